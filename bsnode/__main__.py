@@ -1,0 +1,3 @@
+from bsnode.cli import main
+
+raise SystemExit(main())

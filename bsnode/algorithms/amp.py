@@ -1,0 +1,37 @@
+"""Approximate message passing (the paper's Algorithm 1).
+
+g_k stands for the paper's (Omega_k + beta I)^-1 nu_k. Sigma_l is never inverted: it is singular
+when a station has fewer streams than antennas.
+"""
+
+import numpy as np
+
+from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
+from bsnode.algorithms.linalg import Array, damp, energy
+
+
+class Amp(Algorithm):
+    accepts = frozenset({"damping"})
+
+    def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
+        if not warm:
+            self.g = np.zeros_like(site.s)
+            self.hg = site.zero_x()
+            self.v = site.eye_n
+
+    def round(self) -> Steps:
+        site = self.site
+        sums: Sums = yield Share(site.forward(self.x), site.project(self.v))
+        w = np.linalg.inv(sums.covariances + site.eye_m)
+        self.v = np.linalg.inv(site.backward(w @ site.h) + site.eye_n)
+        self.update_means(sums.values, w, self.v)
+
+    def update_means(self, hx: Array, w: Array, v: Array) -> None:
+        """The lines for g and x, given W = (Omega + I)^-1 and V = (Sigma + I)^-1."""
+        site, damping = self.site, self.method.damping
+        miss = site.s - hx - self.g
+        self.primal, self.dual = site.user_energy(miss), energy(self.x - self.hg)
+        # W (s - H x + Omega g) = g + W (s - H x - g), and V (Sigma x + b) = x + V (b - x).
+        self.g = damp(self.g + w @ miss, self.g, damping)
+        self.hg = site.backward(self.g)
+        self.x = damp(self.x + v @ (self.hg - self.x), self.x, damping)

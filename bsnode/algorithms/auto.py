@@ -1,0 +1,41 @@
+"""BP whose covariances stop once they have settled, with conjugate gradients to fall back on."""
+
+from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
+from bsnode.algorithms.bp import Bp
+from bsnode.algorithms.pcg import Pcg
+
+# A covariance is sent again only when it has moved by this fraction.
+SETTLE = 0.2
+
+
+class Auto(Algorithm):
+    accepts = frozenset({"damping", "covariances", "zero_beta"})
+
+    @property
+    def can_hand_over(self) -> bool:
+        return isinstance(self.active, Bp)
+
+    def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
+        self.guess_due = False
+        active: Algorithm | None = getattr(self, "active", None)
+        # A channel that defeated BP would do so again with other symbols.
+        if active is not None and (isinstance(active, Bp) or "channel" not in changed):
+            active.renew(site, changed, warm)
+        else:
+            self.active: Bp | Pcg = Bp(site, self.method, SETTLE)
+
+    def hand_over(self, warm: bool) -> None:
+        if not self.can_hand_over:
+            return
+        pcg = Pcg(self.site, self.method, exact=True)
+        if warm:
+            pcg.g, pcg.warm = self.active.g, True
+        self.active, self.guess_due = pcg, warm
+
+    def round(self) -> Steps:
+        if self.guess_due:
+            # BP leaves each station with a g_k of its own. Their mean is the common start.
+            sums: Sums = yield Share(self.active.g * self.site.share, exact=True)
+            self.active.g, self.guess_due = sums.values, False
+        yield from self.active.round()
+        self.x, self.primal, self.dual = self.active.x, self.active.primal, self.active.dual

@@ -1,0 +1,43 @@
+"""Operations on stacks of small matrices."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def adjoint(a: Array) -> Array:
+    return a.conj().swapaxes(-1, -2)
+
+
+def energy(a: Array) -> float:
+    """The squared norm of all entries."""
+    return float(np.vdot(a, a).real)
+
+
+def trace_of_product(a: Array, b: Array) -> Array:
+    """tr(A B) for Hermitian A and B, over any leading axes."""
+    trace: Array = np.einsum("...ij,...ji->...", a, b).real
+    return trace
+
+
+def damp(new: Array, old: Array, damping: float) -> Array:
+    return new if damping == 1 else damping * new + (1 - damping) * old
+
+
+def ratio(a: Array, b: Array) -> Array:
+    """a / b, and 0 where b is 0."""
+    quotient: Array = np.divide(a, b, out=np.zeros(np.broadcast(a, b).shape), where=b != 0)
+    return quotient
+
+
+def rzf(h: Array, s: Array, ridge: Array) -> Array:
+    """H^H (H H^H + diag(ridge))^-1 s, for h [B, M, N], s [B, M, S] and ridge [M] of 0 or 1."""
+    rows, columns = h.shape[1:]
+    h_adjoint = adjoint(h)
+    if rows > columns and ridge.all():
+        return np.linalg.solve(h_adjoint @ h + np.eye(columns), h_adjoint @ s)
+    x: Array = h_adjoint @ np.linalg.solve(h @ h_adjoint + np.diag(ridge), s)
+    return x

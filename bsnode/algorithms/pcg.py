@@ -1,0 +1,78 @@
+"""Conjugate gradients on (H H^H + beta I) g = s, preconditioned by each user's own block.
+
+This is the form of Chronopoulos and Gear, which gets both inner products of an iteration from one
+reduction. Every batch entry and symbol is a system of its own. Each station keeps a copy of its
+users' vectors; the copies agree, since all of them see the same sums.
+"""
+
+import numpy as np
+
+from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Sums, Traffic
+from bsnode.algorithms.linalg import Array, ratio
+from bsnode.options import Method
+
+
+class Pcg(Algorithm):
+    accepts = frozenset({"zero_beta"})
+    p: Array  # the search direction
+    ap: Array  # (H H^H + beta I) p
+    gamma: Array
+    a: Array  # the step length
+    drift: float  # what single precision hides from r, as a squared norm
+
+    def __init__(self, site: Site, method: Method, exact: bool = False) -> None:
+        # Rounding errors stay in the residual for good, so a coarse codec would give a wrong x.
+        self.exact = exact or method.codec != "complex64"
+        super().__init__(site, method)
+
+    def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
+        if "channel" in changed:
+            self.preconditioner: Array | None = None
+        if not warm:
+            self.g = np.zeros_like(site.s)
+        self.warm = warm
+        self.r: Array | None = None
+
+    def round(self) -> Steps:
+        site = self.site
+        ridge = site.ridge[..., None]
+        if self.r is None:
+            yield from self._start()
+        assert self.r is not None and self.preconditioner is not None
+        u = self.preconditioner @ self.r
+        hu = site.backward(u)
+        sums: Sums = yield Share(site.forward(hu), exact=self.exact)
+        weighted = u.conj() * site.share
+        # gamma = r^H u and delta = u^H (H H^H + beta I) u, each [B, S]
+        gamma = (weighted * self.r).real.sum((1, 2))
+        delta = (weighted * ridge * u).real.sum((1, 2)) + (hu.conj() * hu).real.sum(1)
+        gamma, delta = yield Reduce(np.stack([gamma, delta]))
+        b = ratio(gamma, self.gamma)
+        a = ratio(gamma, delta - b * ratio(gamma, self.a))
+        self.gamma, self.a = gamma, a
+        a, b = a[:, None, None], b[:, None, None]
+        self.p = u + b * self.p
+        self.ap = sums.values + ridge * u + b * self.ap
+        self.g = self.g + a * self.p
+        self.r = self.r - a * self.ap
+        self.x = site.backward(self.g)
+        residual = site.user_energy(self.r)
+        if not self.exact:
+            self.drift += 2.0**-48 * residual
+        self.primal, self.dual = residual + self.drift, 0.0
+
+    def _start(self) -> Steps:
+        site = self.site
+        if self.preconditioner is None:
+            sums: Sums = yield Share(covariances=site.project(site.eye_n), exact=self.exact)
+            self.preconditioner = np.linalg.inv(
+                sums.covariances + site.ridge[..., None] * site.eye_m
+            )
+        r = site.s
+        if self.warm:
+            sums = yield Share(site.forward(site.backward(self.g)), exact=self.exact)
+            r = r - sums.values - site.ridge[..., None] * self.g
+        self.r = r
+        self.p = self.ap = np.zeros_like(r)
+        self.gamma = self.a = np.zeros((r.shape[0], r.shape[3]))
+        self.drift = 0.0 if self.exact else 2.0**-48 * site.user_energy(site.s)

@@ -1,0 +1,70 @@
+"""Covariance recursions that need R and T alone, run once per change of statistics.
+
+Both stop when no station's V moves any more. Stopping early costs speed, never accuracy: the fixed
+points of AMP and BP do not depend on these matrices.
+"""
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from bsnode.algorithms.base import Reduce, Share, Site
+from bsnode.algorithms.linalg import Array, energy, trace_of_product
+
+SETTLED = 1e-3
+CHECK_EVERY = 5
+MOST_STEPS = 200
+# CCoI-aided AMP follows the paper's iterates for at least this many rounds.
+FAITHFUL_STEPS = 30
+
+
+def amp_matrices(site: Site) -> Generator[Share | Reduce, Any, list[tuple[Array, Array]]]:
+    """(Omega_k + I)^-1 and V_l for each round of CCoI-aided AMP."""
+    matrices = []
+    v = site.eye_n
+    for step in range(1, MOST_STEPS + 1):
+        sums = yield Share(covariances=_mean_projection(site, v), traffic="statistics")
+        w = np.linalg.inv(sums.covariances + site.eye_m)
+        old, v = v, _mean_v(site, w)
+        matrices.append((w, v))
+        if step >= FAITHFUL_STEPS and (yield from _settled(step, v, old)):
+            break
+    return matrices
+
+
+def bp_covariances(site: Site) -> Generator[Share | Reduce, Any, Array]:
+    """The C_kl [1, U, M, M] that BP reaches on the average channel."""
+    v = site.eye_n
+    c = _mean_projection(site, v)
+    for step in range(1, MOST_STEPS + 1):
+        sums = yield Share(covariances=c, others=True, traffic="statistics")
+        w = np.linalg.inv(sums.covariances + site.eye_m)
+        old, v = v, _mean_v(site, w)
+        s = _mean_projection(site, v)
+        c = np.linalg.solve(site.eye_m - s @ w, s)
+        if (yield from _settled(step, v, old)):
+            break
+    return c
+
+
+def _mean_projection(site: Site, v: Array) -> Array:
+    """E[H V H^H] = tr(T V) / N * R, as [1, U, M, M]."""
+    assert site.r is not None and site.t is not None
+    c: Array = (trace_of_product(site.t, v)[:, None, None] / len(v) * site.r)[None]
+    return c
+
+
+def _mean_v(site: Site, w: Array) -> Array:
+    """(I + sum_k E[H^H W H])^-1, with E[H^H W H] = tr(R W) / N * T."""
+    assert site.r is not None and site.t is not None
+    weights = trace_of_product(site.r, w[0]) / len(site.eye_n)
+    return np.linalg.inv(site.eye_n + np.einsum("u,uij->ij", weights, site.t))
+
+
+def _settled(step: int, v: Array, old: Array) -> Generator[Reduce, Any, bool]:
+    if step % CHECK_EVERY:
+        return False
+    change = np.array([energy(np.linalg.solve(old, v - old)) / len(v)])
+    largest = yield Reduce(change, np.maximum, "statistics")
+    return bool(largest[0] < SETTLED**2)

@@ -1,0 +1,224 @@
+"""`direct` and `anchor` routing: two ways to add up one term per station for every user.
+
+Terms land in a table [slot, user], where a station's slot is its rank among the user's stations.
+Sums run over slots in order, so they do not depend on which message came first.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from bsnode.algorithms.base import Share, Sums
+from bsnode.algorithms.linalg import Array, energy
+from bsnode.backhaul.hop import Hops
+from bsnode.backhaul.leg import Layouts, Leg, Stream, Terms
+from bsnode.backhaul.streams import LARGEST, Wiring
+from bsnode.wire.control import User
+from bsnode.wire.rows import MatrixRows, ValueRows
+
+# Differences that are left out add up to about this fraction of the last change in the sums.
+NEGLIGIBLE = 0.4
+_NOTHING = np.zeros(0)
+
+
+class Router(ABC):
+    def __init__(self, station: int, users: list[User], codec: str) -> None:
+        self.station = station
+        self.users = users
+        self.codec = codec
+        self.antennas = np.array([user.antennas for user in users], int)
+        self.degree = np.array([len(user.stations) for user in users], int)
+        self.ranks = np.array([user.stations.index(station) for user in users], int)
+        self.legs: list[Leg] = []
+        self.lost = 0.0  # squared error that the codec put into the last share
+        self.activity = 0.0  # mean square of the last change in the sums
+        self._offered: Array | None = None
+        self._last = Terms(None, None)
+        self._covariances = _NOTHING
+
+    def forget_values(self) -> None:
+        """Start differences from zero again."""
+        for leg in self.legs:
+            leg.values = None
+        self.activity, self._last.values = 0.0, None
+
+    def share(self, share: Share) -> Hops[Sums]:
+        values, covariances = share.values, share.covariances
+        layouts = Layouts(
+            None if values is None else ValueRows(values.shape[0], *values.shape[2:]),
+            None if covariances is None else MatrixRows(*covariances.shape[:3:2]),
+        )
+        own = Terms(None, None)
+        blown = False
+        if layouts.values and values is not None:
+            own.values = layouts.values.flatten(values)
+            # A run that blows up must reach its verdict, so nothing absurd may go on the wire.
+            blown = not energy(own.values) < LARGEST**2
+            if blown:
+                own.values, share.pull = np.zeros_like(own.values), None
+        if layouts.covariances and covariances is not None:
+            if share.settle is None or covariances is not self._offered:
+                own.covariances = layouts.covariances.flatten(covariances)
+            self._offered = covariances
+        sums = yield from self._add(share, layouts, own)
+        if blown:
+            self.lost = np.inf
+        if layouts.covariances and sums.covariances is not None:
+            self._covariances = layouts.covariances.restore(sums.covariances)
+        if layouts.values is None or sums.values is None:
+            return Sums(_NOTHING, self._covariances)
+        if self.codec.startswith("delta"):
+            self._measure_activity(sums.values, layouts.values)
+        return Sums(layouts.values.restore(sums.values), self._covariances)
+
+    @abstractmethod
+    def _add(self, share: Share, layouts: Layouts, own: Terms) -> Hops[Terms]: ...
+
+    def _measure_activity(self, sums: Array, layout: ValueRows) -> None:
+        last = self._last.values
+        change = sums if last is None or last.shape != sums.shape else sums - last
+        self.activity = energy(change) / max(1, layout.lengths(self.antennas).sum())
+        self._last.values = sums
+
+
+class Direct(Router):
+    """Every station of a user sends its term to every other: one hop, n (n - 1) terms."""
+
+    def __init__(self, station: int, users: list[User], codec: str) -> None:
+        super().__init__(station, users, codec)
+        sends: dict[int, list[int]] = {}
+        receives: dict[int, list[tuple[int, int]]] = {}
+        for u, user in enumerate(users):
+            for slot, other in enumerate(user.stations):
+                if other != station:
+                    sends.setdefault(other, []).append(u)
+                    receives.setdefault(other, []).append((u, slot * len(users) + u))
+        self.slots = int(self.degree.max(initial=1))
+        everyone = np.arange(len(users))
+        self.own_places = self.ranks * len(users) + everyone
+        wiring = Wiring(everyone, _tuples(sends), receives, self.slots * len(users))
+        self.legs = [Leg(wiring, self.antennas, codec, NEGLIGIBLE / np.sqrt(self.degree))]
+
+    def _add(self, share: Share, layouts: Layouts, own: Terms) -> Hops[Terms]:
+        (leg,) = self.legs
+        mail = yield leg.send(share, layouts, own, share.floor, self.activity)
+        changed = leg.receive(layouts, mail) or (own.covariances is not None and not share.others)
+        self.lost = leg.lost
+        return Terms(
+            self._sum(leg.values, share.others) if layouts.values else None,
+            self._sum(leg.covariances, share.others)
+            if changed or (layouts.covariances and self._covariances is _NOTHING)
+            else None,
+        )
+
+    def _sum(self, stream: Stream | None, others: bool) -> Array:
+        assert stream
+        table = stream.receiver.table
+        if not others:
+            table[self.own_places] = stream.sender.held
+        total: Array = table.reshape(self.slots, len(self.users), table.shape[1]).sum(0)
+        return total
+
+
+class Anchor(Router):
+    """One station of each user gathers and answers: two hops, 2 (n - 1) terms."""
+
+    def __init__(self, station: int, users: list[User], codec: str) -> None:
+        super().__init__(station, users, codec)
+        anchored = np.array([user.anchor == station for user in users], bool)
+        self.mine, self.theirs = np.flatnonzero(anchored), np.flatnonzero(~anchored)
+        count = len(self.mine)
+        self.slots = int(self.degree[self.mine].max(initial=1))
+        self.own_places = self.ranks[self.mine] * count + np.arange(count)
+        up: dict[int, list[int]] = {}
+        answers: dict[int, list[tuple[int, int]]] = {}
+        for row, u in enumerate(self.theirs.tolist()):
+            up.setdefault(users[u].anchor, []).append(row)
+            answers.setdefault(users[u].anchor, []).append((u, u))
+        members: dict[int, list[tuple[int, int]]] = {}
+        for a, u in enumerate(self.mine.tolist()):
+            for slot, other in enumerate(users[u].stations):
+                if other != station:
+                    members.setdefault(other, []).append((u, slot * count + a))
+        # An answer is each member's own sum of the others, or one total for all of them.
+        pairs = np.array([pair for part in members.values() for pair in part], int).reshape(-1, 2)
+        self.member_places = pairs[:, 1]
+        row_of = {place: row for row, place in enumerate(self.member_places.tolist())}
+        each = {other: [row_of[place] for _, place in part] for other, part in members.items()}
+        one = {other: [place % count for _, place in part] for other, part in members.items()}
+
+        def leg(wiring: Wiring, terms: Array | int) -> Leg:
+            negligible = NEGLIGIBLE / np.sqrt(2 * np.broadcast_to(terms, wiring.users.shape))
+            return Leg(wiring, self.antennas, codec, negligible)
+
+        self.legs = [
+            leg(
+                Wiring(self.theirs, _tuples(up), members, self.slots * count),
+                self.degree[self.theirs],
+            ),
+            leg(Wiring(self.mine, _tuples(one), answers, len(users)), 1),
+            leg(Wiring(pairs[:, 0], _tuples(each), answers, len(users)), 1),
+        ]
+        self._own_covariances = _NOTHING
+
+    def _add(self, share: Share, layouts: Layouts, own: Terms) -> Hops[Terms]:
+        up, down = self.legs[0], self.legs[2 if share.others else 1]
+        outgoing = Terms(*(None if r is None else r[self.theirs] for r in _both(own)))
+        floor = None if share.floor is None else share.floor[:, self.theirs]
+        mail = yield up.send(share, layouts, outgoing, floor, self.activity)
+        changed = up.receive(layouts, mail) or own.covariances is not None
+
+        answer, kept = Terms(None, None), Terms(None, None)
+        if layouts.values:
+            answer.values, kept.values = self._gather(up.values, own.values, share.others)
+        if changed:
+            answer.covariances, self._own_covariances = self._gather(
+                up.covariances, own.covariances, share.others
+            )
+        mail = yield down.send(share, layouts, answer, None, self.activity)
+        changed |= down.receive(layouts, mail)
+
+        self.lost = up.lost + down.lost / (self.slots if share.others else 1)
+        return Terms(
+            self._collect(down.values, kept.values, share.others) if layouts.values else None,
+            self._collect(down.covariances, self._own_covariances, share.others)
+            if changed
+            else None,
+        )
+
+    def _gather(
+        self, stream: Stream | None, own: Array | None, others: bool
+    ) -> tuple[Array, Array]:
+        """The rows that answer the members, and the anchor's own sums."""
+        assert stream
+        table = stream.receiver.table
+        if own is not None:
+            table[self.own_places] = own[self.mine]
+        terms = table.reshape(self.slots, len(self.mine), table.shape[1])
+        if not others:
+            total = terms.sum(0)
+            return total, total
+        # Those before plus those after. Total minus own would cancel where the own term is huge.
+        sums = np.zeros_like(terms)
+        np.cumsum(terms[:-1], 0, out=sums[1:])
+        sums[:-1] += np.cumsum(terms[:0:-1], 0)[::-1]
+        rows = sums.reshape(table.shape)
+        return rows[self.member_places], rows[self.own_places]
+
+    def _collect(self, stream: Stream | None, kept: Array | None, others: bool) -> Array:
+        assert stream
+        sums = stream.receiver.table.copy()
+        # The anchor takes a total as its members got it, so that their copies of the state agree.
+        sums[self.mine] = kept if others else stream.sender.held
+        return sums
+
+
+def _both(terms: Terms) -> tuple[Array | None, Array | None]:
+    return terms.values, terms.covariances
+
+
+def _tuples(sends: dict[int, list[int]]) -> dict[int, tuple[int, ...]]:
+    return {neighbour: tuple(rows) for neighbour, rows in sends.items()}
+
+
+ROUTERS: dict[str, type[Router]] = {"direct": Direct, "anchor": Anchor}

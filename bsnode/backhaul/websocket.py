@@ -1,0 +1,137 @@
+"""A link over one persistent WebSocket, which serves both directions.
+
+The station with the lower number dials, and dials again whenever the connection breaks. Each end
+keeps a message until the neighbour is known to be past its step, and sends what it still keeps
+over every new connection. The receiver drops what it already has.
+"""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+from websockets.client import ClientProtocol
+from websockets.uri import parse_uri
+
+from bsnode.backhaul import meter
+from bsnode.backhaul.frames import Connection
+from bsnode.backhaul.links import Deliver, Link
+from bsnode.credentials import Credentials
+
+REDIAL_SECONDS = 0.05
+HANDSHAKE_SECONDS = 10.0
+
+
+class SocketLink(Link):
+    """The end that is dialled. `attach` gives it a connection."""
+
+    def __init__(self, neighbour: int, deliver: Deliver, tally: meter.Tally) -> None:
+        self.receive = partial(deliver, neighbour)
+        self.tally = tally
+        self.connection: Connection | None = None
+        self._up = asyncio.Event()
+        # (step, data, column, [bytes written so far])
+        self._outbox: deque[tuple[int, bytes, int, list[int]]] = deque()
+
+    def count_handshake(self, size: int) -> None:
+        self.tally[meter.OFFSET["data"] + meter.WIRE] += size
+
+    def attach(self, connection: Connection) -> None:
+        if self.connection:
+            self.connection.transport.abort()
+        self.connection = connection
+        connection.on_message = self.receive
+        for _, data, column, written in self._outbox:
+            size = connection.write(data)
+            self.tally[column] += size
+            if written[0]:
+                self.tally[meter.RESENT] += size
+            written[0] += size
+        self._up.set()
+
+    async def open(self) -> None:
+        await self._up.wait()
+
+    def send(self, step: int, data: bytes, column: int) -> None:
+        size = self.connection.write(data) if self.connection else 0
+        self.tally[column] += size
+        self._outbox.append((step, data, column, [size]))
+
+    def confirm(self, step: int) -> None:
+        outbox = self._outbox
+        while outbox and outbox[0][0] < step:
+            outbox.popleft()
+
+    async def close(self) -> None:
+        if self.connection:
+            self.connection.transport.abort()
+
+
+class DiallingLink(SocketLink):
+    def __init__(
+        self,
+        neighbour: int,
+        deliver: Deliver,
+        tally: meter.Tally,
+        url: str,
+        credentials: Credentials,
+    ) -> None:
+        super().__init__(neighbour, deliver, tally)
+        self.uri = parse_uri("ws" + url.removeprefix("http"))
+        self.credentials = credentials
+        self._task: asyncio.Task[None] | None = None
+
+    async def open(self) -> None:
+        self._task = self._task or asyncio.create_task(self._stay_connected())
+        await super().open()
+
+    async def close(self) -> None:
+        if self._task:
+            self._task.cancel()
+        await super().close()
+
+    async def _stay_connected(self) -> None:
+        loop = asyncio.get_running_loop()
+        context = self.credentials.client_context() if self.uri.secure else None
+        pause = REDIAL_SECONDS
+        while True:
+            with contextlib.suppress(OSError):
+                async with asyncio.timeout(HANDSHAKE_SECONDS):
+                    transport, client = await loop.create_connection(
+                        lambda: _Client(self.attach), self.uri.host, self.uri.port, ssl=context
+                    )
+                try:
+                    self.count_handshake(client.greet(ClientProtocol(self.uri), self.credentials))
+                    await asyncio.wait([client.closed], timeout=HANDSHAKE_SECONDS)
+                    if self.connection is client:
+                        pause = REDIAL_SECONDS / 10
+                        await asyncio.wait([client.closed])
+                finally:
+                    transport.abort()
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, 1.0)
+
+
+class _Client(Connection):
+    masked = True
+
+    def __init__(self, accepted: Callable[[Connection], None]) -> None:
+        super().__init__()
+        self.accepted = accepted
+
+    def greet(self, protocol: ClientProtocol, credentials: Credentials) -> int:
+        self.protocol = protocol
+        request = protocol.connect()
+        request.headers.update(credentials.headers)
+        protocol.send_request(request)
+        data = b"".join(protocol.data_to_send())
+        self.transport.write(data)
+        return len(data)
+
+    def handshake(self, head: bytes) -> None:
+        self.protocol.receive_data(head)
+        if self.protocol.events_received() and not self.protocol.handshake_exc:
+            self.accepted(self)
+        else:
+            self.transport.abort()

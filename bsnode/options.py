@@ -1,0 +1,105 @@
+"""The options that stations act on. This module loads no NumPy, so that `--help` is quick."""
+
+import difflib
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from bsnode.limits import MAX_ROUNDS
+
+CODEC_PATTERN = r"^(complex128|complex64|bfp([6-9]|1[0-6])|delta[2-8])$"
+
+
+class Strict(BaseModel):
+    """A model that refuses unknown keys, with a suggestion, and numbers that are not finite."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        if isinstance(values, dict):
+            known = cls.model_fields
+            for key in values:
+                if key not in known:
+                    raise ValueError(f"unknown key {key!r}{suggestion(str(key), list(known))}")
+        return values
+
+
+def suggestion(word: str, choices: list[str]) -> str:
+    """The end of an error message that points from a mistyped word to the likely one."""
+    close = difflib.get_close_matches(word.lower(), choices, n=1)
+    return f"; did you mean {close[0]!r}?" if close else f"; choose from {', '.join(choices)}"
+
+
+def describe(error: ValidationError) -> str:
+    """Pydantic's findings in one line, without echoing the input."""
+    return describe_findings(error.errors())
+
+
+def describe_findings(findings: Any) -> str:
+    lines = []
+    for finding in list(findings)[:5]:
+        place = ".".join(str(part) for part in finding["loc"] if part != "body")
+        message = finding["msg"].removeprefix("Value error, ")
+        if CODEC_PATTERN in message:
+            message = "choose complex128, complex64, bfp6 to bfp16, or delta2 to delta8"
+        lines.append(f"{place}: {message}" if place else message)
+    return "; ".join(lines)
+
+
+class Method(Strict):
+    """How the stations compute and talk."""
+
+    algorithm: str = Field(
+        "auto", max_length=64, description="auto, bp, amp, ccoi, admm, pcg, central, local or mr"
+    )
+    damping: float = Field(
+        1.0, gt=0, le=1, description="share of the new value that a round keeps (bp, amp, ccoi)"
+    )
+    rho: float | None = Field(
+        None, gt=1e-12, lt=1e12, description="ADMM's penalty (default: chosen from the channel)"
+    )
+    covariances: Literal["live", "statistics", "previous"] = Field(
+        "live", description="where the covariance messages of bp and auto come from"
+    )
+    rounds: int = Field(600, ge=1, le=MAX_ROUNDS, description="the limit on rounds, per block")
+    tol: float = Field(
+        1e-6, ge=0, lt=1, description="stop at this relative error; 0 runs all rounds"
+    )
+    routing: Literal["direct", "anchor"] = Field(
+        "direct", description="every station to every other, or through one anchor per user"
+    )
+    codec: str = Field(
+        "complex128",
+        pattern=CODEC_PATTERN,
+        description="complex128, complex64, bfp9 (6 to 16 bits) or delta4 (2 to 8 bits)",
+    )
+    transport: Literal["websocket", "http"] = Field(
+        "websocket", description="how neighbour messages travel"
+    )
+    precoder: bool = Field(False, description="compute the precoding matrix, not precoded symbols")
+    unit_norm: bool = Field(False, description="give the precoder unit-norm columns, like Sionna")
+    warm_start: bool = Field(False, description="start each block from the last block's state")
+    lossy_ms: float | None = Field(
+        None,
+        gt=0,
+        le=60_000,
+        description="lossy mode: after this many ms, go on with a neighbour's last values (bp)",
+    )
+    timeout: float = Field(
+        20.0, ge=0.1, le=86_400, description="seconds of silence after which a station is dead"
+    )
+    real_time: bool = Field(
+        True, description="really wait for emulated links; modelled time is reported either way"
+    )
+    trace: bool = Field(True, description="score every round, not only the last")
+
+
+class LinkShape(Strict):
+    """One direction of an emulated link."""
+
+    delay_ms: float = Field(0.0, ge=0, le=10_000)
+    jitter_ms: float = Field(0.0, ge=0, le=10_000)
+    rate_mbps: float | None = Field(None, ge=1e-3, le=1e9)
+    loss: float = Field(0.0, ge=0, le=0.9)

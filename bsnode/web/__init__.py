@@ -1,0 +1,1 @@
+"""What the daemon's and the orchestrator's servers share: guards, errors, logs and start-up."""

@@ -1,0 +1,1 @@
+"""Message schemas, msgpack encoding and number codecs."""
