@@ -90,6 +90,7 @@ class HostedRun:
             runner.station.renew(sites[number], changes(block.inputs[number]))
             runner.records.clear()
             runner.target = 0
+            runner.port.restart_clock()
             await asyncio.sleep(0)
 
     def emulate(self, emulation: Emulation) -> None:

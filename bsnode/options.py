@@ -13,7 +13,7 @@ CODEC_PATTERN = r"^(complex128|complex64|bfp([6-9]|1[0-6])|delta[2-8])$"
 class Strict(BaseModel):
     """A model that refuses unknown keys, with a suggestion, and numbers that are not finite."""
 
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array, ratio
+from bsnode.algorithms.linalg import Array
 from bsnode.backhaul.hop import Hop, Hops, Mail
 from bsnode.backhaul.port import Port, SilenceError
 from bsnode.errors import RzfError
@@ -61,12 +61,15 @@ class Runner:
             self.records.popleft()
         station, records = self.station, self.records
         xs = [record.x for record in records if record.x is not None]
+        if not station.method.trace and not self.busy:
+            xs = [station.x]
         # The record of the last round must be there before its outcome is.
         outcome = None if self.busy else station.outcome
         bound = station.monitor.judge.bound
         return {
             "station": self.port.station,
             "started": station.rounds,
+            "busy": self.busy,
             "first": records[0].round if records else after + 1,
             "figures": np.array([record.figures for record in records], float),
             "x": np.array(xs, complex),
@@ -128,9 +131,7 @@ class Runner:
             mail = await port.exchange(hop)
         compute, wait = station.compute_seconds, port.wait_seconds
         times = [compute, perf_counter() - start - compute - wait, wait, port.clock - clock]
-        x = station.x if station.method.trace or not self._has_work() else None
-        if x is not None and station.column_norms is not None:
-            x = x * ratio(np.array(1.0), station.column_norms)
+        x = station.x if station.method.trace else None
         self.records.append(Record(station.rounds, [*port.meter.close_round(), length, *times], x))
 
 

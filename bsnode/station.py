@@ -57,7 +57,7 @@ class Station:
         self.outcome: Outcome | None = None
         self.hand_over: tuple[int, str] | None = None
         self.alpha: float | None = None
-        self.column_norms: Array | None = None
+        self._scale: Array | float = self.run.symbol_unit / self.run.channel_unit
         self._symbol_energy = algorithm.site.user_energy(algorithm.site.s)
         self._primals = [math.inf]
         self._heard: dict[int, int] = {}  # late neighbour: the last round that it was on time in
@@ -65,7 +65,7 @@ class Station:
     @property
     def x(self) -> Array:
         """[B, N, S] in the user's units, before alpha."""
-        return self.algorithm.x * (self.run.symbol_unit / self.run.channel_unit)
+        return self.algorithm.x * self._scale
 
     def round(self) -> Hops[None]:
         self.rounds += 1
@@ -140,8 +140,8 @@ class Station:
         x = np.nan_to_num(self.x)
         if self.method.unit_norm:
             squares = yield from self.tree.reduce(Reduce((abs(x) ** 2).sum(1, keepdims=True)))
-            self.column_norms = np.sqrt(squares)
-            x = x * ratio(np.array(1.0), self.column_norms)
+            self._scale = ratio(np.array(self._scale), np.sqrt(squares))
+            x = self.x
         # A precoder's columns all transmit at once; symbols take turns.
         uses = x.shape[0] * (1 if self.method.precoder else x.shape[2])
         load = np.array([min(energy(x) / uses / self.assignment.power, 1e300)])

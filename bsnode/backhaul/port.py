@@ -63,6 +63,12 @@ class Port:
             if shapes is not None
         }
 
+    def restart_clock(self) -> None:
+        """A block starts at one moment everywhere, with idle links."""
+        self.clock = 0.0
+        for link in self._emulated.values():
+            link.free_at = link.last_arrival = 0.0
+
     def deliver(self, sender: int, data: bytes) -> None:
         now = perf_counter()
         try:

@@ -1,0 +1,33 @@
+"""The Python interface. It works the same inside a notebook's running event loop."""
+
+from typing import Any
+
+from orchestrator.api.testbed import Testbed
+from orchestrator.runs.result import Result
+
+__all__ = ["Result", "Testbed", "compare", "run"]
+
+
+def run(source: Any, *, on: str = "local", store: bool = False, **options: Any) -> Result:
+    """Run one algorithm to its end.
+
+    `source` is a preset, a scenario or channel file, or a channel in memory: an array, a CPU
+    tensor, a list of one array per station, or a dict such as {"h": h, "R": r, "T": t}.
+    `options` are the flags of `rzf run`, with underscores. Bad input raises `InputError`; a run
+    that diverges or fails says so in `status`.
+    """
+    with Testbed(on, store=store) as testbed:
+        return testbed.run(source, **options)
+
+
+def compare(
+    source: Any,
+    algorithms: list[str] | None = None,
+    *,
+    on: str = "local",
+    store: bool = False,
+    **options: Any,
+) -> dict[str, Result]:
+    """Run several algorithms on one channel and the same daemons."""
+    with Testbed(on, store=store) as testbed:
+        return testbed.compare(source, algorithms, **options)

@@ -1,0 +1,83 @@
+"""A client of a running orchestrator."""
+
+import asyncio
+import contextlib
+import io
+from collections.abc import AsyncIterator, Callable
+from typing import IO, Any
+
+import httpx
+
+from bsnode.credentials import Credentials
+from bsnode.errors import InputError, PeerError, RzfError
+from orchestrator.runs.clusters import checked_url
+from orchestrator.runs.inputs import as_file, find_inputs
+from orchestrator.runs.ledger import Row
+from orchestrator.runs.nodes import detail
+from orchestrator.runs.result import LIVE, Result
+from orchestrator.scenario.files.variables import Input
+from orchestrator.scenario.sources import UPLOAD
+from orchestrator.spec import FILE_OPTIONS, Spec
+
+# Creating a run includes its exact solution, which for a wide carrier takes a while.
+TIMEOUT_SECONDS = 300.0
+
+
+class Remote:
+    def __init__(self, url: str, credentials: Credentials) -> None:
+        self.url = checked_url(url)
+        self.credentials = credentials
+
+    async def run(
+        self, spec: Spec, arrays: dict[str, Input], progress: Callable[[Row], None]
+    ) -> Result:
+        await self.request("GET", "/health", timeout=10)
+        uploaded = {o: None for o in FILE_OPTIONS if str(getattr(spec, o)).startswith(UPLOAD)}
+        for option, source in find_inputs(spec.model_copy(update=uploaded), None, arrays).items():
+            name, file, reading = as_file(source)
+            with file:
+                answer = await self.request(
+                    "POST",
+                    "/uploads",
+                    params={"name": name},
+                    content=_chunks(file),
+                    headers={"content-type": "application/octet-stream"},
+                )
+            spec = spec.but(**reading, **{option: answer.json()["file"]})
+        state = (await self.request("POST", "/runs", json=spec.model_dump(mode="json"))).json()
+        path = f"/runs/{state['id']}"
+        try:
+            state = (await self.request("POST", f"{path}/resume")).json()
+            while state["status"] in LIVE:
+                state = (await self.request("GET", f"{path}/status", params={"wait": 0.5})).json()
+                progress(state | {"round": state["rounds"]})
+        except asyncio.CancelledError:
+            with contextlib.suppress(RzfError):
+                await self.request("POST", f"{path}/cancel", timeout=10)
+            raise
+        return await self.load(state["id"])
+
+    async def load(self, run: str) -> Result:
+        answer = await self.request("GET", f"/runs/{run}/export", params={"format": "npz"})
+        return Result.load(io.BytesIO(answer.content))
+
+    async def request(self, method: str, path: str, **arguments: Any) -> httpx.Response:
+        try:
+            async with self.credentials.client(self.url, TIMEOUT_SECONDS) as client:
+                response = await client.request(method, path, **arguments)
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            raise PeerError(
+                f"cannot reach an orchestrator at {self.url} ({error or type(error).__name__}); "
+                "start one with `rzf serve` or `docker compose up`"
+            ) from None
+        if response.status_code == 401:
+            raise InputError(f"{self.url} needs its token: set RZF_TOKEN, or pass --token-file")
+        if response.is_error:
+            ours = response.status_code in (400, 403, 404, 409, 413, 422)
+            raise (InputError if ours else PeerError)(detail(response))
+        return response
+
+
+async def _chunks(file: IO[bytes]) -> AsyncIterator[bytes]:
+    while chunk := file.read(1 << 20):
+        yield chunk

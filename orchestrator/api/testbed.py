@@ -1,0 +1,159 @@
+"""Daemons that stay up from run to run, driven from an event loop in a thread of its own."""
+
+import asyncio
+import concurrent.futures
+import threading
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from bsnode import algorithms as registry
+from bsnode.credentials import Credentials
+from bsnode.errors import InputError
+from orchestrator.api.remote import Remote
+from orchestrator.runs.clusters import Cluster, InProcess, Local
+from orchestrator.runs.inputs import IN_MEMORY, as_file, check_unchanged, find_inputs
+from orchestrator.runs.ledger import Row
+from orchestrator.runs.plan import ALGORITHM_OPTIONS
+from orchestrator.runs.result import Result
+from orchestrator.runs.run import open_run
+from orchestrator.runs.store import Store
+from orchestrator.scenario.files.variables import Input
+from orchestrator.scenario.sources import source_options
+from orchestrator.spec import Spec, parse_spec
+
+T = TypeVar("T")
+CLEAN_UP_SECONDS = 30
+
+
+class Testbed:
+    """Use it in a `with` block, which ends the daemons.
+
+    `on` is "local", "inprocess", or the URL of a running orchestrator. `store` keeps runs in the
+    data folder, or in the folder given. `progress` is called with the spec and the latest round.
+    """
+
+    __test__ = False  # pytest would collect it by its name
+
+    def __init__(
+        self,
+        on: str = "local",
+        *,
+        store: bool | str | Path = False,
+        credentials: Credentials | None = None,
+        progress: Callable[[Spec, Row], None] | None = None,
+    ) -> None:
+        self.remote = None
+        if on not in ("local", "inprocess"):
+            if "://" not in on:
+                raise InputError(f"on is {on!r}; choose local, inprocess or an orchestrator's URL")
+            self.remote = Remote(on, credentials or Credentials.find())
+        self.store = None
+        if store and not self.remote:
+            self.store = Store(None if store is True else store)
+        self.cluster: Cluster = Local() if on == "local" else InProcess()
+        self.progress = progress or (lambda spec, row: None)
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if not self._loop.is_closed():
+            self._call(self.cluster.close())
+            self._loop.call_soon_threadsafe(self._loop.stop)
+            self._thread.join(CLEAN_UP_SECONDS)
+            self._loop.close()
+
+    def run(self, source: Any, **options: Any) -> Result:
+        """As `orchestrator.run`."""
+        return self._call(self._run(*resolve(source, options)))
+
+    def compare(
+        self, source: Any, algorithms: list[str] | None = None, **options: Any
+    ) -> dict[str, Result]:
+        """As `orchestrator.compare`. An option such as `damping` goes to those that take it."""
+        spec, arrays = resolve(source, options)
+        kinds = {name: registry.find(name) for name in algorithms or registry.ALGORITHMS}
+        if not algorithms and spec.beta and not all(spec.beta):
+            kinds = {name: kind for name, kind in kinds.items() if "zero_beta" in kind.accepts}
+        return {name: self._call(self._run(fitted(spec, name), arrays)) for name in kinds}
+
+    def repeat(self, earlier: Result) -> Result:
+        """Run a result's scenario again, if its files are as they were."""
+        spec = parse_spec(earlier.spec)
+        if not self.remote:
+            check_unchanged(self._inputs(spec, {}), earlier.inputs)
+        return self._call(self._run(spec, {}))
+
+    def _inputs(self, spec: Spec, arrays: dict[str, Input]) -> dict[str, Input]:
+        return find_inputs(spec, self.store.uploads if self.store else None, arrays)
+
+    async def _run(self, spec: Spec, arrays: dict[str, Input]) -> Result:
+        def progress(row: Row) -> None:
+            self.progress(spec, row)
+
+        if self.remote:
+            return await self.remote.run(spec, arrays, progress)
+        if self.store:
+            # A stored run must be repeatable, so its arrays are stored too.
+            for option, source in arrays.items():
+                name, file, reading = as_file(source)
+                spec = spec.but(**reading, **{option: self.store.uploads.add(name, file)})
+            arrays = {}
+        run = await open_run(spec, self._inputs(spec, arrays), self.cluster, self.store)
+        try:
+            run.on_rounds = progress
+            await run.start()
+            await run.wait()
+        finally:
+            await run.close()
+        return run.result()
+
+    def _call(self, work: Coroutine[Any, Any, T]) -> T:
+        if self._loop.is_closed():
+            work.close()
+            raise InputError("this testbed is closed; open another")
+        ended = threading.Event()
+
+        async def watched() -> T:
+            try:
+                return await work
+            finally:
+                ended.set()
+
+        future: concurrent.futures.Future[T] = asyncio.run_coroutine_threadsafe(
+            watched(), self._loop
+        )
+        try:
+            return future.result()
+        except KeyboardInterrupt:
+            future.cancel()
+            ended.wait(CLEAN_UP_SECONDS)
+            raise
+
+
+def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input]]:
+    """The spec, and the inputs that are arrays in memory."""
+    arrays = {
+        option: value
+        for option, value in options.items()
+        if option in ("symbols", "serving")
+        and (isinstance(value, list) or len(getattr(value, "shape", "")))
+    }
+    named = isinstance(source, str | Path)
+    if not named:
+        arrays["channel"] = source
+    fields = source_options(str(source) if named else None, options | dict.fromkeys(arrays))
+    return parse_spec(fields | dict.fromkeys(arrays, IN_MEMORY)), arrays
+
+
+def fitted(spec: Spec, algorithm: str) -> Spec:
+    """The spec for one algorithm of several, without the options that only others take."""
+    unused = set(ALGORITHM_OPTIONS) - registry.find(algorithm).accepts
+    return spec.but(algorithm=algorithm, **{n: Spec.model_fields[n].default for n in unused})

@@ -1,0 +1,24 @@
+"""Named scenarios. Any option given beside a preset overrides the preset's own."""
+
+from typing import Any
+
+_PAPER = {"model": "kronecker", "beta": 0.01, "noise": 0.01}
+_RADIO = {"tx_power_dbm": 30.0, "noise_dbm": -94.0, "station_antennas": 8, "user_antennas": 2}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper-small": _PAPER
+    | {"stations": 16, "users": 16, "station_antennas": 4, "user_antennas": 2},
+    "paper-large": _PAPER
+    | {"stations": 100, "users": 100, "station_antennas": 8, "user_antennas": 4},
+    "cellular": _RADIO | {"model": "hexagonal", "strongest": 7, "correlation": "exponential"},
+    "cell-free": {
+        "model": "cell-free",
+        "stations": 100,
+        "users": 40,
+        "station_antennas": 4,
+        "tx_power_dbm": 23.0103,  # 200 mW
+        "noise_dbm": -94.0,
+        "correlation": "local-scattering",
+    },
+    "line": _RADIO | {"model": "line", "stations": 12, "users": 24, "strongest": 3},
+}

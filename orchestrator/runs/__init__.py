@@ -1,0 +1,1 @@
+"""Planning, driving, scoring and storing runs."""

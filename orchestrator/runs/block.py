@@ -1,0 +1,160 @@
+"""One coherence block in progress: its x, the scores of its rounds, and how it ended."""
+
+from typing import Any
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array, ratio
+from orchestrator.runs.ledger import Row, totals
+from orchestrator.runs.nodes import Report
+from orchestrator.runs.plan import Plan
+from orchestrator.runs.rates import Rates, largest_alpha, uncooperative_aim
+from orchestrator.runs.scoring import Scorer
+from orchestrator.scenario.network import Scenario
+
+BYTES_IN_FLIGHT = 64 << 20  # of x, which stations may hold before we fetch it
+NEAR = 0.01  # of exact RZF's throughput
+
+
+class Block:
+    def __init__(self, plan: Plan, scenario: Scenario, number: int) -> None:
+        spec = plan.spec
+        self.plan = plan
+        self.scenario = scenario
+        self.number = number
+        self.scorer = Scorer(scenario, spec.precoder, spec.unit_norm)
+        self.x = np.zeros_like(self.scorer.exact)
+        self.rows: list[Row] = []
+        self.tol = spec.tol
+        self.alpha: float | None = None
+        self.status: str | None = None
+        self.message = ""
+        self.summary: Row = {}
+        self.hand_overs: list[Row] = []
+        self.window = max(1, BYTES_IN_FLIGHT // self.x.nbytes) if spec.trace else spec.rounds
+        self._modelled = 0.0
+        self._in_time: tuple[Row, Array] | None = None  # the last round before the deadline
+
+    def take(self, reports: list[Report], rows: list[Row]) -> None:
+        """Score new rounds, and see whether the stations have ended the block."""
+        if self.plan.spec.trace:
+            self._score(reports, rows)
+        self.rows += rows
+        if not self.plan.spec.trace and self.rows and not any(r["busy"] for r in reports):
+            self._score(reports, self.rows[-1:])
+        ended = [r for r in reports if r["outcome"] and r["started"] <= len(self.rows)]
+        found = {tuple(r["hand_over"]) for r in reports if r["hand_over"]}
+        self.hand_overs = [{"round": when, "cause": cause} for when, cause in sorted(found)]
+        if any(report["outcome"] == "diverged" for report in ended):
+            self.status = "diverged"
+            self.message = (
+                f"{self.plan.spec.algorithm} diverged on this channel. Use --algorithm auto, which "
+                "falls back on conjugate gradients"
+                + (", or try --damping 0.7." if "damping" in self.plan.kind.accepts else ".")
+            )
+        elif len(ended) == len(reports):
+            # Components share no link over which to agree, so the least of their alphas holds.
+            self.alpha = min((r["alpha"] for r in reports if r["alpha"]), default=None)
+            self.status, self.message = self._verdict({report["outcome"] for report in reports})
+
+    def close(self, stations: list[int]) -> None:
+        """Fill in `summary`, with the rates."""
+        spec, scenario, last = self.plan.spec, self.scenario, (self.rows or [{}])[-1]
+        self.summary = {
+            "block": self.number,
+            "status": self.status,
+            "rounds": len(self.rows),
+            "error": last.get("error"),
+            "throughput": last.get("throughput"),
+            "reference_throughput": self.scorer.throughput,
+            "within_1_percent": self._near_from(),
+            "hand_overs": self.hand_overs,
+            **totals(self.rows),
+            **dict.fromkeys(("rate", "reference_rate", "deadline")),
+        }
+        if self.status not in ("converged", "round_limit"):
+            return
+        exact = Rates(scenario, self.scorer.solve, spec.precoder)
+        rates = exact
+        if not self.plan.kind.cooperative and not spec.precoder:
+            rates = Rates(scenario, uncooperative_aim(self.plan, scenario, stations), False)
+        self.summary["rate"] = rates.of(self.x, self.alpha)
+        self.summary["reference_rate"] = self._at_full_power(exact, self.scorer.exact)
+        if spec.deadline_ms:
+            row, x = self._in_time or ({}, None)
+            self.summary["deadline"] = {
+                "ms": spec.deadline_ms,
+                **{name: row.get(name) for name in ("round", "error", "throughput")},
+                "rate": None if x is None else self._at_full_power(rates, x),
+            }
+
+    def _at_full_power(self, rates: Rates, x: Array) -> dict[str, Any] | None:
+        if self.plan.spec.unit_norm:
+            x = x * ratio(np.array(1.0), np.linalg.norm(x, axis=1, keepdims=True))
+        return rates.of(x, largest_alpha(self.scenario, x, self.plan.spec.precoder))
+
+    def _score(self, reports: list[Report], rows: list[Row]) -> None:
+        if not rows:
+            return
+        starts = self.scenario.network.station_starts
+        xs = np.zeros((len(rows), *self.x.shape), complex)
+        for report in reports:
+            own = slice(starts[report["station"]], starts[report["station"] + 1])
+            new = report["x"][: len(rows)]
+            if len(new):
+                xs[: len(new), :, own] = new
+            if len(new) < len(rows):  # this station's component has stopped
+                xs[len(new) :, :, own] = new[-1] if len(new) else self.x[:, own]
+        for row, error, throughput in zip(rows, *self.scorer.score(xs), strict=True):
+            row["error"], row["throughput"] = error, throughput
+        self.x = xs[-1].copy()
+        if deadline := self.plan.spec.deadline_ms:
+            clock = self._modelled + np.cumsum([row["modelled_seconds"] for row in rows])
+            self._modelled = clock[-1]
+            for i in np.flatnonzero(clock <= deadline / 1e3 + 1e-12)[-1:]:
+                self._in_time = rows[i], xs[i].copy()
+
+    def _verdict(self, outcomes: set[str]) -> tuple[str, str]:
+        spec, error = self.plan.spec, self.rows[-1]["error"]
+        close = error is not None and error <= 10 * self.tol
+        if not self.plan.kind.cooperative:
+            return "round_limit", f"{spec.algorithm} uses no backhaul, and does not aim at RZF."
+        floor = (
+            f"The codec {spec.codec} has an error floor, here {error or 0:.1e}. "
+            "Use delta4, which has none, or more bits, or a larger --tol."
+        )
+        coarse = spec.codec != "complex128" and not spec.codec.startswith("delta")
+        if outcomes == {"solved"}:
+            if close or not self.tol:
+                return "converged" if close else "round_limit", ""
+            return (
+                "round_limit",
+                floor if spec.codec != "complex128" else "Rounding limits the error.",
+            )
+        if outcomes == {"converged"}:
+            if close:
+                return "converged", ""
+            return "failed", (
+                f"The stations' residual should mean an error of {self.tol:g}, but "
+                f"the error is {error or np.inf:.1e}. The channel is too ill-conditioned for their "
+                "rule; use a larger beta, or a smaller --tol."
+            )
+        errors = [row["error"] for row in self.rows if row["error"] is not None]
+        if error is None or (error > 10 and error > 3 * min(errors)):
+            return "diverged", "The error is growing. Use --algorithm auto."
+        if not self.tol or close:
+            return "round_limit", ""
+        if coarse and len(errors) > 20 and min(errors) > 0.5 * min(errors[: len(errors) * 2 // 3]):
+            return "round_limit", floor
+        return "round_limit", f"The error is still {error:.1e}; allow more --rounds."
+
+    def _near_from(self) -> Row | None:
+        """The round from which throughput stays within 1% of RZF's, and the cost up to it."""
+        target, count = self.scorer.throughput, len(self.rows)
+        while (
+            target and count and abs((self.rows[count - 1]["throughput"] or 0) / target - 1) <= NEAR
+        ):
+            count -= 1
+        if count == len(self.rows) or (count and not self.plan.spec.trace):
+            return None
+        return {"round": count + 1, **totals(self.rows[: count + 1])}

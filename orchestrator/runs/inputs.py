@@ -1,0 +1,65 @@
+"""From a spec's file options to the files and arrays that they name."""
+
+import io
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from bsnode.errors import InputError
+from orchestrator.runs.uploads import Uploads, checksum
+from orchestrator.scenario.files.variables import Input, as_array, reading
+from orchestrator.scenario.sources import UPLOAD
+from orchestrator.spec import FILE_OPTIONS, Spec
+
+IN_MEMORY = "(array)"  # stands in a spec for an array that was given in Python
+
+
+def find_inputs(
+    spec: Spec, uploads: Uploads | None, arrays: dict[str, Input] | None = None
+) -> dict[str, Input]:
+    """Without `arrays` the spec is a stranger's, and may name uploads alone."""
+    inputs = {}
+    for option in FILE_OPTIONS:
+        name = getattr(spec, option)
+        if not isinstance(name, str):
+            continue
+        if arrays and option in arrays:
+            inputs[option] = arrays[option]
+        elif arrays is not None and not name.startswith(UPLOAD):
+            inputs[option] = Path(name)
+        elif uploads:
+            inputs[option] = uploads.path(name)
+        else:
+            raise InputError(f"{name} is kept in a store; run with the store turned on")
+    return inputs
+
+
+def checksums(inputs: dict[str, Input]) -> dict[str, str]:
+    """SHA-256 of each file, so that a repeat can tell whether it has changed."""
+    found = {}
+    for option, source in inputs.items():
+        if isinstance(source, Path):
+            with reading(source), source.open("rb") as file:
+                found[option] = checksum(file)
+    return found
+
+
+def check_unchanged(inputs: dict[str, Input], recorded: dict[str, str]) -> None:
+    for option, digest in checksums(inputs).items():
+        if recorded.get(option, digest) != digest:
+            raise InputError(f"{inputs[option]} has changed since that run; use `rzf run` for it")
+
+
+def as_file(source: Input) -> tuple[str, IO[bytes], dict[str, str]]:
+    """A name and an open file with this input, and the options that read it back the same way."""
+    if isinstance(source, Path):
+        with reading(source):
+            return source.name, source.open("rb"), {}
+    file, options = io.BytesIO(), {}
+    if isinstance(source, list | tuple) and source and all(hasattr(v, "shape") for v in source):
+        source, options = {f"block{i}": block for i, block in enumerate(source)}, {"variable": "*"}
+    named = source if isinstance(source, dict) else {"array": source}
+    np.savez(file, **{name: as_array(value) for name, value in named.items()})  # type: ignore[arg-type]
+    file.seek(0)
+    return "arrays.npz", file, options

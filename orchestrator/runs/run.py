@@ -1,0 +1,273 @@
+"""A run's life: deploy, advance, pause, take new blocks, end.
+
+paused  -- start -->  running  -- pause, or the steps are done -->  paused
+running -->  converged, round_limit  -- replace -->  paused
+running -->  diverged, failed
+paused, running  -- cancel -->  cancelled
+"""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from bsnode.algorithms.base import Traffic
+from bsnode.errors import RzfError, StateError
+from bsnode.wire.control import Order
+from orchestrator.runs.block import Block
+from orchestrator.runs.clusters import Cluster, Need
+from orchestrator.runs.fleet import Fleet, StationsLost
+from orchestrator.runs.inputs import checksums
+from orchestrator.runs.ledger import Ledger, Row, rounds_complete
+from orchestrator.runs.link_book import LinkBook, star_load
+from orchestrator.runs.nodes import Report
+from orchestrator.runs.plan import Plan, check_options
+from orchestrator.runs.result import LIVE, Result
+from orchestrator.runs.store import Store
+from orchestrator.runs.summary import summarize
+from orchestrator.scenario.files.variables import Input
+from orchestrator.scenario.network import Scenario
+from orchestrator.scenario.timeline import Timeline
+from orchestrator.spec import BackhaulOptions, Spec
+
+log = logging.getLogger(__name__)
+
+
+class Run:
+    fleet: Fleet
+
+    def __init__(self, spec: Spec, inputs: dict[str, Input], store: Store | None) -> None:
+        """Builds the scenario and its exact solution, so call it off the event loop."""
+        self.id = secrets.token_hex(5)
+        self.created = datetime.now(UTC).isoformat(timespec="milliseconds")
+        self.spec = spec
+        self.store = store
+        self.timeline = Timeline(spec, inputs)
+        self.checksums = checksums(inputs)
+        scenario = self.timeline.first
+        check_options(spec, scenario)
+        self.block = Block(Plan(spec, scenario), scenario, 0)
+        self.stations = list(range(scenario.network.stations))  # those not lost
+        self.status, self.message = "paused", ""
+        self.rounds: list[Row] = []
+        self.blocks: list[Row] = []
+        self.events: list[Row] = []
+        self.dead: list[int] = []
+        self.book = LinkBook(len(self.stations))
+        self.star: Row | None = None
+        self.deployed = False
+        self.on_rounds: Callable[[Row], None] = lambda row: None
+        self._task: asyncio.Task[None] | None = None
+        self._pausing = False
+        self._turn = asyncio.Lock()  # one command at a time
+
+    async def deploy(self, cluster: Cluster) -> None:
+        self.cluster = cluster
+        await self._deploy(self.id, self.spec.daemons)
+        self.ledger = Ledger(len(self.stations), any(node.url for node in self.fleet.hosted))
+        try:
+            await self._record([])
+        except RzfError:
+            await self._release()
+            raise
+        log.info("run created", extra={"run": self.id})
+
+    async def start(self, rounds: int | None = None, tol: float | None = None) -> None:
+        """Go on for some rounds, or to the end, in the background."""
+        async with self._turn:
+            self._expect("paused", doing="go on")
+            self.block.tol = self.block.tol if tol is None else tol
+            self.status, self._pausing = "running", False
+            goal = None if rounds is None else len(self.rounds) + rounds
+            self._task = asyncio.create_task(self._drive(goal))
+
+    async def wait(self, timeout: float | None = None) -> None:
+        if self._task:
+            await asyncio.wait([self._task], timeout=timeout)
+
+    async def pause(self) -> None:
+        async with self._turn:
+            self._expect(*LIVE, doing="be paused")
+            self._pausing = True
+            await self.wait()
+
+    async def replace(self, scenario: Scenario, changed: frozenset[Traffic]) -> None:
+        """Begin a new block with these inputs."""
+        async with self._turn:
+            self._expect("paused", "converged", "round_limit", doing="take new inputs")
+            if not self.deployed:
+                raise StateError("this run has left its daemons; repeat it, or create another")
+            block = await asyncio.to_thread(Block, self.block.plan, scenario, self.block.number + 1)
+            if self.status == "paused":
+                await self._close_block("cancelled")
+            try:
+                await self._begin(block, changed)
+            except RzfError as error:
+                await self._end("failed", str(error))
+                raise
+            self.status, self.message = "paused", ""
+            await self._record([])
+
+    async def reshape(self, options: BackhaulOptions) -> None:
+        async with self._turn:
+            self._expect(*LIVE, doing="change its backhaul")
+            self.block.plan.reshape(options)
+            await self.fleet.emulate()
+            self._note("backhaul changed", backhaul=options.model_dump(exclude_defaults=True))
+
+    async def close(self) -> None:
+        """Cancel the run if it is live, and free its daemons."""
+        async with self._turn:
+            self._pausing = True
+            await self.wait(timeout=2)
+            if self._task and self.status == "running":
+                self._task.cancel()
+            await self.wait()
+            if self.status in LIVE:
+                await self._end("cancelled", "")
+            await self._release()
+
+    async def read_links(self) -> None:
+        if self.deployed:
+            await asyncio.to_thread(self.book.update, await self.fleet.links())
+
+    def result(self) -> Result:
+        return summarize(self)
+
+    def _expect(self, *states: str, doing: str) -> None:
+        if self.status not in states:
+            raise StateError(
+                f"this run is {self.status}; only a {' or '.join(states)} one can {doing}"
+            )
+
+    def _note(self, event: str, **details: object) -> None:
+        self.events.append({"round": len(self.rounds), "event": event, **details})
+
+    async def _deploy(self, name: str, limit: int | None, avoid: tuple[str, ...] = ()) -> None:
+        nodes = await self.cluster.nodes(
+            Need(name, len(self.stations), limit, self.spec.timeout, avoid)
+        )
+        self.fleet, self.deployed = Fleet(self.block.plan, nodes, self.stations), True
+        try:
+            await self.fleet.deploy(self.block.scenario)
+        except BaseException:
+            await self._release()
+            raise
+
+    async def _release(self) -> None:
+        if self.deployed:
+            self.deployed = False
+            await self.fleet.close()
+
+    async def _drive(self, goal: int | None) -> None:
+        try:
+            while self.status == "running":
+                try:
+                    await self._advance(goal)
+                except StationsLost as error:
+                    self.dead += error.stations
+                    await self._go_on_without(error)
+        except RzfError as error:
+            await self._end("failed", str(error))
+        except Exception as error:
+            log.exception("run failed", extra={"run": self.id})
+            await self._end("failed", f"internal error: {error!r}")
+
+    async def _advance(self, goal: int | None) -> None:
+        block, done = self.block, len(self.block.rows)
+        left = self.spec.rounds if goal is None else goal - len(self.rounds)
+        to = min(self.spec.rounds, done + min(left, block.window))
+        if self._pausing:
+            # Stop new rounds, then let every station catch up with the one that is ahead.
+            reports = await self.fleet.advance(Order(to=0, after=done))
+            to = max(report["started"] for report in reports)
+        # Asking costs each daemon a millisecond or so, which must stay small beside the rounds.
+        wait = min(max(0.25, 0.04 * len(self.fleet.hosted)), 5.0)
+        pausing = self._pausing
+        reports = await self.fleet.advance(Order(to=to, after=done, wait=wait, tol=block.tol))
+        await self._take(reports)
+        self.fleet.raise_failure(reports)
+        if block.status:
+            await self._close_block(block.status)
+            if block.status in ("diverged", "failed") or block.number + 1 >= self.spec.blocks:
+                return await self._end(block.status, block.message)
+            step = await asyncio.to_thread(self.timeline.after, block.scenario, block.number + 1)
+            following = await asyncio.to_thread(Block, block.plan, step[0], block.number + 1)
+            following.tol = block.tol
+            await self._begin(following, step[1])
+        at_rest = block.status or len(block.rows) == to
+        if at_rest and (pausing or len(self.rounds) == goal):
+            self.status = "paused"
+
+    async def _take(self, reports: list[Report]) -> None:
+        block = self.block
+        figures = self.ledger.rows(reports, rounds_complete(reports) - len(block.rows))
+        rows = [
+            {"round": number, "block": block.number, "error": None, "throughput": None, **row}
+            for number, row in enumerate(figures, len(self.rounds) + 1)
+        ]
+        await asyncio.to_thread(block.take, reports, rows)
+        self.rounds += rows
+        self.star = star_load(reports)
+        if rows:
+            self.on_rounds(rows[-1])
+            if self.store:
+                await asyncio.to_thread(self.store.add_rounds, self.id, rows)
+
+    async def _begin(self, block: Block, changed: frozenset[Traffic]) -> None:
+        self.block = block
+        await self.fleet.load(block.scenario, changed)
+        self.ledger.start_together()
+
+    async def _close_block(self, status: str) -> None:
+        if not self.block.summary:
+            self.block.status = status
+            await asyncio.to_thread(self.block.close, self.stations)
+            self.blocks.append(self.block.summary)
+
+    async def _go_on_without(self, lost: StationsLost) -> None:
+        """Start the block again on the network that remains."""
+        scenario = self.block.scenario.without(lost.stations)
+        if not self.spec.survive or not scenario.serving.any():
+            raise lost
+        self._note("stations lost", stations=lost.stations, cause=str(lost))
+        await self.read_links()
+        self.book.start_over()
+        await self._release()
+        hosted = self.fleet.hosted
+        gone = tuple(node.url for node in hosted if hosted[node][0] in lost.stations)
+        self.stations = [station for station in self.stations if station not in lost.stations]
+        old, plan = self.block, await asyncio.to_thread(Plan, self.spec, scenario)
+        self.block = await asyncio.to_thread(Block, plan, scenario, old.number)
+        self.block.tol = old.tol
+        await self._deploy(f"{self.id}-{len(self.events)}", len(hosted) - len(gone), gone)
+        self.ledger.start_together()
+
+    async def _end(self, status: str, message: str) -> None:
+        await self._close_block(status)
+        await self.read_links()
+        missed = [b for b in self.blocks[: self.spec.blocks] if b["status"] == "round_limit"]
+        if status == "converged" and missed and self.block.number < self.spec.blocks:
+            status, message = "round_limit", f"{len(missed)} blocks reached the limit on rounds."
+        if status not in ("converged", "round_limit"):
+            await self._release()
+        self.status, self.message = status, message
+        try:
+            await self._record(self.rounds[-1:])
+        except RzfError as error:
+            self.timeline.warnings.append(f"The run was not stored: {error}")
+        log.info("run ended", extra={"run": self.id, "status": status})
+
+    async def _record(self, revised: list[Row]) -> None:
+        if self.store:
+            await asyncio.to_thread(self.store.save, self.result(), revised)
+
+
+async def open_run(
+    spec: Spec, inputs: dict[str, Input], cluster: Cluster, store: Store | None
+) -> Run:
+    """A paused run on its daemons."""
+    run = await asyncio.to_thread(Run, spec, inputs, store)
+    await run.deploy(cluster)
+    return run

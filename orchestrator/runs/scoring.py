@@ -1,0 +1,61 @@
+"""Error and throughput against exact RZF. The stations never see any of this."""
+
+import math
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array, energy, ratio
+from orchestrator.runs.plan import transmitted
+from orchestrator.scenario.matrix import ChannelMatrix
+from orchestrator.scenario.network import Scenario
+
+
+class Scorer:
+    def __init__(self, scenario: Scenario, precoder: bool, unit_norm: bool) -> None:
+        self.scenario = scenario
+        self.precoder = precoder
+        self.matrix = ChannelMatrix(scenario.network, scenario.known, scenario.serving)
+        self.solve = self.matrix.rzf(scenario.beta)
+        self.exact = self.solve(transmitted(scenario, precoder))
+        self.column_norms = np.linalg.norm(self.exact, axis=1, keepdims=True) if unit_norm else None
+        self._norm = math.sqrt(energy(self.exact))
+        self._signal = abs(scenario.s) ** 2
+        self._noise = self._noise_variance()
+        self.throughput = self.score(self.exact[None])[1][0]
+
+    def score(self, xs: Array) -> tuple[list[float | None], list[float | None]]:
+        """Error and throughput of each x in [rounds, B, N, S]; None where not finite."""
+        s = self.scenario.s
+        with np.errstate(all="ignore"):
+            if self.column_norms is not None:
+                xs = xs * ratio(self.column_norms, np.linalg.norm(xs, axis=2, keepdims=True))
+            errors = [math.sqrt(energy(x - self.exact)) / (self._norm or 1) for x in xs]
+            if self._noise is None:
+                return _finite(errors), [None] * len(xs)
+            sent = xs @ s if self.precoder else xs
+            # The rounds side by side, as further symbols: [B, N, rounds S]
+            wide = sent.transpose(1, 2, 0, 3).reshape(*sent.shape[1:3], -1)
+            miss = self.matrix.times(wide).reshape(*s.shape[:2], len(xs), -1) - s[:, :, None]
+            disturbance = miss.real**2 + miss.imag**2 + self._noise[..., None, None]
+            bits = np.log2(1 + ratio(self._signal[:, :, None], disturbance)).mean((0, 1, 3))
+        return _finite(errors), _finite(bits.tolist())
+
+    def _noise_variance(self) -> Array | None:
+        """[B or 1, M]."""
+        scenario = self.scenario
+        antennas = scenario.network.user_antennas
+        if scenario.noise is None:
+            return None
+        noise = np.repeat(scenario.noise, antennas)[None]
+        if scenario.dimensionless:
+            return noise
+        x = self.exact @ scenario.s if self.precoder else self.exact
+        power = (abs(x) ** 2).sum(1).mean(1, keepdims=True)
+        beta = np.repeat(scenario.beta, antennas)
+        return np.asarray(
+            np.where(beta > 0, beta / len(beta), noise / scenario.power.sum()) * power
+        )
+
+
+def _finite(values: list[float]) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values]

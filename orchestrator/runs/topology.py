@@ -1,0 +1,111 @@
+"""Who anchors each user, the spanning trees, and which daemon hosts which station."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import TooLargeError
+from bsnode.wire.control import TreePlace
+from orchestrator.scenario.network import Scenario, link_strengths
+
+MOST_PAIRS = 30_000_000  # the sum over users of their number of stations, squared
+
+
+@dataclass(frozen=True)
+class Topology:
+    members: list[list[int]]  # each user's stations, strongest first
+    anchors: list[int]  # of each user; -1 for one with no link
+    neighbours: sparse.csr_array  # [L, L]
+    places: list[TreePlace]
+
+
+def find_topology(scenario: Scenario, anchored_traffic: bool) -> Topology:
+    """With `anchored_traffic`, the trees keep to links that carry messages anyway."""
+    network = scenario.network
+    ue, bs = network.ue[scenario.serving], network.bs[scenario.serving]
+    degree = np.bincount(ue, minlength=network.users)
+    if (degree**2).sum() > MOST_PAIRS:
+        raise TooLargeError("too many stations share each user; make clusters with --strongest")
+    order = np.lexsort((-link_strengths(scenario.known)[scenario.serving], ue))
+    members = [part.tolist() for part in np.split(bs[order], np.cumsum(degree)[:-1])]
+    anchors = _anchors(members, network.user_antennas, network.stations)
+    links = sparse.csr_array((np.ones(len(ue)), (ue, bs)), (network.users, network.stations))
+    neighbours = graph = sparse.csr_array(links.T @ links)
+    if anchored_traffic:
+        graph = sparse.csr_array((np.ones(len(ue)), (np.array(anchors)[ue], bs)), graph.shape)
+    return Topology(members, anchors, neighbours, _trees(sparse.csr_array(graph + graph.T)))
+
+
+def _anchors(members: list[list[int]], antennas: Array, stations: int) -> list[int]:
+    """The strongest station that is at most one such user busier than the least busy.
+
+    An anchor's own term never travels, and the strongest station's is the one that changes most.
+    """
+    load = [0] * stations
+    anchors = [-1] * len(members)
+    for user in sorted(range(len(members)), key=lambda k: -len(members[k])):
+        if members[user]:
+            cost = (len(members[user]) - 1) * int(antennas[user])
+            least = min(load[station] for station in members[user])
+            anchors[user] = next(s for s in members[user] if load[s] <= least + cost)
+            load[anchors[user]] += cost
+    return anchors
+
+
+def _trees(graph: sparse.csr_array) -> list[TreePlace]:
+    """A breadth-first tree for each connected component, from a station near its centre."""
+    places: dict[int, TreePlace] = {}
+    count, labels = csgraph.connected_components(graph, directed=False)
+    for label in range(count):
+        stations = np.flatnonzero(labels == label)
+        part = graph[stations][:, stations]
+        order, parents = csgraph.breadth_first_order(part, _centre(part))
+        depth = np.zeros(len(order), int)
+        children: list[list[int]] = [[] for _ in order]
+        for i in order[1:]:
+            depth[i] = depth[parents[i]] + 1
+            children[parents[i]].append(int(stations[i]))
+        for i in order:
+            places[int(stations[i])] = TreePlace(
+                parent=None if parents[i] < 0 else int(stations[parents[i]]),
+                children=sorted(children[i]),
+                depth=int(depth[i]),
+                height=int(depth.max()),
+            )
+    return [places[station] for station in range(len(places))]
+
+
+def _centre(graph: sparse.csr_array) -> int:
+    """Each sweep from a far station raises a lower bound on every station's greatest distance."""
+
+    def distances(station: int) -> Array:
+        return np.asarray(csgraph.dijkstra(graph, unweighted=True, indices=[station])[0])
+
+    bound = np.zeros(graph.shape[0])
+    best = np.inf, 0
+    for _ in range(12):
+        candidate = int(bound.argmin())
+        reach = distances(candidate)
+        best = min(best, (reach.max(), candidate))
+        bound = np.maximum(bound, distances(int(reach.argmax())))
+        bound[candidate] = reach.max()
+        if bound.min() >= best[0]:
+            break
+    return best[1]
+
+
+def place(neighbours: sparse.csr_array, stations: list[int], daemons: int) -> list[list[int]]:
+    """Equal groups with neighbours together, by halving along a breadth-first order."""
+    if daemons == 1:
+        return [sorted(stations)]
+    if daemons >= len(stations):
+        return [[station] for station in sorted(stations)]
+    numbers = np.array(stations)
+    part = sparse.csr_array(neighbours[numbers][:, numbers])
+    order = numbers[csgraph.reverse_cuthill_mckee(part, symmetric_mode=True)].tolist()
+    half = daemons // 2
+    cut = len(order) * half // daemons
+    return place(neighbours, order[:cut], half) + place(neighbours, order[cut:], daemons - half)

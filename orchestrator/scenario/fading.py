@@ -1,0 +1,130 @@
+"""Small-scale fading: H = mean + R^(1/2) W T^(1/2), where W has entries of variance 1 / N_l."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import jv
+
+from bsnode.algorithms.linalg import Array, adjoint, ratio
+from orchestrator.scenario.network import Network, real_antennas
+from orchestrator.spec import Spec
+
+
+@dataclass(frozen=True)
+class Statistics:
+    network: Network
+    r: Array  # [E, M, M]
+    t: Array  # [E, N, N], with trace N_l
+    mean: Array | None = None  # [E, M, N]
+
+    @cached_property
+    def _roots(self) -> tuple[Array, Array]:
+        return _root(self.r), _root(self.t)
+
+    def scatter(self, batch: int, rng: np.random.Generator) -> Array:
+        """[B, E, M, N] draws without the mean."""
+        network = self.network
+        w = gaussian((batch, len(self.r), self.r.shape[1], self.t.shape[1]), rng)
+        w *= network.link_mask() / np.sqrt(network.station_antennas[network.bs, None, None])
+        h: Array = self._roots[0] @ w @ self._roots[1] * network.link_mask()
+        return h
+
+    def ccoi(self) -> tuple[Array, Array]:
+        """R and T with the mean's power folded in."""
+        if self.mean is None:
+            return self.r, self.t
+        antennas = self.network.station_antennas[self.network.bs, None, None]
+        transmit = _traces(self.r) * self.t / antennas + adjoint(self.mean) @ self.mean
+        return self.r + self.mean @ adjoint(self.mean), _with_trace(transmit, antennas)
+
+    def strengths(self) -> Array:
+        """[E] the expected squared norm of each link."""
+        return _traces(self.ccoi()[0]).ravel()
+
+
+def gaussian(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Circular, of unit variance."""
+    draws: Array = rng.normal(0, np.sqrt(0.5), (*shape, 2)).view(complex)[..., 0]
+    return draws
+
+
+def paper_statistics(network: Network, rng: np.random.Generator) -> Statistics:
+    """The paper's Section IV, with gain and both correlations uniform on (0, 1) per link."""
+    gain, rho_r, rho_t = rng.random((3, len(network.ue)))
+    r = _toeplitz(rho_r[:, None] ** np.arange(network.user_antennas.max()))
+    t = _toeplitz(rho_t[:, None] ** np.arange(network.station_antennas.max()))
+    return _padded(network, gain[:, None, None] * r, t)
+
+
+def radio_statistics(
+    network: Network, gains: Array, departure: Array | None, spec: Spec, rng: np.random.Generator
+) -> Statistics:
+    """Half-wavelength linear arrays, with `gains` as each entry's mean power."""
+    arrival, random_departure, phase = rng.uniform(-np.pi, np.pi, (3, len(gains)))
+    departure = random_departure if departure is None else departure
+    m, n = network.user_antennas.max(), network.station_antennas.max()
+    rician = 0.0 if spec.rician_k_db is None else 10 ** (spec.rician_k_db / 10)
+    scattered = gains * network.station_antennas[network.bs] / (1 + rician)
+    r = scattered[:, None, None] * _correlation(arrival, m, spec)
+    mean = None
+    if rician:
+        amplitude = np.sqrt(gains * rician / (1 + rician)) * np.exp(1j * phase)
+        rays = _steering(arrival, m)[:, :, None] * _steering(departure, n)[:, None, :].conj()
+        mean = amplitude[:, None, None] * rays * network.link_mask()
+    return _padded(network, r, _correlation(departure, n, spec), mean)
+
+
+def estimate(network: Network, h: Array) -> Statistics:
+    """The Kronecker model with the second moments of a batch of channels."""
+    r = np.einsum("bemn,bekn->emk", h, h.conj(), optimize=True) / len(h)
+    t = np.einsum("bemn,bemk->enk", h.conj(), h, optimize=True)
+    return Statistics(network, r, _with_trace(t, network.station_antennas[network.bs, None, None]))
+
+
+def _correlation(angles: Array, antennas: int, spec: Spec) -> Array:
+    lags = np.arange(antennas)
+    if spec.correlation == "local-scattering":
+        # The mean of exp(j pi lag sin(angle + d)) over a Gaussian d, by the Jacobi-Anger series.
+        reach = int(np.pi * antennas) + 30
+        orders = np.arange(-reach, reach + 1)
+        spread = np.exp(-0.5 * (orders * np.radians(spec.angular_spread_deg)) ** 2)
+        weights = spread[:, None] * jv(orders[:, None], np.pi * lags)
+        return _toeplitz(np.exp(1j * np.outer(angles, orders)) @ weights)
+    rho = spec.correlation_rho if spec.correlation == "exponential" else 0.0
+    return _toeplitz(rho**lags * _steering(angles, antennas))
+
+
+def _steering(angles: Array, antennas: int) -> Array:
+    vectors: Array = np.exp(1j * np.pi * np.outer(np.sin(angles), np.arange(antennas)))
+    return vectors
+
+
+def _toeplitz(columns: Array) -> Array:
+    """Hermitian matrices from their first columns."""
+    lags = np.subtract.outer(np.arange(columns.shape[1]), np.arange(columns.shape[1]))
+    entries = columns.take(abs(lags), axis=1).astype(complex)
+    return np.where(lags >= 0, entries, entries.conj())
+
+
+def _padded(network: Network, r: Array, t: Array, mean: Array | None = None) -> Statistics:
+    rows = real_antennas(network.user_antennas)[network.ue]
+    columns = real_antennas(network.station_antennas)[network.bs]
+    r, t = r * rows[:, None] * rows[..., None], t * columns[:, None] * columns[..., None]
+    return Statistics(network, r, t, mean)
+
+
+def _root(matrices: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    root: Array = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ adjoint(vectors)
+    return root
+
+
+def _traces(matrices: Array) -> Array:
+    traces: Array = np.einsum("eii->e", matrices).real[:, None, None]
+    return traces
+
+
+def _with_trace(matrices: Array, trace: Array) -> Array:
+    scaled: Array = matrices * ratio(trace, _traces(matrices))
+    return scaled

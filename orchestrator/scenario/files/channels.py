@@ -1,0 +1,158 @@
+"""A user's channel, or table of gains, with what else its file offers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array, adjoint
+from bsnode.errors import InputError
+from bsnode.limits import MAX_ANTENNAS
+from orchestrator.scenario.files import layouts
+from orchestrator.scenario.files.variable import Variable, join_parts
+from orchestrator.scenario.files.variables import Input, check_finite, choose, variables
+from orchestrator.spec import MOST_STATIONS, MOST_USERS, Spec
+
+
+@dataclass(frozen=True)
+class FileChannel:
+    h: Array  # [B, K, L, M, N]
+    user_antennas: Array
+    station_antennas: Array
+    ccoi: tuple[Array, Array] | None  # [K, L, M, M] and [K, L, N, N]
+    beta: list[float] | None
+    notes: list[str]
+
+
+def read_channel(source: Input, spec: Spec) -> FileChannel:
+    found = variables(source)
+    notes: list[str] = []
+    one_each = len(found) > 1 and all(len(variable.shape) == 4 for variable in found)
+    if spec.layout == "deepmimo" and not spec.variable and one_each:
+        spec = spec.but(variable="*")
+        notes.append(
+            "The file's arrays were taken as one per station, in the order of their names."
+        )
+    arranged = _arranged(found, spec)
+    h = arranged.array
+    if not np.iscomplexobj(h):
+        notes.append(
+            "The channel is real. For a separate imaginary part, use --imag-variable or re_im."
+        )
+    h = _without_nan(h, notes)
+    ccoi = _ccoi(found, arranged, spec)
+    default = (spec.layout or "").lower() in layouts.CONJUGATED
+    if default if spec.conjugate is None else spec.conjugate:
+        h, ccoi = h.conj(), ccoi and (ccoi[0].conj(), ccoi[1].conj())
+    if h.shape[3] > 8 and h.shape[3] > 2 * h.shape[4]:
+        notes.append(
+            f"Users have {h.shape[3]} antennas and stations {h.shape[4]}; "
+            "are the axes in the right order?"
+        )
+    beta = None
+    for variable in found:
+        if variable.name == "beta" and np.prod(variable.shape) in (1, arranged.counts["ue"]):
+            values = variable.load().array.ravel()
+            beta = (values if len(values) == 1 else values[arranged.kept["ue"]]).tolist()
+    return FileChannel(h, arranged.antennas["ue"], arranged.antennas["bs"], ccoi, beta, notes)
+
+
+def read_gains(source: Input, spec: Spec) -> Array:
+    """[K, L] linear power gains. Zero, or minus infinity in dB, is a missing link."""
+    if spec.layout is None or sorted(layouts.parse_layout(spec.layout)) != [["bs"], ["ue"]]:
+        raise InputError("say what the table's rows are: --layout ue,bs (users) or --layout bs,ue")
+    sizes = {"station_antennas": None, "user_antennas": None}
+    table = _arranged(variables(source), spec.but(**sizes)).array[0, :, :, 0, 0]
+    if table.imag.any():
+        raise InputError("the gains are complex; for a channel, leave --gains out")
+    table = table.real.astype(float)
+    if spec.gains == "db":
+        if (table > 300).any():
+            raise InputError("the table has gains above 300 dB; are they linear?")
+        table = 10 ** (table / 10)
+    elif (table < 0).any():
+        raise InputError("linear gains cannot be negative; for decibels, use --gains db")
+    return np.where(np.isnan(table), 0, table)
+
+
+def check_covariances(matrices: Array, name: str) -> None:
+    check_finite(matrices, name)
+    size = abs(matrices).max((-1, -2))
+    hermitian = abs(matrices - adjoint(matrices)).max((-1, -2)) <= 1e-5 * size
+    sound = hermitian & (np.linalg.eigvalsh(matrices)[..., 0] >= -1e-5 * size)
+    for user, station in np.argwhere(~sound)[:1]:
+        raise InputError(
+            f"{name} of user {user} and station {station} is not Hermitian and positive "
+            "semidefinite; its axes must be ue, bs, antenna, antenna"
+        )
+
+
+def _arranged(found: list[Variable], spec: Spec) -> layouts.Arranged:
+    variable = choose(found, spec.variable)
+    values = variable.load()
+    if spec.imag_variable:
+        imag = choose(found, spec.imag_variable).load().array
+        values = values._replace(array=join_parts(values.array, imag))
+    described = f"{variable.name} has shape {list(values.array.shape)}"
+    if not values.array.size:
+        raise InputError(f"{described}, so it is empty")
+    if spec.layout is None:
+        fitting = [
+            n for n, axes in layouts.NAMED.items() if axes.count(",") + 1 == values.array.ndim
+        ]
+        raise InputError(
+            f"{described}; say what its axes are with --layout, as "
+            f"{' or '.join([*fitting, 'names such as ue,ue_ant,bs,bs_ant'])} (see `rzf inspect`)"
+        )
+    terms = layouts.parse_layout(spec.layout)
+    shape = layouts.fit_axes(values, len(terms), variable.matlab)
+    axes = ",".join("*".join(term) for term in terms)
+    if shape is None:
+        raise InputError(
+            f"{described}, with {values.array.ndim} axes, but the layout names {len(terms)} "
+            f"({axes}); see `rzf inspect`"
+        )
+    checked = values.array.reshape(shape)
+    if spec.gains == "db":
+        checked = np.where(checked == -np.inf, 0, checked)
+    if spec.nan == "missing":
+        checked = np.where(np.isnan(checked), 0, checked)
+    check_finite(checked, variable.name, axes, "; --nan missing treats such a link as absent")
+    arranged = layouts.arrange(values, shape, terms, spec)
+    _, users, stations, m, n = arranged.array.shape
+    if users > MOST_USERS or stations > MOST_STATIONS or max(m, n) > MAX_ANTENNAS:
+        raise InputError(
+            f"this layout gives {stations} stations of {n} antennas and {users} users of {m}, past "
+            f"the limits: {MOST_STATIONS} stations, {MOST_USERS} users, {MAX_ANTENNAS} antennas"
+        )
+    return arranged
+
+
+def _without_nan(h: Array, notes: list[str]) -> Array:
+    missing = np.isnan(h).any((0, 3, 4), keepdims=True)
+    if not missing.any():
+        return h
+    notes.append(f"Links with a NaN, treated as missing: {missing.sum()}.")
+    return np.where(missing, 0, h)
+
+
+def _ccoi(
+    found: list[Variable], arranged: layouts.Arranged, spec: Spec
+) -> tuple[Array, Array] | None:
+    """The variables named, or else R and T if the file has them in the right shapes."""
+    pair = []
+    shapes = {variable.name: variable.shape for variable in found}
+    for given, default, size in zip(
+        (spec.r_variable, spec.t_variable), "RT", arranged.array.shape[3:], strict=True
+    ):
+        wanted = (arranged.counts["ue"], arranged.counts["bs"], size, size)
+        if given is None and shapes.get(default) != wanted:
+            return None
+        array = choose(found, given or default).load().array
+        if array.shape + (1,) * (4 - array.ndim) != wanted:
+            raise InputError(
+                f"{given} has shape {list(array.shape)}, not [ue, bs, ant, ant] = {list(wanted)}"
+            )
+        array = array.reshape(wanted).astype(complex)
+        check_covariances(array, given or default)
+        pair.append(array[arranged.kept["ue"]][:, arranged.kept["bs"]])
+    return pair[0], pair[1]

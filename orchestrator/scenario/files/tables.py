@@ -1,0 +1,146 @@
+"""Text files and CSV tables, as editors and spreadsheets save them."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import InputError, TooLargeError
+
+MOST_TEXT_BYTES = 1 << 28
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_GROUPED_BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
+_GROUP_MARK = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    rows: list[tuple[int, list[str]]]  # line number and cells; empty rows are left out
+
+    def numbers(self, cells: list[tuple[int, str]]) -> list[complex]:
+        """Cells (line, text) as numbers. The file as a whole decides what a comma means."""
+        commas = [(line, text) for line, text in cells if "," in text]
+        decimal_comma = any(not _GROUPED.fullmatch(text) for _, text in commas)
+        if commas and not decimal_comma and not any("." in text for _, text in cells):
+            line, text = commas[0]
+            raise InputError(
+                f"{self.name}, line {line}: the comma in {text!r} may mark decimals or thousands; "
+                "save the numbers with a decimal point and no grouping"
+            )
+        found = []
+        for line, text in cells:
+            plain = text.replace(",", "")
+            if decimal_comma:
+                grouped = _GROUPED_BY_POINTS.fullmatch(text)
+                plain = "" if "." in text and not grouped else text.replace(".", "")
+            number = parse_number(plain)
+            if number is None:
+                cause = f"{text!r} is not a number" if text else "a cell is empty"
+                if decimal_comma and "." in text:
+                    cause = f"{text!r} has a decimal point, but other cells have a decimal comma"
+                raise InputError(f"{self.name}, line {line}: {cause}")
+            found.append(number)
+        return found
+
+
+def parse_number(text: str) -> complex | None:
+    """Real or complex, with i or j."""
+    text = _GROUP_MARK.sub("", text.lower().lstrip("'")).replace(",", ".")
+    text = re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")
+    text = re.sub(r"(?<=[\d.])\s*\*?[ij](\)?)$", r"j\1", text)
+    try:
+        return None if "_" in text or text.lstrip("+-") == "j" else complex(text)
+    except ValueError:
+        return None
+
+
+def read_text(path: Path) -> str:
+    try:
+        if path.stat().st_size > MOST_TEXT_BYTES:
+            raise TooLargeError(f"{path.name} is over 256 MiB of text; save it as .npy or .mat")
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    encoding = next((name for bom, name in _BOMS if data.startswith(bom)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Numbers and keys are ASCII in every code page, so the guess can only affect labels.
+        text = data.decode("cp1252", "replace")
+    text = text.removeprefix("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path.name} is in no known format: use .npy, .npz, .mat, HDF5 or CSV")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_table(path: Path) -> Table:
+    text = unicodedata.normalize("NFKC", read_text(path)).translate(_SIGNS)
+    lines = ["" if re.match(r"\s*(#|%|sep=.$)", line) else line for line in text.split("\n")]
+    sample = [re.sub(r'"[^"]*"', "", line) for line in lines if line.strip()][-50:]
+    delimiter = next(
+        (d for d in "\t;|," if 2 * sum(d in line.strip() for line in sample) > len(sample)), " "
+    )
+    if delimiter == " ":
+        # MATLAB prints complex numbers as `1 + 2i`.
+        lines = [re.sub(r"\s+", " ", re.sub(r" ([+-]) ", r"\1", line.strip())) for line in lines]
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{path.name}, line {reader.line_num}: {error}") from None
+    rows = [(line, cells) for line, cells in rows if any(cells)]
+    if not rows:
+        raise InputError(f"{path.name} is empty")
+    # Spreadsheets save the empty columns on either side of a table too.
+    used = [i for _, cells in rows for i, cell in enumerate(cells) if cell]
+    first, end = min(used), max(used) + 1
+    return Table(path.name, [(line, cells[first:end]) for line, cells in rows])
+
+
+def read_matrix(path: Path) -> Array:
+    """A table of numbers. Titles, a header and a first column of labels are left out."""
+    table = read_table(path)
+    rows = list(table.rows)
+    header: list[str] = []
+    while rows and _is_heading(rows[0][1]):
+        header = rows.pop(0)[1]
+    if not rows:
+        raise InputError(f"{path.name} holds no table of numbers")
+    width = len(rows[0][1])
+    for line, cells in rows:
+        if len(cells) != width:
+            raise InputError(f"{path.name}, line {line}: {len(cells)} cells, not {width} as above")
+    labelled = all(cells[0] and parse_number(cells[0]) is None for _, cells in rows)
+    skip = int(width > 1 and (labelled or (len(header) == width and not header[0])))
+    numbers = table.numbers([(line, cell) for line, cells in rows for cell in cells[skip:]])
+    matrix = np.array(numbers).reshape(len(rows), -1)
+    for edge, what in ((matrix[0], "row"), (matrix[:, 0], "column")):
+        if len(edge) > 2 and edge[0] in (0, 1) and (np.diff(edge) == 1).all():
+            raise InputError(f"the first {what} of {path.name} counts up like an index; remove it")
+    return matrix if matrix.imag.any() else matrix.real
+
+
+def _is_heading(cells: list[str]) -> bool:
+    """No cell starts like a number; or pandas' own header, an empty cell and then 0, 1, 2."""
+    if not cells[0] and cells[1:] == [str(i) for i in range(len(cells) - 1)]:
+        return True
+    numeric = re.compile(r"[(']?[+-]?\.?\d")
+    return not any(parse_number(cell) is not None for cell in cells) and (
+        sum(map(bool, cells)) == 1 or not any(numeric.match(cell) for cell in cells)
+    )

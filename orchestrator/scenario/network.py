@@ -1,0 +1,104 @@
+"""A scenario: stations, users, and the links between them as a list.
+
+Axes: B batch, E links, K users, L stations, S symbols; M and N are the largest user's and station's
+antennas, and smaller ones are padded with zeros. Flat vectors leave the padding out: they run user
+by user (station by station), antenna fastest.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import InputError, TooLargeError
+
+MOST_NUMBERS = 1 << 28  # in any one array: 4 GiB of complex128
+
+
+def check_size(what: str, *lengths: int) -> None:
+    count = float(np.prod([min(length, 1 << 60) for length in lengths], dtype=float))
+    if count > MOST_NUMBERS:
+        raise TooLargeError(
+            f"{what} would hold {count:.3g} numbers, and the limit is {MOST_NUMBERS:,}; "
+            "use a smaller part"
+        )
+
+
+def one_each(values: list[int] | list[float], count: int, option: str, of: str) -> Array:
+    if len(values) not in (1, count):
+        raise InputError(f"{option} has {len(values)} values; give one, or one per {of} ({count})")
+    return np.broadcast_to(values, count).copy()
+
+
+def real_antennas(counts: Array) -> Array:
+    """[len, largest]: false where an antenna is padding."""
+    mask: Array = np.arange(counts.max()) < counts[:, None]
+    return mask
+
+
+@dataclass(frozen=True)
+class Network:
+    station_antennas: Array  # [L]
+    user_antennas: Array  # [K]
+    ue: Array  # [E] each link's user; links are sorted by user, then station
+    bs: Array  # [E] each link's station
+    station_xy: Array | None = None  # [L, 2], metres
+    user_xy: Array | None = None
+
+    @property
+    def stations(self) -> int:
+        return len(self.station_antennas)
+
+    @property
+    def users(self) -> int:
+        return len(self.user_antennas)
+
+    @property
+    def streams(self) -> int:
+        return int(self.user_antennas.sum())
+
+    @cached_property
+    def station_starts(self) -> Array:
+        """[L + 1] where each station's rows begin in a flat x."""
+        return np.concatenate([[0], np.cumsum(self.station_antennas)])
+
+    @cached_property
+    def user_starts(self) -> Array:
+        return np.concatenate([[0], np.cumsum(self.user_antennas)])
+
+    def link_mask(self) -> Array:
+        """[E, M, N]: false where an entry is padding."""
+        rows, columns = real_antennas(self.user_antennas), real_antennas(self.station_antennas)
+        mask: Array = rows[self.ue, :, None] & columns[self.bs, None, :]
+        return mask
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One coherence block."""
+
+    network: Network
+    h: Array  # [B, E, M, N] the true channel
+    known: Array  # the same, as the stations know it
+    serving: Array  # [E] whether a link cooperates; the others only interfere
+    s: Array  # [B, streams, S]
+    beta: Array  # [K]
+    power: Array  # [L] limits
+    noise: Array | None  # [K], in the unit of `power`
+    dimensionless: bool  # the throughput takes `noise` as it is
+    r: Array | None = None  # [E, M, M]
+    t: Array | None = None  # [E, N, N]
+
+    def without(self, stations: list[int]) -> "Scenario":
+        """The network that remains. Lost stations keep their rows of x, as zeros."""
+        kept = ~np.isin(self.network.bs, stations)
+        return dataclasses.replace(self, serving=self.serving & kept)
+
+
+def link_strengths(h: Array) -> Array:
+    """[E] each link's squared norm, averaged over the batch."""
+    strengths: Array = np.einsum("bemn,bemn->e", h.real, h.real)
+    strengths += np.einsum("bemn,bemn->e", h.imag, h.imag)
+    return strengths / len(h)

@@ -1,0 +1,131 @@
+"""A scenario's coherence blocks, one after the other."""
+
+import dataclasses
+
+import numpy as np
+from scipy.special import j0
+
+from bsnode import algorithms
+from bsnode.algorithms.base import Traffic
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import InputError
+from orchestrator.scenario import fading
+from orchestrator.scenario.clustering import serving_links
+from orchestrator.scenario.files.variables import Input, only_array
+from orchestrator.scenario.network import Scenario, link_strengths
+from orchestrator.scenario.origins import find_origin
+from orchestrator.scenario.power import powers, warnings
+from orchestrator.scenario.symbols import draw_symbols, given_symbols
+from orchestrator.spec import Spec
+
+LIGHT = 299_792_458.0
+
+
+class Timeline:
+    """`first` is the first block. Each kind of draw has a random stream of its own, so that a
+    change of symbols, say, leaves the channel as it was."""
+
+    def __init__(self, spec: Spec, inputs: dict[str, Input]) -> None:
+        self.spec = spec
+        streams = np.random.default_rng(spec.seed).spawn(5)
+        places, self._statistics_rng, self._fading_rng, self._symbol_rng, self._error_rng = streams
+        self.origin = origin = find_origin(spec, inputs, places)
+        self.notes = list(origin.notes)
+        network = origin.network
+        if not len(network.ue):
+            raise InputError("the channel is zero everywhere; is this the right variable?")
+        self._with_ccoi = algorithms.find(spec.algorithm).needs_statistics(spec)
+        if origin.h is None:
+            h = self._new_statistics(spec.batch)
+            strengths = self.statistics.strengths()
+        else:
+            h = origin.h
+            self._take_file_statistics(h)
+            strengths = link_strengths(h)
+        matrix = only_array(inputs["serving"], "serving") if spec.serving else None
+        serving = serving_links(network, strengths, spec, matrix)
+        if not serving.any():
+            raise InputError("no link is left to cooperate; check the serving matrix and the gains")
+        self._given = None
+        if not isinstance(spec.symbols, int):
+            array = only_array(inputs["symbols"], "symbols", prefer="s")
+            self._given = given_symbols(array, len(h), network.streams)
+        if origin.beta and not (spec.beta or spec.noise or spec.tx_power_dbm):
+            spec = spec.but(beta=origin.beta)
+            self.notes.append("beta was read from the file.")
+        beta, power, noise = powers(spec, network)
+        self.first = Scenario(
+            network,
+            h,
+            self._estimate(h),
+            serving,
+            self._symbols(len(h)),
+            beta,
+            power,
+            noise,
+            dimensionless=spec.noise is not None,
+            **self._ccoi(),
+        )
+        self.warnings = warnings(self.first, strengths)
+
+    def after(self, old: Scenario, block: int) -> tuple[Scenario, frozenset[Traffic]]:
+        """The block with this number (from 0), and what has changed since the one before."""
+        changed: set[Traffic] = {"data"}
+        h, ccoi = old.h, {}
+        rho = self._aging()
+        if self.spec.tau and block % self.spec.tau == 0:
+            h = self._new_statistics(len(h))
+            ccoi = self._ccoi()
+            changed |= {"statistics", "channel"} if ccoi else {"channel"}
+        elif rho != 1:
+            mean = 0 if self.statistics.mean is None else self.statistics.mean
+            fresh = self.statistics.scatter(len(h), self._fading_rng)
+            h = mean + rho * (h - mean) + np.sqrt(1 - rho**2) * fresh
+            changed.add("channel")
+        known = self._estimate(h) if "channel" in changed else old.known
+        new = dataclasses.replace(old, h=h, known=known, s=self._symbols(len(h)))
+        return dataclasses.replace(new, **ccoi), frozenset(changed)  # type: ignore[arg-type]
+
+    def _aging(self) -> float:
+        spec = self.spec
+        if spec.speed_kmh is None:
+            return spec.aging or 0.0
+        doppler = spec.speed_kmh / 3.6 * spec.carrier_ghz * 1e9 / LIGHT
+        return float(j0(2 * np.pi * doppler * spec.block_ms / 1e3))  # Jakes
+
+    def _new_statistics(self, batch: int) -> Array:
+        assert self.origin.draw
+        self.statistics = self.origin.draw(self._statistics_rng)
+        h = self.statistics.scatter(batch, self._fading_rng)
+        return h if self.statistics.mean is None else h + self.statistics.mean
+
+    def _take_file_statistics(self, h: Array) -> None:
+        spec, origin = self.spec, self.origin
+        if spec.tau:
+            raise InputError("a channel file has one set of statistics; leave tau out")
+        if self._with_ccoi or spec.blocks > 1 or spec.csi_error:
+            self.statistics = origin.ccoi or fading.estimate(origin.network, h)
+            self.notes.append(
+                "CCoI: R and T were read from the file."
+                if origin.ccoi
+                else f"CCoI: R and T were estimated from the file's {len(h)} batch entries."
+            )
+
+    def _ccoi(self) -> dict[str, Array]:
+        return dict(zip("rt", self.statistics.ccoi(), strict=True)) if self._with_ccoi else {}
+
+    def _estimate(self, h: Array) -> Array:
+        """An MMSE estimate: its error is independent of it, with `csi_error` of the power."""
+        error = self.spec.csi_error
+        if not error:
+            return h
+        mean = 0 if self.statistics.mean is None else self.statistics.mean
+        noise = self.statistics.scatter(len(h), self._error_rng)
+        known: Array = mean + (1 - error) * (h - mean) + np.sqrt(error * (1 - error)) * noise
+        return known
+
+    def _symbols(self, batch: int) -> Array:
+        if self._given is not None:
+            return self._given
+        shape = batch, self.origin.network.streams, int(self.spec.symbols)
+        return draw_symbols(self.spec.modulation, shape, self._symbol_rng)

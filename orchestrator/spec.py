@@ -1,0 +1,252 @@
+"""Every option of a run, once. Flags, TOML keys, REST fields and Python keywords come from here.
+
+This module loads no NumPy, so that `--help` is quick.
+"""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
+
+from bsnode.errors import InputError
+from bsnode.limits import MAX_ANTENNAS
+from bsnode.options import Method, Strict, describe, suggestion
+from orchestrator.presets import PRESETS
+
+MOST_STATIONS = 20_000
+MOST_USERS = 100_000
+# The options that name an input: a path, or over REST an upload.
+FILE_OPTIONS = ("channel", "positions", "serving", "symbols")
+
+
+def _listed(value: Any) -> Any:
+    """One value for all, or one each: as a list, an array, or text with commas."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, str):
+        return value.split(",")
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _count_or_name(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and value.removeprefix("-").isdecimal() else value
+
+
+def _texts(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+_Each = BeforeValidator(_listed)
+Antennas = Annotated[list[Annotated[int, Field(ge=1, le=MAX_ANTENNAS)]], Field(min_length=1), _Each]
+Betas = Annotated[list[Annotated[float, Field(ge=0, le=1e100)]], Field(min_length=1), _Each]
+Dbm = Annotated[float, Field(ge=-300, le=300)]
+Dbms = Annotated[list[Dbm], Field(min_length=1), _Each]
+
+
+class FileOptions(Strict):
+    """Channel files"""
+
+    channel: str | None = Field(None, description="a channel file, or a table of gains")
+    layout: str | None = Field(
+        None,
+        max_length=200,
+        description="sionna, sionna-rt, deepmimo, cell-free-book, or axes: ue,ue_ant,bs,bs_ant",
+    )
+    variable: str | None = Field(
+        None, description="the channel's name in the file; a pattern such as 'bs*' stacks several"
+    )
+    imag_variable: str | None = Field(None, description="the name of its imaginary part")
+    conjugate: bool | None = Field(None, description="the file holds the conjugate of H")
+    select: Annotated[list[str], BeforeValidator(_texts)] = Field(
+        default_factory=list, description="keep part of an axis: subcarrier=0:12, ue=0,3,5"
+    )
+    nan: Literal["refuse", "missing"] = Field("refuse", description="what a NaN in a link means")
+    r_variable: str | None = Field(None, description="CCoI: R as [ue, bs, ue_ant, ue_ant]")
+    t_variable: str | None = Field(None, description="CCoI: T as [ue, bs, bs_ant, bs_ant]")
+    gains: Literal["db", "linear"] | None = Field(
+        None, description="the file holds power gains alone; fading is drawn for them"
+    )
+    positions: str | None = Field(None, description="a CSV file with columns kind, x, y")
+
+
+class ModelOptions(Strict):
+    """Network and channel model"""
+
+    preset: str | None = Field(None, description=", ".join(PRESETS))
+    model: Literal["kronecker", "hexagonal", "cell-free", "line"] | None = Field(
+        None, description="how stations, users and gains are drawn"
+    )
+    stations: int | None = Field(None, ge=1, le=MOST_STATIONS, description="number of stations")
+    users: int | None = Field(
+        None, ge=1, le=MOST_USERS, description="number of users (default: two a station)"
+    )
+    station_antennas: Antennas | None = Field(None, description="one count, or one per station")
+    user_antennas: Antennas | None = Field(None, description="one count, or one per user")
+    batch: int = Field(1, ge=1, le=100_000, description="independent fading draws per block")
+    rings: int = Field(2, ge=0, le=45, description="rings of hexagonal cells around the first")
+    sectors: int = Field(1, ge=1, le=6, description="stations on each hexagonal site")
+    wrap_around: bool = Field(False, description="join the opposite edges of the area")
+    spacing_m: float = Field(200.0, ge=1, le=1e6, description="distance between sites")
+    area_m: float = Field(1000.0, ge=1, le=1e6, description="side of the cell-free square")
+    height_m: float = Field(10.0, ge=0, le=1e6, description="height of stations above users")
+    gain_at_1m_db: float = Field(-30.5, ge=-200, le=200, description="gain at one metre")
+    loss_per_decade_db: float = Field(36.7, ge=0, le=100, description="slope of the path loss")
+    shadowing_db: float = Field(4.0, ge=0, le=30, description="deviation of the shadowing")
+    horizon: int | None = Field(
+        None, ge=1, description="nearest stations that a user hears (default: all, or 37 sites)"
+    )
+    correlation: Literal["none", "exponential", "local-scattering"] = Field(
+        "none", description="between antennas"
+    )
+    correlation_rho: float = Field(0.5, ge=0, le=1, description="for exponential correlation")
+    angular_spread_deg: float = Field(15.0, ge=0, le=180, description="for local scattering")
+    rician_k_db: float | None = Field(None, ge=-100, le=100, description="add a line of sight")
+
+
+class SignalOptions(Strict):
+    """Power, clusters and symbols"""
+
+    beta: Betas | None = Field(None, description="the regularizer: one, or one per user")
+    tx_power_dbm: Dbms | None = Field(None, description="power limit: one, or one per station")
+    noise_dbm: Dbm | None = Field(None, description="noise power; beta = M noise / total power")
+    noise: float | None = Field(
+        None, ge=1e-100, le=1e100, description="dimensionless noise variance, with unit powers"
+    )
+    strongest: int | None = Field(None, ge=1, description="each user's N strongest links cooperate")
+    threshold_db: float | None = Field(
+        None, ge=0, le=1000, description="links within this of a user's strongest cooperate"
+    )
+    serving: str | None = Field(None, description="a file with a 0/1 matrix [ue, bs]")
+    symbols: Annotated[int | str, BeforeValidator(_count_or_name)] = Field(
+        1, description="symbols per block, or a file: [M], [M, symbols] or [batch, M, symbols]"
+    )
+    modulation: Literal["qpsk", "16qam", "64qam", "256qam", "gaussian"] = Field(
+        "qpsk", description="of drawn symbols"
+    )
+    seed: int = Field(0, ge=0, lt=1 << 63, description="of all that is drawn")
+
+
+class TimeOptions(Strict):
+    """Time"""
+
+    blocks: int = Field(1, ge=1, le=10_000, description="coherence blocks")
+    aging: float | None = Field(
+        None, ge=0, le=1, description="correlation of the fading from block to block (default 0)"
+    )
+    speed_kmh: float | None = Field(None, ge=0, le=1e5, description="or the users' speed")
+    carrier_ghz: float = Field(3.5, gt=0, le=1e4, description="for a speed")
+    block_ms: float = Field(1.0, gt=0, le=1e6, description="time between blocks, for a speed")
+    tau: int | None = Field(None, ge=1, description="the statistics change every TAU blocks")
+    csi_error: float = Field(
+        0.0, ge=0, lt=1, description="share of a channel's power that its estimate misses"
+    )
+
+
+class _Impairments(Strict):
+    delay_ms: float | None = Field(None, ge=0, le=10_000, description="one-way delay")
+    jitter_ms: float | None = Field(None, ge=0, le=10_000, description="uniform, plus or minus")
+    rate_mbps: float | None = Field(None, ge=1e-3, le=1e9, description="each way")
+    loss: float | None = Field(None, ge=0, le=0.9, description="share of messages lost")
+
+
+class Link(_Impairments):
+    """What differs on the link between two stations, in both directions."""
+
+    between: list[Annotated[int, Field(ge=0)]] = Field(min_length=2, max_length=2)
+
+
+class BackhaulOptions(_Impairments):
+    """Emulated backhaul"""
+
+    backhaul: Literal["ideal", "fibre", "dsl", "wireless"] = Field("ideal", description="a profile")
+    links: list[Link] = Field(default_factory=list, description="single links")
+
+
+class RunOptions(Strict):
+    """Run"""
+
+    name: str | None = Field(None, max_length=200, description="a label for lists and figures")
+    daemons: int | None = Field(
+        None, ge=1, le=512, description="use at most this many (default: one a station, up to 128)"
+    )
+    deadline_ms: float | None = Field(
+        None, gt=0, description="also report the rate reached within this modelled time"
+    )
+    survive: bool = Field(False, description="when a station is lost, go on without it")
+
+
+GROUPS = (
+    Method,
+    RunOptions,
+    FileOptions,
+    SignalOptions,
+    ModelOptions,
+    TimeOptions,
+    BackhaulOptions,
+)
+
+
+class Spec(
+    BackhaulOptions, TimeOptions, SignalOptions, FileOptions, ModelOptions, RunOptions, Method
+):
+    """All options of a run."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_preset(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        for key, value in values.items():
+            field = cls.model_fields.get(key)
+            if field and isinstance(value, bool) and "bool" not in str(field.annotation):
+                raise ValueError(f"{key} takes no true or false")
+        name = values.get("preset")
+        if not isinstance(name, str):
+            return values
+        if name not in PRESETS:
+            raise ValueError(f"unknown preset {name!r}{suggestion(name, list(PRESETS))}")
+        preset = dict(PRESETS[name])
+        # An option replaces those of the preset that say the same thing in another way.
+        for given, replaced in (
+            (("noise_dbm", "tx_power_dbm"), ("beta", "noise")),
+            (("noise",), ("noise_dbm", "tx_power_dbm")),
+            (("threshold_db", "serving"), ("strongest",)),
+        ):
+            if any(values.get(key) is not None for key in given):
+                preset = {key: value for key, value in preset.items() if key not in replaced}
+        return preset | values
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not (self.model or self.channel or self.positions):
+            raise ValueError("give a preset, a model, a channel or positions")
+        if self.model and (self.channel or self.positions):
+            raise ValueError("give a preset or model, or files, not both")
+        if isinstance(self.symbols, int) and not 1 <= self.symbols <= 100_000:
+            raise ValueError("symbols: give a count from 1 to 100000, or a file")
+        if (self.tx_power_dbm is None) != (self.noise_dbm is None):
+            raise ValueError("tx_power_dbm and noise_dbm go together")
+        for one, other in (("noise", "noise_dbm"), ("aging", "speed_kmh")):
+            if getattr(self, one) is not None and getattr(self, other) is not None:
+                raise ValueError(f"give {one} or {other}, not both")
+        if (self.r_variable is None) != (self.t_variable is None):
+            raise ValueError("r_variable and t_variable go together")
+        if self.unit_norm and not self.precoder:
+            raise ValueError("unit_norm needs precoder mode (--precoder)")
+        if self.deadline_ms and not self.trace:
+            raise ValueError("deadline_ms needs every round's x: leave trace on")
+        return self
+
+    def changed(self, name: str) -> bool:
+        """Whether an option differs from its default."""
+        field = type(self).model_fields[name]
+        return bool(getattr(self, name) != field.get_default(call_default_factory=True))
+
+    def but(self, **options: Any) -> "Spec":
+        return parse_spec(self.model_dump() | options)
+
+
+def parse_spec(options: dict[str, Any]) -> Spec:
+    try:
+        return Spec.model_validate(options)
+    except ValidationError as error:
+        raise InputError(describe(error)) from None
