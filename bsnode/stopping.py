@@ -24,9 +24,9 @@ ASSUMED_CONDITION = 1e3
 # A bound that has stopped falling is accepted up to this multiple of the tolerance.
 SLACK = 8
 BLOWN_UP = 1e6  # relative residual
-WINDOW = 20  # rounds over which progress is judged
-STALLED = 2.5  # hand over when a window shrinks the residual by less than this
-GROWN = 10  # or when the residual is this much above its least
+WINDOW = 30  # rounds over which progress is judged
+STALLED = 3  # hand over when a window shrinks the residual by less than this
+GROWN = 10  # or when the residual and the step in x are both this much above their least
 
 
 class Verdict(IntEnum):
@@ -45,6 +45,7 @@ class Judge:
         self.zero_forcing = zero_forcing
         self.bound = math.inf  # on the relative error
         self.least: list[float] = []  # the least relative residual up to each round
+        self.least_step = math.inf
 
     def weigh(self, figures: list[float]) -> Verdict | None:
         r, d, x, s = map(math.sqrt, figures)
@@ -53,7 +54,9 @@ class Judge:
         if not self.zero_forcing:
             primal = min(primal, _ratio(r, 2 * x))
         self.bound = _ratio(d, x) + primal
-        self.least.append(min([residual, *self.least[-1:]]))
+        # The first residual is just s. At a high SNR the second is far larger, and all is well.
+        self.least.append(min(residual, self.least[-1]) if len(self.least) > 1 else residual)
+        self.least_step = min(self.least_step, d)
         sound = residual < BLOWN_UP
         if self.tol and sound:
             flat = self._gain(WINDOW // 2) < 1.2
@@ -63,7 +66,8 @@ class Judge:
             return None if sound else Verdict.DIVERGED
         if sound and self.least[-1] < 1e-13:
             return None  # nothing but rounding is left
-        if not residual < GROWN * self.least[-1] and residual > 1e-9:
+        grown = residual > max(GROWN * self.least[-1], 1e-9) and d > GROWN * self.least_step
+        if grown or not sound:
             return Verdict.UNSTABLE
         if self._gain(WINDOW) < STALLED:
             return Verdict.STALLED if residual < 1 else Verdict.UNSTABLE

@@ -4,13 +4,15 @@ from typing import Any
 
 _PAPER = {"model": "kronecker", "beta": 0.01, "noise": 0.01}
 _RADIO = {"tx_power_dbm": 30.0, "noise_dbm": -94.0, "station_antennas": 8, "user_antennas": 2}
+_CELLULAR = _RADIO | {"model": "hexagonal", "strongest": 7, "correlation": "exponential"}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper-small": _PAPER
     | {"stations": 16, "users": 16, "station_antennas": 4, "user_antennas": 2},
     "paper-large": _PAPER
     | {"stations": 100, "users": 100, "station_antennas": 8, "user_antennas": 4},
-    "cellular": _RADIO | {"model": "hexagonal", "strongest": 7, "correlation": "exponential"},
+    "cellular": _CELLULAR,
+    "cellular-large": _CELLULAR | {"rings": 18},  # 1,027 cells
     "cell-free": {
         "model": "cell-free",
         "stations": 100,

@@ -4,8 +4,10 @@ from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
 from bsnode.algorithms.bp import Bp
 from bsnode.algorithms.pcg import Pcg
 
-# A covariance is sent again only when it has moved by this fraction.
-SETTLE = 0.2
+
+class SettlingBp(Bp):
+    # Coarser than this, an overloaded or line-of-sight network needs many more rounds.
+    settle = 0.04
 
 
 class Auto(Algorithm):
@@ -22,7 +24,7 @@ class Auto(Algorithm):
         if active is not None and (isinstance(active, Bp) or "channel" not in changed):
             active.renew(site, changed, warm)
         else:
-            self.active: Bp | Pcg = Bp(site, self.method, SETTLE)
+            self.active: Bp | Pcg = SettlingBp(site, self.method)
 
     def hand_over(self, warm: bool) -> None:
         if not self.can_hand_over:

@@ -11,12 +11,17 @@ from bsnode.algorithms.linalg import Array, damp, energy, trace_of_product
 from bsnode.algorithms.statistics import bp_covariances
 from bsnode.options import Method
 
+# Rounded covariances that were sent every round would flicker, and differences would never die out.
+ROUNDING = 0.01
+
 
 class Bp(Algorithm):
     accepts = frozenset({"damping", "covariances", "lossy_ms"})
+    settle: float | None = None  # the fraction by which a covariance must move to be sent again
 
-    def __init__(self, site: Site, method: Method, settle: float | None = None) -> None:
-        self.settle = 0.0 if settle is None and method.covariances != "live" else settle
+    def __init__(self, site: Site, method: Method) -> None:
+        if method.covariances != "live" or method.codec.startswith("delta"):
+            self.settle = self.settle or ROUNDING
         self.shared: Array | None = None  # the C that was last offered to the neighbours
         super().__init__(site, method)
 

@@ -40,7 +40,7 @@ class Layouts:
 
 class Leg:
     def __init__(self, wiring: Wiring, antennas: Array, codec: str, negligible: Array) -> None:
-        """A difference is left out below `negligible` (per row) times the station's activity."""
+        """A difference is left out below `negligible` (per row) times its user's activity."""
         self.wiring = wiring
         self.antennas = antennas
         self.codec = codec
@@ -48,10 +48,12 @@ class Leg:
         self.values: Stream | None = None
         self.covariances: Stream | None = None
         self.excess: Array | None = None  # [B, rows, M, M]: held minus true covariances
+        # The covariances last sent, before rounding: rounding alone must never look like a move.
+        self._offered = np.zeros(0)
         self.lost = 0.0  # squared error of the values, as last sent
 
     def send(
-        self, share: Share, layouts: Layouts, terms: Terms, floor: Array | None, activity: float
+        self, share: Share, layouts: Layouts, terms: Terms, floor: Array | None, activity: Array
     ) -> Hop:
         codec = "complex128" if share.exact else self.codec
         columns = []
@@ -89,18 +91,18 @@ class Leg:
         return self.covariances.receiver.receive([mail.part(s, index) for s in senders], mail.late)
 
     def _send_values(
-        self, share: Share, layout: ValueRows, codec: str, rows: Array, activity: float
+        self, share: Share, layout: ValueRows, codec: str, rows: Array, activity: Array
     ) -> dict[int, bytes]:
         key = layout, codec, share.others
         if self.values is None or self.values.key != key:
-            coder = value_codec(codec, rows.shape[1])
+            coder = value_codec(codec, layout)
             ends = self.wiring, coder, layout.lengths(self.antennas), coder.differential
             self.values = Stream(key, Sender(*ends), Receiver(*ends))
         sender = self.values.sender
         chosen = None
         if sender.sparse:
             sizes = ((rows - sender.held) ** 2).sum(1) / sender.lengths
-            chosen = np.flatnonzero(sizes > self.negligible**2 * activity)
+            chosen = np.flatnonzero(sizes > self.negligible**2 * activity[self.wiring.users])
         parts = sender.send(rows, chosen)
         if sender.codec.exact:
             self.lost = 0.0
@@ -114,7 +116,7 @@ class Leg:
     ) -> dict[int, bytes]:
         if rows is None:
             return {}
-        key = layout, codec, share.others, share.settle
+        key = layout, codec, share.others, share.settle is None
         fresh = self.covariances is None or self.covariances.key != key
         if self.covariances is None or fresh:
             coder = covariance_codec(codec, layout)
@@ -123,9 +125,10 @@ class Leg:
         sender = self.covariances.sender
         chosen = None
         if share.settle and not fresh:
-            chosen = np.flatnonzero(_moved(layout, sender.held, rows, floor) > share.settle**2)
+            chosen = np.flatnonzero(_moved(layout, self._offered, rows, floor) > share.settle**2)
+            self._offered[chosen] = rows[chosen]
         elif sender.sparse:
-            chosen = np.arange(len(rows))
+            chosen, self._offered = np.arange(len(rows)), rows.copy()
         parts = sender.send(rows, chosen)
         mend = share.pull is not None and (share.settle or not sender.codec.exact)
         self.excess = layout.restore(sender.held - rows) if mend else None

@@ -16,8 +16,8 @@ from bsnode.backhaul.streams import LARGEST, Wiring
 from bsnode.wire.control import User
 from bsnode.wire.rows import MatrixRows, ValueRows
 
-# Differences that are left out add up to about this fraction of the last change in the sums.
-NEGLIGIBLE = 0.4
+# Differences that are left out add up to about this fraction of the last change in their sum.
+NEGLIGIBLE = 0.15
 _NOTHING = np.zeros(0)
 
 
@@ -31,7 +31,7 @@ class Router(ABC):
         self.ranks = np.array([user.stations.index(station) for user in users], int)
         self.legs: list[Leg] = []
         self.lost = 0.0  # squared error that the codec put into the last share
-        self.activity = 0.0  # mean square of the last change in the sums
+        self.activity = np.zeros(len(users))  # mean square of the last change in each sum
         self._offered: Array | None = None
         self._last = Terms(None, None)
         self._covariances = _NOTHING
@@ -40,7 +40,7 @@ class Router(ABC):
         """Start differences from zero again."""
         for leg in self.legs:
             leg.values = None
-        self.activity, self._last.values = 0.0, None
+        self.activity, self._last.values = np.zeros(len(self.users)), None
 
     def share(self, share: Share) -> Hops[Sums]:
         values, covariances = share.values, share.covariances
@@ -77,7 +77,7 @@ class Router(ABC):
     def _measure_activity(self, sums: Array, layout: ValueRows) -> None:
         last = self._last.values
         change = sums if last is None or last.shape != sums.shape else sums - last
-        self.activity = energy(change) / max(1, layout.lengths(self.antennas).sum())
+        self.activity = (change**2).sum(1) / layout.lengths(self.antennas)
         self._last.values = sums
 
 

@@ -16,6 +16,7 @@ from bsnode.errors import PeerError
 from bsnode.wire import messages
 from bsnode.wire.codecs import Codec, value_codec
 from bsnode.wire.control import TreePlace
+from bsnode.wire.rows import ValueRows
 
 _CLASSES: tuple[Traffic, ...] = ("channel", "data")
 
@@ -118,7 +119,7 @@ class Tree:
         return Parcel(station, labels, arrays)
 
     def _coder(self, width: int) -> Codec:
-        return value_codec(self.codec, width)
+        return value_codec(self.codec, ValueRows(1, 1, width // 2))
 
 
 def _reals(mail: Mail, sender: int, like: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsnode.algorithms.linalg import Array, adjoint
-from bsnode.wire.rows import MatrixRows
+from bsnode.wire.rows import MatrixRows, ValueRows
 
 BLOCK = 24  # reals that share an exponent: the 12 samples of a resource block
 FACTOR_BITS = 10
@@ -90,34 +90,41 @@ class BlockFloat(Codec):
 
 
 class Delta(Codec):
-    """Per row, a scale byte in half octaves, and mantissas with no level at zero."""
+    """Per batch entry a scale byte, in half octaves; then mantissas with no level at zero.
+
+    One scale for the whole batch would drown a weak drop or a faded subcarrier in rounding noise.
+    """
 
     differential = True
     BIAS = 176  # steps run from 2^-88 to 2^39; stations work in units where symbols are near 1
 
-    def __init__(self, width: int, bits: int) -> None:
-        super().__init__(width)
+    def __init__(self, layout: ValueRows, bits: int) -> None:
+        super().__init__(int(layout.lengths(layout.antennas)))
+        self.shape = layout.antennas, layout.batch, 2 * layout.symbols
+        self.batch = layout.batch
         self.bits = bits
 
     def size(self, lengths: Array) -> Array:
-        return 1 + _ceiling(lengths * self.bits, 8)
+        return self.batch + _ceiling(lengths * self.bits, 8)
 
     def encode(self, rows: Array) -> Array:
         half = 1 << (self.bits - 1)
-        peak = np.maximum(abs(rows).max(1, keepdims=True), 1e-300)
+        values = rows.reshape(len(rows), *self.shape)
+        peak = np.maximum(abs(values).max((1, 3)), 1e-300)
         scales = np.clip(np.ceil(2 * np.log2(peak / half)) + self.BIAS, 0, 255).astype(np.uint8)
-        mantissas = np.clip(np.floor(rows / self._step(scales)), -half, half - 1)
-        return np.hstack([scales, pack_bits(mantissas, self.bits)])
+        mantissas = np.clip(np.floor(values / self._step(scales)), -half, half - 1)
+        return np.hstack([scales, pack_bits(mantissas.reshape(rows.shape), self.bits)])
 
     def decode(self, packed: Array, lengths: Array) -> Array:
-        mantissas = unpack_bits(packed[:, 1:], self.bits, self.width)
-        return self._trim((mantissas + 0.5) * self._step(packed[:, :1]), lengths)
+        levels = unpack_bits(packed[:, self.batch :], self.bits, self.width) + 0.5
+        values = levels.reshape(len(packed), *self.shape) * self._step(packed[:, : self.batch])
+        return self._trim(values.reshape(levels.shape), lengths)
 
     def _step(self, scales: Array) -> Array:
         # Not a power function: its last bit may differ between the hosts at a link's two ends.
         octaves, odd = np.divmod(scales.astype(int) - self.BIAS, 2)
         step: Array = np.ldexp(np.where(odd, np.sqrt(2), 1.0), octaves)
-        return step
+        return step[:, None, :, None]
 
 
 class Factors(Codec):
@@ -160,11 +167,12 @@ class Factors(Codec):
         return rows.reshape(len(rows), self.layout.antennas**2, self.layout.batch)
 
 
-def value_codec(name: str, width: int) -> Codec:
+def value_codec(name: str, layout: ValueRows) -> Codec:
+    width = int(layout.lengths(layout.antennas))
     if name.startswith("bfp"):
         return BlockFloat(width, int(name[3:]))
     if name.startswith("delta"):
-        return Delta(width, int(name[5:]))
+        return Delta(layout, int(name[5:]))
     return Floats(width, 8 if name == "complex128" else 4)
 
 
@@ -179,7 +187,7 @@ def covariance_codec(name: str, layout: MatrixRows) -> Codec:
 def pack_bits(mantissas: Array, bits: int) -> Array:
     """[R, n] whole numbers as two's complement of `bits` each, most significant bit first."""
     rows, count = mantissas.shape
-    words = (mantissas.astype(np.int16) << (16 - bits)).astype(">i2").view(np.uint8)
+    words = (mantissas.astype(np.int16) << (16 - bits)).astype(">i2", "C").view(np.uint8)
     flags = np.unpackbits(words.reshape(-1)).reshape(rows, count, 16)[:, :, :bits]
     return np.packbits(flags.reshape(rows, count * bits), axis=1)
 

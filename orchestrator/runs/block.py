@@ -68,6 +68,10 @@ class Block:
             "throughput": last.get("throughput"),
             "reference_throughput": self.scorer.throughput,
             "within_1_percent": self._near_from(),
+            "rounds_to_tol": next(
+                (n for n, row in enumerate(self.rows, 1) if (row["error"] or np.inf) <= self.tol),
+                None,
+            ),
             "hand_overs": self.hand_overs,
             **totals(self.rows),
             **dict.fromkeys(("rate", "reference_rate", "deadline")),

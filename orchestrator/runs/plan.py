@@ -43,14 +43,13 @@ def transmitted(scenario: Scenario, precoder: bool) -> Array:
 
 
 def default_rho(scenario: Scenario) -> float:
-    """The rule of docs/algorithms.md."""
+    """One over the geometric mean of the links' gains per stream, in units of beta."""
     network, serving = scenario.network, scenario.serving
     ue = network.ue[serving]
-    degree = np.bincount(ue)
-    total = np.bincount(ue, link_strengths(scenario.known)[serving] / scenario.beta[ue])
-    linked = np.flatnonzero(total)
-    per_link = total[linked] / (network.user_antennas[linked] * degree[linked])
-    return float(np.clip(1.5 / np.exp(np.log(per_link).mean()), 1e-11, 1e11))
+    gains = link_strengths(scenario.known)[serving] / (scenario.beta * network.user_antennas)[ue]
+    # A link far below its user's others has no say in the speed, and must not drag the mean down.
+    floor = np.bincount(ue, gains)[ue] / np.bincount(ue)[ue] / 30
+    return float(np.clip(np.exp(-np.log(np.maximum(gains, floor + 1e-300)).mean()), 1e-11, 1e11))
 
 
 class Plan:

@@ -30,7 +30,10 @@ def summarize(run: "Run") -> Result:
         "throughput": last.get("throughput"),
         "alpha": block.alpha,
         "reference": {"throughput": block.scorer.throughput, "rate": summary.get("reference_rate")},
-        **{name: summary.get(name) for name in ("within_1_percent", "rate", "deadline")},
+        **{
+            name: summary.get(name)
+            for name in ("within_1_percent", "rounds_to_tol", "rate", "deadline")
+        },
         "hand_overs": block.hand_overs,
         "events": run.events,
         "warnings": run.timeline.warnings,

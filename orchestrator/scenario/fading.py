@@ -102,7 +102,7 @@ def _steering(angles: Array, antennas: int) -> Array:
 
 def _toeplitz(columns: Array) -> Array:
     """Hermitian matrices from their first columns."""
-    lags = np.subtract.outer(np.arange(columns.shape[1]), np.arange(columns.shape[1]))
+    lags: Array = np.subtract.outer(np.arange(columns.shape[1]), np.arange(columns.shape[1]))
     entries = columns.take(abs(lags), axis=1).astype(complex)
     return np.where(lags >= 0, entries, entries.conj())
 
