@@ -140,6 +140,8 @@ class Testbed:
 
 def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input]]:
     """The spec, and the inputs that are arrays in memory."""
+    if isinstance(source, Spec):
+        return source.but(**options), {}
     arrays = {
         option: value
         for option, value in options.items()

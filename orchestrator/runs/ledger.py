@@ -42,6 +42,12 @@ def totals(rounds: list[Row]) -> Row:
     }
 
 
+def flattened(row: Row) -> Row:
+    """With columns such as data_message_bytes in place of `by_class`."""
+    by_class = {f"{c}_{k}": v for c, counts in row["by_class"].items() for k, v in counts.items()}
+    return {name: value for name, value in row.items() if name != "by_class"} | by_class
+
+
 def rounds_complete(reports: list[Report]) -> int:
     """The last round that every station has finished, or has no part in any more."""
     last = [r["first"] + len(r["figures"]) - 1 for r in reports if not r["outcome"]]

@@ -15,6 +15,7 @@ import numpy as np
 from bsnode import __version__
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
+from orchestrator.runs.ledger import flattened
 
 FORMAT_VERSION = 1
 FORMATS = ("npz", "mat", "csv", "json")
@@ -129,12 +130,6 @@ def whole_file(path: Path) -> Iterator[IO[bytes]]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
-
-
-def flattened(row: dict[str, Any]) -> dict[str, Any]:
-    """With columns such as data_message_bytes in place of `by_class`."""
-    by_class = {f"{c}_{k}": v for c, counts in row["by_class"].items() for k, v in counts.items()}
-    return {name: value for name, value in row.items() if name != "by_class"} | by_class
 
 
 def as_csv(rows: Iterable[dict[str, Any]]) -> str:

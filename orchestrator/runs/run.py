@@ -92,13 +92,17 @@ class Run:
             self._pausing = True
             await self.wait()
 
-    async def replace(self, scenario: Scenario, changed: frozenset[Traffic]) -> None:
-        """Begin a new block with these inputs."""
+    async def replace(
+        self, change: Callable[[Scenario], Scenario], changed: frozenset[Traffic]
+    ) -> None:
+        """Begin a new block, whose inputs differ in these kinds."""
         async with self._turn:
             self._expect("paused", "converged", "round_limit", doing="take new inputs")
             if not self.deployed:
                 raise StateError("this run has left its daemons; repeat it, or create another")
+            scenario = await asyncio.to_thread(change, self.block.scenario)
             block = await asyncio.to_thread(Block, self.block.plan, scenario, self.block.number + 1)
+            self._note("inputs replaced", classes=sorted(changed))
             if self.status == "paused":
                 await self._close_block("cancelled")
             try:
@@ -194,7 +198,6 @@ class Run:
                 return await self._end(block.status, block.message)
             step = await asyncio.to_thread(self.timeline.after, block.scenario, block.number + 1)
             following = await asyncio.to_thread(Block, block.plan, step[0], block.number + 1)
-            following.tol = block.tol
             await self._begin(following, step[1])
         at_rest = block.status or len(block.rows) == to
         if at_rest and (pausing or len(self.rounds) == goal):
@@ -216,7 +219,7 @@ class Run:
                 await asyncio.to_thread(self.store.add_rounds, self.id, rows)
 
     async def _begin(self, block: Block, changed: frozenset[Traffic]) -> None:
-        self.block = block
+        block.tol, self.block = self.block.tol, block
         await self.fleet.load(block.scenario, changed)
         self.ledger.start_together()
 

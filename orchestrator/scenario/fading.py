@@ -103,7 +103,7 @@ def _steering(angles: Array, antennas: int) -> Array:
 def _toeplitz(columns: Array) -> Array:
     """Hermitian matrices from their first columns."""
     lags: Array = np.subtract.outer(np.arange(columns.shape[1]), np.arange(columns.shape[1]))
-    entries = columns.take(abs(lags), axis=1).astype(complex)
+    entries = columns.take(abs(lags).astype(int), axis=1).astype(complex)
     return np.where(lags >= 0, entries, entries.conj())
 
 

@@ -74,7 +74,13 @@ def read_gains(source: Input, spec: Spec) -> Array:
     return np.where(np.isnan(table), 0, table)
 
 
-def check_covariances(matrices: Array, name: str) -> None:
+def read_covariances(found: list[Variable], name: str, shape: tuple[int, ...]) -> Array:
+    array = choose(found, name).load().array
+    if array.shape + (1,) * (4 - array.ndim) != shape:
+        raise InputError(
+            f"{name} has shape {list(array.shape)}, not [ue, bs, ant, ant] = {list(shape)}"
+        )
+    matrices = array.reshape(shape).astype(complex)
     check_finite(matrices, name)
     size = abs(matrices).max((-1, -2))
     hermitian = abs(matrices - adjoint(matrices)).max((-1, -2)) <= 1e-5 * size
@@ -84,6 +90,7 @@ def check_covariances(matrices: Array, name: str) -> None:
             f"{name} of user {user} and station {station} is not Hermitian and positive "
             "semidefinite; its axes must be ue, bs, antenna, antenna"
         )
+    return matrices
 
 
 def _arranged(found: list[Variable], spec: Spec) -> layouts.Arranged:
@@ -147,12 +154,6 @@ def _ccoi(
         wanted = (arranged.counts["ue"], arranged.counts["bs"], size, size)
         if given is None and shapes.get(default) != wanted:
             return None
-        array = choose(found, given or default).load().array
-        if array.shape + (1,) * (4 - array.ndim) != wanted:
-            raise InputError(
-                f"{given} has shape {list(array.shape)}, not [ue, bs, ant, ant] = {list(wanted)}"
-            )
-        array = array.reshape(wanted).astype(complex)
-        check_covariances(array, given or default)
+        array = read_covariances(found, given or default, wanted)
         pair.append(array[arranged.kept["ue"]][:, arranged.kept["bs"]])
     return pair[0], pair[1]

@@ -36,7 +36,7 @@ def inspect_file(path: Path, shown_as: str) -> dict[str, Any]:
     likely = [row for row in rows if row["layouts"] and row["name"] not in ("R", "T")]
     if not likely:
         return {"variables": rows, "command": None}
-    best = max(likely, key=lambda r: (r["complex"], r["name"][0] in "hH", np.prod(r["shape"])))
+    best = max(likely, key=_likeness)
     layout = best["layouts"][0]["layout"]
     command += ["--variable", best["name"]] * (len(rows) > 1) + ["--layout", layout]
     if layout == "ue,bs" and not best["complex"]:
@@ -44,6 +44,12 @@ def inspect_file(path: Path, shown_as: str) -> dict[str, Any]:
     elif not any(row["name"] == "beta" for row in rows):
         command += physical if best["median"] < PATH_LOSS else ["--beta", "0.01"]
     return {"variables": rows, "likely": best["name"], "command": shlex.join(command)}
+
+
+def _likeness(row: dict[str, Any]) -> tuple[bool, bool, bool, int]:
+    """To a channel: complex, named like one, not inside a struct, and large."""
+    name = row["name"]
+    return row["complex"], name[0] in "hH", "." not in name, int(np.prod(row["shape"]))
 
 
 def _describe(variable: Variable) -> dict[str, Any]:

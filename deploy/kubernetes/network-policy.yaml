@@ -1,0 +1,17 @@
+# The testbed's pods talk to stations and to DNS, and to nothing else. No pod may reach the
+# orchestrator; `kubectl port-forward` does not pass through this policy.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: rzf
+spec:
+  podSelector:
+    matchLabels: {app: rzf}
+  policyTypes: [Ingress, Egress]
+  ingress:
+    - from: [{podSelector: {matchLabels: {app: rzf}}}]
+      ports: [{port: 8100}]
+  egress:
+    - to: [{podSelector: {matchLabels: {app: rzf, role: station}}}]
+      ports: [{port: 8100}]
+    - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]

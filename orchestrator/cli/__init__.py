@@ -1,0 +1,33 @@
+"""The `rzf` command. Exit status: 0, or 1 for a run that diverged or failed, or 2 for bad input."""
+
+import os
+import signal
+import sys
+from importlib import import_module
+
+from bsnode.cli import one_blas_thread
+from bsnode.errors import InputError, RzfError
+from orchestrator.cli.parser import build_parser
+
+
+def main(arguments: list[str] | None = None) -> int:
+    flags = build_parser().parse_args(arguments)
+    one_blas_thread()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    module, function = flags.handler
+    try:
+        status: int = getattr(import_module(f"orchestrator.cli.{module}"), function)(flags)
+        sys.stdout.flush()
+    except RzfError as error:
+        print(f"rzf: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        print("rzf: out of memory; use a smaller batch, or fewer links or symbols", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("rzf: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return status

@@ -1,0 +1,158 @@
+"""The command line. The flags of a run are made from the fields of `Spec`."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, Literal, NoReturn, get_args, get_origin
+
+from bsnode import __version__
+from bsnode.options import Method, suggestion
+from bsnode.web.flags import add_access_flags, add_server_flags
+from orchestrator.presets import PRESETS
+from orchestrator.spec import GROUPS, Spec
+
+_NOT_FLAGS = ("preset", "model", "channel", "links")  # SOURCE, or a scenario file, gives these
+_METAVARS = {"strongest": "N", "symbols": "N|FILE", "positions": "FILE", "serving": "FILE"}
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        # Otherwise -1e2 and -10,-20 would be taken for flags.
+        self._negative_number_matcher = re.compile(r"^-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        if unknown := re.match(r"unrecognized arguments: --([\w-]+)", message):
+            known = [name.replace("_", "-") for name in Spec.model_fields]
+            hint = suggestion(unknown[1], [name for name in known if name != unknown[1]])
+            message += hint.replace("mean '", "mean '--") if "did you" in hint else ""
+        self.exit(2, f"{self.prog}: {message} (see `{self.prog} --help`)\n")
+
+
+def spec_options(flags: argparse.Namespace) -> dict[str, Any]:
+    """The options that were given, still as text."""
+    return {name: value for name, value in vars(flags).items() if name in Spec.model_fields}
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="rzf", description="Cooperative RZF precoding, with measured backhaul.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, module: str, text: str, usage: str | None = None) -> Parser:
+        sub = commands.add_parser(name, help=text, description=text, usage=usage)
+        sub.set_defaults(handler=(module, name))
+        return sub
+
+    with_source = "%(prog)s SOURCE [options]"
+    run = command("run", "running", "Run one algorithm on a scenario.", with_source)
+    _add_result_flags(run)
+    _add_scenario_flags(run, "local")
+
+    compare = command("compare", "running", "Run several algorithms on one channel.", with_source)
+    compare.add_argument("--algorithms", metavar="A,B", help="default: all")
+    _add_result_flags(compare)
+    _add_scenario_flags(compare, "local")
+
+    serve = command("serve", "serving", "Serve the REST API and the dashboard.")
+    add_server_flags(serve, 8000)
+    serve.add_argument("--on", choices=["local", "inprocess"], help="default: local daemons")
+    serve.add_argument("--nodes", metavar="URL,URL", help="use these running daemons")
+    serve.add_argument("--discover", metavar="NAME:PORT", help="use every address of a DNS name")
+
+    inspect = command("inspect", "inspecting", "List what a file holds, and how to run it.")
+    inspect.add_argument("file", metavar="FILE")
+    _add_json_flag(inspect)
+
+    reproduce = command("reproduce", "studying", "Draw the paper's figures, and test its claims.")
+    _add_study_flags(reproduce, "out/reproduce", 20)
+    reproduce.add_argument(
+        "--large-seeds", type=_count, default=3, metavar="N", help="0 skips paper-large"
+    )
+    _add_where_flags(reproduce, "inprocess")
+
+    sweep = command(
+        "sweep", "studying", "Run a grid of options over seeds; resumable.", with_source
+    )
+    sweep.add_argument(
+        "--vary", action="append", default=[], metavar="OPTION=A,B", help="repeatable"
+    )
+    _add_study_flags(sweep, "out/sweep", 5)
+    _add_scenario_flags(sweep, "inprocess")
+
+    report = command("report", "stored", "Write an HTML report, and figures for a paper.")
+    report.add_argument(
+        "runs", nargs="*", metavar="RUN", help="ids or saved files (default: the latest)"
+    )
+    report.add_argument("--out", type=Path, default="out/report", metavar="FOLDER")
+    _add_where_flags(report, "local")
+
+    runs = command("runs", "stored", "List, show, export, repeat or delete stored runs.")
+    actions = ["list", "show", "export", "repeat", "delete"]
+    runs.add_argument("action", nargs="?", default="list", choices=actions)
+    runs.add_argument("id", nargs="?", metavar="ID")
+    runs.add_argument("file", nargs="?", metavar="FILE", type=Path, help="to export to")
+    _add_json_flag(runs)
+    _add_where_flags(runs, "local")
+    return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a count")
+    return int(text)
+
+
+def _add_json_flag(parser: Parser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON, and nothing else there")
+
+
+def _add_result_flags(parser: Parser) -> None:
+    _add_json_flag(parser)
+    parser.add_argument("--save", type=Path, metavar="FILE", help="as .npz, .mat, .csv or .json")
+    parser.add_argument("--report", type=Path, metavar="FOLDER", help="write a report there")
+    parser.add_argument("--no-store", action="store_true", help="do not keep the run")
+
+
+def _add_study_flags(parser: Parser, folder: str, seeds: int) -> None:
+    parser.add_argument(
+        "--out", type=Path, default=folder, metavar="FOLDER", help=f"default {folder}"
+    )
+    parser.add_argument("--seeds", type=_count, default=seeds, metavar="N", help=f"default {seeds}")
+    parser.add_argument("--jobs", type=_count, metavar="N", help="processes (default: all cores)")
+
+
+def _add_where_flags(parser: Parser, default: str) -> None:
+    text = f"daemons started here, no sockets, or a running orchestrator (default {default})"
+    parser.add_argument("--on", default=default, metavar="local|inprocess|URL", help=text)
+    add_access_flags(parser)
+
+
+def _add_scenario_flags(parser: Parser, on: str) -> None:
+    text = f"a preset ({', '.join(PRESETS)}), a scenario TOML file, or a channel file"
+    parser.add_argument("source", metavar="SOURCE", help=text)
+    _add_where_flags(parser, on)
+    for model in GROUPS:
+        group = parser.add_argument_group("Method" if model is Method else model.__doc__)
+        for name, field in model.model_fields.items():
+            if name in _NOT_FLAGS:
+                continue
+            kinds = get_args(field.annotation)
+            settings: dict[str, Any] = {"metavar": _METAVARS.get(name, "X")}
+            if field.annotation is bool or bool in kinds:
+                settings = {"action": argparse.BooleanOptionalAction}
+            elif get_origin(field.annotation) is Literal:
+                settings["metavar"] = "|".join(kinds)
+            elif kinds and get_origin(kinds[0]) is Literal:
+                settings["metavar"] = "|".join(get_args(kinds[0]))
+            elif name == "select":
+                settings = {"action": "append", "metavar": "AXIS=PART"}
+            default = (
+                f" (default {field.default})" if type(field.default) in (int, float, str) else ""
+            )
+            group.add_argument(
+                f"--{name.replace('_', '-')}",
+                default=argparse.SUPPRESS,
+                help=f"{field.description}{default}",
+                **settings,
+            )

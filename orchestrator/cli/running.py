@@ -1,0 +1,76 @@
+"""`rzf run` and `rzf compare`."""
+
+import argparse
+import contextlib
+import sys
+from collections.abc import Iterator
+
+from bsnode.credentials import Credentials
+from orchestrator.api import Result, Testbed
+from orchestrator.cli import terminal
+from orchestrator.cli.parser import spec_options
+from orchestrator.runs.result import format_of
+
+
+@contextlib.contextmanager
+def testbed_for(flags: argparse.Namespace, store: bool) -> Iterator[Testbed]:
+    credentials = Credentials.find(flags.token_file, flags.tls_ca)
+    with (
+        terminal.round_progress() as progress,
+        Testbed(flags.on, store=store, credentials=credentials, progress=progress) as testbed,
+    ):
+        yield testbed
+
+
+def present(result: Result, as_json: bool) -> int:
+    """Print a run. The answer is its exit status."""
+    bad = result.status not in ("converged", "round_limit")
+    if as_json:
+        terminal.print_json(result.data)
+        for line in result.warnings + [result.message] * bad:
+            print(f"rzf: {line}", file=sys.stderr)
+    else:
+        terminal.print_run(result.data)
+    return int(bad)
+
+
+def run(flags: argparse.Namespace) -> int:
+    if flags.save:
+        format_of(flags.save)
+    with testbed_for(flags, not flags.no_store) as testbed:
+        result = testbed.run(flags.source, **spec_options(flags))
+    status = present(result, flags.json)
+    if not flags.no_store and not flags.json:
+        print(f"Stored as run {result.id}.")
+    if flags.save:
+        result.save(flags.save)
+    _report(flags, [result])
+    return status
+
+
+def compare(flags: argparse.Namespace) -> int:
+    """An algorithm that diverges is a finding here, not a failure."""
+    if flags.save:
+        format_of(flags.save)
+    options = spec_options(flags)
+    listed = flags.algorithms or options.get("algorithm")
+    names = [name.strip() for name in listed.split(",")] if listed else None
+    with testbed_for(flags, not flags.no_store) as testbed:
+        results = testbed.compare(flags.source, names, **options)
+    if flags.json:
+        terminal.print_json({name: result.data for name, result in results.items()})
+    else:
+        terminal.print_comparison([result.data for result in results.values()])
+    if flags.save:
+        for name, result in results.items():
+            result.save(flags.save.with_stem(f"{flags.save.stem}-{name}"))
+    _report(flags, list(results.values()))
+    return int(any(result.status == "failed" for result in results.values()))
+
+
+def _report(flags: argparse.Namespace, results: list[Result]) -> None:
+    if flags.report:
+        from orchestrator.figures.report import write_report
+
+        page = write_report([result.data for result in results], flags.report)
+        print(f"Report: {page}", file=sys.stderr if flags.json else sys.stdout)

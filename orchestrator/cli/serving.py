@@ -1,0 +1,29 @@
+"""`rzf serve`."""
+
+import argparse
+
+from fastapi import FastAPI
+
+from bsnode.credentials import Credentials
+from bsnode.errors import InputError
+from bsnode.web.server import serve_from_flags
+from orchestrator.rest.app import create_app
+from orchestrator.rest.manager import Manager
+from orchestrator.runs.clusters import Cluster, Found, InProcess, Local
+from orchestrator.runs.store import Store
+
+
+def serve(flags: argparse.Namespace) -> int:
+    urls = flags.nodes.split(",") if flags.nodes else []
+    names = flags.discover.split(",") if flags.discover else []
+    if flags.on and (urls or names):
+        raise InputError("give --on, or --nodes and --discover, not both")
+
+    def build(credentials: Credentials) -> FastAPI:
+        cluster: Cluster = Found(urls, names, credentials)
+        if not urls and not names:
+            cluster = InProcess() if flags.on == "inprocess" else Local()
+        return create_app(Manager(cluster, Store(), flags.max_runs), credentials)
+
+    serve_from_flags(flags, build)
+    return 0

@@ -1,0 +1,94 @@
+"""`rzf runs` and `rzf report`, on the local store or on that of a running orchestrator."""
+
+import argparse
+import asyncio
+from pathlib import Path
+
+from bsnode.credentials import Credentials
+from bsnode.errors import InputError
+from orchestrator.api.remote import Remote
+from orchestrator.cli import terminal
+from orchestrator.cli.running import present, testbed_for
+from orchestrator.figures.chart import human_bytes
+from orchestrator.figures.table import shown
+from orchestrator.runs.ledger import Row
+from orchestrator.runs.result import Result
+from orchestrator.runs.store import Store
+
+
+class _RemoteStore:
+    def __init__(self, remote: Remote) -> None:
+        self.remote = remote
+
+    def briefs(self, limit: int = 100_000) -> list[Row]:
+        return list(
+            asyncio.run(self.remote.request("GET", "/runs", params={"limit": limit})).json()
+        )
+
+    def load(self, run: str) -> Result:
+        return asyncio.run(self.remote.load(run))
+
+    def delete(self, run: str) -> None:
+        asyncio.run(self.remote.request("DELETE", f"/runs/{run}"))
+
+
+def _store(flags: argparse.Namespace) -> Store | _RemoteStore:
+    if flags.on in ("local", "inprocess"):
+        return Store()
+    return _RemoteStore(Remote(flags.on, Credentials.find(flags.token_file, flags.tls_ca)))
+
+
+def _load(name: str, flags: argparse.Namespace) -> Result:
+    return Result.load(name) if Path(name).suffix else _store(flags).load(name)
+
+
+def runs(flags: argparse.Namespace) -> int:
+    if flags.action == "list":
+        _list(_store(flags).briefs(), flags.json)
+        return 0
+    if not flags.id or (flags.action == "export") != bool(flags.file):
+        raise InputError(f"write: rzf runs {flags.action} ID{' FILE' * (flags.action == 'export')}")
+    if flags.action == "delete":
+        _store(flags).delete(flags.id)
+    elif flags.action == "export":
+        _load(flags.id, flags).save(flags.file)
+    elif flags.action == "show":
+        present(_load(flags.id, flags), flags.json)
+    else:
+        earlier = _load(flags.id, flags)
+        with testbed_for(flags, store=True) as testbed:
+            result = testbed.repeat(earlier)
+        return present(result, flags.json)
+    return 0
+
+
+def _list(briefs: list[Row], as_json: bool) -> None:
+    if as_json:
+        return terminal.print_json(briefs)
+    if not briefs:
+        return print("No run is stored yet.")
+    rows = [
+        [
+            row["id"],
+            row["created"][:16].replace("T", " "),
+            (row["name"] or row["source"])[:40],
+            row["algorithm"],
+            row["status"],
+            str(row["rounds"]),
+            shown(row["error"], ".0e"),
+            human_bytes(row["message_bytes"]),
+        ]
+        for row in briefs
+    ]
+    headings = ["id", "created (UTC)", "run", "algorithm", "status", "rounds", "error", "bytes"]
+    return terminal.print_table(headings, rows)
+
+
+def report(flags: argparse.Namespace) -> int:
+    from orchestrator.figures.report import write_report
+
+    names = flags.runs or [row["id"] for row in _store(flags).briefs(1)]
+    if not names:
+        raise InputError("no run is stored yet; make one with `rzf run paper-small`")
+    print(f"Report: {write_report([_load(name, flags).data for name in names], flags.out)}")
+    return 0

@@ -1,0 +1,155 @@
+"""Tables on standard output, and progress on standard error. All text is printed as it is."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from orchestrator.figures.chart import human_bytes
+from orchestrator.figures.table import comparison, remarks, scenario_line, shown
+from orchestrator.runs.ledger import Row
+from orchestrator.spec import Spec
+
+SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, allow_nan=False))
+
+
+def print_table(headings: list[str], rows: list[list[str]], prose: bool = False) -> None:
+    """No figure is cut short: a table that is too wide goes on below, after its first column."""
+    console = Console(width=None if sys.stdout.isatty() else 140, highlight=False)
+    parts, used = [[0]], 0
+    for i, heading in enumerate(headings):
+        words = heading.split()
+        width = 2 + max(map(len, [*words, *(row[i] for row in rows)]))
+        if not i:
+            first = used = width
+            continue
+        if used + width > console.width and len(parts[-1]) > 1 and not prose:
+            parts.append([0])
+            used = first
+        parts[-1].append(i)
+        used += width
+    for part in parts:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), show_lines=prose)
+        for i in part:
+            heading = headings[i] if prose else headings[i].replace(" ", "\n")
+            numeric = not prose and all(row[i][:1] in "-0123456789" for row in rows)
+            table.add_column(
+                heading.replace("to\n", "to "),
+                justify="right" if numeric else "left",
+                overflow="fold",
+            )
+        for row in rows:
+            table.add_row(*(Text(row[i]) for i in part))
+        console.print(table)
+        print()
+
+
+def print_comparison(runs: list[Row]) -> None:
+    print(scenario_line(runs[0]) + "\n")
+    print_table(*comparison(runs))
+    print(
+        "Bytes are encoded messages. 1%: throughput stays within 1% of exact RZF's from there on."
+    )
+    print("Sum rate: bit/s/Hz under the power limits, on the whole channel.")
+    for remark in remarks(runs):
+        print(remark)
+
+
+def print_run(run: Row) -> None:
+    backhaul, rounds = run["backhaul"], run["rounds"]
+    print(scenario_line(run) + "\n")
+    sent = seconds = 0
+    rows = []
+    for row in rounds:
+        sent, seconds = sent + row["message_bytes"], seconds + row["seconds"]
+        if row["round"] in SHOWN_ROUNDS or row is rounds[-1]:
+            scores = shown(row["error"], ".1e"), shown(row["throughput"], ".3f")
+            rows.append([str(row["round"]), *scores, human_bytes(sent), f"{1e3 * seconds:.0f}"])
+    if rows:
+        print_table(["round", "error", "throughput", "total bytes", "total ms"], rows)
+    by_class = {name: counts["message_bytes"] for name, counts in backhaul["by_class"].items()}
+    near, latency, deadline = run["within_1_percent"], backhaul["latency_ms"], run["deadline"]
+    lines = {
+        "status": f"{run['spec']['algorithm']}: {run['status']} after {len(rounds)} rounds",
+        "within 1%": near
+        and f"from round {near['round']}, after {human_bytes(near['message_bytes'])}",
+        "backhaul": f"{backhaul['messages']:,} messages in {backhaul['hops']:,} hops: "
+        + ", ".join(
+            f"{human_bytes(backhaul[f'{kind}_bytes'])} {kind}"
+            for kind in ("payload", "message", "wire")
+            if backhaul[f"{kind}_bytes"] is not None
+        ),
+        "by class": ", ".join(f"{human_bytes(size)} {name}" for name, size in by_class.items()),
+        "busiest": f"station {human_bytes(backhaul['busiest_station']['message_bytes'])}, "
+        f"link {human_bytes(backhaul['busiest_link']['message_bytes'])}",
+        "latency": latency
+        and "p50 {p50:.2f} ms, p95 {p95:.2f} ms, max {max:.2f} ms".format(**latency),
+        "modelled": backhaul["modelled_seconds"] and f"{1e3 * backhaul['modelled_seconds']:.1f} ms",
+        "sum rate": run["rate"]
+        and f"{run['rate']['sum']:.2f} bit/s/Hz, with alpha {run['alpha']:.4g}",
+        "deadline": deadline and _deadline(deadline),
+        "blocks": len(run["blocks"]) > 1
+        and "rounds " + ", ".join(str(b["rounds"]) for b in run["blocks"]),
+        **{
+            f"round {event['round']}": event.get("cause", event["event"]) for event in run["events"]
+        },
+    }
+    for name, text in lines.items():
+        if text:
+            print(f"{name:<10} {text}")
+    for remark in remarks([run]):
+        print(remark)
+
+
+def _deadline(deadline: Row) -> str:
+    if deadline["round"] is None:
+        return f"no round ends within {deadline['ms']:g} ms"
+    rate = shown(deadline["rate"] and deadline["rate"]["sum"], ".2f")
+    return f"{rate} bit/s/Hz within {deadline['ms']:g} ms (round {deadline['round']})"
+
+
+@contextlib.contextmanager
+def _live(*columns: Any) -> Iterator[Progress]:
+    console = Console(stderr=True)
+    text = TextColumn("{task.description}", markup=False)
+    with Progress(
+        text,
+        *columns,
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        refresh_per_second=4,
+        redirect_stdout=False,
+    ) as progress:
+        yield progress
+
+
+@contextlib.contextmanager
+def round_progress() -> Iterator[Callable[[Spec, Row], None]]:
+    with _live() as progress:
+        task = progress.add_task("setting up")
+
+        def update(spec: Spec, row: Row) -> None:
+            text = f"{spec.algorithm}: round {row['round']}, error {shown(row['error'], '.1e')}"
+            progress.update(task, description=text)
+
+        yield update
+
+
+@contextlib.contextmanager
+def count_progress() -> Iterator[Callable[[int, int], None]]:
+    with _live(BarColumn(), MofNCompleteColumn()) as progress:
+        task = progress.add_task("runs", total=None)
+        yield lambda done, total: progress.update(task, completed=done, total=total)

@@ -1,0 +1,1 @@
+"""Charts as data, and their drawings. The dashboard and the files for a paper share the data."""

@@ -1,0 +1,77 @@
+"""What a chart shows, free of any plotting library."""
+
+import zlib
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+# From the palettes of Okabe and Ito and of Paul Tol, which suit colour-blind readers.
+COLOURS = {
+    "auto": "#0072B2",
+    "bp": "#009E73",
+    "amp": "#D55E00",
+    "ccoi": "#E69F00",
+    "admm": "#CC79A7",
+    "pcg": "#56B4E9",
+    "central": "#332288",
+    "local": "#882255",
+    "mr": "#8A8A8A",
+}
+PART_COLOURS = ("#332288", "#88CCEE", "#DDCC77")  # for parts of a whole, never for an algorithm
+_OTHER_COLOURS = ("#117733", "#999933", "#661100", "#AA4499")
+DASHES = ("solid", "dash", "dot", "dashdot")
+
+
+def colour_of(algorithm: str) -> str:
+    return COLOURS.get(algorithm, _OTHER_COLOURS[zlib.crc32(algorithm.encode()) % 4])
+
+
+@dataclass
+class Series:
+    label: str
+    x: list[Any]
+    y: list[float | None]
+    colour: str
+    dash: str = "solid"
+    low: list[float] | None = None  # a band around y
+    high: list[float] | None = None
+    markers: bool = False
+
+
+@dataclass
+class Chart:
+    name: str  # of its files
+    title: str
+    x_label: str
+    y_label: str
+    series: list[Series] = field(default_factory=list)
+    kind: Literal["lines", "stacked", "grouped"] = "lines"  # the last two are bars
+    log_x: bool = False
+    log_y: bool = False
+    level: tuple[str, float] | None = None  # a labelled horizontal line
+
+    def rows(self) -> list[dict[str, Any]]:
+        rows = []
+        for series in self.series:
+            for i, (x, y) in enumerate(zip(series.x, series.y, strict=True)):
+                row = {"series": series.label, self.x_label: x, self.y_label: y}
+                if series.low and series.high:
+                    row |= {"low": series.low[i], "high": series.high[i]}
+                rows.append(row)
+        if self.level:
+            rows.append({"series": self.level[0], self.y_label: self.level[1]})
+        return rows
+
+
+def dashes_for(algorithms: list[str]) -> list[str]:
+    """Runs of one algorithm share its colour, so they differ in their dashes."""
+    return [DASHES[algorithms[:i].count(name) % len(DASHES)] for i, name in enumerate(algorithms)]
+
+
+def human_bytes(count: float | None) -> str:
+    if count is None:
+        return "-"
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"

@@ -1,0 +1,130 @@
+"""Stations, users and links in the plane. A channel without positions gets a schematic."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from bsnode.algorithms.linalg import Array
+from orchestrator.figures.chart import human_bytes
+
+WIDTHS = 4  # classes of link load
+MOST_LINKS = 12_000
+RING_UP_TO = 40
+
+
+@dataclass
+class LinkClass:
+    label: str
+    width: float  # in points
+    pairs: list[list[int]]
+    loads: list[int]
+
+
+@dataclass
+class NetworkMap:
+    title: str
+    schematic: bool
+    stations: list[list[float]]
+    users: list[list[float]]
+    loads: list[int]  # of each station
+    dead: list[int]
+    links: list[LinkClass]
+    name: str = "map"
+
+    def rows(self) -> list[dict[str, Any]]:
+        rows: list[dict[str, Any]] = [
+            {"kind": kind, "number": i, "x": x, "y": y}
+            for kind, points in (("station", self.stations), ("user", self.users))
+            for i, (x, y) in enumerate(points)
+        ]
+        for row, load in zip(rows, self.loads, strict=False):
+            row |= {"message_bytes": load, "alive": row["number"] not in self.dead}
+        return rows + [
+            {"kind": "link", "number": a, "to": b, "message_bytes": load}
+            for links in self.links
+            for (a, b), load in zip(links.pairs, links.loads, strict=True)
+        ]
+
+
+def network_map(run: dict[str, Any]) -> NetworkMap:
+    scenario = run["scenario"]
+    schematic = scenario["station_xy"] is None
+    if schematic:
+        stations = _schematic(scenario["serving"], scenario["stations"])
+        users = _beside_their_stations(scenario["serving"], stations)
+    else:
+        stations, users = np.array(scenario["station_xy"]), np.array(scenario["user_xy"])
+    loads: dict[tuple[int, int], int] = {}
+    for link in run["backhaul"]["links"]:
+        pair = min(link["from"], link["to"]), max(link["from"], link["to"])
+        loads[pair] = loads.get(pair, 0) + link["message_bytes"]
+    title = "Network" + (" (schematic: no positions)" if schematic else "")
+    if len(loads) > MOST_LINKS:
+        title += f", the {MOST_LINKS:,} busiest links"
+        loads = dict(sorted(loads.items(), key=lambda item: -item[1])[:MOST_LINKS])
+    return NetworkMap(
+        title,
+        schematic,
+        stations.round(3).tolist(),
+        users.round(3).tolist(),
+        [station["message_bytes"] for station in run["stations"]],
+        [station["station"] for station in run["stations"] if not station["alive"]],
+        _classes(loads),
+    )
+
+
+def _classes(loads: dict[tuple[int, int], int]) -> list[LinkClass]:
+    pairs, sizes = np.array(list(loads)), np.array(list(loads.values()))
+    steps = np.ceil(WIDTHS * sizes / sizes.max(initial=1))
+    # Thinner lines where there are many, so that they do not merge into a blot.
+    widest = float(np.clip(30 / np.sqrt(len(loads) + 1), 0.9, 4))
+    classes = []
+    for step in np.unique(steps):
+        own = sizes[steps == step]
+        ends = dict.fromkeys(map(human_bytes, (own.min(), own.max())))
+        width = widest * step / WIDTHS
+        classes.append(
+            LinkClass(" to ".join(ends), width, pairs[steps == step].tolist(), own.tolist())
+        )
+    return classes
+
+
+def _schematic(serving: list[list[int]], count: int) -> Array:
+    """A ring with neighbours side by side; or, for a large sparse network, distances in hops."""
+    pairs = np.array([(own[0], other) for own in serving for other in own]).reshape(-1, 2)
+    graph = sparse.csr_array((np.ones(len(pairs)), (pairs[:, 0], pairs[:, 1])), (count, count))
+    graph = sparse.csr_array(graph + graph.T)
+    if count > RING_UP_TO and graph.nnz < count**2 / 4:
+        pivots = np.linspace(0, count - 1, RING_UP_TO).astype(int)
+        hops = csgraph.dijkstra(graph, unweighted=True, indices=pivots)
+        if np.isfinite(hops).all():
+            # Classical scaling, from the distances to a few pivots.
+            squares = hops.T**2 - (hops.T**2).mean(0)
+            left, values, _ = np.linalg.svd(squares - squares.mean(1, keepdims=True), False)
+            points: Array = left[:, :2] * np.sqrt(values[:2])
+            points /= abs(points).max()
+            return points + np.random.default_rng(0).normal(0, 0.2 / np.sqrt(count), points.shape)
+    order = np.arange(count)
+    if graph.nnz < count**2 / 2:
+        order = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+    angles = 2 * np.pi * order / count
+    return np.column_stack([np.sin(angles), np.cos(angles)])
+
+
+def _beside_their_stations(serving: list[list[int]], stations: Array) -> Array:
+    """Each user stands outside its strongest station. One with no link stands apart, below."""
+    step = min(0.09, 0.7 / np.sqrt(len(stations)))
+    placed: dict[int, int] = {}
+    points = []
+    for own in serving:
+        home = own[0] if own else -1
+        placed[home] = rank = placed.get(home, 0) + 1
+        if own:
+            outward = stations[home] / (np.linalg.norm(stations[home]) or 1)
+            points.append(stations[home] + outward * step * (0.5 + rank**0.7))
+        else:
+            points.append(np.array([-1.2 + step * ((rank - 1) % 24), -1.35 - step * (rank // 25)]))
+    return np.array(points)

@@ -1,0 +1,99 @@
+"""One self-contained HTML page, with each of its figures as files beside it."""
+
+import base64
+import json
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+
+from bsnode import __version__
+from orchestrator.figures import run_charts, table
+from orchestrator.figures.chart import Chart
+from orchestrator.figures.drawing import make_folder, save_figure
+from orchestrator.figures.network_map import NetworkMap, network_map
+from orchestrator.runs.result import whole_file
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1b2a41; max-width: 1180px; margin: 0 auto;
+       padding: 16px; overflow-wrap: anywhere; }
+.table { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
+th, td { padding: 4px 9px; border-bottom: 1px solid #dde3ea; text-align: left; }
+th { vertical-align: bottom; font-size: 13px; }
+.figures { display: grid; gap: 20px; margin-top: 24px;
+           grid-template-columns: repeat(auto-fill, minmax(min(100%, 440px), 1fr)); }
+figure { margin: 0; } img { width: 100%; } figcaption { font-size: 13px; }
+pre { white-space: pre-wrap; font-size: 12px; }
+"""
+
+
+def _cell(tag: str, text: str) -> str:
+    """A figure stays on one line with its unit."""
+    return f"<{tag}>{escape(text).replace(' ', '&nbsp;' if text[:1].isdigit() else ' ')}</{tag}>"
+
+
+def write_page(
+    folder: Path,
+    title: str,
+    grid: tuple[list[str], list[list[str]]],
+    paragraphs: list[str],
+    charts: Sequence[Chart | NetworkMap],
+    about: object,
+) -> Path:
+    """`about` is what reproduces the page. All text is escaped here."""
+    figures = []
+    for chart in charts:
+        if isinstance(chart, Chart) and not chart.series:
+            continue
+        files = save_figure(chart, folder)
+        # A map of many links is far smaller as pixels.
+        kind, media = ("svg", "svg+xml") if len(files["svg"]) < 500_000 else ("png", "png")
+        picture, data = (base64.b64encode(files[k]).decode() for k in (kind, "csv"))
+        figures.append(
+            f'<figure><img alt="{escape(chart.title)}" src="data:image/{media};base64,{picture}">'
+            f'<figcaption><a download="{chart.name}.csv" href="data:text/csv;base64,{data}">'
+            f"{chart.name}.csv</a></figcaption></figure>"
+        )
+    rows = [
+        "<tr>" + "".join(_cell(tag, cell) for cell in cells) + "</tr>"
+        for tag, cells in [("th", grid[0]), *(("td", row) for row in grid[1])]
+    ]
+    page = f"""<!doctype html>
+<html lang="en"><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{escape(title)}</title><style>{_STYLE}</style>
+<h1>{escape(title)}</h1>
+<div class="table"><table>{"".join(rows)}</table></div>
+{"".join(f"<p>{escape(text)}</p>" for text in paragraphs)}
+<div class="figures">{"".join(figures)}</div>
+<details><summary>Options (rzf-testbed {__version__})</summary>
+<pre>{escape(json.dumps(about, indent=1))}</pre></details></html>
+"""
+    make_folder(folder)
+    with whole_file(folder / "report.html") as file:
+        file.write(page.encode(errors="replace"))
+    return folder / "report.html"
+
+
+def write_report(runs: list[run_charts.Data], folder: Path) -> Path:
+    modelled = any(run["backhaul"]["modelled_seconds"] for run in runs)
+    charts: list[Chart | NetworkMap] = [
+        run_charts.progress(runs, quantity, axis)
+        for axis in run_charts.AXES
+        if modelled or axis != "modelled"
+        for quantity in ("throughput", "error")
+    ]
+    charts += [*run_charts.overview(runs), network_map(runs[0])]
+    lines = list(dict.fromkeys(map(table.scenario_line, runs)))
+    lines.append(
+        "Bytes are encoded messages. '1%' is the round from which throughput stays within 1% of "
+        "exact RZF's. The sum rate, in bit/s/Hz, is under the power limits. "
+        "The map is of the first run."
+    )
+    about = {run["id"]: run["spec"] for run in runs}
+    title = "Cooperative precoding: " + ", ".join(run_charts.labels(runs)[:9])
+    return write_page(
+        folder, title, table.comparison(runs), lines + table.remarks(runs), charts, about
+    )

@@ -1,0 +1,125 @@
+"""The charts of one or more runs."""
+
+import json
+from itertools import accumulate
+from typing import Any
+
+from bsnode.wire.control import CLASSES
+from orchestrator.figures.chart import PART_COLOURS, Chart, Series, colour_of, dashes_for
+from orchestrator.runs.ledger import TIMES
+from orchestrator.runs.store import brief
+
+Data = dict[str, Any]  # of a result
+# An axis: the field that adds up along it, a factor, and its label.
+AXES = {
+    "rounds": (None, 1, "Rounds"),
+    "bytes": ("message_bytes", 1, "Backhaul sent (message bytes)"),
+    "time": ("seconds", 1e3, "Measured time (ms)"),
+    "modelled": ("modelled_seconds", 1e3, "Modelled time (ms)"),
+}
+THROUGHPUT = "Throughput (bit/s/Hz per stream)"
+_QUANTITIES = {
+    "throughput": ("Throughput", THROUGHPUT),
+    "error": ("Error against exact RZF", "Relative error in x"),
+}
+
+
+def labels(runs: list[Data]) -> list[str]:
+    """A run's name; or its algorithm, and the options that tell it from the others."""
+    differing = [
+        key
+        for key in runs[0]["spec"]
+        if key not in ("algorithm", "name")
+        and len({json.dumps(run["spec"].get(key)) for run in runs}) > 1
+    ]
+    found = []
+    for run in runs:
+        spec, words = run["spec"], [run["spec"]["algorithm"]]
+        if {"preset", "channel"} & set(differing):
+            words.append(brief(run)["source"])
+        plain = [key for key in ("routing", "codec", "backhaul", "transport") if key in differing]
+        words += [spec[key] for key in plain]
+        if len(words) == 1:
+            words += [f"{key} {spec[key]}" for key in differing[:2] if spec.get(key) is not None]
+        label = run["name"] or ", ".join(words)
+        found.append(label if len(label) <= 44 else label[:43] + "…")
+    return [
+        f"{label} ({run['id'][:4]})" if found.count(label) > 1 else label
+        for label, run in zip(found, runs, strict=True)
+    ]
+
+
+def progress(runs: list[Data], quantity: str, axis: str, most_points: int = 100_000) -> Chart:
+    field, factor, x_label = AXES[axis]
+    title, y_label = _QUANTITIES[quantity]
+    chart = Chart(f"{quantity}-{axis}", title, x_label, y_label)
+    chart.log_x, chart.log_y = axis == "bytes", quantity == "error"
+    algorithms = [run["spec"]["algorithm"] for run in runs]
+    for run, label, dash in zip(runs, labels(runs), dashes_for(algorithms), strict=True):
+        rows = run["rounds"]
+        xs = accumulate(row[field] * factor if field else 1 for row in rows)
+        points = [(x, row[quantity]) for x, row in zip(xs, rows, strict=True)]
+        # A logarithmic axis has no place for 0, which is what `local` and `mr` send.
+        points = [
+            (x, y)
+            for x, y in points
+            if y is not None and (x or not chart.log_x) and (y or not chart.log_y)
+        ]
+        if points:
+            points = points[: -1 : 1 + len(points) // most_points] + points[-1:]
+            x, y = map(list, zip(*points, strict=True))
+            colour = colour_of(run["spec"]["algorithm"])
+            chart.series.append(Series(label, x, y, colour, dash, markers=len(x) < 12))
+    exact = [run["reference"]["throughput"] for run in runs]
+    if quantity == "throughput" and exact[0]:
+        same = all(value and abs(value / exact[0] - 1) < 1e-9 for value in exact)
+        chart.level = "exact RZF" if same else f"exact RZF of {labels(runs)[0]}", exact[0]
+    return chart
+
+
+def bytes_by_class(runs: list[Data]) -> Chart:
+    chart = Chart("bytes-by-class", "Bytes by class", "Run", "Message bytes", kind="stacked")
+    for name, colour in zip(CLASSES, PART_COLOURS, strict=True):
+        sizes = [run["backhaul"]["by_class"][name]["message_bytes"] for run in runs]
+        chart.series.append(Series(name, labels(runs), sizes, colour))
+    return chart
+
+
+def latency(runs: list[Data]) -> Chart:
+    chart = Chart("latency", "Message latency", "Run", "One-way latency (ms)", kind="grouped")
+    found = {k: run["backhaul"]["latency_ms"] for k, run in zip(labels(runs), runs, strict=True)}
+    found = {label: figures for label, figures in found.items() if figures}
+    for name, colour in zip(("p50", "p95", "max") if found else (), PART_COLOURS, strict=False):
+        chart.series.append(Series(name, list(found), [f[name] for f in found.values()], colour))
+    return chart
+
+
+def station_times(run: Data) -> Chart:
+    title = f"Time at each station: {labels([run])[0]}"
+    chart = Chart("station-times", title, "Station", "Measured time (ms)", kind="stacked")
+    numbers = [station["station"] for station in run["stations"]]
+    for name, colour in zip(TIMES, PART_COLOURS, strict=True):
+        times = [1e3 * station[name] for station in run["stations"]]
+        chart.series.append(Series(name.removesuffix("_seconds"), numbers, times, colour))
+    return chart
+
+
+def rate_cdf(rates: dict[str, list[float]], algorithms: list[str]) -> Chart:
+    chart = Chart("user-rates", "Users' rates", "Rate (bit/s/Hz per user)", "Share of users")
+    for (label, values), name, dash in zip(
+        rates.items(), algorithms, dashes_for(algorithms), strict=True
+    ):
+        shares: list[float | None] = [(i + 1) / len(values) for i in range(len(values))]
+        chart.series.append(Series(label, sorted(values), shares, colour_of(name), dash))
+    return chart
+
+
+def user_rates(runs: list[Data]) -> Chart:
+    rated = {label: run for label, run in zip(labels(runs), runs, strict=True) if run["rate"]}
+    rates = {label: run["rate"]["per_user"] for label, run in rated.items()}
+    return rate_cdf(rates, [run["spec"]["algorithm"] for run in rated.values()])
+
+
+def overview(runs: list[Data]) -> list[Chart]:
+    """The charts that have no choice of axis."""
+    return [bytes_by_class(runs), latency(runs), station_times(runs[0]), user_rates(runs)]

@@ -1,0 +1,54 @@
+"""The orchestrator's server."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator
+from functools import partial
+from typing import Any
+
+from fastapi import FastAPI
+from prometheus_client import Metric
+from prometheus_client.core import GaugeMetricFamily
+
+from bsnode.credentials import Credentials
+from bsnode.web.base_app import base_app
+from orchestrator.presets import PRESETS
+from orchestrator.rest import dashboard, input_routes, run_routes
+from orchestrator.rest.manager import Manager
+
+
+def create_app(manager: Manager, credentials: Credentials) -> FastAPI:
+    @contextlib.asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        tidying = asyncio.create_task(manager.keep_tidy())
+        yield
+        tidying.cancel()
+        await manager.close()
+
+    app = base_app("rzf-testbed", credentials, partial(_metrics, manager), lifespan)
+
+    @app.get("/nodes", tags=["service"])
+    async def nodes() -> list[dict[str, Any]]:
+        """The daemons known now, and whether each answers."""
+        return await manager.cluster.survey()
+
+    @app.get("/presets", tags=["service"])
+    async def presets() -> dict[str, dict[str, Any]]:
+        return PRESETS
+
+    for routes in (run_routes, input_routes, dashboard):
+        app.include_router(routes.router(manager))
+    return app
+
+
+def _metrics(manager: Manager) -> Iterator[Metric]:
+    runs = list(manager.runs.values())
+    by_status = GaugeMetricFamily("rzf_runs", "Runs since the server started", labels=["status"])
+    for status, count in (manager.retired + Counter(run.status for run in runs)).items():
+        by_status.add_metric([status], count)
+    yield by_status
+    rounds = GaugeMetricFamily("rzf_run_rounds", "Rounds of each open run", labels=["run"])
+    for run in runs:
+        rounds.add_metric([run.id], len(run.rounds))
+    yield rounds

@@ -1,0 +1,124 @@
+"""Uploads, and new symbols, CSI or CCoI for a run that is on its daemons."""
+
+import asyncio
+import contextlib
+import json
+import tempfile
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+from typing import IO, Annotated, Any
+
+from fastapi import APIRouter, Query, Request
+
+from bsnode.algorithms.base import Traffic
+from bsnode.errors import InputError
+from bsnode.web.base_app import binary_body
+from bsnode.wire import arrays
+from orchestrator.rest.manager import Manager
+from orchestrator.runs.ledger import Row
+from orchestrator.runs.store import brief
+from orchestrator.scenario import replacing
+from orchestrator.scenario.files.inspection import inspect_file
+from orchestrator.scenario.files.variable import join_parts
+from orchestrator.scenario.files.variables import Input, as_array
+from orchestrator.scenario.network import Scenario
+from orchestrator.scenario.sources import UPLOAD
+
+_FILE = binary_body("application/octet-stream")
+_FORMS = 'a file, msgpack arrays by name, or JSON such as {"s": {"real": [...], "imag": [...]}}'
+
+
+def router(manager: Manager) -> APIRouter:
+    routes = APIRouter(tags=["inputs"])
+    uploads = manager.store.uploads
+
+    @routes.post("/uploads", status_code=201, openapi_extra=_FILE)
+    async def upload(request: Request, name: Annotated[str, Query(max_length=300)] = "file") -> Row:
+        """Keep a file. The answer's `file` goes in a run's `channel`, `symbols` and so on."""
+        async with _spooled(request, manager.store.folder) as file:
+            return {"file": await asyncio.to_thread(uploads.add, name, file)}
+
+    @routes.get("/uploads")
+    async def list_uploads() -> list[str]:
+        return uploads.references()
+
+    @routes.get("/uploads/{digest}/{name}")
+    async def inspect(digest: str, name: str) -> Row:
+        """What `rzf inspect` finds in the file."""
+        return await asyncio.to_thread(inspect_file, uploads.path(f"{UPLOAD}{digest}/{name}"), name)
+
+    @routes.delete("/uploads/{digest}/{name}", status_code=204)
+    async def delete(digest: str, name: str) -> None:
+        uploads.delete(f"{UPLOAD}{digest}/{name}")
+
+    async def replace(
+        run_id: str, request: Request, kind: Traffic, change: Callable[[Scenario, Input], Scenario]
+    ) -> Row:
+        run = await manager.find(run_id)
+        async with _body(request, manager.store.folder) as source:
+            await run.replace(lambda scenario: change(scenario, source), frozenset({kind}))
+        return brief(run.result().data)
+
+    @routes.put("/runs/{run_id}/symbols", openapi_extra=_FILE, description=f"The body is {_FORMS}.")
+    async def symbols(run_id: str, request: Request) -> Row:
+        return await replace(run_id, request, "data", replacing.with_symbols)
+
+    @routes.put("/runs/{run_id}/csi", openapi_extra=_FILE)
+    async def csi(
+        run_id: str,
+        request: Request,
+        layout: str | None = None,
+        variable: str | None = None,
+        conjugate: bool | None = None,
+    ) -> Row:
+        """A new channel for the same links. Without a layout, it is read as the run's file was."""
+        spec = (await manager.find(run_id)).spec
+        reading = replacing.reading_options(spec, layout, variable, conjugate)
+        return await replace(
+            run_id, request, "channel", lambda old, new: replacing.with_channel(old, new, reading)
+        )
+
+    @routes.put("/runs/{run_id}/ccoi", openapi_extra=_FILE)
+    async def ccoi(run_id: str, request: Request) -> Row:
+        """New arrays R [ue, bs, ue_ant, ue_ant] and T [ue, bs, bs_ant, bs_ant]."""
+        return await replace(run_id, request, "statistics", replacing.with_ccoi)
+
+    return routes
+
+
+@contextlib.asynccontextmanager
+async def _spooled(request: Request, folder: Path) -> AsyncIterator[IO[bytes]]:
+    with tempfile.NamedTemporaryFile(dir=folder, prefix="body-") as file:
+        try:
+            async for chunk in request.stream():
+                file.write(chunk)
+            file.flush()
+        except OSError as error:
+            raise InputError(f"the server cannot keep the file: {error.strerror}") from None
+        yield file
+
+
+@contextlib.asynccontextmanager
+async def _body(request: Request, folder: Path) -> AsyncIterator[Input]:
+    media_type = request.headers.get("content-type", "")
+    if media_type.startswith(("application/json", arrays.MSGPACK)):
+        yield await asyncio.to_thread(_named_arrays, await request.body(), "json" in media_type)
+    else:
+        async with _spooled(request, folder) as file:
+            yield Path(file.name)
+
+
+def _named_arrays(body: bytes, is_json: bool) -> dict[str, Any]:
+    try:
+        fields = json.loads(body) if is_json else arrays.unpack(body)
+        arrays.check_nesting(fields)
+        return {
+            str(name): join_parts(as_array(value["real"]), as_array(value["imag"]))
+            if isinstance(value, dict)
+            else as_array(value)
+            for name, value in fields.items()
+        }
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        raise InputError(f"the body must be {_FORMS}") from None

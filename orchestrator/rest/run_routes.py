@@ -1,0 +1,152 @@
+"""Creating, driving and reading runs."""
+
+import asyncio
+import io
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from fastapi import APIRouter, Query, Response
+from fastapi.responses import JSONResponse
+from pydantic import Field
+
+from bsnode.errors import StateError
+from bsnode.limits import MAX_ROUNDS
+from bsnode.options import Strict
+from bsnode.web.base_app import msgpack_response
+from orchestrator.rest.manager import Manager
+from orchestrator.runs.ledger import Row
+from orchestrator.runs.result import LIVE, Result
+from orchestrator.runs.store import brief
+from orchestrator.spec import BackhaulOptions, Spec, parse_spec
+
+_WAIT = "seconds to wait at most; the run goes on, and `status` says where it is"
+_MEDIA = {"json": "application/json", "csv": "text/csv"}
+
+
+class Step(Strict):
+    rounds: int = Field(1, ge=1, le=MAX_ROUNDS)
+    wait: float = Field(60, ge=0, le=600, description=_WAIT)
+
+
+class Finish(Strict):
+    tol: float | None = Field(None, ge=0, lt=1, description="in place of the run's own")
+    wait: float = Field(60, ge=0, le=600, description=_WAIT)
+
+
+def router(manager: Manager) -> APIRouter:
+    routes = APIRouter(prefix="/runs", tags=["runs"])
+
+    async def state(run_id: str) -> Row:
+        return brief((await manager.result(run_id)).data)
+
+    async def fresh(run_id: str, with_arrays: bool = False) -> Result:
+        if (run := manager.runs.get(run_id)) and run.status in LIVE:
+            await run.read_links()
+        return await manager.result(run_id, with_arrays)
+
+    @routes.post("", status_code=201)
+    async def create(spec: Spec) -> Row:
+        """A paused run, on its daemons. File options take the `file` of an upload."""
+        return await state((await manager.create(spec)).id)
+
+    @routes.get("")
+    async def list_runs(limit: Annotated[int, Query(ge=1, le=100_000)] = 100) -> list[Row]:
+        """Live and stored runs, newest first."""
+        return await manager.briefs(limit)
+
+    @routes.post("/{run_id}/step")
+    async def step(run_id: str, body: Step | None = None) -> Row:
+        """Run some rounds, and pause."""
+        run, body = await manager.find(run_id), body or Step()
+        await run.start(body.rounds)
+        await run.wait(body.wait)
+        return await state(run_id)
+
+    @routes.post("/{run_id}/run")
+    async def finish(run_id: str, body: Finish | None = None) -> Row:
+        """Run to the tolerance, or to the limit on rounds."""
+        run, body = await manager.find(run_id), body or Finish()
+        await run.start(tol=body.tol)
+        await run.wait(body.wait)
+        return await state(run_id)
+
+    @routes.post("/{run_id}/resume")
+    async def resume(run_id: str) -> Row:
+        """Go on to the end, and answer at once."""
+        await (await manager.find(run_id)).start()
+        return await state(run_id)
+
+    @routes.post("/{run_id}/pause")
+    async def pause(run_id: str) -> Row:
+        """Answers when every station has stopped at the same round."""
+        await (await manager.find(run_id)).pause()
+        return await state(run_id)
+
+    @routes.post("/{run_id}/cancel")
+    async def cancel(run_id: str) -> Row:
+        """End a live run, and free its daemons. Its rounds so far are kept."""
+        await (await manager.find(run_id)).close()
+        return await state(run_id)
+
+    @routes.post("/{run_id}/repeat", status_code=201)
+    async def repeat(run_id: str) -> Row:
+        """A new paused run with the same options."""
+        return await create(parse_spec((await manager.result(run_id)).spec))
+
+    @routes.put("/{run_id}/backhaul")
+    async def reshape(run_id: str, options: BackhaulOptions) -> Row:
+        """Replace the emulated backhaul."""
+        await (await manager.find(run_id)).reshape(options)
+        return await state(run_id)
+
+    @routes.get("/{run_id}")
+    async def result(run_id: str) -> Response:
+        """The whole result, but for its arrays."""
+        return JSONResponse((await fresh(run_id)).data)
+
+    @routes.get("/{run_id}/status")
+    async def status(run_id: str, wait: Annotated[float, Query(ge=0, le=600)] = 0) -> Row:
+        """With `wait`, answers when the run stops running, or after that many seconds."""
+        if run := manager.runs.get(run_id):
+            await run.wait(wait)
+        return await state(run_id)
+
+    @routes.get("/{run_id}/rounds")
+    async def rounds(run_id: str, after: Annotated[int, Query(ge=0)] = 0) -> Response:
+        """Each round's own figures."""
+        return JSONResponse((await manager.result(run_id)).rounds[after:])
+
+    @routes.get("/{run_id}/backhaul")
+    async def backhaul(run_id: str) -> Response:
+        """Totals, and each link's counts and latency."""
+        return JSONResponse((await fresh(run_id)).backhaul)
+
+    @routes.get("/{run_id}/x")
+    async def vectors(run_id: str, format: Literal["json", "msgpack"] = "json") -> Response:
+        """The precoded vectors [batch, N, symbols], before alpha."""
+        found = await manager.result(run_id, with_arrays=True)
+        if "x" not in found.arrays:
+            raise StateError("this run was cut off, so it has no x; repeat it")
+        if format == "msgpack":
+            return msgpack_response({"x": found.x, "alpha": found.alpha})
+        parts: dict[str, Any] = {
+            name: np.where(np.isfinite(part), part.astype(object), np.array(None)).tolist()
+            for name, part in (("real", found.x.real), ("imag", found.x.imag))
+        }
+        return JSONResponse({"shape": found.x.shape, "alpha": found.alpha, **parts})
+
+    @routes.get("/{run_id}/export", response_class=Response)
+    async def export(run_id: str, format: Literal["npz", "mat", "csv", "json"] = "npz") -> Response:
+        found, file = await fresh(run_id, with_arrays=True), io.BytesIO()
+        await asyncio.to_thread(found.write, file, format)
+        headers = {"content-disposition": f'attachment; filename="{found.id}.{format}"'}
+        return Response(
+            file.getvalue(), 200, headers, _MEDIA.get(format, "application/octet-stream")
+        )
+
+    @routes.delete("/{run_id}", status_code=204)
+    async def delete(run_id: str) -> None:
+        """Cancel the run if it is live, and remove it from the store."""
+        await manager.delete(run_id)
+
+    return routes

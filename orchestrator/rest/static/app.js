@@ -1,0 +1,204 @@
+// The page's controls. All that it shows is pushed by the server, and is set as text, never as HTML.
+
+import { drawChart, drawMap } from "./plots.js";
+
+const $ = (id) => document.getElementById(id);
+const fields = $("form").elements;
+const state = { current: location.hash.slice(1) || null, overlay: new Set(), runs: [], upload: null };
+const NOTHING_YET = {
+  latency: "No message has crossed a socket.",
+  "user-rates": "Rates come when a run ends.",
+};
+const LOST = "The orchestrator does not answer. Trying again…";
+let events = null;
+
+function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+// A page opened as user:token@host may not fetch a URL that inherits that part.
+const url = (path) => new URL(path, location.origin + location.pathname);
+
+async function call(method, path, body, type = "application/json") {
+  const response = await fetch(url(path), { method, body, headers: { "content-type": type } }).catch(() => {
+    throw new Error("The orchestrator does not answer. Is it still running?");
+  });
+  const answer = await response.json().catch(() => ({}));
+  if (!response.ok) throw new Error(answer.detail ?? `The server answered ${response.status}.`);
+  return answer;
+}
+
+function say(problem) {
+  Object.assign($("problem"), { textContent: problem, hidden: !problem });
+  if (problem && problem !== LOST) $("problem").scrollIntoView({ block: "nearest" });
+}
+
+const guarded = (action) => async (event) => {
+  event?.preventDefault();
+  say("");
+  try {
+    await action();
+  } catch (error) {
+    say(error.message);
+  }
+};
+
+function options() {
+  const spec = {};
+  for (const field of fields) {
+    const unused = !field.name || (field.closest("#reading") && !state.upload);
+    if (unused) continue;
+    if (field.type === "checkbox") {
+      if (field.checked) spec[field.name] = true;
+    } else if (field.value.trim()) spec[field.name] = field.value.trim();
+  }
+  for (const pair of $("more").value.split(/\s+/).filter(Boolean)) {
+    const [, key, value] = pair.match(/^([^=]+)=(.+)$/) ?? [];
+    if (!key) throw new Error(`More options: write "${pair}" as name=value.`);
+    spec[key.replace(/^-+/, "").replaceAll("-", "_")] = value;
+  }
+  return { ...spec, ...state.upload };
+}
+
+async function create(andRun) {
+  $("start").disabled = $("create").disabled = true;
+  try {
+    const run = await call("POST", "runs", JSON.stringify(options()));
+    if (andRun) await call("POST", `runs/${run.id}/resume`);
+    choose(run.id);
+    $("view").parentElement.scrollIntoView({ block: "nearest" });
+  } finally {
+    $("start").disabled = $("create").disabled = false;
+  }
+  await showNodes();
+}
+
+async function upload() {
+  const [file] = $("file").files;
+  if (!file) return;
+  const path = `uploads?name=${encodeURIComponent(file.name)}`;
+  const kept = (await call("POST", path, file, "application/octet-stream")).file;
+  const found = await call("GET", kept.replace("upload:", "uploads/"));
+  const likely = found.variables.find((variable) => variable.name === found.likely);
+  state.upload = { [found.positions ? "positions" : "channel"]: kept };
+  fields.preset.value = "";
+  fields.variable.value = found.variables.length > 1 ? (found.likely ?? "") : "";
+  fields.layout.value = "";
+  const fits = likely?.layouts ?? [];
+  $("layouts").replaceChildren(...fits.map((fit) => element("option", { value: fit.layout, label: fit.reading })));
+  $("found").textContent = likely
+    ? `${likely.name} has shape [${likely.shape.join(", ")}]. Layouts that fit: ${fits.map((fit) => fit.layout).join(" or ")}.`
+    : found.positions
+      ? `Positions of ${found.positions.stations} stations and ${found.positions.users} users.`
+      : "No array in this file looks like a channel.";
+  $("reading").hidden = false;
+}
+
+function choose(id) {
+  state.current = id;
+  state.overlay.delete(id);
+  history.replaceState(null, "", `#${id}`);
+  listen();
+}
+
+function listen() {
+  events?.close();
+  const shown = state.current ? [state.current, ...state.overlay].slice(0, 12) : [];
+  const query = new URLSearchParams([...shown.map((id) => ["run", id]), ["axis", $("axis").value]]);
+  events = new EventSource(url(`events?${query}`));
+  events.addEventListener("runs", (event) => showRuns(JSON.parse(event.data)));
+  events.addEventListener("view", (event) => showView(JSON.parse(event.data), query.toString()));
+  events.onopen = () => $("problem").textContent === LOST && say("");
+  events.onerror = () => call("GET", "health").catch(() => say(LOST));
+}
+
+function runRow(run) {
+  const tick = element("input", { type: "checkbox", ariaLabel: "Lay over the chosen run" });
+  tick.onchange = () => {
+    state.overlay[tick.checked ? "add" : "delete"](run.id);
+    if (state.current) listen();
+    else choose(run.id);
+  };
+  const button = element("button", { onclick: () => choose(run.id) }, element("b"), element("small"));
+  return element("li", { id: `run-${run.id}` }, tick, button);
+}
+
+function showRuns(runs) {
+  state.runs = runs;
+  const rows = runs.map((run) => {
+    // Rows are kept, so that an update never takes one from under a click.
+    const row = $(`run-${run.id}`) ?? runRow(run);
+    const current = run.id === state.current;
+    row.className = current ? "current" : "";
+    Object.assign(row.firstChild, { checked: current || state.overlay.has(run.id), disabled: current });
+    row.querySelector("b").textContent = run.name ?? `${run.algorithm} on ${run.source}`;
+    row.querySelector("small").textContent = `${run.status}, ${run.rounds} rounds, ${run.routing}, ${run.codec}`;
+    return row;
+  });
+  const shown = [...$("runs").children];
+  if (rows.length !== shown.length || rows.some((row, i) => row !== shown[i])) $("runs").replaceChildren(...rows);
+  const run = runs.find(({ id }) => id === state.current);
+  const status = run?.status ?? "stored";
+  $("title").textContent = run ? (run.name ?? `${run.algorithm} on ${run.source}`) : state.current;
+  Object.assign($("status"), { textContent: status, className: `badge ${status}` });
+  $("step").disabled = $("resume").disabled = status !== "paused";
+  $("pause").disabled = status !== "running";
+  $("cancel").disabled = status !== "paused" && status !== "running";
+  $("export").href = `runs/${encodeURIComponent(state.current)}/export`;
+}
+
+function panel(id, title, className = "") {
+  if (!$(id)) {
+    const parts = [element("h2"), element("p", { className: "hint" }), element("div", { className: "plot" })];
+    $("charts").append(element("section", { id, className: `card ${className}` }, ...parts));
+  }
+  $(id).firstChild.textContent = title;
+  return [...$(id).children].slice(1);
+}
+
+function showView(view, revision) {
+  $("view").hidden = !view;
+  $("empty").hidden = !!view;
+  if (!view) return;
+  $("scenario").textContent = view.scenario;
+  const [headings, rows] = view.table;
+  const line = (tag) => (cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+  $("table").replaceChildren(line("th")(headings), ...rows.map(line("td")));
+  $("remarks").replaceChildren(...view.remarks.map((text) => element("li", {}, text)));
+  const [mapHint, mapPlot] = panel("map", view.map.title, "tall");
+  mapHint.hidden = true;
+  drawMap(mapPlot, view.map, state.current);
+  for (const chart of view.charts) {
+    const [hint, plot] = panel(`chart-${chart.name.split("-")[0]}`, chart.title);
+    hint.textContent = NOTHING_YET[chart.name] ?? "Nothing to show yet.";
+    plot.hidden = !chart.series.length;
+    hint.hidden = !plot.hidden;
+    if (!plot.hidden) drawChart(plot, chart, revision);
+  }
+}
+
+async function showNodes() {
+  const nodes = await call("GET", "nodes");
+  const alive = nodes.filter((node) => node.alive).length;
+  $("nodes").textContent = nodes.length ? `${alive} of ${nodes.length} daemons answer` : "";
+}
+
+$("form").onsubmit = guarded(() => create(true));
+$("create").onclick = guarded(() => create(false));
+$("file").onchange = guarded(upload);
+$("axis").onchange = listen;
+fields.preset.onchange = () => {
+  state.upload = null;
+  $("file").value = "";
+  $("reading").hidden = true;
+};
+for (const action of ["step", "resume", "pause", "cancel"]) {
+  $(action).onclick = guarded(() => call("POST", `runs/${state.current}/${action}`));
+}
+await guarded(async () => {
+  listen();
+  fields.preset.append(...Object.keys(await call("GET", "presets")).map((name) => element("option", {}, name)));
+  await showNodes();
+})();

@@ -1,0 +1,88 @@
+// Draws the server's charts with Plotly.
+
+const CONFIG = { responsive: true, displayModeBar: false };
+const GRID = { gridcolor: "#e8ecf1", zeroline: false, automargin: true };
+
+// Plotly reads tags in labels, and a run's name must stay text.
+const plain = (value) =>
+  typeof value === "string"
+    ? value.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;")
+    : value;
+
+function layout(revision, more) {
+  return {
+    uirevision: revision,
+    margin: { l: 10, r: 10, t: 10, b: 10 },
+    font: { family: "system-ui, sans-serif", size: 12, color: "#1b2a41" },
+    showlegend: true,
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+    ...more,
+  };
+}
+
+function axis(label, log) {
+  const numbers = label.includes("bytes")
+    ? { ticksuffix: "B", tickformat: "~s" }
+    : { exponentformat: "power" };
+  const scale = log ? { type: "log", nticks: 7, minorloglabels: "complete" } : {};
+  return { ...GRID, ...numbers, ...scale, title: { text: plain(label), standoff: 8 } };
+}
+
+export function drawChart(element, chart, revision) {
+  const lines = chart.kind === "lines";
+  const traces = chart.series.map((series) => ({
+    name: plain(series.label),
+    x: series.x.map(plain),
+    y: series.y,
+    type: lines ? "scatter" : "bar",
+    mode: series.markers ? "lines+markers" : "lines",
+    line: { color: series.colour, dash: series.dash, width: 2 },
+    marker: { color: series.colour },
+  }));
+  const xs = chart.series.flatMap((series) => series.x);
+  const xaxis = axis(chart.x_label, chart.log_x);
+  if (typeof xs[0] === "string") Object.assign(xaxis, { type: "category", title: null });
+  if (chart.x_label === "Rounds" && xs.length < 8) xaxis.dtick = 1;
+  const shapes = [];
+  if (chart.level) {
+    const [name, y] = chart.level;
+    const line = { color: "black", dash: "dash", width: 1 };
+    shapes.push({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line, name: plain(name), showlegend: true });
+  }
+  const yaxis = axis(chart.y_label, chart.log_y);
+  if (chart.level) yaxis.range = [0, 1.08 * Math.max(chart.level[1], ...chart.series.flatMap((s) => s.y))];
+  const barmode = chart.kind === "stacked" ? "stack" : "group";
+  const bargap = xs.length > 300 ? 0 : xs.length <= 3 ? 0.7 : 0.3;
+  Plotly.react(element, traces, layout(revision, { xaxis, yaxis, shapes, barmode, bargap }), CONFIG);
+}
+
+function points(name, list, marker, text) {
+  const [x, y] = [0, 1].map((i) => list.map((point) => point[i]));
+  return { name, x, y, marker, text, mode: "markers", hoverinfo: "text" };
+}
+
+export function drawMap(element, map, revision) {
+  const links = map.links.map(({ label, width, pairs }) => {
+    const ends = (i) => pairs.flatMap(([a, b]) => [map.stations[a][i], map.stations[b][i], null]);
+    const line = { width, color: "rgba(91, 132, 168, 0.55)" };
+    return { name: label, x: ends(0), y: ends(1), line, mode: "lines", hoverinfo: "skip" };
+  });
+  const room = Math.min(element.clientWidth, element.clientHeight);
+  const size = Math.max(3, Math.min(13, room / 3.5 / Math.sqrt(map.stations.length)));
+  const station = (i) => `station ${i}: ${map.loads[i].toLocaleString("en")} bytes in and out`;
+  const traces = [
+    ...links,
+    points("user", map.users, { size: size / 2, color: "#c98a1b" }, map.users.map((_, i) => `user ${i}`)),
+    points("station", map.stations, { size, color: "#1b2a41", symbol: "triangle-up" }, map.stations.map((_, i) => station(i))),
+  ];
+  if (map.dead.length) {
+    const marker = { size: 18, color: "#cc3311", symbol: "x" };
+    traces.push(points("dead", map.dead.map((i) => map.stations[i]), marker, map.dead.map((i) => `station ${i} is dead`)));
+  }
+  const visible = !map.schematic;
+  const xaxis = { ...axis("x (m)"), visible };
+  const yaxis = { ...axis("y (m)"), visible, scaleanchor: "x" };
+  const legend = { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemsizing: "trace" };
+  Plotly.react(element, traces, layout(revision, { xaxis, yaxis, legend }), CONFIG);
+}

@@ -1,0 +1,107 @@
+"""A sweep's table and plots. A run that diverged counts as a rate of zero, with what it spent."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, human_bytes
+from orchestrator.figures.report import write_page
+from orchestrator.figures.run_charts import THROUGHPUT, rate_cdf
+from orchestrator.runs.ledger import Row
+from orchestrator.studies.sweep import Sweep
+
+_METRICS = {
+    "sum_rate": ("Sum rate", "Sum rate (bit/s/Hz)"),
+    "deadline_sum_rate": ("Sum rate by the deadline", "Sum rate (bit/s/Hz)"),
+    "throughput": ("Throughput", THROUGHPUT),
+    "rounds": ("Rounds until the run ended", "Rounds"),
+    "message_bytes": ("Backhaul until the run ended", "Message bytes"),
+}
+_STATUSES = ("converged", "round_limit", "diverged", "failed", "refused")
+
+
+def _grouped(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        words = [row[n] if isinstance(row[n], str) else f"{n} {row[n]}" for n in names]
+        groups.setdefault(", ".join(words) or row["algorithm"], []).append(row)
+    return groups
+
+
+def _values(rows: list[Row], metric: str) -> list[float]:
+    spent = metric in ("rounds", "message_bytes")
+    return [
+        (row[metric] or 0) if spent or row["status"] in _STATUSES[:2] else 0
+        for row in rows
+        if row["status"] != "refused"
+    ]
+
+
+def mean_and_band(values: list[float]) -> tuple[float, float]:
+    """The mean, and half the width of its 95% confidence interval by Student's t."""
+    count = len(values)
+    if count < 2:
+        return float(values[0]), 0.0
+    half = stdtrit(count - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(count)
+    return float(np.mean(values)), float(half)
+
+
+def summary(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str]]]:
+    statuses = [s for s in _STATUSES if s == "diverged" or any(row["status"] == s for row in rows)]
+    lines = []
+    for label, group in _grouped(rows, names).items():
+        counts = Counter(row["status"] for row in group)
+        means = ["-"] * 3
+        if counts["refused"] < len(group):
+            rounds, size, rate = (
+                mean_and_band(_values(group, metric))
+                for metric in ("rounds", "message_bytes", "sum_rate")
+            )
+            means = [f"{rounds[0]:.1f}", human_bytes(size[0]), f"{rate[0]:.1f} ± {rate[1]:.1f}"]
+        lines.append([label, *(str(counts[status]) for status in statuses), *means])
+    return ["case", *statuses, "mean rounds", "mean bytes", "sum rate (bit/s/Hz)"], lines
+
+
+def _chart(rows: list[Row], names: list[str], metric: str) -> Chart:
+    """Along the first option that takes numbers, or else the first; the rest make the lines."""
+    numeric = [name for name in names if all(type(row[name]) in (int, float) for row in rows)]
+    along = (numeric or [name for name in names if name != "algorithm"] or ["algorithm"])[0]
+    title, y_label = _METRICS[metric]
+    chart = Chart(metric.replace("_", "-"), title, along, y_label)
+    chart.log_x = bool(numeric) and 0 < 30 * min(r[along] for r in rows) < max(
+        r[along] for r in rows
+    )
+    groups = _grouped(rows, [name for name in names if name != along or name == "algorithm"])
+    algorithms = [group[0]["algorithm"] for group in groups.values()]
+    for (label, group), name, dash in zip(
+        groups.items(), algorithms, dashes_for(algorithms), strict=True
+    ):
+        points: dict[Any, list[Row]] = {}
+        for row in sorted(group, key=lambda row: row[along]) if numeric else group:
+            points.setdefault(row[along] if numeric else str(row[along]), []).append(row)
+        mean, half = np.array([mean_and_band(_values(p, metric)) for p in points.values()]).T
+        if diverged := sum(row["status"] == "diverged" for row in group):
+            label += f" ({diverged} of {len(group)} diverged)"
+        band = np.maximum(mean - half, 0).tolist(), (mean + half).tolist()
+        chart.series.append(
+            Series(label, list(points), mean.tolist(), colour_of(name), dash, *band, markers=True)
+        )
+    return chart
+
+
+def write_sweep_report(sweep: Sweep, rows: list[Row], folder: Path) -> Path:
+    ran = [row for row in rows if row["status"] != "refused"]
+    charts = [_chart(ran, sweep.names, m) for m in _METRICS if any(row[m] for row in ran)]
+    groups = _grouped(ran, sweep.names)
+    rates = {k: [r for row in group for r in row["user_rates"]] for k, group in groups.items()}
+    charts.append(rate_cdf(rates, [group[0]["algorithm"] for group in groups.values()]))
+    text = [
+        "Lines are means over seeds, and bands their 95% confidence intervals. A run that diverged "
+        "or failed counts with a rate and throughput of zero, and with what it spent.",
+        *dict.fromkeys(f"Refused: {row['message']}" for row in rows if row["status"] == "refused"),
+    ]
+    about = {"varied": sweep.names, "first": sweep.cases[0][1].model_dump(mode="json")}
+    return write_page(folder, "Sweep", summary(rows, sweep.names), text, charts, about)
