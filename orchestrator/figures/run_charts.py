@@ -32,6 +32,7 @@ def labels(runs: list[Data]) -> list[str]:
         if key not in ("algorithm", "name")
         and len({json.dumps(run["spec"].get(key)) for run in runs}) > 1
     ]
+    algorithms = [run["spec"]["algorithm"] for run in runs]
     found = []
     for run in runs:
         spec, words = run["spec"], [run["spec"]["algorithm"]]
@@ -39,7 +40,7 @@ def labels(runs: list[Data]) -> list[str]:
             words.append(brief(run)["source"])
         plain = [key for key in ("routing", "codec", "backhaul", "transport") if key in differing]
         words += [spec[key] for key in plain]
-        if len(words) == 1:
+        if len(words) == 1 and algorithms.count(words[0]) > 1:
             words += [f"{key} {spec[key]}" for key in differing[:2] if spec.get(key) is not None]
         label = run["name"] or ", ".join(words)
         found.append(label if len(label) <= 44 else label[:43] + "…")

@@ -109,8 +109,8 @@ class Block:
                 xs[: len(new), :, own] = new
             if len(new) < len(rows):  # this station's component has stopped
                 xs[len(new) :, :, own] = new[-1] if len(new) else self.x[:, own]
-        for row, error, throughput in zip(rows, *self.scorer.score(xs), strict=True):
-            row["error"], row["throughput"] = error, throughput
+        for row, x in zip(rows, xs, strict=True):
+            row["error"], row["throughput"] = self.scorer.score(x)
         self.x = xs[-1].copy()
         if deadline := self.plan.spec.deadline_ms:
             clock = self._modelled + np.cumsum([row["modelled_seconds"] for row in rows])

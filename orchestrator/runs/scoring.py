@@ -21,24 +21,20 @@ class Scorer:
         self._norm = math.sqrt(energy(self.exact))
         self._signal = abs(scenario.s) ** 2
         self._noise = self._noise_variance()
-        self.throughput = self.score(self.exact[None])[1][0]
+        self.throughput = self.score(self.exact)[1]
 
-    def score(self, xs: Array) -> tuple[list[float | None], list[float | None]]:
-        """Error and throughput of each x in [rounds, B, N, S]; None where not finite."""
-        s = self.scenario.s
+    def score(self, x: Array) -> tuple[float | None, float | None]:
+        """Error and throughput of x [B, N, S]; None where not finite."""
+        s, bits = self.scenario.s, math.nan
         with np.errstate(all="ignore"):
             if self.column_norms is not None:
-                xs = xs * ratio(self.column_norms, np.linalg.norm(xs, axis=2, keepdims=True))
-            errors = [math.sqrt(energy(x - self.exact)) / (self._norm or 1) for x in xs]
-            if self._noise is None:
-                return _finite(errors), [None] * len(xs)
-            sent = xs @ s if self.precoder else xs
-            # The rounds side by side, as further symbols: [B, N, rounds S]
-            wide = sent.transpose(1, 2, 0, 3).reshape(*sent.shape[1:3], -1)
-            miss = self.matrix.times(wide).reshape(*s.shape[:2], len(xs), -1) - s[:, :, None]
-            disturbance = miss.real**2 + miss.imag**2 + self._noise[..., None, None]
-            bits = np.log2(1 + ratio(self._signal[:, :, None], disturbance)).mean((0, 1, 3))
-        return _finite(errors), _finite(bits.tolist())
+                x = x * ratio(self.column_norms, np.linalg.norm(x, axis=1, keepdims=True))
+            error = math.sqrt(energy(x - self.exact)) / (self._norm or 1)
+            if self._noise is not None:
+                miss = self.matrix.times(x @ s if self.precoder else x) - s
+                disturbance = miss.real**2 + miss.imag**2 + self._noise[..., None]
+                bits = float(np.log2(1 + ratio(self._signal, disturbance)).mean())
+        return _finite(error), _finite(bits)
 
     def _noise_variance(self) -> Array | None:
         """[B or 1, M]."""
@@ -57,5 +53,5 @@ class Scorer:
         )
 
 
-def _finite(values: list[float]) -> list[float | None]:
-    return [value if math.isfinite(value) else None for value in values]
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -94,7 +94,7 @@ def read_table(path: Path) -> Table:
     lines = ["" if re.match(r"\s*(#|%|sep=.$)", line) else line for line in text.split("\n")]
     sample = [re.sub(r'"[^"]*"', "", line) for line in lines if line.strip()][-50:]
     delimiter = next(
-        (d for d in "\t;|," if 2 * sum(d in line.strip() for line in sample) > len(sample)), " "
+        (d for d in "\t;|," if 2 * sum(d in line.strip() for line in sample) >= len(sample)), " "
     )
     if delimiter == " ":
         # MATLAB prints complex numbers as `1 + 2i`.

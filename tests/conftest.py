@@ -1,0 +1,33 @@
+from bsnode.cli import one_blas_thread
+
+one_blas_thread()
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from orchestrator import Testbed  # noqa: E402
+
+settings.register_profile("quick", max_examples=150, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_environment(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("RZF_DATA_DIR", str(tmp_path_factory.mktemp("data")))
+        for name in ("RZF_TOKEN", "RZF_TOKEN_FILE", "RZF_TLS_CA"):
+            patch.delenv(name, raising=False)
+        yield
+
+
+@pytest.fixture(scope="session")
+def run():
+    """Runs in-process."""
+    with Testbed("inprocess") as testbed:
+        yield testbed.run
+
+
+@pytest.fixture(scope="session")
+def on_daemons():
+    with Testbed("local") as testbed:
+        yield testbed.run

@@ -1,0 +1,203 @@
+"""The Dockerfile and compose file that users get, on a real engine."""
+
+import json
+import os
+import secrets
+import socket
+import time
+import warnings
+
+import httpx
+import numpy as np
+import pytest
+
+from tests.deploy import engine
+from tests.deploy.engine import ROOT, docker, sh
+from tests.processes import eventually, ok, rzf
+
+pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
+TIMEOUT = 8
+
+
+class Stack:
+    def __init__(self, base):
+        self.project = f"rzftest{secrets.token_hex(3)}"
+        self.label = f"label=com.docker.compose.project={self.project}"
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        self.url = f"http://127.0.0.1:{port}"
+        self.command = [*engine.compose_command(), "-p", self.project]
+        self.env = os.environ | {
+            "BASE_IMAGE": base,
+            "RZF_PORT": str(port),
+            "COMPOSE_HTTP_TIMEOUT": "300",
+        }
+
+    def compose(self, *arguments, check=True):
+        return sh(*self.command, *arguments, cwd=ROOT, env=self.env, check=check).stdout
+
+    def stations(self):
+        return docker(
+            "ps", "-aq", "-f", self.label, "-f", "label=com.docker.compose.service=station"
+        ).split()
+
+    def wait_for(self, count):
+        def ready():
+            try:
+                return sum(node["alive"] for node in ok(self.api.get("/nodes"))) == count
+            except httpx.TransportError:
+                return False
+
+        eventually(ready, 240)
+
+    def finish(self, **spec):
+        path = "/runs/" + ok(self.api.post("/runs", json={"preset": "paper-small", **spec}))["id"]
+        ok(self.api.post(f"{path}/run", json={"wait": 200}))
+        x = ok(self.api.get(f"{path}/x"))
+        return ok(self.api.get(path)), np.array(x["real"]) + 1j * np.array(x["imag"])
+
+    def container_of(self, url):
+        host = next(node["host"] for node in ok(self.api.get("/nodes")) if node["url"] == url)
+        return next(container for container in self.stations() if container.startswith(host))
+
+    def tear_down(self):
+        # One at a time: engine 20.10 can miscount a network's endpoints when many leave at once.
+        for container in docker("ps", "-aq", "-f", self.label).split():
+            docker("unpause", container, check=False)
+            docker("rm", "-f", container, check=False)
+        for _ in range(3):
+            self.compose("down", "--volumes", "--remove-orphans", check=False)
+            if not docker("network", "ls", "-q", "-f", self.label):
+                break
+            time.sleep(2)
+        for volume in docker("volume", "ls", "-q", "-f", self.label).split():
+            docker("volume", "rm", volume, check=False)
+        names = docker("images", "--format", "{{.Repository}}").split()
+        for image in [name for name in names if name.startswith(self.project)]:
+            docker("rmi", image, check=False)
+        assert not docker("ps", "-aq", "-f", self.label)
+        assert not docker("volume", "ls", "-q", "-f", self.label)
+        # After such a miscount, the engine keeps the empty network until it is restarted.
+        for network in docker("network", "ls", "-q", "-f", self.label).split():
+            with warnings.catch_warnings(action="always"):
+                warnings.warn(f"the engine would not remove network {network}", stacklevel=1)
+
+
+@pytest.fixture(scope="module")
+def stack():
+    if not engine.answers():
+        pytest.skip("no Docker engine answers")
+    if not (engine.compose_command() and engine.can_make_base()):
+        reason = "needs Compose, and BASE_IMAGE=python:3.11-slim or debootstrap as root"
+        (pytest.fail if os.environ.get("RZF_NO_SKIPS") else pytest.skip)(reason)
+    base = engine.base_image()
+    for target in ("station", "orchestrator"):
+        engine.build(target, base)
+    stack = Stack(base)
+    try:
+        stack.compose("up", "-d")
+        stack.token = stack.compose(
+            "exec", "-T", "orchestrator", "sh", "-c", "cat /run/rzf/token"
+        ).strip()
+        headers = {"authorization": f"Bearer {stack.token}"}
+        with httpx.Client(
+            base_url=stack.url, headers=headers, timeout=240, trust_env=False
+        ) as stack.api:
+            stack.wait_for(16)
+            yield stack
+    finally:
+        stack.tear_down()
+
+
+@pytest.mark.parametrize("algorithm", ["bp", "amp", "ccoi"])
+def test_16_containers_give_the_in_process_x(stack, run, algorithm):
+    result, x = stack.finish(algorithm=algorithm)
+    assert (result["status"], result["control"]["daemons"]) == ("converged", 16), result["message"]
+    # Not bit for bit: the containers may pick other BLAS kernels than this process has.
+    assert abs(x - run("paper-small", algorithm=algorithm).x).max() < 1e-10
+
+
+def test_the_containers_are_locked_down(stack):
+    station = stack.stations()[0]
+    (about,) = json.loads(docker("inspect", station))
+    assert (about["Config"]["User"], about["HostConfig"]["ReadonlyRootfs"]) == ("10001:10001", True)
+    assert not about["HostConfig"]["PortBindings"]
+    assert stack.compose("port", "orchestrator", "8000").strip() == stack.url.removeprefix(
+        "http://"
+    )
+    packages = docker("exec", station, "sh", "-c", "ls /opt/rzf/lib/*/site-packages").split()
+    assert {"numpy", "scipy", "matplotlib", "plotly"} & set(packages) == {"numpy"}
+    assert httpx.get(f"{stack.url}/nodes", trust_env=False).status_code == 401
+    ask = "import httpx; print(httpx.get('http://127.0.0.1:8100/info').status_code)"
+    assert docker("exec", station, "python3", "-c", ask) == "401"
+
+
+def test_wire_bytes_agree_with_the_interface_counters(stack):
+    interfaces = []
+    for about in json.loads(docker("inspect", *stack.stations())):
+        address = about["NetworkSettings"]["Networks"][f"{stack.project}_backhaul"]["MacAddress"]
+        interfaces.append(
+            (about["Id"], f"$(dirname $(grep -l {address} /sys/class/net/*/address))")
+        )
+
+    def sent():
+        script = "cd {}/statistics; cat tx_bytes tx_packets"
+        counts = [
+            docker("exec", name, "sh", "-c", script.format(path)).split()
+            for name, path in interfaces
+        ]
+        return np.array(counts, int).sum(0)
+
+    before = sent()
+    result, _ = stack.finish(algorithm="amp", rounds=60, tol=0)
+    size, packets = sent() - before
+    headers = 14 + 20 + 32  # Ethernet, IP, and TCP with time stamps
+    ratio = (result["backhaul"]["wire_bytes"] + headers * packets) / size
+    print(f"wire bytes and headers over the counters: {ratio:.4f}")
+    assert ratio == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("fault", ["kill", "pause", "disconnect"])
+def test_a_fault_names_the_station_and_the_next_run_works(stack, fault):
+    spec = {
+        "preset": "paper-small",
+        "tol": 0,
+        "rounds": 100_000,
+        "delay_ms": 100,
+        "timeout": TIMEOUT,
+    }
+    path = "/runs/" + ok(stack.api.post("/runs", json=spec))["id"]
+    victim = stack.container_of(ok(stack.api.get(path))["stations"][5]["node"])
+    network = f"{stack.project}_backhaul"
+    harm, heal = {
+        "kill": (["kill"], ["start"]),
+        "pause": (["pause"], ["unpause"]),
+        "disconnect": (
+            ["network", "disconnect", network],
+            ["network", "connect", "--alias", "station-backhaul", network],
+        ),
+    }[fault]
+    ok(stack.api.post(f"{path}/resume"))
+    eventually(lambda: ok(stack.api.get(f"{path}/status"))["rounds"] > 1)
+    docker(*harm, victim)
+    try:
+        state = ok(stack.api.get(f"{path}/status", params={"wait": TIMEOUT + 25}))
+    finally:
+        docker(*heal, victim)
+    assert (state["status"], "station 5 " in state["message"]) == ("failed", True), state
+    stack.wait_for(16)
+    result, _ = stack.finish(tol=1e-2)
+    assert (result["status"], result["control"]["daemons"]) == ("converged", 16), result["message"]
+
+
+def test_fewer_containers_than_stations_and_a_clean_stop(stack):
+    stopped = stack.stations()[:2]
+    for container in stopped:
+        docker("stop", "-t", 60, container)
+    assert docker("inspect", "-f", "{{.State.ExitCode}}", *stopped).split() == ["0", "0"]
+    stack.wait_for(14)
+    done = rzf("run", "cellular", "--on", stack.url, "--json", env={"RZF_TOKEN": stack.token})
+    result = json.loads(done.stdout)
+    assert (result["status"], result["control"]["daemons"]) == ("converged", 14)
+    assert {link["on_socket"] for link in result["backhaul"]["links"]} == {True, False}
+    assert f'"run": "{result["id"]}"' in stack.compose("logs", "station")

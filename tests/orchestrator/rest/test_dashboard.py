@@ -1,0 +1,81 @@
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.dense import small_channel
+from tests.processes import TOKEN, eventually, needs, server
+
+SCRIPT = "<script>alert(1)</script>"
+pytestmark = needs("chromium")
+
+
+@pytest.fixture
+def page(tmp_path):
+    expect.set_options(timeout=90_000)
+    with (
+        server("rzf", "serve", token=TOKEN, env={"RZF_DATA_DIR": str(tmp_path)}) as api,
+        sync_playwright() as playwright,
+    ):
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(http_credentials={"username": "any", "password": TOKEN})
+        page.set_default_timeout(90_000)
+        page.problems, requests = [], []
+        page.on("console", lambda m: m.type == "error" and page.problems.append(m.text))
+        page.on("pageerror", lambda error: page.problems.append(str(error)))
+        page.on("dialog", lambda dialog: page.problems.append("a script ran"))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(api.url)
+        expect(page.locator("[name=preset] option").first).to_have_text("paper-small")
+        yield page
+        browser.close()
+    assert all(url.startswith((api.url, "data:", "blob:")) for url in requests)
+
+
+def traces(page, panel):
+    return page.evaluate("id => document.querySelector(`#${id} .plot`)?.data ?? []", panel)
+
+
+def test_start_step_converge_and_overlay(page):
+    page.fill("[name=name]", SCRIPT)
+    page.fill("#more", "stations=6 users=6")
+    page.click("#create")
+    expect(page.locator("#status")).to_have_text("paused")
+    expect(page.locator("#nodes")).to_have_text("6 of 6 daemons answer")
+    loads = []
+    for rounds in (1, 2):
+        page.click("#step")
+        eventually(lambda n=rounds: [len(t["y"]) for t in traces(page, "chart-throughput")] == [n])
+        loads.append(traces(page, "map")[-1]["text"])
+    assert loads[0] != loads[1]
+    page.click("#resume")
+    expect(page.locator("#status")).to_have_text("converged")
+    expect(page.locator("#title")).to_have_text(SCRIPT)
+
+    page.fill("[name=name]", "")
+    page.select_option("[name=algorithm]", "amp")
+    page.click("#start")
+    expect(page.locator("#title")).to_have_text("amp on paper-small")
+    expect(page.locator("#status")).to_have_text("converged")
+    page.locator("#runs li", has_text=SCRIPT).locator("input").check()
+    expect(page.locator("#chart-error .legendtext")).to_have_text(["amp", SCRIPT])
+    expect(page.locator("#table")).to_contain_text(SCRIPT)
+    assert [trace["name"] for trace in traces(page, "chart-latency")] == ["p50", "p95", "max"]
+    assert page.problems == []
+
+
+def test_upload_errors_pause_and_cancel(page, tmp_path):
+    np.save(tmp_path / "h.npy", small_channel()[0])
+    page.set_input_files("#file", tmp_path / "h.npy")
+    expect(page.locator("#found")).to_contain_text("[4, 2, 5, 3]")
+    page.click("#start")
+    expect(page.locator("#problem")).to_contain_text("say what its axes are")
+    page.fill("[name=layout]", "ue,ue_ant,bs,bs_ant")
+    page.fill("[name=beta]", "0.1")
+    page.select_option("[name=backhaul]", "dsl")
+    page.fill("#more", "tol=0 rounds=9999")
+    page.click("#start")
+    for button, status in (("#pause", "paused"), ("#resume", "running"), ("#cancel", "cancelled")):
+        page.click(button)
+        expect(page.locator("#status")).to_have_text(status)

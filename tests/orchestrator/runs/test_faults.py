@@ -1,0 +1,130 @@
+import asyncio
+import os
+import random
+import signal
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from orchestrator.runs.run import open_run
+from orchestrator.spec import parse_spec
+from tests.dense import distance, matrix_of, rzf, timeline
+from tests.processes import all_gone
+from tests.relay import RelayedCluster
+
+NETWORK = {"stations": 4, "users": 4}
+FAULTS = ["kill", "stop", "reset", "duplicate", "reorder", "stale"]
+TIMEOUT = 5
+
+
+def with_cluster(test):
+    async def main():
+        cluster = RelayedCluster()
+        try:
+            await test(cluster)
+        finally:
+            daemons = [psutil.Process(pid) for pid in cluster.pids.values()]
+            await cluster.close()
+        assert all_gone(daemons)
+
+    asyncio.run(main())
+
+
+async def disturbed(cluster, fault, victim=0, after=3, **options):
+    """A run that meets a fault after some rounds, while it is going."""
+    fields = {"preset": "paper-small", "delay_ms": 3, "timeout": 60, **NETWORK, **options}
+    if fault in ("stop", "cut"):
+        fields["timeout"] = TIMEOUT
+    run = await open_run(parse_spec(fields), {}, cluster, None)
+    url = run.result().stations[victim]["node"]
+    try:
+        await run.start(after)
+        await run.wait()
+        # Made before any await, so the fault is in place while the run has rounds to go.
+        await run.start()
+        if fault in ("kill", "stop"):
+            os.kill(cluster.pids[url], signal.SIGKILL if fault == "kill" else signal.SIGSTOP)
+        elif fault == "cut":
+            cluster.cut_off = {url}
+        elif fault == "reset":
+            for _ in range(10):
+                cluster.reset()
+                await asyncio.sleep(0.02)
+        else:
+            cluster.fault = fault
+        await run.wait(100)
+        assert run.status != "running", "the run hangs"
+    finally:
+        cluster.fault, cluster.cut_off = None, set()
+        if fault == "stop":
+            os.kill(cluster.pids[url], signal.SIGCONT)
+        await run.close()
+    return run.result()
+
+
+@pytest.mark.parametrize(
+    "count", [12, pytest.param(200, marks=[pytest.mark.slow, pytest.mark.timeout(1800)])]
+)
+def test_fault_campaign(run, count):
+    async def campaign(cluster):
+        rng = random.Random(count)
+        for number in range(count):
+            fault, victim = FAULTS[number % 6], rng.randrange(4)
+            options = {
+                "seed": number,
+                "algorithm": rng.choice(["auto", "bp", "pcg"]),
+                "routing": rng.choice(["direct", "anchor"]),
+                "codec": rng.choice(["complex128", "delta4"]),
+                "transport": rng.choice(["websocket", "http"])
+                if fault in FAULTS[:3]
+                else "websocket",
+            }
+            result = await disturbed(cluster, fault, victim, rng.randrange(1, 6), **options)
+            if fault in ("kill", "stop"):
+                assert result.status == "failed", (fault, options)
+                assert f"station {victim} " in result.message
+                assert not result.stations[victim]["alive"]
+            else:
+                calm = run("paper-small", **NETWORK, **options)
+                assert result.status == calm.status, (fault, options, result.message)
+                assert np.array_equal(result.x, calm.x)
+        assert cluster.faults_made > count
+
+    with_cluster(campaign)
+
+
+def test_resent_bytes_are_counted_apart(run):
+    async def test(cluster):
+        result = await disturbed(cluster, "reset")
+        assert result.backhaul["resent_bytes"] > 0
+        assert (
+            result.backhaul["message_bytes"]
+            == run("paper-small", **NETWORK).backhaul["message_bytes"]
+        )
+
+    with_cluster(test)
+
+
+def test_a_station_cut_off_from_its_neighbours_is_named():
+    async def test(cluster):
+        # All of station 3's links are dialled by the others, so they all pass its relay.
+        start = time.monotonic()
+        result = await disturbed(cluster, "cut", victim=3)
+        assert time.monotonic() - start > TIMEOUT
+        assert (result.status, result.message[:10]) == ("failed", "station 3 ")
+
+    with_cluster(test)
+
+
+def test_the_rest_go_on_without_a_lost_station():
+    async def test(cluster):
+        result = await disturbed(cluster, "kill", victim=1, survive=True, routing="anchor")
+        h = matrix_of(timeline("paper-small", **NETWORK).first)
+        h[:, 4:8] = 0
+        assert result.status == "converged", result.message
+        assert distance(result.x, rzf(h, result.s[0], 0.01)) < 1e-6
+        assert result.events[0]["stations"] == [1]
+
+    with_cluster(test)

@@ -1,0 +1,112 @@
+import asyncio
+import json
+import shlex
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+
+import orchestrator
+from orchestrator.figures.chart import COLOURS
+from tests import families
+from tests.dense import TINY, small_channel
+from tests.processes import all_gone, descendants, eventually, rzf, started
+
+SMALL = ["paper-small", "--stations", "3", "--users", "3"]
+SCRIPT = "<script>alert(1)</script>"
+
+
+def test_run_prints_json_alone_and_the_store_has_it(tmp_path):
+    env = {"RZF_DATA_DIR": str(tmp_path)}
+    done = rzf("run", *SMALL, "--json", "--save", tmp_path / "x.npz", "--name", SCRIPT, env=env)
+    result = json.loads(done.stdout)
+    assert (result["status"], result["control"]["daemons"]) == ("converged", 3)
+    for name in ("messages", "payload_bytes", "message_bytes", "wire_bytes"):
+        assert result["backhaul"][name] == sum(row[name] for row in result["rounds"]) > 0
+    assert orchestrator.Result.load(tmp_path / "x.npz").data == result
+    assert SCRIPT in rzf("runs", env=env).stdout
+    assert "latency" in rzf("runs", "show", result["id"], env=env).stdout
+    rzf("runs", "export", result["id"], tmp_path / "rounds.csv", env=env)
+    assert (tmp_path / "rounds.csv").read_text().count("\n") == 1 + len(result["rounds"])
+    again = json.loads(
+        rzf("runs", "repeat", result["id"], "--json", "--on", "inprocess", env=env).stdout
+    )
+    assert again["error"] == result["error"]
+
+    rzf("report", result["id"], again["id"], "--out", tmp_path / "report", env=env)
+    page = (tmp_path / "report/report.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert "http" not in page.replace("http-equiv", "").split("<figure>")[0]
+    for kind in ("png", "pdf", "svg", "csv"):
+        assert (tmp_path / f"report/error-bytes.{kind}").stat().st_size > 500
+    assert COLOURS["auto"].lower() in (tmp_path / "report/error-bytes.svg").read_text()
+    rzf("runs", "delete", result["id"], env=env)
+    assert "no run" in rzf("runs", "show", result["id"], status=2, env=env).stderr
+
+
+def test_compare_shows_the_busiest_beside_the_totals():
+    out = rzf("compare", *SMALL, "--on", "inprocess", "--damping", 0.9).stdout
+    for word in ("busiest", "As a star", *(f"\n{name} " for name in COLOURS)):
+        assert word in out
+
+
+def test_a_diverged_run_exits_with_1(tmp_path):
+    np.savez(tmp_path / "h.npz", h=families.hotspot(0)[0], beta=0.01)
+    flags = "--layout", families.LAYOUT, "--algorithm", "amp", "--on", "inprocess"
+    assert "--algorithm auto" in rzf("run", tmp_path / "h.npz", *flags, status=1).stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("run paper-smal", "did you mean 'paper-small'"),
+        ("run paper-small --algoritm bp", "did you mean '--algorithm'"),
+        ("run paper-small --rounds many", "rounds: "),
+        ("run paper-small --save no/folder.npz", "there is no folder"),
+        ("run paper-small --symbols absent.npy", "cannot read"),
+        ("run paper-small --on nowhere", "choose local, inprocess"),
+        ("sweep paper-small --vary bta=1,2", "did you mean 'beta'"),
+    ],
+)
+def test_bad_input_exits_with_2(arguments, words, tmp_path):
+    done = rzf(*arguments.split(), status=2, cwd=tmp_path)
+    assert (done.stdout, words in done.stderr) == ("", True), done.stderr
+
+
+def test_inspect_prints_a_command_that_works(tmp_path):
+    np.savez(tmp_path / "my file.npz", h=1e-6 * small_channel()[0], noise=np.ones((4, 4)))
+    out = rzf("inspect", tmp_path / "my file.npz").stdout
+    assert "4 ue, 2 ue_ant, 5 bs, 3 bs_ant" in out
+    command = shlex.split(out.splitlines()[-1])
+    assert "converged" in rzf(*command[1:], "--on", "inprocess").stdout
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupt_leaves_no_daemon(number, tmp_path):
+    env = {"RZF_DATA_DIR": str(tmp_path)}
+    endless = "--tol", 0, "--rounds", 99999, "--delay-ms", 5
+
+    def listen():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell's background job inherits "ignore"
+
+    with started(
+        "rzf", "run", *SMALL, *endless, env=env, stderr=subprocess.PIPE, preexec_fn=listen
+    ) as process:
+        eventually(lambda: json.loads(rzf("runs", "--json", env=env).stdout))
+        daemons = descendants(process)
+        process.send_signal(number)
+        assert process.wait(60) == 130
+        assert process.stderr.read() == "rzf: interrupted\n"
+    assert len(daemons) == 4
+    assert all_gone(daemons)
+    assert json.loads(rzf("runs", "--json", env=env).stdout)[0]["status"] == "cancelled"
+
+
+def test_the_python_interface_inside_a_running_loop():
+    async def cell():
+        return orchestrator.compare("paper-small", ["bp", "central"], **TINY)
+
+    results = asyncio.run(cell())
+    assert np.allclose(results["bp"].x, results["central"].x, atol=1e-5)

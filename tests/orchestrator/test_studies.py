@@ -1,0 +1,58 @@
+import csv
+
+import numpy as np
+import pytest
+
+from orchestrator.studies.sweep_report import mean_and_band
+from tests import families
+from tests.processes import all_gone, descendants, eventually, rzf, started
+
+
+def table(folder):
+    rows = csv.DictReader((folder / "sweep.csv").read_text().splitlines())
+    return [{k: v for k, v in row.items() if k != "seconds"} for row in rows]
+
+
+def test_a_killed_sweep_resumes_to_the_same_table(tmp_path):
+    sweep = "sweep paper-small --stations 4 --users 4 --vary algorithm=bp,pcg --vary beta=0.01,0.1"
+    sweep = [*sweep.split(), "--seeds", 3, "--delay-ms", 10, "--name", "=1+1", "--out"]
+    journal = tmp_path / "cut/journal.jsonl"
+    with started("rzf", *sweep, tmp_path / "cut") as process:
+        eventually(lambda: journal.exists() and journal.read_text().count("\n") >= 3, 200)
+        workers = descendants(process)
+        process.kill()
+    eventually(lambda: all_gone(workers))
+    before = journal.read_text()
+    assert before.count("\n") < 12
+    journal.write_text(before + '{"version": 1, "ke')
+    rzf(*sweep, tmp_path / "cut")
+    rzf(*sweep, tmp_path / "whole")
+    assert journal.read_text().startswith(before)
+    assert journal.read_text().count("\n") == 12
+    assert table(tmp_path / "cut") == table(tmp_path / "whole")
+    assert table(tmp_path / "cut")[0]["name"] == "'=1+1"
+    assert (tmp_path / "cut/user-rates.pdf").exists()
+
+
+def test_diverged_runs_are_counted(tmp_path):
+    np.save(tmp_path / "h.npy", families.hotspot(0)[0])
+    flags = "--layout", families.LAYOUT, "--beta", 0.01, "--vary", "algorithm=bp,auto", "--seeds", 2
+    rzf("sweep", tmp_path / "h.npy", *flags, "--out", tmp_path)
+    assert [row["status"] for row in table(tmp_path)] == ["diverged"] * 2 + ["converged"] * 2
+    assert "bp (2 of 2 diverged),bp,0.0" in (tmp_path / "sum-rate.csv").read_text()
+
+
+def test_the_band_is_students():
+    assert mean_and_band([1, 2, 3]) == pytest.approx((2, 4.303 / 3**0.5), abs=1e-3)
+
+
+@pytest.mark.parametrize("large", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_reproduce(tmp_path, large):
+    out = rzf("reproduce", "--seeds", 1, "--large-seeds", large, "--out", tmp_path).stdout
+    verdicts = {line[:30]: line for line in out.splitlines()}
+    assert "does not hold" in verdicts["AMP exchanges much less than B"]
+    assert "holds" in verdicts["Message passing converges much"]
+    assert len(list(tmp_path.glob("paper-*.png"))) == 2 + 2 * large
+    rows = list(csv.reader((tmp_path / "paper-small-rounds.csv").read_text().splitlines()))
+    assert {row[0] for row in rows[1:]} == {"BP", "AMP", "CCoI-aided AMP", "ADMM", "exact RZF"}
+    assert float(rows[40][2]) == pytest.approx(float(rows[-1][2]), rel=1e-4)

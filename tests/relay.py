@@ -1,0 +1,90 @@
+"""TCP relays in front of local daemons. They count bytes, and can misbehave."""
+
+import asyncio
+import contextlib
+import random
+
+from orchestrator.runs.clusters import Local
+
+
+class RelayedCluster(Local):
+    """Neighbours reach each daemon through a relay. Control traffic goes straight to it."""
+
+    def __init__(self):
+        super().__init__()
+        self.count = 0
+        self.fault = None  # "duplicate", "stale" or "reorder", for WebSocket frames
+        self.faults_made = 0
+        self.cut_off = set()  # URLs of daemons whose incoming connections carry nothing
+        self.random = random.Random(0)
+        self._relays = {}
+        self._writers = set()
+        self._tasks = set()
+
+    async def _probe(self, url, timeout):
+        if url not in self._relays:
+            self._relays[url] = await asyncio.start_server(
+                lambda *ends: self._connect(url, *ends), "127.0.0.1", 0
+            )
+        port = self._relays[url].sockets[0].getsockname()[1]
+        return await super()._probe(url, timeout) | {"backhaul_url": f"http://127.0.0.1:{port}"}
+
+    def reset(self):
+        for writer in self._writers:
+            writer.transport.abort()
+
+    async def close(self):
+        await super().close()
+        for relay in self._relays.values():
+            relay.close()
+        self.reset()
+        await asyncio.gather(*self._tasks)
+
+    async def _connect(self, url, reader, writer):
+        self._tasks.add(asyncio.current_task())
+        writers = {writer}
+        with contextlib.suppress(OSError):
+            port = int(url.rpartition(":")[2])
+            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port)
+            writers.add(far_writer)
+            self._writers |= writers
+            await asyncio.gather(
+                self._pump(url, reader, far_writer), self._pump(url, far_reader, writer)
+            )
+        self._writers -= writers
+        for each in writers:
+            each.transport.abort()
+
+    async def _pump(self, url, reader, writer):
+        def write(data):
+            if url not in self.cut_off and not writer.is_closing():
+                writer.write(data)
+
+        with contextlib.suppress(OSError, asyncio.IncompleteReadError):
+            head = await reader.readuntil(b"\r\n\r\n")
+            self.count += len(head)
+            write(head)
+            seen = []
+            while b"websocket" in head.lower():
+                seen.append(frame := await _frame(reader))
+                self.count += len(frame)
+                fault = self.fault if self.random.random() < 0.3 else None
+                self.faults_made += bool(fault)
+                if fault == "reorder":
+                    asyncio.get_running_loop().call_later(0.02, write, frame)
+                    continue
+                write(frame)
+                if fault:
+                    write(frame if fault == "duplicate" else self.random.choice(seen))
+            while data := await reader.read(1 << 16):
+                self.count += len(data)
+                write(data)
+        writer.close()
+
+
+async def _frame(reader):
+    head = await reader.readexactly(2)
+    size = head[1] & 127
+    longer = await reader.readexactly({126: 2, 127: 8}.get(size, 0))
+    size = int.from_bytes(longer) if longer else size
+    return head + longer + await reader.readexactly(size + 4 * (head[1] >> 7))

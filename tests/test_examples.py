@@ -1,0 +1,51 @@
+import json
+import os
+import re
+import shutil
+import sys
+
+import pytest
+
+from tests.deploy.engine import sh
+from tests.processes import BIN, ROOT, needs, rzf, server
+
+EXAMPLES = ROOT / "examples"
+
+
+@pytest.mark.parametrize("name", ["from_sionna.py", "from_matlab.py"])
+def test_scripts(name, tmp_path):
+    out = sh(sys.executable, EXAMPLES / name, cwd=tmp_path).stdout
+    assert float(re.search(r"differs from NumPy's by (\S+)", out)[1]) < 1e-5
+
+
+def test_the_notebook(tmp_path):
+    cells = json.loads((EXAMPLES / "notebook.ipynb").read_text())["cells"]
+    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    in_a_loop = f"import asyncio\nasync def cell(): exec({code!r}, {{}})\nasyncio.run(cell())"
+    done = sh(sys.executable, "-c", in_a_loop, cwd=tmp_path, env=os.environ | {"MPLBACKEND": "agg"})
+    assert done.stdout.count("converged") == 3
+
+
+def test_an_algorithm_of_ones_own_runs_on_daemons(tmp_path):
+    source = shutil.copytree(EXAMPLES / "own_algorithm", tmp_path / "source")
+    sh(sys.executable, "-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", source)
+    flags = "--stations", 4, "--users", 3, "--algorithm", "jacobi", "--json"
+    done = rzf("run", "paper-small", *flags, env={"PYTHONPATH": str(tmp_path / "site")})
+    assert json.loads(done.stdout)["status"] == "converged"
+
+
+@pytest.mark.parametrize("name", ["campus.toml", "gains.toml"])
+def test_scenario_files(run, name):
+    assert run(EXAMPLES / name).status == "converged"
+
+
+@needs("curl")
+def test_the_curl_commands_of_the_rest_manual(tmp_path):
+    script = "\n".join(
+        re.findall(r"```sh\n(.*?)```", (ROOT / "docs/rest.md").read_text(), re.S)[1:]
+    )
+    with server("rzf", "serve", env={"RZF_DATA_DIR": str(tmp_path)}) as api:
+        env = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}", "no_proxy": "*"}
+        script = script.replace("http://localhost:8000", api.url)
+        out = sh("bash", "-euo", "pipefail", "-c", script, cwd=tmp_path, env=env).stdout
+    assert out.count('"status":"converged"') >= 3
