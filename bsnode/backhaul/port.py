@@ -133,7 +133,7 @@ class Port:
         for sender in hop.expects:
             self.links[sender].confirm(self.step)
         self.step += 1
-        late = await self._hold_back(mail, hop, start) if mail.stamps else frozenset()
+        late = await self._hold_back(mail, hop) if mail.stamps else frozenset()
         self.wait_seconds += perf_counter() - start
         return Mail(mail.fields, late)
 
@@ -209,25 +209,21 @@ class Port:
         names = ", ".join(map(str, sorted(self.missing)))
         return SilenceError(f"no word from station {names} for {self.method.timeout:g} s")
 
-    async def _hold_back(self, mail: _Step, hop: Hop, start: float) -> frozenset[int]:
+    async def _hold_back(self, mail: _Step, hop: Hop) -> frozenset[int]:
         """Let the emulated transit pass, and name the senders that missed the deadline."""
+        # The deadline runs from a message's sending. From this station's own clock, one that has
+        # fallen behind would find every message late, for good.
+        deadline = self.method.lossy_ms / 1e3 if hop.may_miss and self.method.lossy_ms else None
         late: frozenset[int] = frozenset()
         until = 0.0
-        if hop.may_miss and self.method.lossy_ms:
-            deadline = self.clock + self.method.lossy_ms / 1e3
-            late = frozenset(
-                sender
-                for sender, stamp in mail.stamps.items()
-                if stamp.lost or stamp.arrival > deadline
-            )
-            if late:
-                self.clock, until = deadline, start + self.method.lossy_ms / 1e3
         for sender, stamp in mail.stamps.items():
-            if sender in late:
+            cut_short = 0.0
+            if deadline and (stamp.lost or stamp.transit > deadline + 1e-12):
+                late |= {sender}
                 self.meter.links[sender][meter.LATE] += 1
-            else:
-                self.clock = max(self.clock, stamp.arrival)
-                until = max(until, mail.arrived[sender])
+                cut_short = stamp.transit - deadline
+            self.clock = max(self.clock, stamp.arrival - cut_short)
+            until = max(until, mail.arrived[sender] - cut_short)
         if not self.method.real_time:
             return late
         # A stamp is a neighbour's word, so the wait that it asks for has a deadline too.

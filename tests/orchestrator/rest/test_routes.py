@@ -95,13 +95,13 @@ def test_new_symbols_csi_and_ccoi_in_a_live_run(api):
     path = create(api, {"channel": file, "algorithm": "bp", "covariances": "statistics", **options})
     ok(api.post(f"{path}/step", json={"rounds": 3}))
     s, new = np.arange(8) - 2j, small_channel(1)[0]
-    identities = {n: np.tile(np.eye(size) + 0j, (4, 5, 1, 1)) for n, size in (("R", 2), ("T", 3))}
+    ccoi = {n: np.tile(one, (4, 5, 1, 1)) for n, one in (("R", 3 * np.eye(2)), ("T", np.eye(3)))}
     for part, body, channel in (
         ("symbols", {"json": {"s": {"real": s.real.tolist(), "imag": s.imag.tolist()}}}, h),
         ("csi", {"content": npz(h=new), "headers": BINARY}, new),
         (
             "ccoi",
-            {"content": arrays.pack(identities), "headers": {"content-type": arrays.MSGPACK}},
+            {"content": arrays.pack(ccoi), "headers": {"content-type": arrays.MSGPACK}},
             new,
         ),
     ):

@@ -1,0 +1,31 @@
+"""`make bench`, or `make bench ONLY="message peer"`."""
+
+import sys
+from importlib import import_module
+
+from bsnode.cli import one_blas_thread
+
+BENCHMARKS = {
+    "savings": "backhaul",
+    "precoder": "backhaul",
+    "lossy": "backhaul",
+    "delay": "daemons",
+    "transport": "daemons",
+    "telemetry": "daemons",
+    "startup": "daemons",
+    "large": "daemons",
+    "carrier": "daemons",
+    "message": "message",
+    "peer": "peer",
+    "batch": "batch",
+    "scaling": "scaling",
+    "containers": "containers",
+}
+
+if __name__ == "__main__":
+    one_blas_thread()
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
+    for name in sys.argv[1:] or BENCHMARKS:
+        print(f"\n== {name}", flush=True)
+        getattr(import_module(f"benchmarks.{BENCHMARKS[name]}"), name)()

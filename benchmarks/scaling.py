@@ -1,0 +1,73 @@
+"""From 127 to 1,261 hexagonal cells, each size in a fresh process."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+from statistics import median
+
+from benchmarks.measuring import round_ms, say
+from orchestrator import Testbed
+from orchestrator.figures.chart import Chart, Series, colour_of
+from orchestrator.figures.drawing import save_figure
+
+LEAN = {"routing": "anchor", "codec": "delta4", "tol": 1e-3}
+
+
+def _one_size(rings: int) -> dict[str, float]:
+    with Testbed("inprocess") as testbed:
+        testbed.run("cellular", rings=1, rounds=2)
+        before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+        result = testbed.run(
+            "cellular", rings=rings, algorithm="bp", routing="anchor", rounds=20, tol=0
+        )
+        seconds = time.perf_counter() - start
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    count = result.scenario["stations"]
+    return {
+        "time per round per station, ms": round_ms(result) / count,
+        "memory per station, kB": memory / count,
+        "busiest station's bytes per round": result.backhaul["busiest_station"]["message_bytes"]
+        / 20,
+        "set-up and scoring per station, ms": 1e3 * (seconds - result.backhaul["seconds"]) / count,
+    }
+
+
+def scaling() -> None:
+    def measured(rings: int) -> dict[str, float]:
+        command = [sys.executable, "-m", __name__, str(rings)]
+        return dict(json.loads(subprocess.check_output(command, timeout=900)))
+
+    samples = [(measured(6), measured(20)) for _ in range(3)]
+    for name in samples[0][0]:
+        small, big = (median(pair[i][name] for pair in samples) for i in (0, 1))
+        say(f"{name}: {small:.4g} at 127 cells; 1,261 over that", big / small, at_most=1.3)
+
+    chart = Chart(
+        "busiest-station",
+        "Load on the busiest station, to a tolerance of 1e-3",
+        "Stations",
+        "Message bytes in and out",
+    )
+    chart.log_x = chart.log_y = True
+    lines = {
+        "auto, anchor, delta4": LEAN,
+        "central, complex64": {"algorithm": "central", "codec": "complex64"},
+    }
+    with Testbed("inprocess") as testbed:
+        for label, options in lines.items():
+            runs = [testbed.run("cellular", rings=r, **options) for r in (1, 2, 3, 6, 12, 20)]
+            sizes = [run.scenario["stations"] for run in runs]
+            loads = [run.backhaul["busiest_station"]["message_bytes"] for run in runs]
+            print(f"  {label}: {dict(zip(sizes, loads, strict=True))}")
+            chart.series.append(
+                Series(label, sizes, loads, colour_of(label.split(",")[0]), markers=True)
+            )
+    save_figure(chart, Path("out/bench"))
+    print("Plot: out/bench/busiest-station.png")
+
+
+if __name__ == "__main__":
+    print(json.dumps(_one_size(int(sys.argv[1]))))
