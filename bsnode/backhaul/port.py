@@ -158,8 +158,12 @@ class Port:
         first = offsets[0]
         counted = range(hop.header_parts, len(offsets))
         pending = []
+        data = b""
+        content: tuple[bytes | None, list[bytes]] | None = None
         for other, parts in hop.sends.items():
-            data = messages.encode(step, hop.notes.get(other), parts)
+            # Neighbours that share the same users get the same bytes.
+            if content != (content := (hop.notes.get(other), parts)):
+                data = messages.encode(step, *content)
             tally, link = self.meter.links[other], self.links[other]
             tally[first] += 1
             tally[first + meter.MESSAGE] += len(data)
@@ -175,8 +179,10 @@ class Port:
             if self._emulated:
                 stamp, resends = self._emulated[other].carry(len(data), self.clock)
                 tally[meter.MODELLED_RESENT] += resends * len(data)
-                data = messages.stamped(data, stamp)
-            if (sending := link.send(step, data, first + meter.WIRE)) is not None:
+                sending = link.send(step, messages.stamped(data, stamp), first + meter.WIRE)
+            else:
+                sending = link.send(step, data, first + meter.WIRE)
+            if sending is not None:
                 pending.append(sending)
         return pending
 

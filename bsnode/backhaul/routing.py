@@ -198,10 +198,7 @@ class Anchor(Router):
         if not others:
             total = terms.sum(0)
             return total, total
-        # Those before plus those after. Total minus own would cancel where the own term is huge.
-        sums = np.zeros_like(terms)
-        np.cumsum(terms[:-1], 0, out=sums[1:])
-        sums[:-1] += np.cumsum(terms[:0:-1], 0)[::-1]
+        sums = _sums_of_others(terms)
         rows = sums.reshape(table.shape)
         return rows[self.member_places], rows[self.own_places]
 
@@ -211,6 +208,24 @@ class Anchor(Router):
         # The anchor takes a total as its members got it, so that their copies of the state agree.
         sums[self.mine] = kept if others else stream.sender.held
         return sums
+
+
+def _sums_of_others(terms: Array) -> Array:
+    """Those before plus those after. Total minus own would cancel where the own term is huge."""
+    sums = np.empty_like(terms)
+    sums[0] = 0
+    if terms[0].size < 500:
+        np.cumsum(terms[:-1], 0, out=sums[1:])
+        sums[:-1] += np.cumsum(terms[:0:-1], 0)[::-1]
+        return sums
+    # The same additions. NumPy's cumsum strides across long rows, and takes several times as long.
+    for slot in range(1, len(terms)):
+        np.add(sums[slot - 1], terms[slot - 1], out=sums[slot])
+    after = terms[-1].copy()
+    for slot in range(len(terms) - 2, -1, -1):
+        sums[slot] += after
+        after += terms[slot]
+    return sums
 
 
 def _both(terms: Terms) -> tuple[Array | None, Array | None]:

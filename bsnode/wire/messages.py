@@ -32,7 +32,8 @@ def encode(step: int, note: bytes | None, parts: list[bytes]) -> bytes:
     fields = [step, note, *parts]
     while len(fields) > 2 and not fields[-1]:
         fields.pop()
-    data: bytes = msgpack.packb(fields)
+    # Sized at once: the default is 256 KiB for the smallest message, and regrown for a large one.
+    data: bytes = msgpack.Packer(buf_size=sum(map(len, parts)) + 128).pack(fields)
     return data
 
 
