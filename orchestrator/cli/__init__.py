@@ -1,5 +1,6 @@
 """The `rzf` command. Exit status: 0, or 1 for a run that diverged or failed, or 2 for bad input."""
 
+import io
 import os
 import signal
 import sys
@@ -13,6 +14,8 @@ from orchestrator.cli.parser import build_parser
 def main(arguments: list[str] | None = None) -> int:
     flags = build_parser().parse_args(arguments)
     one_blas_thread()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # the locale may lack a name's letters
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     module, function = flags.handler
     try:

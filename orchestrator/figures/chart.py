@@ -16,7 +16,7 @@ COLOURS = {
     "local": "#882255",
     "mr": "#8A8A8A",
 }
-PART_COLOURS = ("#332288", "#88CCEE", "#DDCC77")  # for parts of a whole, never for an algorithm
+PART_COLOURS = ("#2B3A55", "#88CCEE", "#DDCC77")  # for parts of a whole, never for an algorithm
 _OTHER_COLOURS = ("#117733", "#999933", "#661100", "#AA4499")
 DASHES = ("solid", "dash", "dot", "dashdot")
 

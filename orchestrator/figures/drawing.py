@@ -13,7 +13,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from orchestrator.figures.chart import Chart
+from orchestrator.figures.chart import Chart, Series
 from orchestrator.figures.network_map import NetworkMap
 from orchestrator.runs.result import as_csv, whole_file
 
@@ -61,6 +61,14 @@ def _plain(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
+def _covers(one: Series, other: Series) -> bool:
+    if len(one.x) != len(other.x) or len(one.x) < 2 or isinstance(one.x[0], str):
+        return False
+    return np.allclose(
+        np.array([one.x, one.y], float), np.array([other.x, other.y], float), 2e-3, 0
+    )
+
+
 def _draw_chart(axes: Axes, chart: Chart) -> None:
     axes.set(xlabel=_plain(chart.x_label), ylabel=chart.y_label, axisbelow=True)
     axes.spines[["top", "right"]].set_visible(False)
@@ -81,7 +89,10 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
         else:
             marker = "o" if series.markers else ""
             style = _DASHES[series.dash]
-            axes.plot(x, y, style, color=colour, label=label, marker=marker, markersize=4.5, lw=1.6)
+            # A line that later ones cover exactly is drawn wider, so that it still shows.
+            wide = 1 + 1.2 * min(3, sum(_covers(later, series) for later in chart.series[i + 1 :]))
+            look = {"marker": marker, "markersize": 3 + 1.5 * wide, "lw": 1.6 * wide}
+            axes.plot(x, y, style, color=colour, label=label, **look)  # type: ignore[arg-type]
             if series.low and series.high:
                 axes.fill_between(x, series.low, series.high, color=colour, alpha=0.16, lw=0)
         if chart.kind == "stacked":

@@ -60,7 +60,8 @@ def network_map(run: dict[str, Any]) -> NetworkMap:
     loads: dict[tuple[int, int], int] = {}
     for link in run["backhaul"]["links"]:
         pair = min(link["from"], link["to"]), max(link["from"], link["to"])
-        loads[pair] = loads.get(pair, 0) + link["message_bytes"]
+        if link["message_bytes"]:  # anchor routing leaves some links with a handshake alone
+            loads[pair] = loads.get(pair, 0) + link["message_bytes"]
     title = "Network" + (" (schematic: no positions)" if schematic else "")
     if len(loads) > MOST_LINKS:
         title += f", the {MOST_LINKS:,} busiest links"
@@ -84,11 +85,9 @@ def _classes(loads: dict[tuple[int, int], int]) -> list[LinkClass]:
     classes = []
     for step in np.unique(steps):
         own = sizes[steps == step]
-        ends = dict.fromkeys(map(human_bytes, (own.min(), own.max())))
+        label = f"≤ {human_bytes(own.max())}"
         width = widest * step / WIDTHS
-        classes.append(
-            LinkClass(" to ".join(ends), width, pairs[steps == step].tolist(), own.tolist())
-        )
+        classes.append(LinkClass(label, width, pairs[steps == step].tolist(), own.tolist()))
     return classes
 
 

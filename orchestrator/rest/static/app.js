@@ -7,7 +7,7 @@ const fields = $("form").elements;
 const state = { current: location.hash.slice(1) || null, overlay: new Set(), runs: [], upload: null };
 const NOTHING_YET = {
   latency: "No message has crossed a socket.",
-  "user-rates": "Rates come when a run ends.",
+  "user-rates": "Rates come when a run converges or reaches its limit.",
 };
 const LOST = "The orchestrator does not answer. Trying again…";
 let events = null;
@@ -141,6 +141,7 @@ function showRuns(runs) {
   if (rows.length !== shown.length || rows.some((row, i) => row !== shown[i])) $("runs").replaceChildren(...rows);
   const run = runs.find(({ id }) => id === state.current);
   const status = run?.status ?? "stored";
+  if (status === "failed" && $("status").textContent !== status) showNodes().catch(() => {});
   $("title").textContent = run ? (run.name ?? `${run.algorithm} on ${run.source}`) : state.current;
   Object.assign($("status"), { textContent: status, className: `badge ${status}` });
   $("step").disabled = $("resume").disabled = status !== "paused";

@@ -21,12 +21,21 @@ function layout(revision, more) {
   };
 }
 
-function axis(label, log) {
+// Plotly's own ticks on a logarithmic axis run into each other in a narrow panel.
+function logTicks(values) {
+  const [low, high] = [Math.min(...values), Math.max(...values)].map(Math.log10);
+  if (high - low > 2.5) return { dtick: Math.ceil((high - low) / 6) };
+  if (high - low < 0.5) return { type: "linear" };
+  const decades = [0, 1, 2, 3].map((i) => Math.floor(low) + i);
+  return { tickvals: decades.flatMap((decade) => [1, 2, 5].map((m) => Number(`${m}e${decade}`))) };
+}
+
+function axis(label, logValues) {
   const numbers = label.includes("bytes")
     ? { ticksuffix: "B", tickformat: "~s" }
-    : { exponentformat: "power" };
-  const scale = log ? { type: "log", nticks: 7, minorloglabels: "complete" } : {};
-  return { ...GRID, ...numbers, ...scale, title: { text: plain(label), standoff: 8 } };
+    : { exponentformat: logValues ? "power" : "none" };
+  const scale = logValues ? { type: "log", ...logTicks(logValues) } : {};
+  return { ...GRID, ...numbers, ...scale, title: { text: plain(label), standoff: 8, font: { size: 12 } } };
 }
 
 export function drawChart(element, chart, revision) {
@@ -41,7 +50,7 @@ export function drawChart(element, chart, revision) {
     marker: { color: series.colour },
   }));
   const xs = chart.series.flatMap((series) => series.x);
-  const xaxis = axis(chart.x_label, chart.log_x);
+  const xaxis = axis(chart.x_label, chart.log_x && xs);
   if (typeof xs[0] === "string") Object.assign(xaxis, { type: "category", title: null });
   if (chart.x_label === "Rounds" && xs.length < 8) xaxis.dtick = 1;
   const shapes = [];
@@ -50,8 +59,9 @@ export function drawChart(element, chart, revision) {
     const line = { color: "black", dash: "dash", width: 1 };
     shapes.push({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line, name: plain(name), showlegend: true });
   }
-  const yaxis = axis(chart.y_label, chart.log_y);
-  if (chart.level) yaxis.range = [0, 1.08 * Math.max(chart.level[1], ...chart.series.flatMap((s) => s.y))];
+  const ys = chart.series.flatMap((series) => series.y);
+  const yaxis = axis(chart.y_label, chart.log_y && ys);
+  if (chart.level) yaxis.range = [0, 1.08 * Math.max(chart.level[1], ...ys)];
   const barmode = chart.kind === "stacked" ? "stack" : "group";
   const bargap = xs.length > 300 ? 0 : xs.length <= 3 ? 0.7 : 0.3;
   Plotly.react(element, traces, layout(revision, { xaxis, yaxis, shapes, barmode, bargap }), CONFIG);

@@ -21,8 +21,11 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
+_NUMERIC = re.compile(r"[(']?[+-]?\.?\d")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _GROUPED_BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
+# A spreadsheet's error, such as #DIV/0! or #N/A, is no comment.
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|##+[,;\t])|%|sep=.$)")
 _GROUP_MARK = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 
 
@@ -53,6 +56,11 @@ class Table:
                 if decimal_comma and "." in text:
                     cause = f"{text!r} has a decimal point, but other cells have a decimal comma"
                 raise InputError(f"{self.name}, line {line}: {cause}")
+            if text.startswith("(") and "j" not in text.lower().replace("i", "j"):
+                raise InputError(
+                    f"{self.name}, line {line}: the brackets in {text!r} may mean a negative "
+                    "number; write it without them"
+                )
             found.append(number)
         return found
 
@@ -68,7 +76,8 @@ def parse_number(text: str) -> complex | None:
         return None
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, code_page: str | None = None) -> str:
+    """Unicode; or else in the code page, if one is given."""
     try:
         if path.stat().st_size > MOST_TEXT_BYTES:
             raise TooLargeError(f"{path.name} is over 256 MiB of text; save it as .npy or .mat")
@@ -81,8 +90,9 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        # Numbers and keys are ASCII in every code page, so the guess can only affect labels.
-        text = data.decode("cp1252", "replace")
+        if code_page is None:
+            raise InputError(f"{path.name} is not in UTF-8; save it with that encoding") from None
+        text = data.decode(code_page, "replace")
     text = text.removeprefix("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{path.name} is in no known format: use .npy, .npz, .mat, HDF5 or CSV")
@@ -90,8 +100,9 @@ def read_text(path: Path) -> str:
 
 
 def read_table(path: Path) -> Table:
-    text = unicodedata.normalize("NFKC", read_text(path)).translate(_SIGNS)
-    lines = ["" if re.match(r"\s*(#|%|sep=.$)", line) else line for line in text.split("\n")]
+    # Numbers are ASCII in every code page, so a wrong guess can only affect labels.
+    text = unicodedata.normalize("NFKC", read_text(path, "cp1252")).translate(_SIGNS)
+    lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
     sample = [re.sub(r'"[^"]*"', "", line) for line in lines if line.strip()][-50:]
     delimiter = next(
         (d for d in "\t;|," if 2 * sum(d in line.strip() for line in sample) >= len(sample)), " "
@@ -114,7 +125,7 @@ def read_table(path: Path) -> Table:
 
 
 def read_matrix(path: Path) -> Array:
-    """A table of numbers. Titles, a header and a first column of labels are left out."""
+    """A table of numbers. Titles, a header, row labels and a last column of remarks are left out."""
     table = read_table(path)
     rows = list(table.rows)
     header: list[str] = []
@@ -123,6 +134,12 @@ def read_matrix(path: Path) -> Array:
     if not rows:
         raise InputError(f"{path.name} holds no table of numbers")
     width = len(rows[0][1])
+    remarks = width > 1 and any(re.search(r"[^\W\d]{3}", cells[-1]) for _, cells in rows)
+    if remarks and not any(
+        _NUMERIC.match(c) or parse_number(c) for _, r in rows for c in r[width - 1 :]
+    ):
+        width -= 1  # a last column of remarks
+        rows, header = [(line, cells[:width]) for line, cells in rows], header[:width]
     for line, cells in rows:
         if len(cells) != width:
             raise InputError(f"{path.name}, line {line}: {len(cells)} cells, not {width} as above")
@@ -140,7 +157,6 @@ def _is_heading(cells: list[str]) -> bool:
     """No cell starts like a number; or pandas' own header, an empty cell and then 0, 1, 2."""
     if not cells[0] and cells[1:] == [str(i) for i in range(len(cells) - 1)]:
         return True
-    numeric = re.compile(r"[(']?[+-]?\.?\d")
     return not any(parse_number(cell) is not None for cell in cells) and (
-        sum(map(bool, cells)) == 1 or not any(numeric.match(cell) for cell in cells)
+        sum(map(bool, cells)) == 1 or not any(_NUMERIC.match(cell) for cell in cells)
     )

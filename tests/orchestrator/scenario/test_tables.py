@@ -24,6 +24,7 @@ def written(tmp_path):
         "sep=;\n-80,5;-91\n\n-100;-75,25\n",
         'Gains\nuser,bs0,bs1\nue0,"-80,5",-91\nue1,-100,"-75,25"',
         ",0,1\n0,-80.5,-91\n1,-100,-75.25",
+        "-80.5,-91,indoors\n-100,-75.25,",
         "# a comment\n  \u221280.5 \t -91\n-100\t-75.25",
     ],
 )
@@ -39,6 +40,8 @@ def test_tables_as_people_save_them(written, text):
         ("5,2\n,4", "line 2: a cell is empty"),
         ("1,234;5\n6;7", "decimals or thousands"),
         ("1,5;2.5\n6;7", "decimal point"),
+        ("(80.5),3\n4,5", "may mean a negative"),
+        ("#DIV/0!,3\n4,5", "line 1: '#DIV/0!'"),
         ("0,5,6\n1,7,8\n2,9,4", "like an index"),
     ],
 )
@@ -84,5 +87,7 @@ def test_a_scenario_file_holds_every_option_and_finds_its_files(written):
     line = timeline(written(text, "scenario.toml", "utf-8-sig"), seed=5)
     assert (line.spec.algorithm, line.spec.seed, line.spec.links[0].delay_ms) == ("amp", 5, 3)
     assert line.first.power == pytest.approx([1, 10])
+    with pytest.raises(InputError, match="not in UTF-8"):
+        timeline(written('preset = "line"\nname = "Café"', "old.toml", "cp1252"))
     with pytest.raises(InputError, match="did you mean 'damping'"):
         timeline(written('preset = "line"\ndampening = 0.5', "typo.toml"))
