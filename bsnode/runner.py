@@ -65,7 +65,6 @@ class Runner:
             xs = [station.x]
         # The record of the last round must be there before its outcome is.
         outcome = None if self.busy else station.outcome
-        bound = station.monitor.judge.bound
         return {
             "station": self.port.station,
             "started": station.rounds,
@@ -75,7 +74,6 @@ class Runner:
             "x": np.array(xs, complex),
             "outcome": outcome,
             "alpha": station.alpha,
-            "bound": bound if station.assignment.tree.parent is None else None,
             "hand_over": station.hand_over,
             "star_bytes": station.tree.star_bytes,
             "error": self.error and str(self.error),

@@ -43,7 +43,6 @@ class Judge:
         self.tol = tol
         self.can_hand_over = can_hand_over
         self.zero_forcing = zero_forcing
-        self.bound = math.inf  # on the relative error
         self.least: list[float] = []  # the least relative residual up to each round
         self.least_step = math.inf
 
@@ -53,14 +52,14 @@ class Judge:
         primal = ASSUMED_CONDITION * residual
         if not self.zero_forcing:
             primal = min(primal, _ratio(r, 2 * x))
-        self.bound = _ratio(d, x) + primal
+        bound = _ratio(d, x) + primal  # on the relative error
         # The first residual is just s. At a high SNR the second is far larger, and all is well.
         self.least.append(min(residual, self.least[-1]) if len(self.least) > 1 else residual)
         self.least_step = min(self.least_step, d)
         sound = residual < BLOWN_UP
         if self.tol and sound:
             flat = self._gain(WINDOW // 2) < 1.2
-            if self.bound <= self.tol * (SLACK if flat else 1):
+            if bound <= self.tol * (SLACK if flat else 1):
                 return Verdict.CONVERGED
         if not self.can_hand_over:
             return None if sound else Verdict.DIVERGED

@@ -8,7 +8,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.options import Method
 from bsnode.wire.control import Assignment, Deployment, Emulation, Inputs, User
-from orchestrator.runs.profiles import link_shapes
+from orchestrator.runs.profiles import Shapes, link_shapes
 from orchestrator.runs.topology import find_topology
 from orchestrator.scenario.network import Network, Scenario, check_size, link_strengths
 from orchestrator.spec import BackhaulOptions, Spec
@@ -55,7 +55,8 @@ def default_rho(scenario: Scenario) -> float:
 class Plan:
     """What stays the same through all blocks of a run."""
 
-    def __init__(self, spec: Spec, scenario: Scenario) -> None:
+    def __init__(self, spec: Spec, scenario: Scenario, shapes: Shapes | None = None) -> None:
+        """`shapes` carries an emulated backhaul over from an earlier plan."""
         self.spec = spec
         self.kind = algorithms.find(spec.algorithm)
         self.topology = find_topology(scenario, spec.routing == "anchor" and self.kind.iterative)
@@ -63,7 +64,9 @@ class Plan:
         if "rho" in self.kind.accepts and spec.rho is None:
             fields["rho"] = default_rho(scenario)
         self.method = Method(**fields)
-        self.reshape(spec)
+        self.shapes = shapes or {}
+        if shapes is None:
+            self.reshape(spec)
         if spec.deadline_ms and not self.shapes:
             raise InputError("deadline_ms needs a backhaul that takes time: try --backhaul fibre")
         network, serving = scenario.network, np.flatnonzero(scenario.serving)
@@ -89,9 +92,10 @@ class Plan:
         self.lease = max(LEAST_LEASE_SECONDS, 3 * spec.timeout)
 
     def reshape(self, options: BackhaulOptions) -> None:
-        self.shapes = link_shapes(options, self.topology.neighbours, self.spec.seed)
-        if self.spec.lossy_ms and not self.shapes:
+        shapes = link_shapes(options, self.topology.neighbours, self.spec.seed)
+        if self.spec.lossy_ms and not shapes:
             raise InputError("lossy mode needs an emulated backhaul: try --loss 0.1")
+        self.shapes = shapes
 
     def emulation(self, stations: list[int]) -> Emulation:
         links = {s: self.shapes.get(s, {}) for s in stations} if self.shapes else {}

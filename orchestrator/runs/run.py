@@ -241,7 +241,8 @@ class Run:
         hosted = self.fleet.hosted
         gone = tuple(node.url for node in hosted if hosted[node][0] in lost.stations)
         self.stations = [station for station in self.stations if station not in lost.stations]
-        old, plan = self.block, await asyncio.to_thread(Plan, self.spec, scenario)
+        old = self.block
+        plan = await asyncio.to_thread(Plan, self.spec, scenario, old.plan.shapes)
         self.block = await asyncio.to_thread(Block, plan, scenario, old.number)
         self.block.tol = old.tol
         await self._deploy(f"{self.id}-{len(self.events)}", len(hosted) - len(gone), gone)

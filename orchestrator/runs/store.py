@@ -85,13 +85,20 @@ class Store:
             _put_rounds(database, run, rows)
 
     def briefs(self, limit: int = -1) -> list[Row]:
-        """Newest first."""
+        """Newest first. Only its own process knows whether a live run is paused or running."""
         with self._database() as database:
             self._mark_cut_off(database)
             rows = database.execute(
                 "SELECT brief FROM runs ORDER BY created DESC LIMIT ?", (limit,)
             )
-            return [json.loads(text) for (text,) in rows]
+            briefs = [json.loads(text) for (text,) in rows]
+            for row in briefs:
+                if row["status"] in LIVE:
+                    query = database.execute(
+                        "SELECT count(*) FROM rounds WHERE run = ?", (row["id"],)
+                    )
+                    row |= {"status": "live", "rounds": query.fetchone()[0]}
+            return briefs
 
     def load(self, run: str, with_arrays: bool = True) -> Result:
         with self._database() as database:

@@ -125,7 +125,7 @@ def read_table(path: Path) -> Table:
 
 
 def read_matrix(path: Path) -> Array:
-    """A table of numbers. Titles, a header, row labels and a last column of remarks are left out."""
+    """The numbers, without titles, a header, row labels or a last column of remarks."""
     table = read_table(path)
     rows = list(table.rows)
     header: list[str] = []

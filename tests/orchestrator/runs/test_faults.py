@@ -120,7 +120,8 @@ def test_a_station_cut_off_from_its_neighbours_is_named():
 
 def test_the_rest_go_on_without_a_lost_station():
     async def test(cluster):
-        result = await disturbed(cluster, "kill", victim=1, survive=True, routing="anchor")
+        links = [{"between": [1, 2], "delay_ms": 5}]
+        result = await disturbed(cluster, "kill", 1, survive=True, routing="anchor", links=links)
         h = matrix_of(timeline("paper-small", **NETWORK).first)
         h[:, 4:8] = 0
         assert result.status == "converged", result.message

@@ -82,7 +82,7 @@ def test_after_kill_9_finished_runs_are_whole_and_a_cut_off_one_has_failed(tmp_p
         ok(client.post(f"/runs/{cut}/resume"))
         store = Store(tmp_path)
         eventually(lambda: len(store.load(cut).rounds) > 3)
-        assert store.load(cut).status in ("paused", "running")
+        assert store.briefs()[0]["status"] == "live"
         daemons = descendants(client.process)
         client.process.kill()
         eventually(lambda: all_gone(daemons))
