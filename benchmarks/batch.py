@@ -50,11 +50,11 @@ def batch() -> None:
         )
 
         def cpu_ms(routing: str) -> float:
-            """CPU too, since stations' threads may use more than one core."""
+            """Unscored, like the plain one. CPU too, since stations' threads use all cores."""
             spent = []
             for rounds in (ROUNDS + 1, 1):
                 start = time.process_time()
-                result = testbed.run(spec, routing=routing, rounds=rounds)
+                result = testbed.run(spec, routing=routing, rounds=rounds, trace=False)
                 spent.append(time.process_time() - start)
                 if rounds > 1:
                     walls[routing].append(round_ms(result))
@@ -65,4 +65,4 @@ def batch() -> None:
     say("plain NumPy round, ms", plain)
     for (routing, times), cpu in zip(walls.items(), cpus, strict=True):
         say(f"{routing} over plain, in time", float(np.median(times)) / plain, at_most=1.5)
-        say("  in CPU, scoring included", cpu / plain)
+        say("  in CPU", cpu / plain)

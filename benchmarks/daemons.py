@@ -48,11 +48,15 @@ def delay() -> None:
 
 
 def telemetry() -> None:
+    def seconds(testbed: Testbed, trace: bool) -> float:
+        begin = time.perf_counter()
+        testbed.run("paper-small", **AMP, rounds=300, trace=trace)
+        return time.perf_counter() - begin
+
     for on in ("local", "inprocess"):
         with Testbed(on) as testbed:
-            one = partial(_round, testbed, rounds=300)
-            traced, bare = in_turns(7, one, partial(one, trace=False))
-            say(f"{on}: a round with per-round x and scoring, over one without", traced / bare, 1.1)
+            traced, bare = in_turns(7, *(partial(seconds, testbed, flag) for flag in (True, False)))
+            say(f"{on}: a run with per-round x and scoring, over one without", traced / bare, 1.1)
 
 
 def startup() -> None:

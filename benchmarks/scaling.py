@@ -1,12 +1,13 @@
 """From 127 to 1,261 hexagonal cells, each size in a fresh process."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
 from pathlib import Path
 from statistics import median
+
+import psutil
 
 from benchmarks.measuring import round_ms, say
 from orchestrator import Testbed
@@ -17,14 +18,15 @@ LEAN = {"routing": "anchor", "codec": "delta4", "tol": 1e-3}
 
 
 def _one_size(rings: int) -> dict[str, float]:
-    with Testbed("inprocess") as testbed:
+    me, sizes = psutil.Process(), [0]
+    with Testbed("inprocess", progress=lambda *_: sizes.append(me.memory_info().rss)) as testbed:
         testbed.run("cellular", rings=1, rounds=2)
-        before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+        before, start = me.memory_info().rss, time.perf_counter()
         result = testbed.run(
             "cellular", rings=rings, algorithm="bp", routing="anchor", rounds=20, tol=0
         )
         seconds = time.perf_counter() - start
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    memory = (max(sizes) - before) / 1e3
     count = result.scenario["stations"]
     return {
         "time per round per station, ms": round_ms(result) / count,

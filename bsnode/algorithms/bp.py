@@ -59,13 +59,18 @@ class Bp(Algorithm):
         self.shared = self.c
         if sums.covariances is not self.others:
             self._update_covariances(sums.covariances)
-        r = site.s - sums.values
+        # In place where possible: on a wide batch, new arrays cost as much as the arithmetic.
+        r = np.subtract(site.s, sums.values, order="C")
         # What the last round's x and g miss, now that the neighbours have answered them.
-        miss = r - self.hx - self.spread @ self.g
+        miss = self.spread @ self.g
+        miss += self.hx
+        miss -= r
         x = self.gain @ r.reshape(*site.stacked.shape[:2], r.shape[-1])
         self.hx = site.forward(x)
-        self.g = self.w @ (r - self.hx)
-        self.y = damp(self.hx - self.c @ self.g, self.y, self.method.damping)
+        r -= self.hx
+        self.g = self.w @ r
+        y = self.c @ self.g
+        self.y = damp(np.subtract(self.hx, y, out=y), self.y, self.method.damping)
         self.primal = site.user_energy(miss) / self.method.damping**2
         self.dual = energy(x - self.x)
         self.x = x

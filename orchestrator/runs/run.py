@@ -186,8 +186,8 @@ class Run:
             # Stop new rounds, then let every station catch up with the one that is ahead.
             reports = await self.fleet.advance(Order(to=0, after=done))
             to = max(report["started"] for report in reports)
-        # Asking costs each daemon a millisecond or so, which must stay small beside the rounds.
-        wait = min(max(0.25, 0.04 * len(self.fleet.hosted)), 5.0)
+        # Asking costs time for each daemon and station, which must stay small beside the rounds.
+        wait = min(max(0.25, 0.04 * len(self.fleet.hosted), 0.002 * len(self.stations)), 5.0)
         pausing = self._pausing
         reports = await self.fleet.advance(Order(to=to, after=done, wait=wait, tol=block.tol))
         await self._take(reports)
