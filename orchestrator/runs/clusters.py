@@ -21,7 +21,7 @@ from bsnode.wire.messages import WIRE_VERSION
 from orchestrator.runs.nodes import InProcessNode, Node, RemoteNode, detail
 
 DEFAULT_LOCAL_DAEMONS = 128
-PROBE_SECONDS = 3.0
+PROBE_SECONDS = 5.0
 START_SECONDS = 120.0
 
 Info = dict[str, Any]

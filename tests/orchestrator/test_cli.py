@@ -94,7 +94,9 @@ def test_an_interrupt_leaves_no_daemon(number, tmp_path):
     with started(
         "rzf", "run", *SMALL, *endless, env=env, stderr=subprocess.PIPE, preexec_fn=listen
     ) as process:
-        eventually(lambda: json.loads(rzf("runs", "--json", env=env).stdout))
+        eventually(
+            lambda: any(r["rounds"] for r in json.loads(rzf("runs", "--json", env=env).stdout))
+        )
         daemons = descendants(process)
         process.send_signal(number)
         assert process.wait(60) == 130

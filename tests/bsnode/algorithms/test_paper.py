@@ -110,7 +110,9 @@ def test_bp_equals_the_papers_per_edge_equations(iterates, routing):
         ("cellular", 5, "admm", 1.5 * 36),
         ("paper-large", 1, "bp", 13),
         *[
-            pytest.param("paper-large", 3, name, most, marks=pytest.mark.slow)
+            pytest.param(
+                "paper-large", 3, name, most, marks=[pytest.mark.slow, pytest.mark.timeout(1800)]
+            )
             for name, most in (("bp", 13), ("amp", 13), ("ccoi", 14), ("admm", 1.5 * 161))
         ],
     ],
