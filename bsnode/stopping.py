@@ -23,6 +23,8 @@ _FLOAT32_MAX = 3e38
 ASSUMED_CONDITION = 1e3
 # A bound that has stopped falling is accepted up to this multiple of the tolerance.
 SLACK = 8
+# BP's figures only estimate the bound, and run a little low when a window gains less than this.
+SLOW = 100
 BLOWN_UP = 1e6  # relative residual
 WINDOW = 30  # rounds over which progress is judged
 STALLED = 3  # hand over when a window shrinks the residual by less than this
@@ -59,7 +61,8 @@ class Judge:
         sound = residual < BLOWN_UP
         if self.tol and sound:
             flat = self._gain(WINDOW // 2) < 1.2
-            if bound <= self.tol * (SLACK if flat else 1):
+            slow = self._gain(WINDOW) < SLOW
+            if bound <= self.tol * (SLACK if flat else 0.5 if slow else 1):
                 return Verdict.CONVERGED
         if not self.can_hand_over:
             return None if sound else Verdict.DIVERGED
