@@ -17,6 +17,11 @@ def hdf5_variables(path: Path) -> list[Variable]:
     found = []
 
     def visit(name: str, item: Any) -> None:
+        if "OCTAVE_NEW_FORMAT" in item.attrs:
+            raise InputError(
+                f"{path.name} is in Octave's own HDF5 layout, whose axes would be read in "
+                "reverse; save it with -v7"
+            )
         if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
             return
         matlab_class = item.attrs.get("MATLAB_class")

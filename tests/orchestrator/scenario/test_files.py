@@ -204,6 +204,14 @@ def test_nothing_is_unpickled_and_no_other_file_is_read(tmp_path):
         timeline(tmp_path / "external.h5", layout="ue,bs", beta=1)
 
 
+def test_octaves_hdf5_is_not_read_with_its_axes_reversed(tmp_path):
+    with h5py.File(tmp_path / "octave.h5", "w") as file:
+        file["H/type"], file["H/value"] = b"complex matrix", H.T
+        file["H"].attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+    with pytest.raises(InputError, match="save it with -v7"):
+        timeline(tmp_path / "octave.h5", **OPTIONS)
+
+
 @pytest.mark.parametrize("name", ["bomb.npz", "bomb.h5", "bomb.mat"])
 def test_a_small_file_that_claims_a_huge_array_is_refused_from_its_header(tmp_path, name):
     shape, path = (2000, 20, 2000, 20), tmp_path / name
