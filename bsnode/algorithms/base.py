@@ -82,7 +82,9 @@ class Site:
 
     def user_energy(self, values: Array) -> float:
         """This station's part of the network-wide squared norm of per-user values."""
-        return float(np.vdot(values, values * self.share).real)
+        batch, users, m, symbols = values.shape
+        rows = values.reshape(batch, users, m * symbols)
+        return float((np.vecdot(rows, rows).real @ self.share.ravel()).sum())
 
     def zero_x(self) -> Array:
         return np.zeros((self.h.shape[0], self.h.shape[3], self.s.shape[3]), complex)

@@ -1,17 +1,18 @@
 """The unit of traffic. Routing yields hops; a port carries them out."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from bsnode.algorithms.base import Traffic
+from bsnode.wire.messages import Part
 
 
 @dataclass(slots=True)
 class Hop:
     """Send one message to each of `sends`, then wait for one from each of `expects`."""
 
-    sends: dict[int, list[bytes]]
+    sends: dict[int, Sequence[Part]]  # neighbours that get the very same list share its encoding
     expects: Sequence[int]
     # The class of each part. Headers and framing go to the class of the first.
     classes: tuple[Traffic, ...]
@@ -29,9 +30,12 @@ class Mail:
     messages: dict[int, list[Any]]
     late: frozenset[int] = frozenset()  # senders whose message missed the deadline
 
-    def part(self, sender: int, index: int) -> bytes:
-        fields = self.messages[sender]
-        return fields[index + 2] if len(fields) > index + 2 else b""
+    def parts(self, senders: Iterable[int], index: int) -> list[Part]:
+        at = index + 2
+        return [f[at] if len(f := self.messages[sender]) > at else b"" for sender in senders]
+
+    def part(self, sender: int, index: int) -> Part:
+        return self.parts([sender], index)[0]
 
 
 T = TypeVar("T")

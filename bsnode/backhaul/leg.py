@@ -5,7 +5,9 @@ receivers hold another C than the sender's, y is mended to H x - C_held g, and t
 exact RZF. The same holds for an anchor's sums of such terms.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from bsnode.algorithms.linalg import Array, trace_of_product
 from bsnode.backhaul.hop import Hop, Mail
 from bsnode.backhaul.streams import Receiver, Sender, Wiring
 from bsnode.wire.codecs import covariance_codec, value_codec
+from bsnode.wire.messages import Part
 from bsnode.wire.rows import MatrixRows, ValueRows
 
 
@@ -32,8 +35,7 @@ class Terms:
     covariances: Array | None
 
 
-@dataclass(frozen=True)
-class Layouts:
+class Layouts(NamedTuple):
     values: ValueRows | None
     covariances: MatrixRows | None
 
@@ -67,10 +69,9 @@ class Leg:
             if share.pull is not None and self.excess is not None:
                 rows = rows - layouts.values.flatten(self.excess @ share.pull[:, self.wiring.users])
             columns.insert(0, self._send_values(share, layouts.values, codec, rows, activity))
-        sends = {
-            neighbour: [column.get(neighbour, b"") for column in columns]
-            for neighbour in self.wiring.sends
-        }
+        sends: dict[int, Sequence[Part]] = {}
+        for neighbours, *parts in zip(self.wiring.groups.values(), *columns, strict=True):
+            sends.update(dict.fromkeys(neighbours, parts))
         return Hop(
             sends,
             list(self.wiring.receives),
@@ -83,16 +84,16 @@ class Leg:
         senders = self.wiring.receives
         if layouts.values:
             assert self.values
-            self.values.receiver.receive([mail.part(s, 0) for s in senders], mail.late)
+            self.values.receiver.receive(mail.parts(senders, 0), mail.late)
         if not layouts.covariances:
             return False
         assert self.covariances
         index = 1 if layouts.values else 0
-        return self.covariances.receiver.receive([mail.part(s, index) for s in senders], mail.late)
+        return self.covariances.receiver.receive(mail.parts(senders, index), mail.late)
 
     def _send_values(
         self, share: Share, layout: ValueRows, codec: str, rows: Array, activity: Array
-    ) -> dict[int, bytes]:
+    ) -> list[Part]:
         key = layout, codec, share.others
         if self.values is None or self.values.key != key:
             coder = value_codec(codec, layout)
@@ -113,9 +114,9 @@ class Leg:
 
     def _send_covariances(
         self, share: Share, layout: MatrixRows, codec: str, rows: Array | None, floor: Array | None
-    ) -> dict[int, bytes]:
+    ) -> list[Part]:
         if rows is None:
-            return {}
+            return [b""] * len(self.wiring.groups)
         key = layout, codec, share.others, share.settle is None
         fresh = self.covariances is None or self.covariances.key != key
         if self.covariances is None or fresh:

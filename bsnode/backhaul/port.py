@@ -154,35 +154,24 @@ class Port:
         step = self.step - hop.answers_last
         if self._timed:
             self._sent_at.append((step, perf_counter()))
-        offsets = [self._offset[traffic] for traffic in hop.classes]
-        first = offsets[0]
-        counted = range(hop.header_parts, len(offsets))
+        wire = self._offset[hop.classes[0]] + meter.WIRE
+        notes, tallies, links = hop.notes, self.meter.links, self.links
         pending = []
-        data = b""
-        content: tuple[bytes | None, list[bytes]] | None = None
+        encoded: dict[tuple[int, bytes | None], tuple[bytes, meter.Charges]] = {}
         for other, parts in hop.sends.items():
-            # Neighbours that share the same users get the same bytes.
-            if content != (content := (hop.notes.get(other), parts)):
-                data = messages.encode(step, *content)
-            tally, link = self.meter.links[other], self.links[other]
-            tally[first] += 1
-            tally[first + meter.MESSAGE] += len(data)
-            for i in counted[: len(parts) - hop.header_parts]:
-                size, offset = len(parts[i]), offsets[i]
-                tally[offset + meter.PAYLOAD] += size
-                if offset != first:
-                    tally[offset + meter.MESSAGE] += size
-                    tally[first + meter.MESSAGE] -= size
-                    if link.on_socket:
-                        tally[offset + meter.WIRE] += size
-                        tally[first + meter.WIRE] -= size
+            key = id(parts), notes.get(other)
+            if key not in encoded:
+                data = messages.encode(step, key[1], parts)
+                encoded[key] = data, meter.charges(hop, parts, len(data), self._offset)
+            data, charges = encoded[key]
+            tally, link = tallies[other], links[other]
+            for column, amount in charges[link.on_socket]:
+                tally[column] += amount
             if self._emulated:
                 stamp, resends = self._emulated[other].carry(len(data), self.clock)
                 tally[meter.MODELLED_RESENT] += resends * len(data)
-                sending = link.send(step, messages.stamped(data, stamp), first + meter.WIRE)
-            else:
-                sending = link.send(step, data, first + meter.WIRE)
-            if sending is not None:
+                data = messages.stamped(data, stamp)
+            if (sending := link.send(step, data, wire)) is not None:
                 pending.append(sending)
         return pending
 

@@ -1,7 +1,6 @@
 """`direct` and `anchor` routing: two ways to add up one term per station for every user.
 
 Terms land in a table [slot, user], where a station's slot is its rank among the user's stations.
-Sums run over slots in order, so they do not depend on which message came first.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +11,8 @@ from bsnode.algorithms.base import Share, Sums
 from bsnode.algorithms.linalg import Array, energy
 from bsnode.backhaul.hop import Hops
 from bsnode.backhaul.leg import Layouts, Leg, Stream, Terms
-from bsnode.backhaul.streams import LARGEST, Wiring
+from bsnode.backhaul.streams import Wiring
+from bsnode.backhaul.tables import LARGEST
 from bsnode.wire.control import User
 from bsnode.wire.rows import MatrixRows, ValueRows
 
@@ -96,7 +96,7 @@ class Direct(Router):
         self.slots = int(self.degree.max(initial=1))
         everyone = np.arange(len(users))
         self.own_places = self.ranks * len(users) + everyone
-        wiring = Wiring(everyone, _tuples(sends), receives, self.slots * len(users))
+        wiring = Wiring(everyone, sends, receives, (self.slots, len(users)))
         self.legs = [Leg(wiring, self.antennas, codec, NEGLIGIBLE / np.sqrt(self.degree))]
 
     def _add(self, share: Share, layouts: Layouts, own: Terms) -> Hops[Terms]:
@@ -115,9 +115,8 @@ class Direct(Router):
         assert stream
         table = stream.receiver.table
         if not others:
-            table[self.own_places] = stream.sender.held
-        total: Array = table.reshape(self.slots, len(self.users), table.shape[1]).sum(0)
-        return total
+            table.put(self.own_places, stream.sender.held)
+        return table.totals()
 
 
 class Anchor(Router):
@@ -126,7 +125,11 @@ class Anchor(Router):
     def __init__(self, station: int, users: list[User], codec: str) -> None:
         super().__init__(station, users, codec)
         anchored = np.array([user.anchor == station for user in users], bool)
-        self.mine, self.theirs = np.flatnonzero(anchored), np.flatnonzero(~anchored)
+        self.mine = np.flatnonzero(anchored)
+        # By anchor, so that each one's rows lie together.
+        self.theirs = np.array(
+            sorted(np.flatnonzero(~anchored), key=lambda u: users[u].anchor), int
+        )
         count = len(self.mine)
         self.slots = int(self.degree[self.mine].max(initial=1))
         self.own_places = self.ranks[self.mine] * count + np.arange(count)
@@ -142,8 +145,8 @@ class Anchor(Router):
                     members.setdefault(other, []).append((u, slot * count + a))
         # An answer is each member's own sum of the others, or one total for all of them.
         pairs = np.array([pair for part in members.values() for pair in part], int).reshape(-1, 2)
-        self.member_places = pairs[:, 1]
-        row_of = {place: row for row, place in enumerate(self.member_places.tolist())}
+        self.answered = np.concatenate([pairs[:, 1], self.own_places])
+        row_of = {place: row for row, place in enumerate(pairs[:, 1].tolist())}
         each = {other: [row_of[place] for _, place in part] for other, part in members.items()}
         one = {other: [place % count for _, place in part] for other, part in members.items()}
 
@@ -153,11 +156,11 @@ class Anchor(Router):
 
         self.legs = [
             leg(
-                Wiring(self.theirs, _tuples(up), members, self.slots * count),
+                Wiring(self.theirs, up, members, (self.slots, count)),
                 self.degree[self.theirs],
             ),
-            leg(Wiring(self.mine, _tuples(one), answers, len(users)), 1),
-            leg(Wiring(pairs[:, 0], _tuples(each), answers, len(users)), 1),
+            leg(Wiring(self.mine, one, answers, (1, len(users))), 1),
+            leg(Wiring(pairs[:, 0], each, answers, (1, len(users))), 1),
         ]
         self._own_covariances = _NOTHING
 
@@ -193,47 +196,23 @@ class Anchor(Router):
         assert stream
         table = stream.receiver.table
         if own is not None:
-            table[self.own_places] = own[self.mine]
-        terms = table.reshape(self.slots, len(self.mine), table.shape[1])
+            table.put(self.own_places, own[self.mine])
         if not others:
-            total = terms.sum(0)
+            total = table.totals()
             return total, total
-        sums = _sums_of_others(terms)
-        rows = sums.reshape(table.shape)
-        return rows[self.member_places], rows[self.own_places]
+        sums, members = table.others(self.answered), len(self.answered) - len(self.mine)
+        return sums[:members], sums[members:].copy()
 
     def _collect(self, stream: Stream | None, kept: Array | None, others: bool) -> Array:
         assert stream
-        sums = stream.receiver.table.copy()
+        sums = stream.receiver.table.totals()
         # The anchor takes a total as its members got it, so that their copies of the state agree.
         sums[self.mine] = kept if others else stream.sender.held
         return sums
 
 
-def _sums_of_others(terms: Array) -> Array:
-    """Those before plus those after. Total minus own would cancel where the own term is huge."""
-    sums = np.empty_like(terms)
-    sums[0] = 0
-    if terms[0].size < 500:
-        np.cumsum(terms[:-1], 0, out=sums[1:])
-        sums[:-1] += np.cumsum(terms[:0:-1], 0)[::-1]
-        return sums
-    # The same additions. NumPy's cumsum strides across long rows, and takes several times as long.
-    for slot in range(1, len(terms)):
-        np.add(sums[slot - 1], terms[slot - 1], out=sums[slot])
-    after = terms[-1].copy()
-    for slot in range(len(terms) - 2, -1, -1):
-        sums[slot] += after
-        after += terms[slot]
-    return sums
-
-
 def _both(terms: Terms) -> tuple[Array | None, Array | None]:
     return terms.values, terms.covariances
-
-
-def _tuples(sends: dict[int, list[int]]) -> dict[int, tuple[int, ...]]:
-    return {neighbour: tuple(rows) for neighbour, rows in sends.items()}
 
 
 ROUTERS: dict[str, type[Router]] = {"direct": Direct, "anchor": Anchor}

@@ -1,21 +1,26 @@
 """The two ends of one quantity's way across a station's links.
 
 A station codes its rows once and cuts each neighbour's part from the result. It decodes the parts
-of all neighbours together. So the number of NumPy calls does not grow with the neighbours.
+of all neighbours together. So the number of NumPy calls does not grow with the neighbours. Long
+rows are decoded part by part, since joining them would cost more than the calls.
 
 In a sparse stream a row may be left out, and the receiver keeps what it holds. Such a part starts
 with one bit per row, and is empty if it has no row.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.backhaul.tables import ArrayTable, Table, ViewTable, check
 from bsnode.errors import PeerError
 from bsnode.wire.codecs import Codec
+from bsnode.wire.messages import Part
 
-LARGEST = 1e30  # no honest number on the wire is larger
+LONG_ROW = 2000  # numbers
 
 
 @dataclass(frozen=True)
@@ -23,9 +28,17 @@ class Wiring:
     """Who sends which rows to whom in one hop, as one station sees it."""
 
     users: Array  # for each row that the station sends, which of its users it belongs to
-    sends: dict[int, tuple[int, ...]]  # neighbour: the rows that it gets
+    sends: dict[int, list[int]]  # neighbour: the rows that it gets
     receives: dict[int, list[tuple[int, int]]]  # neighbour: (user, place in the table) of each row
-    places: int  # rows of the table
+    table: tuple[int, int]  # slots, users
+
+    @cached_property
+    def groups(self) -> dict[tuple[int, ...], list[int]]:
+        """Rows, and the neighbours that get just those."""
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for neighbour, rows in self.sends.items():
+            groups.setdefault(tuple(rows), []).append(neighbour)
+        return groups
 
 
 class Sender:
@@ -35,33 +48,45 @@ class Sender:
         self.sparse = sparse
         self.lengths = lengths[wiring.users]
         self.sizes = codec.size(self.lengths).tolist()
-        self.sends = wiring.sends
-        self.groups = set(wiring.sends.values())
+        self.full = int(codec.size(np.array(codec.width)))
+        self.groups = list(wiring.groups)
+        self.spans = [] if sparse else [self._spans(group) for group in self.groups]
         # The rows as the receivers have them.
         self.held = np.zeros((len(self.lengths), codec.width))
 
-    def send(self, rows: Array, chosen: Array | None = None) -> dict[int, bytes]:
-        """Each neighbour's part. A sparse stream sends the rows numbered in `chosen`."""
+    def send(self, rows: Array, chosen: Array | None = None) -> list[Part]:
+        """Each group's part. A sparse stream sends the rows numbered in `chosen`."""
         codec = self.codec
         if not self.sparse:
             packed = codec.encode(rows)
             self.held = rows if codec.exact else codec.decode(packed, self.lengths)
-            pieces = _pieces(packed, self.sizes)
-            parts = {group: b"".join([pieces[row] for row in group]) for group in self.groups}
-            return {neighbour: parts[group] for neighbour, group in self.sends.items()}
+            view = packed.ravel().data
+            return [
+                view[spans[0]] if len(spans) == 1 else b"".join([view[span] for span in spans])
+                for spans in self.spans
+            ]
         assert chosen is not None
         if not len(chosen):
-            return {}
+            return [b""] * len(self.groups)
         packed = codec.encode(
             rows[chosen] - self.held[chosen] if codec.differential else rows[chosen]
         )
         _take_in(self.held, chosen, codec.decode(packed, self.lengths[chosen]), codec)
-        numbers = chosen.tolist()
-        found = dict(
-            zip(numbers, _pieces(packed, [self.sizes[row] for row in numbers]), strict=True)
-        )
-        parts = {group: _sparse_part(group, found) for group in self.groups}
-        return {neighbour: parts[group] for neighbour, group in self.sends.items()}
+        view, full = packed.ravel().data, self.full
+        found = {
+            row: view[i * full : i * full + self.sizes[row]]
+            for i, row in enumerate(chosen.tolist())
+        }
+        return [_sparse_part(group, found) for group in self.groups]
+
+    def _spans(self, group: tuple[int, ...]) -> list[slice]:
+        """The group's bytes among the coded rows, in as few pieces as may be."""
+        spans: list[slice] = []
+        for row in group:
+            start = row * self.full
+            first = spans.pop().start if spans and spans[-1].stop == start else start
+            spans.append(slice(first, start + self.sizes[row]))
+        return spans
 
 
 class Receiver:
@@ -76,27 +101,32 @@ class Receiver:
         self.counts = [len(part) for part in wiring.receives.values()]
         self.owners = np.repeat(self.senders, self.counts)
         self.row_sizes: list[int] = self.sizes.tolist()
-        ends = np.cumsum(self.counts, dtype=int)
-        self.part_sizes = [
-            sum(self.row_sizes[end - count : end])
-            for count, end in zip(self.counts, ends, strict=True)
-        ]
+        self.part_rows = [slice(*ends) for ends in pairwise(accumulate(self.counts, initial=0))]
+        self.part_sizes = [sum(self.row_sizes[part]) for part in self.part_rows]
         self.full = int(codec.size(np.array(codec.width)))
         self.ragged = bool((self.sizes != self.full).any())
         self.held = np.zeros((len(users) if sparse else 0, codec.width))
-        self.table = np.zeros((wiring.places, codec.width))
         self.behind = False  # the table lacks rows that came late
+        self.long = codec.width >= LONG_ROW and not sparse
+        self.table: Table
+        if self.long:
+            senders = dict(zip(self.places.tolist(), self.owners.tolist(), strict=True))
+            self.table = ViewTable(*wiring.table, codec.width, senders)
+        else:
+            self.table = ArrayTable(*wiring.table, codec.width)
 
-    def receive(self, parts: list[bytes], late: frozenset[int]) -> bool:
-        """Write the senders' parts into the table, and say whether it may have changed.
+    def receive(self, parts: list[Part], late: frozenset[int]) -> bool:
+        """Put the senders' parts into the table, and say whether it may have changed.
 
-        A late part is decoded all the same, so that differences stay in step. It shows in the
+        A late difference is decoded all the same, so that both ends stay in step. It shows in the
         table once a later message of that sender is on time.
         """
         if self.sparse:
             if any(parts):
                 chosen, body = self._sparse_rows(parts)
-                _take_in(self.held, chosen, self._decode(body, chosen), self.codec)
+                news = self._decode(body, chosen)
+                check(news, self.owners[chosen])
+                _take_in(self.held, chosen, news, self.codec)
             elif not self.behind:
                 return False
             rows = self.held
@@ -105,16 +135,22 @@ class Receiver:
             if sizes != self.part_sizes:
                 wrong = np.flatnonzero(np.array(sizes) != self.part_sizes)[0]
                 raise _wrong_size(self.senders[wrong])
+            if self.long:
+                for sender, part, some in zip(self.senders, parts, self.part_rows, strict=True):
+                    if sender not in late:
+                        self.table.put(self.places[some], self._decode(part, some))
+                return True
             rows = self._decode(b"".join(parts), slice(None))
+            check(rows, self.owners)
         self.behind = bool(late)
         if late:
             on_time = ~np.isin(self.owners, list(late))
-            self.table[self.places[on_time]] = rows[on_time]
+            self.table.put(self.places[on_time], rows[on_time])
         else:
-            self.table[self.places] = rows
+            self.table.put(self.places, rows)
         return True
 
-    def _decode(self, body: bytes, chosen: Array | slice) -> Array:
+    def _decode(self, body: Part, chosen: Array | slice) -> Array:
         lengths = self.lengths[chosen]
         flat = np.frombuffer(body, np.uint8)
         if self.ragged:
@@ -122,14 +158,9 @@ class Receiver:
             packed[np.arange(self.full) < self.sizes[chosen, None]] = flat
         else:
             packed = flat.reshape(len(lengths), self.full)
-        rows = self.codec.decode(packed, lengths)
-        if not np.vdot(rows, rows) < LARGEST**4:
-            worst = np.nan_to_num(abs(rows), nan=np.inf).max(1).argmax()
-            sender = self.owners[chosen][worst]
-            raise PeerError(f"station {sender} sent numbers that are not finite, or absurdly large")
-        return rows
+        return self.codec.decode(packed, lengths)
 
-    def _sparse_rows(self, parts: list[bytes]) -> tuple[Array, bytes]:
+    def _sparse_rows(self, parts: list[Part]) -> tuple[Array, bytes]:
         chosen: list[int] = []
         bodies = []
         first = 0
@@ -144,12 +175,6 @@ class Receiver:
                 bodies.append(part[head:])
             first += count
         return np.array(chosen, int), b"".join(bodies)
-
-
-def _pieces(packed: Array, sizes: list[int]) -> list[memoryview]:
-    view = np.ascontiguousarray(packed).reshape(-1).data
-    width = packed.shape[1]
-    return [view[i * width : i * width + size] for i, size in enumerate(sizes)]
 
 
 def _sparse_part(group: tuple[int, ...], found: dict[int, memoryview]) -> bytes:

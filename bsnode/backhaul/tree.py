@@ -4,6 +4,7 @@ A sweep up or down the tree is one step. A station first waits for those before 
 under that same step number.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import msgpack
@@ -83,7 +84,7 @@ class Tree:
     def _wait(self, senders: list[int], classes: tuple[Traffic, ...]) -> Hop:
         return Hop({}, senders, classes, length=0)
 
-    def _send(self, sends: dict[int, list[bytes]], classes: tuple[Traffic, ...]) -> Hop:
+    def _send(self, sends: dict[int, Sequence[messages.Part]], classes: tuple[Traffic, ...]) -> Hop:
         return Hop(sends, (), classes, length=self.height, answers_last=True)
 
     def _forward(self, packets: dict[int, list[Any]]) -> Hop:
@@ -129,7 +130,7 @@ def _reals(mail: Mail, sender: int, like: Array) -> Array:
     return np.frombuffer(part, "<f8").reshape(like.shape)
 
 
-def _join(packets: list[Any]) -> list[bytes]:
+def _join(packets: list[Any]) -> Sequence[messages.Part]:
     heads = msgpack.packb([head for head, _ in packets])
     return [heads, *(b"".join(bodies[i] for _, bodies in packets) for i in range(len(_CLASSES)))]
 

@@ -4,16 +4,15 @@ A row is ordered so that a user's real antennas come first and the padding last.
 `lengths` numbers of a row travel.
 """
 
-from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
 
 
-@dataclass(frozen=True)
-class ValueRows:
+class ValueRows(NamedTuple):
     """[B, U, M, S] complex as [U, M B S 2]."""
 
     batch: int
@@ -32,8 +31,7 @@ class ValueRows:
         return rows.view(complex).reshape(shape).transpose(2, 0, 1, 3)
 
 
-@dataclass(frozen=True)
-class MatrixRows:
+class MatrixRows(NamedTuple):
     """[B, U, M, M] Hermitian as [U, M M B]: the lower triangle, row by row."""
 
     batch: int

@@ -14,7 +14,7 @@ from bsnode.wire.rows import MatrixRows, ValueRows
 from tests.families import gaussian
 
 NAMES = ["complex128", "complex64", "bfp6", "bfp9", "bfp16", "delta2", "delta4", "delta8"]
-WIRING = Wiring(np.arange(2), {1: (0, 1)}, {1: [(0, 0), (1, 1)]}, 2)
+WIRING = Wiring(np.arange(2), {1: [0, 1]}, {1: [(0, 0), (1, 1)]}, (1, 2))
 
 
 def test_bits_are_packed_as_by_hand():
@@ -58,9 +58,9 @@ def test_both_ends_hold_the_same_numbers_and_differences_close_in(name, batch, s
     ends = WIRING, codec, layout.lengths(np.array([1, 2])), codec.differential
     sender, receiver = Sender(*ends), Receiver(*ends)
     for _ in range(10):
-        receiver.receive([sender.send(rows, np.arange(2))[1]], frozenset())
-        assert np.array_equal(receiver.table, sender.held)
-    assert abs(receiver.table - rows).max() < abs(rows).max() * (0.04 if "bfp" in name else 1e-4)
+        receiver.receive(sender.send(rows, np.arange(2)), frozenset())
+        assert np.array_equal(receiver.table.totals(), sender.held)
+    assert abs(sender.held - rows).max() < abs(rows).max() * (0.04 if "bfp" in name else 1e-4)
 
 
 @given(st.sampled_from(NAMES[1:]), st.integers(1, 4), st.integers(1, 4), st.integers(0, 99))
@@ -83,7 +83,20 @@ def test_any_part_gives_finite_numbers_or_a_peer_error(name, part, right_size):
         part = b"\x03" * codec.differential + (part + b"\xff" * 64)[: receiver.part_sizes[0]]
     with contextlib.suppress(PeerError), np.errstate(all="ignore"):
         receiver.receive([part], frozenset())
-    assert np.isfinite(receiver.table).all()
+    assert np.isfinite(receiver.table.totals()).all()
+
+
+FIELDS = st.none() | st.integers(0, 2**64 - 1) | st.sampled_from([0, 255, 256, 65_536]).map(bytes)
+
+
+@given(st.lists(FIELDS, max_size=6), st.integers(1, 9))
+def test_packing_in_place_agrees_with_msgpack(fields, cut):
+    data = msgpack.packb(fields)
+    assert messages.pack_in_place(fields) == data
+    assert messages.unpack_in_place(data) == fields
+    for spoilt in (data[:-cut], data + bytes(cut)):
+        with pytest.raises((ValueError, IndexError)):
+            messages.unpack_in_place(spoilt)
 
 
 BOMBS = [b"\xdd\xff\xff\xff\xff", b"\xdf\xff\xff\xff\xff", b"\xc6\xff\xff\xff\xff", b"\x91" * 3000]
@@ -95,6 +108,8 @@ def test_decoders_neither_crash_nor_allocate_what_a_header_claims(tail, head):
     try:
         with contextlib.suppress(PeerError):
             messages.decode(head + tail)
+        with contextlib.suppress(PeerError):
+            messages.decode(head + tail + bytes(messages.IN_PLACE_BYTES))
         with contextlib.suppress(InputError):
             arrays.unpack(head + tail)
         assert tracemalloc.get_traced_memory()[1] < 20e6
