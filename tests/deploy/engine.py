@@ -69,3 +69,7 @@ def build(target, base):
     arguments = ["--target", target, "--build-arg", f"BASE_IMAGE={base}", "-t", tag]
     docker("build", "-f", "deploy/Dockerfile", *arguments, ".", cwd=ROOT)
     return tag
+
+
+if __name__ == "__main__" and answers() and can_make_base():
+    print(base_image())
