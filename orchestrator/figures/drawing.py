@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
@@ -40,9 +40,12 @@ def save_figure(chart: Chart | NetworkMap, folder: Path) -> dict[str, bytes]:
     columns = max(1, min(5, 64 // (max(map(len, labels), default=0) + 7)))
     figure.set_figheight(3.7 + 0.22 * -(-len(labels) // columns))
     if labels:
-        figure.legend(
+        legend = figure.legend(
             handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
         )
+        for key in legend.legend_handles:
+            if isinstance(key, PathCollection):  # a large map's own markers are too small for a key
+                key.set_sizes([30])
     files = {"csv": as_csv(chart.rows()).encode()}
     # A label may hold characters that the font lacks.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -113,7 +116,10 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
         if "bytes" in label:
             axis.set_major_formatter(EngFormatter("B"))
             low, high = axis.get_view_interval()
-            narrow = axis.get_scale() == "log" and high < 5 * low
+            # Under two decades, the powers of ten alone may leave one label, which gives no scale.
+            narrow = axis.get_scale() == "log" and high < 100 * low
+            if narrow and high >= 5 * low:
+                axis.set_minor_locator(LogLocator(subs=(2, 5)))
             axis.set_minor_formatter(EngFormatter("B") if narrow else NullFormatter())
 
 

@@ -16,9 +16,11 @@ from orchestrator.runs.result import whole_file
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b2a41; max-width: 1180px; margin: 0 auto;
        padding: 16px; overflow-wrap: anywhere; }
+h1 { font-size: clamp(20px, 4vw, 30px); line-height: 1.25; }
 .table { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
 th, td { padding: 4px 9px; border-bottom: 1px solid #dde3ea; text-align: left; }
+td:not(:first-child) { white-space: nowrap; }
 th { vertical-align: bottom; font-size: 13px; }
 .figures { display: grid; gap: 20px; margin-top: 24px;
            grid-template-columns: repeat(auto-fill, minmax(min(100%, 440px), 1fr)); }
