@@ -1,0 +1,179 @@
+"""What a release gives and stores, for later ones to be held to. With that release installed:
+
+python -m tests.released.record tests/released/0.1.0
+"""
+
+import inspect
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import orchestrator
+from bsnode.algorithms import ALGORITHMS
+from orchestrator import Result, Testbed
+from orchestrator.spec import Spec
+from tests import families
+from tests.processes import server
+from tests.released.plug_ins import PLUG_INS
+
+SWEEP = "sweep line --stations 4 --users 4 --vary algorithm=auto,central --seeds 2 --tol 1e-2"
+COUNTS = ("messages", "payload_bytes", "message_bytes")
+CELLS = {"rings": 1, "strongest": 3, "station_antennas": 4, "symbols": 2}
+SERVING = np.zeros((6, 7))  # two components, a station with no user, and a user with no station
+SERVING[:3, :3] = SERVING[3:5, [3, 5, 6]] = 1
+SERVING[0, 0] = 0
+RAGGED = {
+    "stations": 7,
+    "users": 6,
+    "station_antennas": [4, 6, 4, 8, 2, 6, 4],
+    "user_antennas": [3, 2, 1, 1, 2, 2],
+    "beta": [0.1, 0.3, 0.2, 0.5, 0.1, 0.2],
+    "serving": SERVING,
+    "batch": 2,
+}
+NETWORKS = {
+    "cells": ("cellular", CELLS),
+    "ragged": ("paper-small", RAGGED),
+    "chain": ("line", {"stations": 9, "users": 12, "station_antennas": 4}),
+    "paper": ("paper-small", {"stations": 6, "users": 4}),
+    "hotspot": families.hotspot(0),
+}
+
+
+def cases():
+    """Each run's name, source and options. With `tol` 0 its number of rounds is fixed."""
+
+    def case(network, **options):
+        source, fields = NETWORKS[network]
+        name = " ".join([network, *(f"{key}={value}" for key, value in options.items())])
+        return name, source, fields | {"tol": 0, "rounds": 12, "real_time": False} | options
+
+    for routing in ("direct", "anchor"):
+        for algorithm in ("auto", "bp", "amp", "ccoi", "admm", "pcg", "central", *PLUG_INS):
+            yield case("cells", algorithm=algorithm, routing=routing)
+            yield case("ragged", algorithm=algorithm, routing=routing)
+        for codec in ("complex64", "bfp9", "delta4"):
+            for algorithm in ("auto", "amp", "own-bp"):
+                yield case("cells", algorithm=algorithm, routing=routing, codec=codec)
+            yield case("ragged", algorithm="bp", routing=routing, codec=codec)
+        yield case("chain", routing=routing, tol=1e-6, rounds=200)
+        yield case("ragged", routing=routing, tol=1e-6, rounds=200, codec="delta4")
+        yield case("chain", routing=routing, blocks=3, aging=0.99, warm_start=True)
+        yield case("chain", routing=routing, algorithm="pcg", backhaul="dsl", jitter_ms=2, loss=0.1)
+        for codec in ("complex128", "delta4"):
+            lossy = {"delay_ms": 1, "loss": 0.2, "lossy_ms": 2}
+            yield case("cells", algorithm="bp", routing=routing, codec=codec, **lossy)
+    for algorithm in ("local", "mr"):
+        yield case("ragged", algorithm=algorithm)
+    for codec in ("complex64", "bfp9"):
+        yield case("chain", algorithm="central", codec=codec, backhaul="fibre")
+    for algorithm in ("auto", "central"):
+        yield case("ragged", algorithm=algorithm, precoder=True, unit_norm=True)
+        yield case("ragged", algorithm=algorithm, beta=[0.1, 0, 0.2, 0.5, 0, 0.2])
+        yield case("chain", algorithm=algorithm, blocks=2, aging=1)
+    for covariances in ("statistics", "previous"):
+        yield case("paper", algorithm="bp", covariances=covariances, blocks=4, tau=2, aging=0.9)
+    yield case("chain", algorithm="bp", damping=0.7, rounds=140)  # past a one-byte step number
+    yield case("hotspot", routing="anchor", rounds=20)  # hands over
+
+
+def figures(result):
+    backhaul = result.backhaul
+    return {
+        "status": result.status,
+        "error": result.error,
+        "alpha": result.alpha,
+        "hand_overs": result.hand_overs,
+        "rounds": [[row["hops"], *(row[name] for name in COUNTS)] for row in result.rounds],
+        "by_class": {c: [own[name] for name in COUNTS] for c, own in backhaul["by_class"].items()},
+        "links": [[link["from"], link["to"], link["message_bytes"]] for link in backhaul["links"]],
+        **{name: backhaul[name] for name in ("star", "modelled_seconds", "late_messages")},
+    }
+
+
+def paths(value, prefix=""):
+    """The name of every field in a JSON document, such as rounds[].by_class.data."""
+    if isinstance(value, list):
+        return {path for item in value for path in paths(item, f"{prefix}[]")}
+    if isinstance(value, dict):
+        return {prefix}.union(*(paths(item, f"{prefix}.{key}") for key, item in value.items()))
+    return {prefix}
+
+
+def flags(*command):
+    text = subprocess.check_output([sys.executable, "-m", *command, "--help"], text=True)
+    return sorted({word.strip("[],.;()") for word in text.split() if word.strip("[")[:2] == "--"})
+
+
+def routes(*command):
+    """Each route, with its parameters and the fields of its JSON body."""
+    with server(*command) as client:
+        document = client.get("/openapi.json").json()
+    found = {}
+    for path, methods in document["paths"].items():
+        for method, route in methods.items():
+            body = json.dumps(route.get("requestBody", {}))
+            found[f"{method} {path}"] = [p["name"] for p in route.get("parameters", [])] + [
+                field
+                for name, schema in document["components"]["schemas"].items()
+                if f'/{name}"' in body
+                for field in schema["properties"]
+            ]
+    return found
+
+
+def signatures():
+    functions = {"run": orchestrator.run, "compare": orchestrator.compare}
+    for kind in (Testbed, Result):
+        for name, member in inspect.getmembers(kind, inspect.isroutine):
+            if name == "__init__" or not name.startswith("_"):
+                functions[f"{kind.__name__}.{name}"] = member
+    return {name: list(inspect.signature(f).parameters) for name, f in functions.items()}
+
+
+def names():
+    """The names that programs are written against, as lists under a heading."""
+    with Testbed("local") as testbed:
+        options = {"stations": 3, "users": 3, "delay_ms": 1, "deadline_ms": 50, "precoder": True}
+        results = [testbed.run("line", **options, algorithm=a) for a in ("auto", "central")]
+    commands = ("run", "compare", "sweep", "reproduce", "inspect", "serve", "runs")
+    return {
+        "orchestrator": orchestrator.__all__,
+        "options": list(Spec.model_fields),
+        "fields": sorted(set().union(*(paths(result.data) for result in results))),
+        "arrays": sorted(results[0].arrays),
+        "bsnode": flags("bsnode"),
+        **{f"rzf {command}": flags("orchestrator", command) for command in commands},
+        **{f"rest {route}": own for route, own in routes("rzf", "serve").items()},
+        **{f"daemon {route}": [] for route in routes("bsnode")},
+        **{f"call {name}": own for name, own in signatures().items()},
+    }
+
+
+def record(folder):
+    def write(name, entries):
+        lines = (f"{json.dumps(k)}:{json.dumps(v, separators=(',', ':'))}" for k, v in entries)
+        (folder / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+    folder.mkdir()
+    write("names.json", names().items())
+    ALGORITHMS.update(PLUG_INS)
+    with Testbed("inprocess") as testbed:
+        results = {name: testbed.run(source, **options) for name, source, options in cases()}
+    write("runs.json", ((name, figures(result)) for name, result in results.items()))
+    np.savez_compressed(folder / "x.npz", **{name: result.x for name, result in results.items()})
+    with Testbed("inprocess", store=folder / "store") as testbed:
+        result = testbed.run("line", stations=3, users=3, blocks=2, backhaul="fibre", tol=1e-2)
+    result.save(folder / "saved.npz")
+    command = [sys.executable, "-m", "orchestrator", *SWEEP.split(), "--out", folder / "sweep"]
+    subprocess.run(command, check=True)
+    for path in (folder / "sweep").iterdir():
+        if path.name not in ("journal.jsonl", "sweep.csv"):
+            path.unlink()
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))
