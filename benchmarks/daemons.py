@@ -12,7 +12,7 @@ import psutil
 from benchmarks import empty
 from benchmarks.measuring import in_turns, round_ms, say
 from orchestrator import Testbed
-from orchestrator.runs.clusters import Local, Need
+from orchestrator.fleet.supply import Local, Need
 
 AMP = {"algorithm": "amp", "tol": 0}
 

@@ -14,11 +14,11 @@ import uvloop
 
 from benchmarks import empty
 from benchmarks.measuring import in_turns, say
-from bsnode.acceptor import Acceptor
 from bsnode.credentials import Credentials
-from bsnode.host import Host
+from bsnode.daemon.acceptor import Acceptor
+from bsnode.daemon.host import Host
 from bsnode.wire.control import Order
-from orchestrator.runs.plan import Plan
+from orchestrator.planning.plan import Plan
 from orchestrator.scenario.timeline import Timeline
 from orchestrator.spec import parse_spec
 

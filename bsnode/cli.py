@@ -35,7 +35,7 @@ def main(arguments: list[str] | None = None) -> int:
             _write_token(flags.file)
             return 0
         one_blas_thread()
-        from bsnode.app import create_app
+        from bsnode.daemon.app import create_app
         from bsnode.web.server import serve_from_flags
 
         serve_from_flags(flags, lambda found: create_app(found, flags.max_runs, flags.advertise))

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import random
 
-from orchestrator.runs.clusters import Local
+from orchestrator.fleet.supply import Local
 
 
 class RelayedCluster(Local):

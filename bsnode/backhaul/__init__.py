@@ -1,1 +1,1 @@
-"""Routing, links, meters and emulation: how a station's requests reach its neighbours."""
+"""Transports, meters and emulation: how a hop reaches the neighbours."""

@@ -5,7 +5,7 @@ import asyncio
 import httpx
 
 from bsnode.backhaul import meter
-from bsnode.backhaul.links import Link
+from bsnode.backhaul.transport import Link
 from bsnode.credentials import Credentials
 from bsnode.errors import PeerError
 from bsnode.wire.arrays import MSGPACK

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bsnode.backhaul.hop import Hop
+from bsnode.exchange.hop import Hop
 from bsnode.wire.control import CLASSES, COUNTS
 from bsnode.wire.messages import Part
 

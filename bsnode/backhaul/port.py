@@ -13,9 +13,9 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.backhaul import meter
 from bsnode.backhaul.emulation import EmulatedLink
-from bsnode.backhaul.hop import Hop, Mail
-from bsnode.backhaul.links import Link
+from bsnode.backhaul.transport import Link
 from bsnode.errors import PeerError
+from bsnode.exchange.hop import Hop, Mail
 from bsnode.limits import MAX_EARLY_MESSAGES
 from bsnode.options import LinkShape, Method
 from bsnode.wire import messages

@@ -16,7 +16,7 @@ from websockets.uri import parse_uri
 
 from bsnode.backhaul import meter
 from bsnode.backhaul.frames import Connection
-from bsnode.backhaul.links import Deliver, Link
+from bsnode.backhaul.transport import Deliver, Link
 from bsnode.credentials import Credentials
 
 REDIAL_SECONDS = 0.05

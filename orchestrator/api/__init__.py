@@ -3,7 +3,7 @@
 from typing import Any
 
 from orchestrator.api.testbed import Testbed
-from orchestrator.runs.result import Result
+from orchestrator.results.result import Result
 
 __all__ = ["Result", "Testbed", "compare", "run"]
 

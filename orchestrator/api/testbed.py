@@ -11,15 +11,15 @@ from bsnode import algorithms as registry
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.remote import Remote
-from orchestrator.runs.clusters import Cluster, InProcess, Local
+from orchestrator.fleet.supply import Cluster, InProcess, Local
+from orchestrator.planning.plan import ALGORITHM_OPTIONS
+from orchestrator.results.result import Result
+from orchestrator.results.store import Store
 from orchestrator.runs.inputs import IN_MEMORY, as_file, check_unchanged, find_inputs
-from orchestrator.runs.ledger import Row
-from orchestrator.runs.plan import ALGORITHM_OPTIONS
-from orchestrator.runs.result import Result
 from orchestrator.runs.run import open_run
-from orchestrator.runs.store import Store
 from orchestrator.scenario.files.variables import Input
 from orchestrator.scenario.sources import source_options
+from orchestrator.scoring.rounds import Row
 from orchestrator.spec import Spec, parse_spec
 
 T = TypeVar("T")

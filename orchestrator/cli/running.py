@@ -9,7 +9,7 @@ from bsnode.credentials import Credentials
 from orchestrator.api import Result, Testbed
 from orchestrator.cli import terminal
 from orchestrator.cli.parser import spec_options
-from orchestrator.runs.result import format_of
+from orchestrator.results.result import format_of
 
 
 @contextlib.contextmanager

@@ -7,10 +7,10 @@ from fastapi import FastAPI
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from bsnode.web.server import serve_from_flags
+from orchestrator.fleet.supply import Cluster, Found, InProcess, Local
 from orchestrator.rest.app import create_app
 from orchestrator.rest.manager import Manager
-from orchestrator.runs.clusters import Cluster, Found, InProcess, Local
-from orchestrator.runs.store import Store
+from orchestrator.results.store import Store
 
 
 def serve(flags: argparse.Namespace) -> int:

@@ -11,9 +11,9 @@ from orchestrator.cli import terminal
 from orchestrator.cli.running import present, testbed_for
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.table import shown
-from orchestrator.runs.ledger import Row
-from orchestrator.runs.result import Result
-from orchestrator.runs.store import Store
+from orchestrator.results.result import Result
+from orchestrator.results.store import Store
+from orchestrator.scoring.rounds import Row
 
 
 class _RemoteStore:

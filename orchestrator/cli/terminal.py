@@ -14,7 +14,7 @@ from rich.text import Text
 
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.table import comparison, remarks, scenario_line, shown
-from orchestrator.runs.ledger import Row
+from orchestrator.scoring.rounds import Row
 from orchestrator.spec import Spec
 
 SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)

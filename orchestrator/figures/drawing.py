@@ -15,7 +15,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.figures.chart import Chart, Series
 from orchestrator.figures.network_map import NetworkMap
-from orchestrator.runs.result import as_csv, whole_file
+from orchestrator.results.result import as_csv, whole_file
 
 _DASHES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-."}
 

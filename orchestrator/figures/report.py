@@ -11,7 +11,7 @@ from orchestrator.figures import run_charts, table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.drawing import make_folder, save_figure
 from orchestrator.figures.network_map import NetworkMap, network_map
-from orchestrator.runs.result import whole_file
+from orchestrator.results.result import whole_file
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b2a41; max-width: 1180px; margin: 0 auto;

@@ -6,8 +6,8 @@ from typing import Any
 
 from bsnode.wire.control import CLASSES
 from orchestrator.figures.chart import PART_COLOURS, Chart, Series, colour_of, dashes_for
-from orchestrator.runs.ledger import TIMES
-from orchestrator.runs.store import brief
+from orchestrator.results.store import brief
+from orchestrator.scoring.rounds import TIMES
 
 Data = dict[str, Any]  # of a result
 # An axis: the field that adds up along it, a factor, and its label.

@@ -16,7 +16,7 @@ from bsnode.errors import NotFoundError
 from orchestrator.figures import run_charts, table
 from orchestrator.figures.network_map import network_map
 from orchestrator.rest.manager import Manager
-from orchestrator.runs.result import LIVE
+from orchestrator.results.result import LIVE
 
 STATIC = Path(__file__).with_name("static")
 POLICY = (

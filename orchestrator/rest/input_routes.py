@@ -15,14 +15,14 @@ from bsnode.errors import InputError
 from bsnode.web.base_app import binary_body
 from bsnode.wire import arrays
 from orchestrator.rest.manager import Manager
-from orchestrator.runs.ledger import Row
-from orchestrator.runs.store import brief
+from orchestrator.results.store import brief
 from orchestrator.scenario import replacing
 from orchestrator.scenario.files.inspection import inspect_file
 from orchestrator.scenario.files.variable import join_parts
 from orchestrator.scenario.files.variables import Input, as_array
 from orchestrator.scenario.network import Scenario
 from orchestrator.scenario.sources import UPLOAD
+from orchestrator.scoring.rounds import Row
 
 _FILE = binary_body("application/octet-stream")
 _FORMS = 'a file, msgpack arrays by name, or JSON such as {"s": {"real": [...], "imag": [...]}}'

@@ -5,12 +5,12 @@ import time
 from collections import Counter
 
 from bsnode.errors import BusyError, StateError
-from orchestrator.runs.clusters import Cluster
+from orchestrator.fleet.supply import Cluster
+from orchestrator.results.result import LIVE, Result
+from orchestrator.results.store import Store, brief
 from orchestrator.runs.inputs import find_inputs
-from orchestrator.runs.ledger import Row
-from orchestrator.runs.result import LIVE, Result
 from orchestrator.runs.run import Run, open_run
-from orchestrator.runs.store import Store, brief
+from orchestrator.scoring.rounds import Row
 from orchestrator.spec import Spec
 
 # A finished run stays on its daemons for a while, so that it can take new symbols, CSI or CCoI.

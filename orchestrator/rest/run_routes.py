@@ -14,9 +14,9 @@ from bsnode.limits import MAX_ROUNDS
 from bsnode.options import Strict
 from bsnode.web.base_app import msgpack_response
 from orchestrator.rest.manager import Manager
-from orchestrator.runs.ledger import Row
-from orchestrator.runs.result import LIVE, Result
-from orchestrator.runs.store import brief
+from orchestrator.results.result import LIVE, Result
+from orchestrator.results.store import brief
+from orchestrator.scoring.rounds import Row
 from orchestrator.spec import BackhaulOptions, Spec, parse_spec
 
 _WAIT = "seconds to wait at most; the run goes on, and `status` says where it is"

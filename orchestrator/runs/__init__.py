@@ -1,1 +1,1 @@
-"""Planning, driving, scoring and storing runs."""
+"""A run's life."""

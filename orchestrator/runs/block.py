@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, ratio
-from orchestrator.runs.ledger import Row, totals
-from orchestrator.runs.nodes import Report
-from orchestrator.runs.plan import Plan
-from orchestrator.runs.rates import Rates, largest_alpha, uncooperative_aim
-from orchestrator.runs.scoring import Scorer
+from orchestrator.fleet.nodes import Report
+from orchestrator.planning.plan import Plan
 from orchestrator.scenario.network import Scenario
+from orchestrator.scoring.accuracy import Scorer
+from orchestrator.scoring.rates import Rates, largest_alpha, uncooperative_aim
+from orchestrator.scoring.rounds import Row, totals
 
 BYTES_IN_FLIGHT = 64 << 20  # of x, which stations may hold before we fetch it
 NEAR = 0.01  # of exact RZF's throughput

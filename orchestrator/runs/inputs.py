@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from bsnode.errors import InputError
-from orchestrator.runs.uploads import Uploads, checksum
+from orchestrator.results.uploads import Uploads, checksum
 from orchestrator.scenario.files.variables import Input, as_array, reading
 from orchestrator.scenario.sources import UPLOAD
 from orchestrator.spec import FILE_OPTIONS, Spec

@@ -15,20 +15,20 @@ from datetime import UTC, datetime
 from bsnode.algorithms.base import Traffic
 from bsnode.errors import RzfError, StateError
 from bsnode.wire.control import Order
+from orchestrator.fleet.fleet import Fleet, StationsLost
+from orchestrator.fleet.nodes import Report
+from orchestrator.fleet.supply import Cluster, Need
+from orchestrator.planning.plan import Plan, check_options
+from orchestrator.results.result import LIVE, Result
+from orchestrator.results.store import Store
 from orchestrator.runs.block import Block
-from orchestrator.runs.clusters import Cluster, Need
-from orchestrator.runs.fleet import Fleet, StationsLost
 from orchestrator.runs.inputs import checksums
-from orchestrator.runs.ledger import Ledger, Row, rounds_complete
-from orchestrator.runs.link_book import LinkBook, star_load
-from orchestrator.runs.nodes import Report
-from orchestrator.runs.plan import Plan, check_options
-from orchestrator.runs.result import LIVE, Result
-from orchestrator.runs.store import Store
 from orchestrator.runs.summary import summarize
 from orchestrator.scenario.files.variables import Input
 from orchestrator.scenario.network import Scenario
 from orchestrator.scenario.timeline import Timeline
+from orchestrator.scoring.rounds import Ledger, Row, rounds_complete
+from orchestrator.scoring.traffic import LinkBook, star_load
 from orchestrator.spec import BackhaulOptions, Spec
 
 log = logging.getLogger(__name__)

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bsnode import __version__
-from orchestrator.runs.ledger import TIMES, totals
-from orchestrator.runs.result import FORMAT_VERSION, Result
+from orchestrator.results.result import FORMAT_VERSION, Result
+from orchestrator.scoring.rounds import TIMES, totals
 
 if TYPE_CHECKING:
     from orchestrator.runs.run import Run

@@ -15,9 +15,9 @@ from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
 from orchestrator.api.testbed import fitted, resolve
 from orchestrator.figures.drawing import make_folder
+from orchestrator.results.result import as_csv, whole_file
 from orchestrator.runs.inputs import checksums, find_inputs
-from orchestrator.runs.ledger import Row, flattened
-from orchestrator.runs.result import as_csv, whole_file
+from orchestrator.scoring.rounds import Row, flattened
 from orchestrator.spec import FILE_OPTIONS, Spec
 from orchestrator.studies.workers import run_all
 

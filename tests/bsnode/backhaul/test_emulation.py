@@ -4,8 +4,8 @@ import pytest
 from bsnode.backhaul.emulation import EmulatedLink
 from bsnode.options import LinkShape
 from orchestrator import InputError
-from orchestrator.runs.profiles import link_shapes
-from orchestrator.runs.topology import find_topology
+from orchestrator.planning.profiles import link_shapes
+from orchestrator.planning.topology import find_topology
 from tests.dense import TINY, timeline
 
 MODELLED = {"real_time": False}

@@ -4,14 +4,14 @@ import random
 import numpy as np
 import pytest
 
-from bsnode.backhaul.hop import Hop
-from bsnode.backhaul.links import MemoryLink
 from bsnode.backhaul.port import Port
+from bsnode.backhaul.transport import MemoryLink
 from bsnode.errors import PeerError
+from bsnode.exchange.hop import Hop
 from bsnode.options import Method
 from bsnode.wire import arrays, messages
 from orchestrator import Testbed
-from orchestrator.runs.plan import Plan
+from orchestrator.planning.plan import Plan
 from tests.dense import small_channel, timeline
 from tests.relay import RelayedCluster
 

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bsnode.backhaul.streams import Receiver, Sender, Wiring
 from bsnode.errors import InputError, PeerError
+from bsnode.exchange.parts import Receiver, Sender, Wiring
 from bsnode.wire import arrays, codecs, messages
 from bsnode.wire.rows import MatrixRows, ValueRows
 from tests.families import gaussian

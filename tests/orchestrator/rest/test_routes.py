@@ -13,7 +13,7 @@ import trustme
 from bsnode.credentials import Credentials
 from bsnode.wire import arrays
 from orchestrator import InputError, Testbed
-from tests.bsnode.test_app import deploy, deployment
+from tests.bsnode.daemon.test_app import deploy, deployment
 from tests.dense import TINY, distance, flat, rzf, small_channel
 from tests.families import LAYOUT
 from tests.processes import BIN, TOKEN, descendants, eventually, ok, server

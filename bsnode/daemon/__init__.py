@@ -1,0 +1,1 @@
+"""The daemon: its routes, the runs that it hosts, and local daemons' processes."""

@@ -1,0 +1,60 @@
+"""The server end of a neighbour's WebSocket. uvicorn hands it each request for an upgrade."""
+
+import re
+from typing import Any, ClassVar
+
+from websockets.http11 import Request
+from websockets.server import ServerProtocol
+
+from bsnode.backhaul.frames import Connection
+from bsnode.backhaul.websocket import SocketLink
+from bsnode.daemon.host import Host
+from bsnode.errors import NotFoundError, RzfError
+from bsnode.web.guard import refusal
+
+_PATH = re.compile(r"/runs/([\w-]{1,64})/links/([0-9]{1,10})/([0-9]{1,10})")
+
+
+class Acceptor(Connection):
+    masked = False
+    host: ClassVar[Host]
+
+    def __init__(self, **uvicorn_state: Any) -> None:
+        super().__init__()
+
+    @classmethod
+    def bound_to(cls, host: Host) -> type["Acceptor"]:
+        return type(cls.__name__, (cls,), {"host": host})
+
+    def handshake(self, head: bytes) -> None:
+        protocol = ServerProtocol()
+        protocol.receive_data(head)
+        request = next(iter(protocol.events_received()), None)
+        if not isinstance(request, Request):
+            self.transport.abort()
+            return
+        link = None
+        headers = {name.lower(): value for name, value in request.headers.raw_items()}
+        refused = refusal(headers, self.host.credentials)
+        if not refused:
+            try:
+                link = self._link(request.path)
+            except RzfError as error:
+                refused = error.http_status, str(error)
+        response = protocol.reject(*refused) if refused else protocol.accept(request)
+        data = response.serialize()
+        self.transport.write(data)
+        if link and response.status_code == 101:
+            link.count_handshake(len(data))
+            link.attach(self)
+        else:
+            self.transport.close()
+
+    def _link(self, path: str) -> SocketLink:
+        match = _PATH.fullmatch(path)
+        if match:
+            sender, receiver = int(match[2]), int(match[3])
+            link = self.host.find(match[1]).port_for(sender, receiver).links[sender]
+            if type(link) is SocketLink:
+                return link
+        raise NotFoundError("there is no WebSocket at this path")

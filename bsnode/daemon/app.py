@@ -1,0 +1,129 @@
+"""The daemon's routes."""
+
+import asyncio
+import contextlib
+import socket
+import uuid
+from collections.abc import AsyncIterator, Iterator
+from functools import partial
+from typing import Annotated
+
+from fastapi import FastAPI, Path, Request, Response
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from bsnode import __version__
+from bsnode.credentials import Credentials
+from bsnode.daemon.acceptor import Acceptor
+from bsnode.daemon.host import Host
+from bsnode.errors import StateError
+from bsnode.limits import MAX_RUNS
+from bsnode.web.base_app import base_app, binary_body, msgpack_response, parse_msgpack
+from bsnode.web.server import url_of
+from bsnode.wire.arrays import MSGPACK
+from bsnode.wire.control import Block, Deployment, Emulation, Order
+from bsnode.wire.messages import WIRE_VERSION
+
+RunName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
+
+
+def create_app(
+    credentials: Credentials, max_runs: int = MAX_RUNS, advertise: str | None = None
+) -> FastAPI:
+    """`advertise` is the URL for neighbours, or a DNS name of which one address is this host's."""
+    host = Host(credentials, max_runs)
+
+    @contextlib.asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        app.state.id = uuid.uuid4().hex[:12]  # here, because local daemons fork from one app
+        expiry = asyncio.create_task(host.expire())
+        yield
+        expiry.cancel()
+        for name in list(host.runs):
+            await host.drop(name)
+
+    app = base_app("bsnode", credentials, partial(_metrics, host), lifespan)
+    app.state.websocket_protocol = Acceptor.bound_to(host)
+    msgpack_body = binary_body(MSGPACK)
+
+    @app.post("/runs/{run}/links/{sender}/{receiver}", status_code=204, openapi_extra=msgpack_body)
+    async def message(run: RunName, sender: int, receiver: int, request: Request) -> None:
+        """A neighbour's message. A WebSocket on the same path carries them in both directions."""
+        port = host.find(run).port_for(sender, receiver)
+        port.deliver(sender, await request.body())
+
+    @app.get("/info")
+    async def info(request: Request) -> dict[str, str | int | None]:
+        """Who this daemon is, and where neighbours reach it if not where this request did."""
+        url = advertise
+        if advertise and "://" not in advertise:
+            port = request.scope["server"][1]
+            url = url_of(await _own_address(advertise), port, request.url.scheme == "https")
+        return {
+            "id": app.state.id,
+            "host": socket.gethostname(),
+            "version": __version__,
+            "wire_version": WIRE_VERSION,
+            "backhaul_url": url,
+            "runs": len(host.runs),
+        }
+
+    @app.put("/runs/{run}", status_code=204, openapi_extra=msgpack_body)
+    async def deploy(run: RunName, request: Request) -> None:
+        """Take the assignments of this daemon's stations."""
+        deployment = await asyncio.to_thread(parse_msgpack, await request.body(), Deployment)
+        await host.deploy(run, deployment)
+
+    @app.post("/runs/{run}/advance", response_class=Response)
+    async def advance(run: RunName, order: Order) -> Response:
+        """Aim at a round, and get each station's records in msgpack."""
+        return msgpack_response(await host.renew(run).advance(order))
+
+    @app.post("/runs/{run}/lease", status_code=204)
+    async def renew(run: RunName) -> None:
+        """Keep a run that is not advancing."""
+        host.renew(run)
+
+    @app.put("/runs/{run}/block", status_code=204, openapi_extra=msgpack_body)
+    async def load(run: RunName, request: Request) -> None:
+        """Replace symbols, CSI or CCoI."""
+        block = await asyncio.to_thread(parse_msgpack, await request.body(), Block)
+        await host.renew(run).load(block)
+
+    @app.put("/runs/{run}/emulation", status_code=204)
+    async def emulate(run: RunName, emulation: Emulation) -> None:
+        """Reshape the stations' outgoing links."""
+        host.renew(run).emulate(emulation)
+
+    @app.get("/runs/{run}/links", response_class=Response)
+    async def links(run: RunName) -> Response:
+        """Counts and clock readings per link, in msgpack."""
+        return msgpack_response(host.renew(run).links())
+
+    @app.delete("/runs/{run}", status_code=204)
+    async def drop(run: RunName) -> None:
+        await host.drop(run)
+
+    return app
+
+
+async def _own_address(name: str) -> str:
+    """The address behind a DNS name that this host can bind. Nothing is sent to any of them."""
+    with contextlib.suppress(OSError):
+        async with asyncio.timeout(3):
+            found = await asyncio.get_running_loop().getaddrinfo(name, 0, type=socket.SOCK_STREAM)
+        for family, kind, _, _, address in found:
+            with contextlib.suppress(OSError), socket.socket(family, kind) as probe:
+                probe.bind(address)
+                return str(address[0])
+    raise StateError(f"no address of {name} is this daemon's; is it on the neighbour network?")
+
+
+def _metrics(host: Host) -> Iterator[Metric]:
+    yield GaugeMetricFamily("bsnode_runs", "Runs hosted now", len(host.runs))
+    yield CounterMetricFamily("bsnode_runs_started", "Runs ever deployed", host.runs_started)
+    for count, by_class in host.totals().items():
+        family = CounterMetricFamily(f"bsnode_{count}", "Sent to neighbours", labels=["class"])
+        for traffic, value in by_class.items():
+            family.add_metric([traffic], value)
+        yield family

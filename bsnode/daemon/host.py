@@ -1,0 +1,82 @@
+"""The runs at one daemon, each on a lease that its orchestrator's orders renew."""
+
+import asyncio
+import logging
+import time
+
+from bsnode.backhaul import meter
+from bsnode.credentials import Credentials
+from bsnode.daemon.hosted_run import HostedRun
+from bsnode.errors import BusyError, NotFoundError, StateError
+from bsnode.wire.control import CLASSES, COUNTS, Deployment
+
+log = logging.getLogger(__name__)
+
+
+class Host:
+    def __init__(self, credentials: Credentials, max_runs: int) -> None:
+        self.credentials = credentials
+        self.max_runs = max_runs
+        self.runs: dict[str, HostedRun] = {}
+        self.runs_started = 0
+        self._expires: dict[str, float] = {}
+        self._building: set[str] = set()
+        self._past = [0] * meter.WIDTH  # counts of the runs that are gone
+
+    async def deploy(self, name: str, deployment: Deployment) -> None:
+        if name in self.runs or name in self._building:
+            raise StateError(f"this daemon already has a run {name}")
+        if len(self.runs) + len(self._building) >= self.max_runs:
+            raise BusyError(f"this daemon has its limit of {self.max_runs} runs; wait for one")
+        self._building.add(name)
+        try:
+            self.runs[name] = await asyncio.to_thread(HostedRun, name, deployment, self.credentials)
+        finally:
+            self._building.remove(name)
+        self.runs_started += 1
+        self.renew(name)
+        stations = [assignment.station for assignment in deployment.stations]
+        log.info("run deployed", extra={"run": name, "stations": stations})
+
+    def find(self, name: str) -> HostedRun:
+        if name not in self.runs:
+            raise NotFoundError(f"this daemon has no run {name}; it may have been restarted")
+        return self.runs[name]
+
+    def renew(self, name: str) -> HostedRun:
+        run = self.find(name)
+        self._expires[name] = time.monotonic() + run.deployment.lease
+        return run
+
+    async def drop(self, name: str, why: str = "run dropped") -> None:
+        if run := self.runs.pop(name, None):
+            del self._expires[name]
+            self._past = _add_up(self._past, [run])
+            await run.close()
+            log.info(why, extra={"run": name})
+
+    async def expire(self) -> None:
+        """Drop, for as long as the daemon lives, each run whose orchestrator has gone."""
+        while True:
+            await asyncio.sleep(1)
+            for name, when in list(self._expires.items()):
+                if when < time.monotonic():
+                    await self.drop(name, "run dropped: its orchestrator fell silent")
+
+    def totals(self) -> dict[str, dict[str, int]]:
+        """All that this daemon's stations have sent, by count and class."""
+        counts = _add_up(self._past, list(self.runs.values()))
+        return {
+            count: {traffic: counts[meter.OFFSET[traffic] + i] for traffic in CLASSES}
+            for i, count in enumerate(COUNTS)
+        }
+
+
+def _add_up(start: list[int], runs: list[HostedRun]) -> list[int]:
+    tallies = [
+        tally
+        for run in runs
+        for runner in run.runners.values()
+        for tally in runner.port.meter.links.values()
+    ]
+    return [sum(column) for column in zip(start, *tallies, strict=True)]

@@ -1,0 +1,171 @@
+"""One run's stations at one daemon, seen from here: over REST, or in this process."""
+
+import asyncio
+import contextlib
+from abc import ABC, abstractmethod
+from typing import Any
+
+import httpx
+from pydantic import BaseModel
+
+from bsnode.credentials import Credentials
+from bsnode.daemon.hosted_run import HostedRun
+from bsnode.errors import BusyError, InputError, PeerError
+from bsnode.wire import arrays
+from bsnode.wire.control import Block, Deployment, Emulation, Order
+
+Report = dict[str, Any]
+SLOWEST_BYTES_PER_SECOND = 2e6  # a large body's deadline grows at this rate
+TRIES = 3
+
+
+class Node(ABC):
+    url = backhaul_url = ""  # both empty in this process
+    control_bytes = 0  # bodies, in both directions
+
+    @abstractmethod
+    async def deploy(self, deployment: Deployment) -> None: ...
+
+    @abstractmethod
+    async def advance(self, order: Order) -> list[Report]: ...
+
+    @abstractmethod
+    async def load(self, block: Block) -> None: ...
+
+    @abstractmethod
+    async def emulate(self, emulation: Emulation) -> None: ...
+
+    @abstractmethod
+    async def links(self) -> list[Report]: ...
+
+    @abstractmethod
+    async def keep_alive(self) -> None: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+
+class InProcessNode(Node):
+    def __init__(self, run: str) -> None:
+        self.name = run
+        self.run: HostedRun | None = None
+
+    async def deploy(self, deployment: Deployment) -> None:
+        # No station here can die alone, and they take turns: a slow round is no silence.
+        deployment.method = deployment.method.model_copy(update={"timeout": 3600.0})
+        self.run = await asyncio.to_thread(HostedRun, self.name, deployment, Credentials())
+
+    async def advance(self, order: Order) -> list[Report]:
+        assert self.run
+        return await self.run.advance(order)
+
+    async def load(self, block: Block) -> None:
+        assert self.run
+        await self.run.load(block)
+
+    async def emulate(self, emulation: Emulation) -> None:
+        assert self.run
+        self.run.emulate(emulation)
+
+    async def links(self) -> list[Report]:
+        return self.run.links() if self.run else []
+
+    async def keep_alive(self) -> None:
+        pass
+
+    async def close(self) -> None:
+        if self.run:
+            await self.run.close()
+
+
+class RemoteNode(Node):
+    def __init__(
+        self, run: str, url: str, backhaul_url: str, credentials: Credentials, timeout: float
+    ) -> None:
+        self.path = f"/runs/{run}"
+        self.url, self.backhaul_url = url, backhaul_url
+        self.timeout = timeout
+        self.client = credentials.client(url, timeout)
+
+    async def deploy(self, deployment: Deployment) -> None:
+        await self._put_arrays("", deployment)
+
+    async def advance(self, order: Order) -> list[Report]:
+        body = order.model_dump_json().encode()
+        return await self._reports("POST", "/advance", body, order.wait)
+
+    async def load(self, block: Block) -> None:
+        await self._put_arrays("/block", block)
+
+    async def emulate(self, emulation: Emulation) -> None:
+        await self._call("PUT", "/emulation", emulation.model_dump_json().encode(), tries=TRIES)
+
+    async def links(self) -> list[Report]:
+        return await self._reports("GET", "/links", b"", 0)
+
+    async def keep_alive(self) -> None:
+        # A daemon that is gone is noticed, and named, by the next order.
+        with contextlib.suppress(PeerError):
+            await self._call("POST", "/lease", b"")
+
+    async def close(self) -> None:
+        # A daemon that misses this drops the run when its lease ends.
+        with contextlib.suppress(httpx.HTTPError):
+            await self.client.delete(self.path, timeout=2)
+        await self.client.aclose()
+
+    async def _put_arrays(self, path: str, model: BaseModel) -> None:
+        body = await asyncio.to_thread(lambda: arrays.pack(model.model_dump()))
+        await self._call(
+            "PUT", path, body, arrays.MSGPACK, 5 + len(body) / SLOWEST_BYTES_PER_SECOND
+        )
+
+    async def _reports(self, method: str, path: str, body: bytes, wait: float) -> list[Report]:
+        answer = await self._call(method, path, body, wait=wait, tries=TRIES)
+        try:
+            reports: list[Report] = arrays.unpack(answer)
+        except InputError:
+            raise PeerError("sent an answer that cannot be read") from None
+        return reports
+
+    async def _call(
+        self,
+        method: str,
+        path: str,
+        body: bytes,
+        media_type: str = "application/json",
+        wait: float = 0.0,
+        tries: int = 1,
+    ) -> bytes:
+        """A `PeerError`'s text goes on from the daemon's name."""
+        try:
+            response = await self.client.request(
+                method,
+                self.path + path,
+                content=body,
+                headers={"content-type": media_type},
+                timeout=self.timeout + wait,
+            )
+        except httpx.TimeoutException:
+            raise PeerError(f"has not answered for {self.timeout:g} s") from None
+        except httpx.HTTPError as error:
+            if tries == 1:
+                raise PeerError(f"cannot be reached ({error or type(error).__name__})") from None
+            await asyncio.sleep(0.1)
+            return await self._call(method, path, body, media_type, wait, tries - 1)
+        self.control_bytes += len(body) + len(response.content)
+        if response.status_code == BusyError.http_status:
+            raise BusyError(f"{self.url}: {detail(response)}")
+        if response.status_code in (413, 422):
+            raise InputError(detail(response))
+        if response.is_error:
+            raise PeerError(f"refused: {detail(response)}")
+        return response.content
+
+
+def detail(response: httpx.Response) -> str:
+    """The words of an error response."""
+    try:
+        return str(response.json()["detail"])
+    except (ValueError, KeyError, TypeError):
+        return f"HTTP status {response.status_code}"

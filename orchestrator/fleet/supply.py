@@ -1,0 +1,185 @@
+"""Where a run's daemons come from: this process, processes started here, or DNS names and URLs."""
+
+import asyncio
+import contextlib
+import json
+import os
+import secrets
+import socket
+import subprocess
+import sys
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+import httpx
+
+from bsnode.credentials import Credentials
+from bsnode.errors import InputError, PeerError
+from bsnode.web.server import raise_file_limit, url_of
+from bsnode.wire.messages import WIRE_VERSION
+from orchestrator.fleet.nodes import InProcessNode, Node, RemoteNode, detail
+
+DEFAULT_LOCAL_DAEMONS = 128
+PROBE_SECONDS = 5.0
+START_SECONDS = 120.0
+
+Info = dict[str, Any]
+
+
+class Need(NamedTuple):
+    run: str
+    stations: int
+    limit: int | None  # on daemons
+    timeout: float
+    avoid: tuple[str, ...] = ()  # URLs
+
+
+class Cluster(ABC):
+    @abstractmethod
+    async def survey(self) -> list[Info]:
+        """Every daemon known now, with `url`, `alive`, and what it says of itself."""
+
+    @abstractmethod
+    async def nodes(self, need: Need) -> list[Node]:
+        """At least one node, and at most one a station."""
+
+    async def close(self) -> None:  # noqa: B027
+        pass
+
+
+class InProcess(Cluster):
+    async def survey(self) -> list[Info]:
+        return []
+
+    async def nodes(self, need: Need) -> list[Node]:
+        return [InProcessNode(need.run)]
+
+
+class Found(Cluster):
+    """Daemons that others started. Names are looked up anew for every run."""
+
+    def __init__(self, urls: list[str], names: list[str], credentials: Credentials) -> None:
+        """A name is `host:port`, or a URL, whose every address is one daemon."""
+        self.urls = [checked_url(url) for url in urls]
+        self.names = [checked_url(name if "://" in name else f"http://{name}") for name in names]
+        self.credentials = credentials
+
+    async def survey(self) -> list[Info]:
+        urls = list(self.urls)
+        for name in self.names:
+            urls += await _addresses(name)
+        infos = await asyncio.gather(*(self._probe(url, PROBE_SECONDS) for url in urls))
+        # One daemon may have several addresses.
+        return list({info.get("id", info["url"]): info for info in infos}.values())
+
+    async def nodes(self, need: Need) -> list[Node]:
+        infos = await self._supply(need)
+        alive = [info for info in infos if info["alive"] and info["url"] not in need.avoid]
+        if not alive:
+            causes = "; ".join(f"{info['url']}: {info['problem']}" for info in infos[:3])
+            raise PeerError(f"no daemon answers ({causes or 'the name has no address'})")
+        return [
+            RemoteNode(
+                need.run, i["url"], i["backhaul_url"] or i["url"], self.credentials, need.timeout
+            )
+            for i in alive[: need.stations][: need.limit]
+        ]
+
+    async def _supply(self, need: Need) -> list[Info]:
+        return await self.survey()
+
+    async def _probe(self, url: str, timeout: float) -> Info:
+        try:
+            async with self.credentials.client(url, timeout) as client:
+                response = await client.get("/info")
+            if response.is_error:
+                problem = detail(response)
+            elif (info := response.json())["wire_version"] != WIRE_VERSION:
+                problem = f"it runs version {info['version']}, which has another wire format"
+            else:
+                return {"url": url, "alive": True, **info}
+        except httpx.HTTPError as error:
+            problem = str(error) or type(error).__name__
+        except (ValueError, KeyError, TypeError):
+            problem = "it is not a bsnode"
+        return {"url": url, "alive": False, "problem": problem}
+
+
+class Local(Found):
+    """Daemons started on demand, on loopback, with a token that only they and we know."""
+
+    def __init__(self) -> None:
+        super().__init__([], [], Credentials(secrets.token_urlsafe(32)))
+        self.pids: dict[str, int] = {}
+        self._pools: list[subprocess.Popen[bytes]] = []
+        self._starting = asyncio.Lock()
+        raise_file_limit()
+
+    async def _supply(self, need: Need) -> list[Info]:
+        async with self._starting:
+            infos = [info for info in await self.survey() if info["alive"]]
+            missing = min(need.stations, need.limit or DEFAULT_LOCAL_DAEMONS) - len(infos)
+            if missing > 0:
+                urls = await self._start(missing)
+                infos += await asyncio.gather(*(self._probe(url, START_SECONDS) for url in urls))
+            # One that was only slow to answer is kept, behind the others.
+            alive = [info["url"] for info in infos]
+            self.urls = alive + [u for u in self.urls if u not in alive][-DEFAULT_LOCAL_DAEMONS:]
+            return infos
+
+    async def _start(self, count: int) -> list[str]:
+        environment = {k: v for k, v in os.environ.items() if k != "RZF_TLS_CA"}
+        # In a session of its own, so that Ctrl-C reaches only us, and we end it in order.
+        pool = subprocess.Popen(
+            [sys.executable, "-P", "-m", "bsnode.daemon.pool", str(count)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=environment | {"RZF_TOKEN": self.credentials.token or ""},
+            start_new_session=True,
+        )
+        self._pools.append(pool)
+        assert pool.stdout
+        try:
+            async with asyncio.timeout(START_SECONDS):
+                daemons = json.loads(await asyncio.to_thread(pool.stdout.readline))
+        except (TimeoutError, ValueError):
+            raise PeerError(
+                f"{count} local daemons did not start; try fewer, with --daemons"
+            ) from None
+        started = {url_of("127.0.0.1", port, secure=False): pid for pid, port in daemons}
+        self.pids |= started
+        return list(started)
+
+    async def close(self) -> None:
+        while self._pools:
+            pool = self._pools.pop()
+            assert pool.stdin and pool.stdout
+            pool.stdin.close()
+            try:
+                await asyncio.to_thread(pool.wait, 10)
+            except subprocess.TimeoutExpired:
+                pool.kill()
+                await asyncio.to_thread(pool.wait, 10)
+            pool.stdout.close()
+
+
+def checked_url(url: str) -> str:
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return url.rstrip("/")
+    raise InputError(f"{url!r} is not a URL such as http://localhost:8000")
+
+
+async def _addresses(name: str) -> list[str]:
+    parts = urlsplit(name)
+    port = parts.port or 8100
+    try:
+        async with asyncio.timeout(PROBE_SECONDS):
+            loop = asyncio.get_running_loop()
+            found = await loop.getaddrinfo(parts.hostname, port, type=socket.SOCK_STREAM)
+    except OSError:
+        return []
+    hosts = sorted({str(address[4][0]) for address in found}, key=lambda host: (len(host), host))
+    return [url_of(host, port, parts.scheme == "https") for host in hosts]

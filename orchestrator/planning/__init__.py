@@ -1,0 +1,1 @@
+"""From a scenario to anchors, trees, placement and each daemon's assignment."""

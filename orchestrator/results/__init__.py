@@ -1,0 +1,1 @@
+"""A result's schema, its files, and the store."""

@@ -1,0 +1,147 @@
+"""What a run leaves: figures as JSON, and arrays. It saves as .npz, .mat, CSV or JSON."""
+
+import contextlib
+import csv
+import io
+import json
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from bsnode import __version__
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import InputError
+from orchestrator.scoring.rounds import flattened
+
+FORMAT_VERSION = 1
+FORMATS = ("npz", "mat", "csv", "json")
+LIVE = ("paused", "running")
+
+
+class Result:
+    """Each key of `data` (docs/results.md) and of `arrays` is also an attribute."""
+
+    def __init__(self, data: dict[str, Any], arrays: dict[str, Array]) -> None:
+        if data.get("format_version") != FORMAT_VERSION:
+            raise InputError(
+                f"this result has format version {data.get('format_version')}, and rzf-testbed "
+                f"{__version__} reads version {FORMAT_VERSION}; upgrade it"
+            )
+        self.data = data
+        self.arrays = arrays
+
+    def __getattr__(self, name: str) -> Any:
+        for fields in (self.__dict__.get("data", {}), self.__dict__.get("arrays", {})):
+            if name in fields:
+                return fields[name]
+        raise AttributeError(f"this result has no {name!r}")
+
+    def __getitem__(self, name: str) -> Any:
+        return self.data[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.data, *self.arrays]
+
+    def __repr__(self) -> str:
+        error = "unknown" if self.error is None else f"{self.error:.1e}"
+        return (
+            f"<Result {self.spec['algorithm']}: {self.status} after {len(self.rounds)} rounds, "
+            f"error {error}, {self.backhaul['message_bytes']:,} message bytes>"
+        )
+
+    @classmethod
+    def load(cls, source: str | Path | IO[bytes]) -> "Result":
+        """From a .npz or .json file that `save` wrote."""
+        try:
+            if isinstance(source, str | Path) and Path(source).suffix == ".json":
+                return cls(json.loads(Path(source).read_bytes()), {})
+            arrays = read_arrays(source)
+            return cls(json.loads(arrays.pop("result").item()), arrays)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"{source} is not a saved result ({error})") from None
+
+    def save(self, path: str | Path) -> None:
+        """The suffix chooses the format."""
+        kind = format_of(Path(path))
+        with whole_file(Path(path)) as file:
+            self.write(file, kind)
+
+    def write(self, file: IO[bytes], kind: str) -> None:
+        text = json.dumps(self.data, allow_nan=False)
+        if kind == "json":
+            file.write(text.encode())
+        elif kind == "npz":
+            write_arrays(file, self.arrays | {"result": np.array(text.encode())})
+        elif kind == "mat":
+            from scipy.io import savemat
+
+            columns = [name for name in (self.rounds or [{}])[0] if name != "by_class"]
+            rounds = {c: np.array([row[c] for row in self.rounds], float) for c in columns}
+            extras = {"rounds": rounds, "result": text, "format_version": FORMAT_VERSION}
+            savemat(file, self.arrays | extras, oned_as="column")  # type: ignore[arg-type]
+        else:
+            # The first row carries what reproduces the run.
+            about = {"name": self.name, "seed": self.spec["seed"], "version": self.version}
+            first = {"format_version": FORMAT_VERSION, "spec": json.dumps(self.spec)}
+            rows = [flattened(row) | about for row in self.rounds] or [about]
+            file.write(as_csv([rows[0] | first, *rows[1:]]).encode())
+
+
+def write_arrays(file: IO[bytes], arrays: dict[str, Array]) -> None:
+    np.savez(file, **arrays, format_version=FORMAT_VERSION)  # type: ignore[arg-type]
+
+
+def read_arrays(source: str | Path | IO[bytes]) -> dict[str, Array]:
+    with contextlib.ExitStack() as stack:
+        if isinstance(source, str | Path):
+            source = stack.enter_context(Path(source).open("rb"))
+        archive = stack.enter_context(np.load(source, allow_pickle=False))
+        return {name: archive[name] for name in archive.files if name != "format_version"}
+
+
+def format_of(path: Path) -> str:
+    """Also checks that the folder is there, so that a long run is not wasted on a typo."""
+    kind = path.suffix.lower().lstrip(".")
+    if kind not in FORMATS:
+        raise InputError(f"cannot save as {path.name}: end the name in .{', .'.join(FORMATS)}")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot save {path}: there is no folder {path.parent}")
+    return kind
+
+
+@contextlib.contextmanager
+def whole_file(path: Path) -> Iterator[IO[bytes]]:
+    """The file appears complete, or the old one stays."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def as_csv(rows: Iterable[dict[str, Any]]) -> str:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    rows = list(rows)
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({name: None for row in rows for name in row}))
+    writer.writeheader()
+    writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
+    return text.getvalue()

@@ -1,0 +1,191 @@
+"""Stored runs: figures in SQLite, and arrays in one file a run.
+
+The process that drives a live run holds a lock on `runs/ID.lock`. The system frees it however that
+process ends, so a live run without a lock was cut off.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import platformdirs
+
+from bsnode.errors import InputError, NotFoundError, StateError
+from orchestrator.results.result import LIVE, Result, read_arrays, whole_file, write_arrays
+from orchestrator.results.uploads import Uploads
+from orchestrator.scoring.rounds import Row, totals
+
+STORE_VERSION = 1
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE IF NOT EXISTS runs (
+    id TEXT PRIMARY KEY, created TEXT NOT NULL, status TEXT NOT NULL,
+    brief TEXT NOT NULL, result TEXT NOT NULL
+);
+CREATE TABLE IF NOT EXISTS rounds (
+    run TEXT NOT NULL, round INTEGER NOT NULL, figures TEXT NOT NULL, PRIMARY KEY (run, round)
+);
+PRAGMA user_version = {STORE_VERSION};
+COMMIT;
+"""
+
+
+def brief(data: dict[str, Any]) -> Row:
+    """A run's line in a list."""
+    spec = data["spec"]
+    source = spec["preset"] or spec["model"] or spec["channel"] or spec["positions"]
+    return {
+        **{
+            k: data[k]
+            for k in ("id", "name", "created", "status", "message", "error", "throughput")
+        },
+        "source": source.rpartition("/")[2],
+        **{name: spec[name] for name in ("algorithm", "routing", "codec")},
+        "rounds": len(data["rounds"]),
+        "message_bytes": data["backhaul"]["message_bytes"],
+    }
+
+
+class Store:
+    def __init__(self, folder: str | Path | None = None) -> None:
+        default = os.environ.get("RZF_DATA_DIR") or platformdirs.user_data_dir("rzf-testbed")
+        self.folder = Path(folder or default).expanduser()
+        self.uploads = Uploads(self.folder / "uploads")
+        self._locks: dict[str, IO[bytes]] = {}
+        with self._database() as database:
+            version = database.execute("PRAGMA user_version").fetchone()[0]
+            if version > STORE_VERSION:
+                raise InputError(f"{self.folder} was written by a newer rzf-testbed; upgrade it")
+            if not version:
+                database.executescript(_SCHEMA)
+
+    def save(self, result: Result, revised: list[Row]) -> None:
+        """All but the rounds, which `add_rounds` has stored, unless they are `revised`."""
+        run, live = result.id, result.status in LIVE
+        with self._database() as database:
+            if live and run not in self._locks:
+                self._locks[run] = self._path(run, "lock").open("wb")
+                fcntl.flock(self._locks[run], fcntl.LOCK_EX)
+            if not live:
+                with whole_file(self._path(run, "npz")) as file:
+                    write_arrays(file, result.arrays)
+            _put_rounds(database, run, revised)
+            _put_run(database, result.data)
+        if not live and run in self._locks:
+            self._path(run, "lock").unlink(missing_ok=True)
+            self._locks.pop(run).close()
+
+    def add_rounds(self, run: str, rows: list[Row]) -> None:
+        with self._database() as database:
+            _put_rounds(database, run, rows)
+
+    def briefs(self, limit: int = -1) -> list[Row]:
+        """Newest first. Only its own process knows whether a live run is paused or running."""
+        with self._database() as database:
+            self._mark_cut_off(database)
+            rows = database.execute(
+                "SELECT brief FROM runs ORDER BY created DESC LIMIT ?", (limit,)
+            )
+            briefs = [json.loads(text) for (text,) in rows]
+            for row in briefs:
+                if row["status"] in LIVE:
+                    query = database.execute(
+                        "SELECT count(*) FROM rounds WHERE run = ?", (row["id"],)
+                    )
+                    row |= {"status": "live", "rounds": query.fetchone()[0]}
+            return briefs
+
+    def load(self, run: str, with_arrays: bool = True) -> Result:
+        with self._database() as database:
+            self._mark_cut_off(database)
+            data = _get(database, run)
+        path = self._path(data["id"], "npz")
+        if not with_arrays or data["status"] in LIVE or not path.exists():
+            return Result(data, {})
+        try:
+            return Result(data, read_arrays(path))
+        except Exception as error:
+            raise InputError(f"the arrays of run {run} are damaged ({error}); repeat it") from None
+
+    def delete(self, run: str) -> None:
+        if self.load(run, with_arrays=False).status in LIVE:
+            raise StateError(f"run {run} is live; cancel it first")
+        with self._database() as database:
+            database.execute("DELETE FROM runs WHERE id = ?", (run,))
+            database.execute("DELETE FROM rounds WHERE run = ?", (run,))
+        self._path(run, "npz").unlink(missing_ok=True)
+
+    def _path(self, run: str, suffix: str) -> Path:
+        return self.folder / "runs" / f"{run}.{suffix}"
+
+    @contextlib.contextmanager
+    def _database(self) -> Iterator[sqlite3.Connection]:
+        try:
+            (self.folder / "runs").mkdir(parents=True, exist_ok=True)
+            database = sqlite3.connect(self.folder / "runs.sqlite", timeout=30)
+            with contextlib.closing(database), database:
+                yield database
+        except (OSError, sqlite3.Error) as error:
+            raise InputError(
+                f"cannot use the store in {self.folder}: {error}; choose another with RZF_DATA_DIR"
+            ) from None
+
+    def _mark_cut_off(self, database: sqlite3.Connection) -> None:
+        for (run,) in database.execute(
+            "SELECT id FROM runs WHERE status IN (?, ?)", LIVE
+        ).fetchall():
+            if run in self._locks or self._is_locked(run):
+                continue
+            data = _get(database, run)
+            if data["status"] not in LIVE:  # its owner ended it while we looked
+                continue
+            last = (data["rounds"] or [{}])[-1]
+            data |= {"status": "failed", "message": "The orchestrator stopped in mid-run."}
+            data |= {name: last.get(name) for name in ("error", "throughput")}
+            data["backhaul"] |= totals(data["rounds"])
+            _put_run(database, data)
+            # Any arrays are those of an earlier block.
+            for suffix in ("lock", "npz"):
+                self._path(run, suffix).unlink(missing_ok=True)
+
+    def _is_locked(self, run: str) -> bool:
+        try:
+            with self._path(run, "lock").open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        except FileNotFoundError:
+            pass
+        return False
+
+
+def _put_run(database: sqlite3.Connection, data: dict[str, Any]) -> None:
+    texts = json.dumps(brief(data)), json.dumps(data | {"rounds": []})
+    database.execute(
+        "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?)",
+        (data["id"], data["created"], data["status"], *texts),
+    )
+
+
+def _put_rounds(database: sqlite3.Connection, run: str, rows: list[Row]) -> None:
+    database.executemany(
+        "INSERT OR REPLACE INTO rounds VALUES (?, ?, ?)",
+        [(run, row["round"], json.dumps(row)) for row in rows],
+    )
+
+
+def _get(database: sqlite3.Connection, run: str) -> dict[str, Any]:
+    found = (
+        run.isascii()
+        and database.execute("SELECT result FROM runs WHERE id = ?", (run,)).fetchone()
+    )
+    if not found:
+        raise NotFoundError(f"there is no run {run!r}; `rzf runs` lists them")
+    rows = database.execute("SELECT figures FROM rounds WHERE run = ? ORDER BY round", (run,))
+    data: dict[str, Any] = json.loads(found[0])
+    return data | {"rounds": [json.loads(text) for (text,) in rows]}

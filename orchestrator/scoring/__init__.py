@@ -1,0 +1,1 @@
+"""Error, rates, bytes and time. The stations see none of this."""
