@@ -61,14 +61,14 @@ def telemetry() -> None:
 
 def startup() -> None:
     async def start(count: int) -> float:
-        cluster, begin = Local(), time.perf_counter()
+        supply, begin = Local(), time.perf_counter()
         try:
-            nodes = await cluster.nodes(Need("none", count, None, 20))
+            nodes = await supply.nodes(Need("none", count, None, 20))
             seconds = time.perf_counter() - begin
             await asyncio.gather(*(node.close() for node in nodes))
             return seconds
         finally:
-            await cluster.close()
+            await supply.close()
 
     one, many = in_turns(5, lambda: asyncio.run(start(1)), lambda: asyncio.run(start(16)))
     say("starting one daemon, s", one)
@@ -115,10 +115,10 @@ def large() -> None:
 def carrier() -> None:
     waits, done = [0.0], threading.Event()
 
-    def check_health(cluster: Local) -> None:
+    def check_health(supply: Local) -> None:
         with httpx.Client(trust_env=False, timeout=60) as client:
             while not done.wait(0.2):
-                for url in cluster.urls[::7]:
+                for url in supply.urls[::7]:
                     begin = time.perf_counter()
                     client.get(f"{url}/health").raise_for_status()
                     waits.append(time.perf_counter() - begin)
@@ -126,7 +126,7 @@ def carrier() -> None:
     sectors = {"rings": 1, "sectors": 3, "strongest": 8, "routing": "anchor"}
     with Testbed() as testbed:
         testbed.run("cellular", **sectors, rounds=1)
-        watcher = threading.Thread(target=check_health, args=[testbed.cluster])
+        watcher = threading.Thread(target=check_health, args=[testbed.supply])
         watcher.start()
         try:
             result = testbed.run("cellular", **sectors, batch=3276, symbols=14, tol=1e-2)

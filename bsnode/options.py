@@ -96,7 +96,7 @@ class Method(Strict):
     trace: bool = Field(True, description="score every round, not only the last")
 
 
-class LinkShape(Strict):
+class Impairments(Strict):
     """One direction of an emulated link."""
 
     delay_ms: float = Field(0.0, ge=0, le=10_000)

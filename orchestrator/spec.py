@@ -141,24 +141,24 @@ class TimeOptions(Strict):
     )
 
 
-class _Impairments(Strict):
+class _Overrides(Strict):
     delay_ms: float | None = Field(None, ge=0, le=10_000, description="one-way delay")
     jitter_ms: float | None = Field(None, ge=0, le=10_000, description="uniform, plus or minus")
     rate_mbps: float | None = Field(None, ge=1e-3, le=1e9, description="each way")
     loss: float | None = Field(None, ge=0, le=0.9, description="share of messages lost")
 
 
-class Link(_Impairments):
+class PairOverrides(_Overrides):
     """What differs on the link between two stations, in both directions."""
 
     between: list[Annotated[int, Field(ge=0)]] = Field(min_length=2, max_length=2)
 
 
-class BackhaulOptions(_Impairments):
+class BackhaulOptions(_Overrides):
     """Emulated backhaul"""
 
     backhaul: Literal["ideal", "fibre", "dsl", "wireless"] = Field("ideal", description="a profile")
-    links: list[Link] = Field(default_factory=list, description="single links")
+    links: list[PairOverrides] = Field(default_factory=list, description="single links")
 
 
 class RunOptions(Strict):

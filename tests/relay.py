@@ -7,7 +7,7 @@ import random
 from orchestrator.fleet.supply import Local
 
 
-class RelayedCluster(Local):
+class RelayedSupply(Local):
     """Neighbours reach each daemon through a relay. Control traffic goes straight to it."""
 
     def __init__(self):

@@ -11,14 +11,14 @@ run on any transport and under any CPU load.
 
 import random
 
-from bsnode.options import LinkShape
+from bsnode.options import Impairments
 from bsnode.wire.messages import Stamp
 
 LEAST_RESEND_SECONDS = 1e-3
 
 
 class EmulatedLink:
-    def __init__(self, shape: LinkShape, seed: str) -> None:
+    def __init__(self, shape: Impairments, seed: str) -> None:
         self.shape = shape
         self.random = random.Random(seed)
         self.free_at = 0.0

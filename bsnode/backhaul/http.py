@@ -5,7 +5,7 @@ import asyncio
 import httpx
 
 from bsnode.backhaul import meter
-from bsnode.backhaul.transport import Link
+from bsnode.backhaul.transport import Transport
 from bsnode.credentials import Credentials
 from bsnode.errors import PeerError
 from bsnode.wire.arrays import MSGPACK
@@ -13,7 +13,7 @@ from bsnode.wire.arrays import MSGPACK
 RETRY_SECONDS = 0.05
 
 
-class HttpLink(Link):
+class HttpTransport(Transport):
     def __init__(
         self, neighbour: int, tally: meter.Tally, url: str, credentials: Credentials
     ) -> None:

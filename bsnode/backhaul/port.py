@@ -13,11 +13,11 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.backhaul import meter
 from bsnode.backhaul.emulation import EmulatedLink
-from bsnode.backhaul.transport import Link
+from bsnode.backhaul.transport import Transport
 from bsnode.errors import PeerError
 from bsnode.exchange.hop import Hop, Mail
 from bsnode.limits import MAX_EARLY_MESSAGES
-from bsnode.options import LinkShape, Method
+from bsnode.options import Impairments, Method
 from bsnode.wire import messages
 from bsnode.wire.messages import Stamp
 
@@ -40,7 +40,7 @@ class Port:
         self.station = station
         self.method = method
         self.meter = meter.Meter(neighbours)
-        self.links: dict[int, Link] = {}
+        self.links: dict[int, Transport] = {}
         self.step = 1  # the step whose mail is awaited, or will be next
         self.missing: set[int] = set()
         self.clock = 0.0  # modelled
@@ -55,10 +55,10 @@ class Port:
         self._sent_at: deque[tuple[int, float]] = deque(maxlen=TIMED_STEPS)
         self._arrived_at: deque[tuple[int, dict[int, float]]] = deque(maxlen=TIMED_STEPS)
 
-    def emulate(self, shapes: dict[int, LinkShape] | None, seed: int) -> None:
+    def emulate(self, shapes: dict[int, Impairments] | None, seed: int) -> None:
         """Shape the outgoing links. One that is not named is ideal, but still carries the clock."""
         self._emulated = {
-            other: EmulatedLink(shapes.get(other, LinkShape()), f"{seed}/{self.station}/{other}")
+            other: EmulatedLink(shapes.get(other, Impairments()), f"{seed}/{self.station}/{other}")
             for other in self.meter.links
             if shapes is not None
         }

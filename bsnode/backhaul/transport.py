@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 Deliver = Callable[[int, bytes], None]  # (sender, bytes)
 
 
-class Link(ABC):
+class Transport(ABC):
     """From one station to one neighbour. A socket link adds what it writes to its tally."""
 
     on_socket = True
@@ -25,7 +25,7 @@ class Link(ABC):
         pass
 
 
-class MemoryLink(Link):
+class MemoryTransport(Transport):
     on_socket = False
 
     def __init__(self, sender: int, deliver: Deliver) -> None:

@@ -16,14 +16,14 @@ from websockets.uri import parse_uri
 
 from bsnode.backhaul import meter
 from bsnode.backhaul.frames import Connection
-from bsnode.backhaul.transport import Deliver, Link
+from bsnode.backhaul.transport import Deliver, Transport
 from bsnode.credentials import Credentials
 
 REDIAL_SECONDS = 0.05
 HANDSHAKE_SECONDS = 10.0
 
 
-class SocketLink(Link):
+class SocketTransport(Transport):
     """The end that is dialled. `attach` gives it a connection."""
 
     def __init__(self, neighbour: int, deliver: Deliver, tally: meter.Tally) -> None:
@@ -68,7 +68,7 @@ class SocketLink(Link):
             self.connection.transport.abort()
 
 
-class DiallingLink(SocketLink):
+class DiallingTransport(SocketTransport):
     def __init__(
         self,
         neighbour: int,

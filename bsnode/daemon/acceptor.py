@@ -7,7 +7,7 @@ from websockets.http11 import Request
 from websockets.server import ServerProtocol
 
 from bsnode.backhaul.frames import Connection
-from bsnode.backhaul.websocket import SocketLink
+from bsnode.backhaul.websocket import SocketTransport
 from bsnode.daemon.host import Host
 from bsnode.errors import NotFoundError, RzfError
 from bsnode.web.guard import refusal
@@ -50,11 +50,11 @@ class Acceptor(Connection):
         else:
             self.transport.close()
 
-    def _link(self, path: str) -> SocketLink:
+    def _link(self, path: str) -> SocketTransport:
         match = _PATH.fullmatch(path)
         if match:
             sender, receiver = int(match[2]), int(match[3])
             link = self.host.find(match[1]).port_for(sender, receiver).links[sender]
-            if type(link) is SocketLink:
+            if type(link) is SocketTransport:
                 return link
         raise NotFoundError("there is no WebSocket at this path")

@@ -8,10 +8,10 @@ import numpy as np
 from websockets.exceptions import InvalidURI
 
 from bsnode.backhaul import meter
-from bsnode.backhaul.http import HttpLink
+from bsnode.backhaul.http import HttpTransport
 from bsnode.backhaul.port import Port
-from bsnode.backhaul.transport import Link, MemoryLink
-from bsnode.backhaul.websocket import DiallingLink, SocketLink
+from bsnode.backhaul.transport import MemoryTransport, Transport
+from bsnode.backhaul.websocket import DiallingTransport, SocketTransport
 from bsnode.credentials import Credentials
 from bsnode.daemon.runner import Runner
 from bsnode.errors import InputError, NotFoundError, StateError
@@ -38,21 +38,21 @@ class HostedRun:
             }
         self.emulate(deployment.emulation)
 
-    def _link(self, port: Port, other: int, address: str | None) -> Link:
+    def _link(self, port: Port, other: int, address: str | None) -> Transport:
         if other in self.runners:
-            return MemoryLink(port.station, self.runners[other].port.deliver)
+            return MemoryTransport(port.station, self.runners[other].port.deliver)
         if address is None or not address.startswith(("http://", "https://")):
             raise InputError(f"station {port.station} has no http(s) address for station {other}")
         tally = port.meter.links[other]
         url = f"{address}/runs/{self.name}/links/{port.station}/{other}"
         try:
             if self.deployment.method.transport == "http":
-                return HttpLink(other, tally, url, self.credentials)
+                return HttpTransport(other, tally, url, self.credentials)
             if port.station < other:
-                return DiallingLink(other, port.deliver, tally, url, self.credentials)
+                return DiallingTransport(other, port.deliver, tally, url, self.credentials)
         except (InvalidURI, ValueError):
             raise InputError(f"the address of station {other} is not a URL") from None
-        return SocketLink(other, port.deliver, tally)
+        return SocketTransport(other, port.deliver, tally)
 
     def port_for(self, sender: int, receiver: int) -> Port:
         """The receiver's port, if the sender is a neighbour of it at another daemon."""

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, InstanceOf, model_validator
 
 from bsnode.algorithms.linalg import Array
 from bsnode.limits import MAX_ANTENNAS, MAX_ROUNDS
-from bsnode.options import LinkShape, Method, Strict
+from bsnode.options import Impairments, Method, Strict
 
 CLASSES = ("statistics", "channel", "data")
 COUNTS = ("messages", "payload_bytes", "message_bytes", "wire_bytes")
@@ -86,7 +86,7 @@ class Assignment(Strict):
 class Emulation(Strict):
     seed: int = Field(0, ge=0)
     # For each sending station, the links to its neighbours. Empty: no emulation.
-    links: dict[Number, dict[Number, LinkShape]] = Field(default_factory=dict)
+    links: dict[Number, dict[Number, Impairments]] = Field(default_factory=dict)
 
 
 class Deployment(Strict):

@@ -11,7 +11,7 @@ from bsnode import algorithms as registry
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.remote import Remote
-from orchestrator.fleet.supply import Cluster, InProcess, Local
+from orchestrator.fleet.supply import InProcess, Local, Supply
 from orchestrator.planning.plan import ALGORITHM_OPTIONS
 from orchestrator.results.result import Result
 from orchestrator.results.store import Store
@@ -51,7 +51,7 @@ class Testbed:
         self.store = None
         if store and not self.remote:
             self.store = Store(None if store is True else store)
-        self.cluster: Cluster = Local() if on == "local" else InProcess()
+        self.supply: Supply = Local() if on == "local" else InProcess()
         self.progress = progress or (lambda spec, row: None)
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
@@ -65,7 +65,7 @@ class Testbed:
 
     def close(self) -> None:
         if not self._loop.is_closed():
-            self._call(self.cluster.close())
+            self._call(self.supply.close())
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join(CLEAN_UP_SECONDS)
             self._loop.close()
@@ -106,7 +106,7 @@ class Testbed:
                 name, file, reading = as_file(source)
                 spec = spec.but(**reading, **{option: self.store.uploads.add(name, file)})
             arrays = {}
-        run = await open_run(spec, self._inputs(spec, arrays), self.cluster, self.store)
+        run = await open_run(spec, self._inputs(spec, arrays), self.supply, self.store)
         try:
             run.on_rounds = progress
             await run.start()

@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from bsnode.web.server import serve_from_flags
-from orchestrator.fleet.supply import Cluster, Found, InProcess, Local
+from orchestrator.fleet.supply import Found, InProcess, Local, Supply
 from orchestrator.rest.app import create_app
 from orchestrator.rest.manager import Manager
 from orchestrator.results.store import Store
@@ -20,10 +20,10 @@ def serve(flags: argparse.Namespace) -> int:
         raise InputError("give --on, or --nodes and --discover, not both")
 
     def build(credentials: Credentials) -> FastAPI:
-        cluster: Cluster = Found(urls, names, credentials)
+        supply: Supply = Found(urls, names, credentials)
         if not urls and not names:
-            cluster = InProcess() if flags.on == "inprocess" else Local()
-        return create_app(Manager(cluster, Store(), flags.max_runs), credentials)
+            supply = InProcess() if flags.on == "inprocess" else Local()
+        return create_app(Manager(supply, Store(), flags.max_runs), credentials)
 
     serve_from_flags(flags, build)
     return 0

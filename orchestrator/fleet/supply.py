@@ -35,7 +35,7 @@ class Need(NamedTuple):
     avoid: tuple[str, ...] = ()  # URLs
 
 
-class Cluster(ABC):
+class Supply(ABC):
     @abstractmethod
     async def survey(self) -> list[Info]:
         """Every daemon known now, with `url`, `alive`, and what it says of itself."""
@@ -48,7 +48,7 @@ class Cluster(ABC):
         pass
 
 
-class InProcess(Cluster):
+class InProcess(Supply):
     async def survey(self) -> list[Info]:
         return []
 
@@ -56,7 +56,7 @@ class InProcess(Cluster):
         return [InProcessNode(need.run)]
 
 
-class Found(Cluster):
+class Found(Supply):
     """Daemons that others started. Names are looked up anew for every run."""
 
     def __init__(self, urls: list[str], names: list[str], credentials: Credentials) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 from scipy import sparse
 
 from bsnode.errors import InputError
-from bsnode.options import LinkShape
+from bsnode.options import Impairments
 from orchestrator.spec import BackhaulOptions
 
 # The range of one-way delay in ms, and of rate in Mbit/s.
@@ -15,12 +15,12 @@ PROFILES = {
     "dsl": ((15, 60), (10, 100)),
     "wireless": ((5, 35), (10, 100)),
 }
-Shapes = dict[int, dict[int, LinkShape]]
+Shapes = dict[int, dict[int, Impairments]]
 
 
 def link_shapes(options: BackhaulOptions, neighbours: sparse.csr_array, seed: int) -> Shapes:
     """Each pair of neighbours draws from its profile once. Empty for an ideal backhaul."""
-    for_all = options.model_dump(include=set(LinkShape.model_fields), exclude_none=True)
+    for_all = options.model_dump(include=set(Impairments.model_fields), exclude_none=True)
     if options.backhaul == "ideal" and not for_all and not options.links:
         return {}
     single = {
@@ -36,7 +36,7 @@ def link_shapes(options: BackhaulOptions, neighbours: sparse.csr_array, seed: in
                 rng = random.Random(f"{seed}/{a}/{b}")
                 delay, rate = (rng.uniform(*ends) for ends in PROFILES[options.backhaul])
                 fields = {"delay_ms": delay, "rate_mbps": rate}
-            shape = LinkShape(**(fields | for_all | single.pop((a, b), {})))
+            shape = Impairments(**(fields | for_all | single.pop((a, b), {})))
             shapes.setdefault(a, {})[b] = shapes.setdefault(b, {})[a] = shape
     for a, b in single:
         raise InputError(f"links: stations {a} and {b} share no user, so they have no link")

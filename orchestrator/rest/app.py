@@ -31,7 +31,7 @@ def create_app(manager: Manager, credentials: Credentials) -> FastAPI:
     @app.get("/nodes", tags=["service"])
     async def nodes() -> list[dict[str, Any]]:
         """The daemons known now, and whether each answers."""
-        return await manager.cluster.survey()
+        return await manager.supply.survey()
 
     @app.get("/presets", tags=["service"])
     async def presets() -> dict[str, dict[str, Any]]:

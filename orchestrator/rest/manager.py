@@ -5,7 +5,7 @@ import time
 from collections import Counter
 
 from bsnode.errors import BusyError, StateError
-from orchestrator.fleet.supply import Cluster
+from orchestrator.fleet.supply import Supply
 from orchestrator.results.result import LIVE, Result
 from orchestrator.results.store import Store, brief
 from orchestrator.runs.inputs import find_inputs
@@ -19,8 +19,8 @@ KEPT_OPEN_SECONDS = 600
 
 
 class Manager:
-    def __init__(self, cluster: Cluster, store: Store, max_runs: int) -> None:
-        self.cluster = cluster
+    def __init__(self, supply: Supply, store: Store, max_runs: int) -> None:
+        self.supply = supply
         self.store = store
         self.max_runs = max_runs
         self.runs: dict[str, Run] = {}
@@ -35,7 +35,7 @@ class Manager:
         self._opening += 1
         try:
             await self.tidy()
-            run = await open_run(spec, inputs, self.cluster, self.store)
+            run = await open_run(spec, inputs, self.supply, self.store)
         finally:
             self._opening -= 1
         self.runs[run.id] = run
@@ -81,7 +81,7 @@ class Manager:
 
     async def close(self) -> None:
         await asyncio.gather(*map(self._retire, list(self.runs)))
-        await self.cluster.close()
+        await self.supply.close()
 
     async def _retire(self, run_id: str) -> None:
         if run := self.runs.get(run_id):

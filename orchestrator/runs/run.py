@@ -17,7 +17,7 @@ from bsnode.errors import RzfError, StateError
 from bsnode.wire.control import Order
 from orchestrator.fleet.fleet import Fleet, StationsLost
 from orchestrator.fleet.nodes import Report
-from orchestrator.fleet.supply import Cluster, Need
+from orchestrator.fleet.supply import Need, Supply
 from orchestrator.planning.plan import Plan, check_options
 from orchestrator.results.result import LIVE, Result
 from orchestrator.results.store import Store
@@ -62,8 +62,8 @@ class Run:
         self._pausing = False
         self._turn = asyncio.Lock()  # one command at a time
 
-    async def deploy(self, cluster: Cluster) -> None:
-        self.cluster = cluster
+    async def deploy(self, supply: Supply) -> None:
+        self.supply = supply
         await self._deploy(self.id, self.spec.daemons)
         self.ledger = Ledger(len(self.stations), any(node.url for node in self.fleet.hosted))
         try:
@@ -149,7 +149,7 @@ class Run:
         self.events.append({"round": len(self.rounds), "event": event, **details})
 
     async def _deploy(self, name: str, limit: int | None, avoid: tuple[str, ...] = ()) -> None:
-        nodes = await self.cluster.nodes(
+        nodes = await self.supply.nodes(
             Need(name, len(self.stations), limit, self.spec.timeout, avoid)
         )
         self.fleet, self.deployed = Fleet(self.block.plan, nodes, self.stations), True
@@ -269,9 +269,9 @@ class Run:
 
 
 async def open_run(
-    spec: Spec, inputs: dict[str, Input], cluster: Cluster, store: Store | None
+    spec: Spec, inputs: dict[str, Input], supply: Supply, store: Store | None
 ) -> Run:
     """A paused run on its daemons."""
     run = await asyncio.to_thread(Run, spec, inputs, store)
-    await run.deploy(cluster)
+    await run.deploy(supply)
     return run

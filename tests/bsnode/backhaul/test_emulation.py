@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bsnode.backhaul.emulation import EmulatedLink
-from bsnode.options import LinkShape
+from bsnode.options import Impairments
 from orchestrator import InputError
 from orchestrator.planning.profiles import link_shapes
 from orchestrator.planning.topology import find_topology
@@ -40,7 +40,7 @@ def test_real_time_waits_and_models_the_same_on_daemons(run, on_daemons):
 
 
 def test_jitter_and_loss_follow_their_settings():
-    link = EmulatedLink(LinkShape(delay_ms=10, jitter_ms=3, loss=0.2), "seed")
+    link = EmulatedLink(Impairments(delay_ms=10, jitter_ms=3, loss=0.2), "seed")
     stamps = [link.carry(100, now)[0] for now in range(4000)]
     transits = [stamp.transit for stamp in stamps if not stamp.lost]
     assert 1 - len(transits) / 4000 == pytest.approx(0.2, abs=0.02)

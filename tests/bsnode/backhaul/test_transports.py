@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bsnode.backhaul.port import Port
-from bsnode.backhaul.transport import MemoryLink
+from bsnode.backhaul.transport import MemoryTransport
 from bsnode.errors import PeerError
 from bsnode.exchange.hop import Hop
 from bsnode.options import Method
@@ -13,7 +13,7 @@ from bsnode.wire import arrays, messages
 from orchestrator import Testbed
 from orchestrator.planning.plan import Plan
 from tests.dense import small_channel, timeline
-from tests.relay import RelayedCluster
+from tests.relay import RelayedSupply
 
 NETWORK = {"stations": 5, "users": 6, "strongest": 3, "symbols": 2, "rounds": 14}
 
@@ -45,7 +45,7 @@ def test_every_transport_and_arrival_order_gives_the_same_x(run, on_daemons, mon
                 rng.random() / 200, link.deliver, link.sender, data
             )
 
-    monkeypatch.setattr(MemoryLink, "send", late_and_twice)
+    monkeypatch.setattr(MemoryTransport, "send", late_and_twice)
     for other in [*others, run("paper-small", **options)]:
         assert np.array_equal(other.x, first.x), other.message
         assert other.backhaul["message_bytes"] == first.backhaul["message_bytes"]
@@ -58,7 +58,7 @@ def test_every_transport_and_arrival_order_gives_the_same_x(run, on_daemons, mon
 
 def test_wire_bytes_are_what_a_relay_sees():
     with Testbed() as testbed:
-        testbed.cluster = relays = RelayedCluster()
+        testbed.supply = relays = RelayedSupply()
         for transport in ("websocket", "http"):
             for more in (
                 {},

@@ -12,32 +12,32 @@ from orchestrator.runs.run import open_run
 from orchestrator.spec import parse_spec
 from tests.dense import distance, matrix_of, rzf, timeline
 from tests.processes import all_gone
-from tests.relay import RelayedCluster
+from tests.relay import RelayedSupply
 
 NETWORK = {"stations": 4, "users": 4}
 FAULTS = ["kill", "stop", "reset", "duplicate", "reorder", "stale"]
 TIMEOUT = 5
 
 
-def with_cluster(test):
+def with_supply(test):
     async def main():
-        cluster = RelayedCluster()
+        supply = RelayedSupply()
         try:
-            await test(cluster)
+            await test(supply)
         finally:
-            daemons = [psutil.Process(pid) for pid in cluster.pids.values()]
-            await cluster.close()
+            daemons = [psutil.Process(pid) for pid in supply.pids.values()]
+            await supply.close()
         assert all_gone(daemons)
 
     asyncio.run(main())
 
 
-async def disturbed(cluster, fault, victim=0, after=3, **options):
+async def disturbed(supply, fault, victim=0, after=3, **options):
     """A run that meets a fault after some rounds, while it is going."""
     fields = {"preset": "paper-small", "delay_ms": 3, "timeout": 60, **NETWORK, **options}
     if fault in ("stop", "cut"):
         fields["timeout"] = TIMEOUT
-    run = await open_run(parse_spec(fields), {}, cluster, None)
+    run = await open_run(parse_spec(fields), {}, supply, None)
     url = run.result().stations[victim]["node"]
     try:
         await run.start(after)
@@ -45,21 +45,21 @@ async def disturbed(cluster, fault, victim=0, after=3, **options):
         # Made before any await, so the fault is in place while the run has rounds to go.
         await run.start()
         if fault in ("kill", "stop"):
-            os.kill(cluster.pids[url], signal.SIGKILL if fault == "kill" else signal.SIGSTOP)
+            os.kill(supply.pids[url], signal.SIGKILL if fault == "kill" else signal.SIGSTOP)
         elif fault == "cut":
-            cluster.cut_off = {url}
+            supply.cut_off = {url}
         elif fault == "reset":
             for _ in range(10):
-                cluster.reset()
+                supply.reset()
                 await asyncio.sleep(0.02)
         else:
-            cluster.fault = fault
+            supply.fault = fault
         await run.wait(100)
         assert run.status != "running", "the run hangs"
     finally:
-        cluster.fault, cluster.cut_off = None, set()
+        supply.fault, supply.cut_off = None, set()
         if fault == "stop":
-            os.kill(cluster.pids[url], signal.SIGCONT)
+            os.kill(supply.pids[url], signal.SIGCONT)
         await run.close()
     return run.result()
 
@@ -68,7 +68,7 @@ async def disturbed(cluster, fault, victim=0, after=3, **options):
     "count", [12, pytest.param(200, marks=[pytest.mark.slow, pytest.mark.timeout(1800)])]
 )
 def test_fault_campaign(run, count):
-    async def campaign(cluster):
+    async def campaign(supply):
         rng = random.Random(count)
         for number in range(count):
             fault, victim = FAULTS[number % 6], rng.randrange(4)
@@ -81,7 +81,7 @@ def test_fault_campaign(run, count):
                 if fault in FAULTS[:3]
                 else "websocket",
             }
-            result = await disturbed(cluster, fault, victim, rng.randrange(1, 6), **options)
+            result = await disturbed(supply, fault, victim, rng.randrange(1, 6), **options)
             if fault in ("kill", "stop"):
                 assert result.status == "failed", (fault, options)
                 assert f"station {victim} " in result.message
@@ -90,42 +90,42 @@ def test_fault_campaign(run, count):
                 calm = run("paper-small", **NETWORK, **options)
                 assert result.status == calm.status, (fault, options, result.message)
                 assert np.array_equal(result.x, calm.x)
-        assert cluster.faults_made > count
+        assert supply.faults_made > count
 
-    with_cluster(campaign)
+    with_supply(campaign)
 
 
 def test_resent_bytes_are_counted_apart(run):
-    async def test(cluster):
-        result = await disturbed(cluster, "reset")
+    async def test(supply):
+        result = await disturbed(supply, "reset")
         assert result.backhaul["resent_bytes"] > 0
         assert (
             result.backhaul["message_bytes"]
             == run("paper-small", **NETWORK).backhaul["message_bytes"]
         )
 
-    with_cluster(test)
+    with_supply(test)
 
 
 def test_a_station_cut_off_from_its_neighbours_is_named():
-    async def test(cluster):
+    async def test(supply):
         # All of station 3's links are dialled by the others, so they all pass its relay.
         start = time.monotonic()
-        result = await disturbed(cluster, "cut", victim=3)
+        result = await disturbed(supply, "cut", victim=3)
         assert time.monotonic() - start > TIMEOUT
         assert (result.status, result.message[:10]) == ("failed", "station 3 ")
 
-    with_cluster(test)
+    with_supply(test)
 
 
 def test_the_rest_go_on_without_a_lost_station():
-    async def test(cluster):
+    async def test(supply):
         links = [{"between": [1, 2], "delay_ms": 5}]
-        result = await disturbed(cluster, "kill", 1, survive=True, routing="anchor", links=links)
+        result = await disturbed(supply, "kill", 1, survive=True, routing="anchor", links=links)
         h = matrix_of(timeline("paper-small", **NETWORK).first)
         h[:, 4:8] = 0
         assert result.status == "converged", result.message
         assert distance(result.x, rzf(h, result.s[0], 0.01)) < 1e-6
         assert result.events[0]["stations"] == [1]
 
-    with_cluster(test)
+    with_supply(test)
