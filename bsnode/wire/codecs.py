@@ -1,6 +1,6 @@
 """Number codecs: rows of reals to rows of bytes, and back.
 
-Each row is coded on its own, so a term is rounded the same way on every link. AMP and ADMM need
+Each row is coded on its own, so a term is rounded the same way for every neighbour. AMP and ADMM need
 that: stations keep copies of per-user state, and copies fed with different sums drift apart.
 Of a row with `length` numbers, the first `size(length)` bytes travel; the rest arrive as zeros.
 """
@@ -13,12 +13,15 @@ from numpy.typing import NDArray
 from bsnode.algorithms.linalg import Array, adjoint
 from bsnode.wire.rows import MatrixRows, ValueRows
 
-BLOCK = 24  # reals that share an exponent: the 12 samples of a resource block
+SPAN = 24  # reals that share an exponent: the 12 samples of a resource block
 FACTOR_BITS = 10
+
+# A row's scales and mantissas, or its floats. The first axis of each array runs over rows.
+Coded = tuple[Array, ...]
 
 
 class Codec(ABC):
-    """For rows of up to `width` numbers."""
+    """For rows of up to `width` numbers. `quantize` rounds, and packing loses nothing."""
 
     exact = False
     differential = False  # codes the difference from what the receiver holds
@@ -31,15 +34,29 @@ class Codec(ABC):
         """The bytes of rows with these counts of numbers."""
 
     @abstractmethod
-    def encode(self, rows: Array) -> Array:
-        """[R, width] float64 to [R, size(width)] uint8."""
+    def quantize(self, rows: Array) -> Coded:
+        """From [R, width] float64."""
 
     @abstractmethod
+    def restore(self, coded: Coded, lengths: Array) -> Array:
+        """The rows that a receiver gets, with zeros past each one's length."""
+
+    @abstractmethod
+    def pack(self, coded: Coded) -> Array:
+        """As [R, size(width)] uint8."""
+
+    @abstractmethod
+    def unpack(self, packed: Array) -> Coded: ...
+
+    def encode(self, rows: Array) -> Array:
+        return self.pack(self.quantize(rows))
+
     def decode(self, packed: Array, lengths: Array) -> Array:
-        """The reverse, with zeros past each row's length."""
+        return self.restore(self.unpack(packed), lengths)
 
     def _trim(self, rows: Array, lengths: Array) -> Array:
-        rows[np.arange(self.width) >= lengths[:, None]] = 0
+        if lengths.min(initial=self.width) < self.width:
+            rows[np.arange(self.width) >= lengths[:, None]] = 0
         return rows
 
 
@@ -54,39 +71,53 @@ class Floats(Codec):
     def size(self, lengths: Array) -> Array:
         return lengths * self.dtype.itemsize
 
-    def encode(self, rows: Array) -> Array:
-        return np.ascontiguousarray(rows, self.dtype).view(np.uint8)
+    def quantize(self, rows: Array) -> Coded:
+        return (np.ascontiguousarray(rows, self.dtype),)
 
-    def decode(self, packed: Array, lengths: Array) -> Array:
-        return packed.view(self.dtype).astype(float, copy=False)
+    def restore(self, coded: Coded, lengths: Array) -> Array:
+        return coded[0].astype(float, copy=False)
+
+    def pack(self, coded: Coded) -> Array:
+        return coded[0].view(np.uint8)
+
+    def unpack(self, packed: Array) -> Coded:
+        return (packed.view(self.dtype),)
 
 
 class BlockFloat(Codec):
-    """Per 12 samples, an exponent byte and 24 mantissas. A last, shorter block is not padded."""
+    """Per 12 samples, an exponent byte and 24 mantissas. A last, shorter span is not padded."""
 
     def __init__(self, width: int, bits: int) -> None:
         super().__init__(width)
         self.bits = bits
-        self.blocks = -(-width // BLOCK)
+        self.spans = -(-width // SPAN)
+        self.span_bytes = 3 * bits + 1
 
     def size(self, lengths: Array) -> Array:
-        return _ceiling(lengths, BLOCK) + _ceiling(lengths * self.bits, 8)
+        return _ceiling(lengths, SPAN) + _ceiling(lengths * self.bits, 8)
 
-    def encode(self, rows: Array) -> Array:
-        blocks = _widen(rows, self.blocks * BLOCK).reshape(-1, BLOCK)
-        exponents, mantissas = _block_float(blocks, 1, self.bits)
-        packed = np.hstack([exponents.view(np.uint8), pack_bits(mantissas, self.bits)])
-        return packed.reshape(len(rows), self.blocks * (3 * self.bits + 1))[
-            :, : self.size(np.array(self.width))
-        ]
+    def quantize(self, rows: Array) -> Coded:
+        spans = _widen(rows, self.spans * SPAN).reshape(len(rows), self.spans, SPAN)
+        return _block_float(spans, 2, self.bits)
 
-    def decode(self, packed: Array, lengths: Array) -> Array:
-        size = 3 * self.bits + 1
-        blocks = _widen(packed, self.blocks * size).reshape(-1, size)
-        mantissas = unpack_bits(blocks[:, 1:], self.bits, BLOCK)
-        rows = mantissas * 2.0 ** blocks[:, :1].view(np.int8)
-        rows = rows.reshape(len(packed), self.blocks * BLOCK)[:, : self.width]
-        return self._trim(np.ascontiguousarray(rows), lengths)
+    def restore(self, coded: Coded, lengths: Array) -> Array:
+        exponents, mantissas = coded
+        rows = (mantissas * 2.0**exponents).reshape(len(lengths), self.spans * SPAN)
+        return self._trim(np.ascontiguousarray(rows[:, : self.width]), lengths)
+
+    def pack(self, coded: Coded) -> Array:
+        exponents, mantissas = coded
+        body = pack_bits(mantissas.reshape(-1, SPAN), self.bits)
+        packed = np.hstack([exponents.reshape(-1, 1).view(np.uint8), body])
+        rows = packed.reshape(len(exponents), self.spans * self.span_bytes)
+        return rows[:, : self.size(np.array(self.width))]
+
+    def unpack(self, packed: Array) -> Coded:
+        spans = _widen(packed, self.spans * self.span_bytes).reshape(-1, self.span_bytes)
+        return (
+            spans[:, 0].view(np.int8).reshape(len(packed), self.spans, 1),
+            unpack_bits(spans[:, 1:], self.bits, SPAN).reshape(len(packed), self.spans, SPAN),
+        )
 
 
 class Delta(Codec):
@@ -97,6 +128,8 @@ class Delta(Codec):
 
     differential = True
     BIAS = 176  # steps run from 2^-88 to 2^39; stations work in units where symbols are near 1
+    # Not a power function: its last bit may differ between the hosts of two neighbours.
+    STEPS = np.ldexp(np.tile([1, np.sqrt(2)], 128), (np.arange(256) - BIAS) // 2)
 
     def __init__(self, layout: ValueRows, bits: int) -> None:
         super().__init__(int(layout.lengths(layout.antennas)))
@@ -107,24 +140,25 @@ class Delta(Codec):
     def size(self, lengths: Array) -> Array:
         return self.batch + _ceiling(lengths * self.bits, 8)
 
-    def encode(self, rows: Array) -> Array:
+    def quantize(self, rows: Array) -> Coded:
         half = 1 << (self.bits - 1)
         values = rows.reshape(len(rows), *self.shape)
         peak = np.maximum(abs(values).max((1, 3)), 1e-300)
         scales = np.clip(np.ceil(2 * np.log2(peak / half)) + self.BIAS, 0, 255).astype(np.uint8)
-        mantissas = np.clip(np.floor(values / self._step(scales)), -half, half - 1)
-        return np.hstack([scales, pack_bits(mantissas.reshape(rows.shape), self.bits)])
+        steps = self.STEPS[scales][:, None, :, None]
+        return scales, np.clip(np.floor(values / steps), -half, half - 1).reshape(rows.shape)
 
-    def decode(self, packed: Array, lengths: Array) -> Array:
-        levels = unpack_bits(packed[:, self.batch :], self.bits, self.width) + 0.5
-        values = levels.reshape(len(packed), *self.shape) * self._step(packed[:, : self.batch])
-        return self._trim(values.reshape(levels.shape), lengths)
+    def restore(self, coded: Coded, lengths: Array) -> Array:
+        scales, mantissas = coded
+        levels = (mantissas + 0.5).reshape(len(scales), *self.shape)
+        values = levels * self.STEPS[scales][:, None, :, None]
+        return self._trim(values.reshape(mantissas.shape), lengths)
 
-    def _step(self, scales: Array) -> Array:
-        # Not a power function: its last bit may differ between the hosts at a link's two ends.
-        octaves, odd = np.divmod(scales.astype(int) - self.BIAS, 2)
-        step: Array = np.ldexp(np.where(odd, np.sqrt(2), 1.0), octaves)
-        return step[:, None, :, None]
+    def pack(self, coded: Coded) -> Array:
+        return np.hstack([coded[0], pack_bits(coded[1], self.bits)])
+
+    def unpack(self, packed: Array) -> Coded:
+        return packed[:, : self.batch], unpack_bits(packed[:, self.batch :], self.bits, self.width)
 
 
 class Factors(Codec):
@@ -144,24 +178,35 @@ class Factors(Codec):
             return self.single.size(lengths)
         return self.layout.batch + _ceiling(lengths * self.bits, 8)
 
-    def encode(self, rows: Array) -> Array:
+    def quantize(self, rows: Array) -> Coded:
         factors = self.layout.flatten(_cholesky(self.layout.restore(rows)))
         if self.bits is None:
-            return self.single.encode(factors)
-        exponents, mantissas = _block_float(self._by_matrix(factors), 1, self.bits)
-        body = pack_bits(mantissas.reshape(rows.shape), self.bits)
-        return np.hstack([exponents[:, 0].view(np.uint8), body])
+            return self.single.quantize(factors)
+        return _block_float(self._by_matrix(factors), 1, self.bits)
 
-    def decode(self, packed: Array, lengths: Array) -> Array:
+    def restore(self, coded: Coded, lengths: Array) -> Array:
         if self.bits is None:
-            rows = self.single.decode(packed, lengths)
+            rows = self.single.restore(coded, lengths)
         else:
-            batch = self.layout.batch
-            mantissas = self._by_matrix(unpack_bits(packed[:, batch:], self.bits, self.width))
-            rows = mantissas * 2.0 ** packed[:, None, :batch].view(np.int8)
-            rows = self._trim(rows.reshape(len(packed), self.width), lengths)
+            exponents, mantissas = coded
+            rows = (mantissas * 2.0**exponents).reshape(len(lengths), self.width)
+            rows = self._trim(rows, lengths)
         factors = self.layout.restore(rows, mirror=False)
         return self.layout.flatten(factors @ adjoint(factors))
+
+    def pack(self, coded: Coded) -> Array:
+        if self.bits is None:
+            return self.single.pack(coded)
+        exponents, mantissas = coded
+        body = pack_bits(mantissas.reshape(len(mantissas), self.width), self.bits)
+        return np.hstack([exponents[:, 0].view(np.uint8), body])
+
+    def unpack(self, packed: Array) -> Coded:
+        if self.bits is None:
+            return self.single.unpack(packed)
+        batch = self.layout.batch
+        mantissas = unpack_bits(packed[:, batch:], self.bits, self.width)
+        return packed[:, None, :batch].view(np.int8), self._by_matrix(mantissas)
 
     def _by_matrix(self, rows: Array) -> Array:
         return rows.reshape(len(rows), self.layout.antennas**2, self.layout.batch)

@@ -14,7 +14,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import msgpack
+import numpy as np
 
+from bsnode.algorithms.linalg import Array
 from bsnode.errors import PeerError
 
 WIRE_VERSION = 1
@@ -46,6 +48,19 @@ def encode(step: int, note: bytes | None, parts: Sequence[Part]) -> bytes:
     # Sized at once: the default is 256 KiB, even for the smallest message.
     data: bytes = msgpack.Packer(buf_size=size + 128).pack(fields)
     return data
+
+
+def step_bytes(step: int) -> int:
+    return 1 if step < 128 else 2 if step < 1 << 8 else 3 if step < 1 << 16 else 5
+
+
+def sizes(step: int, notes: Array | int, parts: Sequence[Array]) -> Array:
+    """The lengths that `encode` would give, for many messages with notes and parts this long."""
+    total: Array = np.zeros(len(parts[0]), int)
+    for part in reversed(parts):
+        total += (total + part > 0) * (part + 2 + (part >= 1 << 8) + 2 * (part >= 1 << 16))
+    total += 2 + step_bytes(step) + notes + (notes > 0)
+    return total
 
 
 def stamped(data: bytes, stamp: Stamp) -> bytes:

@@ -86,6 +86,30 @@ def test_any_part_gives_finite_numbers_or_a_peer_error(name, part, right_size):
     assert np.isfinite(receiver.table.totals()).all()
 
 
+@given(st.sampled_from(NAMES), st.integers(1, 14), st.integers(-20, 8), st.booleans())
+def test_rounding_alone_gives_what_the_bytes_give(name, batch, decades, matrices):
+    a = gaussian(np.random.default_rng(batch), batch, 3, 3, 3) * 10.0**decades
+    antennas = np.array([3, 1, 2])
+    a *= (np.arange(3) < antennas[:, None])[..., None]
+    layout = MatrixRows(batch, 3) if matrices else ValueRows(batch, 3, 3)
+    codec = (codecs.covariance_codec if matrices else codecs.value_codec)(name, layout)
+    rows = layout.flatten(a @ a.conj().swapaxes(2, 3) if matrices else a)
+    lengths, packed = layout.lengths(antennas), codec.encode(rows).copy()
+    packed[np.arange(packed.shape[1]) >= codec.size(lengths)[:, None]] = 0  # never sent
+    rounded = codec.restore(codec.quantize(rows), lengths)
+    assert np.array_equal(rounded, codec.decode(packed, lengths))
+
+
+@given(
+    st.sampled_from([1, 127, 128, 255, 256, 65_535, 65_536]),
+    st.sampled_from([0, 5, 16]),
+    st.lists(st.sampled_from([0, 1, 255, 256, 65_535, 65_536]), min_size=1, max_size=4),
+)
+def test_a_message_is_counted_without_being_built(step, note, parts):
+    built = messages.encode(step, bytes(note) or None, [bytes(size) for size in parts])
+    assert messages.sizes(step, np.array([note]), np.array(parts)[:, None]) == [len(built)]
+
+
 FIELDS = st.none() | st.integers(0, 2**64 - 1) | st.sampled_from([0, 255, 256, 65_536]).map(bytes)
 
 
