@@ -3,18 +3,18 @@
 import numpy as np
 
 from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
-from bsnode.algorithms.linalg import energy
 from bsnode.errors import InputError
 
 
 class Admm(Algorithm):
     accepts = frozenset({"rho"})
+    vectorized = True
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if self.method.rho is None:
             raise InputError("admm needs a value for rho")
         self.half_rho = self.method.rho / 2
-        self.gram = site.stacked_adjoint @ site.stacked
+        self.gram = site.backward(site.h)
         self.inverse = self.half_rho * np.linalg.inv(self.half_rho * self.gram + site.eye_n)
         if not warm:
             self.z = self.m = self.u = np.zeros_like(site.s)
@@ -29,4 +29,4 @@ class Admm(Algorithm):
         self.u = self.u + self.m - self.z
         g = -half_rho * self.u
         self.primal = site.user_energy(site.s - sums.values - g)
-        self.dual = energy(self.x - site.backward(g))
+        self.dual = site.energy(self.x - site.backward(g))

@@ -7,11 +7,12 @@ when a station has fewer streams than antennas.
 import numpy as np
 
 from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
-from bsnode.algorithms.linalg import Array, damp, energy
+from bsnode.algorithms.linalg import Array, damp
 
 
 class Amp(Algorithm):
     accepts = frozenset({"damping"})
+    vectorized = True
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if not warm:
@@ -30,7 +31,7 @@ class Amp(Algorithm):
         """The lines for g and x, given W = (Omega + I)^-1 and V = (Sigma + I)^-1."""
         site, damping = self.site, self.method.damping
         miss = site.s - hx - self.g
-        self.primal, self.dual = site.user_energy(miss), energy(self.x - self.hg)
+        self.primal, self.dual = site.user_energy(miss), site.energy(self.x - self.hg)
         # W (s - H x + Omega g) = g + W (s - H x - g), and V (Sigma x + b) = x + V (b - x).
         self.g = damp(self.g + w @ miss, self.g, damping)
         self.hg = site.backward(self.g)

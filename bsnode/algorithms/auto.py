@@ -3,6 +3,7 @@
 from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
 from bsnode.algorithms.bp import Bp
 from bsnode.algorithms.pcg import Pcg
+from bsnode.algorithms.requests import Coding
 
 
 class SettlingBp(Bp):
@@ -12,6 +13,7 @@ class SettlingBp(Bp):
 
 class Auto(Algorithm):
     accepts = frozenset({"damping", "covariances", "zero_beta"})
+    vectorized = True
 
     @property
     def can_hand_over(self) -> bool:
@@ -37,7 +39,7 @@ class Auto(Algorithm):
     def round(self) -> Steps:
         if self.guess_due:
             # BP leaves each station with a g_k of its own. Their mean is the common start.
-            sums: Sums = yield Share(self.active.g * self.site.share, exact=True)
+            sums: Sums = yield Share(self.active.g * self.site.share, coding=Coding(exact=True))
             self.active.g, self.guess_due = sums.values, False
         yield from self.active.round()
         self.x, self.primal, self.dual = self.active.x, self.active.primal, self.active.dual

@@ -8,6 +8,8 @@ from bsnode.options import Method
 
 
 class Ccoi(Amp):
+    vectorized = True
+
     @classmethod
     def needs_statistics(cls, method: Method) -> bool:
         return True

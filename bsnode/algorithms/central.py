@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm, Gather, Parcel, Scatter, Site, Steps, Traffic
+from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array, adjoint
+from bsnode.algorithms.requests import Gather, Parcel, Scatter
 
 
 class Central(Algorithm):
     iterative = False
     accepts = frozenset({"zero_beta"})
+    vectorized = True
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if "channel" in changed:
@@ -17,54 +19,57 @@ class Central(Algorithm):
             self.channels: dict[int, tuple[Array, Array]] = {}
 
     def round(self) -> Steps:
-        parcels: list[Parcel] = yield Gather(self._parcel())
+        parcels: list[Parcel] = yield Gather(self._parcels())
         self.channel_due = False
-        answer: Parcel = yield Scatter(self._solve(parcels) if parcels else [])
-        self.x = answer.arrays["data"].reshape(self.x.shape)
+        answers: list[Parcel] = yield Scatter(self._solve(parcels) if parcels else [])
+        self.x = np.reshape([answer.arrays["data"] for answer in answers], self.x.shape)
 
-    def _parcel(self) -> Parcel:
+    def _parcels(self) -> list[Parcel]:
         """Labels: four numbers a user. Only a user's anchor sends its symbols."""
         site = self.site
         real = np.arange(site.h.shape[2]) < site.antennas[:, None]
-        labels = np.stack([site.users, site.antennas, site.anchored, site.ridge[:, :1].sum(1)], 1)
-        arrays: dict[Traffic, Array] = {}
-        if not self.method.precoder:
-            arrays["data"] = site.s[:, real & site.anchored[:, None]].ravel()
-        else:
+        spoken_for = real & site.anchored[:, None]
+        labels = [site.users, site.antennas, site.anchored, site.ridge[:, 0]]
+        s = site.s
+        if self.method.precoder:
             # The symbols are rows of the identity: one value each, and where it stands.
-            rows = site.s[0, real & site.anchored[:, None]]
-            arrays["data"] = rows.sum(1) + 0j
-            labels = np.column_stack([labels, abs(site.s[0, :, 0]).argmax(1)])
-        if self.channel_due:
-            arrays["channel"] = site.h[:, real].ravel()
-        return Parcel(site.station, [site.h.shape[3], *labels.astype(int).ravel().tolist()], arrays)
+            labels.append(abs(s[0, :, 0]).argmax(1))
+            s = s[:1].sum(3)
+        table = np.stack(labels, 1).astype(int)
+        parcels = []
+        for station, own in site.each:
+            arrays: dict[Traffic, Array] = {"data": s[:, own][:, spoken_for[own]].ravel()}
+            if self.channel_due:
+                arrays["channel"] = site.h[:, own][:, real[own]].ravel()
+            parcels.append(Parcel(station, [site.h.shape[3], *table[own].ravel().tolist()], arrays))
+        return parcels
 
     def _solve(self, parcels: list[Parcel]) -> list[Parcel]:
-        batch, _, symbols = self.x.shape
+        batch, _, symbols = self.x.shape[-3:]
         width = 5 if self.method.precoder else 4
-        tables = [np.array(parcel.labels[1:], int).reshape(-1, width) for parcel in parcels]
-        users = sorted({(row[0], row[1], row[3]) for table in tables for row in table.tolist()})
-        ends = np.cumsum([antennas for _, antennas, _ in users], dtype=int)
-        streams = {k: np.arange(end - m, end) for (k, m, _), end in zip(users, ends, strict=True)}
-        ridge = np.array([value for _, m, value in users for _ in range(m)], complex)
+        table = np.array([n for parcel in parcels for n in parcel.labels[1:]], int)
+        table = table.reshape(-1, width)
+        # From here on, the table has a row for each antenna of each link's user.
+        antennas = table[:, 1]
+        antenna = np.arange(antennas.sum()) - np.repeat(np.cumsum(antennas) - antennas, antennas)
+        table = np.repeat(table, antennas, 0)
+        keys = table[:, 0] * antennas.max(initial=1) + antenna
+        _, first, streams = np.unique(keys, return_index=True, return_inverse=True)
 
-        def rows_of(table: Array) -> Array:
-            return np.concatenate([np.zeros(0, int), *(streams[k] for k in table[:, 0])])
-
-        s = np.zeros((batch, len(ridge), symbols), complex)
-        for parcel, table in zip(parcels, tables, strict=True):
-            anchored = table[table[:, 2] == 1]
-            rows = rows_of(anchored)
+        s = np.zeros((batch, len(first), symbols), complex)
+        end = 0
+        for parcel in parcels:
+            own = slice(end, end := end + sum(parcel.labels[2::width]))
+            rows, anchored = streams[own], table[own, 2] == 1
             if self.method.precoder:
-                columns = [row[4] + i for row in anchored for i in range(row[1])]
-                s[:, rows, columns] = parcel.arrays["data"]
-            else:
-                s[:, rows] = parcel.arrays["data"].reshape(batch, len(rows), symbols)
+                columns = table[own, 4] + antenna[own]
+                s[:, rows[anchored], columns[anchored]] = parcel.arrays["data"]
+            elif anchored.any():
+                s[:, rows[anchored]] = parcel.arrays["data"].reshape(batch, -1, symbols)
             if "channel" in parcel.arrays:
-                rows = rows_of(table)
                 h = parcel.arrays["channel"].reshape(batch, len(rows), parcel.labels[0])
                 self.channels[parcel.station] = rows, h
-        gram = np.tile(np.diag(ridge), (batch, 1, 1))
+        gram = np.tile(np.diag(table[first, 3] + 0j), (batch, 1, 1))
         for rows, h in self.channels.values():
             gram[:, rows[:, None], rows] += h @ adjoint(h)
         g = np.linalg.solve(gram, s)

@@ -33,11 +33,11 @@ def ratio(a: Array, b: Array) -> Array:
     return quotient
 
 
-def rzf(h: Array, s: Array, ridge: Array) -> Array:
-    """H^H (H H^H + diag(ridge))^-1 s, for h [B, M, N], s [B, M, S] and ridge [M] of 0 or 1."""
-    rows, columns = h.shape[1:]
+def rzf(h: Array, s: Array) -> Array:
+    """H^H (H H^H + I)^-1 s, for h [..., M, N] and s [..., M, S], by the smaller inverse."""
+    rows, columns = h.shape[-2:]
     h_adjoint = adjoint(h)
-    if rows > columns and ridge.all():
+    if rows > columns:
         return np.linalg.solve(h_adjoint @ h + np.eye(columns), h_adjoint @ s)
-    x: Array = h_adjoint @ np.linalg.solve(h @ h_adjoint + np.diag(ridge), s)
+    x: Array = h_adjoint @ np.linalg.solve(h @ h_adjoint + np.eye(rows), s)
     return x

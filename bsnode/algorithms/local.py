@@ -1,7 +1,6 @@
 """Baselines that use no backhaul."""
 
 from bsnode.algorithms.base import Algorithm, Steps
-from bsnode.algorithms.linalg import rzf
 
 
 class MaximumRatio(Algorithm):
@@ -9,6 +8,7 @@ class MaximumRatio(Algorithm):
 
     iterative = False
     cooperative = False
+    vectorized = True
 
     def round(self) -> Steps:
         self.x = self.site.backward(self.site.s)
@@ -18,8 +18,8 @@ class MaximumRatio(Algorithm):
 class LocalRzf(MaximumRatio):
     """Each station runs RZF on its own channels, as if it were alone."""
 
+    vectorized = True
+
     def round(self) -> Steps:
-        site = self.site
-        s = site.s.reshape(*site.stacked.shape[:2], site.s.shape[-1])
-        self.x = rzf(site.stacked, s, site.ridge.ravel())
+        self.x = self.site.channel.rzf(self.site.s)
         yield from ()

@@ -9,20 +9,23 @@ import numpy as np
 
 from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Sums, Traffic
 from bsnode.algorithms.linalg import Array, ratio
+from bsnode.algorithms.requests import Coding
+from bsnode.algorithms.site import PerStation
 from bsnode.options import Method
 
 
 class Pcg(Algorithm):
     accepts = frozenset({"zero_beta"})
+    vectorized = True
     p: Array  # the search direction
     ap: Array  # (H H^H + beta I) p
     gamma: Array
     a: Array  # the step length
-    drift: float  # what single precision hides from r, as a squared norm
+    drift: PerStation  # what single precision hides from r, as a squared norm
 
     def __init__(self, site: Site, method: Method, exact: bool = False) -> None:
         # Rounding errors stay in the residual for good, so a coarse codec would give a wrong x.
-        self.exact = exact or method.codec != "complex64"
+        self.coding = Coding(exact=exact or method.codec != "complex64")
         super().__init__(site, method)
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
@@ -41,12 +44,12 @@ class Pcg(Algorithm):
         assert self.r is not None and self.preconditioner is not None
         u = self.preconditioner @ self.r
         hu = site.backward(u)
-        sums: Sums = yield Share(site.forward(hu), exact=self.exact)
-        weighted = u.conj() * site.share
+        sums: Sums = yield Share(site.forward(hu), coding=self.coding)
         # gamma = r^H u and delta = u^H (H H^H + beta I) u, each [B, S]
-        gamma = (weighted * self.r).real.sum((1, 2))
-        delta = (weighted * ridge * u).real.sum((1, 2)) + (hu.conj() * hu).real.sum(1)
-        gamma, delta = yield Reduce(np.stack([gamma, delta]))
+        weighted = u.conj() * site.share
+        gamma = site.total((weighted * self.r).real)
+        delta = site.total((weighted * ridge * u).real) + (hu.conj() * hu).real.sum(-2)
+        gamma, delta = yield Reduce(np.stack([gamma, delta], -3))
         b = ratio(gamma, self.gamma)
         a = ratio(gamma, delta - b * ratio(gamma, self.a))
         self.gamma, self.a = gamma, a
@@ -57,22 +60,22 @@ class Pcg(Algorithm):
         self.r = self.r - a * self.ap
         self.x = site.backward(self.g)
         residual = site.user_energy(self.r)
-        if not self.exact:
-            self.drift += 2.0**-48 * residual
+        if not self.coding.exact:
+            self.drift = self.drift + 2.0**-48 * residual
         self.primal, self.dual = residual + self.drift, 0.0
 
     def _start(self) -> Steps:
         site = self.site
         if self.preconditioner is None:
-            sums: Sums = yield Share(covariances=site.project(site.eye_n), exact=self.exact)
+            sums: Sums = yield Share(covariances=site.project(site.eye_n), coding=self.coding)
             self.preconditioner = np.linalg.inv(
                 sums.covariances + site.ridge[..., None] * site.eye_m
             )
         r = site.s
         if self.warm:
-            sums = yield Share(site.forward(site.backward(self.g)), exact=self.exact)
+            sums = yield Share(site.forward(site.backward(self.g)), coding=self.coding)
             r = r - sums.values - site.ridge[..., None] * self.g
         self.r = r
         self.p = self.ap = np.zeros_like(r)
         self.gamma = self.a = np.zeros((r.shape[0], r.shape[3]))
-        self.drift = 0.0 if self.exact else 2.0**-48 * site.user_energy(site.s)
+        self.drift = 0.0 if self.coding.exact else 2.0**-48 * site.user_energy(site.s)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bsnode.algorithms.base import Reduce, Share, Site
-from bsnode.algorithms.linalg import Array, energy, trace_of_product
+from bsnode.algorithms.linalg import Array, trace_of_product
 
 SETTLED = 1e-3
 CHECK_EVERY = 5
@@ -22,20 +22,20 @@ FAITHFUL_STEPS = 30
 def amp_matrices(site: Site) -> Generator[Share | Reduce, Any, list[tuple[Array, Array]]]:
     """(Omega_k + I)^-1 and V_l for each round of CCoI-aided AMP."""
     matrices = []
-    v = site.eye_n
+    v = _first_v(site)
     for step in range(1, MOST_STEPS + 1):
         sums = yield Share(covariances=_mean_projection(site, v), traffic="statistics")
         w = np.linalg.inv(sums.covariances + site.eye_m)
         old, v = v, _mean_v(site, w)
         matrices.append((w, v))
-        if step >= FAITHFUL_STEPS and (yield from _settled(step, v, old)):
+        if step >= FAITHFUL_STEPS and (yield from _settled(site, step, v, old)):
             break
     return matrices
 
 
 def bp_covariances(site: Site) -> Generator[Share | Reduce, Any, Array]:
     """The C_kl [1, U, M, M] that BP reaches on the average channel."""
-    v = site.eye_n
+    v = _first_v(site)
     c = _mean_projection(site, v)
     for step in range(1, MOST_STEPS + 1):
         sums = yield Share(covariances=c, others=True, traffic="statistics")
@@ -43,28 +43,36 @@ def bp_covariances(site: Site) -> Generator[Share | Reduce, Any, Array]:
         old, v = v, _mean_v(site, w)
         s = _mean_projection(site, v)
         c = np.linalg.solve(site.eye_m - s @ w, s)
-        if (yield from _settled(step, v, old)):
+        if (yield from _settled(site, step, v, old)):
             break
     return c
+
+
+def _first_v(site: Site) -> Array:
+    """Each station's identity, with a batch of one."""
+    return site.zero_x()[..., :1, :, :1] + site.eye_n
 
 
 def _mean_projection(site: Site, v: Array) -> Array:
     """E[H V H^H] = tr(T V) / N * R, as [1, U, M, M]."""
     assert site.r is not None and site.t is not None
-    c: Array = (trace_of_product(site.t, v)[:, None, None] / len(v) * site.r)[None]
+    traces = trace_of_product(site.t, site.to_users(v))
+    c: Array = traces[..., None, None] / len(site.eye_n) * site.r
     return c
 
 
 def _mean_v(site: Site, w: Array) -> Array:
     """(I + sum_k E[H^H W H])^-1, with E[H^H W H] = tr(R W) / N * T."""
     assert site.r is not None and site.t is not None
-    weights = trace_of_product(site.r, w[0]) / len(site.eye_n)
-    return np.linalg.inv(site.eye_n + np.einsum("u,uij->ij", weights, site.t))
+    weights = trace_of_product(site.r, w) / len(site.eye_n)
+    n = len(site.eye_n)
+    total = site.total(weights[..., None, None] * site.t.reshape(-1, 1, n * n))
+    return np.linalg.inv(site.eye_n + total.reshape(*total.shape[:-1], n, n))
 
 
-def _settled(step: int, v: Array, old: Array) -> Generator[Reduce, Any, bool]:
+def _settled(site: Site, step: int, v: Array, old: Array) -> Generator[Reduce, Any, bool]:
     if step % CHECK_EVERY:
         return False
-    change = np.array([energy(np.linalg.solve(old, v - old)) / len(v)])
-    largest = yield Reduce(change, np.maximum, "statistics")
+    change = np.asarray(site.energy(np.linalg.solve(old, v - old))) / len(site.eye_n)
+    largest = yield Reduce(change[..., None], np.maximum, "statistics")
     return bool(largest[0] < SETTLED**2)

@@ -10,8 +10,8 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from bsnode.algorithms.base import Parcel, Reduce, Traffic
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.requests import Parcel, Reduce, Traffic
 from bsnode.errors import PeerError
 from bsnode.exchange.hop import Hop, Hops, Mail
 from bsnode.wire import messages

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from bsnode import algorithms
-from bsnode.algorithms.base import Gather, Reduce, Share, Site, Sums, Traffic
+from bsnode.algorithms.base import Reduce, Share, Site, Sums, Traffic
 from bsnode.algorithms.linalg import Array, energy, ratio
+from bsnode.algorithms.requests import Gather
 from bsnode.errors import InputError
 from bsnode.exchange.hop import Hops
 from bsnode.exchange.routing import ROUTERS
@@ -90,9 +91,9 @@ class Station:
             elif isinstance(request, Reduce):
                 answer = yield from self.tree.reduce(request)
             elif isinstance(request, Gather):
-                answer = yield from self.tree.gather(request.parcel)
+                answer = yield from self.tree.gather(request.parcels[0])
             else:
-                answer = yield from self.tree.scatter(request.parcels)
+                answer = [(yield from self.tree.scatter(request.parcels))]
         outcome = self._judge() if algorithm.iterative else "solved"
         if outcome and outcome != "diverged":
             yield from self._agree_on_power()

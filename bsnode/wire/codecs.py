@@ -1,7 +1,7 @@
 """Number codecs: rows of reals to rows of bytes, and back.
 
-Each row is coded on its own, so a term is rounded the same way for every neighbour. AMP and ADMM need
-that: stations keep copies of per-user state, and copies fed with different sums drift apart.
+Each row is coded on its own, so a term is rounded the same way for every neighbour. AMP and ADMM
+need that: stations keep copies of per-user state, and copies fed with different sums drift apart.
 Of a row with `length` numbers, the first `size(length)` bytes travel; the rest arrive as zeros.
 """
 

@@ -1,0 +1,106 @@
+"""What an algorithm may ask for. It never learns how the answer travelled."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+
+# How often a byte is paid: per change of CCoI, per coherence block, or per symbol.
+Traffic = Literal["statistics", "channel", "data"]
+
+
+class Coding(NamedTuple):
+    """What a codec may do to a share's terms, and what it needs to know for that."""
+
+    exact: bool = False  # use complex128, whatever the run's codec
+    # Send a covariance only when it has moved by more than this fraction. None: always.
+    settle: float | None = None
+    # BP's values are H x - C g. Given g, a codec that rounds or holds back C mends them to match.
+    g: Array | None = None  # [B, U, M, S]
+    # [B or 1, U]. A covariance well below this size hardly matters to its user.
+    floor: Array | None = None
+
+
+def _of_coding(name: str) -> Any:
+    def change(share: "Share", value: Any) -> None:
+        share.coding = share.coding._replace(**{name: value})
+
+    return property(lambda share: getattr(share.coding, name), change)
+
+
+@dataclass(init=False)
+class Share:
+    """Add up one term per user over that user's stations. The answer is a `Sums`."""
+
+    values: Array | None  # [B, U, M, S]
+    covariances: Array | None  # [B or 1, U, M, M], Hermitian and not negative
+    others: bool  # leave this station's own term out of its sum
+    traffic: Traffic  # the class of the covariances; values are always data
+    coding: Coding
+
+    def __init__(
+        self,
+        values: Array | None = None,
+        covariances: Array | None = None,
+        others: bool = False,
+        traffic: Traffic = "channel",
+        *hints: Any,
+        coding: Coding = Coding(),  # noqa: B008
+        **named_hints: Any,
+    ) -> None:
+        self.values, self.covariances = values, covariances
+        self.others, self.traffic = others, traffic
+        self.coding = Coding(*hints) if hints else coding
+        for name, value in named_hints.items():
+            if name not in ("exact", "settle", "pull", "floor"):
+                raise TypeError(f"a Share has no field {name!r}")
+            setattr(self, name, value)
+
+    # The fields of `coding` can also be given, read and set one by one, under these names.
+    exact, settle, pull, floor = map(_of_coding, Coding._fields)
+
+
+class Sums(NamedTuple):
+    """Covariances that are the very object of the last answer have not changed."""
+
+    values: Array
+    covariances: Array
+
+
+@dataclass(slots=True)
+class Reduce:
+    """Combine a real array over all connected stations. Each gets the same answer.
+
+    From `Sites`, the values have a first axis over stations, and the answer has none.
+    """
+
+    values: Array
+    combine: np.ufunc = np.add
+    traffic: Traffic = "data"
+
+
+class Parcel(NamedTuple):
+    """One station's part of a gather or a scatter."""
+
+    station: int
+    labels: list[int]
+    arrays: dict[Traffic, Array]  # flat and complex
+
+
+@dataclass(slots=True)
+class Gather:
+    """Carry each station's parcel to the root of the tree, which alone is answered with all."""
+
+    parcels: list[Parcel]
+
+
+@dataclass(slots=True)
+class Scatter:
+    """Carry the root's parcels to their stations. The answer has each station's own."""
+
+    parcels: list[Parcel]
+
+
+Request = Share | Reduce | Gather | Scatter

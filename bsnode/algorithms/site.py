@@ -1,0 +1,153 @@
+"""What an algorithm sees: one station's own part, or those of many stations side by side.
+
+Axes: B batch, U the station's users, M user antennas (zero-padded to the station's largest user),
+N station antennas, S symbols. Channel and symbols arrive divided by sqrt(beta), so beta is 1.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array, adjoint, energy
+from bsnode.algorithms.stacks import Stack, runs_of
+
+PerStation = Any  # a float for a `Site`, and [L] for `Sites`
+
+
+@dataclass(frozen=True)
+class Site:
+    """All that one station knows."""
+
+    station: int
+    users: Array  # [U] numbers in the network
+    antennas: Array  # [U] antennas of each user
+    degree: Array  # [U] how many stations serve each user
+    anchored: Array  # [U] whether this station speaks for the user
+    h: Array  # [B, U, M, N]
+    s: Array  # [B, U, M, S]
+    ridge: Array  # [U, M] what is left of beta: 1, or 0 for plain zero-forcing
+    r: Array | None = None  # [U, M, M]
+    t: Array | None = None  # [U, N, N]
+
+    @cached_property
+    def stacked(self) -> Array:
+        """The users' channels on top of one another, [B, U M, N]."""
+        batch, users, m, n = self.h.shape
+        return self.h.reshape(batch, users * m, n)
+
+    @cached_property
+    def stacked_adjoint(self) -> Array:
+        return np.ascontiguousarray(adjoint(self.stacked))
+
+    @cached_property
+    def h_adjoint(self) -> Array:
+        return np.ascontiguousarray(adjoint(self.h))
+
+    @cached_property
+    def eye_m(self) -> Array:
+        return np.eye(self.h.shape[2])
+
+    @cached_property
+    def eye_n(self) -> Array:
+        return np.eye(self.h.shape[3])
+
+    @cached_property
+    def share(self) -> Array:
+        """[U, 1, 1]. With these weights, a sum over all stations counts each user once."""
+        return 1.0 / self.degree[:, None, None]
+
+    @cached_property
+    def channel(self) -> Stack:
+        return self.stack(self.h)
+
+    @cached_property
+    def each(self) -> list[tuple[int, slice]]:
+        """Each station's number, and its part of the U axis."""
+        return [(self.station, slice(0, len(self.users)))]
+
+    def stack(self, matrices: Array) -> Stack:
+        """Any matrices [B, U, M, N], ready for products like those with the channel."""
+        return Stack(matrices, None)
+
+    def forward(self, x: Array) -> Array:
+        """H_kl x for every user: [B, N, S] to [B, U, M, S]."""
+        return self.channel.times(x)
+
+    def backward(self, g: Array) -> Array:
+        """The sum over users of H_kl^H g_k: [B, U, M, S] to [B, N, S]."""
+        return self.channel.adjoint_times(g)
+
+    def project(self, v: Array) -> Array:
+        """H_kl V H_kl^H for every user: [B, N, N] to [B, U, M, M]."""
+        c: Array = self.forward(v) @ self.h_adjoint
+        return c
+
+    def total(self, values: Array) -> Array:
+        """The sum over the station's users and their antennas: [B, U, M, S] to [B, S]."""
+        return self.channel.total(values)
+
+    def to_users(self, values: Array) -> Array:
+        """The station's values for each of its users: [B, ...] to [B, U or 1, ...]."""
+        return values[:, None]
+
+    def energy(self, x: Array) -> PerStation:
+        """The squared norm of the station's [B, N, S]."""
+        return energy(x)
+
+    def user_energy(self, values: Array) -> PerStation:
+        """This station's part of the network-wide squared norm of per-user values."""
+        return float(self._shared_squares(values).sum())
+
+    def zero_x(self) -> Array:
+        return np.zeros((self.h.shape[0], self.h.shape[3], self.s.shape[3]), complex)
+
+    def _shared_squares(self, values: Array) -> Array:
+        batch, users, m, symbols = values.shape
+        reals = np.ascontiguousarray(values, complex).view(float)
+        reals = reals.reshape(batch, users, 2 * m * symbols)
+        squares: Array = np.einsum("bui,bui->u", reals, reals) / self.degree
+        return squares
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sites(Site):
+    """L stations with the same M and N, so that one NumPy call serves them all.
+
+    The U axis has the first station's users, then the second's, and so on. What a station has one
+    of gains a first axis of L: x is [L, B, N, S]. No method lets two stations' numbers meet.
+    """
+
+    stations: Array  # [L] numbers in the network; `station` is the first
+    user_counts: Array  # [L]
+
+    @cached_property
+    def each(self) -> list[tuple[int, slice]]:
+        ends = np.cumsum(self.user_counts).tolist()
+        return list(zip(self.stations.tolist(), map(slice, [0, *ends], ends), strict=False))
+
+    @cached_property
+    def _owners(self) -> Array:
+        return np.repeat(np.arange(len(self.stations)), self.user_counts)
+
+    @cached_property
+    def _runs(self) -> Any:
+        return runs_of(self.user_counts)
+
+    def stack(self, matrices: Array) -> Stack:
+        return Stack(matrices, self._runs)
+
+    def to_users(self, values: Array) -> Array:
+        return values[self._owners].swapaxes(0, 1)
+
+    def energy(self, x: Array) -> PerStation:
+        rows = x.reshape(len(x), -1)
+        return np.vecdot(rows, rows).real
+
+    def user_energy(self, values: Array) -> PerStation:
+        return np.bincount(self._owners, self._shared_squares(values), len(self.stations))
+
+    def zero_x(self) -> Array:
+        batch, _, _, n = self.h.shape
+        return np.zeros((len(self.stations), batch, n, self.s.shape[3]), complex)

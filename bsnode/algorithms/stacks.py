@@ -1,0 +1,78 @@
+"""Each station's per-user matrices on top of one another, so that it needs one product."""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array, rzf
+
+
+class Run(NamedTuple):
+    """Adjacent stations with the same number of users. They share a call, and need no padding."""
+
+    stations: slice
+    users: slice
+    length: int  # in stations
+
+
+def runs_of(user_counts: Array) -> list[Run]:
+    runs, station, user = [], 0, 0
+    for users, alike in groupby(user_counts.tolist()):
+        count = len(list(alike))
+        runs.append(Run(slice(station, station + count), slice(user, user + count * users), count))
+        station, user = station + count, user + count * users
+    return runs
+
+
+class Stack:
+    """Matrices A_k as [B, U, M, N]. With `runs`, x has a first axis over stations."""
+
+    def __init__(self, matrices: Array, runs: list[Run] | None) -> None:
+        self.matrices = np.ascontiguousarray(matrices)
+        self.several = runs is not None
+        self.runs = runs or runs_of(np.array(matrices.shape[1:2]))
+
+    def times(self, x: Array) -> Array:
+        """A_k x for every user: [B, N, S] to [B, U, M, S]. An x of [N, S] serves all stations."""
+        y = np.empty((*self.matrices.shape[:3], x.shape[-1]), complex)
+        for run, a, out in zip(self.runs, self._pieces, self._cut(y), strict=True):
+            np.matmul(a, x[run.stations] if x.ndim == 4 else x, out=out)
+        return y
+
+    def adjoint_times(self, g: Array) -> Array:
+        """The sum over a station's users of A_k^H g_k: [B, U, M, S] to [B, N, S]."""
+        return self._per_station(np.matmul, self._adjoints, g)
+
+    def total(self, g: Array) -> Array:
+        """The sum over a station's users and their antennas: [B, U, M, S] to [B, S]."""
+        return self._per_station(lambda _, part: part.sum(2), self._pieces, g)
+
+    def rzf(self, s: Array) -> Array:
+        """Each station's A^H (A A^H + I)^-1 s."""
+        return self._per_station(rzf, self._pieces, s)
+
+    def _per_station(self, apply: Callable[..., Array], pieces: list[Array], g: Array) -> Array:
+        parts = list(map(apply, pieces, self._cut(np.ascontiguousarray(g))))
+        x = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return x if self.several else x[0]
+
+    def _cut(self, array: Array) -> list[Array]:
+        """Views of [B, U, M, S] as [stations, B, users M, S], one for each run."""
+        batch, _, m, width = array.shape
+        return [
+            array[:, users]
+            .reshape(batch, count, (users.stop - users.start) // count * m, width)
+            .swapaxes(0, 1)
+            for _, users, count in self.runs
+        ]
+
+    @cached_property
+    def _pieces(self) -> list[Array]:
+        return self._cut(self.matrices)
+
+    @cached_property
+    def _adjoints(self) -> list[Array]:
+        return [np.conjugate(piece.swapaxes(2, 3), order="C") for piece in self._pieces]
