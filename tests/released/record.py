@@ -21,7 +21,9 @@ from tests.released.plug_ins import PLUG_INS
 
 SWEEP = "sweep line --stations 4 --users 4 --vary algorithm=auto,central --seeds 2 --tol 1e-2"
 COUNTS = ("messages", "payload_bytes", "message_bytes")
-CELLS = {"rings": 1, "strongest": 3, "station_antennas": 4, "symbols": 2}
+# At the presets' 30 dBm, BP's covariances cancel so far that two kinds of CPU differ by 4e-10 in x.
+WEAK = {"tx_power_dbm": 10, "noise_dbm": -94}
+CELLS = WEAK | {"rings": 1, "strongest": 3, "station_antennas": 4, "symbols": 2}
 SERVING = np.zeros((6, 7))  # two components, a station with no user, and a user with no station
 SERVING[:3, :3] = SERVING[3:5, [3, 5, 6]] = 1
 SERVING[0, 0] = 0
@@ -37,7 +39,7 @@ RAGGED = {
 NETWORKS = {
     "cells": ("cellular", CELLS),
     "ragged": ("paper-small", RAGGED),
-    "chain": ("line", {"stations": 9, "users": 12, "station_antennas": 4}),
+    "chain": ("line", WEAK | {"stations": 9, "users": 12, "station_antennas": 4}),
     "paper": ("paper-small", {"stations": 6, "users": 4}),
     "hotspot": families.hotspot(0),
 }
@@ -77,7 +79,7 @@ def cases():
     for covariances in ("statistics", "previous"):
         yield case("paper", algorithm="bp", covariances=covariances, blocks=4, tau=2, aging=0.9)
     yield case("chain", algorithm="bp", damping=0.7, rounds=140)  # past a one-byte step number
-    yield case("hotspot", routing="anchor", rounds=20)  # hands over
+    yield case("hotspot", routing="anchor", rounds=10)  # hands over; pcg soon amplifies ulps
 
 
 def figures(result):
