@@ -1,0 +1,45 @@
+"""What a daemon tells the orchestrator, once for each group of connected stations that it hosts."""
+
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from bsnode.wire.control import AnyArray
+
+CLASSES = ("statistics", "channel", "data")
+COUNTS = ("messages", "payload_bytes", "message_bytes", "wire_bytes")
+FAULTS = ("resent_bytes", "modelled_resent_bytes", "late_messages")
+TIMES = ("compute_seconds", "encode_seconds", "wait_seconds")
+# What a meter counts, and the figures of a group's round.
+METERED = (*(f"{traffic}_{count}" for traffic in CLASSES for count in COUNTS), *FAULTS)
+FIGURES = (*METERED, "hops", *TIMES, "modelled_seconds")
+
+Outcome = Literal["converged", "diverged", "round_limit", "solved"]
+
+
+class Report(BaseModel):
+    """A group's rounds since the one that the order named."""
+
+    stations: list[int] = Field(min_length=1, description="in the order of their rows in x")
+    started: int = Field(description="the last round that was begun")
+    busy: bool
+    first: int = Field(description="the round of the first row of `figures`")
+    figures: AnyArray = Field(description=f"[rounds, columns]: {', '.join(FIGURES)}")
+    x: AnyArray = Field(description="[rounds, batch, antennas, symbols]; without a trace, the last")
+    outcome: Outcome | None
+    alpha: float | None
+    hand_over: tuple[int, str] | None = Field(description="its round and its cause")
+    star_bytes: tuple[int, int] = Field(description="parcels on a star: all, and a station's most")
+    error: str | None
+    silence: bool = Field(description="the error is that a neighbour's message did not come")
+    step: int
+    missing: list[tuple[int, int]] = Field(description="who waits for a message, and from whom")
+
+
+class PairReport(BaseModel):
+    """What each station of a group has sent to each neighbour, and when, on this host's clock."""
+
+    pairs: AnyArray = Field(description="[pairs, 3]: sender, receiver, and 1 on a socket")
+    counts: AnyArray = Field(description=f"[pairs, columns]: {', '.join(METERED)}")
+    sent: AnyArray = Field(description="[messages, 4]: sender, receiver, step, time")
+    arrived: AnyArray = Field(description="the same, of the messages that came in")

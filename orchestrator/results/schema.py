@@ -1,0 +1,241 @@
+"""The result document, field by field. docs/results.md says what each figure means.
+
+A field that a later release added is not required, since stored results lack it.
+"""
+
+from typing import Any, Literal, NotRequired
+
+from typing_extensions import TypedDict  # pydantic takes no other before Python 3.12
+
+Status = Literal["paused", "running", "converged", "round_limit", "diverged", "failed", "cancelled"]
+
+
+class Counts(TypedDict):
+    """What was sent to neighbours. In-process there are no wire bytes."""
+
+    messages: int
+    payload_bytes: int
+    message_bytes: int
+    wire_bytes: int | None
+
+
+class Sent(Counts):
+    """The counts in all and by class (statistics, channel, data), and what faults cost."""
+
+    by_class: dict[str, Counts]
+    resent_bytes: int
+    modelled_resent_bytes: int
+    late_messages: int
+
+
+class Totals(Sent):
+    """Of one round, or of several."""
+
+    hops: int
+    seconds: float
+    modelled_seconds: float
+
+
+class Times(TypedDict):
+    """Where a station's measured time went."""
+
+    compute_seconds: float
+    encode_seconds: float
+    wait_seconds: float
+
+
+class Round(Totals, Times):
+    """One round's own figures. Rounds count from 1, through all blocks."""
+
+    round: int
+    block: int
+    error: float | None
+    throughput: float | None
+
+
+class Near(Totals):
+    """The round from which throughput stays within 1% of exact RZF's, and the totals up to it."""
+
+    round: int
+
+
+class Rate(TypedDict):
+    """What users get, in bit/s/Hz, and the power that each station spends on it."""
+
+    sum: float
+    per_user: list[float]
+    sinr_db: list[float | None]
+    station_power: list[float]
+    power_limit: list[float]
+
+
+class Deadline(TypedDict):
+    """The last round that ends within this modelled time."""
+
+    ms: float
+    round: int | None
+    error: float | None
+    throughput: float | None
+    rate: Rate | None
+
+
+class HandOver(TypedDict):
+    """The round after which conjugate gradients took over from BP."""
+
+    round: int
+    cause: str
+
+
+class Scores(TypedDict):
+    error: float | None
+    throughput: float | None
+    within_1_percent: Near | None
+    rounds_to_tol: int | None
+    rate: Rate | None
+    deadline: Deadline | None
+    hand_overs: list[HandOver]
+
+
+class BlockSummary(Totals, Scores):
+    """One coherence block."""
+
+    block: int
+    status: Status
+    rounds: int
+    reference_throughput: float | None
+    reference_rate: Rate | None
+
+
+class Latency(TypedDict):
+    """One way, in ms."""
+
+    p50: float
+    p95: float
+    max: float
+    samples: int
+
+
+_Ends = TypedDict("_Ends", {"from": int, "to": int})
+
+
+class Pair(_Ends, Sent):
+    """What one station sent to one neighbour."""
+
+    on_socket: bool
+    latency_ms: Latency | None
+
+
+class BusiestStation(TypedDict):
+    station: int
+    message_bytes: int
+
+
+class BusiestPair(TypedDict):
+    between: list[int]
+    message_bytes: int
+
+
+class Star(TypedDict):
+    """`central`'s traffic, had each station a cable of its own to the one that solves."""
+
+    message_bytes: int
+    busiest_link_bytes: int
+
+
+class Loads(TypedDict):
+    latency_ms: Latency | None
+    busiest_station: BusiestStation
+    busiest_link: BusiestPair
+    links: list[Pair]
+
+
+class Backhaul(Totals, Loads):
+    """The whole run's traffic, and where it gathered."""
+
+    star: Star | None
+
+
+class Station(Times):
+    station: int
+    node: str | None
+    alive: bool
+    message_bytes: int
+
+
+class ScenarioFacts(TypedDict):
+    stations: int
+    users: int
+    antennas: int
+    streams: int
+    links: int
+    batch: int
+    symbols: int
+    rho: float | None
+    station_xy: list[list[float]] | None
+    user_xy: list[list[float]] | None
+    serving: list[list[int]]
+
+
+class Reference(TypedDict):
+    """The scores of exact RZF."""
+
+    throughput: float | None
+    rate: Rate | None
+
+
+class Control(TypedDict):
+    """The orchestrator's own traffic, which is no backhaul."""
+
+    daemons: int
+    bytes: int
+
+
+class Event(TypedDict):
+    round: int
+    event: str
+    classes: NotRequired[list[str]]
+    backhaul: NotRequired[dict[str, Any]]
+    stations: NotRequired[list[int]]
+    cause: NotRequired[str]
+
+
+class Heading(TypedDict):
+    id: str
+    name: str | None
+    created: str
+    message: str
+
+
+class ResultData(Heading, Scores):
+    """A run's result. Over several blocks, the scores are the last one's."""
+
+    format_version: int
+    version: str
+    status: Status
+    alpha: float | None
+    reference: Reference
+    events: list[Event]
+    warnings: list[str]
+    notes: list[str]
+    spec: dict[str, Any]
+    inputs: dict[str, str]
+    scenario: ScenarioFacts
+    rounds: list[Round]
+    blocks: list[BlockSummary]
+    backhaul: Backhaul
+    control: Control
+    stations: list[Station]
+
+
+class Brief(Heading):
+    """A run's line in a list. One that another process drives has the status `live`."""
+
+    status: Status | Literal["live"]
+    error: float | None
+    throughput: float | None
+    source: str
+    algorithm: str
+    routing: str
+    codec: str
+    rounds: int
+    message_bytes: int
