@@ -1,0 +1,110 @@
+"""Messages from neighbours at other daemons, kept by step until the group asks for them.
+
+Duplicates, old steps and nonsense are dealt with in one place, `deliver`.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Any
+
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import PeerError
+from bsnode.limits import MAX_EARLY_MESSAGES
+from bsnode.options import Method
+from bsnode.wire import messages
+from bsnode.wire.messages import Stamp
+
+
+class SilenceError(PeerError):
+    """A neighbour's message did not come. The neighbour may itself be waiting for another."""
+
+
+class Step:
+    """The messages of one step, by pair."""
+
+    __slots__ = ("arrived", "fields", "stamps")
+
+    def __init__(self) -> None:
+        self.fields: dict[int, list[Any]] = {}
+        self.arrived: dict[int, float] = {}
+        self.stamps: dict[int, Stamp] = {}
+
+
+class Inbox:
+    def __init__(self, neighbours: Array, method: Method) -> None:
+        """`neighbours` has each pair's."""
+        self.neighbours = neighbours
+        self.method = method
+        self.step = 1  # the step whose messages are awaited, or will be next
+        self.missing: set[int] = set()
+        self._steps: dict[int, Step] = {1: Step()}
+        self._waiter: asyncio.Future[None] | None = None
+        self._fault: PeerError | None = None
+
+    def deliver(self, pair: int, data: bytes) -> None:
+        now = perf_counter()
+        try:
+            fields, stamp = messages.decode(data)
+        except PeerError as error:
+            return self._fail(PeerError(f"station {self.neighbours[pair]} sent {error}"))
+        number = fields[0]
+        if number < self.step:
+            return None
+        step = self._steps.get(number)
+        if step is None:
+            if number > self.step + MAX_EARLY_MESSAGES:
+                ahead = f"station {self.neighbours[pair]} sent a message far ahead of the run"
+                return self._fail(PeerError(ahead))
+            step = self._steps[number] = Step()
+        if pair in step.fields:
+            return None
+        step.fields[pair] = fields
+        if stamp:
+            step.stamps[pair] = stamp
+            now += stamp.transit * self.method.real_time
+        step.arrived[pair] = now
+        if number == self.step and self.missing:
+            self.missing.discard(pair)
+            if not self.missing:
+                self._wake()
+        return None
+
+    async def collect(self, pairs: Sequence[int]) -> Step:
+        """The current step, once it has a message over each of these pairs."""
+        step = self._steps[self.step]
+        self.missing = set(pairs).difference(step.fields)
+        if self.missing and not self._fault:
+            loop = asyncio.get_running_loop()
+            self._waiter = loop.create_future()
+            timer = loop.call_later(self.method.timeout, self._time_out)
+            try:
+                await self._waiter
+            finally:
+                timer.cancel()
+                self._waiter = None
+        if self._fault:
+            raise self._fault
+        return step
+
+    def end_step(self) -> None:
+        del self._steps[self.step]
+        self.step += 1
+        if self.step not in self._steps:
+            self._steps[self.step] = Step()
+
+    def silence(self) -> PeerError:
+        names = ", ".join(map(str, sorted(set(self.neighbours[list(self.missing)].tolist()))))
+        return SilenceError(f"no word from station {names} for {self.method.timeout:g} s")
+
+    def _time_out(self) -> None:
+        if self.missing:
+            self._fail(self.silence())
+
+    def _fail(self, error: PeerError) -> None:
+        self._fault = self._fault or error
+        self._wake()
+
+    def _wake(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)

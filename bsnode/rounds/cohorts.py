@@ -1,0 +1,168 @@
+"""A group's instances of the algorithm, stepped as one.
+
+A vectorized algorithm has one instance for all stations with the same antennas, or a few where
+their arrays are large. Any other has one for each station. Their requests are joined into one for
+the whole group, and each instance is handed its own part of the answer and no more.
+"""
+
+import dataclasses
+from collections.abc import Callable, Generator, Iterable
+from typing import Any
+
+import numpy as np
+
+from bsnode import algorithms
+from bsnode.algorithms.base import Steps
+from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.requests import Gather, Reduce, Request, Scatter, Share, Sums
+from bsnode.algorithms.site import PerStation
+from bsnode.errors import InputError, RzfError
+from bsnode.exchange.roster import Roster
+from bsnode.rounds.sites import build_site, changes, form_cohorts, own_arrays
+from bsnode.wire.control import Deployment, Inputs
+
+Map = Callable[..., Iterable[Any]]
+
+
+class Cohorts:
+    def __init__(self, roster: Roster, run: Deployment) -> None:
+        self.roster = roster
+        self.run = run
+        self.kind = kind = algorithms.find(run.method.algorithm)
+        if kind.needs_statistics(run.method) and (run.inputs.r is None or run.inputs.t is None):
+            raise InputError(f"{run.method.algorithm} needs the statistics r and t")
+        self.cohorts = form_cohorts(roster, run.inputs, kind.vectorized)
+        self.algorithms = [
+            kind(build_site(roster, cohort, run, kind.vectorized), run.method)
+            for cohort in self.cohorts
+        ]
+        self.map: Map = map  # may be replaced by one that uses several cores
+        self._m = int(roster.widest.max())
+        self._offered: list[Array] = []  # the cohorts' last covariances, and then those joined
+        self._answered: list[Array] = []  # the last sum of covariances, and then its parts
+
+    @property
+    def numbers(self) -> int:
+        """In the channel and the symbols."""
+        return sum(algorithm.site.h.size + algorithm.site.s.size for algorithm in self.algorithms)
+
+    def renew(self, inputs: Inputs, warm: bool) -> None:
+        for algorithm, cohort in zip(self.algorithms, self.cohorts, strict=True):
+            arrays = own_arrays(self.roster, cohort, self.run, inputs)
+            algorithm.renew(dataclasses.replace(algorithm.site, **arrays), changes(inputs), warm)
+
+    def x(self) -> Array:
+        """[B, antennas, S], station after station."""
+        xs = [a.x.swapaxes(0, 1) if self.kind.vectorized else a.x for a in self.algorithms]
+        xs = [x.reshape(len(x), -1, x.shape[-1]) for x in xs]
+        return xs[0] if len(xs) == 1 else np.concatenate(xs, 1)
+
+    def per_station(self, figures: Callable[[algorithms.Algorithm], list[PerStation]]) -> Array:
+        """[L, figures]."""
+        columns = [figures(algorithm) for algorithm in self.algorithms]
+        table = np.empty((len(self.roster.number), len(columns[0])))
+        for cohort, own in zip(self.cohorts, columns, strict=True):
+            for i, column in enumerate(own):
+                table[cohort.stations, i] = column
+        return table
+
+    def round(self) -> Generator[Request, Any, None]:
+        """A `Share` is over the group's links, and a `Reduce` over its stations."""
+        rounds = [algorithm.round() for algorithm in self.algorithms]
+        if len(rounds) == 1 and self.kind.vectorized:
+            yield from rounds[0]
+            return
+        answers: list[Any] = [None] * len(rounds)
+        while True:
+            requests = list(self.map(_resume, rounds, answers))
+            if len(set(map(_form, requests))) > 1:
+                raise RzfError("all stations must make the same kinds of request, in one order")
+            first = requests[0]
+            if first is None:
+                return
+            if isinstance(first, Share):
+                answers = self._split((yield self._join(requests)), first)
+            elif isinstance(first, Reduce):
+                join = np.concatenate if self.kind.vectorized else np.stack
+                values = join([request.values for request in requests])
+                total = yield Reduce(values, first.combine, first.traffic)
+                answers = [total.copy() for _ in requests]
+            else:
+                parcels = yield type(first)([p for request in requests for p in request.parcels])
+                answers = [self._parcels(first, parcels, c.stations) for c in self.cohorts]
+
+    def _parcels(self, request: Gather | Scatter, parcels: list[Any], own: slice) -> list[Any]:
+        if isinstance(request, Scatter):
+            return parcels[own]
+        return [] if self.roster.depth[own].all() else parcels
+
+    def _join(self, shares: list[Share]) -> Share:
+        first = shares[0]
+        covariances = [share.covariances for share in shares if share.covariances is not None]
+        if covariances and not (first.coding.settle and _same(covariances, self._offered[:-1])):
+            self._offered = [*covariances, self._padded(covariances, square=True)]
+        coding = first.coding._replace(g=None, floor=None)
+        # A codec that neither rounds nor holds back has no use for these.
+        if first.coding.settle or self.run.method.codec != "complex128":
+            g = self._padded([share.coding.g for share in shares])
+            coding = coding._replace(g=g, floor=self._floor(shares))
+        return Share(
+            self._padded([share.values for share in shares]),
+            self._offered[-1] if covariances else None,
+            first.others,
+            first.traffic,
+            coding=coding,
+        )
+
+    def _floor(self, shares: list[Share]) -> Array | None:
+        floors = [share.coding.floor for share in shares]
+        batch = max((len(floor) for floor in floors if floor is not None), default=0)
+        joined = np.ones((batch, len(self.roster.owner)))
+        for cohort, floor in zip(self.cohorts, floors, strict=True):
+            joined[:, cohort.links] = 1 if floor is None else floor
+        return joined if batch else None
+
+    def _padded(self, arrays: list[Any], square: bool = False) -> Any:
+        """The cohorts' [B, U, M, S] as one, with zeros for what is missing; None if all is."""
+        given = [array for array in arrays if array is not None]
+        if not given:
+            return None
+        batch, width = max(map(len, given)), self._m if square else given[0].shape[3]
+        # Link by link in memory, as rows are, so that making rows of it copies nothing.
+        joined = np.zeros((len(self.roster.owner), self._m, batch, width), complex)
+        joined = joined.transpose(2, 0, 1, 3)
+
+        def put(links: slice, array: Array | None) -> None:
+            if array is not None:
+                joined[:, links, : array.shape[2], : array.shape[3]] = array
+
+        list(self.map(put, [cohort.links for cohort in self.cohorts], arrays))
+        return joined
+
+    def _split(self, sums: Sums, share: Share) -> list[Sums]:
+        if not self._answered or sums.covariances is not self._answered[0]:
+            c = sums.covariances
+            parts = [c if c.ndim == 1 else c[:, own, :m, :m] for _, own, m, _ in self.cohorts]
+            self._answered = [c, *parts]
+        return [
+            Sums(sums.values if share.values is None else sums.values[:, own, :m], covariances)
+            for (_, own, m, _), covariances in zip(self.cohorts, self._answered[1:], strict=True)
+        ]
+
+
+def _resume(steps: Steps, answer: Any) -> Request | None:
+    try:
+        return steps.send(answer)
+    except StopIteration:
+        return None
+
+
+def _form(request: Request | None) -> tuple[Any, ...]:
+    if isinstance(request, Share):
+        absent = request.values is None, request.covariances is None
+        return *absent, request.others, request.traffic, *request.coding[:2]
+    return (type(request),)
+
+
+def _same(arrays: list[Array], others: list[Array]) -> bool:
+    return list(map(id, arrays)) == list(map(id, others))

@@ -1,0 +1,148 @@
+"""How the stopping rule's figures reach the root, and its verdict the stations.
+
+Both ride as notes on the rounds' own messages, one level of the tree a round. A verdict names the
+round in which it takes effect: the one by which it has reached the deepest station.
+"""
+
+import struct
+from typing import NamedTuple
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import PeerError
+from bsnode.exchange.hop import NOBODY, Arrivals, Hop
+from bsnode.exchange.roster import Roster
+from bsnode.rounds.stopping import Judge, Verdict
+
+_FIGURES = struct.Struct("<4f")  # |r|^2, |d|^2, |x|^2, |s|^2
+_VERDICT = struct.Struct("<BI")
+_FLOAT32_MAX = 3e38
+
+
+class _Riders(NamedTuple):
+    """A hop's pairs, with the edges of the tree among them even where it has no message there."""
+
+    pairs: Array
+    own: Array | None  # where the hop's own are, unless they are all
+    bare: list[int]  # pairs that leave the group with no part
+    expects: list[int]
+
+
+class _Climb(NamedTuple):
+    """The edges on which figures go up."""
+
+    pairs: Array
+    children: Array  # of the edges inside the group
+    parents: Array
+    leaving: list[tuple[int, int]]  # pair, station
+    arriving: list[int]  # pairs
+
+
+class Monitor:
+    """A group's part in the agreement, for one block."""
+
+    def __init__(self, roster: Roster, judge: Judge) -> None:
+        self.roster = roster
+        self.judge = judge
+        self.verdict: tuple[Verdict, int] | None = None
+        self._ignore_until = 0  # figures up to this round describe a method that was given up
+        # A station's figures of round t are complete in round t + lag, and filed under that.
+        self._lag = roster.height - roster.depth
+        self._sums = np.zeros((roster.height + 2, len(roster.number), 4))
+        self._stations = np.arange(len(roster.number))
+        self._root = None if roster.depth.all() else int(roster.depth.argmin())
+        self._from_parents = roster.outside(roster.up)
+        self._climbs: dict[int, _Climb] = {}
+        self._riders: dict[tuple[int, bool, bool], _Riders] = {}
+        self._note_sizes: dict[tuple[int, int, int | None], Array] = {}
+
+    def attach(self, hop: Hop, round_: int, up: bool, down: bool) -> None:
+        """Put this round's notes on a hop, and pass on those that stay in the group."""
+        roster, riders = self.roster, self._riders_of(hop, up, down)
+        if riders.own is not None:
+            sizes = np.zeros((len(hop.sizes), len(riders.pairs)), int)
+            sizes[:, riders.own] = hop.sizes
+            hop.sizes = tuple(sizes)
+            hop.leaving.update(dict.fromkeys(riders.bare, ()))
+        hop.pairs, hop.expects = riders.pairs, riders.expects
+        climb, told, depth = self._climb(round_ if up else 0), NOBODY, None
+        if len(climb.pairs):
+            ready = self._sums[(round_ - 1) % len(self._sums)]
+            figures = np.minimum(ready, _FLOAT32_MAX).astype("<f4")
+            if len(climb.parents):
+                sums = self._sums[round_ % len(self._sums)]
+                np.add.at(sums, climb.parents, figures[climb.children].astype(float))
+            hop.notes.update({pair: figures[own].tobytes() for pair, own in climb.leaving})
+        if down and self.verdict:
+            depth = round_ - 1 - (self.verdict[1] - roster.height)
+            told = roster.down[roster.depth[roster.near[roster.down]] == depth]
+            hop.notes.update(dict.fromkeys(roster.outside(told), _VERDICT.pack(*self.verdict)))
+        key = id(riders), id(climb), depth
+        if key not in self._note_sizes:
+            self._note_sizes[key] = notes = np.zeros(len(riders.pairs), int)
+            notes[np.searchsorted(riders.pairs, climb.pairs)] = _FIGURES.size
+            notes[np.searchsorted(riders.pairs, told)] = _VERDICT.size
+        hop.note_sizes = self._note_sizes[key]
+
+    def read(self, arrivals: Arrivals, round_: int, up: bool, down: bool) -> None:
+        """Take the notes that came from outside the group."""
+        pair = 0
+        try:
+            for pair in self._climb(round_ if up else 0).arriving:
+                figures = _FIGURES.unpack(arrivals.messages[pair][1])
+                sane = [f if 0 <= f < _FLOAT32_MAX else _FLOAT32_MAX for f in figures]
+                self._sums[round_ % len(self._sums), self.roster.near[pair]] += sane
+            for pair in self._from_parents if down else ():
+                if note := arrivals.messages[pair][1]:
+                    code, when = _VERDICT.unpack(note)
+                    self.verdict = Verdict(code), when
+        except (struct.error, TypeError, ValueError):
+            sender = self.roster.neighbour[pair]
+            raise PeerError(f"station {sender} sent stopping figures that cannot be read") from None
+
+    def finish(self, round_: int, figures: Array) -> Verdict | None:
+        """Take the stations' own figures, [L, 4]. The answer is the verdict that takes effect."""
+        height, sums = self.roster.height, self._sums
+        sane = np.where(figures >= 0, np.minimum(figures, _FLOAT32_MAX), _FLOAT32_MAX)
+        sums[(round_ + self._lag) % len(sums), self._stations] = sane
+        if self._root is not None and not self.verdict and round_ - height > self._ignore_until:
+            verdict = self.judge.weigh(sums[round_ % len(sums), self._root].tolist())
+            self.verdict = (verdict, round_ + height) if verdict else None
+        if not self.verdict or self.verdict[1] != round_:
+            return None
+        verdict, self.verdict = self.verdict[0], None
+        self._ignore_until = round_
+        self.judge.can_hand_over = False
+        self.judge.least.clear()
+        return verdict
+
+    def _climb(self, round_: int) -> _Climb:
+        roster = self.roster
+        round_ = min(round_, roster.height + 1)  # from here on, every station has figures to send
+        if round_ not in self._climbs:
+            pairs = roster.up[self._lag[roster.near[roster.up]] < round_ - 1]
+            inner = pairs[roster.far[pairs] >= 0]
+            self._climbs[round_] = _Climb(
+                pairs,
+                roster.near[inner],
+                roster.far[inner],
+                [(pair, roster.near[pair]) for pair in roster.outside(pairs)],
+                roster.outside(roster.down[self._lag[roster.near[roster.down]] < round_]),
+            )
+        return self._climbs[round_]
+
+    def _riders_of(self, hop: Hop, up: bool, down: bool) -> _Riders:
+        roster, key = self.roster, (id(hop.pairs), up, down)  # a wiring keeps its pairs for good
+        if key not in self._riders:
+            sent = np.concatenate([roster.up if up else NOBODY, roster.down if down else NOBODY])
+            heard = np.concatenate([roster.down if up else NOBODY, roster.up if down else NOBODY])
+            bare = np.setdiff1d(sent, hop.pairs)
+            pairs = np.union1d(hop.pairs, bare) if len(bare) else hop.pairs
+            self._riders[key] = _Riders(
+                pairs,
+                np.searchsorted(pairs, hop.pairs) if len(bare) else None,
+                roster.outside(bare),
+                sorted({*hop.expects, *roster.outside(heard)}),
+            )
+        return self._riders[key]
