@@ -94,12 +94,3 @@ class Method(Strict):
         True, description="really wait for emulated links; modelled time is reported either way"
     )
     trace: bool = Field(True, description="score every round, not only the last")
-
-
-class Impairments(Strict):
-    """One direction of an emulated link."""
-
-    delay_ms: float = Field(0.0, ge=0, le=10_000)
-    jitter_ms: float = Field(0.0, ge=0, le=10_000)
-    rate_mbps: float | None = Field(None, ge=1e-3, le=1e9)
-    loss: float = Field(0.0, ge=0, le=0.9)

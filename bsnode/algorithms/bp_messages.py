@@ -25,6 +25,7 @@ class CovarianceMessages:
         self.traffic: Traffic = "statistics" if self.source == "statistics" else "channel"
         coarse = self.source != "live" or method.codec.startswith("delta")
         self.settle = settle or (ROUNDING if coarse else None)
+        self._to_anchor = method.routing == "anchor"
         self._sent: Array | None = None
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
@@ -39,6 +40,8 @@ class CovarianceMessages:
             self.c = site.project(site.eye_n)
         elif self.fixed:
             self.c = self._sent
+        elif self._to_anchor:
+            self.c = self.c.copy()  # offered anew: with no floor yet, what was held back may count
         self._floor: Array | None = None
 
     def next(self) -> Generator[Share | Reduce, Any, Array]:

@@ -1,4 +1,4 @@
-"""A link that posts each message over one kept-alive connection."""
+"""A transport that posts each message over one kept-alive connection."""
 
 import asyncio
 

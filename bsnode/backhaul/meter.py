@@ -1,48 +1,112 @@
-"""Counts of what one station sends, by link and by round, each split by class."""
+"""Counts of what a group's stations send, by pair and by round, each split by class."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
 from bsnode.exchange.hop import Hop
-from bsnode.wire.control import CLASSES, COUNTS
-from bsnode.wire.messages import Part
+from bsnode.wire import messages
+from bsnode.wire.reports import CLASSES, COUNTS, FAULTS, METERED
 
 MESSAGES, PAYLOAD, MESSAGE, WIRE = range(len(COUNTS))
 OFFSET = {traffic: i * len(COUNTS) for i, traffic in enumerate(CLASSES)}
-RESENT = len(CLASSES) * len(COUNTS)
-MODELLED_RESENT, LATE = RESENT + 1, RESENT + 2
-WIDTH = LATE + 1
+RESENT, MODELLED_RESENT, LATE = map(METERED.index, FAULTS)
+WIDTH = len(METERED)
+REMEMBERED = 4  # hops
 
-# A link's running counts: `COUNTS` for each class, then resent bytes, modelled ones, late messages.
-Tally = list[int]
-# What a message adds to a tally, as (column, amount): in memory, and on a socket.
-Charges = tuple[list[tuple[int, int]], list[tuple[int, int]]]
+Tally = list[int]  # the columns of `METERED`
 
 
-def charges(hop: Hop, parts: Sequence[Part], size: int, offsets: dict[str, int]) -> Charges:
-    """A socket link counts all it writes in the first class; other classes take theirs back."""
-    first = offsets[hop.classes[0]]
-    always = [(first + MESSAGES, 1)]
-    wire: list[tuple[int, int]] = []
-    for i in range(hop.header_parts, len(parts)):
-        if length := len(parts[i]):
-            offset = offsets[hop.classes[i]]
-            always.append((offset + PAYLOAD, length))
-            if offset != first:
-                size -= length
-                always.append((offset + MESSAGE, length))
-                wire += (offset + WIRE, length), (first + WIRE, -length)
-    always.append((first + MESSAGE, size))
-    return always, always + wire
+@dataclass(slots=True)
+class _Charge:
+    """What one hop adds. Most rounds repeat the last one's hops, and then only `times` grows."""
+
+    hop: Hop  # keeps alive the arrays by whose identity the charge is found
+    sizes: Array
+    columns: list[tuple[int, Array | int, int]]  # column, amount for each pair, total
+    times: int = 0
 
 
 class Meter:
-    def __init__(self, neighbours: set[int]) -> None:
-        self.links: dict[int, Tally] = {neighbour: [0] * WIDTH for neighbour in sorted(neighbours)}
-        self._before = [0] * WIDTH
+    def __init__(self, on_socket: Array, precoder: bool) -> None:
+        """`on_socket` is [P]."""
+        self.on_socket = on_socket
+        # A precoder is paid for once per channel, whatever carries it.
+        self.offset = OFFSET | ({"data": OFFSET["channel"]} if precoder else {})
+        # What each socket has written. Its transport adds to this.
+        self.written: dict[int, Tally] = {
+            pair: [0] * WIDTH for pair in np.flatnonzero(on_socket).tolist()
+        }
+        self._counted, self._before = [0] * WIDTH, [0] * WIDTH
+        self._charges: dict[tuple[object, ...], _Charge] = {}
 
-    def close_round(self) -> list[int]:
-        """The counts of all links since the last call."""
-        now = list(map(sum, zip(*self.links.values(), strict=True))) or self._before
-        change = [a - b for a, b in zip(now, self._before, strict=True)]
-        self._before = now
-        return change
+    def count(self, hop: Hop, step: int) -> Array:
+        """The answer is the size of each message."""
+        key = id(hop.pairs), *map(id, hop.sizes), id(hop.note_sizes), hop.classes
+        key = *key, messages.step_bytes(step)
+        charge = self._charges.get(key)
+        if charge is None:
+            if len(self._charges) >= REMEMBERED:
+                self._settle([self._charges.pop(next(iter(self._charges)))])
+            charge = self._charges[key] = self._charge(hop, step)
+        charge.times += 1
+        for column, _, total in charge.columns:
+            self._counted[column] += total
+        return charge.sizes
+
+    def add(self, column: int, pairs: Array, amounts: Array) -> None:
+        self._by_pair[column, pairs] += amounts
+        self._counted[column] += int(amounts.sum())
+
+    def totals(self) -> Tally:
+        return list(map(sum, zip(self._counted, *self.written.values(), strict=True)))
+
+    def close_round(self) -> Tally:
+        """The counts of all pairs since the last call."""
+        before, self._before = self._before, self.totals()
+        return [a - b for a, b in zip(self._before, before, strict=True)]
+
+    def by_pair(self) -> Array:
+        """[P, WIDTH]. It changes nothing, so it can be read in mid-round."""
+        counts = self._by_pair.copy()
+        self._settle(list(self._charges.values()), counts)
+        for pair, tally in self.written.items():
+            counts[:, pair] += tally
+        return counts.T
+
+    @cached_property
+    def _by_pair(self) -> Array:
+        return np.zeros((WIDTH, len(self.on_socket)), np.int64)
+
+    def _settle(self, charges: Iterable[_Charge], counts: Array | None = None) -> None:
+        counts = self._by_pair if counts is None else counts
+        for charge in charges:
+            for column, amounts, _ in charge.columns:
+                counts[column][charge.hop.pairs] += amounts * charge.times
+
+    def _charge(self, hop: Hop, step: int) -> _Charge:
+        """A socket counts all that it writes in the first class; other classes take theirs back."""
+        sizes = messages.sizes(step, 0 if hop.note_sizes is None else hop.note_sizes, hop.sizes)
+        first = self.offset[hop.classes[0]]
+        amounts = {first + MESSAGE: sizes}
+
+        def add(column: int, amount: Array) -> None:
+            amounts[column] = amounts[column] + amount if column in amounts else amount
+
+        for i in range(hop.header_parts, len(hop.sizes)):
+            offset, part = self.offset[hop.classes[i]], hop.sizes[i]
+            add(offset + PAYLOAD, part)
+            if offset != first:
+                add(offset + MESSAGE, part)
+                add(first + MESSAGE, -part)
+                if self.written:
+                    part = part * self.on_socket[hop.pairs]
+                    add(offset + WIRE, part)
+                    add(first + WIRE, -part)
+        columns = [(column, amount, int(amount.sum())) for column, amount in amounts.items()]
+        # Not the hop itself, whose parts may be large.
+        known = Hop(hop.pairs, hop.sizes, hop.classes, {}, note_sizes=hop.note_sizes)
+        return _Charge(known, sizes, [*columns, (first + MESSAGES, 1, len(sizes))])

@@ -1,18 +1,16 @@
-"""What a port needs of a link, and the link between stations of one daemon."""
+"""What a port needs of the way between a station and a neighbour at another daemon."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 
-Deliver = Callable[[int, bytes], None]  # (sender, bytes)
+Deliver = Callable[[bytes], None]
 
 
 class Transport(ABC):
-    """From one station to one neighbour. A socket link adds what it writes to its tally."""
-
-    on_socket = True
+    """It adds what it writes to its tally."""
 
     async def open(self) -> None:  # noqa: B027
-        """Return once the link can carry messages."""
+        """Return once it can carry messages."""
 
     @abstractmethod
     def send(self, step: int, data: bytes, column: int) -> Awaitable[None] | None:
@@ -23,14 +21,3 @@ class Transport(ABC):
 
     async def close(self) -> None:  # noqa: B027
         pass
-
-
-class MemoryTransport(Transport):
-    on_socket = False
-
-    def __init__(self, sender: int, deliver: Deliver) -> None:
-        self.sender = sender
-        self.deliver = deliver
-
-    def send(self, step: int, data: bytes, column: int) -> None:
-        self.deliver(self.sender, data)

@@ -1,4 +1,4 @@
-"""A link over one persistent WebSocket, which serves both directions.
+"""A transport over one persistent WebSocket, which serves both directions.
 
 The station with the lower number dials, and dials again whenever the connection breaks. Each end
 keeps a message until the neighbour is known to be past its step, and sends what it still keeps
@@ -9,7 +9,6 @@ import asyncio
 import contextlib
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 
 from websockets.client import ClientProtocol
 from websockets.uri import parse_uri
@@ -26,8 +25,8 @@ HANDSHAKE_SECONDS = 10.0
 class SocketTransport(Transport):
     """The end that is dialled. `attach` gives it a connection."""
 
-    def __init__(self, neighbour: int, deliver: Deliver, tally: meter.Tally) -> None:
-        self.receive = partial(deliver, neighbour)
+    def __init__(self, deliver: Deliver, tally: meter.Tally) -> None:
+        self.receive = deliver
         self.tally = tally
         self.connection: Connection | None = None
         self._up = asyncio.Event()
@@ -71,13 +70,12 @@ class SocketTransport(Transport):
 class DiallingTransport(SocketTransport):
     def __init__(
         self,
-        neighbour: int,
         deliver: Deliver,
         tally: meter.Tally,
         url: str,
         credentials: Credentials,
     ) -> None:
-        super().__init__(neighbour, deliver, tally)
+        super().__init__(deliver, tally)
         self.uri = parse_uri("ws" + url.removeprefix("http"))
         self.credentials = credentials
         self._task: asyncio.Task[None] | None = None

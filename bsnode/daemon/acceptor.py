@@ -33,28 +33,28 @@ class Acceptor(Connection):
         if not isinstance(request, Request):
             self.transport.abort()
             return
-        link = None
+        end = None
         headers = {name.lower(): value for name, value in request.headers.raw_items()}
         refused = refusal(headers, self.host.credentials)
         if not refused:
             try:
-                link = self._link(request.path)
+                end = self._dialled_end(request.path)
             except RzfError as error:
                 refused = error.http_status, str(error)
         response = protocol.reject(*refused) if refused else protocol.accept(request)
         data = response.serialize()
         self.transport.write(data)
-        if link and response.status_code == 101:
-            link.count_handshake(len(data))
-            link.attach(self)
+        if end and response.status_code == 101:
+            end.count_handshake(len(data))
+            end.attach(self)
         else:
             self.transport.close()
 
-    def _link(self, path: str) -> SocketTransport:
+    def _dialled_end(self, path: str) -> SocketTransport:
         match = _PATH.fullmatch(path)
         if match:
-            sender, receiver = int(match[2]), int(match[3])
-            link = self.host.find(match[1]).port_for(sender, receiver).links[sender]
-            if type(link) is SocketTransport:
-                return link
+            port, pair = self.host.find(match[1]).way_in(int(match[2]), int(match[3]))
+            end = port.transports[pair]
+            if type(end) is SocketTransport:
+                return end
         raise NotFoundError("there is no WebSocket at this path")

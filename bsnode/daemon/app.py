@@ -18,11 +18,12 @@ from bsnode.daemon.acceptor import Acceptor
 from bsnode.daemon.host import Host
 from bsnode.errors import StateError
 from bsnode.limits import MAX_RUNS
-from bsnode.web.base_app import base_app, binary_body, msgpack_response, parse_msgpack
+from bsnode.web.base_app import MsgpackResponse, base_app, binary_body, parse_msgpack
 from bsnode.web.server import url_of
 from bsnode.wire.arrays import MSGPACK
-from bsnode.wire.control import Block, Deployment, Emulation, Order
+from bsnode.wire.control import CONTROL_VERSION, Deployment, Emulation, Inputs, Order
 from bsnode.wire.messages import WIRE_VERSION
+from bsnode.wire.reports import PairReport, Report
 
 RunName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 
@@ -49,8 +50,8 @@ def create_app(
     @app.post("/runs/{run}/links/{sender}/{receiver}", status_code=204, openapi_extra=msgpack_body)
     async def message(run: RunName, sender: int, receiver: int, request: Request) -> None:
         """A neighbour's message. A WebSocket on the same path carries them in both directions."""
-        port = host.find(run).port_for(sender, receiver)
-        port.deliver(sender, await request.body())
+        port, pair = host.find(run).way_in(sender, receiver)
+        port.inbox.deliver(pair, await request.body())
 
     @app.get("/info")
     async def info(request: Request) -> dict[str, str | int | None]:
@@ -64,6 +65,7 @@ def create_app(
             "host": socket.gethostname(),
             "version": __version__,
             "wire_version": WIRE_VERSION,
+            "control_version": CONTROL_VERSION,
             "backhaul_url": url,
             "runs": len(host.runs),
         }
@@ -74,10 +76,10 @@ def create_app(
         deployment = await asyncio.to_thread(parse_msgpack, await request.body(), Deployment)
         await host.deploy(run, deployment)
 
-    @app.post("/runs/{run}/advance", response_class=Response)
+    @app.post("/runs/{run}/advance", response_class=MsgpackResponse, response_model=list[Report])
     async def advance(run: RunName, order: Order) -> Response:
-        """Aim at a round, and get each station's records in msgpack."""
-        return msgpack_response(await host.renew(run).advance(order))
+        """Aim at a round, and get each group's records."""
+        return MsgpackResponse([r.model_dump() for r in await host.renew(run).advance(order)])
 
     @app.post("/runs/{run}/lease", status_code=204)
     async def renew(run: RunName) -> None:
@@ -87,18 +89,19 @@ def create_app(
     @app.put("/runs/{run}/block", status_code=204, openapi_extra=msgpack_body)
     async def load(run: RunName, request: Request) -> None:
         """Replace symbols, CSI or CCoI."""
-        block = await asyncio.to_thread(parse_msgpack, await request.body(), Block)
-        await host.renew(run).load(block)
+        inputs = await asyncio.to_thread(parse_msgpack, await request.body(), Inputs)
+        await host.renew(run).load(inputs)
 
-    @app.put("/runs/{run}/emulation", status_code=204)
-    async def emulate(run: RunName, emulation: Emulation) -> None:
-        """Reshape the stations' outgoing links."""
+    @app.put("/runs/{run}/emulation", status_code=204, openapi_extra=msgpack_body)
+    async def emulate(run: RunName, request: Request) -> None:
+        """Replace the emulated backhaul."""
+        emulation = parse_msgpack(await request.body(), Emulation)
         host.renew(run).emulate(emulation)
 
-    @app.get("/runs/{run}/links", response_class=Response)
+    @app.get("/runs/{run}/links", response_class=MsgpackResponse, response_model=list[PairReport])
     async def links(run: RunName) -> Response:
-        """Counts and clock readings per link, in msgpack."""
-        return msgpack_response(host.renew(run).links())
+        """Counts and clock readings for each pair of neighbours."""
+        return MsgpackResponse([report.model_dump() for report in host.renew(run).pairs()])
 
     @app.delete("/runs/{run}", status_code=204)
     async def drop(run: RunName) -> None:

@@ -8,7 +8,8 @@ from bsnode.backhaul import meter
 from bsnode.credentials import Credentials
 from bsnode.daemon.hosted_run import HostedRun
 from bsnode.errors import BusyError, NotFoundError, StateError
-from bsnode.wire.control import CLASSES, COUNTS, Deployment
+from bsnode.wire.control import Deployment
+from bsnode.wire.reports import CLASSES, COUNTS
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ class Host:
             self._building.remove(name)
         self.runs_started += 1
         self.renew(name)
-        stations = [assignment.station for assignment in deployment.stations]
+        stations = deployment.stations.number.tolist()
         log.info("run deployed", extra={"run": name, "stations": stations})
 
     def find(self, name: str) -> HostedRun:
@@ -73,10 +74,5 @@ class Host:
 
 
 def _add_up(start: list[int], runs: list[HostedRun]) -> list[int]:
-    tallies = [
-        tally
-        for run in runs
-        for runner in run.runners.values()
-        for tally in runner.port.meter.links.values()
-    ]
+    tallies = [runner.port.meter.totals() for run in runs for runner in run.runners]
     return [sum(column) for column in zip(start, *tallies, strict=True)]

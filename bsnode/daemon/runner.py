@@ -1,39 +1,50 @@
-"""Runs one station's rounds on the event loop, and keeps a record of each."""
+"""Runs one group's rounds on the event loop, and keeps a record of each."""
 
 import asyncio
 import logging
+import os
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.backhaul.port import Port, SilenceError
+from bsnode.backhaul.inbox import SilenceError
+from bsnode.backhaul.port import Port
 from bsnode.errors import RzfError
-from bsnode.exchange.hop import Hop, Hops, Mail
-from bsnode.rounds.group import Station
+from bsnode.exchange.hop import Arrivals, Hop, Hops
+from bsnode.rounds.group import Group
+from bsnode.wire.reports import FIGURES, Report
 
 log = logging.getLogger(__name__)
 
-# Numbers in a station's channel and symbols, from which its work moves off the event loop.
+# Numbers in a group's channel and symbols, from which its work moves off the event loop.
 HEAVY = 200_000
-# A station that never has to wait lets the others, and the health check, run this often.
+# A group that never has to wait lets the others, and the health check, run this often.
 TURN_SECONDS = 0.02
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_THREADS = ThreadPoolExecutor(cores())  # none starts until it is given work
 
 
 class Record(NamedTuple):
     round: int
-    figures: list[float]  # the columns of `wire.control`
+    figures: list[float]  # the columns of `FIGURES`
     x: Array | None
 
 
 class Runner:
-    def __init__(self, station: Station, changed: Callable[[], None]) -> None:
-        self.station = station
-        assignment = station.assignment
-        self.port = Port(assignment.station, assignment.neighbours, station.method)
+    def __init__(self, group: Group, changed: Callable[[], None]) -> None:
+        self.group = group
+        self.port = Port(group.roster, group.method)
         self.changed = changed
         self.target = 0
         self.records: deque[Record] = deque()
@@ -55,44 +66,50 @@ class Runner:
             task.cancel()
             await asyncio.wait([task])
 
-    def report(self, after: int) -> dict[str, Any]:
+    def report(self, after: int) -> Report:
         """The records after a round. Older ones are dropped: the orchestrator has them."""
         while self.records and self.records[0].round <= after:
             self.records.popleft()
-        station, records = self.station, self.records
+        group, roster, records = self.group, self.group.roster, self.records
         xs = [record.x for record in records if record.x is not None]
-        if not station.method.trace and not self.busy:
-            xs = [station.x]
-        # The record of the last round must be there before its outcome is.
-        outcome = None if self.busy else station.outcome
-        return {
-            "station": self.port.station,
-            "started": station.rounds,
-            "busy": self.busy,
-            "first": records[0].round if records else after + 1,
-            "figures": np.array([record.figures for record in records], float),
-            "x": np.array(xs, complex),
-            "outcome": outcome,
-            "alpha": station.alpha,
-            "hand_over": station.hand_over,
-            "star_bytes": station.tree.star_bytes,
-            "error": self.error and str(self.error),
-            "silence": isinstance(self.error, SilenceError),
-            "step": self.port.step,
-            "missing": sorted(self.port.missing),
-        }
+        if not group.method.trace and not self.busy:
+            xs = [group.x]
+        missing = sorted(self.port.inbox.missing)
+        waiters, senders = roster.number[roster.near[missing]], roster.neighbour[missing]
+        return Report(
+            stations=roster.number.tolist(),
+            started=group.rounds,
+            busy=self.busy,
+            first=records[0].round if records else after + 1,
+            figures=np.array([r.figures for r in records], float).reshape(-1, len(FIGURES)),
+            x=np.array(xs, complex),
+            # The record of the last round must be there before its outcome is.
+            outcome=None if self.busy else group.outcome,
+            alpha=group.alpha,
+            hand_over=group.hand_over,
+            star_bytes=(int(group.tree.star_bytes.sum()), int(group.tree.star_bytes.max())),
+            error=str(self.error) if self.error else None,
+            silence=isinstance(self.error, SilenceError),
+            step=self.port.inbox.step,
+            missing=list(zip(waiters.tolist(), senders.tolist(), strict=True)),
+        )
 
     def _has_work(self) -> bool:
-        return not (self.error or self.station.outcome) and self.station.rounds < self.target
+        return not (self.error or self.group.outcome) and self.group.rounds < self.target
 
     async def _work(self) -> None:
+        group, cohorts = self.group, self.group.cohorts
         try:
-            if not self._opened and self.station.algorithm.cooperative:
+            if not self._opened and (group.kind.cooperative or group.method.unit_norm):
                 await self.port.open()
                 self._opened = True
+            heavy = cohorts.numbers > HEAVY
+            cohorts.map = _on_all_cores if heavy and group.kind.vectorized else map
+            # Whoever solves in one round may have the whole network's work, and little of its own.
+            in_thread = heavy or (not group.kind.iterative and bool(self.port.transports))
             turn = perf_counter()
             while self._has_work():
-                await self._round()
+                await self._round(in_thread)
                 if perf_counter() - turn > TURN_SECONDS:
                     await asyncio.sleep(0)
                     turn = perf_counter()
@@ -101,47 +118,54 @@ class Runner:
         except np.linalg.LinAlgError:
             self.error = RzfError("a matrix is singular in double precision; use a larger beta")
         except Exception as error:
-            log.exception("station %d failed", self.port.station)
+            log.exception("station %d failed", group.roster.number[0])
             self.error = RzfError(f"{type(error).__name__}: {error}")
         finally:
             self._task = None
             self.changed()
 
-    async def _round(self) -> None:
-        station, port = self.station, self.port
-        site = station.algorithm.site
-        heavy = site.h.size + site.s.size > HEAVY or not station.algorithm.iterative
-        station.compute_seconds = port.wait_seconds = 0.0
+    async def _round(self, in_thread: bool) -> None:
+        group, port = self.group, self.port
+        group.compute_seconds = port.wait_seconds = 0.0
         start, clock = perf_counter(), port.clock
-        hops = station.round()
-        mail: Any = None
+        hops = group.round()
+        arrivals: Any = None
         length = 0
         while True:
-            if heavy:
+            if in_thread:
                 queued = perf_counter()
-                hop, seconds = await asyncio.to_thread(_timed_resume, hops, mail)
+                hop, seconds = await asyncio.to_thread(_timed_resume, hops, arrivals)
                 port.wait_seconds += perf_counter() - queued - seconds
             else:
-                hop = _resume(hops, mail)
+                hop = _resume(hops, arrivals)
             if hop is None:
                 break
-            length += hop.length if port.links else 0
-            mail = await port.exchange(hop)
-        compute, wait = station.compute_seconds, port.wait_seconds
+            length += hop.length if len(group.roster.near) else 0
+            arrivals = await port.exchange(hop)
+        counts, x = port.meter.close_round(), group.x if group.method.trace else None
+        compute, wait = group.compute_seconds, port.wait_seconds
         times = [compute, perf_counter() - start - compute - wait, wait, port.clock - clock]
-        x = station.x if station.method.trace else None
-        self.records.append(Record(station.rounds, [*port.meter.close_round(), length, *times], x))
+        self.records.append(Record(group.rounds, [*counts, length, *times], x))
 
 
-def _resume(hops: Hops[None], mail: Mail) -> Hop | None:
-    # A run that blows up overflows. The stopping rule reports that; NumPy need not.
-    with np.errstate(all="ignore"):
-        try:
-            return hops.send(mail)
-        except StopIteration:
-            return None
+# A run that blows up overflows. The stopping rule reports that; NumPy need not.
+@np.errstate(all="ignore")
+def _resume(hops: Hops[None], arrivals: Arrivals) -> Hop | None:
+    try:
+        return hops.send(arrivals)
+    except StopIteration:
+        return None
 
 
-def _timed_resume(hops: Hops[None], mail: Mail) -> tuple[Hop | None, float]:
+def _timed_resume(hops: Hops[None], arrivals: Arrivals) -> tuple[Hop | None, float]:
     start = perf_counter()
-    return _resume(hops, mail), perf_counter() - start
+    return _resume(hops, arrivals), perf_counter() - start
+
+
+@np.errstate(all="ignore")
+def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def _on_all_cores(function: Callable[..., Any], *columns: Any) -> Iterator[Any]:
+    return _THREADS.map(partial(_quietly, function), *columns)

@@ -4,39 +4,57 @@ from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from bsnode.algorithms.base import Traffic
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.requests import Traffic
 from bsnode.wire.messages import Part
+
+NOBODY = np.zeros(0, int)
 
 
 @dataclass(slots=True)
 class Hop:
-    """Send one message to each of `sends`, then wait for one from each of `expects`."""
+    """A message over each of `pairs`; then a wait for one over each of `expects`.
 
-    sends: dict[int, Sequence[Part]]  # neighbours that get the very same list share its encoding
-    expects: Sequence[int]
+    Every message is counted from its sizes, and only those that leave the group are built. A meter
+    knows a hop that it has seen by its arrays, so these are never written to.
+    """
+
+    pairs: Array  # [n], rising
+    sizes: tuple[Array, ...]  # [n] for each part
     # The class of each part. Headers and framing go to the class of the first.
     classes: tuple[Traffic, ...]
-    notes: dict[int, bytes] = field(default_factory=dict)
+    leaving: dict[int, Sequence[Part]]  # pairs that get the very same list share its encoding
+    expects: Sequence[int] = ()
+    note_sizes: Array | None = None  # [n]
+    notes: dict[int, bytes] = field(default_factory=dict)  # of those that leave
     header_parts: int = 0  # leading parts that describe the others, and so are no payload
-    length: int = 1  # link crossings, one after the other, that this takes across the network
-    answers_last: bool = False  # only sends, under the step of the hop before
+    length: int = 1  # crossings, one after the other, that this takes across the network
+    ends_step: bool = True  # the next hop has a new step number
     may_miss: bool = False  # lossy mode may go on without a message
 
 
+def wait_for(pairs: Sequence[int]) -> Hop:
+    """A hop that sends nothing, within a step."""
+    return Hop(NOBODY, (), (), {}, pairs, length=0, ends_step=False)
+
+
 @dataclass(slots=True)
-class Mail:
-    """What a hop brought: each sender's fields [step, note, part, ...]."""
+class Arrivals:
+    """What a hop brought from outside the group: each pair's fields [step, note, part, ...]."""
 
     messages: dict[int, list[Any]]
-    late: frozenset[int] = frozenset()  # senders whose message missed the deadline
+    # In lossy mode, [P + 1]: the neighbour's message missed the deadline. The last is False.
+    late: Array | None = None
 
-    def parts(self, senders: Iterable[int], index: int) -> list[Part]:
+    def parts(self, pairs: Iterable[int], index: int) -> list[Part]:
         at = index + 2
-        return [f[at] if len(f := self.messages[sender]) > at else b"" for sender in senders]
+        return [f[at] if len(f := self.messages[pair]) > at else b"" for pair in pairs]
 
-    def part(self, sender: int, index: int) -> Part:
-        return self.parts([sender], index)[0]
+    def part(self, pair: int, index: int) -> Part:
+        return self.parts([pair], index)[0]
 
 
 T = TypeVar("T")
-Hops = Generator[Hop, Mail, T]
+Hops = Generator[Hop, Arrivals, T]

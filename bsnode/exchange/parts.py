@@ -1,154 +1,166 @@
-"""The two ends of one quantity's way across a station's links.
+"""The two ends of one quantity's way to the neighbours: rows to the parts of messages, and back.
 
-A station codes its rows once and cuts each neighbour's part from the result. It decodes the parts
-of all neighbours together. So the number of NumPy calls does not grow with the neighbours. Long
-rows are decoded part by part, since joining them would cost more than the calls.
+The group's rows are rounded together, and each neighbour outside it has its part cut from the
+result. The parts of all such neighbours are decoded together. So the number of NumPy calls grows
+with neither stations nor neighbours. Long rows are decoded part by part, since joining them would
+cost more than the calls.
 
-In a sparse stream a row may be left out, and the receiver keeps what it holds. Such a part starts
+Where rows are sparse, one may be left out, and the receiver keeps what it holds. Such a part starts
 with one bit per row, and is empty if it has no row.
 """
-
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import PeerError
 from bsnode.exchange.tables import ArrayTable, Table, ViewTable, check
-from bsnode.wire.codecs import Codec
+from bsnode.exchange.wiring import Wiring, as_slice
+from bsnode.wire.codecs import Codec, Coded
 from bsnode.wire.messages import Part
 
 LONG_ROW = 2000  # numbers
 
-
-@dataclass(frozen=True)
-class Wiring:
-    """Who sends which rows to whom in one hop, as one station sees it."""
-
-    users: Array  # for each row that the station sends, which of its users it belongs to
-    sends: dict[int, list[int]]  # neighbour: the rows that it gets
-    receives: dict[int, list[tuple[int, int]]]  # neighbour: (user, place in the table) of each row
-    table: tuple[int, int]  # slots, users
-
-    @cached_property
-    def groups(self) -> dict[tuple[int, ...], list[int]]:
-        """Rows, and the neighbours that get just those."""
-        groups: dict[tuple[int, ...], list[int]] = {}
-        for neighbour, rows in self.sends.items():
-            groups.setdefault(tuple(rows), []).append(neighbour)
-        return groups
+# A part's size in every message, and its bytes for each set of rows that leaves the group.
+Sent = tuple[Array, list[Part]]
 
 
 class Sender:
     def __init__(self, wiring: Wiring, codec: Codec, lengths: Array, sparse: bool) -> None:
-        """`lengths` is per user."""
+        """`lengths` is per link."""
+        self.wiring = wiring
         self.codec = codec
         self.sparse = sparse
-        self.lengths = lengths[wiring.users]
-        self.sizes = codec.size(self.lengths).tolist()
+        self.lengths = lengths[wiring.links]
+        self.sizes = codec.size(self.lengths)
         self.full = int(codec.size(np.array(codec.width)))
-        self.groups = list(wiring.groups)
-        self.spans = [] if sparse else [self._spans(group) for group in self.groups]
+        leaving, self.sets = wiring.leaving[0], list(wiring.leaving[1])
+        self.leaving, self.leaving_sizes = as_slice(leaving), self.sizes[leaving].tolist()
+        self.place = np.full(len(self.lengths), -1)  # among the rows that leave
+        self.place[leaving] = np.arange(len(leaving))
+        self.spans = [] if sparse else [self._spans(places) for places in self.sets]
+        self.every = self._per_message(self.sizes)
+        self.nothing: Sent = np.zeros_like(self.every), [b""] * len(self.sets)
         # The rows as the receivers have them.
         self.held = np.zeros((len(self.lengths), codec.width))
 
-    def send(self, rows: Array, chosen: Array | None = None) -> list[Part]:
-        """Each group's part. A sparse stream sends the rows numbered in `chosen`."""
-        codec = self.codec
-        if not self.sparse:
-            packed = codec.encode(rows)
-            self.held = rows if codec.exact else codec.decode(packed, self.lengths)
-            view = packed.ravel().data
-            return [
-                view[spans[0]] if len(spans) == 1 else b"".join([view[span] for span in spans])
-                for spans in self.spans
-            ]
-        assert chosen is not None
-        if not len(chosen):
-            return [b""] * len(self.groups)
-        packed = codec.encode(
-            rows[chosen] - self.held[chosen] if codec.differential else rows[chosen]
-        )
-        _take_in(self.held, chosen, codec.decode(packed, self.lengths[chosen]), codec)
-        view, full = packed.ravel().data, self.full
-        found = {
-            row: view[i * full : i * full + self.sizes[row]]
-            for i, row in enumerate(chosen.tolist())
-        }
-        return [_sparse_part(group, found) for group in self.groups]
+    def send(self, rows: Array, chosen: Array | None = None) -> Sent:
+        """Where rows are sparse, those numbered in `chosen` are sent."""
+        sent = self._send_all(rows) if chosen is None else self._send_some(rows, chosen)
+        if self.wiring.kept is not None and self.held is not rows:
+            self.held[self.wiring.kept] = rows[self.wiring.kept]
+        return sent
 
-    def _spans(self, group: tuple[int, ...]) -> list[slice]:
-        """The group's bytes among the coded rows, in as few pieces as may be."""
+    def _send_all(self, rows: Array) -> Sent:
+        codec = self.codec
+        coded = codec.quantize(rows)
+        self.held = rows if codec.exact else codec.restore(coded, self.lengths)
+        if not self.sets:
+            return self.every, []
+        view = self._bytes(coded, self.leaving)
+        return self.every, [
+            view[spans[0]] if len(spans) == 1 else b"".join([view[span] for span in spans])
+            for spans in self.spans
+        ]
+
+    def _send_some(self, rows: Array, chosen: Array) -> Sent:
+        if not len(chosen):
+            return self.nothing
+        codec = self.codec
+        news = rows[chosen] - self.held[chosen] if codec.differential else rows[chosen]
+        coded = codec.quantize(news)
+        _take_in(self.held, chosen, codec.restore(coded, self.lengths[chosen]), codec)
+        sizes = np.zeros_like(self.sizes)
+        sizes[chosen] = self.sizes[chosen]
+        sizes = self._per_message(sizes)
+        sizes += (sizes > 0) * ((self.wiring.sent.counts + 7) // 8)
+        if not self.sets:
+            return sizes, []
+        places, full = self.place[chosen], self.full
+        view = self._bytes(coded, places >= 0)
+        found = {
+            place: view[i * full : i * full + self.leaving_sizes[place]]
+            for i, place in enumerate(places[places >= 0].tolist())
+        }
+        return sizes, [_sparse_part(own, found) for own in self.sets]
+
+    def _bytes(self, coded: Coded, rows: Array | slice) -> memoryview:
+        return self.codec.pack(tuple([array[rows] for array in coded])).ravel().data
+
+    def _per_message(self, sizes: Array) -> Array:
+        return np.add.reduceat(sizes[self.wiring.sent_rows], self.wiring.sent.starts)
+
+    def _spans(self, places: tuple[int, ...]) -> list[slice]:
+        """These rows' bytes among the coded ones, in as few pieces as may be."""
         spans: list[slice] = []
-        for row in group:
-            start = row * self.full
+        for place in places:
+            start = place * self.full
             first = spans.pop().start if spans and spans[-1].stop == start else start
-            spans.append(slice(first, start + self.sizes[row]))
+            spans.append(slice(first, start + self.leaving_sizes[place]))
         return spans
 
 
 class Receiver:
     def __init__(self, wiring: Wiring, codec: Codec, lengths: Array, sparse: bool) -> None:
+        self.wiring = wiring
         self.codec = codec
         self.sparse = sparse
-        self.senders = list(wiring.receives)
-        rows = np.array([row for part in wiring.receives.values() for row in part], int)
-        users, self.places = rows.reshape(-1, 2).T.copy()
-        self.lengths = lengths[users]
+        outside = wiring.outside
+        self.lengths = lengths[outside.source]
         self.sizes = codec.size(self.lengths)
-        self.counts = [len(part) for part in wiring.receives.values()]
-        self.owners = np.repeat(self.senders, self.counts)
+        self.senders = wiring.roster.neighbour[outside.pair]  # of each row
         self.row_sizes: list[int] = self.sizes.tolist()
-        self.part_rows = [slice(*ends) for ends in pairwise(accumulate(self.counts, initial=0))]
+        self.part_rows = wiring.received.slices()
         self.part_sizes = [sum(self.row_sizes[part]) for part in self.part_rows]
         self.full = int(codec.size(np.array(codec.width)))
         self.ragged = bool((self.sizes != self.full).any())
-        self.held = np.zeros((len(users) if sparse else 0, codec.width))
-        self.behind = False  # the table lacks rows that came late
+        self.held = np.zeros((len(self.lengths) if sparse else 0, codec.width))
         self.long = codec.width >= LONG_ROW and not sparse
         self.table: Table
         if self.long:
-            senders = dict(zip(self.places.tolist(), self.owners.tolist(), strict=True))
+            senders = dict(zip(outside.place.tolist(), self.senders.tolist(), strict=True))
             self.table = ViewTable(*wiring.table, codec.width, senders)
         else:
             self.table = ArrayTable(*wiring.table, codec.width)
 
-    def receive(self, parts: list[Part], late: frozenset[int]) -> bool:
-        """Put the senders' parts into the table, and say whether it may have changed.
+    def receive(self, own: Array, parts: list[Part], late: Array | None) -> None:
+        """Put the group's own rows, as held, and the parts from outside into the table.
 
         A late difference is decoded all the same, so that both ends stay in step. It shows in the
         table once a later message of that sender is on time.
         """
+        inside, outside, table = self.wiring.inside, self.wiring.outside, self.table
+        if late is None:
+            table.put(inside.place, own, self.wiring.inside_rows)
+        else:
+            on_time = ~late[inside.pair]
+            table.put(inside.place[on_time], own, inside.source[on_time])
+        if not parts:
+            return
         if self.sparse:
             if any(parts):
                 chosen, body = self._sparse_rows(parts)
                 news = self._decode(body, chosen)
-                check(news, self.owners[chosen])
+                check(news, self.senders[chosen])
                 _take_in(self.held, chosen, news, self.codec)
-            elif not self.behind:
-                return False
             rows = self.held
         else:
-            sizes = list(map(len, parts))
-            if sizes != self.part_sizes:
-                wrong = np.flatnonzero(np.array(sizes) != self.part_sizes)[0]
-                raise _wrong_size(self.senders[wrong])
+            if list(map(len, parts)) != self.part_sizes:
+                wrong = np.flatnonzero(np.array(list(map(len, parts))) != self.part_sizes)[0]
+                raise self._wrong_size(self.part_rows[wrong])
             if self.long:
-                for sender, part, some in zip(self.senders, parts, self.part_rows, strict=True):
-                    if sender not in late:
-                        self.table.put(self.places[some], self._decode(part, some))
-                return True
+                for pair, part, some in zip(
+                    self.wiring.expects, parts, self.part_rows, strict=True
+                ):
+                    if late is None or not late[pair]:
+                        table.put(outside.place[some], self._decode(part, some))
+                return
             rows = self._decode(b"".join(parts), slice(None))
-            check(rows, self.owners)
-        self.behind = bool(late)
-        if late:
-            on_time = ~np.isin(self.owners, list(late))
-            self.table.put(self.places[on_time], rows[on_time])
+            check(rows, self.senders)
+        if late is None:
+            table.put(outside.place, rows)
         else:
-            self.table.put(self.places, rows)
-        return True
+            on_time = np.flatnonzero(~late[outside.pair])
+            table.put(outside.place[on_time], rows, on_time)
 
     def _decode(self, body: Part, chosen: Array | slice) -> Array:
         lengths = self.lengths[chosen]
@@ -163,26 +175,31 @@ class Receiver:
     def _sparse_rows(self, parts: list[Part]) -> tuple[Array, bytes]:
         chosen: list[int] = []
         bodies = []
-        first = 0
-        for sender, count, part in zip(self.senders, self.counts, parts, strict=True):
+        for own, part in zip(self.part_rows, parts, strict=True):
             if part:
+                count = own.stop - own.start
                 head = (count + 7) // 8
                 flags = int.from_bytes(part[:head], "little")
-                rows = [first + i for i in range(count) if flags >> i & 1]
+                rows = [own.start + i for i in range(count) if flags >> i & 1]
                 if len(part) != head + sum([self.row_sizes[row] for row in rows]):
-                    raise _wrong_size(sender)
+                    raise self._wrong_size(own)
                 chosen += rows
                 bodies.append(part[head:])
-            first += count
         return np.array(chosen, int), b"".join(bodies)
 
+    def _wrong_size(self, rows: slice) -> PeerError:
+        return PeerError(
+            f"station {self.senders[rows.start]} sent a part of the wrong size; "
+            "do all daemons run the same version?"
+        )
 
-def _sparse_part(group: tuple[int, ...], found: dict[int, memoryview]) -> bytes:
-    flags = sum([1 << i for i, row in enumerate(group) if row in found])
+
+def _sparse_part(places: tuple[int, ...], found: dict[int, memoryview]) -> bytes:
+    flags = sum([1 << i for i, place in enumerate(places) if place in found])
     if not flags:
         return b""
-    head = flags.to_bytes((len(group) + 7) // 8, "little")
-    return b"".join([head, *[found[row] for row in group if row in found]])
+    head = flags.to_bytes((len(places) + 7) // 8, "little")
+    return b"".join([head, *[found[place] for place in places if place in found]])
 
 
 def _take_in(held: Array, chosen: Array, decoded: Array, codec: Codec) -> None:
@@ -190,9 +207,3 @@ def _take_in(held: Array, chosen: Array, decoded: Array, codec: Codec) -> None:
         held[chosen] += decoded
     else:
         held[chosen] = decoded
-
-
-def _wrong_size(sender: int) -> PeerError:
-    return PeerError(
-        f"station {sender} sent a part of the wrong size; do all daemons run the same version?"
-    )

@@ -1,19 +1,23 @@
 """`direct` and `anchor` routing: two ways to add up one term per station for every user.
 
-Terms land in a table [slot, user], where a station's slot is its rank among the user's stations.
+Terms land in a table [slot, column], where a station's slot is its rank among the user's stations.
+A column stands for a user.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from bsnode.algorithms.base import Share, Sums
 from bsnode.algorithms.linalg import Array, energy
+from bsnode.algorithms.requests import Share, Sums
 from bsnode.exchange.hop import Hops
-from bsnode.exchange.parts import Wiring
-from bsnode.exchange.tables import LARGEST
-from bsnode.exchange.transfer import Layouts, Leg, Stream, Terms
-from bsnode.wire.control import User
+from bsnode.exchange.roster import Roster
+from bsnode.exchange.tables import LARGEST, Table
+from bsnode.exchange.transfer import Layouts, Rows, Transfer
+from bsnode.exchange.wiring import Deliveries, Wiring, as_slice
+from bsnode.options import Method
 from bsnode.wire.rows import MatrixRows, ValueRows
 
 # Differences that are left out add up to about this fraction of the last change in their sum.
@@ -22,47 +26,41 @@ _NOTHING = np.zeros(0)
 
 
 class Router(ABC):
-    def __init__(self, station: int, users: list[User], codec: str) -> None:
-        self.station = station
-        self.users = users
-        self.codec = codec
-        self.antennas = np.array([user.antennas for user in users], int)
-        self.degree = np.array([len(user.stations) for user in users], int)
-        self.ranks = np.array([user.stations.index(station) for user in users], int)
-        self.legs: list[Leg] = []
-        self.lost = 0.0  # squared error that the codec put into the last share
-        self.activity = np.zeros(len(users))  # mean square of the last change in each sum
+    def __init__(self, roster: Roster, method: Method) -> None:
+        self.roster = roster
+        self.codec = method.codec
+        self.lost: Array | float = 0.0  # the squared error that the codec put into the last share
+        self._transfers: list[Transfer] = []
+        self._activity = np.zeros(len(roster.owner))  # mean square of the last change in each sum
         self._offered: Array | None = None
-        self._last = Terms(None, None)
+        self._last_sums: Array | None = None
         self._covariances = _NOTHING
 
     def forget_values(self) -> None:
         """Start differences from zero again."""
-        for leg in self.legs:
-            leg.values = None
-        self.activity, self._last.values = np.zeros(len(self.users)), None
+        for transfer in self._transfers:
+            transfer.forget_values()
+        self._activity, self._last_sums = np.zeros_like(self._activity), None
 
     def share(self, share: Share) -> Hops[Sums]:
+        """The U axis of the share and of its sums runs over the group's links."""
         values, covariances = share.values, share.covariances
         layouts = Layouts(
             None if values is None else ValueRows(values.shape[0], *values.shape[2:]),
             None if covariances is None else MatrixRows(*covariances.shape[:3:2]),
         )
-        own = Terms(None, None)
-        blown = False
+        own, blown = Rows(None, None), None
         if layouts.values and values is not None:
             own.values = layouts.values.flatten(values)
-            # A run that blows up must reach its verdict, so nothing absurd may go on the wire.
-            blown = not energy(own.values) < LARGEST**2
-            if blown:
-                own.values, share.pull = np.zeros_like(own.values), None
+            if not energy(own.values) < LARGEST**2:
+                own.values, blown = self._without_absurd(own.values, share)
         if layouts.covariances and covariances is not None:
-            if share.settle is None or covariances is not self._offered:
+            if share.coding.settle is None or covariances is not self._offered:
                 own.covariances = layouts.covariances.flatten(covariances)
             self._offered = covariances
         sums = yield from self._add(share, layouts, own)
-        if blown:
-            self.lost = np.inf
+        if blown is not None:
+            self.lost = np.where(blown, np.inf, self.lost)
         if layouts.covariances and sums.covariances is not None:
             self._covariances = layouts.covariances.restore(sums.covariances)
         if layouts.values is None or sums.values is None:
@@ -72,147 +70,136 @@ class Router(ABC):
         return Sums(layouts.values.restore(sums.values), self._covariances)
 
     @abstractmethod
-    def _add(self, share: Share, layouts: Layouts, own: Terms) -> Hops[Terms]: ...
+    def _add(self, share: Share, layouts: Layouts, own: Rows) -> Hops[Rows]: ...
+
+    def _transfer(self, wiring: Wiring, terms: Array | int) -> Transfer:
+        """`terms` is how many left-out differences can meet in one sum."""
+        negligible = NEGLIGIBLE / np.sqrt(np.broadcast_to(terms, wiring.links.shape))
+        self._transfers.append(Transfer(wiring, self.codec, negligible))
+        return self._transfers[-1]
+
+    def _without_absurd(self, rows: Array, share: Share) -> tuple[Array, Array]:
+        """A run that blows up must reach its verdict, so a station that has sends zeros."""
+        roster = self.roster
+        blown = ~(np.bincount(roster.owner, np.vecdot(rows, rows), len(roster.number)) < LARGEST**2)
+        if (g := share.coding.g) is not None:
+            share.coding = share.coding._replace(g=np.where(blown[roster.owner, None, None], 0, g))
+        return np.where(blown[roster.owner, None], 0, rows), blown
 
     def _measure_activity(self, sums: Array, layout: ValueRows) -> None:
-        last = self._last.values
+        last, self._last_sums = self._last_sums, sums
         change = sums if last is None or last.shape != sums.shape else sums - last
-        self.activity = (change**2).sum(1) / layout.lengths(self.antennas)
-        self._last.values = sums
+        self._activity = np.vecdot(change, change) / layout.lengths(self.roster.user_antennas)
 
 
 class Direct(Router):
     """Every station of a user sends its term to every other: one hop, n (n - 1) terms."""
 
-    def __init__(self, station: int, users: list[User], codec: str) -> None:
-        super().__init__(station, users, codec)
-        sends: dict[int, list[int]] = {}
-        receives: dict[int, list[tuple[int, int]]] = {}
-        for u, user in enumerate(users):
-            for slot, other in enumerate(user.stations):
-                if other != station:
-                    sends.setdefault(other, []).append(u)
-                    receives.setdefault(other, []).append((u, slot * len(users) + u))
-        self.slots = int(self.degree.max(initial=1))
-        everyone = np.arange(len(users))
-        self.own_places = self.ranks * len(users) + everyone
-        wiring = Wiring(everyone, sends, receives, (self.slots, len(users)))
-        self.legs = [Leg(wiring, self.antennas, codec, NEGLIGIBLE / np.sqrt(self.degree))]
+    def __init__(self, roster: Roster, method: Method) -> None:
+        super().__init__(roster, method)
+        terms, links = roster.terms, np.arange(len(roster.owner))
+        # In lossy mode a user's stations miss different terms, so each link has its own column.
+        column, columns = (links, len(links)) if method.lossy_ms else (roster.user, roster.users)
+        self._columns, self._own_places = as_slice(column), roster.slot * columns + column
 
-    def _add(self, share: Share, layouts: Layouts, own: Terms) -> Hops[Terms]:
-        (leg,) = self.legs
-        mail = yield leg.send(share, layouts, own, share.floor, self.activity)
-        changed = leg.receive(layouts, mail) or (own.covariances is not None and not share.others)
-        self.lost = leg.lost
-        return Terms(
-            self._sum(leg.values, share.others) if layouts.values else None,
-            self._sum(leg.covariances, share.others)
-            if changed or (layouts.covariances and self._covariances is _NOTHING)
-            else None,
-        )
+        def deliveries(inside: bool) -> Deliveries:
+            some = terms.where((terms.far_link >= 0) == inside)
+            place = some.slot * columns + column[some.link]
+            return Deliveries(some.far_link if inside else some.link, place, some.pair)
 
-    def _sum(self, stream: Stream | None, others: bool) -> Array:
-        assert stream
-        table = stream.receiver.table
-        if not others:
-            table.put(self.own_places, stream.sender.held)
-        return table.totals()
+        inside = Deliveries(links, self._own_places, np.full(len(links), -1))
+        if method.lossy_ms:
+            inside = _joined(inside, deliveries(True))
+        table = int(roster.degree.max(initial=1)), columns
+        wiring = Wiring(roster, links, terms.link, terms.pair, table, inside, deliveries(False))
+        self._all = self._transfer(wiring, roster.degree)
+
+    def _add(self, share: Share, layouts: Layouts, own: Rows) -> Hops[Rows]:
+        tables = yield from self._all.carry(share, layouts, own, share.coding.floor, self._activity)
+        self.lost = self._all.lost
+        return _read(tables, lambda table: self._sums(table, share.others))
+
+    def _sums(self, table: Table, others: bool) -> Array:
+        return table.others(self._own_places) if others else table.totals()[self._columns]
 
 
 class Anchor(Router):
     """One station of each user gathers and answers: two hops, 2 (n - 1) terms."""
 
-    def __init__(self, station: int, users: list[User], codec: str) -> None:
-        super().__init__(station, users, codec)
-        anchored = np.array([user.anchor == station for user in users], bool)
-        self.mine = np.flatnonzero(anchored)
-        # By anchor, so that each one's rows lie together.
-        self.theirs = np.array(
-            sorted(np.flatnonzero(~anchored), key=lambda u: users[u].anchor), int
+    def __init__(self, roster: Roster, method: Method) -> None:
+        super().__init__(roster, method)
+        terms, links = roster.terms, np.arange(len(roster.owner))
+        self._anchors = anchors = np.flatnonzero(roster.anchored)  # a link for each column
+        column = np.full(roster.users, -1)
+        column[roster.user[anchors]] = np.arange(len(anchors))
+        self._column = column = column[roster.user]
+        upward = terms.where(roster.neighbour[terms.pair] == roster.anchor[terms.link])
+        self._downward = downward = terms.where(roster.anchored[terms.link])
+        # The links whose anchor is in the group, and the terms of its anchors' other members.
+        self._near = near = np.flatnonzero(column >= 0)
+        self._far = far = downward.where(downward.far_link < 0)
+
+        to_anchor, from_anchor = np.full((2, len(links)), -1)
+        to_anchor[upward.link] = upward.pair
+        inner = downward.where(downward.far_link >= 0)
+        from_anchor[inner.far_link] = inner.pair
+        self._to_anchor = to_anchor
+        answers = upward.where(upward.far_link < 0)
+        self._answers = Deliveries(answers.link, answers.link, answers.pair)
+
+        inside = Deliveries(
+            near, roster.slot[near] * len(anchors) + column[near], from_anchor[near]
         )
-        count = len(self.mine)
-        self.slots = int(self.degree[self.mine].max(initial=1))
-        self.own_places = self.ranks[self.mine] * count + np.arange(count)
-        up: dict[int, list[int]] = {}
-        answers: dict[int, list[tuple[int, int]]] = {}
-        for row, u in enumerate(self.theirs.tolist()):
-            up.setdefault(users[u].anchor, []).append(row)
-            answers.setdefault(users[u].anchor, []).append((u, u))
-        members: dict[int, list[tuple[int, int]]] = {}
-        for a, u in enumerate(self.mine.tolist()):
-            for slot, other in enumerate(users[u].stations):
-                if other != station:
-                    members.setdefault(other, []).append((u, slot * count + a))
-        # An answer is each member's own sum of the others, or one total for all of them.
-        pairs = np.array([pair for part in members.values() for pair in part], int).reshape(-1, 2)
-        self.answered = np.concatenate([pairs[:, 1], self.own_places])
-        row_of = {place: row for row, place in enumerate(pairs[:, 1].tolist())}
-        each = {other: [row_of[place] for _, place in part] for other, part in members.items()}
-        one = {other: [place % count for _, place in part] for other, part in members.items()}
+        outside = Deliveries(far.link, far.slot * len(anchors) + column[far.link], far.pair)
+        self._places = np.concatenate([inside.place, outside.place])
+        table = int(roster.degree[anchors].max(initial=1)), len(anchors)
+        wiring = Wiring(roster, links, upward.link, upward.pair, table, inside, outside, anchors)
+        self._up = self._transfer(wiring, 2 * roster.degree)
+        self._slots = np.ones(len(roster.number))
+        np.maximum.at(self._slots, roster.owner[anchors], roster.degree[anchors])
 
-        def leg(wiring: Wiring, terms: Array | int) -> Leg:
-            negligible = NEGLIGIBLE / np.sqrt(2 * np.broadcast_to(terms, wiring.users.shape))
-            return Leg(wiring, self.antennas, codec, negligible)
+    @cached_property
+    def _one_total(self) -> Transfer:
+        """The anchor takes a total as its members get it, so that their copies of a state agree."""
+        rows = self._column[self._downward.link], self._column[self._near]
+        return self._down(self._anchors, *rows, None)
 
-        self.legs = [
-            leg(
-                Wiring(self.theirs, up, members, (self.slots, count)),
-                self.degree[self.theirs],
-            ),
-            leg(Wiring(self.mine, one, answers, (1, len(users))), 1),
-            leg(Wiring(pairs[:, 0], each, answers, (1, len(users))), 1),
-        ]
-        self._own_covariances = _NOTHING
+    @cached_property
+    def _each_its_own(self) -> Transfer:
+        """A row for each member, with the sum of the others."""
+        near, far_link = self._near, self._downward.far_link
+        links = np.concatenate([self._anchors[self._column[near]], self._far.link])
+        beyond = len(near) + np.cumsum(far_link < 0) - 1
+        sent = np.where(far_link < 0, beyond, np.searchsorted(near, far_link))
+        kept = np.flatnonzero(self.roster.anchored[near])
+        return self._down(links, sent, np.arange(len(near)), kept)
 
-    def _add(self, share: Share, layouts: Layouts, own: Terms) -> Hops[Terms]:
-        up, down = self.legs[0], self.legs[2 if share.others else 1]
-        outgoing = Terms(*(None if r is None else r[self.theirs] for r in _both(own)))
-        floor = None if share.floor is None else share.floor[:, self.theirs]
-        mail = yield up.send(share, layouts, outgoing, floor, self.activity)
-        changed = up.receive(layouts, mail) or own.covariances is not None
+    def _down(self, links: Array, sent: Array, inside_rows: Array, kept: Array | None) -> Transfer:
+        inside = Deliveries(inside_rows, self._near, self._to_anchor[self._near])
+        table, pairs = (1, len(self.roster.owner)), self._downward.pair
+        wiring = Wiring(self.roster, links, sent, pairs, table, inside, self._answers, kept)
+        return self._transfer(wiring, 2)
 
-        answer, kept = Terms(None, None), Terms(None, None)
-        if layouts.values:
-            answer.values, kept.values = self._gather(up.values, own.values, share.others)
-        if changed:
-            answer.covariances, self._own_covariances = self._gather(
-                up.covariances, own.covariances, share.others
-            )
-        mail = yield down.send(share, layouts, answer, None, self.activity)
-        changed |= down.receive(layouts, mail)
+    def _add(self, share: Share, layouts: Layouts, own: Rows) -> Hops[Rows]:
+        up, down = self._up, self._each_its_own if share.others else self._one_total
+        if share.coding.floor is None and own.covariances is not None:
+            up.reconsider()
+        tables = yield from up.carry(share, layouts, own, share.coding.floor, self._activity)
+        answer = _read(tables, lambda table: self._answer(table, share.others))
+        tables = yield from down.carry(share, layouts, answer, None, self._activity)
+        self.lost = up.lost + down.lost / (self._slots if share.others else 1)
+        return _read(tables, lambda table: table.totals())
 
-        self.lost = up.lost + down.lost / (self.slots if share.others else 1)
-        return Terms(
-            self._collect(down.values, kept.values, share.others) if layouts.values else None,
-            self._collect(down.covariances, self._own_covariances, share.others)
-            if changed
-            else None,
-        )
-
-    def _gather(
-        self, stream: Stream | None, own: Array | None, others: bool
-    ) -> tuple[Array, Array]:
-        """The rows that answer the members, and the anchor's own sums."""
-        assert stream
-        table = stream.receiver.table
-        if own is not None:
-            table.put(self.own_places, own[self.mine])
-        if not others:
-            total = table.totals()
-            return total, total
-        sums, members = table.others(self.answered), len(self.answered) - len(self.mine)
-        return sums[:members], sums[members:].copy()
-
-    def _collect(self, stream: Stream | None, kept: Array | None, others: bool) -> Array:
-        assert stream
-        sums = stream.receiver.table.totals()
-        # The anchor takes a total as its members got it, so that their copies of the state agree.
-        sums[self.mine] = kept if others else stream.sender.held
-        return sums
+    def _answer(self, table: Table, others: bool) -> Array:
+        return table.others(self._places) if others else table.totals()
 
 
-def _both(terms: Terms) -> tuple[Array | None, Array | None]:
-    return terms.values, terms.covariances
+def _read(tables: tuple[Table | None, Table | None], sums: Callable[[Table], Array]) -> Rows:
+    return Rows(*(None if table is None else sums(table) for table in tables))
+
+
+def _joined(one: Deliveries, other: Deliveries) -> Deliveries:
+    return Deliveries(*map(np.concatenate, zip(one, other, strict=True)))
 
 
 ROUTERS: dict[str, type[Router]] = {"direct": Direct, "anchor": Anchor}

@@ -12,6 +12,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import PeerError
 
 LARGEST = 1e30  # no honest number on the wire is larger
+ALL = slice(None)
 
 
 def check(rows: Array, senders: Array) -> None:
@@ -23,7 +24,7 @@ def check(rows: Array, senders: Array) -> None:
 
 class Table(ABC):
     @abstractmethod
-    def put(self, places: Array, rows: Array) -> None: ...
+    def put(self, places: Array, rows: Array, chosen: Array | slice = ALL) -> None: ...
 
     @abstractmethod
     def totals(self) -> Array:
@@ -44,8 +45,8 @@ class ArrayTable(Table):
         self.terms = np.zeros((slots, users, width))
         self.rows = self.terms.reshape(slots * users, width)
 
-    def put(self, places: Array, rows: Array) -> None:
-        self.rows[places] = rows
+    def put(self, places: Array, rows: Array, chosen: Array | slice = ALL) -> None:
+        self.rows[places] = rows[chosen]
 
     def totals(self) -> Array:
         total: Array = np.add.reduce(self.terms)
@@ -64,7 +65,7 @@ class ArrayTable(Table):
 
 
 class ViewTable(Table):
-    """For long rows, where the cost is copying. A row stays in the message that brought it.
+    """For long rows, where the cost is copying. A row stays where it arrived.
 
     So a row must not be written to while it is here. Rows are checked through their sums, which
     saves reading each twice.
@@ -77,9 +78,9 @@ class ViewTable(Table):
         self.senders = senders
         self.rows: list[Array] = [np.zeros(width)] * (slots * users)
 
-    def put(self, places: Array, rows: Array) -> None:
-        for place, row in zip(places.tolist(), rows, strict=True):
-            self.rows[place] = row
+    def put(self, places: Array, rows: Array, chosen: Array | slice = ALL) -> None:
+        for place, row in zip(places.tolist(), np.arange(len(rows))[chosen].tolist(), strict=True):
+            self.rows[place] = rows[row]
 
     def totals(self) -> Array:
         totals = np.empty((self.users, self.width))

@@ -11,25 +11,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsnode.algorithms.base import Share
 from bsnode.algorithms.linalg import Array, trace_of_product
-from bsnode.exchange.hop import Hop, Mail
-from bsnode.exchange.parts import Receiver, Sender, Wiring
+from bsnode.algorithms.requests import Share
+from bsnode.exchange.hop import Hop, Hops
+from bsnode.exchange.parts import Receiver, Sender, Sent
+from bsnode.exchange.tables import Table, check
+from bsnode.exchange.wiring import Wiring, as_slice
 from bsnode.wire.codecs import covariance_codec, value_codec
 from bsnode.wire.messages import Part
 from bsnode.wire.rows import MatrixRows, ValueRows
 
 
-@dataclass
-class Stream:
-    key: tuple[object, ...]
+class Ends(NamedTuple):
+    key: tuple[object, ...]  # what they were made for
     sender: Sender
     receiver: Receiver
 
 
 @dataclass(slots=True)
-class Terms:
-    """Rows of values and of covariances. Covariances are None where there is nothing new."""
+class Rows:
+    """Of values and of covariances. Covariances are None where there is nothing new."""
 
     values: Array | None
     covariances: Array | None
@@ -40,108 +41,142 @@ class Layouts(NamedTuple):
     covariances: MatrixRows | None
 
 
-class Leg:
-    def __init__(self, wiring: Wiring, antennas: Array, codec: str, negligible: Array) -> None:
+class Transfer:
+    def __init__(self, wiring: Wiring, codec: str, negligible: Array) -> None:
         """A difference is left out below `negligible` (per row) times its user's activity."""
         self.wiring = wiring
-        self.antennas = antennas
         self.codec = codec
-        self.negligible = negligible
-        self.values: Stream | None = None
-        self.covariances: Stream | None = None
-        self.excess: Array | None = None  # [B, rows, M, M]: held minus true covariances
-        # The covariances last sent, before rounding: rounding alone must never look like a move.
-        self._offered = np.zeros(0)
-        self.lost = 0.0  # squared error of the values, as last sent
+        self.lost: Array | float = 0.0  # each station's squared error in the values, as last sent
+        self._links = as_slice(wiring.links)
+        self._owner = wiring.roster.owner[wiring.links]
+        self._thresholds = negligible**2
+        self._coded = np.ones(len(wiring.links), bool)
+        if wiring.kept is not None:
+            self._coded[wiring.kept] = False
+        self._values: Ends | None = None
+        self._covariances: Ends | None = None
+        self._mismatch: Array | None = None  # [B, rows, M, M]: held minus true covariances
+        # The covariances last offered, and those last sent, both before rounding: rounding alone
+        # must never look like a move.
+        self._offered = self._sent = np.zeros(0)
 
-    def send(
-        self, share: Share, layouts: Layouts, terms: Terms, floor: Array | None, activity: Array
-    ) -> Hop:
-        codec = "complex128" if share.exact else self.codec
-        columns = []
+    def forget_values(self) -> None:
+        self._values = None
+
+    def reconsider(self) -> None:
+        """Weigh all covariances that are offered next, and not only those that have changed."""
+        self._offered = np.array(np.nan)
+
+    def carry(
+        self, share: Share, layouts: Layouts, rows: Rows, floor: Array | None, activity: Array
+    ) -> Hops[tuple[Table | None, Table | None]]:
+        """The answer is the tables of values and, if they may have changed, of covariances."""
+        wiring, codec = self.wiring, "complex128" if share.coding.exact else self.codec
+        sent: list[Sent] = []
+        changed = False
         if layouts.covariances:
-            columns.append(
-                self._send_covariances(share, layouts.covariances, codec, terms.covariances, floor)
+            part, changed = self._send_covariances(
+                share, layouts.covariances, codec, rows.covariances, floor
             )
+            sent.append(part)
         if layouts.values:
-            assert terms.values is not None
-            rows = terms.values
-            if share.pull is not None and self.excess is not None:
-                rows = rows - layouts.values.flatten(self.excess @ share.pull[:, self.wiring.users])
-            columns.insert(0, self._send_values(share, layouts.values, codec, rows, activity))
-        sends: dict[int, Sequence[Part]] = {}
-        for neighbours, *parts in zip(self.wiring.groups.values(), *columns, strict=True):
-            sends.update(dict.fromkeys(neighbours, parts))
-        return Hop(
-            sends,
-            list(self.wiring.receives),
+            assert rows.values is not None
+            sent.insert(0, self._send_values(share, layouts.values, codec, rows.values, activity))
+        sizes, columns = zip(*sent, strict=True)
+        leaving: dict[int, Sequence[Part]] = {}
+        for pairs, *parts in zip(wiring.leaving[1].values(), *columns, strict=True):
+            leaving.update(dict.fromkeys(pairs, parts))
+        arrivals = yield Hop(
+            wiring.sent.pairs,
+            sizes,
             ("data", share.traffic) if layouts.values else (share.traffic,),
+            leaving,
+            wiring.expects,
             may_miss=layouts.values is not None,
         )
-
-    def receive(self, layouts: Layouts, mail: Mail) -> bool:
-        """Fill the receivers' tables, and say whether the covariances may have changed."""
-        senders = self.wiring.receives
-        if layouts.values:
-            assert self.values
-            self.values.receiver.receive(mail.parts(senders, 0), mail.late)
-        if not layouts.covariances:
-            return False
-        assert self.covariances
-        index = 1 if layouts.values else 0
-        return self.covariances.receiver.receive(mail.parts(senders, index), mail.late)
+        values = covariances = None
+        if layouts.values and self._values:
+            _, sender, receiver = self._values
+            receiver.receive(sender.held, arrivals.parts(wiring.expects, 0), arrivals.late)
+            values = receiver.table
+        if layouts.covariances and self._covariances:
+            _, sender, receiver = self._covariances
+            parts = arrivals.parts(wiring.expects, len(sent) - 1)
+            if changed or any(parts) or arrivals.late is not None:
+                receiver.receive(sender.held, parts, arrivals.late)
+                covariances = receiver.table
+        return values, covariances
 
     def _send_values(
         self, share: Share, layout: ValueRows, codec: str, rows: Array, activity: Array
-    ) -> list[Part]:
+    ) -> Sent:
+        if share.coding.g is not None and self._mismatch is not None:
+            rows = rows - layout.flatten(self._mismatch @ share.coding.g[:, self._links])
         key = layout, codec, share.others
-        if self.values is None or self.values.key != key:
+        if self._values is None or self._values.key != key:
             coder = value_codec(codec, layout)
-            ends = self.wiring, coder, layout.lengths(self.antennas), coder.differential
-            self.values = Stream(key, Sender(*ends), Receiver(*ends))
-        sender = self.values.sender
+            lengths = layout.lengths(self.wiring.roster.user_antennas)
+            ends = self.wiring, coder, lengths, coder.differential
+            self._values = Ends(key, Sender(*ends), Receiver(*ends))
+        sender = self._values.sender
         chosen = None
         if sender.sparse:
-            sizes = ((rows - sender.held) ** 2).sum(1) / sender.lengths
-            chosen = np.flatnonzero(sizes > self.negligible**2 * activity[self.wiring.users])
-        parts = sender.send(rows, chosen)
-        if sender.codec.exact:
-            self.lost = 0.0
-        else:
-            error = rows - sender.held
-            self.lost = float(np.vdot(error, error))
-        return parts
+            sizes = _squares(rows - sender.held) / sender.lengths
+            chosen = np.flatnonzero(
+                self._coded & (sizes > self._thresholds * activity[self._links])
+            )
+        sent = sender.send(rows, chosen)
+        self.lost = 0.0
+        if not sender.codec.exact:
+            stations = len(self.wiring.roster.number)
+            self.lost = np.bincount(self._owner, _squares(rows - sender.held), stations)
+        return sent
 
     def _send_covariances(
         self, share: Share, layout: MatrixRows, codec: str, rows: Array | None, floor: Array | None
-    ) -> list[Part]:
+    ) -> tuple[Sent, bool]:
+        """Also says whether the rows as held may have changed."""
         if rows is None:
-            return [b""] * len(self.wiring.groups)
-        key = layout, codec, share.others, share.settle is None
-        fresh = self.covariances is None or self.covariances.key != key
-        if self.covariances is None or fresh:
+            assert self._covariances
+            return self._covariances.sender.nothing, False
+        roster, settle = self.wiring.roster, share.coding.settle
+        check(rows, roster.number[self._owner])
+        key = layout, codec, share.others, settle is None
+        chosen, changed = None, True
+        if self._covariances is None or self._covariances.key != key:
             coder = covariance_codec(codec, layout)
-            ends = self.wiring, coder, layout.lengths(self.antennas), share.settle is not None
-            self.covariances = Stream(key, Sender(*ends), Receiver(*ends))
-        sender = self.covariances.sender
-        chosen = None
-        if share.settle and not fresh:
-            chosen = np.flatnonzero(_moved(layout, self._offered, rows, floor) > share.settle**2)
-            self._offered[chosen] = rows[chosen]
-        elif sender.sparse:
-            chosen, self._offered = np.arange(len(rows)), rows.copy()
-        parts = sender.send(rows, chosen)
-        mend = share.pull is not None and (share.settle or not sender.codec.exact)
-        self.excess = layout.restore(sender.held - rows) if mend else None
-        return parts
+            ends = self.wiring, coder, layout.lengths(roster.user_antennas), settle is not None
+            self._covariances = Ends(key, Sender(*ends), Receiver(*ends))
+            if settle is not None:
+                chosen, self._sent = np.flatnonzero(self._coded), rows.copy()
+        elif settle == 0:
+            chosen = np.flatnonzero(self._coded)
+        elif settle:
+            new = (rows != self._offered).any(1)
+            chosen = np.flatnonzero(new & self._coded)
+            least = None if floor is None else floor[:, chosen]
+            moved = _moved(layout, self._sent[chosen], rows[chosen], least)
+            chosen = chosen[moved / roster.widest[self._owner[chosen]] > settle**2]
+            self._sent[chosen] = rows[chosen]
+            changed = bool(len(chosen) or (new & ~self._coded).any())
+        self._offered, sender = rows, self._covariances.sender
+        sent = sender.send(rows, chosen)
+        mend = share.coding.g is not None and (settle or not sender.codec.exact)
+        self._mismatch = layout.restore(sender.held - rows) if mend else None
+        return sent, changed
+
+
+def _squares(rows: Array) -> Array:
+    squares: Array = np.vecdot(rows, rows)
+    return squares
 
 
 def _moved(layout: MatrixRows, held: Array, rows: Array, floor: Array | None) -> Array:
-    """Per row, the mean square of (held + floor I)^-1 (new - held) over batch and antennas."""
+    """Per row, the trace of the square of (held + floor I)^-1 (new - held), over the batch."""
     old = layout.restore(held)
     eye = np.eye(layout.antennas)
     # The trace keeps the matrix invertible where rounding has made a huge one singular.
     least = (1.0 if floor is None else floor) + 1e-12 * abs(trace_of_product(old, eye))
     change = np.linalg.solve(old + least[..., None, None] * eye, layout.restore(rows - held))
-    moved: Array = trace_of_product(change, change).mean(0) / layout.antennas
+    moved: Array = trace_of_product(change, change).mean(0)
     return moved

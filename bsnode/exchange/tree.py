@@ -1,151 +1,150 @@
-"""Reductions, gathers and scatters over the spanning tree of neighbour links.
+"""Reductions, gathers and scatters over the spanning tree of neighbours.
 
-A sweep up or down the tree is one step. A station first waits for those before it, and then sends
-under that same step number.
+A sweep up or down the tree is one step. The group takes it a level at a time: that level's stations
+wait for those before them, and then send under the same step number.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
-import msgpack
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.requests import Parcel, Reduce, Traffic
+from bsnode.algorithms.requests import Parcel, Reduce
 from bsnode.errors import PeerError
-from bsnode.exchange.hop import Hop, Hops, Mail
+from bsnode.exchange.hop import Arrivals, Hop, Hops, wait_for
+from bsnode.exchange.parcels import CLASSES, Packer, Packet
+from bsnode.exchange.roster import Roster
 from bsnode.wire import messages
-from bsnode.wire.codecs import Codec, value_codec
-from bsnode.wire.control import TreePlace
-from bsnode.wire.rows import ValueRows
 
-_CLASSES: tuple[Traffic, ...] = ("channel", "data")
+
+class Edges(NamedTuple):
+    """From the stations of one level to their parents, or to their children."""
+
+    pairs: Array
+    outside: list[int]  # those of the pairs that leave the group
 
 
 class Tree:
-    def __init__(self, station: int, place: TreePlace, codec: str) -> None:
-        self.station = station
-        self.above = [] if place.parent is None else [place.parent]
-        self.below = place.children
-        self.height = place.height
-        # A parcel is sent once, so there is nothing to take a difference against.
-        self.codec = "complex64" if codec.startswith("delta") else codec
-        self._way_to: dict[int, int] = {}  # station: the child on the way to it
-        # Bytes of this station's own parcels, up and down, had they gone straight to the root.
-        self.star_bytes = [0, 0]
+    def __init__(self, roster: Roster, codec: str) -> None:
+        self.roster = roster
+        self.packer = Packer(codec)
+        # Bytes of each station's own parcels, had they gone straight to the root and back.
+        self.star_bytes = np.zeros(len(roster.number), int)
+        self._below: dict[int, list[int]] = {}  # the pair to a child: the stations that way
 
     def reduce(self, request: Reduce) -> Hops[Array]:
-        classes = (request.traffic,)
-        total = np.asarray(request.values, "<f8")
-        mail = yield self._wait(self.below, classes)
-        for child in self.below:
-            total = request.combine(total, _reals(mail, child, total))
-        yield self._send({parent: [total.tobytes()] for parent in self.above}, classes)
-        mail = yield self._wait(self.above, classes)
-        for parent in self.above:
-            total = _reals(mail, parent, total)
-        yield self._send({child: [total.tobytes()] for child in self.below}, classes)
+        """The values are [L, ...]. A station adds its children's to its own, in their order."""
+        roster, classes = self.roster, (request.traffic,)
+        totals = np.array(request.values, "<f8")
+
+        def send(edges: Edges, last: bool) -> Hop:
+            leaving: dict[int, Sequence[messages.Part]]
+            leaving = {pair: [totals[roster.near[pair]].tobytes()] for pair in edges.outside}
+            sizes = np.full(len(edges.pairs), totals[0].nbytes)
+            return self._ending(Hop(edges.pairs, (sizes,), classes, leaving), last)
+
+        for children, parents, last in self._sweep(upward=True):
+            if len(children.pairs):
+                theirs = totals[roster.far[children.pairs]]
+                if children.outside:
+                    arrivals = yield wait_for(children.outside)
+                    theirs[roster.far[children.pairs] < 0] = [
+                        self._reals(arrivals, pair, totals[0]) for pair in children.outside
+                    ]
+                self._check(theirs, children.pairs)
+                request.combine.at(totals, roster.near[children.pairs], theirs)
+            yield send(parents, last)
+        totals[:] = totals[roster.depth.argmin()]
+        for parents, children, last in self._sweep(upward=False):
+            if parents.outside:
+                arrivals = yield wait_for(parents.outside)
+                totals[:] = self._reals(arrivals, parents.outside[0], totals[0])
+                self._check(totals[:1], np.array(parents.outside))
+            yield send(children, last)
+        total: Array = totals[0]
         return total
 
-    def gather(self, parcel: Parcel) -> Hops[list[Parcel]]:
-        mail = yield self._wait(self.below, _CLASSES)
-        packets = []
-        for child in self.below:
-            for packet in _split(mail, child):
-                self._way_to[packet[0][0]] = child
-                packets.append(packet)
-        if not self.above:
-            yield self._send({}, _CLASSES)
-            return [parcel, *map(self._open, packets)]
-        own = self._wrap(parcel)
-        self.star_bytes[0] += len(messages.encode(0, None, _join([own])))
-        yield self._forward({self.above[0]: [own, *packets]})
-        return []
+    def gather(self, parcels: list[Parcel]) -> Hops[list[Parcel]]:
+        """From a parcel for each station. With the root, the answer is all of the network's."""
+        roster, packer = self.roster, self.packer
+        held = [[packer.wrap(p)] if d else [] for p, d in zip(parcels, roster.depth, strict=True)]
+        self._count_star(held)
+        for children, parents, last in self._sweep(upward=True):
+            arrivals = (yield wait_for(children.outside)) if children.outside else Arrivals({})
+            for pair in children.pairs.tolist():
+                child = roster.far[pair]
+                packets = held[child] if child >= 0 else self._packets(arrivals, pair)
+                self._below[pair] = [packet.head[0] for packet in packets]
+                held[roster.near[pair]] += packets
+            onward = {pair: held[roster.near[pair]] for pair in parents.pairs.tolist()}
+            yield self._ending(self._forward(parents, onward), last)
+        root = int(roster.depth.argmin())
+        return [] if roster.depth[root] else [parcels[root], *map(packer.open, held[root])]
 
-    def scatter(self, parcels: list[Parcel]) -> Hops[Parcel]:
-        mail = yield self._wait(self.above, _CLASSES)
-        if self.above:
-            packets = _split(mail, self.above[0])
-            own = [packet for packet in packets if packet[0][0] == self.station]
-            if not own:
-                raise PeerError(f"station {self.above[0]} passed on nothing for this station")
-            self.star_bytes[1] += len(messages.encode(0, None, _join(own)))
-            parcel = self._open(own[0])
-        else:
-            packets = [self._wrap(parcel) for parcel in parcels]
-            parcel = next(parcel for parcel in parcels if parcel.station == self.station)
-        onward: dict[int, list[Any]] = {child: [] for child in self.below}
-        for packet in packets:
-            if packet[0][0] in self._way_to:
-                onward[self._way_to[packet[0][0]]].append(packet)
-        yield self._forward(onward)
-        return parcel
+    def scatter(self, parcels: list[Parcel]) -> Hops[list[Parcel]]:
+        """From the root's parcels, after a gather. The answer has one for each station."""
+        roster, packer = self.roster, self.packer
+        packets = {parcel.station: packer.wrap(parcel) for parcel in parcels}
+        for parents, children, last in self._sweep(upward=False):
+            if parents.outside:
+                arrivals = yield wait_for(parents.outside)
+                for pair in parents.outside:
+                    packets |= {packet.head[0]: packet for packet in self._packets(arrivals, pair)}
+            onward = {
+                pair: [packets[station] for station in self._below[pair] if station in packets]
+                for pair in children.pairs.tolist()
+            }
+            yield self._ending(self._forward(children, onward), last)
+        own = list(zip(roster.number.tolist(), roster.depth.tolist(), strict=True))
+        for station in {station for station, _ in own} - set(packets):
+            raise PeerError(f"nothing was passed on for station {station}")
+        self._count_star([[packets[station]] if depth else [] for station, depth in own])
+        unrounded = {parcel.station: parcel for parcel in parcels}
+        return [packer.open(packets[n]) if depth else unrounded[n] for n, depth in own]
 
-    def _wait(self, senders: list[int], classes: tuple[Traffic, ...]) -> Hop:
-        return Hop({}, senders, classes, length=0)
+    @cached_property
+    def _levels(self) -> list[tuple[Edges, Edges]]:
+        """The edges up and down from each depth at which the group has a station."""
+        roster = self.roster
 
-    def _send(self, sends: dict[int, Sequence[messages.Part]], classes: tuple[Traffic, ...]) -> Hop:
-        return Hop(sends, (), classes, length=self.height, answers_last=True)
+        def edges(pairs: Array, depth: int) -> Edges:
+            own = pairs[roster.depth[roster.near[pairs]] == depth]
+            return Edges(own, roster.outside(own))
 
-    def _forward(self, packets: dict[int, list[Any]]) -> Hop:
-        hop = self._send({to: _join(some) for to, some in packets.items()}, ("data", *_CLASSES))
-        hop.header_parts = 1
+        return [(edges(roster.up, d), edges(roster.down, d)) for d in np.unique(roster.depth)]
+
+    def _sweep(self, upward: bool) -> Iterator[tuple[Edges, Edges, bool]]:
+        """For each level: whom it waits for, whom it sends to, and whether it is the last."""
+        levels = self._levels[::-1] if upward else self._levels
+        for count, (up, down) in enumerate(levels, 1):
+            yield (down, up, count == len(levels)) if upward else (up, down, count == len(levels))
+
+    def _ending(self, hop: Hop, last: bool) -> Hop:
+        hop.length, hop.ends_step = self.roster.height * last, last
         return hop
 
-    def _wrap(self, parcel: Parcel) -> tuple[list[Any], list[bytes]]:
-        """A packet: [station, labels, (numbers, bytes) per class], and the coded arrays."""
-        head: list[Any] = [parcel.station, parcel.labels]
-        bodies = []
-        for traffic in _CLASSES:
-            array = parcel.arrays.get(traffic)
-            row = np.zeros((1, 0)) if array is None else array.astype(complex).view(float)[None]
-            bodies.append(self._coder(row.size).encode(row).tobytes() if row.size else b"")
-            head.append(None if array is None else [row.size, len(bodies[-1])])
-        return head, bodies
+    def _forward(self, edges: Edges, packets: dict[int, list[Packet]]) -> Hop:
+        sizes = np.array([self.packer.sizes(own) for own in packets.values()], int)
+        leaving = {pair: self.packer.join(packets[pair]) for pair in edges.outside}
+        return Hop(edges.pairs, tuple(sizes.T), ("data", *CLASSES), leaving, header_parts=1)
 
-    def _open(self, packet: tuple[list[Any], list[bytes]]) -> Parcel:
-        (station, labels, *sizes), bodies = packet
-        arrays = {}
-        for traffic, size, body in zip(_CLASSES, sizes, bodies, strict=True):
-            if size is None:
-                continue
-            count = np.array([size[0]])
-            coder = self._coder(size[0])
-            if coder.size(count)[0] != len(body) or size[0] % 2:
-                raise PeerError(f"station {station} sent a parcel of the wrong size")
-            row = coder.decode(np.frombuffer(body, np.uint8)[None], count) if body else np.zeros(0)
-            if not np.isfinite(row).all():
-                raise PeerError(f"station {station} sent numbers that are not finite")
-            arrays[traffic] = row.ravel().view(complex)
-        return Parcel(station, labels, arrays)
+    def _count_star(self, own: list[list[Packet]]) -> None:
+        sizes = np.array([self.packer.sizes(packets) for packets in own])
+        self.star_bytes += messages.sizes(0, 0, list(sizes.T)) * (self.roster.depth > 0)
 
-    def _coder(self, width: int) -> Codec:
-        return value_codec(self.codec, ValueRows(1, 1, width // 2))
+    def _packets(self, arrivals: Arrivals, pair: int) -> list[Packet]:
+        parts = [arrivals.part(pair, index) for index in range(1 + len(CLASSES))]
+        return self.packer.split(parts, self.roster.neighbour[pair])
 
+    def _reals(self, arrivals: Arrivals, pair: int, like: Array) -> Array:
+        part = arrivals.part(pair, 0)
+        if len(part) != like.nbytes:
+            raise PeerError(f"station {self.roster.neighbour[pair]} sent a sum of the wrong size")
+        return np.frombuffer(part, "<f8").reshape(like.shape)
 
-def _reals(mail: Mail, sender: int, like: Array) -> Array:
-    part = mail.part(sender, 0)
-    if len(part) != like.nbytes or not np.isfinite(np.frombuffer(part, "<f8")).all():
-        raise PeerError(f"station {sender} sent a sum of the wrong size, or not finite")
-    return np.frombuffer(part, "<f8").reshape(like.shape)
-
-
-def _join(packets: list[Any]) -> Sequence[messages.Part]:
-    heads = msgpack.packb([head for head, _ in packets])
-    return [heads, *(b"".join(bodies[i] for _, bodies in packets) for i in range(len(_CLASSES)))]
-
-
-def _split(mail: Mail, sender: int) -> list[Any]:
-    packets = []
-    starts = [0] * len(_CLASSES)
-    try:
-        for head in msgpack.unpackb(mail.part(sender, 0)):
-            bodies = []
-            for i, size in enumerate(head[2:]):
-                end = starts[i] + (size[1] if size else 0)
-                bodies.append(mail.part(sender, i + 1)[starts[i] : end])
-                starts[i] = end
-            packets.append((head, bodies))
-    except (ValueError, TypeError, LookupError, msgpack.UnpackException):
-        raise PeerError(f"station {sender} sent parcels that cannot be read") from None
-    return packets
+    def _check(self, sums: Array, pairs: Array) -> None:
+        if not np.isfinite(sums).all():
+            sender = self.roster.neighbour[pairs[np.nonzero(~np.isfinite(sums))[0][0]]]
+            raise PeerError(f"station {sender} sent a sum that is not finite")

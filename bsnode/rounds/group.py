@@ -1,79 +1,80 @@
-"""One base station as a pure state machine: a round yields hops and is resumed with their mail."""
+"""A group of stations as a pure state machine: a round yields hops, and takes what they brought."""
 
-import math
+from functools import cached_property
 from time import perf_counter
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from bsnode import algorithms
-from bsnode.algorithms.base import Reduce, Share, Site, Sums, Traffic
-from bsnode.algorithms.linalg import Array, energy, ratio
-from bsnode.algorithms.requests import Gather
-from bsnode.errors import InputError
+from bsnode.algorithms.linalg import Array, ratio
+from bsnode.algorithms.requests import Gather, Reduce, Share, Sums
 from bsnode.exchange.hop import Hops
-from bsnode.exchange.routing import ROUTERS
+from bsnode.exchange.roster import Roster
+from bsnode.exchange.routing import ROUTERS, Router
 from bsnode.exchange.tree import Tree
-from bsnode.rounds.sites import build_site
-from bsnode.rounds.stopping import Judge, Monitor, Verdict
-from bsnode.wire.control import Assignment, Deployment
+from bsnode.rounds.cohorts import Cohorts
+from bsnode.rounds.monitor import Monitor
+from bsnode.rounds.stopping import Judge, Verdict
+from bsnode.wire.control import Deployment, Inputs
+from bsnode.wire.reports import Outcome
 
-Outcome = Literal["converged", "diverged", "round_limit", "solved"]
 
-
-class Station:
-    def __init__(self, assignment: Assignment, run: Deployment) -> None:
-        self.assignment = assignment
+class Group:
+    def __init__(self, roster: Roster, run: Deployment) -> None:
+        self.roster = roster
         self.run = run
-        self.method = method = run.method
-        kind = algorithms.find(method.algorithm)
-        site = build_site(assignment, run, assignment.inputs)
-        if kind.needs_statistics(method) and (site.r is None or site.t is None):
-            raise InputError(f"station {assignment.station} needs the statistics r and t")
-        self.algorithm = kind(site, method)
-        self.router = ROUTERS[method.routing](assignment.station, assignment.users, method.codec)
-        self.tree = Tree(assignment.station, assignment.tree, method.codec)
+        self.method = run.method
+        self.cohorts = Cohorts(roster, run)
+        self.kind = self.cohorts.kind
+        self.tree = Tree(roster, run.method.codec)
         self.compute_seconds = 0.0
+        if self.kind.iterative:
+            self.router.forget_values()  # its indices are made now, and not in a timed round
         self._begin_block()
 
-    def renew(self, site: Site, changed: frozenset[Traffic]) -> None:
+    @cached_property
+    def router(self) -> Router:
+        return ROUTERS[self.method.routing](self.roster, self.method)
+
+    def renew(self, inputs: Inputs) -> None:
         """Take the inputs of a new block."""
+        symbols = self.cohorts.algorithms[0].site.s.shape[3]
         warm = (
             self.method.warm_start
             and self.outcome != "diverged"
-            and site.s.shape == self.algorithm.site.s.shape
+            and (inputs.s is None or inputs.s.shape[3] == symbols)
         )
-        self.algorithm.renew(site, changed, warm)
+        self.cohorts.renew(inputs, warm)
         if not warm:
             self.router.forget_values()
         self._begin_block()
 
     def _begin_block(self) -> None:
-        algorithm, zero_forcing = self.algorithm, self.run.zero_forcing
+        cohorts, zero_forcing = self.cohorts, self.run.zero_forcing
         if zero_forcing:
-            algorithm.hand_over(warm=False)
-        judge = Judge(self.method.tol, algorithm.can_hand_over, zero_forcing)
-        self.monitor = Monitor(self.assignment.tree, judge)
+            self._hand_over(warm=False)
+        self.judge = Judge(self.method.tol, cohorts.algorithms[0].can_hand_over, zero_forcing)
         self.rounds = 0
         self.outcome: Outcome | None = None
         self.hand_over: tuple[int, str] | None = None
         self.alpha: float | None = None
         self._scale: Array | float = self.run.symbol_unit / self.run.channel_unit
-        self._symbol_energy = algorithm.site.user_energy(algorithm.site.s)
-        self._primals = [math.inf]
-        self._heard: dict[int, int] = {}  # late neighbour: the last round that it was on time in
+        if self.kind.iterative:
+            self._monitor = Monitor(self.roster, self.judge)
+            self._symbol_energy = cohorts.per_station(lambda a: [a.site.user_energy(a.site.s)])
+        self._late: Array | None = None  # in lossy mode, the pairs that were late in this round
+        self._worst: Array | float = 0.0  # for each pair, the largest residual since it was on time
 
     @property
     def x(self) -> Array:
-        """[B, N, S] in the user's units, before alpha."""
-        return self.algorithm.x * self._scale
+        """[B, antennas, S] in the user's units, before alpha."""
+        return self.cohorts.x() * self._scale
 
     def round(self) -> Hops[None]:
         self.rounds += 1
-        algorithm = self.algorithm
-        steps = algorithm.round()
+        steps = self.cohorts.round()
         answer: Any = None
-        notes_due = algorithm.iterative
+        notes_due = self.kind.iterative
         while True:
             start = perf_counter()
             try:
@@ -91,10 +92,10 @@ class Station:
             elif isinstance(request, Reduce):
                 answer = yield from self.tree.reduce(request)
             elif isinstance(request, Gather):
-                answer = yield from self.tree.gather(request.parcels[0])
+                answer = yield from self.tree.gather(request.parcels)
             else:
-                answer = [(yield from self.tree.scatter(request.parcels))]
-        outcome = self._judge() if algorithm.iterative else "solved"
+                answer = yield from self.tree.scatter(request.parcels)
+        outcome = self._judge() if self.kind.iterative else "solved"
         if outcome and outcome != "diverged":
             yield from self._agree_on_power()
         self.outcome = outcome
@@ -104,48 +105,57 @@ class Station:
         hops = self.router.share(share)
         hop = next(hops)
         up, down = True, self.method.routing == "direct"
-        late: frozenset[int] = frozenset()
+        self._late = None
         while True:
-            self.monitor.attach(hop, self.rounds, up, down)
-            mail = yield hop
-            self.monitor.read(mail, self.rounds, up, down)
-            late |= mail.late
+            self._monitor.attach(hop, self.rounds, up, down)
+            arrivals = yield hop
+            self._monitor.read(arrivals, self.rounds, up, down)
+            if (late := arrivals.late) is not None:
+                self._late = late[:-1] if self._late is None else self._late | late[:-1]
             try:
-                hop = hops.send(mail)
+                hop = hops.send(arrivals)
             except StopIteration as end:
-                self._heard = {other: self._heard.get(other, self.rounds - 1) for other in late}
                 sums: Sums = end.value
                 return sums
             up, down = False, True
 
     def _judge(self) -> Outcome | None:
-        algorithm = self.algorithm
-        primal = algorithm.primal + self.router.lost
-        if self.method.lossy_ms:
+        if not len(self.roster.owner):
+            return "converged"  # a station with no user has nothing to find
+        figures = self.cohorts.per_station(lambda a: [a.primal, a.dual, a.site.energy(a.x), 0])
+        figures[:, 3:] = self._symbol_energy
+        primal = figures[:, 0]
+        primal += self.router.lost
+        if self._late is not None:
             # Stale values look settled. Count the residuals since they were last fresh.
-            self._primals.append(primal)
-            since = min(self._heard.values(), default=self.rounds)
-            primal = max(self._primals[max(since, 1) :])
-        figures = [primal, algorithm.dual, energy(algorithm.x), self._symbol_energy]
-        verdict = self.monitor.finish(self.rounds, figures)
+            self._worst = np.maximum(np.where(self._late, self._worst, 0), primal[self.roster.near])
+            np.maximum.at(primal, self.roster.near, self._worst)
+        verdict = self._monitor.finish(self.rounds, figures)
         if verdict in (Verdict.STALLED, Verdict.UNSTABLE):
             stalled = verdict == Verdict.STALLED
-            algorithm.hand_over(warm=stalled)
+            self._hand_over(warm=stalled)
             self.hand_over = self.rounds, "stalled" if stalled else "diverged"
         elif verdict:
             return "converged" if verdict == Verdict.CONVERGED else "diverged"
         return "round_limit" if self.rounds >= self.method.rounds else None
 
+    def _hand_over(self, warm: bool) -> None:
+        for algorithm in self.cohorts.algorithms:
+            algorithm.hand_over(warm=warm)
+
     def _agree_on_power(self) -> Hops[None]:
         """The largest alpha at which no station exceeds its limit, averaged over the block."""
         x = np.nan_to_num(self.x)
+        starts = np.cumsum(self.roster.antennas) - self.roster.antennas
         if self.method.unit_norm:
-            squares = yield from self.tree.reduce(Reduce((abs(x) ** 2).sum(1, keepdims=True)))
+            squares = np.add.reduceat(abs(x) ** 2, starts, 1).swapaxes(0, 1)
+            squares = yield from self.tree.reduce(Reduce(squares[:, :, None]))
             self._scale = ratio(np.array(self._scale), np.sqrt(squares))
             x = self.x
         # A precoder's columns all transmit at once; symbols take turns.
         uses = x.shape[0] * (1 if self.method.precoder else x.shape[2])
-        load = np.array([min(energy(x) / uses / self.assignment.power, 1e300)])
-        if self.algorithm.cooperative:
-            load = yield from self.tree.reduce(Reduce(load, np.maximum))
-        self.alpha = float(load[0] ** -0.5) if load[0] else None
+        energies = np.add.reduceat(np.vecdot(x, x).real.sum(0), starts)
+        loads = np.fmin(energies / uses / self.roster.power, 1e300)
+        if self.kind.cooperative:
+            loads = yield from self.tree.reduce(Reduce(loads[:, None], np.maximum))
+        self.alpha = float(loads.max() ** -0.5) if loads.any() else None

@@ -1,15 +1,29 @@
-"""From an assignment in the user's units to what an algorithm sees, checked on the way."""
+"""From a deployment in the user's units to what algorithms see, checked on the way."""
 
-import dataclasses
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsnode.algorithms.base import Site, Traffic
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.requests import Traffic
+from bsnode.algorithms.site import Site, Sites
 from bsnode.errors import InputError
-from bsnode.wire.control import Assignment, Deployment, Inputs
+from bsnode.exchange.roster import Roster
+from bsnode.wire.control import Deployment, Inputs
 
-LARGEST_STATE = 1 << 28  # complex numbers in any one array that a station builds
+LARGEST_STATE = 1 << 29  # complex numbers in any one array that a group builds
+# Numbers in a cohort's channel and symbols. Much larger, and its arrays fall out of the cache.
+COHORT_NUMBERS = 150_000
+
+
+class Cohort(NamedTuple):
+    """Stations of a group that one instance of the algorithm serves."""
+
+    stations: slice
+    links: slice
+    m: int
+    n: int
 
 
 def changes(inputs: Inputs) -> frozenset[Traffic]:
@@ -21,57 +35,85 @@ def changes(inputs: Inputs) -> frozenset[Traffic]:
     return frozenset(traffic for traffic, is_given in given.items() if is_given)
 
 
-def build_site(
-    assignment: Assignment, run: Deployment, inputs: Inputs, old: Site | None = None
-) -> Site:
-    """Dividing H_k and s_k by sqrt(beta_k) makes every beta 1, and leaves x as it is."""
-    users = assignment.users
-    beta = np.array([user.beta for user in users])
-    scale = np.where(beta > 0, np.sqrt(beta), run.channel_unit)[:, None, None]
-    antennas = np.array([user.antennas for user in users], int)
-    m = int(antennas.max(initial=1))
-    real = np.arange(m) < antennas[:, None]
-
-    def checked(name: str, shape: tuple[int | None, ...]) -> Array:
-        array: Array = getattr(inputs, name)
-        if array.ndim != len(shape) or any(
-            (length < 1) if wanted is None else (length != wanted)
-            for length, wanted in zip(array.shape, shape, strict=True)
-        ):
-            raise InputError(
-                f"station {assignment.station}: {name} has shape {list(array.shape)}, not {shape}"
-            )
-        return array.astype(complex)
-
-    new = {}
-    if old is None and (inputs.h is None or inputs.s is None):
-        raise InputError(f"station {assignment.station} needs a channel h and symbols s")
-    if inputs.h is not None:
-        shape = old.h.shape if old else (None, len(users), m, None)
-        new["h"] = checked("h", shape) * (real[..., None] / scale)
-    batch, _, _, n = (old.h if old else new["h"]).shape
-    if inputs.s is not None:
-        factor = real[..., None] * run.channel_unit / (scale * run.symbol_unit)
-        new["s"] = checked("s", (batch, len(users), m, None)) * factor
-    if inputs.r is not None:
-        new["r"] = checked("r", (len(users), m, m)) / scale**2
-    if inputs.t is not None:
-        new["t"] = checked("t", (len(users), n, n))
-    symbols = (new["s"] if "s" in new or old is None else old.s).shape[3]
-    terms = sum(len(user.stations) for user in users) * m * max(m, symbols)
-    if batch * max(n * n, n * symbols, terms) > LARGEST_STATE:
+def check_inputs(run: Deployment, inputs: Inputs) -> None:
+    """`run.inputs` are the first block's, whose batch all later ones keep."""
+    first = run.inputs
+    if first.h is None or first.s is None:
+        raise InputError("a deployment needs a channel h and symbols s")
+    links = int(np.isin(run.clusters.station, run.stations.number).sum())
+    users, stations = len(run.users.number), len(run.stations.number)
+    m, n = int(run.users.antennas.max(initial=1)), int(run.stations.antennas.max())
+    batch = max((*first.h.shape[:1], 1))
+    symbols = max((*(first.s if inputs.s is None else inputs.s).shape[3:4], 1))
+    shapes = {
+        "h": (batch, links, m, n),
+        "s": (batch, users, m, symbols),
+        "r": (links, m, m),
+        "t": (links, n, n),
+    }
+    for name, shape in shapes.items():
+        if (array := getattr(inputs, name)) is not None and array.shape != shape:
+            raise InputError(f"{name} has shape {list(array.shape)}, not {list(shape)}")
+    slots = int(np.unique(run.clusters.user, return_counts=True)[1].max(initial=1))
+    terms = (links if run.method.lossy_ms else users) * slots * m * max(m, symbols)
+    if batch * max(stations * n * max(n, symbols), terms) > LARGEST_STATE:
         raise InputError(
-            f"station {assignment.station} would need arrays of over {LARGEST_STATE} numbers; "
+            f"the stations would need arrays of over {LARGEST_STATE} numbers; "
             "use fewer symbols, batch entries or links"
         )
-    if old:
-        return dataclasses.replace(old, **new)  # type: ignore[arg-type]
-    return Site(
-        station=assignment.station,
-        users=np.array([user.user for user in users], int),
-        antennas=antennas,
-        degree=np.array([len(user.stations) for user in users], int),
-        anchored=np.array([user.anchor == assignment.station for user in users], bool),
-        ridge=np.where(real, beta[:, None] > 0, 1.0),
-        **new,
+
+
+def form_cohorts(roster: Roster, inputs: Inputs, vectorized: bool) -> list[Cohort]:
+    assert inputs.h is not None and inputs.s is not None
+    starts = np.concatenate([[0], np.cumsum(roster.user_counts)])
+    cuts = np.arange(len(starts))
+    if vectorized:
+        batch, _, m, n = inputs.h.shape
+        piece = starts[:-1] * (batch * m * (n + inputs.s.shape[3])) // COHORT_NUMBERS
+        new = np.diff([roster.antennas, roster.widest, piece]).any(0)
+        cuts = cuts[np.concatenate([[True], new, [True]])]
+    return [
+        Cohort(slice(a, b), slice(*starts[[a, b]].tolist()), roster.widest[a], roster.antennas[a])
+        for a, b in pairwise(cuts.tolist())
+    ]
+
+
+def own_arrays(roster: Roster, cohort: Cohort, run: Deployment, inputs: Inputs) -> dict[str, Any]:
+    """Dividing H_k and s_k by sqrt(beta_k) makes every beta 1, and leaves x as it is."""
+    _, own, m, n = cohort
+    links, users, beta = roster.input_link[own], roster.input_user[own], roster.beta[own]
+    scale = np.where(beta > 0, np.sqrt(beta), run.channel_unit)[:, None, None]
+    real = (np.arange(m) < roster.user_antennas[own, None])[..., None]
+    factor = real * run.channel_unit / (scale * run.symbol_unit)
+
+    def fresh(array: Array) -> Array:
+        return np.ascontiguousarray(array, complex)
+
+    arrays = {}
+    if inputs.h is not None:
+        arrays["h"] = fresh(inputs.h[:, links, :m, :n]) * (real / scale)
+    if inputs.s is not None:
+        arrays["s"] = fresh(inputs.s[:, users, :m]) * factor
+    if inputs.r is not None:
+        arrays["r"] = fresh(inputs.r[links, :m, :m]) / scale**2
+    if inputs.t is not None:
+        arrays["t"] = fresh(inputs.t[links, :n, :n])
+    return arrays
+
+
+def build_site(roster: Roster, cohort: Cohort, run: Deployment, vectorized: bool) -> Site:
+    stations, own, m, _ = cohort
+    real = np.arange(m) < roster.user_antennas[own, None]
+    fields: dict[str, Any] = own_arrays(roster, cohort, run, run.inputs) | {
+        "station": int(roster.number[stations.start]),
+        "users": roster.user_number[own].copy(),
+        "antennas": roster.user_antennas[own].copy(),
+        "degree": roster.degree[own].copy(),
+        "anchored": roster.anchored[own].copy(),
+        "ridge": np.where(real, roster.beta[own, None] > 0, 1.0),
+    }
+    if not vectorized:
+        return Site(**fields)
+    return Sites(
+        **fields, stations=roster.number[stations], user_counts=roster.user_counts[stations]
     )

@@ -2,22 +2,11 @@
 
 With beta = 1, any x and g satisfy (I + H^H H)(x - x_rzf) = d - H^H r, where r = s - H x - g and
 d = x - H^H g. So |x - x_rzf| <= |d| + |r| / 2, however slowly an algorithm moves. The stations need
-only network-wide sums of four squared norms. These ride up the spanning tree on the rounds' own
-messages, one level a round, and the root's verdict rides down. A verdict names the round in which
-it takes effect: the one by which it has reached the deepest station.
+only network-wide sums of four squared norms, which `monitor` brings to the root of the tree.
 """
 
 import math
-import struct
 from enum import IntEnum
-
-from bsnode.errors import PeerError
-from bsnode.exchange.hop import Hop, Mail
-from bsnode.wire.control import TreePlace
-
-_FIGURES = struct.Struct("<4f")  # |r|^2, |d|^2, |x|^2, |s|^2
-_VERDICT = struct.Struct("<BI")
-_FLOAT32_MAX = 3e38
 
 # Where beta is tiny or 0, |r| / 2 is out of reach. The relative residual times this stands in.
 ASSUMED_CONDITION = 1e3
@@ -79,69 +68,6 @@ class Judge:
         if len(self.least) <= window:
             return math.inf
         return _ratio(self.least[-1 - window], self.least[-1])
-
-
-class Monitor:
-    """One station's part in the agreement, for one block."""
-
-    def __init__(self, place: TreePlace, judge: Judge) -> None:
-        self.place = place
-        self.judge = judge
-        self.lag = place.height - place.depth
-        self.sums: dict[int, list[float]] = {}  # round: figures of this subtree so far
-        self.verdict: tuple[Verdict, int] | None = None
-        self.passed_on = False
-        self.ignore_until = 0  # figures up to this round describe a method that was given up
-
-    def attach(self, hop: Hop, round_: int, up: bool, down: bool) -> None:
-        """Put this round's notes on a hop, adding a message where a tree link has none."""
-        above = [] if self.place.parent is None else [self.place.parent]
-        below = self.place.children
-        receivers = (above if up else []) + (below if down else [])
-        senders = (below if up else []) + (above if down else [])
-        for receiver in receivers:
-            hop.sends.setdefault(receiver, [])
-        hop.expects = [*hop.expects, *[s for s in senders if s not in hop.expects]]
-        if up and above and (figures := self.sums.pop(round_ - 1 - self.lag, None)):
-            hop.notes[above[0]] = _FIGURES.pack(*(min(f, _FLOAT32_MAX) for f in figures))
-        if down and self.verdict and not self.passed_on:
-            hop.notes.update(dict.fromkeys(below, _VERDICT.pack(*self.verdict)))
-            self.passed_on = True
-
-    def read(self, mail: Mail, round_: int, up: bool, down: bool) -> None:
-        parent = self.place.parent
-        sender = parent
-        try:
-            if up and (figures := self.sums.get(round_ - self.lag)):
-                for sender in self.place.children:
-                    for i, value in enumerate(_FIGURES.unpack(mail.messages[sender][1])):
-                        figures[i] += _sane(value)
-            sender = parent
-            if down and parent is not None and (note := mail.messages[parent][1]):
-                code, when = _VERDICT.unpack(note)
-                self.verdict, self.passed_on = (Verdict(code), when), False
-        except (struct.error, TypeError, ValueError):
-            raise PeerError(f"station {sender} sent stopping figures that cannot be read") from None
-
-    def finish(self, round_: int, figures: list[float]) -> Verdict | None:
-        """Take this round's own figures. The answer is the verdict that takes effect now."""
-        self.sums[round_] = [_sane(value) for value in figures]
-        if self.place.parent is None:
-            total = self.sums.pop(round_ - self.lag, None)
-            due = total and not self.verdict and round_ - self.lag > self.ignore_until
-            if total and due and (verdict := self.judge.weigh(total)):
-                self.verdict, self.passed_on = (verdict, round_ + self.lag), False
-        if not self.verdict or self.verdict[1] != round_:
-            return None
-        verdict, self.verdict = self.verdict[0], None
-        self.ignore_until = round_
-        self.judge.can_hand_over = False
-        self.judge.least.clear()
-        return verdict
-
-
-def _sane(value: float) -> float:
-    return value if 0 <= value < _FLOAT32_MAX else _FLOAT32_MAX
 
 
 def _ratio(a: float, b: float) -> float:

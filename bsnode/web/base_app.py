@@ -39,8 +39,13 @@ def parse_msgpack(body: bytes, model: type[Model]) -> Model:
         raise InputError(describe(error)) from None
 
 
-def msgpack_response(value: Any) -> Response:
-    return Response(arrays.pack(value), media_type=arrays.MSGPACK)
+class MsgpackResponse(JSONResponse):
+    """A JSON response by descent, since OpenAPI shows the schema of no other."""
+
+    media_type = arrays.MSGPACK
+
+    def render(self, content: Any) -> bytes:
+        return arrays.pack(content)
 
 
 def base_app(

@@ -1,27 +1,16 @@
-"""What the orchestrator tells a daemon, and the columns of what it hears back."""
+"""What the orchestrator tells a daemon. Whatever a network has many of is an array."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, InstanceOf, model_validator
+from pydantic import AfterValidator, Field, InstanceOf, WithJsonSchema, model_validator
 
+from bsnode import __version__
 from bsnode.algorithms.linalg import Array
 from bsnode.limits import MAX_ANTENNAS, MAX_ROUNDS
-from bsnode.options import Impairments, Method, Strict
+from bsnode.options import Method, Strict
 
-CLASSES = ("statistics", "channel", "data")
-COUNTS = ("messages", "payload_bytes", "message_bytes", "wire_bytes")
-# One station's record of a round: the counts for each class, then these.
-EXTRAS = (
-    "resent_bytes",
-    "modelled_resent_bytes",
-    "late_messages",
-    "hops",
-    "compute_seconds",
-    "encode_seconds",
-    "wait_seconds",
-    "modelled_seconds",
-)
+CONTROL_VERSION = 2  # of deployments and reports
 
 
 def _finite(array: Array) -> Array:
@@ -30,85 +19,148 @@ def _finite(array: Array) -> Array:
     return array
 
 
-Finite = Annotated[InstanceOf[np.ndarray], AfterValidator(_finite)]
-Number = Annotated[int, Field(ge=0, lt=1 << 31)]
+def _within(kinds: str, least: float, most: float) -> AfterValidator:
+    def check(array: Array) -> Array:
+        fits = array.ndim == 1 and array.dtype.kind in kinds
+        if not (fits and ((least <= array) & (array <= most)).all()):
+            what = "whole numbers" if kinds == "i" else "real numbers"
+            raise ValueError(f"needs a vector of {what} from {least:g} to {most:g}")
+        return array
+
+    return AfterValidator(check)
 
 
-class User(Strict):
-    user: Number
-    antennas: int = Field(ge=1, le=MAX_ANTENNAS)
-    beta: float = Field(ge=0)
-    stations: list[Number]  # all that serve the user, in rising order
-    anchor: Number
+_AS_JSON = {"type": "object", "description": "an array: the map of dtype, shape and data"}
+AnyArray = Annotated[InstanceOf[np.ndarray], WithJsonSchema(_AS_JSON)]
+Finite = Annotated[AnyArray, AfterValidator(_finite)]
+Numbers = Annotated[AnyArray, _within("i", 0, (1 << 31) - 1)]
+Antennas = Annotated[AnyArray, _within("i", 1, MAX_ANTENNAS)]
 
 
-class TreePlace(Strict):
-    """A station's place in the spanning tree of its connected component."""
+class Columns(Strict):
+    """A table, with a vector for each column."""
 
-    parent: Number | None
-    children: list[Number]
-    depth: Number
-    height: Number  # the greatest depth in the tree
+    @model_validator(mode="after")
+    def _one_length(self) -> Self:
+        if len({len(column) for column in vars(self).values()}) > 1:
+            raise ValueError("the columns differ in length")
+        return self
+
+
+class Stations(Columns):
+    """The hosted stations, by rising number, and their places in the spanning trees."""
+
+    number: Numbers
+    antennas: Antennas
+    power: Annotated[AnyArray, _within("f", 1e-300, 1e300)]
+    root: Numbers  # stations with the same root are connected
+    parent: Numbers  # a root's is itself
+    depth: Numbers
+    height: Numbers  # the greatest depth in the tree
+
+
+class Children(Columns):
+    """The edges of the trees that lead down from hosted stations."""
+
+    parent: Numbers
+    child: Numbers
+
+
+class Users(Columns):
+    """The users that a hosted station serves, by rising number."""
+
+    number: Numbers
+    antennas: Antennas
+    beta: Annotated[AnyArray, _within("f", 0, 1e300)]
+    anchor: Numbers
+
+
+class Clusters(Columns):
+    """All links of those users, hosted or not, by user and then by station."""
+
+    user: Numbers
+    station: Numbers
 
 
 class Inputs(Strict):
-    """A station's own arrays, in the user's units. Those left out stay as they were."""
+    """The hosted stations' own arrays, in the user's units. Those left out stay as they were.
 
-    h: Finite | None = None  # [B, U, M, N]
-    s: Finite | None = None  # [B, U, M, S]
-    r: Finite | None = None  # [U, M, M]
-    t: Finite | None = None  # [U, N, N]
+    E runs over the links of `Clusters` whose station is hosted, and K over `Users`. M and N are the
+    most antennas of one of these users and stations.
+    """
+
+    h: Finite | None = None  # [B, E, M, N]
+    s: Finite | None = None  # [B, K, M, S]
+    r: Finite | None = None  # [E, M, M]
+    t: Finite | None = None  # [E, N, N]
 
 
-class Assignment(Strict):
-    station: Number
-    power: float = Field(gt=0)
-    users: list[User]
-    tree: TreePlace
-    inputs: Inputs
-    addresses: dict[Number, str]  # of neighbours at other daemons
+class Impairments(Columns):
+    """One row for each direction between two neighbours. One that is left out is ideal."""
 
-    @property
-    def neighbours(self) -> set[int]:
-        return {station for user in self.users for station in user.stations} - {self.station}
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        for user in self.users:
-            members = set(user.stations)
-            if user.stations != sorted(members) or not {self.station, user.anchor} <= members:
-                raise ValueError(f"user {user.user} must list this station and its anchor, sorted")
-        if not {self.tree.parent, *self.tree.children} - {None} <= self.neighbours:
-            raise ValueError("the tree has a link to a station that is not a neighbour")
-        return self
+    sender: Numbers
+    receiver: Numbers
+    delay_ms: Annotated[AnyArray, _within("f", 0, 10_000)]
+    jitter_ms: Annotated[AnyArray, _within("f", 0, 10_000)]
+    rate_mbps: Annotated[AnyArray, _within("f", 1e-3, np.inf)]
+    loss: Annotated[AnyArray, _within("f", 0, 0.9)]
 
 
 class Emulation(Strict):
     seed: int = Field(0, ge=0)
-    # For each sending station, the links to its neighbours. Empty: no emulation.
-    links: dict[Number, dict[Number, Impairments]] = Field(default_factory=dict)
+    impairments: Impairments | None = None  # None: no emulation
 
 
 class Deployment(Strict):
     """The stations of one run that one daemon hosts."""
 
-    version: Literal[1]
+    version: int
     method: Method
     # Network-wide scales that bring the numbers near 1, so that no codec depends on units.
     channel_unit: float = Field(gt=0)
     symbol_unit: float = Field(gt=0)
     zero_forcing: bool = False  # some user, maybe elsewhere, has beta = 0
-    stations: list[Assignment] = Field(min_length=1)
+    stations: Stations
+    children: Children
+    users: Users
+    clusters: Clusters
+    inputs: Inputs
+    addresses: dict[int, str]  # of neighbours at other daemons
     emulation: Emulation = Emulation()
-    lease: float = Field(
-        60.0, gt=0, le=400_000
-    )  # seconds without an order until the run is dropped
+    # Seconds without an order until the run is dropped.
+    lease: float = Field(60.0, gt=0, le=400_000)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        version = values.get("version") if isinstance(values, dict) else None
+        if isinstance(version, int) and version != CONTROL_VERSION:
+            older = "the orchestrator" if version < CONTROL_VERSION else "this daemon"
+            raise ValueError(
+                f"this daemon, of release {__version__}, takes deployments of version "
+                f"{CONTROL_VERSION} and was sent version {version}; upgrade {older}"
+            )
+        return Strict._known_keys.__func__(cls, values)
 
-class Block(Strict):
-    """New inputs for every hosted station. Rounds count from 1 again."""
-
-    inputs: dict[Number, Inputs]
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        stations, users, clusters = self.stations, self.users, self.clusters
+        links = clusters.user << 31 | clusters.station
+        if any((np.diff(v) <= 0).any() for v in (stations.number, users.number, links)):
+            raise ValueError("stations, users and clusters must be sorted, with no row twice")
+        served = clusters.user[np.isin(clusters.station, stations.number)]
+        if not (
+            len(stations.number)
+            and np.array_equal(np.unique(served), users.number)
+            and np.isin(clusters.user, users.number).all()
+            and np.isin(users.number << 31 | users.anchor, links).all()
+        ):
+            raise ValueError("each user's cluster must hold a hosted station, and the anchor")
+        if (stations.depth > stations.height).any() or stations.height.max() > MAX_ROUNDS:
+            raise ValueError("a station lies deeper than its tree is high")
+        if not np.isin(self.children.parent, stations.number).all():
+            raise ValueError("an edge of the tree leads down from a station that is not hosted")
+        return self
 
 
 class Order(Strict):

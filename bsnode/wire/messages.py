@@ -19,7 +19,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import PeerError
 
-WIRE_VERSION = 1
+WIRE_VERSION = 1  # of neighbour messages
 MAX_PARTS = 4
 _STAMP = struct.Struct("<Bdf?")
 _STAMP_MARK = 0xC1  # the one byte that never starts a msgpack value
