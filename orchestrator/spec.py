@@ -82,7 +82,7 @@ class ModelOptions(Strict):
     station_antennas: Antennas | None = Field(None, description="one count, or one per station")
     user_antennas: Antennas | None = Field(None, description="one count, or one per user")
     batch: int = Field(1, ge=1, le=100_000, description="independent fading draws per block")
-    rings: int = Field(2, ge=0, le=45, description="rings of hexagonal cells around the first")
+    rings: int = Field(2, ge=0, le=80, description="rings of hexagonal cells around the first")
     sectors: int = Field(1, ge=1, le=6, description="stations on each hexagonal site")
     wrap_around: bool = Field(False, description="join the opposite edges of the area")
     spacing_m: float = Field(200.0, ge=1, le=1e6, description="distance between sites")
@@ -166,7 +166,7 @@ class RunOptions(Strict):
 
     name: str | None = Field(None, max_length=200, description="a label for lists and figures")
     daemons: int | None = Field(
-        None, ge=1, le=512, description="use at most this many (default: one a station, up to 128)"
+        None, ge=1, le=512, description="at most (default: one a station; a few, above 128)"
     )
     deadline_ms: float | None = Field(
         None, gt=0, description="also report the rate reached within this modelled time"
@@ -183,6 +183,12 @@ GROUPS = (
     TimeOptions,
     BackhaulOptions,
 )
+
+_SCENARIO_OPTIONS = {
+    name
+    for group in (FileOptions, SignalOptions, ModelOptions, TimeOptions)
+    for name in group.model_fields
+}
 
 
 class Spec(
@@ -240,6 +246,10 @@ class Spec(
         """Whether an option differs from its default."""
         field = type(self).model_fields[name]
         return bool(getattr(self, name) != field.get_default(call_default_factory=True))
+
+    def scenario_key(self) -> str:
+        """The same for all specs that give the same network, channels and symbols."""
+        return self.model_dump_json(include=_SCENARIO_OPTIONS)
 
     def but(self, **options: Any) -> "Spec":
         return parse_spec(self.model_dump() | options)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from orchestrator.api.testbed import resolve
+from orchestrator.planning.plan import Plan
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.scenario.timeline import Timeline
 from tests.families import LAYOUT, gaussian
@@ -31,7 +32,14 @@ def small_channel(seed=0, shape=(4, 2, 5, 3)):
 
 def timeline(source, **options):
     spec, arrays = resolve(source, options)
-    return Timeline(spec, find_inputs(spec, None, arrays))
+    return Timeline(spec, find_inputs(spec, None, arrays)).for_run(spec)
+
+
+def deployment(hosted, source, **options):
+    """What a daemon that hosts these stations is sent."""
+    line = timeline(source, **options)
+    addresses = dict.fromkeys(range(line.first.network.stations), "")
+    return Plan(line.spec, line.first).deployment(line.first, hosted, addresses)
 
 
 def matrix_of(scenario, serving_only=True, entry=0):

@@ -13,10 +13,10 @@ from bsnode.errors import InputError, PeerError, RzfError
 from orchestrator.fleet.nodes import detail
 from orchestrator.fleet.supply import checked_url
 from orchestrator.results.result import LIVE, Result
+from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import as_file, find_inputs
 from orchestrator.scenario.files.variables import Input
 from orchestrator.scenario.sources import UPLOAD
-from orchestrator.scoring.rounds import Row
 from orchestrator.spec import FILE_OPTIONS, Spec
 
 # Creating a run includes its exact solution, which for a wide carrier takes a while.

@@ -3,7 +3,7 @@
 import asyncio
 import concurrent.futures
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -15,11 +15,11 @@ from orchestrator.fleet.supply import InProcess, Local, Supply
 from orchestrator.planning.plan import ALGORITHM_OPTIONS
 from orchestrator.results.result import Result
 from orchestrator.results.store import Store
-from orchestrator.runs.inputs import IN_MEMORY, as_file, check_unchanged, find_inputs
-from orchestrator.runs.run import open_run
+from orchestrator.results.totals import Row
+from orchestrator.runs.inputs import IN_MEMORY, Drop, as_file, check_unchanged, find_inputs
+from orchestrator.runs.run import Run
 from orchestrator.scenario.files.variables import Input
 from orchestrator.scenario.sources import source_options
-from orchestrator.scoring.rounds import Row
 from orchestrator.spec import Spec, parse_spec
 
 T = TypeVar("T")
@@ -72,7 +72,8 @@ class Testbed:
 
     def run(self, source: Any, **options: Any) -> Result:
         """As `orchestrator.run`."""
-        return self._call(self._run(*resolve(source, options)))
+        spec, arrays = resolve(source, options)
+        return Series(self, arrays).run(spec)
 
     def compare(
         self, source: Any, algorithms: list[str] | None = None, **options: Any
@@ -82,38 +83,16 @@ class Testbed:
         kinds = {name: registry.find(name) for name in algorithms or registry.ALGORITHMS}
         if not algorithms and spec.beta and not all(spec.beta):
             kinds = {name: kind for name, kind in kinds.items() if "zero_beta" in kind.accepts}
-        return {name: self._call(self._run(fitted(spec, name), arrays)) for name in kinds}
+        series = Series(self, arrays)
+        return {name: series.run(fitted(spec, name)) for name in kinds}
 
     def repeat(self, earlier: Result) -> Result:
         """Run a result's scenario again, if its files are as they were."""
         spec = parse_spec(earlier.spec)
         if not self.remote:
-            check_unchanged(self._inputs(spec, {}), earlier.inputs)
-        return self._call(self._run(spec, {}))
-
-    def _inputs(self, spec: Spec, arrays: dict[str, Input]) -> dict[str, Input]:
-        return find_inputs(spec, self.store.uploads if self.store else None, arrays)
-
-    async def _run(self, spec: Spec, arrays: dict[str, Input]) -> Result:
-        def progress(row: Row) -> None:
-            self.progress(spec, row)
-
-        if self.remote:
-            return await self.remote.run(spec, arrays, progress)
-        if self.store:
-            # A stored run must be repeatable, so its arrays are stored too.
-            for option, source in arrays.items():
-                name, file, reading = as_file(source)
-                spec = spec.but(**reading, **{option: self.store.uploads.add(name, file)})
-            arrays = {}
-        run = await open_run(spec, self._inputs(spec, arrays), self.supply, self.store)
-        try:
-            run.on_rounds = progress
-            await run.start()
-            await run.wait()
-        finally:
-            await run.close()
-        return run.result()
+            uploads = self.store.uploads if self.store else None
+            check_unchanged(find_inputs(spec, uploads, {}), earlier.inputs)
+        return Series(self, {}).run(spec)
 
     def _call(self, work: Coroutine[Any, Any, T]) -> T:
         if self._loop.is_closed():
@@ -136,6 +115,50 @@ class Testbed:
             future.cancel()
             ended.wait(CLEAN_UP_SECONDS)
             raise
+
+
+class Series:
+    """Runs one after the other. While the scenario stays the same, it is drawn and solved once."""
+
+    def __init__(self, testbed: Testbed, arrays: dict[str, Input], list_pairs: bool = True) -> None:
+        self.testbed = testbed
+        self.arrays = arrays
+        self.list_pairs = list_pairs
+        self._drop: Drop | None = None
+
+    def run(self, spec: Spec) -> Result:
+        return self.testbed._call(self._run(spec))
+
+    async def _run(self, spec: Spec) -> Result:
+        testbed = self.testbed
+
+        def progress(row: Mapping[str, Any]) -> None:
+            testbed.progress(spec, dict(row))
+
+        if testbed.remote:
+            return await testbed.remote.run(spec, self.arrays, progress)
+        run = await asyncio.to_thread(self._prepare, spec)
+        await run.deploy(testbed.supply)
+        try:
+            run.on_rounds = progress
+            await run.start()
+            await run.wait()
+        finally:
+            await run.close()
+        return run.result()
+
+    def _prepare(self, spec: Spec) -> Run:
+        store, arrays = self.testbed.store, self.arrays
+        if store:
+            # A stored run must be repeatable, so its arrays are stored too.
+            for option, source in arrays.items():
+                name, file, reading = as_file(source)
+                spec = spec.but(**reading, **{option: store.uploads.add(name, file)})
+            arrays = {}
+        if not self._drop or self._drop.key != spec.scenario_key():
+            self._drop = None  # never two in memory
+            self._drop = Drop(spec, find_inputs(spec, store.uploads if store else None, arrays))
+        return Run(spec, self._drop, store, self.list_pairs)
 
 
 def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input]]:

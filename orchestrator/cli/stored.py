@@ -12,15 +12,15 @@ from orchestrator.cli.running import present, testbed_for
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.table import shown
 from orchestrator.results.result import Result
+from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store
-from orchestrator.scoring.rounds import Row
 
 
 class _RemoteStore:
     def __init__(self, remote: Remote) -> None:
         self.remote = remote
 
-    def briefs(self, limit: int = 100_000) -> list[Row]:
+    def briefs(self, limit: int = 100_000) -> list[Brief]:
         return list(
             asyncio.run(self.remote.request("GET", "/runs", params={"limit": limit})).json()
         )
@@ -62,7 +62,7 @@ def runs(flags: argparse.Namespace) -> int:
     return 0
 
 
-def _list(briefs: list[Row], as_json: bool) -> None:
+def _list(briefs: list[Brief], as_json: bool) -> None:
     if as_json:
         return terminal.print_json(briefs)
     if not briefs:

@@ -13,8 +13,10 @@ from rich.table import Table
 from rich.text import Text
 
 from orchestrator.figures.chart import human_bytes
+from orchestrator.figures.run_charts import Data
 from orchestrator.figures.table import comparison, remarks, scenario_line, shown
-from orchestrator.scoring.rounds import Row
+from orchestrator.results.schema import ResultData
+from orchestrator.results.totals import Row
 from orchestrator.spec import Spec
 
 SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)
@@ -55,7 +57,7 @@ def print_table(headings: list[str], rows: list[list[str]], prose: bool = False)
         print()
 
 
-def print_comparison(runs: list[Row]) -> None:
+def print_comparison(runs: list[ResultData]) -> None:
     print(scenario_line(runs[0]) + "\n")
     print_table(*comparison(runs))
     print(
@@ -66,7 +68,7 @@ def print_comparison(runs: list[Row]) -> None:
         print(remark)
 
 
-def print_run(run: Row) -> None:
+def print_run(run: Data) -> None:
     backhaul, rounds = run["backhaul"], run["rounds"]
     print(scenario_line(run) + "\n")
     sent = seconds = 0

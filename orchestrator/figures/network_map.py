@@ -9,6 +9,7 @@ from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
 from orchestrator.figures.chart import human_bytes
+from orchestrator.figures.run_charts import Data
 
 WIDTHS = 4  # classes of link load
 MOST_LINKS = 12_000
@@ -49,7 +50,7 @@ class NetworkMap:
         ]
 
 
-def network_map(run: dict[str, Any]) -> NetworkMap:
+def network_map(run: Data) -> NetworkMap:
     scenario = run["scenario"]
     schematic = scenario["station_xy"] is None
     if schematic:

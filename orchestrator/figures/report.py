@@ -79,7 +79,7 @@ def write_page(
     return folder / "report.html"
 
 
-def write_report(runs: list[run_charts.Data], folder: Path) -> Path:
+def write_report(runs: Sequence[run_charts.Data], folder: Path) -> Path:
     modelled = any(run["backhaul"]["modelled_seconds"] for run in runs)
     charts: list[Chart | NetworkMap] = [
         run_charts.progress(runs, quantity, axis)

@@ -1,15 +1,15 @@
 """The charts of one or more runs."""
 
 import json
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
-from bsnode.wire.control import CLASSES
+from bsnode.wire.reports import CLASSES, TIMES
 from orchestrator.figures.chart import PART_COLOURS, Chart, Series, colour_of, dashes_for
-from orchestrator.results.store import brief
-from orchestrator.scoring.rounds import TIMES
+from orchestrator.results.totals import source_name
 
-Data = dict[str, Any]  # of a result
+Data = Mapping[str, Any]  # a `ResultData`, whose fields charts choose by name
 # An axis: the field that adds up along it, a factor, and its label.
 AXES = {
     "rounds": (None, 1, "Rounds"),
@@ -24,7 +24,7 @@ _QUANTITIES = {
 }
 
 
-def labels(runs: list[Data]) -> list[str]:
+def labels(runs: Sequence[Data]) -> list[str]:
     """A run's name; or its algorithm, and the options that tell it from the others."""
     differing = [
         key
@@ -37,7 +37,7 @@ def labels(runs: list[Data]) -> list[str]:
     for run in runs:
         spec, words = run["spec"], [run["spec"]["algorithm"]]
         if {"preset", "channel"} & set(differing):
-            words.append(brief(run)["source"])
+            words.append(source_name(spec))
         plain = [key for key in ("routing", "codec", "backhaul", "transport") if key in differing]
         words += [spec[key] for key in plain]
         if len(words) == 1 and algorithms.count(words[0]) > 1:
@@ -50,7 +50,7 @@ def labels(runs: list[Data]) -> list[str]:
     ]
 
 
-def progress(runs: list[Data], quantity: str, axis: str, most_points: int = 100_000) -> Chart:
+def progress(runs: Sequence[Data], quantity: str, axis: str, most_points: int = 100_000) -> Chart:
     field, factor, x_label = AXES[axis]
     title, y_label = _QUANTITIES[quantity]
     chart = Chart(f"{quantity}-{axis}", title, x_label, y_label)
@@ -78,7 +78,7 @@ def progress(runs: list[Data], quantity: str, axis: str, most_points: int = 100_
     return chart
 
 
-def bytes_by_class(runs: list[Data]) -> Chart:
+def bytes_by_class(runs: Sequence[Data]) -> Chart:
     chart = Chart("bytes-by-class", "Bytes by class", "Run", "Message bytes", kind="stacked")
     for name, colour in zip(CLASSES, PART_COLOURS, strict=True):
         sizes = [run["backhaul"]["by_class"][name]["message_bytes"] for run in runs]
@@ -86,7 +86,7 @@ def bytes_by_class(runs: list[Data]) -> Chart:
     return chart
 
 
-def latency(runs: list[Data]) -> Chart:
+def latency(runs: Sequence[Data]) -> Chart:
     chart = Chart("latency", "Message latency", "Run", "One-way latency (ms)", kind="grouped")
     found = {k: run["backhaul"]["latency_ms"] for k, run in zip(labels(runs), runs, strict=True)}
     found = {label: figures for label, figures in found.items() if figures}
@@ -115,12 +115,12 @@ def rate_cdf(rates: dict[str, list[float]], algorithms: list[str]) -> Chart:
     return chart
 
 
-def user_rates(runs: list[Data]) -> Chart:
+def user_rates(runs: Sequence[Data]) -> Chart:
     rated = {label: run for label, run in zip(labels(runs), runs, strict=True) if run["rate"]}
     rates = {label: run["rate"]["per_user"] for label, run in rated.items()}
     return rate_cdf(rates, [run["spec"]["algorithm"] for run in rated.values()])
 
 
-def overview(runs: list[Data]) -> list[Chart]:
+def overview(runs: Sequence[Data]) -> list[Chart]:
     """The charts that have no choice of axis."""
     return [bytes_by_class(runs), latency(runs), station_times(runs[0]), user_rates(runs)]

@@ -1,5 +1,6 @@
 """Runs side by side, as text: for the terminal, the report and the dashboard."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from orchestrator.figures.chart import human_bytes
@@ -14,7 +15,7 @@ def _near(run: Data, key: str) -> Any:
     return (run["within_1_percent"] or {}).get(key)
 
 
-def comparison(runs: list[Data]) -> tuple[list[str], list[list[str]]]:
+def comparison(runs: Sequence[Data]) -> tuple[list[str], list[list[str]]]:
     """The headings, and a row for each run. A column with nothing in it is left out."""
     rows = []
     for label, run in zip(labels(runs), runs, strict=True):
@@ -42,7 +43,7 @@ def comparison(runs: list[Data]) -> tuple[list[str], list[list[str]]]:
     return headings, [[row[name] for name in headings] for row in rows]
 
 
-def remarks(runs: list[Data]) -> list[str]:
+def remarks(runs: Sequence[Data]) -> list[str]:
     """What a table of these runs must not be read without."""
     found = []
     for label, run in zip(labels(runs), runs, strict=True):

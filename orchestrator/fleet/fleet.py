@@ -7,8 +7,9 @@ from typing import TypeVar
 
 from bsnode.algorithms.base import Traffic
 from bsnode.errors import PeerError
-from bsnode.wire.control import Block, Order
-from orchestrator.fleet.nodes import Node, Report
+from bsnode.wire.control import Order
+from bsnode.wire.reports import PairReport, Report
+from orchestrator.fleet.nodes import Node
 from orchestrator.planning.plan import Plan
 from orchestrator.planning.topology import place
 from orchestrator.scenario.network import Scenario
@@ -45,8 +46,7 @@ class Fleet:
     async def load(self, scenario: Scenario, changed: frozenset[Traffic]) -> None:
         async def load(node: Node) -> None:
             async with self._sending:
-                inputs = {s: self.plan.inputs(scenario, s, changed) for s in self.hosted[node]}
-                await node.load(Block(inputs=inputs))
+                await node.load(self.plan.inputs(scenario, self.hosted[node], changed))
 
         await self._each(load)
 
@@ -58,16 +58,16 @@ class Fleet:
 
     def raise_failure(self, reports: list[Report]) -> None:
         """A station's own error comes first: silence may be its echo."""
-        failed = [report for report in reports if report["error"]]
+        failed = [report for report in reports if report.error]
         for report in failed:
-            if not report["silence"]:
-                raise PeerError(f"station {report['station']} failed: {report['error']}")
+            if not report.silence:
+                raise PeerError(f"{_listed(sorted(report.stations))} failed: {report.error}")
         if failed:
             raise self._blame(reports)
 
-    async def links(self) -> list[Report]:
+    async def pairs(self) -> list[PairReport]:
         """Of the nodes that still answer."""
-        asked = [node.links() for node in self.hosted if node not in self._silent]
+        asked = [node.pairs() for node in self.hosted if node not in self._silent]
         parts = await asyncio.gather(*asked, return_exceptions=True)
         return [report for part in parts if isinstance(part, list) for report in part]
 
@@ -104,8 +104,8 @@ class Fleet:
         that is cut off has a part in every such loss; its neighbours in only their own.
         """
         node_of = {station: node for node, group in self.hosted.items() for station in group}
-        steps = {report["station"]: report["step"] for report in reports}
-        waits = [(r["station"], sender) for r in reports for sender in r["missing"]]
+        steps = {station: report.step for report in reports for station in report.stations}
+        waits = [wait for report in reports for wait in report.missing]
         scores: dict[bool, Counter[Node]] = {True: Counter(), False: Counter()}
         for waiter, sender in waits:
             if node_of[waiter] is not node_of[sender]:
@@ -120,6 +120,9 @@ class Fleet:
         return PeerError(f"{silence} between {names}; check their network, or raise the timeout")
 
     def _name(self, node: Node) -> str:
-        names = ", ".join(f"station {station}" for station in self.hosted[node][:12])
-        more = len(self.hosted[node]) - 12
-        return f"{names}{f' and {more} more' if more > 0 else ''} (at {node.url or 'this process'})"
+        return f"{_listed(self.hosted[node])} (at {node.url or 'this process'})"
+
+
+def _listed(stations: list[int]) -> str:
+    names, more = ", ".join(f"station {n}" for n in stations[:12]), len(stations) - 12
+    return f"{names} and {more} more" if more > 0 else names

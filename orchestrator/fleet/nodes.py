@@ -3,18 +3,19 @@
 import asyncio
 import contextlib
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TypeVar
 
 import httpx
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from bsnode.credentials import Credentials
 from bsnode.daemon.hosted_run import HostedRun
 from bsnode.errors import BusyError, InputError, PeerError
 from bsnode.wire import arrays
-from bsnode.wire.control import Block, Deployment, Emulation, Order
+from bsnode.wire.control import Deployment, Emulation, Inputs, Order
+from bsnode.wire.reports import PairReport, Report
 
-Report = dict[str, Any]
+Answer = TypeVar("Answer", bound=BaseModel)
 SLOWEST_BYTES_PER_SECOND = 2e6  # a large body's deadline grows at this rate
 TRIES = 3
 
@@ -30,13 +31,13 @@ class Node(ABC):
     async def advance(self, order: Order) -> list[Report]: ...
 
     @abstractmethod
-    async def load(self, block: Block) -> None: ...
+    async def load(self, inputs: Inputs) -> None: ...
 
     @abstractmethod
     async def emulate(self, emulation: Emulation) -> None: ...
 
     @abstractmethod
-    async def links(self) -> list[Report]: ...
+    async def pairs(self) -> list[PairReport]: ...
 
     @abstractmethod
     async def keep_alive(self) -> None: ...
@@ -59,16 +60,16 @@ class InProcessNode(Node):
         assert self.run
         return await self.run.advance(order)
 
-    async def load(self, block: Block) -> None:
+    async def load(self, inputs: Inputs) -> None:
         assert self.run
-        await self.run.load(block)
+        await self.run.load(inputs)
 
     async def emulate(self, emulation: Emulation) -> None:
         assert self.run
         self.run.emulate(emulation)
 
-    async def links(self) -> list[Report]:
-        return self.run.links() if self.run else []
+    async def pairs(self) -> list[PairReport]:
+        return self.run.pairs() if self.run else []
 
     async def keep_alive(self) -> None:
         pass
@@ -92,16 +93,16 @@ class RemoteNode(Node):
 
     async def advance(self, order: Order) -> list[Report]:
         body = order.model_dump_json().encode()
-        return await self._reports("POST", "/advance", body, order.wait)
+        return await self._reports(Report, "POST", "/advance", body, order.wait)
 
-    async def load(self, block: Block) -> None:
-        await self._put_arrays("/block", block)
+    async def load(self, inputs: Inputs) -> None:
+        await self._put_arrays("/block", inputs)
 
     async def emulate(self, emulation: Emulation) -> None:
-        await self._call("PUT", "/emulation", emulation.model_dump_json().encode(), tries=TRIES)
+        await self._put_arrays("/emulation", emulation, TRIES)
 
-    async def links(self) -> list[Report]:
-        return await self._reports("GET", "/links", b"", 0)
+    async def pairs(self) -> list[PairReport]:
+        return await self._reports(PairReport, "GET", "/links", b"", 0)
 
     async def keep_alive(self) -> None:
         # A daemon that is gone is noticed, and named, by the next order.
@@ -114,19 +115,19 @@ class RemoteNode(Node):
             await self.client.delete(self.path, timeout=2)
         await self.client.aclose()
 
-    async def _put_arrays(self, path: str, model: BaseModel) -> None:
+    async def _put_arrays(self, path: str, model: BaseModel, tries: int = 1) -> None:
         body = await asyncio.to_thread(lambda: arrays.pack(model.model_dump()))
-        await self._call(
-            "PUT", path, body, arrays.MSGPACK, 5 + len(body) / SLOWEST_BYTES_PER_SECOND
-        )
+        wait = 5 + len(body) / SLOWEST_BYTES_PER_SECOND
+        await self._call("PUT", path, body, arrays.MSGPACK, wait, tries)
 
-    async def _reports(self, method: str, path: str, body: bytes, wait: float) -> list[Report]:
+    async def _reports(
+        self, kind: type[Answer], method: str, path: str, body: bytes, wait: float
+    ) -> list[Answer]:
         answer = await self._call(method, path, body, wait=wait, tries=TRIES)
         try:
-            reports: list[Report] = arrays.unpack(answer)
-        except InputError:
+            return [kind.model_validate(fields) for fields in arrays.unpack(answer)]
+        except (InputError, ValidationError, TypeError):
             raise PeerError("sent an answer that cannot be read") from None
-        return reports
 
     async def _call(
         self,

@@ -14,13 +14,16 @@ from urllib.parse import urlsplit
 
 import httpx
 
+from bsnode import __version__
 from bsnode.credentials import Credentials
+from bsnode.daemon.runner import cores
 from bsnode.errors import InputError, PeerError
 from bsnode.web.server import raise_file_limit, url_of
+from bsnode.wire.control import CONTROL_VERSION
 from bsnode.wire.messages import WIRE_VERSION
 from orchestrator.fleet.nodes import InProcessNode, Node, RemoteNode, detail
 
-DEFAULT_LOCAL_DAEMONS = 128
+DEFAULT_LOCAL_DAEMONS = 128  # up to this many stations, each gets a daemon of its own
 PROBE_SECONDS = 5.0
 START_SECONDS = 120.0
 
@@ -75,6 +78,10 @@ class Found(Supply):
 
     async def nodes(self, need: Need) -> list[Node]:
         infos = await self._supply(need)
+        # Going on without it would quietly put several stations on one of the others.
+        for info in infos:
+            if not info["alive"] and "version" in info:
+                raise PeerError(f"{info['url']}: {info['problem']}")
         alive = [info for info in infos if info["alive"] and info["url"] not in need.avoid]
         if not alive:
             causes = "; ".join(f"{info['url']}: {info['problem']}" for info in infos[:3])
@@ -95,10 +102,10 @@ class Found(Supply):
                 response = await client.get("/info")
             if response.is_error:
                 problem = detail(response)
-            elif (info := response.json())["wire_version"] != WIRE_VERSION:
-                problem = f"it runs version {info['version']}, which has another wire format"
-            else:
+            elif not (problem := _mismatch(info := response.json())):
                 return {"url": url, "alive": True, **info}
+            else:
+                return {"url": url, "alive": False, "problem": problem, "version": info["version"]}
         except httpx.HTTPError as error:
             problem = str(error) or type(error).__name__
         except (ValueError, KeyError, TypeError):
@@ -116,10 +123,13 @@ class Local(Found):
         self._starting = asyncio.Lock()
         raise_file_limit()
 
+    async def nodes(self, need: Need) -> list[Node]:
+        return await super().nodes(need._replace(limit=_local_daemons(need)))
+
     async def _supply(self, need: Need) -> list[Info]:
         async with self._starting:
             infos = [info for info in await self.survey() if info["alive"]]
-            missing = min(need.stations, need.limit or DEFAULT_LOCAL_DAEMONS) - len(infos)
+            missing = _local_daemons(need) - len(infos)
             if missing > 0:
                 urls = await self._start(missing)
                 infos += await asyncio.gather(*(self._probe(url, START_SECONDS) for url in urls))
@@ -162,6 +172,25 @@ class Local(Found):
                 pool.kill()
                 await asyncio.to_thread(pool.wait, 10)
             pool.stdout.close()
+
+
+def _local_daemons(need: Need) -> int:
+    """Once stations must share daemons anyway, more daemons than cores only add sockets."""
+    if need.limit or need.stations <= DEFAULT_LOCAL_DAEMONS:
+        return min(need.stations, need.limit or need.stations)
+    return min(max(cores(), 2), 8)
+
+
+def _mismatch(info: Info) -> str:
+    """Why a daemon of another release cannot take part, if it cannot."""
+    theirs = info["wire_version"], info.get("control_version", 1)
+    if theirs == (ours := (WIRE_VERSION, CONTROL_VERSION)):
+        return ""
+    older = "that daemon" if theirs < ours else "the orchestrator"
+    return (
+        f"it is of release {info['version']} and the orchestrator of {__version__}, "
+        f"whose messages differ; upgrade {older}"
+    )
 
 
 def checked_url(url: str) -> str:

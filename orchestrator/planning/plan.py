@@ -1,4 +1,4 @@
-"""From a scenario to each station's own part of it."""
+"""From a scenario to each daemon's own part of it."""
 
 import numpy as np
 
@@ -7,10 +7,11 @@ from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.options import Method
-from bsnode.wire.control import Assignment, Deployment, Emulation, Inputs, User
-from orchestrator.planning.profiles import Shapes, link_shapes
+from bsnode.wire import control
+from bsnode.wire.control import Deployment, Emulation, Impairments, Inputs
+from orchestrator.planning.profiles import impairments
 from orchestrator.planning.topology import find_topology
-from orchestrator.scenario.network import Network, Scenario, check_size, link_strengths
+from orchestrator.scenario.network import Scenario, check_size, link_strengths
 from orchestrator.spec import BackhaulOptions, Spec
 
 ALGORITHM_OPTIONS = ("damping", "rho", "covariances", "lossy_ms")
@@ -55,101 +56,97 @@ def default_rho(scenario: Scenario) -> float:
 class Plan:
     """What stays the same through all blocks of a run."""
 
-    def __init__(self, spec: Spec, scenario: Scenario, shapes: Shapes | None = None) -> None:
-        """`shapes` carries an emulated backhaul over from an earlier plan."""
+    def __init__(self, spec: Spec, scenario: Scenario, earlier: "Plan | None" = None) -> None:
+        """The emulated backhaul is carried over from an `earlier` plan."""
         self.spec = spec
         self.kind = algorithms.find(spec.algorithm)
-        self.topology = find_topology(scenario, spec.routing == "anchor" and self.kind.iterative)
+        anchored = spec.routing == "anchor" and self.kind.iterative
+        self.topology = scenario.derived(find_topology, anchored)
         fields = spec.model_dump(include=set(Method.model_fields))
         if "rho" in self.kind.accepts and spec.rho is None:
             fields["rho"] = default_rho(scenario)
         self.method = Method(**fields)
-        self.shapes = shapes or {}
-        if shapes is None:
+        self.impairments: Impairments | None = earlier.impairments if earlier else None
+        if not earlier:
             self.reshape(spec)
-        if spec.deadline_ms and not self.shapes:
+        if spec.deadline_ms and not self.impairments:
             raise InputError("deadline_ms needs a backhaul that takes time: try --backhaul fibre")
-        network, serving = scenario.network, np.flatnonzero(scenario.serving)
-        by_station = serving[np.argsort(network.bs[serving], kind="stable")]
-        ends = np.cumsum(np.bincount(network.bs[serving], minlength=network.stations))
-        self.links: list[Array] = np.split(by_station, ends[:-1])
-        self.users = {
-            k: User(
-                user=k,
-                antennas=int(network.user_antennas[k]),
-                beta=float(scenario.beta[k]),
-                stations=sorted(members),
-                anchor=self.topology.anchors[k],
-            )
-            for k, members in enumerate(self.topology.members)
-            if members
-        }
         self.zero_forcing = not scenario.beta.all()
-        regularized = scenario.beta[scenario.beta > 0]
-        squares = regularized if len(regularized) else link_strengths(scenario.known)[serving]
+        squares = scenario.beta[scenario.beta > 0]
+        if not len(squares):
+            squares = link_strengths(scenario.known)[scenario.serving]
         self.channel_unit = float(np.sqrt(np.median(squares))) or 1.0
         self.symbol_unit = 1.0 if spec.precoder else float(abs(scenario.s).mean()) or 1.0
         self.lease = max(LEAST_LEASE_SECONDS, 3 * spec.timeout)
 
     def reshape(self, options: BackhaulOptions) -> None:
-        shapes = link_shapes(options, self.topology.neighbours, self.spec.seed)
-        if self.spec.lossy_ms and not shapes:
+        found = impairments(options, self.topology.neighbours, self.spec.seed)
+        if self.spec.lossy_ms and not found:
             raise InputError("lossy mode needs an emulated backhaul: try --loss 0.1")
-        self.shapes = shapes
+        self.impairments = found
 
     def emulation(self, stations: list[int]) -> Emulation:
-        links = {s: self.shapes.get(s, {}) for s in stations} if self.shapes else {}
-        return Emulation(seed=self.spec.seed, links=links)
+        if not (given := self.impairments):
+            return Emulation(seed=self.spec.seed)
+        own = np.flatnonzero(np.isin(given.sender, stations))
+        if len(own):  # an earlier plan's pairs include those with a lost station
+            own = own[self.topology.neighbours[given.sender[own], given.receiver[own]] > 0]
+        columns = {name: column[own] for name, column in given}
+        return Emulation(seed=self.spec.seed, impairments=Impairments(**columns))
 
-    def inputs(self, scenario: Scenario, station: int, changed: frozenset[Traffic]) -> Inputs:
-        network, links = scenario.network, self.links[station]
-        m = network.user_antennas[network.ue[links]].max(initial=1)
-        n = network.station_antennas[station]
+    def inputs(
+        self, scenario: Scenario, stations: list[int], changed: frozenset[Traffic]
+    ) -> Inputs:
+        network = scenario.network
+        links, users = _hosted(scenario, stations)
+        m, n = network.user_antennas[users].max(initial=1), network.station_antennas[stations].max()
         arrays = {}
         if "channel" in changed:
             arrays["h"] = scenario.known[:, links, :m, :n]
         if "data" in changed:
-            arrays["s"] = self.symbols_of(
-                network, station, transmitted(scenario, self.spec.precoder)
-            )
+            arrays["s"] = network.by_user(transmitted(scenario, self.spec.precoder), users)
         if "statistics" in changed and scenario.r is not None and scenario.t is not None:
             arrays["r"], arrays["t"] = scenario.r[links, :m, :m], scenario.t[links, :n, :n]
         return Inputs(**arrays)
-
-    def symbols_of(self, network: Network, station: int, s: Array) -> Array:
-        """[B, U, M, S]. Padding repeats a user's own last row, so that no other's symbol leaks."""
-        users = network.ue[self.links[station], None]
-        antennas = network.user_antennas[users]
-        within = np.minimum(np.arange(antennas.max(initial=1)), antennas - 1)
-        return s[:, network.user_starts[users] + within]
 
     def deployment(
         self, scenario: Scenario, stations: list[int], addresses: dict[int, str]
     ) -> Deployment:
         """For one daemon. `addresses` says where each station of the network is reached."""
-        graph, hosted = self.topology.neighbours, set(stations)
-        assignments = []
-        for station in stations:
-            neighbours = graph.indices[graph.indptr[station] : graph.indptr[station + 1]].tolist()
-            assignments.append(
-                Assignment(
-                    station=station,
-                    power=float(scenario.power[station]),
-                    users=[
-                        self.users[k] for k in scenario.network.ue[self.links[station]].tolist()
-                    ],
-                    tree=self.topology.places[station],
-                    inputs=self.inputs(scenario, station, EVERYTHING),
-                    addresses={n: addresses[n] for n in neighbours if n not in hosted},
-                )
-            )
+        network, trees, numbers = scenario.network, self.topology.trees, np.array(stations)
+        users = _hosted(scenario, stations)[1]
+        clusters = scenario.serving & np.isin(network.ue, users)
+        children = np.flatnonzero(np.isin(trees.parent, numbers) & (trees.depth > 0))
         return Deployment(
-            version=1,
+            version=control.CONTROL_VERSION,
             method=self.method,
             channel_unit=self.channel_unit,
             symbol_unit=self.symbol_unit,
             zero_forcing=self.zero_forcing,
-            stations=assignments,
+            stations=control.Stations(
+                number=numbers,
+                antennas=network.station_antennas[numbers],
+                power=scenario.power[numbers],
+                **{name: column[numbers] for name, column in trees._asdict().items()},
+            ),
+            children=control.Children(parent=trees.parent[children], child=children),
+            users=control.Users(
+                number=users,
+                antennas=network.user_antennas[users],
+                beta=scenario.beta[users],
+                anchor=self.topology.anchors[users],
+            ),
+            clusters=control.Clusters(user=network.ue[clusters], station=network.bs[clusters]),
+            inputs=self.inputs(scenario, stations, EVERYTHING),
+            addresses={
+                n: addresses[n] for n in np.setdiff1d(network.bs[clusters], numbers).tolist()
+            },
             emulation=self.emulation(stations),
             lease=self.lease,
         )
+
+
+def _hosted(scenario: Scenario, stations: list[int]) -> tuple[Array, Array]:
+    """These stations' links that cooperate, and the users of those."""
+    links = np.flatnonzero(scenario.serving & np.isin(scenario.network.bs, stations))
+    return links, np.unique(scenario.network.ue[links])

@@ -1,12 +1,12 @@
-"""The emulated backhaul: from a profile and overrides to a shape for every link."""
+"""The emulated backhaul: from a profile and overrides to the impairments of every pair."""
 
 import random
-from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from bsnode.errors import InputError
-from bsnode.options import Impairments
+from bsnode.wire.control import Impairments
 from orchestrator.spec import BackhaulOptions
 
 # The range of one-way delay in ms, and of rate in Mbit/s.
@@ -15,29 +15,33 @@ PROFILES = {
     "dsl": ((15, 60), (10, 100)),
     "wireless": ((5, 35), (10, 100)),
 }
-Shapes = dict[int, dict[int, Impairments]]
+IDEAL = {"delay_ms": 0.0, "jitter_ms": 0.0, "rate_mbps": np.inf, "loss": 0.0}
 
 
-def link_shapes(options: BackhaulOptions, neighbours: sparse.csr_array, seed: int) -> Shapes:
-    """Each pair of neighbours draws from its profile once. Empty for an ideal backhaul."""
-    for_all = options.model_dump(include=set(Impairments.model_fields), exclude_none=True)
+def impairments(
+    options: BackhaulOptions, neighbours: sparse.csr_array, seed: int
+) -> Impairments | None:
+    """Each pair of neighbours draws from its profile once. None for an ideal backhaul."""
+    for_all = options.model_dump(include=set(IDEAL), exclude_none=True)
     if options.backhaul == "ideal" and not for_all and not options.links:
-        return {}
-    single = {
-        tuple(sorted(link.between)): link.model_dump(exclude={"between"}, exclude_none=True)
-        for link in options.links
-    }
-    shapes: Shapes = {}
-    pairs = neighbours.tocoo()
-    for a, b in zip(pairs.row.tolist(), pairs.col.tolist(), strict=True):
-        if a < b:
-            fields: dict[str, Any] = {}
-            if options.backhaul in PROFILES:
-                rng = random.Random(f"{seed}/{a}/{b}")
-                delay, rate = (rng.uniform(*ends) for ends in PROFILES[options.backhaul])
-                fields = {"delay_ms": delay, "rate_mbps": rate}
-            shape = Impairments(**(fields | for_all | single.pop((a, b), {})))
-            shapes.setdefault(a, {})[b] = shapes.setdefault(b, {})[a] = shape
-    for a, b in single:
-        raise InputError(f"links: stations {a} and {b} share no user, so they have no link")
-    return shapes
+        return None
+    pairs = sparse.triu(neighbours, 1, "coo")
+    low, high = pairs.row.astype(int), pairs.col.astype(int)
+    columns = {name: np.full(len(low), value) for name, value in IDEAL.items()}
+    if ranges := PROFILES.get(options.backhaul):
+        for i, (a, b) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+            rng = random.Random(f"{seed}/{a}/{b}")
+            columns["delay_ms"][i], columns["rate_mbps"][i] = (rng.uniform(*r) for r in ranges)
+    for name, value in for_all.items():
+        columns[name][:] = value
+    for (a, b), own in {tuple(sorted(pair.between)): pair for pair in options.links}.items():
+        found = (low == a) & (high == b)
+        if not found.any():
+            raise InputError(f"links: stations {a} and {b} share no user, so they have no link")
+        for name, value in own.model_dump(include=set(IDEAL), exclude_none=True).items():
+            columns[name][found] = value
+    return Impairments(
+        sender=np.concatenate([low, high]),
+        receiver=np.concatenate([high, low]),
+        **{name: np.tile(column, 2) for name, column in columns.items()},
+    )

@@ -1,6 +1,7 @@
 """Who anchors each user, the spanning trees, and which daemon hosts which station."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,34 +9,43 @@ from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import TooLargeError
-from bsnode.wire.control import TreePlace
 from orchestrator.scenario.network import Scenario, link_strengths
 
 MOST_PAIRS = 30_000_000  # the sum over users of their number of stations, squared
 
 
+class Trees(NamedTuple):
+    """[L] each. One tree spans each connected part of the network."""
+
+    root: Array
+    parent: Array  # a root's is itself
+    depth: Array
+    height: Array
+
+
 @dataclass(frozen=True)
 class Topology:
     members: list[list[int]]  # each user's stations, strongest first
-    anchors: list[int]  # of each user; -1 for one with no link
+    anchors: Array  # of each user; -1 for one with no link
     neighbours: sparse.csr_array  # [L, L]
-    places: list[TreePlace]
+    trees: Trees
 
 
 def find_topology(scenario: Scenario, anchored_traffic: bool) -> Topology:
-    """With `anchored_traffic`, the trees keep to links that carry messages anyway."""
+    """With `anchored_traffic`, the trees keep to pairs that carry messages anyway."""
     network = scenario.network
     ue, bs = network.ue[scenario.serving], network.bs[scenario.serving]
     degree = np.bincount(ue, minlength=network.users)
     if (degree**2).sum() > MOST_PAIRS:
         raise TooLargeError("too many stations share each user; make clusters with --strongest")
-    order = np.lexsort((-link_strengths(scenario.known)[scenario.serving], ue))
-    members = [part.tolist() for part in np.split(bs[order], np.cumsum(degree)[:-1])]
-    anchors = _anchors(members, network.user_antennas, network.stations)
+    ranked = bs[np.lexsort((-link_strengths(scenario.known)[scenario.serving], ue))].tolist()
+    ends = np.cumsum(degree).tolist()
+    members = [ranked[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    anchors = np.array(_anchors(members, network.user_antennas, network.stations))
     links = sparse.csr_array((np.ones(len(ue)), (ue, bs)), (network.users, network.stations))
     neighbours = graph = sparse.csr_array(links.T @ links)
     if anchored_traffic:
-        graph = sparse.csr_array((np.ones(len(ue)), (np.array(anchors)[ue], bs)), graph.shape)
+        graph = sparse.csr_array((np.ones(len(ue)), (anchors[ue], bs)), graph.shape)
     return Topology(members, anchors, neighbours, _trees(sparse.csr_array(graph + graph.T)))
 
 
@@ -55,27 +65,22 @@ def _anchors(members: list[list[int]], antennas: Array, stations: int) -> list[i
     return anchors
 
 
-def _trees(graph: sparse.csr_array) -> list[TreePlace]:
+def _trees(graph: sparse.csr_array) -> Trees:
     """A breadth-first tree for each connected component, from a station near its centre."""
-    places: dict[int, TreePlace] = {}
-    count, labels = csgraph.connected_components(graph, directed=False)
-    for label in range(count):
+    count = graph.shape[0]
+    trees = Trees(np.arange(count), np.arange(count), np.zeros(count, int), np.zeros(count, int))
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    for label in np.flatnonzero(np.bincount(labels) > 1):
         stations = np.flatnonzero(labels == label)
-        part = graph[stations][:, stations]
+        part = graph if len(stations) == count else graph[stations][:, stations]
         order, parents = csgraph.breadth_first_order(part, _centre(part))
-        depth = np.zeros(len(order), int)
-        children: list[list[int]] = [[] for _ in order]
-        for i in order[1:]:
-            depth[i] = depth[parents[i]] + 1
-            children[parents[i]].append(int(stations[i]))
-        for i in order:
-            places[int(stations[i])] = TreePlace(
-                parent=None if parents[i] < 0 else int(stations[parents[i]]),
-                children=sorted(children[i]),
-                depth=int(depth[i]),
-                height=int(depth.max()),
-            )
-    return [places[station] for station in range(len(places))]
+        depth = [0] * len(order)
+        for child, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
+            depth[child] = depth[parent] + 1
+        trees.parent[stations[order[1:]]] = stations[parents[order[1:]]]
+        trees.root[stations], trees.depth[stations] = stations[order[0]], depth
+        trees.height[stations] = max(depth)
+    return trees
 
 
 def _centre(graph: sparse.csr_array) -> int:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import json
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -74,7 +74,7 @@ async def _stream(
             drawn, runs = states, []
             for name in shown:
                 if (run := manager.runs.get(name)) and run.status in LIVE:
-                    await run.read_links()
+                    await run.read_pairs()
                 with contextlib.suppress(NotFoundError):
                     runs.append((await manager.result(name)).data)
             yield await asyncio.to_thread(_view, runs, axis)
@@ -84,7 +84,7 @@ async def _stream(
         await asyncio.sleep(max(TICK_SECONDS, min(4 * (time.monotonic() - start), 5)))
 
 
-def _view(runs: list[run_charts.Data], axis: str) -> str:
+def _view(runs: Sequence[run_charts.Data], axis: str) -> str:
     if not runs:
         return _event("view", None)
     lines = [

@@ -15,14 +15,14 @@ from bsnode.errors import InputError
 from bsnode.web.base_app import binary_body
 from bsnode.wire import arrays
 from orchestrator.rest.manager import Manager
-from orchestrator.results.store import brief
+from orchestrator.results.schema import Brief
+from orchestrator.results.totals import Row
 from orchestrator.scenario import replacing
 from orchestrator.scenario.files.inspection import inspect_file
 from orchestrator.scenario.files.variable import join_parts
 from orchestrator.scenario.files.variables import Input, as_array
 from orchestrator.scenario.network import Scenario
 from orchestrator.scenario.sources import UPLOAD
-from orchestrator.scoring.rounds import Row
 
 _FILE = binary_body("application/octet-stream")
 _FORMS = 'a file, msgpack arrays by name, or JSON such as {"s": {"real": [...], "imag": [...]}}'
@@ -53,14 +53,14 @@ def router(manager: Manager) -> APIRouter:
 
     async def replace(
         run_id: str, request: Request, kind: Traffic, change: Callable[[Scenario, Input], Scenario]
-    ) -> Row:
+    ) -> Brief:
         run = await manager.find(run_id)
         async with _body(request, manager.store.folder) as source:
             await run.replace(lambda scenario: change(scenario, source), frozenset({kind}))
-        return brief(run.result().data)
+        return await manager.brief(run_id)
 
     @routes.put("/runs/{run_id}/symbols", openapi_extra=_FILE, description=f"The body is {_FORMS}.")
-    async def symbols(run_id: str, request: Request) -> Row:
+    async def symbols(run_id: str, request: Request) -> Brief:
         return await replace(run_id, request, "data", replacing.with_symbols)
 
     @routes.put("/runs/{run_id}/csi", openapi_extra=_FILE)
@@ -70,7 +70,7 @@ def router(manager: Manager) -> APIRouter:
         layout: str | None = None,
         variable: str | None = None,
         conjugate: bool | None = None,
-    ) -> Row:
+    ) -> Brief:
         """A new channel for the same links. Without a layout, it is read as the run's file was."""
         spec = (await manager.find(run_id)).spec
         reading = replacing.reading_options(spec, layout, variable, conjugate)
@@ -79,7 +79,7 @@ def router(manager: Manager) -> APIRouter:
         )
 
     @routes.put("/runs/{run_id}/ccoi", openapi_extra=_FILE)
-    async def ccoi(run_id: str, request: Request) -> Row:
+    async def ccoi(run_id: str, request: Request) -> Brief:
         """New arrays R [ue, bs, ue_ant, ue_ant] and T [ue, bs, bs_ant, bs_ant]."""
         return await replace(run_id, request, "statistics", replacing.with_ccoi)
 

@@ -7,10 +7,12 @@ from collections import Counter
 from bsnode.errors import BusyError, StateError
 from orchestrator.fleet.supply import Supply
 from orchestrator.results.result import LIVE, Result
-from orchestrator.results.store import Store, brief
+from orchestrator.results.schema import Brief
+from orchestrator.results.store import Store
+from orchestrator.results.totals import brief
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.runs.run import Run, open_run
-from orchestrator.scoring.rounds import Row
+from orchestrator.runs.summary import brief_of
 from orchestrator.spec import Spec
 
 # A finished run stays on its daemons for a while, so that it can take new symbols, CSI or CCoI.
@@ -52,11 +54,14 @@ class Manager:
             return self.runs[run_id].result()
         return await asyncio.to_thread(self.store.load, run_id, with_arrays)
 
-    async def briefs(self, limit: int) -> list[Row]:
+    async def brief(self, run_id: str) -> Brief:
+        if run_id in self.runs:
+            return brief_of(self.runs[run_id])
+        return brief((await self.result(run_id)).data)
+
+    async def briefs(self, limit: int) -> list[Brief]:
         stored = await asyncio.to_thread(self.store.briefs, limit)
-        return [
-            brief(self.runs[r["id"]].result().data) if r["id"] in self.runs else r for r in stored
-        ]
+        return [brief_of(self.runs[r["id"]]) if r["id"] in self.runs else r for r in stored]
 
     async def delete(self, run_id: str) -> None:
         await self._retire(run_id)

@@ -12,11 +12,10 @@ from pydantic import Field
 from bsnode.errors import StateError
 from bsnode.limits import MAX_ROUNDS
 from bsnode.options import Strict
-from bsnode.web.base_app import msgpack_response
+from bsnode.web.base_app import MsgpackResponse
 from orchestrator.rest.manager import Manager
 from orchestrator.results.result import LIVE, Result
-from orchestrator.results.store import brief
-from orchestrator.scoring.rounds import Row
+from orchestrator.results.schema import Backhaul, Brief, ResultData, Round
 from orchestrator.spec import BackhaulOptions, Spec, parse_spec
 
 _WAIT = "seconds to wait at most; the run goes on, and `status` says where it is"
@@ -35,27 +34,25 @@ class Finish(Strict):
 
 def router(manager: Manager) -> APIRouter:
     routes = APIRouter(prefix="/runs", tags=["runs"])
-
-    async def state(run_id: str) -> Row:
-        return brief((await manager.result(run_id)).data)
+    state = manager.brief
 
     async def fresh(run_id: str, with_arrays: bool = False) -> Result:
         if (run := manager.runs.get(run_id)) and run.status in LIVE:
-            await run.read_links()
+            await run.read_pairs()
         return await manager.result(run_id, with_arrays)
 
     @routes.post("", status_code=201)
-    async def create(spec: Spec) -> Row:
+    async def create(spec: Spec) -> Brief:
         """A paused run, on its daemons. File options take the `file` of an upload."""
         return await state((await manager.create(spec)).id)
 
     @routes.get("")
-    async def list_runs(limit: Annotated[int, Query(ge=1, le=100_000)] = 100) -> list[Row]:
+    async def list_runs(limit: Annotated[int, Query(ge=1, le=100_000)] = 100) -> list[Brief]:
         """Live and stored runs, newest first."""
         return await manager.briefs(limit)
 
     @routes.post("/{run_id}/step")
-    async def step(run_id: str, body: Step | None = None) -> Row:
+    async def step(run_id: str, body: Step | None = None) -> Brief:
         """Run some rounds, and pause."""
         run, body = await manager.find(run_id), body or Step()
         await run.start(body.rounds)
@@ -63,7 +60,7 @@ def router(manager: Manager) -> APIRouter:
         return await state(run_id)
 
     @routes.post("/{run_id}/run")
-    async def finish(run_id: str, body: Finish | None = None) -> Row:
+    async def finish(run_id: str, body: Finish | None = None) -> Brief:
         """Run to the tolerance, or to the limit on rounds."""
         run, body = await manager.find(run_id), body or Finish()
         await run.start(tol=body.tol)
@@ -71,52 +68,52 @@ def router(manager: Manager) -> APIRouter:
         return await state(run_id)
 
     @routes.post("/{run_id}/resume")
-    async def resume(run_id: str) -> Row:
+    async def resume(run_id: str) -> Brief:
         """Go on to the end, and answer at once."""
         await (await manager.find(run_id)).start()
         return await state(run_id)
 
     @routes.post("/{run_id}/pause")
-    async def pause(run_id: str) -> Row:
+    async def pause(run_id: str) -> Brief:
         """Answers when every station has stopped at the same round."""
         await (await manager.find(run_id)).pause()
         return await state(run_id)
 
     @routes.post("/{run_id}/cancel")
-    async def cancel(run_id: str) -> Row:
+    async def cancel(run_id: str) -> Brief:
         """End a live run, and free its daemons. Its rounds so far are kept."""
         await (await manager.find(run_id)).close()
         return await state(run_id)
 
     @routes.post("/{run_id}/repeat", status_code=201)
-    async def repeat(run_id: str) -> Row:
+    async def repeat(run_id: str) -> Brief:
         """A new paused run with the same options."""
         return await create(parse_spec((await manager.result(run_id)).spec))
 
     @routes.put("/{run_id}/backhaul")
-    async def reshape(run_id: str, options: BackhaulOptions) -> Row:
+    async def reshape(run_id: str, options: BackhaulOptions) -> Brief:
         """Replace the emulated backhaul."""
         await (await manager.find(run_id)).reshape(options)
         return await state(run_id)
 
-    @routes.get("/{run_id}")
+    @routes.get("/{run_id}", response_model=ResultData)
     async def result(run_id: str) -> Response:
         """The whole result, but for its arrays."""
         return JSONResponse((await fresh(run_id)).data)
 
     @routes.get("/{run_id}/status")
-    async def status(run_id: str, wait: Annotated[float, Query(ge=0, le=600)] = 0) -> Row:
+    async def status(run_id: str, wait: Annotated[float, Query(ge=0, le=600)] = 0) -> Brief:
         """With `wait`, answers when the run stops running, or after that many seconds."""
         if run := manager.runs.get(run_id):
             await run.wait(wait)
         return await state(run_id)
 
-    @routes.get("/{run_id}/rounds")
+    @routes.get("/{run_id}/rounds", response_model=list[Round])
     async def rounds(run_id: str, after: Annotated[int, Query(ge=0)] = 0) -> Response:
         """Each round's own figures."""
         return JSONResponse((await manager.result(run_id)).rounds[after:])
 
-    @routes.get("/{run_id}/backhaul")
+    @routes.get("/{run_id}/backhaul", response_model=Backhaul)
     async def backhaul(run_id: str) -> Response:
         """Totals, and each link's counts and latency."""
         return JSONResponse((await fresh(run_id)).backhaul)
@@ -128,7 +125,7 @@ def router(manager: Manager) -> APIRouter:
         if "x" not in found.arrays:
             raise StateError("this run was cut off, so it has no x; repeat it")
         if format == "msgpack":
-            return msgpack_response({"x": found.x, "alpha": found.alpha})
+            return MsgpackResponse({"x": found.x, "alpha": found.alpha})
         parts: dict[str, Any] = {
             name: np.where(np.isfinite(part), part.astype(object), np.array(None)).tolist()
             for name, part in (("real", found.x.real), ("imag", found.x.imag))

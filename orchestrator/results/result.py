@@ -15,7 +15,8 @@ import numpy as np
 from bsnode import __version__
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from orchestrator.scoring.rounds import flattened
+from orchestrator.results.schema import ResultData
+from orchestrator.results.totals import flattened
 
 FORMAT_VERSION = 1
 FORMATS = ("npz", "mat", "csv", "json")
@@ -25,7 +26,7 @@ LIVE = ("paused", "running")
 class Result:
     """Each key of `data` (docs/results.md) and of `arrays` is also an attribute."""
 
-    def __init__(self, data: dict[str, Any], arrays: dict[str, Array]) -> None:
+    def __init__(self, data: ResultData, arrays: dict[str, Array]) -> None:
         if data.get("format_version") != FORMAT_VERSION:
             raise InputError(
                 f"this result has format version {data.get('format_version')}, and rzf-testbed "
@@ -41,7 +42,7 @@ class Result:
         raise AttributeError(f"this result has no {name!r}")
 
     def __getitem__(self, name: str) -> Any:
-        return self.data[name]
+        return dict(self.data)[name]
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.data, *self.arrays]

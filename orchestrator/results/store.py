@@ -11,14 +11,15 @@ import os
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import platformdirs
 
 from bsnode.errors import InputError, NotFoundError, StateError
 from orchestrator.results.result import LIVE, Result, read_arrays, whole_file, write_arrays
+from orchestrator.results.schema import Brief, ResultData, Round
+from orchestrator.results.totals import brief, totals
 from orchestrator.results.uploads import Uploads
-from orchestrator.scoring.rounds import Row, totals
 
 STORE_VERSION = 1
 _SCHEMA = f"""
@@ -35,22 +36,6 @@ COMMIT;
 """
 
 
-def brief(data: dict[str, Any]) -> Row:
-    """A run's line in a list."""
-    spec = data["spec"]
-    source = spec["preset"] or spec["model"] or spec["channel"] or spec["positions"]
-    return {
-        **{
-            k: data[k]
-            for k in ("id", "name", "created", "status", "message", "error", "throughput")
-        },
-        "source": source.rpartition("/")[2],
-        **{name: spec[name] for name in ("algorithm", "routing", "codec")},
-        "rounds": len(data["rounds"]),
-        "message_bytes": data["backhaul"]["message_bytes"],
-    }
-
-
 class Store:
     def __init__(self, folder: str | Path | None = None) -> None:
         default = os.environ.get("RZF_DATA_DIR") or platformdirs.user_data_dir("rzf-testbed")
@@ -64,7 +49,7 @@ class Store:
             if not version:
                 database.executescript(_SCHEMA)
 
-    def save(self, result: Result, revised: list[Row]) -> None:
+    def save(self, result: Result, revised: list[Round]) -> None:
         """All but the rounds, which `add_rounds` has stored, unless they are `revised`."""
         run, live = result.id, result.status in LIVE
         with self._database() as database:
@@ -80,11 +65,11 @@ class Store:
             self._path(run, "lock").unlink(missing_ok=True)
             self._locks.pop(run).close()
 
-    def add_rounds(self, run: str, rows: list[Row]) -> None:
+    def add_rounds(self, run: str, rows: list[Round]) -> None:
         with self._database() as database:
             _put_rounds(database, run, rows)
 
-    def briefs(self, limit: int = -1) -> list[Row]:
+    def briefs(self, limit: int = -1) -> list[Brief]:
         """Newest first. Only its own process knows whether a live run is paused or running."""
         with self._database() as database:
             self._mark_cut_off(database)
@@ -144,10 +129,10 @@ class Store:
             data = _get(database, run)
             if data["status"] not in LIVE:  # its owner ended it while we looked
                 continue
-            last = (data["rounds"] or [{}])[-1]
-            data |= {"status": "failed", "message": "The orchestrator stopped in mid-run."}
-            data |= {name: last.get(name) for name in ("error", "throughput")}
-            data["backhaul"] |= totals(data["rounds"])
+            data["status"], data["message"] = "failed", "The orchestrator stopped in mid-run."
+            for last in data["rounds"][-1:]:
+                data["error"], data["throughput"] = last["error"], last["throughput"]
+            data["backhaul"] = {**data["backhaul"], **totals(data["rounds"])}
             _put_run(database, data)
             # Any arrays are those of an earlier block.
             for suffix in ("lock", "npz"):
@@ -164,7 +149,7 @@ class Store:
         return False
 
 
-def _put_run(database: sqlite3.Connection, data: dict[str, Any]) -> None:
+def _put_run(database: sqlite3.Connection, data: ResultData) -> None:
     texts = json.dumps(brief(data)), json.dumps(data | {"rounds": []})
     database.execute(
         "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?)",
@@ -172,14 +157,14 @@ def _put_run(database: sqlite3.Connection, data: dict[str, Any]) -> None:
     )
 
 
-def _put_rounds(database: sqlite3.Connection, run: str, rows: list[Row]) -> None:
+def _put_rounds(database: sqlite3.Connection, run: str, rows: list[Round]) -> None:
     database.executemany(
         "INSERT OR REPLACE INTO rounds VALUES (?, ?, ?)",
         [(run, row["round"], json.dumps(row)) for row in rows],
     )
 
 
-def _get(database: sqlite3.Connection, run: str) -> dict[str, Any]:
+def _get(database: sqlite3.Connection, run: str) -> ResultData:
     found = (
         run.isascii()
         and database.execute("SELECT result FROM runs WHERE id = ?", (run,)).fetchone()
@@ -187,5 +172,6 @@ def _get(database: sqlite3.Connection, run: str) -> dict[str, Any]:
     if not found:
         raise NotFoundError(f"there is no run {run!r}; `rzf runs` lists them")
     rows = database.execute("SELECT figures FROM rounds WHERE run = ? ORDER BY round", (run,))
-    data: dict[str, Any] = json.loads(found[0])
-    return data | {"rounds": [json.loads(text) for (text,) in rows]}
+    data: ResultData = json.loads(found[0])
+    data["rounds"] = [json.loads(text) for (text,) in rows]
+    return data

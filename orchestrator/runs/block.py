@@ -1,16 +1,15 @@
 """One coherence block in progress: its x, the scores of its rounds, and how it ended."""
 
-from typing import Any
-
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, ratio
-from orchestrator.fleet.nodes import Report
+from bsnode.wire.reports import Report
 from orchestrator.planning.plan import Plan
+from orchestrator.results.schema import BlockSummary, Deadline, HandOver, Near, Rate, Round, Status
+from orchestrator.results.totals import totals
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.accuracy import Scorer
 from orchestrator.scoring.rates import Rates, largest_alpha, uncooperative_aim
-from orchestrator.scoring.rounds import Row, totals
 
 BYTES_IN_FLIGHT = 64 << 20  # of x, which stations may hold before we fetch it
 NEAR = 0.01  # of exact RZF's throughput
@@ -22,30 +21,30 @@ class Block:
         self.plan = plan
         self.scenario = scenario
         self.number = number
-        self.scorer = Scorer(scenario, spec.precoder, spec.unit_norm)
+        self.scorer = scenario.derived(Scorer, spec.precoder, spec.unit_norm)
         self.x = np.zeros_like(self.scorer.exact)
-        self.rows: list[Row] = []
+        self.rows: list[Round] = []
         self.tol = spec.tol
         self.alpha: float | None = None
-        self.status: str | None = None
+        self.status: Status | None = None
         self.message = ""
-        self.summary: Row = {}
-        self.hand_overs: list[Row] = []
+        self.summary: BlockSummary | None = None
+        self.hand_overs: list[HandOver] = []
         self.window = max(1, BYTES_IN_FLIGHT // self.x.nbytes) if spec.trace else spec.rounds
         self._modelled = 0.0
-        self._in_time: tuple[Row, Array] | None = None  # the last round before the deadline
+        self._in_time: tuple[Round, Array] | None = None  # the last round before the deadline
 
-    def take(self, reports: list[Report], rows: list[Row]) -> None:
+    def take(self, reports: list[Report], rows: list[Round]) -> None:
         """Score new rounds, and see whether the stations have ended the block."""
         if self.plan.spec.trace:
             self._score(reports, rows)
         self.rows += rows
-        if not self.plan.spec.trace and self.rows and not any(r["busy"] for r in reports):
+        if not self.plan.spec.trace and self.rows and not any(r.busy for r in reports):
             self._score(reports, self.rows[-1:])
-        ended = [r for r in reports if r["outcome"] and r["started"] <= len(self.rows)]
-        found = {tuple(r["hand_over"]) for r in reports if r["hand_over"]}
+        ended = [r for r in reports if r.outcome and r.started <= len(self.rows)]
+        found = {r.hand_over for r in reports if r.hand_over}
         self.hand_overs = [{"round": when, "cause": cause} for when, cause in sorted(found)]
-        if any(report["outcome"] == "diverged" for report in ended):
+        if any(report.outcome == "diverged" for report in ended):
             self.status = "diverged"
             self.message = (
                 f"{self.plan.spec.algorithm} diverged on this channel. Use --algorithm auto, which "
@@ -54,18 +53,18 @@ class Block:
             )
         elif len(ended) == len(reports):
             # Components share no link over which to agree, so the least of their alphas holds.
-            self.alpha = min((r["alpha"] for r in reports if r["alpha"]), default=None)
-            self.status, self.message = self._verdict({report["outcome"] for report in reports})
+            self.alpha = min((r.alpha for r in reports if r.alpha), default=None)
+            self.status, self.message = self._verdict({str(r.outcome) for r in reports})
 
-    def close(self, stations: list[int]) -> None:
-        """Fill in `summary`, with the rates."""
-        spec, scenario, last = self.plan.spec, self.scenario, (self.rows or [{}])[-1]
-        self.summary = {
+    def close(self, status: Status, stations: list[int]) -> BlockSummary:
+        spec, scenario, last = self.plan.spec, self.scenario, self.rows[-1:]
+        self.status = status
+        summary: BlockSummary = {
             "block": self.number,
-            "status": self.status,
+            "status": status,
             "rounds": len(self.rows),
-            "error": last.get("error"),
-            "throughput": last.get("throughput"),
+            "error": last[0]["error"] if last else None,
+            "throughput": last[0]["throughput"] if last else None,
             "reference_throughput": self.scorer.throughput,
             "within_1_percent": self._near_from(),
             "rounds_to_tol": next(
@@ -74,40 +73,47 @@ class Block:
             ),
             "hand_overs": self.hand_overs,
             **totals(self.rows),
-            **dict.fromkeys(("rate", "reference_rate", "deadline")),
+            "rate": None,
+            "reference_rate": None,
+            "deadline": None,
         }
-        if self.status not in ("converged", "round_limit"):
-            return
-        exact = Rates(scenario, self.scorer.solve, spec.precoder)
-        rates = exact
-        if not self.plan.kind.cooperative and not spec.precoder:
-            rates = Rates(scenario, uncooperative_aim(self.plan, scenario, stations), False)
-        self.summary["rate"] = rates.of(self.x, self.alpha)
-        self.summary["reference_rate"] = self._at_full_power(exact, self.scorer.exact)
-        if spec.deadline_ms:
-            row, x = self._in_time or ({}, None)
-            self.summary["deadline"] = {
-                "ms": spec.deadline_ms,
-                **{name: row.get(name) for name in ("round", "error", "throughput")},
-                "rate": None if x is None else self._at_full_power(rates, x),
-            }
+        if status in ("converged", "round_limit"):
+            rates = exact = scenario.derived(Rates, self.scorer.solve, spec.precoder)
+            if not self.plan.kind.cooperative and not spec.precoder:
+                rates = Rates(scenario, uncooperative_aim(self.plan, scenario, stations), False)
+            summary["rate"] = rates.of(self.x, self.alpha)
+            summary["reference_rate"] = self._at_full_power(exact, self.scorer.exact)
+            if spec.deadline_ms:
+                summary["deadline"] = self._deadline(spec.deadline_ms, rates)
+        self.summary = summary
+        return summary
 
-    def _at_full_power(self, rates: Rates, x: Array) -> dict[str, Any] | None:
+    def _deadline(self, ms: float, rates: Rates) -> Deadline:
+        if not self._in_time:
+            return Deadline(ms=ms, round=None, error=None, throughput=None, rate=None)
+        row, x = self._in_time
+        return Deadline(
+            ms=ms,
+            round=row["round"],
+            error=row["error"],
+            throughput=row["throughput"],
+            rate=self._at_full_power(rates, x),
+        )
+
+    def _at_full_power(self, rates: Rates, x: Array) -> Rate | None:
         if self.plan.spec.unit_norm:
             x = x * ratio(np.array(1.0), np.linalg.norm(x, axis=1, keepdims=True))
         return rates.of(x, largest_alpha(self.scenario, x, self.plan.spec.precoder))
 
-    def _score(self, reports: list[Report], rows: list[Row]) -> None:
+    def _score(self, reports: list[Report], rows: list[Round]) -> None:
         if not rows:
             return
-        starts = self.scenario.network.station_starts
         xs = np.zeros((len(rows), *self.x.shape), complex)
         for report in reports:
-            own = slice(starts[report["station"]], starts[report["station"] + 1])
-            new = report["x"][: len(rows)]
+            own, new = self.scenario.network.rows_of(report.stations), report.x[: len(rows)]
             if len(new):
                 xs[: len(new), :, own] = new
-            if len(new) < len(rows):  # this station's component has stopped
+            if len(new) < len(rows):  # this group's component has stopped
                 xs[len(new) :, :, own] = new[-1] if len(new) else self.x[:, own]
         for row, x in zip(rows, xs, strict=True):
             row["error"], row["throughput"] = self.scorer.score(x)
@@ -118,7 +124,7 @@ class Block:
             for i in np.flatnonzero(clock <= deadline / 1e3 + 1e-12)[-1:]:
                 self._in_time = rows[i], xs[i].copy()
 
-    def _verdict(self, outcomes: set[str]) -> tuple[str, str]:
+    def _verdict(self, outcomes: set[str]) -> tuple[Status, str]:
         spec, error = self.plan.spec, self.rows[-1]["error"]
         close = error is not None and error <= 10 * self.tol
         if not self.plan.kind.cooperative:
@@ -152,7 +158,7 @@ class Block:
             return "round_limit", floor
         return "round_limit", f"The error is still {error:.1e}; allow more --rounds."
 
-    def _near_from(self) -> Row | None:
+    def _near_from(self) -> Near | None:
         """The round from which throughput stays within 1% of RZF's, and the cost up to it."""
         target, count = self.scorer.throughput, len(self.rows)
         while (

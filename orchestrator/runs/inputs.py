@@ -1,4 +1,4 @@
-"""From a spec's file options to the files and arrays that they name."""
+"""From a spec's file options to the files and arrays that they name, and their scenario."""
 
 import io
 from pathlib import Path
@@ -10,9 +10,20 @@ from bsnode.errors import InputError
 from orchestrator.results.uploads import Uploads, checksum
 from orchestrator.scenario.files.variables import Input, as_array, reading
 from orchestrator.scenario.sources import UPLOAD
+from orchestrator.scenario.timeline import Timeline
 from orchestrator.spec import FILE_OPTIONS, Spec
 
 IN_MEMORY = "(array)"  # stands in a spec for an array that was given in Python
+
+
+class Drop:
+    """One seed's network, channels and symbols. Runs that differ in nothing else share it."""
+
+    def __init__(self, spec: Spec, inputs: dict[str, Input]) -> None:
+        """Draws or reads the scenario, so call it off the event loop."""
+        self.key = spec.scenario_key()
+        self.timeline = Timeline(spec, inputs)
+        self.checksums = checksums(inputs)
 
 
 def find_inputs(

@@ -8,56 +8,39 @@ paused, running  -- cancel -->  cancelled
 
 import asyncio
 import logging
-import secrets
 from collections.abc import Callable
-from datetime import UTC, datetime
 
 from bsnode.algorithms.base import Traffic
 from bsnode.errors import RzfError, StateError
 from bsnode.wire.control import Order
+from bsnode.wire.reports import Report
 from orchestrator.fleet.fleet import Fleet, StationsLost
-from orchestrator.fleet.nodes import Report
 from orchestrator.fleet.supply import Need, Supply
-from orchestrator.planning.plan import Plan, check_options
+from orchestrator.planning.plan import Plan
 from orchestrator.results.result import LIVE, Result
+from orchestrator.results.schema import Round, Status
 from orchestrator.results.store import Store
 from orchestrator.runs.block import Block
-from orchestrator.runs.inputs import checksums
+from orchestrator.runs.inputs import Drop
+from orchestrator.runs.state import RunState
 from orchestrator.runs.summary import summarize
 from orchestrator.scenario.files.variables import Input
 from orchestrator.scenario.network import Scenario
-from orchestrator.scenario.timeline import Timeline
-from orchestrator.scoring.rounds import Ledger, Row, rounds_complete
-from orchestrator.scoring.traffic import LinkBook, star_load
+from orchestrator.scoring.rounds import rounds_complete
+from orchestrator.scoring.traffic import star_load
 from orchestrator.spec import BackhaulOptions, Spec
 
 log = logging.getLogger(__name__)
 
 
-class Run:
-    fleet: Fleet
-
-    def __init__(self, spec: Spec, inputs: dict[str, Input], store: Store | None) -> None:
-        """Builds the scenario and its exact solution, so call it off the event loop."""
-        self.id = secrets.token_hex(5)
-        self.created = datetime.now(UTC).isoformat(timespec="milliseconds")
-        self.spec = spec
+class Run(RunState):
+    def __init__(
+        self, spec: Spec, drop: Drop, store: Store | None, list_pairs: bool = True
+    ) -> None:
+        super().__init__(spec, drop, list_pairs)
         self.store = store
-        self.timeline = Timeline(spec, inputs)
-        self.checksums = checksums(inputs)
-        scenario = self.timeline.first
-        check_options(spec, scenario)
-        self.block = Block(Plan(spec, scenario), scenario, 0)
-        self.stations = list(range(scenario.network.stations))  # those not lost
-        self.status, self.message = "paused", ""
-        self.rounds: list[Row] = []
-        self.blocks: list[Row] = []
-        self.events: list[Row] = []
-        self.dead: list[int] = []
-        self.book = LinkBook(len(self.stations))
-        self.star: Row | None = None
         self.deployed = False
-        self.on_rounds: Callable[[Row], None] = lambda row: None
+        self.on_rounds: Callable[[Round], None] = lambda row: None
         self._task: asyncio.Task[None] | None = None
         self._pausing = False
         self._turn = asyncio.Lock()  # one command at a time
@@ -65,7 +48,7 @@ class Run:
     async def deploy(self, supply: Supply) -> None:
         self.supply = supply
         await self._deploy(self.id, self.spec.daemons)
-        self.ledger = Ledger(len(self.stations), any(node.url for node in self.fleet.hosted))
+        self.round_log.on_sockets = any(node.url for node in self.fleet.hosted)
         try:
             await self._record([])
         except RzfError:
@@ -102,7 +85,9 @@ class Run:
                 raise StateError("this run has left its daemons; repeat it, or create another")
             scenario = await asyncio.to_thread(change, self.block.scenario)
             block = await asyncio.to_thread(Block, self.block.plan, scenario, self.block.number + 1)
-            self._note("inputs replaced", classes=sorted(changed))
+            self.events.append(
+                {"round": len(self.rounds), "event": "inputs replaced", "classes": sorted(changed)}
+            )
             if self.status == "paused":
                 await self._close_block("cancelled")
             try:
@@ -118,7 +103,10 @@ class Run:
             self._expect(*LIVE, doing="change its backhaul")
             self.block.plan.reshape(options)
             await self.fleet.emulate()
-            self._note("backhaul changed", backhaul=options.model_dump(exclude_defaults=True))
+            given = options.model_dump(exclude_defaults=True)
+            self.events.append(
+                {"round": len(self.rounds), "event": "backhaul changed", "backhaul": given}
+            )
 
     async def close(self) -> None:
         """Cancel the run if it is live, and free its daemons."""
@@ -132,9 +120,9 @@ class Run:
                 await self._end("cancelled", "")
             await self._release()
 
-    async def read_links(self) -> None:
+    async def read_pairs(self) -> None:
         if self.deployed:
-            await asyncio.to_thread(self.book.update, await self.fleet.links())
+            await asyncio.to_thread(self.pair_log.update, await self.fleet.pairs())
 
     def result(self) -> Result:
         return summarize(self)
@@ -144,9 +132,6 @@ class Run:
             raise StateError(
                 f"this run is {self.status}; only a {' or '.join(states)} one can {doing}"
             )
-
-    def _note(self, event: str, **details: object) -> None:
-        self.events.append({"round": len(self.rounds), "event": event, **details})
 
     async def _deploy(self, name: str, limit: int | None, avoid: tuple[str, ...] = ()) -> None:
         nodes = await self.supply.nodes(
@@ -185,9 +170,9 @@ class Run:
         if self._pausing:
             # Stop new rounds, then let every station catch up with the one that is ahead.
             reports = await self.fleet.advance(Order(to=0, after=done))
-            to = max(report["started"] for report in reports)
-        # Asking costs time for each daemon and station, which must stay small beside the rounds.
-        wait = min(max(0.25, 0.04 * len(self.fleet.hosted), 0.002 * len(self.stations)), 5.0)
+            to = max(report.started for report in reports)
+        # Asking costs time for each daemon, which must stay small beside the rounds.
+        wait = min(max(0.25, 0.04 * len(self.fleet.hosted)), 5.0)
         pausing = self._pausing
         reports = await self.fleet.advance(Order(to=to, after=done, wait=wait, tol=block.tol))
         await self._take(reports)
@@ -205,13 +190,10 @@ class Run:
 
     async def _take(self, reports: list[Report]) -> None:
         block = self.block
-        figures = self.ledger.rows(reports, rounds_complete(reports) - len(block.rows))
-        rows = [
-            {"round": number, "block": block.number, "error": None, "throughput": None, **row}
-            for number, row in enumerate(figures, len(self.rounds) + 1)
-        ]
+        count = rounds_complete(reports) - len(block.rows)
+        rows = self.round_log.new_rounds(reports, count, block.number)
         await asyncio.to_thread(block.take, reports, rows)
-        self.rounds += rows
+        self.round_log.add(rows)
         self.star = star_load(reports)
         if rows:
             self.on_rounds(rows[-1])
@@ -221,36 +203,41 @@ class Run:
     async def _begin(self, block: Block, changed: frozenset[Traffic]) -> None:
         block.tol, self.block = self.block.tol, block
         await self.fleet.load(block.scenario, changed)
-        self.ledger.start_together()
+        self.round_log.start_together()
 
-    async def _close_block(self, status: str) -> None:
+    async def _close_block(self, status: Status) -> None:
         if not self.block.summary:
-            self.block.status = status
-            await asyncio.to_thread(self.block.close, self.stations)
-            self.blocks.append(self.block.summary)
+            self.blocks.append(await asyncio.to_thread(self.block.close, status, self.stations))
 
     async def _go_on_without(self, lost: StationsLost) -> None:
         """Start the block again on the network that remains."""
         scenario = self.block.scenario.without(lost.stations)
         if not self.spec.survive or not scenario.serving.any():
             raise lost
-        self._note("stations lost", stations=lost.stations, cause=str(lost))
-        await self.read_links()
-        self.book.start_over()
+        self.events.append(
+            {
+                "round": len(self.rounds),
+                "event": "stations lost",
+                "stations": lost.stations,
+                "cause": str(lost),
+            }
+        )
+        await self.read_pairs()
+        self.pair_log.start_over()
         await self._release()
         hosted = self.fleet.hosted
         gone = tuple(node.url for node in hosted if hosted[node][0] in lost.stations)
         self.stations = [station for station in self.stations if station not in lost.stations]
         old = self.block
-        plan = await asyncio.to_thread(Plan, self.spec, scenario, old.plan.shapes)
+        plan = await asyncio.to_thread(Plan, self.spec, scenario, old.plan)
         self.block = await asyncio.to_thread(Block, plan, scenario, old.number)
         self.block.tol = old.tol
         await self._deploy(f"{self.id}-{len(self.events)}", len(hosted) - len(gone), gone)
-        self.ledger.start_together()
+        self.round_log.start_together()
 
-    async def _end(self, status: str, message: str) -> None:
+    async def _end(self, status: Status, message: str) -> None:
         await self._close_block(status)
-        await self.read_links()
+        await self.read_pairs()
         missed = [b for b in self.blocks[: self.spec.blocks] if b["status"] == "round_limit"]
         if status == "converged" and missed and self.block.number < self.spec.blocks:
             status, message = "round_limit", f"{len(missed)} blocks reached the limit on rounds."
@@ -263,7 +250,7 @@ class Run:
             self.timeline.warnings.append(f"The run was not stored: {error}")
         log.info("run ended", extra={"run": self.id, "status": status})
 
-    async def _record(self, revised: list[Row]) -> None:
+    async def _record(self, revised: list[Round]) -> None:
         if self.store:
             await asyncio.to_thread(self.store.save, self.result(), revised)
 
@@ -272,6 +259,6 @@ async def open_run(
     spec: Spec, inputs: dict[str, Input], supply: Supply, store: Store | None
 ) -> Run:
     """A paused run on its daemons."""
-    run = await asyncio.to_thread(Run, spec, inputs, store)
+    run = await asyncio.to_thread(lambda: Run(spec, Drop(spec, inputs), store))
     await run.deploy(supply)
     return run

@@ -1,24 +1,41 @@
 """A run's state as the result that docs/results.md describes."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from bsnode import __version__
+from bsnode.algorithms.linalg import Array
 from orchestrator.results.result import FORMAT_VERSION, Result
-from orchestrator.scoring.rounds import TIMES, totals
+from orchestrator.results.schema import Brief, ResultData
+from orchestrator.results.totals import source_name
+from orchestrator.runs.state import RunState
 
-if TYPE_CHECKING:
-    from orchestrator.runs.run import Run
+
+def brief_of(run: RunState) -> Brief:
+    """It costs the same however long the run."""
+    spec, last = run.spec, run.rounds[-1:]
+    return Brief(
+        id=run.id,
+        name=spec.name,
+        created=run.created,
+        status=run.status,
+        message=run.message,
+        error=last[0]["error"] if last else None,
+        throughput=last[0]["throughput"] if last else None,
+        source=source_name(vars(spec)),
+        algorithm=spec.algorithm,
+        routing=spec.routing,
+        codec=spec.codec,
+        rounds=len(run.rounds),
+        message_bytes=run.round_log.totals["message_bytes"],
+    )
 
 
-def summarize(run: "Run") -> Result:
-    block, spec = run.block, run.spec
+def summarize(run: RunState) -> Result:
+    block, spec, brief = run.block, run.spec, brief_of(run)
     scenario, summary = block.scenario, block.summary
-    network = scenario.network
-    last = (run.rounds or [{}])[-1]
+    network, dead = scenario.network, set(run.dead)
     node_of = {s: node.url for node, group in run.fleet.hosted.items() for s in group}
-    data = {
+    data: ResultData = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "id": run.id,
@@ -26,14 +43,17 @@ def summarize(run: "Run") -> Result:
         "created": run.created,
         "status": run.status,
         "message": run.message,
-        "error": last.get("error"),
-        "throughput": last.get("throughput"),
+        "error": brief["error"],
+        "throughput": brief["throughput"],
         "alpha": block.alpha,
-        "reference": {"throughput": block.scorer.throughput, "rate": summary.get("reference_rate")},
-        **{
-            name: summary.get(name)
-            for name in ("within_1_percent", "rounds_to_tol", "rate", "deadline")
+        "reference": {
+            "throughput": block.scorer.throughput,
+            "rate": summary["reference_rate"] if summary else None,
         },
+        "within_1_percent": summary["within_1_percent"] if summary else None,
+        "rounds_to_tol": summary["rounds_to_tol"] if summary else None,
+        "rate": summary["rate"] if summary else None,
+        "deadline": summary["deadline"] if summary else None,
         "hand_overs": block.hand_overs,
         "events": run.events,
         "warnings": run.timeline.warnings,
@@ -55,7 +75,7 @@ def summarize(run: "Run") -> Result:
         },
         "rounds": list(run.rounds),
         "blocks": list(run.blocks),
-        "backhaul": totals(run.rounds) | run.book.summary | {"star": run.star},
+        "backhaul": {**run.round_log.totals, **run.pair_log.loads, "star": run.star},
         "control": {
             "daemons": sum(bool(node.url) for node in run.fleet.hosted),
             "bytes": sum(node.control_bytes for node in run.fleet.hosted),
@@ -64,17 +84,19 @@ def summarize(run: "Run") -> Result:
             {
                 "station": station,
                 "node": node_of.get(station) or None,
-                "alive": station not in run.dead,
-                "message_bytes": run.book.load[station],
-                **dict(zip(TIMES, times, strict=True)),
+                "alive": station not in dead,
+                "message_bytes": run.pair_log.station_bytes[station],
+                "compute_seconds": compute,
+                "encode_seconds": encode,
+                "wait_seconds": wait,
             }
-            for station, times in enumerate(run.ledger.times.tolist())
+            for station, (compute, encode, wait) in enumerate(run.round_log.times.tolist())
         ],
     }
     beta = scenario.beta
     arrays = {
         "x": block.x,
-        "s": scenario.s,
+        "s": scenario.s.copy(),
         "beta": np.array(beta[0]) if (beta == beta[0]).all() else beta,
         "alpha": np.array(block.alpha or np.nan),
     }
@@ -83,7 +105,7 @@ def summarize(run: "Run") -> Result:
     return Result(data, arrays)
 
 
-def _method_notes(run: "Run") -> list[str]:
+def _method_notes(run: RunState) -> list[str]:
     spec, notes = run.spec, []
     for event in run.block.hand_overs:
         notes.append(f"BP {event['cause']}, and pcg took over after round {event['round']}.")
@@ -101,5 +123,5 @@ def _method_notes(run: "Run") -> list[str]:
     return notes
 
 
-def _listed(points: Any) -> list[list[float]] | None:
+def _listed(points: Array | None) -> list[list[float]] | None:
     return None if points is None else np.round(points, 2).tolist()

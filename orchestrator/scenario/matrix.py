@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from bsnode.algorithms.linalg import Array, adjoint
 from bsnode.errors import InputError
-from orchestrator.scenario.network import Network
+from orchestrator.scenario.network import Network, Scenario
 
 SMALL = 1 << 16  # entries up to which a matrix is dense, however few its links
 DEPENDENT = 1e-7  # a row this close to the span of the others makes zero-forcing meaningless
@@ -88,6 +88,10 @@ class ChannelMatrix:
                 f"the channel of user {user} "
                 + ("depends linearly on those of others" if norms[row] else "is zero (no link)")
             )
+
+
+def true_matrix(scenario: Scenario) -> ChannelMatrix:
+    return ChannelMatrix(scenario.network, scenario.h)
 
 
 def _undefined(cause: str) -> InputError:

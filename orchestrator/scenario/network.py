@@ -6,14 +6,17 @@ by user (station by station), antenna fastest.
 """
 
 import dataclasses
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, TooLargeError
 
+T = TypeVar("T")
 MOST_NUMBERS = 1 << 28  # in any one array: 4 GiB of complex128
 
 
@@ -74,6 +77,20 @@ class Network:
         mask: Array = rows[self.ue, :, None] & columns[self.bs, None, :]
         return mask
 
+    def by_user(self, flat: Array, users: Array) -> Array:
+        """[B, streams, S] as [B, users, M, S], with zeros for padding."""
+        antennas = self.user_antennas[users, None]
+        within = np.arange(antennas.max(initial=1))
+        rows = self.user_starts[users, None] + np.minimum(within, antennas - 1)
+        return np.where((within < antennas)[..., None], flat[:, rows], 0)
+
+    def rows_of(self, stations: Array | list[int]) -> Array:
+        """Where these stations' antennas are in a flat x."""
+        counts = self.station_antennas[stations]
+        shifts = self.station_starts[stations] - (np.cumsum(counts) - counts)
+        rows: Array = np.repeat(shifts, counts) + np.arange(counts.sum())
+        return rows
+
 
 @dataclass(frozen=True)
 class Scenario:
@@ -90,6 +107,23 @@ class Scenario:
     dimensionless: bool  # the throughput takes `noise` as it is
     r: Array | None = None  # [E, M, M]
     t: Array | None = None  # [E, N, N]
+
+    # What has been derived from it. A changed copy starts with nothing.
+    _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def derived(self, make: Callable[..., T], *arguments: Hashable) -> T:
+        """`make(self, *arguments)`, computed once for all runs on this scenario."""
+        key = make, *arguments
+        if key not in self._derived:
+            self._derived[key] = make(self, *arguments)
+        found: T = self._derived[key]
+        return found
+
+    def with_ccoi(self, r: Array, t: Array) -> "Scenario":
+        """Nothing is derived from R and T, so the copy shares what has been."""
+        new = dataclasses.replace(self, r=r, t=t)
+        object.__setattr__(new, "_derived", self._derived)
+        return new
 
     def without(self, stations: list[int]) -> "Scenario":
         """The network that remains. Lost stations keep their rows of x, as zeros."""

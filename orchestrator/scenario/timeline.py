@@ -1,5 +1,6 @@
 """A scenario's coherence blocks, one after the other."""
 
+import copy
 import dataclasses
 
 import numpy as np
@@ -34,13 +35,16 @@ class Timeline:
         network = origin.network
         if not len(network.ue):
             raise InputError("the channel is zero everywhere; is this the right variable?")
-        self._with_ccoi = algorithms.find(spec.algorithm).needs_statistics(spec)
+        self._with_ccoi = False
         if origin.h is None:
             h = self._new_statistics(spec.batch)
             strengths = self.statistics.strengths()
         else:
             h = origin.h
-            self._take_file_statistics(h)
+            if spec.tau:
+                raise InputError("a channel file has one set of statistics; leave tau out")
+            if spec.blocks > 1 or spec.csi_error:
+                self._take_file_statistics(h)
             strengths = link_strengths(h)
         matrix = only_array(inputs["serving"], "serving") if spec.serving else None
         serving = serving_links(network, strengths, spec, matrix)
@@ -64,9 +68,22 @@ class Timeline:
             power,
             noise,
             dimensionless=spec.noise is not None,
-            **self._ccoi(),
         )
         self.warnings = warnings(self.first, strengths)
+
+    def for_run(self, spec: Spec) -> "Timeline":
+        """A copy that goes on from the first block by itself, with CCoI if the run needs it."""
+        own = copy.copy(self)
+        own.notes, own.warnings = list(self.notes), list(self.warnings)
+        if spec.blocks > 1:
+            for name in ("_statistics_rng", "_fading_rng", "_symbol_rng", "_error_rng"):
+                setattr(own, name, copy.deepcopy(getattr(self, name)))
+        if algorithms.find(spec.algorithm).needs_statistics(spec):
+            own._with_ccoi = True
+            if not hasattr(own, "statistics"):
+                own._take_file_statistics(self.first.h)
+            own.first = self.first.with_ccoi(*own.statistics.ccoi())
+        return own
 
     def after(self, old: Scenario, block: int) -> tuple[Scenario, frozenset[Traffic]]:
         """The block with this number (from 0), and what has changed since the one before."""
@@ -100,16 +117,13 @@ class Timeline:
         return h if self.statistics.mean is None else h + self.statistics.mean
 
     def _take_file_statistics(self, h: Array) -> None:
-        spec, origin = self.spec, self.origin
-        if spec.tau:
-            raise InputError("a channel file has one set of statistics; leave tau out")
-        if self._with_ccoi or spec.blocks > 1 or spec.csi_error:
-            self.statistics = origin.ccoi or fading.estimate(origin.network, h)
-            self.notes.append(
-                "CCoI: R and T were read from the file."
-                if origin.ccoi
-                else f"CCoI: R and T were estimated from the file's {len(h)} batch entries."
-            )
+        origin = self.origin
+        self.statistics = origin.ccoi or fading.estimate(origin.network, h)
+        self.notes.append(
+            "CCoI: R and T were read from the file."
+            if origin.ccoi
+            else f"CCoI: R and T were estimated from the file's {len(h)} batch entries."
+        )
 
     def _ccoi(self) -> dict[str, Array]:
         return dict(zip("rt", self.statistics.ccoi(), strict=True)) if self._with_ccoi else {}

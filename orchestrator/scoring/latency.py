@@ -8,21 +8,21 @@ offset, as in NTP.
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.fleet.nodes import Report
+from bsnode.wire.reports import PairReport
+from orchestrator.results.schema import Latency
 
 
-def latencies(reports: list[Report]) -> dict[tuple[int, int], Array]:
+def latencies(reports: list[PairReport]) -> dict[tuple[int, int], Array]:
     """Seconds for each (sender, receiver) that has had messages both ways."""
-    sent = {report["station"]: report["sent"] for report in reports}
-    raw = {}
-    for report in reports:
-        steps, senders, times = report["arrived"].T
-        for sender in np.unique(senders).astype(int).tolist():
-            if sender in sent:
-                mine = senders == sender
-                _, i, j = np.intersect1d(steps[mine], sent[sender][:, 0], return_indices=True)
-                if len(i):
-                    raw[sender, report["station"]] = times[mine][i] - sent[sender][j, 1]
+    if not any(len(report.arrived) for report in reports):
+        return {}
+    # Sorted by sender, receiver and step, a message's arrival comes right after its sending.
+    rows = np.concatenate([r.sent for r in reports] + [r.arrived for r in reports])
+    rows = rows[np.lexsort(rows[:, 2::-1].T)]
+    matched = np.flatnonzero((rows[1:, :3] == rows[:-1, :3]).all(1))
+    ends, gaps = rows[matched, :2].astype(int), rows[matched + 1, 3] - rows[matched, 3]
+    starts = np.flatnonzero(np.diff(ends, axis=0, prepend=-1).any(1))
+    raw = dict(zip(map(tuple, ends[starts].tolist()), np.split(gaps, starts[1:]), strict=False))
     return {
         (a, b): forth - (forth.min() - raw[b, a].min()) / 2
         for (a, b), forth in raw.items()
@@ -30,7 +30,7 @@ def latencies(reports: list[Report]) -> dict[tuple[int, int], Array]:
     }
 
 
-def percentiles(samples: list[Array]) -> dict[str, float] | None:
+def percentiles(samples: list[Array]) -> Latency | None:
     if not samples:
         return None
     ms = np.sort(np.concatenate(samples)) * 1e3

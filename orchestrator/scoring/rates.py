@@ -6,15 +6,16 @@ included, and -log2 of it is its rate. With e = 0 that is log2(1 + SINR).
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.rounds.sites import build_site
+from bsnode.exchange.roster import rosters
+from bsnode.rounds.cohorts import Cohorts
 from bsnode.wire.control import Inputs
 from orchestrator.planning.plan import Plan
-from orchestrator.scenario.matrix import ChannelMatrix
+from orchestrator.results.schema import Rate
+from orchestrator.scenario.matrix import true_matrix
 from orchestrator.scenario.network import Scenario
 
 EXACT_UP_TO = 512  # streams; above, random probes stand in for the columns of G
@@ -38,12 +39,12 @@ class Rates:
         """`aim` maps symbols to the x that the algorithm aims at."""
         self.scenario = scenario
         self.precoder = precoder
-        self.channel = ChannelMatrix(scenario.network, scenario.h)
+        self.channel = scenario.derived(true_matrix)
         if not precoder:
             self.aimed = aim(scenario.s)
             self.gains = self._probe(aim)
 
-    def of(self, x: Array, alpha: float | None) -> dict[str, Any] | None:
+    def of(self, x: Array, alpha: float | None) -> Rate | None:
         scenario, network = self.scenario, self.scenario.network
         if alpha is None or scenario.noise is None:
             return None
@@ -96,15 +97,15 @@ def uncooperative_aim(
     """The linear map of an algorithm that sends nothing, from running it on each station's part."""
     network = scenario.network
     run = plan.deployment(scenario, stations, {})
+    groups = [(network.rows_of(r.number), Cohorts(r, run)) for r in rosters(run) if len(r.owner)]
 
     def aim(s: Array) -> Array:
         x = np.zeros((len(s), network.station_starts[-1], s.shape[2]), complex)
-        for assignment in run.stations:
-            station = assignment.station
-            inputs = Inputs(h=assignment.inputs.h, s=plan.symbols_of(network, station, s))
-            algorithm = plan.kind(build_site(assignment, run, inputs), run.method)
-            list(algorithm.round())
-            x[:, slice(*network.station_starts[station : station + 2])] = algorithm.x
+        inputs = Inputs(s=network.by_user(s, run.users.number))
+        for rows, cohorts in groups:
+            cohorts.renew(inputs, warm=False)
+            list(cohorts.round())
+            x[:, rows] = cohorts.x()
         return x * (run.symbol_unit / run.channel_unit)
 
     return aim

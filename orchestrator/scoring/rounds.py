@@ -1,92 +1,104 @@
-"""The stations' records, added up into the network's rounds."""
-
-from typing import Any
+"""The groups' records, added up into the network's rounds."""
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.wire.control import CLASSES, COUNTS, EXTRAS
-from orchestrator.fleet.nodes import Report
+from bsnode.wire.reports import CLASSES, COUNTS, FIGURES, METERED, TIMES, Report
+from orchestrator.results.schema import Counts, Round, Sent, Totals
+from orchestrator.results.totals import totals
 
-Row = dict[str, Any]
 BY_CLASS = len(CLASSES) * len(COUNTS)
-COLUMN = {name: BY_CLASS + i for i, name in enumerate(EXTRAS)}
-TIMES = ("compute_seconds", "encode_seconds", "wait_seconds")
-FAULTS = ("resent_bytes", "modelled_resent_bytes", "late_messages")
+_HOPS, _MODELLED = FIGURES.index("hops"), FIGURES.index("modelled_seconds")
+_TIMES = [FIGURES.index(name) for name in TIMES]
 
 
-def counts(columns: Array, on_socket: bool) -> Row:
-    """A meter's columns by name: totals, the same for each class, and what faults cost."""
+def named_counts(metered: Array, on_sockets: bool) -> list[Sent]:
+    """Rows of a meter's columns, by name."""
 
-    def named(values: list[int]) -> Row:
-        return dict(zip(COUNTS, values, strict=True)) | ({} if on_socket else {"wire_bytes": None})
-
-    table = columns[:BY_CLASS].astype(int).reshape(len(CLASSES), -1)
-    return {
-        **named(table.sum(0).tolist()),
-        "by_class": dict(zip(CLASSES, map(named, table.tolist()), strict=True)),
-        **{name: int(columns[COLUMN[name]]) for name in FAULTS},
-    }
-
-
-def totals(rounds: list[Row]) -> Row:
-    def added(rows: list[Row], names: tuple[str, ...]) -> Row:
+    def named(values: list[int]) -> Counts:
         return {
-            name: None if rows and rows[0][name] is None else sum(row[name] for row in rows)
-            for name in names
+            "messages": values[0],
+            "payload_bytes": values[1],
+            "message_bytes": values[2],
+            "wire_bytes": values[3] if on_sockets else None,
         }
 
-    return {
-        **added(rounds, (*COUNTS, *FAULTS, "hops", "seconds", "modelled_seconds")),
-        "by_class": {c: added([row["by_class"][c] for row in rounds], COUNTS) for c in CLASSES},
-    }
-
-
-def flattened(row: Row) -> Row:
-    """With columns such as data_message_bytes in place of `by_class`."""
-    by_class = {f"{c}_{k}": v for c, counts in row["by_class"].items() for k, v in counts.items()}
-    return {name: value for name, value in row.items() if name != "by_class"} | by_class
+    metered = metered.astype(int)
+    table = metered[:, :BY_CLASS].reshape(len(metered), len(CLASSES), len(COUNTS))
+    columns = table.sum(1).tolist(), table.tolist(), metered[:, BY_CLASS:].tolist()
+    return [
+        {
+            **named(total),
+            "by_class": dict(zip(CLASSES, map(named, by_class), strict=True)),
+            "resent_bytes": resent,
+            "modelled_resent_bytes": modelled_resent,
+            "late_messages": late,
+        }
+        for total, by_class, (resent, modelled_resent, late) in zip(*columns, strict=True)
+    ]
 
 
 def rounds_complete(reports: list[Report]) -> int:
-    """The last round that every station has finished, or has no part in any more."""
-    last = [r["first"] + len(r["figures"]) - 1 for r in reports if not r["outcome"]]
-    last += [r["started"] for r in reports if r["outcome"] == "diverged"]
-    return int(min(last, default=max(r["started"] for r in reports)))
+    """The last round that every group has finished, or has no part in any more."""
+    last = [r.first + len(r.figures) - 1 for r in reports if not r.outcome]
+    last += [r.started for r in reports if r.outcome == "diverged"]
+    return min(last, default=max(r.started for r in reports))
 
 
-class Ledger:
-    """Stations are not in step, so the network's time is that of whichever has spent the most."""
+class RoundLog:
+    """Groups are not in step, so the network's time is that of whichever has spent the most."""
 
-    def __init__(self, stations: int, on_sockets: bool) -> None:
-        self.on_sockets = on_sockets
+    def __init__(self, stations: int) -> None:
+        self.on_sockets = False
+        self.rounds: list[Round] = []
+        self.totals: Totals = totals([])
         self.times = np.zeros((stations, len(TIMES)))  # over the whole run
-        self._clocks = np.zeros((stations, 2))  # measured and modelled
+        self._clocks: Array | float = 0.0  # for each group: measured and modelled
 
-    def rows(self, reports: list[Report], count: int) -> list[Row]:
-        """The first `count` rounds in the reports."""
-        figures = np.zeros((count, len(self.times), BY_CLASS + len(EXTRAS)))
-        for report in reports:
-            if len(own := report["figures"][:count]):
-                figures[: len(own), report["station"]] = own
-        times = figures[..., [COLUMN[name] for name in TIMES]]
-        self.times += times.sum(0)
-        spent = np.stack([times.sum(2), figures[..., COLUMN["modelled_seconds"]]], 2)
-        clocks = np.cumsum(np.concatenate([self._clocks[None], spent]), 0)
+    def new_rounds(self, reports: list[Report], count: int, block: int) -> list[Round]:
+        """The first `count` rounds in the reports, not yet scored."""
+        figures = np.zeros((count + 1, len(reports), len(FIGURES)))  # the first stays zero
+        for group, report in enumerate(reports):
+            own = report.figures[:count]
+            figures[1 : 1 + len(own), group] = own
+        times, sizes = figures[..., _TIMES], np.array([len(r.stations) for r in reports])
+        spent = np.stack([times.sum(2), figures[..., _MODELLED]], 2)
+        clocks = self._clocks + np.cumsum(spent, 0)
         self._clocks = clocks[-1]
-        durations = np.diff(clocks.max(1), axis=0).tolist()
-        means = (times.sum(1) / len(reports)).tolist()
+        # A station has an equal share of its group's work, and waits for the rest of the time.
+        times[..., :2] /= sizes[:, None]
+        times[..., 2] = spent[..., 0] - times[..., :2].sum(2)
+        stations = [station for report in reports for station in report.stations]
+        self.times[stations] += np.repeat(times.sum(0), sizes, 0)
+        columns = (
+            figures[1:, :, _HOPS].max(1).astype(int).tolist(),
+            named_counts(figures[1:, :, : len(METERED)].sum(1), self.on_sockets),
+            np.diff(clocks.max(1), axis=0).tolist(),
+            (sizes @ times[1:] / sizes.sum()).tolist(),
+        )
         return [
             {
-                "hops": int(figures[i, :, COLUMN["hops"]].max()),
-                **counts(figures[i].sum(0), self.on_sockets),
-                "seconds": durations[i][0],
-                "modelled_seconds": durations[i][1],
-                **dict(zip(TIMES, means[i], strict=True)),
+                "round": number,
+                "block": block,
+                "error": None,
+                "throughput": None,
+                "hops": hops,
+                **sent,
+                "seconds": seconds,
+                "modelled_seconds": modelled,
+                "compute_seconds": compute,
+                "encode_seconds": encode,
+                "wait_seconds": wait,
             }
-            for i in range(count)
+            for number, (hops, sent, (seconds, modelled), (compute, encode, wait)) in enumerate(
+                zip(*columns, strict=True), len(self.rounds) + 1
+            )
         ]
+
+    def add(self, rounds: list[Round]) -> None:
+        self.totals = totals([self.totals, *rounds] if self.rounds else rounds)
+        self.rounds += rounds
 
     def start_together(self) -> None:
         """All stations are idle, and their next rounds start at one moment."""
-        self._clocks[:] = 0
+        self._clocks = 0.0

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from bsnode.backhaul.emulation import EmulatedLink
-from bsnode.options import Impairments
+from bsnode.backhaul.emulation import Emulator
+from bsnode.exchange.roster import rosters
 from orchestrator import InputError
-from orchestrator.planning.profiles import link_shapes
+from orchestrator.planning.profiles import impairments
 from orchestrator.planning.topology import find_topology
-from tests.dense import TINY, timeline
+from tests.dense import TINY, deployment, timeline
 
 MODELLED = {"real_time": False}
 
@@ -40,9 +40,10 @@ def test_real_time_waits_and_models_the_same_on_daemons(run, on_daemons):
 
 
 def test_jitter_and_loss_follow_their_settings():
-    link = EmulatedLink(Impairments(delay_ms=10, jitter_ms=3, loss=0.2), "seed")
-    stamps = [link.carry(100, now)[0] for now in range(4000)]
-    transits = [stamp.transit for stamp in stamps if not stamp.lost]
+    run = deployment([0], "paper-small", **TINY, delay_ms=10, jitter_ms=3, loss=0.2)
+    emulator = Emulator(*rosters(run), run.emulation.impairments, 0)
+    fates = [emulator.carry(*np.array([[0], [100], [now]])) for now in range(4000)]
+    transits = [fate.transit[0] for fate in fates if not fate.resends[0]]
     assert 1 - len(transits) / 4000 == pytest.approx(0.2, abs=0.02)
     assert (min(transits), max(transits)) == pytest.approx((0.007, 0.013), abs=1e-4)
 
@@ -57,9 +58,8 @@ def test_jitter_and_loss_follow_their_settings():
 )
 def test_profiles(name, delay, rate):
     line = timeline("paper-small", backhaul=name)
-    shapes = link_shapes(line.spec, find_topology(line.first, False).neighbours, 0)
-    drawn = np.array([(s.delay_ms, s.rate_mbps) for own in shapes.values() for s in own.values()])
-    for values, (low, high) in zip(drawn.T, (delay, rate), strict=True):
+    drawn = impairments(line.spec, find_topology(line.first, False).neighbours, 0)
+    for values, (low, high) in zip((drawn.delay_ms, drawn.rate_mbps), (delay, rate), strict=True):
         assert low <= values.min() < low + (high - low) / 10
         assert high >= values.max() > high - (high - low) / 10
 

@@ -1,13 +1,10 @@
 import asyncio
-import random
 
 import numpy as np
 import pytest
 
-from bsnode.backhaul.port import Port
-from bsnode.backhaul.transport import MemoryTransport
+from bsnode.backhaul.inbox import Inbox
 from bsnode.errors import PeerError
-from bsnode.exchange.hop import Hop
 from bsnode.options import Method
 from bsnode.wire import arrays, messages
 from orchestrator import Testbed
@@ -16,6 +13,21 @@ from tests.dense import small_channel, timeline
 from tests.relay import RelayedSupply
 
 NETWORK = {"stations": 5, "users": 6, "strongest": 3, "symbols": 2, "rounds": 14}
+
+
+@pytest.fixture(scope="module")
+def unruly():
+    """Runs on daemons, some of whose messages come late or twice."""
+    with Testbed() as testbed:
+        testbed.supply = relays = RelayedSupply()
+
+        def run(fault, *arguments, **options):
+            relays.fault, before = fault, relays.faults_made
+            result = testbed.run(*arguments, **options)
+            assert relays.faults_made > before
+            return result
+
+        yield run
 
 
 @pytest.mark.parametrize(
@@ -29,7 +41,7 @@ NETWORK = {"stations": 5, "users": 6, "strongest": 3, "symbols": 2, "rounds": 14
     ],
     ids=lambda method: method["algorithm"],
 )
-def test_every_transport_and_arrival_order_gives_the_same_x(run, on_daemons, monkeypatch, method):
+def test_every_transport_and_arrival_order_gives_the_same_x(run, on_daemons, unruly, method):
     options = NETWORK | method
     first = run("paper-small", **options)
     others = [
@@ -37,16 +49,8 @@ def test_every_transport_and_arrival_order_gives_the_same_x(run, on_daemons, mon
         on_daemons("paper-small", **options, transport="http"),
         on_daemons("paper-small", **options, daemons=2),
     ]
-    rng = random.Random(0)
-
-    def late_and_twice(link, step, data, column):
-        for _ in range(2):
-            asyncio.get_running_loop().call_later(
-                rng.random() / 200, link.deliver, link.sender, data
-            )
-
-    monkeypatch.setattr(MemoryTransport, "send", late_and_twice)
-    for other in [*others, run("paper-small", **options)]:
+    others += [unruly(fault, "paper-small", **options) for fault in ("reorder", "duplicate")]
+    for other in others:
         assert np.array_equal(other.x, first.x), other.message
         assert other.backhaul["message_bytes"] == first.backhaul["message_bytes"]
     assert first.backhaul["wire_bytes"] is None
@@ -114,7 +118,7 @@ def test_a_station_knows_and_reaches_only_its_own(run):
     ("data", "words"), [(b"\xff\xff", "not msgpack"), (messages.encode(999, None, []), "far ahead")]
 )
 def test_nonsense_fails_the_station_and_names_the_sender(data, words):
-    port = Port(0, {1}, Method())
-    port.deliver(1, data)
+    inbox = Inbox(np.array([1]), Method())
+    inbox.deliver(0, data)
     with pytest.raises(PeerError, match=f"station 1 sent .*{words}"):
-        asyncio.run(port.exchange(Hop({}, [1], ("data",))))
+        asyncio.run(inbox.collect([0]))

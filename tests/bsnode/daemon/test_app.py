@@ -38,7 +38,7 @@ def deploy(client, name, fields):
 def test_a_message_is_taken_only_from_a_neighbour_in_a_known_run(daemon):
     fields = deployment(daemon, [3])
     assert deploy(daemon, "one", fields).status_code == 204
-    assert list(fields["stations"][0]["addresses"]) == [2]
+    assert list(fields["addresses"]) == [2]
     for path, status in (("one/links/2/3", 204), ("one/links/0/3", 404), ("old/links/2/3", 404)):
         assert daemon.post(f"/runs/{path}", content=b"\x92\x01\xc0").status_code == status
     with pytest.raises(InvalidStatus, match="404"):
@@ -63,9 +63,15 @@ def test_a_message_is_taken_only_from_a_neighbour_in_a_known_run(daemon):
 )
 def test_a_bad_assignment_is_refused(daemon, spoil, words):
     fields = deployment(daemon, [0])
-    spoil(fields["stations"][0]["inputs"])
+    spoil(fields["inputs"])
     answer = deploy(daemon, "bad", fields)
     assert (answer.status_code, words in answer.text) == (422, True), answer.text
+
+
+@pytest.mark.parametrize(("version", "older"), [(1, "the orchestrator"), (3, "this daemon")])
+def test_a_deployment_of_another_version_says_what_to_upgrade(daemon, version, older):
+    answer = deploy(daemon, "other", {"version": version, "stations": [{"station": 0}]})
+    assert (answer.status_code, f"upgrade {older}" in answer.text) == (422, True), answer.text
 
 
 def test_a_run_whose_orchestrator_has_gone_is_dropped(daemon):

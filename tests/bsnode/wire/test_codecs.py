@@ -8,13 +8,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bsnode.errors import InputError, PeerError
-from bsnode.exchange.parts import Receiver, Sender, Wiring
+from bsnode.exchange.parts import Receiver, Sender
+from bsnode.exchange.roster import rosters
+from bsnode.exchange.wiring import Deliveries, Wiring
 from bsnode.wire import arrays, codecs, messages
 from bsnode.wire.rows import MatrixRows, ValueRows
+from tests.dense import deployment
 from tests.families import gaussian
 
 NAMES = ["complex128", "complex64", "bfp6", "bfp9", "bfp16", "delta2", "delta4", "delta8"]
-WIRING = Wiring(np.arange(2), {1: [0, 1]}, {1: [(0, 0), (1, 1)]}, (1, 2))
+# Two rows to and from one neighbour at another daemon.
+BOTH, PAIR = np.arange(2), np.zeros(2, int)
+(ROSTER,) = rosters(deployment([0], "paper-small", stations=2, users=2))
+NONE, FAR = Deliveries(*[BOTH[:0]] * 3), Deliveries(BOTH, BOTH, PAIR)
+WIRING = Wiring(ROSTER, BOTH, BOTH, PAIR, (1, 2), NONE, FAR)
 
 
 def test_bits_are_packed_as_by_hand():
@@ -58,7 +65,8 @@ def test_both_ends_hold_the_same_numbers_and_differences_close_in(name, batch, s
     ends = WIRING, codec, layout.lengths(np.array([1, 2])), codec.differential
     sender, receiver = Sender(*ends), Receiver(*ends)
     for _ in range(10):
-        receiver.receive(sender.send(rows, np.arange(2)), frozenset())
+        _, parts = sender.send(rows, BOTH if codec.differential else None)
+        receiver.receive(sender.held, parts, None)
         assert np.array_equal(receiver.table.totals(), sender.held)
     assert abs(sender.held - rows).max() < abs(rows).max() * (0.04 if "bfp" in name else 1e-4)
 
@@ -82,7 +90,7 @@ def test_any_part_gives_finite_numbers_or_a_peer_error(name, part, right_size):
     if right_size:
         part = b"\x03" * codec.differential + (part + b"\xff" * 64)[: receiver.part_sizes[0]]
     with contextlib.suppress(PeerError), np.errstate(all="ignore"):
-        receiver.receive([part], frozenset())
+        receiver.receive(np.zeros((2, codec.width)), [part], None)
     assert np.isfinite(receiver.table.totals()).all()
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from bsnode.wire.reports import PairReport
 from orchestrator.planning.topology import find_topology, place
 from orchestrator.scoring import rates
 from orchestrator.scoring.latency import latencies
@@ -73,14 +74,12 @@ def test_imperfect_csi_costs_rate_but_no_accuracy(run):
 def test_latency_holds_when_clocks_differ():
     steps, sends = np.arange(3.0), np.array([1.0, 2.0, 3.0])
     forth, back, offset = np.array([0.002, 0.005, 0.003]), np.array([0.004, 0.002, 0.009]), 777.0
-    reports = [
-        {"station": 0, "sent": np.c_[steps, sends], "arrived": np.c_[steps, [1] * 3, sends + back]},
-        {
-            "station": 1,
-            "sent": np.c_[steps, sends + offset],
-            "arrived": np.c_[steps, [0] * 3, sends + forth + offset],
-        },
+    there, home = np.c_[[0] * 3, [1] * 3, steps], np.c_[[1] * 3, [0] * 3, steps]
+    times = [
+        (np.c_[there, sends], np.c_[home, sends + back]),
+        (np.c_[home, sends + offset], np.c_[there, sends + forth + offset]),
     ]
+    reports = [PairReport.model_construct(sent=sent, arrived=arrived) for sent, arrived in times]
     found = latencies(reports)
     assert np.allclose([found[0, 1], found[1, 0]], [forth, back])
 

@@ -1,0 +1,41 @@
+"""All that is known of a run, whatever drives it."""
+
+import secrets
+from datetime import UTC, datetime
+
+from orchestrator.fleet.fleet import Fleet
+from orchestrator.planning.plan import Plan, check_options
+from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
+from orchestrator.runs.block import Block
+from orchestrator.runs.inputs import Drop
+from orchestrator.scoring.rounds import RoundLog
+from orchestrator.scoring.traffic import PairLog
+from orchestrator.spec import Spec
+
+
+class RunState:
+    fleet: Fleet
+
+    def __init__(self, spec: Spec, drop: Drop, list_pairs: bool = True) -> None:
+        """Finds the exact solution, so call it off the event loop."""
+        self.id = secrets.token_hex(5)
+        self.created = datetime.now(UTC).isoformat(timespec="milliseconds")
+        self.spec = spec
+        self.timeline = drop.timeline.for_run(spec)
+        self.checksums = drop.checksums
+        scenario = self.timeline.first
+        check_options(spec, scenario)
+        self.block = Block(Plan(spec, scenario), scenario, 0)
+        self.stations = list(range(scenario.network.stations))  # those not lost
+        self.status: Status = "paused"
+        self.message = ""
+        self.blocks: list[BlockSummary] = []
+        self.events: list[Event] = []
+        self.dead: list[int] = []
+        self.round_log = RoundLog(len(self.stations))
+        self.pair_log = PairLog(len(self.stations), list_pairs)
+        self.star: Star | None = None
+
+    @property
+    def rounds(self) -> list[Round]:
+        return self.round_log.rounds
