@@ -1,13 +1,10 @@
 """A grid of options over seeds. Each finished run goes into a journal, to be resumed from."""
 
-import fcntl
-import hashlib
 import itertools
-import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from bsnode import __version__, algorithms
 from bsnode.credentials import Credentials
@@ -16,12 +13,11 @@ from bsnode.options import suggestion
 from orchestrator.api.testbed import fitted, resolve
 from orchestrator.figures.drawing import make_folder
 from orchestrator.results.result import as_csv, whole_file
-from orchestrator.runs.inputs import checksums, find_inputs
-from orchestrator.scoring.rounds import Row, flattened
-from orchestrator.spec import FILE_OPTIONS, Spec
+from orchestrator.results.totals import Row, flattened
+from orchestrator.spec import Spec
+from orchestrator.studies.journal import open_journal
 from orchestrator.studies.workers import run_all
 
-JOURNAL_VERSION = 1
 MOST_RUNS = 100_000
 
 
@@ -56,74 +52,36 @@ class Sweep:
     ) -> list[Row]:
         """Run what the journal lacks, and write sweep.csv. The answer is a row for every case."""
         make_folder(folder)
-        keys = self._keys(on)
-        with (folder / "journal.jsonl").open("a+b") as journal:
-            done = _read_journal(journal, folder)
-            missing = [i for i, key in enumerate(keys) if key not in done]
-            progress(len(keys) - len(missing), len(keys))
-            specs = [self.cases[i][1] for i in missing]
-            for count, (n, data) in enumerate(run_all(specs, on, jobs, credentials), 1):
-                key = keys[missing[n]]
-                done[key] = _figures(data)
-                if (
-                    data["status"] != "failed"
-                ):  # the testbed's fault, so a resumed sweep tries again
-                    entry = {"version": JOURNAL_VERSION, "key": key, "figures": done[key]}
-                    journal.write(json.dumps(entry).encode() + b"\n")
-                    journal.flush()
-                progress(len(keys) - len(missing) + count, len(keys))
+        specs = [spec for _, spec in self.cases]
+        with open_journal(folder, on) as journal:
+            done = {n: row for n, spec in enumerate(specs) if (row := journal.find(spec))}
+            missing = [n for n in range(len(specs)) if n not in done]
+            progress(len(done), len(specs))
+            for i, data in run_all([specs[n] for n in missing], on, jobs, credentials):
+                figures = _figures(data)
+                # A failure is the testbed's fault, so a resumed sweep tries again.
+                if data["status"] != "failed":
+                    journal.add(specs[missing[i]], figures)
+                done[missing[i]] = figures | {"version": __version__}
+                progress(len(done), len(specs))
         rows = [
-            {"algorithm": spec.algorithm} | point | done[key]
-            for (point, spec), key in zip(self.cases, keys, strict=True)
+            {"algorithm": spec.algorithm} | point | done[n]
+            for n, (point, spec) in enumerate(self.cases)
         ]
         if all(row["status"] == "refused" for row in rows):
             raise InputError(rows[0]["message"])
-        name = self.cases[0][1].name
-        about = {"version": __version__} | (
-            {"name": name} if name and "name" not in self.names else {}
-        )
+        name = specs[0].name
+        about = {"name": name} if name and "name" not in self.names else {}
         with whole_file(folder / "sweep.csv") as file:
             tidy = ({k: v for k, v in row.items() if k != "user_rates"} | about for row in rows)
             file.write(as_csv(tidy).encode())
         return rows
-
-    def _keys(self, on: str) -> list[str]:
-        """A run counts as done only for the same options, files, transport and version."""
-        digests: dict[tuple[Any, ...], dict[str, str]] = {}
-        keys = []
-        for _, spec in self.cases:
-            files = tuple(getattr(spec, option) for option in FILE_OPTIONS)
-            if files not in digests:
-                digests[files] = checksums(find_inputs(spec, None, {}))
-            text = json.dumps([spec.model_dump(mode="json"), digests[files], on, __version__])
-            keys.append(hashlib.sha256(text.encode()).hexdigest()[:24])
-        return keys
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, list):
         return value[0] if len(value) == 1 else ",".join(map(str, value))
     return value
-
-
-def _read_journal(journal: IO[bytes], folder: Path) -> dict[str, Row]:
-    try:
-        fcntl.flock(journal, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(f"another sweep is writing to {folder}; choose another --out") from None
-    journal.seek(0)
-    text = journal.read()
-    whole = text[: text.rfind(b"\n") + 1]  # a kill may have cut the last line short
-    try:
-        entries = [json.loads(line) for line in whole.splitlines()]
-        if all(entry["version"] == JOURNAL_VERSION for entry in entries):
-            journal.truncate(len(whole))
-            return {entry["key"]: entry["figures"] for entry in entries}
-    except (ValueError, KeyError, TypeError):
-        pass
-    raise InputError(
-        f"the journal in {folder} is damaged or of a newer version; choose another --out"
-    )
 
 
 def _figures(data: dict[str, Any]) -> Row:

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import THROUGHPUT, rate_cdf
-from orchestrator.scoring.rounds import Row
+from orchestrator.results.totals import Row
 from orchestrator.studies.sweep import Sweep
 
 _METRICS = {

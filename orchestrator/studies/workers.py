@@ -8,16 +8,17 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from functools import cache
+from itertools import chain
 from typing import Any
 
 from bsnode.credentials import Credentials
+from bsnode.daemon.runner import cores
 from bsnode.errors import InputError, PeerError
-from orchestrator.api import Testbed
+from orchestrator.api.testbed import Series, Testbed
 from orchestrator.spec import Spec
 
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+TASKS_PER_JOB = 4  # at least, so that no worker is left alone with a long last task
 
 
 def run_all(
@@ -27,15 +28,20 @@ def run_all(
     if on != "inprocess":
         # Daemons use all cores already, and runs side by side would spoil each other's times.
         with Testbed(on, credentials=credentials) as testbed:
-            for number, spec in enumerate(specs):
-                yield number, _attempt(testbed, spec)
+            series = Series(testbed, {}, list_pairs=False)
+            for number in chain(*_tasks(specs, len(specs))):
+                yield number, _attempt(series, specs[number])
         return
+    jobs = max(1, min(jobs or cores(), len(specs)))
     context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(max(1, min(jobs or cores(), len(specs))), context, _set_up)
+    pool = ProcessPoolExecutor(jobs, context, _set_up)
     try:
-        numbers = {pool.submit(_work, spec.model_dump_json()): n for n, spec in enumerate(specs)}
-        for future in as_completed(numbers):
-            yield numbers.pop(future), json.loads(future.result())
+        tasks = {
+            pool.submit(_work, [specs[n].model_dump_json() for n in numbers]): numbers
+            for numbers in _tasks(specs, max(1, len(specs) // (jobs * TASKS_PER_JOB)))
+        }
+        for future in as_completed(tasks):
+            yield from zip(tasks.pop(future), json.loads(future.result()), strict=True)
     except BrokenProcessPool:
         raise PeerError(
             "a worker died, maybe for lack of memory; go on with fewer --jobs"
@@ -48,6 +54,14 @@ def run_all(
         pool.shutdown(cancel_futures=True)
 
 
+def _tasks(specs: list[Spec], most: int) -> list[list[int]]:
+    """The numbers of up to `most` specs with one scenario."""
+    alike: dict[str, list[int]] = {}
+    for number, spec in enumerate(specs):
+        alike.setdefault(spec.scenario_key(), []).append(number)
+    return [own[i : i + most] for own in alike.values() for i in range(0, len(own), most)]
+
+
 def _set_up() -> None:
     def exit_with_parent() -> None:
         if parent := multiprocessing.parent_process():
@@ -58,15 +72,18 @@ def _set_up() -> None:
     threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
-def _work(spec: str) -> str:
-    with Testbed("inprocess") as testbed:
-        return json.dumps(_attempt(testbed, Spec.model_validate_json(spec)))
+@cache
+def _series() -> Series:
+    """A worker's own. Its testbed ends with the process."""
+    return Series(Testbed("inprocess"), {}, list_pairs=False)
 
 
-def _attempt(testbed: Testbed, spec: Spec) -> dict[str, Any]:
+def _work(specs: list[str]) -> str:
+    return json.dumps([_attempt(_series(), Spec.model_validate_json(spec)) for spec in specs])
+
+
+def _attempt(series: Series, spec: Spec) -> dict[str, Any]:
     try:
-        data = testbed.run(spec).data
+        return dict(series.run(spec).data)
     except InputError as error:
         return {"status": "refused", "message": str(error)}
-    data["backhaul"]["links"] = []  # most of the text, and no study reads them
-    return data

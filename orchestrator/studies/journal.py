@@ -1,0 +1,77 @@
+"""A sweep's finished runs, one JSON line each, so that it can be resumed."""
+
+import contextlib
+import fcntl
+import hashlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from bsnode import __version__
+from bsnode.errors import InputError
+from orchestrator.results.totals import Row
+from orchestrator.runs.inputs import checksums, find_inputs
+from orchestrator.spec import FILE_OPTIONS, Spec
+
+JOURNAL_VERSION = 1
+# The releases whose runs a journal may hold, newest first, with the options that each lacked.
+RELEASES: dict[str, set[str]] = {__version__: set(), "0.1.0": set()}
+
+
+class Journal:
+    """A run counts as done only for the same options, files and place."""
+
+    def __init__(self, file: IO[bytes], entries: dict[str, Row], on: str) -> None:
+        self.file = file
+        self.entries = entries
+        self.on = on
+        self._digests: dict[tuple[Any, ...], dict[str, str]] = {}
+
+    def find(self, spec: Spec) -> Row | None:
+        """A finished run's figures, with the release that gave them."""
+        for release, lacked in RELEASES.items() if self.entries else ():
+            figures = self.entries.get(self._key(spec, release))
+            if figures and not any(map(spec.changed, lacked)):
+                return figures | {"version": release}
+        return None
+
+    def add(self, spec: Spec, figures: Row) -> None:
+        key = self._key(spec, __version__)
+        entry = {"version": JOURNAL_VERSION, "key": key, "figures": figures}
+        self.file.write(json.dumps(entry).encode() + b"\n")
+        self.file.flush()
+
+    def _key(self, spec: Spec, release: str) -> str:
+        files = tuple(getattr(spec, option) for option in FILE_OPTIONS)
+        if files not in self._digests:
+            self._digests[files] = checksums(find_inputs(spec, None, {}))
+        options = spec.model_dump(mode="json", exclude=RELEASES[release])
+        text = json.dumps([options, self._digests[files], self.on, release])
+        return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+@contextlib.contextmanager
+def open_journal(folder: Path, on: str) -> Iterator[Journal]:
+    with (folder / "journal.jsonl").open("a+b") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another sweep is writing to {folder}; choose another --out"
+            ) from None
+        yield Journal(file, _read(file, folder), on)
+
+
+def _read(file: IO[bytes], folder: Path) -> dict[str, Row]:
+    file.seek(0)
+    text = file.read()
+    whole = text[: text.rfind(b"\n") + 1]  # a kill may have cut the last line short
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        entries = [json.loads(line) for line in whole.splitlines()]
+        if all(entry["version"] == JOURNAL_VERSION for entry in entries):
+            file.truncate(len(whole))
+            return {entry["key"]: entry["figures"] for entry in entries}
+    raise InputError(
+        f"the journal in {folder} is damaged or of a newer version; choose another --out"
+    )
