@@ -1,6 +1,7 @@
 """A set of links as one matrix: its products, and its exact RZF. Sparse networks stay sparse."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +47,11 @@ class ChannelMatrix:
         forced = int((ridge == 0).sum())
         if forced > self.shape[2]:
             raise _undefined(f"{forced} streams are more than the {self.shape[2]} antennas")
-        return self._sparse_rzf(ridge) if self.dense is None else self._dense_rzf(self.dense, ridge)
+        if self.dense is None:
+            return self._sparse_rzf(ridge)
+        if len(ridge) > self.shape[2] and not forced:
+            return _overloaded_rzf(self.dense, ridge)
+        return self._dense_rzf(self.dense, ridge)
 
     def _dense_rzf(self, h: Array, ridge: Array) -> Callable[[Array], Array]:
         """By QR of [H^H; sqrt(beta)], which does not square the condition number."""
@@ -63,15 +68,23 @@ class ChannelMatrix:
         batch, _, n = self.shape
         ridge = np.tile(ridge, batch)
         h, h_adjoint = self.sparse, self.sparse.conj().T.tocsr()
-        gram = (h @ h_adjoint + sparse.diags_array(ridge)).tocsc()
+        if len(ridge) > batch * n and ridge.all():
+            weighted = h_adjoint @ sparse.diags_array(1 / ridge)
+            small = _factors(weighted @ h + sparse.eye_array(batch * n))
+
+            def solve_small(s: Array) -> Array:
+                flat = np.asarray(s, complex).reshape(len(ridge), -1)
+                x = small.solve(weighted @ flat)
+                x += small.solve(weighted @ (flat - h @ x) - x)
+                return np.asarray(x).reshape(batch, n, -1)
+
+            return solve_small
+        gram = h @ h_adjoint + sparse.diags_array(ridge)
         norms = np.sqrt(gram.diagonal().real)
         self._check_rank(norms, norms, ridge)
-        try:
-            # Positive definite, so no pivoting is needed and the ordering can keep the fill low.
-            factors = splu(gram, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-        except RuntimeError:
-            raise _undefined("the users' channels are linearly dependent") from None
-        self._check_rank(np.sqrt(abs(factors.U.diagonal()))[factors.perm_c], norms, ridge)
+        factors = _factors(gram)
+        if not ridge.all():
+            self._check_rank(np.sqrt(abs(factors.U.diagonal()))[factors.perm_c], norms, ridge)
 
         def solve(s: Array) -> Array:
             flat = np.asarray(s, complex).reshape(len(ridge), -1)
@@ -88,6 +101,24 @@ class ChannelMatrix:
                 f"the channel of user {user} "
                 + ("depends linearly on those of others" if norms[row] else "is zero (no link)")
             )
+
+
+def _factors(gram: Any) -> Any:
+    try:
+        # Positive definite, so no pivoting is needed and the ordering can keep the fill low.
+        return splu(gram.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    except RuntimeError:
+        raise _undefined("the users' channels are linearly dependent") from None
+
+
+def _overloaded_rzf(h: Array, ridge: Array) -> Callable[[Array], Array]:
+    """As (A^H A + I)^-1 A^H with A = H / sqrt(beta), which is N x N. By QR of [A; I]."""
+    (batch, m, n), weights = h.shape, ridge[:, None] ** -0.5
+    precoder = np.empty((batch, n, m), complex)
+    for b in range(batch):
+        q, r = np.linalg.qr(np.vstack([h[b] * weights, np.eye(n)]))
+        precoder[b] = np.linalg.solve(r, adjoint(q[:m] * weights))
+    return lambda s: precoder @ s
 
 
 def true_matrix(scenario: Scenario) -> ChannelMatrix:

@@ -133,6 +133,16 @@ def test_a_large_network_is_solved_sparsely_and_rightly():
         assert distance(matrix.rzf(beta)(scenario.s)[1], wanted) < 1e-8
 
 
+@pytest.mark.parametrize(("stations", "dense"), [(3, True), (40, False)])
+def test_exact_rzf_with_more_streams_than_antennas(stations, dense):
+    scenario = timeline("line", stations=stations, users=10 * stations, symbols=2).first
+    matrix = ChannelMatrix(scenario.network, scenario.h, scenario.serving)
+    beta = scenario.beta * np.linspace(1, 3, 10 * stations)
+    wanted = rzf(matrix_of(scenario), scenario.s[0], np.repeat(beta, 2))
+    assert (matrix.dense is not None) == dense
+    assert distance(matrix.rzf(beta)(scenario.s), wanted) < 1e-8
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
