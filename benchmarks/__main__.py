@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-from bsnode.cli import one_blas_thread
+from bsnode.machine import one_blas_thread
 
 BENCHMARKS = {
     "savings": "backhaul",

@@ -8,13 +8,8 @@ from pathlib import Path
 
 from bsnode import __version__
 from bsnode.errors import InputError
+from bsnode.machine import one_blas_thread
 from bsnode.web.flags import add_server_flags
-
-
-def one_blas_thread() -> None:
-    """Call before NumPy is imported. Daemons outnumber cores, and their matrices are small."""
-    for name in ("OPENBLAS", "OMP", "MKL"):
-        os.environ.setdefault(f"{name}_NUM_THREADS", "1")
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -1,4 +1,4 @@
-from bsnode.cli import one_blas_thread
+from bsnode.machine import one_blas_thread
 
 one_blas_thread()
 

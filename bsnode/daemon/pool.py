@@ -11,7 +11,7 @@ import signal
 import sys
 import threading
 
-from bsnode.cli import one_blas_thread
+from bsnode.machine import one_blas_thread
 
 
 def main(count: int) -> None:

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +16,7 @@ from bsnode.backhaul.inbox import SilenceError
 from bsnode.backhaul.port import Port
 from bsnode.errors import RzfError
 from bsnode.exchange.hop import Arrivals, Hop, Hops
+from bsnode.machine import cores
 from bsnode.rounds.group import Group
 from bsnode.wire.reports import FIGURES, Report
 
@@ -26,10 +26,6 @@ log = logging.getLogger(__name__)
 HEAVY = 200_000
 # A group that never has to wait lets the others, and the health check, run this often.
 TURN_SECONDS = 0.02
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 _THREADS = ThreadPoolExecutor(cores())  # none starts until it is given work

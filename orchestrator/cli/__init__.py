@@ -6,8 +6,8 @@ import signal
 import sys
 from importlib import import_module
 
-from bsnode.cli import one_blas_thread
 from bsnode.errors import InputError, RzfError
+from bsnode.machine import one_blas_thread
 from orchestrator.cli.parser import build_parser
 
 

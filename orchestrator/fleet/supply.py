@@ -16,8 +16,8 @@ import httpx
 
 from bsnode import __version__
 from bsnode.credentials import Credentials
-from bsnode.daemon.runner import cores
 from bsnode.errors import InputError, PeerError
+from bsnode.machine import cores
 from bsnode.web.server import raise_file_limit, url_of
 from bsnode.wire.control import CONTROL_VERSION
 from bsnode.wire.messages import WIRE_VERSION

@@ -13,8 +13,8 @@ from itertools import chain
 from typing import Any
 
 from bsnode.credentials import Credentials
-from bsnode.daemon.runner import cores
 from bsnode.errors import InputError, PeerError
+from bsnode.machine import cores
 from orchestrator.api.testbed import Series, Testbed
 from orchestrator.spec import Spec
 
