@@ -77,3 +77,7 @@ def _context(ca_file: str | None) -> ssl.SSLContext:
 def _unused_context() -> ssl.SSLContext:
     """Trusts no one. Without it, every plain HTTP client would load the CA bundle."""
     return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
+
+def url_of(host: str, port: int, secure: bool) -> str:
+    return f"http{'s' if secure else ''}://{f'[{host}]' if ':' in host else host}:{port}"

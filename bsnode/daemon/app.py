@@ -13,13 +13,12 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from bsnode import __version__
-from bsnode.credentials import Credentials
+from bsnode.credentials import Credentials, url_of
 from bsnode.daemon.acceptor import Acceptor
 from bsnode.daemon.host import Host
 from bsnode.errors import StateError
 from bsnode.limits import MAX_RUNS
 from bsnode.web.base_app import MsgpackResponse, base_app, binary_body, parse_msgpack
-from bsnode.web.server import url_of
 from bsnode.wire.arrays import MSGPACK
 from bsnode.wire.control import CONTROL_VERSION, Deployment, Emulation, Inputs, Order
 from bsnode.wire.messages import WIRE_VERSION

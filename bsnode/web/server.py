@@ -1,9 +1,7 @@
 """Serving an app with uvicorn."""
 
 import argparse
-import contextlib
 import logging
-import resource
 import signal
 import socket
 from collections.abc import Callable
@@ -12,8 +10,9 @@ from typing import Any
 import uvicorn
 from fastapi import FastAPI
 
-from bsnode.credentials import KEEP_ALIVE_SECONDS, Credentials
+from bsnode.credentials import KEEP_ALIVE_SECONDS, Credentials, url_of
 from bsnode.errors import InputError
+from bsnode.machine import raise_file_limit
 from bsnode.web import logs
 from bsnode.web.guard import is_loopback
 
@@ -35,18 +34,6 @@ def listen(host: str, port: int) -> socket.socket:
             f"cannot listen on {host}:{port}: {error}; change --host or --port"
         ) from None
     return listener
-
-
-def url_of(host: str, port: int, secure: bool) -> str:
-    return f"http{'s' if secure else ''}://{f'[{host}]' if ':' in host else host}:{port}"
-
-
-def raise_file_limit() -> None:
-    """A link takes a socket, and the usual soft limit is 1,024 or less."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 1 << 16 if hard == resource.RLIM_INFINITY else min(hard, 1 << 16)
-    with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
 def serve(app: FastAPI, listener: socket.socket, **settings: Any) -> None:

@@ -6,7 +6,7 @@ from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.cli import terminal
 from orchestrator.cli.parser import spec_options
-from orchestrator.figures.drawing import make_folder
+from orchestrator.results.result import make_folder
 from orchestrator.studies import reproduce as paper
 from orchestrator.studies.sweep import Sweep
 from orchestrator.studies.sweep_report import summary, write_sweep_report

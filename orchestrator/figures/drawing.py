@@ -12,19 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bsnode.algorithms.linalg import Array
-from bsnode.errors import InputError
 from orchestrator.figures.chart import Chart, Series
 from orchestrator.figures.network_map import NetworkMap
-from orchestrator.results.result import as_csv, whole_file
+from orchestrator.results.result import as_csv, make_folder, whole_file
 
 _DASHES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-."}
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
 
 
 def save_figure(chart: Chart | NetworkMap, folder: Path) -> dict[str, bytes]:
@@ -52,6 +44,7 @@ def save_figure(chart: Chart | NetworkMap, folder: Path) -> dict[str, bytes]:
         for kind in ("png", "pdf", "svg"):
             figure.savefig(buffer := io.BytesIO(), format=kind, dpi=200)
             files[kind] = buffer.getvalue()
+            figure.set_layout_engine(None)  # laying out takes longer than drawing, so do it once
     make_folder(folder)
     for kind, content in files.items():
         with whole_file(folder / f"{chart.name}.{kind}") as file:

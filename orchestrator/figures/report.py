@@ -9,9 +9,8 @@ from pathlib import Path
 from bsnode import __version__
 from orchestrator.figures import run_charts, table
 from orchestrator.figures.chart import Chart
-from orchestrator.figures.drawing import make_folder, save_figure
 from orchestrator.figures.network_map import NetworkMap, network_map
-from orchestrator.results.result import whole_file
+from orchestrator.results.result import make_folder, whole_file
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b2a41; max-width: 1180px; margin: 0 auto;
@@ -43,6 +42,8 @@ def write_page(
     about: object,
 ) -> Path:
     """`about` is what reproduces the page. All text is escaped here."""
+    from orchestrator.figures.drawing import save_figure  # Matplotlib is slow to load
+
     figures = []
     for chart in charts:
         if isinstance(chart, Chart) and not chart.series:

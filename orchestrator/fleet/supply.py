@@ -15,10 +15,9 @@ from urllib.parse import urlsplit
 import httpx
 
 from bsnode import __version__
-from bsnode.credentials import Credentials
+from bsnode.credentials import Credentials, url_of
 from bsnode.errors import InputError, PeerError
-from bsnode.machine import cores
-from bsnode.web.server import raise_file_limit, url_of
+from bsnode.machine import cores, raise_file_limit
 from bsnode.wire.control import CONTROL_VERSION
 from bsnode.wire.messages import WIRE_VERSION
 from orchestrator.fleet.nodes import InProcessNode, Node, RemoteNode, detail

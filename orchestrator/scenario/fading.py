@@ -86,11 +86,14 @@ def _correlation(angles: Array, antennas: int, spec: Spec) -> Array:
     lags = np.arange(antennas)
     if spec.correlation == "local-scattering":
         # The mean of exp(j pi lag sin(angle + d)) over a Gaussian d, by the Jacobi-Anger series.
-        reach = int(np.pi * antennas) + 30
-        orders = np.arange(-reach, reach + 1)
+        orders = np.arange(int(np.pi * antennas) + 31)
         spread = np.exp(-0.5 * (orders * np.radians(spec.angular_spread_deg)) ** 2)
         weights = spread[:, None] * jv(orders[:, None], np.pi * lags)
-        return _toeplitz(np.exp(1j * np.outer(angles, orders)) @ weights)
+        weights = weights[: 1 + np.flatnonzero(abs(weights).max(1) > 1e-18)[-1]]
+        weights[1:] *= 2  # order -n adds the same cosine for an even n, and sine for an odd one
+        waves = np.vander(np.exp(1j * angles), len(weights), increasing=True)
+        even, odd = waves[:, ::2].real.copy(), waves[:, 1::2].imag.copy()
+        return _toeplitz(even @ weights[::2] + 1j * (odd @ weights[1::2]))
     rho = spec.correlation_rho if spec.correlation == "exponential" else 0.0
     return _toeplitz(rho**lags * _steering(angles, antennas))
 
@@ -115,6 +118,8 @@ def _padded(network: Network, r: Array, t: Array, mean: Array | None = None) -> 
 
 
 def _root(matrices: Array) -> Array:
+    if matrices.shape[-1] == 1:
+        return np.asarray(np.sqrt(np.maximum(matrices.real, 0)))
     values, vectors = np.linalg.eigh(matrices)
     root: Array = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ adjoint(vectors)
     return root

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
@@ -92,6 +91,8 @@ def paths(geometry: Geometry, spec: Spec) -> Paths:
     if heard == sites:
         ue, site = np.divmod(np.arange(users * sites), sites)
     else:
+        from scipy.spatial import KDTree  # slow to load, and only large networks need it
+
         copies = np.add.outer(geometry.shifts, geometry.sites).ravel()
         nearest = KDTree(as_xy(copies)).query(as_xy(geometry.users), heard)[1]
         pairs = np.arange(users)[:, None] * sites + np.reshape(nearest, (users, -1)) % sites

@@ -11,8 +11,7 @@ from bsnode.credentials import Credentials
 from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
 from orchestrator.api.testbed import fitted, resolve
-from orchestrator.figures.drawing import make_folder
-from orchestrator.results.result import as_csv, whole_file
+from orchestrator.results.result import as_csv, make_folder, whole_file
 from orchestrator.results.totals import Row, flattened
 from orchestrator.spec import Spec
 from orchestrator.studies.journal import open_journal
