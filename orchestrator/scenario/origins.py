@@ -71,7 +71,8 @@ def _network(spec: Spec, stations: int, users: int, ue: Array, bs: Array) -> Net
     user_antennas = one_each(spec.user_antennas or [1], users, "user_antennas", "user")
     m, n = int(user_antennas.max()), int(station_antennas.max())
     check_size("the channel", spec.batch, len(ue), m, n)
-    check_size("the channel's statistics", len(ue), max(m, n), max(m, n, 64))
+    terms = 4 * max(m, n) + 32 if spec.correlation == "local-scattering" else 0  # of its series
+    check_size("the channel's statistics", len(ue), max(m * m, n * n, terms))
     return Network(station_antennas, user_antennas, ue, bs)
 
 
