@@ -17,7 +17,10 @@ BENCHMARKS = {
     "carrier": "daemons",
     "message": "message",
     "peer": "peer",
+    "links": "links",
     "batch": "batch",
+    "release": "release",
+    "huge": "scaling",
     "scaling": "scaling",
     "containers": "containers",
 }

@@ -1,6 +1,7 @@
-"""From 127 to 1,261 hexagonal cells, each size in a fresh process."""
+"""Hexagonal grids of growing size, each in a fresh process."""
 
 import json
+import resource
 import subprocess
 import sys
 import time
@@ -10,7 +11,7 @@ from statistics import median
 import psutil
 
 from benchmarks.measuring import round_ms, say
-from orchestrator import Testbed
+from orchestrator import Result, Testbed
 from orchestrator.figures.chart import Chart, Series, colour_of
 from orchestrator.figures.drawing import save_figure
 
@@ -69,6 +70,25 @@ def scaling() -> None:
             )
     save_figure(chart, Path("out/bench"))
     print("Plot: out/bench/busiest-station.png")
+
+
+def huge() -> None:
+    def measured(rings: int) -> tuple[float, float]:
+        """Microseconds of a station's round, and of the whole command per station and round."""
+        options = f"--rings {rings} --on inprocess --routing anchor --algorithm bp --tol 1e-3"
+        command = [sys.executable, "-m", "orchestrator", "run", "cellular", *options.split()]
+        start = time.perf_counter()
+        output = subprocess.check_output([*command, "--json", "--no-store"], timeout=1800)
+        seconds, result = time.perf_counter() - start, Result(json.loads(output), {})
+        count, rounds = result.scenario["stations"], len(result.rounds)
+        print(f"  {count} cells: {result.status} after {rounds} rounds, in {seconds:.1f} s")
+        return 1e3 * round_ms(result) / count, 1e6 * seconds / (count * rounds)
+
+    samples = [(measured(18), measured(58)) for _ in range(3)]
+    for i, name in enumerate(("a station's round", "the whole command, per station and round")):
+        small, big = (median(pair[size][i] for pair in samples) for size in (0, 1))
+        say(f"{name}: {small:.3g} us at 1,027 cells; 10,267 over that", big / small, at_most=1.3)
+    say("peak memory, GB", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1.024e-6, 6)
 
 
 if __name__ == "__main__":
