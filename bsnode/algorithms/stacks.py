@@ -34,16 +34,26 @@ class Stack:
         self.matrices = np.ascontiguousarray(matrices)
         self.several = runs is not None
         self.runs = runs or runs_of(np.array(matrices.shape[1:2]))
+        # A daemon's lone station, whose products take less time than cutting arrays into runs.
+        self._lone = len(self.runs) == self.runs[0].length == 1
 
     def times(self, x: Array) -> Array:
         """A_k x for every user: [B, N, S] to [B, U, M, S]. An x of [N, S] serves all stations."""
-        y = np.empty((*self.matrices.shape[:3], x.shape[-1]), complex)
+        shape = *self.matrices.shape[:3], x.shape[-1]
+        if self._lone:
+            product: Array = self._pieces[0] @ x
+            return product.reshape(shape)
+        y = np.empty(shape, complex)
         for run, a, out in zip(self.runs, self._pieces, self._cut(y), strict=True):
             np.matmul(a, x[run.stations] if x.ndim == 4 else x, out=out)
         return y
 
     def adjoint_times(self, g: Array) -> Array:
         """The sum over a station's users of A_k^H g_k: [B, U, M, S] to [B, N, S]."""
+        if self._lone:
+            batch, users, m, width = g.shape
+            x: Array = self._adjoints[0] @ g.reshape(batch, users * m, width)
+            return x if self.several else x[0]
         return self._per_station(np.matmul, self._adjoints, g)
 
     def total(self, g: Array) -> Array:

@@ -39,6 +39,19 @@ def frame(data: bytes, masked: bool) -> bytes:
     return b"".join((head, key, apply_mask(data, key)))
 
 
+class Framed(dict[bool, bytes]):
+    """A message, framed once for all connections that mask and once for those that do not."""
+
+    __slots__ = ("data",)
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+
+    def __missing__(self, masked: bool) -> bytes:
+        framed = self[masked] = frame(self.data, masked)
+        return framed
+
+
 class Connection(asyncio.Protocol, ABC):
     """Either end. A subclass handles the head of the HTTP exchange and then sets `on_message`."""
 
@@ -60,17 +73,18 @@ class Connection(asyncio.Protocol, ABC):
     @abstractmethod
     def handshake(self, head: bytes) -> None: ...
 
-    def write(self, data: bytes) -> int:
+    def write(self, message: Framed) -> int:
         """Send one message. The answer is the bytes written."""
         if self.transport.is_closing():
             return 0
-        framed = frame(data, self.masked)
+        framed = message[self.masked]
         self.transport.write(framed)
         return len(framed)
 
     def data_received(self, data: bytes) -> None:
         if self.on_message and not self._buffer:
-            self._buffer += data[self._read_frames(data) :]
+            if (used := self._read_frames(data)) < len(data):
+                self._buffer += data[used:]
             return
         self._buffer += data
         if self.on_message is None:

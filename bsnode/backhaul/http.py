@@ -5,6 +5,7 @@ import asyncio
 import httpx
 
 from bsnode.backhaul import meter
+from bsnode.backhaul.frames import Framed
 from bsnode.backhaul.transport import Transport
 from bsnode.credentials import Credentials
 from bsnode.errors import PeerError
@@ -26,7 +27,8 @@ class HttpTransport(Transport):
             del self.client.headers[name]
         self.client.headers["content-type"] = MSGPACK
 
-    async def send(self, step: int, data: bytes, column: int) -> None:
+    async def send(self, step: int, message: Framed, column: int) -> None:
+        data = message.data
         request = self.client.build_request("POST", self.url, content=data)
         size = _head_size(b"POST %s HTTP/1.1" % self.url.raw_path, request.headers) + len(data)
         written = False

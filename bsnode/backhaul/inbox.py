@@ -41,6 +41,9 @@ class Inbox:
         self._steps: dict[int, Step] = {1: Step()}
         self._waiter: asyncio.Future[None] | None = None
         self._fault: PeerError | None = None
+        # One timer serves many waits: when it rings early, it is set to the latest one's deadline.
+        self._timer: asyncio.TimerHandle | None = None
+        self._due = 0.0
 
     def deliver(self, pair: int, data: bytes) -> None:
         now = perf_counter()
@@ -76,12 +79,11 @@ class Inbox:
         self.missing = set(pairs).difference(step.fields)
         if self.missing and not self._fault:
             loop = asyncio.get_running_loop()
-            self._waiter = loop.create_future()
-            timer = loop.call_later(self.method.timeout, self._time_out)
+            self._waiter, self._due = loop.create_future(), loop.time() + self.method.timeout
+            self._timer = self._timer or loop.call_at(self._due, self._time_out)
             try:
                 await self._waiter
             finally:
-                timer.cancel()
                 self._waiter = None
         if self._fault:
             raise self._fault
@@ -93,13 +95,21 @@ class Inbox:
         if self.step not in self._steps:
             self._steps[self.step] = Step()
 
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
     def silence(self) -> PeerError:
         names = ", ".join(map(str, sorted(set(self.neighbours[list(self.missing)].tolist()))))
         return SilenceError(f"no word from station {names} for {self.method.timeout:g} s")
 
     def _time_out(self) -> None:
-        if self.missing:
-            self._fail(self.silence())
+        loop, self._timer = asyncio.get_running_loop(), None
+        if self._waiter and self.missing:
+            if loop.time() < self._due - 1e-3:
+                self._timer = loop.call_at(self._due, self._time_out)
+            else:
+                self._fail(self.silence())
 
     def _fail(self, error: PeerError) -> None:
         self._fault = self._fault or error

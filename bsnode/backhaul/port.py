@@ -11,6 +11,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.backhaul import meter
 from bsnode.backhaul.emulation import Emulator, Fates
+from bsnode.backhaul.frames import Framed
 from bsnode.backhaul.inbox import Inbox, Step
 from bsnode.backhaul.transport import Transport
 from bsnode.errors import PeerError
@@ -112,15 +113,15 @@ class Port:
             each = map(Stamp, *(column[own].tolist() for column in fates))
             stamps = dict(zip(hop.leaving, each, strict=True))
         pending = []
-        encoded: dict[tuple[int, bytes | None], bytes] = {}
+        encoded: dict[tuple[int, bytes | None], Framed] = {}
         for pair, parts in hop.leaving.items():
             key = id(parts), notes.get(pair)
-            data = encoded.get(key)
-            if data is None:
-                data = encoded[key] = messages.encode(step, key[1], parts)
+            message = encoded.get(key)
+            if message is None:
+                message = encoded[key] = Framed(messages.encode(step, key[1], parts))
             if stamps:
-                data = messages.stamped(data, stamps[pair])
-            if (sending := transports[pair].send(step, data, wire)) is not None:
+                message = Framed(messages.stamped(message.data, stamps[pair]))
+            if (sending := transports[pair].send(step, message, wire)) is not None:
                 pending.append(sending)
         return pending
 

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 
+from bsnode.backhaul.frames import Framed
+
 Deliver = Callable[[bytes], None]
 
 
@@ -13,7 +15,7 @@ class Transport(ABC):
         """Return once it can carry messages."""
 
     @abstractmethod
-    def send(self, step: int, data: bytes, column: int) -> Awaitable[None] | None:
+    def send(self, step: int, message: Framed, column: int) -> Awaitable[None] | None:
         """Send a message, counting its wire bytes in this column. Await the answer, if any."""
 
     def confirm(self, step: int) -> None:  # noqa: B027

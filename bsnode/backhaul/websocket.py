@@ -14,7 +14,7 @@ from websockets.client import ClientProtocol
 from websockets.uri import parse_uri
 
 from bsnode.backhaul import meter
-from bsnode.backhaul.frames import Connection
+from bsnode.backhaul.frames import Connection, Framed
 from bsnode.backhaul.transport import Deliver, Transport
 from bsnode.credentials import Credentials
 
@@ -30,8 +30,8 @@ class SocketTransport(Transport):
         self.tally = tally
         self.connection: Connection | None = None
         self._up = asyncio.Event()
-        # (step, data, column, [bytes written so far])
-        self._outbox: deque[tuple[int, bytes, int, list[int]]] = deque()
+        # (step, data, column, bytes written before)
+        self._outbox: deque[tuple[int, bytes, int, int]] = deque()
 
     def count_handshake(self, size: int) -> None:
         self.tally[meter.OFFSET["data"] + meter.WIRE] += size
@@ -41,21 +41,21 @@ class SocketTransport(Transport):
             self.connection.transport.abort()
         self.connection = connection
         connection.on_message = self.receive
-        for _, data, column, written in self._outbox:
-            size = connection.write(data)
+        for i, (step, data, column, written) in enumerate(list(self._outbox)):
+            size = connection.write(Framed(data))
             self.tally[column] += size
-            if written[0]:
+            if written:
                 self.tally[meter.RESENT] += size
-            written[0] += size
+            self._outbox[i] = step, data, column, written + size
         self._up.set()
 
     async def open(self) -> None:
         await self._up.wait()
 
-    def send(self, step: int, data: bytes, column: int) -> None:
-        size = self.connection.write(data) if self.connection else 0
+    def send(self, step: int, message: Framed, column: int) -> None:
+        size = self.connection.write(message) if self.connection else 0
         self.tally[column] += size
-        self._outbox.append((step, data, column, [size]))
+        self._outbox.append((step, message.data, column, size))
 
     def confirm(self, step: int) -> None:
         outbox = self._outbox

@@ -93,6 +93,7 @@ class HostedRun:
     async def close(self) -> None:
         await asyncio.gather(*(runner.stop() for runner in self.runners if runner.busy))
         for runner in self.runners:
+            runner.port.inbox.close()
             for transport in runner.port.transports.values():
                 await transport.close()
         self.runners, self._ways_in = [], {}

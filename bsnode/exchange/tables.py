@@ -44,9 +44,12 @@ class ArrayTable(Table):
     def __init__(self, slots: int, users: int, width: int) -> None:
         self.terms = np.zeros((slots, users, width))
         self.rows = self.terms.reshape(slots * users, width)
+        # A row as one opaque item, which NumPy places several times faster than a row of numbers.
+        self._item = np.dtype((np.void, self.rows.itemsize * width))
+        self._items = self.rows.view(self._item)[:, 0]
 
     def put(self, places: Array, rows: Array, chosen: Array | slice = ALL) -> None:
-        self.rows[places] = rows[chosen]
+        self._items[places] = np.ascontiguousarray(rows).view(self._item)[chosen, 0]
 
     def totals(self) -> Array:
         total: Array = np.add.reduce(self.terms)

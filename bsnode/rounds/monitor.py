@@ -50,7 +50,8 @@ class Monitor:
         # A station's figures of round t are complete in round t + lag, and filed under that.
         self._lag = roster.height - roster.depth
         self._sums = np.zeros((roster.height + 2, len(roster.number), 4))
-        self._stations = np.arange(len(roster.number))
+        ring, stations = np.arange(len(self._sums))[:, None], np.arange(len(roster.number))
+        self._filed = (ring + self._lag) % len(ring) * len(stations) + stations  # for each round
         self._root = None if roster.depth.all() else int(roster.depth.argmin())
         self._from_parents = roster.outside(roster.up)
         self._climbs: dict[int, _Climb] = {}
@@ -104,8 +105,7 @@ class Monitor:
     def finish(self, round_: int, figures: Array) -> Verdict | None:
         """Take the stations' own figures, [L, 4]. The answer is the verdict that takes effect."""
         height, sums = self.roster.height, self._sums
-        sane = np.where(figures >= 0, np.minimum(figures, _FLOAT32_MAX), _FLOAT32_MAX)
-        sums[(round_ + self._lag) % len(sums), self._stations] = sane
+        sums.reshape(-1, 4)[self._filed[round_ % len(sums)]] = np.fmin(abs(figures), _FLOAT32_MAX)
         if self._root is not None and not self.verdict and round_ - height > self._ignore_until:
             verdict = self.judge.weigh(sums[round_ % len(sums), self._root].tolist())
             self.verdict = (verdict, round_ + height) if verdict else None
