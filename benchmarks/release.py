@@ -16,6 +16,10 @@ RELEASE = "ebd5c8a"
 ROOT = Path(__file__).parents[1]
 SWEEP = "sweep cell-free --strongest 10 --vary algorithm=auto,central,local --tol 1e-2 --seeds 100"
 ROUND = "run paper-small --algorithm amp --tol 0 --rounds 200 --json"
+WIDE = (
+    "run cellular --rings 1 --sectors 3 --strongest 21 --batch 273 --symbols 14 --algorithm bp "
+    "--rounds 9 --no-trace --on inprocess --no-store --json --routing"
+)
 
 
 def _rzf(command: str, tree: Path) -> tuple[float, bytes]:
@@ -44,6 +48,8 @@ def release() -> None:
         subprocess.run([sys.executable, "-m", "compileall", "-q", old], check=True, timeout=300)
         for measure, command, unit, turns, target in (
             (_round_ms, ROUND, "ms a round", 7, 1),
+            (_round_ms, f"{WIDE} anchor", "ms a round", 3, 1),
+            (_round_ms, f"{WIDE} direct", "ms a round", 3, 1),
             (_seconds, SWEEP, "s", 3, 10),
             (_seconds, "run cellular-large", "s", 3, 4),
         ):

@@ -91,6 +91,7 @@ class Method(Strict):
         20.0, ge=0.1, le=86_400, description="seconds of silence after which a station is dead"
     )
     real_time: bool = Field(
-        True, description="really wait for emulated links; modelled time is reported either way"
+        True,
+        description="really wait for the emulated backhaul; modelled time is reported either way",
     )
     trace: bool = Field(True, description="score every round, not only the last")

@@ -149,7 +149,7 @@ class _Overrides(Strict):
 
 
 class PairOverrides(_Overrides):
-    """What differs on the link between two stations, in both directions."""
+    """What differs between two neighbours, in both directions."""
 
     between: list[Annotated[int, Field(ge=0)]] = Field(min_length=2, max_length=2)
 
@@ -158,7 +158,7 @@ class BackhaulOptions(_Overrides):
     """Emulated backhaul"""
 
     backhaul: Literal["ideal", "fibre", "dsl", "wireless"] = Field("ideal", description="a profile")
-    links: list[PairOverrides] = Field(default_factory=list, description="single links")
+    links: list[PairOverrides] = Field(default_factory=list, description="single pairs")
 
 
 class RunOptions(Strict):

@@ -166,8 +166,8 @@ class Port:
             # A stamp is a neighbour's word, so the wait that it asks for has a deadline too.
             if until - perf_counter() > method.timeout:
                 raise PeerError(
-                    f"an emulated link needs over {method.timeout:g} s for one message; "
-                    "raise the link's rate, or the timeout"
+                    f"the emulated backhaul needs over {method.timeout:g} s for one message; "
+                    "raise its rate, or the timeout"
                 )
             await asyncio.sleep(max(0.0, until - perf_counter()))
         return late

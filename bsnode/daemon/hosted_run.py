@@ -55,7 +55,7 @@ class HostedRun:
     def way_in(self, sender: int, receiver: int) -> tuple[Port, int]:
         """The receiver's port and pair, if the sender is a neighbour of it at another daemon."""
         if (sender, receiver) not in self._ways_in:
-            raise NotFoundError(f"this run has no link here from station {sender} to {receiver}")
+            raise NotFoundError(f"station {sender} sends nothing here to {receiver} in this run")
         return self._ways_in[sender, receiver]
 
     async def advance(self, order: Order) -> list[Report]:

@@ -37,7 +37,9 @@ def impairments(
     for (a, b), own in {tuple(sorted(pair.between)): pair for pair in options.links}.items():
         found = (low == a) & (high == b)
         if not found.any():
-            raise InputError(f"links: stations {a} and {b} share no user, so they have no link")
+            raise InputError(
+                f"links: stations {a} and {b} share no user, so they are no neighbours"
+            )
         for name, value in own.model_dump(include=set(IDEAL), exclude_none=True).items():
             columns[name][found] = value
     return Impairments(
