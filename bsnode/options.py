@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from bsnode.limits import MAX_ROUNDS
 
-CODEC_PATTERN = r"^(complex128|complex64|bfp([6-9]|1[0-6])|delta[2-8])$"
+CODEC_PATTERN = r"^(complex128|complex64|floor|bfp([6-9]|1[0-6])|delta[2-8])$"
 
 
 class Strict(BaseModel):
@@ -43,7 +43,7 @@ def describe_findings(findings: Any) -> str:
         place = ".".join(str(part) for part in finding["loc"] if part != "body")
         message = finding["msg"].removeprefix("Value error, ")
         if CODEC_PATTERN in message:
-            message = "choose complex128, complex64, bfp6 to bfp16, or delta2 to delta8"
+            message = "choose complex128, complex64, bfp6 to bfp16, delta2 to delta8, or floor"
         lines.append(f"{place}: {message}" if place else message)
     return "; ".join(lines)
 
@@ -52,7 +52,15 @@ class Method(Strict):
     """How the stations compute and talk."""
 
     algorithm: str = Field(
-        "auto", max_length=64, description="auto, bp, amp, ccoi, admm, pcg, central, local or mr"
+        "auto",
+        max_length=64,
+        description="for RZF: auto, bp, amp, ccoi, admm, pcg, central; user-centric: cluster, "
+        "p-mmse, p-rzf; with no backhaul: l-mmse, lp-mmse, local, mr",
+    )
+    power: Literal["common", "stream", "fractional"] | None = Field(
+        None,
+        description="the power rule (default: stream for cluster; fractional for p-mmse, p-rzf, "
+        "l-mmse and lp-mmse; else common)",
     )
     damping: float = Field(
         1.0, gt=0, le=1, description="share of the new value that a round keeps (bp, amp, ccoi)"
@@ -73,7 +81,14 @@ class Method(Strict):
     codec: str = Field(
         "complex128",
         pattern=CODEC_PATTERN,
-        description="complex128, complex64, bfp9 (6 to 16 bits) or delta4 (2 to 8 bits)",
+        description="complex128, complex64, bfp9 (6 to 16 bits), delta4 (2 to 8 bits), "
+        "or floor (for schemes that send CSI)",
+    )
+    floor_step: float = Field(
+        0.25,
+        ge=1e-4,
+        le=1e4,
+        description="of the codec floor, where noise and a station's power are 1",
     )
     transport: Literal["websocket", "http"] = Field(
         "websocket", description="how neighbour messages travel"

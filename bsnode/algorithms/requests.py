@@ -1,5 +1,6 @@
 """What an algorithm may ask for. It never learns how the answer travelled."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -9,6 +10,8 @@ from bsnode.algorithms.linalg import Array
 
 # How often a byte is paid: per change of CCoI, per coherence block, or per symbol.
 Traffic = Literal["statistics", "channel", "data"]
+# What an array holds, for a codec: whitened CSI [..., N], other complex numbers, or exact reals.
+Form = Literal["csi", "values", "reals"]
 
 
 class Coding(NamedTuple):
@@ -85,8 +88,8 @@ class Parcel(NamedTuple):
     """One station's part of a gather or a scatter."""
 
     station: int
-    labels: list[int]
-    arrays: dict[Traffic, Array]  # flat and complex
+    labels: list[Any]  # numbers
+    arrays: dict[Traffic, Array]  # complex: CSI as [streams, N], and data flat
 
 
 @dataclass(slots=True)
@@ -103,4 +106,19 @@ class Scatter:
     parcels: list[Parcel]
 
 
-Request = Share | Reduce | Gather | Scatter
+class Message(NamedTuple):
+    sender: int
+    receivers: list[int]  # neighbours
+    arrays: Sequence[Array]  # one for each part
+
+
+@dataclass(slots=True)
+class Send:
+    """Arrays for chosen neighbours, in one hop. The answer has the arrays for each of `awaited`."""
+
+    parts: tuple[tuple[Form, Traffic], ...]
+    messages: list[Message]
+    awaited: dict[tuple[int, int], Sequence[tuple[int, ...]]]  # (sender, receiver): shapes
+
+
+Request = Share | Reduce | Gather | Scatter | Send

@@ -1,0 +1,55 @@
+"""One hop of a `Send`. A message is coded once, however many neighbours get it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.requests import Send
+from bsnode.exchange.hop import Hop, Hops
+from bsnode.exchange.roster import Roster
+from bsnode.wire.messages import Part
+from bsnode.wire.packing import Packing
+
+Delivered = dict[tuple[int, int], Sequence[Array]]
+
+
+def send(roster: Roster, packing: Packing, request: Send) -> Hops[Delivered]:
+    forms, classes = zip(*request.parts, strict=True)
+    messages = [message for message in request.messages if message.receivers]
+    bodies = [list(map(packing.encode, message.arrays, forms)) for message in messages]
+    number = {(m.sender, to): i for i, m in enumerate(messages) for to in m.receivers}
+    pairs = _pairs(roster, list(number))
+    order = np.argsort(pairs)
+    pairs, which = pairs[order], np.array(list(number.values()), int)[order]
+    sizes = np.array([list(map(len, parts)) for parts in bodies], int).reshape(-1, len(forms))
+    leaves = roster.far[pairs] < 0
+    leaving: dict[int, Sequence[Part]] = {
+        pair: bodies[i]
+        for pair, i in zip(pairs[leaves].tolist(), which[leaves].tolist(), strict=True)
+    }
+    outside = [ends for ends in request.awaited if ends not in number]
+    expects = _pairs(roster, [ends[::-1] for ends in outside]).tolist()
+    arrivals = yield Hop(pairs, tuple(sizes[which].T), classes, leaving, expects)
+
+    def opened(ends: tuple[int, int], parts: Sequence[Part]) -> list[Array]:
+        each = zip(parts, request.awaited[ends], forms, strict=True)
+        return [packing.decode(part, shape, form, ends[0]) for part, shape, form in each]
+
+    delivered: Delivered = {
+        ends: opened(ends, [arrivals.part(pair, i) for i in range(len(forms))])
+        for ends, pair in zip(outside, expects, strict=True)
+    }
+    once: dict[int, list[Array]] = {}
+    for ends in request.awaited:
+        if (i := number.get(ends)) is not None:
+            if i not in once:
+                once[i] = opened(ends, bodies[i])
+            delivered[ends] = once[i]
+    return delivered
+
+
+def _pairs(roster: Roster, ends: Sequence[tuple[int, ...]]) -> Array:
+    """From the numbers of a station of the group and its neighbour."""
+    stations, neighbours = np.array(ends, int).reshape(-1, 2).T
+    return roster.pair_of(roster.index_of(stations), neighbours)

@@ -1,0 +1,59 @@
+"""Whole arrays that are sent once, such as CSI and weights, in a run's codec."""
+
+import math
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.requests import Form
+from bsnode.errors import PeerError
+from bsnode.wire import floor
+from bsnode.wire.codecs import Codec, value_codec
+from bsnode.wire.messages import Part
+from bsnode.wire.rows import ValueRows
+
+
+class Packing:
+    def __init__(self, codec: str, floor_step: float) -> None:
+        self.step = floor_step if codec == "floor" else None
+        # What is sent once has nothing to take a difference against.
+        self.codec = "bfp16" if self.step else "complex64" if codec.startswith("delta") else codec
+        self._coders: dict[int, Codec] = {}
+
+    def encode(self, array: Array, form: Form) -> bytes:
+        if not array.size or form == "reals":
+            return np.asarray(array.real, "<f8").tobytes()
+        reals = np.ascontiguousarray(array, complex).view(float)
+        if self.step and form == "csi":
+            return floor.encode(reals.reshape(-1, reals.shape[-1]), self.step)
+        return self._coder(reals.size).encode(reals.reshape(1, -1)).tobytes()
+
+    def decode(self, body: Part, shape: tuple[int, ...], form: Form, sender: int) -> Array:
+        try:
+            array = self._decode(body, shape, form).reshape(shape)
+        except ValueError:
+            raise PeerError(f"station {sender} sent a part of the wrong size") from None
+        if not np.isfinite(array).all():
+            raise PeerError(f"station {sender} sent numbers that are not finite")
+        return array
+
+    def rounded(self, array: Array, form: Form) -> Array:
+        if self.codec == "complex128" or form == "reals":
+            return array
+        return self._decode(self.encode(array, form), array.shape, form).reshape(array.shape)
+
+    def _decode(self, body: Part, shape: tuple[int, ...], form: Form) -> Array:
+        count = 2 * math.prod(shape)
+        if form == "reals" or self.codec == "complex128" or not count:
+            return np.frombuffer(body, "<f8" if form == "reals" else "<c16")
+        if self.step and form == "csi":
+            return floor.decode(body, math.prod(shape[:-1]), 2 * shape[-1], self.step).view(complex)
+        lengths = np.array([count])
+        if self._coder(count).size(lengths)[0] != len(body):
+            raise ValueError("another size")
+        return self._coder(count).decode(np.frombuffer(body, np.uint8)[None], lengths).view(complex)
+
+    def _coder(self, width: int) -> Codec:
+        if width not in self._coders:
+            self._coders[width] = value_codec(self.codec, ValueRows(1, 1, width // 2))
+        return self._coders[width]
