@@ -8,7 +8,7 @@ from bsnode.errors import InputError
 
 class Admm(Algorithm):
     accepts = frozenset({"rho"})
-    vectorized = True
+    vectorized = linear = True
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if self.method.rho is None:

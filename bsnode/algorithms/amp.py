@@ -8,13 +8,15 @@ import numpy as np
 
 from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
 from bsnode.algorithms.linalg import Array, damp
+from bsnode.algorithms.norms import SETTLING_ROUNDS, scale_from
 
 
 class Amp(Algorithm):
     accepts = frozenset({"damping"})
-    vectorized = True
+    vectorized = scales_streams = linear = True
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
+        self.s, self.scalings_left = site.s, SETTLING_ROUNDS * self.wants_scale
         if not warm:
             self.g = np.zeros_like(site.s)
             self.hg = site.zero_x()
@@ -25,12 +27,19 @@ class Amp(Algorithm):
         sums: Sums = yield Share(site.forward(self.x), site.project(self.v))
         w = np.linalg.inv(sums.covariances + site.eye_m)
         self.v = np.linalg.inv(site.backward(w @ site.h) + site.eye_n)
+        self.rescale(w)
         self.update_means(sums.values, w, self.v)
+
+    def rescale(self, w: Array) -> None:
+        """For power per stream. All of a user's stations have the very same W."""
+        if self.scalings_left:
+            self.scale, self.scalings_left = scale_from(w), self.scalings_left - 1
+            self.s = self.site.s * self.scale
 
     def update_means(self, hx: Array, w: Array, v: Array) -> None:
         """The lines for g and x, given W = (Omega + I)^-1 and V = (Sigma + I)^-1."""
         site, damping = self.site, self.method.damping
-        miss = site.s - hx - self.g
+        miss = self.s - hx - self.g
         self.primal, self.dual = site.user_energy(miss), site.energy(self.x - self.hg)
         # W (s - H x + Omega g) = g + W (s - H x - g), and V (Sigma x + b) = x + V (b - x).
         self.g = damp(self.g + w @ miss, self.g, damping)

@@ -2,6 +2,7 @@
 
 from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
 from bsnode.algorithms.bp import Bp
+from bsnode.algorithms.norms import find_scale, scaled
 from bsnode.algorithms.pcg import Pcg
 from bsnode.algorithms.requests import Coding
 
@@ -13,7 +14,7 @@ class SettlingBp(Bp):
 
 class Auto(Algorithm):
     accepts = frozenset({"damping", "covariances", "zero_beta"})
-    vectorized = True
+    vectorized = scales_streams = linear = True  # linear until it hands over
 
     @property
     def can_hand_over(self) -> bool:
@@ -21,9 +22,13 @@ class Auto(Algorithm):
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         self.guess_due = False
+        if "channel" in changed:
+            self.scale = None
         active: Algorithm | None = getattr(self, "active", None)
         # A channel that defeated BP would do so again with other symbols.
         if active is not None and (isinstance(active, Bp) or "channel" not in changed):
+            if self.scale is not None and isinstance(active, Pcg):
+                site = scaled(site, self.scale)
             active.renew(site, changed, warm)
         else:
             self.active: Bp | Pcg = SettlingBp(site, self.method)
@@ -37,9 +42,22 @@ class Auto(Algorithm):
         self.active, self.guess_due = pcg, warm
 
     def round(self) -> Steps:
+        if self.wants_scale and isinstance(self.active, Pcg) and self.active.site is self.site:
+            yield from self._scale_for_pcg()
         if self.guess_due:
             # BP leaves each station with a g_k of its own. Their mean is the common start.
             sums: Sums = yield Share(self.active.g * self.site.share, coding=Coding(exact=True))
             self.active.g, self.guess_due = sums.values, False
         yield from self.active.round()
         self.x, self.primal, self.dual = self.active.x, self.active.primal, self.active.dual
+        if isinstance(self.active, Bp):
+            self.scale = self.active.scale
+
+    def _scale_for_pcg(self) -> Steps:
+        """In BP only the anchors needed the scale. Now all do."""
+        if self.scale is None:
+            self.scale = yield from find_scale(self.site)
+        else:
+            own = self.scale * self.site.anchored[:, None, None]
+            self.scale = (yield Share(own, coding=Coding(exact=True))).values.real
+        self.active.site = scaled(self.site, self.scale)

@@ -11,6 +11,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.neighbourhood import stream_keys
 from bsnode.algorithms.requests import Reduce, Request, Share, Sums, Traffic
 from bsnode.algorithms.site import PerStation, Site
 from bsnode.options import Method
@@ -32,12 +34,23 @@ class Algorithm(ABC):
     cooperative: ClassVar[bool] = True  # False: sends nothing
     # The options, beyond those of every run, that the algorithm honours.
     accepts: ClassVar[frozenset[str]] = frozenset()
-    # True: it also works on `Sites`, many stations at once. A subclass must say so again.
-    vectorized: ClassVar[bool] = False
+    default_power: ClassVar[str] = "common"
+    hears: ClassVar[bool] = False  # True: it gets CSI for users that it does not serve, too
+
+    # A subclass does not inherit these three, and must say so again.
+    vectorized: ClassVar[bool] = False  # True: it also works on `Sites`, many stations at once
+    scales_streams: ClassVar[bool] = False  # True: in symbol mode it sets `scale` by itself
+    # Whether every round's x is linear in s. Once that is said, an unfinished run's rate is found
+    # by running the class again on other symbols.
+    linear: ClassVar[bool | None] = None
+
+    scale: Array | None = None  # [B or 1, U, M, 1]: x is for the symbols times this
 
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
         cls.vectorized = vars(cls).get("vectorized", False)
+        cls.scales_streams = vars(cls).get("scales_streams", False)
+        cls.linear = vars(cls).get("linear")
 
     def __init__(self, site: Site, method: Method) -> None:
         self.site = site
@@ -67,6 +80,18 @@ class Algorithm(ABC):
     @property
     def can_hand_over(self) -> bool:
         return False
+
+    @property
+    def wants_scale(self) -> bool:
+        """A precoder's columns are scaled at the end. Symbols must be scaled on the way in."""
+        return self.method.power == "stream" and not self.method.precoder
+
+    def scaled_streams(self) -> tuple[Array, Array]:
+        """The keys of the streams that this instance speaks for, and their `scale` [B, streams]."""
+        site = self.site
+        scale = np.broadcast_to(1.0 if self.scale is None else self.scale, (*site.s.shape[:3], 1))
+        keys = stream_keys(site.users[site.anchored], site.antennas[site.anchored])
+        return keys, scale[:, site.real & site.anchored[:, None], 0]
 
     @abstractmethod
     def round(self) -> Steps: ...

@@ -10,12 +10,13 @@ import numpy as np
 from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Traffic
 from bsnode.algorithms.bp_messages import CovarianceMessages
 from bsnode.algorithms.linalg import Array, adjoint, damp
+from bsnode.algorithms.norms import AnchoredSymbols
 from bsnode.options import Method
 
 
 class Bp(Algorithm):
     accepts = frozenset({"damping", "covariances", "lossy_ms"})
-    vectorized = True
+    vectorized = scales_streams = linear = True
     settle: float | None = None  # the fraction by which a covariance must move to be sent again
 
     def __init__(self, site: Site, method: Method) -> None:
@@ -26,17 +27,20 @@ class Bp(Algorithm):
         if not warm:
             self.y = self.g = self.hx = np.zeros_like(site.s)
         self.messages.begin(site, changed, warm)
+        self.symbols = AnchoredSymbols(site, self.wants_scale)
         self.other_c: Array | None = None
 
     def round(self) -> Steps:
-        site, messages = self.site, self.messages
+        messages = self.messages
         c = yield from messages.next()
+        y = self.symbols.within(self.y)
         other_y, other_c = yield Share(
-            self.y, c, others=True, traffic=messages.traffic, coding=messages.coding(self.g)
+            y, c, others=True, traffic=messages.traffic, coding=messages.coding(self.g)
         )
         if other_c is not self.other_c:
             self.update_covariances(other_c)
-        self.update_means(site.s - other_y)
+        self.update_means(self.symbols.less(other_y, c, other_c))
+        self.scale = self.symbols.scale
 
     def update_covariances(self, other_c: Array) -> None:
         site, self.other_c = self.site, other_c

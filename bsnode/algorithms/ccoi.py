@@ -8,7 +8,7 @@ from bsnode.options import Method
 
 
 class Ccoi(Amp):
-    vectorized = True
+    vectorized = scales_streams = linear = True
 
     @classmethod
     def needs_statistics(cls, method: Method) -> bool:
@@ -26,5 +26,6 @@ class Ccoi(Amp):
             self.matrices = yield from amp_matrices(self.site)
         w, v = self.matrices[min(self.done, len(self.matrices) - 1)]
         sums: Sums = yield Share(self.site.forward(self.x))
+        self.rescale(self.matrices[-1][0])
         self.update_means(sums.values, w, v)
         self.done += 1

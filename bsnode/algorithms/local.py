@@ -8,7 +8,7 @@ class MaximumRatio(Algorithm):
 
     iterative = False
     cooperative = False
-    vectorized = True
+    vectorized = linear = True
 
     def round(self) -> Steps:
         self.x = self.site.backward(self.site.s)
@@ -18,7 +18,7 @@ class MaximumRatio(Algorithm):
 class LocalRzf(MaximumRatio):
     """Each station runs RZF on its own channels, as if it were alone."""
 
-    vectorized = True
+    vectorized = linear = True
 
     def round(self) -> Steps:
         self.x = self.site.channel.rzf(self.site.s)

@@ -17,6 +17,7 @@ from bsnode.options import Method
 class Pcg(Algorithm):
     accepts = frozenset({"zero_beta"})
     vectorized = True
+    linear = False
     p: Array  # the search direction
     ap: Array  # (H H^H + beta I) p
     gamma: Array

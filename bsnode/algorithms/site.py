@@ -2,8 +2,10 @@
 
 Axes: B batch, U the station's users, M user antennas (zero-padded to the station's largest user),
 N station antennas, S symbols. Channel and symbols arrive divided by sqrt(beta), so beta is 1.
+Under a power rule other than `common`, which sets each stream's scale anew, the symbols are not.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, adjoint, energy
+from bsnode.algorithms.neighbourhood import Neighbourhood
+from bsnode.algorithms.requests import Form
 from bsnode.algorithms.stacks import Stack, runs_of
 
 PerStation = Any  # a float for a `Site`, and [L] for `Sites`
@@ -30,6 +34,17 @@ class Site:
     ridge: Array  # [U, M] what is left of beta: 1, or 0 for plain zero-forcing
     r: Array | None = None  # [U, M, M]
     t: Array | None = None  # [U, N, N]
+    # For power rules.
+    limit: Array | None = None  # [U] the station's power limit
+    gains: Array | None = None  # [U] large-scale, in any one unit
+    strengths: Array | None = None  # [U] a stream's expected squared norm in h, if a file gave it
+    limits: Array | None = None  # of every station, for one that solves for all
+    # For a scheme that `hears`. V runs over the streams that the station hears, served or not.
+    heard: Array | None = None  # [B, V, N]
+    errors: Array | None = None  # [V, N, N] E[e^H e] for the error e of each row of `heard`
+    around: Neighbourhood | None = None
+    # An array as a neighbour would get it.
+    rounded: Callable[[Array, Form], Array] = lambda array, form: array
 
     @cached_property
     def stacked(self) -> Array:
@@ -52,6 +67,12 @@ class Site:
     @cached_property
     def eye_n(self) -> Array:
         return np.eye(self.h.shape[3])
+
+    @cached_property
+    def real(self) -> Array:
+        """[U, M] false where an antenna is padding."""
+        mask: Array = np.arange(self.h.shape[2]) < self.antennas[:, None]
+        return mask
 
     @cached_property
     def share(self) -> Array:
@@ -92,6 +113,11 @@ class Site:
         """The station's values for each of its users: [B, ...] to [B, U or 1, ...]."""
         return values[:, None]
 
+    def station_sum(self, values: Array) -> Array:
+        """For each user, the sum over all of its station's streams: [U, M] to [U, 1]."""
+        total = self.to_users(self.total(values[None, :, :, None]))[0]
+        return np.broadcast_to(total, (len(values), 1))
+
     def energy(self, x: Array) -> PerStation:
         """The squared norm of the station's [B, N, S]."""
         return energy(x)
@@ -116,7 +142,8 @@ class Sites(Site):
     """L stations with the same M and N, so that one NumPy call serves them all.
 
     The U axis has the first station's users, then the second's, and so on. What a station has one
-    of gains a first axis of L: x is [L, B, N, S]. No method lets two stations' numbers meet.
+    of gains a first axis of L: x is [L, B, N, S], and `heard` is [L, B, V, N], padded with zeros.
+    No method lets two stations' numbers meet.
     """
 
     stations: Array  # [L] numbers in the network; `station` is the first

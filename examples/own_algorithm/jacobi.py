@@ -9,6 +9,8 @@ STEP = 0.5
 
 
 class Jacobi(Algorithm):
+    linear = True  # in the symbols, so the rate of every round can be found exactly
+
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         self.g = np.zeros_like(site.s)
         self.inverse = None
