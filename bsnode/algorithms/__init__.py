@@ -9,10 +9,19 @@ from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Sums
 from bsnode.algorithms.bp import Bp
 from bsnode.algorithms.ccoi import Ccoi
 from bsnode.algorithms.central import Central
+from bsnode.algorithms.cluster import Cluster, PartialMmse, PartialRzf
 from bsnode.algorithms.local import LocalRzf, MaximumRatio
+from bsnode.algorithms.local_mmse import (
+    LocalMmse,
+    LocalPartialMmse,
+    LocalRzfWeights,
+    MaximumRatioWeights,
+)
+from bsnode.algorithms.norms import prescaled
 from bsnode.algorithms.pcg import Pcg
+from bsnode.algorithms.precoder import Precoder
 from bsnode.errors import InputError
-from bsnode.options import suggestion
+from bsnode.options import Method, suggestion
 
 __all__ = ["ALGORITHMS", "Algorithm", "Reduce", "Share", "Site", "Steps", "Sums", "find"]
 
@@ -26,6 +35,15 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "central": Central,
     "local": LocalRzf,
     "mr": MaximumRatio,
+    "cluster": Cluster,
+    "p-mmse": PartialMmse,
+    "p-rzf": PartialRzf,
+    "l-mmse": LocalMmse,
+    "lp-mmse": LocalPartialMmse,
+}
+_WITH_COLUMNS: dict[type[Algorithm], type[Algorithm]] = {
+    LocalRzf: LocalRzfWeights,
+    MaximumRatio: MaximumRatioWeights,
 }
 
 
@@ -37,3 +55,13 @@ def find(name: str) -> type[Algorithm]:
     if name not in ALGORITHMS:
         raise InputError(f"unknown algorithm {name!r}{suggestion(name, list(ALGORITHMS))}")
     return ALGORITHMS[name]
+
+
+def under_power_rule(method: Method) -> type[Algorithm]:
+    """The class that runs a method's algorithm under its power rule."""
+    kind = find(method.algorithm)
+    if method.power in (None, "common"):
+        return kind
+    kind = _WITH_COLUMNS.get(kind, kind)
+    able = issubclass(kind, Precoder) or kind.scales_streams or method.precoder
+    return kind if able else prescaled(kind)
