@@ -5,6 +5,15 @@ from typing import Any
 _PAPER = {"model": "kronecker", "beta": 0.01, "noise": 0.01}
 _RADIO = {"tx_power_dbm": 30.0, "noise_dbm": -94.0, "station_antennas": 8, "user_antennas": 2}
 _CELLULAR = _RADIO | {"model": "hexagonal", "strongest": 7, "correlation": "exponential"}
+_CELL_FREE = {
+    "model": "cell-free",
+    "stations": 100,
+    "users": 40,
+    "station_antennas": 4,
+    "tx_power_dbm": 23.0103,  # 200 mW
+    "noise_dbm": -94.0,
+    "correlation": "local-scattering",
+}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper-small": _PAPER
@@ -13,14 +22,19 @@ PRESETS: dict[str, dict[str, Any]] = {
     | {"stations": 100, "users": 100, "station_antennas": 8, "user_antennas": 4},
     "cellular": _CELLULAR,
     "cellular-large": _CELLULAR | {"rings": 18},  # 1,027 cells
-    "cell-free": {
-        "model": "cell-free",
-        "stations": 100,
-        "users": 40,
-        "station_antennas": 4,
-        "tx_power_dbm": 23.0103,  # 200 mW
-        "noise_dbm": -94.0,
-        "correlation": "local-scattering",
+    "cell-free": _CELL_FREE,
+    # The running example of Demir, Björnson and Sanguinetti, with beta = noise / pilot power.
+    "cell-free-book": _CELL_FREE
+    | {
+        "wrap_around": True,
+        "correlation": "local-scattering-3d",
+        "noise_dbm": -93.9897,  # 20 MHz, with a noise figure of 7 dB
+        "beta": 10 ** (-11.39897),
+        "pilots": 10,
+        "pilot_clusters": True,
+        "coherence_samples": 200,
+        "batch": 100,
+        "routing": "anchor",
     },
     "line": _RADIO | {"model": "line", "stations": 12, "users": 24, "strongest": 3},
 }

@@ -61,7 +61,14 @@ class FileOptions(Strict):
     )
     nan: Literal["refuse", "missing"] = Field("refuse", description="what a NaN in a link means")
     r_variable: str | None = Field(None, description="CCoI: R as [ue, bs, ue_ant, ue_ant]")
-    t_variable: str | None = Field(None, description="CCoI: T as [ue, bs, bs_ant, bs_ant]")
+    t_variable: str | None = Field(
+        None, description="CCoI: T as [ue, bs, bs_ant, bs_ant]; alone, for users of one antenna"
+    )
+    estimate_variable: str | None = Field(None, description="the stations' estimate of the channel")
+    error_variable: str | None = Field(
+        None, description="the covariance of its error, shaped like T"
+    )
+    serving_variable: str | None = Field(None, description="a 0/1 matrix [ue, bs] in the same file")
     gains: Literal["db", "linear"] | None = Field(
         None, description="the file holds power gains alone; fading is drawn for them"
     )
@@ -94,7 +101,7 @@ class ModelOptions(Strict):
     horizon: int | None = Field(
         None, ge=1, description="nearest stations that a user hears (default: all, or 37 sites)"
     )
-    correlation: Literal["none", "exponential", "local-scattering"] = Field(
+    correlation: Literal["none", "exponential", "local-scattering", "local-scattering-3d"] = Field(
         "none", description="between antennas"
     )
     correlation_rho: float = Field(0.5, ge=0, le=1, description="for exponential correlation")
@@ -123,6 +130,23 @@ class SignalOptions(Strict):
         "qpsk", description="of drawn symbols"
     )
     seed: int = Field(0, ge=0, lt=1 << 63, description="of all that is drawn")
+
+
+class PilotOptions(Strict):
+    """Channel estimation"""
+
+    pilots: int | None = Field(
+        None, ge=1, le=10_000, description="draw MMSE estimates from this many orthogonal pilots"
+    )
+    pilot_power_dbm: Dbm | None = Field(
+        None, description="of a user's antenna (default 20; without dBm powers, noise / beta)"
+    )
+    pilot_clusters: bool = Field(
+        False, description="a station serves the strongest user on each pilot, and its own users"
+    )
+    coherence_samples: int | None = Field(
+        None, ge=2, description="of a block, pilots included; rates are cut by the pilots' share"
+    )
 
 
 class TimeOptions(Strict):
@@ -172,6 +196,13 @@ class RunOptions(Strict):
         None, gt=0, description="also report the rate reached within this modelled time"
     )
     survive: bool = Field(False, description="when a station is lost, go on without it")
+    bound: Literal["genie", "hardening"] = Field(
+        "genie", description="users know their effective channel, or only its mean over the batch"
+    )
+    rates: Literal["last", "rounds", "none"] = Field(
+        "last",
+        description="find the users' rates for the last round, for every round, or not at all",
+    )
 
 
 GROUPS = (
@@ -180,19 +211,27 @@ GROUPS = (
     FileOptions,
     SignalOptions,
     ModelOptions,
+    PilotOptions,
     TimeOptions,
     BackhaulOptions,
 )
 
 _SCENARIO_OPTIONS = {
     name
-    for group in (FileOptions, SignalOptions, ModelOptions, TimeOptions)
+    for group in (FileOptions, SignalOptions, ModelOptions, PilotOptions, TimeOptions)
     for name in group.model_fields
 }
 
 
 class Spec(
-    BackhaulOptions, TimeOptions, SignalOptions, FileOptions, ModelOptions, RunOptions, Method
+    BackhaulOptions,
+    TimeOptions,
+    PilotOptions,
+    SignalOptions,
+    FileOptions,
+    ModelOptions,
+    RunOptions,
+    Method,
 ):
     """All options of a run."""
 
@@ -215,10 +254,13 @@ class Spec(
         for given, replaced in (
             (("noise_dbm", "tx_power_dbm"), ("beta", "noise")),
             (("noise",), ("noise_dbm", "tx_power_dbm")),
-            (("threshold_db", "serving"), ("strongest",)),
+            (("threshold_db", "serving"), ("strongest", "pilot_clusters")),
+            (("strongest",), ("pilot_clusters",)),
         ):
             if any(values.get(key) is not None for key in given):
                 preset = {key: value for key, value in preset.items() if key not in replaced}
+        if str(values.get("pilot_clusters")).lower() == "true":
+            preset.pop("strongest", None)
         return preset | values
 
     @model_validator(mode="after")
@@ -234,13 +276,36 @@ class Spec(
         for one, other in (("noise", "noise_dbm"), ("aging", "speed_kmh")):
             if getattr(self, one) is not None and getattr(self, other) is not None:
                 raise ValueError(f"give {one} or {other}, not both")
-        if (self.r_variable is None) != (self.t_variable is None):
+        if self.r_variable and not self.t_variable:
             raise ValueError("r_variable and t_variable go together")
+        self._check_estimation()
         if self.unit_norm and not self.precoder:
             raise ValueError("unit_norm needs precoder mode (--precoder)")
-        if self.deadline_ms and not self.trace:
-            raise ValueError("deadline_ms needs every round's x: leave trace on")
+        if self.unit_norm and self.power not in (None, "common"):
+            raise ValueError("unit_norm is a power rule of its own; leave power out")
+        if (self.deadline_ms or self.rates == "rounds") and not self.trace:
+            raise ValueError("deadline_ms and rates = rounds need every round's x: leave trace on")
+        if self.changed("floor_step") and self.codec != "floor":
+            raise ValueError("floor_step needs --codec floor")
         return self
+
+    def _check_estimation(self) -> None:
+        for name in ("pilot_power_dbm", "pilot_clusters", "coherence_samples"):
+            if self.changed(name) and not self.pilots:
+                raise ValueError(f"{name} needs --pilots")
+        if self.pilots and self.coherence_samples and self.pilots >= self.coherence_samples:
+            raise ValueError("the pilots fill the whole block; raise coherence_samples")
+        if self.pilot_power_dbm is not None and self.noise_dbm is None:
+            raise ValueError("pilot_power_dbm needs tx_power_dbm and noise_dbm")
+        from_file = self.estimate_variable or self.error_variable
+        if self.csi_error and (self.pilots or from_file):
+            raise ValueError("csi_error stands in for pilots or a file's estimate; give only one")
+        if self.error_variable and self.pilots and not self.estimate_variable:
+            raise ValueError("drawn estimates have their own error; leave error_variable out")
+        if from_file and self.blocks > 1:
+            raise ValueError("a file's estimate is of one block; for more, draw them with --pilots")
+        if self.serving and self.serving_variable:
+            raise ValueError("give serving or serving_variable, not both")
 
     def changed(self, name: str) -> bool:
         """Whether an option differs from its default."""

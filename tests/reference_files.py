@@ -48,3 +48,17 @@ def channel(name):
         "tx_power_dbm": about["tx_power_dbm_per_bs"],
         "noise_dbm": about["noise_power_dbm"],
     }
+
+
+BOOK = SHARED / "book/book_small.mat"
+BOOK_OPTIONS = {
+    "layout": "cell-free-book",
+    "stations": 16,
+    "variable": "H",
+    "t_variable": "R",
+    "tx_power_dbm": 23.0103,
+    "noise_dbm": 0,
+    "beta": 0.01,
+    "pilots": 5,
+    "coherence_samples": 200,
+}

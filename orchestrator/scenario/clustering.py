@@ -8,9 +8,15 @@ from orchestrator.scenario.network import Network
 from orchestrator.spec import Spec
 
 
-def serving_links(network: Network, strengths: Array, spec: Spec, matrix: Array | None) -> Array:
-    """[E]: the links that pass every rule given. A link of strength 0 never does."""
-    serving: Array = strengths > 0
+def serving_links(
+    network: Network,
+    strengths: Array,
+    spec: Spec,
+    matrix: Array | None,
+    allowed: Array | bool = True,
+) -> Array:
+    """[E]: those `allowed` that pass every rule given. A link of strength 0 never does."""
+    serving: Array = (strengths > 0) & allowed
     if matrix is not None:
         wanted = network.users, network.stations
         if matrix.shape != wanted:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import jv
 
 from bsnode.algorithms.linalg import Array, adjoint, ratio
+from orchestrator.scenario.geometry import Paths
 from orchestrator.scenario.network import Network, real_antennas
 from orchestrator.spec import Spec
 
@@ -38,6 +39,13 @@ class Statistics:
         transmit = _traces(self.r) * self.t / antennas + adjoint(self.mean) @ self.mean
         return self.r + self.mean @ adjoint(self.mean), _with_trace(transmit, antennas)
 
+    def transmit_covariances(self) -> Array:
+        """[E, M, N, N] E[h^H h] for each row h of each link, without the mean."""
+        antennas = self.network.station_antennas[self.network.bs, None]
+        powers = np.einsum("eii->ei", self.r).real / antennas
+        covariances: Array = powers[..., None, None] * self.t[:, None]
+        return covariances
+
     def strengths(self) -> Array:
         """[E] the expected squared norm of each link."""
         return _traces(self.ccoi()[0]).ravel()
@@ -58,21 +66,21 @@ def paper_statistics(network: Network, rng: np.random.Generator) -> Statistics:
 
 
 def radio_statistics(
-    network: Network, gains: Array, departure: Array | None, spec: Spec, rng: np.random.Generator
+    network: Network, gains: Array, paths: Paths | None, spec: Spec, rng: np.random.Generator
 ) -> Statistics:
     """Half-wavelength linear arrays, with `gains` as each entry's mean power."""
     arrival, random_departure, phase = rng.uniform(-np.pi, np.pi, (3, len(gains)))
-    departure = random_departure if departure is None else departure
+    departure, elevation = (paths.angle, paths.elevation) if paths else (random_departure, 0.0)
     m, n = network.user_antennas.max(), network.station_antennas.max()
     rician = 0.0 if spec.rician_k_db is None else 10 ** (spec.rician_k_db / 10)
     scattered = gains * network.station_antennas[network.bs] / (1 + rician)
-    r = scattered[:, None, None] * _correlation(arrival, m, spec)
+    r = scattered[:, None, None] * _correlation(arrival, elevation, m, spec)
     mean = None
     if rician:
         amplitude = np.sqrt(gains * rician / (1 + rician)) * np.exp(1j * phase)
         rays = _steering(arrival, m)[:, :, None] * _steering(departure, n)[:, None, :].conj()
         mean = amplitude[:, None, None] * rays * network.link_mask()
-    return _padded(network, r, _correlation(departure, n, spec), mean)
+    return _padded(network, r, _correlation(departure, elevation, n, spec), mean)
 
 
 def estimate(network: Network, h: Array) -> Statistics:
@@ -82,18 +90,35 @@ def estimate(network: Network, h: Array) -> Statistics:
     return Statistics(network, r, _with_trace(t, network.station_antennas[network.bs, None, None]))
 
 
-def _correlation(angles: Array, antennas: int, spec: Spec) -> Array:
+def local_scattering(
+    azimuth: Array, elevation: Array | float, antennas: int, spread_deg: float
+) -> Array:
+    """With Gaussian deviations in both angles, as in the cell-free book.
+
+    sin(a) cos(e) is the mean of sin(a + e) and sin(a - e), and those two deviate independently.
+    """
+    phases, spread = np.pi * np.arange(antennas) / 2, np.sqrt(2) * np.radians(spread_deg)
+    plus, minus = (_mean_wave(azimuth + sign * elevation, phases, spread) for sign in (1, -1))
+    return _toeplitz(plus * minus)
+
+
+def _mean_wave(angles: Array, phases: Array, spread: float) -> Array:
+    """The mean of exp(j phase sin(angle + d)) over a Gaussian d, by the Jacobi-Anger series."""
+    orders = np.arange(int(phases[-1] + np.pi) + 31)[:, None]
+    weights = np.exp(-0.5 * (orders * spread) ** 2) * jv(orders, phases)
+    weights = weights[: 1 + np.flatnonzero(abs(weights).max(1) > 1e-18)[-1]]
+    weights[1:] *= 2  # order -n adds the same cosine for an even n, and sine for an odd one
+    waves = np.vander(np.exp(1j * angles), len(weights), increasing=True)
+    even, odd = waves[:, ::2].real.copy(), waves[:, 1::2].imag.copy()
+    return np.asarray(even @ weights[::2] + 1j * (odd @ weights[1::2]))
+
+
+def _correlation(angles: Array, elevation: Array | float, antennas: int, spec: Spec) -> Array:
     lags = np.arange(antennas)
     if spec.correlation == "local-scattering":
-        # The mean of exp(j pi lag sin(angle + d)) over a Gaussian d, by the Jacobi-Anger series.
-        orders = np.arange(int(np.pi * antennas) + 31)
-        spread = np.exp(-0.5 * (orders * np.radians(spec.angular_spread_deg)) ** 2)
-        weights = spread[:, None] * jv(orders[:, None], np.pi * lags)
-        weights = weights[: 1 + np.flatnonzero(abs(weights).max(1) > 1e-18)[-1]]
-        weights[1:] *= 2  # order -n adds the same cosine for an even n, and sine for an odd one
-        waves = np.vander(np.exp(1j * angles), len(weights), increasing=True)
-        even, odd = waves[:, ::2].real.copy(), waves[:, 1::2].imag.copy()
-        return _toeplitz(even @ weights[::2] + 1j * (odd @ weights[1::2]))
+        return _toeplitz(_mean_wave(angles, np.pi * lags, np.radians(spec.angular_spread_deg)))
+    if spec.correlation == "local-scattering-3d":
+        return local_scattering(angles, elevation, antennas, spec.angular_spread_deg)
     rho = spec.correlation_rho if spec.correlation == "exponential" else 0.0
     return _toeplitz(rho**lags * _steering(angles, antennas))
 

@@ -37,6 +37,7 @@ class Paths:
     bs: Array
     distance: Array  # in three dimensions, at least 1 m
     angle: Array  # of the user, from the station's boresight, in radians
+    elevation: Array
 
 
 def place(spec: Spec, rng: np.random.Generator) -> Geometry:
@@ -103,10 +104,12 @@ def paths(geometry: Geometry, spec: Spec) -> Paths:
     if geometry.site_heights is not None and geometry.user_heights is not None:
         height = geometry.site_heights[site] - geometry.user_heights[ue]
     sector = np.arange(sectors)
+    distance = np.maximum(np.hypot(abs(way), height), 1)
     return Paths(
         ue=np.repeat(ue, sectors),
         bs=(site[:, None] * sectors + sector).ravel(),
-        distance=np.repeat(np.maximum(np.hypot(abs(way), height), 1), sectors),
+        distance=np.repeat(distance, sectors),
+        elevation=np.repeat(np.arcsin(height / distance), sectors),
         angle=np.angle(way[:, None] * np.exp(-2j * np.pi * sector / sectors)).ravel(),
     )
 

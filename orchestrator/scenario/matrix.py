@@ -41,6 +41,14 @@ class ChannelMatrix:
             return np.asarray(self.dense @ x)
         return np.asarray(self.sparse @ x.reshape(-1, x.shape[2])).reshape(*self.shape[:2], -1)
 
+    def to_dense(self) -> Array:
+        if self.dense is not None:
+            return self.dense
+        batch, m, n = self.shape
+        return np.array(
+            [self.sparse[b * m : (b + 1) * m, b * n : (b + 1) * n].toarray() for b in range(batch)]
+        )
+
     def rzf(self, beta: Array) -> Callable[[Array], Array]:
         """The map from s [B, M, S] to H^H (H H^H + diag(beta))^-1 s, for beta [K]."""
         ridge = np.repeat(beta, self.network.user_antennas)
@@ -123,6 +131,12 @@ def _overloaded_rzf(h: Array, ridge: Array) -> Callable[[Array], Array]:
 
 def true_matrix(scenario: Scenario) -> ChannelMatrix:
     return ChannelMatrix(scenario.network, scenario.h)
+
+
+def known_rzf(scenario: Scenario) -> tuple[ChannelMatrix, Callable[[Array], Array]]:
+    """The links that cooperate, as the stations know them; and their exact RZF."""
+    matrix = ChannelMatrix(scenario.network, scenario.known, scenario.serving)
+    return matrix, matrix.rzf(scenario.beta)
 
 
 def _undefined(cause: str) -> InputError:

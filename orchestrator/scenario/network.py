@@ -71,6 +71,12 @@ class Network:
     def user_starts(self) -> Array:
         return np.concatenate([[0], np.cumsum(self.user_antennas)])
 
+    @cached_property
+    def link_entries(self) -> Array:
+        """[E] how many numbers each link's matrix has."""
+        entries: Array = self.user_antennas[self.ue] * self.station_antennas[self.bs]
+        return entries
+
     def link_mask(self) -> Array:
         """[E, M, N]: false where an entry is padding."""
         rows, columns = real_antennas(self.user_antennas), real_antennas(self.station_antennas)
@@ -83,6 +89,11 @@ class Network:
         within = np.arange(antennas.max(initial=1))
         rows = self.user_starts[users, None] + np.minimum(within, antennas - 1)
         return np.where((within < antennas)[..., None], flat[:, rows], 0)
+
+    def links_of(self, users: Array, stations: Array) -> Array:
+        keys = self.ue * self.stations + self.bs
+        links: Array = np.searchsorted(keys, users * self.stations + stations)
+        return links
 
     def rows_of(self, stations: Array | list[int]) -> Array:
         """Where these stations' antennas are in a flat x."""
@@ -105,6 +116,11 @@ class Scenario:
     power: Array  # [L] limits
     noise: Array | None  # [K], in the unit of `power`
     dimensionless: bool  # the throughput takes `noise` as it is
+    gains: Array  # [E] large-scale: the mean power of an entry of h
+    errors: Array | None = None  # [E, N, N] E[e^H e] for the error e of `known`
+    strengths: Array | None = None  # [E] the expected squared norm of a row of `known`, from a file
+    pilots: Array | None = None  # [streams]
+    prelog: float = 1.0  # the share of a block that carries data
     r: Array | None = None  # [E, M, M]
     t: Array | None = None  # [E, N, N]
 
@@ -124,6 +140,12 @@ class Scenario:
         new = dataclasses.replace(self, r=r, t=t)
         object.__setattr__(new, "_derived", self._derived)
         return new
+
+    def entries(self, chosen: Array) -> "Scenario":
+        """A part of the batch."""
+        return dataclasses.replace(
+            self, h=self.h[chosen], known=self.known[chosen], s=self.s[chosen]
+        )
 
     def without(self, stations: list[int]) -> "Scenario":
         """The network that remains. Lost stations keep their rows of x, as zeros."""

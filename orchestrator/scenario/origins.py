@@ -40,6 +40,9 @@ class Origin:
     h: Array | None = None  # a file's channel
     ccoi: Statistics | None = None  # a file's R and T
     beta: list[float] | None = None  # a file's beta
+    known: Array | None = None  # a file's estimate
+    errors: Array | None = None  # and the covariances of its error
+    serving: Array | None = None  # a file's [K, L]
     notes: list[str] = field(default_factory=list)
 
 
@@ -71,7 +74,7 @@ def _network(spec: Spec, stations: int, users: int, ue: Array, bs: Array) -> Net
     user_antennas = one_each(spec.user_antennas or [1], users, "user_antennas", "user")
     m, n = int(user_antennas.max()), int(station_antennas.max())
     check_size("the channel", spec.batch, len(ue), m, n)
-    terms = 4 * max(m, n) + 32 if spec.correlation == "local-scattering" else 0  # of its series
+    terms = 4 * max(m, n) + 32 if "scattering" in spec.correlation else 0  # of its series
     check_size("the channel's statistics", len(ue), max(m * m, n * n, terms))
     return Network(station_antennas, user_antennas, ue, bs)
 
@@ -96,7 +99,7 @@ def _placed(spec: Spec, places: geometry.Geometry) -> Origin:
 
     def draw(rng: np.random.Generator) -> Statistics:
         gains = 10 ** (geometry.gains_db(links, places.sectors, spec, rng) / 10)
-        return fading.radio_statistics(network, gains, links.angle, spec, rng)
+        return fading.radio_statistics(network, gains, links, spec, rng)
 
     notes = []
     if len(links.ue) < network.users * network.stations:
@@ -120,7 +123,9 @@ def _from_channel(spec: Spec, source: Input) -> Origin:
     network = Network(found.station_antennas, found.user_antennas, ue, bs)
     ccoi = found.ccoi and Statistics(network, *(matrices[ue, bs] for matrices in found.ccoi))
     h = found.h[:, ue, bs].astype(complex, copy=False)
-    return Origin(network, h=h, ccoi=ccoi, beta=found.beta, notes=found.notes)
+    known = None if found.known is None else found.known[:, ue, bs].astype(complex, copy=False)
+    errors = None if found.errors is None else found.errors[ue, bs]
+    return Origin(network, None, h, ccoi, found.beta, known, errors, found.serving, found.notes)
 
 
 def _on_map(origin: Origin, positions: Positions) -> Origin:

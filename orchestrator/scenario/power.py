@@ -8,6 +8,7 @@ from orchestrator.scenario.network import Network, Scenario, one_each
 from orchestrator.spec import Spec
 
 PLAUSIBLE_SNR_DB = (-15, 90)
+PILOT_DBM = 20.0
 
 
 def powers(spec: Spec, network: Network) -> tuple[Array, Array, Array | None]:
@@ -25,6 +26,17 @@ def powers(spec: Spec, network: Network) -> tuple[Array, Array, Array | None]:
     return beta, power, beta * per_stream if beta.all() else None
 
 
+def pilot_snr(spec: Spec, beta: Array) -> float:
+    """The energy of a whole pilot over the noise."""
+    assert spec.pilots
+    if spec.noise_dbm is not None:
+        dbm = PILOT_DBM if spec.pilot_power_dbm is None else spec.pilot_power_dbm
+        return spec.pilots * 10 ** ((dbm - spec.noise_dbm) / 10)
+    if not beta.all():
+        raise InputError("pilots need a beta above 0, or --tx-power-dbm and --noise-dbm")
+    return spec.pilots / float(np.median(beta))
+
+
 def warnings(scenario: Scenario, strengths: Array) -> list[str]:
     network, found = scenario.network, []
     for name, ends, count in (
@@ -36,8 +48,12 @@ def warnings(scenario: Scenario, strengths: Array) -> list[str]:
             more = f" and {len(alone) - 20} more" if len(alone) > 20 else ""
             found.append(f"{name} with no link: {', '.join(map(str, alone[:20]))}{more}.")
     if scenario.noise is not None:
-        entries = network.user_antennas[network.ue] * network.station_antennas[network.bs]
-        snr = strengths / entries * scenario.power[network.bs] / scenario.noise[network.ue]
+        snr = (
+            strengths
+            / network.link_entries
+            * scenario.power[network.bs]
+            / scenario.noise[network.ue]
+        )
         best = np.zeros(network.users)
         np.maximum.at(best, network.ue, snr)
         median = 10 * np.log10(max(float(np.median(best[np.unique(network.ue)])), 1e-300))

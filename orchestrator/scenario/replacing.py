@@ -12,6 +12,7 @@ from orchestrator.scenario.symbols import given_symbols
 from orchestrator.spec import Spec, parse_spec
 
 DEFAULT_LAYOUT = "batch,ue,ue_ant,bs,bs_ant"
+_BESIDE = [f"{name}_variable" for name in ("r", "t", "estimate", "error", "serving")]
 
 
 def with_symbols(old: Scenario, source: Input) -> Scenario:
@@ -24,7 +25,7 @@ def reading_options(
 ) -> Spec:
     given = {"variable": variable} | ({} if conjugate is None else {"conjugate": conjugate})
     if layout is None and spec.channel and not spec.gains:
-        return spec.but(**given, r_variable=None, t_variable=None)
+        return spec.but(**given, **dict.fromkeys(_BESIDE))
     fields = {"channel": "body", "layout": layout or DEFAULT_LAYOUT, **given}
     if "*" in (layout or ""):
         fields |= spec.model_dump(include={"station_antennas", "user_antennas"})
@@ -46,7 +47,8 @@ def with_channel(old: Scenario, source: Input, reading: Spec) -> Scenario:
             f"this run has no link from station {station} to user {user}; create another"
         )
     h = found.h[:, network.ue, network.bs].astype(complex) * network.link_mask()
-    return dataclasses.replace(old, h=h, known=h)
+    errors = None if old.errors is None else np.zeros_like(old.errors)
+    return dataclasses.replace(old, h=h, known=h, errors=errors, strengths=None)
 
 
 def with_ccoi(old: Scenario, source: Input) -> Scenario:

@@ -15,7 +15,8 @@ from orchestrator.scenario.clustering import serving_links
 from orchestrator.scenario.files.variables import Input, only_array
 from orchestrator.scenario.network import Scenario, link_strengths
 from orchestrator.scenario.origins import find_origin
-from orchestrator.scenario.power import powers, warnings
+from orchestrator.scenario.pilots import Estimator, assign_pilots, pilot_clusters
+from orchestrator.scenario.power import pilot_snr, powers, warnings
 from orchestrator.scenario.symbols import draw_symbols, given_symbols
 from orchestrator.spec import Spec
 
@@ -43,11 +44,18 @@ class Timeline:
             h = origin.h
             if spec.tau:
                 raise InputError("a channel file has one set of statistics; leave tau out")
-            if spec.blocks > 1 or spec.csi_error:
+            if spec.blocks > 1 or spec.csi_error or (spec.pilots and origin.known is None):
                 self._take_file_statistics(h)
             strengths = link_strengths(h)
-        matrix = only_array(inputs["serving"], "serving") if spec.serving else None
-        serving = serving_links(network, strengths, spec, matrix)
+        given = origin.ccoi if spec.t_variable else None
+        gains = (given.strengths() if given else strengths) / network.link_entries
+        self._pilots = None
+        allowed: Array | bool = True
+        if spec.pilots and (spec.pilot_clusters or origin.known is None):
+            self._pilots = assign_pilots(network, gains, spec.pilots)
+            allowed = not spec.pilot_clusters or pilot_clusters(network, gains, self._pilots)
+        matrix = only_array(inputs["serving"], "serving") if spec.serving else origin.serving
+        serving = serving_links(network, strengths, spec, matrix, allowed)
         if not serving.any():
             raise InputError("no link is left to cooperate; check the serving matrix and the gains")
         self._given = None
@@ -58,6 +66,12 @@ class Timeline:
             spec = spec.but(beta=origin.beta)
             self.notes.append("beta was read from the file.")
         beta, power, noise = powers(spec, network)
+        self._pilot_snr = pilot_snr(spec, beta) if spec.pilots and origin.known is None else None
+        errors = self._prepare_estimates()
+        expected = None
+        if given:
+            missed = 0 if errors is None else np.einsum("eii->e", errors).real
+            expected = (given.strengths() - missed) / network.user_antennas[network.ue]
         self.first = Scenario(
             network,
             h,
@@ -68,6 +82,11 @@ class Timeline:
             power,
             noise,
             dimensionless=spec.noise is not None,
+            gains=gains,
+            errors=errors,
+            strengths=expected,
+            pilots=self._pilots,
+            prelog=1 - (spec.pilots or 0) / (spec.coherence_samples or np.inf),
         )
         self.warnings = warnings(self.first, strengths)
 
@@ -88,12 +107,13 @@ class Timeline:
     def after(self, old: Scenario, block: int) -> tuple[Scenario, frozenset[Traffic]]:
         """The block with this number (from 0), and what has changed since the one before."""
         changed: set[Traffic] = {"data"}
-        h, ccoi = old.h, {}
+        h, statistics = old.h, {}
         rho = self._aging()
         if self.spec.tau and block % self.spec.tau == 0:
             h = self._new_statistics(len(h))
-            ccoi = self._ccoi()
-            changed |= {"statistics", "channel"} if ccoi else {"channel"}
+            gains = self.statistics.strengths() / old.network.link_entries
+            statistics = {"gains": gains, "errors": self._prepare_estimates(), **self._ccoi()}
+            changed |= {"statistics", "channel"}
         elif rho != 1:
             mean = 0 if self.statistics.mean is None else self.statistics.mean
             fresh = self.statistics.scatter(len(h), self._fading_rng)
@@ -101,7 +121,7 @@ class Timeline:
             changed.add("channel")
         known = self._estimate(h) if "channel" in changed else old.known
         new = dataclasses.replace(old, h=h, known=known, s=self._symbols(len(h)))
-        return dataclasses.replace(new, **ccoi), frozenset(changed)  # type: ignore[arg-type]
+        return dataclasses.replace(new, **statistics), frozenset(changed)  # type: ignore[arg-type]
 
     def _aging(self) -> float:
         spec = self.spec
@@ -128,11 +148,23 @@ class Timeline:
     def _ccoi(self) -> dict[str, Array]:
         return dict(zip("rt", self.statistics.ccoi(), strict=True)) if self._with_ccoi else {}
 
+    def _prepare_estimates(self) -> Array | None:
+        """For the statistics as they are now. The answer is the covariances of the errors."""
+        self._estimator = None
+        if self._pilot_snr and self._pilots is not None:
+            self._estimator = Estimator(self.statistics, self._pilots, self._pilot_snr)
+            return self._estimator.errors
+        if self.spec.csi_error:
+            return np.asarray(self.spec.csi_error * self.statistics.transmit_covariances().sum(1))
+        return self.origin.errors
+
     def _estimate(self, h: Array) -> Array:
-        """An MMSE estimate: its error is independent of it, with `csi_error` of the power."""
+        """An MMSE estimate, whose error is independent of it."""
+        if self._estimator:
+            return self._estimator.estimate(h, self._error_rng)
         error = self.spec.csi_error
         if not error:
-            return h
+            return h if self.origin.known is None else self.origin.known
         mean = 0 if self.statistics.mean is None else self.statistics.mean
         noise = self.statistics.scatter(len(h), self._error_rng)
         known: Array = mean + (1 - error) * (h - mean) + np.sqrt(error * (1 - error)) * noise

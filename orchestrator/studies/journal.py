@@ -12,11 +12,17 @@ from bsnode import __version__
 from bsnode.errors import InputError
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import checksums, find_inputs
-from orchestrator.spec import FILE_OPTIONS, Spec
+from orchestrator.spec import FILE_OPTIONS, PilotOptions, Spec
 
 JOURNAL_VERSION = 1
 # The releases whose runs a journal may hold, newest first, with the options that each lacked.
-RELEASES: dict[str, set[str]] = {__version__: set(), "0.1.0": set()}
+RELEASES: dict[str, set[str]] = {
+    __version__: set(),
+    "0.1.0": {
+        *("power", "floor_step", "bound", "rates", *PilotOptions.model_fields),
+        *("estimate_variable", "error_variable", "serving_variable"),
+    },
+}
 
 
 class Journal:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array, adjoint
+from bsnode.algorithms.linalg import Array, adjoint, ratio
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
 from orchestrator.scenario.files import layouts
@@ -21,6 +21,9 @@ class FileChannel:
     ccoi: tuple[Array, Array] | None  # [K, L, M, M] and [K, L, N, N]
     beta: list[float] | None
     notes: list[str]
+    known: Array | None  # an estimate of h
+    errors: Array | None  # [K, L, N, N]
+    serving: Array | None  # [K, L]
 
 
 def read_channel(source: Input, spec: Spec) -> FileChannel:
@@ -39,10 +42,18 @@ def read_channel(source: Input, spec: Spec) -> FileChannel:
             "The channel is real. For a separate imaginary part, use --imag-variable or re_im."
         )
     h = _without_nan(h, notes)
-    ccoi = _ccoi(found, arranged, spec)
+    ccoi, known, errors, serving = _ccoi(found, arranged, spec), None, None, None
+    if spec.estimate_variable:
+        known = _estimate(found, spec, h)
+    if spec.error_variable:
+        errors = _per_link(found, spec.error_variable, arranged, spec, h.shape[4])
+    if spec.serving_variable:
+        serving = _serving(found, spec.serving_variable, arranged, spec)
     default = (spec.layout or "").lower() in layouts.CONJUGATED
     if default if spec.conjugate is None else spec.conjugate:
         h, ccoi = h.conj(), ccoi and (ccoi[0].conj(), ccoi[1].conj())
+        known = None if known is None else known.conj()
+        errors = None if errors is None else errors.conj()
     if h.shape[3] > 8 and h.shape[3] > 2 * h.shape[4]:
         notes.append(
             f"Users have {h.shape[3]} antennas and stations {h.shape[4]}; "
@@ -53,7 +64,17 @@ def read_channel(source: Input, spec: Spec) -> FileChannel:
         if variable.name == "beta" and np.prod(variable.shape) in (1, arranged.counts["ue"]):
             values = variable.load().array.ravel()
             beta = (values if len(values) == 1 else values[arranged.kept["ue"]]).tolist()
-    return FileChannel(h, arranged.antennas["ue"], arranged.antennas["bs"], ccoi, beta, notes)
+    return FileChannel(
+        h,
+        arranged.antennas["ue"],
+        arranged.antennas["bs"],
+        ccoi,
+        beta,
+        notes,
+        known,
+        errors,
+        serving,
+    )
 
 
 def read_gains(source: Input, spec: Spec) -> Array:
@@ -74,13 +95,16 @@ def read_gains(source: Input, spec: Spec) -> Array:
     return np.where(np.isnan(table), 0, table)
 
 
-def read_covariances(found: list[Variable], name: str, shape: tuple[int, ...]) -> Array:
-    array = choose(found, name).load().array
-    if array.shape + (1,) * (4 - array.ndim) != shape:
-        raise InputError(
-            f"{name} has shape {list(array.shape)}, not [ue, bs, ant, ant] = {list(shape)}"
-        )
-    matrices = array.reshape(shape).astype(complex)
+def read_covariances(
+    found: list[Variable], name: str, shape: tuple[int, ...], book: bool = False
+) -> Array:
+    """As `shape`, [ue, bs, ant, ant]. The book's are of the file's columns, with axes reversed."""
+    array, stored = choose(found, name).load().array, shape[::-1] if book else shape
+    axes = "ant, ant, bs, ue" if book else "ue, bs, ant, ant"
+    if array.shape + (1,) * (4 - array.ndim) != stored:
+        raise InputError(f"{name} has shape {list(array.shape)}, not [{axes}] = {list(stored)}")
+    matrices = array.reshape(stored).astype(complex)
+    matrices = matrices.T if book else matrices
     check_finite(matrices, name)
     size = abs(matrices).max((-1, -2))
     hermitian = abs(matrices - adjoint(matrices)).max((-1, -2)) <= 1e-5 * size
@@ -88,7 +112,7 @@ def read_covariances(found: list[Variable], name: str, shape: tuple[int, ...]) -
     for user, station in np.argwhere(~sound)[:1]:
         raise InputError(
             f"{name} of user {user} and station {station} is not Hermitian and positive "
-            "semidefinite; its axes must be ue, bs, antenna, antenna"
+            f"semidefinite; its axes must be {axes}"
         )
     return matrices
 
@@ -146,14 +170,63 @@ def _ccoi(
     found: list[Variable], arranged: layouts.Arranged, spec: Spec
 ) -> tuple[Array, Array] | None:
     """The variables named, or else R and T if the file has them in the right shapes."""
-    pair = []
+    m, n = arranged.array.shape[3:]
+    if spec.t_variable and not spec.r_variable:
+        if m > 1:
+            raise InputError(f"users have {m} antennas, so t_variable needs r_variable too")
+        t = _per_link(found, spec.t_variable, arranged, spec, n)
+        r = np.einsum("klii->kl", t).real[..., None, None]
+        return r + 0j, t * ratio(arranged.antennas["bs"][:, None, None], r)
     shapes = {variable.name: variable.shape for variable in found}
-    for given, default, size in zip(
-        (spec.r_variable, spec.t_variable), "RT", arranged.array.shape[3:], strict=True
+    counts = arranged.counts["ue"], arranged.counts["bs"]
+    if not spec.t_variable and (shapes.get("R"), shapes.get("T")) != (
+        (*counts, m, m),
+        (*counts, n, n),
     ):
-        wanted = (arranged.counts["ue"], arranged.counts["bs"], size, size)
-        if given is None and shapes.get(default) != wanted:
-            return None
-        array = read_covariances(found, given or default, wanted)
-        pair.append(array[arranged.kept["ue"]][:, arranged.kept["bs"]])
-    return pair[0], pair[1]
+        return None
+    return (
+        _per_link(found, spec.r_variable or "R", arranged, spec, m),
+        _per_link(found, spec.t_variable or "T", arranged, spec, n),
+    )
+
+
+def _per_link(
+    found: list[Variable], name: str, arranged: layouts.Arranged, spec: Spec, size: int
+) -> Array:
+    """Covariances of the links that were selected."""
+    wanted = arranged.counts["ue"], arranged.counts["bs"], size, size
+    # Beside an R, the book's layout also takes the axes of all others.
+    ours = spec.r_variable or not (spec.t_variable or spec.error_variable)
+    book = _is_book(spec) and not (ours and choose(found, name).shape == wanted)
+    matrices: Array = read_covariances(found, name, wanted, book)[np.ix_(*arranged.kept.values())]
+    return matrices
+
+
+def _estimate(found: list[Variable], spec: Spec, h: Array) -> Array:
+    if spec.imag_variable:
+        raise InputError(
+            "estimate_variable needs complex arrays; join the real and imaginary parts"
+        )
+    known = _arranged(found, spec.but(variable=spec.estimate_variable)).array
+    if known.shape != h.shape:
+        raise InputError(
+            f"the estimate has [batch, ue, bs, ue_ant, bs_ant] = {list(known.shape)}, and the "
+            f"channel {list(h.shape)}; give two arrays of one shape"
+        )
+    return _without_nan(known, [])
+
+
+def _serving(found: list[Variable], name: str, arranged: layouts.Arranged, spec: Spec) -> Array:
+    matrix, wanted = (
+        choose(found, name).load().array,
+        (arranged.counts["ue"], arranged.counts["bs"]),
+    )
+    axes, stored = ("bs, ue", wanted[::-1]) if _is_book(spec) else ("ue, bs", wanted)
+    if matrix.shape != stored:
+        raise InputError(f"{name} has shape {list(matrix.shape)}, not [{axes}] = {list(stored)}")
+    kept: Array = (matrix.T if _is_book(spec) else matrix)[np.ix_(*arranged.kept.values())]
+    return kept
+
+
+def _is_book(spec: Spec) -> bool:
+    return (spec.layout or "").lower() == "cell-free-book"
