@@ -15,7 +15,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.backhaul.inbox import SilenceError
 from bsnode.backhaul.port import Port
 from bsnode.errors import RzfError
-from bsnode.exchange.hop import Arrivals, Hop, Hops
+from bsnode.exchange.hop import NOBODY, Arrivals, Hop, Hops
 from bsnode.machine import cores
 from bsnode.rounds.group import Group
 from bsnode.wire.reports import FIGURES, Report
@@ -35,6 +35,7 @@ class Record(NamedTuple):
     round: int
     figures: list[float]  # the columns of `FIGURES`
     x: Array | None
+    scaled: tuple[Array, Array] | None  # keys of streams, and their scales
 
 
 class Runner:
@@ -68,8 +69,11 @@ class Runner:
             self.records.popleft()
         group, roster, records = self.group, self.group.roster, self.records
         xs = [record.x for record in records if record.x is not None]
+        scaled = [record.scaled for record in records if record.scaled]
         if not group.method.trace and not self.busy:
-            xs = [group.x]
+            xs, scaled = [group.output.x], list(filter(None, [group.output.scaled_streams()]))
+        weights = None if self.busy else group.output.weights()
+        links = np.column_stack([roster.user_number, roster.number[roster.owner]])
         missing = sorted(self.port.inbox.missing)
         waiters, senders = roster.number[roster.near[missing]], roster.neighbour[missing]
         return Report(
@@ -79,9 +83,13 @@ class Runner:
             first=records[0].round if records else after + 1,
             figures=np.array([r.figures for r in records], float).reshape(-1, len(FIGURES)),
             x=np.array(xs, complex),
+            streams=scaled[0][0] if scaled else NOBODY,
+            scales=np.array([scales for _, scales in scaled], float),
+            links=links[:0] if weights is None else links,
+            weights=np.zeros(0) if weights is None else weights,
             # The record of the last round must be there before its outcome is.
             outcome=None if self.busy else group.outcome,
-            alpha=group.alpha,
+            alpha=group.output.alpha,
             hand_over=group.hand_over,
             star_bytes=(int(group.tree.star_bytes.sum()), int(group.tree.star_bytes.max())),
             error=str(self.error) if self.error else None,
@@ -96,7 +104,7 @@ class Runner:
     async def _work(self) -> None:
         group, cohorts = self.group, self.group.cohorts
         try:
-            if not self._opened and (group.kind.cooperative or group.method.unit_norm):
+            if not self._opened and group.sends:
                 await self.port.open()
                 self._opened = True
             heavy = cohorts.numbers > HEAVY
@@ -138,10 +146,11 @@ class Runner:
                 break
             length += hop.length if len(group.roster.near) else 0
             arrivals = await port.exchange(hop)
-        counts, x = port.meter.close_round(), group.x if group.method.trace else None
+        counts, output = port.meter.close_round(), group.output
+        x, scaled = (output.x, output.scaled_streams()) if group.method.trace else (None, None)
         compute, wait = group.compute_seconds, port.wait_seconds
         times = [compute, perf_counter() - start - compute - wait, wait, port.clock - clock]
-        self.records.append(Record(group.rounds, [*counts, length, *times], x))
+        self.records.append(Record(group.rounds, [*counts, length, *times], x, scaled))
 
 
 # A run that blows up overflows. The stopping rule reports that; NumPy need not.

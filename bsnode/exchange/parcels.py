@@ -4,54 +4,47 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import msgpack
-import numpy as np
 
-from bsnode.algorithms.requests import Parcel, Traffic
+from bsnode.algorithms.requests import Form, Parcel, Traffic
 from bsnode.errors import PeerError
-from bsnode.wire.codecs import Codec, value_codec
 from bsnode.wire.messages import Part
-from bsnode.wire.rows import ValueRows
+from bsnode.wire.packing import Packing
 
-CLASSES: tuple[Traffic, ...] = ("channel", "data")
+FORMS: dict[Traffic, Form] = {"channel": "csi", "data": "values"}
+CLASSES = tuple(FORMS)
 
 
 class Packet(NamedTuple):
-    head: list[Any]  # [station, labels, and for each class (numbers, bytes) or nil]
+    head: list[Any]  # [station, labels, and for each class nil or (reals, bytes, maybe N)]
     bodies: list[Part]
     sizes: tuple[int, ...]  # of the head, and of each body
 
 
 class Packer:
-    def __init__(self, codec: str) -> None:
-        # A parcel is sent once, so there is nothing to take a difference against.
-        self.codec = "complex64" if codec.startswith("delta") else codec
-        self._coders: dict[int, Codec] = {}
+    def __init__(self, packing: Packing) -> None:
+        self.packing = packing
         self._msgpack = msgpack.Packer()
 
     def wrap(self, parcel: Parcel) -> Packet:
         head: list[Any] = [parcel.station, parcel.labels]
         bodies: list[Part] = []
-        for traffic in CLASSES:
+        for traffic, form in FORMS.items():
             array = parcel.arrays.get(traffic)
-            row = np.zeros((1, 0)) if array is None else array.astype(complex).view(float)[None]
-            bodies.append(self._coder(row.size).encode(row).tobytes() if row.size else b"")
-            head.append(None if array is None else [row.size, len(bodies[-1])])
+            bodies.append(b"" if array is None else self.packing.encode(array, form))
+            head.append(None if array is None else [2 * array.size, len(bodies[-1])])
+            if array is not None and self.packing.step and form == "csi":
+                head[-1].append(array.shape[-1])
         return self._packet(head, bodies)
 
     def open(self, packet: Packet) -> Parcel:
         station, labels, *sizes = packet.head
         arrays = {}
-        for traffic, size, body in zip(CLASSES, sizes, packet.bodies, strict=True):
-            if size is None:
-                continue
-            count = np.array([size[0]])
-            coder = self._coder(size[0])
-            if coder.size(count)[0] != len(body) or size[0] % 2:
-                raise PeerError(f"station {station} sent a parcel of the wrong size")
-            row = coder.decode(np.frombuffer(body, np.uint8)[None], count) if body else np.zeros(0)
-            if not np.isfinite(row).all():
-                raise PeerError(f"station {station} sent numbers that are not finite")
-            arrays[traffic] = row.ravel().view(complex)
+        for (traffic, form), size, body in zip(FORMS.items(), sizes, packet.bodies, strict=True):
+            if size is not None:
+                row = max([1, *size[2:]])
+                arrays[traffic] = self.packing.decode(
+                    body, (size[0] // 2 // row, row), form, station
+                ).ravel()
         return Parcel(station, labels, arrays)
 
     def join(self, packets: list[Packet]) -> Sequence[Part]:
@@ -80,8 +73,3 @@ class Packer:
 
     def _packet(self, head: list[Any], bodies: list[Part]) -> Packet:
         return Packet(head, bodies, (len(self._msgpack.pack(head)), *map(len, bodies)))
-
-    def _coder(self, width: int) -> Codec:
-        if width not in self._coders:
-            self._coders[width] = value_codec(self.codec, ValueRows(1, 1, width // 2))
-        return self._coders[width]

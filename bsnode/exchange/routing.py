@@ -29,6 +29,8 @@ class Router(ABC):
     def __init__(self, roster: Roster, method: Method) -> None:
         self.roster = roster
         self.codec = method.codec
+        # Where values hold many blocks of symbols side by side: how many share a codec's scale.
+        self.symbols_per_block: int | None = None
         self.lost: Array | float = 0.0  # the squared error that the codec put into the last share
         self._transfers: list[Transfer] = []
         self._activity = np.zeros(len(roster.owner))  # mean square of the last change in each sum
@@ -48,6 +50,7 @@ class Router(ABC):
         layouts = Layouts(
             None if values is None else ValueRows(values.shape[0], *values.shape[2:]),
             None if covariances is None else MatrixRows(*covariances.shape[:3:2]),
+            self.symbols_per_block,
         )
         own, blown = Rows(None, None), None
         if layouts.values and values is not None:

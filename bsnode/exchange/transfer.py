@@ -39,6 +39,7 @@ class Rows:
 class Layouts(NamedTuple):
     values: ValueRows | None
     covariances: MatrixRows | None
+    symbols_per_block: int | None
 
 
 class Transfer:
@@ -81,7 +82,7 @@ class Transfer:
             sent.append(part)
         if layouts.values:
             assert rows.values is not None
-            sent.insert(0, self._send_values(share, layouts.values, codec, rows.values, activity))
+            sent.insert(0, self._send_values(share, layouts, codec, rows.values, activity))
         sizes, columns = zip(*sent, strict=True)
         leaving: dict[int, Sequence[Part]] = {}
         for pairs, *parts in zip(wiring.leaving[1].values(), *columns, strict=True):
@@ -108,13 +109,15 @@ class Transfer:
         return values, covariances
 
     def _send_values(
-        self, share: Share, layout: ValueRows, codec: str, rows: Array, activity: Array
+        self, share: Share, layouts: Layouts, codec: str, rows: Array, activity: Array
     ) -> Sent:
+        layout = layouts.values
+        assert layout
         if share.coding.g is not None and self._mismatch is not None:
             rows = rows - layout.flatten(self._mismatch @ share.coding.g[:, self._links])
         key = layout, codec, share.others
         if self._values is None or self._values.key != key:
-            coder = value_codec(codec, layout)
+            coder = value_codec(codec, layout.in_blocks(layouts.symbols_per_block))
             lengths = layout.lengths(self.wiring.roster.user_antennas)
             ends = self.wiring, coder, lengths, coder.differential
             self._values = Ends(key, Sender(*ends), Receiver(*ends))

@@ -17,6 +17,7 @@ from bsnode.exchange.hop import Arrivals, Hop, Hops, wait_for
 from bsnode.exchange.parcels import CLASSES, Packer, Packet
 from bsnode.exchange.roster import Roster
 from bsnode.wire import messages
+from bsnode.wire.packing import Packing
 
 
 class Edges(NamedTuple):
@@ -27,9 +28,9 @@ class Edges(NamedTuple):
 
 
 class Tree:
-    def __init__(self, roster: Roster, codec: str) -> None:
+    def __init__(self, roster: Roster, packing: Packing) -> None:
         self.roster = roster
-        self.packer = Packer(codec)
+        self.packer = Packer(packing)
         # Bytes of each station's own parcels, had they gone straight to the root and back.
         self.star_bytes = np.zeros(len(roster.number), int)
         self._below: dict[int, list[int]] = {}  # the pair to a child: the stations that way

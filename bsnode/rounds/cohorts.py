@@ -14,12 +14,14 @@ import numpy as np
 from bsnode import algorithms
 from bsnode.algorithms.base import Steps
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.requests import Gather, Reduce, Request, Scatter, Share, Sums
+from bsnode.algorithms.precoder import Precoder
+from bsnode.algorithms.requests import Gather, Reduce, Request, Scatter, Send, Share, Sums
 from bsnode.algorithms.site import PerStation
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
 from bsnode.rounds.sites import build_site, changes, form_cohorts, own_arrays
 from bsnode.wire.control import Deployment, Inputs
+from bsnode.wire.packing import Packing
 
 Map = Callable[..., Iterable[Any]]
 
@@ -28,12 +30,18 @@ class Cohorts:
     def __init__(self, roster: Roster, run: Deployment) -> None:
         self.roster = roster
         self.run = run
-        self.kind = kind = algorithms.find(run.method.algorithm)
+        self.kind = kind = algorithms.under_power_rule(run.method)
         if kind.needs_statistics(run.method) and (run.inputs.r is None or run.inputs.t is None):
             raise InputError(f"{run.method.algorithm} needs the statistics r and t")
+        if kind.hears and (run.hearing is None or run.inputs.heard is None):
+            raise InputError(f"{run.method.algorithm} needs the channels that its stations hear")
+        if run.method.power == "fractional" and run.inputs.gains is None:
+            raise InputError("fractional power needs the gains")
+        step = run.method.floor_step * run.noise_unit / run.channel_unit
+        self.packing = Packing(run.method.codec, step)
         self.cohorts = form_cohorts(roster, run.inputs, kind.vectorized)
         self.algorithms = [
-            kind(build_site(roster, cohort, run, kind.vectorized), run.method)
+            kind(build_site(roster, cohort, run, self.packing, kind.vectorized), run.method)
             for cohort in self.cohorts
         ]
         self.map: Map = map  # may be replaced by one that uses several cores
@@ -48,7 +56,7 @@ class Cohorts:
 
     def renew(self, inputs: Inputs, warm: bool) -> None:
         for algorithm, cohort in zip(self.algorithms, self.cohorts, strict=True):
-            arrays = own_arrays(self.roster, cohort, self.run, inputs)
+            arrays = own_arrays(self.roster, cohort, self.run, inputs, self.kind.vectorized)
             algorithm.renew(dataclasses.replace(algorithm.site, **arrays), changes(inputs), warm)
 
     def x(self) -> Array:
@@ -56,6 +64,21 @@ class Cohorts:
         xs = [a.x.swapaxes(0, 1) if self.kind.vectorized else a.x for a in self.algorithms]
         xs = [x.reshape(len(x), -1, x.shape[-1]) for x in xs]
         return xs[0] if len(xs) == 1 else np.concatenate(xs, 1)
+
+    def weights(self) -> Array | None:
+        """[B, E, M, N] once a `Precoder` has them."""
+        own = [a.weights for a in self.algorithms if isinstance(a, Precoder)]
+        if not own or own[0] is None:
+            return None
+        shape = len(own[0]), len(self.roster.owner), self._m, self.roster.antennas.max()
+        weights = np.zeros(shape, complex)
+        for (_, links, m, n), part in zip(self.cohorts, own, strict=True):
+            weights[:, links, :m, :n] = part
+        return weights
+
+    def scaled_streams(self) -> tuple[Array, Array]:
+        keys, scales = zip(*(a.scaled_streams() for a in self.algorithms), strict=True)
+        return np.concatenate(keys), np.concatenate(scales, 1)
 
     def per_station(self, figures: Callable[[algorithms.Algorithm], list[PerStation]]) -> Array:
         """[L, figures]."""
@@ -87,6 +110,11 @@ class Cohorts:
                 values = join([request.values for request in requests])
                 total = yield Reduce(values, first.combine, first.traffic)
                 answers = [total.copy() for _ in requests]
+            elif isinstance(first, Send):
+                messages = [message for request in requests for message in request.messages]
+                awaited = {k: shapes for r in requests for k, shapes in r.awaited.items()}
+                arrived = yield Send(first.parts, messages, awaited)
+                answers = [{ends: arrived[ends] for ends in r.awaited} for r in requests]
             else:
                 parcels = yield type(first)([p for request in requests for p in request.parcels])
                 answers = [self._parcels(first, parcels, c.stations) for c in self.cohorts]

@@ -1,19 +1,25 @@
 """A group of stations as a pure state machine: a round yields hops, and takes what they brought."""
 
+from collections.abc import Generator
 from functools import cached_property
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array, ratio
-from bsnode.algorithms.requests import Gather, Reduce, Share, Sums
+from bsnode.algorithms.base import Algorithm
+from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.norms import SETTLING_ROUNDS
+from bsnode.algorithms.requests import Gather, Reduce, Request, Send, Share, Sums
+from bsnode.algorithms.site import PerStation
 from bsnode.exchange.hop import Hops
 from bsnode.exchange.roster import Roster
 from bsnode.exchange.routing import ROUTERS, Router
+from bsnode.exchange.sending import send
 from bsnode.exchange.tree import Tree
 from bsnode.rounds.cohorts import Cohorts
 from bsnode.rounds.monitor import Monitor
+from bsnode.rounds.output import Output
 from bsnode.rounds.stopping import Judge, Verdict
 from bsnode.wire.control import Deployment, Inputs
 from bsnode.wire.reports import Outcome
@@ -26,7 +32,7 @@ class Group:
         self.method = run.method
         self.cohorts = Cohorts(roster, run)
         self.kind = self.cohorts.kind
-        self.tree = Tree(roster, run.method.codec)
+        self.tree = Tree(roster, self.cohorts.packing)
         self.compute_seconds = 0.0
         if self.kind.iterative:
             self.router.forget_values()  # its indices are made now, and not in a timed round
@@ -52,35 +58,40 @@ class Group:
     def _begin_block(self) -> None:
         cohorts, zero_forcing = self.cohorts, self.run.zero_forcing
         if zero_forcing:
-            self._hand_over(warm=False)
+            self.change_method(warm=False)
         self.judge = Judge(self.method.tol, cohorts.algorithms[0].can_hand_over, zero_forcing)
         self.rounds = 0
         self.outcome: Outcome | None = None
         self.hand_over: tuple[int, str] | None = None
-        self.alpha: float | None = None
-        self._scale: Array | float = self.run.symbol_unit / self.run.channel_unit
+        self.output = Output(cohorts)
         if self.kind.iterative:
             self._monitor = Monitor(self.roster, self.judge)
-            self._symbol_energy = cohorts.per_station(lambda a: [a.site.user_energy(a.site.s)])
+            self._symbol_energy = cohorts.per_station(_symbol_energy)
         self._late: Array | None = None  # in lossy mode, the pairs that were late in this round
         self._worst: Array | float = 0.0  # for each pair, the largest residual since it was on time
 
     @property
-    def x(self) -> Array:
-        """[B, antennas, S] in the user's units, before alpha."""
-        return self.cohorts.x() * self._scale
+    def sends(self) -> bool:
+        """Whether the stations need their neighbours at all."""
+        silent = "fractional" if self.output.sparse else "common"
+        return self.kind.cooperative or self.method.unit_norm or self.output.rule != silent
 
     def round(self) -> Hops[None]:
         self.rounds += 1
-        steps = self.cohorts.round()
+        yield from self._serve(self.cohorts.round(), notes_due=self.kind.iterative)
+        outcome = self._judge() if self.kind.iterative else "solved"
+        if outcome and outcome != "diverged":
+            yield from self._serve(self.output.agree(), notes_due=False)
+        self.outcome = outcome
+
+    def _serve(self, steps: Generator[Request, Any, None], notes_due: bool) -> Hops[None]:
         answer: Any = None
-        notes_due = self.kind.iterative
         while True:
             start = perf_counter()
             try:
                 request = steps.send(answer)
             except StopIteration:
-                break
+                return
             finally:
                 self.compute_seconds += perf_counter() - start
             if isinstance(request, Share):
@@ -91,14 +102,12 @@ class Group:
                     answer = yield from self.router.share(request)
             elif isinstance(request, Reduce):
                 answer = yield from self.tree.reduce(request)
+            elif isinstance(request, Send):
+                answer = yield from send(self.roster, self.cohorts.packing, request)
             elif isinstance(request, Gather):
                 answer = yield from self.tree.gather(request.parcels)
             else:
                 answer = yield from self.tree.scatter(request.parcels)
-        outcome = self._judge() if self.kind.iterative else "solved"
-        if outcome and outcome != "diverged":
-            yield from self._agree_on_power()
-        self.outcome = outcome
 
     def _share_with_notes(self, share: Share) -> Hops[Sums]:
         """Figures ride up the tree on a share's first hop, and verdicts down on its last."""
@@ -123,6 +132,8 @@ class Group:
         if not len(self.roster.owner):
             return "converged"  # a station with no user has nothing to find
         figures = self.cohorts.per_station(lambda a: [a.primal, a.dual, a.site.energy(a.x), 0])
+        if self.output.rule == "stream" and self.rounds <= SETTLING_ROUNDS + 1:
+            self._symbol_energy = self.cohorts.per_station(_symbol_energy)
         figures[:, 3:] = self._symbol_energy
         primal = figures[:, 0]
         primal += self.router.lost
@@ -133,29 +144,17 @@ class Group:
         verdict = self._monitor.finish(self.rounds, figures)
         if verdict in (Verdict.STALLED, Verdict.UNSTABLE):
             stalled = verdict == Verdict.STALLED
-            self._hand_over(warm=stalled)
+            self.change_method(warm=stalled)
             self.hand_over = self.rounds, "stalled" if stalled else "diverged"
         elif verdict:
             return "converged" if verdict == Verdict.CONVERGED else "diverged"
         return "round_limit" if self.rounds >= self.method.rounds else None
 
-    def _hand_over(self, warm: bool) -> None:
+    def change_method(self, warm: bool) -> None:
         for algorithm in self.cohorts.algorithms:
             algorithm.hand_over(warm=warm)
 
-    def _agree_on_power(self) -> Hops[None]:
-        """The largest alpha at which no station exceeds its limit, averaged over the block."""
-        x = np.nan_to_num(self.x)
-        starts = np.cumsum(self.roster.antennas) - self.roster.antennas
-        if self.method.unit_norm:
-            squares = np.add.reduceat(abs(x) ** 2, starts, 1).swapaxes(0, 1)
-            squares = yield from self.tree.reduce(Reduce(squares[:, :, None]))
-            self._scale = ratio(np.array(self._scale), np.sqrt(squares))
-            x = self.x
-        # A precoder's columns all transmit at once; symbols take turns.
-        uses = x.shape[0] * (1 if self.method.precoder else x.shape[2])
-        energies = np.add.reduceat(np.vecdot(x, x).real.sum(0), starts)
-        loads = np.fmin(energies / uses / self.roster.power, 1e300)
-        if self.kind.cooperative:
-            loads = yield from self.tree.reduce(Reduce(loads[:, None], np.maximum))
-        self.alpha = float(loads.max() ** -0.5) if loads.any() else None
+
+def _symbol_energy(algorithm: Algorithm) -> list[PerStation]:
+    site, scale = algorithm.site, algorithm.scale
+    return [site.user_energy(site.s if scale is None else site.s * scale)]

@@ -10,7 +10,9 @@ from bsnode.algorithms.requests import Traffic
 from bsnode.algorithms.site import Site, Sites
 from bsnode.errors import InputError
 from bsnode.exchange.roster import Roster
+from bsnode.rounds.hearing import heard_arrays, neighbourhood
 from bsnode.wire.control import Deployment, Inputs
+from bsnode.wire.packing import Packing
 
 LARGEST_STATE = 1 << 29  # complex numbers in any one array that a group builds
 # Numbers in a cohort's channel and symbols. Much larger, and its arrays fall out of the cache.
@@ -28,7 +30,7 @@ class Cohort(NamedTuple):
 
 def changes(inputs: Inputs) -> frozenset[Traffic]:
     given: dict[Traffic, bool] = {
-        "statistics": inputs.r is not None or inputs.t is not None,
+        "statistics": any(a is not None for a in (inputs.r, inputs.t, inputs.gains, inputs.errors)),
         "channel": inputs.h is not None,
         "data": inputs.s is not None,
     }
@@ -50,7 +52,13 @@ def check_inputs(run: Deployment, inputs: Inputs) -> None:
         "s": (batch, users, m, symbols),
         "r": (links, m, m),
         "t": (links, n, n),
+        "gains": (links,),
+        "strengths": (links,),
     }
+    if run.hearing:
+        heard = run.hearing.user_antennas[np.isin(run.hearing.station, run.stations.number)]
+        shapes["heard"] = batch, len(heard), int(heard.max(initial=1)), n
+        shapes["errors"] = len(heard), n, n
     for name, shape in shapes.items():
         if (array := getattr(inputs, name)) is not None and array.shape != shape:
             raise InputError(f"{name} has shape {list(array.shape)}, not {list(shape)}")
@@ -78,13 +86,17 @@ def form_cohorts(roster: Roster, inputs: Inputs, vectorized: bool) -> list[Cohor
     ]
 
 
-def own_arrays(roster: Roster, cohort: Cohort, run: Deployment, inputs: Inputs) -> dict[str, Any]:
+def own_arrays(
+    roster: Roster, cohort: Cohort, run: Deployment, inputs: Inputs, several: bool
+) -> dict[str, Any]:
     """Dividing H_k and s_k by sqrt(beta_k) makes every beta 1, and leaves x as it is."""
-    _, own, m, n = cohort
+    stations, own, m, n = cohort
     links, users, beta = roster.input_link[own], roster.input_user[own], roster.beta[own]
     scale = np.where(beta > 0, np.sqrt(beta), run.channel_unit)[:, None, None]
     real = (np.arange(m) < roster.user_antennas[own, None])[..., None]
-    factor = real * run.channel_unit / (scale * run.symbol_unit)
+    factor = real / run.symbol_unit
+    if run.method.power in (None, "common"):
+        factor = real * run.channel_unit / (scale * run.symbol_unit)
 
     def fresh(array: Array) -> Array:
         return np.ascontiguousarray(array, complex)
@@ -98,19 +110,33 @@ def own_arrays(roster: Roster, cohort: Cohort, run: Deployment, inputs: Inputs) 
         arrays["r"] = fresh(inputs.r[links, :m, :m]) / scale**2
     if inputs.t is not None:
         arrays["t"] = fresh(inputs.t[links, :n, :n])
+    if inputs.gains is not None:
+        arrays["gains"] = abs(inputs.gains[links]) / run.channel_unit**2
+    if inputs.strengths is not None:
+        arrays["strengths"] = abs(inputs.strengths[links]) / scale.ravel() ** 2
+    if run.hearing:
+        heard = heard_arrays(run, inputs, roster.number[stations], n)
+        arrays |= {name: array if several else array[0] for name, array in heard.items()}
     return arrays
 
 
-def build_site(roster: Roster, cohort: Cohort, run: Deployment, vectorized: bool) -> Site:
+def build_site(
+    roster: Roster, cohort: Cohort, run: Deployment, packing: Packing, vectorized: bool
+) -> Site:
     stations, own, m, _ = cohort
     real = np.arange(m) < roster.user_antennas[own, None]
-    fields: dict[str, Any] = own_arrays(roster, cohort, run, run.inputs) | {
+    fields: dict[str, Any] = own_arrays(roster, cohort, run, run.inputs, vectorized) | {
         "station": int(roster.number[stations.start]),
         "users": roster.user_number[own].copy(),
         "antennas": roster.user_antennas[own].copy(),
         "degree": roster.degree[own].copy(),
         "anchored": roster.anchored[own].copy(),
         "ridge": np.where(real, roster.beta[own, None] > 0, 1.0),
+        "limit": roster.power[roster.owner[own]],
+        "limits": run.limits,
+        "around": run.hearing
+        and neighbourhood(run, roster.number[stations], roster.user_number[own]),
+        "rounded": packing.rounded,
     }
     if not vectorized:
         return Site(**fields)

@@ -82,17 +82,33 @@ class Clusters(Columns):
     station: Numbers
 
 
+class Hearing(Columns):
+    """All links of the hosted stations and their neighbours, by station and then by user."""
+
+    station: Numbers
+    user: Numbers
+    station_antennas: Antennas
+    user_antennas: Antennas
+    beta: Annotated[AnyArray, _within("f", 0, 1e300)]
+    serves: Annotated[AnyArray, _within("i", 0, 1)]
+
+
 class Inputs(Strict):
     """The hosted stations' own arrays, in the user's units. Those left out stay as they were.
 
     E runs over the links of `Clusters` whose station is hosted, and K over `Users`. M and N are the
-    most antennas of one of these users and stations.
+    most antennas of one of these users and stations. V runs over the links of `Hearing` whose
+    station is hosted.
     """
 
     h: Finite | None = None  # [B, E, M, N]
     s: Finite | None = None  # [B, K, M, S]
     r: Finite | None = None  # [E, M, M]
     t: Finite | None = None  # [E, N, N]
+    gains: Finite | None = None  # [E] the mean power of an entry of the true channel
+    strengths: Finite | None = None  # [E] the expected squared norm of a row of h
+    heard: Finite | None = None  # [B, V, the most antennas of a user heard, N]
+    errors: Finite | None = None  # [V, N, N] E[e^H e] for the error e of the estimate
 
 
 class Impairments(Columns):
@@ -119,11 +135,14 @@ class Deployment(Strict):
     # Network-wide scales that bring the numbers near 1, so that no codec depends on units.
     channel_unit: float = Field(gt=0)
     symbol_unit: float = Field(gt=0)
+    noise_unit: float = Field(1.0, gt=0)  # the channel at which a station's power equals the noise
     zero_forcing: bool = False  # some user, maybe elsewhere, has beta = 0
     stations: Stations
     children: Children
     users: Users
     clusters: Clusters
+    hearing: Hearing | None = None  # for a scheme that hears
+    limits: Annotated[AnyArray, _within("f", 1e-300, 1e300)] | None = None  # for `central`
     inputs: Inputs
     addresses: dict[int, str]  # of neighbours at other daemons
     emulation: Emulation = Emulation()
@@ -160,6 +179,11 @@ class Deployment(Strict):
             raise ValueError("a station lies deeper than its tree is high")
         if not np.isin(self.children.parent, stations.number).all():
             raise ValueError("an edge of the tree leads down from a station that is not hosted")
+        if hearing := self.hearing:
+            served = (hearing.user << 31 | hearing.station)[hearing.serves > 0]
+            ordered = (np.diff(hearing.station << 31 | hearing.user) > 0).all()
+            if not (ordered and np.isin(links, served).all()):
+                raise ValueError("hearing must be sorted, and hold every link of the clusters")
         return self
 
 

@@ -26,6 +26,12 @@ class Report(BaseModel):
     first: int = Field(description="the round of the first row of `figures`")
     figures: AnyArray = Field(description=f"[rounds, columns]: {', '.join(FIGURES)}")
     x: AnyArray = Field(description="[rounds, batch, antennas, symbols]; without a trace, the last")
+    streams: AnyArray = Field(description="[n]: user times 4096 plus antenna, for `scales`")
+    scales: AnyArray = Field(
+        description="[rounds, batch, n]: each x is for the symbols times these"
+    )
+    links: AnyArray = Field(description="[links, 2]: user and station, for `weights`")
+    weights: AnyArray = Field(description="[batch, links, M, N], where columns keep to clusters")
     outcome: Outcome | None
     alpha: float | None
     hand_over: tuple[int, str] | None = Field(description="its round and its cause")

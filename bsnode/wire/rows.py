@@ -22,6 +22,12 @@ class ValueRows(NamedTuple):
     def lengths(self, antennas: Array | int) -> Array:
         return np.asarray(antennas * (2 * self.batch * self.symbols))
 
+    def in_blocks(self, symbols: int | None) -> "ValueRows":
+        """The same rows, with each block of that many symbols as a batch entry of its own."""
+        if not symbols or self.symbols % symbols:
+            return self
+        return ValueRows(self.batch * self.symbols // symbols, self.antennas, symbols)
+
     def flatten(self, values: Array) -> Array:
         rows = np.ascontiguousarray(values.transpose(1, 2, 0, 3), complex)
         return rows.reshape(len(rows), self.antennas * self.batch * self.symbols).view(float)

@@ -4,7 +4,9 @@ import numpy as np
 
 from bsnode import algorithms
 from bsnode.algorithms.base import Traffic
+from bsnode.algorithms.central import Central
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.precoder import Precoder
 from bsnode.errors import InputError
 from bsnode.options import Method
 from bsnode.wire import control
@@ -22,6 +24,16 @@ LEAST_LEASE_SECONDS = 15.0
 def check_options(spec: Spec, scenario: Scenario) -> None:
     """Refuse what the algorithm would ignore, or cannot do."""
     wanted = {name: name for name in ALGORITHM_OPTIONS if spec.changed(name)}
+    if spec.codec == "floor" and algorithms.find(spec.algorithm).cooperative:
+        wanted["floor"] = "the codec floor, which is for CSI"
+        if scenario.noise is None:
+            raise InputError(
+                "the codec floor rounds CSI at the noise; give powers, or a beta above 0"
+            )
+    if spec.bound == "hardening" and len(scenario.h) < 2:
+        raise InputError("the hardening bound needs a mean over many draws; try --batch 100")
+    if spec.unit_norm and issubclass(algorithms.find(spec.algorithm), Precoder):
+        raise InputError(f"{spec.algorithm} does not work with unit_norm; use --power stream")
     if not scenario.beta.all():
         wanted["zero_beta"] = "beta = 0"
     for name, words in wanted.items():
@@ -30,9 +42,19 @@ def check_options(spec: Spec, scenario: Scenario) -> None:
             raise InputError(
                 f"{spec.algorithm} does not work with {words}; use {' or '.join(able)}"
             )
-    if spec.precoder:
+    if settled(spec).precoder:
         network = scenario.network
         check_size("the precoder", len(scenario.h), network.station_starts[-1], network.streams)
+
+
+def settled(spec: Spec) -> Spec:
+    """With its power rule named, and in precoder mode if that rule needs whole columns."""
+    spec = spec.model_copy(
+        update={"power": spec.power or algorithms.find(spec.algorithm).default_power}
+    )
+    has_columns = issubclass(algorithms.under_power_rule(spec), (Precoder, Central))
+    needed = spec.power == "fractional" and not has_columns
+    return spec.model_copy(update={"precoder": True}) if needed else spec
 
 
 def transmitted(scenario: Scenario, precoder: bool) -> Array:
@@ -58,11 +80,15 @@ class Plan:
 
     def __init__(self, spec: Spec, scenario: Scenario, earlier: "Plan | None" = None) -> None:
         """The emulated backhaul is carried over from an `earlier` plan."""
-        self.spec = spec
-        self.kind = algorithms.find(spec.algorithm)
+        self.spec = spec = settled(spec)
+        self.rule = spec.power or "common"
+        self.kind = algorithms.under_power_rule(spec)
+        self.sparse = issubclass(self.kind, Precoder)  # its columns keep to the clusters
+        self.aims_at_rzf = algorithms.find(spec.algorithm).cooperative and not self.sparse
+        self.precoder = spec.precoder and not self.sparse  # the stations precode the identity
         anchored = spec.routing == "anchor" and self.kind.iterative
         self.topology = scenario.derived(find_topology, anchored)
-        fields = spec.model_dump(include=set(Method.model_fields))
+        fields = spec.model_dump(include=set(Method.model_fields)) | {"precoder": self.precoder}
         if "rho" in self.kind.accepts and spec.rho is None:
             fields["rho"] = default_rho(scenario)
         self.method = Method(**fields)
@@ -76,7 +102,9 @@ class Plan:
         if not len(squares):
             squares = link_strengths(scenario.known)[scenario.serving]
         self.channel_unit = float(np.sqrt(np.median(squares))) or 1.0
-        self.symbol_unit = 1.0 if spec.precoder else float(abs(scenario.s).mean()) or 1.0
+        self.symbol_unit = 1.0 if self.precoder else float(abs(scenario.s).mean()) or 1.0
+        noise = 1.0 if scenario.noise is None else np.median(scenario.noise)
+        self.noise_unit = float(np.sqrt(noise / np.median(scenario.power)))
         self.lease = max(LEAST_LEASE_SECONDS, 3 * spec.timeout)
 
     def reshape(self, options: BackhaulOptions) -> None:
@@ -104,9 +132,20 @@ class Plan:
         if "channel" in changed:
             arrays["h"] = scenario.known[:, links, :m, :n]
         if "data" in changed:
-            arrays["s"] = network.by_user(transmitted(scenario, self.spec.precoder), users)
+            arrays["s"] = network.by_user(transmitted(scenario, self.precoder), users)
         if "statistics" in changed and scenario.r is not None and scenario.t is not None:
             arrays["r"], arrays["t"] = scenario.r[links, :m, :m], scenario.t[links, :n, :n]
+        if "statistics" in changed and self.rule == "fractional":
+            arrays["gains"] = scenario.gains[links]
+            if scenario.strengths is not None:
+                arrays["strengths"] = scenario.strengths[links]
+        if self.kind.hears:
+            heard = _heard(scenario, stations)
+            if "channel" in changed:
+                m = network.user_antennas[network.ue[heard]].max(initial=1)
+                arrays["heard"] = scenario.known[:, heard, :m, :n]
+            if "statistics" in changed and scenario.errors is not None:
+                arrays["errors"] = scenario.errors[heard, :n, :n]
         return Inputs(**arrays)
 
     def deployment(
@@ -117,11 +156,13 @@ class Plan:
         users = _hosted(scenario, stations)[1]
         clusters = scenario.serving & np.isin(network.ue, users)
         children = np.flatnonzero(np.isin(trees.parent, numbers) & (trees.depth > 0))
+        solves = not trees.depth[numbers].all()
         return Deployment(
             version=control.CONTROL_VERSION,
             method=self.method,
             channel_unit=self.channel_unit,
             symbol_unit=self.symbol_unit,
+            noise_unit=self.noise_unit,
             zero_forcing=self.zero_forcing,
             stations=control.Stations(
                 number=numbers,
@@ -137,6 +178,10 @@ class Plan:
                 anchor=self.topology.anchors[users],
             ),
             clusters=control.Clusters(user=network.ue[clusters], station=network.bs[clusters]),
+            hearing=_hearing(scenario, np.union1d(network.bs[clusters], numbers))
+            if self.kind.hears
+            else None,
+            limits=scenario.power if issubclass(self.kind, Central) and solves else None,
             inputs=self.inputs(scenario, stations, EVERYTHING),
             addresses={
                 n: addresses[n] for n in np.setdiff1d(network.bs[clusters], numbers).tolist()
@@ -150,3 +195,22 @@ def _hosted(scenario: Scenario, stations: list[int]) -> tuple[Array, Array]:
     """These stations' links that cooperate, and the users of those."""
     links = np.flatnonzero(scenario.serving & np.isin(scenario.network.bs, stations))
     return links, np.unique(scenario.network.ue[links])
+
+
+def _heard(scenario: Scenario, stations: Array | list[int]) -> Array:
+    """All links of these stations, station by station."""
+    links = np.flatnonzero(np.isin(scenario.network.bs, stations))
+    return links[np.argsort(scenario.network.bs[links], kind="stable")]
+
+
+def _hearing(scenario: Scenario, stations: Array) -> control.Hearing:
+    network, links = scenario.network, _heard(scenario, stations)
+    ue, bs = network.ue[links], network.bs[links]
+    return control.Hearing(
+        station=bs,
+        user=ue,
+        station_antennas=network.station_antennas[bs],
+        user_antennas=network.user_antennas[ue],
+        beta=scenario.beta[ue],
+        serves=scenario.serving[links].astype(int),
+    )

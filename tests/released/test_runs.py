@@ -27,6 +27,19 @@ def test_a_run_is_as_released(run, monkeypatch, name):
         monkeypatch.setitem(ALGORITHMS, key, kind)
     result = run(source, **options)
     found, wanted = record.figures(result), dict(FIGURES[name])
+    if options.get("algorithm") == "central":
+        # It no longer agrees on an alpha that its root knows, which took half of the hops or more.
+        assert 0 < 2 * np.sum(found["rounds"], 0)[0] <= np.sum(wanted["rounds"], 0)[0]
+        if "precoder" not in options:
+            assert found["by_class"]["channel"] == wanted["by_class"]["channel"]
+        assert found["status"] == wanted["status"]
+        kept = "error", "alpha"
+        with np.load(RELEASE / "x.npz") as xs:
+            assert "codec" in options or distance(result.x, xs[name]) < 1e-10
+        assert [found[k] for k in kept] == pytest.approx(
+            [wanted[k] for k in kept], rel=1e-6, abs=1e-10
+        )
+        return
     if "codec" in options:
         assert (found["status"], len(found["rounds"])) == (wanted["status"], len(wanted["rounds"]))
         assert np.sum(found["rounds"], 0) == pytest.approx(np.sum(wanted["rounds"], 0), rel=0.02)

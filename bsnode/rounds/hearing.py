@@ -1,0 +1,69 @@
+"""What a deployment says of the users that stations hear, as algorithms see it."""
+
+from typing import Any
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.neighbourhood import Neighbourhood, stream_keys, user_and_antenna
+from bsnode.wire.control import Deployment, Inputs
+
+
+def neighbourhood(run: Deployment, stations: Array, users: Array) -> Neighbourhood:
+    """Around these stations, which serve these users."""
+    hearing, clusters = run.hearing, run.clusters
+    assert hearing
+    users = np.unique(users)
+    spans = (np.searchsorted(clusters.user, users, side).tolist() for side in ("left", "right"))
+    members = [tuple(clusters.station[a:b].tolist()) for a, b in zip(*spans, strict=True)]
+    anchors = run.users.anchor[np.searchsorted(run.users.number, users)]
+    around = Neighbourhood(
+        {},
+        {},
+        {},
+        *(dict(zip(users.tolist(), column, strict=True)) for column in (members, anchors.tolist())),
+    )
+    near = sorted(set(stations.tolist()).union(*members))
+    rows, counts = _rows(hearing.station, np.array(near))
+    antennas = hearing.user_antennas[rows]
+    keys, serves = (
+        stream_keys(hearing.user[rows], antennas),
+        np.repeat(hearing.serves[rows] > 0, antennas),
+    )
+    firsts = np.cumsum(counts) - counts
+    bounds = np.concatenate([[0], np.cumsum(antennas)])[[*firsts, len(rows)]].tolist()
+    for station, first, a, b in zip(near, firsts.tolist(), bounds, bounds[1:], strict=False):
+        around.antennas[station] = int(hearing.station_antennas[rows[first]]) if b > a else 1
+        around.heard[station], around.served[station] = keys[a:b], keys[a:b][serves[a:b]]
+    return around
+
+
+def heard_arrays(run: Deployment, inputs: Inputs, stations: Array, n: int) -> dict[str, Any]:
+    """`heard` and `errors` of `Sites`, from those that the inputs have."""
+    hearing = run.hearing
+    assert hearing
+    hosted = _rows(hearing.station, run.stations.number)[0]
+    rows, counts = _rows(hearing.station, stations)
+    antennas = hearing.user_antennas[rows]
+    row, antenna = user_and_antenna(stream_keys(rows, antennas))
+    owner = np.repeat(np.repeat(np.arange(len(stations)), counts), antennas)
+    place = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    link, beta, most = np.searchsorted(hosted, row), hearing.beta[row], place.max(initial=0) + 1
+    arrays = {}
+    if inputs.heard is not None:
+        arrays["heard"] = heard = np.zeros((len(stations), len(inputs.heard), most, n), complex)
+        heard[owner, :, place] = (
+            inputs.heard[:, link, antenna, :n] / np.sqrt(beta)[:, None]
+        ).swapaxes(0, 1)
+    if inputs.errors is not None:
+        arrays["errors"] = errors = np.zeros((len(stations), most, n, n), complex)
+        share = beta * hearing.user_antennas[row]  # of a link's sum, for each of its streams
+        errors[owner, place] = inputs.errors[link, :n, :n] / share[:, None, None]
+    return arrays
+
+
+def _rows(column: Array, wanted: Array) -> tuple[Array, Array]:
+    """Where a sorted column has each of the wanted values, and how often."""
+    starts = np.searchsorted(column, wanted)
+    counts = np.searchsorted(column, wanted, "right") - starts
+    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum()), counts
