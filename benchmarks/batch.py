@@ -36,7 +36,10 @@ def plain_bp(h: Array, s: Array) -> tuple[Array, float]:
 
 def batch() -> None:
     network = {"preset": "cellular", "rings": 1, "sectors": 3, "strongest": None}
-    spec = parse_spec(network | {"batch": 273, "symbols": 14, "algorithm": "bp", "rounds": ROUNDS})
+    spec = parse_spec(
+        network
+        | {"batch": 273, "symbols": 14, "algorithm": "bp", "rounds": ROUNDS, "rates": "none"}
+    )
     scenario = Timeline(spec, {}).first
     unit = np.sqrt(scenario.beta[0])
     h = scenario.h.reshape(273, 42, 21, 2, 8).transpose(0, 2, 1, 3, 4).copy() / unit

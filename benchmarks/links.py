@@ -73,7 +73,7 @@ def _our_round(series: Series, spec: Spec) -> float:
 def links() -> None:
     with Testbed("inprocess") as testbed:
         for name, options in CASES.items():
-            spec = parse_spec(options | {"algorithm": "bp", "tol": 0})
+            spec = parse_spec(options | {"algorithm": "bp", "tol": 0, "rates": "none"})
             series, scenario = Series(testbed, {}), Timeline(spec, {}).first
             ours, theirs = (
                 series.run(spec.but(rounds=8)).x.ravel(),

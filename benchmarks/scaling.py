@@ -24,7 +24,13 @@ def _one_size(rings: int) -> dict[str, float]:
         testbed.run("cellular", rings=1, rounds=2)
         before, start = me.memory_info().rss, time.perf_counter()
         result = testbed.run(
-            "cellular", rings=rings, algorithm="bp", routing="anchor", rounds=20, tol=0
+            "cellular",
+            rings=rings,
+            algorithm="bp",
+            routing="anchor",
+            rounds=20,
+            tol=0,
+            rates="none",
         )
         seconds = time.perf_counter() - start
     memory = (max(sizes) - before) / 1e3

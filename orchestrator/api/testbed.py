@@ -7,12 +7,11 @@ from collections.abc import Callable, Coroutine, Mapping
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from bsnode import algorithms as registry
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
+from orchestrator.api.comparing import compared
 from orchestrator.api.remote import Remote
 from orchestrator.fleet.supply import InProcess, Local, Supply
-from orchestrator.planning.plan import ALGORITHM_OPTIONS
 from orchestrator.results.result import Result
 from orchestrator.results.store import Store
 from orchestrator.results.totals import Row
@@ -80,11 +79,8 @@ class Testbed:
     ) -> dict[str, Result]:
         """As `orchestrator.compare`. An option such as `damping` goes to those that take it."""
         spec, arrays = resolve(source, options)
-        kinds = {name: registry.find(name) for name in algorithms or registry.ALGORITHMS}
-        if not algorithms and spec.beta and not all(spec.beta):
-            kinds = {name: kind for name, kind in kinds.items() if "zero_beta" in kind.accepts}
         series = Series(self, arrays)
-        return {name: series.run(fitted(spec, name)) for name in kinds}
+        return {name: series.run(own) for name, own in compared(spec, algorithms).items()}
 
     def repeat(self, earlier: Result) -> Result:
         """Run a result's scenario again, if its files are as they were."""
@@ -120,10 +116,10 @@ class Testbed:
 class Series:
     """Runs one after the other. While the scenario stays the same, it is drawn and solved once."""
 
-    def __init__(self, testbed: Testbed, arrays: dict[str, Input], list_pairs: bool = True) -> None:
+    def __init__(self, testbed: Testbed, arrays: dict[str, Input], full: bool = True) -> None:
         self.testbed = testbed
         self.arrays = arrays
-        self.list_pairs = list_pairs
+        self.full = full
         self._drop: Drop | None = None
 
     def run(self, spec: Spec) -> Result:
@@ -158,7 +154,7 @@ class Series:
         if not self._drop or self._drop.key != spec.scenario_key():
             self._drop = None  # never two in memory
             self._drop = Drop(spec, find_inputs(spec, store.uploads if store else None, arrays))
-        return Run(spec, self._drop, store, self.list_pairs)
+        return Run(spec, self._drop, store, self.full)
 
 
 def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input]]:
@@ -176,9 +172,3 @@ def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input
         arrays["channel"] = source
     fields = source_options(str(source) if named else None, options | dict.fromkeys(arrays))
     return parse_spec(fields | dict.fromkeys(arrays, IN_MEMORY)), arrays
-
-
-def fitted(spec: Spec, algorithm: str) -> Spec:
-    """The spec for one algorithm of several, without the options that only others take."""
-    unused = set(ALGORITHM_OPTIONS) - registry.find(algorithm).accepts
-    return spec.but(algorithm=algorithm, **{n: Spec.model_fields[n].default for n in unused})

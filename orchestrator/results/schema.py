@@ -51,6 +51,8 @@ class Round(Totals, Times):
     block: int
     error: float | None
     throughput: float | None
+    sum_rate: NotRequired[float | None]  # with rates = rounds, once the block has ended
+    p5_rate: NotRequired[float | None]
 
 
 class Near(Totals):
@@ -67,6 +69,11 @@ class Rate(TypedDict):
     sinr_db: list[float | None]
     station_power: list[float]
     power_limit: list[float]
+    p5: NotRequired[float]
+    power: NotRequired[str]  # the rule
+    bound: NotRequired[str]
+    prelog: NotRequired[float]
+    estimate: NotRequired[str | None]  # why it is not exact
 
 
 class Deadline(TypedDict):
@@ -174,6 +181,14 @@ class ScenarioFacts(TypedDict):
     station_xy: list[list[float]] | None
     user_xy: list[list[float]] | None
     serving: list[list[int]]
+    pilots: NotRequired[list[int] | None]  # of each stream
+
+
+class Scheme(TypedDict):
+    """What kind of algorithm ran, and so which figures say something about it."""
+
+    iterative: bool
+    aims_at_rzf: bool
 
 
 class Reference(TypedDict):
@@ -213,6 +228,7 @@ class ResultData(Heading, Scores):
     version: str
     status: Status
     alpha: float | None
+    scheme: NotRequired[Scheme]
     reference: Reference
     events: list[Event]
     warnings: list[str]
@@ -239,3 +255,6 @@ class Brief(Heading):
     codec: str
     rounds: int
     message_bytes: int
+    outcome: NotRequired[str]  # the status in words
+    sum_rate: NotRequired[float | None]
+    seed: NotRequired[int]

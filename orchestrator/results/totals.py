@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from bsnode.wire.reports import CLASSES, COUNTS, FAULTS
-from orchestrator.results.schema import Brief, ResultData, Totals
+from orchestrator.results.schema import Brief, ResultData, Scheme, Totals
 
 Row = dict[str, Any]  # a line of a table, whose columns depend on the table
 
@@ -34,6 +34,20 @@ def source_name(spec: Mapping[str, Any]) -> str:
     return source.rpartition("/")[2]
 
 
+def scheme_of(data: Mapping[str, Any]) -> Scheme:
+    """Results of release 0.1.0 do not say."""
+    name = data["spec"]["algorithm"]
+    found: Scheme = data.get("scheme") or Scheme(
+        iterative=name not in ("central", "local", "mr"), aims_at_rzf=name not in ("local", "mr")
+    )
+    return found
+
+
+def outcome(status: str, iterative: bool) -> str:
+    """For people. A scheme of one round has nothing to converge to, and no limit to reach."""
+    return "done" if status in ("converged", "round_limit") and not iterative else status
+
+
 def brief(data: ResultData) -> Brief:
     spec = data["spec"]
     return Brief(
@@ -50,4 +64,7 @@ def brief(data: ResultData) -> Brief:
         codec=spec["codec"],
         rounds=len(data["rounds"]),
         message_bytes=data["backhaul"]["message_bytes"],
+        outcome=outcome(data["status"], scheme_of(data)["iterative"]),
+        sum_rate=data["rate"]["sum"] if data["rate"] else None,
+        seed=spec["seed"],
     )

@@ -34,10 +34,8 @@ log = logging.getLogger(__name__)
 
 
 class Run(RunState):
-    def __init__(
-        self, spec: Spec, drop: Drop, store: Store | None, list_pairs: bool = True
-    ) -> None:
-        super().__init__(spec, drop, list_pairs)
+    def __init__(self, spec: Spec, drop: Drop, store: Store | None, full: bool = True) -> None:
+        super().__init__(spec, drop, full)
         self.store = store
         self.deployed = False
         self.on_rounds: Callable[[Round], None] = lambda row: None
@@ -84,6 +82,8 @@ class Run(RunState):
             if not self.deployed:
                 raise StateError("this run has left its daemons; repeat it, or create another")
             scenario = await asyncio.to_thread(change, self.block.scenario)
+            if scenario.errors is not self.block.scenario.errors and self.block.plan.kind.hears:
+                changed |= {"statistics"}
             block = await asyncio.to_thread(Block, self.block.plan, scenario, self.block.number + 1)
             self.events.append(
                 {"round": len(self.rounds), "event": "inputs replaced", "classes": sorted(changed)}
@@ -207,7 +207,9 @@ class Run(RunState):
 
     async def _close_block(self, status: Status) -> None:
         if not self.block.summary:
-            self.blocks.append(await asyncio.to_thread(self.block.close, status, self.stations))
+            self.blocks.append(
+                await asyncio.to_thread(self.block.close, status, self.stations, self.full)
+            )
 
     async def _go_on_without(self, lost: StationsLost) -> None:
         """Start the block again on the network that remains."""
@@ -245,7 +247,7 @@ class Run(RunState):
             await self._release()
         self.status, self.message = status, message
         try:
-            await self._record(self.rounds[-1:])
+            await self._record(self.rounds if self.spec.rates == "rounds" else self.rounds[-1:])
         except RzfError as error:
             self.timeline.warnings.append(f"The run was not stored: {error}")
         log.info("run ended", extra={"run": self.id, "status": status})

@@ -4,7 +4,7 @@ import secrets
 from datetime import UTC, datetime
 
 from orchestrator.fleet.fleet import Fleet
-from orchestrator.planning.plan import Plan, check_options
+from orchestrator.planning.plan import Plan, check_options, settled
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
@@ -16,11 +16,14 @@ from orchestrator.spec import Spec
 class RunState:
     fleet: Fleet
 
-    def __init__(self, spec: Spec, drop: Drop, list_pairs: bool = True) -> None:
-        """Finds the exact solution, so call it off the event loop."""
+    def __init__(self, spec: Spec, drop: Drop, full: bool = True) -> None:
+        """Finds the exact solution, so call it off the event loop.
+
+        Unless `full`, the result lacks what no study reads: each pair's counts, and advice.
+        """
         self.id = secrets.token_hex(5)
         self.created = datetime.now(UTC).isoformat(timespec="milliseconds")
-        self.spec = spec
+        self.spec, self.full = settled(spec), full
         self.timeline = drop.timeline.for_run(spec)
         self.checksums = drop.checksums
         scenario = self.timeline.first
@@ -33,7 +36,7 @@ class RunState:
         self.events: list[Event] = []
         self.dead: list[int] = []
         self.round_log = RoundLog(len(self.stations))
-        self.pair_log = PairLog(len(self.stations), list_pairs)
+        self.pair_log = PairLog(len(self.stations), full)
         self.star: Star | None = None
 
     @property

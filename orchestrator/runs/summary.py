@@ -3,16 +3,21 @@
 import numpy as np
 
 from bsnode import __version__
-from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator.results.result import FORMAT_VERSION, Result
 from orchestrator.results.schema import Brief, ResultData
-from orchestrator.results.totals import source_name
+from orchestrator.results.totals import outcome, source_name
 from orchestrator.runs.state import RunState
+from orchestrator.scenario.matrix import ChannelMatrix
+from orchestrator.scenario.network import Scenario
+
+SMALL_PRECODER = 1 << 22  # numbers up to which a result has G beside W, unasked
 
 
 def brief_of(run: RunState) -> Brief:
     """It costs the same however long the run."""
     spec, last = run.spec, run.rounds[-1:]
+    rate = run.block.summary["rate"] if run.block.summary else None
     return Brief(
         id=run.id,
         name=spec.name,
@@ -27,6 +32,9 @@ def brief_of(run: RunState) -> Brief:
         codec=spec.codec,
         rounds=len(run.rounds),
         message_bytes=run.round_log.totals["message_bytes"],
+        outcome=outcome(run.status, run.block.plan.kind.iterative),
+        sum_rate=rate["sum"] if rate else None,
+        seed=spec.seed,
     )
 
 
@@ -46,6 +54,7 @@ def summarize(run: RunState) -> Result:
         "error": brief["error"],
         "throughput": brief["throughput"],
         "alpha": block.alpha,
+        "scheme": {"iterative": block.plan.kind.iterative, "aims_at_rzf": block.plan.aims_at_rzf},
         "reference": {
             "throughput": block.scorer.throughput,
             "rate": summary["reference_rate"] if summary else None,
@@ -57,7 +66,7 @@ def summarize(run: RunState) -> Result:
         "hand_overs": block.hand_overs,
         "events": run.events,
         "warnings": run.timeline.warnings,
-        "notes": run.timeline.notes + _method_notes(run),
+        "notes": run.timeline.notes + _method_notes(run) + block.advice,
         "spec": spec.model_dump(mode="json"),
         "inputs": run.checksums,
         "scenario": {
@@ -72,6 +81,7 @@ def summarize(run: RunState) -> Result:
             "station_xy": _listed(network.station_xy),
             "user_xy": _listed(network.user_xy),
             "serving": block.plan.topology.members,
+            "pilots": None if scenario.pilots is None else scenario.pilots.tolist(),
         },
         "rounds": list(run.rounds),
         "blocks": list(run.blocks),
@@ -100,9 +110,25 @@ def summarize(run: RunState) -> Result:
         "beta": np.array(beta[0]) if (beta == beta[0]).all() else beta,
         "alpha": np.array(block.alpha or np.nan),
     }
-    if spec.precoder:
+    if block.scale is not None:
+        arrays["stream_scale"] = block.scale
+    if block.plan.precoder:
         arrays |= {"G": block.x, "x": block.x @ scenario.s}
+    if block.weights is not None:
+        arrays |= _weights(scenario, block.weights, spec.precoder)
     return Result(data, arrays)
+
+
+def _weights(scenario: Scenario, weights: Array, dense: bool) -> dict[str, Array]:
+    network, serving = scenario.network, scenario.serving
+    arrays = {
+        "W": adjoint(weights[:, serving]),
+        "W_user": network.ue[serving],
+        "W_station": network.bs[serving],
+    }
+    if dense or len(weights) * network.station_starts[-1] * network.streams <= SMALL_PRECODER:
+        arrays["G"] = adjoint(ChannelMatrix(network, weights, serving).to_dense())
+    return arrays
 
 
 def _method_notes(run: RunState) -> list[str]:
@@ -115,9 +141,22 @@ def _method_notes(run: RunState) -> list[str]:
         notes or (spec.algorithm == "pcg" and spec.codec != "complex64")
     ):
         notes.append(f"pcg does not bear the rounding of {spec.codec}: it sent complex128.")
-    if spec.algorithm == "central" and spec.codec.startswith("delta"):
-        notes.append("central sends each number once, so it sent complex64, not differences.")
-    if spec.precoder:
+    plan, summary = run.block.plan, run.block.summary
+    if "floor" in plan.kind.accepts and spec.codec.startswith("delta"):
+        notes.append(
+            f"{spec.algorithm} sends each number once, so it sent complex64, not differences."
+        )
+    if summary and summary["rate"] and (why := summary["rate"]["estimate"]):
+        notes.append(f"The rate of {spec.algorithm} is an estimate: {why}.")
+    if spec.algorithm == "mr" and plan.rule == "fractional" and spec.t_variable:
+        notes.append(
+            "mr meets the power limits in expectation under the file's T, not on its draws."
+        )
+    if plan.precoder and plan.rule == "fractional" and plan.kind.iterative:
+        notes.append(
+            "Fractional power needs each column at each station, so this is precoder mode."
+        )
+    if plan.precoder:
         streams = run.block.scenario.network.streams
         notes.append(f"This precoder costs about as much backhaul as {streams} precoded symbols.")
     return notes

@@ -1,111 +1,158 @@
-"""The rate that users would get: after alpha, on the whole true channel, each antenna a stream.
+"""The rate that users get: on the whole true channel, with each antenna decoded alone.
 
-A precoder gives SINRs directly. Precoded symbols are taken as G s + e, where G is the precoder that
-the algorithm aims at. A receiver with the MMSE weight for G then has a mean squared error, e
-included, and -log2 of it is its rate. With e = 0 that is log2(1 + SINR).
+What is scored is the map from symbols to x that a round applies, at the mean power that the limits
+allow. So no rate hangs on the symbols that were drawn.
 """
 
-from collections.abc import Callable
+import math
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.exchange.roster import rosters
-from bsnode.rounds.cohorts import Cohorts
-from bsnode.wire.control import Inputs
+from bsnode.algorithms.power import alpha_for
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import Rate
-from orchestrator.scenario.matrix import true_matrix
+from orchestrator.scenario.matrix import ChannelMatrix, known_rzf, true_matrix
 from orchestrator.scenario.network import Scenario
+from orchestrator.scoring import exact, response
+from orchestrator.scoring.response import Response, in_parts, probes, to_probes
+from orchestrator.scoring.shadow import Course, shadow
 
-EXACT_UP_TO = 512  # streams; above, random probes stand in for the columns of G
-PROBES = 128
-PROBED_AT_ONCE = 1 << 22  # numbers
-
-
-def station_powers(scenario: Scenario, x: Array, precoder: bool) -> Array:
-    """[L] before alpha, averaged over the block."""
-    per_antenna = (abs(x) ** 2).sum((0, 2)) / (len(x) * (1 if precoder else x.shape[2]))
-    return np.add.reduceat(per_antenna, scenario.network.station_starts[:-1])
-
-
-def largest_alpha(scenario: Scenario, x: Array, precoder: bool) -> float | None:
-    load = (station_powers(scenario, x, precoder) / scenario.power).max()
-    return float(load**-0.5) if 0 < load < np.inf else None
+# A run has arrived at exact RZF if what its x still misses costs less than this share of the rate.
+ARRIVED = 2e-4
+MOST_SHADOWED = (
+    1 << 26
+)  # numbers in a round of a shadow; beyond, a part of the batch stands for all
+FINE_CODECS = ("complex128", "complex64", "floor")
 
 
 class Rates:
-    def __init__(self, scenario: Scenario, aim: Callable[[Array], Array], precoder: bool) -> None:
-        """`aim` maps symbols to the x that the algorithm aims at."""
-        self.scenario = scenario
-        self.precoder = precoder
+    def __init__(self, plan: Plan, scenario: Scenario) -> None:
+        self.plan, self.scenario = plan, scenario
         self.channel = scenario.derived(true_matrix)
-        if not precoder:
-            self.aimed = aim(scenario.s)
-            self.gains = self._probe(aim)
+        large = scenario.network.streams > response.EXACT_UP_TO
+        self._probed = [f"{response.PROBES} random probes stand in for the columns"] * large
 
-    def of(self, x: Array, alpha: float | None) -> Rate | None:
-        scenario, network = self.scenario, self.scenario.network
-        if alpha is None or scenario.noise is None:
+    def of_weights(self, weights: Array, rule: str) -> Rate | None:
+        scenario = self.scenario
+        found = response.of_weights(
+            self.channel, ChannelMatrix(scenario.network, weights, scenario.serving)
+        )
+        return self._rate(found, rule, [], None if rule == "common" else 1.0)
+
+    def of_precoder(self, g: Array, agreed: bool) -> Rate | None:
+        """Unless the stations have `agreed` on its columns' powers, the rule is applied here."""
+        rule = "stream" if self.plan.spec.unit_norm else self.plan.rule
+        if not agreed and rule != "common":
+            g = (
+                g
+                * exact.rule_scale(self.scenario, rule, exact.block_squares(self.scenario, g))[
+                    :, None
+                ]
+            )
+        return self._rate(response.of_precoder(self.channel, g), self.plan.rule, [])
+
+    def of_exact_rzf(self, rule: str) -> Rate | None:
+        scale = None if rule == "common" else self.scenario.derived(exact.exact_scale, rule)
+        if rule != "common" and scale is None:
             return None
-        noise = np.repeat(scenario.noise, network.user_antennas) / alpha**2
-        if self.precoder:
-            through = abs(self.channel.times(x)) ** 2
-            signal = np.einsum("bii->bi", through)
-            sinr = signal / (np.maximum(through.sum(2) - signal, 0) + noise)
-        else:
-            signal, interference = self.gains
-            total = signal + interference + noise
-            stray = (abs(self.channel.times(x - self.aimed)) ** 2).mean(2)
-            squared_error = (interference + noise + stray * signal / total) / total
-            sinr = np.maximum(1 / squared_error - 1, 0)
-        per_user = np.add.reduceat(np.log2(1 + sinr).mean(0), network.user_starts[:-1])
-        mean_sinr = np.add.reduceat(sinr.mean(0), network.user_starts[:-1]) / network.user_antennas
+        return self._rate(self._exact(scale), rule, self._probed)
+
+    def of_symbols(self, x: Array, scale: Array | None, anyway: bool) -> Rate | None:
+        """As exact RZF, if x has arrived there. `anyway`, what it misses counts as noise."""
+        scenario, rule = self.scenario, self.plan.rule
+        s = scenario.s if scale is None else scenario.s * scale[..., None]
+        miss = self.channel.times(x - scenario.derived(known_rzf)[1](s))
+        stray = (abs(miss) ** 2).mean(2) / ((abs(scenario.s) ** 2).mean() or 1)
+        aim = self._exact(scale)
+        clean = self._rate(aim, rule, self._probed)
+        why = [*self._probed, "what x still misses was taken as noise, from the run's own symbols"]
+        noisy = self._rate(aim._replace(received=aim.received + stray), rule, why)
+        # A small miss along the wanted signal changes the rate in proportion, not as its square.
+        along = stray.sum() <= (10 * ARRIVED) ** 2 * aim.received.sum()
+        if clean and noisy and along and noisy["sum"] >= (1 - ARRIVED) * clean["sum"]:
+            return clean
+        return noisy if anyway else None
+
+    def of_rounds(
+        self, wanted: set[int], stations: list[int], courses: dict[int, Course]
+    ) -> dict[int, Rate | None]:
+        """In symbol mode, from a shadow of the run."""
+        plan, scenario, why = self.plan, self.scenario, list(self._probed)
+        if plan.method.codec not in FINE_CODECS:
+            why.append("the codec's rounding is not linear, so each receiver's gain was fitted")
+        elif not plan.kind.linear or (plan.zero_forcing and plan.kind.iterative):
+            why.append(_FITTED.format(plan.spec.algorithm))
+        if (
+            plan.method.lossy_ms
+            and plan.impairments
+            and np.isfinite(plan.impairments.rate_mbps).any()
+        ):
+            why.append("which messages come late was found from their mean size")
+        fitted_from = min((c.hand_over[0] for c in courses.values() if c.hand_over), default=np.inf)
+        block = scenario.s.shape[2] if plan.method.codec.startswith("delta") else 1
+        block = block if block < response.PROBES else 1
+        symbols = probes(
+            scenario.network.streams, response.PROBES if why or fitted_from < np.inf else 1, block
+        )
+        each = int(scenario.serving.sum()) * scenario.h.shape[2]
+        batch, channel = len(scenario.h), self.channel
+        if (count := max(16, MOST_SHADOWED // (each * symbols.shape[1]))) < batch:
+            why.append(f"{count} of the {batch} batch entries were scored")
+            scenario = scenario.entries(np.linspace(0, batch - 1, count).astype(int))
+            channel = true_matrix(scenario)
+        totals: dict[int, Response] = {}
+        for part in in_parts(symbols, len(scenario.h) * each, block):
+            for number, x in zip(
+                range(1, max(wanted) + 1),
+                shadow(plan, scenario, stations, courses, part),
+                strict=False,
+            ):
+                if number in wanted:
+                    totals[number] = to_probes(channel, x, part, symbols.shape[1]).plus(
+                        totals.get(number)
+                    )
         return {
-            "sum": float(per_user.sum()),
-            "per_user": per_user.tolist(),
-            "sinr_db": [float(10 * np.log10(value)) if value else None for value in mean_sinr],
-            "station_power": (alpha**2 * station_powers(scenario, x, self.precoder)).tolist(),
-            "power_limit": scenario.power.tolist(),
+            number: self._rate(
+                found, plan.rule, why + [_FITTED.format("pcg")] * (number > fitted_from)
+            )
+            for number, found in totals.items()
         }
 
-    def _probe(self, aim: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """[B, M] each: the power of a stream's own symbol at its antenna, and the others'."""
-        batch, streams, _ = self.scenario.s.shape
-        exact = streams <= EXACT_UP_TO
-        if exact:
-            probes = np.eye(streams, dtype=complex) * np.sqrt(streams)
-        else:
-            probes = 1j ** np.random.default_rng(0).integers(4, size=(streams, PROBES))
-        count = probes.shape[1]
-        gain, power = np.zeros((batch, streams), complex), np.zeros((batch, streams))
-        step = max(1, PROBED_AT_ONCE // (batch * max(self.channel.shape[1:])))
-        for start in range(0, count, step):
-            part = probes[:, start : start + step]
-            y = self.channel.times(aim(np.broadcast_to(part, (batch, *part.shape))))
-            gain += (y * part.conj()).sum(2) / count
-            power += (abs(y) ** 2).sum(2) / count
-        signal = abs(gain) ** 2
-        others = np.maximum(power - signal, 0) * (1 if exact else count / (count - 1))
-        symbol_energy = (abs(self.scenario.s) ** 2).mean()
-        return signal * symbol_energy, others * symbol_energy
+    def _exact(self, scale: Array | None) -> Response:
+        if scale is None:
+            return self.scenario.derived(_plain_rzf)
+        return exact.exact_responses(self.scenario, scale, [self.channel])[0]
+
+    def _rate(
+        self, found: Response, rule: str, why: list[str], alpha: float | None = None
+    ) -> Rate | None:
+        """`why` has the reasons for which it is an estimate."""
+        scenario, network, bound = self.scenario, self.scenario.network, self.plan.spec.bound
+        alpha = alpha or alpha_for(rule, (found.sent / scenario.power).max())
+        if scenario.noise is None or not np.isfinite(found.received).all():
+            return None
+        alpha = alpha or 1.0  # nothing is sent
+        sinr = found.sinr(np.repeat(scenario.noise, network.user_antennas) / alpha**2, bound)
+        starts = network.user_starts[:-1]
+        per_user = scenario.prelog * np.add.reduceat(np.log2(1 + sinr).mean(0), starts)
+        mean_sinr = np.add.reduceat(sinr.mean(0), starts) / network.user_antennas
+        return {
+            "sum": float(per_user.sum()),
+            "p5": float(np.percentile(per_user, 5)),
+            "per_user": per_user.tolist(),
+            "sinr_db": [10 * math.log10(value) if value else None for value in mean_sinr.tolist()],
+            "station_power": (alpha**2 * found.sent).tolist(),
+            "power_limit": scenario.power.tolist(),
+            "power": rule,
+            "bound": bound,
+            "prelog": scenario.prelog,
+            "estimate": "; ".join(why) or None,
+        }
 
 
-def uncooperative_aim(
-    plan: Plan, scenario: Scenario, stations: list[int]
-) -> Callable[[Array], Array]:
-    """The linear map of an algorithm that sends nothing, from running it on each station's part."""
-    network = scenario.network
-    run = plan.deployment(scenario, stations, {})
-    groups = [(network.rows_of(r.number), Cohorts(r, run)) for r in rosters(run) if len(r.owner)]
+_FITTED = "each receiver's gain was fitted, as {} need not be linear in the symbols"
 
-    def aim(s: Array) -> Array:
-        x = np.zeros((len(s), network.station_starts[-1], s.shape[2]), complex)
-        inputs = Inputs(s=network.by_user(s, run.users.number))
-        for rows, cohorts in groups:
-            cohorts.renew(inputs, warm=False)
-            list(cohorts.round())
-            x[:, rows] = cohorts.x()
-        return x * (run.symbol_unit / run.channel_unit)
 
-    return aim
+def _plain_rzf(scenario: Scenario) -> Response:
+    return exact.exact_responses(scenario, None, [scenario.derived(true_matrix)])[0]

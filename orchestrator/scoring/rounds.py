@@ -83,7 +83,7 @@ class RoundLog:
                 "error": None,
                 "throughput": None,
                 "hops": hops,
-                **sent,
+                **sent,  # type: ignore[typeddict-item]  # mypy asks for the optional keys here
                 "seconds": seconds,
                 "modelled_seconds": modelled,
                 "compute_seconds": compute,

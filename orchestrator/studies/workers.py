@@ -28,7 +28,7 @@ def run_all(
     if on != "inprocess":
         # Daemons use all cores already, and runs side by side would spoil each other's times.
         with Testbed(on, credentials=credentials) as testbed:
-            series = Series(testbed, {}, list_pairs=False)
+            series = Series(testbed, {}, full=False)
             for number in chain(*_tasks(specs, len(specs))):
                 yield number, _attempt(series, specs[number])
         return
@@ -75,7 +75,7 @@ def _set_up() -> None:
 @cache
 def _series() -> Series:
     """A worker's own. Its testbed ends with the process."""
-    return Series(Testbed("inprocess"), {}, list_pairs=False)
+    return Series(Testbed("inprocess"), {}, full=False)
 
 
 def _work(specs: list[str]) -> str:

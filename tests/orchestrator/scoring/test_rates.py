@@ -3,9 +3,11 @@ import pytest
 
 from bsnode.wire.reports import PairReport
 from orchestrator.planning.topology import find_topology, place
-from orchestrator.scoring import rates
+from orchestrator.scoring import rates, response
 from orchestrator.scoring.latency import latencies
+from tests import families
 from tests.dense import flat, matrix_of, rzf, small_channel, timeline
+from tests.reference_files import SHARED, needs_shared
 
 
 def user_rates(h, g, alpha, noise, antennas):
@@ -22,23 +24,92 @@ def test_rates_count_the_links_outside_a_cluster(run, options):
     g = rzf(known, np.eye(76), scenario.beta[0])
     if "algorithm" in options:
         g = known.conj().T / scenario.beta[0]
-    wanted = user_rates(matrix_of(scenario, False), g, result.alpha, 10**-12.4, 2)
+    alpha = (abs(g) ** 2).reshape(19, -1).sum(1).max() ** -0.5
+    wanted = user_rates(matrix_of(scenario, False), g, alpha, 10**-12.4, 2)
+    assert result.rate["p5"] == pytest.approx(np.percentile(wanted, 5), rel=1e-6)
     assert result.rate["per_user"] == pytest.approx(wanted, rel=1e-6)
-    assert wanted.sum() < 0.95 * user_rates(known, g, result.alpha, 10**-12.4, 2).sum()
+    assert wanted.sum() < 0.95 * user_rates(known, g, alpha, 10**-12.4, 2).sum()
 
 
 def test_probes_come_close_to_the_exact_rate(run, monkeypatch):
     exact = run("cellular", algorithm="central").rate["sum"]
-    monkeypatch.setattr(rates, "EXACT_UP_TO", 0)
-    assert 0 < abs(run("cellular", algorithm="central").rate["sum"] / exact - 1) < 0.01
+    monkeypatch.setattr(response, "EXACT_UP_TO", 0)
+    probed = run("cellular", algorithm="central").rate
+    assert 0 < abs(probed["sum"] / exact - 1) < 0.01
+    assert "probes" in probed["estimate"]
 
 
-def test_the_rate_of_an_unfinished_run_is_close_to_its_precoders(run):
-    options = {"algorithm": "bp", "rounds": 5, "tol": 0}
-    from_symbols = run("paper-small", **options, symbols=200).rate["sum"]
-    assert from_symbols == pytest.approx(
-        run("paper-small", **options, precoder=True).rate["sum"], rel=0.06
+@pytest.mark.parametrize("algorithm", ["bp", "amp", "ccoi", "admm"])
+def test_every_rounds_rate_is_that_of_its_precoder(run, algorithm):
+    options = {"algorithm": algorithm, "rounds": 6, "tol": 0, "rings": 1, "rates": "rounds"}
+    symbols, matrix = (run("cellular", **options, precoder=flag) for flag in (False, True))
+    found, wanted = ([row["sum_rate"] for row in r.rounds] for r in (symbols, matrix))
+    assert found == pytest.approx(wanted, rel=1e-6)
+    assert len(set(found)) == 6
+    assert symbols.rate["estimate"] is None
+    assert run("cellular", **options | {"rounds": 3, "rates": "last"}).rate["sum"] == pytest.approx(
+        found[2]
     )
+
+
+@needs_shared
+def test_the_rate_does_not_hang_on_the_symbols(run):
+    file = SHARED / "inputs/rate_spread.npy"
+    sums = [run(file, layout="ue,bs", beta=0.04, seed=seed).rate["sum"] for seed in range(4)]
+    assert sums == pytest.approx([5.36] * 4, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"algorithm": "pcg", "rounds": 6},
+        {"algorithm": "bp", "rounds": 5, "codec": "delta3", "routing": "anchor"},
+        {"algorithm": "auto", "rounds": 12},
+    ],
+    ids=str,
+)
+def test_a_fitted_rate_is_that_of_many_real_runs(run, options):
+    """Each batch entry is a run with one symbol of its own."""
+    h = (
+        families.hotspot(0)[0]
+        if options["algorithm"] == "auto"
+        else small_channel(shape=(12, 2, 12, 4))[0]
+    )
+    options = options | {"beta": 0.1, "tol": 0}
+    one = run(h, layout=families.LAYOUT, **options)
+    many = run(np.array([h] * 600), layout=f"batch,{families.LAYOUT}", **options, rates="none")
+    x, s = many.x[..., 0].T, many.s[..., 0].T
+    y = flat(h) @ x / np.sqrt((abs(x) ** 2).reshape(12, 4, -1).sum(1).mean(1).max())
+    signal = abs((y * s.conj()).mean(1)) ** 2
+    sinr = signal / ((abs(y) ** 2).mean(1) - signal + 0.1 * 12 / 24)
+    assert one.rate["sum"] == pytest.approx(np.log2(1 + sinr).sum(), rel=0.03)
+    assert "fitted" in one.rate["estimate"]
+
+
+def test_a_lossy_rounds_map_is_the_one_that_was_applied(run):
+    options = {
+        "algorithm": "bp",
+        "rounds": 6,
+        "tol": 0,
+        "delay_ms": 1,
+        "real_time": False,
+        "lossy_ms": 2,
+    }
+    lossy, matrix, clean = (
+        run("line", **options, **more).rate["sum"]
+        for more in ({"loss": 0.3}, {"loss": 0.3, "precoder": True}, {})
+    )
+    assert lossy == pytest.approx(matrix, rel=1e-6)
+    assert lossy != pytest.approx(clean, rel=0.01)
+
+
+def test_a_part_of_a_huge_batch_stands_for_all(run, monkeypatch):
+    options = {"algorithm": "bp", "rounds": 3, "tol": 0, "stations": 4, "users": 3, "batch": 40}
+    whole = run("paper-small", **options).rate
+    monkeypatch.setattr(rates, "MOST_SHADOWED", 1)
+    part = run("paper-small", **options).rate
+    assert part["sum"] == pytest.approx(whole["sum"], rel=0.1)
+    assert (whole["estimate"], part["estimate"]) == (None, "16 of the 40 batch entries were scored")
 
 
 @pytest.mark.parametrize("stronger", ["channel", "power"])
@@ -52,7 +123,8 @@ def test_every_power_limit_holds_and_one_is_met(run, stronger):
     result = run(h, **options, tx_power_dbm=dbm, noise_dbm=10, symbols=6)
     powers = (abs(result.alpha * result.x[0]) ** 2).reshape(5, 3, 6).sum(1).mean(1)
     assert (powers / 10 ** (dbm / 10 - 3)).max() == pytest.approx(1, abs=1e-12)
-    assert result.rate["station_power"] == pytest.approx(powers)
+    mean = (abs(rzf(flat(h), np.eye(8), 0.1)) ** 2).reshape(5, -1).sum(1)
+    assert result.rate["station_power"] == pytest.approx(mean / (mean / 10 ** (dbm / 10 - 3)).max())
 
 
 def test_a_files_throughput_takes_its_noise_from_beta(run):

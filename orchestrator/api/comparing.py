@@ -1,0 +1,36 @@
+"""Which runs a comparison makes."""
+
+from bsnode import algorithms
+from orchestrator.planning.plan import ALGORITHM_OPTIONS
+from orchestrator.spec import Spec
+
+# A name with a power rule, so that one algorithm can stand in a comparison twice.
+RULED = {"auto-stream": ("auto", "stream"), "central-stream": ("central", "stream")}
+RIVALS = [*RULED, "cluster", "l-mmse"]  # after the rows under `common`
+ON_REQUEST = ("p-mmse", "p-rzf", "lp-mmse")
+
+
+def compared(spec: Spec, names: list[str] | None) -> dict[str, Spec]:
+    """Without `names`, all that can run with these options."""
+    if not names:
+        names = [name for name in algorithms.ALGORITHMS if name not in (*RIVALS, *ON_REQUEST)]
+        if not spec.unit_norm:
+            names += [name for name in RIVALS if not (spec.power and name in RULED)]
+        if spec.beta and not all(spec.beta):
+            plain = {name: RULED.get(name, (name,))[0] for name in names}
+            names = [name for name in names if "zero_beta" in algorithms.find(plain[name]).accepts]
+    return {
+        name: fitted(spec.but(power=RULED[name][1]), RULED[name][0])
+        if name in RULED
+        else fitted(spec, name)
+        for name in names
+    }
+
+
+def fitted(spec: Spec, algorithm: str) -> Spec:
+    """The spec for one algorithm of several, without the options that only others take."""
+    accepts = algorithms.find(algorithm).accepts
+    unused = set(ALGORITHM_OPTIONS) - accepts
+    if spec.codec == "floor" and "floor" not in accepts:
+        unused |= {"codec", "floor_step"}
+    return spec.but(algorithm=algorithm, **{n: Spec.model_fields[n].default for n in unused})

@@ -1,0 +1,67 @@
+"""Exact RZF under each power rule: the reference, and the map of a run that has arrived there."""
+
+import numpy as np
+
+from bsnode.algorithms import power
+from bsnode.algorithms.linalg import Array
+from orchestrator.scenario.matrix import ChannelMatrix, known_rzf
+from orchestrator.scenario.network import Scenario, real_antennas
+from orchestrator.scoring import response
+from orchestrator.scoring.response import Response, in_parts, probes, to_probes
+
+
+def exact_responses(
+    scenario: Scenario, scale: Array | None, channels: list[ChannelMatrix]
+) -> list[Response]:
+    """Of RZF for the symbols times `scale` [B, M]."""
+    matrix, solve = scenario.derived(known_rzf)
+    batch, streams, antennas = matrix.shape
+    symbols, totals = probes(streams), dict[int, Response]()
+    for part in in_parts(symbols, batch * max(streams, antennas)):
+        x = solve(
+            np.broadcast_to(
+                part if scale is None else scale[..., None] * part, (batch, *part.shape)
+            )
+        )
+        for i, channel in enumerate(channels):
+            totals[i] = to_probes(channel, x, part, symbols.shape[1]).plus(totals.get(i))
+    return list(totals.values())
+
+
+def exact_scale(scenario: Scenario, rule: str) -> Array | None:
+    """[B or 1, M] under `stream` or `fractional`. None where the network is too large to tell."""
+    matrix, solve = scenario.derived(known_rzf)
+    batch, streams, antennas = matrix.shape
+    if streams <= response.EXACT_UP_TO:
+        parts = in_parts(np.eye(streams, dtype=complex), batch * max(streams, antennas))
+        columns = (solve(np.broadcast_to(part, (batch, *part.shape))) for part in parts)
+        return rule_scale(
+            scenario, rule, np.concatenate([block_squares(scenario, g) for g in columns], 2)
+        )
+    if rule != "stream" or not scenario.beta.all():
+        return None
+    # A column's squared norm is the mean of |G^H z|^2, and G^H z = (H z - H G H z) / beta.
+    noise = 1j ** np.random.default_rng(1).integers(4, size=(antennas, response.PROBES // 2))
+    squares = np.zeros((batch, streams))
+    for part in in_parts(noise, batch * max(streams, antennas)):
+        y = matrix.times(np.broadcast_to(part, (batch, *part.shape)))
+        squares += (abs(y - matrix.times(solve(y))) ** 2).sum(2) / noise.shape[1]
+    return np.asarray(
+        np.repeat(scenario.beta, scenario.network.user_antennas) * power.inverse_root(squares)
+    )
+
+
+def block_squares(scenario: Scenario, g: Array) -> Array:
+    """[L, B, columns] from a precoder's [B, N, columns]."""
+    return np.add.reduceat(abs(g) ** 2, scenario.network.station_starts[:-1], 1).swapaxes(0, 1)
+
+
+def rule_scale(scenario: Scenario, rule: str, squares: Array) -> Array:
+    """What the stations would agree on for columns with these blocks."""
+    network = scenario.network
+    gains = np.zeros((network.stations, network.streams))
+    link, antenna = np.nonzero(
+        real_antennas(network.user_antennas)[network.ue] & scenario.serving[:, None]
+    )
+    gains[network.bs[link], network.user_starts[network.ue[link]] + antenna] = scenario.gains[link]
+    return power.alone(power.dense_scale(rule, squares, gains, scenario.power))

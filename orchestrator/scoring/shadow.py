@@ -1,0 +1,95 @@
+"""A block's rounds once more, in this process and on other symbols, to learn their linear map.
+
+In symbol mode no station ever holds that map. The shadow runs the stations' own code, with their
+codec, losses and hand-overs, and nothing that it sends is counted.
+"""
+
+import asyncio
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+from bsnode.backhaul.port import Port
+from bsnode.exchange.hop import Arrivals
+from bsnode.exchange.roster import Roster, rosters
+from bsnode.rounds.group import Group
+from bsnode.wire.control import Deployment
+from orchestrator.planning.plan import Plan
+from orchestrator.scenario.network import Scenario
+
+
+class Course(NamedTuple):
+    """How one connected part of the network went."""
+
+    rounds: int
+    hand_over: tuple[int, str] | None
+
+
+class _Part:
+    def __init__(self, roster: Roster, run: Deployment, course: Course, symbols: int) -> None:
+        self.group, self.course, self.port = Group(roster, run), course, None
+        self.group.judge.can_hand_over = False  # it follows the run's, not its own
+        if self.group.kind.iterative:
+            self.group.router.symbols_per_block = symbols
+        if run.method.lossy_ms:
+            self.port = Port(roster, run.method)
+            self.port.emulate(run.emulation)
+
+    @np.errstate(all="ignore")
+    def advance(self) -> None:
+        group, (rounds, hand_over) = self.group, self.course
+        if group.rounds >= rounds:
+            return
+        if hand_over and hand_over[0] == group.rounds:
+            group.change_method(warm=hand_over[1] == "stalled")
+        hops = group.round()
+        hop = next(hops, None)
+        while hop:
+            try:
+                hop = hops.send(asyncio.run(self.port.exchange(hop)) if self.port else Arrivals({}))
+            except StopIteration:
+                return
+
+
+def shadow(
+    plan: Plan, scenario: Scenario, stations: list[int], courses: dict[int, Course], s: Array
+) -> Iterator[Array]:
+    """Each round's x [B, N, P] for the symbols s [M, P]. `courses` has one for each tree's root."""
+    network, symbols = scenario.network, scenario.s.shape[2]
+    scenario = dataclasses.replace(
+        scenario, s=np.broadcast_to(plan.symbol_unit * s, (len(scenario.h), *s.shape))
+    )
+    run = plan.deployment(scenario, stations, {})
+    rounds = max(course.rounds for course in courses.values())
+    run.method = run.method.model_copy(update={"tol": 0, "rounds": rounds + 1, "real_time": False})
+    if emulated := run.emulation.impairments:  # so that longer messages take as long as the run's
+        emulated.rate_mbps = emulated.rate_mbps * s.shape[1] / symbols
+    parts = [
+        (
+            network.rows_of(r.number),
+            _Part(r, run, courses[plan.topology.trees.root[r.number[0]]], symbols),
+        )
+        for r in rosters(run)
+        if len(r.owner)
+    ]
+    x = np.zeros((len(scenario.h), network.station_starts[-1], s.shape[1]), complex)
+    for _ in range(rounds):
+        for rows, part in parts:
+            part.advance()
+            x[:, rows] = part.group.output.x / plan.symbol_unit
+        yield x
+
+
+def shadow_weights(plan: Plan, scenario: Scenario, stations: list[int]) -> Array:
+    """Of a scheme whose columns keep to the clusters, as [B, E, M, N]."""
+    run, weights = plan.deployment(scenario, stations, {}), np.zeros_like(scenario.h)
+    for roster in rosters(run):
+        part = _Part(roster, run, Course(1, None), 1)
+        part.advance()
+        if (own := part.group.output.weights()) is not None:
+            links = scenario.network.links_of(roster.user_number, roster.number[roster.owner])
+            weights[:, links, : own.shape[2], : own.shape[3]] = own
+    return weights
