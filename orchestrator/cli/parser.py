@@ -50,7 +50,9 @@ def build_parser() -> Parser:
     _add_scenario_flags(run, "local")
 
     compare = command("compare", "running", "Run several algorithms on one channel.", with_source)
-    compare.add_argument("--algorithms", metavar="A,B", help="default: all")
+    compare.add_argument(
+        "--algorithms", metavar="A,B", help="default: the paper's, and their rivals"
+    )
     _add_result_flags(compare)
     _add_scenario_flags(compare, "local")
 
@@ -64,10 +66,15 @@ def build_parser() -> Parser:
     inspect.add_argument("file", metavar="FILE")
     _add_json_flag(inspect)
 
-    reproduce = command("reproduce", "studying", "Draw the paper's figures, and test its claims.")
+    reproduce = command(
+        "reproduce", "studying", "Draw the paper's and the cell-free book's figures."
+    )
     _add_study_flags(reproduce, "out/reproduce", 20)
     reproduce.add_argument(
         "--large-seeds", type=_count, default=3, metavar="N", help="0 skips paper-large"
+    )
+    reproduce.add_argument(
+        "--book-seeds", type=_count, metavar="N", help="default: as --seeds; 0 skips the book"
     )
     _add_where_flags(reproduce, "inprocess")
 

@@ -73,14 +73,14 @@ def _list(briefs: list[Brief], as_json: bool) -> None:
             row["created"][:16].replace("T", " "),
             (row["name"] or row["source"])[:40],
             row["algorithm"],
-            row["status"],
+            shown(row.get("sum_rate"), ".1f"),
+            row.get("outcome", row["status"]),
             str(row["rounds"]),
-            shown(row["error"], ".0e"),
             human_bytes(row["message_bytes"]),
         ]
         for row in briefs
     ]
-    headings = ["id", "created (UTC)", "run", "algorithm", "status", "rounds", "error", "bytes"]
+    headings = ["id", "created (UTC)", "run", "algorithm", "sum rate", "status", "rounds", "bytes"]
     return terminal.print_table(headings, rows)
 
 

@@ -12,11 +12,12 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from orchestrator.figures import table
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import Data
 from orchestrator.figures.table import comparison, remarks, scenario_line, shown
 from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import Row
+from orchestrator.results.totals import Row, scheme_of
 from orchestrator.spec import Spec
 
 SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)
@@ -42,49 +43,43 @@ def print_table(headings: list[str], rows: list[list[str]], prose: bool = False)
         parts[-1].append(i)
         used += width
     for part in parts:
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), show_lines=prose)
+        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), show_lines=prose)
         for i in part:
             heading = headings[i] if prose else headings[i].replace(" ", "\n")
-            numeric = not prose and all(row[i][:1] in "-0123456789" for row in rows)
-            table.add_column(
+            numeric = not prose and all(row[i][:1] in "~-0123456789" for row in rows)
+            grid.add_column(
                 heading.replace("to\n", "to "),
                 justify="right" if numeric else "left",
                 overflow="fold",
             )
         for row in rows:
-            table.add_row(*(Text(row[i]) for i in part))
-        console.print(table)
+            grid.add_row(*(Text(row[i]) for i in part))
+        console.print(grid)
         print()
 
 
 def print_comparison(runs: list[ResultData]) -> None:
     print(scenario_line(runs[0]) + "\n")
     print_table(*comparison(runs))
-    print(
-        "Bytes are encoded messages. 1%: throughput stays within 1% of exact RZF's from there on."
-    )
-    print("Sum rate: bit/s/Hz under the power limits, on the whole channel.")
+    print(*table.LEGEND, sep="\n")
     for remark in remarks(runs):
         print(remark)
 
 
 def print_run(run: Data) -> None:
     backhaul, rounds = run["backhaul"], run["rounds"]
-    print(scenario_line(run) + "\n")
-    sent = seconds = 0
-    rows = []
-    for row in rounds:
-        sent, seconds = sent + row["message_bytes"], seconds + row["seconds"]
-        if row["round"] in SHOWN_ROUNDS or row is rounds[-1]:
-            scores = shown(row["error"], ".1e"), shown(row["throughput"], ".3f")
-            rows.append([str(row["round"]), *scores, human_bytes(sent), f"{1e3 * seconds:.0f}"])
-    if rows:
-        print_table(["round", "error", "throughput", "total bytes", "total ms"], rows)
+    print(*filter(None, [table.rate_line(run), scenario_line(run)]), "", sep="\n")
+    scheme = scheme_of(run)
+    if rounds and scheme["iterative"]:
+        _print_rounds(rounds)
     by_class = {name: counts["message_bytes"] for name, counts in backhaul["by_class"].items()}
     near, latency, deadline = run["within_1_percent"], backhaul["latency_ms"], run["deadline"]
+    count = f"{len(rounds)} round{'s' * (len(rounds) != 1)}"
     lines = {
-        "status": f"{run['spec']['algorithm']}: {run['status']} after {len(rounds)} rounds",
+        "status": f"{run['spec']['algorithm']}: {table.ending(run)} after {count}",
+        "exact RZF": scheme["aims_at_rzf"] and _against_rzf(run),
         "within 1%": near
+        and scheme["iterative"]
         and f"from round {near['round']}, after {human_bytes(near['message_bytes'])}",
         "backhaul": f"{backhaul['messages']:,} messages in {backhaul['hops']:,} hops: "
         + ", ".join(
@@ -98,8 +93,7 @@ def print_run(run: Data) -> None:
         "latency": latency
         and "p50 {p50:.2f} ms, p95 {p95:.2f} ms, max {max:.2f} ms".format(**latency),
         "modelled": backhaul["modelled_seconds"] and f"{1e3 * backhaul['modelled_seconds']:.1f} ms",
-        "sum rate": run["rate"]
-        and f"{run['rate']['sum']:.2f} bit/s/Hz, with alpha {run['alpha']:.4g}",
+        "alpha": run["alpha"] not in (None, 1) and f"{run['alpha']:.4g}",
         "deadline": deadline and _deadline(deadline),
         "blocks": len(run["blocks"]) > 1
         and "rounds " + ", ".join(str(b["rounds"]) for b in run["blocks"]),
@@ -112,6 +106,29 @@ def print_run(run: Data) -> None:
             print(f"{name:<10} {text}")
     for remark in remarks([run]):
         print(remark)
+
+
+def _print_rounds(rounds: list[Row]) -> None:
+    sent = seconds = 0
+    rows, rated = [], "sum_rate" in rounds[0]
+    for row in rounds:
+        sent, seconds = sent + row["message_bytes"], seconds + row["seconds"]
+        if row["round"] in SHOWN_ROUNDS or row is rounds[-1]:
+            scores = [shown(row.get("sum_rate"), ".1f")] * rated
+            scores += shown(row["error"], ".1e"), shown(row["throughput"], ".3f")
+            rows.append([str(row["round"]), *scores, human_bytes(sent), f"{1e3 * seconds:.0f}"])
+    headings = [*["sum rate"] * rated, "error", "paper's throughput", "total bytes", "total ms"]
+    print_table(["round", *headings], rows)
+
+
+def _against_rzf(run: Data) -> str:
+    exact = run["reference"]
+    words = [
+        exact["rate"] and f"sum rate {table.rate_figures(exact['rate'])[0]}",
+        exact["throughput"] and f"the paper's throughput {exact['throughput']:.3f}",
+        run["error"] is not None and f"x is off by {run['error']:.1e}",
+    ]
+    return "; ".join(word for word in words if word)
 
 
 def _deadline(deadline: Row) -> str:

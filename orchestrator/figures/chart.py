@@ -15,9 +15,14 @@ COLOURS = {
     "central": "#332288",
     "local": "#882255",
     "mr": "#8A8A8A",
+    "cluster": "#117733",
+    "p-mmse": "#44AA99",
+    "p-rzf": "#999933",
+    "l-mmse": "#000000",
+    "lp-mmse": "#AA4499",
 }
 PART_COLOURS = ("#2B3A55", "#88CCEE", "#DDCC77")  # for parts of a whole, never for an algorithm
-_OTHER_COLOURS = ("#117733", "#999933", "#661100", "#AA4499")
+_OTHER_COLOURS = ("#6699CC", "#997700", "#661100", "#EE99AA")
 DASHES = ("solid", "dash", "dot", "dashdot")
 
 

@@ -97,7 +97,16 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
         axes.axhline(chart.level[1], color="black", ls="--", lw=1, label=_plain(chart.level[0]))
     if names:
         ticks = [textwrap.fill(_plain(name), max(8, 60 // len(names))) for name in names]
-        axes.set_xticks(range(len(names)), ticks, fontsize=9)
+        if len(names) > 6:
+            axes.set_xticks(
+                range(len(names)),
+                list(map(_plain, names)),
+                rotation=50,
+                ha="right",
+                rotation_mode="anchor",
+            )
+        else:
+            axes.set_xticks(range(len(names)), ticks, fontsize=9)
         axes.set_xlim(-0.7, len(names) - 0.3)
     elif chart.log_x:
         axes.set_xscale("log")

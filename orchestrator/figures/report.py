@@ -82,19 +82,12 @@ def write_page(
 
 def write_report(runs: Sequence[run_charts.Data], folder: Path) -> Path:
     modelled = any(run["backhaul"]["modelled_seconds"] for run in runs)
-    charts: list[Chart | NetworkMap] = [
-        run_charts.progress(runs, quantity, axis)
-        for axis in run_charts.AXES
-        if modelled or axis != "modelled"
-        for quantity in ("throughput", "error")
-    ]
+    axes = [axis for axis in run_charts.AXES if modelled or axis != "modelled"]
+    charts: list[Chart | NetworkMap] = [*run_charts.rate_charts(runs, axes)]
+    charts += [run_charts.progress(runs, q, axis) for axis in axes for q in ("throughput", "error")]
     charts += [*run_charts.overview(runs), network_map(runs[0])]
     lines = list(dict.fromkeys(map(table.scenario_line, runs)))
-    lines.append(
-        "Bytes are encoded messages. '1%' is the round from which throughput stays within 1% of "
-        "exact RZF's. The sum rate, in bit/s/Hz, is under the power limits. "
-        "The map is of the first run."
-    )
+    lines += [*table.LEGEND, "The map is of the first run."]
     about = {run["id"]: run["spec"] for run in runs}
     title = "Cooperative precoding: " + ", ".join(run_charts.labels(runs)[:9])
     return write_page(

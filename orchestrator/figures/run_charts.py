@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from itertools import accumulate
+from itertools import accumulate, cycle
 from typing import Any
 
 from bsnode.wire.reports import CLASSES, TIMES
 from orchestrator.figures.chart import PART_COLOURS, Chart, Series, colour_of, dashes_for
-from orchestrator.results.totals import source_name
+from orchestrator.results.totals import scheme_of, source_name
 
 Data = Mapping[str, Any]  # a `ResultData`, whose fields charts choose by name
 # An axis: the field that adds up along it, a factor, and its label.
@@ -17,11 +17,17 @@ AXES = {
     "time": ("seconds", 1e3, "Measured time (ms)"),
     "modelled": ("modelled_seconds", 1e3, "Modelled time (ms)"),
 }
-THROUGHPUT = "Throughput (bit/s/Hz per stream)"
+THROUGHPUT = "The paper's throughput (bit/s/Hz per stream)"
+SUM_RATE = "Sum rate (bit/s/Hz)"
 _QUANTITIES = {
-    "throughput": ("Throughput", THROUGHPUT),
+    "sum_rate": ("Sum rate", SUM_RATE),
+    "throughput": ("The paper's measure", THROUGHPUT),
     "error": ("Error against exact RZF", "Relative error in x"),
 }
+
+
+def rule_of(run: Data) -> str:
+    return str("unit norm" if run["spec"]["unit_norm"] else run["spec"].get("power", "common"))
 
 
 def labels(runs: Sequence[Data]) -> list[str]:
@@ -29,13 +35,15 @@ def labels(runs: Sequence[Data]) -> list[str]:
     differing = [
         key
         for key in runs[0]["spec"]
-        if key not in ("algorithm", "name")
+        if key not in ("algorithm", "name", "power")
         and len({json.dumps(run["spec"].get(key)) for run in runs}) > 1
     ]
     algorithms = [run["spec"]["algorithm"] for run in runs]
     found = []
     for run in runs:
         spec, words = run["spec"], [run["spec"]["algorithm"]]
+        if len({rule_of(other) for other in runs if other["spec"]["algorithm"] == words[0]}) > 1:
+            words.append(rule_of(run))
         if {"preset", "channel"} & set(differing):
             words.append(source_name(spec))
         plain = [key for key in ("routing", "codec", "backhaul", "transport") if key in differing]
@@ -57,9 +65,9 @@ def progress(runs: Sequence[Data], quantity: str, axis: str, most_points: int = 
     chart.log_x, chart.log_y = axis == "bytes", quantity == "error"
     algorithms = [run["spec"]["algorithm"] for run in runs]
     for run, label, dash in zip(runs, labels(runs), dashes_for(algorithms), strict=True):
-        rows = run["rounds"]
+        rows = run["rounds"] if quantity == "sum_rate" or scheme_of(run)["aims_at_rzf"] else []
         xs = accumulate(row[field] * factor if field else 1 for row in rows)
-        points = [(x, row[quantity]) for x, row in zip(xs, rows, strict=True)]
+        points = [(x, row.get(quantity)) for x, row in zip(xs, rows, strict=True)]
         # A logarithmic axis has no place for 0, which is what `local` and `mr` send.
         points = [
             (x, y)
@@ -72,7 +80,7 @@ def progress(runs: Sequence[Data], quantity: str, axis: str, most_points: int = 
             colour = colour_of(run["spec"]["algorithm"])
             chart.series.append(Series(label, x, y, colour, dash, markers=len(x) < 12))
     exact = [run["reference"]["throughput"] for run in runs]
-    if quantity == "throughput" and exact[0]:
+    if quantity == "throughput" and exact[0] and chart.series:
         same = all(value and abs(value / exact[0] - 1) < 1e-9 for value in exact)
         chart.level = "exact RZF" if same else f"exact RZF of {labels(runs)[0]}", exact[0]
     return chart
@@ -121,6 +129,24 @@ def user_rates(runs: Sequence[Data]) -> Chart:
     return rate_cdf(rates, [run["spec"]["algorithm"] for run in rated.values()])
 
 
+def sum_rates(runs: Sequence[Data]) -> Chart:
+    """A bar for each run, with a colour for each power rule."""
+    chart = Chart("rates", "Sum rate", "Run", SUM_RATE, kind="stacked")
+    rated = {label: run for label, run in zip(labels(runs), runs, strict=True) if run["rate"]}
+    for rule, colour in zip(dict.fromkeys(map(rule_of, rated.values())), cycle(PART_COLOURS)):
+        sums = [run["rate"]["sum"] * (rule_of(run) == rule) for run in rated.values()]
+        chart.series.append(Series(f"power: {rule}", list(rated), sums, colour))
+    return chart
+
+
+def rate_charts(
+    runs: Sequence[Data], axes: Sequence[str], most_points: int = 100_000
+) -> list[Chart]:
+    by_round = any(run["spec"].get("rates") == "rounds" for run in runs)
+    lines = [progress(runs, "sum_rate", axis, most_points) for axis in axes if by_round]
+    return [sum_rates(runs), user_rates(runs), *lines]
+
+
 def overview(runs: Sequence[Data]) -> list[Chart]:
-    """The charts that have no choice of axis."""
-    return [bytes_by_class(runs), latency(runs), station_times(runs[0]), user_rates(runs)]
+    """Of traffic and time."""
+    return [bytes_by_class(runs), latency(runs), station_times(runs[0])]

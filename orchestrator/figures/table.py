@@ -3,8 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from orchestrator.figures.chart import human_bytes
-from orchestrator.figures.run_charts import Data, labels
+from orchestrator.figures.run_charts import Data, labels, rule_of
+from orchestrator.results.totals import outcome, scheme_of
+
+LEGEND = (
+    "Rates are in bit/s/Hz, under the power limits, on the whole channel; ~ marks an estimate.",
+    "Error is against exact RZF. 1%: the paper's throughput stays within 1% of RZF's from there.",
+    "Bytes are encoded messages.",
+)
 
 
 def shown(value: float | None, form: str) -> str:
@@ -12,7 +21,29 @@ def shown(value: float | None, form: str) -> str:
 
 
 def _near(run: Data, key: str) -> Any:
-    return (run["within_1_percent"] or {}).get(key)
+    return (run["within_1_percent"] or {}).get(key) if scheme_of(run)["aims_at_rzf"] else None
+
+
+def ending(run: Data) -> str:
+    return outcome(run["status"], scheme_of(run)["iterative"])
+
+
+def rate_figures(rate: Data | None) -> tuple[str, str]:
+    """The sum, and the 5% user."""
+    if not rate:
+        return "-", "-"
+    mark = "~" if rate.get("estimate") else ""
+    return f"{mark}{rate['sum']:.1f}", f"{mark}{np.percentile(rate['per_user'], 5):.2f}"
+
+
+def rate_line(run: Data) -> str:
+    if not (rate := run["rate"]):
+        return ""
+    words = [f"power rule {rule_of(run)}"] + ["hardening bound"] * (
+        rate.get("bound") == "hardening"
+    )
+    words += [f"prelog {rate.get('prelog', 1):.3g}"] * (rate.get("prelog", 1) < 1)
+    return "Sum rate {} bit/s/Hz, 5% user {} ({}).".format(*rate_figures(rate), ", ".join(words))
 
 
 def comparison(runs: Sequence[Data]) -> tuple[list[str], list[list[str]]]:
@@ -24,11 +55,11 @@ def comparison(runs: Sequence[Data]) -> tuple[list[str], list[list[str]]]:
         rows.append(
             {
                 "run": label,
-                "status": run["status"],
+                "power": rule_of(run),
+                **dict(zip(("sum rate", "5% user"), rate_figures(run["rate"]), strict=True)),
+                "status": ending(run),
                 "rounds": str(len(run["rounds"])),
-                "error": shown(run["error"], ".0e"),
-                "throughput": shown(run["throughput"], ".2f"),
-                "sum rate": shown(run["rate"] and run["rate"]["sum"], ".1f"),
+                "error": shown(run["error"] if scheme_of(run)["aims_at_rzf"] else None, ".0e"),
                 "rounds to 1%": shown(_near(run, "round"), "d"),
                 "bytes to 1%": human_bytes(_near(run, "message_bytes")),
                 "bytes in all": human_bytes(backhaul["message_bytes"]),
@@ -47,11 +78,11 @@ def remarks(runs: Sequence[Data]) -> list[str]:
     """What a table of these runs must not be read without."""
     found = []
     for label, run in zip(labels(runs), runs, strict=True):
-        if run["message"] and run["spec"]["algorithm"] not in ("local", "mr"):
+        if run["message"] and (scheme_of(run)["aims_at_rzf"] or ending(run) != "done"):
             found.append(f"{label}: {run['message']}")
         if star := run["backhaul"]["star"]:
             found.append(
-                f"{label} is counted hop by hop over neighbour links. As a star it needs "
+                f"{label} is counted hop by hop between neighbours. As a star it needs "
                 f"{human_bytes(star['message_bytes'])}, all at the centre, and "
                 f"{human_bytes(star['busiest_link_bytes'])} on the busiest link."
             )
@@ -60,8 +91,7 @@ def remarks(runs: Sequence[Data]) -> list[str]:
 
 
 def scenario_line(run: Data) -> str:
-    scenario, exact = run["scenario"], run["reference"]["throughput"]
     return (
         "{stations} stations ({antennas} antennas), {users} users ({streams} streams), "
         "{links} links; batch {batch}, symbols {symbols}."
-    ).format(**scenario) + (f" Exact RZF: {exact:.2f} bit/s/Hz per stream." if exact else "")
+    ).format(**run["scenario"])

@@ -91,11 +91,12 @@ def _view(runs: Sequence[run_charts.Data], axis: str) -> str:
         run_charts.progress(runs, quantity, axis, 1000) for quantity in ("throughput", "error")
     ]
     view = {
+        "headline": table.rate_line(runs[0]),
         "scenario": table.scenario_line(runs[0]),
         "table": table.comparison(runs),
         "remarks": table.remarks(runs),
         "map": network_map(runs[0]),
-        "charts": lines + run_charts.overview(runs),
+        "charts": run_charts.rate_charts(runs, [axis], 1000) + lines + run_charts.overview(runs),
     }
     return _event("view", view)
 

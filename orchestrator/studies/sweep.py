@@ -10,9 +10,10 @@ from bsnode import __version__, algorithms
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
-from orchestrator.api.testbed import fitted, resolve
+from orchestrator.api.comparing import fitted
+from orchestrator.api.testbed import resolve
 from orchestrator.results.result import as_csv, make_folder, whole_file
-from orchestrator.results.totals import Row, flattened
+from orchestrator.results.totals import Row, flattened, outcome
 from orchestrator.spec import Spec
 from orchestrator.studies.journal import open_journal
 from orchestrator.studies.workers import run_all
@@ -64,7 +65,7 @@ class Sweep:
                 done[missing[i]] = figures | {"version": __version__}
                 progress(len(done), len(specs))
         rows = [
-            {"algorithm": spec.algorithm} | point | done[n]
+            {"algorithm": spec.algorithm} | point | done[n] | point
             for n, (point, spec) in enumerate(self.cases)
         ]
         if all(row["status"] == "refused" for row in rows):
@@ -87,6 +88,7 @@ def _figures(data: dict[str, Any]) -> Row:
     row = {"status": data["status"], "message": data["message"]}
     if data["status"] == "refused":
         return row
+    row["outcome"] = outcome(data["status"], data["scheme"]["iterative"])
     backhaul, near = data["backhaul"], data["within_1_percent"] or {}
     rate, in_time = data["rate"] or {}, (data["deadline"] or {}).get("rate") or {}
     return row | {
@@ -94,7 +96,10 @@ def _figures(data: dict[str, Any]) -> Row:
         "error": data["error"],
         "throughput": data["throughput"],
         "reference_throughput": data["reference"]["throughput"],
+        "power": data["spec"]["power"],
         "sum_rate": rate.get("sum"),
+        "p5_rate": rate.get("p5"),
+        "rate_is_estimate": bool(rate.get("estimate")),
         "deadline_sum_rate": in_time.get("sum"),
         "rounds_to_1_percent": near.get("round"),
         "message_bytes_to_1_percent": near.get("message_bytes"),

@@ -15,8 +15,9 @@ from orchestrator.studies.sweep import Sweep
 
 _METRICS = {
     "sum_rate": ("Sum rate", "Sum rate (bit/s/Hz)"),
+    "p5_rate": ("The 5% user", "5% user's rate (bit/s/Hz)"),
     "deadline_sum_rate": ("Sum rate by the deadline", "Sum rate (bit/s/Hz)"),
-    "throughput": ("Throughput", THROUGHPUT),
+    "throughput": ("The paper's throughput", THROUGHPUT),
     "rounds": ("Rounds until the run ended", "Rounds"),
     "message_bytes": ("Backhaul until the run ended", "Message bytes"),
 }
@@ -34,7 +35,7 @@ def _grouped(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
 def _values(rows: list[Row], metric: str) -> list[float]:
     spent = metric in ("rounds", "message_bytes")
     return [
-        (row[metric] or 0) if spent or row["status"] in _STATUSES[:2] else 0
+        (row.get(metric) or 0) if spent or row["status"] in _STATUSES[:2] else 0
         for row in rows
         if row["status"] != "refused"
     ]
@@ -50,19 +51,44 @@ def mean_and_band(values: list[float]) -> tuple[float, float]:
 
 
 def summary(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str]]]:
-    statuses = [s for s in _STATUSES if s == "diverged" or any(row["status"] == s for row in rows)]
+    def ending(row: Row) -> str:
+        return str(row.get("outcome", row["status"]))
+
+    endings = [s for s in ("done", *_STATUSES) if s == "diverged" or s in map(ending, rows)]
     lines = []
     for label, group in _grouped(rows, names).items():
-        counts = Counter(row["status"] for row in group)
-        means = ["-"] * 3
-        if counts["refused"] < len(group):
-            rounds, size, rate = (
+        counts = Counter(map(ending, group))
+        figures = ["-"] * 5
+        if ran := [row for row in group if row["status"] != "refused"]:
+            rate, rounds, size = (
                 mean_and_band(_values(group, metric))
-                for metric in ("rounds", "message_bytes", "sum_rate")
+                for metric in ("sum_rate", "rounds", "message_bytes")
             )
-            means = [f"{rounds[0]:.1f}", human_bytes(size[0]), f"{rate[0]:.1f} ± {rate[1]:.1f}"]
-        lines.append([label, *(str(counts[status]) for status in statuses), *means])
-    return ["case", *statuses, "mean rounds", "mean bytes", "sum rate (bit/s/Hz)"], lines
+            figures = [
+                ran[0].get("power", "common"),
+                f"{rate[0]:.1f} ± {rate[1]:.1f}",
+                f"{np.percentile([r for row in ran for r in row['user_rates']], 5):.2f}",
+                f"{rounds[0]:.1f}",
+                human_bytes(size[0]),
+            ]
+        lines.append([label, *figures, *(str(counts[name]) for name in endings)])
+    headings = ["power", "sum rate (bit/s/Hz)", "5% user", "mean rounds", "mean bytes"]
+    return ["case", *headings, *endings], lines
+
+
+def caveats(rows: list[Row]) -> list[str]:
+    old = sum(row.get("version") == "0.1.0" for row in rows)
+    rough = sum(bool(row.get("rate_is_estimate")) for row in rows)
+    return [
+        *dict.fromkeys(f"Refused: {row['message']}" for row in rows if row["status"] == "refused"),
+        *[f"The rates of {rough} runs are estimates; see the column rate_is_estimate."]
+        * bool(rough),
+        *[
+            f"{old} runs are from release 0.1.0, whose rates hang on the symbols drawn. "
+            "To run them anew, choose another --out."
+        ]
+        * bool(old),
+    ]
 
 
 def _chart(rows: list[Row], names: list[str], metric: str) -> Chart:
@@ -92,16 +118,25 @@ def _chart(rows: list[Row], names: list[str], metric: str) -> Chart:
     return chart
 
 
+def _has(row: Row, metric: str) -> bool:
+    """A figure that a scheme or a release never gives is no zero."""
+    absent = metric == "throughput" and row[metric] is None and row["status"] in _STATUSES[:2]
+    return metric in row and not absent
+
+
 def write_sweep_report(sweep: Sweep, rows: list[Row], folder: Path) -> Path:
     ran = [row for row in rows if row["status"] != "refused"]
-    charts = [_chart(ran, sweep.names, m) for m in _METRICS if any(row[m] for row in ran)]
+    having = {m: [row for row in ran if _has(row, m)] for m in _METRICS}
+    charts = [
+        _chart(own, sweep.names, m) for m, own in having.items() if any(row.get(m) for row in own)
+    ]
     groups = _grouped(ran, sweep.names)
     rates = {k: [r for row in group for r in row["user_rates"]] for k, group in groups.items()}
     charts.append(rate_cdf(rates, [group[0]["algorithm"] for group in groups.values()]))
     text = [
         "Lines are means over seeds, and bands their 95% confidence intervals. A run that diverged "
         "or failed counts with a rate and throughput of zero, and with what it spent.",
-        *dict.fromkeys(f"Refused: {row['message']}" for row in rows if row["status"] == "refused"),
+        *caveats(rows),
     ]
     about = {"varied": sweep.names, "first": sweep.cases[0][1].model_dump(mode="json")}
     return write_page(folder, "Sweep", summary(rows, sweep.names), text, charts, about)

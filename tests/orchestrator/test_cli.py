@@ -48,8 +48,29 @@ def test_run_prints_json_alone_and_the_store_has_it(tmp_path):
 
 def test_compare_shows_the_busiest_beside_the_totals():
     out = rzf("compare", *SMALL, "--on", "inprocess", "--damping", 0.9).stdout
-    for word in ("busiest", "As a star", *(f"\n{name} " for name in COLOURS)):
+    for word in ("busiest", "As a star", "5%"):
         assert word in out
+    rows = [line.split("  ")[0] for line in out.split("─\n")[1].split("\n\n")[0].splitlines()]
+    assert rows[:9] == [
+        "auto, common",
+        "bp",
+        "amp",
+        "ccoi",
+        "admm",
+        "pcg",
+        "central, common",
+        "local",
+        "mr",
+    ]
+    assert rows[9:] == ["auto, stream", "central, stream", "cluster", "l-mmse"]
+
+
+@pytest.mark.parametrize("algorithm", ["mr", "cluster"])
+def test_a_screen_opens_with_the_users_rate_and_says_nothing_of_rzf(algorithm):
+    out = rzf("run", *SMALL, "--on", "inprocess", "--algorithm", algorithm).stdout
+    assert out.startswith("Sum rate ")
+    assert "done after 1 round" in out
+    assert not any(word in out for word in ("round_limit", "error", "RZF"))
 
 
 def test_a_diverged_run_exits_with_1(tmp_path):

@@ -53,6 +53,11 @@ def test_reproduce(tmp_path, large):
     assert "does not hold" in verdicts["AMP exchanges much less than B"]
     assert "holds" in verdicts["Message passing converges much"]
     assert len(list(tmp_path.glob("paper-*.png"))) == 2 + 2 * large
+    book = {
+        line.split()[0]: None
+        for line in (tmp_path / "book/book-rates.csv").read_text().splitlines()[1:]
+    }
+    assert list(book) == ["MMSE", "P-MMSE", "P-RZF", "L-MMSE", "LP-MMSE", "MR"]
     rows = list(csv.reader((tmp_path / "paper-small-rounds.csv").read_text().splitlines()))
     assert {row[0] for row in rows[1:]} == {"BP", "AMP", "CCoI-aided AMP", "ADMM", "exact RZF"}
     assert float(rows[40][2]) == pytest.approx(float(rows[-1][2]), rel=1e-4)

@@ -7,7 +7,8 @@ const fields = $("form").elements;
 const state = { current: location.hash.slice(1) || null, overlay: new Set(), runs: [], upload: null };
 const NOTHING_YET = {
   latency: "No message has crossed a socket.",
-  "user-rates": "Rates come when a run converges or reaches its limit.",
+  rates: "Rates come when a run has ended.",
+  "user-rates": "Rates come when a run has ended.",
 };
 const LOST = "The orchestrator does not answer. Trying again…";
 let events = null;
@@ -134,7 +135,7 @@ function showRuns(runs) {
     row.className = current ? "current" : "";
     Object.assign(row.firstChild, { checked: current || state.overlay.has(run.id), disabled: current });
     row.querySelector("b").textContent = run.name ?? `${run.algorithm} on ${run.source}`;
-    row.querySelector("small").textContent = `${run.status}, ${run.rounds} rounds, ${run.routing}, ${run.codec}`;
+    row.querySelector("small").textContent = `${run.outcome ?? run.status}, ${run.rounds} rounds, ${run.routing}, ${run.codec}`;
     return row;
   });
   const shown = [...$("runs").children];
@@ -143,7 +144,7 @@ function showRuns(runs) {
   const status = run?.status ?? "stored";
   if (status === "failed" && $("status").textContent !== status) showNodes().catch(() => {});
   $("title").textContent = run ? (run.name ?? `${run.algorithm} on ${run.source}`) : state.current;
-  Object.assign($("status"), { textContent: status, className: `badge ${status}` });
+  Object.assign($("status"), { textContent: run?.outcome ?? status, className: `badge ${run?.outcome ?? status}` });
   $("step").disabled = $("resume").disabled = status !== "paused";
   $("pause").disabled = status !== "running";
   $("cancel").disabled = status !== "paused" && status !== "running";
@@ -163,6 +164,7 @@ function showView(view, revision) {
   $("view").hidden = !view;
   $("empty").hidden = !!view;
   if (!view) return;
+  $("headline").textContent = view.headline;
   $("scenario").textContent = view.scenario;
   const [headings, rows] = view.table;
   const line = (tag) => (cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
