@@ -55,11 +55,12 @@ class Method(Strict):
         "auto",
         max_length=64,
         description="for RZF: auto, bp, amp, ccoi, admm, pcg, central; user-centric: cluster, "
-        "p-mmse, p-rzf; with no backhaul: l-mmse, lp-mmse, local, mr",
+        "team, p-mmse, p-rzf; with no backhaul: l-mmse, lp-mmse, local, mr",
     )
     power: Literal["common", "stream", "fractional"] | None = Field(
         None,
-        description="the power rule (default: stream for cluster; fractional for p-mmse, p-rzf, "
+        description="the power rule (default: stream for cluster and team; fractional for "
+        "p-mmse, p-rzf, "
         "l-mmse and lp-mmse; else common)",
     )
     damping: float = Field(
@@ -69,7 +70,9 @@ class Method(Strict):
         None, gt=1e-12, lt=1e12, description="ADMM's penalty (default: chosen from the channel)"
     )
     covariances: Literal["live", "statistics", "previous"] = Field(
-        "live", description="where the covariance messages of bp and auto come from"
+        "live",
+        description="where the covariance messages of bp and auto come from; with "
+        "statistics, team shares no CSI",
     )
     rounds: int = Field(600, ge=1, le=MAX_ROUNDS, description="the limit on rounds, per block")
     tol: float = Field(

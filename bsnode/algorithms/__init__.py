@@ -20,6 +20,7 @@ from bsnode.algorithms.local_mmse import (
 from bsnode.algorithms.norms import prescaled
 from bsnode.algorithms.pcg import Pcg
 from bsnode.algorithms.precoder import Precoder
+from bsnode.algorithms.team import Team
 from bsnode.errors import InputError
 from bsnode.options import Method, suggestion
 
@@ -38,6 +39,7 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "cluster": Cluster,
     "p-mmse": PartialMmse,
     "p-rzf": PartialRzf,
+    "team": Team,
     "l-mmse": LocalMmse,
     "lp-mmse": LocalPartialMmse,
 }

@@ -36,6 +36,7 @@ class Algorithm(ABC):
     accepts: ClassVar[frozenset[str]] = frozenset()
     default_power: ClassVar[str] = "common"
     hears: ClassVar[bool] = False  # True: it gets CSI for users that it does not serve, too
+    predicts: ClassVar[bool] = False  # True: it also gets its own CSI anew when it transmits
 
     # A subclass does not inherit these three, and must say so again.
     vectorized: ClassVar[bool] = False  # True: it also works on `Sites`, many stations at once

@@ -112,6 +112,8 @@ class Central(Algorithm):
         if site.limits is not None:
             uses = len(g) * (1 if self.method.precoder else g.shape[2])
             for i, (station, x) in enumerate(xs.items()):
-                arrives = site.rounded(x, "values") if i else x  # the first is the root's own
-                load = max(load, energy(arrives) / uses / float(site.limits[station]))
+                arrives = site.rounded(x, "values")
+                # The first is the root's own, which is rounded only if the centre is elsewhere.
+                most = energy(arrives) if i else max(energy(arrives), energy(x))
+                load = max(load, most / uses / float(site.limits[station]))
         return [Parcel(station, [load], {"data": x}) for station, x in xs.items()]

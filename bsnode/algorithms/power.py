@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, ratio
-from bsnode.algorithms.requests import Message, Reduce, Send
+from bsnode.algorithms.requests import Message, Reduce, Send, Traffic
 from bsnode.algorithms.site import Site
 
 T = TypeVar("T")
@@ -41,7 +41,9 @@ def fractional_alone(site: Site, squares: Array) -> Array:
     return scale
 
 
-def raised(site: Site, squares: Array, claims: Array | float) -> Generator[Send, Any, Array]:
+def raised(
+    site: Site, squares: Array, claims: Array | float, traffic: Traffic = "channel"
+) -> Generator[Send, Any, Array]:
     """[U, 1] for columns that keep to their clusters. `squares` [U, M] is each block's power."""
     assert site.around and site.limit is not None
     loads = site.station_sum(np.maximum(squares, claims)) / site.limit[:, None]
@@ -52,7 +54,7 @@ def raised(site: Site, squares: Array, claims: Array | float) -> Generator[Send,
         if (others := set().union(*clusters[own]) - {station})
     ]
     awaited = {(other, m.sender): [(1,)] for m in messages for other in m.receivers}
-    heard = yield Send((("reals", "channel"),), messages, dict(awaited))
+    heard = yield Send((("reals", traffic),), messages, dict(awaited))
     fullest = loads.copy()
     for station, own in site.each:
         for link in range(own.start, own.stop):

@@ -42,6 +42,9 @@ class Site:
     # For a scheme that `hears`. V runs over the streams that the station hears, served or not.
     heard: Array | None = None  # [B, V, N]
     errors: Array | None = None  # [V, N, N] E[e^H e] for the error e of each row of `heard`
+    # For a scheme that `predicts`, `heard` is what old CSI says of the moment of transmission.
+    fresh: Array | None = None  # [B, V, N] as measured at that moment
+    innovations: Array | None = None  # [V, N, N] E[e^H e] for the error e of each prediction
     around: Neighbourhood | None = None
     # An array as a neighbour would get it.
     rounded: Callable[[Array, Form], Array] = lambda array, form: array

@@ -35,6 +35,8 @@ class Cohorts:
             raise InputError(f"{run.method.algorithm} needs the statistics r and t")
         if kind.hears and (run.hearing is None or run.inputs.heard is None):
             raise InputError(f"{run.method.algorithm} needs the channels that its stations hear")
+        if kind.predicts and (run.inputs.fresh is None or run.inputs.innovations is None):
+            raise InputError(f"{run.method.algorithm} needs fresh CSI, and its innovations")
         if run.method.power == "fractional" and run.inputs.gains is None:
             raise InputError("fractional power needs the gains")
         step = run.method.floor_step * run.noise_unit / run.channel_unit

@@ -39,7 +39,7 @@ def neighbourhood(run: Deployment, stations: Array, users: Array) -> Neighbourho
 
 
 def heard_arrays(run: Deployment, inputs: Inputs, stations: Array, n: int) -> dict[str, Any]:
-    """`heard` and `errors` of `Sites`, from those that the inputs have."""
+    """The arrays of `Sites` over heard streams, from those that the inputs have."""
     hearing = run.hearing
     assert hearing
     hosted = _rows(hearing.station, run.stations.number)[0]
@@ -50,15 +50,16 @@ def heard_arrays(run: Deployment, inputs: Inputs, stations: Array, n: int) -> di
     place = np.arange(len(owner)) - np.searchsorted(owner, owner)
     link, beta, most = np.searchsorted(hosted, row), hearing.beta[row], place.max(initial=0) + 1
     arrays = {}
-    if inputs.heard is not None:
-        arrays["heard"] = heard = np.zeros((len(stations), len(inputs.heard), most, n), complex)
-        heard[owner, :, place] = (
-            inputs.heard[:, link, antenna, :n] / np.sqrt(beta)[:, None]
-        ).swapaxes(0, 1)
-    if inputs.errors is not None:
-        arrays["errors"] = errors = np.zeros((len(stations), most, n, n), complex)
-        share = beta * hearing.user_antennas[row]  # of a link's sum, for each of its streams
-        errors[owner, place] = inputs.errors[link, :n, :n] / share[:, None, None]
+    for name, given in (("heard", inputs.heard), ("fresh", inputs.fresh)):
+        if given is not None:
+            arrays[name] = np.zeros((len(stations), len(given), most, n), complex)
+            whitened = given[:, link, antenna, :n] / np.sqrt(beta)[:, None]
+            arrays[name][owner, :, place] = whitened.swapaxes(0, 1)
+    share = beta * hearing.user_antennas[row]  # of a link's sum, for each of its streams
+    for name, given in (("errors", inputs.errors), ("innovations", inputs.innovations)):
+        if given is not None:
+            arrays[name] = np.zeros((len(stations), most, n, n), complex)
+            arrays[name][owner, place] = given[link, :n, :n] / share[:, None, None]
     return arrays
 
 

@@ -30,7 +30,10 @@ class Cohort(NamedTuple):
 
 def changes(inputs: Inputs) -> frozenset[Traffic]:
     given: dict[Traffic, bool] = {
-        "statistics": any(a is not None for a in (inputs.r, inputs.t, inputs.gains, inputs.errors)),
+        "statistics": any(
+            a is not None
+            for a in (inputs.r, inputs.t, inputs.gains, inputs.errors, inputs.innovations)
+        ),
         "channel": inputs.h is not None,
         "data": inputs.s is not None,
     }
@@ -57,8 +60,8 @@ def check_inputs(run: Deployment, inputs: Inputs) -> None:
     }
     if run.hearing:
         heard = run.hearing.user_antennas[np.isin(run.hearing.station, run.stations.number)]
-        shapes["heard"] = batch, len(heard), int(heard.max(initial=1)), n
-        shapes["errors"] = len(heard), n, n
+        shapes["heard"] = shapes["fresh"] = batch, len(heard), int(heard.max(initial=1)), n
+        shapes["errors"] = shapes["innovations"] = len(heard), n, n
     for name, shape in shapes.items():
         if (array := getattr(inputs, name)) is not None and array.shape != shape:
             raise InputError(f"{name} has shape {list(array.shape)}, not {list(shape)}")
