@@ -8,8 +8,9 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.exchange.hop import Hop
+from bsnode.exchange.roster import Roster
 from bsnode.wire import messages
-from bsnode.wire.reports import CLASSES, COUNTS, FAULTS, METERED
+from bsnode.wire.reports import CLASSES, COUNTS, FAULTS, MESSAGE_COLUMNS, METERED
 
 MESSAGES, PAYLOAD, MESSAGE, WIRE = range(len(COUNTS))
 OFFSET = {traffic: i * len(COUNTS) for i, traffic in enumerate(CLASSES)}
@@ -21,13 +22,30 @@ Tally = list[int]  # the columns of `METERED`
 
 
 @dataclass(slots=True)
-class _Charge:
+class Charge:
     """What one hop adds. Most rounds repeat the last one's hops, and then only `times` grows."""
 
     hop: Hop  # keeps alive the arrays by whose identity the charge is found
     sizes: Array
     columns: list[tuple[int, Array | int, int]]  # column, amount for each pair, total
     times: int = 0
+
+    def pattern(self, roster: Roster) -> Array:
+        """Its messages, with the columns of `MESSAGE_COLUMNS`."""
+        hop, count = self.hop, len(self.sizes)
+        table = np.zeros((count, len(MESSAGE_COLUMNS)), np.int64)
+        table[:, 0], table[:, 1] = (
+            roster.number[roster.near[hop.pairs]],
+            roster.neighbour[hop.pairs],
+        )
+        content = -1 - table[:, 1]
+        if hop.alike:
+            content[np.searchsorted(hop.pairs, hop.alike[0])] = hop.alike[1]
+        table[:, 2] = content * 32 + (0 if hop.note_sizes is None else hop.note_sizes)
+        for column, amounts, _ in self.columns:
+            if column % len(COUNTS) == MESSAGE:
+                table[:, 3 + column // len(COUNTS)] = amounts
+        return table
 
 
 class Meter:
@@ -41,10 +59,9 @@ class Meter:
             pair: [0] * WIDTH for pair in np.flatnonzero(on_socket).tolist()
         }
         self._counted, self._before = [0] * WIDTH, [0] * WIDTH
-        self._charges: dict[tuple[object, ...], _Charge] = {}
+        self._charges: dict[tuple[object, ...], Charge] = {}
 
-    def count(self, hop: Hop, step: int) -> Array:
-        """The answer is the size of each message."""
+    def count(self, hop: Hop, step: int) -> Charge:
         key = id(hop.pairs), *map(id, hop.sizes), id(hop.note_sizes), hop.classes
         key = *key, messages.step_bytes(step)
         charge = self._charges.get(key)
@@ -55,7 +72,7 @@ class Meter:
         charge.times += 1
         for column, _, total in charge.columns:
             self._counted[column] += total
-        return charge.sizes
+        return charge
 
     def add(self, column: int, pairs: Array, amounts: Array) -> None:
         self._by_pair[column, pairs] += amounts
@@ -81,13 +98,13 @@ class Meter:
     def _by_pair(self) -> Array:
         return np.zeros((WIDTH, len(self.on_socket)), np.int64)
 
-    def _settle(self, charges: Iterable[_Charge], counts: Array | None = None) -> None:
+    def _settle(self, charges: Iterable[Charge], counts: Array | None = None) -> None:
         counts = self._by_pair if counts is None else counts
         for charge in charges:
             for column, amounts, _ in charge.columns:
                 counts[column][charge.hop.pairs] += amounts * charge.times
 
-    def _charge(self, hop: Hop, step: int) -> _Charge:
+    def _charge(self, hop: Hop, step: int) -> Charge:
         """A socket counts all that it writes in the first class; other classes take theirs back."""
         sizes = messages.sizes(step, 0 if hop.note_sizes is None else hop.note_sizes, hop.sizes)
         first = self.offset[hop.classes[0]]
@@ -109,4 +126,5 @@ class Meter:
         columns = [(column, amount, int(amount.sum())) for column, amount in amounts.items()]
         # Not the hop itself, whose parts may be large.
         known = Hop(hop.pairs, hop.sizes, hop.classes, {}, note_sizes=hop.note_sizes)
-        return _Charge(known, sizes, [*columns, (first + MESSAGES, 1, len(sizes))])
+        known.chained, known.alike = hop.chained, hop.alike
+        return Charge(known, sizes, [*columns, (first + MESSAGES, 1, len(sizes))])

@@ -13,6 +13,7 @@ from bsnode.backhaul import meter
 from bsnode.backhaul.emulation import Emulator, Fates
 from bsnode.backhaul.frames import Framed
 from bsnode.backhaul.inbox import Inbox, Step
+from bsnode.backhaul.recording import Recorded
 from bsnode.backhaul.transport import Transport
 from bsnode.errors import PeerError
 from bsnode.exchange.hop import Arrivals, Hop
@@ -36,6 +37,7 @@ class Port:
         self.clocks = np.zeros(len(roster.number))  # modelled
         self.clock = 0.0  # the latest of them
         self.wait_seconds = 0.0
+        self.recorded: list[Recorded] | None = None  # a list here gets each hop
         self._emulator: Emulator | None = None
         self._sent_at: deque[tuple[int, list[int], float]] = deque(maxlen=TIMED_STEPS)
         self._arrived_at: deque[tuple[int, dict[int, float]]] = deque(maxlen=TIMED_STEPS)
@@ -64,7 +66,10 @@ class Port:
     async def exchange(self, hop: Hop) -> Arrivals:
         inbox, fates, pending = self.inbox, None, None
         if len(hop.pairs):
-            sizes = self.meter.count(hop, inbox.step)
+            charge = self.meter.count(hop, inbox.step)
+            sizes = charge.sizes
+            if self.recorded is not None:
+                self.recorded.append((inbox.step, hop.agreeing, charge))
             if self._emulator:
                 now = self.clocks[self.roster.near[hop.pairs]]
                 fates = self._emulator.carry(hop.pairs, sizes, now)

@@ -14,6 +14,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.backhaul.inbox import SilenceError
 from bsnode.backhaul.port import Port
+from bsnode.backhaul.recording import Recorded, tabulate
 from bsnode.errors import RzfError
 from bsnode.exchange.hop import NOBODY, Arrivals, Hop, Hops
 from bsnode.machine import cores
@@ -36,6 +37,7 @@ class Record(NamedTuple):
     figures: list[float]  # the columns of `FIGURES`
     x: Array | None
     scaled: tuple[Array, Array] | None  # keys of streams, and their scales
+    sent: list[Recorded]
 
 
 class Runner:
@@ -76,6 +78,7 @@ class Runner:
         links = np.column_stack([roster.user_number, roster.number[roster.owner]])
         missing = sorted(self.port.inbox.missing)
         waiters, senders = roster.number[roster.near[missing]], roster.neighbour[missing]
+        hops, patterns = tabulate(roster, ((record.round, record.sent) for record in records))
         return Report(
             stations=roster.number.tolist(),
             started=group.rounds,
@@ -87,6 +90,8 @@ class Runner:
             scales=np.array([scales for _, scales in scaled], float),
             links=links[:0] if weights is None else links,
             weights=np.zeros(0) if weights is None else weights,
+            hops=hops,
+            patterns=patterns,
             # The record of the last round must be there before its outcome is.
             outcome=None if self.busy else group.outcome,
             alpha=group.output.alpha,
@@ -132,7 +137,8 @@ class Runner:
         group, port = self.group, self.port
         group.compute_seconds = port.wait_seconds = 0.0
         start, clock = perf_counter(), port.clock
-        hops = group.round()
+        hops, sent = group.round(), list[Recorded]()
+        port.recorded = sent if group.run.record else None
         arrivals: Any = None
         length = 0
         while True:
@@ -150,7 +156,7 @@ class Runner:
         x, scaled = (output.x, output.scaled_streams()) if group.method.trace else (None, None)
         compute, wait = group.compute_seconds, port.wait_seconds
         times = [compute, perf_counter() - start - compute - wait, wait, port.clock - clock]
-        self.records.append(Record(group.rounds, [*counts, length, *times], x, scaled))
+        self.records.append(Record(group.rounds, [*counts, length, *times], x, scaled, sent))
 
 
 # A run that blows up overflows. The stopping rule reports that; NumPy need not.

@@ -65,6 +65,9 @@ class Roster:
         self._members = clusters.station
         self._parent = stations.parent[rows]
         self._children = run.children
+        # Where the root stands for a solver at a switch, its own parcels travel like the others.
+        apart = run.centre_apart and len(self.owner) > 0
+        self._looped = np.flatnonzero((self.depth == 0) & apart)
         if self.degree.sum() > MOST_TERMS:
             raise InputError("too many stations share each user; make clusters with --strongest")
 
@@ -78,7 +81,7 @@ class Roster:
         keys, wanted = self._terms_and_keys[1], stations << 31 | neighbours
         found: Array = np.searchsorted(keys, wanted)
         if (found >= len(keys)).any() or (keys[found] != wanted).any():
-            raise InputError("a tree or an emulation names two stations that share no user")
+            raise InputError("an emulation or a message names two stations that are no neighbours")
         return found
 
     @cached_property
@@ -90,13 +93,27 @@ class Roster:
         keys = self.owner[link] << 31 | self._members[self._first[link] + slot]
         order = np.argsort(keys, kind="stable")
         link, slot, keys = link[order], slot[order], keys[order]
-        new = np.diff(keys, prepend=-1) > 0
+        pairs = np.concatenate([keys[np.diff(keys, prepend=-1) > 0], self._tree_keys()])
+        pairs.sort()
+        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
         starts = np.zeros(self.users + 1, int)
         starts[self.user + 1] = self.degree
         starts = np.cumsum(starts)[self.user]
         link_at = np.full(starts.max(initial=0) + self.degree.max(initial=0), -1)
         link_at[starts + self.slot] = np.arange(len(self.owner))
-        return Terms(link, np.cumsum(new) - 1, slot, link_at[starts[link] + slot]), keys[new]
+        return Terms(link, np.searchsorted(pairs, keys), slot, link_at[starts[link] + slot]), pairs
+
+    def _tree_keys(self) -> Array:
+        """An edge of the tree makes a pair, even of two stations that share no user."""
+        sending = np.concatenate([np.flatnonzero(self.depth), self._looped])
+        parents = self.index_of(self._children.parent)
+        down = (parents << 31 | self._children.child)[parents >= 0]
+        return np.concatenate([sending << 31 | self._parent[sending], down])
+
+    @cached_property
+    def loop(self) -> Array:
+        """The root's pair with itself, if it has one."""
+        return self.pair_of(self._looped, self.number[self._looped])
 
     @property
     def terms(self) -> Terms:

@@ -30,7 +30,9 @@ def send(roster: Roster, packing: Packing, request: Send) -> Hops[Delivered]:
     }
     outside = [ends for ends in request.awaited if ends not in number]
     expects = _pairs(roster, [ends[::-1] for ends in outside]).tolist()
-    arrivals = yield Hop(pairs, tuple(sizes[which].T), classes, leaving, expects)
+    arrivals = yield Hop(
+        pairs, tuple(sizes[which].T), classes, leaving, expects, alike=(pairs, which)
+    )
 
     def opened(ends: tuple[int, int], parts: Sequence[Part]) -> list[Array]:
         each = zip(parts, request.awaited[ends], forms, strict=True)

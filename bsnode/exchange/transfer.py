@@ -93,6 +93,7 @@ class Transfer:
             ("data", share.traffic) if layouts.values else (share.traffic,),
             leaving,
             wiring.expects,
+            alike=wiring.alike,
             may_miss=layouts.values is not None,
         )
         values = covariances = None

@@ -33,6 +33,7 @@ class Tree:
         self.packer = Packer(packing)
         # Bytes of each station's own parcels, had they gone straight to the root and back.
         self.star_bytes = np.zeros(len(roster.number), int)
+        self.agreeing = False
         self._below: dict[int, list[int]] = {}  # the pair to a child: the stations that way
 
     def reduce(self, request: Reduce) -> Hops[Array]:
@@ -44,7 +45,8 @@ class Tree:
             leaving: dict[int, Sequence[messages.Part]]
             leaving = {pair: [totals[roster.near[pair]].tobytes()] for pair in edges.outside}
             sizes = np.full(len(edges.pairs), totals[0].nbytes)
-            return self._ending(Hop(edges.pairs, (sizes,), classes, leaving), last)
+            hop = Hop(edges.pairs, (sizes,), classes, leaving, alike=(edges.pairs, sizes))
+            return self._ending(hop, last)
 
         for children, parents, last in self._sweep(upward=True):
             if len(children.pairs):
@@ -72,6 +74,7 @@ class Tree:
         roster, packer = self.roster, self.packer
         held = [[packer.wrap(p)] if d else [] for p, d in zip(parcels, roster.depth, strict=True)]
         self._count_star(held)
+        root = int(roster.depth.argmin())
         for children, parents, last in self._sweep(upward=True):
             arrivals = (yield wait_for(children.outside)) if children.outside else Arrivals({})
             for pair in children.pairs.tolist():
@@ -80,8 +83,11 @@ class Tree:
                 self._below[pair] = [packet.head[0] for packet in packets]
                 held[roster.near[pair]] += packets
             onward = {pair: held[roster.near[pair]] for pair in parents.pairs.tolist()}
+            if last and len(roster.loop):
+                packet = packer.wrap(parcels[root])
+                parents, onward = Edges(roster.loop, []), {int(roster.loop[0]): [packet]}
+                parcels[root] = packer.open(packet)
             yield self._ending(self._forward(parents, onward), last)
-        root = int(roster.depth.argmin())
         return [] if roster.depth[root] else [parcels[root], *map(packer.open, held[root])]
 
     def scatter(self, parcels: list[Parcel]) -> Hops[list[Parcel]]:
@@ -93,6 +99,9 @@ class Tree:
                 arrivals = yield wait_for(parents.outside)
                 for pair in parents.outside:
                     packets |= {packet.head[0]: packet for packet in self._packets(arrivals, pair)}
+            if len(roster.loop) and not len(parents.pairs):
+                self._below[int(roster.loop[0])] = [int(roster.neighbour[roster.loop[0]])]
+                children = Edges(np.union1d(children.pairs, roster.loop), children.outside)
             onward = {
                 pair: [packets[station] for station in self._below[pair] if station in packets]
                 for pair in children.pairs.tolist()
@@ -103,7 +112,8 @@ class Tree:
             raise PeerError(f"nothing was passed on for station {station}")
         self._count_star([[packets[station]] if depth else [] for station, depth in own])
         unrounded = {parcel.station: parcel for parcel in parcels}
-        return [packer.open(packets[n]) if depth else unrounded[n] for n, depth in own]
+        apart = len(roster.loop)
+        return [packer.open(packets[n]) if d or apart else unrounded[n] for n, d in own]
 
     @cached_property
     def _levels(self) -> list[tuple[Edges, Edges]]:
@@ -124,6 +134,7 @@ class Tree:
 
     def _ending(self, hop: Hop, last: bool) -> Hop:
         hop.length, hop.ends_step = self.roster.height * last, last
+        hop.chained, hop.agreeing = True, self.agreeing
         return hop
 
     def _forward(self, edges: Edges, packets: dict[int, list[Packet]]) -> Hop:

@@ -56,6 +56,12 @@ class Wiring:
         return Messages.of(self.sent_pairs)
 
     @cached_property
+    def alike(self) -> tuple[Array, Array]:
+        """For a `Hop`: a hash of each message's rows."""
+        marks = np.random.default_rng(0).integers(1 << 40, size=len(self.links))
+        return self.sent.pairs, np.add.reduceat(marks[self.sent_rows], self.sent.starts)
+
+    @cached_property
     def received(self) -> Messages:
         return Messages.of(self.outside.pair)
 

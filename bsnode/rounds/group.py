@@ -81,7 +81,9 @@ class Group:
         yield from self._serve(self.cohorts.round(), notes_due=self.kind.iterative)
         outcome = self._judge() if self.kind.iterative else "solved"
         if outcome and outcome != "diverged":
+            self.tree.agreeing = True
             yield from self._serve(self.output.agree(), notes_due=False)
+            self.tree.agreeing = False
         self.outcome = outcome
 
     def _serve(self, steps: Generator[Request, Any, None], notes_due: bool) -> Hops[None]:

@@ -109,6 +109,9 @@ class Inputs(Strict):
     strengths: Finite | None = None  # [E] the expected squared norm of a row of h
     heard: Finite | None = None  # [B, V, the most antennas of a user heard, N]
     errors: Finite | None = None  # [V, N, N] E[e^H e] for the error e of the estimate
+    # For `team`, whose `heard` is what the old CSI predicts for the moment of transmission:
+    fresh: Finite | None = None  # like `heard`: what the station measures at that moment
+    innovations: Finite | None = None  # [V, N, N] E[e^H e] for the error e of the prediction
 
 
 class Impairments(Columns):
@@ -137,6 +140,8 @@ class Deployment(Strict):
     symbol_unit: float = Field(gt=0)
     noise_unit: float = Field(1.0, gt=0)  # the channel at which a station's power equals the noise
     zero_forcing: bool = False  # some user, maybe elsewhere, has beta = 0
+    centre_apart: bool = False  # `central` sits at a switch, for which the root's daemon stands in
+    record: bool = False  # report each message's size
     stations: Stations
     children: Children
     users: Users

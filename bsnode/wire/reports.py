@@ -13,6 +13,10 @@ TIMES = ("compute_seconds", "encode_seconds", "wait_seconds")
 # What a meter counts, and the figures of a group's round.
 METERED = (*(f"{traffic}_{count}" for traffic in CLASSES for count in COUNTS), *FAULTS)
 FIGURES = (*METERED, "hops", *TIMES, "modelled_seconds")
+# The record of messages. Hops that send the same share a pattern. A hop that is `agreeing` settles
+# the power after the last round. Messages of one sender with the same `content` are the same.
+HOP_COLUMNS = ("round", "step", "chained", "agreeing", "pattern")
+MESSAGE_COLUMNS = ("sender", "receiver", "content", *(f"{traffic}_bytes" for traffic in CLASSES))
 
 Outcome = Literal["converged", "diverged", "round_limit", "solved"]
 
@@ -32,6 +36,10 @@ class Report(BaseModel):
     )
     links: AnyArray = Field(description="[links, 2]: user and station, for `weights`")
     weights: AnyArray = Field(description="[batch, links, M, N], where columns keep to clusters")
+    hops: AnyArray = Field(description=f"[hops, columns]: {', '.join(HOP_COLUMNS)}")
+    patterns: list[AnyArray] = Field(
+        description=f"[messages, columns]: {', '.join(MESSAGE_COLUMNS)}"
+    )
     outcome: Outcome | None
     alpha: float | None
     hand_over: tuple[int, str] | None = Field(description="its round and its cause")
