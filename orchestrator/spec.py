@@ -15,7 +15,13 @@ from orchestrator.presets import PRESETS
 MOST_STATIONS = 20_000
 MOST_USERS = 100_000
 # The options that name an input: a path, or over REST an upload.
-FILE_OPTIONS = ("channel", "positions", "serving", "symbols")
+FILE_OPTIONS = ("channel", "positions", "serving", "symbols", "topology")
+TOPOLOGIES = ("mesh", "star", "ring", "chain", "tree")
+
+
+def names_file(option: str, value: Any) -> bool:
+    built_in = option == "topology" and value in TOPOLOGIES
+    return option in FILE_OPTIONS and isinstance(value, str) and not built_in
 
 
 def _listed(value: Any) -> Any:
@@ -156,9 +162,11 @@ class TimeOptions(Strict):
     aging: float | None = Field(
         None, ge=0, le=1, description="correlation of the fading from block to block (default 0)"
     )
-    speed_kmh: float | None = Field(None, ge=0, le=1e5, description="or the users' speed")
+    speed_kmh: float | None = Field(
+        None, ge=0, le=1e5, description="or the users' speed; CSI then ages while messages travel"
+    )
     carrier_ghz: float = Field(3.5, gt=0, le=1e4, description="for a speed")
-    block_ms: float = Field(1.0, gt=0, le=1e6, description="time between blocks, for a speed")
+    block_ms: float = Field(1.0, gt=0, le=1e6, description="time between blocks, each with new CSI")
     tau: int | None = Field(None, ge=1, description="the statistics change every TAU blocks")
     csi_error: float = Field(
         0.0, ge=0, lt=1, description="share of a channel's power that its estimate misses"
@@ -181,8 +189,32 @@ class PairOverrides(_Overrides):
 class BackhaulOptions(_Overrides):
     """Emulated backhaul"""
 
-    backhaul: Literal["ideal", "fibre", "dsl", "wireless"] = Field("ideal", description="a profile")
+    backhaul: Literal["ideal", "fronthaul", "fibre", "dsl", "wireless"] = Field(
+        "ideal", description="a profile"
+    )
     links: list[PairOverrides] = Field(default_factory=list, description="single pairs")
+
+
+class CableOptions(Strict):
+    """Cables, and loads for a carrier"""
+
+    topology: str = Field(
+        "mesh",
+        description="mesh (a cable for each pair), star, ring, chain, tree, or a CSV or TOML file",
+    )
+    cable_order: Literal["path", "number"] = Field(
+        "path", description="of a ring or chain: a short path through the positions, or by number"
+    )
+    multicast: bool = Field(
+        False, description="a message for several neighbours crosses a cable once"
+    )
+    bandwidth_mhz: float = Field(20.0, gt=0, le=1e5, description="of the carrier")
+    precoder_khz: float = Field(
+        360.0, gt=0, le=1e8, description="the width that shares one precoder"
+    )
+    statistics_ms: float = Field(
+        1000.0, gt=0, le=1e9, description="how often the statistics change, unless tau says"
+    )
 
 
 class RunOptions(Strict):
@@ -196,6 +228,12 @@ class RunOptions(Strict):
         None, gt=0, description="also report the rate reached within this modelled time"
     )
     survive: bool = Field(False, description="when a station is lost, go on without it")
+    age_ms: float | None = Field(
+        None,
+        ge=0,
+        le=1e6,
+        description="with a speed: the age of shared CSI, in place of the modelled time",
+    )
     bound: Literal["genie", "hardening"] = Field(
         "genie", description="users know their effective channel, or only its mean over the batch"
     )
@@ -214,16 +252,18 @@ GROUPS = (
     PilotOptions,
     TimeOptions,
     BackhaulOptions,
+    CableOptions,
 )
 
 _SCENARIO_OPTIONS = {
     name
     for group in (FileOptions, SignalOptions, ModelOptions, PilotOptions, TimeOptions)
     for name in group.model_fields
-}
+} | {"topology"}  # its file is read with the others
 
 
 class Spec(
+    CableOptions,
     BackhaulOptions,
     TimeOptions,
     PilotOptions,
@@ -279,6 +319,7 @@ class Spec(
         if self.r_variable and not self.t_variable:
             raise ValueError("r_variable and t_variable go together")
         self._check_estimation()
+        self._check_cables()
         if self.unit_norm and not self.precoder:
             raise ValueError("unit_norm needs precoder mode (--precoder)")
         if self.unit_norm and self.power not in (None, "common"):
@@ -288,6 +329,19 @@ class Spec(
         if self.changed("floor_step") and self.codec != "floor":
             raise ValueError("floor_step needs --codec floor")
         return self
+
+    def _check_cables(self) -> None:
+        if self.age_ms is not None and self.speed_kmh is None:
+            raise ValueError("age_ms needs --speed-kmh")
+        if self.changed("cable_order") and self.topology not in ("ring", "chain"):
+            raise ValueError("cable_order is for --topology ring or chain")
+        if self.precoder_khz > 1e3 * self.bandwidth_mhz:
+            raise ValueError(
+                "precoder_khz is wider than the carrier; lower it, or raise bandwidth_mhz"
+            )
+        for name in ("lossy_ms", "loss", "jitter_ms") if self.topology != "mesh" else ():
+            if getattr(self, name):
+                raise ValueError(f"{name} does not work on shared cables; use --topology mesh")
 
     def _check_estimation(self) -> None:
         for name in ("pilot_power_dbm", "pilot_clusters", "coherence_samples"):

@@ -11,7 +11,10 @@ from bsnode.errors import InputError
 from bsnode.options import Method
 from bsnode.wire import control
 from bsnode.wire.control import Deployment, Emulation, Impairments, Inputs
-from orchestrator.planning.profiles import impairments
+from orchestrator.planning.cables import Graph
+from orchestrator.planning.cabling import Cabling, lay, shared_graph
+from orchestrator.planning.graph_file import GraphFile
+from orchestrator.planning.profiles import impairments, is_ideal
 from orchestrator.planning.topology import find_topology
 from orchestrator.scenario.network import Scenario, check_size, link_strengths
 from orchestrator.spec import BackhaulOptions, Spec
@@ -30,6 +33,8 @@ def check_options(spec: Spec, scenario: Scenario) -> None:
             raise InputError(
                 "the codec floor rounds CSI at the noise; give powers, or a beta above 0"
             )
+    if algorithms.find(spec.algorithm).predicts and spec.covariances == "previous":
+        raise InputError(f"{spec.algorithm} takes covariances live or statistics")
     if spec.bound == "hardening" and len(scenario.h) < 2:
         raise InputError("the hardening bound needs a mean over many draws; try --batch 100")
     if spec.unit_norm and issubclass(algorithms.find(spec.algorithm), Precoder):
@@ -78,8 +83,14 @@ def default_rho(scenario: Scenario) -> float:
 class Plan:
     """What stays the same through all blocks of a run."""
 
-    def __init__(self, spec: Spec, scenario: Scenario, earlier: "Plan | None" = None) -> None:
-        """The emulated backhaul is carried over from an `earlier` plan."""
+    def __init__(
+        self,
+        spec: Spec,
+        scenario: Scenario,
+        earlier: "Plan | None" = None,
+        file: GraphFile | None = None,
+    ) -> None:
+        """The backhaul is carried over from an `earlier` plan."""
         self.spec = spec = settled(spec)
         self.rule = spec.power or "common"
         self.kind = algorithms.under_power_rule(spec)
@@ -87,15 +98,34 @@ class Plan:
         self.aims_at_rzf = algorithms.find(spec.algorithm).cooperative and not self.sparse
         self.precoder = spec.precoder and not self.sparse  # the stations precode the identity
         anchored = spec.routing == "anchor" and self.kind.iterative
-        self.topology = scenario.derived(find_topology, anchored)
+        network, self.central = scenario.network, issubclass(self.kind, Central)
+        self.shared: Graph | None = (
+            earlier.shared
+            if earlier
+            else shared_graph(spec, network.stations, network.station_xy, file)
+        )
+        flat = self.central and self.shared is not None
+        self.centre = self.shared.core if self.shared and self.central else None  # a switch
+        if self.shared:
+            self.topology = find_topology(scenario, anchored, self.shared, flat)
+        else:
+            self.topology = scenario.derived(find_topology, anchored)
+        self.record = True  # whether stations report each message's size
+        # Of the CSI that `team` shares: its age in seconds, and its correlation with the fresh.
+        self.shared_age, self.shared_rho = 0.0, 1.0
         fields = spec.model_dump(include=set(Method.model_fields)) | {"precoder": self.precoder}
         if "rho" in self.kind.accepts and spec.rho is None:
             fields["rho"] = default_rho(scenario)
         self.method = Method(**fields)
-        self.impairments: Impairments | None = earlier.impairments if earlier else None
-        if not earlier:
+        self.impairments: Impairments | None = None
+        self._stations = network.stations
+        self._cabling: Cabling | None = None
+        if earlier:
+            self.impairments, self._cabling = earlier.impairments, earlier.cabling
+            self.record = earlier.record
+        else:
             self.reshape(spec)
-        if spec.deadline_ms and not self.impairments:
+        if spec.deadline_ms and not self.takes_time:
             raise InputError("deadline_ms needs a backhaul that takes time: try --backhaul fibre")
         self.zero_forcing = not scenario.beta.all()
         squares = scenario.beta[scenario.beta > 0]
@@ -108,10 +138,26 @@ class Plan:
         self.lease = max(LEAST_LEASE_SECONDS, 3 * spec.timeout)
 
     def reshape(self, options: BackhaulOptions) -> None:
-        found = impairments(options, self.topology.neighbours, self.spec.seed)
+        if self.shared:  # stations do not wait for shared cables: the replay alone times them
+            self._cabling = lay(self.shared, options, self.spec.seed)
+            return
+        found = (
+            None if is_ideal(options) else impairments(options, self.topology.pairs, self.spec.seed)
+        )
         if self.spec.lossy_ms and not found:
             raise InputError("lossy mode needs an emulated backhaul: try --loss 0.1")
-        self.impairments = found
+        self.impairments, self._cabling, self._options = found, None, options
+
+    @property
+    def cabling(self) -> Cabling:
+        if self._cabling is None:
+            mesh = Graph(self._stations, [], self.topology.pairs, mesh=True)
+            self._cabling = lay(mesh, self._options, self.spec.seed)
+        return self._cabling
+
+    @property
+    def takes_time(self) -> bool:
+        return self.cabling.takes_time if self.shared else self.impairments is not None
 
     def emulation(self, stations: list[int]) -> Emulation:
         if not (given := self.impairments):
@@ -144,9 +190,30 @@ class Plan:
             if "channel" in changed:
                 m = network.user_antennas[network.ue[heard]].max(initial=1)
                 arrays["heard"] = scenario.known[:, heard, :m, :n]
+            if self.kind.predicts:
+                arrays |= self._prediction(scenario, heard, changed, m, n)
             if "statistics" in changed and scenario.errors is not None:
                 arrays["errors"] = scenario.errors[heard, :n, :n]
         return Inputs(**arrays)
+
+    def _prediction(
+        self, scenario: Scenario, links: Array, changed: frozenset[Traffic], m: int, n: int
+    ) -> dict[str, Array]:
+        drift, rho, arrays = scenario.drift, self.shared_rho, {}
+        if "channel" in changed:
+            predicted = fresh = scenario.known
+            if drift:
+                predicted = drift.predicted(scenario.known, rho)
+                fresh = drift.aged(scenario.known, drift.correlation(self.shared_age), known=True)
+            arrays = {"heard": predicted[:, links, :m, :n], "fresh": fresh[:, links, :m, :n]}
+        if "statistics" in changed:
+            arrays["innovations"] = np.zeros((len(links), n, n), complex)
+            if drift:
+                errors = 0 if scenario.errors is None else scenario.errors[links]
+                arrays["innovations"] = (1 - rho**2) * (drift.covariances(links) - errors)[
+                    :, :n, :n
+                ]
+        return arrays
 
     def deployment(
         self, scenario: Scenario, stations: list[int], addresses: dict[int, str]
@@ -156,6 +223,7 @@ class Plan:
         users = _hosted(scenario, stations)[1]
         clusters = scenario.serving & np.isin(network.ue, users)
         children = np.flatnonzero(np.isin(trees.parent, numbers) & (trees.depth > 0))
+        partners = np.concatenate([network.bs[clusters], children, trees.parent[numbers]])
         solves = not trees.depth[numbers].all()
         return Deployment(
             version=control.CONTROL_VERSION,
@@ -163,6 +231,8 @@ class Plan:
             channel_unit=self.channel_unit,
             symbol_unit=self.symbol_unit,
             noise_unit=self.noise_unit,
+            centre_apart=self.centre is not None,
+            record=self.record,
             zero_forcing=self.zero_forcing,
             stations=control.Stations(
                 number=numbers,
@@ -181,11 +251,9 @@ class Plan:
             hearing=_hearing(scenario, np.union1d(network.bs[clusters], numbers))
             if self.kind.hears
             else None,
-            limits=scenario.power if issubclass(self.kind, Central) and solves else None,
+            limits=scenario.power if self.central and solves else None,
             inputs=self.inputs(scenario, stations, EVERYTHING),
-            addresses={
-                n: addresses[n] for n in np.setdiff1d(network.bs[clusters], numbers).tolist()
-            },
+            addresses={n: addresses[n] for n in np.setdiff1d(partners, numbers).tolist()},
             emulation=self.emulation(stations),
             lease=self.lease,
         )

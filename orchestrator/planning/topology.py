@@ -1,6 +1,7 @@
 """Who anchors each user, the spanning trees, and which daemon hosts which station."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import TooLargeError
+from orchestrator.planning.cables import Graph
 from orchestrator.scenario.network import Scenario, link_strengths
 
 MOST_PAIRS = 30_000_000  # the sum over users of their number of stations, squared
@@ -30,9 +32,18 @@ class Topology:
     neighbours: sparse.csr_array  # [L, L]
     trees: Trees
 
+    @cached_property
+    def pairs(self) -> Array:
+        """[P, 2] each two neighbours once."""
+        upper = sparse.triu(self.neighbours, 1, "coo")
+        return np.column_stack([upper.row, upper.col]).astype(int)
 
-def find_topology(scenario: Scenario, anchored_traffic: bool) -> Topology:
-    """With `anchored_traffic`, the trees keep to pairs that carry messages anyway."""
+
+def find_topology(
+    scenario: Scenario, anchored_traffic: bool, cables: Graph | None = None, flat: bool = False
+) -> Topology:
+    """With `anchored_traffic`, the trees keep to pairs that carry messages anyway. In a `flat`
+    tree, every station is the root's child."""
     network = scenario.network
     ue, bs = network.ue[scenario.serving], network.bs[scenario.serving]
     degree = np.bincount(ue, minlength=network.users)
@@ -41,12 +52,33 @@ def find_topology(scenario: Scenario, anchored_traffic: bool) -> Topology:
     ranked = bs[np.lexsort((-link_strengths(scenario.known)[scenario.serving], ue))].tolist()
     ends = np.cumsum(degree).tolist()
     members = [ranked[start:end] for start, end in zip([0, *ends], ends, strict=False)]
-    anchors = np.array(_anchors(members, network.user_antennas, network.stations))
     links = sparse.csr_array((np.ones(len(ue)), (ue, bs)), (network.users, network.stations))
     neighbours = graph = sparse.csr_array(links.T @ links)
+    preferred = members
+    if cables:
+        pairs = np.column_stack(neighbours.nonzero())
+        cables.check_joined(pairs)
+        if flat and cables.core is not None:
+            cables.check_joined(
+                np.column_stack([np.unique(bs), np.full(len(np.unique(bs)), cables.core)])
+            )
+        preferred = _by_cable(members, cables)
+    anchors = np.array(_anchors(preferred, network.user_antennas, network.stations))
     if anchored_traffic:
         graph = sparse.csr_array((np.ones(len(ue)), (anchors[ue], bs)), graph.shape)
-    return Topology(members, anchors, neighbours, _trees(sparse.csr_array(graph + graph.T)))
+    return Topology(
+        members, anchors, neighbours, _trees(sparse.csr_array(graph + graph.T), cables, flat)
+    )
+
+
+def _by_cable(members: list[list[int]], cables: Graph) -> list[list[int]]:
+    """Each user's stations, those with the least cable to the others first."""
+    ends = np.array([(a, b) for own in members for a in own for b in own], int).reshape(-1, 2)
+    distances, end, ordered = cables.distances(*ends.T), 0, []
+    for own in members:
+        totals = distances[end : (end := end + len(own) ** 2)].reshape(len(own), len(own)).sum(1)
+        ordered.append([own[i] for i in totals.round(9).argsort(kind="stable")])
+    return ordered
 
 
 def _anchors(members: list[list[int]], antennas: Array, stations: int) -> list[int]:
@@ -65,15 +97,23 @@ def _anchors(members: list[list[int]], antennas: Array, stations: int) -> list[i
     return anchors
 
 
-def _trees(graph: sparse.csr_array) -> Trees:
-    """A breadth-first tree for each connected component, from a station near its centre."""
+def _trees(graph: sparse.csr_array, cables: Graph | None, flat: bool) -> Trees:
+    """A tree of shortest ways for each connected component, from a station near its centre."""
     count = graph.shape[0]
     trees = Trees(np.arange(count), np.arange(count), np.zeros(count, int), np.zeros(count, int))
     labels = csgraph.connected_components(graph, directed=False)[1]
     for label in np.flatnonzero(np.bincount(labels) > 1):
         stations = np.flatnonzero(labels == label)
         part = graph if len(stations) == count else graph[stations][:, stations]
-        order, parents = csgraph.breadth_first_order(part, _centre(part))
+        lengths = _lengths(part, stations, cables) if cables else None
+        if lengths is None:
+            order, parents = csgraph.breadth_first_order(part, _centre(part))
+        else:
+            root = _centre(lengths, weighted=True)
+            reach, before = csgraph.dijkstra(lengths, indices=[root], return_predecessors=True)
+            order, parents = np.argsort(reach[0]).astype(np.int32), before[0]
+        if flat:
+            parents = np.full_like(parents, order[0])
         depth = [0] * len(order)
         for child, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
             depth[child] = depth[parent] + 1
@@ -83,11 +123,21 @@ def _trees(graph: sparse.csr_array) -> Trees:
     return trees
 
 
-def _centre(graph: sparse.csr_array) -> int:
+def _lengths(part: sparse.csr_array, stations: Array, cables: Graph) -> sparse.csr_array | None:
+    """Of the way between each two neighbours; None where all are equal, as on a star."""
+    a, b = (ends[np.not_equal(*part.nonzero())] for ends in part.nonzero())
+    lengths = cables.distances(stations[a], stations[b])
+    if np.ptp(lengths) == 0:
+        return None
+    # Of two ways of one length, that with fewer stations wins: a verdict takes a round for each.
+    return sparse.csr_array((lengths + 1e-3 * lengths.mean(), (a, b)), part.shape)
+
+
+def _centre(graph: sparse.csr_array, weighted: bool = False) -> int:
     """Each sweep from a far station raises a lower bound on every station's greatest distance."""
 
     def distances(station: int) -> Array:
-        return np.asarray(csgraph.dijkstra(graph, unweighted=True, indices=[station])[0])
+        return np.asarray(csgraph.dijkstra(graph, unweighted=not weighted, indices=[station])[0])
 
     bound = np.zeros(graph.shape[0])
     best = np.inf, 0

@@ -7,11 +7,12 @@ from typing import IO
 import numpy as np
 
 from bsnode.errors import InputError
+from orchestrator.planning.graph_file import read_graph
 from orchestrator.results.uploads import Uploads, checksum
 from orchestrator.scenario.files.variables import Input, as_array, reading
 from orchestrator.scenario.sources import UPLOAD
 from orchestrator.scenario.timeline import Timeline
-from orchestrator.spec import FILE_OPTIONS, Spec
+from orchestrator.spec import FILE_OPTIONS, Spec, names_file
 
 IN_MEMORY = "(array)"  # stands in a spec for an array that was given in Python
 
@@ -23,6 +24,7 @@ class Drop:
         """Draws or reads the scenario, so call it off the event loop."""
         self.key = spec.scenario_key()
         self.timeline = Timeline(spec, inputs)
+        self.graph = read_graph(inputs["topology"]) if "topology" in inputs else None
         self.checksums = checksums(inputs)
 
 
@@ -33,7 +35,7 @@ def find_inputs(
     inputs = {}
     for option in FILE_OPTIONS:
         name = getattr(spec, option)
-        if not isinstance(name, str):
+        if not names_file(option, name):
             continue
         if arrays and option in arrays:
             inputs[option] = arrays[option]

@@ -1,6 +1,6 @@
 """Small-scale fading: H = mean + R^(1/2) W T^(1/2), where W has entries of variance 1 / N_l."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +38,10 @@ class Statistics:
         antennas = self.network.station_antennas[self.network.bs, None, None]
         transmit = _traces(self.r) * self.t / antennas + adjoint(self.mean) @ self.mean
         return self.r + self.mean @ adjoint(self.mean), _with_trace(transmit, antennas)
+
+    def of_links(self, links: Array) -> "Statistics":
+        network = replace(self.network, ue=self.network.ue[links], bs=self.network.bs[links])
+        return Statistics(network, self.r[links], self.t[links])
 
     def transmit_covariances(self) -> Array:
         """[E, M, N, N] E[h^H h] for each row h of each link, without the mean."""
@@ -88,6 +92,28 @@ def estimate(network: Network, h: Array) -> Statistics:
     r = np.einsum("bemn,bekn->emk", h, h.conj(), optimize=True) / len(h)
     t = np.einsum("bemn,bemk->enk", h.conj(), h, optimize=True)
     return Statistics(network, r, _with_trace(t, network.station_antennas[network.bs, None, None]))
+
+
+def uncorrelated(network: Network, strengths: Array) -> Statistics:
+    """With these expected squared norms."""
+    m, n = network.user_antennas.max(), network.station_antennas.max()
+    r = (strengths / network.user_antennas[network.ue])[:, None, None] * np.eye(m, dtype=complex)
+    return _padded(network, r, np.eye(n, dtype=complex)[None])
+
+
+def with_estimate(
+    statistics: Statistics, errors: Array, batch: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draws of a channel and of its MMSE estimate, whose error has these covariances."""
+    network = statistics.network
+    rows = network.user_antennas[network.ue, None, None]
+    known, missed = (
+        gaussian((batch, *statistics.r.shape[:2], errors.shape[1]), rng)
+        @ _root(c / rows)
+        * network.link_mask()
+        for c in (statistics.transmit_covariances().sum(1) - errors, errors)
+    )
+    return known + missed, known
 
 
 def local_scattering(

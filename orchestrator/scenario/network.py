@@ -15,6 +15,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, TooLargeError
+from orchestrator.scenario.ageing import Drift
 
 T = TypeVar("T")
 MOST_NUMBERS = 1 << 28  # in any one array: 4 GiB of complex128
@@ -120,6 +121,7 @@ class Scenario:
     errors: Array | None = None  # [E, N, N] E[e^H e] for the error e of `known`
     strengths: Array | None = None  # [E] the expected squared norm of a row of `known`, from a file
     pilots: Array | None = None  # [streams]
+    drift: Drift | None = None  # with a speed
     prelog: float = 1.0  # the share of a block that carries data
     r: Array | None = None  # [E, M, M]
     t: Array | None = None  # [E, N, N]
@@ -135,16 +137,19 @@ class Scenario:
         found: T = self._derived[key]
         return found
 
-    def with_ccoi(self, r: Array, t: Array) -> "Scenario":
-        """Nothing is derived from R and T, so the copy shares what has been."""
-        new = dataclasses.replace(self, r=r, t=t)
+    def beside(self, **fields: Any) -> "Scenario":
+        """With fields from which nothing has been derived yet, so the copy shares what has been."""
+        new = dataclasses.replace(self, **fields)
         object.__setattr__(new, "_derived", self._derived)
         return new
 
     def entries(self, chosen: Array) -> "Scenario":
         """A part of the batch."""
+        drift = self.drift and dataclasses.replace(
+            self.drift, z=self.drift.z[chosen], known_z=self.drift.known_z[chosen]
+        )
         return dataclasses.replace(
-            self, h=self.h[chosen], known=self.known[chosen], s=self.s[chosen]
+            self, h=self.h[chosen], known=self.known[chosen], s=self.s[chosen], drift=drift
         )
 
     def without(self, stations: list[int]) -> "Scenario":

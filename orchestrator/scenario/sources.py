@@ -9,7 +9,7 @@ from bsnode.options import suggestion
 from orchestrator.presets import PRESETS
 from orchestrator.scenario.files.positions import has_positions
 from orchestrator.scenario.files.tables import read_text
-from orchestrator.spec import FILE_OPTIONS
+from orchestrator.spec import FILE_OPTIONS, TOPOLOGIES, names_file
 
 UPLOAD = "upload:"  # with this prefix, a file option names an upload
 _SECTIONS = ("scenario", "run")
@@ -50,10 +50,19 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _anchored(options: dict[str, Any], folder: Path) -> dict[str, Any]:
-    def anchor(value: Any) -> Any:
-        named = isinstance(value, str) and not value.removeprefix("-").isdecimal()
+    def anchor(key: str, value: Any) -> Any:
+        named = names_file(key, value) and not value.removeprefix("-").isdecimal()
+        if (
+            key == "topology"
+            and named
+            and not Path(value).suffix
+            and not (folder / value).is_file()
+        ):
+            raise InputError(f"unknown topology {value!r}{suggestion(value, list(TOPOLOGIES))}")
         if isinstance(value, Path) or (named and not value.startswith(UPLOAD)):
             return str((folder / Path(value).expanduser()).absolute())
         return value
 
-    return {key: anchor(value) if key in FILE_OPTIONS else value for key, value in options.items()}
+    return {
+        key: anchor(key, value) if key in FILE_OPTIONS else value for key, value in options.items()
+    }

@@ -2,15 +2,16 @@
 
 import copy
 import dataclasses
+from functools import partial
 
 import numpy as np
-from scipy.special import j0
 
 from bsnode import algorithms
 from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.scenario import fading
+from orchestrator.scenario.ageing import Drift, jakes
 from orchestrator.scenario.clustering import serving_links
 from orchestrator.scenario.files.variables import Input, only_array
 from orchestrator.scenario.network import Scenario, link_strengths
@@ -20,8 +21,6 @@ from orchestrator.scenario.power import pilot_snr, powers, warnings
 from orchestrator.scenario.symbols import draw_symbols, given_symbols
 from orchestrator.spec import Spec
 
-LIGHT = 299_792_458.0
-
 
 class Timeline:
     """`first` is the first block. Each kind of draw has a random stream of its own, so that a
@@ -29,8 +28,11 @@ class Timeline:
 
     def __init__(self, spec: Spec, inputs: dict[str, Input]) -> None:
         self.spec = spec
-        streams = np.random.default_rng(spec.seed).spawn(5)
-        places, self._statistics_rng, self._fading_rng, self._symbol_rng, self._error_rng = streams
+        streams = np.random.default_rng(spec.seed).spawn(6)
+        places, self._statistics_rng, self._fading_rng, self._symbol_rng, self._error_rng = streams[
+            :5
+        ]
+        self._drift_seed = int(streams[5].integers(1 << 62))
         self.origin = origin = find_origin(spec, inputs, places)
         self.notes = list(origin.notes)
         network = origin.network
@@ -75,7 +77,7 @@ class Timeline:
         self.first = Scenario(
             network,
             h,
-            self._estimate(h),
+            self._estimate(h, self._error_rng),
             serving,
             self._symbols(len(h)),
             beta,
@@ -101,7 +103,9 @@ class Timeline:
             own._with_ccoi = True
             if not hasattr(own, "statistics"):
                 own._take_file_statistics(self.first.h)
-            own.first = self.first.with_ccoi(*own.statistics.ccoi())
+            own.first = self.first.beside(**own._ccoi())
+        if spec.speed_kmh is not None or algorithms.find(spec.algorithm).predicts:
+            own.first = own.first.beside(drift=own._drift(self.first.h, 0))
         return own
 
     def after(self, old: Scenario, block: int) -> tuple[Scenario, frozenset[Traffic]]:
@@ -119,16 +123,47 @@ class Timeline:
             fresh = self.statistics.scatter(len(h), self._fading_rng)
             h = mean + rho * (h - mean) + np.sqrt(1 - rho**2) * fresh
             changed.add("channel")
-        known = self._estimate(h) if "channel" in changed else old.known
+        known = self._estimate(h, self._error_rng) if "channel" in changed else old.known
         new = dataclasses.replace(old, h=h, known=known, s=self._symbols(len(h)))
+        if old.drift and "channel" in changed:
+            new = dataclasses.replace(new, drift=self._drift(h, block))
         return dataclasses.replace(new, **statistics), frozenset(changed)  # type: ignore[arg-type]
 
     def _aging(self) -> float:
         spec = self.spec
         if spec.speed_kmh is None:
             return spec.aging or 0.0
-        doppler = spec.speed_kmh / 3.6 * spec.carrier_ghz * 1e9 / LIGHT
-        return float(j0(2 * np.pi * doppler * spec.block_ms / 1e3))  # Jakes
+        return jakes(spec.speed_kmh, spec.carrier_ghz, spec.block_ms / 1e3)
+
+    def _drift(self, h: Array, block: int) -> Drift:
+        origin, spec = self.origin, self.spec
+        if origin.h is None or origin.ccoi:
+            statistics = origin.ccoi or self.statistics
+        elif len(h) >= h.shape[3]:
+            statistics = fading.estimate(origin.network, origin.h)
+        else:
+            # Covariances from so few entries would keep the new channel in the old one's span.
+            statistics = fading.uncorrelated(origin.network, link_strengths(origin.h))
+        if origin.h is not None and not origin.ccoi and not block and spec.speed_kmh:
+            few = "its antennas taken as uncorrelated" if len(h) < h.shape[3] else "covariances"
+            self.notes.append(
+                f"The channel ages with each link's gain and {few}, from the file's {len(h)} "
+                "batch entries."
+            )
+        rng = np.random.default_rng([self._drift_seed, block])
+        z = known = statistics.scatter(len(h), rng)
+        mean = 0 if statistics.mean is None else statistics.mean
+        if self._estimator or spec.csi_error:
+            known = self._estimate(z + mean, rng) - mean
+        elif origin.errors is not None:
+            z, known = fading.with_estimate(statistics, origin.errors, len(h), rng)
+        return Drift(
+            partial(jakes, spec.speed_kmh or 0, spec.carrier_ghz),
+            z,
+            known,
+            statistics.mean,
+            lambda links: statistics.of_links(links).transmit_covariances().sum(1),
+        )
 
     def _new_statistics(self, batch: int) -> Array:
         assert self.origin.draw
@@ -158,15 +193,15 @@ class Timeline:
             return np.asarray(self.spec.csi_error * self.statistics.transmit_covariances().sum(1))
         return self.origin.errors
 
-    def _estimate(self, h: Array) -> Array:
+    def _estimate(self, h: Array, rng: np.random.Generator) -> Array:
         """An MMSE estimate, whose error is independent of it."""
         if self._estimator:
-            return self._estimator.estimate(h, self._error_rng)
+            return self._estimator.estimate(h, rng)
         error = self.spec.csi_error
         if not error:
             return h if self.origin.known is None else self.origin.known
         mean = 0 if self.statistics.mean is None else self.statistics.mean
-        noise = self.statistics.scatter(len(h), self._error_rng)
+        noise = self.statistics.scatter(len(h), rng)
         known: Array = mean + (1 - error) * (h - mean) + np.sqrt(error * (1 - error)) * noise
         return known
 

@@ -12,7 +12,7 @@ from bsnode import __version__
 from bsnode.errors import InputError
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import checksums, find_inputs
-from orchestrator.spec import FILE_OPTIONS, PilotOptions, Spec
+from orchestrator.spec import FILE_OPTIONS, CableOptions, PilotOptions, Spec
 
 JOURNAL_VERSION = 1
 # The releases whose runs a journal may hold, newest first, with the options that each lacked.
@@ -20,7 +20,8 @@ RELEASES: dict[str, set[str]] = {
     __version__: set(),
     "0.1.0": {
         *("power", "floor_step", "bound", "rates", *PilotOptions.model_fields),
-        *("estimate_variable", "error_variable", "serving_variable"),
+        *("estimate_variable", "error_variable", "serving_variable", "age_ms"),
+        *CableOptions.model_fields,
     },
 }
 

@@ -1,0 +1,111 @@
+"""The backhaul as it is built: stations, switches, and the shortest way from one to another.
+
+Nodes are the stations, and then the switches. Cable c has the directions 2 c and 2 c + 1.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import InputError
+
+SOURCES_AT_ONCE = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    stations: int
+    switches: list[str]
+    ends: Array  # [C, 2]
+    core: int | None = None  # the node at which users' data enters
+    mesh: bool = False  # every message has a cable straight to its receiver
+    # What a file says of each cable, and NaN where it says nothing.
+    delay_ms: Array | None = None
+    rate_mbps: Array | None = None
+    _ways: dict[int, list[int]] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def nodes(self) -> int:
+        return self.stations + len(self.switches)
+
+    def name(self, node: int) -> int | str:
+        return node if node < self.stations else self.switches[node - self.stations]
+
+    @cached_property
+    def directions(self) -> Array:
+        """[2 C, 2] from and to."""
+        return np.stack([self.ends, self.ends[:, ::-1]], 1).reshape(-1, 2)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """[2 C]: a file's delays if it gives them all, and else 1. No profile changes a way."""
+        if self.delay_ms is None or np.isnan(self.delay_ms).any():
+            return np.ones(len(self.directions))
+        return np.repeat(self.delay_ms + 1e-6, 2)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        return sparse.csr_array((self.lengths, tuple(self.directions.T)), (self.nodes,) * 2)
+
+    def check_joined(self, pairs: Array) -> None:
+        labels = csgraph.connected_components(self.matrix)[1]
+        for a, b in pairs[labels[pairs[:, 0]] != labels[pairs[:, 1]]][:1].tolist():
+            other = f"station {b}" if b < self.stations else f"the core switch {self.name(b)!r}"
+            raise InputError(
+                f"no way leads from station {a} to {other}, and it needs one; add a cable"
+            )
+
+    def ways(self, senders: Array, receivers: Array) -> tuple[Array, Array]:
+        """The directions that the messages take, one way after the other; and their counts."""
+        keys = senders * self.nodes + receivers
+        if self.mesh:
+            return self._direction_of(keys[senders != receivers]), (senders != receivers).astype(
+                int
+            )
+        distinct, which = np.unique(keys, return_inverse=True)
+        self._find(np.array([key for key in distinct.tolist() if key not in self._ways], int))
+        ways = [self._ways[key] for key in distinct.tolist()]
+        sizes = np.fromiter(map(len, ways), int, len(ways))
+        flat = np.fromiter((direction for way in ways for direction in way), int)
+        counts, starts = sizes[which], (np.cumsum(sizes) - sizes)[which]
+        return flat[
+            np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        ], counts
+
+    def distances(self, senders: Array, receivers: Array) -> Array:
+        directions, counts = self.ways(senders, receivers)
+        return np.bincount(
+            np.repeat(np.arange(len(counts)), counts), self.lengths[directions], len(counts)
+        )
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array]:
+        keys = self.directions[:, 0] * self.nodes + self.directions[:, 1]
+        return np.sort(keys), np.argsort(keys)
+
+    def _direction_of(self, keys: Array) -> Array:
+        found: Array = self._sorted[1][np.searchsorted(self._sorted[0], keys)]
+        return found
+
+    def _find(self, keys: Array) -> None:
+        """`keys` are sorted. One sender's ways form a tree, as multicast needs."""
+        senders, receivers = np.divmod(keys, self.nodes)
+        sources = np.unique(senders)
+        for start in range(0, len(sources), SOURCES_AT_ONCE):
+            some = sources[start : start + SOURCES_AT_ONCE]
+            before = csgraph.dijkstra(self.matrix, indices=some, return_predecessors=True)[1]
+            own = slice(*np.searchsorted(senders, [some[0], some[-1] + 1]))
+            rows, at, backwards = np.searchsorted(some, senders[own]), receivers[own], []
+            while (going := before[rows, at] >= 0).any():
+                previous = np.where(going, before[rows, at], at)
+                step = np.full(len(at), -1)
+                step[going] = self._direction_of((previous * self.nodes + at)[going])
+                backwards.append(step)
+                at = previous
+            table = np.array(backwards[::-1], int).reshape(-1, len(at)).T.tolist()
+            for key, way in zip(keys[own].tolist(), table, strict=True):
+                self._ways[key] = way[way.count(-1) :]
