@@ -12,9 +12,9 @@ from bsnode import __version__
 from bsnode.errors import InputError, RzfError
 
 if TYPE_CHECKING:
-    from orchestrator.api import Result, Testbed, compare, run
+    from orchestrator.api import Result, Testbed, compare, retime, run
 
-__all__ = ["InputError", "Result", "RzfError", "Testbed", "__version__", "compare", "run"]
+__all__ = ["InputError", "Result", "RzfError", "Testbed", "__version__", "compare", "retime", "run"]
 
 
 def __getattr__(name: str) -> Any:

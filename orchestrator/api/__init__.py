@@ -4,8 +4,9 @@ from typing import Any
 
 from orchestrator.api.testbed import Testbed
 from orchestrator.results.result import Result
+from orchestrator.runs import retiming
 
-__all__ = ["Result", "Testbed", "compare", "run"]
+__all__ = ["Result", "Testbed", "compare", "retime", "run"]
 
 
 def run(source: Any, *, on: str = "local", store: bool = False, **options: Any) -> Result:
@@ -31,3 +32,8 @@ def compare(
     """Run several algorithms on one channel and the same daemons."""
     with Testbed(on, store=store) as testbed:
         return testbed.compare(source, algorithms, **options)
+
+
+def retime(result: Result, **options: Any) -> Result:
+    """A finished run's messages on another backhaul, such as `topology="star"`."""
+    return retiming.retime(result, options)

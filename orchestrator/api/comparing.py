@@ -7,7 +7,7 @@ from orchestrator.spec import Spec
 # A name with a power rule, so that one algorithm can stand in a comparison twice.
 RULED = {"auto-stream": ("auto", "stream"), "central-stream": ("central", "stream")}
 RIVALS = [*RULED, "cluster", "l-mmse"]  # after the rows under `common`
-ON_REQUEST = ("p-mmse", "p-rzf", "lp-mmse")
+ON_REQUEST = ("p-mmse", "p-rzf", "lp-mmse", "team")
 
 
 def compared(spec: Spec, names: list[str] | None) -> dict[str, Spec]:
@@ -16,6 +16,7 @@ def compared(spec: Spec, names: list[str] | None) -> dict[str, Spec]:
         names = [name for name in algorithms.ALGORITHMS if name not in (*RIVALS, *ON_REQUEST)]
         if not spec.unit_norm:
             names += [name for name in RIVALS if not (spec.power and name in RULED)]
+            names += ["team"] * bool(spec.speed_kmh)
         if spec.beta and not all(spec.beta):
             plain = {name: RULED.get(name, (name,))[0] for name in names}
             names = [name for name in names if "zero_beta" in algorithms.find(plain[name]).accepts]
@@ -31,6 +32,8 @@ def fitted(spec: Spec, algorithm: str) -> Spec:
     """The spec for one algorithm of several, without the options that only others take."""
     accepts = algorithms.find(algorithm).accepts
     unused = set(ALGORITHM_OPTIONS) - accepts
+    if algorithms.find(algorithm).predicts and spec.covariances == "previous":
+        unused.add("covariances")
     if spec.codec == "floor" and "floor" not in accepts:
         unused |= {"codec", "floor_step"}
     return spec.but(algorithm=algorithm, **{n: Spec.model_fields[n].default for n in unused})

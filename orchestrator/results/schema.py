@@ -53,12 +53,25 @@ class Round(Totals, Times):
     throughput: float | None
     sum_rate: NotRequired[float | None]  # with rates = rounds, once the block has ended
     p5_rate: NotRequired[float | None]
+    # Had the block ended here, with the agreement on power:
+    ready_seconds: NotRequired[float]
+    ready_bytes: NotRequired[int]
+    busiest_mbps: NotRequired[float | None]
 
 
 class Near(Totals):
     """The round from which throughput stays within 1% of exact RZF's, and the totals up to it."""
 
     round: int
+
+
+class Ageing(TypedDict):
+    """How old the CSI is when it is used, and the rates had it been fresh."""
+
+    age_ms: float
+    correlation: float
+    fresh_sum: float
+    fresh_p5: float
 
 
 class Rate(TypedDict):
@@ -74,6 +87,16 @@ class Rate(TypedDict):
     bound: NotRequired[str]
     prelog: NotRequired[float]
     estimate: NotRequired[str | None]  # why it is not exact
+    ageing: NotRequired[Ageing]  # with a speed
+
+
+class BestRound(TypedDict):
+    """The round after which to stop, on an ageing channel and within any deadline."""
+
+    round: int
+    modelled_ms: float
+    message_bytes: int
+    rate: Rate
 
 
 class Deadline(TypedDict):
@@ -84,6 +107,7 @@ class Deadline(TypedDict):
     error: float | None
     throughput: float | None
     rate: Rate | None
+    message_bytes: NotRequired[int]  # sent by then
 
 
 class HandOver(TypedDict):
@@ -101,6 +125,7 @@ class Scores(TypedDict):
     rate: Rate | None
     deadline: Deadline | None
     hand_overs: list[HandOver]
+    best_round: NotRequired[BestRound | None]
 
 
 class BlockSummary(Totals, Scores):
@@ -156,10 +181,41 @@ class Loads(TypedDict):
     links: list[Pair]
 
 
+_Nodes = TypedDict("_Nodes", {"from": int | str, "to": int | str})
+
+
+class CableLoad(_Nodes):
+    """One direction of a cable. A number is a station, and a name a switch."""
+
+    message_bytes: int
+    mbps: float
+    rate_mbps: float | None  # what it can carry
+
+
+class Delivery(TypedDict):
+    """Of the users' data to their stations. It is modelled, and in no other figure."""
+
+    total_mbps: float
+    busiest_mbps: float
+
+
+class Load(TypedDict):
+    """In Mbit/s for the carrier."""
+
+    busiest: CableLoad | None
+    busiest_mbps: float
+    total_mbps: float
+    by_class: dict[str, float]
+    overloaded: int  # directions whose load is above their rate
+    delivery: Delivery | None
+
+
 class Backhaul(Totals, Loads):
     """The whole run's traffic, and where it gathered."""
 
     star: Star | None
+    cables: NotRequired[list[CableLoad]]
+    load: NotRequired[Load]
 
 
 class Station(Times):

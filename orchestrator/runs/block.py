@@ -8,13 +8,15 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import user_and_antenna
 from bsnode.wire.reports import Report
 from orchestrator.planning.plan import Plan
-from orchestrator.results.schema import BlockSummary, Deadline, HandOver, Near, Rate, Round, Status
+from orchestrator.results.schema import BlockSummary, HandOver, Near, Round, Status
 from orchestrator.results.totals import totals
+from orchestrator.runs.rating import Rating
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.accuracy import Scorer
 from orchestrator.scoring.advice import advice
-from orchestrator.scoring.rates import Rates
 from orchestrator.scoring.shadow import Course
+from orchestrator.scoring.timing import Timing
+from orchestrator.scoring.trace import SentHop
 
 BYTES_IN_FLIGHT = 64 << 20  # of x, which stations may hold before we fetch it
 NEAR = 0.01  # of exact RZF's throughput
@@ -30,7 +32,10 @@ class Block:
         self.x = np.zeros_like(self.scorer.exact)
         self.scale: Array | None = None  # [B, M]: x is for the symbols times this
         self.weights = np.zeros_like(scenario.h) if plan.sparse else None  # the blocks' adjoints
-        self.rates = None if spec.rates == "none" else Rates(plan, scenario)
+        self.timing = Timing(plan, scenario)
+        self.rating = (
+            None if spec.rates == "none" else Rating(plan, scenario, self.timing, not number)
+        )
         self.advice: list[str] = []
         self.rows: list[Round] = []
         self.tol = spec.tol
@@ -40,20 +45,15 @@ class Block:
         self.summary: BlockSummary | None = None
         self.hand_overs: list[HandOver] = []
         self.window = max(1, BYTES_IN_FLIGHT // self.x.nbytes) if spec.trace else spec.rounds
-        self._modelled = 0.0
-        self._in_time = 0  # how many rounds end before the deadline
-        self._rated: dict[int, Rate | None] = {}  # by the count of rounds
-        self._courses: dict[int, Course] = {}
-        # A shadow starts from nothing, so it cannot follow a block that builds on an earlier one.
-        carried = spec.warm_start or spec.lossy_ms or spec.covariances == "previous"
-        willing = plan.kind.linear is not None or not plan.aims_at_rzf
-        self._followed = willing and not (carried and number and plan.kind.iterative)
 
-    def take(self, reports: list[Report], rows: list[Round]) -> None:
+    def take(self, reports: list[Report], rows: list[Round], sent: list[list[SentHop]]) -> None:
         """Score new rounds, and see whether the stations have ended the block."""
-        if self.plan.spec.rates == "rounds":
-            for row in rows:
+        self.timing.add(rows, sent)
+        if self.rating and self.rating.every_round:
+            for row, ready in zip(rows, self.timing.ready[len(self.rows) :], strict=True):
                 row["sum_rate"] = row["p5_rate"] = None
+                row["ready_seconds"], row["busiest_mbps"] = ready.seconds, ready.busiest_mbps
+                row["ready_bytes"] = ready.message_bytes
         if self.plan.spec.trace:
             self._score(reports, rows)
         self.rows += rows
@@ -62,7 +62,10 @@ class Block:
         ended = [r for r in reports if r.outcome and r.started <= len(self.rows)]
         for report in reports:
             root = self.plan.topology.trees.root[report.stations[0]]
-            self._courses[root] = Course(min(report.started, len(self.rows)), report.hand_over)
+            if self.rating:
+                self.rating.courses[root] = Course(
+                    min(report.started, len(self.rows)), report.hand_over
+                )
             if self.weights is not None and len(report.links):
                 links, (m, n) = (
                     self.scenario.network.links_of(*report.links.T),
@@ -84,7 +87,7 @@ class Block:
             self.status, self.message = self._verdict({str(r.outcome) for r in reports})
 
     def close(self, status: Status, stations: list[int], advise: bool) -> BlockSummary:
-        spec, last = self.plan.spec, self.rows[-1:]
+        last = self.rows[-1:]
         self.status = status
         summary: BlockSummary = {
             "block": self.number,
@@ -103,72 +106,26 @@ class Block:
             "rate": None,
             "reference_rate": None,
             "deadline": None,
+            "best_round": None,
         }
-        if self.rates and status in ("converged", "round_limit"):
-            self._rate_rounds(self.rates, stations)
-            summary["rate"] = self._rated[len(self.rows)]
-            rule = "stream" if spec.unit_norm else self.plan.rule
-            summary["reference_rate"] = self.rates.of_exact_rzf(rule)
-            if spec.deadline_ms:
-                summary["deadline"] = self._deadline(spec.deadline_ms)
+        if self.rating and status in ("converged", "round_limit"):
+            self.rating.finish(summary, self.rows, self.x, self.scale, self.weights, stations)
             if advise:
-                self.advice = advice(self.rates, summary, stations)
+                self.advice = advice(self.rating.rates, summary, stations)
         self.summary = summary
         return summary
-
-    def _rate_rounds(self, rates: Rates, stations: list[int]) -> None:
-        plan, spec, last, rated = self.plan, self.plan.spec, len(self.rows), self._rated
-        if self.weights is not None:
-            rated[last] = rates.of_weights(self.weights, plan.rule)
-        elif plan.precoder:
-            rated[last] = rates.of_precoder(self.x, agreed=True)
-        elif plan.aims_at_rzf and (
-            rate := rates.of_symbols(self.x, self.scale, not self._followed)
-        ):
-            rated[last] = rate
-        every = range(1, last + 1) if spec.rates == "rounds" else ()
-        if wanted := {last, self._in_time or last, *every} - set(rated):
-            rated |= rates.of_rounds(wanted, stations, self._courses)
-        for count, row in zip(every, self.rows, strict=False):
-            if rate := rated[count]:
-                row["sum_rate"], row["p5_rate"] = rate["sum"], rate["p5"]
-
-    def _deadline(self, ms: float) -> Deadline:
-        if not self._in_time:
-            return Deadline(ms=ms, round=None, error=None, throughput=None, rate=None)
-        row = self.rows[self._in_time - 1]
-        return Deadline(
-            ms=ms,
-            round=row["round"],
-            error=row["error"],
-            throughput=row["throughput"],
-            rate=self._rated[self._in_time],
-        )
 
     def _score(self, reports: list[Report], rows: list[Round]) -> None:
         if not rows:
             return
         xs, scales = self._assembled(reports, len(rows))
-        spec, before = self.plan.spec, len(self.rows) if self.plan.spec.trace else 0
-        if deadline := spec.deadline_ms:
-            clock = self._modelled + np.cumsum([row["modelled_seconds"] for row in rows])
-            self._modelled = clock[-1]
-            self._in_time += int((clock <= deadline / 1e3 + 1e-12).sum())
-        for count, (row, x, scale) in enumerate(zip(rows, xs, scales, strict=True), before + 1):
+        for row, x, scale in zip(rows, xs, scales, strict=True):
             self.scorer = self.scorer if scale is None else self.scorer.for_scale(scale)
             if not self.plan.sparse:
                 row["error"], row["throughput"] = self.scorer.score(x)
-            if self.rates and (spec.rates == "rounds" or count == self._in_time):
-                self._rate_now(self.rates, count, x, scale)
+        if self.rating and self.plan.spec.trace:
+            self.rating.see(len(self.rows) + 1, xs, scales)
         self.x, self.scale = xs[-1].copy(), scales[-1]
-
-    @np.errstate(all="ignore")
-    def _rate_now(self, rates: Rates, count: int, x: Array, scale: Array | None) -> None:
-        """Where a round's own x is what its rate is found from."""
-        if self.plan.precoder:
-            self._rated[count] = rates.of_precoder(x, agreed=False)
-        elif not self._followed:
-            self._rated[count] = rates.of_symbols(x, scale, anyway=True)
 
     def _assembled(self, reports: list[Report], count: int) -> tuple[Array, Any]:
         """The network's x in each new round, and the scale of its symbols or None."""

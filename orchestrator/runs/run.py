@@ -27,6 +27,7 @@ from orchestrator.runs.summary import summarize
 from orchestrator.scenario.files.variables import Input
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rounds import rounds_complete
+from orchestrator.scoring.timing import wants_every_round
 from orchestrator.scoring.traffic import star_load
 from orchestrator.spec import BackhaulOptions, Spec
 
@@ -192,16 +193,18 @@ class Run(RunState):
         block = self.block
         count = rounds_complete(reports) - len(block.rows)
         rows = self.round_log.new_rounds(reports, count, block.number)
-        await asyncio.to_thread(block.take, reports, rows)
+        await asyncio.to_thread(
+            lambda: block.take(reports, rows, self.trace.add(reports, len(block.rows), count))
+        )
         self.round_log.add(rows)
-        self.star = star_load(reports)
+        self.star = None if block.plan.shared else star_load(reports)
         if rows:
             self.on_rounds(rows[-1])
             if self.store:
                 await asyncio.to_thread(self.store.add_rounds, self.id, rows)
 
     async def _begin(self, block: Block, changed: frozenset[Traffic]) -> None:
-        block.tol, self.block = self.block.tol, block
+        self.go_to(block)
         await self.fleet.load(block.scenario, changed)
         self.round_log.start_together()
 
@@ -232,8 +235,7 @@ class Run(RunState):
         self.stations = [station for station in self.stations if station not in lost.stations]
         old = self.block
         plan = await asyncio.to_thread(Plan, self.spec, scenario, old.plan)
-        self.block = await asyncio.to_thread(Block, plan, scenario, old.number)
-        self.block.tol = old.tol
+        self.go_to(await asyncio.to_thread(self.first_block, plan, scenario, old.number))
         await self._deploy(f"{self.id}-{len(self.events)}", len(hosted) - len(gone), gone)
         self.round_log.start_together()
 
@@ -247,7 +249,9 @@ class Run(RunState):
             await self._release()
         self.status, self.message = status, message
         try:
-            await self._record(self.rounds if self.spec.rates == "rounds" else self.rounds[-1:])
+            await self._record(
+                self.rounds if wants_every_round(self.block.plan) else self.rounds[-1:]
+            )
         except RzfError as error:
             self.timeline.warnings.append(f"The run was not stored: {error}")
         log.info("run ended", extra={"run": self.id, "status": status})

@@ -3,12 +3,17 @@
 import secrets
 from datetime import UTC, datetime
 
+from bsnode.algorithms.linalg import Array
 from orchestrator.fleet.fleet import Fleet
 from orchestrator.planning.plan import Plan, check_options, settled
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
+from orchestrator.runs.rating import foresee_age
+from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rounds import RoundLog
+from orchestrator.scoring.timing import needs_replay
+from orchestrator.scoring.trace import Trace
 from orchestrator.scoring.traffic import PairLog
 from orchestrator.spec import Spec
 
@@ -28,8 +33,12 @@ class RunState:
         self.checksums = drop.checksums
         scenario = self.timeline.first
         check_options(spec, scenario)
-        self.block = Block(Plan(spec, scenario), scenario, 0)
         self.stations = list(range(scenario.network.stations))  # those not lost
+        plan = Plan(spec, scenario, file=drop.graph)
+        plan.record = full or needs_replay(plan)
+        self.block = self.first_block(plan, scenario, 0)
+        self.trace = Trace()
+        self.carried: Array | float = 0.0  # on shared cables, in the blocks before this one
         self.status: Status = "paused"
         self.message = ""
         self.blocks: list[BlockSummary] = []
@@ -38,6 +47,17 @@ class RunState:
         self.round_log = RoundLog(len(self.stations))
         self.pair_log = PairLog(len(self.stations), full)
         self.star: Star | None = None
+
+    def first_block(self, plan: Plan, scenario: Scenario, number: int) -> Block:
+        """Of a new plan."""
+        if plan.kind.predicts:
+            foresee_age(plan, scenario, self.stations)
+        return Block(plan, scenario, number)
+
+    def go_to(self, block: Block) -> None:
+        if self.block.plan.shared and (replay := self.block.timing.replay):
+            self.carried = self.carried + replay.carried
+        block.tol, self.block = self.block.tol, block
 
     @property
     def rounds(self) -> list[Round]:

@@ -10,7 +10,9 @@ from orchestrator.results.totals import outcome, source_name
 from orchestrator.runs.state import RunState
 from orchestrator.scenario.matrix import ChannelMatrix
 from orchestrator.scenario.network import Scenario
+from orchestrator.scoring.loads import add_loads
 
+HELD_STILL_MS = 1.0  # a modelled time from which ageing deserves a word
 SMALL_PRECODER = 1 << 22  # numbers up to which a result has G beside W, unasked
 
 
@@ -63,9 +65,10 @@ def summarize(run: RunState) -> Result:
         "rounds_to_tol": summary["rounds_to_tol"] if summary else None,
         "rate": summary["rate"] if summary else None,
         "deadline": summary["deadline"] if summary else None,
+        "best_round": summary["best_round"] if summary else None,
         "hand_overs": block.hand_overs,
         "events": run.events,
-        "warnings": run.timeline.warnings,
+        "warnings": list(run.timeline.warnings),
         "notes": run.timeline.notes + _method_notes(run) + block.advice,
         "spec": spec.model_dump(mode="json"),
         "inputs": run.checksums,
@@ -85,7 +88,7 @@ def summarize(run: RunState) -> Result:
         },
         "rounds": list(run.rounds),
         "blocks": list(run.blocks),
-        "backhaul": {**run.round_log.totals, **run.pair_log.loads, "star": run.star},
+        "backhaul": {**run.round_log.totals, **run.pair_log.loads, "star": run.star},  # type: ignore[typeddict-item]
         "control": {
             "daemons": sum(bool(node.url) for node in run.fleet.hosted),
             "bytes": sum(node.control_bytes for node in run.fleet.hosted),
@@ -103,6 +106,7 @@ def summarize(run: RunState) -> Result:
             for station, (compute, encode, wait) in enumerate(run.round_log.times.tolist())
         ],
     }
+    add_loads(data, block.plan.cabling, _carried(run), run.full)
     beta = scenario.beta
     arrays = {
         "x": block.x,
@@ -110,6 +114,8 @@ def summarize(run: RunState) -> Result:
         "beta": np.array(beta[0]) if (beta == beta[0]).all() else beta,
         "alpha": np.array(block.alpha or np.nan),
     }
+    if run.full and not run.dead:
+        arrays |= run.trace.arrays()
     if block.scale is not None:
         arrays["stream_scale"] = block.scale
     if block.plan.precoder:
@@ -117,6 +123,17 @@ def summarize(run: RunState) -> Result:
     if block.weights is not None:
         arrays |= _weights(scenario, block.weights, spec.precoder)
     return Result(data, arrays)
+
+
+def _carried(run: RunState) -> Array:
+    """[directions, classes]."""
+    block = run.block
+    if block.plan.shared and block.timing.replay:
+        return run.carried + block.timing.replay.carried
+    graph = block.plan.cabling.graph
+    carried = np.zeros((len(graph.directions), 3))
+    carried[graph.ways(*run.pair_log.ends.T)[0]] = run.pair_log.by_class
+    return carried
 
 
 def _weights(scenario: Scenario, weights: Array, dense: bool) -> dict[str, Array]:
@@ -155,6 +172,15 @@ def _method_notes(run: RunState) -> list[str]:
     if plan.precoder and plan.rule == "fractional" and plan.kind.iterative:
         notes.append(
             "Fractional power needs each column at each station, so this is precoder mode."
+        )
+    if spec.speed_kmh is None and summary and 1e3 * summary["modelled_seconds"] >= HELD_STILL_MS:
+        notes.append(
+            "The channel was held still while messages travelled. A real one ages within "
+            "milliseconds: give --speed-kmh."
+        )
+    if plan.shared and spec.real_time and plan.takes_time and run.round_log.on_sockets:
+        notes.append(
+            "Shared cables are modelled only: measured times are those of an ideal backhaul."
         )
     if plan.precoder:
         streams = run.block.scenario.network.streams

@@ -20,12 +20,15 @@ def advice(rates: Rates, block: BlockSummary, stations: list[int]) -> list[str]:
         ] * (exact["sum"] > BETTER_NORMS * own["sum"])
     if plan.rule != "common":
         return []
+    age = own["ageing"]["age_ms"] / 1e3 if "ageing" in own else 0.0
+    if age or plan.kind.predicts:
+        return []
     who, now, other = "exact RZF", exact, None
     if plan.aims_at_rzf:
-        other = rates.of_exact_rzf("stream")
+        other = rates.of_exact_rzf("stream", 0.0)
     elif (again := Plan(plan.spec.but(power="stream"), rates.scenario, plan)).sparse:
         who, now = plan.spec.algorithm, own
-        other = rates.of_weights(shadow_weights(again, rates.scenario, stations), "stream")
+        other = rates.of_weights(shadow_weights(again, rates.scenario, stations)[0], "stream", 0.0)
     if not (now and other and other["sum"] > BETTER_RULE * now["sum"]):
         return []
     return [

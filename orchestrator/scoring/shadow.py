@@ -4,21 +4,23 @@ In symbol mode no station ever holds that map. The shadow runs the stations' own
 codec, losses and hand-overs, and nothing that it sends is counted.
 """
 
-import asyncio
+import contextlib
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Coroutine, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.backhaul.port import Port
+from bsnode.backhaul.recording import Recorded
 from bsnode.exchange.hop import Arrivals
 from bsnode.exchange.roster import Roster, rosters
 from bsnode.rounds.group import Group
-from bsnode.wire.control import Deployment
+from bsnode.wire.control import Deployment, Emulation
 from orchestrator.planning.plan import Plan
 from orchestrator.scenario.network import Scenario
+from orchestrator.scoring.trace import SentHop
 
 
 class Course(NamedTuple):
@@ -46,12 +48,20 @@ class _Part:
         if hand_over and hand_over[0] == group.rounds:
             group.change_method(warm=hand_over[1] == "stalled")
         hops = group.round()
-        hop = next(hops, None)
-        while hop:
-            try:
-                hop = hops.send(asyncio.run(self.port.exchange(hop)) if self.port else Arrivals({}))
-            except StopIteration:
-                return
+        with contextlib.suppress(StopIteration):
+            hop = next(hops)
+            while True:
+                hop = hops.send(_at_once(self.port.exchange(hop)) if self.port else Arrivals({}))
+
+
+def _at_once(exchange: Coroutine[Any, Any, Arrivals]) -> Arrivals:
+    """A port with no socket and no real time never waits, so it needs no event loop."""
+    try:
+        exchange.send(None)
+    except StopIteration as end:
+        arrivals: Arrivals = end.value
+        return arrivals
+    raise AssertionError("a shadow's port waited")
 
 
 def shadow(
@@ -83,13 +93,22 @@ def shadow(
         yield x
 
 
-def shadow_weights(plan: Plan, scenario: Scenario, stations: list[int]) -> Array:
-    """Of a scheme whose columns keep to the clusters, as [B, E, M, N]."""
-    run, weights = plan.deployment(scenario, stations, {}), np.zeros_like(scenario.h)
+def shadow_weights(
+    plan: Plan, scenario: Scenario, stations: list[int]
+) -> tuple[Array, list[SentHop]]:
+    """Of a scheme whose columns keep to the clusters: [B, E, M, N], and its messages."""
+    run, weights, hops = plan.deployment(scenario, stations, {}), np.zeros_like(scenario.h), []
+    run.method, run.emulation = run.method.model_copy(update={"real_time": False}), Emulation()
     for roster in rosters(run):
-        part = _Part(roster, run, Course(1, None), 1)
+        part, recorded = _Part(roster, run, Course(1, None), 1), list[Recorded]()
+        part.port = Port(roster, run.method)
+        part.port.recorded = recorded
         part.advance()
+        hops += [
+            SentHop(step, c.hop.chained, agreeing, c.pattern(roster))
+            for step, agreeing, c in recorded
+        ]
         if (own := part.group.output.weights()) is not None:
             links = scenario.network.links_of(roster.user_number, roster.number[roster.owner])
             weights[:, links, : own.shape[2], : own.shape[3]] = own
-    return weights
+    return weights, hops

@@ -34,6 +34,7 @@ class PairLog:
         both_ways = np.bincount(which, sizes, 1).astype(int)
         busiest = divmod(int(keys[both_ways.argmax()]), self.stations) if len(keys) else ()
         delays = latencies(reports)
+        self.ends, self.by_class = table[:, :2], table[:, 3:][:, _MESSAGE_BYTES]
         self.station_bytes: list[int] = load.tolist()
         self.loads = Loads(
             latency_ms=percentiles(list(delays.values())),

@@ -1,0 +1,77 @@
+"""The record of a run's messages: who sent how many bytes to whom, hop by hop."""
+
+import hashlib
+from typing import NamedTuple
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+from bsnode.wire.reports import MESSAGE_COLUMNS, Report
+
+MOST_KEPT = 4_000_000  # distinct messages
+
+
+class SentHop(NamedTuple):
+    step: int
+    chained: bool
+    agreeing: bool
+    messages: Array  # `MESSAGE_COLUMNS`. Hops that send the same share this very array
+
+
+class Trace:
+    def __init__(self) -> None:
+        self.rounds: list[list[SentHop]] | None = []  # None once it has grown too large
+        self._known: dict[bytes, Array] = {}
+        self._kept = 0
+
+    def add(self, reports: list[Report], done: int, count: int) -> list[list[SentHop]]:
+        """The `count` rounds after the block's first `done`."""
+        rounds: list[list[SentHop]] = [[] for _ in range(count)]
+        for report in reports:
+            patterns = list(map(self._shared, report.patterns))
+            for number, step, chained, agreeing, pattern in report.hops.tolist():
+                if done < number <= done + count:
+                    rounds[number - done - 1].append(
+                        SentHop(step, chained, agreeing, patterns[pattern])
+                    )
+        if self._kept > MOST_KEPT:
+            self.rounds, self._known, self._kept = None, {}, 0
+        if self.rounds is not None:
+            self.rounds += rounds
+        return rounds
+
+    def arrays(self) -> dict[str, Array]:
+        """`trace_hops` has round, step, chained, agreeing, and its rows of `trace_messages`."""
+        if self.rounds is None:
+            return {}
+        starts: dict[int, int] = {}
+        hops, tables, end = [], [np.zeros((0, len(MESSAGE_COLUMNS)), np.int32)], 0
+        for number, own in enumerate(self.rounds, 1):
+            for *facts, messages in own:
+                if id(messages) not in starts:
+                    starts[id(messages)], end = end, end + len(messages)
+                    table = messages.copy()
+                    table[:, 2] = np.unique(table[:, 2], return_inverse=True)[1]
+                    tables.append(table.astype(np.int32))
+                hops.append((number, *facts, starts[id(messages)], len(messages)))
+        return {
+            "trace_hops": np.array(hops, int).reshape(-1, 6),
+            "trace_messages": np.concatenate(tables),
+        }
+
+    def _shared(self, pattern: Array) -> Array:
+        key = hashlib.blake2b(pattern.tobytes(), digest_size=16).digest()
+        if key not in self._known:
+            self._known[key] = pattern
+            self._kept += len(pattern)
+        return self._known[key]
+
+
+def stored_rounds(arrays: dict[str, Array], count: int) -> list[list[SentHop]]:
+    rounds: list[list[SentHop]] = [[] for _ in range(count)]
+    patterns: dict[int, Array] = {}
+    for number, step, chained, agreeing, start, length in arrays["trace_hops"].tolist():
+        if start not in patterns:
+            patterns[start] = arrays["trace_messages"][start : start + length].astype(int)
+        rounds[number - 1].append(SentHop(step, chained, agreeing, patterns[start]))
+    return rounds
