@@ -20,6 +20,7 @@ BENCHMARKS = {
     "links": "links",
     "batch": "batch",
     "release": "release",
+    "cables": "cables",
     "huge": "scaling",
     "scaling": "scaling",
     "containers": "containers",

@@ -2,17 +2,24 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from bsnode import __version__
-from bsnode.options import Method, suggestion
+from bsnode.options import Method, Strict, suggestion
 from bsnode.web.flags import add_access_flags, add_server_flags
 from orchestrator.presets import PRESETS
-from orchestrator.spec import GROUPS, Spec
+from orchestrator.spec import GROUPS, BackhaulOptions, CableOptions, Spec
 
 _NOT_FLAGS = ("preset", "model", "channel", "links")  # SOURCE, or a scenario file, gives these
-_METAVARS = {"strongest": "N", "symbols": "N|FILE", "positions": "FILE", "serving": "FILE"}
+_METAVARS = {
+    "strongest": "N",
+    "symbols": "N|FILE",
+    "positions": "FILE",
+    "serving": "FILE",
+    "topology": "NAME|FILE",
+}
 
 
 class Parser(argparse.ArgumentParser):
@@ -94,6 +101,15 @@ def build_parser() -> Parser:
     report.add_argument("--out", type=Path, default="out/report", metavar="FOLDER")
     _add_where_flags(report, "local")
 
+    retime = command(
+        "retime", "stored", "Time a stored run on another backhaul, with no new solve."
+    )
+    retime.add_argument("run", metavar="RUN", help="an id, or a saved .npz")
+    retime.add_argument("--save", type=Path, metavar="FILE", help="as .npz, .mat, .csv or .json")
+    _add_json_flag(retime)
+    _add_where_flags(retime, "local")
+    _add_option_flags(retime, (BackhaulOptions, CableOptions))
+
     runs = command("runs", "stored", "List, show, export, repeat or delete stored runs.")
     actions = ["list", "show", "export", "repeat", "delete"]
     runs.add_argument("action", nargs="?", default="list", choices=actions)
@@ -139,7 +155,11 @@ def _add_scenario_flags(parser: Parser, on: str) -> None:
     text = f"a preset ({', '.join(PRESETS)}), a scenario TOML file, or a channel file"
     parser.add_argument("source", metavar="SOURCE", help=text)
     _add_where_flags(parser, on)
-    for model in GROUPS:
+    _add_option_flags(parser, GROUPS)
+
+
+def _add_option_flags(parser: Parser, groups: Sequence[type[Strict]]) -> None:
+    for model in groups:
         group = parser.add_argument_group("Method" if model is Method else model.__doc__)
         for name, field in model.model_fields.items():
             if name in _NOT_FLAGS:

@@ -1,4 +1,4 @@
-"""`rzf runs` and `rzf report`, on the local store or on that of a running orchestrator."""
+"""`rzf runs`, `retime` and `report`, on the local store or that of a running orchestrator."""
 
 import argparse
 import asyncio
@@ -8,12 +8,14 @@ from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.remote import Remote
 from orchestrator.cli import terminal
+from orchestrator.cli.parser import spec_options
 from orchestrator.cli.running import present, testbed_for
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.table import shown
 from orchestrator.results.result import Result
 from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store
+from orchestrator.runs import retiming
 
 
 class _RemoteStore:
@@ -60,6 +62,15 @@ def runs(flags: argparse.Namespace) -> int:
             result = testbed.repeat(earlier)
         return present(result, flags.json)
     return 0
+
+
+def retime(flags: argparse.Namespace) -> int:
+    store = _store(flags)
+    uploads = store.uploads if isinstance(store, Store) else None
+    result = retiming.retime(_load(flags.run, flags), spec_options(flags), uploads)
+    if flags.save:
+        result.save(flags.save)
+    return present(result, flags.json)
 
 
 def _list(briefs: list[Brief], as_json: bool) -> None:

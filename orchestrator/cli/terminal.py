@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from orchestrator.figures import table
-from orchestrator.figures.chart import human_bytes
+from orchestrator.figures.chart import human_bytes, human_mbps
 from orchestrator.figures.run_charts import Data
 from orchestrator.figures.table import comparison, remarks, scenario_line, shown
 from orchestrator.results.schema import ResultData
@@ -89,10 +89,13 @@ def print_run(run: Data) -> None:
         ),
         "by class": ", ".join(f"{human_bytes(size)} {name}" for name, size in by_class.items()),
         "busiest": f"station {human_bytes(backhaul['busiest_station']['message_bytes'])}, "
-        f"link {human_bytes(backhaul['busiest_link']['message_bytes'])}",
+        f"pair {human_bytes(backhaul['busiest_link']['message_bytes'])}",
+        **_load_lines(run),
+        "best round": (best := run.get("best_round"))
+        and f"{best['round']}: {best['rate']['sum']:.1f} bit/s/Hz at {best['modelled_ms']:.4g} ms",
         "latency": latency
         and "p50 {p50:.2f} ms, p95 {p95:.2f} ms, max {max:.2f} ms".format(**latency),
-        "modelled": backhaul["modelled_seconds"] and f"{1e3 * backhaul['modelled_seconds']:.1f} ms",
+        "modelled": backhaul["modelled_seconds"] and f"{1e3 * backhaul['modelled_seconds']:.4g} ms",
         "alpha": run["alpha"] not in (None, 1) and f"{run['alpha']:.4g}",
         "deadline": deadline and _deadline(deadline),
         "blocks": len(run["blocks"]) > 1
@@ -103,7 +106,7 @@ def print_run(run: Data) -> None:
     }
     for name, text in lines.items():
         if text:
-            print(f"{name:<10} {text}")
+            print(f"{name:<11} {text}")
     for remark in remarks([run]):
         print(remark)
 
@@ -121,6 +124,23 @@ def _print_rounds(rounds: list[Row]) -> None:
     print_table(["round", *headings], rows)
 
 
+def _load_lines(run: Data) -> dict[str, str]:
+    load, lines = run["backhaul"].get("load", {}), {}
+    if cable := load.get("busiest"):
+        carrier = f"for {run['spec']['bandwidth_mhz']:g} MHz"
+        over = f"; {load['overloaded']} directions are over their rate" * bool(load["overloaded"])
+        lines["load"] = (
+            f"{human_mbps(cable['mbps'])} Mbit/s {carrier} on the busiest cable, "
+            f"{cable['from']} to {cable['to']}{over}"
+        )
+    if data := load.get("delivery"):
+        lines["users' data"] = (
+            f"{human_mbps(data['busiest_mbps'])} Mbit/s on the busiest cable (modelled, and "
+            "not in the load)"
+        )
+    return lines
+
+
 def _against_rzf(run: Data) -> str:
     exact = run["reference"]
     words = [
@@ -133,7 +153,7 @@ def _against_rzf(run: Data) -> str:
 
 def _deadline(deadline: Row) -> str:
     if deadline["round"] is None:
-        return f"no round ends within {deadline['ms']:g} ms"
+        return f"nothing can be sent within {deadline['ms']:g} ms"
     rate = shown(deadline["rate"] and deadline["rate"]["sum"], ".2f")
     return f"{rate} bit/s/Hz within {deadline['ms']:g} ms (round {deadline['round']})"
 

@@ -16,6 +16,7 @@ COLOURS = {
     "local": "#882255",
     "mr": "#8A8A8A",
     "cluster": "#117733",
+    "team": "#EE3377",
     "p-mmse": "#44AA99",
     "p-rzf": "#999933",
     "l-mmse": "#000000",
@@ -80,3 +81,7 @@ def human_bytes(count: float | None) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} TB"
+
+
+def human_mbps(mbps: float | None) -> str:
+    return "-" if mbps is None else f"{mbps:,.0f}" if mbps >= 100 else f"{mbps:.3g}"

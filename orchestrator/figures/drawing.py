@@ -127,17 +127,21 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
 
 def _draw_map(axes: Axes, chart: NetworkMap) -> None:
     stations, users = np.array(chart.stations), np.array(chart.users)
-    for links in chart.links:
-        segments = list(stations[np.array(links.pairs)])
+    nodes = np.array([*chart.stations, *chart.switches.values()])
+    for cables in chart.cables:
+        segments = list(nodes[np.array(cables.pairs)])
         axes.add_collection(
             LineCollection(
-                segments, linewidths=links.width, color="#5B84A8", alpha=0.5, label=links.label
+                segments, linewidths=cables.width, color="#5B84A8", alpha=0.5, label=cables.label
             )
         )
     size = float(np.clip(1500 / len(stations), 3, 45))
     axes.scatter(users[:, 0], users[:, 1], size / 3, "#C98A1B", lw=0, label="user", zorder=2)
     x, y = stations.T
     axes.scatter(x, y, size, "#1B2A41", lw=0, marker="^", label="station", zorder=3)
+    if chart.switches:
+        x_switch, y_switch = nodes[len(stations) :].T
+        axes.scatter(x_switch, y_switch, 40, "#117733", lw=0, marker="s", label="switch", zorder=3)
     if chart.dead:
         axes.scatter(
             x[chart.dead], y[chart.dead], 90, "#CC3311", marker="x", lw=2.5, label="dead", zorder=4

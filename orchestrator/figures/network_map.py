@@ -1,4 +1,4 @@
-"""Stations, users and links in the plane. A channel without positions gets a schematic."""
+"""Stations, users and cables in the plane. A channel without positions gets a schematic."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,13 +11,13 @@ from bsnode.algorithms.linalg import Array
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import Data
 
-WIDTHS = 4  # classes of link load
-MOST_LINKS = 12_000
+WIDTHS = 4  # classes of load
+MOST_CABLES = 12_000
 RING_UP_TO = 40
 
 
 @dataclass
-class LinkClass:
+class CableClass:
     label: str
     width: float  # in points
     pairs: list[list[int]]
@@ -32,7 +32,8 @@ class NetworkMap:
     users: list[list[float]]
     loads: list[int]  # of each station
     dead: list[int]
-    links: list[LinkClass]
+    cables: list[CableClass]
+    switches: dict[str, list[float]]  # cables number them after the stations
     name: str = "map"
 
     def rows(self) -> list[dict[str, Any]]:
@@ -43,10 +44,14 @@ class NetworkMap:
         ]
         for row, load in zip(rows, self.loads, strict=False):
             row |= {"message_bytes": load, "alive": row["number"] not in self.dead}
+        rows += [
+            {"kind": "switch", "number": len(self.stations) + i, "x": x, "y": y}
+            for i, (x, y) in enumerate(self.switches.values())
+        ]
         return rows + [
             {"kind": "link", "number": a, "to": b, "message_bytes": load}
-            for links in self.links
-            for (a, b), load in zip(links.pairs, links.loads, strict=True)
+            for cables in self.cables
+            for (a, b), load in zip(cables.pairs, cables.loads, strict=True)
         ]
 
 
@@ -58,15 +63,21 @@ def network_map(run: Data) -> NetworkMap:
         users = _beside_their_stations(scenario["serving"], stations)
     else:
         stations, users = np.array(scenario["station_xy"]), np.array(scenario["user_xy"])
+    cables = run["backhaul"].get("cables", run["backhaul"]["links"])
+    names = list(
+        dict.fromkeys(end for c in cables for end in (c["from"], c["to"]) if isinstance(end, str))
+    )
+    nodes = {name: len(stations) + i for i, name in enumerate(names)}
     loads: dict[tuple[int, int], int] = {}
-    for link in run["backhaul"]["links"]:
-        pair = min(link["from"], link["to"]), max(link["from"], link["to"])
-        if link["message_bytes"]:  # anchor routing leaves some links with a handshake alone
-            loads[pair] = loads.get(pair, 0) + link["message_bytes"]
+    for cable in cables:
+        a, b = sorted(nodes.get(end, end) for end in (cable["from"], cable["to"]))
+        if cable["message_bytes"] or "mbps" in cable:
+            loads[a, b] = loads.get((a, b), 0) + cable["message_bytes"]
+    switches = _switch_places(stations, len(names), np.array(list(loads), int).reshape(-1, 2))
     title = "Network" + (" (schematic: no positions)" if schematic else "")
-    if len(loads) > MOST_LINKS:
-        title += f", the {MOST_LINKS:,} busiest links"
-        loads = dict(sorted(loads.items(), key=lambda item: -item[1])[:MOST_LINKS])
+    if len(loads) > MOST_CABLES:
+        title += f", the {MOST_CABLES:,} busiest cables"
+        loads = dict(sorted(loads.items(), key=lambda item: -item[1])[:MOST_CABLES])
     return NetworkMap(
         title,
         schematic,
@@ -75,12 +86,28 @@ def network_map(run: Data) -> NetworkMap:
         [station["message_bytes"] for station in run["stations"]],
         [station["station"] for station in run["stations"] if not station["alive"]],
         _classes(loads),
+        dict(zip(names, switches.round(3).tolist(), strict=True)),
     )
 
 
-def _classes(loads: dict[tuple[int, int], int]) -> list[LinkClass]:
+def _switch_places(stations: Array, count: int, pairs: Array) -> Array:
+    """Each in the middle of what it is joined to, and a little aside, where a station may stand."""
+    points = np.concatenate([stations, np.tile(stations.mean(0), (count, 1))])
+    ends = np.concatenate([pairs, pairs[:, ::-1]])
+    for _ in range(20 if count else 0):
+        sums = np.column_stack(
+            [np.bincount(ends[:, 0], axis, len(points)) for axis in points[ends[:, 1]].T]
+        )
+        points[len(stations) :] = (sums / np.bincount(ends[:, 0]).clip(1)[:, None])[len(stations) :]
+    places: Array = points[len(stations) :] + np.ptp(stations, axis=0).max() * np.array(
+        [0.03, 0.045]
+    )
+    return places
+
+
+def _classes(loads: dict[tuple[int, int], int]) -> list[CableClass]:
     pairs, sizes = np.array(list(loads)), np.array(list(loads.values()))
-    steps = np.ceil(WIDTHS * sizes / sizes.max(initial=1))
+    steps = np.ceil(WIDTHS * sizes / sizes.max(initial=1)).clip(1)
     # Thinner lines where there are many, so that they do not merge into a blot.
     widest = float(np.clip(30 / np.sqrt(len(loads) + 1), 0.9, 4))
     classes = []
@@ -88,7 +115,7 @@ def _classes(loads: dict[tuple[int, int], int]) -> list[LinkClass]:
         own = sizes[steps == step]
         label = f"≤ {human_bytes(own.max())}"
         width = widest * step / WIDTHS
-        classes.append(LinkClass(label, width, pairs[steps == step].tolist(), own.tolist()))
+        classes.append(CableClass(label, width, pairs[steps == step].tolist(), own.tolist()))
     return classes
 
 

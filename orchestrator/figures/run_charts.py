@@ -1,7 +1,7 @@
 """The charts of one or more runs."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, cycle
 from typing import Any
 
@@ -28,6 +28,17 @@ _QUANTITIES = {
 
 def rule_of(run: Data) -> str:
     return str("unit norm" if run["spec"]["unit_norm"] else run["spec"].get("power", "common"))
+
+
+def delivered(run: Data) -> tuple[Data | None, int, int]:
+    """The rate, the message bytes and the rounds; with a deadline, those within it."""
+    if not (deadline := run["deadline"]):
+        return run["rate"], run["backhaul"]["message_bytes"], len(run["rounds"])
+    nothing = {"sum": 0.0, "per_user": [0.0] * run["scenario"]["users"]}
+    rows = [row for row in run["rounds"] if row["block"] == run["rounds"][-1]["block"]]
+    rows = [row for row in rows if row["round"] <= (deadline["round"] or 0)]
+    size = deadline.get("message_bytes", sum(row["message_bytes"] for row in rows))
+    return deadline["rate"] or nothing, size, len(rows)
 
 
 def labels(runs: Sequence[Data]) -> list[str]:
@@ -66,7 +77,9 @@ def progress(runs: Sequence[Data], quantity: str, axis: str, most_points: int = 
     algorithms = [run["spec"]["algorithm"] for run in runs]
     for run, label, dash in zip(runs, labels(runs), dashes_for(algorithms), strict=True):
         rows = run["rounds"] if quantity == "sum_rate" or scheme_of(run)["aims_at_rzf"] else []
-        xs = accumulate(row[field] * factor if field else 1 for row in rows)
+        xs: Iterable[float] = accumulate(row[field] * factor if field else 1 for row in rows)
+        if quantity == "sum_rate" and axis == "modelled" and rows and "ready_seconds" in rows[0]:
+            xs = (1e3 * row["ready_seconds"] for row in rows)
         points = [(x, row.get(quantity)) for x, row in zip(xs, rows, strict=True)]
         # A logarithmic axis has no place for 0, which is what `local` and `mr` send.
         points = [
@@ -125,7 +138,7 @@ def rate_cdf(rates: dict[str, list[float]], algorithms: list[str]) -> Chart:
 
 def user_rates(runs: Sequence[Data]) -> Chart:
     rated = {label: run for label, run in zip(labels(runs), runs, strict=True) if run["rate"]}
-    rates = {label: run["rate"]["per_user"] for label, run in rated.items()}
+    rates = {label: (delivered(run)[0] or {})["per_user"] for label, run in rated.items()}
     return rate_cdf(rates, [run["spec"]["algorithm"] for run in rated.values()])
 
 
@@ -134,7 +147,7 @@ def sum_rates(runs: Sequence[Data]) -> Chart:
     chart = Chart("rates", "Sum rate", "Run", SUM_RATE, kind="stacked")
     rated = {label: run for label, run in zip(labels(runs), runs, strict=True) if run["rate"]}
     for rule, colour in zip(dict.fromkeys(map(rule_of, rated.values())), cycle(PART_COLOURS)):
-        sums = [run["rate"]["sum"] * (rule_of(run) == rule) for run in rated.values()]
+        sums = [(delivered(run)[0] or {})["sum"] * (rule_of(run) == rule) for run in rated.values()]
         chart.series.append(Series(f"power: {rule}", list(rated), sums, colour))
     return chart
 
@@ -142,7 +155,7 @@ def sum_rates(runs: Sequence[Data]) -> Chart:
 def rate_charts(
     runs: Sequence[Data], axes: Sequence[str], most_points: int = 100_000
 ) -> list[Chart]:
-    by_round = any(run["spec"].get("rates") == "rounds" for run in runs)
+    by_round = any("sum_rate" in row for run in runs for row in run["rounds"][:1])
     lines = [progress(runs, "sum_rate", axis, most_points) for axis in axes if by_round]
     return [sum_rates(runs), user_rates(runs), *lines]
 

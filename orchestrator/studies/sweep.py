@@ -12,6 +12,7 @@ from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
 from orchestrator.api.comparing import fitted
 from orchestrator.api.testbed import resolve
+from orchestrator.figures.run_charts import delivered
 from orchestrator.results.result import as_csv, make_folder, whole_file
 from orchestrator.results.totals import Row, flattened, outcome
 from orchestrator.spec import Spec
@@ -90,7 +91,11 @@ def _figures(data: dict[str, Any]) -> Row:
         return row
     row["outcome"] = outcome(data["status"], data["scheme"]["iterative"])
     backhaul, near = data["backhaul"], data["within_1_percent"] or {}
-    rate, in_time = data["rate"] or {}, (data["deadline"] or {}).get("rate") or {}
+    rate, deadline, (shown, size, rounds) = data["rate"] or {}, data["deadline"], delivered(data)
+    load, best = backhaul["load"], data["best_round"]
+    if deadline and shown:
+        row |= {"deadline_message_bytes": size, "deadline_rounds": rounds}
+        row["deadline_p5_rate"] = shown.get("p5", 0.0)
     return row | {
         "rounds": len(data["rounds"]),
         "error": data["error"],
@@ -100,11 +105,15 @@ def _figures(data: dict[str, Any]) -> Row:
         "sum_rate": rate.get("sum"),
         "p5_rate": rate.get("p5"),
         "rate_is_estimate": bool(rate.get("estimate")),
-        "deadline_sum_rate": in_time.get("sum"),
+        "deadline_sum_rate": shown["sum"] if deadline and shown else None,
+        "fresh_sum_rate": rate.get("ageing", {}).get("fresh_sum"),
+        "best_round": best and best["round"],
+        "best_sum_rate": best and best["rate"]["sum"],
+        "busiest_mbps": load["busiest_mbps"],
         "rounds_to_1_percent": near.get("round"),
         "message_bytes_to_1_percent": near.get("message_bytes"),
         **{k: v for k, v in flattened(backhaul).items() if not isinstance(v, dict | list | None)},
         "busiest_station_bytes": backhaul["busiest_station"]["message_bytes"],
         "busiest_link_bytes": backhaul["busiest_link"]["message_bytes"],
-        "user_rates": rate.get("per_user", [0.0] * data["scenario"]["users"]),
+        "user_rates": (shown or {}).get("per_user", [0.0] * data["scenario"]["users"]),
     }

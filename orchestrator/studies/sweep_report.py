@@ -14,9 +14,11 @@ from orchestrator.results.totals import Row
 from orchestrator.studies.sweep import Sweep
 
 _METRICS = {
-    "sum_rate": ("Sum rate", "Sum rate (bit/s/Hz)"),
+    "sum_rate": ("Sum rate when the run ended", "Sum rate (bit/s/Hz)"),
     "p5_rate": ("The 5% user", "5% user's rate (bit/s/Hz)"),
     "deadline_sum_rate": ("Sum rate by the deadline", "Sum rate (bit/s/Hz)"),
+    "best_sum_rate": ("Sum rate at the best round", "Sum rate (bit/s/Hz)"),
+    "busiest_mbps": ("Load on the busiest cable", "Load (Mbit/s)"),
     "throughput": ("The paper's throughput", THROUGHPUT),
     "rounds": ("Rounds until the run ended", "Rounds"),
     "message_bytes": ("Backhaul until the run ended", "Message bytes"),
@@ -55,13 +57,13 @@ def summary(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str
         return str(row.get("outcome", row["status"]))
 
     endings = [s for s in ("done", *_STATUSES) if s == "diverged" or s in map(ending, rows)]
-    lines = []
+    lines, timed = [], any("deadline_rounds" in row for row in rows)
     for label, group in _grouped(rows, names).items():
         counts = Counter(map(ending, group))
         figures = ["-"] * 5
         if ran := [row for row in group if row["status"] != "refused"]:
             rate, rounds, size = (
-                mean_and_band(_values(group, metric))
+                mean_and_band(_values(group, "deadline_" * timed + metric))
                 for metric in ("sum_rate", "rounds", "message_bytes")
             )
             figures = [
@@ -73,6 +75,8 @@ def summary(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str
             ]
         lines.append([label, *figures, *(str(counts[name]) for name in endings)])
     headings = ["power", "sum rate (bit/s/Hz)", "5% user", "mean rounds", "mean bytes"]
+    if timed:
+        headings[1:] = ["sum rate in time", "5% user", "rounds in time", "bytes in time"]
     return ["case", *headings, *endings], lines
 
 
@@ -120,15 +124,26 @@ def _chart(rows: list[Row], names: list[str], metric: str) -> Chart:
 
 def _has(row: Row, metric: str) -> bool:
     """A figure that a scheme or a release never gives is no zero."""
-    absent = metric == "throughput" and row[metric] is None and row["status"] in _STATUSES[:2]
+    absent = (
+        metric in ("throughput", "best_sum_rate")
+        and row.get(metric) is None
+        and row["status"] in _STATUSES[:2]
+    )
     return metric in row and not absent
 
 
 def write_sweep_report(sweep: Sweep, rows: list[Row], folder: Path) -> Path:
     ran = [row for row in rows if row["status"] != "refused"]
-    having = {m: [row for row in ran if _has(row, m)] for m in _METRICS}
+    timed = any("deadline_rounds" in row for row in ran)
+    having = {
+        m: [row for row in ran if _has(row, m)]
+        for m in _METRICS
+        if not (timed and m in ("p5_rate", "throughput"))
+    }
     charts = [
-        _chart(own, sweep.names, m) for m, own in having.items() if any(row.get(m) for row in own)
+        _chart(own, sweep.names, m)
+        for m, own in having.items()
+        if any(row.get(m) for row in own) or (timed and m == "deadline_sum_rate")
     ]
     groups = _grouped(ran, sweep.names)
     rates = {k: [r for row in group for r in row["user_rates"]] for k, group in groups.items()}

@@ -73,16 +73,19 @@ function points(name, list, marker, text) {
 }
 
 export function drawMap(element, map, revision) {
-  const links = map.links.map(({ label, width, pairs }) => {
-    const ends = (i) => pairs.flatMap(([a, b]) => [map.stations[a][i], map.stations[b][i], null]);
+  const nodes = [...map.stations, ...Object.values(map.switches)];
+  const cables = map.cables.map(({ label, width, pairs }) => {
+    const ends = (i) => pairs.flatMap(([a, b]) => [nodes[a][i], nodes[b][i], null]);
     const line = { width, color: "rgba(91, 132, 168, 0.55)" };
     return { name: label, x: ends(0), y: ends(1), line, mode: "lines", hoverinfo: "skip" };
   });
   const room = Math.min(element.clientWidth, element.clientHeight);
   const size = Math.max(3, Math.min(13, room / 3.5 / Math.sqrt(map.stations.length)));
   const station = (i) => `station ${i}: ${map.loads[i].toLocaleString("en")} bytes in and out`;
+  const switches = Object.keys(map.switches);
   const traces = [
-    ...links,
+    ...cables,
+    ...(switches.length ? [points("switch", Object.values(map.switches), { size: 11, color: "#117733", symbol: "square" }, switches.map(plain))] : []),
     points("user", map.users, { size: size / 2, color: "#c98a1b" }, map.users.map((_, i) => `user ${i}`)),
     points("station", map.stations, { size, color: "#1b2a41", symbol: "triangle-up" }, map.stations.map((_, i) => station(i))),
   ];

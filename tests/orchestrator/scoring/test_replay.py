@@ -1,0 +1,249 @@
+import json
+
+import numpy as np
+import pytest
+
+from orchestrator import InputError, Result, retime
+from orchestrator.planning.layouts import short_path
+from tests.dense import distance
+from tests.processes import rzf
+
+# A byte takes 1 ms to leave, and arrives 10 ms later. Three stations serve one user.
+SLOW = {"delay_ms": 10, "rate_mbps": 0.008, "real_time": False}
+TRIO = {"stations": 3, "users": 1, "station_antennas": 1, "user_antennas": 1} | SLOW
+CSI, LOAD = 21, 13  # bytes of a message: 5, and one complex or real number
+
+
+def carried(result):
+    return {(c["from"], c["to"]): c["message_bytes"] for c in result.backhaul["cables"]}
+
+
+def ms(result):
+    return pytest.approx(1e3 * result.backhaul["modelled_seconds"])
+
+
+def test_a_ring_by_hand(run):
+    """Of three stations, each has a cable to both others. `cluster` sends CSI, and then loads."""
+    result = run("paper-small", **TRIO, algorithm="cluster", topology="ring")
+    assert ms(result) == (CSI + 10) + (LOAD + 10)
+    assert list(carried(result).values()) == [CSI + LOAD] * 6
+
+
+def test_a_chain_by_hand(run):
+    """An end sends to the middle, and then to the far end: 2 CSI + 10 until that reaches the
+    middle, and CSI + 10 more. The loads go the same way, from then on."""
+    result = run("paper-small", **TRIO, algorithm="cluster", topology="chain")
+    # Station 2 sends to 0 first, so 0 is ready a CSI sooner than 2; and 2's first load is for 0.
+    first_at_0, first_at_2 = 2 * CSI + 20, 3 * CSI + 20
+    assert ms(result) == max(first_at_0 + 3 * LOAD + 20, first_at_2 + 2 * LOAD + 20)
+    assert carried(result) == dict.fromkeys([(0, 1), (1, 0), (1, 2), (2, 1)], 2 * (CSI + LOAD))
+
+
+def test_a_star_by_hand(run):
+    """Stations 0 and 1 both send to 2 last, so those two queue at the switch."""
+    result = run("paper-small", **TRIO, algorithm="cluster", topology="star")
+    assert ms(result) == (4 * CSI + 20) + (
+        3 * LOAD + 20
+    )  # 2's own loads leave last, and meet no queue
+    assert list(carried(result).values()) == [2 * (CSI + LOAD)] * 6
+    once = run("paper-small", **TRIO, algorithm="cluster", topology="star", multicast=True)
+    assert ms(once) == (3 * CSI + 20) + (3 * LOAD + 20)
+    assert [carried(once)[ends] for ends in ((0, "core"), ("core", 0))] == [
+        CSI + LOAD,
+        2 * (CSI + LOAD),
+    ]
+
+
+def test_central_sits_at_the_core_and_ends_when_x_has_arrived(run, on_daemons):
+    result = run("paper-small", **TRIO, algorithm="central", topology="star")
+    up, down = ([carried(result)[(n, "core")[::way]] for n in range(3)] for way in (1, -1))
+    assert ms(result) == max(up) + max(down) + 20
+    assert sum(up + down) == result.backhaul["message_bytes"]
+    options = {
+        "algorithm": "central",
+        "topology": "tree",
+        "codec": "floor",
+        "stations": 6,
+        "users": 8,
+    }
+    here, there = run("line", **options), on_daemons("line", **options)
+    assert carried(here) == carried(there)
+    assert distance(here.x, there.x) < 1e-12
+
+
+def test_central_meets_a_deadline_of_two_hops(run):
+    result = run("paper-small", algorithm="central", symbols=14, delay_ms=5, deadline_ms=12)
+    assert result.deadline["rate"] == result.rate
+
+
+def test_amp_crosses_a_stations_cable_once_with_multicast(run):
+    options = {"algorithm": "amp", "rounds": 1, "tol": 0, "topology": "star"}
+    plain, once = (run("paper-small", **options, multicast=flag) for flag in (False, True))
+    assert carried(plain)[5, "core"] > 14 * carried(once)[5, "core"]
+    assert carried(plain)["core", 5] == carried(once)["core", 5]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"precoder": True, "power": "stream"}, {"power": "fractional"}], ids=str
+)
+@pytest.mark.parametrize("topology", ["mesh", "chain"])
+def test_a_deadline_pays_for_the_agreement_on_power(run, topology, options):
+    options = options | {
+        "stations": 5,
+        "users": 6,
+        "algorithm": "bp",
+        "tol": 0,
+        "topology": topology,
+    }
+    options |= {"backhaul": "dsl", "real_time": False}
+    short = run("line", **options, rounds=3)
+    needed = 1e3 * short.backhaul["modelled_seconds"]
+    just, missed = (
+        run("line", **options, rounds=6, deadline_ms=needed + d).deadline for d in (1e-6, -1e-3)
+    )
+    assert (just["round"], missed["round"]) == (3, 2)
+    assert just["message_bytes"] == short.backhaul["message_bytes"]
+    assert just["rate"]["sum"] == pytest.approx(short.rate["sum"])
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "pcg", "ccoi", "central", "cluster"])
+@pytest.mark.parametrize("topology", ["mesh", "star", "ring", "tree"])
+def test_a_replay_equals_a_new_run(run, algorithm, topology):
+    """On a mesh, the new run's time is the stations' own emulation."""
+    options = {
+        "rings": 1,
+        "strongest": 3,
+        "algorithm": algorithm,
+        "routing": "anchor",
+        "blocks": 2,
+        "tol": 1e-2,
+    }
+    wanted = run("cellular", **options, topology=topology, backhaul="dsl", real_time=False)
+    first = "mesh" if topology == "star" and algorithm != "central" else topology
+    found = retime(run("cellular", **options, topology=first), topology=topology, backhaul="dsl")
+    times = [[row["modelled_seconds"] for row in result.rounds] for result in (found, wanted)]
+    assert times[0] == pytest.approx(times[1])
+    assert found.backhaul["cables"] == wanted.backhaul["cables"]
+
+
+def test_a_stored_run_of_real_daemons_is_retimed(run, tmp_path):
+    small = "line", "--stations", 4, "--users", 5, "--tol", 0.01
+    rzf("run", *small, "--save", tmp_path / "run.npz")
+    found = json.loads(
+        rzf(
+            "retime", tmp_path / "run.npz", "--topology", "star", "--backhaul", "fibre", "--json"
+        ).stdout
+    )
+    wanted = run("line", stations=4, users=5, tol=0.01, topology="star", backhaul="fibre")
+    assert found["backhaul"]["modelled_seconds"] == pytest.approx(
+        wanted.backhaul["modelled_seconds"]
+    )
+    with pytest.raises(InputError, match="no record"):
+        retime(Result(found, {}), backhaul="dsl")
+
+
+def test_loads_by_hand(run):
+    """The example of docs/backhaul.md."""
+    result = run("paper-small", **TRIO, algorithm="cluster", topology="star", precoder_khz=400)
+    assert result.backhaul["load"]["busiest_mbps"] == pytest.approx(68 * 8 * 50 * 1000 / 1e6)
+    assert result.backhaul["load"]["delivery"]["busiest_mbps"] == pytest.approx(
+        20 * result.rate["sum"]
+    )
+    both = run(
+        "paper-small", **TRIO, algorithm="ccoi", symbols=4, batch=2, blocks=4, tau=2, block_ms=5
+    )
+    sizes = {name: counts["message_bytes"] for name, counts in both.backhaul["by_class"].items()}
+    assert both.backhaul["load"]["by_class"] == pytest.approx(
+        {
+            "statistics": sizes["statistics"] / 2 * 8 * 100 / 1e6,
+            "channel": 0,
+            "data": sizes["data"] / 32 * 8 * 20,
+        }
+    )
+
+
+def test_a_users_own_graph(run, tmp_path):
+    (tmp_path / "cables.csv").write_text(
+        "From;To;Delay (ms);Rate (Mbps)\n0;hub;1;\n1;hub;2,5;\n2;hub;4;0,008\n"
+    )
+    (tmp_path / "cables.toml").write_text(
+        'cables = [{from = 0, to = "hub", delay_ms = 1}, {from = 1, to = "hub", delay_ms = 2.5},'
+        '{from = 2, to = "hub", delay_ms = 4, rate_mbps = 0.008}]'
+    )
+    for name in ("cables.csv", "cables.toml"):
+        result = run(
+            "paper-small", stations=3, users=1, algorithm="central", topology=tmp_path / name
+        )
+        assert ms(result) == 8 + carried(result)[2, "hub"] + carried(result)["hub", 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("from,to\n0,1\n", "from station 0 to station 2"),
+        ("from,to\n1,2\n2,3\n", "numbered 0 to 2"),
+        ("from,to\n0,1\n1,0\n", "list it once"),
+        ("0,1\n1,2\n", "needs a header"),
+        ("from,to,delay\n0,1,5\n", "did you mean 'delay_ms'"),
+        ("from,to,rate_mbps\n0,1,-5\n", "line 2"),
+    ],
+)
+def test_a_bad_graph_is_refused_by_name(run, tmp_path, text, words):
+    (tmp_path / "cables.csv").write_text(text)
+    with pytest.raises(InputError, match=words):
+        run("paper-small", stations=3, users=1, topology=tmp_path / "cables.csv")
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"topology": "stra"}, "did you mean 'star'"),
+        ({"topology": "star", "loss": 0.1}, "shared cables"),
+    ],
+)
+def test_what_cannot_work_on_cables_is_refused(run, options, words):
+    with pytest.raises(InputError, match=words):
+        run("paper-small", **options)
+
+
+def test_a_path_through_shuffled_points_on_a_circle_follows_it():
+    places = np.random.default_rng(0).permutation(30)
+    steps = np.diff(places[short_path(np.exp(2j * np.pi * places / 30), closed=True)]) % 30
+    assert set(steps) in ({1}, {29})
+
+
+def test_the_root_and_the_anchor_lie_in_the_middle_of_a_chain(run):
+    result = run("paper-small", stations=7, users=1, algorithm="central", topology="chain")
+    assert result.backhaul["busiest_station"]["station"] == 3
+    result = run(
+        "paper-small", stations=7, users=1, routing="anchor", topology="chain", tol=0, rounds=9
+    )
+    assert result.backhaul["busiest_station"]["station"] == 3
+
+
+def test_tables_show_what_a_deadline_delivers(tmp_path):
+    flags = (
+        "paper-small",
+        "--stations",
+        3,
+        "--users",
+        3,
+        "--delay-ms",
+        5,
+        "--deadline-ms",
+        12,
+        "--no-real-time",
+    )
+    out = rzf("compare", *flags, "--algorithms", "auto,central", "--on", "inprocess").stdout
+    assert next(line for line in out.splitlines() if line.startswith("auto")).split()[2:8] == [
+        "0.0",
+        "0.00",
+        "too",
+        "late",
+        "0",
+        "-",
+    ]
+    rzf("sweep", *flags, "--seeds", 1, "--jobs", 1, "--out", tmp_path)
+    heads, row = (line.split(",") for line in (tmp_path / "sweep.csv").read_text().splitlines())
+    assert row[heads.index("deadline_sum_rate")] == "0.0"
+    assert "auto,auto,0.0" in (tmp_path / "deadline-sum-rate.csv").read_text()
