@@ -48,6 +48,7 @@ class Roster:
         self.number, self.antennas = stations.number[rows], stations.antennas[rows]  # [L]
         self.power, self.depth = stations.power[rows], stations.depth[rows]
         self.user_counts, self.widest = counts[order], widest[order]
+        self.root = int(stations.root[rows[0]])
         self.height = int(stations.height[rows].max())
 
         self.owner = owner[by_owner]  # [E]; links go by station, and then by user

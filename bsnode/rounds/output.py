@@ -31,6 +31,9 @@ class Output:
     def x(self) -> Array:
         """[B, antennas, S], before alpha."""
         scale = self._unit if self._columns is None else self._unit * self._columns[:, None]
+        if (roots := self.cohorts.run.column_roots) is not None:
+            # A codec leaves noise in other parts' columns, which a power rule would raise.
+            scale = scale * (roots == self.roster.root)
         return self.cohorts.x() * scale
 
     def weights(self) -> Array | None:

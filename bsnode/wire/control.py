@@ -148,6 +148,8 @@ class Deployment(Strict):
     clusters: Clusters
     hearing: Hearing | None = None  # for a scheme that hears
     limits: Annotated[AnyArray, _within("f", 1e-300, 1e300)] | None = None  # for `central`
+    # In precoder mode on a network in parts: the root of the part that each column belongs to.
+    column_roots: Numbers | None = None
     inputs: Inputs
     addresses: dict[int, str]  # of neighbours at other daemons
     emulation: Emulation = Emulation()

@@ -129,3 +129,12 @@ def test_a_run_says_when_stream_would_give_much_more(run):
 def test_what_cannot_work_is_refused(run, options, words):
     with pytest.raises(InputError, match=words):
         run("paper-small", **options)
+
+
+def test_rounding_noise_in_another_parts_columns_is_not_raised(run):
+    options = {"stations": 3, "users": 3, "strongest": 1, "precoder": True, "power": "stream"}
+    exact, rounded = (
+        run("line", **options, algorithm="amp", codec=c, rounds=40)
+        for c in ("complex128", "delta6")
+    )
+    assert np.array_equal(rounded.G == 0, exact.G == 0)
