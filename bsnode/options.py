@@ -53,15 +53,19 @@ class Method(Strict):
 
     algorithm: str = Field(
         "auto",
-        max_length=64,
+        max_length=4096,
         description="for RZF: auto, bp, amp, ccoi, admm, pcg, central; user-centric: cluster, "
-        "team, p-mmse, p-rzf; with no backhaul: l-mmse, lp-mmse, local, mr",
+        "team, p-mmse, p-rzf; with no backhaul: l-mmse, lp-mmse, local, mr; or your own, as "
+        "file.py:Class",
     )
     power: Literal["common", "stream", "fractional"] | None = Field(
         None,
         description="the power rule (default: stream for cluster and team; fractional for "
         "p-mmse, p-rzf, "
         "l-mmse and lp-mmse; else common)",
+    )
+    params: dict[str, bool | int | float | str] = Field(
+        default_factory=dict, max_length=64, description="of an algorithm of your own: NAME=VALUE"
     )
     damping: float = Field(
         1.0, gt=0, le=1, description="share of the new value that a round keeps (bp, amp, ccoi)"

@@ -49,13 +49,34 @@ _WITH_COLUMNS: dict[type[Algorithm], type[Algorithm]] = {
 }
 
 
+FROM_FILES: dict[str, type[Algorithm]] = {}  # by `file.py:Class`, once `plug_ins` has loaded one
+
+
+def names() -> list[str]:
+    """Ours, and those that installed packages offer under `rzf.algorithms`."""
+    return list(
+        dict.fromkeys([*ALGORITHMS, *(p.name for p in entry_points(group="rzf.algorithms"))])
+    )
+
+
 def find(name: str) -> type[Algorithm]:
-    """A built-in algorithm, or one that an installed package offers under `rzf.algorithms`."""
+    """It opens no file that the name points to, since the name may come from a stranger."""
+    if name in FROM_FILES:
+        return FROM_FILES[name]
+    if ".py:" in name:
+        raise InputError(
+            "a server loads no code that a client names; install the algorithm there as a package"
+        )
     if name not in ALGORITHMS:
         for point in entry_points(group="rzf.algorithms", name=name):
-            ALGORITHMS[name] = point.load()
+            try:
+                ALGORITHMS[name] = point.load()
+            except Exception as error:
+                raise InputError(
+                    f"the installed algorithm {name} does not load: {error!r}"
+                ) from None
     if name not in ALGORITHMS:
-        raise InputError(f"unknown algorithm {name!r}{suggestion(name, list(ALGORITHMS))}")
+        raise InputError(f"unknown algorithm {name!r}{suggestion(name, names())}")
     return ALGORITHMS[name]
 
 

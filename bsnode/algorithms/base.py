@@ -7,6 +7,7 @@ yield the same kinds of request in the same order.
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,6 +37,8 @@ class Algorithm(ABC):
     accepts: ClassVar[frozenset[str]] = frozenset()
     default_power: ClassVar[str] = "common"
     hears: ClassVar[bool] = False  # True: it gets CSI for users that it does not serve, too
+    # Parameters of its own, with their defaults. An instance has the run's values in `params`.
+    parameters: ClassVar[dict[str, Any]] = {}
     predicts: ClassVar[bool] = False  # True: it also gets its own CSI anew when it transmits
 
     # A subclass does not inherit these three, and must say so again.
@@ -60,6 +63,10 @@ class Algorithm(ABC):
         self.primal: PerStation = np.inf
         self.dual: PerStation = np.inf
         self.begin(site, frozenset({"statistics", "channel", "data"}), warm=False)
+
+    @cached_property
+    def params(self) -> dict[str, Any]:
+        return self.parameters | self.method.params
 
     @classmethod
     def needs_statistics(cls, method: Method) -> bool:

@@ -28,10 +28,13 @@ RunName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 
 
 def create_app(
-    credentials: Credentials, max_runs: int = MAX_RUNS, advertise: str | None = None
+    credentials: Credentials,
+    max_runs: int = MAX_RUNS,
+    advertise: str | None = None,
+    loads_code: bool = False,
 ) -> FastAPI:
     """`advertise` is the URL for neighbours, or a DNS name of which one address is this host's."""
-    host = Host(credentials, max_runs)
+    host = Host(credentials, max_runs, loads_code)
 
     @contextlib.asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:

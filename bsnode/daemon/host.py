@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 
+from bsnode import plug_ins
 from bsnode.backhaul import meter
 from bsnode.credentials import Credentials
 from bsnode.daemon.hosted_run import HostedRun
@@ -15,7 +16,9 @@ log = logging.getLogger(__name__)
 
 
 class Host:
-    def __init__(self, credentials: Credentials, max_runs: int) -> None:
+    def __init__(self, credentials: Credentials, max_runs: int, loads_code: bool = False) -> None:
+        """`loads_code` is for local daemons, which take orders from their user's process alone."""
+        self.loads_code = loads_code
         self.credentials = credentials
         self.max_runs = max_runs
         self.runs: dict[str, HostedRun] = {}
@@ -29,6 +32,8 @@ class Host:
             raise StateError(f"this daemon already has a run {name}")
         if len(self.runs) + len(self._building) >= self.max_runs:
             raise BusyError(f"this daemon has its limit of {self.max_runs} runs; wait for one")
+        if self.loads_code:
+            plug_ins.load(deployment.method.algorithm)
         self._building.add(name)
         try:
             self.runs[name] = await asyncio.to_thread(HostedRun, name, deployment, self.credentials)

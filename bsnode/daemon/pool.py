@@ -23,7 +23,7 @@ def main(count: int) -> None:
     from bsnode.web import logs, server
 
     logs.configure("error")
-    app = create_app(Credentials.find())
+    app = create_app(Credentials.find(), loads_code=True)
     gc.freeze()
     daemons = []
     for _ in range(count):
@@ -31,7 +31,8 @@ def main(count: int) -> None:
             pid = os.fork()
             if pid == 0:
                 try:
-                    os.close(sys.stdout.fileno())
+                    os.dup2(2, 1)  # what an algorithm prints reaches the user, and not a pipe
+                    sys.stdout = sys.stderr  # whose lines are not held back
                     threading.Thread(target=_exit_with_parent, daemon=True).start()
                     server.serve(app, listener)
                 finally:

@@ -16,6 +16,11 @@ from bsnode.limits import MAX_BODY_BYTES, MAX_JSON_BYTES
 
 _BINARY = ("application/msgpack", "application/octet-stream")
 
+TOKEN_PLACE = (
+    "It is in the server's token file; under Compose, see "
+    "`docker compose exec orchestrator cat /run/rzf/token`"
+)
+
 
 def is_loopback(host: str) -> bool:
     try:
@@ -28,7 +33,10 @@ def refusal(headers: Mapping[str, str], credentials: Credentials) -> tuple[int, 
     """Why a request with these headers is refused, if it is."""
     host, origin = headers.get("host", ""), headers.get("origin")
     if credentials.token and not credentials.matches(_offered(headers.get("authorization", ""))):
-        return 401, "this server needs its token: send `Authorization: Bearer TOKEN`"
+        return (
+            401,
+            f"this server needs its token: send `Authorization: Bearer TOKEN`. {TOKEN_PLACE}",
+        )
     try:
         # Without a token, a page could reach this server under a name that it points at loopback.
         if not credentials.token and not is_loopback(urlsplit(f"//{host}").hostname or ""):

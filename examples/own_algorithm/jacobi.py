@@ -1,14 +1,15 @@
 """Block Jacobi on (H H^H + I) g = s. Channel and symbols arrive scaled so that beta is 1."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from bsnode.algorithms import Algorithm, Share, Site, Steps
 from bsnode.algorithms.base import Traffic
 
-STEP = 0.5
-
 
 class Jacobi(Algorithm):
+    parameters: ClassVar = {"step": 0.5}
     linear = True  # in the symbols, so the rate of every round can be found exactly
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
@@ -23,7 +24,7 @@ class Jacobi(Algorithm):
             self.inverse = np.linalg.inv(sums.covariances + site.eye_m)
         sums = yield Share(site.forward(self.x))
         residual = site.s - sums.values - self.g
-        self.g = self.g + STEP * self.inverse @ residual
+        self.g = self.g + self.params["step"] * self.inverse @ residual
         self.x = site.backward(self.g)
         # From these two, the stations decide when to stop.
         self.primal, self.dual = site.user_energy(residual), 0.0

@@ -8,7 +8,7 @@ from bsnode.algorithms.central import Central
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.precoder import Precoder
 from bsnode.errors import InputError
-from bsnode.options import Method
+from bsnode.options import Method, suggestion
 from bsnode.wire import control
 from bsnode.wire.control import Deployment, Emulation, Impairments, Inputs
 from orchestrator.planning.cables import Graph
@@ -35,6 +35,10 @@ def check_options(spec: Spec, scenario: Scenario) -> None:
             )
     if algorithms.find(spec.algorithm).predicts and spec.covariances == "previous":
         raise InputError(f"{spec.algorithm} takes covariances live or statistics")
+    known = list(algorithms.find(spec.algorithm).parameters)
+    for name in set(spec.params) - set(known):
+        hint = suggestion(name, known) if known else ""
+        raise InputError(f"{spec.algorithm} has no parameter {name!r}{hint}")
     if spec.bound == "hardening" and len(scenario.h) < 2:
         raise InputError("the hardening bound needs a mean over many draws; try --batch 100")
     if spec.unit_norm and issubclass(algorithms.find(spec.algorithm), Precoder):
@@ -196,6 +200,12 @@ class Plan:
                 arrays["errors"] = scenario.errors[heard, :n, :n]
         return Inputs(**arrays)
 
+    def _column_roots(self, scenario: Scenario) -> Array | None:
+        if not self.precoder or (self.rule == "common" and not self.spec.unit_norm):
+            return None
+        roots = self.topology.trees.root[self.topology.anchors]
+        return np.repeat(roots, scenario.network.user_antennas) if np.ptp(roots) else None
+
     def _prediction(
         self, scenario: Scenario, links: Array, changed: frozenset[Traffic], m: int, n: int
     ) -> dict[str, Array]:
@@ -252,6 +262,7 @@ class Plan:
             if self.kind.hears
             else None,
             limits=scenario.power if self.central and solves else None,
+            column_roots=self._column_roots(scenario),
             inputs=self.inputs(scenario, stations, EVERYTHING),
             addresses={n: addresses[n] for n in np.setdiff1d(partners, numbers).tolist()},
             emulation=self.emulation(stations),
