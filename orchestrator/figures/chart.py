@@ -28,7 +28,9 @@ DASHES = ("solid", "dash", "dot", "dashdot")
 
 
 def colour_of(algorithm: str) -> str:
-    return COLOURS.get(algorithm, _OTHER_COLOURS[zlib.crc32(algorithm.encode()) % 4])
+    return COLOURS.get(
+        algorithm.removesuffix("-stream"), _OTHER_COLOURS[zlib.crc32(algorithm.encode()) % 4]
+    )
 
 
 @dataclass
@@ -41,6 +43,7 @@ class Series:
     low: list[float] | None = None  # a band around y
     high: list[float] | None = None
     markers: bool = False
+    joined: bool = True  # by a line; categories never are
 
 
 @dataclass
@@ -53,6 +56,7 @@ class Chart:
     kind: Literal["lines", "stacked", "grouped"] = "lines"  # the last two are bars
     log_x: bool = False
     log_y: bool = False
+    zero_x_up_to: float | None = None  # a logarithmic x axis that is linear below this, to show 0
     level: tuple[str, float] | None = None  # a labelled horizontal line
 
     def rows(self) -> list[dict[str, Any]]:
@@ -69,8 +73,11 @@ class Chart:
 
 
 def dashes_for(algorithms: list[str]) -> list[str]:
-    """Runs of one algorithm share its colour, so they differ in their dashes."""
-    return [DASHES[algorithms[:i].count(name) % len(DASHES)] for i, name in enumerate(algorithms)]
+    """They take turns, so that lines differ in grey too, as do runs of one algorithm in colour."""
+    first = {name: i for i, name in enumerate(dict.fromkeys(algorithms))}
+    return [
+        DASHES[(first[a] + algorithms[:i].count(a)) % len(DASHES)] for i, a in enumerate(algorithms)
+    ]
 
 
 def human_bytes(count: float | None) -> str:

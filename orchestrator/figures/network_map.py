@@ -113,7 +113,7 @@ def _classes(loads: dict[tuple[int, int], int]) -> list[CableClass]:
     classes = []
     for step in np.unique(steps):
         own = sizes[steps == step]
-        label = f"≤ {human_bytes(own.max())}"
+        label = f"≤ {human_bytes(own.max())}" if own.any() else "idle"
         width = widest * step / WIDTHS
         classes.append(CableClass(label, width, pairs[steps == step].tolist(), own.tolist()))
     return classes

@@ -5,12 +5,16 @@ import json
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bsnode import __version__
 from orchestrator.figures import run_charts, table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import NetworkMap, network_map
 from orchestrator.results.result import make_folder, whole_file
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b2a41; max-width: 1180px; margin: 0 auto;
@@ -22,7 +26,8 @@ th, td { padding: 4px 9px; border-bottom: 1px solid #dde3ea; text-align: left; }
 td:not(:first-child) { white-space: nowrap; }
 th { vertical-align: bottom; font-size: 13px; }
 .figures { display: grid; gap: 20px; margin-top: 24px;
-           grid-template-columns: repeat(auto-fill, minmax(min(100%, 440px), 1fr)); }
+           grid-template-columns: repeat(auto-fill, minmax(min(100%, 360px), 1fr)); }
+h2 { font-size: 16px; margin: 0 0 4px; }
 figure { margin: 0; } img { width: 100%; } figcaption { font-size: 13px; }
 pre { white-space: pre-wrap; font-size: 12px; }
 """
@@ -31,6 +36,26 @@ pre { white-space: pre-wrap; font-size: 12px; }
 def _cell(tag: str, text: str) -> str:
     """A figure stays on one line with its unit."""
     return f"<{tag}>{escape(text).replace(' ', '&nbsp;' if text[:1].isdigit() else ' ')}</{tag}>"
+
+
+def html_table(headings: list[str], rows: list[list[str]], paragraphs: Sequence[str] = ()) -> str:
+    lines = [
+        "<tr>" + "".join(_cell(tag, cell) for cell in cells) + "</tr>"
+        for tag, cells in [("th", headings), *(("td", row) for row in rows)]
+    ]
+    text = "".join(f"<p>{escape(paragraph)}</p>" for paragraph in paragraphs if paragraph)
+    return f'<div class="table"><table>{"".join(lines)}</table></div>{text}'
+
+
+def plot(chart: Chart | NetworkMap, axes: "Axes | None") -> "Axes":
+    """On new axes of pyplot's unless some are given, so that a notebook shows them."""
+    from matplotlib import pyplot, rcParams
+
+    from orchestrator.figures.drawing import STYLE, draw
+
+    # Fonts are embedded when the user saves the figure, so this setting must outlast the call.
+    rcParams.update({key: value for key, value in STYLE.items() if key.endswith("fonttype")})
+    return draw(chart, axes or pyplot.figure(layout="constrained", dpi=150))
 
 
 def write_page(
@@ -53,14 +78,11 @@ def write_page(
         kind, media = ("svg", "svg+xml") if len(files["svg"]) < 500_000 else ("png", "png")
         picture, data = (base64.b64encode(files[k]).decode() for k in (kind, "csv"))
         figures.append(
-            f'<figure><img alt="{escape(chart.title)}" src="data:image/{media};base64,{picture}">'
+            f'<figure><h2>{escape(chart.title)}</h2><img alt="{escape(chart.title)}" '
+            f'src="data:image/{media};base64,{picture}">'
             f'<figcaption><a download="{chart.name}.csv" href="data:text/csv;base64,{data}">'
             f"{chart.name}.csv</a></figcaption></figure>"
         )
-    rows = [
-        "<tr>" + "".join(_cell(tag, cell) for cell in cells) + "</tr>"
-        for tag, cells in [("th", grid[0]), *(("td", row) for row in grid[1])]
-    ]
     page = f"""<!doctype html>
 <html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -68,8 +90,7 @@ def write_page(
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{escape(title)}</title><style>{_STYLE}</style>
 <h1>{escape(title)}</h1>
-<div class="table"><table>{"".join(rows)}</table></div>
-{"".join(f"<p>{escape(text)}</p>" for text in paragraphs)}
+{html_table(*grid, paragraphs)}
 <div class="figures">{"".join(figures)}</div>
 <details><summary>Options (rzf-testbed {__version__})</summary>
 <pre>{escape(json.dumps(about, indent=1))}</pre></details></html>

@@ -7,7 +7,8 @@ from typing import Any
 
 from bsnode.wire.reports import CLASSES, TIMES
 from orchestrator.figures.chart import PART_COLOURS, Chart, Series, colour_of, dashes_for
-from orchestrator.results.totals import scheme_of, source_name
+from orchestrator.results.figures import delivered
+from orchestrator.results.totals import scheme_of, short_name, source_name
 
 Data = Mapping[str, Any]  # a `ResultData`, whose fields charts choose by name
 # An axis: the field that adds up along it, a factor, and its label.
@@ -17,28 +18,17 @@ AXES = {
     "time": ("seconds", 1e3, "Measured time (ms)"),
     "modelled": ("modelled_seconds", 1e3, "Modelled time (ms)"),
 }
-THROUGHPUT = "The paper's throughput (bit/s/Hz per stream)"
+THROUGHPUT = "Paper's throughput (bit/s/Hz/stream)"
 SUM_RATE = "Sum rate (bit/s/Hz)"
 _QUANTITIES = {
     "sum_rate": ("Sum rate", SUM_RATE),
     "throughput": ("The paper's measure", THROUGHPUT),
-    "error": ("Error against exact RZF", "Relative error in x"),
+    "error": ("Error against exact RZF", "Relative error against exact RZF"),
 }
 
 
 def rule_of(run: Data) -> str:
     return str("unit norm" if run["spec"]["unit_norm"] else run["spec"].get("power", "common"))
-
-
-def delivered(run: Data) -> tuple[Data | None, int, int]:
-    """The rate, the message bytes and the rounds; with a deadline, those within it."""
-    if not (deadline := run["deadline"]):
-        return run["rate"], run["backhaul"]["message_bytes"], len(run["rounds"])
-    nothing = {"sum": 0.0, "per_user": [0.0] * run["scenario"]["users"]}
-    rows = [row for row in run["rounds"] if row["block"] == run["rounds"][-1]["block"]]
-    rows = [row for row in rows if row["round"] <= (deadline["round"] or 0)]
-    size = deadline.get("message_bytes", sum(row["message_bytes"] for row in rows))
-    return deadline["rate"] or nothing, size, len(rows)
 
 
 def labels(runs: Sequence[Data]) -> list[str]:
@@ -52,14 +42,23 @@ def labels(runs: Sequence[Data]) -> list[str]:
     algorithms = [run["spec"]["algorithm"] for run in runs]
     found = []
     for run in runs:
-        spec, words = run["spec"], [run["spec"]["algorithm"]]
-        if len({rule_of(other) for other in runs if other["spec"]["algorithm"] == words[0]}) > 1:
+        spec, words = run["spec"], [short_name(run["spec"]["algorithm"])]
+        if (
+            len(
+                {
+                    rule_of(other)
+                    for other in runs
+                    if other["spec"]["algorithm"] == spec["algorithm"]
+                }
+            )
+            > 1
+        ):
             words.append(rule_of(run))
         if {"preset", "channel"} & set(differing):
             words.append(source_name(spec))
         plain = [key for key in ("routing", "codec", "backhaul", "transport") if key in differing]
         words += [spec[key] for key in plain]
-        if len(words) == 1 and algorithms.count(words[0]) > 1:
+        if len(words) == 1 and algorithms.count(spec["algorithm"]) > 1:
             words += [f"{key} {spec[key]}" for key in differing[:2] if spec.get(key) is not None]
         label = run["name"] or ", ".join(words)
         found.append(label if len(label) <= 44 else label[:43] + "…")
@@ -92,6 +91,9 @@ def progress(runs: Sequence[Data], quantity: str, axis: str, most_points: int = 
             x, y = map(list, zip(*points, strict=True))
             colour = colour_of(run["spec"]["algorithm"])
             chart.series.append(Series(label, x, y, colour, dash, markers=len(x) < 12))
+    ends = [series.x[-1] for series in chart.series if len(series.x) > 1]
+    if ends and max(ends) > 4 * min(ends) and all(series.x[0] for series in chart.series):
+        chart.log_x = True  # or the slowest run would squash the others
     exact = [run["reference"]["throughput"] for run in runs]
     if quantity == "throughput" and exact[0] and chart.series:
         same = all(value and abs(value / exact[0] - 1) < 1e-9 for value in exact)
@@ -100,10 +102,12 @@ def progress(runs: Sequence[Data], quantity: str, axis: str, most_points: int = 
 
 
 def bytes_by_class(runs: Sequence[Data]) -> Chart:
-    chart = Chart("bytes-by-class", "Bytes by class", "Run", "Message bytes", kind="stacked")
+    chart = Chart("bytes-by-class", "Bytes by class", "Run", "Message bytes", kind="grouped")
+    chart.log_y = True  # or a lean scheme would not show beside AMP
     for name, colour in zip(CLASSES, PART_COLOURS, strict=True):
         sizes = [run["backhaul"]["by_class"][name]["message_bytes"] for run in runs]
-        chart.series.append(Series(name, labels(runs), sizes, colour))
+        if any(sizes):
+            chart.series.append(Series(name, labels(runs), [n or None for n in sizes], colour))
     return chart
 
 
@@ -127,7 +131,9 @@ def station_times(run: Data) -> Chart:
 
 
 def rate_cdf(rates: dict[str, list[float]], algorithms: list[str]) -> Chart:
-    chart = Chart("user-rates", "Users' rates", "Rate (bit/s/Hz per user)", "Share of users")
+    chart = Chart(
+        "user-rates", "Users' rates", "Rate (bit/s/Hz per user)", "Cumulative share of users"
+    )
     for (label, values), name, dash in zip(
         rates.items(), algorithms, dashes_for(algorithms), strict=True
     ):

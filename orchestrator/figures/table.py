@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from orchestrator.figures.chart import human_bytes, human_mbps
-from orchestrator.figures.run_charts import Data, delivered, labels, rule_of
+from orchestrator.figures.run_charts import Data, labels, rule_of
+from orchestrator.results.figures import delivered
 from orchestrator.results.totals import outcome, scheme_of
 
 LEGEND = (

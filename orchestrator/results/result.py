@@ -8,7 +8,7 @@ import os
 import secrets
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from bsnode import __version__
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import flattened
+from orchestrator.results.totals import flattened, outcome, scheme_of, short_name
 
 FORMAT_VERSION = 1
 FORMATS = ("npz", "mat", "csv", "json")
@@ -48,14 +48,19 @@ class Result:
         return [*super().__dir__(), *self.data, *self.arrays]
 
     def __repr__(self) -> str:
-        error = "unknown" if self.error is None else f"{self.error:.1e}"
+        scheme = scheme_of(self.data)
+        rate = f"sum rate {self.rate['sum']:.1f}, " if self.rate else ""
+        error = (
+            f"error {self.error:.1e}, " if scheme["aims_at_rzf"] and self.error is not None else ""
+        )
         return (
-            f"<Result {self.spec['algorithm']}: {self.status} after {len(self.rounds)} rounds, "
-            f"error {error}, {self.backhaul['message_bytes']:,} message bytes>"
+            f"<Result {short_name(self.spec['algorithm'])}: "
+            f"{outcome(self.status, scheme['iterative'])} after {len(self.rounds)} rounds, "
+            f"{rate}{error}{self.backhaul['message_bytes']:,} message bytes>"
         )
 
     @classmethod
-    def load(cls, source: str | Path | IO[bytes]) -> "Result":
+    def load(cls, source: str | Path | IO[bytes]) -> Self:
         """From a .npz or .json file that `save` wrote."""
         try:
             if isinstance(source, str | Path) and Path(source).suffix == ".json":

@@ -34,6 +34,11 @@ def source_name(spec: Mapping[str, Any]) -> str:
     return source.rpartition("/")[2]
 
 
+def short_name(algorithm: str) -> str:
+    """Of `file.py:Class`, the class."""
+    return algorithm.rpartition(".py:")[2]
+
+
 def scheme_of(data: Mapping[str, Any]) -> Scheme:
     """Results of release 0.1.0 do not say."""
     name = data["spec"]["algorithm"]
@@ -59,7 +64,7 @@ def brief(data: ResultData) -> Brief:
         error=data["error"],
         throughput=data["throughput"],
         source=source_name(spec),
-        algorithm=spec["algorithm"],
+        algorithm=short_name(spec["algorithm"]),
         routing=spec["routing"],
         codec=spec["codec"],
         rounds=len(data["rounds"]),
