@@ -1,1 +1,1 @@
-"""Many runs for one question: sweeps, and the paper's figures."""
+"""Many runs for one question: sweeps, frontiers, and the figures of the paper and the book."""

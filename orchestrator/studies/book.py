@@ -1,19 +1,17 @@
 """The comparison of Demir, Björnson and Sanguinetti's six downlink schemes, with their bytes."""
 
-from collections.abc import Callable
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import numpy as np
 
-from bsnode.credentials import Credentials
 from bsnode.errors import PeerError
 from orchestrator.figures.chart import DASHES, human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import rate_cdf
 from orchestrator.spec import parse_spec
-from orchestrator.studies.workers import run_all
+from orchestrator.studies.workers import Workers
 
 NAMES = {
     "cluster": "MMSE",
@@ -41,22 +39,15 @@ HEADINGS = [
 Runs = dict[str, list[dict[str, Any]]]  # for each scheme, a result for each seed
 
 
-def measure(
-    seeds: int,
-    on: str,
-    jobs: int | None,
-    credentials: Credentials,
-    progress: Callable[[int, int], None],
-) -> Runs:
+def measure(seeds: int, workers: Workers) -> Runs:
     specs = [
         parse_spec(OPTIONS | {"algorithm": n, "seed": seed}) for n in NAMES for seed in range(seeds)
     ]
     runs: Runs = {name: [] for name in NAMES}
-    for count, (number, data) in enumerate(run_all(specs, on, jobs, credentials), 1):
+    for number, data in workers.run(specs):
         if data["status"] in ("failed", "refused"):
             raise PeerError(data["message"])
         runs[specs[number].algorithm].append(data)
-        progress(count, len(specs))
     return runs
 
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from bsnode import __version__
+from bsnode import __version__, plug_ins
 from bsnode.errors import InputError
-from orchestrator.results.totals import Row
+from orchestrator.results.totals import Row, short_name
 from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import FILE_OPTIONS, CableOptions, PilotOptions, Spec
 
@@ -20,7 +20,7 @@ RELEASES: dict[str, set[str]] = {
     __version__: set(),
     "0.1.0": {
         *("power", "floor_step", "bound", "rates", *PilotOptions.model_fields),
-        *("estimate_variable", "error_variable", "serving_variable", "age_ms"),
+        *("estimate_variable", "error_variable", "serving_variable", "age_ms", "params"),
         *CableOptions.model_fields,
     },
 }
@@ -54,6 +54,8 @@ class Journal:
         if files not in self._digests:
             self._digests[files] = checksums(find_inputs(spec, None, {}))
         options = spec.model_dump(mode="json", exclude=RELEASES[release])
+        if code := plug_ins.digest_of(spec.algorithm):  # wherever its file lies
+            options["algorithm"] = [short_name(spec.algorithm), code]
         text = json.dumps([options, self._digests[files], self.on, release])
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 

@@ -4,20 +4,18 @@ The paper is Wen, Chen, Wong and Ting, arXiv 1303.6387. Each verdict follows fro
 """
 
 import math
-from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
 
-from bsnode.credentials import Credentials
 from bsnode.errors import PeerError
 from orchestrator.figures.chart import Chart, Series, colour_of, human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import AXES, THROUGHPUT
 from orchestrator.spec import parse_spec
-from orchestrator.studies.workers import run_all
+from orchestrator.studies.workers import Workers
 
 NAMES = {"bp": "BP", "amp": "AMP", "ccoi": "CCoI-aided AMP", "admm": "ADMM"}
 PLOTTED_ROUNDS = 40
@@ -26,14 +24,7 @@ HEADINGS = ["the paper says", "measured", "verdict"]
 Runs = dict[tuple[str, str], list[dict[str, Any]]]  # (preset, algorithm): a result for each seed
 
 
-def measure(
-    seeds: int,
-    large_seeds: int,
-    on: str,
-    jobs: int | None,
-    credentials: Credentials,
-    progress: Callable[[int, int], None],
-) -> Runs:
+def measure(seeds: int, large_seeds: int, workers: Workers) -> Runs:
     plan = [
         ("paper-large", list(NAMES), large_seeds, PLOTTED_ROUNDS),
         ("paper-small", list(NAMES), seeds, LONGER_ROUNDS),
@@ -46,11 +37,10 @@ def measure(
         for seed in range(count)
     ]
     results = {}
-    for number, data in run_all(specs, on, jobs, credentials):
+    for number, data in workers.run(specs):
         if data["status"] in ("failed", "refused"):
             raise PeerError(data["message"])
         results[number] = data
-        progress(len(results), len(specs))
     runs: Runs = {}
     for number, spec in enumerate(specs):
         runs.setdefault((str(spec.preset), spec.algorithm), []).append(results[number])

@@ -11,25 +11,60 @@ from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, hum
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import THROUGHPUT, rate_cdf
 from orchestrator.results.totals import Row
-from orchestrator.studies.sweep import Sweep
+from orchestrator.studies.grid import Sweep
 
-_METRICS = {
+METRICS = {
     "sum_rate": ("Sum rate when the run ended", "Sum rate (bit/s/Hz)"),
     "p5_rate": ("The 5% user", "5% user's rate (bit/s/Hz)"),
     "deadline_sum_rate": ("Sum rate by the deadline", "Sum rate (bit/s/Hz)"),
     "best_sum_rate": ("Sum rate at the best round", "Sum rate (bit/s/Hz)"),
-    "busiest_mbps": ("Load on the busiest cable", "Load (Mbit/s)"),
+    "busiest_mbps": ("Load on the busiest cable", "Load on the busiest cable (Mbit/s)"),
     "throughput": ("The paper's throughput", THROUGHPUT),
     "rounds": ("Rounds until the run ended", "Rounds"),
-    "message_bytes": ("Backhaul until the run ended", "Message bytes"),
+    "message_bytes": ("Backhaul until the run ended", "Backhaul sent (message bytes)"),
 }
 _STATUSES = ("converged", "round_limit", "diverged", "failed", "refused")
+
+
+_UNITS = {
+    "dbm": "dBm",
+    "db": "dB",
+    "ms": "ms",
+    "kmh": "km/h",
+    "mbps": "Mbit/s",
+    "mhz": "MHz",
+    "khz": "kHz",
+    "ghz": "GHz",
+    "m": "m",
+    "deg": "degrees",
+}
+_WORDS = {
+    "tx_power": "Transmit power per station",
+    "noise": "Noise power",
+    "age": "Age of shared CSI",
+    "strongest": "Stations per user",
+    "beta": "Regularizer beta",
+    "csi_error": "Share of the channel's power missed",
+    "rate": "Rate of a cable",
+    "delay": "Delay of a cable",
+    "power": "Power rule",
+    "algorithm": "Scheme",
+}
+
+
+def axis_label(option: str) -> str:
+    stem, _, unit = option.rpartition("_")
+    stem = stem if stem and unit in _UNITS else option
+    words = _WORDS.get(stem, stem.replace("_", " ").capitalize())
+    return words if stem == option else f"{words} ({_UNITS[unit]})"
 
 
 def _grouped(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
     groups: dict[str, list[Row]] = {}
     for row in rows:
-        words = [row[n] if isinstance(row[n], str) else f"{n} {row[n]}" for n in names]
+        words = [
+            row[n] if isinstance(row[n], str) else f"{n} {row[n]}".removesuffix(".0") for n in names
+        ]
         groups.setdefault(", ".join(words) or row["algorithm"], []).append(row)
     return groups
 
@@ -95,15 +130,17 @@ def caveats(rows: list[Row]) -> list[str]:
     ]
 
 
-def _chart(rows: list[Row], names: list[str], metric: str) -> Chart:
+def chart_of(rows: list[Row], names: list[str], metric: str) -> Chart:
     """Along the first option that takes numbers, or else the first; the rest make the lines."""
     numeric = [name for name in names if all(type(row[name]) in (int, float) for row in rows)]
     along = (numeric or [name for name in names if name != "algorithm"] or ["algorithm"])[0]
-    title, y_label = _METRICS[metric]
-    chart = Chart(metric.replace("_", "-"), title, along, y_label)
+    title, y_label = METRICS[metric]
+    chart = Chart(metric.replace("_", "-"), title, axis_label(along), y_label)
     chart.log_x = bool(numeric) and 0 < 30 * min(r[along] for r in rows) < max(
         r[along] for r in rows
     )
+    sizes = [row.get(metric) or 0 for row in rows]
+    chart.log_y = "rate" not in metric and 0 < 30 * min(sizes) < max(sizes)
     groups = _grouped(rows, [name for name in names if name != along or name == "algorithm"])
     algorithms = [group[0]["algorithm"] for group in groups.values()]
     for (label, group), name, dash in zip(
@@ -122,7 +159,7 @@ def _chart(rows: list[Row], names: list[str], metric: str) -> Chart:
     return chart
 
 
-def _has(row: Row, metric: str) -> bool:
+def has(row: Row, metric: str) -> bool:
     """A figure that a scheme or a release never gives is no zero."""
     absent = (
         metric in ("throughput", "best_sum_rate")
@@ -136,12 +173,12 @@ def write_sweep_report(sweep: Sweep, rows: list[Row], folder: Path) -> Path:
     ran = [row for row in rows if row["status"] != "refused"]
     timed = any("deadline_rounds" in row for row in ran)
     having = {
-        m: [row for row in ran if _has(row, m)]
-        for m in _METRICS
+        m: [row for row in ran if has(row, m)]
+        for m in METRICS
         if not (timed and m in ("p5_rate", "throughput"))
     }
     charts = [
-        _chart(own, sweep.names, m)
+        chart_of(own, sweep.names, m)
         for m, own in having.items()
         if any(row.get(m) for row in own) or (timed and m == "deadline_sum_rate")
     ]

@@ -1,14 +1,17 @@
-"""Runs on all cores. Specs and results cross between processes as JSON text."""
+"""Runs on all cores, or on a Dask cluster. Specs and results travel as JSON text.
 
+Workers are plain processes, since multiprocessing would run a user's script again in each.
+"""
+
+import contextlib
 import json
-import multiprocessing
-import os
-import signal
-import threading
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
-from functools import cache
+import queue
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -17,41 +20,47 @@ from bsnode.errors import InputError, PeerError
 from bsnode.machine import cores
 from orchestrator.api.testbed import Series, Testbed
 from orchestrator.spec import Spec
+from orchestrator.studies.worker import attempt, work
 
 TASKS_PER_JOB = 4  # at least, so that no worker is left alone with a long last task
+MOST_IN_A_TASK = 8  # runs; a task's results are lost with its worker, and shown only at its end
+NO_WORKER_SECONDS = 1800  # a batch queue may take this long to start one
+
+Answers = Iterator[tuple[int, str]]  # a task's number, and its results
 
 
-def run_all(
-    specs: list[Spec], on: str, jobs: int | None, credentials: Credentials
-) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Each spec's number and result, as they finish. Bad input gives the status `refused`."""
-    if on != "inprocess":
-        # Daemons use all cores already, and runs side by side would spoil each other's times.
-        with Testbed(on, credentials=credentials) as testbed:
-            series = Series(testbed, {}, full=False)
-            for number in chain(*_tasks(specs, len(specs))):
-                yield number, _attempt(series, specs[number])
-        return
-    jobs = max(1, min(jobs or cores(), len(specs)))
-    context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(jobs, context, _set_up)
-    try:
-        tasks = {
-            pool.submit(_work, [specs[n].model_dump_json() for n in numbers]): numbers
-            for numbers in _tasks(specs, max(1, len(specs) // (jobs * TASKS_PER_JOB)))
-        }
-        for future in as_completed(tasks):
-            yield from zip(tasks.pop(future), json.loads(future.result()), strict=True)
-    except BrokenProcessPool:
-        raise PeerError(
-            "a worker died, maybe for lack of memory; go on with fewer --jobs"
-        ) from None
-    except BaseException:
-        for worker in context.active_children():
-            worker.kill()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
+@dataclass(frozen=True)
+class Workers:
+    on: str = "inprocess"
+    jobs: int | None = None
+    scheduler: str | None = None
+    credentials: Credentials | None = None
+    progress: Callable[[int, int], None] = lambda done, total: None
+
+    def run(self, specs: list[Spec], done: int = 0) -> Iterator[tuple[int, dict[str, Any]]]:
+        """Each spec's number and result, as they finish. Bad input gives the status `refused`."""
+        self.progress(done, total := done + len(specs))
+        for count, finished in enumerate(self._results(specs), done + 1):
+            yield finished
+            self.progress(count, total)
+
+    def _results(self, specs: list[Spec]) -> Iterator[tuple[int, dict[str, Any]]]:
+        if self.scheduler and self.on != "inprocess":
+            raise InputError("Dask workers run in-process; give --scheduler or --on, not both")
+        if self.on != "inprocess":
+            # Daemons use all cores already, and runs side by side would spoil each other's times.
+            with Testbed(self.on, credentials=self.credentials) as testbed:
+                series = Series(testbed, {}, full=False)
+                for number in chain(*_tasks(specs, len(specs))):
+                    yield number, attempt(series, specs[number])
+        elif specs:
+            jobs = min(self.jobs or cores(), len(specs))
+            tasks = _tasks(specs, min(MOST_IN_A_TASK, max(1, len(specs) // (jobs * TASKS_PER_JOB))))
+            texts = [json.dumps([specs[n].model_dump(mode="json") for n in task]) for task in tasks]
+            for i, answer in (
+                _on_dask(texts, self.scheduler) if self.scheduler else _here(texts, jobs)
+            ):
+                yield from zip(tasks[i], json.loads(answer), strict=True)
 
 
 def _tasks(specs: list[Spec], most: int) -> list[list[int]]:
@@ -62,28 +71,74 @@ def _tasks(specs: list[Spec], most: int) -> list[list[int]]:
     return [own[i : i + most] for own in alike.values() for i in range(0, len(own), most)]
 
 
-def _set_up() -> None:
-    def exit_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
+def _here(texts: list[str], jobs: int) -> Answers:
+    command = [sys.executable, "-P", "-m", "orchestrator.studies.worker"]
+    idle: queue.SimpleQueue[subprocess.Popen[str]] = queue.SimpleQueue()
+    pipe = subprocess.PIPE
+    # In sessions of their own, so that Ctrl-C reaches only us.
+    workers = [
+        subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, start_new_session=True)
+        for _ in range(jobs)
+    ]
+    for worker in workers:
+        idle.put(worker)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=exit_with_parent, daemon=True).start()
+    def ask(text: str) -> str:
+        worker = idle.get()
+        assert worker.stdin and worker.stdout
+        try:
+            print(text, file=worker.stdin, flush=True)
+            answer = worker.stdout.readline()
+        except OSError:
+            answer = ""
+        idle.put(worker)
+        if not answer.endswith("\n"):
+            raise PeerError("a worker died, maybe for lack of memory; go on with fewer --jobs")
+        return answer
 
-
-@cache
-def _series() -> Series:
-    """A worker's own. Its testbed ends with the process."""
-    return Series(Testbed("inprocess"), {}, full=False)
-
-
-def _work(specs: list[str]) -> str:
-    return json.dumps([_attempt(_series(), Spec.model_validate_json(spec)) for spec in specs])
-
-
-def _attempt(series: Series, spec: Spec) -> dict[str, Any]:
+    threads = ThreadPoolExecutor(jobs)
     try:
-        return dict(series.run(spec).data)
-    except InputError as error:
-        return {"status": "refused", "message": str(error)}
+        futures = {threads.submit(ask, text): i for i, text in enumerate(texts)}
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        for worker in workers:
+            worker.kill()
+        threads.shutdown()
+        for worker in workers:
+            with contextlib.suppress(OSError), worker:  # closes its pipes, and waits for it
+                pass
+
+
+def _on_dask(texts: list[str], address: str) -> Answers:
+    """The scheduler gives a lost worker's tasks to another."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("--scheduler needs Dask: pip install 'rzf-testbed[dask]'") from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError):
+        raise PeerError(
+            f"no Dask scheduler answers at {address}; start one with `dask scheduler`"
+        ) from None
+    with client:
+        try:
+            futures = {f: i for i, f in enumerate(client.map(work, texts, pure=False))}
+            finished, seen = distributed.as_completed(futures, loop=client.loop), time.monotonic()
+            while futures:
+                if finished.has_ready():
+                    future = next(finished)
+                    yield futures.pop(future), future.result(NO_WORKER_SECONDS)
+                    continue
+                time.sleep(0.1)
+                if client.nthreads():
+                    seen = time.monotonic()
+                elif time.monotonic() - seen > NO_WORKER_SECONDS:
+                    raise TimeoutError(f"no worker for {NO_WORKER_SECONDS} s")
+        except Exception as error:
+            raise PeerError(
+                f"Dask failed ({type(error).__name__}: {error}). Each worker needs this release "
+                "and the same files; give the command again to go on"
+            ) from None

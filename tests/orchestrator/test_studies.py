@@ -1,4 +1,6 @@
 import csv
+import json
+import subprocess
 
 import numpy as np
 import pytest
@@ -61,3 +63,36 @@ def test_reproduce(tmp_path, large):
     rows = list(csv.reader((tmp_path / "paper-small-rounds.csv").read_text().splitlines()))
     assert {row[0] for row in rows[1:]} == {"BP", "AMP", "CCoI-aided AMP", "ADMM", "exact RZF"}
     assert float(rows[40][2]) == pytest.approx(float(rows[-1][2]), rel=1e-4)
+
+
+def test_a_sweep_on_dask_survives_a_killed_worker(tmp_path):
+    sweep = (
+        "sweep paper-small --stations 4 --users 4 --vary algorithm=bp,pcg --seeds 8 --delay-ms 3"
+    )
+    about, journal = tmp_path / "scheduler.json", tmp_path / "dask/journal.jsonl"
+    quiet = {"stderr": subprocess.DEVNULL, "cwd": tmp_path}
+    here = (
+        "--host",
+        "127.0.0.1",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--no-dashboard",
+        "--scheduler-file",
+        about,
+    )
+    worker = "dask", "worker", *here, "--nthreads", 1, "--no-nanny"
+    with (
+        started("dask", "scheduler", *here, "--port", 0, **quiet),
+        started(*worker, **quiet) as doomed,
+    ):
+        address = json.loads(eventually(lambda: about.exists() and about.read_text()))["address"]
+        with started(
+            "rzf", *sweep.split(), "--scheduler", address, "--out", journal.parent
+        ) as client:
+            eventually(lambda: journal.exists() and journal.read_text().count("\n") >= 2, 200)
+            with started(*worker, **quiet):
+                doomed.kill()
+                assert journal.read_text().count("\n") < 16
+                assert client.wait(200) == 0
+    rzf(*sweep.split(), "--out", tmp_path / "local")
+    assert table(tmp_path / "dask") == table(tmp_path / "local")
