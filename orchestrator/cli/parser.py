@@ -3,6 +3,8 @@
 import argparse
 import re
 from collections.abc import Sequence
+from functools import cache
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
@@ -89,10 +91,28 @@ def build_parser() -> Parser:
         "sweep", "studying", "Run a grid of options over seeds; resumable.", with_source
     )
     sweep.add_argument(
-        "--vary", action="append", default=[], metavar="OPTION=A,B", help="repeatable"
+        "--vary",
+        action="append",
+        default=[],
+        metavar="OPTION=A,B",
+        help="or START:STOP:STEP, with STOP included; repeatable",
     )
     _add_study_flags(sweep, "out/sweep", 5)
     _add_scenario_flags(sweep, "inprocess")
+
+    frontier = command(
+        "frontier",
+        "studying",
+        "Find which way of cooperating gives the most, and at what load.",
+        with_source,
+    )
+    frontier.add_argument("--budget-mbps", type=float, metavar="R", help="on the busiest cable")
+    frontier.add_argument(
+        "--verify", action="store_true", help="repeat the best points on real daemons"
+    )
+    _add_json_flag(frontier)
+    _add_study_flags(frontier, "out/frontier", 1)
+    _add_scenario_flags(frontier, "inprocess")
 
     report = command("report", "stored", "Write an HTML report, and figures for a paper.")
     report.add_argument(
@@ -120,6 +140,12 @@ def build_parser() -> Parser:
     return parser
 
 
+@cache
+def _installed() -> str:
+    names = ", ".join(point.name for point in entry_points(group="rzf.algorithms"))
+    return names and f". Installed: {names}"
+
+
 def _count(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a count")
@@ -143,6 +169,9 @@ def _add_study_flags(parser: Parser, folder: str, seeds: int) -> None:
     )
     parser.add_argument("--seeds", type=_count, default=seeds, metavar="N", help=f"default {seeds}")
     parser.add_argument("--jobs", type=_count, metavar="N", help="processes (default: all cores)")
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run on the workers of a Dask scheduler"
+    )
 
 
 def _add_where_flags(parser: Parser, default: str) -> None:
@@ -172,6 +201,8 @@ def _add_option_flags(parser: Parser, groups: Sequence[type[Strict]]) -> None:
                 settings["metavar"] = "|".join(kinds)
             elif kinds and get_origin(kinds[0]) is Literal:
                 settings["metavar"] = "|".join(get_args(kinds[0]))
+            elif name == "params":
+                settings = {"action": "append", "metavar": "NAME=VALUE"}
             elif name == "select":
                 settings = {"action": "append", "metavar": "AXIS=PART"}
             default = (
@@ -180,6 +211,6 @@ def _add_option_flags(parser: Parser, groups: Sequence[type[Strict]]) -> None:
             group.add_argument(
                 f"--{name.replace('_', '-')}",
                 default=argparse.SUPPRESS,
-                help=f"{field.description}{default}",
+                help=f"{field.description}{default}{_installed() * (name == 'algorithm')}",
                 **settings,
             )

@@ -3,19 +3,20 @@
 import argparse
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from bsnode.credentials import Credentials
-from orchestrator.api import Result, Testbed
+from orchestrator.api import Testbed
 from orchestrator.cli import terminal
 from orchestrator.cli.parser import spec_options
-from orchestrator.results.result import format_of
+from orchestrator.results.result import Result, format_of
 
 
 @contextlib.contextmanager
 def testbed_for(flags: argparse.Namespace, store: bool) -> Iterator[Testbed]:
     credentials = Credentials.find(flags.token_file, flags.tls_ca)
     with (
+        contextlib.redirect_stdout(sys.stderr),  # what an algorithm prints must not spoil --json
         terminal.round_progress() as progress,
         Testbed(flags.on, store=store, credentials=credentials, progress=progress) as testbed,
     ):
@@ -68,7 +69,7 @@ def compare(flags: argparse.Namespace) -> int:
     return int(any(result.status == "failed" for result in results.values()))
 
 
-def _report(flags: argparse.Namespace, results: list[Result]) -> None:
+def _report(flags: argparse.Namespace, results: Sequence[Result]) -> None:
     if flags.report:
         from orchestrator.figures.report import write_report
 

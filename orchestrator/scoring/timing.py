@@ -59,7 +59,7 @@ class Timing:
         self._each = wants_every_round(plan) or bool(plan.spec.deadline_ms)
         self._seconds = self._set_up = 0.0
         self._bytes = self._per_block = 0
-        self._agreements: dict[int, list[Array]] = {}
+        self._agreements: dict[tuple[int, ...], list[Array]] = {}
 
     def add(self, rows: list[Round], rounds: list[list[SentHop]]) -> None:
         """On shared cables, this gives the rows their modelled time."""
@@ -97,7 +97,8 @@ class Timing:
 
     def _agreement(self, step: int) -> list[SentHop]:
         """The sweeps of the tree that `rounds.output` would make."""
-        plan, (batch, streams, _), key = self.plan, self.scenario.s.shape, messages.step_bytes(step)
+        plan, (batch, streams, _) = self.plan, self.scenario.s.shape
+        key = tuple(messages.step_bytes(step + i) for i in range(8))
         if key not in self._agreements:
             reals = [1]
             if plan.precoder and (plan.rule == "stream" or plan.spec.unit_norm):
@@ -111,7 +112,7 @@ class Timing:
                     tables.append(table := np.zeros((len(ends), 6), int))
                     table[:, :2] = ends
                     table[:, 4 if plan.precoder else 5] = messages.sizes(
-                        step, 0, [np.array([8 * count])]
+                        step + len(tables) - 1, 0, [np.array([8 * count])]
                     )
             self._agreements[key] = tables
         return [
