@@ -11,19 +11,23 @@ from fastapi import FastAPI
 from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 
+from bsnode import algorithms as registry
 from bsnode.credentials import Credentials
 from bsnode.web.base_app import base_app
 from orchestrator.presets import PRESETS
-from orchestrator.rest import dashboard, input_routes, run_routes
+from orchestrator.rest import dashboard, frontier_routes, input_routes, run_routes
 from orchestrator.rest.manager import Manager
 
 
 def create_app(manager: Manager, credentials: Credentials) -> FastAPI:
+    frontiers = frontier_routes.Frontiers(manager)
+
     @contextlib.asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         tidying = asyncio.create_task(manager.keep_tidy())
         yield
         tidying.cancel()
+        await frontiers.cancel()
         await manager.close()
 
     app = base_app("rzf-testbed", credentials, partial(_metrics, manager), lifespan)
@@ -37,6 +41,12 @@ def create_app(manager: Manager, credentials: Credentials) -> FastAPI:
     async def presets() -> dict[str, dict[str, Any]]:
         return PRESETS
 
+    @app.get("/algorithms", tags=["service"])
+    async def algorithms() -> list[str]:
+        """Ours, and those installed on this server."""
+        return registry.names()
+
+    app.include_router(frontier_routes.router(frontiers))
     for routes in (run_routes, input_routes, dashboard):
         app.include_router(routes.router(manager))
     return app

@@ -4,7 +4,8 @@ import asyncio
 import time
 from collections import Counter
 
-from bsnode.errors import BusyError, StateError
+from bsnode import plug_ins
+from bsnode.errors import BusyError, InputError, StateError
 from orchestrator.fleet.supply import Supply
 from orchestrator.results.result import LIVE, Result
 from orchestrator.results.schema import Brief
@@ -20,6 +21,13 @@ KEPT_OPEN = 2
 KEPT_OPEN_SECONDS = 600
 
 
+def check_served(spec: Spec) -> None:
+    if plug_ins.file_of(spec.algorithm):
+        raise InputError(
+            "a server loads no code that a client names; install the algorithm there as a package"
+        )
+
+
 class Manager:
     def __init__(self, supply: Supply, store: Store, max_runs: int) -> None:
         self.supply = supply
@@ -31,6 +39,7 @@ class Manager:
         self._finished_at: dict[str, float] = {}
 
     async def create(self, spec: Spec) -> Run:
+        check_served(spec)
         inputs = find_inputs(spec, self.store.uploads)
         if self._opening + sum(run.status in LIVE for run in self.runs.values()) >= self.max_runs:
             raise BusyError(f"{self.max_runs} runs are live, the limit; wait for one, or cancel it")

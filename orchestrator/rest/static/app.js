@@ -7,6 +7,8 @@ const fields = $("form").elements;
 const state = { current: location.hash.slice(1) || null, overlay: new Set(), runs: [], upload: null };
 const NOTHING_YET = {
   latency: "No message has crossed a socket.",
+  "error-rounds": "For schemes that aim at RZF, once a round has run.",
+  "throughput-rounds": "For schemes that aim at RZF, once a round has run.",
   rates: "Rates come when a run has ended.",
   "user-rates": "Rates come when a run has ended.",
 };
@@ -31,6 +33,39 @@ async function call(method, path, body, type = "application/json") {
   return answer;
 }
 
+// The server names flags and keys. Here they are fields, or go into "More options".
+function inOurWords(message) {
+  const label = (key) => fields[key]?.closest("label")?.firstChild.textContent.replace(/^or /, "").trim();
+  return message
+    .replace(/ ?\(see `rzf inspect`\)|; see `rzf inspect`/, "")
+    .replace(/--([a-z][a-z-]*)|\b([a-z]+(?:_[a-z]+)+)\b/g, (whole, flag, plain) => {
+      const key = plain ?? flag.replaceAll("-", "_");
+      return label(key) ? `“${label(key)}”` : flag ? `${key} (in More options)` : whole;
+    });
+}
+
+async function working(action) {
+  const [began, buttons] = [Date.now(), ["start", "create", "search"].map($)];
+  const [bar, text] = $("working").children;
+  let words = "Setting up";
+  const show = () => (text.textContent = `${words}: ${Math.round((Date.now() - began) / 1000)} s`);
+  const timer = setInterval(show, 500);
+  bar.removeAttribute("value");
+  show();
+  $("working").hidden = false;
+  for (const button of buttons) button.disabled = true;
+  try {
+    await action((done, all) => {
+      Object.assign(bar, { max: all || 1, value: done });
+      words = `${done} of ${all} runs`;
+    });
+  } finally {
+    clearInterval(timer);
+    $("working").hidden = true;
+    for (const button of buttons) button.disabled = false;
+  }
+}
+
 function say(problem) {
   Object.assign($("problem"), { textContent: problem, hidden: !problem });
   if (problem && problem !== LOST) $("problem").scrollIntoView({ block: "nearest" });
@@ -42,7 +77,7 @@ const guarded = (action) => async (event) => {
   try {
     await action();
   } catch (error) {
-    say(error.message);
+    say(inOurWords(error.message));
   }
 };
 
@@ -64,20 +99,53 @@ function options() {
 }
 
 async function create(andRun) {
-  $("start").disabled = $("create").disabled = true;
-  try {
+  await working(async () => {
     const run = await call("POST", "runs", JSON.stringify(options()));
     if (andRun) await call("POST", `runs/${run.id}/resume`);
     choose(run.id);
     $("view").parentElement.scrollIntoView({ block: "nearest" });
-  } finally {
-    $("start").disabled = $("create").disabled = false;
-  }
+  });
   await showNodes();
+}
+
+async function search(progress) {
+  const { algorithm, routing, codec, power, name, ...scenario } = options();
+  const question = { options: scenario, budget_mbps: $("budget").value.trim() || null };
+  let found = await call("POST", "frontiers", JSON.stringify(question));
+  while (found.status === "running") {
+    found = await call("GET", `frontiers/${found.id}?wait=1`);
+    progress(found.runs_done, found.runs);
+  }
+  if (found.status !== "done") throw new Error(found.message || `The search was ${found.status}.`);
+  const view = await call("GET", `frontiers/${found.id}/view`);
+  state.current = null;
+  listen();
+  $("frontier").hidden = false;
+  $("view").hidden = $("empty").hidden = true;
+  $("frontier-json").href = `frontiers/${found.id}`;
+  $("verdict").replaceChildren(...view.verdict.map((text) => element("li", {}, text)));
+  fill($("front"), view.table);
+  for (const chart of view.charts) {
+    const [hint, plot] = panel(`front-${chart.name}`, chart.title, "", "front-charts");
+    hint.hidden = true;
+    drawChart(plot, chart, found.id);
+  }
+}
+
+function fill(table, [headings, rows]) {
+  const line = (tag) => (cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+  table.replaceChildren(line("th")(headings), ...rows.map(line("td")));
+}
+
+function forgetReading() {
+  state.upload = null;
+  for (const field of $("reading").elements) Object.assign(field, { checked: false, value: "" });
+  $("reading").hidden = true;
 }
 
 async function upload() {
   const [file] = $("file").files;
+  forgetReading();
   if (!file) return;
   const path = `uploads?name=${encodeURIComponent(file.name)}`;
   const kept = (await call("POST", path, file, "application/octet-stream")).file;
@@ -99,6 +167,7 @@ async function upload() {
 
 function choose(id) {
   state.current = id;
+  $("frontier").hidden = true;
   state.overlay.delete(id);
   history.replaceState(null, "", `#${id}`);
   listen();
@@ -122,7 +191,7 @@ function runRow(run) {
     if (state.current) listen();
     else choose(run.id);
   };
-  const button = element("button", { onclick: () => choose(run.id) }, element("b"), element("small"));
+  const button = element("button", { onclick: () => choose(run.id) }, element("b"), element("small"), element("small"));
   return element("li", { id: `run-${run.id}` }, tick, button);
 }
 
@@ -135,7 +204,9 @@ function showRuns(runs) {
     row.className = current ? "current" : "";
     Object.assign(row.firstChild, { checked: current || state.overlay.has(run.id), disabled: current });
     row.querySelector("b").textContent = run.name ?? `${run.algorithm} on ${run.source}`;
-    row.querySelector("small").textContent = `${run.outcome ?? run.status}, ${run.rounds} rounds, ${run.routing}, ${run.codec}`;
+    row.querySelector("small").textContent = `${run.outcome ?? run.status}, ${run.rounds} round${run.rounds === 1 ? "" : "s"}, ${run.routing}, ${run.codec}`;
+    const when = new Date(run.created).toLocaleString([], { dateStyle: "short", timeStyle: "short" });
+    row.querySelector("small + small").textContent = run.seed === undefined ? when : `${when}, seed ${run.seed}`;
     return row;
   });
   const shown = [...$("runs").children];
@@ -148,13 +219,15 @@ function showRuns(runs) {
   $("step").disabled = $("resume").disabled = status !== "paused";
   $("pause").disabled = status !== "running";
   $("cancel").disabled = status !== "paused" && status !== "running";
-  $("export").href = `runs/${encodeURIComponent(state.current)}/export`;
+  for (const link of $("export").children) {
+    link.href = `runs/${encodeURIComponent(state.current)}/export?format=${link.textContent}`;
+  }
 }
 
-function panel(id, title, className = "") {
+function panel(id, title, className = "", parent = "charts") {
   if (!$(id)) {
     const parts = [element("h2"), element("p", { className: "hint" }), element("div", { className: "plot" })];
-    $("charts").append(element("section", { id, className: `card ${className}` }, ...parts));
+    $(parent).append(element("section", { id, className: `card ${className}` }, ...parts));
   }
   $(id).firstChild.textContent = title;
   return [...$(id).children].slice(1);
@@ -162,14 +235,13 @@ function panel(id, title, className = "") {
 
 function showView(view, revision) {
   $("view").hidden = !view;
-  $("empty").hidden = !!view;
+  $("empty").hidden = !!view || !$("frontier").hidden;
   if (!view) return;
   $("headline").textContent = view.headline;
   $("scenario").textContent = view.scenario;
-  const [headings, rows] = view.table;
-  const line = (tag) => (cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
-  $("table").replaceChildren(line("th")(headings), ...rows.map(line("td")));
-  $("remarks").replaceChildren(...view.remarks.map((text) => element("li", {}, text)));
+  fill($("table"), view.table);
+  $("remarks").replaceChildren(...view.remarks.map((text) => element("li", {}, inOurWords(text))));
+  for (const old of $("charts").children) old.hidden = old.id === "chart-sum_rate" && !view.charts.some((c) => c.name.startsWith("sum_rate"));
   const [mapHint, mapPlot] = panel("map", view.map.title, "tall");
   mapHint.hidden = true;
   drawMap(mapPlot, view.map, state.current);
@@ -193,15 +265,16 @@ $("create").onclick = guarded(() => create(false));
 $("file").onchange = guarded(upload);
 $("axis").onchange = listen;
 fields.preset.onchange = () => {
-  state.upload = null;
   $("file").value = "";
-  $("reading").hidden = true;
+  forgetReading();
 };
+$("search").onclick = guarded(() => working(search));
 for (const action of ["step", "resume", "pause", "cancel"]) {
   $(action).onclick = guarded(() => call("POST", `runs/${state.current}/${action}`));
 }
 await guarded(async () => {
   listen();
+  fields.algorithm.append(...(await call("GET", "algorithms")).map((name) => element("option", {}, name)));
   fields.preset.append(...Object.keys(await call("GET", "presets")).map((name) => element("option", {}, name)));
   await showNodes();
 })();

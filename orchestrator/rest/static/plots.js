@@ -42,15 +42,16 @@ export function drawChart(element, chart, revision) {
   const lines = chart.kind === "lines";
   const traces = chart.series.map((series) => ({
     name: plain(series.label),
-    x: series.x.map(plain),
+    // A logarithmic axis has no place for 0, so such a point stands at the axis's start.
+    x: series.x.map((x) => (chart.zero_x_up_to ? Math.max(x, chart.zero_x_up_to / 10) : plain(x))),
     y: series.y,
     type: lines ? "scatter" : "bar",
     mode: series.markers ? "lines+markers" : "lines",
     line: { color: series.colour, dash: series.dash, width: 2 },
     marker: { color: series.colour },
   }));
-  const xs = chart.series.flatMap((series) => series.x);
-  const xaxis = axis(chart.x_label, chart.log_x && xs);
+  const xs = traces.flatMap((trace) => trace.x);
+  const xaxis = axis(chart.x_label, (chart.log_x || chart.zero_x_up_to) && xs);
   if (typeof xs[0] === "string") Object.assign(xaxis, { type: "category", title: null });
   if (chart.x_label === "Rounds" && xs.length < 8) xaxis.dtick = 1;
   const shapes = [];
@@ -59,7 +60,7 @@ export function drawChart(element, chart, revision) {
     const line = { color: "black", dash: "dash", width: 1 };
     shapes.push({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line, name: plain(name), showlegend: true });
   }
-  const ys = chart.series.flatMap((series) => series.y);
+  const ys = chart.series.flatMap((series) => series.y).filter((y) => y !== null);
   const yaxis = axis(chart.y_label, chart.log_y && ys);
   if (chart.level) yaxis.range = [0, 1.08 * Math.max(chart.level[1], ...ys)];
   const barmode = chart.kind === "stacked" ? "stack" : "group";

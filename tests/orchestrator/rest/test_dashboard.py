@@ -79,3 +79,38 @@ def test_upload_errors_pause_and_cancel(page, tmp_path):
     for button, status in (("#pause", "paused"), ("#resume", "running"), ("#cancel", "cancelled")):
         page.click(button)
         expect(page.locator("#status")).to_have_text(status)
+    np.save(tmp_path / "other.npy", small_channel(shape=(3, 2, 5, 3))[0])
+    page.set_input_files("#file", tmp_path / "other.npy")
+    expect(page.locator("#found")).to_contain_text("[3, 2, 5, 3]")
+    expect(page.locator("[name=beta]")).to_have_value("")
+
+
+def test_cables_ageing_and_a_frontier(page, tmp_path):
+    page.set_viewport_size({"width": 1366, "height": 768})
+    page.select_option("[name=preset]", "line")
+    page.fill("[name=deadline_ms]", "5")
+    page.click("#start")
+    expect(page.locator("#problem")).to_contain_text(
+        "“Deadline (ms)” needs a backhaul that takes time: try “Backhaul”"
+    )
+    for name, value in (("algorithm", "team"), ("topology", "tree"), ("backhaul", "fronthaul")):
+        page.select_option(f"[name={name}]", value)
+    page.fill("[name=speed_kmh]", "3")
+    page.fill("#more", "stations=4 users=4 seed=7 strongest=2")
+    page.click("#start")
+    expect(page.locator("#status")).to_have_text("done")
+    expect(page.locator("#headline")).to_contain_text("if fresh")
+    expect(page.locator("#runs li").first).to_contain_text("seed 7")
+    assert "switch" in [trace["name"] for trace in traces(page, "map")]
+    assert page.evaluate(
+        "(t = document.querySelector('#table').parentElement).scrollWidth <= t.clientWidth"
+    )
+    with page.expect_download() as saving:
+        page.click("#export a >> text=mat")
+    assert saving.value.suggested_filename.endswith(".mat")
+    page.screenshot(path=tmp_path / "run.png", full_page=True)
+    page.click("#search")
+    expect(page.locator("#working")).to_contain_text("runs")
+    expect(page.locator("#verdict")).to_contain_text("Cooperation gains")
+    assert {"BP", "central"} <= {trace["name"] for trace in traces(page, "front-frontier")}
+    page.screenshot(path=tmp_path / "frontier.png", full_page=True)

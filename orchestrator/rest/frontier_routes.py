@@ -1,0 +1,129 @@
+"""Frontiers, searched in the background. A server keeps its latest few, until it stops."""
+
+import asyncio
+import secrets
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Query, Request
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from bsnode.errors import BusyError, NotFoundError, RzfError, StateError
+from bsnode.options import Strict
+from orchestrator.rest.manager import Manager, check_served
+from orchestrator.results.totals import Row, source_name
+from orchestrator.runs.inputs import find_inputs
+from orchestrator.spec import Spec
+from orchestrator.studies import front, front_report
+from orchestrator.studies.workers import Workers
+
+KEPT = 8
+
+
+class Question(Strict):
+    options: Spec = Field(description="as for a run; what they name is not searched")
+    seeds: int = Field(1, ge=1, le=1000)
+    budget_mbps: float | None = Field(None, ge=0)
+    verify: bool = False
+
+
+class State(TypedDict):
+    id: str
+    status: Literal["running", "done", "failed", "cancelled"]
+    message: str
+    runs_done: int
+    runs: int
+    frontier: front.FrontierData | None
+
+
+class Frontiers:
+    def __init__(self, manager: Manager) -> None:
+        self.uploads = manager.store.uploads
+        self.states: dict[str, State] = {}
+        self.task: asyncio.Task[None] | None = None
+
+    def start(self, question: Question, given: dict[str, Any]) -> State:
+        check_served(spec := question.options)
+        paths = {option: str(path) for option, path in find_inputs(spec, self.uploads).items()}
+        if self.task and not self.task.done():
+            raise BusyError("a frontier is being searched, on all cores; wait for it, or delete it")
+        state = State(
+            id=secrets.token_hex(5),
+            status="running",
+            message="",
+            runs_done=0,
+            runs=0,
+            frontier=None,
+        )
+        self.states = dict(list(self.states.items())[1 - KEPT :]) | {state["id"]: state}
+
+        def progress(done: int, total: int) -> None:
+            if state["status"] == "cancelled":
+                raise StateError("it was cancelled")
+            state["runs_done"], state["runs"] = done, total
+
+        def search() -> None:
+            asked = question.seeds, question.budget_mbps, question.verify
+            try:
+                data = front.search(spec.but(**paths), given, *asked, Workers(progress=progress))
+            except (RzfError, MemoryError) as error:
+                if state["status"] == "running":
+                    state["status"], state["message"] = "failed", str(error) or "out of memory"
+                return
+            uploaded = {option: getattr(spec, option) for option in paths}  # in place of our paths
+            for options in (data["spec"], *(point["options"] for point in data["points"])):
+                options.update(uploaded)
+            state["status"], state["frontier"] = "done", data
+
+        self.task = asyncio.create_task(asyncio.to_thread(search))
+        return state
+
+    def find(self, name: str) -> State:
+        if name not in self.states:
+            raise NotFoundError(f"there is no frontier {name!r}; a server keeps its latest {KEPT}")
+        return self.states[name]
+
+    async def cancel(self) -> None:
+        for state in self.states.values():
+            if state["status"] == "running" and self.task:
+                state["status"] = "cancelled"
+                await asyncio.wait([self.task], timeout=10)
+
+
+def router(frontiers: Frontiers) -> APIRouter:
+    routes = APIRouter(prefix="/frontiers", tags=["frontiers"])
+
+    @routes.post("", status_code=202)
+    async def start(question: Question, request: Request) -> State:
+        """Begin a search, as `rzf frontier` does."""
+        return frontiers.start(question, (await request.json())["options"])
+
+    @routes.get("/{name}")
+    async def state(name: str, wait: Annotated[float, Query(ge=0, le=600)] = 0) -> State:
+        """With `wait`, answers when the search ends, or after that many seconds."""
+        if frontiers.find(name)["status"] == "running" and frontiers.task:
+            await asyncio.wait([frontiers.task], timeout=wait)
+        return frontiers.find(name)
+
+    @routes.get("/{name}/view", response_model=None)
+    async def view(name: str) -> Row:
+        """The table, the verdict and the charts, for the dashboard."""
+        if not (data := frontiers.find(name)["frontier"]):
+            raise StateError(f"this frontier is {frontiers.find(name)['status']}")
+        return {
+            "table": front_report.table(data),
+            "verdict": [
+                *front_report.verdict(data, source_name(data["spec"])),
+                *front_report.LEGEND,
+            ],
+            "charts": [front_report.chart(data, metric) for metric in ("sum_rate", "p5_rate")],
+        }
+
+    @routes.delete("/{name}", status_code=204)
+    async def delete(name: str) -> None:
+        """Stop the search if it is running, and forget it."""
+        if frontiers.find(name)["status"] == "running":
+            await frontiers.cancel()
+        frontiers.states.pop(name, None)
+
+    return routes
