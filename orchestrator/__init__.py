@@ -12,13 +12,32 @@ from bsnode import __version__
 from bsnode.errors import InputError, RzfError
 
 if TYPE_CHECKING:
-    from orchestrator.api import Result, Testbed, compare, retime, run
+    from orchestrator.api import Result, Testbed, channel, compare, retime, run, score
+    from orchestrator.studies.calls import frontier, sweep
 
-__all__ = ["InputError", "Result", "RzfError", "Testbed", "__version__", "compare", "retime", "run"]
+__all__ = [
+    "InputError",
+    "Result",
+    "RzfError",
+    "Testbed",
+    "__version__",
+    "channel",
+    "compare",
+    "frontier",
+    "retime",
+    "run",
+    "score",
+    "sweep",
+]
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `rzf --help` does not wait for NumPy.
     if name in __all__:
-        return getattr(import_module("orchestrator.api"), name)
+        return getattr(
+            import_module(
+                f"orchestrator.{'studies.calls' if name in ('frontier', 'sweep') else 'api'}"
+            ),
+            name,
+        )
     raise AttributeError(f"module 'orchestrator' has no attribute {name!r}")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orchestrator.api.testbed import resolve
+from orchestrator.api.resolving import resolve
 from orchestrator.planning.plan import Plan
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.scenario.timeline import Timeline

@@ -1,15 +1,20 @@
 """The Python interface. It works the same inside a notebook's running event loop."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Unpack
 
+from orchestrator.api.options import Options
+from orchestrator.api.scoring import channel, score
 from orchestrator.api.testbed import Testbed
-from orchestrator.results.result import Result
+from orchestrator.api.views import Comparison, Result
 from orchestrator.runs import retiming
 
-__all__ = ["Result", "Testbed", "compare", "retime", "run"]
+__all__ = ["Result", "Testbed", "channel", "compare", "retime", "run", "score"]
 
 
-def run(source: Any, *, on: str = "local", store: bool = False, **options: Any) -> Result:
+def run(
+    source: Any, *, on: str = "local", store: bool = False, **options: Unpack[Options]
+) -> Result:
     """Run one algorithm to its end.
 
     `source` is a preset, a scenario or channel file, or a channel in memory: an array, a CPU
@@ -23,12 +28,12 @@ def run(source: Any, *, on: str = "local", store: bool = False, **options: Any) 
 
 def compare(
     source: Any,
-    algorithms: list[str] | None = None,
+    algorithms: Sequence[str | type] | None = None,
     *,
     on: str = "local",
     store: bool = False,
-    **options: Any,
-) -> dict[str, Result]:
+    **options: Unpack[Options],
+) -> Comparison:
     """Run several algorithms on one channel and the same daemons."""
     with Testbed(on, store=store) as testbed:
         return testbed.compare(source, algorithms, **options)
@@ -36,4 +41,5 @@ def compare(
 
 def retime(result: Result, **options: Any) -> Result:
     """A finished run's messages on another backhaul, such as `topology="star"`."""
-    return retiming.retime(result, options)
+    found = retiming.retime(result, options)
+    return Result(found.data, found.arrays)

@@ -10,6 +10,7 @@ import httpx
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError, RzfError
+from bsnode.web.guard import TOKEN_PLACE
 from orchestrator.fleet.nodes import detail
 from orchestrator.fleet.supply import checked_url
 from orchestrator.results.result import LIVE, Result
@@ -71,7 +72,9 @@ class Remote:
                 "start one with `rzf serve` or `docker compose up`"
             ) from None
         if response.status_code == 401:
-            raise InputError(f"{self.url} needs its token: set RZF_TOKEN, or pass --token-file")
+            raise InputError(
+                f"{self.url} needs its token: set RZF_TOKEN, or pass --token-file. {TOKEN_PLACE}"
+            )
         if response.is_error:
             ours = response.status_code in (400, 403, 404, 409, 413, 422)
             raise (InputError if ours else PeerError)(detail(response))

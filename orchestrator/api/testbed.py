@@ -3,22 +3,24 @@
 import asyncio
 import concurrent.futures
 import threading
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, Unpack
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.comparing import compared
+from orchestrator.api.options import Options
 from orchestrator.api.remote import Remote
+from orchestrator.api.resolving import algorithm_name, resolve
+from orchestrator.api.views import Comparison, Result
 from orchestrator.fleet.supply import InProcess, Local, Supply
-from orchestrator.results.result import Result
+from orchestrator.results import result as plain
 from orchestrator.results.store import Store
 from orchestrator.results.totals import Row
-from orchestrator.runs.inputs import IN_MEMORY, Drop, as_file, check_unchanged, find_inputs
+from orchestrator.runs.inputs import Drop, as_file, check_unchanged, find_inputs
 from orchestrator.runs.run import Run
 from orchestrator.scenario.files.variables import Input
-from orchestrator.scenario.sources import source_options
 from orchestrator.spec import Spec, parse_spec
 
 T = TypeVar("T")
@@ -69,20 +71,24 @@ class Testbed:
             self._thread.join(CLEAN_UP_SECONDS)
             self._loop.close()
 
-    def run(self, source: Any, **options: Any) -> Result:
+    def run(self, source: Any, **options: Unpack[Options]) -> Result:
         """As `orchestrator.run`."""
-        spec, arrays = resolve(source, options)
+        spec, arrays = resolve(source, dict(options))
         return Series(self, arrays).run(spec)
 
     def compare(
-        self, source: Any, algorithms: list[str] | None = None, **options: Any
-    ) -> dict[str, Result]:
+        self,
+        source: Any,
+        algorithms: Sequence[str | type] | None = None,
+        **options: Unpack[Options],
+    ) -> Comparison:
         """As `orchestrator.compare`. An option such as `damping` goes to those that take it."""
-        spec, arrays = resolve(source, options)
+        spec, arrays = resolve(source, dict(options))
         series = Series(self, arrays)
-        return {name: series.run(own) for name, own in compared(spec, algorithms).items()}
+        specs = compared(spec, list(map(algorithm_name, algorithms or ())))
+        return Comparison({name: series.run(own) for name, own in specs.items()})
 
-    def repeat(self, earlier: Result) -> Result:
+    def repeat(self, earlier: plain.Result) -> Result:
         """Run a result's scenario again, if its files are as they were."""
         spec = parse_spec(earlier.spec)
         if not self.remote:
@@ -123,9 +129,11 @@ class Series:
         self._drop: Drop | None = None
 
     def run(self, spec: Spec) -> Result:
-        return self.testbed._call(self._run(spec))
+        spec = spec.model_copy(update={"algorithm": algorithm_name(spec.algorithm)})
+        result = self.testbed._call(self._run(spec))
+        return Result(result.data, result.arrays)
 
-    async def _run(self, spec: Spec) -> Result:
+    async def _run(self, spec: Spec) -> plain.Result:
         testbed = self.testbed
 
         def progress(row: Mapping[str, Any]) -> None:
@@ -155,20 +163,3 @@ class Series:
             self._drop = None  # never two in memory
             self._drop = Drop(spec, find_inputs(spec, store.uploads if store else None, arrays))
         return Run(spec, self._drop, store, self.full)
-
-
-def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input]]:
-    """The spec, and the inputs that are arrays in memory."""
-    if isinstance(source, Spec):
-        return source.but(**options), {}
-    arrays = {
-        option: value
-        for option, value in options.items()
-        if option in ("symbols", "serving")
-        and (isinstance(value, list) or len(getattr(value, "shape", "")))
-    }
-    named = isinstance(source, str | Path)
-    if not named:
-        arrays["channel"] = source
-    fields = source_options(str(source) if named else None, options | dict.fromkeys(arrays))
-    return parse_spec(fields | dict.fromkeys(arrays, IN_MEMORY)), arrays

@@ -1,0 +1,101 @@
+"""The keywords of a run, for an editor to complete. A test keeps them the same as `Spec`'s."""
+
+from pathlib import Path
+from typing import Any, Literal, TypedDict
+
+
+class Options(TypedDict, total=False):
+    algorithm: str | type
+    power: Literal["common", "stream", "fractional"] | None
+    params: dict[str, Any]
+    damping: float
+    rho: float | None
+    covariances: Literal["live", "statistics", "previous"]
+    rounds: int
+    tol: float
+    routing: Literal["direct", "anchor"]
+    codec: str
+    floor_step: float
+    transport: Literal["websocket", "http"]
+    precoder: bool
+    unit_norm: bool
+    warm_start: bool
+    lossy_ms: float | None
+    timeout: float
+    real_time: bool
+    trace: bool
+    name: str | None
+    daemons: int | None
+    deadline_ms: float | None
+    survive: bool
+    age_ms: float | None
+    bound: Literal["genie", "hardening"]
+    rates: Literal["last", "rounds", "none"]
+    preset: str | None
+    model: Literal["kronecker", "hexagonal", "cell-free", "line"] | None
+    stations: int | None
+    users: int | None
+    station_antennas: Any
+    user_antennas: Any
+    batch: int
+    rings: int
+    sectors: int
+    wrap_around: bool
+    spacing_m: float
+    area_m: float
+    height_m: float
+    gain_at_1m_db: float
+    loss_per_decade_db: float
+    shadowing_db: float
+    horizon: int | None
+    correlation: Literal["none", "exponential", "local-scattering", "local-scattering-3d"]
+    correlation_rho: float
+    angular_spread_deg: float
+    rician_k_db: float | None
+    channel: Any
+    layout: str | None
+    variable: str | None
+    imag_variable: str | None
+    conjugate: bool | None
+    select: str | list[str]
+    nan: Literal["refuse", "missing"]
+    r_variable: str | None
+    t_variable: str | None
+    estimate_variable: str | None
+    error_variable: str | None
+    serving_variable: str | None
+    gains: Literal["db", "linear"] | None
+    positions: str | Path | None
+    beta: Any
+    tx_power_dbm: Any
+    noise_dbm: float | None
+    noise: float | None
+    strongest: int | None
+    threshold_db: float | None
+    serving: Any
+    symbols: Any
+    modulation: Literal["qpsk", "16qam", "64qam", "256qam", "gaussian"]
+    seed: int
+    pilots: int | None
+    pilot_power_dbm: float | None
+    pilot_clusters: bool
+    coherence_samples: int | None
+    blocks: int
+    aging: float | None
+    speed_kmh: float | None
+    carrier_ghz: float
+    block_ms: float
+    tau: int | None
+    csi_error: float
+    delay_ms: float | None
+    jitter_ms: float | None
+    rate_mbps: float | None
+    loss: float | None
+    backhaul: Literal["ideal", "fronthaul", "fibre", "dsl", "wireless"]
+    links: list[dict[str, Any]]
+    topology: str | Path
+    cable_order: Literal["path", "number"]
+    multicast: bool
+    bandwidth_mhz: float
+    precoder_khz: float
+    statistics_ms: float

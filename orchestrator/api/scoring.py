@@ -1,0 +1,80 @@
+"""A scenario's channel as an array, and our rates for a precoder of the user's own."""
+
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import InputError
+from orchestrator.api.options import Options
+from orchestrator.api.resolving import resolve
+from orchestrator.planning.plan import Plan, check_options
+from orchestrator.results.schema import Rate
+from orchestrator.runs.inputs import Drop, find_inputs
+from orchestrator.scenario.files.variables import as_array, check_finite
+from orchestrator.scenario.matrix import ChannelMatrix
+from orchestrator.scenario.network import Scenario, check_size
+from orchestrator.scoring.rates import Rates
+from orchestrator.spec import Spec
+
+
+class Channel(NamedTuple):
+    """Rows run by user and columns by station, antenna fastest. The downlink is H x."""
+
+    h: Array  # [batch, streams, antennas], on all links
+    known: Array  # the same, as the stations estimate it
+    serving: Array  # [users, stations], true where a link cooperates
+    user_antennas: Array
+    station_antennas: Array
+    beta: Array  # [streams]
+    power: Array  # [stations]
+    noise: Array | None  # [streams]
+
+
+def channel(source: Any, **options: Unpack[Options]) -> Channel:
+    """What `run` works on with the same source and options, in its first block."""
+    scenario = _drawn(source, dict(options))[1]
+    network, antennas = scenario.network, scenario.network.user_antennas
+    check_size(
+        "the channel as one matrix", len(scenario.h), network.streams, network.station_starts[-1]
+    )
+    serving = np.zeros((network.users, network.stations), bool)
+    serving[network.ue, network.bs] = scenario.serving
+    h, known = (ChannelMatrix(network, links).to_dense() for links in (scenario.h, scenario.known))
+    noise = None if scenario.noise is None else np.repeat(scenario.noise, antennas)
+    return Channel(
+        h,
+        known,
+        serving,
+        antennas,
+        network.station_antennas,
+        np.repeat(scenario.beta, antennas),
+        scenario.power,
+        noise,
+    )
+
+
+def score(source: Any, matrix: Any, **options: Unpack[Options]) -> Rate:
+    """The rates of a precoder [batch, antennas, streams], under `power` and with one alpha.
+
+    With `speed_kmh` and `age_ms`, they are those on the channel of that later moment.
+    """
+    spec, scenario = _drawn(source, {**options, "algorithm": "central", "precoder": True})
+    g, network = as_array(matrix).astype(complex), scenario.network
+    wanted = len(scenario.h), int(network.station_starts[-1]), network.streams
+    if (g[None] if g.ndim == 2 else g).shape != wanted:
+        raise InputError(
+            f"the precoder has shape {list(g.shape)}, not [batch, antennas, streams] = "
+            f"{list(wanted)}"
+        )
+    check_finite(g, "the precoder")
+    check_options(spec, scenario)
+    rates = Rates(Plan(spec.but(topology="mesh"), scenario), scenario)
+    if not (rate := rates.of_precoder(g.reshape(wanted), False, (spec.age_ms or 0) / 1e3)):
+        raise InputError("a rate needs noise: give powers in dBm, or a beta above 0")
+    return rate
+
+
+def _drawn(source: Any, options: dict[str, Any]) -> tuple[Spec, Scenario]:
+    spec, arrays = resolve(source, options)
+    return spec, Drop(spec, find_inputs(spec, None, arrays)).timeline.for_run(spec).first

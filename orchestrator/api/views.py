@@ -1,0 +1,81 @@
+"""Results as a notebook wants them: tables that pandas takes, plots, and HTML."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from bsnode.errors import InputError
+from bsnode.options import suggestion
+from orchestrator.figures import run_charts, table
+from orchestrator.figures.network_map import network_map
+from orchestrator.figures.report import html_table, plot
+from orchestrator.results import result
+from orchestrator.results.figures import figures_of
+from orchestrator.results.totals import Row, flattened
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PLOTS = ["rates", "user_rates", "sum_rate", "error", "throughput", "bytes", "map"]
+
+
+class Result(result.Result):
+    """Each key of `data` (docs/results.md) and of `arrays` is also an attribute."""
+
+    @property
+    def table(self) -> list[Row]:
+        """A row for each round."""
+        return [flattened(row) for row in self.rounds]
+
+    def plot(
+        self, what: str = "user_rates", against: str = "rounds", ax: "Axes | None" = None
+    ) -> "Axes":
+        """`what` is one of `PLOTS`. `against` is rounds, bytes, time or modelled."""
+        return _plot([self.data], what, against, ax)
+
+    def _repr_html_(self) -> str:
+        return _html([self.data])
+
+
+class Comparison(dict[str, Result]):
+    @property
+    def table(self) -> list[Row]:
+        """A row for each run."""
+        rows = [{"algorithm": name} | figures_of(run.data) for name, run in self.items()]
+        return [{key: value for key, value in row.items() if key != "user_rates"} for row in rows]
+
+    def plot(
+        self, what: str = "user_rates", against: str = "rounds", ax: "Axes | None" = None
+    ) -> "Axes":
+        """As `Result.plot`."""
+        return _plot([run.data for run in self.values()], what, against, ax)
+
+    def _repr_html_(self) -> str:
+        return _html([run.data for run in self.values()])
+
+
+def _plot(runs: Sequence[run_charts.Data], what: str, against: str, ax: "Axes | None") -> "Axes":
+    for word, choices in ((what, PLOTS), (against, list(run_charts.AXES))):
+        if word not in choices:
+            raise InputError(f"cannot plot {word!r}{suggestion(word, choices)}")
+    if what == "map":
+        return plot(network_map(runs[0]), ax)
+    whole = {
+        "rates": run_charts.sum_rates,
+        "user_rates": run_charts.user_rates,
+        "bytes": run_charts.bytes_by_class,
+    }
+    chart = whole[what](runs) if what in whole else run_charts.progress(runs, what, against)
+    if not chart.series:
+        raise InputError(
+            f"these runs have no {what}" + '; run with rates="rounds"' * (what == "sum_rate")
+        )
+    return plot(chart, ax)
+
+
+def _html(runs: Sequence[run_charts.Data]) -> str:
+    lines = [
+        table.rate_line(runs[0]) * (len(runs) == 1),
+        table.scenario_line(runs[0]),
+        *table.remarks(runs),
+    ]
+    return html_table(*table.comparison(runs), lines)
