@@ -66,7 +66,7 @@ class Rates:
         noisy = [found._replace(received=found.received + stray) for found in aim]
         clean, fresh = (self._rate(found[:1], 0.0, rule, []) for found in (aim, noisy))
         # A small miss along the wanted signal changes the rate in proportion, not as its square.
-        along = stray.sum() <= (10 * ARRIVED) ** 2 * aim[0].received.sum()
+        along = stray.sum() <= ARRIVED**2 * aim[0].received.sum()
         if clean and fresh and along and fresh["sum"] >= (1 - ARRIVED) * clean["sum"]:
             return self._rate(aim, age, rule, self._probed)
         why = [*self._probed, "what x still misses was taken as noise, from the run's own symbols"]
