@@ -75,9 +75,13 @@ class FileOptions(Strict):
         None, description="the covariance of its error, shaped like T"
     )
     serving_variable: str | None = Field(None, description="a 0/1 matrix [ue, bs] in the same file")
-    gains: Literal["db", "linear"] | None = Field(
+    gains: Literal["db", "linear", "loss-db"] | None = Field(
         None, description="the file holds power gains alone; fading is drawn for them"
     )
+    subcarriers: int = Field(
+        12, ge=1, le=100_000, description="into which an impulse response is turned"
+    )
+    subcarrier_khz: float = Field(30.0, gt=0, le=1e6, description="their spacing")
     positions: str | None = Field(None, description="a CSV file with columns kind, x, y")
 
 

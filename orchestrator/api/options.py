@@ -64,7 +64,9 @@ class Options(TypedDict, total=False):
     estimate_variable: str | None
     error_variable: str | None
     serving_variable: str | None
-    gains: Literal["db", "linear"] | None
+    gains: Literal["db", "linear", "loss-db"] | None
+    subcarriers: int
+    subcarrier_khz: float
     positions: str | Path | None
     beta: Any
     tx_power_dbm: Any

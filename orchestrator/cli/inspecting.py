@@ -1,11 +1,17 @@
 """`rzf inspect`."""
 
 import argparse
+import contextlib
+import sys
 from pathlib import Path
 
 from orchestrator.cli import terminal
 from orchestrator.figures.table import shown
+from orchestrator.results.totals import Row
 from orchestrator.scenario.files.inspection import inspect_file
+
+SHOWN = 24  # readings of the likeliest variable
+_CHECK = "The powers are examples: give your own. Add --conjugate if your downlink is h' * w."
 
 
 def inspect(flags: argparse.Namespace) -> int:
@@ -30,18 +36,37 @@ def inspect(flags: argparse.Namespace) -> int:
             ["variable", "shape", "type", "median size", "largest", "not finite"], rows
         )
     for row in found["variables"]:
-        if "problem" in row:
-            print(f"{row['name']}: {row['problem']}")
-        if row["layouts"] and (row["complex"] or row["name"] == found.get("likely")):
-            print(f"Layouts that fit {row['name']}:")
-            for fit in row["layouts"]:
-                print(f"  {fit['layout']:<28} {fit['reading']}")
-    if not found["command"]:
-        print("No array here fits a known layout. Name its axes yourself, with `rzf run --layout`.")
-        return 0
-    print(
-        "\nA file does not say which array is the channel, nor its axes and powers: check them.\n"
-        "Add --conjugate if your downlink is h' * w.\n"
-        f"\n  {found['command']}"
-    )
+        for line in filter(None, [row.get("problem"), *row.get("notes", ())]):
+            print(line)
+    command = found["command"] or _choose(found, flags.all)
+    if command:
+        print(f"\n{_CHECK}\n\n  {command}")
     return 0
+
+
+def _choose(found: Row, show_all: bool) -> str | None:
+    """List the readings. At a terminal, ask which is meant."""
+    usable = sorted(
+        (r for r in found["variables"] if r["layouts"]), key=lambda r: r["name"] != found["likely"]
+    )
+    if not usable:
+        print("No array here looks like a channel, or like gains.")
+        return None
+    print("The file can be read in several ways. The likelier come first:")
+    listed: list[Row] = []
+    for row in usable:
+        most = None if show_all else SHOWN if row is usable[0] else SHOWN // 4
+        for fit in row["layouts"][:most]:
+            listed.append(fit)
+            print(f"{len(listed):3}. {row['name']}: {fit['reading']}\n       {fit['command']}")
+        if more := len(row["layouts"][most or len(row["layouts"]) :]):
+            print(f"     and {more} more of {row['name']}, with --all")
+    print("If one axis holds all stations' antennas, call it 'bs*bs_ant' and give --stations.")
+    if not (sys.stdin.isatty() and sys.stdout.isatty()):
+        print(_CHECK)
+        return None
+    with contextlib.suppress(EOFError):
+        while answer := input(f"Which is it? 1 to {len(listed)}, or Enter for none: ").strip():
+            if answer.isdecimal() and 0 < int(answer) <= len(listed):
+                return str(listed[int(answer) - 1]["command"])
+    return None

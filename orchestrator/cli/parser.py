@@ -73,6 +73,7 @@ def build_parser() -> Parser:
 
     inspect = command("inspect", "inspecting", "List what a file holds, and how to run it.")
     inspect.add_argument("file", metavar="FILE")
+    inspect.add_argument("--all", action="store_true", help="list the unlikely readings too")
     _add_json_flag(inspect)
 
     reproduce = command(

@@ -62,7 +62,8 @@ def find_origin(spec: Spec, inputs: dict[str, Input], rng: np.random.Generator) 
             raise InputError("gains needs a file that holds them")
         antennas = positions.antennas
         given = {name: value for name, value in antennas.items() if not spec.changed(name)}
-        return _placed(spec.but(**given), positions.geometry)
+        placed = _placed(spec.but(**given), positions.geometry)
+        return dataclasses.replace(placed, notes=positions.notes + placed.notes)
     origin = (_from_gains if spec.gains else _from_channel)(spec, inputs["channel"])
     return _on_map(origin, positions) if positions else origin
 
@@ -109,11 +110,14 @@ def _placed(spec: Spec, places: geometry.Geometry) -> Origin:
 
 
 def _from_gains(spec: Spec, source: Input) -> Origin:
-    table = read_gains(source, spec)
+    notes: list[str] = []
+    table = read_gains(source, spec, notes)
     ue, bs = np.nonzero(table)
     network = _network(spec, table.shape[1], table.shape[0], ue, bs)
     return Origin(
-        network, lambda rng: fading.radio_statistics(network, table[ue, bs], None, spec, rng)
+        network,
+        lambda rng: fading.radio_statistics(network, table[ue, bs], None, spec, rng),
+        notes=notes,
     )
 
 

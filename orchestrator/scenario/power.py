@@ -8,6 +8,7 @@ from orchestrator.scenario.network import Network, Scenario, one_each
 from orchestrator.spec import Spec
 
 PLAUSIBLE_SNR_DB = (-15, 90)
+PLAUSIBLE_ANTENNAS = 512
 PILOT_DBM = 20.0
 
 
@@ -37,7 +38,7 @@ def pilot_snr(spec: Spec, beta: Array) -> float:
     return spec.pilots / float(np.median(beta))
 
 
-def warnings(scenario: Scenario, strengths: Array) -> list[str]:
+def warnings(spec: Spec, scenario: Scenario, strengths: Array) -> list[str]:
     network, found = scenario.network, []
     for name, ends, count in (
         ("Users", network.ue, network.users),
@@ -57,14 +58,42 @@ def warnings(scenario: Scenario, strengths: Array) -> list[str]:
         best = np.zeros(network.users)
         np.maximum.at(best, network.ue, snr)
         median = 10 * np.log10(max(float(np.median(best[np.unique(network.ue)])), 1e-300))
-        if median < PLAUSIBLE_SNR_DB[0]:
-            found.append(
-                f"The median SNR of a user's best link is {median:.0f} dB. If the channel includes "
-                "path loss, give --tx-power-dbm and --noise-dbm, not a beta for unit power."
-            )
-        elif median > PLAUSIBLE_SNR_DB[1]:
-            found.append(
-                f"The median SNR of a user's best link is {median:.0f} dB. If the channel has no "
-                "path loss, or is divided by the noise, give --beta and no dBm powers."
-            )
+        if cause := _likely_cause(spec, median, float(np.median(scenario.gains))):
+            found.append(f"The median SNR of a user's best link is {median:.0f} dB. {cause}")
+    most = int(network.station_antennas.max())
+    if spec.channel and not spec.gains and (network.stations == 1 or most > PLAUSIBLE_ANTENNAS):
+        found.append(
+            f"This layout gives {network.stations} station{'s' * (network.stations > 1)} of "
+            f"{most:,} antennas. Is it the right one? `rzf inspect` lists the others."
+        )
     return found
+
+
+def _likely_cause(spec: Spec, snr_db: float, gain: float) -> str | None:
+    if PLAUSIBLE_SNR_DB[0] <= snr_db <= PLAUSIBLE_SNR_DB[1]:
+        return None
+    low, in_dbm = snr_db < 0, spec.noise_dbm is not None
+    if spec.gains == "db" and gain > 1e4 and not low:
+        return "The gains are far above 0 dB, so they look like path losses: use --gains loss-db."
+    if spec.gains == "loss-db" and not low and gain > 1:
+        return "The losses are negative, so they look like gains: use --gains db."
+    if spec.gains == "linear" and 20 < gain < 300 and not low:
+        return "These look like path losses in dB: use --gains loss-db."
+    if low and not in_dbm:
+        return (
+            "If the channel includes path loss, give --tx-power-dbm and --noise-dbm, "
+            "not a beta for unit power."
+        )
+    if low and not spec.channel:
+        return "Check that distances are in metres, and the powers in dBm."
+    if low:
+        return (
+            "Check that the powers are in dBm, and that the file holds amplitudes "
+            "and not their squares."
+        )
+    if in_dbm:
+        return (
+            "If the channel is divided by the noise, give --noise-dbm 0; "
+            "if it has no path loss, --beta and no dBm powers."
+        )
+    return "Is beta meant to be that small?"

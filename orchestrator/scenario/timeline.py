@@ -57,6 +57,9 @@ class Timeline:
             self._pilots = assign_pilots(network, gains, spec.pilots)
             allowed = not spec.pilot_clusters or pilot_clusters(network, gains, self._pilots)
         matrix = only_array(inputs["serving"], "serving") if spec.serving else origin.serving
+        book = (spec.layout or "").lower() == "cell-free-book"
+        if book and matrix is not None and matrix.shape != (network.users, network.stations):
+            matrix = matrix.T  # the book's own is [bs, ue]
         serving = serving_links(network, strengths, spec, matrix, allowed)
         if not serving.any():
             raise InputError("no link is left to cooperate; check the serving matrix and the gains")
@@ -90,7 +93,7 @@ class Timeline:
             pilots=self._pilots,
             prelog=1 - (spec.pilots or 0) / (spec.coherence_samples or np.inf),
         )
-        self.warnings = warnings(self.first, strengths)
+        self.warnings = warnings(spec, self.first, strengths)
 
     def for_run(self, spec: Spec) -> "Timeline":
         """A copy that goes on from the first block by itself, with CCoI if the run needs it."""

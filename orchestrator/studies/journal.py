@@ -20,7 +20,15 @@ RELEASES: dict[str, set[str]] = {
     __version__: set(),
     "0.1.0": {
         *("power", "floor_step", "bound", "rates", *PilotOptions.model_fields),
-        *("estimate_variable", "error_variable", "serving_variable", "age_ms", "params"),
+        *(
+            "estimate_variable",
+            "error_variable",
+            "serving_variable",
+            "age_ms",
+            "params",
+            "subcarriers",
+            "subcarrier_khz",
+        ),
         *CableOptions.model_fields,
     },
 }

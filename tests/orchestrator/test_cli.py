@@ -1,5 +1,8 @@
 import asyncio
+import contextlib
 import json
+import os
+import pty
 import shlex
 import signal
 import subprocess
@@ -11,7 +14,7 @@ import orchestrator
 from orchestrator.figures.chart import COLOURS
 from tests import families
 from tests.dense import TINY, small_channel
-from tests.processes import all_gone, descendants, eventually, rzf, started
+from tests.processes import BIN, all_gone, descendants, eventually, rzf, started
 
 SMALL = ["paper-small", "--stations", "3", "--users", "3"]
 SCRIPT = "<script>alert(1)</script>"
@@ -96,11 +99,23 @@ def test_bad_input_exits_with_2(arguments, words, tmp_path):
     assert (done.stdout, words in done.stderr) == ("", True), done.stderr
 
 
-def test_inspect_prints_a_command_that_works(tmp_path):
+def test_inspect_asks_at_a_terminal_and_prints_a_command_that_works(tmp_path):
     np.savez(tmp_path / "my file.npz", h=1e-6 * small_channel()[0], noise=np.ones((4, 4)))
-    out = rzf("inspect", tmp_path / "my file.npz").stdout
-    assert "4 ue, 2 ue_ant, 5 bs, 3 bs_ant" in out
-    command = shlex.split(out.splitlines()[-1])
+    assert json.loads(rzf("inspect", tmp_path / "my file.npz", "--json").stdout)["command"] is None
+    ours, theirs = pty.openpty()
+    asking = [BIN / "rzf", "inspect", tmp_path / "my file.npz"]
+    with (
+        os.fdopen(ours, "r+b", 0) as terminal,
+        subprocess.Popen(asking, stdin=theirs, stdout=theirs),
+    ):
+        os.close(theirs)
+        terminal.write(b"1\n")
+        out = b""
+        with contextlib.suppress(OSError):  # which is how a terminal ends
+            while chunk := terminal.read(4096):
+                out += chunk
+    assert b"1. h: 5 stations of 3 antennas, 4 users of 2 antennas" in out
+    command = shlex.split(out.decode().splitlines()[-1])
     assert "converged" in rzf(*command[1:], "--on", "inprocess").stdout
 
 

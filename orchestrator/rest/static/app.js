@@ -153,12 +153,24 @@ async function upload() {
   const likely = found.variables.find((variable) => variable.name === found.likely);
   state.upload = { [found.positions ? "positions" : "channel"]: kept };
   fields.preset.value = "";
-  fields.variable.value = found.variables.length > 1 ? (found.likely ?? "") : "";
-  fields.layout.value = "";
-  const fits = likely?.layouts ?? [];
-  $("layouts").replaceChildren(...fits.map((fit) => element("option", { value: fit.layout, label: fit.reading })));
+  const fits = [likely, ...found.variables.filter((variable) => variable !== likely)].flatMap((variable) =>
+    (variable?.layouts ?? []).map((fit) => ({ ...fit, name: variable.name })),
+  );
+  const choices = fits.map((fit) => element("option", {}, `${fit.name}: ${fit.reading} (${fit.layout})`));
+  $("readings").replaceChildren(element("option", {}, "Choose a reading"), ...choices);
+  $("readings").parentElement.hidden = !fits.length;
+  $("readings").onchange = () => {
+    const options = fits[$("readings").selectedIndex - 1]?.options ?? {};
+    for (const field of $("reading").elements) if (field.name && field.type !== "checkbox") field.value = options[field.name] ?? "";
+    const others = Object.entries(options).filter(([name]) => !fields[name]);
+    state.upload = { channel: kept, ...Object.fromEntries(others) };
+  };
+  if (found.command && fits.length) {
+    $("readings").selectedIndex = 1;
+    $("readings").onchange();
+  }
   $("found").textContent = likely
-    ? `${likely.name} has shape [${likely.shape.join(", ")}]. Layouts that fit: ${fits.map((fit) => fit.layout).join(" or ")}.`
+    ? `${likely.name} has shape [${likely.shape.join(", ")}]. The powers that a reading fills in are examples.`
     : found.positions
       ? `Positions of ${found.positions.stations} stations and ${found.positions.users} users.`
       : "No array in this file looks like a channel.";

@@ -10,7 +10,10 @@ from bsnode.limits import MAX_ANTENNAS
 from orchestrator.scenario.files import layouts
 from orchestrator.scenario.files.variable import Variable, join_parts
 from orchestrator.scenario.files.variables import Input, check_finite, choose, variables
+from orchestrator.scenario.files.words import axis_named
 from orchestrator.spec import MOST_STATIONS, MOST_USERS, Spec
+
+_NO_LINK = {"db": -np.inf, "loss-db": np.inf}
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class FileChannel:
 
 
 def read_channel(source: Input, spec: Spec) -> FileChannel:
-    found = variables(source)
+    found = variables(source, spec)
     notes: list[str] = []
     one_each = len(found) > 1 and all(len(variable.shape) == 4 for variable in found)
     if spec.layout == "deepmimo" and not spec.variable and one_each:
@@ -35,11 +38,15 @@ def read_channel(source: Input, spec: Spec) -> FileChannel:
         notes.append(
             "The file's arrays were taken as one per station, in the order of their names."
         )
-    arranged = _arranged(found, spec)
+    if spec.layout == "deepmimo" and not spec.variable:
+        nested = [v.name for v in found if v.name.endswith(".user.channel")]
+        spec = spec.but(variable=nested[0]) if len(nested) == 1 else spec
+    arranged = _arranged(found, spec, notes)
     h = arranged.array
     if not np.iscomplexobj(h):
         notes.append(
-            "The channel is real. For a separate imaginary part, use --imag-variable or re_im."
+            "The channel is real. For an imaginary part, use --imag-variable or re_im; if "
+            "these are gains, --gains."
         )
     h = _without_nan(h, notes)
     ccoi, known, errors, serving = _ccoi(found, arranged, spec), None, None, None
@@ -61,7 +68,11 @@ def read_channel(source: Input, spec: Spec) -> FileChannel:
         )
     beta = None
     for variable in found:
-        if variable.name == "beta" and np.prod(variable.shape) in (1, arranged.counts["ue"]):
+        if (
+            variable.name == "beta"
+            and not variable.problem
+            and np.prod(variable.shape) in (1, arranged.counts["ue"])
+        ):
             values = variable.load().array.ravel()
             beta = (values if len(values) == 1 else values[arranged.kept["ue"]]).tolist()
     return FileChannel(
@@ -77,21 +88,33 @@ def read_channel(source: Input, spec: Spec) -> FileChannel:
     )
 
 
-def read_gains(source: Input, spec: Spec) -> Array:
-    """[K, L] linear power gains. Zero, or minus infinity in dB, is a missing link."""
-    if spec.layout is None or sorted(layouts.parse_layout(spec.layout)) != [["bs"], ["ue"]]:
-        raise InputError("say what the table's rows are: --layout ue,bs (users) or --layout bs,ue")
+def read_gains(source: Input, spec: Spec, notes: list[str]) -> Array:
+    """[K, L] linear power gains. Zero, or an infinite loss, is a missing link."""
+    found = variables(source, spec)
+    layout = choose(found, spec.variable).layout or spec.layout
+    names = [name for term in layouts.parse_layout(layout) for name in term] if layout else []
+    if not {"ue", "bs"} & set(names) or set(names) - {"ue", "bs", *layouts.BATCH}:
+        raise InputError(
+            "say what the table's rows are: --layout ue,bs (users) or --layout bs,ue. Gains have "
+            "no antennas, and may have an axis such as drop"
+        )
     sizes = {"station_antennas": None, "user_antennas": None}
-    table = _arranged(variables(source), spec.but(**sizes)).array[0, :, :, 0, 0]
-    if table.imag.any():
+    tables = _arranged(found, spec.but(**sizes), notes).array[..., 0, 0]
+    if len(tables) > 1:
+        raise InputError(
+            f"the file has {len(tables)} sets of gains; choose one with --select batch=0, from 0"
+        )
+    if np.nan_to_num(tables.imag).any():
         raise InputError("the gains are complex; for a channel, leave --gains out")
-    table = table.real.astype(float)
-    if spec.gains == "db":
+    table = tables[0].real.astype(float)
+    if spec.gains == "linear":
+        if (table < 0).any():
+            raise InputError("linear gains cannot be negative; for decibels, use --gains db")
+    else:
+        table = table if spec.gains == "db" else -table
         if (table > 300).any():
             raise InputError("the table has gains above 300 dB; are they linear?")
         table = 10 ** (table / 10)
-    elif (table < 0).any():
-        raise InputError("linear gains cannot be negative; for decibels, use --gains db")
     return np.where(np.isnan(table), 0, table)
 
 
@@ -117,9 +140,18 @@ def read_covariances(
     return matrices
 
 
-def _arranged(found: list[Variable], spec: Spec) -> layouts.Arranged:
+def _arranged(found: list[Variable], spec: Spec, notes: list[str]) -> layouts.Arranged:
     variable = choose(found, spec.variable)
     values = variable.load()
+    notes += variable.notes
+    if variable.gap and spec.nan != "missing":
+        raise InputError(f"{variable.gap}; --nan missing treats such a link as absent")
+    if variable.layout:
+        spec = spec.but(layout=variable.layout, nan="missing")
+    if not variable.response and (spec.changed("subcarriers") or spec.changed("subcarrier_khz")):
+        raise InputError(
+            f"{variable.name} is no impulse response; to keep some subcarriers, use --select"
+        )
     if spec.imag_variable:
         imag = choose(found, spec.imag_variable).load().array
         values = values._replace(array=join_parts(values.array, imag))
@@ -142,9 +174,17 @@ def _arranged(found: list[Variable], spec: Spec) -> layouts.Arranged:
             f"{described}, with {values.array.ndim} axes, but the layout names {len(terms)} "
             f"({axes}); see `rzf inspect`"
         )
+    named = [axis_named(dim) for dim in variable.dims]
+    if any(
+        own in ("ue", "bs") and term in (["ue"], ["bs"]) and term != [own]
+        for own, term in zip(named, terms, strict=False)
+    ):
+        notes.append(
+            f"The file calls its axes {', '.join(variable.dims)}, but the layout says {axes}."
+        )
     checked = values.array.reshape(shape)
-    if spec.gains == "db":
-        checked = np.where(checked == -np.inf, 0, checked)
+    if spec.gains in _NO_LINK:
+        checked = np.where(checked == _NO_LINK[spec.gains], 0, checked)
     if spec.nan == "missing":
         checked = np.where(np.isnan(checked), 0, checked)
     check_finite(checked, variable.name, axes, "; --nan missing treats such a link as absent")
@@ -207,7 +247,7 @@ def _estimate(found: list[Variable], spec: Spec, h: Array) -> Array:
         raise InputError(
             "estimate_variable needs complex arrays; join the real and imaginary parts"
         )
-    known = _arranged(found, spec.but(variable=spec.estimate_variable)).array
+    known = _arranged(found, spec.but(variable=spec.estimate_variable), []).array
     if known.shape != h.shape:
         raise InputError(
             f"the estimate has [batch, ue, bs, ue_ant, bs_ant] = {list(known.shape)}, and the "

@@ -1,4 +1,4 @@
-"""HDF5, and MATLAB's v7.3 format on top of it."""
+"""HDF5, and the formats on top of it: MATLAB v7.3 and NetCDF 4."""
 
 from functools import partial
 from pathlib import Path
@@ -6,15 +6,21 @@ from typing import Any
 
 import h5py
 import numpy as np
+from scipy import sparse
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, TooLargeError
-from orchestrator.scenario.files.variable import MOST_CELLS, Values, Variable, numeric, stack_blocks
+from orchestrator.scenario.files.nested import MOST_DEPTH, Cells, Foreign, Leaf, Node, flatten
+from orchestrator.scenario.files.netcdf import PACKING, unpacked
+from orchestrator.scenario.files.variable import MOST_CELLS, Values, Variable, numeric
 from orchestrator.scenario.network import check_size
+
+_NUMBERS = {"double", "single", "logical", "cell", "struct", "canonical empty"}
 
 
 def hdf5_variables(path: Path) -> list[Variable]:
-    found = []
+    found: list[Variable] = []
+    matlab: set[str] = set()
 
     def visit(name: str, item: Any) -> None:
         if "OCTAVE_NEW_FORMAT" in item.attrs:
@@ -22,43 +28,80 @@ def hdf5_variables(path: Path) -> list[Variable]:
                 f"{path.name} is in Octave's own HDF5 layout, whose axes would be read in "
                 "reverse; save it with -v7"
             )
-        if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
+        if name.startswith("#") or any(name.startswith(f"{top}/") for top in matlab):
             return
-        matlab_class = item.attrs.get("MATLAB_class")
-        cell = h5py.check_dtype(ref=item.dtype) is not None
-        if matlab_class == b"char" or "MATLAB_empty" in item.attrs:
-            return
-        if cell or item.dtype.kind in "biufc" or item.dtype.names:
-            matlab = matlab_class is not None
-            kind = "cell" if cell else "complex" if item.dtype.names else item.dtype.name
-            found.append(
-                Variable(
-                    name.replace("/", ".") if matlab else name,
-                    item.shape[::-1] if matlab else item.shape,
-                    kind,
-                    partial(_load, path, name),
-                    matlab,
-                )
+        if "MATLAB_class" in item.attrs:
+            matlab.add(name)
+            found.extend(flatten(name.replace("/", "."), _node(path, item, [MOST_CELLS], 0)))
+        elif _holds_numbers(item):
+            kind = "complex" if item.dtype.names else item.dtype.name
+            dims = tuple(
+                axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in item.dims
             )
+            found.append(Variable(name, item.shape, kind, partial(_load, path, name), dims=dims))
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)  # follows hard links only, so it never leaves the file
     return found
 
 
+def _holds_numbers(item: Any) -> bool:
+    if not isinstance(item, h5py.Dataset) or item.shape is None or item.is_scale:
+        return False
+    return bool(item.dtype.kind in "biufc" or item.dtype.names)
+
+
+def _node(path: Path, item: Any, budget: list[int], depth: int) -> Node:
+    kind = item.attrs.get("MATLAB_class", b"")
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    plain = kind in _NUMBERS or kind.removeprefix("u").startswith("int") or not kind
+    if not plain or depth > MOST_DEPTH:
+        return Foreign(kind.rpartition(".")[2])
+    if "MATLAB_empty" in item.attrs:
+        return Cells((0,), [])
+    if "MATLAB_sparse" in item.attrs:
+        shape = int(item.attrs["MATLAB_sparse"]), item["jc"].size - 1
+        return Leaf(shape, "sparse", partial(_sparse, path, item.name, shape))
+    if isinstance(item, h5py.Group):
+        # A struct array is a group whose fields each hold references, and so read as cells.
+        own = [name for name in item if isinstance(item.get(name, getlink=True), h5py.HardLink)]
+        return {name: _node(path, item[name], budget, depth + 1) for name in own}
+    if h5py.check_dtype(ref=item.dtype) is None:
+        kind = "complex" if item.dtype.names else item.dtype.name
+        return Leaf(item.shape[::-1], kind, partial(_matlab_array, path, item.ref))
+    budget[0] -= item.size
+    if budget[0] < 0:
+        raise TooLargeError(f"{path.name} has a variable of over {MOST_CELLS} cells")
+    references = _read(item).T  # MATLAB is column-major, so HDF5 sees its axes reversed
+    return Cells(
+        references.shape, [_node(path, item.file[r], budget, depth + 1) for r in references.ravel()]
+    )
+
+
+def _matlab_array(path: Path, reference: Any) -> Array:
+    with h5py.File(path, "r") as file:
+        return _read(file[reference]).T
+
+
+def _sparse(path: Path, name: str, shape: tuple[int, int]) -> Array:
+    check_size("a sparse matrix", *shape)
+    with h5py.File(path, "r") as file:
+        if "data" not in file[name]:
+            return np.zeros(shape)
+        data, rows, starts = (
+            numeric(_read(file[name][part])).ravel() for part in ("data", "ir", "jc")
+        )
+    matrix = sparse.csc_array((data, rows.astype(int), starts.astype(int)), shape)
+    matrix.check_format(full_check=True)
+    return matrix.toarray()
+
+
 def _load(path: Path, name: str) -> Values:
     with h5py.File(path, "r") as file:
         item = file[name]
-        if h5py.check_dtype(ref=item.dtype) is None:
-            return Values(numeric(_read(item)))
-        if item.size > MOST_CELLS:
-            raise TooLargeError(f"{name} has over {MOST_CELLS} cells")
-        references = _read(item)
-        cells = [file[reference] for reference in references.ravel()]
-        if not all(isinstance(cell, h5py.Dataset) for cell in cells):
-            raise InputError(f"the cells of {name} must hold numeric arrays")
-        check_size(name, sum(cell.size for cell in cells))
-        return stack_blocks([_read(cell) for cell in cells], references.shape)
+        return Values(
+            unpacked(numeric(_read(item)), {k: item.attrs[k] for k in PACKING if k in item.attrs})
+        )
 
 
 def _read(item: Any) -> Array:
@@ -66,9 +109,6 @@ def _read(item: Any) -> Array:
         raise InputError(f"{item.name} keeps its data in other files; save it as one file")
     if item.dtype.itemsize > 32:
         raise InputError(f"{item.name} does not hold plain numbers")
+    check_size(item.name, *item.shape)
     check_size(f"a chunk of {item.name}", *(item.chunks or ()))
-    if "MATLAB_empty" in item.attrs:
-        return np.zeros(0)
-    array = np.asarray(item[()])
-    # MATLAB is column-major, so HDF5 sees its axes reversed.
-    return array.T if "MATLAB_class" in item.attrs else array
+    return np.asarray(item[()])

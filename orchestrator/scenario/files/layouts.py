@@ -52,6 +52,8 @@ def fit_axes(values: Values, count: int, matlab: bool) -> tuple[int, ...] | None
         shape = (shape[0] * shape[1], *shape[2:])  # a row or column of cells
     if matlab and len(shape) < count:
         shape += (1,) * (count - len(shape))
+    while matlab and len(shape) > count and shape[-1] == 1:
+        shape = shape[:-1]  # MATLAB has no array of fewer than two axes
     return shape if len(shape) == count else None
 
 

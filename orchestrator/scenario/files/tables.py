@@ -8,9 +8,6 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, TooLargeError
 
 MOST_TEXT_BYTES = 1 << 28
@@ -21,7 +18,6 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
-_NUMERIC = re.compile(r"[(']?[+-]?\.?\d")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _GROUPED_BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
 # A spreadsheet's error, such as #DIV/0! or #N/A, is no comment.
@@ -95,13 +91,15 @@ def read_text(path: Path, code_page: str | None = None) -> str:
         text = data.decode(code_page, "replace")
     text = text.removeprefix("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError(f"{path.name} is in no known format: use .npy, .npz, .mat, HDF5 or CSV")
+        raise InputError(
+            f"{path.name} is in no known format: use .npy, .npz, .mat, HDF5, NetCDF, .xlsx or CSV"
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_table(path: Path) -> Table:
     # Numbers are ASCII in every code page, so a wrong guess can only affect labels.
-    text = unicodedata.normalize("NFKC", read_text(path, "cp1252")).translate(_SIGNS)
+    text = normalized(read_text(path, "cp1252"))
     lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
     sample = [re.sub(r'"[^"]*"', "", line) for line in lines if line.strip()][-50:]
     delimiter = next(
@@ -118,45 +116,15 @@ def read_table(path: Path) -> Table:
     rows = [(line, cells) for line, cells in rows if any(cells)]
     if not rows:
         raise InputError(f"{path.name} is empty")
-    # Spreadsheets save the empty columns on either side of a table too.
+    return trimmed(path.name, rows)
+
+
+def normalized(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).translate(_SIGNS)
+
+
+def trimmed(name: str, rows: list[tuple[int, list[str]]]) -> Table:
+    """Spreadsheets save the empty columns on either side of a table too."""
     used = [i for _, cells in rows for i, cell in enumerate(cells) if cell]
     first, end = min(used), max(used) + 1
-    return Table(path.name, [(line, cells[first:end]) for line, cells in rows])
-
-
-def read_matrix(path: Path) -> Array:
-    """The numbers, without titles, a header, row labels or a last column of remarks."""
-    table = read_table(path)
-    rows = list(table.rows)
-    header: list[str] = []
-    while rows and _is_heading(rows[0][1]):
-        header = rows.pop(0)[1]
-    if not rows:
-        raise InputError(f"{path.name} holds no table of numbers")
-    width = len(rows[0][1])
-    remarks = width > 1 and any(re.search(r"[^\W\d]{3}", cells[-1]) for _, cells in rows)
-    if remarks and not any(
-        _NUMERIC.match(c) or parse_number(c) for _, r in rows for c in r[width - 1 :]
-    ):
-        width -= 1  # a last column of remarks
-        rows, header = [(line, cells[:width]) for line, cells in rows], header[:width]
-    for line, cells in rows:
-        if len(cells) != width:
-            raise InputError(f"{path.name}, line {line}: {len(cells)} cells, not {width} as above")
-    labelled = all(cells[0] and parse_number(cells[0]) is None for _, cells in rows)
-    skip = int(width > 1 and (labelled or (len(header) == width and not header[0])))
-    numbers = table.numbers([(line, cell) for line, cells in rows for cell in cells[skip:]])
-    matrix = np.array(numbers).reshape(len(rows), -1)
-    for edge, what in ((matrix[0], "row"), (matrix[:, 0], "column")):
-        if len(edge) > 2 and edge[0] in (0, 1) and (np.diff(edge) == 1).all():
-            raise InputError(f"the first {what} of {path.name} counts up like an index; remove it")
-    return matrix if matrix.imag.any() else matrix.real
-
-
-def _is_heading(cells: list[str]) -> bool:
-    """No cell starts like a number; or pandas' own header, an empty cell and then 0, 1, 2."""
-    if not cells[0] and cells[1:] == [str(i) for i in range(len(cells) - 1)]:
-        return True
-    return not any(parse_number(cell) is not None for cell in cells) and (
-        sum(map(bool, cells)) == 1 or not any(_NUMERIC.match(cell) for cell in cells)
-    )
+    return Table(name, [(line, cells[first:end]) for line, cells in rows])

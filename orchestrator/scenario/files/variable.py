@@ -26,6 +26,22 @@ class Variable:
     kind: str  # a dtype's name, or "cell"
     load: Callable[[], Values]
     matlab: bool = False  # trailing axes of length 1 may have been dropped
+    dims: tuple[str, ...] = ()  # the file's own names for the axes
+    layout: str | None = None  # where the file leaves no doubt, and has no order of its own
+    notes: tuple[str, ...] = ()  # what was skipped or converted
+    gap: str | None = None  # where a table's first empty cell is; they are NaN
+    problem: str | None = None  # why it cannot be read
+    response: str | None = None  # "a" or "coeff", if it was made from an impulse response
+    part: bool = False  # of another variable, so that it is no candidate by itself
+
+
+def unreadable(name: str, kind: str, remedy: str) -> Variable:
+    problem = f"{name} is a {kind}, which cannot be read; {remedy}"
+
+    def load() -> Values:
+        raise InputError(problem)
+
+    return Variable(name, (), kind, load, problem=problem)
 
 
 def numeric(array: Array) -> Array:

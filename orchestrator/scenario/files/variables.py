@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import re
 import zipfile
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
@@ -15,41 +14,75 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.scenario.files.tables import read_matrix
-from orchestrator.scenario.files.variable import Values, Variable, numeric, stack_blocks
+from orchestrator.scenario.files.joining import joined
+from orchestrator.scenario.files.matrices import table_variables
+from orchestrator.scenario.files.nested import TEXT
+from orchestrator.scenario.files.sheets import is_workbook, read_tables
+from orchestrator.scenario.files.tables import parse_number
+from orchestrator.scenario.files.variable import Values, Variable, numeric, stack_blocks, unreadable
+from orchestrator.scenario.files.words import natural
 from orchestrator.scenario.network import check_size
+from orchestrator.spec import FileOptions
 
 # A path; or in Python an array, a CPU tensor, a list of them, or a dict of them by name.
 Input = Any
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def variables(source: Input) -> list[Variable]:
-    if not isinstance(source, Path):
+def variables(source: Input, options: FileOptions | None = None) -> list[Variable]:
+    options = options or FileOptions()
+    if isinstance(source, Path):
+        with reading(source):
+            found = _in_file(source)
+        found = [dataclasses.replace(v, load=partial(_guarded, source, v)) for v in found]
+    else:
         named = source if isinstance(source, dict) else {"array": source}
-        return [_in_memory(name, value) for name, value in named.items()]
-    with reading(source):
-        found = _in_file(source)
-    return [dataclasses.replace(v, load=partial(_guarded, source, v)) for v in found]
+        found = [_in_memory(name, value) for name, value in named.items()]
+    return joined(found, options.subcarriers, options.subcarrier_khz)
+
+
+def candidates(found: list[Variable]) -> list[Variable]:
+    """Those that may be the channel, or hold it. R and T are its covariances."""
+    whole = [v for v in found if not v.part and v.kind.removeprefix("MATLAB ") not in TEXT]
+    large = [v for v in whole if sum(length > 1 for length in v.shape) > 1] or [
+        v for v in whole if not v.problem
+    ]
+    return ([v for v in large if v.name not in ("R", "T")] or large) + [
+        v for v in whole if v.problem
+    ]
 
 
 def choose(found: list[Variable], name: str | None) -> Variable:
-    """By name; by a pattern, stacked in natural order; or else the only matrix there is."""
+    """By name; by a pattern, stacked in natural order; or else the only candidate there is."""
     by_name = {variable.name: variable for variable in found}
     if name is None:
-        large = [v for v in found if sum(length > 1 for length in v.shape) > 1] or found
-        large = [v for v in large if v.name not in ("R", "T")] or large
-        if len(large) == 1:
-            return large[0]
-        if not large:
-            raise InputError("the file holds no numeric array")
-        listed = ", ".join(f"{v.name} {list(v.shape)}" for v in large[:12])
+        possible = candidates(found)
+        if len(possible) == 1:
+            return possible[0]
+        if not possible:
+            raise InputError(
+                ". ".join(
+                    ["the file holds no numeric array", *filter(None, (v.problem for v in found))]
+                )
+            )
+        listed = ", ".join(
+            f"{v.name} {v.kind if v.problem else list(v.shape)}" for v in possible[:12]
+        )
         raise InputError(f"the file holds several arrays; choose one with --variable: {listed}")
     if name.lstrip("/") in by_name:
         return by_name[name.lstrip("/")]
-    matches = sorted((v for v in found if fnmatchcase(v.name, name)), key=_natural)
+    matches = sorted(
+        (v for v in found if fnmatchcase(v.name, name) and not v.part),
+        key=lambda v: natural(v.name),
+    )
     if not matches:
-        raise InputError(f"the file has no numeric array {name!r}{suggestion(name, list(by_name))}")
+        inside = [key for key in by_name if key.startswith((f"{name}.", f"{name}/"))]
+        hint = (
+            f"; name a field: {', '.join(inside[:12])}"
+            if inside
+            else suggestion(name, list(by_name)) * bool(found)
+        )
+        raise InputError(f"the file has no numeric array {name!r}{hint}")
     check_size(name, sum(int(np.prod(v.shape, dtype=float)) for v in matches))
     return Variable(
         name,
@@ -62,10 +95,12 @@ def choose(found: list[Variable], name: str | None) -> Variable:
 
 def only_array(source: Input, option: str, prefer: str | None = None) -> Array:
     """The array of an input that should hold just one."""
-    found = variables(source)
+    found = [v for v in variables(source) if not v.part and not v.problem]
     found = [v for v in found if v.name == (prefer or option)] or found
     if len(found) != 1:
         raise InputError(f"the {option} file must hold one array, or one named {prefer or option}")
+    if found[0].gap:
+        raise InputError(found[0].gap)
     return found[0].load().array
 
 
@@ -109,10 +144,6 @@ def _guarded(path: Path, variable: Variable) -> Values:
         return variable.load()
 
 
-def _natural(variable: Variable) -> list[Any]:
-    return [int(p) if p.isdecimal() else p for p in re.split(r"(\d+)", variable.name)]
-
-
 def _in_memory(name: str, value: Any) -> Variable:
     if isinstance(value, list | tuple) and value and all(hasattr(v, "shape") for v in value):
         values = stack_blocks([as_array(block) for block in value], (len(value),))
@@ -126,11 +157,25 @@ def _in_file(path: Path) -> list[Variable]:
         head = file.read(520)
     if head.startswith(b"\x93NUMPY"):
         return [_npy("array", partial(path.open, "rb"))]
-    if head.startswith(b"PK"):
+    if head.startswith((b"CDF\x01", b"CDF\x02")):
+        from orchestrator.scenario.files.netcdf import netcdf_variables
+
+        return netcdf_variables(path)
+    if head.startswith(b"CDF\x05"):
+        raise InputError(
+            f"{path.name} is in NetCDF's CDF-5 format; convert it with `nccopy -k nc4`"
+        )
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(
+            f"{path.name} is in Excel's old format, or has a password; save it as .xlsx"
+        )
+    if head.startswith(b"PK") and not is_workbook(path):
         with zipfile.ZipFile(path) as archive:
             names = [name for name in archive.namelist() if name.endswith(".npy")]
         if not names:
-            raise InputError(f"{path.name} holds no .npy arrays; save it as .npz, .mat or CSV")
+            raise InputError(
+                f"{path.name} holds no .npy arrays; save it as .npz, .mat, .xlsx or CSV"
+            )
         return [_npy(name[:-4], partial(_member, path, name)) for name in names[:1000]]
     if head.startswith(_HDF5) or head[512:] == _HDF5:
         from orchestrator.scenario.files.hdf5 import hdf5_variables
@@ -142,12 +187,21 @@ def _in_file(path: Path) -> list[Variable]:
         return v5_variables(path)
     if head.startswith(b"\x80"):
         raise InputError(f"{path.name} is a pickle, which can run code; save it with numpy.save")
-    if path.suffix.lower() in (".npy", ".npz", ".mat", ".h5", ".hdf5"):
+    if path.suffix.lower() in (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc"):
         raise InputError(
             f"{path.name} does not start as a {path.suffix} file does: it is truncated, or in "
             "another format (in MATLAB or Octave, save with -v7)"
         )
-    return [_in_memory("table", read_matrix(path))]
+    tables, found = read_tables(path), []
+    for name, table in tables.items():
+        try:
+            found += table_variables(name, table)
+        except InputError as error:
+            if len(tables) == 1:
+                raise
+            numbers = any(parse_number(cell) is not None for _, row in table.rows for cell in row)
+            found.append(unreadable(name, "sheet" if numbers else "string", str(error)))
+    return found
 
 
 @contextlib.contextmanager

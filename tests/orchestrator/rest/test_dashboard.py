@@ -71,7 +71,11 @@ def test_upload_errors_pause_and_cancel(page, tmp_path):
     expect(page.locator("#found")).to_contain_text("[4, 2, 5, 3]")
     page.click("#start")
     expect(page.locator("#problem")).to_contain_text("say what its axes are")
-    page.fill("[name=layout]", "ue,ue_ant,bs,bs_ant")
+    page.select_option(
+        "#readings",
+        label="array: 5 stations of 3 antennas, 4 users of 2 antennas (ue,ue_ant,bs,bs_ant)",
+    )
+    expect(page.locator("[name=layout]")).to_have_value("ue,ue_ant,bs,bs_ant")
     page.fill("[name=beta]", "0.1")
     page.select_option("[name=backhaul]", "dsl")
     page.fill("#more", "tol=0 rounds=9999")

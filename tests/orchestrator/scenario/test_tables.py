@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from orchestrator import InputError
-from orchestrator.scenario.files.tables import read_matrix
+from orchestrator.scenario.files.variables import only_array
 from tests.dense import timeline
 
 RADIO = {"tx_power_dbm": 30, "noise_dbm": -94}
@@ -29,7 +29,7 @@ def written(tmp_path):
     ],
 )
 def test_tables_as_people_save_them(written, text):
-    assert read_matrix(written(text)).tolist() == [[-80.5, -91], [-100, -75.25]]
+    assert only_array(written(text), "table").tolist() == [[-80.5, -91], [-100, -75.25]]
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_tables_as_people_save_them(written, text):
 )
 def test_an_unclear_table_is_not_guessed_at(written, text, words):
     with pytest.raises(InputError, match=words):
-        read_matrix(written(text))
+        only_array(written(text), "table")
 
 
 def test_gains_get_fading(written):
