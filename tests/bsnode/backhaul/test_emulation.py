@@ -5,7 +5,6 @@ from bsnode.backhaul.emulation import Emulator
 from bsnode.exchange.roster import rosters
 from orchestrator import InputError
 from orchestrator.planning.profiles import impairments
-from orchestrator.planning.topology import find_topology
 from tests.dense import TINY, deployment, timeline
 
 MODELLED = {"real_time": False}
@@ -26,7 +25,7 @@ def test_modelled_time_of_a_slow_link(run):
     links = [{"between": [2, 1], "rate_mbps": 0.01}]
     result = run("paper-small", **options, delay_ms=4, links=links, **MODELLED)
     assert result.rounds[0]["modelled_seconds"] == pytest.approx(0.004 + 101 * 8 / 1e4)
-    with pytest.raises(InputError, match="stations 0 and 7 share no user"):
+    with pytest.raises(InputError, match="no cable joins stations 0 and 7"):
         run("paper-small", **options, links=[{"between": [0, 7]}])
 
 
@@ -58,7 +57,7 @@ def test_jitter_and_loss_follow_their_settings():
 )
 def test_profiles(name, delay, rate):
     line = timeline("paper-small", backhaul=name)
-    drawn = impairments(line.spec, find_topology(line.first, False).neighbours, 0)
+    drawn = impairments(line.spec, np.column_stack(np.triu_indices(16, 1)), 0)
     for values, (low, high) in zip((drawn.delay_ms, drawn.rate_mbps), (delay, rate), strict=True):
         assert low <= values.min() < low + (high - low) / 10
         assert high >= values.max() > high - (high - low) / 10
@@ -83,7 +82,7 @@ def test_lossy_mode_is_refused_where_it_cannot_work(run):
 
 def test_the_rate_by_a_deadline_is_that_of_a_run_cut_there(run):
     options = {"algorithm": "bp", "delay_ms": 10, **MODELLED}
-    result = run("paper-small", **options, deadline_ms=45)
+    result = run("paper-small", **options, deadline_ms=65)  # four rounds, and two hops for alpha
     assert result.deadline["round"] == 4
     cut = run("paper-small", **options, rounds=4)
     assert result.deadline["rate"]["sum"] == pytest.approx(cut.rate["sum"])
