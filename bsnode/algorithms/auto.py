@@ -1,5 +1,6 @@
 """BP whose covariances stop once they have settled, with conjugate gradients to fall back on."""
 
+from bsnode.algorithms.antenna_cg import AntennaCg
 from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
 from bsnode.algorithms.bp import Bp
 from bsnode.algorithms.norms import find_scale, scaled
@@ -27,14 +28,19 @@ class Auto(Algorithm):
         active: Algorithm | None = getattr(self, "active", None)
         # A channel that defeated BP would do so again with other symbols.
         if active is not None and (isinstance(active, Bp) or "channel" not in changed):
-            if self.scale is not None and isinstance(active, Pcg):
+            if self.scale is not None and not isinstance(active, Bp):
                 site = scaled(site, self.scale)
             active.renew(site, changed, warm)
         else:
-            self.active: Bp | Pcg = SettlingBp(site, self.method)
+            self.active: Bp | Pcg | AntennaCg = SettlingBp(site, self.method)
 
     def hand_over(self, warm: bool) -> None:
-        if not self.can_hand_over:
+        if not isinstance(self.active, Bp):
+            return
+        if self.site.overloaded:
+            last, self.active = self.active, AntennaCg(self.site, self.method)
+            if warm:
+                self.active.x, self.active.warm = last.x, True
             return
         pcg = Pcg(self.site, self.method, exact=True)
         if warm:
@@ -42,9 +48,9 @@ class Auto(Algorithm):
         self.active, self.guess_due = pcg, warm
 
     def round(self) -> Steps:
-        if self.wants_scale and isinstance(self.active, Pcg) and self.active.site is self.site:
+        if self.wants_scale and not self.can_hand_over and self.active.site is self.site:
             yield from self._scale_for_pcg()
-        if self.guess_due:
+        if self.guess_due and isinstance(self.active, Pcg):
             # BP leaves each station with a g_k of its own. Their mean is the common start.
             sums: Sums = yield Share(self.active.g * self.site.share, coding=Coding(exact=True))
             self.active.g, self.guess_due = sums.values, False

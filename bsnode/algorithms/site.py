@@ -48,6 +48,7 @@ class Site:
     around: Neighbourhood | None = None
     # An array as a neighbour would get it.
     rounded: Callable[[Array, Form], Array] = lambda array, form: array
+    overloaded: bool = False  # the network has more streams than antennas, and no beta is 0
 
     @cached_property
     def stacked(self) -> Array:

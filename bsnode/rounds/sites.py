@@ -137,6 +137,7 @@ def build_site(
         "ridge": np.where(real, roster.beta[own, None] > 0, 1.0),
         "limit": roster.power[roster.owner[own]],
         "limits": run.limits,
+        "overloaded": run.overloaded,
         "around": run.hearing
         and neighbourhood(run, roster.number[stations], roster.user_number[own]),
         "rounded": packing.rounded,

@@ -65,7 +65,7 @@ class Judge:
         return None
 
     def _gain(self, window: int) -> float:
-        if len(self.least) <= window:
+        if len(self.least) <= window or not self.least[-1]:
             return math.inf
         return _ratio(self.least[-1 - window], self.least[-1])
 

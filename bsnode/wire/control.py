@@ -140,6 +140,7 @@ class Deployment(Strict):
     symbol_unit: float = Field(gt=0)
     noise_unit: float = Field(1.0, gt=0)  # the channel at which a station's power equals the noise
     zero_forcing: bool = False  # some user, maybe elsewhere, has beta = 0
+    overloaded: bool = False  # the network has more streams than antennas, and no beta is 0
     centre_apart: bool = False  # `central` sits at a switch, for which the root's daemon stands in
     record: bool = False  # report each message's size
     stations: Stations
@@ -155,6 +156,9 @@ class Deployment(Strict):
     emulation: Emulation = Emulation()
     # Seconds without an order until the run is dropped.
     lease: float = Field(60.0, gt=0, le=400_000)
+    # Orders come in turns, each after all daemons have answered the last. A neighbour's silence
+    # then counts from the next order: until it comes, the neighbour may have had none.
+    stepped: bool = False
 
     @model_validator(mode="before")
     @classmethod

@@ -244,6 +244,7 @@ class Plan:
             centre_apart=self.centre is not None,
             record=self.record,
             zero_forcing=self.zero_forcing,
+            overloaded=network.streams > int(network.station_starts[-1]) and not self.zero_forcing,
             stations=control.Stations(
                 number=numbers,
                 antennas=network.station_antennas[numbers],

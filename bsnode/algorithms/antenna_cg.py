@@ -1,0 +1,60 @@
+"""Conjugate gradients on (H^H H + I) x = H^H s, preconditioned by each station's own block.
+
+It is `pcg` on the antennas' side, and the smaller system when streams outnumber antennas. There
+H H^H has a null space, and rounding keeps `pcg` from ever settling it.
+"""
+
+import numpy as np
+
+from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Sums, Traffic
+from bsnode.algorithms.linalg import Array, ratio
+from bsnode.algorithms.requests import Coding
+
+EXACT = Coding(exact=True)
+
+
+class AntennaCg(Algorithm):
+    vectorized = True
+    linear = False
+    p: Array  # the search direction
+    ap: Array  # (H^H H + I) p
+    gamma: Array
+    a: Array  # the step length
+
+    def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
+        if "channel" in changed:
+            self.preconditioner = np.linalg.inv(site.backward(site.h) + site.eye_n)
+        if not warm:
+            self.x = site.zero_x()
+        self.warm = warm
+        self.r: Array | None = None
+
+    def round(self) -> Steps:
+        site = self.site
+        if self.r is None:
+            yield from self._start()
+        assert self.r is not None
+        u = self.preconditioner @ self.r
+        sums: Sums = yield Share(site.forward(u), coding=EXACT)
+        au = site.backward(sums.values) + u
+        products = [(u.conj() * v).real.sum(-2) for v in (self.r, au)]
+        gamma, delta = yield Reduce(np.stack(products, -3))
+        b = ratio(gamma, self.gamma)
+        a = ratio(gamma, delta - b * ratio(gamma, self.a))
+        self.gamma, self.a = gamma, a
+        self.p = u + b[:, None] * self.p
+        self.ap = au + b[:, None] * self.ap
+        self.x = self.x + a[:, None] * self.p
+        self.r = self.r - a[:, None] * self.ap
+        # With g = s - H x, the stopping rule's r is 0, and its d is this residual.
+        self.primal, self.dual = 0.0, site.energy(self.r)
+
+    def _start(self) -> Steps:
+        site = self.site
+        missing = site.s
+        if self.warm:
+            sums: Sums = yield Share(site.forward(self.x), coding=EXACT)
+            missing = missing - sums.values
+        self.r = site.backward(missing) - self.x
+        self.p = self.ap = np.zeros_like(self.r)
+        self.gamma = self.a = np.zeros((site.s.shape[0], site.s.shape[3]))
