@@ -5,17 +5,16 @@ process ends, so a live run without a lock was cut off.
 """
 
 import contextlib
-import fcntl
 import json
 import os
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
 import platformdirs
 
 from bsnode.errors import InputError, NotFoundError, StateError
+from orchestrator.results.locks import Lock, take_lock
 from orchestrator.results.result import LIVE, Result, read_arrays, whole_file, write_arrays
 from orchestrator.results.schema import Brief, ResultData, Round
 from orchestrator.results.totals import brief, totals
@@ -41,7 +40,7 @@ class Store:
         default = os.environ.get("RZF_DATA_DIR") or platformdirs.user_data_dir("rzf-testbed")
         self.folder = Path(folder or default).expanduser()
         self.uploads = Uploads(self.folder / "uploads")
-        self._locks: dict[str, IO[bytes]] = {}
+        self._locks: dict[str, Lock] = {}
         with self._database() as database:
             version = database.execute("PRAGMA user_version").fetchone()[0]
             if version > STORE_VERSION:
@@ -52,18 +51,24 @@ class Store:
     def save(self, result: Result, revised: list[Round]) -> None:
         """All but the rounds, which `add_rounds` has stored, unless they are `revised`."""
         run, live = result.id, result.status in LIVE
+        try:
+            self._save(result, revised)
+        finally:
+            if not live and run in self._locks:
+                self._locks.pop(run).close()
+                with contextlib.suppress(OSError):
+                    self._path(run, "lock").unlink()
+
+    def _save(self, result: Result, revised: list[Round]) -> None:
+        run, live = result.id, result.status in LIVE
         with self._database() as database:
-            if live and run not in self._locks:
-                self._locks[run] = self._path(run, "lock").open("wb")
-                fcntl.flock(self._locks[run], fcntl.LOCK_EX)
+            if live and run not in self._locks and (lock := take_lock(self._path(run, "lock"))):
+                self._locks[run] = lock
             if not live:
                 with whole_file(self._path(run, "npz")) as file:
                     write_arrays(file, result.arrays)
             _put_rounds(database, run, revised)
             _put_run(database, result.data)
-        if not live and run in self._locks:
-            self._path(run, "lock").unlink(missing_ok=True)
-            self._locks.pop(run).close()
 
     def add_rounds(self, run: str, rows: list[Round]) -> None:
         with self._database() as database:
@@ -133,20 +138,33 @@ class Store:
             for last in data["rounds"][-1:]:
                 data["error"], data["throughput"] = last["error"], last["throughput"]
             data["backhaul"] = {**data["backhaul"], **totals(data["rounds"])}
+            if self._path(run, "npz").exists():
+                _back_to_finished(data, self._path(run, "npz"))
             _put_run(database, data)
-            # Any arrays are those of an earlier block.
-            for suffix in ("lock", "npz"):
-                self._path(run, suffix).unlink(missing_ok=True)
+            self._path(run, "lock").unlink(missing_ok=True)
 
     def _is_locked(self, run: str) -> bool:
-        try:
-            with self._path(run, "lock").open("rb") as file:
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-        except FileNotFoundError:
-            pass
-        return False
+        path = self._path(run, "lock")
+        if not path.exists():
+            return False
+        if lock := take_lock(path, shared=True):
+            lock.close()
+        return not lock
+
+
+def _back_to_finished(data: ResultData, arrays: Path) -> None:
+    """The arrays are those of the last block that finished, so the figures must be too."""
+    for block in [b for b in data["blocks"] if b["status"] in ("converged", "round_limit")][-1:]:
+        data["error"], data["throughput"] = block["error"], block["throughput"]
+        data["rate"] = block["rate"]
+        data["reference"] = {
+            "throughput": block["reference_throughput"],
+            "rate": block["reference_rate"],
+        }
+        with contextlib.suppress(Exception):  # `load` reports damage
+            alpha = float(read_arrays(arrays)["alpha"])
+            data["alpha"] = alpha if alpha > 0 else None
+        data["message"] += f" x is that of block {block['block']}, the last that finished."
 
 
 def _put_run(database: sqlite3.Connection, data: ResultData) -> None:

@@ -1,7 +1,6 @@
 """A sweep's finished runs, one JSON line each, so that it can be resumed."""
 
 import contextlib
-import fcntl
 import hashlib
 import json
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from typing import IO, Any
 
 from bsnode import __version__, plug_ins
 from bsnode.errors import InputError
+from orchestrator.results.locks import take_lock
 from orchestrator.results.totals import Row, short_name
 from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import FILE_OPTIONS, CableOptions, PilotOptions, Spec
@@ -70,13 +70,10 @@ class Journal:
 
 @contextlib.contextmanager
 def open_journal(folder: Path, on: str) -> Iterator[Journal]:
-    with (folder / "journal.jsonl").open("a+b") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"another sweep is writing to {folder}; choose another --out"
-            ) from None
+    lock = take_lock(folder / ".journal.lock")
+    if not lock:
+        raise InputError(f"another sweep is writing to {folder}; choose another --out")
+    with contextlib.closing(lock), (folder / "journal.jsonl").open("a+b") as file:
         yield Journal(file, _read(file, folder), on)
 
 
