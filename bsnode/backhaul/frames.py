@@ -2,7 +2,8 @@
 
 The `websockets` package does the opening handshake. Frames are written and read here, because its
 frame objects and the ASGI queue cost several times what the socket does, and that cost is the floor
-under every latency that the testbed reports. There is no compression and there are no pings.
+under every latency that the testbed reports. There is no compression. We send whole messages
+and no pings, and take all that RFC 6455 lets a peer send, but for text.
 """
 
 import asyncio
@@ -19,20 +20,22 @@ try:
 except ImportError:
     from websockets.utils import apply_mask  # type: ignore[assignment,unused-ignore]
 
-_FINAL_BINARY = 0x82
+_FINAL, _BINARY, _CLOSE, _PING, _PONG = 0x80, 2, 8, 9, 10
+_FINAL_BINARY = _FINAL | _BINARY
+_PROTOCOL_ERROR, _TOO_BIG = (1002).to_bytes(2), (1009).to_bytes(2)
 _MASKED = 0x80
 _LONGEST_HANDSHAKE = 16_384
 
 
-def frame(data: bytes, masked: bool) -> bytes:
-    """One final binary frame. RFC 6455 has clients mask theirs."""
+def frame(data: bytes, masked: bool, opcode: int = _BINARY) -> bytes:
+    """One final frame. RFC 6455 has clients mask theirs."""
     size, flag = len(data), _MASKED if masked else 0
     if size < 126:
-        head = struct.pack("!BB", _FINAL_BINARY, flag | size)
+        head = struct.pack("!BB", _FINAL | opcode, flag | size)
     elif size < 1 << 16:
-        head = struct.pack("!BBH", _FINAL_BINARY, flag | 126, size)
+        head = struct.pack("!BBH", _FINAL | opcode, flag | 126, size)
     else:
-        head = struct.pack("!BBQ", _FINAL_BINARY, flag | 127, size)
+        head = struct.pack("!BBQ", _FINAL | opcode, flag | 127, size)
     if not masked:
         return head + data
     key = random.randbytes(4)
@@ -60,7 +63,9 @@ class Connection(asyncio.Protocol, ABC):
     def __init__(self) -> None:
         self.on_message: Callable[[bytes], None] | None = None
         self.closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self.on_control: Callable[[int], None] = lambda size: None  # bytes of a pong or a close
         self._buffer = bytearray()
+        self._fragments: bytearray | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -87,7 +92,7 @@ class Connection(asyncio.Protocol, ABC):
                 self._buffer += data[used:]
             return
         self._buffer += data
-        if self.on_message is None:
+        if self.on_message is None and not self.transport.is_closing():
             end = self._buffer.find(b"\r\n\r\n")
             if end < 0:
                 if len(self._buffer) > _LONGEST_HANDSHAKE:
@@ -109,18 +114,48 @@ class Connection(asyncio.Protocol, ABC):
                 if body > total:
                     break
                 size = int.from_bytes(data[start + 2 : body])
-            # Anything but a whole binary message, a close frame included, ends the connection.
             masked = data[start + 1] >= _MASKED
-            if data[start] != _FINAL_BINARY or masked == self.masked or size > MAX_MESSAGE_BYTES:
-                self.on_message = None
-                self.transport.abort()
+            if masked == self.masked or size > MAX_MESSAGE_BYTES:
+                self._close(_PROTOCOL_ERROR if masked == self.masked else _TOO_BIG)
                 return total
             end = body + 4 * masked + size
             if end > total:
                 break
             if masked:
-                self.on_message(apply_mask(data[body + 4 : end], data[body : body + 4]))
+                payload = apply_mask(data[body + 4 : end], data[body : body + 4])
             else:
-                self.on_message(bytes(data[body:end]))
+                payload = bytes(data[body:end])
+            if data[start] == _FINAL_BINARY and self._fragments is None:
+                self.on_message(payload)
+            else:
+                self._other_frame(data[start], payload)
             start = end
         return start
+
+    def _other_frame(self, first: int, payload: bytes) -> None:
+        control = first ^ _FINAL if len(payload) < 126 else None
+        if control == _PING:
+            self._write_control(_PONG, payload)
+        elif control == _CLOSE:
+            self._close(payload[:2] if len(payload) != 1 else _PROTOCOL_ERROR)
+        elif first == _BINARY and self._fragments is None:
+            self._fragments = bytearray(payload)
+        elif first in (0, _FINAL) and self._fragments is not None:
+            self._fragments += payload
+            if len(self._fragments) > MAX_MESSAGE_BYTES:
+                self._close(_TOO_BIG)
+            elif first and self.on_message:
+                whole, self._fragments = bytes(self._fragments), None
+                self.on_message(whole)
+        elif control != _PONG:
+            self._close(_PROTOCOL_ERROR)
+
+    def _write_control(self, opcode: int, payload: bytes) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(framed := frame(payload, self.masked, opcode))
+            self.on_control(len(framed))
+
+    def _close(self, code: bytes) -> None:
+        self._write_control(_CLOSE, code)
+        self.on_message = None
+        self.transport.close()

@@ -6,7 +6,7 @@ import httpx
 
 from bsnode.backhaul import meter
 from bsnode.backhaul.frames import Framed
-from bsnode.backhaul.transport import Transport
+from bsnode.backhaul.transport import Transport, obstacle_in
 from bsnode.credentials import Credentials
 from bsnode.errors import PeerError
 from bsnode.wire.arrays import MSGPACK
@@ -35,13 +35,14 @@ class HttpTransport(Transport):
         while True:
             try:
                 response = await self.client.send(request)
-            except httpx.ConnectError:
-                response = None
+            except httpx.ConnectError as error:
+                response, self.obstacle = None, obstacle_in(error)
             except httpx.TransportError:
                 response = None
                 self._count(column, size, written)
                 written = True
             if response is not None:
+                self.obstacle = None
                 break
             await asyncio.sleep(RETRY_SECONDS)
         self._count(column, size, written)

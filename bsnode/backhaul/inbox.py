@@ -4,6 +4,7 @@ Duplicates, old steps and nonsense are dealt with in one place, `deliver`.
 """
 
 import asyncio
+import math
 from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
@@ -44,6 +45,7 @@ class Inbox:
         # One timer serves many waits: when it rings early, it is set to the latest one's deadline.
         self._timer: asyncio.TimerHandle | None = None
         self._due = 0.0
+        self.stepped = False  # a wait's deadline runs from the next order
 
     def deliver(self, pair: int, data: bytes) -> None:
         now = perf_counter()
@@ -78,9 +80,9 @@ class Inbox:
         step = self._steps[self.step]
         self.missing = set(pairs).difference(step.fields)
         if self.missing and not self._fault:
-            loop = asyncio.get_running_loop()
-            self._waiter, self._due = loop.create_future(), loop.time() + self.method.timeout
-            self._timer = self._timer or loop.call_at(self._due, self._time_out)
+            self._waiter, self._due = asyncio.get_running_loop().create_future(), math.inf
+            if not self.stepped:
+                self.start_deadline()
             try:
                 await self._waiter
             finally:
@@ -88,6 +90,12 @@ class Inbox:
         if self._fault:
             raise self._fault
         return step
+
+    def start_deadline(self) -> None:
+        if self._waiter and self._due == math.inf:
+            loop = asyncio.get_running_loop()
+            self._due = loop.time() + self.method.timeout
+            self._timer = self._timer or loop.call_at(self._due, self._time_out)
 
     def end_step(self) -> None:
         del self._steps[self.step]
@@ -105,7 +113,7 @@ class Inbox:
 
     def _time_out(self) -> None:
         loop, self._timer = asyncio.get_running_loop(), None
-        if self._waiter and self.missing:
+        if self._waiter and self.missing and self._due < math.inf:
             if loop.time() < self._due - 1e-3:
                 self._timer = loop.call_at(self._due, self._time_out)
             else:

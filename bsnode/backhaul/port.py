@@ -39,6 +39,7 @@ class Port:
         self.wait_seconds = 0.0
         self.recorded: list[Recorded] | None = None  # a list here gets each hop
         self._emulator: Emulator | None = None
+        self._limit: asyncio.Timeout | None = None
         self._sent_at: deque[tuple[int, list[int], float]] = deque(maxlen=TIMED_STEPS)
         self._arrived_at: deque[tuple[int, dict[int, float]]] = deque(maxlen=TIMED_STEPS)
 
@@ -51,6 +52,19 @@ class Port:
         self.clocks[:] = self.clock = 0.0
         if self._emulator:
             self._emulator.idle()
+
+    def ordered(self) -> None:
+        """An order has come, so every neighbour has had the one before."""
+        self.inbox.start_deadline()
+        if self._limit and self._limit.when() is None:
+            self._limit.reschedule(asyncio.get_running_loop().time() + self.method.timeout)
+
+    def obstacle(self) -> str | None:
+        """Why a neighbour that is waited for cannot be reached, if that is known."""
+        for pair in sorted(self.inbox.missing):
+            if cause := self.transports[pair].obstacle:
+                return f"cannot connect to station {self.roster.neighbour[pair]}: {cause}"
+        return None
 
     async def open(self) -> None:
         """Bring all transports up, so that no round's time includes a handshake."""
@@ -133,11 +147,13 @@ class Port:
     async def _within_deadline(self, work: list[Any]) -> None:
         tasks = [asyncio.ensure_future(item) for item in work]
         try:
-            async with asyncio.timeout(self.method.timeout):
+            seconds = None if self.inbox.stepped else self.method.timeout
+            async with asyncio.timeout(seconds) as self._limit:
                 await asyncio.gather(*tasks)
         except TimeoutError:
             raise self.inbox.silence() from None
         finally:
+            self._limit = None
             for task in tasks:
                 task.cancel()
 

@@ -6,7 +6,6 @@ over every new connection. The receiver drops what it already has.
 """
 
 import asyncio
-import contextlib
 from collections import deque
 from collections.abc import Callable
 
@@ -15,7 +14,7 @@ from websockets.uri import parse_uri
 
 from bsnode.backhaul import meter
 from bsnode.backhaul.frames import Connection, Framed
-from bsnode.backhaul.transport import Deliver, Transport
+from bsnode.backhaul.transport import Deliver, Transport, obstacle_in
 from bsnode.credentials import Credentials
 
 REDIAL_SECONDS = 0.05
@@ -39,8 +38,8 @@ class SocketTransport(Transport):
     def attach(self, connection: Connection) -> None:
         if self.connection:
             self.connection.transport.abort()
-        self.connection = connection
-        connection.on_message = self.receive
+        self.connection, self.obstacle = connection, None
+        connection.on_message, connection.on_control = self.receive, self.count_handshake
         for i, (step, data, column, written) in enumerate(list(self._outbox)):
             size = connection.write(Framed(data))
             self.tally[column] += size
@@ -94,7 +93,7 @@ class DiallingTransport(SocketTransport):
         context = self.credentials.client_context() if self.uri.secure else None
         pause = REDIAL_SECONDS
         while True:
-            with contextlib.suppress(OSError):
+            try:
                 async with asyncio.timeout(HANDSHAKE_SECONDS):
                     transport, client = await loop.create_connection(
                         lambda: _Client(self.attach), self.uri.host, self.uri.port, ssl=context
@@ -105,14 +104,18 @@ class DiallingTransport(SocketTransport):
                     if self.connection is client:
                         pause = REDIAL_SECONDS / 10
                         await asyncio.wait([client.closed])
+                    self.obstacle = client.refusal
                 finally:
                     transport.abort()
+            except OSError as error:
+                self.obstacle = obstacle_in(error)
             await asyncio.sleep(pause)
             pause = min(2 * pause, 1.0)
 
 
 class _Client(Connection):
     masked = True
+    refusal: str | None = None
 
     def __init__(self, accepted: Callable[[Connection], None]) -> None:
         super().__init__()
@@ -128,6 +131,14 @@ class _Client(Connection):
         return len(data)
 
     def handshake(self, head: bytes) -> None:
+        status = b"".join(head.split()[1:2])
+        if status == b"401":
+            self.refusal = "it refuses the token; give all daemons the same one"
+        elif status.isdigit() and status != b"101" and int(status) < 500:
+            self.refusal = (
+                f"the WebSocket upgrade was answered with HTTP {int(status)}; a proxy on the way "
+                "must pass the Upgrade and Connection headers, or use --transport http"
+            )
         self.protocol.receive_data(head)
         if self.protocol.events_received() and not self.protocol.handshake_exc:
             self.accepted(self)

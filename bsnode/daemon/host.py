@@ -9,6 +9,7 @@ from bsnode.backhaul import meter
 from bsnode.credentials import Credentials
 from bsnode.daemon.hosted_run import HostedRun
 from bsnode.errors import BusyError, NotFoundError, StateError
+from bsnode.machine import check_file_limit
 from bsnode.wire.control import Deployment
 from bsnode.wire.reports import CLASSES, COUNTS
 
@@ -36,9 +37,12 @@ class Host:
             plug_ins.load(deployment.method.algorithm)
         self._building.add(name)
         try:
-            self.runs[name] = await asyncio.to_thread(HostedRun, name, deployment, self.credentials)
+            run = await asyncio.to_thread(HostedRun, name, deployment, self.credentials)
         finally:
             self._building.remove(name)
+        sockets = sum(other.sockets for other in (run, *self.runs.values()))
+        check_file_limit(sockets, "a daemon", "use more --daemons, or fewer links (--strongest)")
+        self.runs[name] = run
         self.runs_started += 1
         self.renew(name)
         stations = deployment.stations.number.tolist()
@@ -63,7 +67,7 @@ class Host:
 
     async def expire(self) -> None:
         """Drop, for as long as the daemon lives, each run whose orchestrator has gone."""
-        while True:
+        while not self.loads_code:  # a local daemon ends with its orchestrator, and needs no lease
             await asyncio.sleep(1)
             for name, when in list(self._expires.items()):
                 if when < time.monotonic():

@@ -30,6 +30,7 @@ class HostedRun:
         self.runners = [Runner(Group(r, deployment), self._news.set) for r in rosters(deployment)]
         self._ways_in: dict[tuple[int, int], tuple[Port, int]] = {}
         for port in (runner.port for runner in self.runners):
+            port.inbox.stepped = deployment.stepped
             for pair in port.meter.written:
                 station = int(port.roster.number[port.roster.near[pair]])
                 other = int(port.roster.neighbour[pair])
@@ -52,6 +53,11 @@ class HostedRun:
             raise InputError(f"the address of station {other} is not a URL") from None
         return SocketTransport(deliver, tally)
 
+    @property
+    def sockets(self) -> int:
+        """HTTP takes one for each direction."""
+        return len(self._ways_in) * (2 if self.deployment.method.transport == "http" else 1)
+
     def way_in(self, sender: int, receiver: int) -> tuple[Port, int]:
         """The receiver's port and pair, if the sender is a neighbour of it at another daemon."""
         if (sender, receiver) not in self._ways_in:
@@ -64,6 +70,7 @@ class HostedRun:
         for runner in runners:
             if order.tol is not None:
                 runner.group.judge.tol = order.tol
+            runner.port.ordered()
             runner.aim(order.to)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(order.wait):

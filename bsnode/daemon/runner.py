@@ -99,6 +99,7 @@ class Runner:
             star_bytes=(int(group.tree.star_bytes.sum()), int(group.tree.star_bytes.max())),
             error=str(self.error) if self.error else None,
             silence=isinstance(self.error, SilenceError),
+            obstacle=self.port.obstacle() if self.error else None,
             step=self.port.inbox.step,
             missing=list(zip(waiters.tolist(), senders.tolist(), strict=True)),
         )

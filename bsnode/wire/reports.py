@@ -46,6 +46,7 @@ class Report(BaseModel):
     star_bytes: tuple[int, int] = Field(description="parcels on a star: all, and a station's most")
     error: str | None
     silence: bool = Field(description="the error is that a neighbour's message did not come")
+    obstacle: str | None = Field(None, description="what keeps it from that neighbour, if known")
     step: int
     missing: list[tuple[int, int]] = Field(description="who waits for a message, and from whom")
 

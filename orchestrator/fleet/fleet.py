@@ -1,6 +1,7 @@
 """All nodes of one run, ordered about as one; and who is to blame when one fails."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
@@ -30,6 +31,7 @@ class Fleet:
         groups = place(plan.topology.neighbours, stations, len(nodes))
         self.hosted = dict(zip(nodes, groups, strict=True))
         self._silent: set[Node] = set()
+        self._awake, self._longest_stall = time.monotonic(), 0.0
         self._sending = asyncio.Semaphore(AT_ONCE)
         self._heartbeats = [asyncio.create_task(self._beat(node)) for node in nodes]
 
@@ -62,6 +64,9 @@ class Fleet:
         for report in failed:
             if not report.silence:
                 raise PeerError(f"{_listed(sorted(report.stations))} failed: {report.error}")
+        for report in failed:
+            if report.obstacle:
+                raise PeerError(f"{_listed(sorted(report.stations))} {report.obstacle}")
         if failed:
             raise self._blame(reports)
 
@@ -80,11 +85,23 @@ class Fleet:
     async def _beat(self, node: Node) -> None:
         while True:
             await asyncio.sleep(self.plan.lease / 4)
+            self._note_stall()
             await node.keep_alive()
+
+    def _note_stall(self) -> None:
+        now = time.monotonic()
+        self._awake, self._longest_stall = now, max(self._longest_stall, now - self._awake)
 
     async def _each(self, call: Callable[[Node], Awaitable[T]]) -> list[T]:
         answers = await asyncio.gather(*map(call, self.hosted), return_exceptions=True)
         lost = {n: a for n, a in zip(self.hosted, answers, strict=True) if isinstance(a, PeerError)}
+        self._note_stall()
+        dropped = any("has no run" in str(error) for error in lost.values())
+        if dropped and self._longest_stall > 0.75 * self.plan.lease:
+            raise PeerError(
+                f"the orchestrator stood still for {self._longest_stall:.0f} s, and daemons keep "
+                f"a run for {self.plan.lease:g} s without it; repeat it, or raise --timeout"
+            )
         if lost:
             self._silent |= set(lost)
             causes = [f"{self._name(node)} {error}" for node, error in lost.items()]

@@ -14,6 +14,7 @@ from bsnode.errors import BusyError, InputError, PeerError
 from bsnode.wire import arrays
 from bsnode.wire.control import Deployment, Emulation, Inputs, Order
 from bsnode.wire.reports import PairReport, Report
+from orchestrator.fleet.patience import patience
 
 Answer = TypeVar("Answer", bound=BaseModel)
 SLOWEST_BYTES_PER_SECOND = 2e6  # a large body's deadline grows at this rate
@@ -86,9 +87,10 @@ class RemoteNode(Node):
         self.path = f"/runs/{run}"
         self.url, self.backhaul_url = url, backhaul_url
         self.timeout = timeout
-        self.client = credentials.client(url, timeout)
+        self.client = credentials.client(url, None)
 
     async def deploy(self, deployment: Deployment) -> None:
+        deployment.stepped = True
         await self._put_arrays("", deployment)
 
     async def advance(self, order: Order) -> list[Report]:
@@ -140,14 +142,8 @@ class RemoteNode(Node):
     ) -> bytes:
         """A `PeerError`'s text goes on from the daemon's name."""
         try:
-            response = await self.client.request(
-                method,
-                self.path + path,
-                content=body,
-                headers={"content-type": media_type},
-                timeout=self.timeout + wait,
-            )
-        except httpx.TimeoutException:
+            response = await self._request(method, path, body, media_type, self.timeout + wait)
+        except TimeoutError:
             raise PeerError(f"has not answered for {self.timeout:g} s") from None
         except httpx.HTTPError as error:
             if tries == 1:
@@ -162,6 +158,20 @@ class RemoteNode(Node):
         if response.is_error:
             raise PeerError(f"refused: {detail(response)}")
         return response.content
+
+    async def _request(
+        self, method: str, path: str, body: bytes, media_type: str, seconds: float
+    ) -> httpx.Response:
+        """A long answer may take long, as long as it keeps coming."""
+        headers, chunks = {"content-type": media_type}, []
+        async with (
+            patience(seconds) as again,
+            self.client.stream(method, self.path + path, content=body, headers=headers) as answer,
+        ):
+            async for chunk in answer.aiter_bytes():
+                chunks.append(chunk)
+                again()
+        return httpx.Response(answer.status_code, content=b"".join(chunks))
 
 
 def detail(response: httpx.Response) -> str:

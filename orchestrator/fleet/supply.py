@@ -15,14 +15,17 @@ from urllib.parse import urlsplit
 import httpx
 
 from bsnode import __version__
+from bsnode.backhaul.transport import obstacle_in
 from bsnode.credentials import Credentials, url_of
 from bsnode.errors import InputError, PeerError
-from bsnode.machine import cores, raise_file_limit
+from bsnode.machine import can_fork, check_file_limit, cores, raise_file_limit
 from bsnode.wire.control import CONTROL_VERSION
 from bsnode.wire.messages import WIRE_VERSION
 from orchestrator.fleet.nodes import InProcessNode, Node, RemoteNode, detail
+from orchestrator.fleet.patience import patience
 
 DEFAULT_LOCAL_DAEMONS = 128  # up to this many stations, each gets a daemon of its own
+SPAWNED_DAEMONS = 21  # the same where daemons share no memory
 PROBE_SECONDS = 5.0
 START_SECONDS = 120.0
 
@@ -106,7 +109,7 @@ class Found(Supply):
             else:
                 return {"url": url, "alive": False, "problem": problem, "version": info["version"]}
         except httpx.HTTPError as error:
-            problem = str(error) or type(error).__name__
+            problem = obstacle_in(error) or str(error) or type(error).__name__
         except (ValueError, KeyError, TypeError):
             problem = "it is not a bsnode"
         return {"url": url, "alive": False, "problem": problem}
@@ -123,7 +126,9 @@ class Local(Found):
         raise_file_limit()
 
     async def nodes(self, need: Need) -> list[Node]:
-        return await super().nodes(need._replace(limit=_local_daemons(need)))
+        count = _local_daemons(need)
+        check_file_limit(2 * count, "the orchestrator", "use fewer --daemons")
+        return await super().nodes(need._replace(limit=count))
 
     async def _supply(self, need: Need) -> list[Info]:
         async with self._starting:
@@ -150,7 +155,7 @@ class Local(Found):
         self._pools.append(pool)
         assert pool.stdout
         try:
-            async with asyncio.timeout(START_SECONDS):
+            async with patience(START_SECONDS):
                 daemons = json.loads(await asyncio.to_thread(pool.stdout.readline))
         except (TimeoutError, ValueError):
             raise PeerError(
@@ -175,7 +180,7 @@ class Local(Found):
 
 def _local_daemons(need: Need) -> int:
     """Once stations must share daemons anyway, more daemons than cores only add sockets."""
-    if need.limit or need.stations <= DEFAULT_LOCAL_DAEMONS:
+    if need.limit or need.stations <= (DEFAULT_LOCAL_DAEMONS if can_fork() else SPAWNED_DAEMONS):
         return min(need.stations, need.limit or need.stations)
     return min(max(cores(), 2), 8)
 
