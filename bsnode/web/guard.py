@@ -15,6 +15,7 @@ from bsnode.credentials import Credentials
 from bsnode.limits import MAX_BODY_BYTES, MAX_JSON_BYTES
 
 _BINARY = ("application/msgpack", "application/octet-stream")
+_PROXY = "A proxy must pass the Host header on; in nginx: `proxy_set_header Host $http_host;`"
 
 TOKEN_PLACE = (
     "It is in the server's token file; under Compose, see "
@@ -40,9 +41,12 @@ def refusal(headers: Mapping[str, str], credentials: Credentials) -> tuple[int, 
     try:
         # Without a token, a page could reach this server under a name that it points at loopback.
         if not credentials.token and not is_loopback(urlsplit(f"//{host}").hostname or ""):
-            return 403, "this server answers only to a loopback name, such as localhost"
+            return 403, (
+                "this server answers only to a loopback name, such as localhost; "
+                "for any other, give it a --token-file"
+            )
         if origin is not None and urlsplit(origin).netloc != host:
-            return 403, "requests from the pages of another site are refused"
+            return 403, f"requests from the pages of another site are refused. {_PROXY}"
     except ValueError:
         return 403, "the Host or Origin header cannot be read"
     return None

@@ -1,5 +1,6 @@
-# The testbed's pods talk to stations and to DNS, and to nothing else. No pod may reach the
-# orchestrator; `kubectl port-forward` does not pass through this policy.
+# The testbed's pods talk to stations and to DNS, and to nothing else. Only Prometheus, in the
+# namespace `monitoring`, may reach the orchestrator; `kubectl port-forward` does not pass through
+# this policy.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -11,6 +12,10 @@ spec:
   ingress:
     - from: [{podSelector: {matchLabels: {app: rzf}}}]
       ports: [{port: 8100}]
+    - from:
+        - namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}
+          podSelector: {matchLabels: {app.kubernetes.io/name: prometheus}}
+      ports: [{port: 8000}, {port: 8100}]
   egress:
     - to: [{podSelector: {matchLabels: {app: rzf, role: station}}}]
       ports: [{port: 8100}]
