@@ -21,6 +21,7 @@ BENCHMARKS = {
     "batch": "batch",
     "release": "release",
     "cables": "cables",
+    "memory": "memory",
     "huge": "scaling",
     "scaling": "scaling",
     "containers": "containers",

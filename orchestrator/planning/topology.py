@@ -39,6 +39,11 @@ class Topology:
         return np.column_stack([upper.row, upper.col]).astype(int)
 
 
+def check_pairs(degree: Array) -> None:
+    if (degree**2).sum() > MOST_PAIRS:
+        raise TooLargeError("too many stations share each user; make clusters with --strongest")
+
+
 def find_topology(
     scenario: Scenario, anchored_traffic: bool, cables: Graph | None = None, flat: bool = False
 ) -> Topology:
@@ -47,8 +52,7 @@ def find_topology(
     network = scenario.network
     ue, bs = network.ue[scenario.serving], network.bs[scenario.serving]
     degree = np.bincount(ue, minlength=network.users)
-    if (degree**2).sum() > MOST_PAIRS:
-        raise TooLargeError("too many stations share each user; make clusters with --strongest")
+    check_pairs(degree)
     ranked = bs[np.lexsort((-link_strengths(scenario.known)[scenario.serving], ue))].tolist()
     ends = np.cumsum(degree).tolist()
     members = [ranked[start:end] for start, end in zip([0, *ends], ends, strict=False)]

@@ -9,6 +9,7 @@ import numpy as np
 from bsnode.errors import InputError
 from orchestrator.planning.graph_file import read_graph
 from orchestrator.results.uploads import Uploads, checksum
+from orchestrator.runs.memory import check_before_drawing
 from orchestrator.scenario.files.variables import Input, as_array, reading
 from orchestrator.scenario.sources import UPLOAD
 from orchestrator.scenario.timeline import Timeline
@@ -20,10 +21,10 @@ IN_MEMORY = "(array)"  # stands in a spec for an array that was given in Python
 class Drop:
     """One seed's network, channels and symbols. Runs that differ in nothing else share it."""
 
-    def __init__(self, spec: Spec, inputs: dict[str, Input]) -> None:
+    def __init__(self, spec: Spec, inputs: dict[str, Input], to_run: bool = True) -> None:
         """Draws or reads the scenario, so call it off the event loop."""
         self.key = spec.scenario_key()
-        self.timeline = Timeline(spec, inputs)
+        self.timeline = Timeline(spec, inputs, check_before_drawing if to_run else None)
         self.graph = read_graph(inputs["topology"]) if "topology" in inputs else None
         self.checksums = checksums(inputs)
 

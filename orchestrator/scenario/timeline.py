@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,7 @@ from orchestrator.scenario import fading
 from orchestrator.scenario.ageing import Drift, jakes
 from orchestrator.scenario.clustering import serving_links
 from orchestrator.scenario.files.variables import Input, only_array
-from orchestrator.scenario.network import Scenario, link_strengths
+from orchestrator.scenario.network import Network, Scenario, link_strengths
 from orchestrator.scenario.origins import find_origin
 from orchestrator.scenario.pilots import Estimator, assign_pilots, pilot_clusters
 from orchestrator.scenario.power import pilot_snr, powers, warnings
@@ -26,7 +27,13 @@ class Timeline:
     """`first` is the first block. Each kind of draw has a random stream of its own, so that a
     change of symbols, say, leaves the channel as it was."""
 
-    def __init__(self, spec: Spec, inputs: dict[str, Input]) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        inputs: dict[str, Input],
+        check: Callable[[Spec, Network, int], None] | None = None,
+    ) -> None:
+        """`check` sees the network and the batch's length before anything is drawn."""
         self.spec = spec
         streams = np.random.default_rng(spec.seed).spawn(6)
         places, self._statistics_rng, self._fading_rng, self._symbol_rng, self._error_rng = streams[
@@ -38,6 +45,8 @@ class Timeline:
         network = origin.network
         if not len(network.ue):
             raise InputError("the channel is zero everywhere; is this the right variable?")
+        if check:
+            check(spec, network, spec.batch if origin.h is None else len(origin.h))
         self._with_ccoi = False
         if origin.h is None:
             h = self._new_statistics(spec.batch)

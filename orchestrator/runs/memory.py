@@ -1,0 +1,102 @@
+"""The memory that a run will need, from its shapes alone; and what the machine has.
+
+The weights stand for the arrays of each shape that are alive at once. They were set from measured
+peaks, which `make bench ONLY=memory` prints beside the estimate.
+"""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from bsnode import algorithms
+from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.precoder import Precoder
+from bsnode.errors import InputError, TooLargeError
+from orchestrator.planning.plan import settled
+from orchestrator.planning.topology import check_pairs
+from orchestrator.scenario.network import Network
+from orchestrator.spec import Spec
+
+INTERPRETER = 100e6
+SCORING = 200e6  # it works in parts, so it does not grow with the run
+_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def estimate(spec: Spec, network: Network, degree: Array, batch: int, symbols: int) -> float:
+    """Bytes, for users that have `degree` [K] serving stations each."""
+    spec = settled(spec)
+    kind = algorithms.under_power_rule(spec)
+    m, n = int(network.user_antennas.max()), int(network.station_antennas.max())
+    streams, antennas = network.streams, int(network.station_starts[-1])
+    links, serving = len(network.ue), float(degree.sum())
+    if spec.precoder and not issubclass(kind, Precoder):
+        symbols = streams
+    terms = 0.0
+    if kind.iterative:
+        direct = spec.routing == "direct"
+        terms = float((degree.astype(float) ** 2).sum()) if direct else 2 * serving
+    solver = min(streams * antennas, 40 * serving * m * n)
+    numbers = (
+        3 * links * m * n
+        + 2 * solver
+        + serving * (12 * m * n + (8 * m * m + 20 * m * symbols) * kind.iterative)
+        + 0.5 * terms * m * (m + symbols)
+        + 4 * network.stations * n * n
+        + 16 * antennas * symbols
+        + 4 * streams * symbols
+    )
+    arrays = 16 * (batch * numbers + links * (m * m + n * n)) + 150 * (terms + links)
+    return INTERPRETER + arrays + min(arrays, SCORING)
+
+
+def check_memory(spec: Spec, network: Network, degree: Array, batch: int, symbols: int) -> None:
+    check_pairs(degree)
+    needed, there = estimate(spec, network, degree, batch, symbols), capacity()
+    if needed > there:
+        remedies = {
+            "a smaller batch": batch > 1,
+            "fewer --symbols": symbols > 1,
+            "--algorithm cluster, whose precoder is sparse": settled(spec).precoder,
+            "smaller clusters (--strongest)": degree.max() > 8,
+            "a smaller network": True,
+        }
+        raise TooLargeError(
+            f"this run needs about {needed / 1e9:.3g} GB of memory, and there are "
+            f"{there / 1e9:.3g} GB; use {', or '.join(r for r, fits in remedies.items() if fits)}. "
+            "RZF_MEMORY_GB sets the limit"
+        )
+
+
+def capacity() -> float:
+    """Bytes: the least of the machine's memory, the container's, and `ulimit -v`."""
+    if given := os.environ.get("RZF_MEMORY_GB"):
+        with contextlib.suppress(ValueError):
+            if float(given) > 0:
+                return float(given) * 1e9
+        raise InputError(f"RZF_MEMORY_GB is {given!r}; give a number above 0")
+    if sys.platform == "win32":
+        import psutil
+
+        return float(psutil.virtual_memory().total)
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return float(min(limit for limit in limits if limit > 0))
+
+
+def check_before_drawing(spec: Spec, network: Network, batch: int) -> None:
+    """Where clusters depend on the draw, they are taken to be the smallest."""
+    degree = np.bincount(network.ue, minlength=network.users)
+    drawn = spec.threshold_db is not None or spec.pilot_clusters
+    if drawn or spec.serving or spec.serving_variable or spec.channel:
+        degree = np.minimum(degree, 1)
+    symbols = spec.symbols if isinstance(spec.symbols, int) else 1
+    check_memory(spec, network, np.minimum(degree, spec.strongest or degree), batch, symbols)
