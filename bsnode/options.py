@@ -1,6 +1,7 @@
 """The options that stations act on. This module loads no NumPy, so that `--help` is quick."""
 
 import difflib
+import re
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -42,6 +43,22 @@ def describe_findings(findings: Any) -> str:
     for finding in list(findings)[:5]:
         place = ".".join(str(part) for part in finding["loc"] if part != "body")
         message = finding["msg"].removeprefix("Value error, ")
+        if finding["type"] == "literal_error":
+            choices = re.findall(r"'([^']*)'", message)
+            given = finding.get("input")
+            close = (
+                difflib.get_close_matches(given.lower(), choices, 1)
+                if isinstance(given, str)
+                else []
+            )
+            if choices:
+                message = f"choose from {', '.join(choices)}"
+                message += f"; did you mean {close[0]!r}?" if close else ""
+        message = re.sub(r", unable to parse.*|, got a .*", "", message)
+        message = re.sub(
+            r"^Input should be (a valid )?", lambda m: "must be " + "a " * bool(m[1]), message
+        )
+        message = message.replace("a integer", "a whole number")
         if CODEC_PATTERN in message:
             message = "choose complex128, complex64, bfp6 to bfp16, delta2 to delta8, or floor"
         lines.append(f"{place}: {message}" if place else message)

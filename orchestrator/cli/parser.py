@@ -15,6 +15,13 @@ from orchestrator.presets import PRESETS
 from orchestrator.spec import GROUPS, BackhaulOptions, CableOptions, Spec
 
 _NOT_FLAGS = ("preset", "model", "channel", "links")  # SOURCE, or a scenario file, gives these
+_LEADING = {"layout", "tx_power_dbm", "noise_dbm", "strongest", "seed", "algorithm", "power"} | {
+    "routing",
+    "codec",
+    "backhaul",
+    "topology",
+    "speed_kmh",
+}
 _METAVARS = {
     "strongest": "N",
     "symbols": "N|FILE",
@@ -189,6 +196,7 @@ def _add_scenario_flags(parser: Parser, on: str) -> None:
 
 
 def _add_option_flags(parser: Parser, groups: Sequence[type[Strict]]) -> None:
+    leading = parser.add_argument_group("Most needed") if groups is GROUPS else None
     for model in groups:
         group = parser.add_argument_group("Method" if model is Method else model.__doc__)
         for name, field in model.model_fields.items():
@@ -209,7 +217,7 @@ def _add_option_flags(parser: Parser, groups: Sequence[type[Strict]]) -> None:
             default = (
                 f" (default {field.default})" if type(field.default) in (int, float, str) else ""
             )
-            group.add_argument(
+            (leading if leading and name in _LEADING else group).add_argument(
                 f"--{name.replace('_', '-')}",
                 default=argparse.SUPPRESS,
                 help=f"{field.description}{default}{_installed() * (name == 'algorithm')}",
