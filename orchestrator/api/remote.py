@@ -8,6 +8,7 @@ from typing import IO, Any
 
 import httpx
 
+from bsnode.backhaul.transport import obstacle_in
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError, RzfError
 from bsnode.web.guard import TOKEN_PLACE
@@ -52,6 +53,8 @@ class Remote:
             while state["status"] in LIVE:
                 state = (await self.request("GET", f"{path}/status", params={"wait": 0.5})).json()
                 progress(state | {"round": state["rounds"]})
+                if state["status"] == "paused":  # by another client; the server answers at once
+                    await asyncio.sleep(0.5)
         except asyncio.CancelledError:
             with contextlib.suppress(RzfError):
                 await self.request("POST", f"{path}/cancel", timeout=10)
@@ -67,6 +70,8 @@ class Remote:
             async with self.credentials.client(self.url, TIMEOUT_SECONDS) as client:
                 response = await client.request(method, path, **arguments)
         except (httpx.HTTPError, httpx.InvalidURL) as error:
+            if obstacle := obstacle_in(error):
+                raise PeerError(f"cannot connect to {self.url}: {obstacle}") from None
             raise PeerError(
                 f"cannot reach an orchestrator at {self.url} ({error or type(error).__name__}); "
                 "start one with `rzf serve` or `docker compose up`"

@@ -28,7 +28,11 @@ def main(arguments: list[str] | None = None) -> int:
         print("rzf: out of memory; use a smaller batch, or fewer links or symbols", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("rzf: interrupted", file=sys.stderr)
+        print("rzf: interrupted", file=sys.stderr, flush=True)
+        if arguments is None:
+            # All is cleared up, but a thread may be deep in NumPy, and Python would wait for it.
+            sys.stdout.flush()
+            os._exit(130)
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

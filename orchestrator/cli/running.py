@@ -10,6 +10,7 @@ from orchestrator.api import Testbed
 from orchestrator.cli import terminal
 from orchestrator.cli.parser import spec_options
 from orchestrator.results.result import Result, format_of
+from orchestrator.runs.run import NOT_STORED
 
 
 @contextlib.contextmanager
@@ -32,7 +33,7 @@ def present(result: Result, as_json: bool) -> int:
             print(f"rzf: {line}", file=sys.stderr)
     else:
         terminal.print_run(result.data)
-    return int(bad)
+    return 130 if result.status == "cancelled" else int(bad)
 
 
 def run(flags: argparse.Namespace) -> int:
@@ -41,7 +42,8 @@ def run(flags: argparse.Namespace) -> int:
     with testbed_for(flags, not flags.no_store) as testbed:
         result = testbed.run(flags.source, **spec_options(flags))
     status = present(result, flags.json)
-    if not flags.no_store and not flags.json:
+    stored = not any(warning.startswith(NOT_STORED) for warning in result.warnings)
+    if stored and not flags.no_store and not flags.json:
         print(f"Stored as run {result.id}.")
     if flags.save:
         result.save(flags.save)

@@ -2,13 +2,16 @@
 
 import asyncio
 import io
-from typing import Annotated, Any, Literal
+import json
+from collections.abc import Iterator
+from typing import Annotated, Literal
 
 import numpy as np
-from fastapi import APIRouter, Query, Response
-from fastapi.responses import JSONResponse
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import JSONResponse, StreamingResponse
 from pydantic import Field
 
+from bsnode.algorithms.linalg import Array
 from bsnode.errors import StateError
 from bsnode.limits import MAX_ROUNDS
 from bsnode.options import Strict
@@ -19,6 +22,7 @@ from orchestrator.results.schema import Backhaul, Brief, ResultData, Round
 from orchestrator.spec import BackhaulOptions, Spec, parse_spec
 
 _WAIT = "seconds to wait at most; the run goes on, and `status` says where it is"
+_AT_ONCE = 20_000  # numbers; other requests wait while one piece is turned into JSON
 _MEDIA = {"json": "application/json", "csv": "text/csv"}
 
 
@@ -42,9 +46,12 @@ def router(manager: Manager) -> APIRouter:
         return await manager.result(run_id, with_arrays)
 
     @routes.post("", status_code=201)
-    async def create(spec: Spec) -> Brief:
+    async def create(spec: Spec, request: Request) -> Brief:
         """A paused run, on its daemons. File options take the `file` of an upload."""
-        return await state((await manager.create(spec)).id)
+        run = await manager.create(spec)
+        if await request.is_disconnected():  # no one knows its id, so no one would free its slot
+            await run.close()
+        return await state(run.id)
 
     @routes.get("")
     async def list_runs(limit: Annotated[int, Query(ge=1, le=100_000)] = 100) -> list[Brief]:
@@ -86,9 +93,9 @@ def router(manager: Manager) -> APIRouter:
         return await state(run_id)
 
     @routes.post("/{run_id}/repeat", status_code=201)
-    async def repeat(run_id: str) -> Brief:
+    async def repeat(run_id: str, request: Request) -> Brief:
         """A new paused run with the same options."""
-        return await create(parse_spec((await manager.result(run_id)).spec))
+        return await create(parse_spec((await manager.result(run_id)).spec), request)
 
     @routes.put("/{run_id}/backhaul")
     async def reshape(run_id: str, options: BackhaulOptions) -> Brief:
@@ -126,11 +133,7 @@ def router(manager: Manager) -> APIRouter:
             raise StateError("this run was cut off, so it has no x; repeat it")
         if format == "msgpack":
             return MsgpackResponse({"x": found.x, "alpha": found.alpha})
-        parts: dict[str, Any] = {
-            name: np.where(np.isfinite(part), part.astype(object), np.array(None)).tolist()
-            for name, part in (("real", found.x.real), ("imag", found.x.imag))
-        }
-        return JSONResponse({"shape": found.x.shape, "alpha": found.alpha, **parts})
+        return StreamingResponse(_x_as_json(found), media_type="application/json")
 
     @routes.get("/{run_id}/export", response_class=Response)
     async def export(run_id: str, format: Literal["npz", "mat", "csv", "json"] = "npz") -> Response:
@@ -147,3 +150,26 @@ def router(manager: Manager) -> APIRouter:
         await manager.delete(run_id)
 
     return routes
+
+
+def _x_as_json(result: Result) -> Iterator[str]:
+    yield json.dumps({"shape": result.x.shape, "alpha": result.alpha})[:-1]
+    for name, part in (("real", result.x.real), ("imag", result.x.imag)):
+        yield f',"{name}":['
+        yield from _entries(part)
+        yield "]"
+    yield "}"
+
+
+def _entries(array: Array) -> Iterator[str]:
+    """Of a JSON list, without its brackets."""
+    step = _AT_ONCE // array[0].size
+    for start in range(0, len(array), step or 1):
+        if step:
+            piece = array[start : start + step]
+            values = np.where(np.isfinite(piece), piece.astype(object), np.array(None)).tolist()
+            yield "," * bool(start) + json.dumps(values, separators=(",", ":"))[1:-1]
+        else:
+            yield ",[" if start else "["
+            yield from _entries(array[start])
+            yield "]"

@@ -76,11 +76,7 @@ class Block:
         self.hand_overs = [{"round": when, "cause": cause} for when, cause in sorted(found)]
         if any(report.outcome == "diverged" for report in ended):
             self.status = "diverged"
-            self.message = (
-                f"{self.plan.spec.algorithm} diverged on this channel. Use --algorithm auto, which "
-                "falls back on conjugate gradients"
-                + (", or try --damping 0.7." if "damping" in self.plan.kind.accepts else ".")
-            )
+            self.message = f"{self.plan.spec.algorithm} diverged on this channel. {self._remedy()}"
         elif len(ended) == len(reports):
             # Components share no link over which to agree, so the least of their alphas holds.
             self.alpha = min((r.alpha for r in reports if r.alpha), default=None)
@@ -174,12 +170,29 @@ class Block:
             )
         errors = [row["error"] for row in self.rows if row["error"] is not None]
         if error is None or (error > 10 and error > 3 * min(errors)):
-            return "diverged", "The error is growing. Use --algorithm auto."
+            return "diverged", f"The error is growing. {self._remedy()}"
+        if self.tol and error <= self.tol:
+            first = next(
+                n
+                for n, r in enumerate(self.rows, 1)
+                if (r["error"] or 0) <= self.tol and r["error"] is not None
+            )
+            return "round_limit", (
+                f"x was within the tolerance by round {first}. The stations went on, because "
+                "their own bound on the error is more cautious."
+            )
         if not self.tol or close:
             return "round_limit", ""
         if coarse and len(errors) > 20 and min(errors) > 0.5 * min(errors[: len(errors) * 2 // 3]):
             return "round_limit", floor
         return "round_limit", f"The error is still {error:.1e}; allow more --rounds."
+
+    def _remedy(self) -> str:
+        if self.plan.spec.algorithm in ("auto", "pcg"):
+            return "Use a larger beta, a finer codec, or --algorithm central."
+        return "Use --algorithm auto, which falls back on conjugate gradients" + (
+            ", or try --damping 0.7." if "damping" in self.plan.kind.accepts else "."
+        )
 
     def _near_from(self) -> Near | None:
         """The round from which throughput stays within 1% of RZF's, and the cost up to it."""

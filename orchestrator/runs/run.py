@@ -32,6 +32,7 @@ from orchestrator.scoring.traffic import star_load
 from orchestrator.spec import BackhaulOptions, Spec
 
 log = logging.getLogger(__name__)
+NOT_STORED = "The run was not stored"
 
 
 class Run(RunState):
@@ -42,6 +43,7 @@ class Run(RunState):
         self.on_rounds: Callable[[Round], None] = lambda row: None
         self._task: asyncio.Task[None] | None = None
         self._pausing = False
+        self._unstored = ""  # the warning, while the store lacks part of this run
         self._turn = asyncio.Lock()  # one command at a time
 
     async def deploy(self, supply: Supply) -> None:
@@ -49,8 +51,9 @@ class Run(RunState):
         await self._deploy(self.id, self.spec.daemons)
         self.round_log.on_sockets = any(node.url for node in self.fleet.hosted)
         try:
-            await self._record([])
-        except RzfError:
+            if self.store:
+                await asyncio.to_thread(self.store.save, self.result(), [])
+        except BaseException:
             await self._release()
             raise
         log.info("run created", extra={"run": self.id})
@@ -119,6 +122,8 @@ class Run(RunState):
             await self.wait()
             if self.status in LIVE:
                 await self._end("cancelled", "")
+            elif self._unstored:
+                await self._record([])
             await self._release()
 
     async def read_pairs(self) -> None:
@@ -200,8 +205,11 @@ class Run(RunState):
         self.star = None if block.plan.shared else star_load(reports)
         if rows:
             self.on_rounds(rows[-1])
-            if self.store:
-                await asyncio.to_thread(self.store.add_rounds, self.id, rows)
+            if self.store and not self._unstored:
+                try:
+                    await asyncio.to_thread(self.store.add_rounds, self.id, rows)
+                except RzfError as error:
+                    self._warn_unstored(error)
 
     async def _begin(self, block: Block, changed: frozenset[Traffic]) -> None:
         self.go_to(block)
@@ -227,6 +235,10 @@ class Run(RunState):
                 "cause": str(lost),
             }
         )
+        self.timeline.warnings.append(
+            f"The run went on without {len(lost.stations)} of its {len(self.stations)} stations, "
+            f"so x and the rate are those of a smaller network: {lost}."
+        )
         await self.read_pairs()
         self.pair_log.start_over()
         await self._release()
@@ -248,17 +260,25 @@ class Run(RunState):
         if status not in ("converged", "round_limit"):
             await self._release()
         self.status, self.message = status, message
-        try:
-            await self._record(
-                self.rounds if wants_every_round(self.block.plan) else self.rounds[-1:]
-            )
-        except RzfError as error:
-            self.timeline.warnings.append(f"The run was not stored: {error}")
+        every = wants_every_round(self.block.plan)
+        await self._record(self.rounds if every else self.rounds[-1:])
         log.info("run ended", extra={"run": self.id, "status": status})
 
     async def _record(self, revised: list[Round]) -> None:
-        if self.store:
+        """A store that fails is no reason to fail the run. Each later try makes up for it."""
+        if not self.store:
+            return
+        if self._unstored:
+            self.timeline.warnings.remove(self._unstored)
+            self._unstored, revised = "", self.rounds
+        try:
             await asyncio.to_thread(self.store.save, self.result(), revised)
+        except RzfError as error:
+            self._warn_unstored(error)
+
+    def _warn_unstored(self, error: RzfError) -> None:
+        self._unstored = f"{NOT_STORED}: {error}"
+        self.timeline.warnings.append(self._unstored)
 
 
 async def open_run(

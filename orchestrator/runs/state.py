@@ -3,12 +3,15 @@
 import secrets
 from datetime import UTC, datetime
 
+import numpy as np
+
 from bsnode.algorithms.linalg import Array
 from orchestrator.fleet.fleet import Fleet
 from orchestrator.planning.plan import Plan, check_options, settled
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
+from orchestrator.runs.memory import check_memory
 from orchestrator.runs.rating import foresee_age
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rounds import RoundLog
@@ -33,10 +36,14 @@ class RunState:
         self.checksums = drop.checksums
         scenario = self.timeline.first
         check_options(spec, scenario)
+        network, (batch, _, symbols) = scenario.network, scenario.s.shape
+        degree = np.bincount(network.ue[scenario.serving], minlength=network.users)
+        check_memory(spec, network, degree, batch, symbols)
         self.stations = list(range(scenario.network.stations))  # those not lost
         plan = Plan(spec, scenario, file=drop.graph)
         plan.record = full or needs_replay(plan)
         self.block = self.first_block(plan, scenario, 0)
+        self.finished: Block | None = None  # the latest earlier block that ran to its end
         self.trace = Trace()
         self.carried: Array | float = 0.0  # on shared cables, in the blocks before this one
         self.status: Status = "paused"
@@ -57,7 +64,16 @@ class RunState:
     def go_to(self, block: Block) -> None:
         if self.block.plan.shared and (replay := self.block.timing.replay):
             self.carried = self.carried + replay.carried
+        if self.block.summary and self.block.status in ("converged", "round_limit"):
+            self.finished = self.block
         block.tol, self.block = self.block.tol, block
+
+    @property
+    def shown(self) -> Block:
+        """The block whose x the result holds. A finished one outlives a mishap after it."""
+        replaced = self.block.number >= self.spec.blocks
+        broken = self.status in ("cancelled", "failed") or (self.status == "diverged" and replaced)
+        return self.finished if broken and self.finished else self.block
 
     @property
     def rounds(self) -> list[Round]:

@@ -18,8 +18,9 @@ SMALL_PRECODER = 1 << 22  # numbers up to which a result has G beside W, unasked
 
 def brief_of(run: RunState) -> Brief:
     """It costs the same however long the run."""
-    spec, last = run.spec, run.rounds[-1:]
-    rate = run.block.summary["rate"] if run.block.summary else None
+    spec, block = run.spec, run.shown
+    last = (run.rounds if block is run.block else block.rows)[-1:]
+    rate = block.summary["rate"] if block.summary else None
     return Brief(
         id=run.id,
         name=spec.name,
@@ -41,7 +42,7 @@ def brief_of(run: RunState) -> Brief:
 
 
 def summarize(run: RunState) -> Result:
-    block, spec, brief = run.block, run.spec, brief_of(run)
+    block, spec, brief = run.shown, run.spec, brief_of(run)
     scenario, summary = block.scenario, block.summary
     network, dead = scenario.network, set(run.dead)
     node_of = {s: node.url for node, group in run.fleet.hosted.items() for s in group}
@@ -116,6 +117,12 @@ def summarize(run: RunState) -> Result:
     }
     if run.full and not run.dead:
         arrays |= run.trace.arrays()
+    if block is not run.block:
+        data["notes"].append(
+            f"x, its error and its rate are those of block {block.number}, the last that finished."
+        )
+        if run.block.rows:
+            arrays |= {"unfinished_x": run.block.x, "unfinished_s": run.block.scenario.s}
     if block.scale is not None:
         arrays["stream_scale"] = block.scale
     if block.plan.precoder:

@@ -127,5 +127,6 @@ def test_the_rest_go_on_without_a_lost_station():
         assert result.status == "converged", result.message
         assert distance(result.x, rzf(h, result.s[0], 0.01)) < 1e-6
         assert result.events[0]["stations"] == [1]
+        assert "without 1 of its 4 stations" in result.warnings[0]
 
     with_supply(test)
