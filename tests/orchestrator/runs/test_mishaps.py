@@ -1,5 +1,7 @@
 """Faults of ordinary use: nothing is lost, and the cause that is named is the true one."""
 
+import asyncio
+import itertools
 import json
 import os
 import resource
@@ -13,7 +15,11 @@ import numpy as np
 import psutil
 import pytest
 
+from bsnode.credentials import Credentials
+from bsnode.machine import raise_file_limit
+from bsnode.web.guard import refusal
 from orchestrator import InputError, Testbed
+from orchestrator.fleet.nodes import RemoteNode
 from orchestrator.results.store import Store
 from tests.dense import distance
 from tests.dense import rzf as exact
@@ -164,3 +170,43 @@ def test_runs_and_sweeps_need_nothing_that_windows_lacks(tmp_path):
     assert (result["status"], result["control"]["daemons"]) == ("converged", 2)
     rzf("sweep", *small, "--seeds", 2, "--jobs", 2, "--out", tmp_path / "out", env=env)
     assert len((tmp_path / "out/journal.jsonl").read_text().splitlines()) == 2
+
+
+def test_a_stall_between_two_daemons_orders_is_no_silence(on_daemons, monkeypatch):
+    advance, calls = RemoteNode.advance, itertools.count()
+
+    async def late_once(node, order):
+        if next(calls) == 1:
+            await asyncio.sleep(3)
+        return await advance(node, order)
+
+    monkeypatch.setattr(RemoteNode, "advance", late_once)
+    result = on_daemons("paper-small", stations=3, users=3, timeout=2, survive=True)
+    assert (result.status, result.events) == ("converged", [])
+
+
+def test_ctrl_c_does_not_wait_for_the_set_up(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import time\nfrom orchestrator.runs.inputs import Drop\n"
+        "Drop.__init__ = lambda *_: (open('begun', 'w').close(), time.sleep(600))"
+    )
+    settings = {"env": {"PYTHONPATH": str(tmp_path)}, "cwd": tmp_path}
+    with started("rzf", "run", "paper-small", "--on", "inprocess", **settings) as process:
+        eventually((tmp_path / "begun").exists)
+        process.send_signal(signal.SIGTERM)  # as Ctrl-C, which a test runner may have ignored
+        assert process.wait(60) == 130
+
+
+def test_a_proxy_that_rewrites_the_host_is_told_the_remedy():
+    status, words = refusal({"host": "127.0.0.1:8000", "origin": "http://lab"}, Credentials())
+    assert (status, "proxy_set_header Host" in words) == (403, True)
+
+
+def test_a_refused_rise_of_the_file_limit_is_survived(monkeypatch):
+    def as_on_macos(kind, limits):
+        if limits[0] > 10_240:
+            raise ValueError("current limit exceeds maximum limit")
+
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (256, resource.RLIM_INFINITY))
+    monkeypatch.setattr(resource, "setrlimit", as_on_macos)
+    assert raise_file_limit() == 10_240
