@@ -1,6 +1,6 @@
 """A finished run on another backhaul, from the record of its messages."""
 
-import copy
+import json
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import lay, shared_graph
 from orchestrator.planning.graph_file import read_graph
 from orchestrator.results.result import Result
+from orchestrator.results.schema import ResultData
 from orchestrator.results.totals import totals
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import find_inputs
@@ -42,7 +43,7 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
     )
     if spec.loss or spec.jitter_ms or spec.lossy_ms:
         raise InputError("a replay has no loss or jitter; run it again with them")
-    data = copy.deepcopy(result.data)
+    data: ResultData = json.loads(json.dumps(result.data))  # a copy, faster than deepcopy
     count, xy = data["scenario"]["stations"], data["scenario"]["station_xy"]
     others = dict.fromkeys(set(FILE_OPTIONS) - {"topology"})
     path = find_inputs(spec.model_copy(update=others), uploads, {}).get("topology")
