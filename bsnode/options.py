@@ -29,8 +29,12 @@ class Strict(BaseModel):
 
 def suggestion(word: str, choices: list[str]) -> str:
     """The end of an error message that points from a mistyped word to the likely one."""
+    return _did_you_mean(word, choices) or f"; choose from {', '.join(choices)}"
+
+
+def _did_you_mean(word: str, choices: list[str]) -> str:
     close = difflib.get_close_matches(word.lower(), choices, n=1)
-    return f"; did you mean {close[0]!r}?" if close else f"; choose from {', '.join(choices)}"
+    return f"; did you mean {close[0]!r}?" if close else ""
 
 
 def describe(error: ValidationError) -> str:
@@ -42,27 +46,22 @@ def describe_findings(findings: Any) -> str:
     lines = []
     for finding in list(findings)[:5]:
         place = ".".join(str(part) for part in finding["loc"] if part != "body")
-        message = finding["msg"].removeprefix("Value error, ")
-        if finding["type"] == "literal_error":
-            choices = re.findall(r"'([^']*)'", message)
-            given = finding.get("input")
-            close = (
-                difflib.get_close_matches(given.lower(), choices, 1)
-                if isinstance(given, str)
-                else []
-            )
-            if choices:
-                message = f"choose from {', '.join(choices)}"
-                message += f"; did you mean {close[0]!r}?" if close else ""
-        message = re.sub(r", unable to parse.*|, got a .*", "", message)
-        message = re.sub(
-            r"^Input should be (a valid )?", lambda m: "must be " + "a " * bool(m[1]), message
-        )
-        message = message.replace("a integer", "a whole number")
-        if CODEC_PATTERN in message:
-            message = "choose complex128, complex64, bfp6 to bfp16, delta2 to delta8, or floor"
+        message = _in_plain_words(finding)
         lines.append(f"{place}: {message}" if place else message)
     return "; ".join(lines)
+
+
+def _in_plain_words(finding: Any) -> str:
+    message: str = finding["msg"].removeprefix("Value error, ")
+    if CODEC_PATTERN in message:
+        return "choose complex128, complex64, bfp6 to bfp16, delta2 to delta8, or floor"
+    if finding["type"] == "literal_error" and (choices := re.findall(r"'([^']*)'", message)):
+        given = finding.get("input")
+        hint = _did_you_mean(given, choices) if isinstance(given, str) else ""
+        return f"choose from {', '.join(choices)}{hint}"
+    message = re.sub(r", unable to parse.*|, got a .*", "", message)
+    message = message.replace("Input should be a valid integer", "must be a whole number")
+    return message.replace("Input should be a valid", "must be a").replace("Input should", "must")
 
 
 class Method(Strict):

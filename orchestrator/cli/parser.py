@@ -15,13 +15,20 @@ from orchestrator.presets import PRESETS
 from orchestrator.spec import GROUPS, BackhaulOptions, CableOptions, Spec
 
 _NOT_FLAGS = ("preset", "model", "channel", "links")  # SOURCE, or a scenario file, gives these
-_LEADING = {"layout", "tx_power_dbm", "noise_dbm", "strongest", "seed", "algorithm", "power"} | {
+_LEADING = (
+    "algorithm",
+    "power",
     "routing",
     "codec",
+    "layout",
+    "tx_power_dbm",
+    "noise_dbm",
+    "strongest",
+    "seed",
+    "speed_kmh",
     "backhaul",
     "topology",
-    "speed_kmh",
-}
+)
 _METAVARS = {
     "strongest": "N",
     "symbols": "N|FILE",

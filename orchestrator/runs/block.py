@@ -93,10 +93,7 @@ class Block:
             "throughput": last[0]["throughput"] if last else None,
             "reference_throughput": self.scorer.throughput,
             "within_1_percent": self._near_from(),
-            "rounds_to_tol": next(
-                (n for n, row in enumerate(self.rows, 1) if (row["error"] or np.inf) <= self.tol),
-                None,
-            ),
+            "rounds_to_tol": self._rounds_to_tol(),
             "hand_overs": self.hand_overs,
             **totals(self.rows),
             "rate": None,
@@ -171,12 +168,7 @@ class Block:
         errors = [row["error"] for row in self.rows if row["error"] is not None]
         if error is None or (error > 10 and error > 3 * min(errors)):
             return "diverged", f"The error is growing. {self._remedy()}"
-        if self.tol and error <= self.tol:
-            first = next(
-                n
-                for n, r in enumerate(self.rows, 1)
-                if (r["error"] or 0) <= self.tol and r["error"] is not None
-            )
+        if self.tol and error <= self.tol and (first := self._rounds_to_tol()):
             return "round_limit", (
                 f"x was within the tolerance by round {first}. The stations went on, because "
                 "their own bound on the error is more cautious."
@@ -186,6 +178,10 @@ class Block:
         if coarse and len(errors) > 20 and min(errors) > 0.5 * min(errors[: len(errors) * 2 // 3]):
             return "round_limit", floor
         return "round_limit", f"The error is still {error:.1e}; allow more --rounds."
+
+    def _rounds_to_tol(self) -> int | None:
+        errors = (row["error"] or np.inf for row in self.rows)
+        return next((n for n, error in enumerate(errors, 1) if error <= self.tol), None)
 
     def _remedy(self) -> str:
         if self.plan.spec.algorithm in ("auto", "pcg"):
