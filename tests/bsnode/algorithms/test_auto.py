@@ -116,3 +116,16 @@ def test_extreme_shapes(run, shape):
     result = run(h, **options)
     assert result.status == "converged"
     assert distance(result.x, rzf(flat(h), result.s[0], 0.1)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"routing": "anchor", "daemons": 3}, {"blocks": 2, "aging": 1}]
+)
+def test_auto_converges_when_streams_far_outnumber_antennas(on_daemons, options):
+    rng = np.random.default_rng(1)
+    h = families.gaussian(rng, 80, 1) * 10 ** rng.uniform(
+        0, 3.5, (80, 12)
+    )  # a user's links share a fade
+    result = on_daemons(h, layout="ue,bs", beta=1, rounds=120, **options)
+    assert (result.status, bool(result.hand_overs) or "blocks" in options) == ("converged", True)
+    assert distance(result.x, rzf(h, result.s[0], 1)) < 1e-6
