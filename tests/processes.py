@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import resource
 import select
 import shutil
 import subprocess
@@ -71,6 +72,17 @@ def server(command, *arguments, token=None, env=None, verify=True, **settings):
             client.get("/health").raise_for_status()
             client.process, client.url = process, url
             yield client
+
+
+@contextlib.contextmanager
+def unable_to_write(process):
+    """Each write to a file fails, as on a full disk."""
+    limits = resource.prlimit(process.pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        yield
+    finally:
+        resource.prlimit(process.pid, resource.RLIMIT_FSIZE, limits)
 
 
 def ok(response):

@@ -3,10 +3,10 @@
 import asyncio
 import contextlib
 import json
-import tempfile
+import secrets
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
-from typing import IO, Annotated, Any
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request
 
@@ -35,8 +35,9 @@ def router(manager: Manager) -> APIRouter:
     @routes.post("/uploads", status_code=201, openapi_extra=_FILE)
     async def upload(request: Request, name: Annotated[str, Query(max_length=300)] = "file") -> Row:
         """Keep a file. The answer's `file` goes in a run's `channel`, `symbols` and so on."""
-        async with _spooled(request, manager.store.folder) as file:
-            return {"file": await asyncio.to_thread(uploads.add, name, file)}
+        async with _spooled(request, manager.store.folder) as path:
+            with path.open("rb") as file:
+                return {"file": await asyncio.to_thread(uploads.add, name, file)}
 
     @routes.get("/uploads")
     async def list_uploads() -> list[str]:
@@ -87,15 +88,20 @@ def router(manager: Manager) -> APIRouter:
 
 
 @contextlib.asynccontextmanager
-async def _spooled(request: Request, folder: Path) -> AsyncIterator[IO[bytes]]:
-    with tempfile.NamedTemporaryFile(dir=folder, prefix="body-") as file:
+async def _spooled(request: Request, folder: Path) -> AsyncIterator[Path]:
+    """The body as a closed file, since Windows lets no one else open a temporary one."""
+    path = folder / f"body-{secrets.token_hex(8)}"
+    try:
         try:
-            async for chunk in request.stream():
-                file.write(chunk)
-            file.flush()
+            with path.open("xb") as file:
+                async for chunk in request.stream():
+                    file.write(chunk)
         except OSError as error:
             raise InputError(f"the server cannot keep the file: {error.strerror}") from None
-        yield file
+        yield path
+    finally:
+        with contextlib.suppress(OSError):
+            path.unlink()
 
 
 @contextlib.asynccontextmanager
@@ -104,8 +110,8 @@ async def _body(request: Request, folder: Path) -> AsyncIterator[Input]:
     if media_type.startswith(("application/json", arrays.MSGPACK)):
         yield await asyncio.to_thread(_named_arrays, await request.body(), "json" in media_type)
     else:
-        async with _spooled(request, folder) as file:
-            yield Path(file.name)
+        async with _spooled(request, folder) as path:
+            yield path
 
 
 def _named_arrays(body: bytes, is_json: bool) -> dict[str, Any]:

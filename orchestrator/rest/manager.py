@@ -70,7 +70,9 @@ class Manager:
 
     async def briefs(self, limit: int) -> list[Brief]:
         stored = await asyncio.to_thread(self.store.briefs, limit)
-        return [brief_of(self.runs[r["id"]]) if r["id"] in self.runs else r for r in stored]
+        # A full store may lack a run that is open here.
+        rows = {row["id"]: row for row in stored} | {n: brief_of(r) for n, r in self.runs.items()}
+        return sorted(rows.values(), key=lambda row: row["created"], reverse=True)[:limit]
 
     async def delete(self, run_id: str) -> None:
         await self._retire(run_id)

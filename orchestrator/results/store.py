@@ -49,7 +49,10 @@ class Store:
                 database.executescript(_SCHEMA)
 
     def save(self, result: Result, revised: list[Round]) -> None:
-        """All but the rounds, which `add_rounds` has stored, unless they are `revised`."""
+        """All but the rounds, which `add_rounds` has stored, unless they are `revised`.
+
+        Save a live run only between blocks: its x and figures are then those of a finished one.
+        """
         run, live = result.id, result.status in LIVE
         try:
             self._save(result, revised)
@@ -60,15 +63,19 @@ class Store:
                     self._path(run, "lock").unlink()
 
     def _save(self, result: Result, revised: list[Round]) -> None:
+        """The arrays replace the old ones last, so that a full disk leaves a matching pair."""
         run, live = result.id, result.status in LIVE
-        with self._database() as database:
-            if live and run not in self._locks and (lock := take_lock(self._path(run, "lock"))):
-                self._locks[run] = lock
-            if not live:
-                with whole_file(self._path(run, "npz")) as file:
-                    write_arrays(file, result.arrays)
-            _put_rounds(database, run, revised)
-            _put_run(database, result.data)
+        with contextlib.ExitStack() as arrays:
+            if not live or _has_finished_block(result.data):
+                file = arrays.enter_context(whole_file(self._path(run, "npz")))
+                write_arrays(file, result.arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            with self._database() as database:
+                if live and run not in self._locks and (lock := take_lock(self._path(run, "lock"))):
+                    self._locks[run] = lock
+                _put_rounds(database, run, revised)
+                _put_run(database, result.data)
 
     def add_rounds(self, run: str, rows: list[Round]) -> None:
         with self._database() as database:
@@ -77,23 +84,26 @@ class Store:
     def briefs(self, limit: int = -1) -> list[Brief]:
         """Newest first. Only its own process knows whether a live run is paused or running."""
         with self._database() as database:
-            self._mark_cut_off(database)
             rows = database.execute(
                 "SELECT brief FROM runs ORDER BY created DESC LIMIT ?", (limit,)
             )
-            briefs = [json.loads(text) for (text,) in rows]
-            for row in briefs:
-                if row["status"] in LIVE:
-                    query = database.execute(
-                        "SELECT count(*) FROM rounds WHERE run = ?", (row["id"],)
-                    )
-                    row |= {"status": "live", "rounds": query.fetchone()[0]}
-            return briefs
+            briefs: list[Brief] = [json.loads(text) for (text,) in rows]
+            return [
+                self._brief_of_live(database, row) if row["status"] in LIVE else row
+                for row in briefs
+            ]
+
+    def _brief_of_live(self, database: sqlite3.Connection, row: Brief) -> Brief:
+        if not self._is_driven(row["id"]):
+            return brief(self._as_it_ended(database, row["id"]))
+        query = database.execute("SELECT count(*) FROM rounds WHERE run = ?", (row["id"],))
+        return {**row, "status": "live", "rounds": query.fetchone()[0]}
 
     def load(self, run: str, with_arrays: bool = True) -> Result:
         with self._database() as database:
-            self._mark_cut_off(database)
             data = _get(database, run)
+            if data["status"] in LIVE and not self._is_driven(run):
+                data = self._as_it_ended(database, run)
         path = self._path(data["id"], "npz")
         if not with_arrays or data["status"] in LIVE or not path.exists():
             return Result(data, {})
@@ -105,10 +115,10 @@ class Store:
     def delete(self, run: str) -> None:
         if self.load(run, with_arrays=False).status in LIVE:
             raise StateError(f"run {run} is live; cancel it first")
+        self._path(run, "npz").unlink(missing_ok=True)  # first: deleting rows takes free space
         with self._database() as database:
             database.execute("DELETE FROM runs WHERE id = ?", (run,))
             database.execute("DELETE FROM rounds WHERE run = ?", (run,))
-        self._path(run, "npz").unlink(missing_ok=True)
 
     def _path(self, run: str, suffix: str) -> Path:
         return self.folder / "runs" / f"{run}.{suffix}"
@@ -122,28 +132,29 @@ class Store:
                 yield database
         except (OSError, sqlite3.Error) as error:
             raise InputError(
-                f"cannot use the store in {self.folder}: {error}; choose another with RZF_DATA_DIR"
+                f"cannot use the store in {self.folder}: {error}; "
+                "make room there, or choose another with RZF_DATA_DIR"
             ) from None
 
-    def _mark_cut_off(self, database: sqlite3.Connection) -> None:
-        for (run,) in database.execute(
-            "SELECT id FROM runs WHERE status IN (?, ?)", LIVE
-        ).fetchall():
-            if run in self._locks or self._is_locked(run):
-                continue
-            data = _get(database, run)
-            if data["status"] not in LIVE:  # its owner ended it while we looked
-                continue
-            data["status"], data["message"] = "failed", "The orchestrator stopped in mid-run."
+    def _as_it_ended(self, database: sqlite3.Connection, run: str) -> ResultData:
+        """Of a run that was stored as live, and that no process drives."""
+        data = _get(database, run)
+        if data["status"] not in LIVE:  # its owner ended it while we looked
+            return data
+        data["status"] = "failed"
+        data["message"] = "The orchestrator stopped in mid-run, or could no longer write here."
+        if not self._path(run, "npz").exists():  # else the figures are those of its x
             for last in data["rounds"][-1:]:
                 data["error"], data["throughput"] = last["error"], last["throughput"]
-            data["backhaul"] = {**data["backhaul"], **totals(data["rounds"])}
-            if self._path(run, "npz").exists():
-                _back_to_finished(data, self._path(run, "npz"))
+        data["backhaul"] = {**data["backhaul"], **totals(data["rounds"])}
+        with contextlib.suppress(OSError, sqlite3.Error), database:  # a full store can be read
             _put_run(database, data)
             self._path(run, "lock").unlink(missing_ok=True)
+        return data
 
-    def _is_locked(self, run: str) -> bool:
+    def _is_driven(self, run: str) -> bool:
+        if run in self._locks:
+            return True
         path = self._path(run, "lock")
         if not path.exists():
             return False
@@ -152,19 +163,8 @@ class Store:
         return not lock
 
 
-def _back_to_finished(data: ResultData, arrays: Path) -> None:
-    """The arrays are those of the last block that finished, so the figures must be too."""
-    for block in [b for b in data["blocks"] if b["status"] in ("converged", "round_limit")][-1:]:
-        data["error"], data["throughput"] = block["error"], block["throughput"]
-        data["rate"] = block["rate"]
-        data["reference"] = {
-            "throughput": block["reference_throughput"],
-            "rate": block["reference_rate"],
-        }
-        with contextlib.suppress(Exception):  # `load` reports damage
-            alpha = float(read_arrays(arrays)["alpha"])
-            data["alpha"] = alpha if alpha > 0 else None
-        data["message"] += f" x is that of block {block['block']}, the last that finished."
+def _has_finished_block(data: ResultData) -> bool:
+    return any(block["status"] in ("converged", "round_limit") for block in data["blocks"])
 
 
 def _put_run(database: sqlite3.Connection, data: ResultData) -> None:

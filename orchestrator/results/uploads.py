@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import IO
 
 from bsnode.errors import InputError, NotFoundError, TooLargeError
-from orchestrator.results.result import whole_file
+from orchestrator.results.result import make_folder, whole_file
 from orchestrator.scenario.sources import UPLOAD
 
 MOST_BYTES = 32 << 30  # of all uploads together
@@ -33,7 +33,7 @@ class Uploads:
         if not path.exists():
             if file.tell() + sum(p.stat().st_size for p in self.folder.glob("*/*")) > MOST_BYTES:
                 raise TooLargeError("the uploads would pass 32 GiB; delete some")
-            path.parent.mkdir(parents=True, exist_ok=True)
+            make_folder(path.parent)
             file.seek(0)
             with whole_file(path) as copy:
                 shutil.copyfileobj(file, copy)

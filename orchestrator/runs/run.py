@@ -8,6 +8,7 @@ paused, running  -- cancel -->  cancelled
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable
 
 from bsnode.algorithms.base import Traffic
@@ -33,6 +34,7 @@ from orchestrator.spec import BackhaulOptions, Spec
 
 log = logging.getLogger(__name__)
 NOT_STORED = "The run was not stored"
+SAVING_SHARE = 0.05  # of a run's time, at most, goes to saving the blocks that finish on the way
 
 
 class Run(RunState):
@@ -44,6 +46,7 @@ class Run(RunState):
         self._task: asyncio.Task[None] | None = None
         self._pausing = False
         self._unstored = ""  # the warning, while the store lacks part of this run
+        self._save_due = 0.0
         self._turn = asyncio.Lock()  # one command at a time
 
     async def deploy(self, supply: Supply) -> None:
@@ -51,8 +54,7 @@ class Run(RunState):
         await self._deploy(self.id, self.spec.daemons)
         self.round_log.on_sockets = any(node.url for node in self.fleet.hosted)
         try:
-            if self.store:
-                await asyncio.to_thread(self.store.save, self.result(), [])
+            await self._record([])
         except BaseException:
             await self._release()
             raise
@@ -83,6 +85,7 @@ class Run(RunState):
         """Begin a new block, whose inputs differ in these kinds."""
         async with self._turn:
             self._expect("paused", "converged", "round_limit", doing="take new inputs")
+            await self.wait()  # its end may still be on the way to the store
             if not self.deployed:
                 raise StateError("this run has left its daemons; repeat it, or create another")
             scenario = await asyncio.to_thread(change, self.block.scenario)
@@ -190,6 +193,8 @@ class Run(RunState):
             step = await asyncio.to_thread(self.timeline.after, block.scenario, block.number + 1)
             following = await asyncio.to_thread(Block, block.plan, step[0], block.number + 1)
             await self._begin(following, step[1])
+            if time.monotonic() >= self._save_due:
+                await self._record([])
         at_rest = block.status or len(block.rows) == to
         if at_rest and (pausing or len(self.rounds) == goal):
             self.status = "paused"
@@ -271,10 +276,12 @@ class Run(RunState):
         if self._unstored:
             self.timeline.warnings.remove(self._unstored)
             self._unstored, revised = "", self.rounds
+        start = time.monotonic()
         try:
             await asyncio.to_thread(self.store.save, self.result(), revised)
         except RzfError as error:
             self._warn_unstored(error)
+        self._save_due = start + (time.monotonic() - start) / SAVING_SHARE
 
     def _warn_unstored(self, error: RzfError) -> None:
         self._unstored = f"{NOT_STORED}: {error}"

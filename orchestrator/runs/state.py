@@ -73,7 +73,7 @@ class RunState:
         """The block whose x the result holds. A finished one outlives a mishap after it."""
         replaced = self.block.number >= self.spec.blocks
         broken = self.status in ("cancelled", "failed") or (self.status == "diverged" and replaced)
-        return self.finished if broken and self.finished else self.block
+        return self.finished if self.finished and (broken or not self.block.rows) else self.block
 
     @property
     def rounds(self) -> list[Round]:

@@ -19,7 +19,7 @@ SMALL_PRECODER = 1 << 22  # numbers up to which a result has G beside W, unasked
 def brief_of(run: RunState) -> Brief:
     """It costs the same however long the run."""
     spec, block = run.spec, run.shown
-    last = (run.rounds if block is run.block else block.rows)[-1:]
+    last = block.rows[-1:]
     rate = block.summary["rate"] if block.summary else None
     return Brief(
         id=run.id,

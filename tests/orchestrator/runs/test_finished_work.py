@@ -1,6 +1,7 @@
 """Finished work outlives what comes after it."""
 
 import sqlite3
+import subprocess
 
 import numpy as np
 import psutil
@@ -9,7 +10,7 @@ import pytest
 from orchestrator import Testbed
 from orchestrator.results.store import Store
 from tests.dense import TINY
-from tests.processes import ok, server
+from tests.processes import eventually, ok, server, started, unable_to_write
 
 SMALL = {"preset": "paper-small", **TINY}
 NEW_SYMBOLS = {"real": [1, -1, 1, 1, -1, 1], "imag": [0] * 6}
@@ -59,3 +60,41 @@ def test_a_store_that_fills_up_costs_a_warning(freed, tmp_path):
     assert any("not stored" in warning for warning in result.warnings) != freed
     if freed:
         assert Store(tmp_path).load(result.id).rounds == result.rounds
+
+
+def test_new_symbols_leave_x_alone_until_they_have_had_a_round():
+    with server("rzf", "serve", "--on", "inprocess") as client:
+        path = "/runs/" + ok(client.post("/runs", json=SMALL))["id"]
+        ok(client.post(f"{path}/run"))
+        finished = ok(client.get(f"{path}/x"))
+        ok(client.put(f"{path}/symbols", json=NEW_SYMBOLS))
+        assert ok(client.get(f"{path}/x")) == finished
+        ok(client.post(f"{path}/step"))
+        assert ok(client.get(f"{path}/x")) != finished
+
+
+def test_a_killed_command_leaves_a_block_that_had_finished(run, tmp_path):
+    flags = "--stations", 3, "--users", 3, "--blocks", 1000, "--on", "inprocess"
+    with started("rzf", "run", "paper-small", *flags, env={"RZF_DATA_DIR": str(tmp_path)}) as rzf:
+        eventually(lambda: any(tmp_path.glob("runs/*.npz")))
+        rzf.kill()
+    stored = Store(tmp_path).load(Store(tmp_path).briefs()[0]["id"])
+    assert stored.status == "failed"
+    last = len(stored.blocks)  # or the one before, if it died between the figures and the arrays
+    xs = [run("paper-small", **TINY, blocks=blocks).x for blocks in (last, max(last - 1, 1))]
+    assert any(np.array_equal(stored.x, x) for x in xs)
+
+
+def test_a_server_that_cannot_write_still_runs_lists_and_says_why(tmp_path):
+    settings = {"env": {"RZF_DATA_DIR": str(tmp_path)}, "stderr": subprocess.PIPE}
+    with server("rzf", "serve", "--on", "inprocess", **settings) as client:
+        with unable_to_write(client.process):
+            run = ok(client.post("/runs", json=SMALL))["id"]
+            assert ok(client.post(f"/runs/{run}/run"))["status"] == "converged"
+            assert [row["id"] for row in ok(client.get("/runs"))] == [run]
+            assert "make room" in ok(client.get(f"/runs/{run}"))["warnings"][0]
+            answer = client.post("/uploads", content=b"1,2")
+            assert (answer.status_code, "cannot keep" in answer.text) == (422, True)
+        ok(client.post(f"/runs/{run}/cancel"))
+    stored = Store(tmp_path).load(run)
+    assert (stored.status, stored.warnings) == ("converged", [])
