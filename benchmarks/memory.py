@@ -1,13 +1,17 @@
 """The estimate that refuses a run, over the peak that the run really reaches."""
 
+import contextlib
 import os
 import re
 import subprocess
 import sys
+import time
+
+import psutil
 
 from benchmarks.measuring import say
 
-RUNS = (
+IN_PROCESS = (
     "paper-small --batch 1000",
     "cellular --rings 5 --precoder",
     "cellular-large",
@@ -15,17 +19,61 @@ RUNS = (
     "paper-large --routing anchor --symbols 100",
     "cellular --rings 6 --batch 30 --algorithm cluster --routing anchor",
     "line --users 1500 --symbols 500 --algorithm central",
+    "cell-free-book --algorithm p-mmse",
+    "cellular --rings 4 --batch 20 --symbols 14 --algorithm admm",
 )
+ON_DAEMONS = (
+    "paper-large --routing anchor",
+    "cellular --batch 100 --symbols 14",
+    "line --stations 40 --users 200 --batch 50 --algorithm amp",
+    "cellular --rings 10 --batch 5 --algorithm team --routing anchor",
+)
+TOO_LARGE = (
+    "paper-small --batch 100000",
+    "cellular-large --precoder",
+    "paper-small --stations 1000 --users 1000",
+)
+CAP_KB = 4_000_000
+
+
+def _command(run: str) -> list[str]:
+    return [sys.executable, "-m", "orchestrator", "run", *run.split(), "--no-store", "--rounds=6"]
+
+
+def _peak_gb(run: str) -> float:
+    """Of all its processes, with shared pages counted once; at least the largest one's own."""
+    peak = 0
+    with psutil.Popen(_command(run), stdout=subprocess.DEVNULL) as process:
+        while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+            with contextlib.suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(each.memory_full_info().pss for each in family))
+            time.sleep(0.2)
+    if ended[1]:
+        raise SystemExit(f"rzf run {run} failed")
+    return max(peak, ended[2].ru_maxrss * 1024) / 1e9
+
+
+def _estimate_gb(run: str) -> float:
+    """Where clusters depend on the draw, a second and larger estimate follows it."""
+    estimate = 0.001
+    for _ in range(2):
+        cramped = os.environ | {"RZF_MEMORY_GB": str(1.01 * estimate)}
+        done = subprocess.run(
+            _command(run), env=cramped, capture_output=True, text=True, timeout=600
+        )
+        estimate = max([estimate, *map(float, re.findall(r"about (\S+) GB", done.stderr))])
+    return estimate
 
 
 def memory() -> None:
-    for run in RUNS:
-        options = "--on inprocess --no-store --rounds 6"
-        command = [sys.executable, "-m", "orchestrator", "run", *f"{run} {options}".split()]
-        cramped = os.environ | {"RZF_MEMORY_GB": "0.001"}
-        refusal = subprocess.run(command, env=cramped, capture_output=True, text=True, timeout=60)
-        estimate = float(re.findall(r"about (\S+) GB", refusal.stderr)[0])
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            peak = os.wait4(process.pid, 0)[2].ru_maxrss * 1024 / 1e9
+    for run in [f"{run} --on inprocess" for run in IN_PROCESS] + list(ON_DAEMONS):
+        estimate, peak = _estimate_gb(run), _peak_gb(run)
         print(f"rzf run {run}: {estimate:.2f} GB estimated, {peak:.2f} GB at the peak")
         say("  the larger over the smaller", max(estimate / peak, peak / estimate), at_most=2)
+    for run in TOO_LARGE:
+        capped = ["bash", "-c", f'ulimit -v {CAP_KB}; exec "$@"', "-", *_command(run)]
+        start = time.perf_counter()
+        done = subprocess.run(capped, capture_output=True, text=True, timeout=600)
+        print(f"rzf run {run}: exit status {done.returncode}; {done.stderr.strip()}")
+        say("  refused under `ulimit -v` after, s", time.perf_counter() - start, at_most=3)

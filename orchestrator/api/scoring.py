@@ -77,6 +77,4 @@ def score(source: Any, matrix: Any, **options: Unpack[Options]) -> Rate:
 
 def _drawn(source: Any, options: dict[str, Any]) -> tuple[Spec, Scenario]:
     spec, arrays = resolve(source, options)
-    return spec, Drop(spec, find_inputs(spec, None, arrays), to_run=False).timeline.for_run(
-        spec
-    ).first
+    return spec, Drop(spec, find_inputs(spec, None, arrays), None).timeline.for_run(spec).first

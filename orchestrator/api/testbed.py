@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar, Unpack
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.comparing import compared
+from orchestrator.api.interrupting import interruptibly
 from orchestrator.api.options import Options
 from orchestrator.api.remote import Remote
 from orchestrator.api.resolving import algorithm_name, resolve
@@ -130,21 +131,22 @@ class Series:
 
     def run(self, spec: Spec) -> Result:
         spec = spec.model_copy(update={"algorithm": algorithm_name(spec.algorithm)})
-        result = self.testbed._call(self._run(spec))
-        return Result(result.data, result.arrays)
-
-    async def _run(self, spec: Spec) -> plain.Result:
         testbed = self.testbed
 
         def progress(row: Mapping[str, Any]) -> None:
             testbed.progress(spec, dict(row))
 
         if testbed.remote:
-            return await testbed.remote.run(spec, self.arrays, progress)
-        run = await asyncio.to_thread(self._prepare, spec)
-        await run.deploy(testbed.supply)
-        try:
+            result = testbed._call(testbed.remote.run(spec, self.arrays, progress))
+        else:
+            run = interruptibly(lambda: self._prepare(spec))
             run.on_rounds = progress
+            result = testbed._call(self._finish(run))
+        return Result(result.data, result.arrays)
+
+    async def _finish(self, run: Run) -> plain.Result:
+        await run.deploy()
+        try:
             await run.start()
             await run.wait()
         finally:
@@ -152,7 +154,7 @@ class Series:
         return run.result()
 
     def _prepare(self, spec: Spec) -> Run:
-        store, arrays = self.testbed.store, self.arrays
+        store, supply, arrays = self.testbed.store, self.testbed.supply, self.arrays
         if store:
             # A stored run must be repeatable, so its arrays are stored too.
             for option, source in arrays.items():
@@ -161,5 +163,6 @@ class Series:
             arrays = {}
         if not self._drop or self._drop.key != spec.scenario_key():
             self._drop = None  # never two in memory
-            self._drop = Drop(spec, find_inputs(spec, store.uploads if store else None, arrays))
-        return Run(spec, self._drop, store, self.full)
+            inputs = find_inputs(spec, store.uploads if store else None, arrays)
+            self._drop = Drop(spec, inputs, supply)
+        return Run(spec, self._drop, supply, store, self.full)

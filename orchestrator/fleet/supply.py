@@ -49,6 +49,10 @@ class Supply(ABC):
     async def nodes(self, need: Need) -> list[Node]:
         """At least one node, and at most one a station."""
 
+    def daemons_here(self, stations: int, limit: int | None) -> int:
+        """How many such a run would have on this machine."""
+        return 0
+
     async def close(self) -> None:  # noqa: B027
         pass
 
@@ -125,15 +129,21 @@ class Local(Found):
         self._starting = asyncio.Lock()
         raise_file_limit()
 
+    def daemons_here(self, stations: int, limit: int | None) -> int:
+        """Once stations must share daemons anyway, more daemons than cores only add sockets."""
+        if limit or stations <= (DEFAULT_LOCAL_DAEMONS if can_fork() else SPAWNED_DAEMONS):
+            return min(stations, limit or stations)
+        return min(max(cores(), 2), 8)
+
     async def nodes(self, need: Need) -> list[Node]:
-        count = _local_daemons(need)
+        count = self.daemons_here(need.stations, need.limit)
         check_file_limit(2 * count, "the orchestrator", "use fewer --daemons")
         return await super().nodes(need._replace(limit=count))
 
     async def _supply(self, need: Need) -> list[Info]:
         async with self._starting:
             infos = [info for info in await self.survey() if info["alive"]]
-            missing = _local_daemons(need) - len(infos)
+            missing = self.daemons_here(need.stations, need.limit) - len(infos)
             if missing > 0:
                 urls = await self._start(missing)
                 infos += await asyncio.gather(*(self._probe(url, START_SECONDS) for url in urls))
@@ -176,13 +186,6 @@ class Local(Found):
                 pool.kill()
                 await asyncio.to_thread(pool.wait, 10)
             pool.stdout.close()
-
-
-def _local_daemons(need: Need) -> int:
-    """Once stations must share daemons anyway, more daemons than cores only add sockets."""
-    if need.limit or need.stations <= (DEFAULT_LOCAL_DAEMONS if can_fork() else SPAWNED_DAEMONS):
-        return min(need.stations, need.limit or need.stations)
-    return min(max(cores(), 2), 8)
 
 
 def _mismatch(info: Info) -> str:

@@ -1,12 +1,14 @@
 """From a spec's file options to the files and arrays that they name, and their scenario."""
 
 import io
+from functools import partial
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from bsnode.errors import InputError
+from orchestrator.fleet.supply import Supply
 from orchestrator.planning.graph_file import read_graph
 from orchestrator.results.uploads import Uploads, checksum
 from orchestrator.runs.memory import check_before_drawing
@@ -21,10 +23,14 @@ IN_MEMORY = "(array)"  # stands in a spec for an array that was given in Python
 class Drop:
     """One seed's network, channels and symbols. Runs that differ in nothing else share it."""
 
-    def __init__(self, spec: Spec, inputs: dict[str, Input], to_run: bool = True) -> None:
-        """Draws or reads the scenario, so call it off the event loop."""
+    def __init__(self, spec: Spec, inputs: dict[str, Input], supply: Supply | None) -> None:
+        """Draws or reads the scenario, so call it off the event loop.
+
+        With a `supply`, a run that would not fit in memory there is refused first.
+        """
         self.key = spec.scenario_key()
-        self.timeline = Timeline(spec, inputs, check_before_drawing if to_run else None)
+        check = partial(check_before_drawing, supply) if supply else None
+        self.timeline = Timeline(spec, inputs, check)
         self.graph = read_graph(inputs["topology"]) if "topology" in inputs else None
         self.checksums = checksums(inputs)
 

@@ -15,18 +15,23 @@ from bsnode import algorithms
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.precoder import Precoder
 from bsnode.errors import InputError, TooLargeError
+from bsnode.machine import can_fork
+from orchestrator.fleet.supply import Supply
 from orchestrator.planning.plan import settled
 from orchestrator.planning.topology import check_pairs
 from orchestrator.scenario.network import Network
 from orchestrator.spec import Spec
 
 INTERPRETER = 100e6
+FORKED_DAEMON, SPAWNED_DAEMON = 20e6, 70e6
 SCORING = 200e6  # it works in parts, so it does not grow with the run
-_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
-def estimate(spec: Spec, network: Network, degree: Array, batch: int, symbols: int) -> float:
-    """Bytes, for users that have `degree` [K] serving stations each."""
+def estimate(
+    spec: Spec, network: Network, degree: Array, batch: int, symbols: int, daemons: int
+) -> float:
+    """Bytes, for users with `degree` [K] serving stations each, and so many local daemons."""
     spec = settled(spec)
     kind = algorithms.under_power_rule(spec)
     m, n = int(network.user_antennas.max()), int(network.station_antennas.max())
@@ -49,14 +54,21 @@ def estimate(spec: Spec, network: Network, degree: Array, batch: int, symbols: i
         + 4 * streams * symbols
     )
     arrays = 16 * (batch * numbers + links * (m * m + n * n)) + 150 * (terms + links)
-    return INTERPRETER + arrays + min(arrays, SCORING)
+    copies = 2 if daemons else 1  # assignments, messages and reports are then bytes as well
+    processes = INTERPRETER + daemons * (FORKED_DAEMON if can_fork() else SPAWNED_DAEMON)
+    return processes + copies * (arrays + min(arrays, SCORING))
 
 
-def check_memory(spec: Spec, network: Network, degree: Array, batch: int, symbols: int) -> None:
+def check_memory(
+    supply: Supply, spec: Spec, network: Network, degree: Array, batch: int, symbols: int
+) -> None:
     check_pairs(degree)
-    needed, there = estimate(spec, network, degree, batch, symbols), capacity()
+    daemons = supply.daemons_here(network.stations, spec.daemons)
+    needed, there = estimate(spec, network, degree, batch, symbols, daemons), capacity()
     if needed > there:
         remedies = {
+            "--on inprocess": daemons
+            and estimate(spec, network, degree, batch, symbols, 0) < there,
             "a smaller batch": batch > 1,
             "fewer --symbols": symbols > 1,
             "--algorithm cluster, whose precoder is sparse": settled(spec).precoder,
@@ -82,9 +94,7 @@ def capacity() -> float:
 
         return float(psutil.virtual_memory().total)
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+    limits += _group_limits()
     with contextlib.suppress(ImportError):
         import resource
 
@@ -92,11 +102,26 @@ def capacity() -> float:
     return float(min(limit for limit in limits if limit > 0))
 
 
-def check_before_drawing(spec: Spec, network: Network, batch: int) -> None:
+def _group_limits() -> list[int]:
+    """Of this process's control group and those above it: a container's, or a Slurm job's."""
+    limits, lines = [], []
+    with contextlib.suppress(OSError):
+        lines = _MEMBERSHIP.read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers in ("", "memory"):  # version 2, or version 1
+            name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group[1:])
+            for folder in (own, *own.parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(int((_GROUPS / controllers / folder / name).read_text()))
+    return limits
+
+
+def check_before_drawing(supply: Supply, spec: Spec, network: Network, batch: int) -> None:
     """Where clusters depend on the draw, they are taken to be the smallest."""
     degree = np.bincount(network.ue, minlength=network.users)
     drawn = spec.threshold_db is not None or spec.pilot_clusters
     if drawn or spec.serving or spec.serving_variable or spec.channel:
         degree = np.minimum(degree, 1)
     symbols = spec.symbols if isinstance(spec.symbols, int) else 1
-    check_memory(spec, network, np.minimum(degree, spec.strongest or degree), batch, symbols)
+    degree = np.minimum(degree, spec.strongest or degree)
+    check_memory(supply, spec, network, degree, batch, symbols)

@@ -38,8 +38,10 @@ SAVING_SHARE = 0.05  # of a run's time, at most, goes to saving the blocks that 
 
 
 class Run(RunState):
-    def __init__(self, spec: Spec, drop: Drop, store: Store | None, full: bool = True) -> None:
-        super().__init__(spec, drop, full)
+    def __init__(
+        self, spec: Spec, drop: Drop, supply: Supply, store: Store | None, full: bool = True
+    ) -> None:
+        super().__init__(spec, drop, supply, full)
         self.store = store
         self.deployed = False
         self.on_rounds: Callable[[Round], None] = lambda row: None
@@ -49,8 +51,7 @@ class Run(RunState):
         self._save_due = 0.0
         self._turn = asyncio.Lock()  # one command at a time
 
-    async def deploy(self, supply: Supply) -> None:
-        self.supply = supply
+    async def deploy(self) -> None:
         await self._deploy(self.id, self.spec.daemons)
         self.round_log.on_sockets = any(node.url for node in self.fleet.hosted)
         try:
@@ -292,6 +293,6 @@ async def open_run(
     spec: Spec, inputs: dict[str, Input], supply: Supply, store: Store | None
 ) -> Run:
     """A paused run on its daemons."""
-    run = await asyncio.to_thread(lambda: Run(spec, Drop(spec, inputs), store))
-    await run.deploy(supply)
+    run = await asyncio.to_thread(lambda: Run(spec, Drop(spec, inputs, supply), supply, store))
+    await run.deploy()
     return run

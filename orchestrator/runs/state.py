@@ -7,6 +7,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from orchestrator.fleet.fleet import Fleet
+from orchestrator.fleet.supply import Supply
 from orchestrator.planning.plan import Plan, check_options, settled
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.runs.block import Block
@@ -24,21 +25,21 @@ from orchestrator.spec import Spec
 class RunState:
     fleet: Fleet
 
-    def __init__(self, spec: Spec, drop: Drop, full: bool = True) -> None:
+    def __init__(self, spec: Spec, drop: Drop, supply: Supply, full: bool = True) -> None:
         """Finds the exact solution, so call it off the event loop.
 
         Unless `full`, the result lacks what no study reads: each pair's counts, and advice.
         """
         self.id = secrets.token_hex(5)
         self.created = datetime.now(UTC).isoformat(timespec="milliseconds")
-        self.spec, self.full = settled(spec), full
+        self.spec, self.supply, self.full = settled(spec), supply, full
         self.timeline = drop.timeline.for_run(spec)
         self.checksums = drop.checksums
         scenario = self.timeline.first
         check_options(spec, scenario)
         network, (batch, _, symbols) = scenario.network, scenario.s.shape
         degree = np.bincount(network.ue[scenario.serving], minlength=network.users)
-        check_memory(spec, network, degree, batch, symbols)
+        check_memory(supply, spec, network, degree, batch, symbols)
         self.stations = list(range(scenario.network.stations))  # those not lost
         plan = Plan(spec, scenario, file=drop.graph)
         plan.record = full or needs_replay(plan)

@@ -11,6 +11,7 @@ from bsnode import __version__
 from bsnode.errors import InputError, PeerError
 from orchestrator.api.comparing import fitted
 from orchestrator.api.testbed import Series, Testbed
+from orchestrator.fleet.supply import InProcess
 from orchestrator.results.totals import short_name
 from orchestrator.runs.inputs import Drop, find_inputs
 from orchestrator.spec import FILE_OPTIONS, Spec
@@ -70,7 +71,7 @@ def search(
         if spec.changed(name):
             raise InputError(f"a frontier sets {name} itself; leave it out")
     deadline, spec = spec.deadline_ms, spec.but(deadline_ms=None, real_time=False)
-    scenario = Drop(spec, find_inputs(spec, None, {})).timeline.first
+    scenario = Drop(spec, find_inputs(spec, None, {}), InProcess()).timeline.first
     if scenario.noise is None or not scenario.beta.all():
         raise InputError("a frontier needs noise, and a beta above 0")
     pending, points, refusals = candidates(spec, scenario, given), list[Point](), []

@@ -1,18 +1,21 @@
 """Nothing takes memory, a core or a slot that no one wants it to."""
 
 import json
+import resource
 import signal
 import socket
 import subprocess
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from orchestrator import InputError
+from orchestrator import InputError, Testbed
 from orchestrator.results.store import Store
 from tests.dense import TINY
-from tests.processes import eventually, ok, server, started
+from tests.processes import eventually, ok, rzf, server, started
 
 SMALL = {"preset": "paper-small", **TINY}
 
@@ -30,6 +33,38 @@ def test_too_much_is_refused_before_anything_is_drawn(run, source, options, word
     monkeypatch.setattr("orchestrator.scenario.timeline.Timeline._new_statistics", None)
     with pytest.raises(InputError, match=words):
         run(source, **options)
+
+
+def test_a_cap_on_the_address_space_is_heeded():
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))
+
+    done = rzf("run", "paper-small", "--batch", 10_000, status=2, preexec_fn=cap)
+    assert "3.2" in done.stderr and "smaller batch" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/job/step", "job/memory.max"),
+        ("4:memory:/job/step", "memory/job/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_a_job_around_this_process_is_heeded(run, line, file, tmp_path, monkeypatch):
+    (tmp_path / "cgroup").write_text(f"{line}\n")
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("200000000\n")
+    monkeypatch.setattr("orchestrator.runs.memory._MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr("orchestrator.runs.memory._GROUPS", tmp_path)
+    with pytest.raises(InputError, match=r" 0\.2\b"):
+        run("paper-small", batch=1000)
+
+
+def test_local_daemons_count_towards_the_memory(run, on_daemons, monkeypatch):
+    monkeypatch.setenv("RZF_MEMORY_GB", "0.25")
+    assert run("paper-small").status == "converged"
+    with pytest.raises(InputError, match="--on inprocess"):
+        on_daemons("paper-small")
 
 
 def test_a_run_whose_client_left_holds_no_slot_and_a_cancelled_one_exits_with_130(tmp_path):
@@ -53,7 +88,10 @@ def test_a_large_x_comes_whole_in_pieces():
         spec = SMALL | {"symbols": 21_000, "batch": 2, "stations": 1, "algorithm": "mr"}
         run = ok(client.post("/runs", json=spec))["id"]
         ok(client.post(f"/runs/{run}/run"))
-        found = ok(client.get(f"/runs/{run}/x"))
+        answer = client.get(f"/runs/{run}/x")
+    # One piece would keep the server from all other requests while it is made.
+    assert answer.headers.get("transfer-encoding") == "chunked"
+    found = ok(answer)
     assert np.array_equal(
         np.array(found["real"]) + 1j * np.array(found["imag"]), Store().load(run).x
     )
@@ -69,3 +107,49 @@ def test_ctrl_c_does_not_wait_for_the_set_up(tmp_path):
         eventually((tmp_path / "begun").exists)
         process.send_signal(signal.SIGTERM)  # as Ctrl-C, which a test runner may have ignored
         assert process.wait(60) == 130
+
+
+def test_ctrl_c_in_python_ends_the_set_up():
+    code = """if True:
+        import os, signal, threading, time
+        from orchestrator import run
+        from orchestrator.runs.inputs import Drop
+
+        def endless(*_):
+            threads.append(threading.current_thread())
+            os.kill(os.getpid(), signal.SIGINT)
+            while True:
+                time.sleep(0.01)
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threads, Drop.__init__ = [], endless
+        try:
+            run("paper-small", on="inprocess")
+        except KeyboardInterrupt:
+            threads[0].join(30)
+            print(threads[0].is_alive())
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=90)
+    assert done.stdout == "False\n", done.stderr
+
+
+def test_a_client_rests_while_its_run_is_paused():
+    def progress(spec, row):
+        if row.get("status") == "paused":
+            asked.append(row)
+
+    asked = []
+    with (
+        server("rzf", "serve", "--on", "inprocess") as client,
+        ThreadPoolExecutor() as threads,
+        Testbed(client.url, progress=progress) as testbed,
+    ):
+        result = threads.submit(testbed.run, "paper-small", tol=0, rounds=100_000)
+        row = eventually(lambda: [r for r in ok(client.get("/runs")) if r["status"] == "running"])
+        ok(client.post(f"/runs/{row[0]['id']}/pause"))
+        start = time.monotonic()
+        eventually(lambda: len(asked) >= 5)
+        rate = len(asked) / (time.monotonic() - start)
+        ok(client.post(f"/runs/{row[0]['id']}/cancel"))
+        assert result.result(60).status == "cancelled"
+    assert rate < 5  # questions a second; a busy machine only lowers it
