@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections import deque
 
 from bsnode import plug_ins
 from bsnode.backhaul import meter
@@ -26,6 +27,7 @@ class Host:
         self.runs_started = 0
         self._expires: dict[str, float] = {}
         self._building: set[str] = set()
+        self._called_off: deque[str] = deque(maxlen=64)
         self._past = [0] * meter.WIDTH  # counts of the runs that are gone
 
     async def deploy(self, name: str, deployment: Deployment) -> None:
@@ -40,6 +42,8 @@ class Host:
             run = await asyncio.to_thread(HostedRun, name, deployment, self.credentials)
         finally:
             self._building.remove(name)
+        if name in self._called_off:
+            raise StateError(f"run {name} was dropped before it was deployed")
         sockets = sum(other.sockets for other in (run, *self.runs.values()))
         check_file_limit(sockets, "a daemon", "use more --daemons, or fewer links (--strongest)")
         self.runs[name] = run
@@ -64,6 +68,9 @@ class Host:
             self._past = _add_up(self._past, [run])
             await run.close()
             log.info(why, extra={"run": name})
+        elif self.loads_code:
+            # The order may have overtaken its deployment, and no lease would free that slot.
+            self._called_off.append(name)
 
     async def expire(self) -> None:
         """Drop, for as long as the daemon lives, each run whose orchestrator has gone."""
