@@ -10,7 +10,7 @@ from bsnode.algorithms.base import Traffic
 from bsnode.errors import PeerError
 from bsnode.wire.control import Order
 from bsnode.wire.reports import PairReport, Report
-from orchestrator.fleet.nodes import Node
+from orchestrator.fleet.nodes import Node, RunDropped
 from orchestrator.planning.plan import Plan
 from orchestrator.planning.topology import place
 from orchestrator.scenario.network import Scenario
@@ -96,7 +96,7 @@ class Fleet:
         answers = await asyncio.gather(*map(call, self.hosted), return_exceptions=True)
         lost = {n: a for n, a in zip(self.hosted, answers, strict=True) if isinstance(a, PeerError)}
         self._note_stall()
-        dropped = any("has no run" in str(error) for error in lost.values())
+        dropped = any(isinstance(error, RunDropped) for error in lost.values())
         if dropped and self._longest_stall > 0.75 * self.plan.lease:
             raise PeerError(
                 f"the orchestrator stood still for {self._longest_stall:.0f} s, and daemons keep "

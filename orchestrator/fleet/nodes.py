@@ -21,6 +21,10 @@ SLOWEST_BYTES_PER_SECOND = 2e6  # a large body's deadline grows at this rate
 TRIES = 3
 
 
+class RunDropped(PeerError):
+    """The daemon answers, and no longer has the run."""
+
+
 class Node(ABC):
     url = backhaul_url = ""  # both empty in this process
     control_bytes = 0  # bodies, in both directions
@@ -156,7 +160,8 @@ class RemoteNode(Node):
         if response.status_code in (413, 422):
             raise InputError(detail(response))
         if response.is_error:
-            raise PeerError(f"refused: {detail(response)}")
+            kind = RunDropped if response.status_code == 404 else PeerError
+            raise kind(f"refused: {detail(response)}")
         return response.content
 
     async def _request(
