@@ -1,9 +1,12 @@
 """The command-line flags of both servers. Nothing heavy is imported here."""
 
 import argparse
+from typing import TypeAlias
+
+Flags: TypeAlias = "argparse._ActionsContainer"  # a parser, or a section of its help
 
 
-def add_access_flags(parser: argparse.ArgumentParser) -> None:
+def add_access_flags(parser: Flags) -> None:
     parser.add_argument("--token-file", metavar="FILE", help="the bearer token (or set RZF_TOKEN)")
     parser.add_argument("--tls-ca", metavar="FILE", help="trust this CA for https addresses")
 

@@ -10,7 +10,7 @@ from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from bsnode import __version__
 from bsnode.options import Method, Strict, suggestion
-from bsnode.web.flags import add_access_flags, add_server_flags
+from bsnode.web.flags import Flags, add_access_flags, add_server_flags
 from orchestrator.presets import PRESETS
 from orchestrator.spec import GROUPS, BackhaulOptions, CableOptions, Spec
 
@@ -69,15 +69,13 @@ def build_parser() -> Parser:
 
     with_source = "%(prog)s SOURCE [options]"
     run = command("run", "running", "Run one algorithm on a scenario.", with_source)
-    _add_result_flags(run)
-    _add_scenario_flags(run, "local")
+    _add_result_flags(_add_scenario_flags(run, "local"))
 
     compare = command("compare", "running", "Run several algorithms on one channel.", with_source)
     compare.add_argument(
         "--algorithms", metavar="A,B", help="default: the paper's, and their rivals"
     )
-    _add_result_flags(compare)
-    _add_scenario_flags(compare, "local")
+    _add_result_flags(_add_scenario_flags(compare, "local"))
 
     serve = command("serve", "serving", "Serve the REST API and the dashboard.")
     add_server_flags(serve, 8000)
@@ -167,11 +165,11 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _add_json_flag(parser: Parser) -> None:
+def _add_json_flag(parser: Flags) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON, and nothing else there")
 
 
-def _add_result_flags(parser: Parser) -> None:
+def _add_result_flags(parser: Flags) -> None:
     _add_json_flag(parser)
     parser.add_argument("--save", type=Path, metavar="FILE", help="as .npz, .mat, .csv or .json")
     parser.add_argument("--report", type=Path, metavar="FOLDER", help="write a report there")
@@ -189,21 +187,25 @@ def _add_study_flags(parser: Parser, folder: str, seeds: int) -> None:
     )
 
 
-def _add_where_flags(parser: Parser, default: str) -> None:
+def _add_where_flags(parser: Flags, default: str) -> None:
     text = f"daemons started here, no sockets, or a running orchestrator (default {default})"
     parser.add_argument("--on", default=default, metavar="local|inprocess|URL", help=text)
     add_access_flags(parser)
 
 
-def _add_scenario_flags(parser: Parser, on: str) -> None:
+def _add_scenario_flags(parser: Parser, on: str) -> Flags:
+    """The answer is the section that follows the most needed options."""
     text = f"a preset ({', '.join(PRESETS)}), a scenario TOML file, or a channel file"
     parser.add_argument("source", metavar="SOURCE", help=text)
-    _add_where_flags(parser, on)
-    _add_option_flags(parser, GROUPS)
+    leading, second = map(parser.add_argument_group, ("Most needed", "Running"))
+    _add_where_flags(second, on)
+    _add_option_flags(parser, GROUPS, leading)
+    return second
 
 
-def _add_option_flags(parser: Parser, groups: Sequence[type[Strict]]) -> None:
-    leading = parser.add_argument_group("Most needed") if groups is GROUPS else None
+def _add_option_flags(
+    parser: Parser, groups: Sequence[type[Strict]], leading: "Flags | None" = None
+) -> None:
     for model in groups:
         group = parser.add_argument_group("Method" if model is Method else model.__doc__)
         for name, field in model.model_fields.items():

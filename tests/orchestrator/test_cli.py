@@ -3,6 +3,7 @@ import contextlib
 import json
 import os
 import pty
+import re
 import shlex
 import signal
 import subprocess
@@ -74,6 +75,11 @@ def test_a_screen_opens_with_the_users_rate_and_says_nothing_of_rzf(algorithm):
     assert out.startswith("Sum rate ")
     assert "done after 1 round" in out
     assert not any(word in out for word in ("round_limit", "error", "RZF"))
+
+
+def test_the_help_leads_with_a_dozen_options():
+    flags = re.findall(r"^  (--[\w-]+)", rzf("run", "--help").stdout, re.MULTILINE)
+    assert {"--algorithm", "--layout", "--backhaul", "--tx-power-dbm"} <= set(flags[:12])
 
 
 def test_a_diverged_run_exits_with_1(tmp_path):
