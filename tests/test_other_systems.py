@@ -2,9 +2,14 @@
 
 import json
 import resource
+import subprocess
+import sys
+import tomllib
+
+from packaging.requirements import Requirement
 
 from bsnode.machine import raise_file_limit
-from tests.processes import rzf
+from tests.processes import ROOT, needs, rzf
 
 
 def test_runs_and_sweeps_need_nothing_that_windows_lacks(tmp_path):
@@ -28,3 +33,31 @@ def test_a_refused_rise_of_the_file_limit_is_survived(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (256, resource.RLIM_INFINITY))
     monkeypatch.setattr(resource, "setrlimit", as_on_macos)
     assert raise_file_limit() == 10_240
+
+
+def test_accelerate_gets_one_thread():
+    code = "import os, bsnode.machine as m; m.one_blas_thread(); print(*os.environ.items())"
+    done = subprocess.run([sys.executable, "-c", code], env={}, capture_output=True, timeout=60)
+    assert b"('VECLIB_MAXIMUM_THREADS', '1')" in done.stdout
+
+
+@needs("git")
+def test_a_windows_clone_keeps_the_line_ends_of_scripts(tmp_path):
+    source, script = tmp_path / "source", "deploy/entrypoint.sh"
+    (source / "deploy").mkdir(parents=True)
+    for path in [ROOT / script, *ROOT.glob(".gitattributes")]:
+        (source / path.relative_to(ROOT)).write_bytes(path.read_bytes())
+    for command in ("init", "add .", "-c core.autocrlf=true checkout-index -a --prefix=../clone/"):
+        subprocess.run(["git", *command.split()], cwd=source, check=True, timeout=60)
+    assert (tmp_path / "clone" / script).read_bytes() == (ROOT / script).read_bytes()
+
+
+def test_what_pip_would_install():
+    lines = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    needed = {each.name: each for each in map(Requirement, lines)}
+    # We use interfaces of these that their next major version drops, or parts that are private.
+    for name, version in (("httpx", "1.0"), ("uvicorn", "1.0"), ("pydantic", "3"), ("scipy", "2")):
+        assert version not in needed[name].specifier
+    assert "99" not in needed["websockets"].specifier
+    marker = needed["uvloop"].marker
+    assert marker and not marker.evaluate({"sys_platform": "win32"})

@@ -21,3 +21,9 @@ def test_the_manifests_fit_the_kubernetes_schemas(tmp_path):
         (FOLDER / "station.yaml").read_text().replace("replicas", "replica")
     )
     assert validate(tmp_path / "typo.yaml").returncode
+
+
+def test_prometheus_may_reach_the_metrics():
+    rules = yaml.safe_load((FOLDER / "network-policy.yaml").read_text())["spec"]["ingress"]
+    ports = [port["port"] for r in rules if "prometheus" in str(r["from"]) for port in r["ports"]]
+    assert sorted(ports) == [8000, 8100]
