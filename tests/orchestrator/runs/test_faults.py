@@ -1,6 +1,7 @@
 import asyncio
 import os
 import random
+import re
 import signal
 import time
 
@@ -11,10 +12,17 @@ import pytest
 from orchestrator.runs.run import open_run
 from orchestrator.spec import parse_spec
 from tests.dense import distance, matrix_of, rzf, timeline
+from tests.orchestrator.runs.campaign import (
+    FINISHED,
+    ITERATIVE,
+    NETWORK,
+    batches,
+    check_error,
+    draw_options,
+)
 from tests.processes import all_gone
 from tests.relay import RelayedSupply
 
-NETWORK = {"stations": 4, "users": 4}
 FAULTS = ["kill", "stop", "reset", "duplicate", "reorder", "stale"]
 TIMEOUT = 5
 
@@ -40,8 +48,9 @@ async def disturbed(supply, fault, victim=0, after=3, **options):
     run = await open_run(parse_spec(fields), {}, supply, None)
     url = run.result().stations[victim]["node"]
     try:
-        await run.start(after)
-        await run.wait()
+        if after:
+            await run.start(after)
+            await run.wait()
         # Made before any await, so the fault is in place while the run has rounds to go.
         await run.start()
         if fault in ("kill", "stop"):
@@ -64,32 +73,28 @@ async def disturbed(supply, fault, victim=0, after=3, **options):
     return run.result()
 
 
-@pytest.mark.parametrize(
-    "count", [12, pytest.param(200, marks=[pytest.mark.slow, pytest.mark.timeout(1800)])]
-)
-def test_fault_campaign(run, count):
+@pytest.mark.parametrize(("seed", "count"), batches(12, 4, 100))
+def test_fault_campaign(run, seed, count):
     async def campaign(supply):
-        rng = random.Random(count)
+        rng = random.Random(seed)
         for number in range(count):
-            fault, victim = FAULTS[number % 6], rng.randrange(4)
-            options = {
-                "seed": number,
-                "algorithm": rng.choice(["auto", "bp", "pcg"]),
-                "routing": rng.choice(["direct", "anchor"]),
-                "codec": rng.choice(["complex128", "delta4"]),
-                "transport": rng.choice(["websocket", "http"])
-                if fault in FAULTS[:3]
-                else "websocket",
-            }
-            result = await disturbed(supply, fault, victim, rng.randrange(1, 6), **options)
+            fault, victim, options = FAULTS[number % 6], rng.randrange(4), draw_options(rng)
+            if fault in FAULTS[:3]:
+                options["transport"] = rng.choice(["websocket", "http"])
+            after = rng.randrange(1, 6) if options["algorithm"] in ITERATIVE else 0
+            print(number, fault, victim, after, options)
+            result = await disturbed(supply, fault, victim, after, **options)
             if fault in ("kill", "stop"):
-                assert result.status == "failed", (fault, options)
-                assert f"station {victim} " in result.message
-                assert not result.stations[victim]["alive"]
+                node = result.stations[victim]["node"]
+                assert result.status == "failed"
+                assert re.search(rf"station {victim}\b", result.message)
+                assert all(s["alive"] == (s["node"] != node) for s in result.stations)
             else:
                 calm = run("paper-small", **NETWORK, **options)
-                assert result.status == calm.status, (fault, options, result.message)
+                assert result.status == calm.status and calm.status in FINISHED, result.message
                 assert np.array_equal(result.x, calm.x)
+                assert result.backhaul["message_bytes"] == calm.backhaul["message_bytes"]
+            check_error(result, matrix_of(timeline("paper-small", **NETWORK, **options).first))
         assert supply.faults_made > count
 
     with_supply(campaign)
