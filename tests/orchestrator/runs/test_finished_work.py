@@ -13,7 +13,7 @@ from tests.dense import TINY
 from tests.processes import eventually, ok, server, started, unable_to_write
 
 SMALL = {"preset": "paper-small", **TINY}
-NEW_SYMBOLS = {"real": [1, -1, 1, 1, -1, 1], "imag": [0] * 6}
+NEW_SYMBOLS = {"s": {"real": [1, -1, 1, 1, -1, 1], "imag": [0] * 6}}
 
 
 @pytest.mark.parametrize("mishap", ["cancel", "step and cancel", "daemon dies", "server dies"])

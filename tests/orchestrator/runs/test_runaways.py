@@ -99,8 +99,8 @@ def test_a_large_x_comes_whole_in_pieces():
 
 def test_ctrl_c_does_not_wait_for_the_set_up(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
-        "import time\nfrom orchestrator.runs.inputs import Drop\n"
-        "Drop.__init__ = lambda *_: (open('begun', 'w').close(), time.sleep(600))"
+        "import time\nfrom orchestrator.scenario.timeline import Timeline\n"
+        "Timeline.__init__ = lambda *_, **__: (open('begun', 'w').close(), time.sleep(600))"
     )
     settings = {"env": {"PYTHONPATH": str(tmp_path)}, "cwd": tmp_path}
     with started("rzf", "run", "paper-small", "--on", "inprocess", **settings) as process:
@@ -113,16 +113,16 @@ def test_ctrl_c_in_python_ends_the_set_up():
     code = """if True:
         import os, signal, threading, time
         from orchestrator import run
-        from orchestrator.runs.inputs import Drop
+        from orchestrator.scenario.timeline import Timeline
 
-        def endless(*_):
+        def endless(*_, **__):
             threads.append(threading.current_thread())
             os.kill(os.getpid(), signal.SIGINT)
             while True:
                 time.sleep(0.01)
 
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        threads, Drop.__init__ = [], endless
+        threads, Timeline.__init__ = [], endless
         try:
             run("paper-small", on="inprocess")
         except KeyboardInterrupt:
