@@ -180,8 +180,8 @@ class Block:
         return "round_limit", f"The error is still {error:.1e}; allow more --rounds."
 
     def _rounds_to_tol(self) -> int | None:
-        errors = (row["error"] or np.inf for row in self.rows)
-        return next((n for n, error in enumerate(errors, 1) if error <= self.tol), None)
+        errors = enumerate((row["error"] for row in self.rows), 1)
+        return next((n for n, error in errors if error is not None and error <= self.tol), None)
 
     def _remedy(self) -> str:
         if self.plan.spec.algorithm in ("auto", "pcg"):

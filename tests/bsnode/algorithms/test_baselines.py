@@ -34,3 +34,8 @@ def test_precoder_mode(run, algorithm, unit_norm):
     assert result.status == "converged"
     assert distance(result.G, wanted) < 1e-6
     assert result.backhaul["by_class"]["data"]["message_bytes"] == 0
+
+
+def test_an_error_of_exactly_zero_is_within_the_tolerance(run):
+    result = run(np.ones((1, 1), complex), layout="ue,bs", beta=0, algorithm="central")
+    assert (result.error, result.rounds_to_tol) == (0, 1)
