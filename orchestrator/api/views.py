@@ -9,7 +9,7 @@ from orchestrator.figures import run_charts, table
 from orchestrator.figures.network_map import network_map
 from orchestrator.figures.report import html_table, plot
 from orchestrator.results import result
-from orchestrator.results.figures import figures_of
+from orchestrator.results.headline import figures_of
 from orchestrator.results.totals import Row, flattened
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 
 from bsnode.wire.reports import CLASSES, TIMES
 from orchestrator.figures.chart import PART_COLOURS, Chart, Series, colour_of, dashes_for
-from orchestrator.results.figures import delivered
+from orchestrator.results.headline import delivered
 from orchestrator.results.totals import scheme_of, short_name, source_name
 
 Data = Mapping[str, Any]  # a `ResultData`, whose fields charts choose by name

@@ -7,7 +7,7 @@ import numpy as np
 
 from orchestrator.figures.chart import human_bytes, human_mbps
 from orchestrator.figures.run_charts import Data, labels, rule_of
-from orchestrator.results.figures import delivered
+from orchestrator.results.headline import delivered
 from orchestrator.results.totals import outcome, scheme_of
 
 LEGEND = (

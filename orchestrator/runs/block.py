@@ -10,10 +10,10 @@ from bsnode.wire.reports import Report
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BlockSummary, HandOver, Near, Round, Status
 from orchestrator.results.totals import totals
-from orchestrator.runs.rating import Rating
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.accuracy import Scorer
 from orchestrator.scoring.advice import advice
+from orchestrator.scoring.rating import Rating
 from orchestrator.scoring.shadow import Course
 from orchestrator.scoring.timing import Timing
 from orchestrator.scoring.trace import SentHop

@@ -13,8 +13,8 @@ from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
 from orchestrator.runs.memory import check_memory
-from orchestrator.runs.rating import foresee_age
 from orchestrator.scenario.network import Scenario
+from orchestrator.scoring.rating import foresee_age
 from orchestrator.scoring.rounds import RoundLog
 from orchestrator.scoring.timing import needs_replay
 from orchestrator.scoring.trace import Trace

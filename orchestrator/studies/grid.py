@@ -14,7 +14,7 @@ from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
 from orchestrator.api.comparing import RULED, fitted
 from orchestrator.api.resolving import algorithm_name, resolve
-from orchestrator.results.figures import figures_of
+from orchestrator.results.headline import figures_of
 from orchestrator.results.result import as_csv, make_folder, whole_file
 from orchestrator.results.totals import Row, short_name
 from orchestrator.spec import Spec
