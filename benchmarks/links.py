@@ -10,7 +10,7 @@ from scipy import sparse
 from benchmarks.measuring import in_turns, say
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator import Testbed
-from orchestrator.api.testbed import Series
+from orchestrator.api.testbed import DropRunner
 from orchestrator.scenario.network import Scenario
 from orchestrator.scenario.timeline import Timeline
 from orchestrator.spec import Spec, parse_spec
@@ -58,12 +58,12 @@ def plain_bp(scenario: Scenario, rounds: int) -> tuple[Array, float]:
     return x / unit, 1e3 * (time.process_time() - start) / rounds
 
 
-def _our_round(series: Series, spec: Spec) -> float:
+def _our_round(runner: DropRunner, spec: Spec) -> float:
     """The CPU of a long run less that of a short one, which leaves set-up out."""
     spent = []
     for rounds in (3 + ROUNDS, 3):
         start = time.process_time()
-        result = series.run(spec.but(rounds=rounds))
+        result = runner.run(spec.but(rounds=rounds))
         spent.append(time.process_time() - start)
         if len(result.rounds) != rounds:
             raise SystemExit(f"the run {result.status}: {result.message}")
@@ -74,16 +74,16 @@ def links() -> None:
     with Testbed("inprocess") as testbed:
         for name, options in CASES.items():
             spec = parse_spec(options | {"algorithm": "bp", "tol": 0, "rates": "none"})
-            series, scenario = Series(testbed, {}), Timeline(spec, {}).first
+            runner, scenario = DropRunner(testbed, {}), Timeline(spec, {}).first
             ours, theirs = (
-                series.run(spec.but(rounds=8)).x.ravel(),
+                runner.run(spec.but(rounds=8)).x.ravel(),
                 plain_bp(scenario, 8)[0].ravel(),
             )
             plain, exact, lean = in_turns(
                 5,
                 partial(lambda case: plain_bp(case, ROUNDS)[1], scenario),
-                partial(_our_round, series, spec),
-                partial(_our_round, series, spec.but(routing="anchor", codec="delta4")),
+                partial(_our_round, runner, spec),
+                partial(_our_round, runner, spec.but(routing="anchor", codec="delta4")),
             )
             say(f"{name}: a plain round, ms", plain)
             say("  difference in x", np.linalg.norm(ours - theirs) / np.linalg.norm(ours), 1e-6)

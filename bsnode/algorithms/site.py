@@ -15,7 +15,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array, adjoint, energy
 from bsnode.algorithms.neighbourhood import Neighbourhood
 from bsnode.algorithms.requests import Form
-from bsnode.algorithms.stacks import Stack, runs_of
+from bsnode.algorithms.stacks import Stack, spans_of
 
 PerStation = Any  # a float for a `Site`, and [L] for `Sites`
 
@@ -163,11 +163,11 @@ class Sites(Site):
         return np.repeat(np.arange(len(self.stations)), self.user_counts)
 
     @cached_property
-    def _runs(self) -> Any:
-        return runs_of(self.user_counts)
+    def _spans(self) -> Any:
+        return spans_of(self.user_counts)
 
     def stack(self, matrices: Array) -> Stack:
-        return Stack(matrices, self._runs)
+        return Stack(matrices, self._spans)
 
     def to_users(self, values: Array) -> Array:
         return values[self._owners].swapaxes(0, 1)

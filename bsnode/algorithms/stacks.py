@@ -10,7 +10,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array, rzf
 
 
-class Run(NamedTuple):
+class Span(NamedTuple):
     """Adjacent stations with the same number of users. They share a call, and need no padding."""
 
     stations: slice
@@ -18,24 +18,26 @@ class Run(NamedTuple):
     length: int  # in stations
 
 
-def runs_of(user_counts: Array) -> list[Run]:
-    runs, station, user = [], 0, 0
+def spans_of(user_counts: Array) -> list[Span]:
+    spans, station, user = [], 0, 0
     for users, alike in groupby(user_counts.tolist()):
         count = len(list(alike))
-        runs.append(Run(slice(station, station + count), slice(user, user + count * users), count))
+        spans.append(
+            Span(slice(station, station + count), slice(user, user + count * users), count)
+        )
         station, user = station + count, user + count * users
-    return runs
+    return spans
 
 
 class Stack:
-    """Matrices A_k as [B, U, M, N]. With `runs`, x has a first axis over stations."""
+    """Matrices A_k as [B, U, M, N]. With `spans`, x has a first axis over stations."""
 
-    def __init__(self, matrices: Array, runs: list[Run] | None) -> None:
+    def __init__(self, matrices: Array, spans: list[Span] | None) -> None:
         self.matrices = np.ascontiguousarray(matrices)
-        self.several = runs is not None
-        self.runs = runs or runs_of(np.array(matrices.shape[1:2]))
-        # A daemon's lone station, whose products take less time than cutting arrays into runs.
-        self._lone = len(self.runs) == self.runs[0].length == 1
+        self.several = spans is not None
+        self.spans = spans or spans_of(np.array(matrices.shape[1:2]))
+        # A daemon's lone station, whose products take less time than cutting arrays into spans.
+        self._lone = len(self.spans) == self.spans[0].length == 1
 
     def times(self, x: Array) -> Array:
         """A_k x for every user: [B, N, S] to [B, U, M, S]. An x of [N, S] serves all stations."""
@@ -44,8 +46,8 @@ class Stack:
             product: Array = self._pieces[0] @ x
             return product.reshape(shape)
         y = np.empty(shape, complex)
-        for run, a, out in zip(self.runs, self._pieces, self._cut(y), strict=True):
-            np.matmul(a, x[run.stations] if x.ndim == 4 else x, out=out)
+        for span, a, out in zip(self.spans, self._pieces, self._cut(y), strict=True):
+            np.matmul(a, x[span.stations] if x.ndim == 4 else x, out=out)
         return y
 
     def adjoint_times(self, g: Array) -> Array:
@@ -70,13 +72,13 @@ class Stack:
         return x if self.several else x[0]
 
     def _cut(self, array: Array) -> list[Array]:
-        """Views of [B, U, M, S] as [stations, B, users M, S], one for each run."""
+        """Views of [B, U, M, S] as [stations, B, users M, S], one for each span."""
         batch, _, m, width = array.shape
         return [
             array[:, users]
             .reshape(batch, count, (users.stop - users.start) // count * m, width)
             .swapaxes(0, 1)
-            for _, users, count in self.runs
+            for _, users, count in self.spans
         ]
 
     @cached_property

@@ -75,7 +75,7 @@ class Testbed:
     def run(self, source: Any, **options: Unpack[Options]) -> Result:
         """As `orchestrator.run`."""
         spec, arrays = resolve(source, dict(options))
-        return Series(self, arrays).run(spec)
+        return DropRunner(self, arrays).run(spec)
 
     def compare(
         self,
@@ -85,9 +85,9 @@ class Testbed:
     ) -> Comparison:
         """As `orchestrator.compare`. An option such as `damping` goes to those that take it."""
         spec, arrays = resolve(source, dict(options))
-        series = Series(self, arrays)
+        runner = DropRunner(self, arrays)
         specs = compared(spec, list(map(algorithm_name, algorithms or ())))
-        return Comparison({name: series.run(own) for name, own in specs.items()})
+        return Comparison({name: runner.run(own) for name, own in specs.items()})
 
     def repeat(self, earlier: plain.Result) -> Result:
         """Run a result's scenario again, if its files are as they were."""
@@ -95,7 +95,7 @@ class Testbed:
         if not self.remote:
             uploads = self.store.uploads if self.store else None
             check_unchanged(find_inputs(spec, uploads, {}), earlier.inputs)
-        return Series(self, {}).run(spec)
+        return DropRunner(self, {}).run(spec)
 
     def _call(self, work: Coroutine[Any, Any, T]) -> T:
         if self._loop.is_closed():
@@ -120,7 +120,7 @@ class Testbed:
             raise
 
 
-class Series:
+class DropRunner:
     """Runs one after the other. While the scenario stays the same, it is drawn and solved once."""
 
     def __init__(self, testbed: Testbed, arrays: dict[str, Input], full: bool = True) -> None:

@@ -10,7 +10,7 @@ from typing_extensions import TypedDict
 from bsnode import __version__
 from bsnode.errors import InputError, PeerError
 from orchestrator.api.comparing import fitted
-from orchestrator.api.testbed import Series, Testbed
+from orchestrator.api.testbed import DropRunner, Testbed
 from orchestrator.fleet.supply import InProcess
 from orchestrator.results.totals import short_name
 from orchestrator.runs.inputs import Drop, find_inputs
@@ -199,7 +199,7 @@ def _verify(base: Spec, points: list[Point]) -> None:
     with Testbed("inprocess") as here, Testbed("local") as daemons:
         for point in points:
             spec = _spec(base, point["options"]).but(rates="none")
-            predicted, measured = (Series(t, {}, full=False).run(spec) for t in (here, daemons))
+            predicted, measured = (DropRunner(t, {}, full=False).run(spec) for t in (here, daemons))
             if measured.status == "failed":
                 raise PeerError(f"{point['label']} failed on daemons: {measured.message}")
             point["predicted_bytes"] = predicted.backhaul["message_bytes"]

@@ -14,17 +14,17 @@ _own = threading.local()
 
 
 def work(specs: str) -> str:
-    from orchestrator.api.testbed import Series, Testbed
+    from orchestrator.api.testbed import DropRunner, Testbed
     from orchestrator.spec import Spec
 
-    if not hasattr(_own, "series"):
-        _own.series = Series(Testbed("inprocess"), {}, full=False)  # it ends with the process
-    return json.dumps([attempt(_own.series, Spec.model_validate(s)) for s in json.loads(specs)])
+    if not hasattr(_own, "runner"):
+        _own.runner = DropRunner(Testbed("inprocess"), {}, full=False)  # it ends with the process
+    return json.dumps([attempt(_own.runner, Spec.model_validate(s)) for s in json.loads(specs)])
 
 
-def attempt(series: Any, spec: Any) -> dict[str, Any]:
+def attempt(runner: Any, spec: Any) -> dict[str, Any]:
     try:
-        return dict(series.run(spec).data)
+        return dict(runner.run(spec).data)
     except InputError as error:
         return {"status": "refused", "message": str(error)}
 

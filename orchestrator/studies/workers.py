@@ -18,7 +18,7 @@ from typing import Any
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError
 from bsnode.machine import cores
-from orchestrator.api.testbed import Series, Testbed
+from orchestrator.api.testbed import DropRunner, Testbed
 from orchestrator.spec import Spec
 from orchestrator.studies.worker import attempt, work
 
@@ -50,9 +50,9 @@ class Workers:
         if self.on != "inprocess":
             # Daemons use all cores already, and runs side by side would spoil each other's times.
             with Testbed(self.on, credentials=self.credentials) as testbed:
-                series = Series(testbed, {}, full=False)
+                runner = DropRunner(testbed, {}, full=False)
                 for number in chain(*_tasks(specs, len(specs))):
-                    yield number, attempt(series, specs[number])
+                    yield number, attempt(runner, specs[number])
         elif specs:
             jobs = min(self.jobs or cores(), len(specs))
             tasks = _tasks(specs, min(MOST_IN_A_TASK, max(1, len(specs) // (jobs * TASKS_PER_JOB))))
