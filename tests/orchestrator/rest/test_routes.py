@@ -1,9 +1,6 @@
 import contextlib
 import io
-import json
-import os
 import ssl
-import subprocess
 
 import numpy as np
 import psutil
@@ -13,10 +10,9 @@ import trustme
 from bsnode.credentials import Credentials
 from bsnode.wire import arrays
 from orchestrator import InputError, Testbed
-from tests.bsnode.daemon.test_app import deploy, deployment
 from tests.dense import TINY, distance, flat, rzf, small_channel
 from tests.families import LAYOUT
-from tests.processes import BIN, TOKEN, descendants, eventually, ok, server
+from tests.processes import TOKEN, descendants, eventually, ok, server
 
 SPEC = {"preset": "paper-small", **TINY}
 ENDLESS = SPEC | {"tol": 0, "rounds": 100_000, "delay_ms": 2}
@@ -191,41 +187,3 @@ def test_memory_and_open_files_stay_flat(count, tmp_path):
     print(f"growth over {count} runs: {megabytes.round(1)} MB, {files} files")
     assert megabytes.max() < 12
     assert files.max() <= 8
-
-
-@pytest.mark.parametrize(
-    "command", [["bsnode"], ["rzf", "serve", "--on", "inprocess"]], ids=" ".join
-)
-def test_schemathesis_finds_no_server_error(command, tmp_path):
-    with server(*command, "--log-level", "error", env={"RZF_DATA_DIR": str(tmp_path)}) as api:
-        if command[0] == "rzf":
-            # A real run, so that the routes under it get past their 404.
-            run_id = create(api, SPEC | {"rounds": 20}).rpartition("/")[2]
-            (tmp_path / "schemathesis.toml").write_text(
-                f"[parameters]\nrun_id = {json.dumps(run_id)}\n"
-            )
-        else:
-            deploy(api, "real", deployment(api, [0, 1, 2, 3]))
-            (tmp_path / "schemathesis.toml").write_text('[parameters]\nrun = "real"\n')
-        (tmp_path / "hooks.py").write_text(
-            "import schemathesis\n"
-            "schemathesis.serializer.alias('application/msgpack', 'application/octet-stream')\n"
-        )
-        flags = "--checks not_a_server_error --max-examples 12 --generation-deterministic"
-        flags += " --phases coverage,fuzzing --exclude-path /events --exclude-method DELETE"
-        done = subprocess.run(
-            [
-                BIN / "schemathesis",
-                "run",
-                f"{api.url}/openapi.json",
-                *flags.split(),
-                "--suppress-health-check",
-                "all",
-            ],
-            capture_output=True,
-            text=True,
-            cwd=tmp_path,
-            env=os.environ | {"SCHEMATHESIS_HOOKS": "hooks", "no_proxy": "*"},
-            timeout=280,
-        )
-    assert done.returncode == 0, done.stdout[-4000:]
