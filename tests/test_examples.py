@@ -32,6 +32,9 @@ def test_an_algorithm_of_ones_own_runs_on_daemons(tmp_path):
     flags = "--stations", 4, "--users", 3, "--algorithm", "jacobi", "--json"
     done = rzf("run", "paper-small", *flags, env={"PYTHONPATH": str(tmp_path / "site")})
     assert json.loads(done.stdout)["status"] == "converged"
+    with server("rzf", "serve", env={"PYTHONPATH": str(tmp_path / "site")}) as api:
+        there = rzf("run", "paper-small", *flags, "--params", "step=0.4", "--on", api.url)
+    assert json.loads(there.stdout)["spec"]["params"] == {"step": 0.4}
 
 
 @pytest.mark.parametrize("name", ["campus.toml", "gains.toml"])

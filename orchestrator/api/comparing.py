@@ -1,7 +1,7 @@
 """Which runs a comparison makes."""
 
 from bsnode import algorithms
-from orchestrator.planning.plan import ALGORITHM_OPTIONS
+from orchestrator.planning.method import ALGORITHM_OPTIONS
 from orchestrator.results.totals import short_name
 from orchestrator.spec import Spec
 

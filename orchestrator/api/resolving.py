@@ -3,12 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
-
 from bsnode import algorithms, plug_ins
 from bsnode.errors import InputError
 from orchestrator.api.classes import name_for
 from orchestrator.api.comparing import RULED
+from orchestrator.planning.method import typed
 from orchestrator.runs.inputs import IN_MEMORY
 from orchestrator.scenario.files.variables import Input
 from orchestrator.scenario.sources import source_options
@@ -56,20 +55,9 @@ def _with_params(fields: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(given, dict):
         return fields
     name = algorithm_name(name)
-    defaults = {} if name in RULED else algorithms.find(name).parameters
+    # One that is not installed here may be on the server, which then reads the parameters.
+    elsewhere = not unknown and name not in (*algorithms.names(), *algorithms.FROM_FILES)
+    defaults = {} if name in RULED or elsewhere else algorithms.find(name).parameters
     given = given | {key: fields[key] for key in unknown & set(defaults)}
-    params = {key: _like(defaults.get(key), key, value) for key, value in given.items()}
     rest = {key: value for key, value in fields.items() if key not in unknown & set(defaults)}
-    return rest | {"algorithm": name, "params": params}
-
-
-def _like(default: Any, key: str, value: Any) -> Any:
-    value = value.item() if hasattr(value, "item") else value
-    if not isinstance(value, str) or not isinstance(default, int | float):
-        return value
-    try:
-        return TypeAdapter(type(default)).validate_python(value)
-    except ValidationError:
-        raise InputError(
-            f"the parameter {key} takes a value like {default!r}, not {value!r}"
-        ) from None
+    return rest | {"algorithm": name, "params": typed(given, defaults)}

@@ -8,7 +8,8 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.api.options import Options
 from orchestrator.api.resolving import resolve
-from orchestrator.planning.plan import Plan, check_options
+from orchestrator.planning.method import check_options
+from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import Rate
 from orchestrator.runs.inputs import Drop, find_inputs
 from orchestrator.scenario.files.variables import as_array, check_finite

@@ -1,5 +1,6 @@
 """From a scenario to each daemon's own part of it."""
 
+
 import numpy as np
 
 from bsnode import algorithms
@@ -8,62 +9,20 @@ from bsnode.algorithms.central import Central
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.precoder import Precoder
 from bsnode.errors import InputError
-from bsnode.options import Method, suggestion
+from bsnode.options import Method
 from bsnode.wire import control
 from bsnode.wire.control import Deployment, Emulation, Impairments, Inputs
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling, lay, shared_graph
 from orchestrator.planning.graph_file import GraphFile
+from orchestrator.planning.method import settled
 from orchestrator.planning.profiles import impairments, is_ideal
 from orchestrator.planning.topology import find_topology
-from orchestrator.scenario.network import Scenario, check_size, link_strengths
+from orchestrator.scenario.network import Scenario, link_strengths
 from orchestrator.spec import BackhaulOptions, Spec
 
-ALGORITHM_OPTIONS = ("damping", "rho", "covariances", "lossy_ms")
 EVERYTHING: frozenset[Traffic] = frozenset({"statistics", "channel", "data"})
 LEAST_LEASE_SECONDS = 15.0
-
-
-def check_options(spec: Spec, scenario: Scenario) -> None:
-    """Refuse what the algorithm would ignore, or cannot do."""
-    wanted = {name: name for name in ALGORITHM_OPTIONS if spec.changed(name)}
-    if spec.codec == "floor" and algorithms.find(spec.algorithm).cooperative:
-        wanted["floor"] = "the codec floor, which is for CSI"
-        if scenario.noise is None:
-            raise InputError(
-                "the codec floor rounds CSI at the noise; give powers, or a beta above 0"
-            )
-    if algorithms.find(spec.algorithm).predicts and spec.covariances == "previous":
-        raise InputError(f"{spec.algorithm} takes covariances live or statistics")
-    known = list(algorithms.find(spec.algorithm).parameters)
-    for name in set(spec.params) - set(known):
-        hint = suggestion(name, known) if known else ""
-        raise InputError(f"{spec.algorithm} has no parameter {name!r}{hint}")
-    if spec.bound == "hardening" and len(scenario.h) < 2:
-        raise InputError("the hardening bound needs a mean over many draws; try --batch 100")
-    if spec.unit_norm and issubclass(algorithms.find(spec.algorithm), Precoder):
-        raise InputError(f"{spec.algorithm} does not work with unit_norm; use --power stream")
-    if not scenario.beta.all():
-        wanted["zero_beta"] = "beta = 0"
-    for name, words in wanted.items():
-        if name not in algorithms.find(spec.algorithm).accepts:
-            able = [key for key, kind in algorithms.ALGORITHMS.items() if name in kind.accepts]
-            raise InputError(
-                f"{spec.algorithm} does not work with {words}; use {' or '.join(able)}"
-            )
-    if settled(spec).precoder:
-        network = scenario.network
-        check_size("the precoder", len(scenario.h), network.station_starts[-1], network.streams)
-
-
-def settled(spec: Spec) -> Spec:
-    """With its power rule named, and in precoder mode if that rule needs whole columns."""
-    spec = spec.model_copy(
-        update={"power": spec.power or algorithms.find(spec.algorithm).default_power}
-    )
-    has_columns = issubclass(algorithms.under_power_rule(spec), (Precoder, Central))
-    needed = spec.power == "fractional" and not has_columns
-    return spec.model_copy(update={"precoder": True}) if needed else spec
 
 
 def transmitted(scenario: Scenario, precoder: bool) -> Array:

@@ -17,7 +17,7 @@ from bsnode.algorithms.precoder import Precoder
 from bsnode.errors import InputError, TooLargeError
 from bsnode.machine import can_fork
 from orchestrator.fleet.supply import Supply
-from orchestrator.planning.plan import settled
+from orchestrator.planning.method import settled
 from orchestrator.planning.topology import check_pairs
 from orchestrator.scenario.network import Network
 from orchestrator.spec import Spec

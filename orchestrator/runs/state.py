@@ -8,7 +8,8 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from orchestrator.fleet.fleet import Fleet
 from orchestrator.fleet.supply import Supply
-from orchestrator.planning.plan import Plan, check_options, settled
+from orchestrator.planning.method import check_options, settled
+from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
