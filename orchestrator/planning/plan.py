@@ -1,6 +1,5 @@
 """From a scenario to each daemon's own part of it."""
 
-
 import numpy as np
 
 from bsnode import algorithms

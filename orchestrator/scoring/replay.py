@@ -17,6 +17,7 @@ from orchestrator.planning.cabling import Cabling
 from orchestrator.scoring.trace import SentHop
 
 REMEMBERED = 4  # schedules
+MANY = 20_000  # crossings. Lists are quicker to read than arrays, until they outgrow the cache
 
 
 class Schedule:
@@ -25,10 +26,8 @@ class Schedule:
     def __init__(
         self, cabling: Cabling, hops: list[SentHop], multicast: bool, centre: int | None
     ) -> None:
-        graph, self.hops = (
-            cabling.graph,
-            hops,
-        )  # keeps alive the arrays by whose identity it is found
+        graph = cabling.graph
+        self.hops = hops  # keeps alive the arrays by whose identity it is found
         counts = [len(hop.messages) for hop in hops]
         table = np.concatenate([hop.messages for hop in hops])
         rank = np.repeat(np.unique([hop.step for hop in hops], return_inverse=True)[1], counts)
@@ -83,6 +82,8 @@ class Schedule:
             np.searchsorted(sends[roots], np.arange(slots + 1)),
             np.bincount(waits, minlength=slots),
         )
+        if len(directions) > MANY:
+            return tuple(np.ascontiguousarray(column).data for column in columns)
         return tuple(column.tolist() for column in columns)
 
     def play(self, clocks: list[float], free: list[float]) -> None:

@@ -126,6 +126,13 @@ def test_a_replay_equals_a_new_run(run, algorithm, topology):
     assert found.backhaul["cables"] == wanted.backhaul["cables"]
 
 
+def test_a_large_schedule_is_timed_as_a_small_one(run, monkeypatch):
+    result = run("cellular", routing="anchor", rounds=4)
+    small = retime(result, topology="tree", backhaul="fronthaul")
+    monkeypatch.setattr("orchestrator.scoring.replay.MANY", 0)
+    assert retime(result, topology="tree", backhaul="fronthaul").rounds == small.rounds
+
+
 def test_a_stored_run_of_real_daemons_is_retimed(run, tmp_path):
     small = "line", "--stations", 4, "--users", 5, "--tol", 0.01
     rzf("run", *small, "--save", tmp_path / "run.npz")
