@@ -15,10 +15,13 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable
+from importlib import import_module
 
 from bsnode.machine import can_fork, one_blas_thread
 
 Daemons = list[tuple[int, int]]
+# uvicorn and NumPy import these on first use, which would be once in each daemon.
+IMPORTED_LATE = ("uvloop", "uvicorn.protocols.http.httptools_impl", "numpy.ma", "numpy.random")
 
 
 def forked(count: int) -> None:
@@ -59,8 +62,9 @@ def alone() -> None:
 def _prepare() -> tuple[Callable[[], socket.socket], Callable[[socket.socket], None]]:
     """How to listen, and how to serve until the end of the process."""
     one_blas_thread()
-    with contextlib.suppress(ImportError):
-        import uvloop  # noqa: F401  (uvicorn would import it in each daemon)
+    for name in IMPORTED_LATE:
+        with contextlib.suppress(ImportError):
+            import_module(name)
 
     from bsnode.credentials import Credentials
     from bsnode.daemon.app import create_app
