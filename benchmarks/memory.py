@@ -11,22 +11,20 @@ import psutil
 
 from benchmarks.measuring import say
 
+# None of these is among the runs from which the estimate's weights were set.
 IN_PROCESS = (
-    "paper-small --batch 1000",
-    "cellular --rings 5 --precoder",
-    "cellular-large",
-    "cell-free --batch 20 --symbols 14",
-    "paper-large --routing anchor --symbols 100",
-    "cellular --rings 6 --batch 30 --algorithm cluster --routing anchor",
-    "line --users 1500 --symbols 500 --algorithm central",
-    "cell-free-book --algorithm p-mmse",
-    "cellular --rings 4 --batch 20 --symbols 14 --algorithm admm",
+    "paper-small --batch 2000 --algorithm amp",
+    "cellular --rings 6 --precoder --routing anchor",
+    "cellular --rings 12 --algorithm lp-mmse --batch 10",
+    "cell-free --batch 50 --symbols 4 --algorithm pcg",
+    "line --users 1000 --symbols 2000 --algorithm central",
+    "cell-free-book --algorithm cluster --batch 200",
 )
 ON_DAEMONS = (
-    "paper-large --routing anchor",
-    "cellular --batch 100 --symbols 14",
-    "line --stations 40 --users 200 --batch 50 --algorithm amp",
-    "cellular --rings 10 --batch 5 --algorithm team --routing anchor",
+    "paper-large --routing anchor --symbols 30",
+    "cellular --rings 3 --batch 60 --symbols 14 --codec delta4",
+    "cellular --rings 3 --batch 150 --algorithm cluster",
+    "cellular --rings 8 --batch 10 --algorithm team",
 )
 TOO_LARGE = (
     "paper-small --batch 100000",

@@ -1,7 +1,7 @@
 """The memory that a run will need, from its shapes alone; and what the machine has.
 
 The weights stand for the arrays of each shape that are alive at once. They were set from measured
-peaks, which `make bench ONLY=memory` prints beside the estimate.
+peaks. `make bench ONLY=memory` tries them on other runs.
 """
 
 import contextlib
@@ -24,7 +24,7 @@ from orchestrator.spec import Spec
 
 INTERPRETER = 100e6
 FORKED_DAEMON, SPAWNED_DAEMON = 20e6, 70e6
-SCORING = 200e6  # it works in parts, so it does not grow with the run
+SCORING = 600e6  # it works in parts, so it does not grow with the run
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -43,20 +43,23 @@ def estimate(
     if kind.iterative:
         direct = spec.routing == "direct"
         terms = float((degree.astype(float) ** 2).sum()) if direct else 2 * serving
-    solver = min(streams * antennas, 40 * serving * m * n)
+    solver = min(streams * antennas, 25 * serving * m * n)
+    shares_csi = issubclass(kind, Precoder) and kind.cooperative
+    side = int(degree.max(initial=0)) * n  # of a cluster's system; all daemons solve one at once
+    systems = shares_csi * daemons * side * (side + m * links / network.stations)
+    # On daemons, a channel is also an assignment's bytes, and a term a message's at both ends.
     numbers = (
-        3 * links * m * n
-        + 2 * solver
-        + serving * (12 * m * n + (8 * m * m + 20 * m * symbols) * kind.iterative)
-        + 0.5 * terms * m * (m + symbols)
+        (7 if shares_csi else 2.3) * links * m * n
+        + 2.3 * (solver + systems)
+        + (19 if daemons else 16) * serving * m * n
+        + 3.4 * serving * m * (m + 3 * symbols) * kind.iterative
+        + (3.2 if daemons else 0.2) * terms * m * (m + symbols)
         + 4 * network.stations * n * n
-        + 16 * antennas * symbols
-        + 4 * streams * symbols
+        + 5 * (4 * antennas + streams) * symbols
     )
-    arrays = 16 * (batch * numbers + links * (m * m + n * n)) + 150 * (terms + links)
-    copies = 2 if daemons else 1  # assignments, messages and reports are then bytes as well
+    arrays = 16 * (batch * numbers + 1.6 * links * (m * m + n * n)) + 150 * (terms + links)
     processes = INTERPRETER + daemons * (FORKED_DAEMON if can_fork() else SPAWNED_DAEMON)
-    return processes + copies * (arrays + min(arrays, SCORING))
+    return processes + arrays + min(arrays, SCORING)
 
 
 def check_memory(

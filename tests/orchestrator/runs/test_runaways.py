@@ -35,6 +35,17 @@ def test_too_much_is_refused_before_anything_is_drawn(run, source, options, word
         run(source, **options)
 
 
+def test_a_whole_carrier_that_fits_is_not_refused(on_daemons, monkeypatch):
+    def drawing(*_, **__):
+        raise LookupError
+
+    monkeypatch.setenv("RZF_MEMORY_GB", "24")  # on which `make bench ONLY=carrier` runs it
+    monkeypatch.setattr("orchestrator.scenario.timeline.Timeline._new_statistics", drawing)
+    sectors = {"rings": 1, "sectors": 3, "strongest": 8, "routing": "anchor"}
+    with pytest.raises(LookupError):
+        on_daemons("cellular", **sectors, batch=3276, symbols=14)
+
+
 def test_a_cap_on_the_address_space_is_heeded():
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (3 << 30, 3 << 30))
