@@ -31,6 +31,7 @@ _DASHES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-."}
 _MARKERS = "os^vDxP*<>h+X"
 _HATCHES = ("", "////", "....")
 _MARKS_A_LINE = 7
+_UPRIGHT_CHARACTERS = 32  # a longer label would run past the top of the figure
 
 
 def save_figure(chart: Chart | NetworkMap, folder: Path) -> dict[str, bytes]:
@@ -113,7 +114,8 @@ def _draw_line(axes: Axes, series: Series, x: Array, i: int, count: int, named: 
 
 
 def _draw_chart(axes: Axes, chart: Chart) -> None:
-    axes.set(xlabel=_plain(chart.x_label), ylabel=chart.y_label, axisbelow=True)
+    y_label = textwrap.fill(chart.y_label, _UPRIGHT_CHARACTERS)
+    axes.set(xlabel=_plain(chart.x_label), ylabel=y_label, axisbelow=True)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="both" if chart.kind == "lines" else "y", color="#E4E4E4", linewidth=0.6)
     every_x = [x for series in chart.series for x in series.x]
