@@ -1,6 +1,6 @@
 """What a release gives and stores, for later ones to be held to. With that release installed:
 
-python -m tests.released.record tests/released/0.1.0
+python -m tests.released.record tests/released/0.2.0
 """
 
 import inspect
@@ -12,14 +12,17 @@ from pathlib import Path
 import numpy as np
 
 import orchestrator
-from bsnode.algorithms import ALGORITHMS
+from bsnode.algorithms import ALGORITHMS, Algorithm, Site
 from orchestrator import Result, Testbed
 from orchestrator.spec import Spec
 from tests import families
 from tests.processes import server
-from tests.released.plug_ins import PLUG_INS
+from tests.released import plug_ins, plug_ins_2
 
 SWEEP = "sweep line --stations 4 --users 4 --vary algorithm=auto,central --seeds 2 --tol 1e-2"
+FRONTIER = "frontier line --stations 3 --users 3 --topology star --backhaul fronthaul --strongest 2"
+FRONTIER += " --routing anchor --codec complex64 --power stream --rounds 2"
+PLUG_INS = plug_ins.PLUG_INS | plug_ins_2.PLUG_INS
 COUNTS = ("messages", "payload_bytes", "message_bytes")
 # At the presets' 30 dBm, BP's covariances cancel so far that two kinds of CPU differ by 4e-10 in x.
 WEAK = {"tx_power_dbm": 10, "noise_dbm": -94}
@@ -45,16 +48,25 @@ NETWORKS = {
 }
 
 
-def cases():
-    """Each run's name, source and options. With `tol` 0 its number of rounds is fixed."""
+def case(network, **options):
+    """A run's name, source and options. With `tol` 0 its number of rounds is fixed."""
+    source, fields = NETWORKS[network]
+    name = " ".join([network, *(f"{key}={value}" for key, value in options.items())])
+    return name, source, fields | {"tol": 0, "rounds": 12, "real_time": False} | options
 
-    def case(network, **options):
-        source, fields = NETWORKS[network]
-        name = " ".join([network, *(f"{key}={value}" for key, value in options.items())])
-        return name, source, fields | {"tol": 0, "rounds": 12, "real_time": False} | options
 
+def first_cases():
     for routing in ("direct", "anchor"):
-        for algorithm in ("auto", "bp", "amp", "ccoi", "admm", "pcg", "central", *PLUG_INS):
+        for algorithm in (
+            "auto",
+            "bp",
+            "amp",
+            "ccoi",
+            "admm",
+            "pcg",
+            "central",
+            *plug_ins.PLUG_INS,
+        ):
             yield case("cells", algorithm=algorithm, routing=routing)
             yield case("ragged", algorithm=algorithm, routing=routing)
         for codec in ("complex64", "bfp9", "delta4"):
@@ -80,6 +92,57 @@ def cases():
         yield case("paper", algorithm="bp", covariances=covariances, blocks=4, tau=2, aging=0.9)
     yield case("chain", algorithm="bp", damping=0.7, rounds=140)  # past a one-byte step number
     yield case("hotspot", routing="anchor", rounds=10)  # hands over; pcg soon amplifies ulps
+
+
+def second_cases():
+    """The schemes, power rules, cables and class attributes that release 0.2.0 added."""
+    for power in ("common", "stream", "fractional"):
+        for algorithm in ("l-mmse", "lp-mmse", "local", "mr", "central", "auto", "pcg", "jacobi"):
+            yield case("ragged", algorithm=algorithm, power=power, rounds=9)
+        for algorithm in ("central", "bp", "mr"):
+            yield case("cells", algorithm=algorithm, power=power, precoder=True, rounds=4)
+        for routing in ("direct", "anchor"):
+            for algorithm in ("cluster", "p-mmse", "p-rzf", "team"):
+                yield case("ragged", algorithm=algorithm, power=power, routing=routing, pilots=3)
+            aged = {"speed_kmh": 3, "age_ms": 5}
+            yield case("cells", algorithm="team", power=power, routing=routing, **aged)
+    for algorithm in ("central", "cluster", "team", "polite"):
+        for codec in ("floor", "bfp9"):
+            yield case("cells", algorithm=algorithm, codec=codec, routing="anchor")
+    for topology in ("star", "ring", "chain", "tree"):
+        cables = {"topology": topology, "backhaul": "fronthaul", "speed_kmh": 3}
+        for algorithm in ("central", "cluster", "team", "amp"):
+            yield case("cells", algorithm=algorithm, **cables, rounds=4)
+        yield case("ragged", algorithm="central", **cables)
+        yield case("cells", algorithm="cluster", **cables, multicast=True)
+    for algorithm in plug_ins_2.PLUG_INS:
+        for power in ("common", "stream")[: 1 if algorithm == "latest" else 2]:
+            yield case("cells", algorithm=algorithm, power=power, rounds=8)
+    yield case("cells", algorithm="latest", speed_kmh=3, age_ms=5)
+    yield case("cells", algorithm="polite", params={"care": 2.0})
+    for algorithm in ("cluster", "l-mmse", "central", "local"):
+        yield case("chain", algorithm=algorithm, blocks=3, tau=2, aging=1, pilots=4)
+    yield case("chain", algorithm="team", covariances="statistics", blocks=2)
+    yield case("chain", algorithm="team", speed_kmh=3, delay_ms=9.6)  # too old to be worth sending
+    yield case("ragged", algorithm="local", precoder=True, unit_norm=True)
+    for power in ("common", "stream", "fractional"):
+        late = {"backhaul": "fibre", "deadline_ms": 400, "precoder": True}
+        yield case("cells", algorithm="amp", power=power, **late, rounds=40)
+
+
+CASES = {"0.1.0": first_cases, "0.2.0": second_cases}
+
+
+def scores(result):
+    """What release 0.2.0 added to `figures`."""
+    deadline = result.deadline and [result.deadline[k] for k in ("round", "message_bytes")]
+    cables = [[c["from"], c["to"], c["message_bytes"]] for c in result.backhaul["cables"]]
+    exact = result.rate and not result.rate["estimate"]
+    return {
+        "sum_rate": result.rate["sum"] if exact else None,
+        "deadline": deadline,
+        "cables": cables,
+    }
 
 
 def figures(result):
@@ -128,7 +191,8 @@ def routes(*command):
 
 
 def signatures():
-    functions = {"run": orchestrator.run, "compare": orchestrator.compare}
+    calls = "run", "compare", "sweep", "frontier", "retime", "channel", "score"
+    functions = {name: getattr(orchestrator, name) for name in calls}
     for kind in (Testbed, Result):
         for name, member in inspect.getmembers(kind, inspect.isroutine):
             if name == "__init__" or not name.startswith("_"):
@@ -141,12 +205,17 @@ def names():
     with Testbed("local") as testbed:
         options = {"stations": 3, "users": 3, "delay_ms": 1, "deadline_ms": 50, "precoder": True}
         results = [testbed.run("line", **options, algorithm=a) for a in ("auto", "central")]
+        results += [testbed.run("line", **options, algorithm="team", speed_kmh=3, topology="star")]
     commands = ("run", "compare", "sweep", "reproduce", "inspect", "serve", "runs")
+    commands += ("frontier", "retime", "report")
     return {
         "orchestrator": orchestrator.__all__,
         "options": list(Spec.model_fields),
         "fields": sorted(set().union(*(paths(result.data) for result in results))),
-        "arrays": sorted(results[0].arrays),
+        "arrays": sorted(set().union(*(result.arrays for result in results))),
+        "algorithms": list(ALGORITHMS),
+        "site": sorted(name for name in {*dir(Site), *Site.__annotations__} if name[0] != "_"),
+        "algorithm": [name for name in dir(Algorithm) if name[0] != "_"],
         "bsnode": flags("bsnode"),
         **{f"rzf {command}": flags("orchestrator", command) for command in commands},
         **{f"rest {route}": own for route, own in routes("rzf", "serve").items()},
@@ -164,17 +233,20 @@ def record(folder):
     write("names.json", names().items())
     ALGORITHMS.update(PLUG_INS)
     with Testbed("inprocess") as testbed:
-        results = {name: testbed.run(source, **options) for name, source, options in cases()}
-    write("runs.json", ((name, figures(result)) for name, result in results.items()))
+        cases = CASES[orchestrator.__version__]()
+        results = {name: testbed.run(source, **options) for name, source, options in cases}
+    write("runs.json", ((name, figures(r) | scores(r)) for name, r in results.items()))
     np.savez_compressed(folder / "x.npz", **{name: result.x for name, result in results.items()})
     with Testbed("inprocess", store=folder / "store") as testbed:
-        result = testbed.run("line", stations=3, users=3, blocks=2, backhaul="fibre", tol=1e-2)
+        cables = {"topology": "star", "backhaul": "fibre"}
+        result = testbed.run("line", stations=3, users=3, blocks=2, algorithm="central", **cables)
     result.save(folder / "saved.npz")
-    command = [sys.executable, "-m", "orchestrator", *SWEEP.split(), "--out", folder / "sweep"]
-    subprocess.run(command, check=True)
-    for path in (folder / "sweep").iterdir():
-        if path.name not in ("journal.jsonl", "sweep.csv"):
-            path.unlink()
+    for study in (SWEEP.split(), FRONTIER.split()):
+        out = folder / study[0]
+        subprocess.run([sys.executable, "-m", "orchestrator", *study, "--out", out], check=True)
+        for path in out.iterdir():
+            if path.name not in ("journal.jsonl", "sweep.csv", "frontier.json"):
+                path.unlink()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Every name that a program written for release 0.1.0 may use."""
+"""Every name that a program written for a release may use."""
 
 import dataclasses
 import json
@@ -19,16 +19,16 @@ from tests.dense import distance, flat, rzf, small_channel
 from tests.families import gaussian
 from tests.released import record
 
-NAMES = json.loads((Path(__file__).with_name("0.1.0") / "names.json").read_text())
-
 
 def test_flags_options_routes_fields_and_arguments_are_all_there():
     found = record.names()
-    for heading, names in NAMES.items():
-        assert set(names) <= set(found[heading]), heading
-        if heading.startswith("call "):  # positions count too
-            assert found[heading][: len(names)] == names
-    assert all(getattr(orchestrator, name) for name in NAMES["orchestrator"])
+    for release in record.CASES:
+        released = json.loads((Path(__file__).with_name(release) / "names.json").read_text())
+        for heading, names in released.items():
+            assert set(names) <= set(found[heading]), heading
+            if heading.startswith("call "):  # positions count too
+                assert found[heading][: len(names)] == names
+        assert all(getattr(orchestrator, name) for name in released["orchestrator"])
 
 
 def test_a_spec_is_a_source_and_a_method(run):

@@ -1,4 +1,4 @@
-"""Runs give what they gave in release 0.1.0, and what it stored opens whole."""
+"""Runs give what they gave in each release, and what those stored opens whole."""
 
 import csv
 import json
@@ -9,24 +9,47 @@ import numpy as np
 import pytest
 
 from bsnode.algorithms import ALGORITHMS
-from orchestrator import Result, Testbed
+from orchestrator import Result, Testbed, retime
+from orchestrator.spec import Spec
 from tests.dense import distance
 from tests.processes import rzf
 from tests.released import record
-from tests.released.plug_ins import PLUG_INS
 
-RELEASE = Path(__file__).with_name("0.1.0")
-FIGURES = json.loads((RELEASE / "runs.json").read_text())
-CASES = {name: case for name, *case in record.cases()}
+HERE = Path(__file__).parent
+RELEASE = HERE / "0.1.0"
+FIGURES = {r: json.loads((HERE / r / "runs.json").read_text()) for r in record.CASES}
+CASES = {name: case for cases in record.CASES.values() for name, *case in cases()}
+each_release = pytest.mark.parametrize("release", record.CASES)
 
 
-@pytest.mark.parametrize("name", FIGURES)
-def test_a_run_is_as_released(run, monkeypatch, name):
-    source, options = CASES[name]
-    for key, kind in PLUG_INS.items():
+@pytest.fixture(autouse=True)
+def _plug_ins(monkeypatch):
+    for key, kind in record.PLUG_INS.items():
         monkeypatch.setitem(ALGORITHMS, key, kind)
+
+
+@pytest.mark.parametrize("name", FIGURES["0.2.0"])
+def test_a_run_is_as_in_the_second_release(run, name):
+    source, options = CASES[name]
     result = run(source, **options)
-    found, wanted = record.figures(result), dict(FIGURES[name])
+    found, wanted = record.figures(result) | record.scores(result), dict(FIGURES["0.2.0"][name])
+    # Where a codec rounds, one last bit of another CPU can tip a mantissa.
+    close = 1e-2 if "codec" in options else 1e-8
+    with np.load(HERE / "0.2.0/x.npz") as xs:
+        assert distance(result.x, xs[name]) < close
+    if wanted["sum_rate"] is None:  # it was an estimate
+        found["sum_rate"] = None
+    for key in ("error", "alpha", "modelled_seconds", "sum_rate"):
+        if wanted[key] is not None:
+            assert found.pop(key) == pytest.approx(wanted.pop(key), rel=close, abs=1e-9), key
+    assert found == wanted
+
+
+@pytest.mark.parametrize("name", FIGURES["0.1.0"])
+def test_a_run_is_as_in_the_first_release(run, name):
+    source, options = CASES[name]
+    result = run(source, **options)
+    found, wanted = record.figures(result), dict(FIGURES["0.1.0"][name])
     if options.get("algorithm") == "central":
         # It no longer agrees on an alpha that its root knows, which took half of the hops or more.
         assert 0 < 2 * np.sum(found["rounds"], 0)[0] <= np.sum(wanted["rounds"], 0)[0]
@@ -53,24 +76,41 @@ def test_a_run_is_as_released(run, monkeypatch, name):
     assert found == wanted
 
 
-def test_a_stored_run_and_a_saved_result_open_and_repeat(tmp_path):
-    saved = Result.load(RELEASE / "saved.npz")
-    with Testbed("inprocess", store=shutil.copytree(RELEASE / "store", tmp_path / "s")) as testbed:
+@each_release
+def test_a_stored_run_and_a_saved_result_open_and_repeat(tmp_path, release):
+    saved = Result.load(HERE / release / "saved.npz")
+    store = shutil.copytree(HERE / release / "store", tmp_path / "s")
+    with Testbed("inprocess", store=store) as testbed:
         stored = testbed.store.load(saved.id)
         again = testbed.repeat(stored)
-    assert (stored.data, stored.version, len(stored.blocks)) == (saved.data, "0.1.0", 2)
+    assert (stored.data, stored.version, len(stored.blocks)) == (saved.data, release, 2)
     assert np.array_equal(stored.x, saved.x)
     assert distance(again.x, saved.x) < 1e-10
-    shown = rzf("runs", "show", saved.id, env={"RZF_DATA_DIR": str(tmp_path / "s")})
-    assert "converged" in shown.stdout
+    shown = rzf("runs", "show", saved.id, env={"RZF_DATA_DIR": str(store)})
+    assert {"0.1.0": "converged", "0.2.0": "central: done"}[release] in shown.stdout
 
 
-def test_a_journal_resumes_with_no_run_repeated(tmp_path):
-    journal = Path(shutil.copy(RELEASE / "sweep/journal.jsonl", tmp_path))
+def test_a_stored_record_of_messages_is_timed_as_a_new_run(run):
+    saved = Result.load(HERE / "0.2.0/saved.npz")
+    replayed = retime(saved, backhaul="dsl").backhaul
+    new = run(Spec(**saved.spec | {"backhaul": "dsl"})).backhaul
+    assert replayed["modelled_seconds"] == pytest.approx(new["modelled_seconds"])
+    assert replayed["cables"] == new["cables"]
+
+
+def test_a_stored_frontiers_points_repeat(run):
+    stored = json.loads((HERE / "0.2.0/frontier/frontier.json").read_text())
+    for point in stored["points"]:
+        assert run("line", **point["options"]).rate["sum"] == pytest.approx(point["sum_rate"], 1e-3)
+
+
+@each_release
+def test_a_journal_resumes_with_no_run_repeated(tmp_path, release):
+    journal = Path(shutil.copy(HERE / release / "sweep/journal.jsonl", tmp_path))
     rzf(*record.SWEEP.split(), "--out", tmp_path)
-    assert journal.read_bytes() == (RELEASE / "sweep/journal.jsonl").read_bytes()
+    assert journal.read_bytes() == (HERE / release / "sweep/journal.jsonl").read_bytes()
     new, old = (
         list(csv.DictReader((folder / "sweep.csv").read_text().splitlines()))
-        for folder in (tmp_path, RELEASE / "sweep")
+        for folder in (tmp_path, HERE / release / "sweep")
     )
     assert [{key: row[key] for key in old[0]} for row in new] == old
