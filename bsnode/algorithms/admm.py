@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
+from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Traffic
 from bsnode.errors import InputError
 
 
@@ -23,7 +23,7 @@ class Admm(Algorithm):
         site, half_rho = self.site, self.half_rho
         n = site.degree[:, None, None]
         self.x = self.inverse @ (self.gram @ self.x + site.backward(self.z - self.m - self.u))
-        sums: Sums = yield Share(site.forward(self.x))
+        sums = yield from Share(site.forward(self.x))
         self.m = sums.values / n
         self.z = (site.s + half_rho * (self.m + self.u)) / (n + half_rho)
         self.u = self.u + self.m - self.z

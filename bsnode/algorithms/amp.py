@@ -6,7 +6,7 @@ when a station has fewer streams than antennas.
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
+from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array, damp
 from bsnode.algorithms.norms import SETTLING_ROUNDS, scale_from
 
@@ -24,7 +24,7 @@ class Amp(Algorithm):
 
     def round(self) -> Steps:
         site = self.site
-        sums: Sums = yield Share(site.forward(self.x), site.project(self.v))
+        sums = yield from Share(site.forward(self.x), site.project(self.v))
         w = np.linalg.inv(sums.covariances + site.eye_m)
         self.v = np.linalg.inv(site.backward(w @ site.h) + site.eye_n)
         self.rescale(w)

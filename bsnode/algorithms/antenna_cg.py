@@ -6,7 +6,7 @@ H H^H has a null space, and rounding keeps `pcg` from ever settling it.
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Sums, Traffic
+from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array, ratio
 from bsnode.algorithms.requests import Coding
 
@@ -35,10 +35,10 @@ class AntennaCg(Algorithm):
             yield from self._start()
         assert self.r is not None
         u = self.preconditioner @ self.r
-        sums: Sums = yield Share(site.forward(u), coding=EXACT)
+        sums = yield from Share(site.forward(u), coding=EXACT)
         au = site.backward(sums.values) + u
         products = [(u.conj() * v).real.sum(-2) for v in (self.r, au)]
-        gamma, delta = yield Reduce(np.stack(products, -3))
+        gamma, delta = yield from Reduce(np.stack(products, -3))
         b = ratio(gamma, self.gamma)
         a = ratio(gamma, delta - b * ratio(gamma, self.a))
         self.gamma, self.a = gamma, a
@@ -53,7 +53,7 @@ class AntennaCg(Algorithm):
         site = self.site
         missing = site.s
         if self.warm:
-            sums: Sums = yield Share(site.forward(self.x), coding=EXACT)
+            sums = yield from Share(site.forward(self.x), coding=EXACT)
             missing = missing - sums.values
         self.r = site.backward(missing) - self.x
         self.p = self.ap = np.zeros_like(self.r)

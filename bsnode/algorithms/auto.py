@@ -1,7 +1,7 @@
 """BP whose covariances stop once they have settled, with conjugate gradients to fall back on."""
 
 from bsnode.algorithms.antenna_cg import AntennaCg
-from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Sums, Traffic
+from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Traffic
 from bsnode.algorithms.bp import Bp
 from bsnode.algorithms.norms import find_scale, scaled
 from bsnode.algorithms.pcg import Pcg
@@ -52,7 +52,7 @@ class Auto(Algorithm):
             yield from self._scale_for_pcg()
         if self.guess_due and isinstance(self.active, Pcg):
             # BP leaves each station with a g_k of its own. Their mean is the common start.
-            sums: Sums = yield Share(self.active.g * self.site.share, coding=Coding(exact=True))
+            sums = yield from Share(self.active.g * self.site.share, coding=Coding(exact=True))
             self.active.g, self.guess_due = sums.values, False
         yield from self.active.round()
         self.x, self.primal, self.dual = self.active.x, self.active.primal, self.active.dual
@@ -65,5 +65,5 @@ class Auto(Algorithm):
             self.scale = yield from find_scale(self.site)
         else:
             own = self.scale * self.site.anchored[:, None, None]
-            self.scale = (yield Share(own, coding=Coding(exact=True))).values.real
+            self.scale = (yield from Share(own, coding=Coding(exact=True))).values.real
         self.active.site = scaled(self.site, self.scale)

@@ -34,7 +34,7 @@ class Bp(Algorithm):
         messages = self.messages
         c = yield from messages.next()
         y = self.symbols.within(self.y)
-        other_y, other_c = yield Share(
+        other_y, other_c = yield from Share(
             y, c, others=True, traffic=messages.traffic, coding=messages.coding(self.g)
         )
         if other_c is not self.other_c:

@@ -1,12 +1,9 @@
 """Where BP's covariance messages come from, and how coarsely they may be sent."""
 
-from collections.abc import Generator
-from typing import Any
-
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, trace_of_product
-from bsnode.algorithms.requests import Coding, Reduce, Share, Traffic
+from bsnode.algorithms.requests import Asking, Coding, Traffic
 from bsnode.algorithms.site import Site
 from bsnode.algorithms.statistics import bp_covariances
 from bsnode.options import Method
@@ -41,10 +38,10 @@ class CovarianceMessages:
         elif self.fixed:
             self.c = self._sent
         elif self._to_anchor:
-            self.c = self.c.copy()  # offered anew: with no floor yet, what was held back may count
-        self._floor: Array | None = None
+            self.c = self.c.copy()  # offered anew: nothing is slight yet, so all may count
+        self._slight: Array | None = None
 
-    def next(self) -> Generator[Share | Reduce, Any, Array]:
+    def next(self) -> Asking[Array]:
         """The c to send now."""
         if self._average_due:
             self.c = yield from bp_covariances(self.site)
@@ -53,7 +50,7 @@ class CovarianceMessages:
         return self.c
 
     def coding(self, g: Array) -> Coding:
-        return Coding(settle=self.settle, g=g, floor=self._floor)
+        return Coding(settle=self.settle, g=g, slight=self._slight)
 
     def weigh(self, w: Array) -> None:
         """Find what is too small to matter: the user's weakest direction, over its stations."""
@@ -61,4 +58,4 @@ class CovarianceMessages:
             site = self.site
             padding = len(site.eye_m) - site.antennas  # each adds 1 to tr W
             inverse = np.maximum(trace_of_product(w, site.eye_m) - padding, 1e-15)
-            self._floor = 1 / (site.degree * inverse)
+            self._slight = 1 / (site.degree * inverse)

@@ -1,7 +1,7 @@
 """CCoI-aided AMP (the paper's Algorithm 2): AMP whose matrices come from the statistics alone."""
 
 from bsnode.algorithms.amp import Amp
-from bsnode.algorithms.base import Share, Site, Steps, Sums, Traffic
+from bsnode.algorithms.base import Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.statistics import amp_matrices
 from bsnode.options import Method
@@ -25,7 +25,7 @@ class Ccoi(Amp):
         if not self.matrices:
             self.matrices = yield from amp_matrices(self.site)
         w, v = self.matrices[min(self.done, len(self.matrices) - 1)]
-        sums: Sums = yield Share(self.site.forward(self.x))
+        sums = yield from Share(self.site.forward(self.x))
         self.rescale(self.matrices[-1][0])
         self.update_means(sums.values, w, v)
         self.done += 1

@@ -3,13 +3,23 @@
 It knows every column, so it also follows the power rule by itself, and no agreement is needed.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bsnode.algorithms import power
 from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array, adjoint, energy
-from bsnode.algorithms.neighbourhood import stream_keys
+from bsnode.algorithms.neighbourhood import stream_keys, user_and_antenna
 from bsnode.algorithms.requests import Gather, Parcel, Scatter
+
+
+class Member(NamedTuple):
+    """What the centre holds of a station, with a row for each stream that the station serves."""
+
+    rows: Array  # among all streams at the centre
+    h: Array  # [B, rows, N]
+    gains: Array
 
 
 class Central(Algorithm):
@@ -18,102 +28,95 @@ class Central(Algorithm):
     vectorized = scales_streams = linear = True
     load = 0.0  # of the fullest station, before alpha
 
-    def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
-        if "channel" in changed:
-            self.channel_due = True
-            # At the root: each station's streams, and its channel [B, streams, N].
-            self.channels: dict[int, tuple[Array, Array]] = {}
-        self._scaled = np.zeros(0, int), np.zeros((len(site.h), 0))
-
-    def scaled_streams(self) -> tuple[Array, Array]:
-        return self._scaled
-
-    def round(self) -> Steps:
-        parcels: list[Parcel] = yield Gather(self._parcels())
-        self.channel_due = False
-        answers: list[Parcel] = yield Scatter(self._solve(parcels) if parcels else [])
-        self.x = np.reshape([answer.arrays["data"] for answer in answers], self.x.shape)
-        self.load = answers[0].labels[0]
-
-    def _parcels(self) -> list[Parcel]:
-        """Labels: four to six numbers a user. Only a user's anchor sends its symbols."""
-        site = self.site
-        spoken_for = site.real & site.anchored[:, None]
-        labels = [site.users, site.antennas, site.anchored, site.ridge[:, 0]]
-        s = site.s
-        if self.method.precoder:
-            # The symbols are rows of the identity: one value each, and where it stands.
-            labels.append(abs(s[0, :, 0]).argmax(1))
-            s = s[:1].sum(3)
-        table = np.stack(labels, 1).astype(int)
-        if self.method.power == "fractional" and site.gains is not None:
-            table = np.column_stack([table.astype(object), site.gains.astype(object)])
-        parcels = []
-        for station, own in site.each:
-            arrays: dict[Traffic, Array] = {"data": s[:, own][:, spoken_for[own]].ravel()}
-            if self.channel_due:
-                arrays["channel"] = site.h[:, own][:, site.real[own]].reshape(-1, site.h.shape[3])
-            parcels.append(Parcel(station, [site.h.shape[3], *table[own].ravel().tolist()], arrays))
-        return parcels
-
-    def _solve(self, parcels: list[Parcel]) -> list[Parcel]:
-        batch, _, symbols = self.x.shape[-3:]
-        width = 4 + self.method.precoder + (self.method.power == "fractional")
-        labels = np.reshape([n for parcel in parcels for n in parcel.labels[1:]], (-1, width))
-        table = labels.astype(int)
-        # From here on, the table has a row for each antenna of each link's user.
-        antennas = table[:, 1]
-        antenna = np.arange(antennas.sum()) - np.repeat(np.cumsum(antennas) - antennas, antennas)
-        table = np.repeat(table, antennas, 0)
-        keys = stream_keys(labels[:, 0].astype(int), antennas)
-        keys, first, streams = np.unique(keys, return_index=True, return_inverse=True)
-
-        s = np.zeros((batch, len(first), symbols), complex)
-        end = 0
-        for parcel in parcels:
-            own = slice(end, end := end + sum(parcel.labels[2::width]))
-            rows, anchored = streams[own], table[own, 2] == 1
-            if self.method.precoder:
-                columns = table[own, 4] + antenna[own]
-                s[:, rows[anchored], columns[anchored]] = parcel.arrays["data"]
-            elif anchored.any():
-                s[:, rows[anchored]] = parcel.arrays["data"].reshape(batch, -1, symbols)
-            if "channel" in parcel.arrays:
-                h = parcel.arrays["channel"].reshape(batch, len(rows), parcel.labels[0])
-                self.channels[parcel.station] = rows, h
-        gram = np.tile(np.diag(table[first, 3] + 0j), (batch, 1, 1))
-        for rows, h in self.channels.values():
+    def solve(self, s: Array, ridge: Array) -> dict[int, Array]:
+        """x_l = H_l^H (sum_l H_l H_l^H + I)^-1 D s, where D has the streams' scales."""
+        gram = np.tile(np.diag(ridge + 0j), (len(s), 1, 1))
+        for rows, h, _ in self.members.values():
             gram[:, rows[:, None], rows] += h @ adjoint(h)
         if self.method.unit_norm or self.method.power not in (None, "common"):
-            scale = self._scale(gram, np.repeat(labels[:, -1], antennas))
-            if self.method.unit_norm:
-                s = power.inverse_root(abs(s) ** 2) * s
-            self._scaled, s = (keys, np.broadcast_to(scale, s.shape[:2])), s * scale[..., None]
-        return self._answers(np.linalg.solve(gram, s))
+            self.scales = np.broadcast_to(self._follow_rule(np.linalg.inv(gram)), s.shape[:2])
+            s = self.scales[..., None] * s
+        g = np.linalg.solve(gram, s)
+        return {station: adjoint(h) @ g[:, rows] for station, (rows, h, _) in self.members.items()}
 
-    def _scale(self, gram: Array, gains: Array) -> Array:
-        """Of each stream. `gains` has a value for each row of each station's channel."""
+    def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
+        if "channel" in changed:
+            self.channel_due, self.members = True, dict[int, Member]()
+        self.keys, self.scales = np.zeros(0, int), np.zeros((len(site.h), 0))
+        # A parcel's labels are the station's antennas, and then these for each of its users.
+        self.fields = ["user", "antennas", "anchored", "ridge"] + ["column"] * self.method.precoder
+        self.fields += ["gain"] * (self.method.power == "fractional")
+
+    def scaled_streams(self) -> tuple[Array, Array]:
+        return self.keys[: self.scales.shape[1]], self.scales
+
+    def round(self) -> Steps:
+        parcels = yield from Gather(self._parcels())
+        self.channel_due = False
+        xs = self.solve(*self._unpack(parcels)) if parcels else {}
+        load = self._fullest(xs)
+        answers = yield from Scatter({n: Parcel(x.ravel(), labels=[load]) for n, x in xs.items()})
+        self.x = np.reshape(np.array([answer.data for answer in answers.values()]), self.x.shape)
+        self.load = answers[self.site.station].labels[0]
+
+    def _parcels(self) -> dict[int, Parcel]:
+        """Only a user's anchor sends its symbols. The labels imply the shapes, so none travel."""
+        site, s, n = self.site, self.site.s, self.site.h.shape[3]
+        known = {"user": site.users, "antennas": site.antennas, "anchored": site.anchored * 1}
+        known |= {"ridge": site.ridge[:, 0].astype(int), "column": abs(s[0, :, 0]).argmax(1)}
+        table = np.array([known.get(field, site.gains) for field in self.fields], object).T
+        s = s[:1].sum(3) if self.method.precoder else s  # a row of the identity is one value
+        shape = (-1, n) if self.method.codec == "floor" else (-1,)  # it rounds row by row
+        return {
+            station: Parcel(
+                s[:, own][:, site.real[own] & site.anchored[own, None]].ravel(),
+                site.h[:, own][:, site.real[own]].reshape(shape) if self.channel_due else None,
+                labels=[n, *table[own].ravel()],
+            )
+            for station, own in site.each
+        }
+
+    def _unpack(self, parcels: dict[int, Parcel]) -> tuple[Array, Array]:
+        """Take new channels. The answer has the symbols [B, streams, S] and each stream's ridge."""
+        batch, _, symbols = self.x.shape[-3:]
+        tables = [np.reshape(p.labels[1:], (-1, len(self.fields))) for p in parcels.values()]
+        by_link = dict(zip(self.fields, np.concatenate(tables).T, strict=True))
+        antennas = by_link["antennas"].astype(int)
+        by_row = {field: np.repeat(column, antennas) for field, column in by_link.items()}
+        keys = stream_keys(by_link["user"].astype(int), antennas)
+        self.keys, first, streams = np.unique(keys, return_index=True, return_inverse=True)
+        ends = np.append(0, np.cumsum(antennas))[np.cumsum([0, *map(len, tables)])]
+        s = np.zeros((batch, len(first), symbols), complex)
+        for (station, parcel), own in zip(parcels.items(), map(slice, ends, ends[1:]), strict=True):
+            rows, anchored, data = streams[own], by_row["anchored"][own] == 1, np.array(parcel.data)
+            if self.method.precoder:
+                columns = by_row["column"][own].astype(int) + user_and_antenna(keys[own])[1]
+                s[:, rows[anchored], columns[anchored]] = (
+                    np.sign(data) if self.method.unit_norm else data
+                )
+            else:
+                s[:, rows[anchored]] = data.reshape(batch, -1, symbols)
+            if parcel.channel is not None:
+                h = parcel.channel.reshape(batch, len(rows), int(parcel.labels[0]))
+                self.members[station] = Member(rows, h, by_row.get("gain", keys)[own])
+        return s, by_row["ridge"][first]
+
+    def _follow_rule(self, inverse: Array) -> Array:
         assert self.site.limits is not None
-        inverse = np.linalg.inv(gram)
-        squares = np.zeros((len(self.channels), *gram.shape[:2]))
-        table, end = np.zeros((len(self.channels), gram.shape[1])), 0
-        for i, (rows, h) in enumerate(self.channels.values()):
-            squares[i] = (abs(adjoint(h) @ inverse[:, rows]) ** 2).sum(1)
-            table[i, rows] = gains[end : (end := end + len(rows))]
+        squares = np.zeros((len(self.members), *inverse.shape[:2]))
+        gains = np.zeros((len(self.members), inverse.shape[1]))
+        for i, (rows, h, own) in enumerate(self.members.values()):
+            squares[i], gains[i, rows] = (abs(adjoint(h) @ inverse[:, rows]) ** 2).sum(1), own
         rule = "fractional" if self.method.power == "fractional" else "stream"
-        limits = self.site.limits[list(self.channels)]
-        return power.alone(power.dense_scale(rule, squares, table, limits))
+        limits = self.site.limits[list(self.members)]
+        return power.alone(power.dense_scale(rule, squares, gains, limits))
 
-    def _answers(self, g: Array) -> list[Parcel]:
-        """Each has the fullest station's load, of x as it will arrive."""
-        site = self.site
-        xs = {n: (adjoint(h) @ g[:, rows]).ravel() for n, (rows, h) in self.channels.items()}
-        load = 0.0
-        if site.limits is not None:
-            uses = len(g) * (1 if self.method.precoder else g.shape[2])
-            for i, (station, x) in enumerate(xs.items()):
-                arrives = site.rounded(x, "values")
-                # The first is the root's own, which is rounded only if the centre is elsewhere.
-                most = energy(arrives) if i else max(energy(arrives), energy(x))
-                load = max(load, most / uses / float(site.limits[station]))
-        return [Parcel(station, [load], {"data": x}) for station, x in xs.items()]
+    def _fullest(self, xs: dict[int, Array]) -> float:
+        """The highest load, of x as it will arrive."""
+        site, load = self.site, 0.0
+        for i, (station, x) in enumerate(xs.items() if site.limits is not None else ()):
+            # The first is the root's own, which is rounded only if the centre is elsewhere.
+            most = max(energy(site.rounded(x.ravel(), "values")), 0 if i else energy(x))
+            uses = len(x) * (1 if self.method.precoder else x.shape[2])
+            load = max(load, most / uses / float(np.asarray(site.limits)[station]))
+        return load

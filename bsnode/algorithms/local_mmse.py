@@ -25,7 +25,7 @@ class LocalMmse(Precoder):
         if self.method.power == "fractional":
             return v * power.fractional_alone(site, self.mean_squares(v))[..., None]
         if self.method.power == "stream":
-            sums = yield Share(covariances=v @ adjoint(v), coding=Coding(exact=True))
+            sums = yield from Share(covariances=v @ adjoint(v), coding=Coding(exact=True))
             v = v * power.inverse_root(np.einsum("...ii->...i", sums.covariances).real)[..., None]
             v = v * (yield from power.raised(site, np.vecdot(v, v).real.mean(0), 0.0))[..., None]
         return v

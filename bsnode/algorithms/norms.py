@@ -5,14 +5,14 @@ is close to (I + sum_l C_kl)^-1, for the covariance messages C_kl of BP or AMP.
 """
 
 import dataclasses
-from collections.abc import Generator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import inverse_root
+from bsnode.algorithms.requests import Asking
 
 SETTLING_ROUNDS = 6  # the scale follows the covariances this long, and then stays
 NEARLY_ZERO_FORCING = 1e3  # the recursion needs a beta, so a channel with none is raised by this
@@ -28,16 +28,18 @@ def scaled(site: Site, scale: Array) -> Site:
     return dataclasses.replace(site, s=site.s * scale)
 
 
-def find_scale(site: Site) -> Generator[Share, Any, Array]:
+def find_scale(site: Site) -> Asking[Array]:
     """BP's covariance recursion alone, for an algorithm that has none."""
     raising = np.where(site.ridge == 0, NEARLY_ZERO_FORCING, 1.0)[..., None]
     site = dataclasses.replace(site, h=site.h * raising)
     c = site.project(site.eye_n)
     for _ in range(SETTLING_ROUNDS - 1):
-        w = np.linalg.inv((yield Share(covariances=c, others=True)).covariances + site.eye_m)
+        w = np.linalg.inv((yield from Share(covariances=c, others=True)).covariances + site.eye_m)
         s = site.project(np.linalg.inv(site.eye_n + site.backward(w @ site.h)))
         c = np.linalg.solve(site.eye_m - s @ w, s)
-    total = (yield Share(covariances=c)).covariances  # the very same at all of a user's stations
+    total = (
+        yield from Share(covariances=c)
+    ).covariances  # the very same at all of a user's stations
     scale: Array = scale_from(np.linalg.inv(total + site.eye_m)) / raising
     return scale
 

@@ -7,7 +7,7 @@ users' vectors; the copies agree, since all of them see the same sums.
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Sums, Traffic
+from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array, ratio
 from bsnode.algorithms.requests import Coding
 from bsnode.algorithms.site import PerStation
@@ -45,12 +45,12 @@ class Pcg(Algorithm):
         assert self.r is not None and self.preconditioner is not None
         u = self.preconditioner @ self.r
         hu = site.backward(u)
-        sums: Sums = yield Share(site.forward(hu), coding=self.coding)
+        sums = yield from Share(site.forward(hu), coding=self.coding)
         # gamma = r^H u and delta = u^H (H H^H + beta I) u, each [B, S]
         weighted = u.conj() * site.share
         gamma = site.total((weighted * self.r).real)
         delta = site.total((weighted * ridge * u).real) + (hu.conj() * hu).real.sum(-2)
-        gamma, delta = yield Reduce(np.stack([gamma, delta], -3))
+        gamma, delta = yield from Reduce(np.stack([gamma, delta], -3))
         b = ratio(gamma, self.gamma)
         a = ratio(gamma, delta - b * ratio(gamma, self.a))
         self.gamma, self.a = gamma, a
@@ -68,13 +68,13 @@ class Pcg(Algorithm):
     def _start(self) -> Steps:
         site = self.site
         if self.preconditioner is None:
-            sums: Sums = yield Share(covariances=site.project(site.eye_n), coding=self.coding)
+            sums = yield from Share(covariances=site.project(site.eye_n), coding=self.coding)
             self.preconditioner = np.linalg.inv(
                 sums.covariances + site.ridge[..., None] * site.eye_m
             )
         r = site.s
         if self.warm:
-            sums = yield Share(site.forward(site.backward(self.g)), coding=self.coding)
+            sums = yield from Share(site.forward(site.backward(self.g)), coding=self.coding)
             r = r - sums.values - site.ridge[..., None] * self.g
         self.r = r
         self.p = self.ap = np.zeros_like(r)

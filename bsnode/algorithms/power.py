@@ -71,12 +71,12 @@ def dense_scale(
     `squares` [L, B, M] are the blocks' squared norms. `gains` [L, M] is 0 outside a cluster.
     """
     if rule == "stream":
-        return inverse_root((yield Reduce(squares)))
+        return inverse_root((yield from Reduce(squares)))
     squares = squares.mean(1)
-    norm, gain = yield Reduce(np.stack([squares, gains], 1))
-    scale, claims = fractional_start(norm, (yield Reduce(squares, np.maximum)), gain)
+    norm, gain = yield from Reduce(np.stack([squares, gains], 1))
+    scale, claims = fractional_start(norm, (yield from Reduce(squares, np.maximum)), gain)
     loads = (gains > 0) @ claims / limits
-    fullest = yield Reduce((gains > 0) * loads[:, None], np.maximum)
+    fullest = yield from Reduce((gains > 0) * loads[:, None], np.maximum)
     return np.asarray(scale * inverse_root(fullest))[None]
 
 

@@ -1,17 +1,30 @@
-"""What an algorithm may ask for. It never learns how the answer travelled."""
+"""What an algorithm may ask for. It never learns how the answer travelled.
 
-from collections.abc import Sequence
+`answer = yield from request` has the type that the request's class names. A plain `yield` gives
+the same answer, untyped.
+"""
+
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
 
+T = TypeVar("T")
 # How often a byte is paid: per change of CCoI, per coherence block, or per symbol.
 Traffic = Literal["statistics", "channel", "data"]
 # What an array holds, for a codec: whitened CSI [..., N], other complex numbers, or exact reals.
 Form = Literal["csi", "values", "reals"]
+Pair = tuple[int, int]  # two stations' numbers
+Delivered = dict[Pair, Sequence[Array]]
+
+
+class Ask(Generic[T]):
+    def __iter__(self) -> Generator[Any, Any, T]:
+        answer: T = yield self
+        return answer
 
 
 class Coding(NamedTuple):
@@ -23,7 +36,7 @@ class Coding(NamedTuple):
     # BP's values are H x - C g. Given g, a codec that rounds or holds back C mends them to match.
     g: Array | None = None  # [B, U, M, S]
     # [B or 1, U]. A covariance well below this size hardly matters to its user.
-    floor: Array | None = None
+    slight: Array | None = None
 
 
 def _of_coding(name: str) -> Any:
@@ -33,9 +46,16 @@ def _of_coding(name: str) -> Any:
     return property(lambda share: getattr(share.coding, name), change)
 
 
+class Sums(NamedTuple):
+    """Covariances that are the very object of the last answer have not changed."""
+
+    values: Array
+    covariances: Array
+
+
 @dataclass(init=False)
-class Share:
-    """Add up one term per user over that user's stations. The answer is a `Sums`."""
+class Share(Ask[Sums]):
+    """Add up one term per user over that user's stations."""
 
     values: Array | None  # [B, U, M, S]
     covariances: Array | None  # [B or 1, U, M, M], Hermitian and not negative
@@ -65,15 +85,8 @@ class Share:
     exact, settle, pull, floor = map(_of_coding, Coding._fields)
 
 
-class Sums(NamedTuple):
-    """Covariances that are the very object of the last answer have not changed."""
-
-    values: Array
-    covariances: Array
-
-
-@dataclass(slots=True)
-class Reduce:
+@dataclass
+class Reduce(Ask[Array]):
     """Combine a real array over all connected stations. Each gets the same answer.
 
     From `Sites`, the values have a first axis over stations, and the answer has none.
@@ -85,25 +98,26 @@ class Reduce:
 
 
 class Parcel(NamedTuple):
-    """One station's part of a gather or a scatter."""
+    """An array for each class of traffic. Its shape travels with it, and real ones stay exact."""
 
-    station: int
-    labels: list[Any]  # numbers
-    arrays: dict[Traffic, Array]  # complex: CSI as [streams, N], and data flat
-
-
-@dataclass(slots=True)
-class Gather:
-    """Carry each station's parcel to the root of the tree, which alone is answered with all."""
-
-    parcels: list[Parcel]
+    data: Array | None = None
+    channel: Array | None = None
+    statistics: Array | None = None
+    labels: Sequence[float] = ()  # a few plain numbers, which count as the message's header
 
 
-@dataclass(slots=True)
-class Scatter:
-    """Carry the root's parcels to their stations. The answer has each station's own."""
+@dataclass
+class Gather(Ask[dict[int, Parcel]]):
+    """Carry each station's parcel to the centre, which alone is answered, with all of them."""
 
-    parcels: list[Parcel]
+    parcels: dict[int, Parcel]  # by station
+
+
+@dataclass
+class Scatter(Ask[dict[int, Parcel]]):
+    """Carry the centre's parcels to their stations. The others give none, and get their own."""
+
+    parcels: dict[int, Parcel]
 
 
 class Message(NamedTuple):
@@ -112,13 +126,14 @@ class Message(NamedTuple):
     arrays: Sequence[Array]  # one for each part
 
 
-@dataclass(slots=True)
-class Send:
+@dataclass
+class Send(Ask[Delivered]):
     """Arrays for chosen neighbours, in one hop. The answer has the arrays for each of `awaited`."""
 
     parts: tuple[tuple[Form, Traffic], ...]
     messages: list[Message]
-    awaited: dict[tuple[int, int], Sequence[tuple[int, ...]]]  # (sender, receiver): shapes
+    awaited: dict[Pair, Sequence[tuple[int, ...]]]  # (sender, receiver): shapes
 
 
 Request = Share | Reduce | Gather | Scatter | Send
+Asking = Generator[Request, Any, T]  # a function that makes requests, and then gives a T

@@ -4,13 +4,11 @@ Both stop when no station's V moves any more. Stopping early costs speed, never 
 points of AMP and BP do not depend on these matrices.
 """
 
-from collections.abc import Generator
-from typing import Any
-
 import numpy as np
 
 from bsnode.algorithms.base import Reduce, Share, Site
 from bsnode.algorithms.linalg import Array, trace_of_product
+from bsnode.algorithms.requests import Asking
 
 SETTLED = 1e-3
 CHECK_EVERY = 5
@@ -19,12 +17,12 @@ MOST_STEPS = 200
 FAITHFUL_STEPS = 30
 
 
-def amp_matrices(site: Site) -> Generator[Share | Reduce, Any, list[tuple[Array, Array]]]:
+def amp_matrices(site: Site) -> Asking[list[tuple[Array, Array]]]:
     """(Omega_k + I)^-1 and V_l for each round of CCoI-aided AMP."""
     matrices = []
     v = _first_v(site)
     for step in range(1, MOST_STEPS + 1):
-        sums = yield Share(covariances=_mean_projection(site, v), traffic="statistics")
+        sums = yield from Share(covariances=_mean_projection(site, v), traffic="statistics")
         w = np.linalg.inv(sums.covariances + site.eye_m)
         old, v = v, _mean_v(site, w)
         matrices.append((w, v))
@@ -33,12 +31,12 @@ def amp_matrices(site: Site) -> Generator[Share | Reduce, Any, list[tuple[Array,
     return matrices
 
 
-def bp_covariances(site: Site) -> Generator[Share | Reduce, Any, Array]:
+def bp_covariances(site: Site) -> Asking[Array]:
     """The C_kl [1, U, M, M] that BP reaches on the average channel."""
     v = _first_v(site)
     c = _mean_projection(site, v)
     for step in range(1, MOST_STEPS + 1):
-        sums = yield Share(covariances=c, others=True, traffic="statistics")
+        sums = yield from Share(covariances=c, others=True, traffic="statistics")
         w = np.linalg.inv(sums.covariances + site.eye_m)
         old, v = v, _mean_v(site, w)
         s = _mean_projection(site, v)
@@ -70,9 +68,9 @@ def _mean_v(site: Site, w: Array) -> Array:
     return np.linalg.inv(site.eye_n + total.reshape(*total.shape[:-1], n, n))
 
 
-def _settled(site: Site, step: int, v: Array, old: Array) -> Generator[Reduce, Any, bool]:
+def _settled(site: Site, step: int, v: Array, old: Array) -> Asking[bool]:
     if step % CHECK_EVERY:
         return False
     change = np.asarray(site.energy(np.linalg.solve(old, v - old))) / len(site.eye_n)
-    largest = yield Reduce(change[..., None], np.maximum, "statistics")
+    largest = yield from Reduce(change[..., None], np.maximum, "statistics")
     return bool(largest[0] < SETTLED**2)

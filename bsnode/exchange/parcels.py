@@ -1,51 +1,73 @@
-"""Parcels as they travel. A message is a msgpack list of heads, then a part for each class."""
+"""Parcels as they travel. A message is a msgpack list of heads, then a part for each class.
 
+A head is [station, labels, channel, data], and statistics if there are any. Each class is nil, or
+its array's count of reals (negative for a real array), its bytes, and its axes but the first. An
+empty array of several axes gives them all.
+"""
+
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import msgpack
+import numpy as np
 
+from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.requests import Form, Parcel, Traffic
-from bsnode.errors import PeerError
+from bsnode.errors import PeerError, RzfError
 from bsnode.wire.messages import Part
 from bsnode.wire.packing import Packing
 
-FORMS: dict[Traffic, Form] = {"channel": "csi", "data": "values"}
-CLASSES = tuple(FORMS)
+CLASSES: tuple[Traffic, ...] = ("channel", "data", "statistics")
 
 
 class Packet(NamedTuple):
-    head: list[Any]  # [station, labels, and for each class nil or (reals, bytes, maybe N)]
+    head: list[Any]
     bodies: list[Part]
     sizes: tuple[int, ...]  # of the head, and of each body
 
+    @property
+    def station(self) -> int:
+        return int(self.head[0])
+
 
 class Packer:
-    def __init__(self, packing: Packing) -> None:
-        self.packing = packing
-        self._msgpack = msgpack.Packer()
+    """On its way to the root a parcel's `channel` is CSI, for a codec that tells the two apart."""
 
-    def wrap(self, parcel: Parcel) -> Packet:
-        head: list[Any] = [parcel.station, parcel.labels]
-        bodies: list[Part] = []
-        for traffic, form in FORMS.items():
-            array = parcel.arrays.get(traffic)
-            bodies.append(b"" if array is None else self.packing.encode(array, form))
-            head.append(None if array is None else [2 * array.size, len(bodies[-1])])
-            if array is not None and self.packing.step and form == "csi":
-                head[-1].append(array.shape[-1])
+    def __init__(self, packing: Packing, inward: bool) -> None:
+        self.packing = packing
+        self._forms: tuple[Form, ...] = ("csi" if inward else "values", "values", "values")
+        self._msgpack = msgpack.Packer(default=lambda number: number.item())
+
+    def wrap(self, station: int, parcel: Parcel) -> Packet:
+        if not isinstance(parcel, Parcel):
+            raise RzfError(f"it passed on a {type(parcel).__name__}; wrap it, as in Parcel(data=x)")
+        head: list[Any] = [station, list(parcel.labels)]
+        bodies: list[Part] = [b""] * len(CLASSES)
+        for i, given in enumerate((parcel.channel, parcel.data, parcel.statistics)):
+            if given is None:
+                head += [None] * (CLASSES[i] != "statistics")
+                continue
+            array = np.atleast_1d(given)
+            real = not np.iscomplexobj(array)
+            bodies[i] = self.packing.encode(array, "reals" if real else self._forms[i])
+            axes = array.shape[1 if array.size or array.ndim == 1 else 0 :]
+            head.append([-array.size if real else 2 * array.size, len(bodies[i]), *axes])
         return self._packet(head, bodies)
 
     def open(self, packet: Packet) -> Parcel:
         station, labels, *sizes = packet.head
-        arrays = {}
-        for (traffic, form), size, body in zip(FORMS.items(), sizes, packet.bodies, strict=True):
+        arrays: dict[str, Array] = {}
+        for traffic, form, size, body in zip(
+            CLASSES, self._forms, sizes, packet.bodies, strict=False
+        ):
             if size is not None:
-                row = max([1, *size[2:]])
-                arrays[traffic] = self.packing.decode(
-                    body, (size[0] // 2 // row, row), form, station
-                ).ravel()
-        return Parcel(station, labels, arrays)
+                reals, _, *axes = size
+                count = -reals if reals < 0 else reals // 2
+                shape = (count // max(math.prod(axes), 1), *axes) if count else tuple(axes or [0])
+                form = "reals" if reals < 0 else form
+                arrays[traffic] = self.packing.decode(body, shape, form, station)
+        return Parcel(**arrays, labels=labels)
 
     def join(self, packets: list[Packet]) -> Sequence[Part]:
         heads = self._msgpack.pack([packet.head for packet in packets])
@@ -61,11 +83,10 @@ class Packer:
         starts = [0] * len(CLASSES)
         try:
             for head in msgpack.unpackb(parts[0]):
-                bodies = []
+                bodies: list[Part] = [b""] * len(CLASSES)
                 for i, size in enumerate(head[2:]):
                     end = starts[i] + (size[1] if size else 0)
-                    bodies.append(parts[i + 1][starts[i] : end])
-                    starts[i] = end
+                    bodies[i], starts[i] = parts[i + 1][starts[i] : end], end
                 packets.append(self._packet(head, bodies))
         except (ValueError, TypeError, LookupError, msgpack.UnpackException):
             raise PeerError(f"station {sender} sent parcels that cannot be read") from None
@@ -73,3 +94,11 @@ class Packer:
 
     def _packet(self, head: list[Any], bodies: list[Part]) -> Packet:
         return Packet(head, bodies, (len(self._msgpack.pack(head)), *map(len, bodies)))
+
+
+def header_class(packets: list[Packet]) -> Traffic:
+    """A message's header is paid as often as the most frequent of its classes."""
+    if any(packet.head[3] for packet in packets):
+        return "data"
+    once = all(packet.head[2] is None and len(packet.head) > 4 for packet in packets)
+    return "statistics" if once else "channel"

@@ -118,7 +118,9 @@ class Direct(Router):
         self._all = self._transfer(wiring, roster.degree)
 
     def _add(self, share: Share, layouts: Layouts, own: Rows) -> Hops[Rows]:
-        tables = yield from self._all.carry(share, layouts, own, share.coding.floor, self._activity)
+        tables = yield from self._all.carry(
+            share, layouts, own, share.coding.slight, self._activity
+        )
         self.lost = self._all.lost
         return _read(tables, lambda table: self._sums(table, share.others))
 
@@ -185,9 +187,9 @@ class Anchor(Router):
 
     def _add(self, share: Share, layouts: Layouts, own: Rows) -> Hops[Rows]:
         up, down = self._up, self._each_its_own if share.others else self._one_total
-        if share.coding.floor is None and own.covariances is not None:
+        if share.coding.slight is None and own.covariances is not None:
             up.reconsider()
-        tables = yield from up.carry(share, layouts, own, share.coding.floor, self._activity)
+        tables = yield from up.carry(share, layouts, own, share.coding.slight, self._activity)
         answer = _read(tables, lambda table: self._answer(table, share.others))
         tables = yield from down.carry(share, layouts, answer, None, self._activity)
         self.lost = up.lost + down.lost / (self._slots if share.others else 1)

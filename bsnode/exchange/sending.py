@@ -5,13 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.requests import Send
+from bsnode.algorithms.requests import Delivered, Send
 from bsnode.exchange.hop import Hop, Hops
 from bsnode.exchange.roster import Roster
 from bsnode.wire.messages import Part
 from bsnode.wire.packing import Packing
-
-Delivered = dict[tuple[int, int], Sequence[Array]]
 
 
 def send(roster: Roster, packing: Packing, request: Send) -> Hops[Delivered]:

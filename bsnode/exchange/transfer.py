@@ -22,7 +22,7 @@ from bsnode.wire.messages import Part
 from bsnode.wire.rows import MatrixRows, ValueRows
 
 
-class Ends(NamedTuple):
+class Coders(NamedTuple):
     key: tuple[object, ...]  # what they were made for
     sender: Sender
     receiver: Receiver
@@ -54,8 +54,8 @@ class Transfer:
         self._coded = np.ones(len(wiring.links), bool)
         if wiring.kept is not None:
             self._coded[wiring.kept] = False
-        self._values: Ends | None = None
-        self._covariances: Ends | None = None
+        self._values: Coders | None = None
+        self._covariances: Coders | None = None
         self._mismatch: Array | None = None  # [B, rows, M, M]: held minus true covariances
         # The covariances last offered, and those last sent, both before rounding: rounding alone
         # must never look like a move.
@@ -69,7 +69,7 @@ class Transfer:
         self._offered = np.array(np.nan)
 
     def carry(
-        self, share: Share, layouts: Layouts, rows: Rows, floor: Array | None, activity: Array
+        self, share: Share, layouts: Layouts, rows: Rows, slight: Array | None, activity: Array
     ) -> Hops[tuple[Table | None, Table | None]]:
         """The answer is the tables of values and, if they may have changed, of covariances."""
         wiring, codec = self.wiring, "complex128" if share.coding.exact else self.codec
@@ -77,7 +77,7 @@ class Transfer:
         changed = False
         if layouts.covariances:
             part, changed = self._send_covariances(
-                share, layouts.covariances, codec, rows.covariances, floor
+                share, layouts.covariances, codec, rows.covariances, slight
             )
             sent.append(part)
         if layouts.values:
@@ -121,7 +121,7 @@ class Transfer:
             coder = value_codec(codec, layout.in_blocks(layouts.symbols_per_block))
             lengths = layout.lengths(self.wiring.roster.user_antennas)
             ends = self.wiring, coder, lengths, coder.differential
-            self._values = Ends(key, Sender(*ends), Receiver(*ends))
+            self._values = Coders(key, Sender(*ends), Receiver(*ends))
         sender = self._values.sender
         chosen = None
         if sender.sparse:
@@ -137,7 +137,7 @@ class Transfer:
         return sent
 
     def _send_covariances(
-        self, share: Share, layout: MatrixRows, codec: str, rows: Array | None, floor: Array | None
+        self, share: Share, layout: MatrixRows, codec: str, rows: Array | None, slight: Array | None
     ) -> tuple[Sent, bool]:
         """Also says whether the rows as held may have changed."""
         if rows is None:
@@ -150,7 +150,7 @@ class Transfer:
         if self._covariances is None or self._covariances.key != key:
             coder = covariance_codec(codec, layout)
             ends = self.wiring, coder, layout.lengths(roster.user_antennas), settle is not None
-            self._covariances = Ends(key, Sender(*ends), Receiver(*ends))
+            self._covariances = Coders(key, Sender(*ends), Receiver(*ends))
             if settle is not None:
                 chosen, self._sent = np.flatnonzero(self._coded), rows.copy()
         elif settle == 0:
@@ -158,7 +158,7 @@ class Transfer:
         elif settle:
             new = (rows != self._offered).any(1)
             chosen = np.flatnonzero(new & self._coded)
-            least = None if floor is None else floor[:, chosen]
+            least = None if slight is None else slight[:, chosen]
             moved = _moved(layout, self._sent[chosen], rows[chosen], least)
             chosen = chosen[moved / roster.widest[self._owner[chosen]] > settle**2]
             self._sent[chosen] = rows[chosen]
@@ -175,12 +175,12 @@ def _squares(rows: Array) -> Array:
     return squares
 
 
-def _moved(layout: MatrixRows, held: Array, rows: Array, floor: Array | None) -> Array:
-    """Per row, the trace of the square of (held + floor I)^-1 (new - held), over the batch."""
+def _moved(layout: MatrixRows, held: Array, rows: Array, slight: Array | None) -> Array:
+    """Per row, the trace of the square of (held + slight I)^-1 (new - held), over the batch."""
     old = layout.restore(held)
     eye = np.eye(layout.antennas)
     # The trace keeps the matrix invertible where rounding has made a huge one singular.
-    least = (1.0 if floor is None else floor) + 1e-12 * abs(trace_of_product(old, eye))
+    least = (1.0 if slight is None else slight) + 1e-12 * abs(trace_of_product(old, eye))
     change = np.linalg.solve(old + least[..., None, None] * eye, layout.restore(rows - held))
     moved: Array = trace_of_product(change, change).mean(0)
     return moved

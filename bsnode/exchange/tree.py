@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.requests import Parcel, Reduce
-from bsnode.errors import PeerError
+from bsnode.algorithms.requests import Parcel, Reduce, Traffic
+from bsnode.errors import PeerError, RzfError
 from bsnode.exchange.hop import Arrivals, Hop, Hops, wait_for
-from bsnode.exchange.parcels import CLASSES, Packer, Packet
+from bsnode.exchange.parcels import CLASSES, Packer, Packet, header_class
 from bsnode.exchange.roster import Roster
 from bsnode.wire import messages
 from bsnode.wire.packing import Packing
@@ -30,7 +30,7 @@ class Edges(NamedTuple):
 class Tree:
     def __init__(self, roster: Roster, packing: Packing) -> None:
         self.roster = roster
-        self.packer = Packer(packing)
+        self._inward, self._outward = Packer(packing, True), Packer(packing, False)
         # Bytes of each station's own parcels, had they gone straight to the root and back.
         self.star_bytes = np.zeros(len(roster.number), int)
         self.agreeing = False
@@ -69,51 +69,59 @@ class Tree:
         total: Array = totals[0]
         return total
 
-    def gather(self, parcels: list[Parcel]) -> Hops[list[Parcel]]:
+    def gather(self, parcels: dict[int, Parcel]) -> Hops[dict[int, Parcel]]:
         """From a parcel for each station. With the root, the answer is all of the network's."""
-        roster, packer = self.roster, self.packer
-        held = [[packer.wrap(p)] if d else [] for p, d in zip(parcels, roster.depth, strict=True)]
+        roster, packer, numbers = self.roster, self._inward, self.roster.number.tolist()
+        if sorted(parcels) != sorted(numbers):
+            raise RzfError("in a gather, each station must give one parcel, under its own number")
+        own = zip(numbers, roster.depth.tolist(), strict=True)
+        held = [[packer.wrap(n, parcels[n])] if depth else [] for n, depth in own]
         self._count_star(held)
         root = int(roster.depth.argmin())
+        found = {numbers[root]: parcels[numbers[root]]}
         for children, parents, last in self._sweep(upward=True):
             arrivals = (yield wait_for(children.outside)) if children.outside else Arrivals({})
             for pair in children.pairs.tolist():
                 child = roster.far[pair]
                 packets = held[child] if child >= 0 else self._packets(arrivals, pair)
-                self._below[pair] = [packet.head[0] for packet in packets]
+                self._below[pair] = [packet.station for packet in packets]
                 held[roster.near[pair]] += packets
             onward = {pair: held[roster.near[pair]] for pair in parents.pairs.tolist()}
             if last and len(roster.loop):
-                packet = packer.wrap(parcels[root])
-                parents, onward = Edges(roster.loop, []), {int(roster.loop[0]): [packet]}
-                parcels[root] = packer.open(packet)
-            yield self._ending(self._forward(parents, onward), last)
-        return [] if roster.depth[root] else [parcels[root], *map(packer.open, held[root])]
+                packet = packer.wrap(numbers[root], found[numbers[root]])
+                onward, found = (
+                    {int(roster.loop[0]): [packet]},
+                    {packet.station: packer.open(packet)},
+                )
+            yield from self._forward(onward, last)
+        return {} if roster.depth[root] else found | {p.station: packer.open(p) for p in held[root]}
 
-    def scatter(self, parcels: list[Parcel]) -> Hops[list[Parcel]]:
+    def scatter(self, parcels: dict[int, Parcel]) -> Hops[dict[int, Parcel]]:
         """From the root's parcels, after a gather. The answer has one for each station."""
-        roster, packer = self.roster, self.packer
-        packets = {parcel.station: packer.wrap(parcel) for parcel in parcels}
+        roster, packer = self.roster, self._outward
+        if len(roster.down) and not self._below:
+            raise RzfError("a scatter answers a gather, and there has been none")
+        packets = {station: packer.wrap(station, parcel) for station, parcel in parcels.items()}
         for parents, children, last in self._sweep(upward=False):
             if parents.outside:
                 arrivals = yield wait_for(parents.outside)
                 for pair in parents.outside:
-                    packets |= {packet.head[0]: packet for packet in self._packets(arrivals, pair)}
+                    packets |= {packet.station: packet for packet in self._packets(arrivals, pair)}
+            pairs = children.pairs
             if len(roster.loop) and not len(parents.pairs):
                 self._below[int(roster.loop[0])] = [int(roster.neighbour[roster.loop[0]])]
-                children = Edges(np.union1d(children.pairs, roster.loop), children.outside)
+                pairs = np.union1d(pairs, roster.loop)
             onward = {
                 pair: [packets[station] for station in self._below[pair] if station in packets]
-                for pair in children.pairs.tolist()
+                for pair in pairs.tolist()
             }
-            yield self._ending(self._forward(children, onward), last)
+            yield from self._forward(onward, last)
         own = list(zip(roster.number.tolist(), roster.depth.tolist(), strict=True))
         for station in {station for station, _ in own} - set(packets):
-            raise PeerError(f"nothing was passed on for station {station}")
+            raise PeerError(f"the centre gave no parcel for station {station}")
         self._count_star([[packets[station]] if depth else [] for station, depth in own])
-        unrounded = {parcel.station: parcel for parcel in parcels}
         apart = len(roster.loop)
-        return [packer.open(packets[n]) if d or apart else unrounded[n] for n, d in own]
+        return {n: packer.open(packets[n]) if depth or apart else parcels[n] for n, depth in own}
 
     @cached_property
     def _levels(self) -> list[tuple[Edges, Edges]]:
@@ -137,18 +145,27 @@ class Tree:
         hop.chained, hop.agreeing = True, self.agreeing
         return hop
 
-    def _forward(self, edges: Edges, packets: dict[int, list[Packet]]) -> Hop:
-        sizes = np.array([self.packer.sizes(own) for own in packets.values()], int)
-        leaving = {pair: self.packer.join(packets[pair]) for pair in edges.outside}
-        return Hop(edges.pairs, tuple(sizes.T), ("data", *CLASSES), leaving, header_parts=1)
+    def _forward(self, packets: dict[int, list[Packet]], last: bool) -> Hops[None]:
+        """A message over each of these pairs. Those whose headers are of one class share a hop."""
+        by_class: dict[Traffic, list[int]] = {}
+        for pair in sorted(packets):
+            by_class.setdefault(header_class(packets[pair]), []).append(pair)
+        for count, (traffic, listed) in enumerate(by_class.items() or [(CLASSES[0], [])], 1):
+            pairs = np.array(listed, int)
+            sizes = np.array([self._inward.sizes(packets[pair]) for pair in listed], int)
+            leaving = {
+                pair: self._inward.join(packets[pair]) for pair in self.roster.outside(pairs)
+            }
+            hop = Hop(pairs, tuple(sizes.T), (traffic, *CLASSES), leaving, header_parts=1)
+            yield self._ending(hop, last and count >= len(by_class))
 
     def _count_star(self, own: list[list[Packet]]) -> None:
-        sizes = np.array([self.packer.sizes(packets) for packets in own])
+        sizes = np.array([self._inward.sizes(packets) for packets in own])
         self.star_bytes += messages.sizes(0, 0, list(sizes.T)) * (self.roster.depth > 0)
 
     def _packets(self, arrivals: Arrivals, pair: int) -> list[Packet]:
         parts = [arrivals.part(pair, index) for index in range(1 + len(CLASSES))]
-        return self.packer.split(parts, self.roster.neighbour[pair])
+        return self._inward.split(parts, self.roster.neighbour[pair])
 
     def _reals(self, arrivals: Arrivals, pair: int, like: Array) -> Array:
         part = arrivals.part(pair, 0)

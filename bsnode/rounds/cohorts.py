@@ -15,7 +15,7 @@ from bsnode import algorithms
 from bsnode.algorithms.base import Steps
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.precoder import Precoder
-from bsnode.algorithms.requests import Gather, Reduce, Request, Scatter, Send, Share, Sums
+from bsnode.algorithms.requests import Parcel, Reduce, Request, Scatter, Send, Share, Sums
 from bsnode.algorithms.site import PerStation
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
@@ -118,24 +118,25 @@ class Cohorts:
                 arrived = yield Send(first.parts, messages, awaited)
                 answers = [{ends: arrived[ends] for ends in r.awaited} for r in requests]
             else:
-                parcels = yield type(first)([p for request in requests for p in request.parcels])
+                given = {n: parcel for request in requests for n, parcel in request.parcels.items()}
+                parcels = yield type(first)(given)
                 answers = [self._parcels(first, parcels, c.stations) for c in self.cohorts]
 
-    def _parcels(self, request: Gather | Scatter, parcels: list[Any], own: slice) -> list[Any]:
+    def _parcels(self, request: Request, parcels: dict[int, Parcel], own: slice) -> Any:
         if isinstance(request, Scatter):
-            return parcels[own]
-        return [] if self.roster.depth[own].all() else parcels
+            return {number: parcels[number] for number in self.roster.number[own].tolist()}
+        return {} if self.roster.depth[own].all() else parcels
 
     def _join(self, shares: list[Share]) -> Share:
         first = shares[0]
         covariances = [share.covariances for share in shares if share.covariances is not None]
         if covariances and not (first.coding.settle and _same(covariances, self._offered[:-1])):
             self._offered = [*covariances, self._padded(covariances, square=True)]
-        coding = first.coding._replace(g=None, floor=None)
+        coding = first.coding._replace(g=None, slight=None)
         # A codec that neither rounds nor holds back has no use for these.
         if first.coding.settle or self.run.method.codec != "complex128":
             g = self._padded([share.coding.g for share in shares])
-            coding = coding._replace(g=g, floor=self._floor(shares))
+            coding = coding._replace(g=g, slight=self._slight(shares))
         return Share(
             self._padded([share.values for share in shares]),
             self._offered[-1] if covariances else None,
@@ -144,12 +145,12 @@ class Cohorts:
             coding=coding,
         )
 
-    def _floor(self, shares: list[Share]) -> Array | None:
-        floors = [share.coding.floor for share in shares]
-        batch = max((len(floor) for floor in floors if floor is not None), default=0)
+    def _slight(self, shares: list[Share]) -> Array | None:
+        slights = [share.coding.slight for share in shares]
+        batch = max((len(slight) for slight in slights if slight is not None), default=0)
         joined = np.ones((batch, len(self.roster.owner)))
-        for cohort, floor in zip(self.cohorts, floors, strict=True):
-            joined[:, cohort.links] = 1 if floor is None else floor
+        for cohort, slight in zip(self.cohorts, slights, strict=True):
+            joined[:, cohort.links] = 1 if slight is None else slight
         return joined if batch else None
 
     def _padded(self, arrays: list[Any], square: bool = False) -> Any:
