@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from bsnode.limits import MAX_ROUNDS
 
 CODEC_PATTERN = r"^(complex128|complex64|floor|bfp([6-9]|1[0-6])|delta[2-8])$"
+Power = Literal["common", "stream", "fractional"]
 
 
 class Strict(BaseModel):
@@ -74,7 +75,7 @@ class Method(Strict):
         "team, p-mmse, p-rzf; with no backhaul: l-mmse, lp-mmse, local, mr; or your own, as "
         "file.py:Class",
     )
-    power: Literal["common", "stream", "fractional"] | None = Field(
+    power: Power | None = Field(
         None,
         description="the power rule (default: stream for cluster and team; fractional for "
         "p-mmse, p-rzf, "

@@ -10,6 +10,7 @@ from bsnode.algorithms.bp import Bp
 from bsnode.algorithms.ccoi import Ccoi
 from bsnode.algorithms.central import Central
 from bsnode.algorithms.cluster import Cluster, PartialMmse, PartialRzf
+from bsnode.algorithms.contract import Contract, Option
 from bsnode.algorithms.local import LocalRzf, MaximumRatio
 from bsnode.algorithms.local_mmse import (
     LocalMmse,
@@ -19,12 +20,22 @@ from bsnode.algorithms.local_mmse import (
 )
 from bsnode.algorithms.norms import prescaled
 from bsnode.algorithms.pcg import Pcg
-from bsnode.algorithms.precoder import Precoder
 from bsnode.algorithms.team import Team
 from bsnode.errors import InputError
 from bsnode.options import Method, suggestion
 
-__all__ = ["ALGORITHMS", "Algorithm", "Reduce", "Share", "Site", "Steps", "Sums", "find"]
+__all__ = [
+    "ALGORITHMS",
+    "Algorithm",
+    "Contract",
+    "Option",
+    "Reduce",
+    "Share",
+    "Site",
+    "Steps",
+    "Sums",
+    "find",
+]
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     "auto": Auto,
@@ -80,11 +91,21 @@ def find(name: str) -> type[Algorithm]:
     return ALGORITHMS[name]
 
 
-def under_power_rule(method: Method) -> type[Algorithm]:
-    """The class that runs a method's algorithm under its power rule."""
-    kind = find(method.algorithm)
-    if method.power in (None, "common"):
-        return kind
-    kind = _WITH_COLUMNS.get(kind, kind)
-    able = issubclass(kind, Precoder) or kind.scales_streams or method.precoder
-    return kind if able else prescaled(kind)
+def declared(name: str) -> Contract:
+    """Whatever a run's options are."""
+    return find(name).contract.adapted(find(name))
+
+
+def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
+    """The class that runs a method's algorithm under its power rule, and its contract there."""
+    kind, plain = find(method.algorithm), method.power in (None, "common")
+    kind = kind if plain else _WITH_COLUMNS.get(kind, kind)
+    contract = kind.contract_for(method)
+    # `fractional` needs each column's power at each station.
+    whole = method.precoder or (method.power == "fractional" and contract.scales != "columns")
+    if contract.output == "symbols" and whole:
+        contract = contract.but(output="rows")
+    if method.power == "fractional":
+        contract = contract.but(needs=contract.needs | {"gains"})
+    able = plain or contract.output != "symbols" or contract.scales
+    return kind if able else prescaled(kind), contract

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Traffic
+from bsnode.algorithms.base import SOLVER, Algorithm, Share, Site, Steps, Traffic
 from bsnode.errors import InputError
 
 
 class Admm(Algorithm):
-    accepts = frozenset({"rho"})
-    vectorized = linear = True
+    contract = SOLVER.but(accepts={"rho"})
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if self.method.rho is None:

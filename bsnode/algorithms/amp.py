@@ -6,14 +6,13 @@ when a station has fewer streams than antennas.
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Traffic
+from bsnode.algorithms.base import SOLVER, Algorithm, Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array, damp
 from bsnode.algorithms.norms import SETTLING_ROUNDS, scale_from
 
 
 class Amp(Algorithm):
-    accepts = frozenset({"damping"})
-    vectorized = scales_streams = linear = True
+    contract = SOLVER.but(accepts={"damping"}, scales="symbols")
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         self.s, self.scalings_left = site.s, SETTLING_ROUNDS * self.wants_scale

@@ -6,7 +6,7 @@ H H^H has a null space, and rounding keeps `pcg` from ever settling it.
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Traffic
+from bsnode.algorithms.base import SOLVER, Algorithm, Reduce, Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array, ratio
 from bsnode.algorithms.requests import Coding
 
@@ -14,8 +14,7 @@ EXACT = Coding(exact=True)
 
 
 class AntennaCg(Algorithm):
-    vectorized = True
-    linear = False
+    contract = SOLVER.but(linear=False)
     p: Array  # the search direction
     ap: Array  # (H^H H + I) p
     gamma: Array

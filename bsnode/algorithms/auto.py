@@ -14,8 +14,8 @@ class SettlingBp(Bp):
 
 
 class Auto(Algorithm):
-    accepts = frozenset({"damping", "covariances", "zero_beta"})
-    vectorized = scales_streams = linear = True  # linear until it hands over
+    # It is linear until it hands over.
+    contract = Bp.contract.but(accepts={"damping", "covariances", "zero_beta"})
 
     @property
     def can_hand_over(self) -> bool:

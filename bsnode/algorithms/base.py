@@ -8,19 +8,30 @@ yield the same kinds of request in the same order.
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import stream_keys
 from bsnode.algorithms.requests import Reduce, Request, Share, Sums, Traffic
 from bsnode.algorithms.site import PerStation, Site
+from bsnode.errors import InputError
 from bsnode.options import Method
 
 __all__ = ["Algorithm", "Reduce", "Share", "Site", "Steps", "Sums", "Traffic"]
 
 Steps = Generator[Request, Any, None]
+
+
+class Transmission(NamedTuple):
+    """What a station, or a group of them, is ready to send."""
+
+    x: Array
+    scaled: tuple[Array, Array] | None = None  # keys of streams, and their symbols' scales
+    weights: Array | None = None  # [B, U, M, N]
+    load: float | None = None  # the fullest station's, from a scheme that needs no agreement on it
 
 
 class Algorithm(ABC):
@@ -31,30 +42,32 @@ class Algorithm(ABC):
     for some g, from this round or the one before.
     """
 
-    iterative: ClassVar[bool] = True  # False: one round, and no stopping rule
-    cooperative: ClassVar[bool] = True  # False: sends nothing
-    # The options, beyond those of every run, that the algorithm honours.
-    accepts: ClassVar[frozenset[str]] = frozenset()
-    default_power: ClassVar[str] = "common"
-    hears: ClassVar[bool] = False  # True: it gets CSI for users that it does not serve, too
-    # Parameters of its own, with their defaults. An instance has the run's values in `params`.
-    parameters: ClassVar[dict[str, Any]] = {}
-    predicts: ClassVar[bool] = False  # True: it also gets its own CSI anew when it transmits
-
-    # A subclass does not inherit these three, and must say so again.
-    vectorized: ClassVar[bool] = False  # True: it also works on `Sites`, many stations at once
-    scales_streams: ClassVar[bool] = False  # True: in symbol mode it sets `scale` by itself
-    # Whether every round's x is linear in s. Once that is said, an unfinished run's rate is found
-    # by running the class again on other symbols.
-    linear: ClassVar[bool | None] = None
-
+    contract: ClassVar[Contract]  # `Contract.attributes` has an older way to say parts of it
+    parameters: ClassVar[dict[str, Any]]
     scale: Array | None = None  # [B or 1, U, M, 1]: x is for the symbols times this
 
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
-        cls.vectorized = vars(cls).get("vectorized", False)
-        cls.scales_streams = vars(cls).get("scales_streams", False)
-        cls.linear = vars(cls).get("linear")
+        own, said = dict(vars(cls)), {}
+        if not isinstance(cls.contract, Contract):
+            raise InputError(f"the contract of {cls.__name__} must be a bsnode.algorithms.Contract")
+        if "contract" in own:
+            said = cls.contract.attributes()
+        elif len(cls.__bases__) > 1 or any(hasattr(value, "__get__") for value in own.values()):
+            # What its parent claims need not hold for code of its own, so it must say so again.
+            said = {"vectorized": False, "scales_streams": False, "linear": None}
+        for name in said.keys() - own.keys():
+            setattr(cls, name, said[name])
+
+    @classmethod
+    def contract_for(cls, method: Method) -> Contract:
+        """The contract as it holds under a run's options."""
+        contract = cls.contract.adapted(cls)
+        return (
+            contract.but(needs=contract.needs | {"statistics"})
+            if cls.needs_statistics(method)
+            else contract
+        )
 
     def __init__(self, site: Site, method: Method) -> None:
         self.site = site
@@ -70,7 +83,7 @@ class Algorithm(ABC):
 
     @classmethod
     def needs_statistics(cls, method: Method) -> bool:
-        return method.covariances == "statistics"
+        return "statistics" in cls.contract.needs or method.covariances == "statistics"
 
     def renew(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         """Go on to a new block, in which these kinds of input have changed."""
@@ -101,5 +114,17 @@ class Algorithm(ABC):
         keys = stream_keys(site.users[site.anchored], site.antennas[site.anchored])
         return keys, scale[:, site.real & site.anchored[:, None], 0]
 
+    def transmission(self) -> Transmission:
+        plain = self.method.power in (None, "common")
+        return Transmission(self.x, None if plain else self.scaled_streams())
+
     @abstractmethod
     def round(self) -> Steps: ...
+
+
+# For a class that declares nothing.
+Algorithm.contract = Contract(target="rzf", iterative=True)
+for _name, _value in (Algorithm.contract.attributes() | {"linear": None}).items():
+    setattr(Algorithm, _name, _value)
+# What ours that iterate towards RZF have in common.
+SOLVER = Algorithm.contract.but(vectorized=True, linear=True)

@@ -7,7 +7,7 @@ formed with the C_kl that the neighbours hold.
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Traffic
+from bsnode.algorithms.base import SOLVER, Algorithm, Share, Site, Steps, Traffic
 from bsnode.algorithms.bp_messages import CovarianceMessages
 from bsnode.algorithms.linalg import Array, adjoint, damp
 from bsnode.algorithms.norms import AnchoredSymbols
@@ -15,8 +15,7 @@ from bsnode.options import Method
 
 
 class Bp(Algorithm):
-    accepts = frozenset({"damping", "covariances", "lossy_ms"})
-    vectorized = scales_streams = linear = True
+    contract = SOLVER.but(accepts={"damping", "covariances", "lossy_ms"}, scales="symbols")
     settle: float | None = None  # the fraction by which a covariance must move to be sent again
 
     def __init__(self, site: Site, method: Method) -> None:

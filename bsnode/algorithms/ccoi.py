@@ -4,15 +4,10 @@ from bsnode.algorithms.amp import Amp
 from bsnode.algorithms.base import Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.statistics import amp_matrices
-from bsnode.options import Method
 
 
 class Ccoi(Amp):
-    vectorized = scales_streams = linear = True
-
-    @classmethod
-    def needs_statistics(cls, method: Method) -> bool:
-        return True
+    contract = Amp.contract.but(needs={"statistics"})
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         super().begin(site, changed, warm)

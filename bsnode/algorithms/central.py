@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms import power
-from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic
+from bsnode.algorithms.base import SOLVER, Algorithm, Site, Steps, Traffic, Transmission
 from bsnode.algorithms.linalg import Array, adjoint, energy
 from bsnode.algorithms.neighbourhood import stream_keys, user_and_antenna
 from bsnode.algorithms.requests import Gather, Parcel, Scatter
@@ -23,9 +23,9 @@ class Member(NamedTuple):
 
 
 class Central(Algorithm):
-    iterative = False
-    accepts = frozenset({"zero_beta", "floor"})
-    vectorized = scales_streams = linear = True
+    contract = SOLVER.but(
+        pattern="centre", iterative=False, scales="columns", accepts={"zero_beta", "floor"}
+    )
     load = 0.0  # of the fullest station, before alpha
 
     def solve(self, s: Array, ridge: Array) -> dict[int, Array]:
@@ -49,6 +49,9 @@ class Central(Algorithm):
 
     def scaled_streams(self) -> tuple[Array, Array]:
         return self.keys[: self.scales.shape[1]], self.scales
+
+    def transmission(self) -> Transmission:
+        return super().transmission()._replace(load=self.load)
 
     def round(self) -> Steps:
         parcels = yield from Gather(self._parcels())

@@ -27,9 +27,7 @@ Arrays = dict[Ends, Sequence[Array]]
 class Cluster(Precoder):
     """MMSE (6.16): S has every user that a station of the cluster hears."""
 
-    accepts = frozenset({"floor"})
-    vectorized = True
-    default_power = "stream"
+    contract = Precoder.contract.but(accepts={"floor"}, power="stream")
     partial: ClassVar[bool] = False
     heeds_errors: ClassVar[bool] = True
 
@@ -203,12 +201,11 @@ class Cluster(Precoder):
 class PartialMmse(Cluster):
     """P-MMSE (6.17): S has the users that share a serving station with k."""
 
-    vectorized = partial = True
-    default_power = "fractional"
+    contract = Cluster.contract.but(power="fractional")
+    partial = True
 
 
 class PartialRzf(PartialMmse):
     """P-RZF (6.18): the same, without the error covariances."""
 
-    vectorized = True
     heeds_errors = False

@@ -16,9 +16,7 @@ from bsnode.algorithms.requests import Coding, Share
 class LocalMmse(Precoder):
     """L-MMSE (6.25): S has every user that the station hears."""
 
-    cooperative = False
-    vectorized = True
-    default_power = "fractional"
+    contract = Precoder.contract.but(pattern="nobody", power="fractional")
 
     def design(self) -> Design:
         site, v = self.site, self.directions()
@@ -46,7 +44,7 @@ class LocalMmse(Precoder):
 class LocalPartialMmse(LocalMmse):
     """LP-MMSE (6.33): S has the users that the station serves."""
 
-    vectorized = True
+    contract = LocalMmse.contract
 
     def directions(self) -> Array:
         site = self.site
@@ -63,7 +61,7 @@ class LocalPartialMmse(LocalMmse):
 class LocalRzfWeights(LocalMmse):
     """`local` under a rule that needs its columns."""
 
-    vectorized = True
+    contract = LocalMmse.contract
 
     def directions(self) -> Array:
         return self.site.forward(np.linalg.inv(self.site.backward(self.site.h) + self.site.eye_n))
@@ -72,7 +70,7 @@ class LocalRzfWeights(LocalMmse):
 class MaximumRatioWeights(LocalMmse):
     """`mr` under such a rule (6.26)."""
 
-    vectorized = True
+    contract = LocalMmse.contract
 
     def directions(self) -> Array:
         return self.site.h

@@ -103,5 +103,4 @@ class Prescaled(Algorithm):
 
 
 def prescaled(kind: type[Algorithm]) -> type[Algorithm]:
-    traits = "iterative", "accepts", "vectorized", "linear", "hears", "needs_statistics"
-    return type(kind.__name__, (Prescaled,), {"kind": kind} | {t: getattr(kind, t) for t in traits})
+    return type(kind.__name__, (Prescaled,), {"kind": kind})

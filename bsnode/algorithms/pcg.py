@@ -7,7 +7,7 @@ users' vectors; the copies agree, since all of them see the same sums.
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Traffic
+from bsnode.algorithms.base import SOLVER, Algorithm, Reduce, Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array, ratio
 from bsnode.algorithms.requests import Coding
 from bsnode.algorithms.site import PerStation
@@ -15,9 +15,7 @@ from bsnode.options import Method
 
 
 class Pcg(Algorithm):
-    accepts = frozenset({"zero_beta"})
-    vectorized = True
-    linear = False
+    contract = SOLVER.but(accepts={"zero_beta"}, linear=False)
     p: Array  # the search direction
     ap: Array  # (H H^H + beta I) p
     gamma: Array

@@ -4,7 +4,8 @@ from abc import abstractmethod
 from collections.abc import Generator
 from typing import Any
 
-from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic
+from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic, Transmission
+from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.requests import Request
 
@@ -17,8 +18,7 @@ class Precoder(Algorithm):
     They follow the power rule, but for the one alpha of `common`.
     """
 
-    iterative = False
-    hears = True
+    contract = Contract(needs={"heard"}, output="weights", linear=True, vectorized=True)
     weights: Array | None
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
@@ -29,6 +29,9 @@ class Precoder(Algorithm):
         if self.weights is None:
             self.weights = yield from self.design()
         self.x = self.site.stack(self.weights).adjoint_times(self.site.s)
+
+    def transmission(self) -> Transmission:
+        return Transmission(self.x, weights=self.weights)
 
     @abstractmethod
     def design(self) -> Design: ...

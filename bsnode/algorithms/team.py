@@ -26,9 +26,9 @@ Sending = Generator[Send, Any, Arrays]
 
 
 class Team(Precoder):
-    accepts = frozenset({"floor", "covariances"})
-    vectorized = predicts = True
-    default_power = "stream"
+    contract = Precoder.contract.but(
+        needs={"heard", "fresh"}, accepts={"floor", "covariances"}, power="stream"
+    )
 
     def __init__(self, site: Site, method: Method) -> None:
         self.direct = method.routing == "direct"

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.base import Transmission
 from bsnode.backhaul.inbox import SilenceError
 from bsnode.backhaul.port import Port
 from bsnode.backhaul.recording import Recorded, tabulate
@@ -35,8 +35,7 @@ _THREADS = ThreadPoolExecutor(cores())  # none starts until it is given work
 class Record(NamedTuple):
     round: int
     figures: list[float]  # the columns of `FIGURES`
-    x: Array | None
-    scaled: tuple[Array, Array] | None  # keys of streams, and their scales
+    ready: Transmission | None  # with a trace
     sent: list[Recorded]
 
 
@@ -70,11 +69,11 @@ class Runner:
         while self.records and self.records[0].round <= after:
             self.records.popleft()
         group, roster, records = self.group, self.group.roster, self.records
-        xs = [record.x for record in records if record.x is not None]
-        scaled = [record.scaled for record in records if record.scaled]
+        ready = [record.ready for record in records if record.ready]
         if not group.method.trace and not self.busy:
-            xs, scaled = [group.output.x], list(filter(None, [group.output.scaled_streams()]))
-        weights = None if self.busy else group.output.weights()
+            ready = [group.output.transmission()]
+        scaled = [own.scaled for own in ready if own.scaled]
+        weights = ready[-1].weights if ready else None
         links = np.column_stack([roster.user_number, roster.number[roster.owner]])
         missing = sorted(self.port.inbox.missing)
         waiters, senders = roster.number[roster.near[missing]], roster.neighbour[missing]
@@ -85,7 +84,7 @@ class Runner:
             busy=self.busy,
             first=records[0].round if records else after + 1,
             figures=np.array([r.figures for r in records], float).reshape(-1, len(FIGURES)),
-            x=np.array(xs, complex),
+            x=np.array([own.x for own in ready], complex),
             streams=scaled[0][0] if scaled else NOBODY,
             scales=np.array([scales for _, scales in scaled], float),
             links=links[:0] if weights is None else links,
@@ -114,9 +113,9 @@ class Runner:
                 await self.port.open()
                 self._opened = True
             heavy = cohorts.numbers > HEAVY
-            cohorts.map = _on_all_cores if heavy and group.kind.vectorized else map
+            cohorts.map = _on_all_cores if heavy and group.contract.vectorized else map
             # Whoever solves in one round may have the whole network's work, and little of its own.
-            in_thread = heavy or (not group.kind.iterative and bool(self.port.transports))
+            in_thread = heavy or (not group.contract.iterative and bool(self.port.transports))
             turn = perf_counter()
             while self._has_work():
                 await self._round(in_thread)
@@ -153,11 +152,11 @@ class Runner:
                 break
             length += hop.length if len(group.roster.near) else 0
             arrivals = await port.exchange(hop)
-        counts, output = port.meter.close_round(), group.output
-        x, scaled = (output.x, output.scaled_streams()) if group.method.trace else (None, None)
+        counts = port.meter.close_round()
+        ready = group.output.transmission() if group.method.trace else None
         compute, wait = group.compute_seconds, port.wait_seconds
         times = [compute, perf_counter() - start - compute - wait, wait, port.clock - clock]
-        self.records.append(Record(group.rounds, [*counts, length, *times], x, scaled, sent))
+        self.records.append(Record(group.rounds, [*counts, length, *times], ready, sent))
 
 
 # A run that blows up overflows. The stopping rule reports that; NumPy need not.

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from bsnode import algorithms
-from bsnode.algorithms.base import Steps
+from bsnode.algorithms.base import Steps, Transmission
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.precoder import Precoder
 from bsnode.algorithms.requests import Parcel, Reduce, Request, Scatter, Send, Share, Sums
 from bsnode.algorithms.site import PerStation
 from bsnode.errors import InputError, RzfError
@@ -24,26 +23,28 @@ from bsnode.wire.control import Deployment, Inputs
 from bsnode.wire.packing import Packing
 
 Map = Callable[..., Iterable[Any]]
+NEEDED = {
+    "heard": ["heard"],
+    "fresh": ["fresh", "innovations"],
+    "statistics": ["r", "t"],
+    "gains": ["gains"],
+}
 
 
 class Cohorts:
     def __init__(self, roster: Roster, run: Deployment) -> None:
         self.roster = roster
         self.run = run
-        self.kind = kind = algorithms.under_power_rule(run.method)
-        if kind.needs_statistics(run.method) and (run.inputs.r is None or run.inputs.t is None):
-            raise InputError(f"{run.method.algorithm} needs the statistics r and t")
-        if kind.hears and (run.hearing is None or run.inputs.heard is None):
-            raise InputError(f"{run.method.algorithm} needs the channels that its stations hear")
-        if kind.predicts and (run.inputs.fresh is None or run.inputs.innovations is None):
-            raise InputError(f"{run.method.algorithm} needs fresh CSI, and its innovations")
-        if run.method.power == "fractional" and run.inputs.gains is None:
-            raise InputError("fractional power needs the gains")
+        kind, self.contract = algorithms.scheme_for(run.method)
+        self._vectorized = vectorized = self.contract.vectorized
+        for need in self.contract.needs:
+            if any(getattr(run.inputs, name) is None for name in NEEDED[need]):
+                raise InputError(f"{run.method.algorithm} needs {' and '.join(NEEDED[need])}")
         step = run.method.floor_step * run.noise_unit / run.channel_unit
         self.packing = Packing(run.method.codec, step)
-        self.cohorts = form_cohorts(roster, run.inputs, kind.vectorized)
+        self.cohorts = form_cohorts(roster, run.inputs, vectorized)
         self.algorithms = [
-            kind(build_site(roster, cohort, run, self.packing, kind.vectorized), run.method)
+            kind(build_site(roster, cohort, run, self.packing, vectorized), run.method)
             for cohort in self.cohorts
         ]
         self.map: Map = map  # may be replaced by one that uses several cores
@@ -58,29 +59,22 @@ class Cohorts:
 
     def renew(self, inputs: Inputs, warm: bool) -> None:
         for algorithm, cohort in zip(self.algorithms, self.cohorts, strict=True):
-            arrays = own_arrays(self.roster, cohort, self.run, inputs, self.kind.vectorized)
+            arrays = own_arrays(self.roster, cohort, self.run, inputs, self._vectorized)
             algorithm.renew(dataclasses.replace(algorithm.site, **arrays), changes(inputs), warm)
 
-    def x(self) -> Array:
-        """[B, antennas, S], station after station."""
-        xs = [a.x.swapaxes(0, 1) if self.kind.vectorized else a.x for a in self.algorithms]
+    def transmission(self) -> Transmission:
+        """x is [B, antennas, S], station after station, and weights are [B, E, M, N]."""
+        own = [algorithm.transmission() for algorithm in self.algorithms]
+        xs = [part.x.swapaxes(0, 1) if self._vectorized else part.x for part in own]
         xs = [x.reshape(len(x), -1, x.shape[-1]) for x in xs]
-        return xs[0] if len(xs) == 1 else np.concatenate(xs, 1)
-
-    def weights(self) -> Array | None:
-        """[B, E, M, N] once a `Precoder` has them."""
-        own = [a.weights for a in self.algorithms if isinstance(a, Precoder)]
-        if not own or own[0] is None:
-            return None
-        shape = len(own[0]), len(self.roster.owner), self._m, self.roster.antennas.max()
-        weights = np.zeros(shape, complex)
-        for (_, links, m, n), part in zip(self.cohorts, own, strict=True):
-            weights[:, links, :m, :n] = part
-        return weights
-
-    def scaled_streams(self) -> tuple[Array, Array]:
-        keys, scales = zip(*(a.scaled_streams() for a in self.algorithms), strict=True)
-        return np.concatenate(keys), np.concatenate(scales, 1)
+        joined = own[0]._replace(x=xs[0] if len(xs) == 1 else np.concatenate(xs, 1))
+        if joined.scaled:
+            keys, scales = zip(*(part.scaled for part in own if part.scaled), strict=True)
+            joined = joined._replace(scaled=(np.concatenate(keys), np.concatenate(scales, 1)))
+        if joined.weights is not None:
+            weights = self._padded([part.weights for part in own], self.roster.antennas.max())
+            joined = joined._replace(weights=weights)
+        return joined
 
     def per_station(self, figures: Callable[[algorithms.Algorithm], list[PerStation]]) -> Array:
         """[L, figures]."""
@@ -94,7 +88,7 @@ class Cohorts:
     def round(self) -> Generator[Request, Any, None]:
         """A `Share` is over the group's links, and a `Reduce` over its stations."""
         rounds = [algorithm.round() for algorithm in self.algorithms]
-        if len(rounds) == 1 and self.kind.vectorized:
+        if len(rounds) == 1 and self._vectorized:
             yield from rounds[0]
             return
         answers: list[Any] = [None] * len(rounds)
@@ -108,7 +102,7 @@ class Cohorts:
             if isinstance(first, Share):
                 answers = self._split((yield self._join(requests)), first)
             elif isinstance(first, Reduce):
-                join = np.concatenate if self.kind.vectorized else np.stack
+                join = np.concatenate if self._vectorized else np.stack
                 values = join([request.values for request in requests])
                 total = yield Reduce(values, first.combine, first.traffic)
                 answers = [total.copy() for _ in requests]
@@ -131,7 +125,7 @@ class Cohorts:
         first = shares[0]
         covariances = [share.covariances for share in shares if share.covariances is not None]
         if covariances and not (first.coding.settle and _same(covariances, self._offered[:-1])):
-            self._offered = [*covariances, self._padded(covariances, square=True)]
+            self._offered = [*covariances, self._padded(covariances, self._m)]
         coding = first.coding._replace(g=None, slight=None)
         # A codec that neither rounds nor holds back has no use for these.
         if first.coding.settle or self.run.method.codec != "complex128":
@@ -153,12 +147,12 @@ class Cohorts:
             joined[:, cohort.links] = 1 if slight is None else slight
         return joined if batch else None
 
-    def _padded(self, arrays: list[Any], square: bool = False) -> Any:
+    def _padded(self, arrays: list[Any], width: int = 0) -> Any:
         """The cohorts' [B, U, M, S] as one, with zeros for what is missing; None if all is."""
         given = [array for array in arrays if array is not None]
         if not given:
             return None
-        batch, width = max(map(len, given)), self._m if square else given[0].shape[3]
+        batch, width = max(map(len, given)), width or given[0].shape[3]
         # Link by link in memory, as rows are, so that making rows of it copies nothing.
         joined = np.zeros((len(self.roster.owner), self._m, batch, width), complex)
         joined = joined.transpose(2, 0, 1, 3)

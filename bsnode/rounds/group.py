@@ -31,10 +31,10 @@ class Group:
         self.run = run
         self.method = run.method
         self.cohorts = Cohorts(roster, run)
-        self.kind = self.cohorts.kind
+        self.contract = self.cohorts.contract
         self.tree = Tree(roster, self.cohorts.packing)
         self.compute_seconds = 0.0
-        if self.kind.iterative:
+        if self.contract.iterative:
             self.router.forget_values()  # its indices are made now, and not in a timed round
         self._begin_block()
 
@@ -64,7 +64,7 @@ class Group:
         self.outcome: Outcome | None = None
         self.hand_over: tuple[int, str] | None = None
         self.output = Output(cohorts)
-        if self.kind.iterative:
+        if self.contract.iterative:
             self._monitor = Monitor(self.roster, self.judge)
             self._symbol_energy = cohorts.per_station(_symbol_energy)
         self._late: Array | None = None  # in lossy mode, the pairs that were late in this round
@@ -73,13 +73,15 @@ class Group:
     @property
     def sends(self) -> bool:
         """Whether the stations need their neighbours at all."""
-        silent = "fractional" if self.output.sparse else "common"
-        return self.kind.cooperative or self.method.unit_norm or self.output.rule != silent
+        silent = "fractional" if self.contract.output == "weights" else "common"
+        return (
+            self.contract.pattern != "nobody" or self.method.unit_norm or self.output.rule != silent
+        )
 
     def round(self) -> Hops[None]:
         self.rounds += 1
-        yield from self._serve(self.cohorts.round(), notes_due=self.kind.iterative)
-        outcome = self._judge() if self.kind.iterative else "solved"
+        yield from self._serve(self.cohorts.round(), notes_due=self.contract.iterative)
+        outcome = self._judge() if self.contract.iterative else "solved"
         if outcome and outcome != "diverged":
             self.tree.agreeing = True
             yield from self._serve(self.output.agree(), notes_due=False)

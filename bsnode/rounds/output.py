@@ -1,15 +1,11 @@
 """What a group transmits, in the user's units, and the stations' agreement on its power."""
 
-from collections.abc import Generator
-from typing import Any
-
 import numpy as np
 
 from bsnode.algorithms import power
-from bsnode.algorithms.central import Central
+from bsnode.algorithms.base import Transmission
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.precoder import Precoder
-from bsnode.algorithms.requests import Reduce
+from bsnode.algorithms.requests import Asking, Reduce
 from bsnode.rounds.cohorts import Cohorts
 
 
@@ -19,66 +15,55 @@ class Output:
     def __init__(self, cohorts: Cohorts) -> None:
         self.cohorts, self.roster, self.method = cohorts, cohorts.roster, cohorts.run.method
         self.rule = self.method.power or "common"
-        self.sparse = issubclass(cohorts.kind, Precoder)
+        self.contract = cohorts.contract
         self.alpha: float | None = None
         # Where columns are given unit norm, the channel's unit has dropped out.
-        self._central = issubclass(cohorts.kind, Central)
-        plain = self.rule == "common" and not (self._central and self.method.unit_norm)
+        plain = self.rule == "common" and not (
+            self.method.unit_norm and self.contract.scales == "columns"
+        )
         self._unit = cohorts.run.symbol_unit / (cohorts.run.channel_unit if plain else 1)
         self._columns: Array | None = None  # [B or 1, M], a precoder's scale once it is agreed
 
-    @property
-    def x(self) -> Array:
-        """[B, antennas, S], before alpha."""
+    def transmission(self) -> Transmission:
+        """Before alpha. The scales of streams are for the channel that stations see."""
+        x, scaled, weights, load = self.cohorts.transmission()
         scale = self._unit if self._columns is None else self._unit * self._columns[:, None]
         if (roots := self.cohorts.run.column_roots) is not None:
             # A codec leaves noise in other parts' columns, which a power rule would raise.
             scale = scale * (roots == self.roster.root)
-        return self.cohorts.x() * scale
-
-    def weights(self) -> Array | None:
-        weights = self.cohorts.weights()
+        if scaled and self._columns is not None:
+            links, columns = self._streams()
+            scaled = scaled[0], scaled[1] * self._columns[:, columns[self.roster.anchored[links]]]
         if weights is not None and self.rule == "common":
             weights /= np.sqrt(self.roster.beta)[:, None, None]
-        return weights
+        return Transmission(x * scale, scaled, weights, load and load * self._unit**2)
 
-    def scaled_streams(self) -> tuple[Array, Array] | None:
-        """Keys of streams, and their scales [B, streams] for the channel that stations see."""
-        if self.rule == "common" or self.sparse:
-            return None
-        keys, scales = self.cohorts.scaled_streams()
-        if self._columns is not None:
-            anchored = self.roster.anchored[self._streams()[0]]
-            scales = scales * self._columns[:, self._streams()[1][anchored]]
-        return keys, scales
-
-    def agree(self) -> Generator[Reduce, Any, None]:
+    def agree(self) -> Asking[None]:
         """Find the largest alpha at which no station exceeds its limit, averaged over the block."""
-        roster, first = self.roster, self.cohorts.algorithms[0]
-        if isinstance(first, Central):
-            self.alpha = power.alpha_for(self.rule, first.load * self._unit**2)
-            return
-        if (weights := self.weights()) is not None:
-            if self.rule != "common":
-                self.alpha = 1.0
-                return
+        roster, rows = self.roster, self.contract.output == "rows"
+        x, _, weights, load = self.transmission()
+        if weights is not None and self.rule != "common":
+            load = 1.0
+        elif weights is not None:
             squares = np.vecdot(weights, weights).real.mean(0).sum(1)
             loads = np.bincount(roster.owner, squares, len(roster.number)) / roster.power
-            loads = yield Reduce(loads[:, None], np.maximum, "channel")
-        else:
-            if self.method.unit_norm or (self.method.precoder and self.rule != "common"):
-                yield from self._scale_columns()
-            x = np.nan_to_num(self.x)
+            load = (yield from Reduce(loads[:, None], np.maximum, "channel")).max()
+        elif load is None:
+            if self.method.unit_norm or (rows and self.rule != "common"):
+                yield from self._scale_columns(x)
+                x = self.transmission().x
+            x = np.nan_to_num(x)
             # A precoder's columns all transmit at once; symbols take turns.
-            uses = x.shape[0] * (1 if self.method.precoder else x.shape[2])
+            uses = x.shape[0] * (1 if rows else x.shape[2])
             energies = self._by_station(np.vecdot(x, x).real.sum(0), 0)
             loads = np.fmin(energies / uses / roster.power, 1e300)
-            if self.cohorts.kind.cooperative or self.rule != "common":
-                loads = yield Reduce(loads[:, None], np.maximum)
-        self.alpha = power.alpha_for(self.rule, loads.max())
+            if self.contract.pattern != "nobody" or self.rule != "common":
+                loads = yield from Reduce(loads[:, None], np.maximum)
+            load = loads.max()
+        self.alpha = power.alpha_for(self.rule, load)
 
-    def _scale_columns(self) -> Generator[Reduce, Any, None]:
-        squares = self._by_station(abs(np.nan_to_num(self.x)) ** 2, 1).swapaxes(0, 1)
+    def _scale_columns(self, x: Array) -> Asking[None]:
+        squares = self._by_station(abs(np.nan_to_num(x)) ** 2, 1).swapaxes(0, 1)
         gains = np.zeros((len(squares), squares.shape[2]))
         if self.rule == "fractional":
             links, columns = self._streams()

@@ -62,6 +62,8 @@ def check_inputs(run: Deployment, inputs: Inputs) -> None:
         heard = run.hearing.user_antennas[np.isin(run.hearing.station, run.stations.number)]
         shapes["heard"] = shapes["fresh"] = batch, len(heard), int(heard.max(initial=1)), n
         shapes["errors"] = shapes["innovations"] = len(heard), n, n
+    elif inputs.heard is not None or inputs.fresh is not None:
+        raise InputError("heard channels need the table `hearing`")
     for name, shape in shapes.items():
         if (array := getattr(inputs, name)) is not None and array.shape != shape:
             raise InputError(f"{name} has shape {list(array.shape)}, not {list(shape)}")

@@ -20,7 +20,9 @@ def compared(spec: Spec, names: list[str]) -> dict[str, Spec]:
             names += ["team"] * bool(spec.speed_kmh)
         if spec.beta and not all(spec.beta):
             plain = {name: RULED.get(name, (name,))[0] for name in names}
-            names = [name for name in names if "zero_beta" in algorithms.find(plain[name]).accepts]
+            names = [
+                name for name in names if "zero_beta" in algorithms.declared(plain[name]).accepts
+            ]
     return {short_name(name): fitted(spec, name) for name in names}
 
 
@@ -28,10 +30,13 @@ def fitted(spec: Spec, algorithm: str) -> Spec:
     """The spec for one algorithm of several, without the options that only others take."""
     if algorithm in RULED:
         algorithm, spec = RULED[algorithm][0], spec.but(power=RULED[algorithm][1])
-    kind = algorithms.find(algorithm)
-    accepts, params = kind.accepts, {k: v for k, v in spec.params.items() if k in kind.parameters}
+    contract = algorithms.declared(algorithm)
+    accepts, params = (
+        contract.accepts,
+        {k: v for k, v in spec.params.items() if k in contract.options},
+    )
     unused = set(ALGORITHM_OPTIONS) - accepts
-    if kind.predicts and spec.covariances == "previous":
+    if "fresh" in contract.needs and spec.covariances == "previous":
         unused.add("covariances")
     if spec.codec == "floor" and "floor" not in accepts:
         unused |= {"codec", "floor_step"}

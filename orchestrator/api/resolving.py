@@ -57,7 +57,7 @@ def _with_params(fields: dict[str, Any]) -> dict[str, Any]:
     name = algorithm_name(name)
     # One that is not installed here may be on the server, which then reads the parameters.
     elsewhere = not unknown and name not in (*algorithms.names(), *algorithms.FROM_FILES)
-    defaults = {} if name in RULED or elsewhere else algorithms.find(name).parameters
+    defaults = {} if name in RULED or elsewhere else algorithms.declared(name).options
     given = given | {key: fields[key] for key in unknown & set(defaults)}
     rest = {key: value for key, value in fields.items() if key not in unknown & set(defaults)}
     return rest | {"algorithm": name, "params": typed(given, defaults)}

@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from bsnode import algorithms
 from bsnode.algorithms.base import Traffic
-from bsnode.algorithms.central import Central
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.precoder import Precoder
 from bsnode.errors import InputError
 from bsnode.options import Method
 from bsnode.wire import control
@@ -14,7 +11,7 @@ from bsnode.wire.control import Deployment, Emulation, Impairments, Inputs
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling, lay, shared_graph
 from orchestrator.planning.graph_file import GraphFile
-from orchestrator.planning.method import settled
+from orchestrator.planning.method import contract_of, settled
 from orchestrator.planning.profiles import impairments, is_ideal
 from orchestrator.planning.topology import find_topology
 from orchestrator.scenario.network import Scenario, link_strengths
@@ -55,28 +52,26 @@ class Plan:
         """The backhaul is carried over from an `earlier` plan."""
         self.spec = spec = settled(spec)
         self.rule = spec.power or "common"
-        self.kind = algorithms.under_power_rule(spec)
-        self.sparse = issubclass(self.kind, Precoder)  # its columns keep to the clusters
-        self.aims_at_rzf = algorithms.find(spec.algorithm).cooperative and not self.sparse
-        self.precoder = spec.precoder and not self.sparse  # the stations precode the identity
-        anchored = spec.routing == "anchor" and self.kind.iterative
-        network, self.central = scenario.network, issubclass(self.kind, Central)
+        self.contract = contract = contract_of(spec)
+        self.rows = contract.output == "rows"  # the stations precode the identity
+        anchored = spec.routing == "anchor" and contract.iterative
+        network, centred = scenario.network, contract.pattern == "centre"
         self.shared: Graph | None = (
             earlier.shared
             if earlier
             else shared_graph(spec, network.stations, network.station_xy, file)
         )
-        flat = self.central and self.shared is not None
-        self.centre = self.shared.core if self.shared and self.central else None  # a switch
+        flat = centred and self.shared is not None
+        self.centre = self.shared.core if self.shared and centred else None  # a switch
         if self.shared:
             self.topology = find_topology(scenario, anchored, self.shared, flat)
         else:
             self.topology = scenario.derived(find_topology, anchored)
         self.record = True  # whether stations report each message's size
-        # Of the CSI that `team` shares: its age in seconds, and its correlation with the fresh.
+        # For a scheme that needs fresh CSI: the age that it foresees, and the older's correlation.
         self.shared_age, self.shared_rho = 0.0, 1.0
-        fields = spec.model_dump(include=set(Method.model_fields)) | {"precoder": self.precoder}
-        if "rho" in self.kind.accepts and spec.rho is None:
+        fields = spec.model_dump(include=set(Method.model_fields)) | {"precoder": self.rows}
+        if "rho" in contract.accepts and spec.rho is None:
             fields["rho"] = default_rho(scenario)
         self.method = Method(**fields)
         self.impairments: Impairments | None = None
@@ -94,7 +89,7 @@ class Plan:
         if not len(squares):
             squares = link_strengths(scenario.known)[scenario.serving]
         self.channel_unit = float(np.sqrt(np.median(squares))) or 1.0
-        self.symbol_unit = 1.0 if self.precoder else float(abs(scenario.s).mean()) or 1.0
+        self.symbol_unit = 1.0 if self.rows else float(abs(scenario.s).mean()) or 1.0
         noise = 1.0 if scenario.noise is None else np.median(scenario.noise)
         self.noise_unit = float(np.sqrt(noise / np.median(scenario.power)))
         self.lease = max(LEAST_LEASE_SECONDS, 3 * spec.timeout)
@@ -140,26 +135,26 @@ class Plan:
         if "channel" in changed:
             arrays["h"] = scenario.known[:, links, :m, :n]
         if "data" in changed:
-            arrays["s"] = network.by_user(transmitted(scenario, self.precoder), users)
+            arrays["s"] = network.by_user(transmitted(scenario, self.rows), users)
         if "statistics" in changed and scenario.r is not None and scenario.t is not None:
             arrays["r"], arrays["t"] = scenario.r[links, :m, :m], scenario.t[links, :n, :n]
-        if "statistics" in changed and self.rule == "fractional":
+        if "statistics" in changed and "gains" in self.contract.needs:
             arrays["gains"] = scenario.gains[links]
             if scenario.strengths is not None:
                 arrays["strengths"] = scenario.strengths[links]
-        if self.kind.hears:
+        if "heard" in self.contract.needs:
             heard = _heard(scenario, stations)
             if "channel" in changed:
                 m = network.user_antennas[network.ue[heard]].max(initial=1)
                 arrays["heard"] = scenario.known[:, heard, :m, :n]
-            if self.kind.predicts:
+            if "fresh" in self.contract.needs:
                 arrays |= self._prediction(scenario, heard, changed, m, n)
             if "statistics" in changed and scenario.errors is not None:
                 arrays["errors"] = scenario.errors[heard, :n, :n]
         return Inputs(**arrays)
 
     def _column_roots(self, scenario: Scenario) -> Array | None:
-        if not self.precoder or (self.rule == "common" and not self.spec.unit_norm):
+        if not self.rows or (self.rule == "common" and not self.spec.unit_norm):
             return None
         roots = self.topology.trees.root[self.topology.anchors]
         return np.repeat(roots, scenario.network.user_antennas) if np.ptp(roots) else None
@@ -218,9 +213,9 @@ class Plan:
             ),
             clusters=control.Clusters(user=network.ue[clusters], station=network.bs[clusters]),
             hearing=_hearing(scenario, np.union1d(network.bs[clusters], numbers))
-            if self.kind.hears
+            if "heard" in self.contract.needs
             else None,
-            limits=scenario.power if self.central and solves else None,
+            limits=scenario.power if self.contract.scales == "columns" and solves else None,
             column_roots=self._column_roots(scenario),
             inputs=self.inputs(scenario, stations, EVERYTHING),
             addresses={n: addresses[n] for n in np.setdiff1d(partners, numbers).tolist()},

@@ -241,10 +241,16 @@ class ScenarioFacts(TypedDict):
 
 
 class Scheme(TypedDict):
-    """What kind of algorithm ran, and so which figures say something about it."""
+    """The scheme's contract in this run, and so which figures say something about it."""
 
     iterative: bool
     aims_at_rzf: bool
+    needs: NotRequired[list[str]]
+    pattern: NotRequired[str]
+    output: NotRequired[str]
+    target: NotRequired[str | None]
+    options: NotRequired[dict[str, str]]  # with their help texts; `spec.params` has given values
+    power: NotRequired[str]  # its default rule
 
 
 class Reference(TypedDict):

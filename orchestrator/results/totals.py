@@ -40,12 +40,20 @@ def short_name(algorithm: str) -> str:
 
 
 def scheme_of(data: Mapping[str, Any]) -> Scheme:
-    """Results of release 0.1.0 do not say."""
-    name = data["spec"]["algorithm"]
-    found: Scheme = data.get("scheme") or Scheme(
-        iterative=name not in ("central", "local", "mr"), aims_at_rzf=name not in ("local", "mr")
+    """Results of releases 0.1.0 and 0.2.0 say less, and the rest follows from the name."""
+    spec = data["spec"]
+    name = spec["algorithm"]
+    weights = name in ("cluster", "p-mmse", "p-rzf", "team", "l-mmse", "lp-mmse") or (
+        name in ("local", "mr") and spec.get("power", "common") != "common"
     )
-    return found
+    implied = Scheme(
+        iterative=name not in ("central", "local", "mr"),
+        aims_at_rzf=name not in ("local", "mr"),
+        needs=["heard", "fresh"] * (name == "team"),
+        pattern="centre" if name == "central" else "users",
+        output="weights" if weights else "rows" if spec["precoder"] else "symbols",
+    )
+    return cast(Scheme, implied | data.get("scheme", {}))
 
 
 def outcome(status: str, iterative: bool) -> str:

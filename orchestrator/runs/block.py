@@ -28,10 +28,12 @@ class Block:
         self.plan = plan
         self.scenario = scenario
         self.number = number
-        self.scorer = scenario.derived(Scorer, plan.precoder, spec.unit_norm)
+        self.scorer = scenario.derived(Scorer, plan.rows, spec.unit_norm)
         self.x = np.zeros_like(self.scorer.exact)
         self.scale: Array | None = None  # [B, M]: x is for the symbols times this
-        self.weights = np.zeros_like(scenario.h) if plan.sparse else None  # the blocks' adjoints
+        self.weights = (
+            np.zeros_like(scenario.h) if plan.contract.output == "weights" else None
+        )  # the blocks' adjoints
         self.timing = Timing(plan, scenario)
         self.rating = (
             None if spec.rates == "none" else Rating(plan, scenario, self.timing, not number)
@@ -114,7 +116,7 @@ class Block:
         xs, scales = self._assembled(reports, len(rows))
         for row, x, scale in zip(rows, xs, scales, strict=True):
             self.scorer = self.scorer if scale is None else self.scorer.for_scale(scale)
-            if not self.plan.sparse:
+            if self.plan.contract.output != "weights":
                 row["error"], row["throughput"] = self.scorer.score(x)
         if self.rating and self.plan.spec.trace:
             self.rating.see(len(self.rows) + 1, xs, scales)
@@ -126,7 +128,7 @@ class Block:
         xs = np.repeat(self.x[None], count, 0)
         for report in reports:
             _fill(xs, network.rows_of(report.stations), report.x)
-        if self.plan.rule == "common" or self.plan.sparse:
+        if self.plan.rule == "common" or self.plan.contract.output == "weights":
             return xs, [None] * count
         scales = np.zeros((count, *self.scenario.s.shape[:2])) + (
             0 if self.scale is None else self.scale
@@ -141,7 +143,7 @@ class Block:
     def _verdict(self, outcomes: set[str]) -> tuple[Status, str]:
         spec, error = self.plan.spec, self.rows[-1]["error"]
         close = error is not None and error <= 10 * self.tol
-        if not self.plan.aims_at_rzf:
+        if not self.plan.contract.target:
             return "round_limit", f"{spec.algorithm} does not aim at RZF."
         floor = (
             f"The codec {spec.codec} has an error floor, here {error or 0:.1e}. "
@@ -187,7 +189,7 @@ class Block:
         if self.plan.spec.algorithm in ("auto", "pcg"):
             return "Use a larger beta, a finer codec, or --algorithm central."
         return "Use --algorithm auto, which falls back on conjugate gradients" + (
-            ", or try --damping 0.7." if "damping" in self.plan.kind.accepts else "."
+            ", or try --damping 0.7." if "damping" in self.plan.contract.accepts else "."
         )
 
     def _near_from(self) -> Near | None:

@@ -11,13 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bsnode import algorithms
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.precoder import Precoder
 from bsnode.errors import InputError, TooLargeError
 from bsnode.machine import can_fork
 from orchestrator.fleet.supply import Supply
-from orchestrator.planning.method import settled
+from orchestrator.planning.method import contract_of, settled
 from orchestrator.planning.topology import check_pairs
 from orchestrator.scenario.network import Network
 from orchestrator.spec import Spec
@@ -32,19 +30,18 @@ def estimate(
     spec: Spec, network: Network, degree: Array, batch: int, symbols: int, daemons: int
 ) -> float:
     """Bytes, for users with `degree` [K] serving stations each, and so many local daemons."""
-    spec = settled(spec)
-    kind = algorithms.under_power_rule(spec)
+    contract = contract_of(spec)
     m, n = int(network.user_antennas.max()), int(network.station_antennas.max())
     streams, antennas = network.streams, int(network.station_starts[-1])
     links, serving = len(network.ue), float(degree.sum())
-    if spec.precoder and not issubclass(kind, Precoder):
+    if contract.output == "rows":
         symbols = streams
     terms = 0.0
-    if kind.iterative:
+    if contract.iterative:
         direct = spec.routing == "direct"
         terms = float((degree.astype(float) ** 2).sum()) if direct else 2 * serving
     solver = min(streams * antennas, 25 * serving * m * n)
-    shares_csi = issubclass(kind, Precoder) and kind.cooperative
+    shares_csi = contract.output == "weights" and contract.pattern != "nobody"
     side = int(degree.max(initial=0)) * n  # of a cluster's system; all daemons solve one at once
     systems = shares_csi * daemons * side * (side + m * links / network.stations)
     # On daemons, a channel is also an assignment's bytes, and a term a message's at both ends.
@@ -52,7 +49,7 @@ def estimate(
         (7 if shares_csi else 2.3) * links * m * n
         + 2.3 * (solver + systems)
         + (19 if daemons else 16) * serving * m * n
-        + 3.4 * serving * m * (m + 3 * symbols) * kind.iterative
+        + 3.4 * serving * m * (m + 3 * symbols) * contract.iterative
         + (3.2 if daemons else 0.2) * terms * m * (m + symbols)
         + 4 * network.stations * n * n
         + 5 * (4 * antennas + streams) * symbols

@@ -11,7 +11,7 @@ from orchestrator.planning.cabling import lay, shared_graph
 from orchestrator.planning.graph_file import read_graph
 from orchestrator.results.result import Result
 from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import totals
+from orchestrator.results.totals import scheme_of, totals
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.scenario.sources import source_options
@@ -54,7 +54,7 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
     )
     graph = graph or Graph(count, [], pairs, mesh=True)
     graph.check_joined(pairs)
-    flat = spec.algorithm == "central" and result.spec["topology"] != "mesh"
+    flat = scheme_of(data)["pattern"] == "centre" and result.spec["topology"] != "mesh"
     cabling, replays = lay(graph, spec, spec.seed), dict[int, Replay]()
     for row, hops in zip(
         data["rounds"], stored_rounds(result.arrays, len(data["rounds"])), strict=True

@@ -90,7 +90,10 @@ class Run(RunState):
             if not self.deployed:
                 raise StateError("this run has left its daemons; repeat it, or create another")
             scenario = await asyncio.to_thread(change, self.block.scenario)
-            if scenario.errors is not self.block.scenario.errors and self.block.plan.kind.hears:
+            if (
+                scenario.errors is not self.block.scenario.errors
+                and "heard" in self.block.plan.contract.needs
+            ):
                 changed |= {"statistics"}
             block = await asyncio.to_thread(Block, self.block.plan, scenario, self.block.number + 1)
             self.events.append(

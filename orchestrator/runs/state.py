@@ -59,7 +59,7 @@ class RunState:
 
     def first_block(self, plan: Plan, scenario: Scenario, number: int) -> Block:
         """Of a new plan."""
-        if plan.kind.predicts:
+        if "fresh" in plan.contract.needs:
             foresee_age(plan, scenario, self.stations)
         return Block(plan, scenario, number)
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from bsnode import __version__
+from bsnode.algorithms import Contract
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator.results.result import FORMAT_VERSION, Result
-from orchestrator.results.schema import Brief, ResultData
+from orchestrator.results.schema import Brief, ResultData, Scheme
 from orchestrator.results.totals import outcome, source_name
 from orchestrator.runs.state import RunState
 from orchestrator.scenario.matrix import ChannelMatrix
@@ -35,7 +36,7 @@ def brief_of(run: RunState) -> Brief:
         codec=spec.codec,
         rounds=len(run.rounds),
         message_bytes=run.round_log.totals["message_bytes"],
-        outcome=outcome(run.status, run.block.plan.kind.iterative),
+        outcome=outcome(run.status, run.block.plan.contract.iterative),
         sum_rate=rate["sum"] if rate else None,
         seed=spec.seed,
     )
@@ -57,7 +58,7 @@ def summarize(run: RunState) -> Result:
         "error": brief["error"],
         "throughput": brief["throughput"],
         "alpha": block.alpha,
-        "scheme": {"iterative": block.plan.kind.iterative, "aims_at_rzf": block.plan.aims_at_rzf},
+        "scheme": _scheme(block.plan.contract),
         "reference": {
             "throughput": block.scorer.throughput,
             "rate": summary["reference_rate"] if summary else None,
@@ -125,11 +126,24 @@ def summarize(run: RunState) -> Result:
             arrays |= {"unfinished_x": run.block.x, "unfinished_s": run.block.scenario.s}
     if block.scale is not None:
         arrays["stream_scale"] = block.scale
-    if block.plan.precoder:
+    if block.plan.rows:
         arrays |= {"G": block.x, "x": block.x @ scenario.s}
     if block.weights is not None:
         arrays |= _weights(scenario, block.weights, spec.precoder)
     return Result(data, arrays)
+
+
+def _scheme(contract: Contract) -> Scheme:
+    return Scheme(
+        iterative=contract.iterative,
+        aims_at_rzf=contract.target == "rzf",
+        needs=sorted(contract.needs),
+        pattern=contract.pattern,
+        output=contract.output,
+        target=contract.target,
+        options={name: option.help for name, option in contract.options.items()},
+        power=contract.power,
+    )
 
 
 def _carried(run: RunState) -> Array:
@@ -166,7 +180,7 @@ def _method_notes(run: RunState) -> list[str]:
     ):
         notes.append(f"pcg does not bear the rounding of {spec.codec}: it sent complex128.")
     plan, summary = run.block.plan, run.block.summary
-    if "floor" in plan.kind.accepts and spec.codec.startswith("delta"):
+    if "floor" in plan.contract.accepts and spec.codec.startswith("delta"):
         notes.append(
             f"{spec.algorithm} sends each number once, so it sent complex64, not differences."
         )
@@ -176,7 +190,7 @@ def _method_notes(run: RunState) -> list[str]:
         notes.append(
             "mr meets the power limits in expectation under the file's T, not on its draws."
         )
-    if plan.precoder and plan.rule == "fractional" and plan.kind.iterative:
+    if plan.rows and plan.rule == "fractional" and plan.contract.iterative:
         notes.append(
             "Fractional power needs each column at each station, so this is precoder mode."
         )
@@ -189,7 +203,7 @@ def _method_notes(run: RunState) -> list[str]:
         notes.append(
             "Shared cables are modelled only: measured times are those of an ideal backhaul."
         )
-    if plan.precoder:
+    if plan.rows:
         streams = run.block.scenario.network.streams
         notes.append(f"This precoder costs about as much backhaul as {streams} precoded symbols.")
     return notes

@@ -111,12 +111,13 @@ class Timeline:
         if spec.blocks > 1:
             for name in ("_statistics_rng", "_fading_rng", "_symbol_rng", "_error_rng"):
                 setattr(own, name, copy.deepcopy(getattr(self, name)))
-        if algorithms.find(spec.algorithm).needs_statistics(spec):
+        needs = algorithms.find(spec.algorithm).contract_for(spec).needs
+        if "statistics" in needs:
             own._with_ccoi = True
             if not hasattr(own, "statistics"):
                 own._take_file_statistics(self.first.h)
             own.first = self.first.beside(**own._ccoi())
-        if spec.speed_kmh is not None or algorithms.find(spec.algorithm).predicts:
+        if spec.speed_kmh is not None or "fresh" in needs:
             own.first = own.first.beside(drift=own._drift(self.first.h, 0))
         return own
 

@@ -21,12 +21,14 @@ def advice(rates: Rates, block: BlockSummary, stations: list[int]) -> list[str]:
     if plan.rule != "common":
         return []
     age = own["ageing"]["age_ms"] / 1e3 if "ageing" in own else 0.0
-    if age or plan.kind.predicts:
+    if age or "fresh" in plan.contract.needs:
         return []
     who, now, other = "exact RZF", exact, None
-    if plan.aims_at_rzf:
+    if plan.contract.target:
         other = rates.of_exact_rzf("stream", 0.0)
-    elif (again := Plan(plan.spec.but(power="stream"), rates.scenario, plan)).sparse:
+    elif (
+        again := Plan(plan.spec.but(power="stream"), rates.scenario, plan)
+    ).contract.output == "weights":
         who, now = plan.spec.algorithm, own
         other = rates.of_weights(shadow_weights(again, rates.scenario, stations)[0], "stream", 0.0)
     if not (now and other and other["sum"] > BETTER_RULE * now["sum"]):

@@ -8,6 +8,7 @@ from bsnode.wire.reports import CLASSES
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling
 from orchestrator.results.schema import CableLoad, Delivery, Load, ResultData
+from orchestrator.results.totals import scheme_of
 from orchestrator.spec import Spec
 
 
@@ -55,19 +56,20 @@ def add_loads(data: ResultData, cabling: Cabling, carried: Array, listed: bool) 
         total_mbps=float(mbps.sum()),
         by_class=dict(zip(CLASSES, by_class.sum(0).tolist(), strict=True)),
         overloaded=int((mbps > cabling.rate_mbps).sum()),
-        delivery=_delivery(spec, graph, facts["serving"], rate["per_user"]) if rate else None,
+        delivery=_delivery(data, graph, rate["per_user"]) if rate else None,
     )
     shown = np.flatnonzero((sizes > 0) | (not graph.mesh)).tolist() if listed else []
     data["backhaul"]["cables"] = list(map(cable, shown))
 
 
-def _delivery(spec: Spec, graph: Graph, serving: list[list[int]], rates: list[float]) -> Delivery:
+def _delivery(data: ResultData, graph: Graph, rates: list[float]) -> Delivery:
     """Each user's data from the core to each station that needs it, at the rate that it gets."""
-    needed, central = np.zeros(graph.stations), spec.algorithm == "central" and not spec.precoder
+    scheme, needed = scheme_of(data), np.zeros(graph.stations)
+    centred = (scheme["pattern"], scheme["output"]) == ("centre", "symbols")
     # Where the centre precodes symbols, they reach no station, and x is counted as backhaul.
-    if not (central and graph.core is not None):
-        for stations, rate in zip(serving, rates, strict=True):
-            needed[stations[: 1 if central else None]] += rate * spec.bandwidth_mhz
+    if not (centred and graph.core is not None):
+        for stations, rate in zip(data["scenario"]["serving"], rates, strict=True):
+            needed[stations[: 1 if centred else None]] += rate * data["spec"]["bandwidth_mhz"]
     busiest = needed.max()
     if not graph.mesh and len(graph.ends):
         source = graph.core

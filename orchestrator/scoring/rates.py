@@ -109,7 +109,7 @@ class Rates:
         plan, why = self.plan, list(self._probed)
         if plan.method.codec not in FINE_CODECS:
             why.append("the codec's rounding is not linear, so each receiver's gain was fitted")
-        elif not plan.kind.linear or (plan.zero_forcing and plan.kind.iterative):
+        elif not plan.contract.linear or (plan.zero_forcing and plan.contract.iterative):
             why.append(_FITTED.format(plan.spec.algorithm))
         given = plan.impairments
         if plan.method.lossy_ms and given and np.isfinite(given.rate_mbps).any():

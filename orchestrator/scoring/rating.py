@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bsnode import algorithms
 from bsnode.algorithms.linalg import Array
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BestRound, BlockSummary, Deadline, Rate, Round
@@ -23,8 +24,11 @@ class Rating:
         self._rated: dict[int, Rate | None] = {}  # by the count of rounds
         # A shadow starts from nothing, so it cannot follow a block that builds on an earlier one.
         carried = spec.warm_start or spec.lossy_ms or spec.covariances == "previous"
-        willing = plan.kind.linear is not None or not plan.aims_at_rzf
-        self._followed = willing and (first_block or not carried or not plan.kind.iterative)
+        willing = (
+            getattr(algorithms.find(spec.algorithm), "linear", None) is not None
+            or not plan.contract.target
+        )
+        self._followed = willing and (first_block or not carried or not plan.contract.iterative)
 
     @property
     def in_time(self) -> int:
@@ -38,7 +42,7 @@ class Rating:
         in_time = self.in_time if self.plan.spec.deadline_ms else 0
         for count, (x, scale) in enumerate(zip(xs, scales, strict=True), first):
             if self.every_round or count == in_time:
-                if self.plan.precoder:
+                if self.plan.rows:
                     self._rated[count] = self.rates.of_precoder(x, False, self._age(count))
                 elif not self._followed:
                     self._rated[count] = self.rates.of_symbols(x, scale, self._age(count), True)
@@ -56,9 +60,9 @@ class Rating:
         age, in_time = self._age(last), self.in_time
         if weights is not None:
             rated[last] = self._of_weights(weights, age, stations)
-        elif plan.precoder:
+        elif plan.rows:
             rated[last] = rates.of_precoder(x, True, age)
-        elif plan.aims_at_rzf and (rate := rates.of_symbols(x, scale, age, not self._followed)):
+        elif plan.contract.target and (rate := rates.of_symbols(x, scale, age, not self._followed)):
             rated[last] = rate
         every = range(1, last + 1) if self.every_round else ()
         if wanted := {last, in_time or last, *every} - set(rated):
@@ -72,16 +76,20 @@ class Rating:
         )
         if ms := plan.spec.deadline_ms:
             summary["deadline"] = self._deadline(ms, rows, in_time)
-        if self.every_round and plan.spec.speed_kmh and plan.kind.iterative:
+        if self.every_round and plan.spec.speed_kmh and plan.contract.iterative:
             summary["best_round"] = self._best(rows[:in_time])
 
     def _age(self, count: int) -> float:
-        return self.plan.shared_age if self.plan.kind.predicts else self.timing.ready[count - 1].age
+        return (
+            self.plan.shared_age
+            if "fresh" in self.plan.contract.needs
+            else self.timing.ready[count - 1].age
+        )
 
     def _of_weights(self, weights: Array, age: float, stations: list[int]) -> Rate | None:
         plan = self.plan
         rate = self.rates.of_weights(weights, plan.rule, age)
-        if plan.kind.predicts and age and rate and "ageing" in rate:
+        if "fresh" in plan.contract.needs and age and rate and "ageing" in rate:
             # Its weights are for the later channel, so those for fresh CSI are others.
             still = shadow_weights(
                 Plan(plan.spec, self.rates.scenario, plan), self.rates.scenario, stations

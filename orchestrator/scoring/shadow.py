@@ -34,7 +34,7 @@ class _Part:
     def __init__(self, roster: Roster, run: Deployment, course: Course, symbols: int) -> None:
         self.group, self.course, self.port = Group(roster, run), course, None
         self.group.judge.can_hand_over = False  # it follows the run's, not its own
-        if self.group.kind.iterative:
+        if self.group.contract.iterative:
             self.group.router.symbols_per_block = symbols
         if run.method.lossy_ms:
             self.port = Port(roster, run.method)
@@ -89,7 +89,7 @@ def shadow(
     for _ in range(rounds):
         for rows, part in parts:
             part.advance()
-            x[:, rows] = part.group.output.x / plan.symbol_unit
+            x[:, rows] = part.group.output.transmission().x / plan.symbol_unit
         yield x
 
 
@@ -108,7 +108,7 @@ def shadow_weights(
             SentHop(step, c.hop.chained, agreeing, c.pattern(roster))
             for step, agreeing, c in recorded
         ]
-        if (own := part.group.output.weights()) is not None:
+        if (own := part.group.output.transmission().weights) is not None:
             links = scenario.network.links_of(roster.user_number, roster.number[roster.owner])
             weights[:, links, : own.shape[2], : own.shape[3]] = own
     return weights, hops

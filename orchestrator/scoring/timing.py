@@ -27,7 +27,7 @@ def wants_every_round(plan: Plan) -> bool:
     spec = plan.spec
     ages = bool(spec.speed_kmh) and (plan.takes_time or bool(spec.age_ms))
     return spec.rates == "rounds" or (
-        ages and spec.rates == "last" and spec.trace and plan.kind.iterative
+        ages and spec.rates == "last" and spec.trace and plan.contract.iterative
     )
 
 
@@ -77,7 +77,7 @@ class Timing:
                 then = replay
                 if (
                     self._each
-                    and plan.kind.iterative
+                    and plan.contract.iterative
                     and hops
                     and not any(h.agreeing for h in hops)
                 ):
@@ -101,7 +101,7 @@ class Timing:
         key = tuple(messages.step_bytes(step + i) for i in range(8))
         if key not in self._agreements:
             reals = [1]
-            if plan.precoder and (plan.rule == "stream" or plan.spec.unit_norm):
+            if plan.rows and (plan.rule == "stream" or plan.spec.unit_norm):
                 reals = [batch * streams, 1]
             elif plan.rule == "fractional":
                 reals = [2 * streams, streams, streams, 1]
@@ -111,7 +111,7 @@ class Timing:
                 for ends in (edges, edges[:, ::-1]):
                     tables.append(table := np.zeros((len(ends), 6), int))
                     table[:, :2] = ends
-                    table[:, 4 if plan.precoder else 5] = messages.sizes(
+                    table[:, 4 if plan.rows else 5] = messages.sizes(
                         step + len(tables) - 1, 0, [np.array([8 * count])]
                     )
             self._agreements[key] = tables

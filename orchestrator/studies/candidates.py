@@ -25,8 +25,9 @@ def candidates(spec: Spec, scenario: Scenario, given: Options) -> list[Options]:
     fixed = {name: getattr(spec, name) for name in SEARCHED if name in given}
     distinct = {}
     for found in _grid(spec, scenario):
-        kind, options = algorithms.find(found["algorithm"]), found | fixed
-        if kind.cooperative and options.get("codec") == "floor" and "floor" not in kind.accepts:
+        contract, options = algorithms.declared(found["algorithm"]), found | fixed
+        rounds_csi = contract.pattern == "nobody" or "floor" in contract.accepts
+        if options.get("codec") == "floor" and not rounds_csi:
             options["codec"] = found["codec"]
         if options.get("codec") != "floor" or "floor_step" in given:
             options.pop("floor_step", None)

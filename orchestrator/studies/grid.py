@@ -38,7 +38,7 @@ class Sweep:
             for a in grid.get("algorithm") or [resolve(source, options)[0].algorithm]
         ]
         own = [
-            key for name in names if name not in RULED for key in algorithms.find(name).parameters
+            key for name in names if name not in RULED for key in algorithms.declared(name).options
         ]
         for name in set(grid) - {*Spec.model_fields, *own}:
             raise InputError(f"cannot vary {name!r}{suggestion(name, [*Spec.model_fields, *own])}")
@@ -49,7 +49,7 @@ class Sweep:
             algorithm = algorithm_name(chosen.get("algorithm", names[0]))
             others = set(own) - set(Spec.model_fields)
             if algorithm not in RULED:
-                others -= set(algorithms.find(algorithm).parameters)
+                others -= set(algorithms.declared(algorithm).options)
             spec, _ = resolve(source, {k: v for k, v in chosen.items() if k not in others})
             given = chosen | spec.params | spec.model_dump(include=set(grid))
             point = {"algorithm": ""} | {name: _plain(given[name]) for name in grid}

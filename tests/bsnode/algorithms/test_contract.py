@@ -1,0 +1,59 @@
+from typing import ClassVar
+
+import pytest
+
+from bsnode.algorithms import ALGORITHMS, Algorithm, Contract, Option
+from bsnode.options import Method
+from orchestrator import InputError
+
+OURS = dict(ALGORITHMS)
+
+
+def test_released_attributes_make_a_contract():
+    class Old(Algorithm):
+        iterative = cooperative = False
+        predicts = linear = True
+        default_power = "stream"
+        parameters: ClassVar = {"step": 2}
+
+    assert Old.contract_for(Method()) == Contract(
+        needs={"heard", "fresh"},
+        pattern="nobody",
+        options={"step": Option(2)},
+        power="stream",
+        linear=True,
+    )
+
+
+def test_a_contract_reads_as_released_attributes():
+    read = "iterative", "cooperative", "hears", "predicts", "default_power", "scales_streams"
+    assert [[getattr(OURS[name], key) for key in read] for name in ("bp", "team", "mr")] == [
+        [True, True, False, False, "common", True],
+        [False, True, True, True, "stream", False],
+        [False, False, False, False, "common", False],
+    ]
+
+
+def test_code_of_its_own_voids_a_parents_claims():
+    class Changed(OURS["amp"]):
+        def round(self):
+            yield from super().round()
+
+    assert Changed.contract_for(Method()) == OURS["amp"].contract.but(
+        linear=False, vectorized=False, scales=None
+    )
+
+
+def test_a_contract_is_checked_and_frozen():
+    with pytest.raises(ValueError, match="did you mean 'pattern'"):
+        Contract(patern="users")
+    with pytest.raises(ValueError, match="frozen"):
+        Contract().pattern = "nobody"
+    with pytest.raises(InputError, match=r"must be a bsnode\.algorithms\.Contract"):
+        type("Mine", (Algorithm,), {"contract": {"pattern": "users"}})
+
+
+def test_a_result_stores_the_contract_as_it_held(run):
+    scheme = run("line", algorithm="ccoi", power="fractional", rounds=2).scheme
+    assert (scheme["needs"], scheme["output"]) == (["gains", "statistics"], "rows")
+    assert (scheme["pattern"], scheme["target"], scheme["power"]) == ("users", "rzf", "common")
