@@ -14,9 +14,9 @@ import numpy as np
 
 from bsnode.algorithms import power
 from bsnode.algorithms.base import Site, Traffic
+from bsnode.algorithms.beamformer import Beamformer, Design
 from bsnode.algorithms.linalg import Array, adjoint, rzf
 from bsnode.algorithms.neighbourhood import Members
-from bsnode.algorithms.precoder import Design, Precoder
 from bsnode.algorithms.requests import Message, Send
 from bsnode.algorithms.solvers import Ends, Solvers, among
 from bsnode.options import Method
@@ -24,10 +24,10 @@ from bsnode.options import Method
 Arrays = dict[Ends, Sequence[Array]]
 
 
-class Cluster(Precoder):
+class Cluster(Beamformer):
     """MMSE (6.16): S has every user that a station of the cluster hears."""
 
-    contract = Precoder.contract.but(accepts={"floor"}, power="stream")
+    contract = Beamformer.contract.but(accepts={"floor"}, power="stream")
     partial: ClassVar[bool] = False
     heeds_errors: ClassVar[bool] = True
 

@@ -8,15 +8,15 @@ C_il is the covariance of the estimate's error. Under `fractional` power nothing
 import numpy as np
 
 from bsnode.algorithms import power
+from bsnode.algorithms.beamformer import Beamformer, Design
 from bsnode.algorithms.linalg import Array, adjoint
-from bsnode.algorithms.precoder import Design, Precoder
 from bsnode.algorithms.requests import Coding, Share
 
 
-class LocalMmse(Precoder):
+class LocalMmse(Beamformer):
     """L-MMSE (6.25): S has every user that the station hears."""
 
-    contract = Precoder.contract.but(pattern="nobody", power="fractional")
+    contract = Beamformer.contract.but(pattern="nobody", power="fractional")
 
     def design(self) -> Design:
         site, v = self.site, self.directions()

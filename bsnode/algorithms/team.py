@@ -13,9 +13,9 @@ import numpy as np
 
 from bsnode.algorithms import power
 from bsnode.algorithms.base import Site, Traffic
+from bsnode.algorithms.beamformer import Beamformer, Design
 from bsnode.algorithms.linalg import Array, adjoint, rzf
 from bsnode.algorithms.neighbourhood import Members
-from bsnode.algorithms.precoder import Design, Precoder
 from bsnode.algorithms.requests import Message, Send
 from bsnode.algorithms.solvers import Ends, Solvers
 from bsnode.algorithms.team_local import Forecast
@@ -25,8 +25,8 @@ Arrays = dict[Ends, Sequence[Array]]
 Sending = Generator[Send, Any, Arrays]
 
 
-class Team(Precoder):
-    contract = Precoder.contract.but(
+class Team(Beamformer):
+    contract = Beamformer.contract.but(
         needs={"heard", "fresh"}, accepts={"floor", "covariances"}, power="stream"
     )
 

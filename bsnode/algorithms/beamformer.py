@@ -12,7 +12,7 @@ from bsnode.algorithms.requests import Request
 Design = Generator[Request, Any, Array]
 
 
-class Precoder(Algorithm):
+class Beamformer(Algorithm):
     """`weights` [B, U, M, N] are the blocks' adjoints: like the channel, a row for each stream.
 
     They follow the power rule, but for the one alpha of `common`.
