@@ -6,20 +6,16 @@ from bsnode.algorithms.admm import Admm
 from bsnode.algorithms.amp import Amp
 from bsnode.algorithms.auto import Auto
 from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Sums
+from bsnode.algorithms.beamformer import Beamformer
 from bsnode.algorithms.bp import Bp
 from bsnode.algorithms.ccoi import Ccoi
 from bsnode.algorithms.central import Central
 from bsnode.algorithms.cluster import Cluster, PartialMmse, PartialRzf
 from bsnode.algorithms.contract import Contract, Option
-from bsnode.algorithms.local import LocalRzf, MaximumRatio
-from bsnode.algorithms.local_mmse import (
-    LocalMmse,
-    LocalPartialMmse,
-    LocalRzfWeights,
-    MaximumRatioWeights,
-)
+from bsnode.algorithms.local import LocalMmse, LocalPartialMmse, LocalRzf, MaximumRatio
 from bsnode.algorithms.norms import prescaled
 from bsnode.algorithms.pcg import Pcg
+from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.team import Team
 from bsnode.errors import InputError
 from bsnode.options import Method, suggestion
@@ -27,6 +23,7 @@ from bsnode.options import Method, suggestion
 __all__ = [
     "ALGORITHMS",
     "Algorithm",
+    "Beamformer",
     "Contract",
     "Option",
     "Reduce",
@@ -54,12 +51,6 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "l-mmse": LocalMmse,
     "lp-mmse": LocalPartialMmse,
 }
-_WITH_COLUMNS: dict[type[Algorithm], type[Algorithm]] = {
-    LocalRzf: LocalRzfWeights,
-    MaximumRatio: MaximumRatioWeights,
-}
-
-
 FROM_FILES: dict[str, type[Algorithm]] = {}  # by `file.py:Class`, once `plug_ins` has loaded one
 
 
@@ -98,14 +89,13 @@ def declared(name: str) -> Contract:
 
 def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
     """The class that runs a method's algorithm under its power rule, and its contract there."""
-    kind, plain = find(method.algorithm), method.power in (None, "common")
-    kind = kind if plain else _WITH_COLUMNS.get(kind, kind)
+    kind, rule = find(method.algorithm), rule_of(method)
     contract = kind.contract_for(method)
-    # `fractional` needs each column's power at each station.
-    whole = method.precoder or (method.power == "fractional" and contract.scales != "columns")
-    if contract.output == "symbols" and whole:
-        contract = contract.but(output="rows")
-    if method.power == "fractional":
+    if rule.by_gains:
         contract = contract.but(needs=contract.needs | {"gains"})
-    able = plain or contract.output != "symbols" or contract.scales
-    return kind if able else prescaled(kind), contract
+    # Only a column's norm can be estimated; its power at each station needs the column itself.
+    whole = method.precoder or (rule.by_gains and contract.scales != "columns")
+    if whole and contract.output == "symbols":
+        contract = contract.but(output="rows")
+    unable = rule.per_stream and contract.output == "symbols" and not contract.scales
+    return prescaled(kind) if unable else kind, contract

@@ -15,6 +15,7 @@ import numpy as np
 from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import stream_keys
+from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Reduce, Request, Share, Sums, Traffic
 from bsnode.algorithms.site import PerStation, Site
 from bsnode.errors import InputError
@@ -105,7 +106,7 @@ class Algorithm(ABC):
     @property
     def wants_scale(self) -> bool:
         """A precoder's columns are scaled at the end. Symbols must be scaled on the way in."""
-        return self.method.power == "stream" and not self.method.precoder
+        return rule_of(self.method).per_stream and not self.method.precoder
 
     def scaled_streams(self) -> tuple[Array, Array]:
         """The keys of the streams that this instance speaks for, and their `scale` [B, streams]."""
@@ -115,8 +116,8 @@ class Algorithm(ABC):
         return keys, scale[:, site.real & site.anchored[:, None], 0]
 
     def transmission(self) -> Transmission:
-        plain = self.method.power in (None, "common")
-        return Transmission(self.x, None if plain else self.scaled_streams())
+        per_stream = rule_of(self.method).per_stream
+        return Transmission(self.x, self.scaled_streams() if per_stream else None)
 
     @abstractmethod
     def round(self) -> Steps: ...

@@ -1,29 +1,42 @@
-"""Schemes whose columns keep to the users' clusters, so that each station holds its own blocks."""
+"""Schemes whose columns keep to the users' clusters, so that each station holds its own weights."""
 
-from abc import abstractmethod
 from collections.abc import Generator
-from typing import Any
+from functools import cached_property
+
+import numpy as np
 
 from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic, Transmission
 from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.requests import Request
-
-Design = Generator[Request, Any, Array]
+from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.requests import Asking
+from bsnode.errors import InputError
+from bsnode.options import Method
 
 
 class Beamformer(Algorithm):
-    """`weights` [B, U, M, N] are the blocks' adjoints: like the channel, a row for each stream.
+    """`weights` [B, U, M, N] have a row for each stream, like the channel: x = sum_k W_k^H s_k.
 
     They follow the power rule, but for the one alpha of `common`.
     """
 
     contract = Contract(needs={"heard"}, output="weights", linear=True, vectorized=True)
-    weights: Array | None
+    weights: Array | None = None
 
-    def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
+    @classmethod
+    def contract_for(cls, method: Method) -> Contract:
+        contract = super().contract_for(method)
+        needs = contract.needs | {"heard"}
+        return contract.but(needs=needs, output="weights", target=None, iterative=False)
+
+    @cached_property
+    def _contract(self) -> Contract:
+        return self.contract_for(self.method)
+
+    def renew(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if changed - {"data"}:
             self.weights = None
+        super().renew(site, changed, warm)
 
     def round(self) -> Steps:
         if self.weights is None:
@@ -31,7 +44,20 @@ class Beamformer(Algorithm):
         self.x = self.site.stack(self.weights).adjoint_times(self.site.s)
 
     def transmission(self) -> Transmission:
+        if self._contract.output != "weights":
+            return super().transmission()
         return Transmission(self.x, weights=self.weights)
 
-    @abstractmethod
-    def design(self) -> Design: ...
+    def design(self) -> Asking[Array]:
+        """The weights. A scheme whose own messages carry the rule's figures writes this itself."""
+        found = self.directions()
+        v = (yield from found) if isinstance(found, Generator) else found
+        if self._contract.output != "weights":
+            return v
+        lone = self._contract.pattern == "nobody"
+        scale = yield from rule_of(self.method).of_weights(self.site, v, lone)
+        return np.asarray(v * scale[..., None])
+
+    def directions(self) -> Array | Asking[Array]:
+        """The weights before the power rule. It may make requests."""
+        raise InputError(f"{type(self).__name__} needs a method `directions`")

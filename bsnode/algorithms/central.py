@@ -33,19 +33,20 @@ class Central(Algorithm):
         gram = np.tile(np.diag(ridge + 0j), (len(s), 1, 1))
         for rows, h, _ in self.members.values():
             gram[:, rows[:, None], rows] += h @ adjoint(h)
-        if self.method.unit_norm or self.method.power not in (None, "common"):
+        if self.rule.scales_columns:
             self.scales = np.broadcast_to(self._follow_rule(np.linalg.inv(gram)), s.shape[:2])
             s = self.scales[..., None] * s
         g = np.linalg.solve(gram, s)
         return {station: adjoint(h) @ g[:, rows] for station, (rows, h, _) in self.members.items()}
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
+        self.rule = power.rule_of(self.method)
         if "channel" in changed:
             self.channel_due, self.members = True, dict[int, Member]()
         self.keys, self.scales = np.zeros(0, int), np.zeros((len(site.h), 0))
         # A parcel's labels are the station's antennas, and then these for each of its users.
         self.fields = ["user", "antennas", "anchored", "ridge"] + ["column"] * self.method.precoder
-        self.fields += ["gain"] * (self.method.power == "fractional")
+        self.fields += ["gain"] * self.rule.by_gains
 
     def scaled_streams(self) -> tuple[Array, Array]:
         return self.keys[: self.scales.shape[1]], self.scales
@@ -105,21 +106,19 @@ class Central(Algorithm):
         return s, by_row["ridge"][first]
 
     def _follow_rule(self, inverse: Array) -> Array:
-        assert self.site.limits is not None
         squares = np.zeros((len(self.members), *inverse.shape[:2]))
         gains = np.zeros((len(self.members), inverse.shape[1]))
         for i, (rows, h, own) in enumerate(self.members.values()):
             squares[i], gains[i, rows] = (abs(adjoint(h) @ inverse[:, rows]) ** 2).sum(1), own
-        rule = "fractional" if self.method.power == "fractional" else "stream"
-        limits = self.site.limits[list(self.members)]
-        return power.alone(power.dense_scale(rule, squares, gains, limits))
+        limits = self.site.need("limits")[list(self.members)]
+        return power.alone(self.rule.of_columns(squares, gains, limits))
 
     def _fullest(self, xs: dict[int, Array]) -> float:
         """The highest load, of x as it will arrive."""
         site, load = self.site, 0.0
-        for i, (station, x) in enumerate(xs.items() if site.limits is not None else ()):
+        for i, (station, x) in enumerate(xs.items()):
             # The first is the root's own, which is rounded only if the centre is elsewhere.
             most = max(energy(site.rounded(x.ravel(), "values")), 0 if i else energy(x))
             uses = len(x) * (1 if self.method.precoder else x.shape[2])
-            load = max(load, most / uses / float(np.asarray(site.limits)[station]))
+            load = max(load, most / uses / float(site.need("limits")[station]))
         return load

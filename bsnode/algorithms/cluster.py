@@ -14,10 +14,10 @@ import numpy as np
 
 from bsnode.algorithms import power
 from bsnode.algorithms.base import Site, Traffic
-from bsnode.algorithms.beamformer import Beamformer, Design
+from bsnode.algorithms.beamformer import Beamformer
 from bsnode.algorithms.linalg import Array, adjoint, rzf
 from bsnode.algorithms.neighbourhood import Members
-from bsnode.algorithms.requests import Message, Send
+from bsnode.algorithms.requests import Asking, Message, Send
 from bsnode.algorithms.solvers import Ends, Solvers, among
 from bsnode.options import Method
 
@@ -43,9 +43,10 @@ class Cluster(Beamformer):
         super().begin(site, changed, warm)
         self.statistics_due = "statistics" in changed
         self.with_errors = self.heeds_errors and site.errors is not None
-        self.fractional = self.method.power == "fractional"
+        self.rule = power.rule_of(self.method)
+        self.fractional = self.rule.by_gains
 
-    def design(self) -> Design:
+    def design(self) -> Asking[Array]:
         site, solvers = self.site, self.solvers
         csi = yield from self.collect()
         found: dict[Ends, list[tuple[Array, Array]]] = {}
@@ -72,9 +73,8 @@ class Cluster(Beamformer):
             weights[:, links, antennas] = block
             if self.fractional:
                 claimed[links, antennas] = claims
-        if self.method.power != "common":
-            squares = np.vecdot(weights, weights).real.mean(0)
-            weights *= (yield from power.raised(site, squares, claimed))[..., None]
+        powers = np.maximum(np.vecdot(weights, weights).real.mean(0), claimed)
+        weights *= (yield from self.rule.raised(site, powers))[..., None]
         return weights
 
     def solve(self, solver: int, members: Members, streams: Array, csi: Arrays) -> list[Array]:
@@ -100,16 +100,14 @@ class Cluster(Beamformer):
         self, solver: int, members: Members, blocks: list[Array]
     ) -> tuple[list[Array], Array]:
         """The first half of the power rule. The answer has the streams' claims too, if any."""
-        if self.method.power == "common":
-            return blocks, np.zeros(0)
-        squares = np.array([np.vecdot(block, block).real for block in blocks])
-        if self.fractional:
-            means = squares.mean(1)
-            gain = np.sum([self.gains[(member, solver), members] for member in members], 0)
-            scale, claims = power.fractional_start(means.sum(0), means.max(0), gain)
-        else:
-            scale, claims = power.inverse_root(squares.sum(0)), np.zeros(0)
-        return [block * scale[..., None] for block in blocks], claims
+        gains = [self.gains[(member, solver), members] for member in members]
+        figures = np.array(
+            list(map(self.rule.figures, (np.vecdot(b, b).real for b in blocks), gains))
+        )
+        scale, claims = self.rule.start(figures.sum(0), figures[:, 0].max(0))
+        return [block * scale[..., None] for block in blocks], claims[
+            : len(claims) * self.fractional
+        ]
 
     def collect(self) -> Generator[Send, Any, Arrays]:
         """CSI to the solvers, and with it what has changed in the statistics."""

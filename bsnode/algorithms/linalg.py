@@ -33,6 +33,11 @@ def ratio(a: Array, b: Array) -> Array:
     return quotient
 
 
+def inverse_root(squares: Array) -> Array:
+    """0 for a column of zeros."""
+    return ratio(np.array(1.0), np.sqrt(np.maximum(squares, 0)))
+
+
 def rzf(h: Array, s: Array) -> Array:
     """H^H (H H^H + I)^-1 s, for h [..., M, N] and s [..., M, S], by the smaller inverse."""
     rows, columns = h.shape[-2:]

@@ -10,8 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Traffic
-from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import inverse_root
+from bsnode.algorithms.linalg import Array, inverse_root
 from bsnode.algorithms.requests import Asking
 
 SETTLING_ROUNDS = 6  # the scale follows the covariances this long, and then stays

@@ -14,8 +14,9 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array, adjoint, energy
 from bsnode.algorithms.neighbourhood import Neighbourhood
-from bsnode.algorithms.requests import Form
+from bsnode.algorithms.requests import Form, Pair
 from bsnode.algorithms.stacks import Stack, spans_of
+from bsnode.errors import InputError
 
 PerStation = Any  # a float for a `Site`, and [L] for `Sites`
 
@@ -91,6 +92,28 @@ class Site:
     def each(self) -> list[tuple[int, slice]]:
         """Each station's number, and its part of the U axis."""
         return [(self.station, slice(0, len(self.users)))]
+
+    @cached_property
+    def shared_links(self) -> dict[Pair, list[int]]:
+        """For a station and each other station of its users: those users, on the U axis."""
+        assert self.around
+        found, users = dict[Pair, list[int]](), self.users.tolist()
+        for station, own in self.each:
+            for link in range(own.start, own.stop):
+                for other in self.around.clusters[users[link]]:
+                    if other != station:
+                        found.setdefault((station, other), []).append(link)
+        return dict(sorted(found.items()))
+
+    def need(self, name: str) -> Array:
+        """An array that a station has only if its scheme's contract needs it."""
+        if (array := getattr(self, name)) is None:
+            raise InputError(f"the station has no {name}; see to the `needs` of the contract")
+        return np.asarray(array)
+
+    def load(self, powers: Array) -> Array:
+        """For each user, its station's power over its limit: [U, M] to [U, 1]."""
+        return np.asarray(self.station_sum(powers) / self.need("limit")[:, None])
 
     def stack(self, matrices: Array) -> Stack:
         """Any matrices [B, U, M, N], ready for products like those with the channel."""

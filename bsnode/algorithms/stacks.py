@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array, rzf
+from bsnode.algorithms.linalg import Array
 
 
 class Span(NamedTuple):
@@ -61,10 +61,6 @@ class Stack:
     def total(self, g: Array) -> Array:
         """The sum over a station's users and their antennas: [B, U, M, S] to [B, S]."""
         return self._per_station(lambda _, part: part.sum(2), self._pieces, g)
-
-    def rzf(self, s: Array) -> Array:
-        """Each station's A^H (A A^H + I)^-1 s."""
-        return self._per_station(rzf, self._pieces, s)
 
     def _per_station(self, apply: Callable[..., Array], pieces: list[Array], g: Array) -> Array:
         parts = list(map(apply, pieces, self._cut(np.ascontiguousarray(g))))

@@ -13,10 +13,10 @@ import numpy as np
 
 from bsnode.algorithms import power
 from bsnode.algorithms.base import Site, Traffic
-from bsnode.algorithms.beamformer import Beamformer, Design
+from bsnode.algorithms.beamformer import Beamformer
 from bsnode.algorithms.linalg import Array, adjoint, rzf
 from bsnode.algorithms.neighbourhood import Members
-from bsnode.algorithms.requests import Message, Send
+from bsnode.algorithms.requests import Asking, Message, Send
 from bsnode.algorithms.solvers import Ends, Solvers
 from bsnode.algorithms.team_local import Forecast
 from bsnode.options import Method
@@ -32,8 +32,8 @@ class Team(Beamformer):
 
     def __init__(self, site: Site, method: Method) -> None:
         self.direct = method.routing == "direct"
-        self.mates = Solvers(site, direct=True, partial=False)  # all who share a user
-        self.solvers = self.mates if self.direct else Solvers(site, direct=False, partial=False)
+        self.solvers = Solvers(site, self.direct, partial=False)
+        self.rule = power.rule_of(method)
         self.traffic: Traffic = "statistics" if method.covariances == "statistics" else "channel"
         super().__init__(site, method)
 
@@ -46,7 +46,7 @@ class Team(Beamformer):
         if changed & {"statistics", self.traffic}:
             self.u: Array | None = None  # [B or 1, U, M, V], under the power rule
 
-    def design(self) -> Design:
+    def design(self) -> Asking[Array]:
         site, n = self.site, self.site.h.shape[3]
         assert site.heard is not None and site.fresh is not None and site.limit is not None
         fresh = site.fresh.reshape(-1, *site.fresh.shape[-3:])
@@ -60,15 +60,15 @@ class Team(Beamformer):
             self.u = yield from self._agree(Forecast(m, innovations, regularizer))
         local = fresh @ np.linalg.inv(adjoint(fresh) @ fresh + regularizer)  # F^H
         weights = np.zeros_like(site.h)
-        for own, stage in zip(self.mates.own.values(), local, strict=True):
+        for own, stage in zip(self.solvers.own.values(), local, strict=True):
             weights[:, own] = self.u[:, own].conj() @ stage[:, None]
-        if self.method.power != "common":
+        if self.rule.per_stream:
             # The rule keeps to the limits on average. A station that would pass its own cuts back.
-            loads = site.station_sum(np.vecdot(weights, weights).real.mean(0)) / site.limit[:, None]
+            loads = site.load(np.vecdot(weights, weights).real.mean(0))
             weights /= np.sqrt(np.maximum(loads, 1))[..., None]
         return weights
 
-    def _agree(self, forecast: Forecast) -> Design:
+    def _agree(self, forecast: Forecast) -> Asking[Array]:
         site, solvers = self.site, self.solvers
         psi = yield from self._share(forecast)
         found: dict[Ends, list[Array]] = {}
@@ -94,13 +94,13 @@ class Team(Beamformer):
         for pair, (block,) in answers.items():
             links, antennas = solvers.places(pair[0], solvers.streams(pair))
             u[:, links, antennas, : block.shape[2]] = block
-        if self.method.power == "common":
+        if not self.rule.per_stream:
             return u
         squares = np.zeros(u.shape[:3])
         for i, own in enumerate(solvers.own.values()):
             columns = u[:, own].reshape(batch, -1, u.shape[3]).swapaxes(1, 2)
             squares[:, own] = forecast.mean_squares(i, columns).reshape(squares[:, own].shape)
-        return u * (yield from self._scale(squares))[..., None]
+        return u * (yield from self.rule.agreed(site, squares, self.traffic))[..., None]
 
     def _share(self, forecast: Forecast) -> Sending:
         """Each Psi, as whitened CSI and the roots of d, two to a complex number."""
@@ -155,27 +155,3 @@ class Team(Beamformer):
             for i, member in enumerate(members)
             if member == solver or not self.direct
         }
-
-    def _scale(self, squares: Array) -> Design:
-        """[B or 1, U, M], from the blocks' mean squared norms, which neighbours tell each other."""
-        site, mates, fractional = self.site, self.mates, self.method.power == "fractional"
-        figures = squares
-        if fractional and site.gains is not None:
-            figures = np.stack([squares.mean(0), site.gains[:, None] * site.real])
-        places = {
-            (m, s): mates.places(m, mates.streams((m, s))) for m, s in mates.outgoing if m != s
-        }
-        arrived = yield Send(
-            (("reals", self.traffic),),
-            [Message(m, [s], [figures[:, *at]]) for (m, s), at in places.items()],
-            {(s, m): [(len(figures), len(at[0]))] for (m, s), at in places.items()},
-        )
-        total, peak = figures.copy(), figures[0].copy()
-        for (m, s), at in places.items():
-            total[:, *at] += arrived[s, m][0]
-            peak[at] = np.maximum(peak[at], arrived[s, m][0][0])
-        scale, claims = power.inverse_root(total), np.zeros(())
-        if fractional:
-            scale, claims = power.fractional_start(total[0], peak, total[1])
-        means = (squares * scale**2).mean(0)
-        return np.asarray(scale * (yield from power.raised(site, means, claims, self.traffic)))

@@ -73,10 +73,8 @@ class Group:
     @property
     def sends(self) -> bool:
         """Whether the stations need their neighbours at all."""
-        silent = "fractional" if self.contract.output == "weights" else "common"
-        return (
-            self.contract.pattern != "nobody" or self.method.unit_norm or self.output.rule != silent
-        )
+        silent = self.contract.output in self.output.rule.silent
+        return self.contract.pattern != "nobody" or not silent
 
     def round(self) -> Hops[None]:
         self.rounds += 1
@@ -136,7 +134,7 @@ class Group:
         if not len(self.roster.owner):
             return "converged"  # a station with no user has nothing to find
         figures = self.cohorts.per_station(lambda a: [a.primal, a.dual, a.site.energy(a.x), 0])
-        if self.output.rule == "stream" and self.rounds <= SETTLING_ROUNDS + 1:
+        if self.output.rule.per_stream and self.rounds <= SETTLING_ROUNDS + 1:
             self._symbol_energy = self.cohorts.per_station(_symbol_energy)
         figures[:, 3:] = self._symbol_energy
         primal = figures[:, 0]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bsnode.algorithms import power
 from bsnode.algorithms.base import Transmission
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Asking, Reduce
 from bsnode.rounds.cohorts import Cohorts
 
@@ -13,14 +13,11 @@ class Output:
     """Of one block."""
 
     def __init__(self, cohorts: Cohorts) -> None:
-        self.cohorts, self.roster, self.method = cohorts, cohorts.roster, cohorts.run.method
-        self.rule = self.method.power or "common"
-        self.contract = cohorts.contract
+        self.cohorts, self.roster, self.contract = cohorts, cohorts.roster, cohorts.contract
+        self.rule = rule = rule_of(cohorts.run.method)
         self.alpha: float | None = None
-        # Where columns are given unit norm, the channel's unit has dropped out.
-        plain = self.rule == "common" and not (
-            self.method.unit_norm and self.contract.scales == "columns"
-        )
+        # Where the scheme has scaled its columns, the channel's unit has dropped out.
+        plain = not (rule.per_stream or (rule.scales_columns and self.contract.scales == "columns"))
         self._unit = cohorts.run.symbol_unit / (cohorts.run.channel_unit if plain else 1)
         self._columns: Array | None = None  # [B or 1, M], a precoder's scale once it is agreed
 
@@ -34,7 +31,7 @@ class Output:
         if scaled and self._columns is not None:
             links, columns = self._streams()
             scaled = scaled[0], scaled[1] * self._columns[:, columns[self.roster.anchored[links]]]
-        if weights is not None and self.rule == "common":
+        if weights is not None and not self.rule.per_stream:
             weights /= np.sqrt(self.roster.beta)[:, None, None]
         return Transmission(x * scale, scaled, weights, load and load * self._unit**2)
 
@@ -42,14 +39,14 @@ class Output:
         """Find the largest alpha at which no station exceeds its limit, averaged over the block."""
         roster, rows = self.roster, self.contract.output == "rows"
         x, _, weights, load = self.transmission()
-        if weights is not None and self.rule != "common":
+        if weights is not None and self.rule.per_stream:
             load = 1.0
         elif weights is not None:
             squares = np.vecdot(weights, weights).real.mean(0).sum(1)
             loads = np.bincount(roster.owner, squares, len(roster.number)) / roster.power
             load = (yield from Reduce(loads[:, None], np.maximum, "channel")).max()
         elif load is None:
-            if self.method.unit_norm or (rows and self.rule != "common"):
+            if rows and self.rule.scales_columns:
                 yield from self._scale_columns(x)
                 x = self.transmission().x
             x = np.nan_to_num(x)
@@ -57,20 +54,19 @@ class Output:
             uses = x.shape[0] * (1 if rows else x.shape[2])
             energies = self._by_station(np.vecdot(x, x).real.sum(0), 0)
             loads = np.fmin(energies / uses / roster.power, 1e300)
-            if self.contract.pattern != "nobody" or self.rule != "common":
+            if self.contract.pattern != "nobody" or self.rule.per_stream:
                 loads = yield from Reduce(loads[:, None], np.maximum)
             load = loads.max()
-        self.alpha = power.alpha_for(self.rule, load)
+        self.alpha = self.rule.alpha(load)
 
     def _scale_columns(self, x: Array) -> Asking[None]:
         squares = self._by_station(abs(np.nan_to_num(x)) ** 2, 1).swapaxes(0, 1)
         gains = np.zeros((len(squares), squares.shape[2]))
-        if self.rule == "fractional":
+        if self.rule.by_gains:
             links, columns = self._streams()
-            each = np.concatenate([np.asarray(a.site.gains) for a in self.cohorts.algorithms])
+            each = np.concatenate([a.site.need("gains") for a in self.cohorts.algorithms])
             gains[self.roster.owner[links], columns] = each[links]
-        rule = "stream" if self.method.unit_norm else self.rule
-        self._columns = yield from power.dense_scale(rule, squares, gains, self.roster.power)
+        self._columns = yield from self.rule.of_columns(squares, gains, self.roster.power)
 
     def _streams(self) -> tuple[Array, Array]:
         """In precoder mode, for each stream of each link: the link, and the stream's column."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Traffic
 from bsnode.algorithms.site import Site, Sites
 from bsnode.errors import InputError
@@ -100,7 +101,7 @@ def own_arrays(
     scale = np.where(beta > 0, np.sqrt(beta), run.channel_unit)[:, None, None]
     real = (np.arange(m) < roster.user_antennas[own, None])[..., None]
     factor = real / run.symbol_unit
-    if run.method.power in (None, "common"):
+    if not rule_of(run.method).per_stream:
         factor = real * run.channel_unit / (scale * run.symbol_unit)
 
     def fresh(array: Array) -> Array:

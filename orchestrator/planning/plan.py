@@ -4,6 +4,7 @@ import numpy as np
 
 from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.power import rule_of
 from bsnode.errors import InputError
 from bsnode.options import Method
 from bsnode.wire import control
@@ -51,7 +52,7 @@ class Plan:
     ) -> None:
         """The backhaul is carried over from an `earlier` plan."""
         self.spec = spec = settled(spec)
-        self.rule = spec.power or "common"
+        self.rule = rule_of(spec)
         self.contract = contract = contract_of(spec)
         self.rows = contract.output == "rows"  # the stations precode the identity
         anchored = spec.routing == "anchor" and contract.iterative
@@ -154,7 +155,7 @@ class Plan:
         return Inputs(**arrays)
 
     def _column_roots(self, scenario: Scenario) -> Array | None:
-        if not self.rows or (self.rule == "common" and not self.spec.unit_norm):
+        if not (self.rows and self.rule.scales_columns):
             return None
         roots = self.topology.trees.root[self.topology.anchors]
         return np.repeat(roots, scenario.network.user_antennas) if np.ptp(roots) else None

@@ -186,11 +186,13 @@ def _method_notes(run: RunState) -> list[str]:
         )
     if summary and summary["rate"] and (why := summary["rate"]["estimate"]):
         notes.append(f"The rate of {spec.algorithm} is an estimate: {why}.")
-    if spec.algorithm == "mr" and plan.rule == "fractional" and spec.t_variable:
+    rate = summary and summary["rate"]
+    if rate and (over := max(np.divide(rate["station_power"], rate["power_limit"]))) > 1.001:
         notes.append(
-            "mr meets the power limits in expectation under the file's T, not on its draws."
+            f"{spec.algorithm} meets the power limits in expectation under the file's T. On its "
+            f"draws, the fullest station sends {over:.3g} times its limit."
         )
-    if plan.rows and plan.rule == "fractional" and plan.contract.iterative:
+    if plan.rows and plan.rule.by_gains and plan.contract.iterative:
         notes.append(
             "Fractional power needs each column at each station, so this is precoder mode."
         )

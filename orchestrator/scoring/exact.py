@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bsnode.algorithms import power
-from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.linalg import Array, inverse_root
+from bsnode.algorithms.power import Rule, alone
 from orchestrator.scenario.matrix import ChannelMatrix, known_rzf
 from orchestrator.scenario.network import Scenario, real_antennas
 from orchestrator.scoring import response
@@ -28,7 +28,7 @@ def exact_responses(
     return list(totals.values())
 
 
-def exact_scale(scenario: Scenario, rule: str) -> Array | None:
+def exact_scale(scenario: Scenario, rule: Rule) -> Array | None:
     """[B or 1, M] under `stream` or `fractional`. None where the network is too large to tell."""
     matrix, solve = scenario.derived(known_rzf)
     batch, streams, antennas = matrix.shape
@@ -38,7 +38,7 @@ def exact_scale(scenario: Scenario, rule: str) -> Array | None:
         return rule_scale(
             scenario, rule, np.concatenate([block_squares(scenario, g) for g in columns], 2)
         )
-    if rule != "stream" or not scenario.beta.all():
+    if rule.by_gains or not scenario.beta.all():
         return None
     # A column's squared norm is the mean of |G^H z|^2, and G^H z = (H z - H G H z) / beta.
     noise = 1j ** np.random.default_rng(1).integers(4, size=(antennas, response.PROBES // 2))
@@ -47,7 +47,7 @@ def exact_scale(scenario: Scenario, rule: str) -> Array | None:
         y = matrix.times(np.broadcast_to(part, (batch, *part.shape)))
         squares += (abs(y - matrix.times(solve(y))) ** 2).sum(2) / noise.shape[1]
     return np.asarray(
-        np.repeat(scenario.beta, scenario.network.user_antennas) * power.inverse_root(squares)
+        np.repeat(scenario.beta, scenario.network.user_antennas) * inverse_root(squares)
     )
 
 
@@ -56,7 +56,7 @@ def block_squares(scenario: Scenario, g: Array) -> Array:
     return np.add.reduceat(abs(g) ** 2, scenario.network.station_starts[:-1], 1).swapaxes(0, 1)
 
 
-def rule_scale(scenario: Scenario, rule: str, squares: Array) -> Array:
+def rule_scale(scenario: Scenario, rule: Rule, squares: Array) -> Array:
     """What the stations would agree on for columns with these blocks."""
     network = scenario.network
     gains = np.zeros((network.stations, network.streams))
@@ -64,4 +64,4 @@ def rule_scale(scenario: Scenario, rule: str, squares: Array) -> Array:
         real_antennas(network.user_antennas)[network.ue] & scenario.serving[:, None]
     )
     gains[network.bs[link], network.user_starts[network.ue[link]] + antenna] = scenario.gains[link]
-    return power.alone(power.dense_scale(rule, squares, gains, scenario.power))
+    return alone(rule.of_columns(squares, gains, scenario.power))

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import alpha_for
+from bsnode.algorithms.power import Rule
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import Rate
 from orchestrator.scenario.matrix import ChannelMatrix, known_rzf, true_matrix
@@ -32,15 +32,15 @@ class Rates:
         large = scenario.network.streams > response.EXACT_UP_TO
         self._probed = [f"{response.PROBES} random probes stand in for the columns"] * large
 
-    def of_weights(self, weights: Array, rule: str, age: float) -> Rate | None:
+    def of_weights(self, weights: Array, rule: Rule, age: float) -> Rate | None:
         matrix = ChannelMatrix(self.scenario.network, weights, self.scenario.serving)
         found = [response.of_weights(channel, matrix) for channel in channels(self.scenario, age)]
-        return self._rate(found, age, rule, [], None if rule == "common" else 1.0)
+        return self._rate(found, age, rule, [], 1.0 if rule.per_stream else None)
 
     def of_precoder(self, g: Array, agreed: bool, age: float) -> Rate | None:
         """Unless the stations have `agreed` on its columns' powers, the rule is applied here."""
-        rule = "stream" if self.plan.spec.unit_norm else self.plan.rule
-        if not agreed and rule != "common":
+        rule = self.plan.rule
+        if not agreed and rule.scales_columns:
             g = (
                 g
                 * exact.rule_scale(self.scenario, rule, exact.block_squares(self.scenario, g))[
@@ -50,9 +50,9 @@ class Rates:
         found = [response.of_precoder(channel, g) for channel in channels(self.scenario, age)]
         return self._rate(found, age, self.plan.rule, [])
 
-    def of_exact_rzf(self, rule: str, age: float) -> Rate | None:
-        scale = None if rule == "common" else self.scenario.derived(exact.exact_scale, rule)
-        if rule != "common" and scale is None:
+    def of_exact_rzf(self, rule: Rule, age: float) -> Rate | None:
+        scale = None if not rule.scales_columns else self.scenario.derived(exact.exact_scale, rule)
+        if rule.scales_columns and scale is None:
             return None
         return self._rate(self._exact(scale, age), age, rule, self._probed)
 
@@ -126,7 +126,7 @@ class Rates:
         self,
         found: list[Response],
         age: float,
-        rule: str,
+        rule: Rule,
         why: list[str],
         alpha: float | None = None,
     ) -> Rate | None:
@@ -135,7 +135,7 @@ class Rates:
         sent, starts = found[0].sent, network.user_starts[:-1]
         if scenario.noise is None or not np.isfinite(found[0].received).all():
             return None
-        alpha = alpha or alpha_for(rule, (sent / scenario.power).max()) or 1.0
+        alpha = alpha or rule.alpha((sent / scenario.power).max()) or 1.0
         noise = np.repeat(scenario.noise, network.user_antennas) / alpha**2
         sinrs = [own.sinr(noise, bound) for own in found]
         users = [scenario.prelog * np.add.reduceat(np.log2(1 + s).mean(0), starts) for s in sinrs]
@@ -147,7 +147,7 @@ class Rates:
             "sinr_db": [10 * math.log10(value) if value else None for value in mean_sinr.tolist()],
             "station_power": (alpha**2 * sent).tolist(),
             "power_limit": scenario.power.tolist(),
-            "power": rule,
+            "power": rule.name,
             "bound": bound,
             "prelog": scenario.prelog,
             "estimate": "; ".join(why) or None,

@@ -4,6 +4,7 @@ import numpy as np
 
 from bsnode import algorithms
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.power import RULES
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BestRound, BlockSummary, Deadline, Rate, Round
 from orchestrator.scenario.network import Scenario
@@ -72,7 +73,7 @@ class Rating:
                 row["sum_rate"], row["p5_rate"] = rate["sum"], rate["p5"]
         summary["rate"] = rated[last]
         summary["reference_rate"] = rates.of_exact_rzf(
-            "stream" if plan.spec.unit_norm else plan.rule, age
+            RULES["stream"] if plan.spec.unit_norm else plan.rule, age
         )
         if ms := plan.spec.deadline_ms:
             summary["deadline"] = self._deadline(ms, rows, in_time)

@@ -101,9 +101,9 @@ class Timing:
         key = tuple(messages.step_bytes(step + i) for i in range(8))
         if key not in self._agreements:
             reals = [1]
-            if plan.rows and (plan.rule == "stream" or plan.spec.unit_norm):
+            if plan.rows and (plan.rule.name == "stream" or plan.spec.unit_norm):
                 reals = [batch * streams, 1]
-            elif plan.rule == "fractional":
+            elif plan.rule.by_gains:
                 reals = [2 * streams, streams, streams, 1]
             children = np.flatnonzero(plan.topology.trees.depth)
             edges, tables = np.column_stack([children, plan.topology.trees.parent[children]]), []
