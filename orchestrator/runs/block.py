@@ -14,7 +14,7 @@ from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.accuracy import Scorer
 from orchestrator.scoring.advice import advice
 from orchestrator.scoring.rating import Rating
-from orchestrator.scoring.shadow import Course
+from orchestrator.scoring.rerun import Course
 from orchestrator.scoring.timing import Timing
 from orchestrator.scoring.trace import SentHop
 

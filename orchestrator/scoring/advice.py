@@ -4,7 +4,7 @@ from bsnode.algorithms.power import RULES
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BlockSummary
 from orchestrator.scoring.rates import Rates
-from orchestrator.scoring.shadow import shadow_weights
+from orchestrator.scoring.rerun import shadow_weights
 
 BETTER_RULE = 1.1  # times the sum rate
 BETTER_NORMS = 1.02

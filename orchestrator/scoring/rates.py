@@ -15,8 +15,8 @@ from orchestrator.results.schema import Rate
 from orchestrator.scenario.matrix import ChannelMatrix, known_rzf, true_matrix
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring import exact, response
+from orchestrator.scoring.rerun import Course, shadow
 from orchestrator.scoring.response import Response, in_parts, probes, to_probes
-from orchestrator.scoring.shadow import Course, shadow
 
 # A run has arrived at exact RZF if what its x still misses costs less than this share of the rate.
 ARRIVED = 2e-4

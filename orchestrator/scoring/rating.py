@@ -10,7 +10,7 @@ from orchestrator.results.schema import BestRound, BlockSummary, Deadline, Rate,
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rates import Rates
 from orchestrator.scoring.replay import Replay
-from orchestrator.scoring.shadow import Course, shadow_weights
+from orchestrator.scoring.rerun import Course, shadow_weights
 from orchestrator.scoring.timing import Timing, play_round, wants_every_round
 
 FORGOTTEN = 0.01  # a correlation below which shared CSI is not worth sending
