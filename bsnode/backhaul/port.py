@@ -1,6 +1,7 @@
 """A group's door to its neighbours: it counts a hop, sends what leaves, and waits for the rest."""
 
 import asyncio
+import contextlib
 from collections import deque
 from collections.abc import Iterable
 from time import perf_counter
@@ -16,7 +17,7 @@ from bsnode.backhaul.inbox import Inbox, Step
 from bsnode.backhaul.recording import Recorded
 from bsnode.backhaul.transport import Transport
 from bsnode.errors import PeerError
-from bsnode.exchange.hop import Arrivals, Hop
+from bsnode.exchange.hop import Arrivals, Hop, Hops
 from bsnode.exchange.roster import Roster
 from bsnode.options import Method
 from bsnode.wire import messages
@@ -103,6 +104,19 @@ class Port:
         late = await self._let_time_pass(hop, fates, step, start) if fates or step.stamps else None
         self.wait_seconds += perf_counter() - start
         return Arrivals(step.fields, late)
+
+    @np.errstate(all="ignore")
+    def at_once(self, hops: Hops[Any]) -> None:
+        """Carry them all out. With no socket and no real time, that needs no event loop."""
+        with contextlib.suppress(StopIteration):
+            hop = next(hops)
+            while True:
+                try:
+                    self.exchange(hop).send(None)
+                except StopIteration as end:
+                    hop = hops.send(end.value)
+                else:
+                    raise AssertionError("a port without sockets waited")
 
     def report(self) -> PairReport:
         roster = self.roster

@@ -43,6 +43,8 @@ class Runner:
     def __init__(self, group: Group, changed: Callable[[], None]) -> None:
         self.group = group
         self.port = Port(group.roster, group.method)
+        if group.contract.iterative:
+            group.router.forget_values()  # its indices are made now, and not in a timed round
         self.changed = changed
         self.target = 0
         self.records: deque[Record] = deque()

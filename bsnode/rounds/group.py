@@ -34,8 +34,6 @@ class Group:
         self.contract = self.cohorts.contract
         self.tree = Tree(roster, self.cohorts.packing)
         self.compute_seconds = 0.0
-        if self.contract.iterative:
-            self.router.forget_values()  # its indices are made now, and not in a timed round
         self._begin_block()
 
     @cached_property
@@ -77,14 +75,20 @@ class Group:
         return self.contract.pattern != "nobody" or not silent
 
     def round(self) -> Hops[None]:
+        outcome = yield from self.iterate()
+        if outcome and outcome != "diverged":
+            yield from self.agree()
+        self.outcome = outcome
+
+    def iterate(self) -> Hops[Outcome | None]:
         self.rounds += 1
         yield from self._serve(self.cohorts.round(), notes_due=self.contract.iterative)
-        outcome = self._judge() if self.contract.iterative else "solved"
-        if outcome and outcome != "diverged":
-            self.tree.agreeing = True
-            yield from self._serve(self.output.agree(), notes_due=False)
-            self.tree.agreeing = False
-        self.outcome = outcome
+        return self._judge() if self.contract.iterative else "solved"
+
+    def agree(self) -> Hops[None]:
+        self.tree.agreeing = True
+        yield from self._serve(self.output.agree(), notes_due=False)
+        self.tree.agreeing = False
 
     def _serve(self, steps: Generator[Request, Any, None], notes_due: bool) -> Hops[None]:
         answer: Any = None

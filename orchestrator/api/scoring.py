@@ -71,7 +71,7 @@ def score(source: Any, matrix: Any, **options: Unpack[Options]) -> Rate:
     check_finite(g, "the precoder")
     check_options(spec, scenario)
     rates = Rates(Plan(spec.but(topology="mesh"), scenario), scenario)
-    if not (rate := rates.of_precoder(g.reshape(wanted), False, (spec.age_ms or 0) / 1e3)):
+    if not (rate := rates.of_precoder(g.reshape(wanted), (spec.age_ms or 0) / 1e3, agreed=False)):
         raise InputError("a rate needs noise: give powers in dBm, or a beta above 0")
     return rate
 

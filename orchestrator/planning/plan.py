@@ -1,5 +1,8 @@
 """From a scenario to each daemon's own part of it."""
 
+import copy
+from functools import cached_property
+
 import numpy as np
 
 from bsnode.algorithms.base import Traffic
@@ -20,6 +23,7 @@ from orchestrator.spec import BackhaulOptions, Spec
 
 EVERYTHING: frozenset[Traffic] = frozenset({"statistics", "channel", "data"})
 LEAST_LEASE_SECONDS = 15.0
+FORGOTTEN = 0.01  # a correlation below which shared CSI is not worth sending
 
 
 def transmitted(scenario: Scenario, precoder: bool) -> Array:
@@ -70,13 +74,17 @@ class Plan:
             self.topology = scenario.derived(find_topology, anchored)
         self.record = True  # whether stations report each message's size
         # For a scheme that needs fresh CSI: the age that it foresees, and the older's correlation.
-        self.shared_age, self.shared_rho = 0.0, 1.0
+        self.shared_age, self.shared_rho = 0.0, float(spec.covariances != "statistics")
         fields = spec.model_dump(include=set(Method.model_fields)) | {"precoder": self.rows}
         if "rho" in contract.accepts and spec.rho is None:
             fields["rho"] = default_rho(scenario)
         self.method = Method(**fields)
         self.impairments: Impairments | None = None
-        self._stations = network.stations
+        self._stations, self._drift = (
+            network.stations,
+            scenario.drift and scenario.drift.correlation,
+        )
+        self.stations: list[int] = earlier.stations if earlier else list(range(network.stations))
         self._cabling: Cabling | None = None
         if earlier:
             self.impairments, self._cabling = earlier.impairments, earlier.cabling
@@ -95,7 +103,19 @@ class Plan:
         self.noise_unit = float(np.sqrt(noise / np.median(scenario.power)))
         self.lease = max(LEAST_LEASE_SECONDS, 3 * spec.timeout)
 
+    def at(self, age: float) -> "Plan":
+        """For stations that expect shared CSI of this age. What is too old is not sent at all."""
+        plan = copy.copy(self)
+        if self._drift and self.spec.covariances != "statistics":
+            rho = self._drift(age)
+            sent = abs(rho) >= FORGOTTEN or "covariances" not in self.contract.accepts
+            source = self.spec.covariances if sent else "statistics"
+            plan.shared_age, plan.shared_rho = age, rho * sent
+            plan.method = self.method.model_copy(update={"covariances": source})
+        return plan
+
     def reshape(self, options: BackhaulOptions) -> None:
+        self.__dict__.pop("whole_emulation", None)
         if self.shared:  # stations do not wait for shared cables: the replay alone times them
             self._cabling = lay(self.shared, options, self.spec.seed)
             return
@@ -116,6 +136,11 @@ class Plan:
     @property
     def takes_time(self) -> bool:
         return self.cabling.takes_time if self.shared else self.impairments is not None
+
+    @cached_property
+    def whole_emulation(self) -> Emulation:
+        """The very same object until the backhaul changes."""
+        return self.emulation(self.stations)
 
     def emulation(self, stations: list[int]) -> Emulation:
         if not (given := self.impairments):

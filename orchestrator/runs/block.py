@@ -4,17 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import user_and_antenna
 from bsnode.wire.reports import Report
-from orchestrator.planning.plan import Plan
+from orchestrator.planning.plan import EVERYTHING, Plan
 from orchestrator.results.schema import BlockSummary, HandOver, Near, Round, Status
 from orchestrator.results.totals import totals
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.accuracy import Scorer
 from orchestrator.scoring.advice import advice
 from orchestrator.scoring.rating import Rating
-from orchestrator.scoring.rerun import Course
+from orchestrator.scoring.rerun import Course, Lap
 from orchestrator.scoring.timing import Timing
 from orchestrator.scoring.trace import SentHop
 
@@ -23,7 +24,15 @@ NEAR = 0.01  # of exact RZF's throughput
 
 
 class Block:
-    def __init__(self, plan: Plan, scenario: Scenario, number: int) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        scenario: Scenario,
+        number: int,
+        before: "Block | None" = None,
+        changed: frozenset[Traffic] = EVERYTHING,
+    ) -> None:
+        """`changed` has the kinds of input that differ from the block `before`."""
         spec = plan.spec
         self.plan = plan
         self.scenario = scenario
@@ -35,9 +44,14 @@ class Block:
             np.zeros_like(scenario.h) if plan.contract.output == "weights" else None
         )  # the blocks' adjoints
         self.timing = Timing(plan, scenario)
-        self.rating = (
-            None if spec.rates == "none" else Rating(plan, scenario, self.timing, not number)
-        )
+        self.changed, self.rating = changed, None
+        if spec.rates != "none":
+            # Only these rates may need the blocks before.
+            again = plan.contract.output == "symbols" or "fresh" in plan.contract.needs
+            lap = Lap(
+                scenario, before.rating.lap if again and before and before.rating else None, changed
+            )
+            self.rating = Rating(plan, scenario, self.timing, lap)
         self.advice: list[str] = []
         self.rows: list[Round] = []
         self.tol = spec.tol
@@ -48,9 +62,14 @@ class Block:
         self.hand_overs: list[HandOver] = []
         self.window = max(1, BYTES_IN_FLIGHT // self.x.nbytes) if spec.trace else spec.rounds
 
+    def followed_by(self, scenario: Scenario, changed: frozenset[Traffic]) -> "Block":
+        return Block(self.plan, scenario, self.number + 1, self, changed)
+
     def take(self, reports: list[Report], rows: list[Round], sent: list[list[SentHop]]) -> None:
         """Score new rounds, and see whether the stations have ended the block."""
         self.timing.add(rows, sent)
+        if self.rating and self.plan.spec.lossy_ms:
+            self.rating.lap.emulations[len(self.rows) + 1] = self.plan.whole_emulation
         if self.rating and self.rating.every_round:
             for row, ready in zip(rows, self.timing.ready[len(self.rows) :], strict=True):
                 row["sum_rate"] = row["p5_rate"] = None
@@ -65,9 +84,8 @@ class Block:
         for report in reports:
             root = self.plan.topology.trees.root[report.stations[0]]
             if self.rating:
-                self.rating.courses[root] = Course(
-                    min(report.started, len(self.rows)), report.hand_over
-                )
+                course = min(report.started, len(self.rows)), report.hand_over, bool(report.outcome)
+                self.rating.lap.courses[root] = Course(*course)
             if self.weights is not None and len(report.links):
                 links, (m, n) = (
                     self.scenario.network.links_of(*report.links.T),
@@ -84,7 +102,7 @@ class Block:
             self.alpha = min((r.alpha for r in reports if r.alpha), default=None)
             self.status, self.message = self._verdict({str(r.outcome) for r in reports})
 
-    def close(self, status: Status, stations: list[int], advise: bool) -> BlockSummary:
+    def close(self, status: Status, advise: bool) -> BlockSummary:
         last = self.rows[-1:]
         self.status = status
         summary: BlockSummary = {
@@ -104,9 +122,10 @@ class Block:
             "best_round": None,
         }
         if self.rating and status in ("converged", "round_limit"):
-            self.rating.finish(summary, self.rows, self.x, self.scale, self.weights, stations)
+            output = self.x if self.weights is None else self.weights
+            self.rating.finish(summary, self.rows, output, self.scale)
             if advise:
-                self.advice = advice(self.rating.rates, summary, stations)
+                self.advice = advice(self.rating, summary)
         self.summary = summary
         return summary
 
@@ -119,7 +138,7 @@ class Block:
             if self.plan.contract.output != "weights":
                 row["error"], row["throughput"] = self.scorer.score(x)
         if self.rating and self.plan.spec.trace:
-            self.rating.see(len(self.rows) + 1, xs, scales)
+            self.rating.see(len(self.rows) + 1, xs)
         self.x, self.scale = xs[-1].copy(), scales[-1]
 
     def _assembled(self, reports: list[Report], count: int) -> tuple[Array, Any]:

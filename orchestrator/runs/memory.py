@@ -18,6 +18,7 @@ from orchestrator.fleet.supply import Supply
 from orchestrator.planning.method import contract_of, settled
 from orchestrator.planning.topology import check_pairs
 from orchestrator.scenario.network import Network
+from orchestrator.scoring.rerun import REMEMBERED_BYTES
 from orchestrator.spec import Spec
 
 INTERPRETER = 100e6
@@ -55,6 +56,7 @@ def estimate(
         + 5 * (4 * antennas + streams) * symbols
     )
     arrays = 16 * (batch * numbers + 1.6 * links * (m * m + n * n)) + 150 * (terms + links)
+    arrays += min((spec.blocks - 1) * 32 * batch * links * m * n, REMEMBERED_BYTES)
     processes = INTERPRETER + daemons * (FORKED_DAEMON if can_fork() else SPAWNED_DAEMON)
     return processes + arrays + min(arrays, SCORING)
 

@@ -1,6 +1,7 @@
 """A finished run on another backhaul, from the record of its messages."""
 
 import json
+import math
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from orchestrator.planning.cabling import lay, shared_graph
 from orchestrator.planning.graph_file import read_graph
 from orchestrator.results.result import Result
 from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import scheme_of, totals
+from orchestrator.results.totals import scheme_of, short_name, totals
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.scenario.sources import source_options
 from orchestrator.scoring.loads import add_loads
+from orchestrator.scoring.rating import FORESEEN
 from orchestrator.scoring.replay import Replay
 from orchestrator.scoring.timing import play_round
 from orchestrator.scoring.trace import stored_rounds
@@ -72,6 +74,14 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
     data["notes"] = [f"Replayed from run {result.id}, with its anchors, trees and messages."]
     if spec.speed_kmh or spec.deadline_ms:
         data["notes"].append("Rates that depend on time need a new run, and were left out.")
+    if "fresh" in scheme_of(data)["needs"] and spec.speed_kmh and spec.age_ms is None:
+        then, now = (1e3 * r["blocks"][0]["modelled_seconds"] for r in (result.data, data))
+        if spec.covariances != "statistics" and not math.isclose(then, now, rel_tol=FORESEEN):
+            data["warnings"].append(
+                f"{short_name(spec.algorithm)} shapes its messages by how old they will be, and "
+                f"these took {then:.3g} ms where they now take {now:.3g}. A new run on this "
+                "backhaul sends other messages, so run it again for its loads and times."
+            )
     carried = sum(
         (replay.carried for replay in replays.values()), np.zeros((len(graph.directions), 3))
     )

@@ -95,14 +95,14 @@ class Run(RunState):
                 and "heard" in self.block.plan.contract.needs
             ):
                 changed |= {"statistics"}
-            block = await asyncio.to_thread(Block, self.block.plan, scenario, self.block.number + 1)
+            block = await asyncio.to_thread(self.block.followed_by, scenario, changed)
             self.events.append(
                 {"round": len(self.rounds), "event": "inputs replaced", "classes": sorted(changed)}
             )
             if self.status == "paused":
                 await self._close_block("cancelled")
             try:
-                await self._begin(block, changed)
+                await self._begin(block)
             except RzfError as error:
                 await self._end("failed", str(error))
                 raise
@@ -195,8 +195,8 @@ class Run(RunState):
             if block.status in ("diverged", "failed") or block.number + 1 >= self.spec.blocks:
                 return await self._end(block.status, block.message)
             step = await asyncio.to_thread(self.timeline.after, block.scenario, block.number + 1)
-            following = await asyncio.to_thread(Block, block.plan, step[0], block.number + 1)
-            await self._begin(following, step[1])
+            following = await asyncio.to_thread(block.followed_by, *step)
+            await self._begin(following)
             if time.monotonic() >= self._save_due:
                 await self._record([])
         at_rest = block.status or len(block.rows) == to
@@ -220,16 +220,14 @@ class Run(RunState):
                 except RzfError as error:
                     self._warn_unstored(error)
 
-    async def _begin(self, block: Block, changed: frozenset[Traffic]) -> None:
+    async def _begin(self, block: Block) -> None:
         self.go_to(block)
-        await self.fleet.load(block.scenario, changed)
+        await self.fleet.load(block.scenario, block.changed)
         self.round_log.start_together()
 
     async def _close_block(self, status: Status) -> None:
         if not self.block.summary:
-            self.blocks.append(
-                await asyncio.to_thread(self.block.close, status, self.stations, self.full)
-            )
+            self.blocks.append(await asyncio.to_thread(self.block.close, status, self.full))
 
     async def _go_on_without(self, lost: StationsLost) -> None:
         """Start the block again on the network that remains."""
@@ -256,6 +254,7 @@ class Run(RunState):
         self.stations = [station for station in self.stations if station not in lost.stations]
         old = self.block
         plan = await asyncio.to_thread(Plan, self.spec, scenario, old.plan)
+        plan.stations = self.stations
         self.go_to(await asyncio.to_thread(self.first_block, plan, scenario, old.number))
         await self._deploy(f"{self.id}-{len(self.events)}", len(hosted) - len(gone), gone)
         self.round_log.start_together()

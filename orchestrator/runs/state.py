@@ -60,7 +60,7 @@ class RunState:
     def first_block(self, plan: Plan, scenario: Scenario, number: int) -> Block:
         """Of a new plan."""
         if "fresh" in plan.contract.needs:
-            foresee_age(plan, scenario, self.stations)
+            plan = foresee_age(plan, scenario)
         return Block(plan, scenario, number)
 
     def go_to(self, block: Block) -> None:

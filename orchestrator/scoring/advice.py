@@ -4,14 +4,14 @@ from bsnode.algorithms.power import RULES
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BlockSummary
 from orchestrator.scoring.rates import Rates
-from orchestrator.scoring.rerun import shadow_weights
+from orchestrator.scoring.rating import Rating
 
 BETTER_RULE = 1.1  # times the sum rate
 BETTER_NORMS = 1.02
 
 
-def advice(rates: Rates, block: BlockSummary, stations: list[int]) -> list[str]:
-    plan, own, exact = rates.plan, block["rate"], block["reference_rate"]
+def advice(rating: Rating, block: BlockSummary) -> list[str]:
+    plan, own, exact = rating.plan, block["rate"], block["reference_rate"]
     if plan.spec.unit_norm or not own:
         return []
     if (
@@ -24,21 +24,16 @@ def advice(rates: Rates, block: BlockSummary, stations: list[int]) -> list[str]:
             f"{plan.spec.algorithm} only estimates the columns' norms. Exact ones, as with "
             f"--precoder, give a sum rate of {exact['sum']:.1f} in place of {own['sum']:.1f}."
         ] * (exact["sum"] > BETTER_NORMS * own["sum"])
-    if plan.rule.per_stream:
+    aged = own["ageing"]["age_ms"] if "ageing" in own else 0
+    if plan.rule.per_stream or aged or "fresh" in plan.contract.needs:
         return []
-    age = own["ageing"]["age_ms"] / 1e3 if "ageing" in own else 0.0
-    if age or "fresh" in plan.contract.needs:
-        return []
-    who, now, other = "exact RZF", exact, None
+    who, now, other, scenario = "exact RZF", exact, None, rating.rates.scenario
     if plan.contract.target:
-        other = rates.of_exact_rzf(RULES["stream"], 0.0)
+        other = Rates(plan, scenario, RULES["stream"]).of_exact_rzf(0.0)
     elif (
-        again := Plan(plan.spec.but(power="stream"), rates.scenario, plan)
+        again := Plan(plan.spec.but(power="stream"), scenario, plan)
     ).contract.output == "weights":
-        who, now = plan.spec.algorithm, own
-        other = rates.of_weights(
-            shadow_weights(again, rates.scenario, stations)[0], RULES["stream"], 0.0
-        )
+        who, now, other = plan.spec.algorithm, own, rating.under(again, 0.0)
     if not (now and other and other["sum"] > BETTER_RULE * now["sum"]):
         return []
     return [

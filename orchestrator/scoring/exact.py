@@ -1,5 +1,7 @@
 """Exact RZF under each power rule: the reference, and the map of a run that has arrived there."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, inverse_root
@@ -15,14 +17,9 @@ def exact_responses(
 ) -> list[Response]:
     """Of RZF for the symbols times `scale` [B, M]."""
     matrix, solve = scenario.derived(known_rzf)
-    batch, streams, antennas = matrix.shape
-    symbols, totals = probes(streams), dict[int, Response]()
-    for part in in_parts(symbols, batch * max(streams, antennas)):
-        x = solve(
-            np.broadcast_to(
-                part if scale is None else scale[..., None] * part, (batch, *part.shape)
-            )
-        )
+    symbols, totals = probes(matrix.shape[1]), dict[int, Response]()
+    for part in _parts(symbols, matrix):
+        x = solve(part if scale is None else scale[..., None] * part)
         for i, channel in enumerate(channels):
             totals[i] = to_probes(channel, x, part, symbols.shape[1]).plus(totals.get(i))
     return list(totals.values())
@@ -33,32 +30,34 @@ def exact_scale(scenario: Scenario, rule: Rule) -> Array | None:
     matrix, solve = scenario.derived(known_rzf)
     batch, streams, antennas = matrix.shape
     if streams <= response.EXACT_UP_TO:
-        parts = in_parts(np.eye(streams, dtype=complex), batch * max(streams, antennas))
-        columns = (solve(np.broadcast_to(part, (batch, *part.shape))) for part in parts)
         return rule_scale(
-            scenario, rule, np.concatenate([block_squares(scenario, g) for g in columns], 2)
+            scenario, rule, map(solve, _parts(np.eye(streams, dtype=complex), matrix))
         )
     if rule.by_gains or not scenario.beta.all():
         return None
     # A column's squared norm is the mean of |G^H z|^2, and G^H z = (H z - H G H z) / beta.
     noise = 1j ** np.random.default_rng(1).integers(4, size=(antennas, response.PROBES // 2))
     squares = np.zeros((batch, streams))
-    for part in in_parts(noise, batch * max(streams, antennas)):
-        y = matrix.times(np.broadcast_to(part, (batch, *part.shape)))
+    for part in _parts(noise, matrix):
+        y = matrix.times(part)
         squares += (abs(y - matrix.times(solve(y))) ** 2).sum(2) / noise.shape[1]
     return np.asarray(
         np.repeat(scenario.beta, scenario.network.user_antennas) * inverse_root(squares)
     )
 
 
-def block_squares(scenario: Scenario, g: Array) -> Array:
-    """[L, B, columns] from a precoder's [B, N, columns]."""
-    return np.add.reduceat(abs(g) ** 2, scenario.network.station_starts[:-1], 1).swapaxes(0, 1)
+def _parts(columns: Array, matrix: ChannelMatrix) -> Iterator[Array]:
+    """A few columns at a time, for each batch entry."""
+    batch, streams, antennas = matrix.shape
+    for part in in_parts(columns.shape[1], batch * max(streams, antennas)):
+        yield np.broadcast_to(columns[:, part], (batch, *columns[:, part].shape))
 
 
-def rule_scale(scenario: Scenario, rule: Rule, squares: Array) -> Array:
-    """What the stations would agree on for columns with these blocks."""
+def rule_scale(scenario: Scenario, rule: Rule, columns: Iterable[Array]) -> Array:
+    """What the stations would agree on for a precoder, which comes in parts [B, N, columns]."""
     network = scenario.network
+    parts = [np.add.reduceat(abs(g) ** 2, network.station_starts[:-1], 1) for g in columns]
+    squares = np.concatenate(parts, 2).swapaxes(0, 1)
     gains = np.zeros((network.stations, network.streams))
     link, antenna = np.nonzero(
         real_antennas(network.user_antennas)[network.ue] & scenario.serving[:, None]

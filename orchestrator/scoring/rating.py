@@ -1,35 +1,31 @@
 """Which rounds of a block get a rate, from what, and at which age of the CSI."""
 
+from collections import defaultdict
+
 import numpy as np
 
-from bsnode import algorithms
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import RULES
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BestRound, BlockSummary, Deadline, Rate, Round
 from orchestrator.scenario.network import Scenario
+from orchestrator.scoring.probing import Probing
 from orchestrator.scoring.rates import Rates
 from orchestrator.scoring.replay import Replay
-from orchestrator.scoring.rerun import Course, shadow_weights
+from orchestrator.scoring.rerun import Lap, Rerun
 from orchestrator.scoring.timing import Timing, play_round, wants_every_round
 
-FORGOTTEN = 0.01  # a correlation below which shared CSI is not worth sending
+FORESEEN = 0.01  # the share by which an age may differ from the one that stations expected
+UNFORESEEN = "CSI was {1:.3g} ms old, not {0:.3g} as foreseen, and this is a design for that age"
+KEPT_BYTES = 32 << 20  # of the rounds' x; beyond, rounds 1, 2, 4 and so on check a re-run
 
 
 class Rating:
-    def __init__(self, plan: Plan, scenario: Scenario, timing: Timing, first_block: bool) -> None:
-        spec, self.plan, self.timing = plan.spec, plan, timing
-        self.rates = Rates(plan, scenario)
-        self.every_round = wants_every_round(plan)
-        self.courses: dict[int, Course] = {}
-        self._rated: dict[int, Rate | None] = {}  # by the count of rounds
-        # A shadow starts from nothing, so it cannot follow a block that builds on an earlier one.
-        carried = spec.warm_start or spec.lossy_ms or spec.covariances == "previous"
-        willing = (
-            getattr(algorithms.find(spec.algorithm), "linear", None) is not None
-            or not plan.contract.target
-        )
-        self._followed = willing and (first_block or not carried or not plan.contract.iterative)
+    def __init__(self, plan: Plan, scenario: Scenario, timing: Timing, lap: Lap) -> None:
+        self.plan, self.timing, self.lap = plan, timing, lap
+        self.rates, self.every_round = Rates(plan, scenario), wants_every_round(plan)
+        self._rated: dict[int, Rate | None] = defaultdict(lambda: None)  # by the count of rounds
+        self._real: dict[int, Array] = {}  # what the stations gave
 
     @property
     def in_time(self) -> int:
@@ -38,65 +34,67 @@ class Rating:
         return max((n for n, r in enumerate(self.timing.ready, 1) if r.seconds <= limit), default=0)
 
     @np.errstate(all="ignore")
-    def see(self, first: int, xs: Array, scales: list[Array | None]) -> None:
-        """New rounds, from this one on. Some rates are found from a round's own x."""
+    def see(self, first: int, xs: Array) -> None:
+        """New rounds, from this one on."""
         in_time = self.in_time if self.plan.spec.deadline_ms else 0
-        for count, (x, scale) in enumerate(zip(xs, scales, strict=True), first):
-            if self.every_round or count == in_time:
-                if self.plan.rows:
-                    self._rated[count] = self.rates.of_precoder(x, False, self._age(count))
-                elif not self._followed:
-                    self._rated[count] = self.rates.of_symbols(x, scale, self._age(count), True)
+        for count, x in enumerate(xs, first):
+            if not (self.every_round or count == in_time):
+                continue
+            if self.plan.rows:
+                self._rated[count] = self.rates.of_precoder(x, self._age(count), agreed=False)
+            elif count * x.nbytes < KEPT_BYTES or count.bit_count() == 1 or count == in_time:
+                self._real[count] = x.copy()
 
+    @np.errstate(all="ignore")
     def finish(
-        self,
-        summary: BlockSummary,
-        rows: list[Round],
-        x: Array,
-        scale: Array | None,
-        weights: Array | None,
-        stations: list[int],
+        self, summary: BlockSummary, rows: list[Round], output: Array, scale: Array | None
     ) -> None:
+        """`output` is the last round's x, or the weights."""
         plan, rates, rated, last = self.plan, self.rates, self._rated, len(rows)
-        age, in_time = self._age(last), self.in_time
-        if weights is not None:
-            rated[last] = self._of_weights(weights, age, stations)
-        elif plan.rows:
-            rated[last] = rates.of_precoder(x, True, age)
-        elif plan.contract.target and (rate := rates.of_symbols(x, scale, age, not self._followed)):
+        age, in_time, self._real[last] = self._age(last), self.in_time, output
+        if plan.contract.output != "symbols":
+            rated[last] = rates.of_precoder(output, age)
+        elif plan.contract.target and (rate := rates.if_arrived(output, scale, age)):
             rated[last] = rate
         every = range(1, last + 1) if self.every_round else ()
-        if wanted := {last, in_time or last, *every} - set(rated):
-            rated |= rates.of_rounds({n: self._age(n) for n in wanted}, stations, self.courses)
+        if (
+            wanted := {last, in_time or last, *every} - set(rated)
+        ) and rates.scenario.noise is not None:
+            real = {
+                n: x for n, x in self._real.items() if n in wanted or max(wanted) not in self._real
+            }
+            ages = {n: self._age(n) for n in {*wanted, *real}}
+            rated |= Probing(plan, self.lap, real).rated(rates, ages)
+        if "fresh" in plan.contract.needs and age and (rate := rated[last]) and "ageing" in rate:
+            rated[last] = self._with_fresh_csi(rate, age)
         for count, row in zip(every, rows, strict=False):
             if rate := rated[count]:
                 row["sum_rate"], row["p5_rate"] = rate["sum"], rate["p5"]
         summary["rate"] = rated[last]
-        summary["reference_rate"] = rates.of_exact_rzf(
-            RULES["stream"] if plan.spec.unit_norm else plan.rule, age
-        )
+        rule = RULES["stream"] if plan.spec.unit_norm else plan.rule
+        summary["reference_rate"] = Rates(plan, rates.scenario, rule).of_exact_rzf(age)
         if ms := plan.spec.deadline_ms:
             summary["deadline"] = self._deadline(ms, rows, in_time)
         if self.every_round and plan.spec.speed_kmh and plan.contract.iterative:
             summary["best_round"] = self._best(rows[:in_time])
 
-    def _age(self, count: int) -> float:
-        return (
-            self.plan.shared_age
-            if "fresh" in self.plan.contract.needs
-            else self.timing.ready[count - 1].age
-        )
+    def under(self, plan: Plan, age: float) -> Rate | None:
+        """The last round's rate, had the stations followed another plan."""
+        last = max(self._real)
+        probing = Probing(self.plan, self.lap, {last: self._real[last]})
+        return probing.rated(Rates(plan, self.rates.scenario), {last: age}).get(last)
 
-    def _of_weights(self, weights: Array, age: float, stations: list[int]) -> Rate | None:
+    def _age(self, count: int) -> float:
+        # Fresh CSI alone is as good at one moment as at another.
+        return self.timing.ready[count - 1].age or self.plan.shared_age
+
+    def _with_fresh_csi(self, rate: Rate, age: float) -> Rate:
+        """Such a scheme is designed for an age, so each other age is a design of its own."""
         plan = self.plan
-        rate = self.rates.of_weights(weights, plan.rule, age)
-        if "fresh" in plan.contract.needs and age and rate and "ageing" in rate:
-            # Its weights are for the later channel, so those for fresh CSI are others.
-            still = shadow_weights(
-                Plan(plan.spec, self.rates.scenario, plan), self.rates.scenario, stations
-            )[0]
-            if fresh := self.rates.of_weights(still, plan.rule, 0.0):
-                rate["ageing"]["fresh_sum"], rate["ageing"]["fresh_p5"] = fresh["sum"], fresh["p5"]
+        if abs(age - plan.shared_age) > FORESEEN * age and (told := self.under(plan.at(age), age)):
+            rate, told["estimate"] = told, UNFORESEEN.format(1e3 * plan.shared_age, 1e3 * age)
+        if fresh := self.under(plan.at(0.0), 0.0):
+            rate["ageing"]["fresh_sum"], rate["ageing"]["fresh_p5"] = fresh["sum"], fresh["p5"]
         return rate
 
     def _deadline(self, ms: float, rows: list[Round], count: int) -> Deadline:
@@ -129,18 +127,13 @@ class Rating:
         )
 
 
-def foresee_age(plan: Plan, scenario: Scenario, stations: list[int]) -> None:
-    """`team` must know how old its messages will be. A trial with fresh CSI tells."""
-    spec = plan.spec
-    if spec.covariances == "statistics":
-        plan.shared_rho = 0.0
-    elif spec.speed_kmh and scenario.drift:
-        if spec.age_ms is not None:
-            plan.shared_age = spec.age_ms / 1e3
-        elif plan.takes_time:
-            replay = Replay(plan.cabling, spec.multicast, None)
-            play_round(replay, shadow_weights(plan, scenario, stations)[1])
-            plan.shared_age = replay.seconds
-        plan.shared_rho = scenario.drift.correlation(plan.shared_age)
-        if abs(plan.shared_rho) < FORGOTTEN:
-            plan.shared_rho, plan.method.covariances = 0.0, "statistics"
+def foresee_age(plan: Plan, scenario: Scenario) -> Plan:
+    """A scheme that needs fresh CSI is told how old its messages will be, from a trial."""
+    age = (plan.spec.age_ms or 0) / 1e3
+    if plan.spec.age_ms is None and plan.spec.speed_kmh and plan.takes_time:
+        play_round(
+            replay := Replay(plan.cabling, plan.spec.multicast, plan.centre),
+            Rerun(plan, scenario).messages(True),
+        )
+        age = replay.seconds
+    return plan.at(age)

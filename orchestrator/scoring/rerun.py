@@ -1,114 +1,137 @@
-"""A block's rounds once more, in this process and on other symbols, to learn their linear map.
+"""The stations' code once more, in this process, with their codec, losses and hand-overs.
 
-In symbol mode no station ever holds that map. The shadow runs the stations' own code, with their
-codec, losses and hand-overs, and nothing that it sends is counted.
+Nothing that it sends is counted.
 """
 
-import contextlib
-import dataclasses
-from collections.abc import Coroutine, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.backhaul.port import Port
-from bsnode.backhaul.recording import Recorded
-from bsnode.exchange.hop import Arrivals
-from bsnode.exchange.roster import Roster, rosters
+from bsnode.exchange.roster import rosters
 from bsnode.rounds.group import Group
-from bsnode.wire.control import Deployment, Emulation
-from orchestrator.planning.plan import Plan
+from bsnode.wire.control import Emulation
+from orchestrator.planning.plan import Plan, transmitted
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.trace import SentHop
+
+REMEMBERED_BYTES, REMEMBERED_LAPS = 128 << 20, 256  # of earlier blocks' inputs
+Remake = Callable[["Lap"], Scenario]  # a block's inputs for a re-run
 
 
 class Course(NamedTuple):
     """How one connected part of the network went."""
 
     rounds: int
-    hand_over: tuple[int, str] | None
+    hand_over: tuple[int, str] | None = None
+    ended: bool = True  # with the agreement on power
 
 
-class _Part:
-    def __init__(self, roster: Roster, run: Deployment, course: Course, symbols: int) -> None:
-        self.group, self.course, self.port = Group(roster, run), course, None
-        self.group.judge.can_hand_over = False  # it follows the run's, not its own
-        if self.group.contract.iterative:
-            self.group.router.symbols_per_block = symbols
-        if run.method.lossy_ms:
-            self.port = Port(roster, run.method)
-            self.port.emulate(run.emulation)
+class Lap:
+    """One block as the stations ran it. It leads back to those before, as far as memory allows."""
 
-    @np.errstate(all="ignore")
-    def advance(self) -> None:
-        group, (rounds, hand_over) = self.group, self.course
-        if group.rounds >= rounds:
-            return
-        if hand_over and hand_over[0] == group.rounds:
-            group.change_method(warm=hand_over[1] == "stalled")
-        hops = group.round()
-        with contextlib.suppress(StopIteration):
-            hop = next(hops)
-            while True:
-                hop = hops.send(_at_once(self.port.exchange(hop)) if self.port else Arrivals({}))
+    def __init__(
+        self, scenario: Scenario, before: Self | None, changed: frozenset[Traffic]
+    ) -> None:
+        self.scenario, self.before, self.changed = replace(scenario), before, changed
+        self.courses: dict[int, Course] = {}  # by the root of each tree
+        self.emulations: dict[int, Emulation] = {}  # in lossy mode, by their first round
+        self.draw: int = 0  # it counts the changes of symbols
+        self.live: dict[Hashable, Rerun] = {}  # re-runs that have followed every block so far
+        if before:
+            self.draw = before.draw + (not np.array_equal(scenario.s, before.scenario.s))
+            self.live = before.live
+            each = scenario.h.nbytes * (4 if scenario.drift else 2) + scenario.s.nbytes
+            self.chain()[-2 - min(REMEMBERED_BYTES // each, REMEMBERED_LAPS) :][0].before = None
+
+    def chain(self) -> list["Lap"]:
+        return [*self.before.chain(), self] if self.before else [self]
+
+    def again(self, plan: Plan, inputs: Remake, whole: bool, key: Hashable) -> Iterator["Rerun"]:
+        """After each round of this block, alone or after the `whole` run before it. Under a `key`,
+        a whole re-run is kept for the next block."""
+        laps = self.chain() if whole else [self]
+        rerun = self.live.pop(key, None) if whole else None
+        if rerun and rerun.lap in laps[:-1]:
+            laps = laps[laps.index(rerun.lap) + 1 :]
+        else:
+            rerun = Rerun(plan, inputs(laps[0]))
+        for lap in laps:
+            yield from (rerun for _ in rerun.play(lap, inputs(lap)) if lap is self)
+        if whole and key:
+            self.live[key] = rerun
 
 
-def _at_once(exchange: Coroutine[Any, Any, Arrivals]) -> Arrivals:
-    """A port with no socket and no real time never waits, so it needs no event loop."""
-    try:
-        exchange.send(None)
-    except StopIteration as end:
-        arrivals: Arrivals = end.value
-        return arrivals
-    raise AssertionError("a shadow's port waited")
+class Rerun:
+    def __init__(self, plan: Plan, scenario: Scenario) -> None:
+        self.plan, self.scenario = plan, scenario
+        self.lap: Lap | None = None
+        self._emulation: Emulation | None = None
+        run = plan.deployment(scenario, plan.stations, {})
+        run.method = run.method.model_copy(update={"tol": 0, "real_time": False})
+        self.parts = [(Group(r, run), Port(r, run.method)) for r in rosters(run) if len(r.owner)]
 
+    def play(self, lap: Lap, scenario: Scenario) -> Iterator[None]:
+        """A block's rounds, on this scenario in place of its own."""
+        symbols = lap.scenario.s.shape[2]
+        inputs = self.lap and self.plan.inputs(scenario, self.plan.stations, lap.changed)
+        for group, port in self.parts:
+            if inputs:
+                group.renew(inputs)
+                port.restart_clock()
+            group.judge.can_hand_over = False  # it follows the run's, not its own
+            if group.method.codec.startswith("delta"):
+                group.router.symbols_per_block = symbols
+        self.lap, self.scenario = lap, scenario
+        for number in range(1, 1 + max((c.rounds for c in lap.courses.values()), default=0)):
+            if (emulation := lap.emulations.get(number, self._emulation)) is not self._emulation:
+                self._emulate(emulation, scenario.s.shape[2] / symbols)
+            for group, port in self.parts:
+                rounds, hand_over, ended = lap.courses[group.roster.root]
+                if number <= rounds:
+                    port.at_once(group.iterate())
+                if hand_over and hand_over[0] == number:
+                    group.change_method(warm=hand_over[1] == "stalled")
+                if ended and number == rounds:
+                    port.at_once(group.agree())
+            yield
 
-def shadow(
-    plan: Plan, scenario: Scenario, stations: list[int], courses: dict[int, Course], s: Array
-) -> Iterator[Array]:
-    """Each round's x [B, N, P] for the symbols s [M, P]. `courses` has one for each tree's root."""
-    network, symbols = scenario.network, scenario.s.shape[2]
-    scenario = dataclasses.replace(
-        scenario, s=np.broadcast_to(plan.symbol_unit * s, (len(scenario.h), *s.shape))
-    )
-    run = plan.deployment(scenario, stations, {})
-    rounds = max(course.rounds for course in courses.values())
-    run.method = run.method.model_copy(update={"tol": 0, "rounds": rounds + 1, "real_time": False})
-    if emulated := run.emulation.impairments:  # so that longer messages take as long as the run's
-        emulated.rate_mbps = emulated.rate_mbps * s.shape[1] / symbols
-    parts = [
-        (
-            network.rows_of(r.number),
-            _Part(r, run, courses[plan.topology.trees.root[r.number[0]]], symbols),
+    def messages(self, whole_round: bool) -> list[SentHop]:
+        """Of a first round with the agreement on power, or of that agreement alone."""
+        hops = []
+        for group, port in self.parts:
+            port.recorded = []
+            for steps in (group.iterate, group.agree)[not whole_round :]:
+                port.at_once(steps())
+            for step, agreeing, sent in port.recorded:
+                hops.append(SentHop(step, sent.hop.chained, agreeing, sent.pattern(group.roster)))
+        return hops
+
+    def output(self) -> Array:
+        """The weights [B, E, M, N] of a scheme that yields them, and else x [B, N, S]."""
+        network, (batch, _, width) = (
+            self.scenario.network,
+            transmitted(self.scenario, self.plan.rows).shape,
         )
-        for r in rosters(run)
-        if len(r.owner)
-    ]
-    x = np.zeros((len(scenario.h), network.station_starts[-1], s.shape[1]), complex)
-    for _ in range(rounds):
-        for rows, part in parts:
-            part.advance()
-            x[:, rows] = part.group.output.transmission().x / plan.symbol_unit
-        yield x
+        found = np.zeros((batch, network.station_starts[-1], width), complex)
+        found = np.zeros_like(self.scenario.h) if self.plan.contract.output == "weights" else found
+        for group, _ in self.parts:
+            roster, (x, _scaled, weights, _load) = group.roster, group.output.transmission()
+            if weights is None:
+                found[:, network.rows_of(roster.number)] = x
+            else:
+                links = network.links_of(roster.user_number, roster.number[roster.owner])
+                found[:, links, : weights.shape[2], : weights.shape[3]] = weights
+        return found
 
-
-def shadow_weights(
-    plan: Plan, scenario: Scenario, stations: list[int]
-) -> tuple[Array, list[SentHop]]:
-    """Of a scheme whose columns keep to the clusters: [B, E, M, N], and its messages."""
-    run, weights, hops = plan.deployment(scenario, stations, {}), np.zeros_like(scenario.h), []
-    run.method, run.emulation = run.method.model_copy(update={"real_time": False}), Emulation()
-    for roster in rosters(run):
-        part, recorded = _Part(roster, run, Course(1, None), 1), list[Recorded]()
-        part.port = Port(roster, run.method)
-        part.port.recorded = recorded
-        part.advance()
-        hops += [
-            SentHop(step, c.hop.chained, agreeing, c.pattern(roster))
-            for step, agreeing, c in recorded
-        ]
-        if (own := part.group.output.transmission().weights) is not None:
-            links = scenario.network.links_of(roster.user_number, roster.number[roster.owner])
-            weights[:, links, : own.shape[2], : own.shape[3]] = own
-    return weights, hops
+    def _emulate(self, emulation: Emulation | None, stretch: float) -> None:
+        """Messages that are `stretch` times longer take as long as the run's."""
+        self._emulation = emulation
+        if given := emulation and emulation.impairments:
+            given = given.model_copy(update={"rate_mbps": given.rate_mbps * stretch})
+        for _, port in self.parts:
+            port.emulate(Emulation(seed=self.plan.spec.seed, impairments=given))

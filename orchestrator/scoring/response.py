@@ -1,12 +1,11 @@
 """What a precoder does to each stream on the whole true channel, and the rate that follows."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from bsnode.algorithms.linalg import Array, adjoint
+from bsnode.algorithms.linalg import Array, adjoint, ratio
 from orchestrator.scenario.matrix import ChannelMatrix
 
 EXACT_UP_TO = 512  # streams; above, random probes stand in for the columns
@@ -34,22 +33,31 @@ class Response(NamedTuple):
         return sinr
 
 
-def probes(streams: int, at_least: int = 1, multiple: int = 1) -> Array:
+def probes(streams: int, at_least: int = 1, multiple: int = 1, draw: int = 0) -> Array:
     """[M, P] symbols of modulus 1. Up to `EXACT_UP_TO` streams their rows are orthogonal, so that
-    a mean over them is exact for a linear map."""
-    rng = np.random.default_rng(0)
+    a mean over them is exact for a linear map. Those of two draws are independent."""
+    rng = np.random.default_rng(draw)
     count = max(streams, at_least) if streams <= EXACT_UP_TO else PROBES
     count = -(-count // multiple) * multiple
     if streams > EXACT_UP_TO:
         return np.asarray(1j ** rng.integers(4, size=(streams, count)))
     turns = np.outer(rng.permutation(count)[:streams], np.arange(count)) % count / count
-    return np.asarray(np.exp(2j * np.pi * (turns + rng.random((streams, 1)))))
+    turns += rng.random((streams, 1)) + bool(draw) * rng.random(count)
+    return np.asarray(np.exp(2j * np.pi * turns))
 
 
-def in_parts(symbols: Array, numbers_each: int, multiple: int = 1) -> Iterator[Array]:
+def in_parts(columns: int, numbers_each: int, multiple: int = 1) -> list[slice]:
     step = max(1, PROBED_AT_ONCE // (numbers_each * multiple)) * multiple
-    for start in range(0, symbols.shape[1], step):
-        yield symbols[:, start : start + step]
+    return [slice(start, start + step) for start in range(0, columns, step)]
+
+
+def fitted(channel: ChannelMatrix, x: Array, s: Array) -> Response:
+    """By least squares, from x for any symbols [B, M, S]."""
+    y, energies = channel.times(x), np.vecdot(s, s).real
+    gain = np.vecdot(s, y) * ratio(np.array(1.0), energies)
+    rest = (abs(y - gain[..., None] * s) ** 2).sum(2) / (1 - 1 / s.shape[2])
+    unit = energies.mean() or 1
+    return Response(gain, abs(gain) ** 2 + rest / unit, _sent(channel, x) / unit)
 
 
 def to_probes(channel: ChannelMatrix, x: Array, part: Array, count: int) -> Response:

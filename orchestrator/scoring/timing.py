@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array
-from bsnode.wire import messages
+from bsnode.wire.messages import step_bytes
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import Round
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.loads import busiest_mbps
 from orchestrator.scoring.replay import Replay
+from orchestrator.scoring.rerun import Rerun
 from orchestrator.scoring.trace import SentHop
 
 
 class Ready(NamedTuple):
-    """With the agreement on power that must come first."""
+    """When the stations could transmit after a round, once they have agreed on their power."""
 
     seconds: float
     age: float  # of the CSI: statistics are exchanged beforehand
@@ -56,10 +56,10 @@ class Timing:
             Replay(plan.cabling, plan.spec.multicast, plan.centre) if needs_replay(plan) else None
         )
         self.ready: list[Ready] = []
-        self._each = wants_every_round(plan) or bool(plan.spec.deadline_ms)
+        self._each = plan.contract.iterative and (wants_every_round(plan) or plan.spec.deadline_ms)
         self._seconds = self._set_up = 0.0
         self._bytes = self._per_block = 0
-        self._agreements: dict[tuple[int, ...], list[Array]] = {}
+        self._agreements: dict[tuple[int, ...], list[SentHop]] = {}
 
     def add(self, rows: list[Round], rounds: list[list[SentHop]]) -> None:
         """On shared cables, this gives the rows their modelled time."""
@@ -75,12 +75,7 @@ class Timing:
                 if plan.shared:
                     row["modelled_seconds"] = replay.seconds - before
                 then = replay
-                if (
-                    self._each
-                    and plan.contract.iterative
-                    and hops
-                    and not any(h.agreeing for h in hops)
-                ):
+                if self._each and hops and not any(hop.agreeing for hop in hops):
                     agreement = self._agreement(max(hop.step for hop in hops) + 1)
                     (then := replay.fork()).play(agreement)
                     extra = then.seconds - replay.seconds
@@ -88,33 +83,18 @@ class Timing:
                 load = busiest_mbps(plan.spec, self.scenario.s.shape, then.carried)
             self._seconds += row["modelled_seconds"]
             seconds = self._seconds + extra
-            age = (
-                max(seconds - self._set_up, 0.0)
-                if plan.spec.age_ms is None
-                else plan.spec.age_ms / 1e3
-            )
+            given = plan.spec.age_ms
+            age = max(seconds - self._set_up, 0.0) if given is None else given / 1e3
             self.ready.append(Ready(seconds, age * (self._per_block > 0), self._bytes + size, load))
 
     def _agreement(self, step: int) -> list[SentHop]:
-        """The sweeps of the tree that `rounds.output` would make."""
-        plan, (batch, streams, _) = self.plan, self.scenario.s.shape
-        key = tuple(messages.step_bytes(step + i) for i in range(8))
-        if key not in self._agreements:
-            reals = [1]
-            if plan.rows and (plan.rule.name == "stream" or plan.spec.unit_norm):
-                reals = [batch * streams, 1]
-            elif plan.rule.by_gains:
-                reals = [2 * streams, streams, streams, 1]
-            children = np.flatnonzero(plan.topology.trees.depth)
-            edges, tables = np.column_stack([children, plan.topology.trees.parent[children]]), []
-            for count in reals:
-                for ends in (edges, edges[:, ::-1]):
-                    tables.append(table := np.zeros((len(ends), 6), int))
-                    table[:, :2] = ends
-                    table[:, 4 if plan.rows else 5] = messages.sizes(
-                        step + len(tables) - 1, 0, [np.array([8 * count])]
-                    )
-            self._agreements[key] = tables
-        return [
-            SentHop(step + i, True, True, table) for i, table in enumerate(self._agreements[key])
-        ]
+        """The power rule's own messages, had it begun at this step."""
+        if not self._agreements:
+            self._agreements[()] = Rerun(self.plan, self.scenario).messages(whole_round=False)
+        recorded = self._agreements[()]
+        longer = tuple(step_bytes(step + hop.step - 1) - step_bytes(hop.step) for hop in recorded)
+        if longer not in self._agreements:
+            self._agreements[longer] = [
+                hop.with_more_bytes(n) for hop, n in zip(recorded, longer, strict=True)
+            ]
+        return [hop._replace(step=step + hop.step - 1) for hop in self._agreements[longer]]

@@ -5,6 +5,8 @@ import pytest
 from bsnode.algorithms import ALGORITHMS, Algorithm, Contract, Option
 from bsnode.options import Method
 from orchestrator import InputError
+from tests.dense import distance
+from tests.released.record import CELLS, figures
 
 OURS = dict(ALGORITHMS)
 
@@ -51,6 +53,24 @@ def test_a_contract_is_checked_and_frozen():
         Contract().pattern = "nobody"
     with pytest.raises(InputError, match=r"must be a bsnode\.algorithms\.Contract"):
         type("Mine", (Algorithm,), {"contract": {"pattern": "users"}})
+
+
+@pytest.mark.parametrize("power", [None, "stream", "fractional"])
+@pytest.mark.parametrize("name", OURS)
+def test_an_unchanged_subclass_gives_its_parents_whole_result(run, monkeypatch, name, power):
+    monkeypatch.setitem(ALGORITHMS, "mine", type("Mine", (OURS[name],), {"__doc__": "The same."}))
+    options = CELLS | {"topology": "star", "backhaul": "fronthaul", "speed_kmh": 3, "rounds": 8}
+    mine, ours = (run("cellular", **options, algorithm=a, power=power) for a in ("mine", name))
+    assert figures(mine) == figures(ours)
+    for field in ("scheme", "rate", "reference", "best_round", "warnings"):
+        assert mine[field] == ours[field]
+    assert [text.replace("mine", name) for text in (mine.message, *mine.notes)] == [
+        ours.message,
+        *ours.notes,
+    ]
+    assert mine.backhaul["load"] == ours.backhaul["load"]
+    assert mine.arrays.keys() == ours.arrays.keys()
+    assert distance(mine.x, ours.x) == 0
 
 
 def test_a_result_stores_the_contract_as_it_held(run):

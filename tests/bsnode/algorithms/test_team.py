@@ -5,6 +5,7 @@ from scipy.special import j0
 
 from bsnode.algorithms.linalg import adjoint
 from bsnode.algorithms.team_local import Forecast
+from orchestrator import retime
 from tests.dense import distance, matrix_of, small_channel, timeline
 from tests.families import gaussian
 from tests.released.record import RAGGED
@@ -143,3 +144,24 @@ def test_a_rate_is_scored_on_the_channel_of_its_moment(run):
     stopped = run("line", **options, precoder=True, tol=0, rounds=best["round"])
     assert stopped.rate["sum"] == pytest.approx(best["rate"]["sum"])
     assert any("held still" in note for note in run("line", delay_ms=1, real_time=False).notes)
+
+
+LATE = {"stations": 4, "users": 4, "algorithm": "team", "speed_kmh": 3, "real_time": False}
+
+
+@pytest.mark.parametrize("mishap", [{"loss": 0.2}, {"jitter_ms": 2}], ids=str)
+def test_team_is_scored_at_the_age_that_its_messages_had(run, mishap):
+    result, calm = (run("paper-small", **LATE, delay_ms=2, **more) for more in (mishap, {}))
+    age = 1e3 * result.backhaul["modelled_seconds"]
+    assert result.rate["ageing"]["age_ms"] == pytest.approx(age)
+    assert result.rate["sum"] == pytest.approx(run("paper-small", **LATE, age_ms=age).rate["sum"])
+    assert result.rate["sum"] < 0.95 * calm.rate["sum"]
+    assert ("not 6 as foreseen" in result.rate["estimate"], calm.rate["estimate"]) == (True, None)
+    if "loss" in mishap:
+        assert result.rate["sum"] == pytest.approx(19.5, abs=0.1)
+
+
+def test_a_replay_says_that_team_would_send_other_messages(run):
+    result = run("paper-small", **LATE, topology="star", backhaul="fronthaul", codec="floor")
+    assert "run it again" in retime(result, backhaul="fibre").warnings[-1]
+    assert not retime(result, bandwidth_mhz=100).warnings
