@@ -10,3 +10,5 @@ MAX_ANTENNAS = 4096
 MAX_RUNS = 8
 # Messages of later hops that one neighbour may have waiting. An honest one has three at most.
 MAX_EARLY_MESSAGES = 8
+# Along cables, messages may flow one way only, and then nothing holds the first station back.
+MAX_EARLY_BYTES = 1 << 30

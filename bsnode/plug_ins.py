@@ -6,8 +6,11 @@ import traceback
 import types
 from pathlib import Path
 
-from bsnode.algorithms import FROM_FILES, Algorithm
+from pydantic import ValidationError
+
+from bsnode.algorithms import FROM_FILES, Algorithm, Beamformer
 from bsnode.errors import InputError
+from bsnode.options import describe
 
 _digests: dict[str, str] = {}
 
@@ -46,11 +49,14 @@ def load(name: str) -> None:
             f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
         ]
         where = f", line {lines[-1]}" if lines else ""
-        raise InputError(f"{path.name}{where}: {type(error).__name__}: {error}") from None
+        words = describe(error) if isinstance(error, ValidationError) else error
+        raise InputError(f"{path.name}{where}: {type(error).__name__}: {words}") from None
     kinds = {
         key: value
         for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, Algorithm) and value is not Algorithm
+        if isinstance(value, type)
+        and issubclass(value, Algorithm)
+        and value not in (Algorithm, Beamformer)
     }
     if (wanted := name.rpartition(":")[2]) not in kinds:
         raise InputError(

@@ -16,23 +16,13 @@ from bsnode.algorithms.local import LocalMmse, LocalPartialMmse, LocalRzf, Maxim
 from bsnode.algorithms.norms import prescaled
 from bsnode.algorithms.pcg import Pcg
 from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.requests import Gather, Message, Parcel, Scatter, Send
 from bsnode.algorithms.team import Team
 from bsnode.errors import InputError
 from bsnode.options import Method, suggestion
 
-__all__ = [
-    "ALGORITHMS",
-    "Algorithm",
-    "Beamformer",
-    "Contract",
-    "Option",
-    "Reduce",
-    "Share",
-    "Site",
-    "Steps",
-    "Sums",
-    "find",
-]
+__all__ = ["ALGORITHMS", "Algorithm", "Beamformer", "Contract", "Option", "Site", "Steps", "find"]
+__all__ += ["Gather", "Message", "Parcel", "Reduce", "Scatter", "Send", "Share", "Sums"]
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     "auto": Auto,

@@ -1,11 +1,12 @@
 """BP whose covariances stop once they have settled, with conjugate gradients to fall back on."""
 
 from bsnode.algorithms.antenna_cg import AntennaCg
-from bsnode.algorithms.base import Algorithm, Share, Site, Steps, Traffic
+from bsnode.algorithms.base import Algorithm, HandOvers, Share, Site, Steps, Traffic
 from bsnode.algorithms.bp import Bp
 from bsnode.algorithms.norms import find_scale, scaled
-from bsnode.algorithms.pcg import Pcg
+from bsnode.algorithms.pcg import ROUNDING, Pcg
 from bsnode.algorithms.requests import Coding
+from bsnode.options import Method
 
 
 class SettlingBp(Bp):
@@ -20,6 +21,14 @@ class Auto(Algorithm):
     @property
     def can_hand_over(self) -> bool:
         return isinstance(self.active, Bp)
+
+    @classmethod
+    def remarks(cls, method: Method, hand_overs: HandOvers, zero_beta: bool) -> list[str]:
+        notes = [f"BP {cause}, and pcg took over after round {n}." for n, cause in hand_overs]
+        notes += ["BP needs a beta above 0, so pcg ran from the start."] * zero_beta
+        return notes + [ROUNDING.format(method.codec)] * (
+            bool(notes) and method.codec != "complex128"
+        )
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         self.guess_due = False

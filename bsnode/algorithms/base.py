@@ -6,9 +6,9 @@ yield the same kinds of request in the same order.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
@@ -16,7 +16,19 @@ from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import stream_keys
 from bsnode.algorithms.power import rule_of
-from bsnode.algorithms.requests import Reduce, Request, Share, Sums, Traffic
+from bsnode.algorithms.requests import (
+    Asking,
+    Message,
+    Parcel,
+    Reduce,
+    Request,
+    Send,
+    Share,
+    Sums,
+    Sweep,
+    T,
+    Traffic,
+)
 from bsnode.algorithms.site import PerStation, Site
 from bsnode.errors import InputError
 from bsnode.options import Method
@@ -24,6 +36,8 @@ from bsnode.options import Method
 __all__ = ["Algorithm", "Reduce", "Share", "Site", "Steps", "Sums", "Traffic"]
 
 Steps = Generator[Request, Any, None]
+Shape = tuple[int, ...]
+HandOvers = list[tuple[int, str]]  # each one's round and cause
 
 
 class Transmission(NamedTuple):
@@ -86,6 +100,11 @@ class Algorithm(ABC):
     def needs_statistics(cls, method: Method) -> bool:
         return "statistics" in cls.contract.needs or method.covariances == "statistics"
 
+    @classmethod
+    def remarks(cls, method: Method, hand_overs: HandOvers, zero_beta: bool) -> list[str]:
+        """What a result's notes should say of how the block went."""
+        return []
+
     def renew(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         """Go on to a new block, in which these kinds of input have changed."""
         self.site = site
@@ -114,6 +133,27 @@ class Algorithm(ABC):
         scale = np.broadcast_to(1.0 if self.scale is None else self.scale, (*site.s.shape[:3], 1))
         keys = stream_keys(site.users[site.anchored], site.antennas[site.anchored])
         return keys, scale[:, site.real & site.anchored[:, None], 0]
+
+    # Requests for one station, in their plainest form.
+
+    def swap(
+        self, arrays: dict[int, Array], awaited: dict[int, Shape], traffic: Traffic = "data"
+    ) -> Asking[dict[int, Array]]:
+        """Send each of these neighbours an array, and get one of the given shape from those."""
+        own = self.site.station
+        messages = [Message(own, [other], [array]) for other, array in arrays.items()]
+        shapes = {(other, own): [shape] for other, shape in awaited.items()}
+        arrived = yield from Send((("values", traffic),), messages, dict(shapes))
+        return {other: arrived[other, own][0] for other in awaited}
+
+    def inward(self, step: Callable[[dict[int, Parcel]], Parcel]) -> Asking[Parcel]:
+        """`step` makes the parent's parcel from the children's. The answer is that parcel."""
+        return cast(Parcel, (yield from Sweep(True, {self.site.station: step}))[self.site.station])
+
+    def outward(self, step: Callable[[Parcel | None], T]) -> Asking[T]:
+        """`step` gets the parent's parcel, or None at the root, and gives the children theirs."""
+        steps = {self.site.station: lambda came: step(next(iter(came.values()), None))}
+        return cast(T, (yield from Sweep(False, dict(steps)))[self.site.station])
 
     def transmission(self) -> Transmission:
         per_stream = rule_of(self.method).per_stream

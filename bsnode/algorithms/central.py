@@ -67,7 +67,7 @@ class Central(Algorithm):
         """Only a user's anchor sends its symbols. The labels imply the shapes, so none travel."""
         site, s, n = self.site, self.site.s, self.site.h.shape[3]
         known = {"user": site.users, "antennas": site.antennas, "anchored": site.anchored * 1}
-        known |= {"ridge": site.ridge[:, 0].astype(int), "column": abs(s[0, :, 0]).argmax(1)}
+        known |= {"ridge": site.ridge[:, 0].astype(int), "column": site.place.streams[:, 0]}
         table = np.array([known.get(field, site.gains) for field in self.fields], object).T
         s = s[:1].sum(3) if self.method.precoder else s  # a row of the identity is one value
         shape = (-1, n) if self.method.codec == "floor" else (-1,)  # it rounds row by row

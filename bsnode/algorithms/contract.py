@@ -27,6 +27,7 @@ class Contract(Strict):
     pattern: Pattern = "users"
     output: Output = "symbols"
     target: Literal["rzf"] | None = None
+    baseline: bool = False  # it has no target, and yet a result keeps its distance from RZF
     options: dict[str, Option] = {}  # noqa: RUF012  # its own; a run's values are in `params`
     accepts: frozenset[str] = frozenset()  # the run's options that only some schemes honour
     power: Power = "common"  # the default rule
@@ -65,5 +66,6 @@ class Contract(Strict):
         if bool(kind.cooperative) != (self.pattern != "nobody"):
             changes["pattern"] = "users" if kind.cooperative else "nobody"
             changes["target"] = "rzf" if kind.cooperative else None
+            changes["baseline"] = not kind.cooperative
         claims = {name: bool(getattr(kind, name)) for name in ("iterative", "linear", "vectorized")}
         return self.but(**changes, **claims, accepts=kind.accepts)

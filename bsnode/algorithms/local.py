@@ -47,7 +47,7 @@ class LocalPartialMmse(LocalMmse):
 class MaximumRatio(Beamformer):
     """(6.26), the limit of RZF for large beta."""
 
-    contract = LocalMmse.contract.but(needs=(), power="common")
+    contract = LocalMmse.contract.but(needs=(), power="common", baseline=True)
 
     @classmethod
     def contract_for(cls, method: Method) -> Contract:

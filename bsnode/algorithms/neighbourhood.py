@@ -23,10 +23,15 @@ class Neighbourhood(NamedTuple):
     anchors: dict[int, int]
 
 
+def runs_of(starts: Array, counts: Array) -> Array:
+    """From each start, so many numbers in a row."""
+    return np.asarray(
+        np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    )
+
+
 def stream_keys(users: Array, antennas: Array) -> Array:
-    first = np.repeat(np.cumsum(antennas) - antennas, antennas)
-    keys: Array = np.repeat(users * MAX_ANTENNAS, antennas) + np.arange(len(first)) - first
-    return keys
+    return runs_of(users * MAX_ANTENNAS, antennas)
 
 
 def user_and_antenna(keys: Array) -> tuple[Array, Array]:

@@ -7,11 +7,13 @@ users' vectors; the copies agree, since all of them see the same sums.
 
 import numpy as np
 
-from bsnode.algorithms.base import SOLVER, Algorithm, Reduce, Share, Site, Steps, Traffic
+from bsnode.algorithms.base import SOLVER, Algorithm, HandOvers, Reduce, Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array, ratio
 from bsnode.algorithms.requests import Coding
 from bsnode.algorithms.site import PerStation
 from bsnode.options import Method
+
+ROUNDING = "pcg does not bear the rounding of {}: it sent complex128."
 
 
 class Pcg(Algorithm):
@@ -26,6 +28,10 @@ class Pcg(Algorithm):
         # Rounding errors stay in the residual for good, so a coarse codec would give a wrong x.
         self.coding = Coding(exact=exact or method.codec != "complex64")
         super().__init__(site, method)
+
+    @classmethod
+    def remarks(cls, method: Method, hand_overs: HandOvers, zero_beta: bool) -> list[str]:
+        return [ROUNDING.format(method.codec)] * (not method.codec.startswith("complex"))
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if "channel" in changed:

@@ -4,7 +4,7 @@
 the same answer, untyped.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
@@ -120,6 +120,15 @@ class Scatter(Ask[dict[int, Parcel]]):
     parcels: dict[int, Parcel]
 
 
+@dataclass
+class Sweep(Ask[dict[int, Any]]):
+    """Pass along the tree. A station's step gets the parcels of those before it, by sender, and
+    gives one parcel for those after it, or one each. The answer has what each step gave."""
+
+    inward: bool
+    steps: dict[int, Callable[[dict[int, Parcel]], Any]]  # by station
+
+
 class Message(NamedTuple):
     sender: int
     receivers: list[int]  # neighbours
@@ -135,5 +144,5 @@ class Send(Ask[Delivered]):
     awaited: dict[Pair, Sequence[tuple[int, ...]]]  # (sender, receiver): shapes
 
 
-Request = Share | Reduce | Gather | Scatter | Send
+Request = Share | Reduce | Gather | Scatter | Sweep | Send
 Asking = Generator[Request, Any, T]  # a function that makes requests, and then gives a T

@@ -8,7 +8,7 @@ Under a power rule other than `common`, which sets each stream's scale anew, the
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,21 @@ from bsnode.algorithms.stacks import Stack, spans_of
 from bsnode.errors import InputError
 
 PerStation = Any  # a float for a `Site`, and [L] for `Sites`
+
+
+class Place(NamedTuple):
+    """Where one station stands. Streams are numbered through the network, user by user.
+
+    Under `Sites`, `streams` and `all_streams` alone hold for all stations.
+    """
+
+    neighbours: tuple[int, ...] = ()  # all that it may send to
+    cabled: tuple[int, ...] = ()  # those next to it along the cables, under such a pattern
+    parent: int | None = None  # in the tree
+    children: tuple[int, ...] = ()
+    streams: Array = np.zeros((0, 1), int)  # [U, M]; padding repeats its user's last
+    heard_streams: Array = np.zeros(0, int)  # [V]
+    all_streams: int = 0  # how many the network has
 
 
 @dataclass(frozen=True)
@@ -40,16 +55,19 @@ class Site:
     gains: Array | None = None  # [U] large-scale, in any one unit
     strengths: Array | None = None  # [U] a stream's expected squared norm in h, if a file gave it
     limits: Array | None = None  # of every station, for one that solves for all
-    # For a scheme that `hears`. V runs over the streams that the station hears, served or not.
+    # With the need `heard`. V runs over the streams that the station hears, served or not.
     heard: Array | None = None  # [B, V, N]
     errors: Array | None = None  # [V, N, N] E[e^H e] for the error e of each row of `heard`
-    # For a scheme that `predicts`, `heard` is what old CSI says of the moment of transmission.
+    # With `fresh`, `heard` is what old CSI says of the moment of transmission.
     fresh: Array | None = None  # [B, V, N] as measured at that moment
     innovations: Array | None = None  # [V, N, N] E[e^H e] for the error e of each prediction
     around: Neighbourhood | None = None
     # An array as a neighbour would get it.
     rounded: Callable[[Array, Form], Array] = lambda array, form: array
     overloaded: bool = False  # the network has more streams than antennas, and no beta is 0
+    noise: Array | None = None  # [U] at a user, for the channel `h` and powers like `limit`
+    age: float = 0.0  # seconds from `heard` to `fresh`
+    place: Place = Place()  # noqa: RUF009
 
     @cached_property
     def stacked(self) -> Array:

@@ -16,6 +16,8 @@ from bsnode.options import Method
 from bsnode.wire import messages
 from bsnode.wire.messages import Stamp
 
+STEP_BYTES = 1000  # about what it takes to keep a step, beside its messages
+
 
 class SilenceError(PeerError):
     """A neighbour's message did not come. The neighbour may itself be waiting for another."""
@@ -24,12 +26,13 @@ class SilenceError(PeerError):
 class Step:
     """The messages of one step, by pair."""
 
-    __slots__ = ("arrived", "fields", "stamps")
+    __slots__ = ("arrived", "early", "fields", "stamps")
 
     def __init__(self) -> None:
         self.fields: dict[int, list[Any]] = {}
         self.arrived: dict[int, float] = {}
         self.stamps: dict[int, Stamp] = {}
+        self.early = 0  # what it takes of the inbox's room
 
 
 class Inbox:
@@ -45,6 +48,7 @@ class Inbox:
         # One timer serves many waits: when it rings early, it is set to the latest one's deadline.
         self._timer: asyncio.TimerHandle | None = None
         self._due = 0.0
+        self.room = 0  # bytes for messages that are more than `MAX_EARLY_MESSAGES` steps ahead
         self.stepped = False  # a wait's deadline runs from the next order
 
     def deliver(self, pair: int, data: bytes) -> None:
@@ -57,13 +61,15 @@ class Inbox:
         if number < self.step:
             return None
         step = self._steps.get(number)
-        if step is None:
-            if number > self.step + MAX_EARLY_MESSAGES:
-                ahead = f"station {self.neighbours[pair]} sent a message far ahead of the run"
-                return self._fail(PeerError(ahead))
-            step = self._steps[number] = Step()
-        if pair in step.fields:
+        if step and pair in step.fields:
             return None
+        early = len(data) + STEP_BYTES if number > self.step + MAX_EARLY_MESSAGES else 0
+        if early > self.room:
+            ahead = f"station {self.neighbours[pair]} sent a message far ahead of the run"
+            return self._fail(PeerError(ahead))
+        if step is None:
+            step = self._steps[number] = Step()
+        step.early, self.room = step.early + early, self.room - early
         step.fields[pair] = fields
         if stamp:
             step.stamps[pair] = stamp
@@ -98,7 +104,7 @@ class Inbox:
             self._timer = self._timer or loop.call_at(self._due, self._time_out)
 
     def end_step(self) -> None:
-        del self._steps[self.step]
+        self.room += self._steps.pop(self.step).early
         self.step += 1
         if self.step not in self._steps:
             self._steps[self.step] = Step()

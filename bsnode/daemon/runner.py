@@ -17,6 +17,7 @@ from bsnode.backhaul.port import Port
 from bsnode.backhaul.recording import Recorded, tabulate
 from bsnode.errors import RzfError
 from bsnode.exchange.hop import NOBODY, Arrivals, Hop, Hops
+from bsnode.limits import MAX_EARLY_BYTES
 from bsnode.machine import cores
 from bsnode.rounds.group import Group
 from bsnode.wire.reports import FIGURES, Report
@@ -43,6 +44,7 @@ class Runner:
     def __init__(self, group: Group, changed: Callable[[], None]) -> None:
         self.group = group
         self.port = Port(group.roster, group.method)
+        self.port.inbox.room = MAX_EARLY_BYTES * (group.contract.pattern in ("cables", "chain"))
         if group.contract.iterative:
             group.router.forget_values()  # its indices are made now, and not in a timed round
         self.changed = changed

@@ -32,7 +32,7 @@ class Hop:
     header_parts: int = 0  # leading parts that describe the others, and so are no payload
     length: int = 1  # crossings, one after the other, that this takes across the network
     ends_step: bool = True  # the next hop has a new step number
-    chained: bool = False  # a station sends only once this step's messages to it are in
+    chained: int = 0  # `reports.CHAINED` or above: a station first waits for this step's messages
     # Some of the pairs, and a number for each that is equal where one station's parts are.
     alike: tuple[Array, Array] | None = None
     agreeing: bool = False  # it settles the power, after the last round

@@ -58,6 +58,8 @@ class Roster:
         self.user_antennas, self.beta = users.antennas[self.input_user], users.beta[self.input_user]
         self.anchored = users.anchor[self.input_user] == self.number[self.owner]
         self.users = len(own_users)
+        within = np.minimum(np.arange(self.widest.max()), self.user_antennas[:, None] - 1)
+        self.streams = users.first_stream[self.input_user, None] + within  # [E, M]
         self._first = np.searchsorted(clusters.user, self.user_number)
         self.degree = np.searchsorted(clusters.user, self.user_number, "right") - self._first
         self.slot = hosted[self.input_link] - self._first
@@ -65,7 +67,7 @@ class Roster:
 
         self._members = clusters.station
         self._parent = stations.parent[rows]
-        self._children = run.children
+        self._children, self._cabled = run.children, run.cabled
         # Where the root stands for a solver at a switch, its own parcels travel like the others.
         apart = run.centre_apart and len(self.owner) > 0
         self._looped = np.flatnonzero((self.depth == 0) & apart)
@@ -82,7 +84,10 @@ class Roster:
         keys, wanted = self._terms_and_keys[1], stations << 31 | neighbours
         found: Array = np.searchsorted(keys, wanted)
         if (found >= len(keys)).any() or (keys[found] != wanted).any():
-            raise InputError("an emulation or a message names two stations that are no neighbours")
+            raise InputError(
+                "a message or an emulation names two stations that are no neighbours. To reach "
+                'one that shares no user, give the contract the pattern "cables" or "chain"'
+            )
         return found
 
     @cached_property
@@ -109,7 +114,36 @@ class Roster:
         sending = np.concatenate([np.flatnonzero(self.depth), self._looped])
         parents = self.index_of(self._children.parent)
         down = (parents << 31 | self._children.child)[parents >= 0]
-        return np.concatenate([sending << 31 | self._parent[sending], down])
+        return np.concatenate([sending << 31 | self._parent[sending], down, self._cable_keys])
+
+    @cached_property
+    def _cable_keys(self) -> Array:
+        own = self.index_of(self._cabled.station)
+        return np.sort((own << 31 | self._cabled.neighbour)[own >= 0])
+
+    def around(
+        self, station: int
+    ) -> tuple[tuple[int, ...], tuple[int, ...], int | None, tuple[int, ...]]:
+        """From a station's index: its neighbours, those along the cables, parent and children."""
+        number = int(self.number[station])
+
+        def others(keys: Array) -> tuple[int, ...]:
+            own = keys[slice(*np.searchsorted(keys, [station << 31, station + 1 << 31]))]
+            return tuple(n for n in (own & (1 << 31) - 1).tolist() if n != number)
+
+        keys, parent = self._terms_and_keys[1], int(self._parent[station])
+        children = others(self._child_keys)
+        return (
+            others(keys),
+            others(self._cable_keys),
+            None if parent == number else parent,
+            children,
+        )
+
+    @cached_property
+    def _child_keys(self) -> Array:
+        keys: Array = self._terms_and_keys[1][self.down]
+        return keys
 
     @cached_property
     def loop(self) -> Array:

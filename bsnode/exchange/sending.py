@@ -6,6 +6,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.requests import Delivered, Send
+from bsnode.errors import RzfError
 from bsnode.exchange.hop import Hop, Hops
 from bsnode.exchange.roster import Roster
 from bsnode.wire.messages import Part
@@ -26,7 +27,13 @@ def send(roster: Roster, packing: Packing, request: Send) -> Hops[Delivered]:
         pair: bodies[i]
         for pair, i in zip(pairs[leaves].tolist(), which[leaves].tolist(), strict=True)
     }
+    hosted = set(roster.number.tolist())
     outside = [ends for ends in request.awaited if ends not in number]
+    for sender, receiver in outside:
+        if sender in hosted:
+            raise RzfError(
+                f"station {receiver} awaits a message that station {sender} does not send"
+            )
     expects = _pairs(roster, [ends[::-1] for ends in outside]).tolist()
     arrivals = yield Hop(
         pairs, tuple(sizes[which].T), classes, leaving, expects, alike=(pairs, which)

@@ -1,4 +1,4 @@
-"""Reductions, gathers and scatters over the spanning tree of neighbours.
+"""Reductions, gathers, scatters and sweeps over the spanning tree.
 
 A sweep up or down the tree is one step. The group takes it a level at a time: that level's stations
 wait for those before them, and then send under the same step number.
@@ -6,18 +6,20 @@ wait for those before them, and then send under the same step number.
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from time import perf_counter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.requests import Parcel, Reduce, Traffic
+from bsnode.algorithms.requests import Parcel, Reduce, Sweep, Traffic
 from bsnode.errors import PeerError, RzfError
 from bsnode.exchange.hop import Arrivals, Hop, Hops, wait_for
 from bsnode.exchange.parcels import CLASSES, Packer, Packet, header_class
 from bsnode.exchange.roster import Roster
 from bsnode.wire import messages
 from bsnode.wire.packing import Packing
+from bsnode.wire.reports import CHAINED, GATHERED, SCATTERED
 
 
 class Edges(NamedTuple):
@@ -93,7 +95,7 @@ class Tree:
                     {int(roster.loop[0]): [packet]},
                     {packet.station: packer.open(packet)},
                 )
-            yield from self._forward(onward, last)
+            yield from self._forward(onward, last, GATHERED)
         return {} if roster.depth[root] else found | {p.station: packer.open(p) for p in held[root]}
 
     def scatter(self, parcels: dict[int, Parcel]) -> Hops[dict[int, Parcel]]:
@@ -115,13 +117,46 @@ class Tree:
                 pair: [packets[station] for station in self._below[pair] if station in packets]
                 for pair in pairs.tolist()
             }
-            yield from self._forward(onward, last)
+            yield from self._forward(onward, last, SCATTERED)
         own = list(zip(roster.number.tolist(), roster.depth.tolist(), strict=True))
         for station in {station for station, _ in own} - set(packets):
             raise PeerError(f"the centre gave no parcel for station {station}")
         self._count_star([[packets[station]] if depth else [] for station, depth in own])
         apart = len(roster.loop)
         return {n: packer.open(packets[n]) if depth or apart else parcels[n] for n, depth in own}
+
+    def sweep(self, request: Sweep) -> Hops[tuple[dict[int, Any], float]]:
+        """The answer has what each station's step gave, and the seconds that the steps took."""
+        roster, packer = self.roster, self._inward if request.inward else self._outward
+        if sorted(request.steps) != sorted(roster.number.tolist()):
+            raise RzfError("inward and outward are for one station; leave `vectorized` out")
+        depths, gave, seconds = np.unique(roster.depth), dict[int, Any](), 0.0
+        posted: dict[int, list[Packet]] = {}  # by the receiver's pair
+        for depth, (before, after, last) in zip(
+            depths[:: -1 if request.inward else 1], self._sweep(request.inward), strict=True
+        ):
+            arrivals = (yield wait_for(before.outside)) if before.outside else Arrivals({})
+            posted |= {pair: self._packets(arrivals, pair) for pair in before.outside}
+            came = {n: dict[int, Parcel]() for n in roster.number[roster.depth == depth].tolist()}
+            for pair, own, other in self._ends(before.pairs):
+                came[own][other] = packer.open(posted.pop(pair)[0])
+            start = perf_counter()
+            gave |= {own: request.steps[own](parcels) for own, parcels in came.items()}
+            seconds += perf_counter() - start
+            onward = {
+                pair: [
+                    packer.wrap(own, gave[own][other] if isinstance(gave[own], dict) else gave[own])
+                ]
+                for pair, own, other in self._ends(after.pairs)
+            }
+            posted |= {int(roster.reverse[pair]): packets for pair, packets in onward.items()}
+            yield from self._forward(onward, last, CHAINED)
+        return gave, seconds
+
+    def _ends(self, pairs: Array) -> Iterator[tuple[int, int, int]]:
+        """Each pair, with the numbers of its station and of the neighbour."""
+        own, others = self.roster.number[self.roster.near[pairs]], self.roster.neighbour[pairs]
+        return zip(pairs.tolist(), own.tolist(), others.tolist(), strict=True)
 
     @cached_property
     def _levels(self) -> list[tuple[Edges, Edges]]:
@@ -140,12 +175,12 @@ class Tree:
         for count, (up, down) in enumerate(levels, 1):
             yield (down, up, count == len(levels)) if upward else (up, down, count == len(levels))
 
-    def _ending(self, hop: Hop, last: bool) -> Hop:
+    def _ending(self, hop: Hop, last: bool, way: int = CHAINED) -> Hop:
         hop.length, hop.ends_step = self.roster.height * last, last
-        hop.chained, hop.agreeing = True, self.agreeing
+        hop.chained, hop.agreeing = way, self.agreeing
         return hop
 
-    def _forward(self, packets: dict[int, list[Packet]], last: bool) -> Hops[None]:
+    def _forward(self, packets: dict[int, list[Packet]], last: bool, way: int) -> Hops[None]:
         """A message over each of these pairs. Those whose headers are of one class share a hop."""
         by_class: dict[Traffic, list[int]] = {}
         for pair in sorted(packets):
@@ -157,7 +192,7 @@ class Tree:
                 pair: self._inward.join(packets[pair]) for pair in self.roster.outside(pairs)
             }
             hop = Hop(pairs, tuple(sizes.T), (traffic, *CLASSES), leaving, header_parts=1)
-            yield self._ending(hop, last and count >= len(by_class))
+            yield self._ending(hop, last and count >= len(by_class), way)
 
     def _count_star(self, own: list[list[Packet]]) -> None:
         sizes = np.array([self._inward.sizes(packets) for packets in own])

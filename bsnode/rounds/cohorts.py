@@ -14,7 +14,7 @@ import numpy as np
 from bsnode import algorithms
 from bsnode.algorithms.base import Steps, Transmission
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.requests import Parcel, Reduce, Request, Scatter, Send, Share, Sums
+from bsnode.algorithms.requests import Parcel, Reduce, Request, Scatter, Send, Share, Sums, Sweep
 from bsnode.algorithms.site import PerStation
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
@@ -42,7 +42,7 @@ class Cohorts:
                 raise InputError(f"{run.method.algorithm} needs {' and '.join(NEEDED[need])}")
         step = run.method.floor_step * run.noise_unit / run.channel_unit
         self.packing = Packing(run.method.codec, step)
-        self.cohorts = form_cohorts(roster, run.inputs, vectorized)
+        self.cohorts = form_cohorts(roster, run.inputs, vectorized and not run.apart)
         self.algorithms = [
             kind(build_site(roster, cohort, run, self.packing, vectorized), run.method)
             for cohort in self.cohorts
@@ -87,7 +87,7 @@ class Cohorts:
 
     def round(self) -> Generator[Request, Any, None]:
         """A `Share` is over the group's links, and a `Reduce` over its stations."""
-        rounds = [algorithm.round() for algorithm in self.algorithms]
+        rounds = [_steps(algorithm) for algorithm in self.algorithms]
         if len(rounds) == 1 and self._vectorized:
             yield from rounds[0]
             return
@@ -111,6 +111,9 @@ class Cohorts:
                 awaited = {k: shapes for r in requests for k, shapes in r.awaited.items()}
                 arrived = yield Send(first.parts, messages, awaited)
                 answers = [{ends: arrived[ends] for ends in r.awaited} for r in requests]
+            elif isinstance(first, Sweep):
+                gave = yield Sweep(first.inward, {n: r.steps[n] for r in requests for n in r.steps})
+                answers = [{n: gave[n] for n in request.steps} for request in requests]
             else:
                 given = {n: parcel for request in requests for n, parcel in request.parcels.items()}
                 parcels = yield type(first)(given)
@@ -175,6 +178,10 @@ class Cohorts:
         ]
 
 
+def _steps(algorithm: algorithms.Algorithm) -> Steps:
+    yield from algorithm.round() or ()  # a round that asks for nothing need be no generator
+
+
 def _resume(steps: Steps, answer: Any) -> Request | None:
     try:
         return steps.send(answer)
@@ -186,7 +193,9 @@ def _form(request: Request | None) -> tuple[Any, ...]:
     if isinstance(request, Share):
         absent = request.values is None, request.covariances is None
         return *absent, request.others, request.traffic, *request.coding[:2]
-    return (type(request),)
+    if not isinstance(request, Request | None):
+        raise RzfError(f"it yielded a {type(request).__name__}; did you mean `yield from`?")
+    return type(request), getattr(request, "inward", None)
 
 
 def _same(arrays: list[Array], others: list[Array]) -> bool:

@@ -1,18 +1,17 @@
 """A group of stations as a pure state machine: a round yields hops, and takes what they brought."""
 
-from collections.abc import Generator
 from functools import cached_property
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from bsnode.algorithms.base import Algorithm
+from bsnode.algorithms.base import Algorithm, Steps
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.norms import SETTLING_ROUNDS
-from bsnode.algorithms.requests import Gather, Reduce, Request, Send, Share, Sums
+from bsnode.algorithms.requests import Gather, Reduce, Scatter, Send, Share, T
 from bsnode.algorithms.site import PerStation
-from bsnode.exchange.hop import Hops
+from bsnode.exchange.hop import NOBODY, Hop, Hops
 from bsnode.exchange.roster import Roster
 from bsnode.exchange.routing import ROUTERS, Router
 from bsnode.exchange.sending import send
@@ -33,7 +32,8 @@ class Group:
         self.cohorts = Cohorts(roster, run)
         self.contract = self.cohorts.contract
         self.tree = Tree(roster, self.cohorts.packing)
-        self.compute_seconds = 0.0
+        self.compute_seconds, self._notes_due = 0.0, False
+        self._judged = self.contract.iterative and bool(self.contract.target)  # by distance from it
         self._begin_block()
 
     @cached_property
@@ -62,7 +62,7 @@ class Group:
         self.outcome: Outcome | None = None
         self.hand_over: tuple[int, str] | None = None
         self.output = Output(cohorts)
-        if self.contract.iterative:
+        if self._judged:
             self._monitor = Monitor(self.roster, self.judge)
             self._symbol_energy = cohorts.per_station(_symbol_energy)
         self._late: Array | None = None  # in lossy mode, the pairs that were late in this round
@@ -82,15 +82,22 @@ class Group:
 
     def iterate(self) -> Hops[Outcome | None]:
         self.rounds += 1
-        yield from self._serve(self.cohorts.round(), notes_due=self.contract.iterative)
-        return self._judge() if self.contract.iterative else "solved"
+        self._notes_due = self._judged
+        yield from self._serve(self.cohorts.round())
+        if self._notes_due and self.judge.tol:  # no share has carried the stopping rule's figures
+            yield from self._with_notes(_bare_hop(), both_ways=True)
+        if self._judged and not self._notes_due and (outcome := self._judge()):
+            return outcome
+        if self.contract.iterative:
+            return "round_limit" if self.rounds >= self.method.rounds else None
+        return "solved"
 
     def agree(self) -> Hops[None]:
         self.tree.agreeing = True
-        yield from self._serve(self.output.agree(), notes_due=False)
+        yield from self._serve(self.output.agree())
         self.tree.agreeing = False
 
-    def _serve(self, steps: Generator[Request, Any, None], notes_due: bool) -> Hops[None]:
+    def _serve(self, steps: Steps) -> Hops[None]:
         answer: Any = None
         while True:
             start = perf_counter()
@@ -101,26 +108,26 @@ class Group:
             finally:
                 self.compute_seconds += perf_counter() - start
             if isinstance(request, Share):
-                if notes_due and request.values is not None:
-                    notes_due = False
-                    answer = yield from self._share_with_notes(request)
-                else:
-                    answer = yield from self.router.share(request)
+                hops = self.router.share(request)
+                if self._notes_due and request.values is not None:
+                    hops = self._with_notes(hops, self.method.routing == "direct")
+                answer = yield from hops
             elif isinstance(request, Reduce):
                 answer = yield from self.tree.reduce(request)
             elif isinstance(request, Send):
                 answer = yield from send(self.roster, self.cohorts.packing, request)
             elif isinstance(request, Gather):
                 answer = yield from self.tree.gather(request.parcels)
-            else:
+            elif isinstance(request, Scatter):
                 answer = yield from self.tree.scatter(request.parcels)
+            else:
+                answer, seconds = yield from self.tree.sweep(request)
+                self.compute_seconds += seconds
 
-    def _share_with_notes(self, share: Share) -> Hops[Sums]:
+    def _with_notes(self, hops: Hops[T], both_ways: bool) -> Hops[T]:
         """Figures ride up the tree on a share's first hop, and verdicts down on its last."""
-        hops = self.router.share(share)
-        hop = next(hops)
-        up, down = True, self.method.routing == "direct"
-        self._late = None
+        hop, up, down = next(hops), True, both_ways
+        self._late, self._notes_due = None, False
         while True:
             self._monitor.attach(hop, self.rounds, up, down)
             arrivals = yield hop
@@ -130,13 +137,13 @@ class Group:
             try:
                 hop = hops.send(arrivals)
             except StopIteration as end:
-                sums: Sums = end.value
-                return sums
+                answer: T = end.value
+                return answer
             up, down = False, True
 
     def _judge(self) -> Outcome | None:
-        if not len(self.roster.owner):
-            return "converged"  # a station with no user has nothing to find
+        if not (len(self.roster.owner) or self.roster.height):
+            return "converged"  # a station with no user and no neighbour has nothing to find
         figures = self.cohorts.per_station(lambda a: [a.primal, a.dual, a.site.energy(a.x), 0])
         if self.output.rule.per_stream and self.rounds <= SETTLING_ROUNDS + 1:
             self._symbol_energy = self.cohorts.per_station(_symbol_energy)
@@ -154,11 +161,15 @@ class Group:
             self.hand_over = self.rounds, "stalled" if stalled else "diverged"
         elif verdict:
             return "converged" if verdict == Verdict.CONVERGED else "diverged"
-        return "round_limit" if self.rounds >= self.method.rounds else None
+        return None
 
     def change_method(self, warm: bool) -> None:
         for algorithm in self.cohorts.algorithms:
             algorithm.hand_over(warm=warm)
+
+
+def _bare_hop() -> Hops[None]:
+    yield Hop(NOBODY, (NOBODY,), ("data",), {})
 
 
 def _symbol_energy(algorithm: Algorithm) -> list[PerStation]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.neighbourhood import Neighbourhood, stream_keys, user_and_antenna
+from bsnode.algorithms.neighbourhood import Neighbourhood, runs_of, stream_keys, user_and_antenna
 from bsnode.wire.control import Deployment, Inputs
 
 
@@ -63,8 +63,15 @@ def heard_arrays(run: Deployment, inputs: Inputs, stations: Array, n: int) -> di
     return arrays
 
 
+def heard_streams(run: Deployment, stations: Array) -> Array:
+    if not (hearing := run.hearing):
+        return np.zeros(0, int)
+    rows = _rows(hearing.station, stations)[0]
+    return runs_of(hearing.first_stream[rows], hearing.user_antennas[rows])
+
+
 def _rows(column: Array, wanted: Array) -> tuple[Array, Array]:
     """Where a sorted column has each of the wanted values, and how often."""
     starts = np.searchsorted(column, wanted)
     counts = np.searchsorted(column, wanted, "right") - starts
-    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum()), counts
+    return runs_of(starts, counts), counts

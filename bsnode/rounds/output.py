@@ -4,6 +4,7 @@ import numpy as np
 
 from bsnode.algorithms.base import Transmission
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.neighbourhood import runs_of
 from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Asking, Reduce
 from bsnode.rounds.cohorts import Cohorts
@@ -29,8 +30,9 @@ class Output:
             # A codec leaves noise in other parts' columns, which a power rule would raise.
             scale = scale * (roots == self.roster.root)
         if scaled and self._columns is not None:
-            links, columns = self._streams()
-            scaled = scaled[0], scaled[1] * self._columns[:, columns[self.roster.anchored[links]]]
+            anchored = self.roster.anchored
+            columns = runs_of(self.roster.streams[anchored, 0], self.roster.user_antennas[anchored])
+            scaled = scaled[0], scaled[1] * self._columns[:, columns]
         if weights is not None and not self.rule.per_stream:
             weights /= np.sqrt(self.roster.beta)[:, None, None]
         return Transmission(x * scale, scaled, weights, load and load * self._unit**2)
@@ -63,16 +65,9 @@ class Output:
         squares = self._by_station(abs(np.nan_to_num(x)) ** 2, 1).swapaxes(0, 1)
         gains = np.zeros((len(squares), squares.shape[2]))
         if self.rule.by_gains:
-            links, columns = self._streams()
             each = np.concatenate([a.site.need("gains") for a in self.cohorts.algorithms])
-            gains[self.roster.owner[links], columns] = each[links]
+            gains[self.roster.owner[:, None], self.roster.streams] = each[:, None]
         self._columns = yield from self.rule.of_columns(squares, gains, self.roster.power)
-
-    def _streams(self) -> tuple[Array, Array]:
-        """In precoder mode, for each stream of each link: the link, and the stream's column."""
-        sites = [algorithm.site for algorithm in self.cohorts.algorithms]
-        columns = np.concatenate([abs(site.s[0]).argmax(2)[site.real] for site in sites])
-        return np.repeat(np.arange(len(self.roster.owner)), self.roster.user_antennas), columns
 
     def _by_station(self, values: Array, axis: int) -> Array:
         antennas = self.roster.antennas

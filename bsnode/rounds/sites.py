@@ -8,10 +8,10 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Traffic
-from bsnode.algorithms.site import Site, Sites
+from bsnode.algorithms.site import Place, Site, Sites
 from bsnode.errors import InputError
 from bsnode.exchange.roster import Roster
-from bsnode.rounds.hearing import heard_arrays, neighbourhood
+from bsnode.rounds.hearing import heard_arrays, heard_streams, neighbourhood
 from bsnode.wire.control import Deployment, Inputs
 from bsnode.wire.packing import Packing
 
@@ -97,8 +97,8 @@ def own_arrays(
 ) -> dict[str, Any]:
     """Dividing H_k and s_k by sqrt(beta_k) makes every beta 1, and leaves x as it is."""
     stations, own, m, n = cohort
-    links, users, beta = roster.input_link[own], roster.input_user[own], roster.beta[own]
-    scale = np.where(beta > 0, np.sqrt(beta), run.channel_unit)[:, None, None]
+    links, users = roster.input_link[own], roster.input_user[own]
+    scale = _unit(roster.beta[own], run)[:, None, None]
     real = (np.arange(m) < roster.user_antennas[own, None])[..., None]
     factor = real / run.symbol_unit
     if not rule_of(run.method).per_stream:
@@ -131,6 +131,7 @@ def build_site(
 ) -> Site:
     stations, own, m, _ = cohort
     real = np.arange(m) < roster.user_antennas[own, None]
+    heard = heard_streams(run, roster.number[stations][:1])
     fields: dict[str, Any] = own_arrays(roster, cohort, run, run.inputs, vectorized) | {
         "station": int(roster.number[stations.start]),
         "users": roster.user_number[own].copy(),
@@ -144,9 +145,16 @@ def build_site(
         "around": run.hearing
         and neighbourhood(run, roster.number[stations], roster.user_number[own]),
         "rounded": packing.rounded,
+        "noise": run.users.noise[roster.input_user[own]] / _unit(roster.beta[own], run) ** 2,
+        "age": run.age,
+        "place": Place(*roster.around(stations.start), roster.streams[own, :m], heard, run.streams),
     }
     if not vectorized:
         return Site(**fields)
     return Sites(
         **fields, stations=roster.number[stations], user_counts=roster.user_counts[stations]
     )
+
+
+def _unit(beta: Array, run: Deployment) -> Array:
+    return np.where(beta > 0, np.sqrt(beta), run.channel_unit)

@@ -10,7 +10,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.limits import MAX_ANTENNAS, MAX_ROUNDS
 from bsnode.options import Method, Strict
 
-CONTROL_VERSION = 2  # of deployments and reports
+CONTROL_VERSION = 3  # of deployments and reports
 
 
 def _finite(array: Array) -> Array:
@@ -66,6 +66,13 @@ class Children(Columns):
     child: Numbers
 
 
+class Cabled(Columns):
+    """The hosted stations' neighbours along the cables, for a scheme that follows them."""
+
+    station: Numbers
+    neighbour: Numbers
+
+
 class Users(Columns):
     """The users that a hosted station serves, by rising number."""
 
@@ -73,6 +80,8 @@ class Users(Columns):
     antennas: Antennas
     beta: Annotated[AnyArray, _within("f", 0, 1e300)]
     anchor: Numbers
+    first_stream: Numbers
+    noise: Annotated[AnyArray, _within("f", 0, 1e300)]  # 0 where a run has none
 
 
 class Clusters(Columns):
@@ -90,6 +99,7 @@ class Hearing(Columns):
     station_antennas: Antennas
     user_antennas: Antennas
     beta: Annotated[AnyArray, _within("f", 0, 1e300)]
+    first_stream: Numbers
     serves: Annotated[AnyArray, _within("i", 0, 1)]
 
 
@@ -109,7 +119,7 @@ class Inputs(Strict):
     strengths: Finite | None = None  # [E] the expected squared norm of a row of h
     heard: Finite | None = None  # [B, V, the most antennas of a user heard, N]
     errors: Finite | None = None  # [V, N, N] E[e^H e] for the error e of the estimate
-    # For `team`, whose `heard` is what the old CSI predicts for the moment of transmission:
+    # With these, `heard` is what the old CSI predicts for the moment of transmission:
     fresh: Finite | None = None  # like `heard`: what the station measures at that moment
     innovations: Finite | None = None  # [V, N, N] E[e^H e] for the error e of the prediction
 
@@ -141,14 +151,18 @@ class Deployment(Strict):
     noise_unit: float = Field(1.0, gt=0)  # the channel at which a station's power equals the noise
     zero_forcing: bool = False  # some user, maybe elsewhere, has beta = 0
     overloaded: bool = False  # the network has more streams than antennas, and no beta is 0
-    centre_apart: bool = False  # `central` sits at a switch, for which the root's daemon stands in
+    centre_apart: bool = False  # the centre is a switch, for which the root's daemon stands in
+    streams: int = Field(ge=0, lt=1 << 31)  # of the whole network
+    age: float = Field(0.0, ge=0)  # of `heard` at the moment of `fresh`
+    apart: bool = False  # no instance of the algorithm serves several stations
     record: bool = False  # report each message's size
     stations: Stations
     children: Children
+    cabled: Cabled
     users: Users
     clusters: Clusters
     hearing: Hearing | None = None  # for a scheme that hears
-    limits: Annotated[AnyArray, _within("f", 1e-300, 1e300)] | None = None  # for `central`
+    limits: Annotated[AnyArray, _within("f", 1e-300, 1e300)] | None = None  # of all stations
     # In precoder mode on a network in parts: the root of the part that each column belongs to.
     column_roots: Numbers | None = None
     inputs: Inputs
@@ -188,8 +202,10 @@ class Deployment(Strict):
             raise ValueError("each user's cluster must hold a hosted station, and the anchor")
         if (stations.depth > stations.height).any() or stations.height.max() > MAX_ROUNDS:
             raise ValueError("a station lies deeper than its tree is high")
-        if not np.isin(self.children.parent, stations.number).all():
-            raise ValueError("an edge of the tree leads down from a station that is not hosted")
+        if not np.isin([*self.children.parent, *self.cabled.station], stations.number).all():
+            raise ValueError(
+                "a cable or an edge of the tree leads from a station that is not hosted"
+            )
         if hearing := self.hearing:
             served = (hearing.user << 31 | hearing.station)[hearing.serves > 0]
             ordered = (np.diff(hearing.station << 31 | hearing.user) > 0).all()

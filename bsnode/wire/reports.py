@@ -16,6 +16,8 @@ FIGURES = (*METERED, "hops", *TIMES, "modelled_seconds")
 # The record of messages. Hops that send the same share a pattern. A hop that is `agreeing` settles
 # the power after the last round. Messages of one sender with the same `content` are the same.
 HOP_COLUMNS = ("round", "step", "chained", "agreeing", "pattern")
+# `chained` is 0, or one of these. A centre at a switch is the far end of the last two.
+CHAINED, GATHERED, SCATTERED = 1, 2, 3
 MESSAGE_COLUMNS = ("sender", "receiver", "content", *(f"{traffic}_bytes" for traffic in CLASSES))
 
 Outcome = Literal["converged", "diverged", "round_limit", "solved"]

@@ -17,7 +17,7 @@ from orchestrator.figures.chart import human_bytes, human_mbps
 from orchestrator.figures.run_charts import Data
 from orchestrator.figures.table import comparison, remarks, scenario_line, shown
 from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import Row, scheme_of
+from orchestrator.results.totals import Row, scheme_of, short_name
 from orchestrator.spec import Spec
 
 SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)
@@ -61,7 +61,7 @@ def print_table(headings: list[str], rows: list[list[str]], prose: bool = False)
 def print_comparison(runs: list[ResultData]) -> None:
     print(scenario_line(runs[0]) + "\n")
     print_table(*comparison(runs))
-    print(*table.LEGEND, sep="\n")
+    print(*table.legend(runs), sep="\n")
     for remark in remarks(runs):
         print(remark)
 
@@ -71,12 +71,12 @@ def print_run(run: Data) -> None:
     print(*filter(None, [table.rate_line(run), scenario_line(run)]), "", sep="\n")
     scheme = scheme_of(run)
     if rounds and scheme["iterative"]:
-        _print_rounds(rounds)
+        _print_rounds(rounds, scheme["aims_at_rzf"])
     by_class = {name: counts["message_bytes"] for name, counts in backhaul["by_class"].items()}
     near, latency, deadline = run["within_1_percent"], backhaul["latency_ms"], run["deadline"]
     count = f"{len(rounds)} round{'s' * (len(rounds) != 1)}"
     lines = {
-        "status": f"{run['spec']['algorithm']}: {table.ending(run)} after {count}",
+        "status": f"{short_name(run['spec']['algorithm'])}: {table.ending(run)} after {count}",
         "exact RZF": scheme["aims_at_rzf"] and _against_rzf(run),
         "within 1%": near
         and scheme["iterative"]
@@ -111,17 +111,17 @@ def print_run(run: Data) -> None:
         print(remark)
 
 
-def _print_rounds(rounds: list[Row]) -> None:
+def _print_rounds(rounds: list[Row], against_rzf: bool) -> None:
     sent = seconds = 0
     rows, rated = [], "sum_rate" in rounds[0]
     for row in rounds:
         sent, seconds = sent + row["message_bytes"], seconds + row["seconds"]
         if row["round"] in SHOWN_ROUNDS or row is rounds[-1]:
             scores = [shown(row.get("sum_rate"), ".1f")] * rated
-            scores += shown(row["error"], ".1e"), shown(row["throughput"], ".3f")
+            scores += [shown(row["error"], ".1e"), shown(row["throughput"], ".3f")] * against_rzf
             rows.append([str(row["round"]), *scores, human_bytes(sent), f"{1e3 * seconds:.0f}"])
-    headings = [*["sum rate"] * rated, "error", "paper's throughput", "total bytes", "total ms"]
-    print_table(["round", *headings], rows)
+    headings = ["sum rate"] * rated + ["error", "paper's throughput"] * against_rzf
+    print_table(["round", *headings, "total bytes", "total ms"], rows)
 
 
 def _load_lines(run: Data) -> dict[str, str]:
@@ -181,7 +181,8 @@ def round_progress() -> Iterator[Callable[[Spec, Row], None]]:
         task = progress.add_task("setting up")
 
         def update(spec: Spec, row: Row) -> None:
-            text = f"{spec.algorithm}: round {row['round']}, error {shown(row['error'], '.1e')}"
+            text = f"{short_name(spec.algorithm)}: round {row['round']}"
+            text += "" if row["error"] is None else f", error {row['error']:.1e}"
             progress.update(task, description=text)
 
         yield update

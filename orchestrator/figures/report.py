@@ -108,7 +108,7 @@ def write_report(runs: Sequence[run_charts.Data], folder: Path) -> Path:
     charts += [run_charts.progress(runs, q, axis) for axis in axes for q in ("throughput", "error")]
     charts += [*run_charts.overview(runs), network_map(runs[0])]
     lines = list(dict.fromkeys(map(table.scenario_line, runs)))
-    lines += [*table.LEGEND, "The map is of the first run."]
+    lines += [*table.legend(runs), "The map is of the first run."]
     about = {run["id"]: run["spec"] for run in runs}
     title = "Cooperative precoding: " + ", ".join(run_charts.labels(runs)[:9])
     return write_page(

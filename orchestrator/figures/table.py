@@ -10,11 +10,18 @@ from orchestrator.figures.run_charts import Data, labels, rule_of
 from orchestrator.results.headline import delivered
 from orchestrator.results.totals import outcome, scheme_of
 
-LEGEND = (
-    "Rates are in bit/s/Hz, under the power limits, on the whole channel; ~ marks an estimate.",
-    "Error is against exact RZF. 1%: the paper's throughput stays within 1% of RZF's from there.",
-    "Bytes are encoded messages.",
-)
+
+def legend(runs: Sequence[Data]) -> list[str]:
+    against_rzf = any(scheme_of(run)["aims_at_rzf"] for run in runs)
+    return [
+        "Rates are in bit/s/Hz, under the power limits, on the whole channel; ~ marks an estimate.",
+        *[
+            "Error is against exact RZF. 1%: the paper's throughput stays within 1% of RZF's from "
+            "there."
+        ]
+        * against_rzf,
+        "Bytes are encoded messages.",
+    ]
 
 
 def shown(value: float | None, form: str) -> str:
@@ -27,7 +34,7 @@ def _near(run: Data, key: str) -> Any:
 
 
 def ending(run: Data) -> str:
-    return outcome(run["status"], scheme_of(run)["iterative"])
+    return outcome(run["status"], scheme_of(run))
 
 
 def rate_figures(rate: Data | None) -> tuple[str, str]:

@@ -109,3 +109,22 @@ class Graph:
             table = np.array(backwards[::-1], int).reshape(-1, len(at)).T.tolist()
             for key, way in zip(keys[own].tolist(), table, strict=True):
                 self._ways[key] = way[way.count(-1) :]
+
+
+def centre_of(graph: sparse.csr_array, weighted: bool = False) -> int:
+    """Each sweep from a far station raises a lower bound on every station's greatest distance."""
+
+    def distances(station: int) -> Array:
+        return np.asarray(csgraph.dijkstra(graph, unweighted=not weighted, indices=[station])[0])
+
+    bound = np.zeros(graph.shape[0])
+    best = np.inf, 0
+    for _ in range(12):
+        candidate = int(bound.argmin())
+        reach = distances(candidate)
+        best = min(best, (reach.max(), candidate))
+        bound = np.maximum(bound, distances(int(reach.argmax())))
+        bound[candidate] = reach.max()
+        if bound.min() >= best[0]:
+            break
+    return best[1]

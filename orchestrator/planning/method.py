@@ -1,6 +1,6 @@
 """A run's options, held against its algorithm: what is refused, and what is filled in."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -38,13 +38,16 @@ def check_options(spec: Spec, scenario: Scenario) -> None:
         wanted["zero_beta"] = "beta = 0"
     for option, words in wanted.items():
         if option not in contract.accepts:
-            able = [
-                key for key in algorithms.ALGORITHMS if option in algorithms.declared(key).accepts
-            ]
+            able = offering(lambda other: option in other.accepts)  # noqa: B023
             raise InputError(f"{name} does not work with {words}; use {' or '.join(able)}")
     if settled(spec).precoder:
         network = scenario.network
         check_size("the precoder", len(scenario.h), network.station_starts[-1], network.streams)
+
+
+def offering(wanted: Callable[[Contract], bool]) -> list[str]:
+    """The built-in schemes of some kind, for a remedy."""
+    return [name for name in algorithms.ALGORITHMS if wanted(algorithms.declared(name))]
 
 
 def settled(spec: Spec) -> Spec:

@@ -15,9 +15,10 @@ from bsnode.wire.control import Deployment, Emulation, Impairments, Inputs
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling, lay, shared_graph
 from orchestrator.planning.graph_file import GraphFile
+from orchestrator.planning.layouts import built_in
 from orchestrator.planning.method import contract_of, settled
 from orchestrator.planning.profiles import impairments, is_ideal
-from orchestrator.planning.topology import find_topology
+from orchestrator.planning.topology import along_cables, find_topology
 from orchestrator.scenario.network import Scenario, link_strengths
 from orchestrator.spec import BackhaulOptions, Spec
 
@@ -53,8 +54,9 @@ class Plan:
         scenario: Scenario,
         earlier: "Plan | None" = None,
         file: GraphFile | None = None,
+        stations: list[int] | None = None,
     ) -> None:
-        """The backhaul is carried over from an `earlier` plan."""
+        """The backhaul is carried over from an `earlier` plan. `stations` are those not lost."""
         self.spec = spec = settled(spec)
         self.rule = rule_of(spec)
         self.contract = contract = contract_of(spec)
@@ -72,6 +74,17 @@ class Plan:
             self.topology = find_topology(scenario, anchored, self.shared, flat)
         else:
             self.topology = scenario.derived(find_topology, anchored)
+        self.stations: list[int] = stations or (
+            earlier.stations if earlier else list(range(network.stations))
+        )
+        if contract.pattern in ("cables", "chain"):
+            chain, along = contract.pattern == "chain", self.shared
+            if chain and not along:  # a mesh gets a cable for each step of a short path
+                along = built_in("chain", network.stations, network.station_xy)
+            self.topology = along_cables(self.topology, along, self.stations, chain)
+        self.apart = False  # the scheme's claim to be vectorized was found false
+        if earlier and earlier.spec.algorithm == spec.algorithm:
+            self.apart, self.contract = earlier.apart, contract.but(linear=earlier.contract.linear)
         self.record = True  # whether stations report each message's size
         # For a scheme that needs fresh CSI: the age that it foresees, and the older's correlation.
         self.shared_age, self.shared_rho = 0.0, float(spec.covariances != "statistics")
@@ -84,7 +97,6 @@ class Plan:
             network.stations,
             scenario.drift and scenario.drift.correlation,
         )
-        self.stations: list[int] = earlier.stations if earlier else list(range(network.stations))
         self._cabling: Cabling | None = None
         if earlier:
             self.impairments, self._cabling = earlier.impairments, earlier.cabling
@@ -212,7 +224,8 @@ class Plan:
         users = _hosted(scenario, stations)[1]
         clusters = scenario.serving & np.isin(network.ue, users)
         children = np.flatnonzero(np.isin(trees.parent, numbers) & (trees.depth > 0))
-        partners = np.concatenate([network.bs[clusters], children, trees.parent[numbers]])
+        near, far = self.topology.cabled[np.isin(self.topology.cabled[:, 0], numbers)].T
+        partners = np.concatenate([network.bs[clusters], children, trees.parent[numbers], far])
         solves = not trees.depth[numbers].all()
         return Deployment(
             version=control.CONTROL_VERSION,
@@ -222,6 +235,10 @@ class Plan:
             noise_unit=self.noise_unit,
             centre_apart=self.centre is not None,
             record=self.record,
+            streams=network.streams,
+            age=self.shared_age,
+            apart=self.apart,
+            cabled=control.Cabled(station=near, neighbour=far),
             zero_forcing=self.zero_forcing,
             overloaded=network.streams > int(network.station_starts[-1]) and not self.zero_forcing,
             stations=control.Stations(
@@ -236,6 +253,8 @@ class Plan:
                 antennas=network.user_antennas[users],
                 beta=scenario.beta[users],
                 anchor=self.topology.anchors[users],
+                first_stream=network.user_starts[users],
+                noise=np.zeros(len(users)) if scenario.noise is None else scenario.noise[users],
             ),
             clusters=control.Clusters(user=network.ue[clusters], station=network.bs[clusters]),
             hearing=_hearing(scenario, np.union1d(network.bs[clusters], numbers))
@@ -271,5 +290,6 @@ def _hearing(scenario: Scenario, stations: Array) -> control.Hearing:
         station_antennas=network.station_antennas[bs],
         user_antennas=network.user_antennas[ue],
         beta=scenario.beta[ue],
+        first_stream=network.user_starts[ue],
         serves=scenario.serving[links].astype(int),
     )

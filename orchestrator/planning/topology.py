@@ -10,7 +10,8 @@ from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import TooLargeError
-from orchestrator.planning.cables import Graph
+from orchestrator.planning.along import parents_along
+from orchestrator.planning.cables import Graph, centre_of
 from orchestrator.scenario.network import Scenario, link_strengths
 
 MOST_PAIRS = 30_000_000  # the sum over users of their number of stations, squared
@@ -31,6 +32,7 @@ class Topology:
     anchors: Array  # of each user; -1 for one with no link
     neighbours: sparse.csr_array  # [L, L]
     trees: Trees
+    cabled: Array  # [C, 2] each way between two stations next to each other along the cables
 
     @cached_property
     def pairs(self) -> Array:
@@ -70,9 +72,34 @@ def find_topology(
     anchors = np.array(_anchors(preferred, network.user_antennas, network.stations))
     if anchored_traffic:
         graph = sparse.csr_array((np.ones(len(ue)), (anchors[ue], bs)), graph.shape)
-    return Topology(
-        members, anchors, neighbours, _trees(sparse.csr_array(graph + graph.T), cables, flat)
+    trees = _trees(sparse.csr_array(graph + graph.T), cables, flat)
+    return Topology(members, anchors, neighbours, trees, np.zeros((0, 2), int))
+
+
+def along_cables(old: Topology, cables: Graph | None, stations: list[int], chain: bool) -> Topology:
+    """With trees that follow the cables, if there are any. On a chain, a user's anchor is the
+    first of its stations."""
+    count, trees, ends = len(old.trees.root), old.trees, np.zeros((0, 2), int)
+    if cables:
+        trees = _from_parents(parents_along(cables, stations, chain))
+        ends = cables.ends[np.isin(cables.ends, stations).all(1)]
+    ends = np.concatenate(
+        [ends, np.column_stack([np.arange(count), trees.parent])[trees.depth > 0]]
     )
+    ends = np.unique(np.concatenate([ends, ends[:, ::-1]]), axis=0)
+    first = [min(own, key=trees.depth.__getitem__, default=-1) for own in old.members]
+    added = sparse.csr_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), (count, count))
+    anchors = np.array(first) if chain else old.anchors
+    return Topology(old.members, anchors, sparse.csr_array(old.neighbours + added), trees, ends)
+
+
+def _from_parents(parent: Array) -> Trees:
+    root, depth = parent, (parent != np.arange(len(parent))).astype(int)
+    while depth[root].any():  # each step doubles how far up `root` has got
+        root, depth = root[root], depth + depth[root]
+    height = np.zeros_like(depth)
+    np.maximum.at(height, root, depth)
+    return Trees(root, parent, depth, height[root])
 
 
 def _by_cable(members: list[list[int]], cables: Graph) -> list[list[int]]:
@@ -86,7 +113,8 @@ def _by_cable(members: list[list[int]], cables: Graph) -> list[list[int]]:
 
 
 def _anchors(members: list[list[int]], antennas: Array, stations: int) -> list[int]:
-    """The strongest station that is at most one such user busier than the least busy.
+    """Each user's strongest station, unless that is busier than another of the user's stations by
+    more than the user adds.
 
     An anchor's own term never travels, and the strongest station's is the one that changes most.
     """
@@ -104,27 +132,20 @@ def _anchors(members: list[list[int]], antennas: Array, stations: int) -> list[i
 def _trees(graph: sparse.csr_array, cables: Graph | None, flat: bool) -> Trees:
     """A tree of shortest ways for each connected component, from a station near its centre."""
     count = graph.shape[0]
-    trees = Trees(np.arange(count), np.arange(count), np.zeros(count, int), np.zeros(count, int))
+    parent = np.arange(count)
     labels = csgraph.connected_components(graph, directed=False)[1]
     for label in np.flatnonzero(np.bincount(labels) > 1):
         stations = np.flatnonzero(labels == label)
         part = graph if len(stations) == count else graph[stations][:, stations]
         lengths = _lengths(part, stations, cables) if cables else None
         if lengths is None:
-            order, parents = csgraph.breadth_first_order(part, _centre(part))
+            order, parents = csgraph.breadth_first_order(part, centre_of(part))
         else:
-            root = _centre(lengths, weighted=True)
+            root = centre_of(lengths, weighted=True)
             reach, before = csgraph.dijkstra(lengths, indices=[root], return_predecessors=True)
             order, parents = np.argsort(reach[0]).astype(np.int32), before[0]
-        if flat:
-            parents = np.full_like(parents, order[0])
-        depth = [0] * len(order)
-        for child, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
-            depth[child] = depth[parent] + 1
-        trees.parent[stations[order[1:]]] = stations[parents[order[1:]]]
-        trees.root[stations], trees.depth[stations] = stations[order[0]], depth
-        trees.height[stations] = max(depth)
-    return trees
+        parent[stations[order[1:]]] = stations[order[0] if flat else parents[order[1:]]]
+    return _from_parents(parent)
 
 
 def _lengths(part: sparse.csr_array, stations: Array, cables: Graph) -> sparse.csr_array | None:
@@ -135,25 +156,6 @@ def _lengths(part: sparse.csr_array, stations: Array, cables: Graph) -> sparse.c
         return None
     # Of two ways of one length, that with fewer stations wins: a verdict takes a round for each.
     return sparse.csr_array((lengths + 1e-3 * lengths.mean(), (a, b)), part.shape)
-
-
-def _centre(graph: sparse.csr_array, weighted: bool = False) -> int:
-    """Each sweep from a far station raises a lower bound on every station's greatest distance."""
-
-    def distances(station: int) -> Array:
-        return np.asarray(csgraph.dijkstra(graph, unweighted=not weighted, indices=[station])[0])
-
-    bound = np.zeros(graph.shape[0])
-    best = np.inf, 0
-    for _ in range(12):
-        candidate = int(bound.argmin())
-        reach = distances(candidate)
-        best = min(best, (reach.max(), candidate))
-        bound = np.maximum(bound, distances(int(reach.argmax())))
-        bound[candidate] = reach.max()
-        if bound.min() >= best[0]:
-            break
-    return best[1]
 
 
 def place(neighbours: sparse.csr_array, stations: list[int], daemons: int) -> list[list[int]]:

@@ -21,7 +21,7 @@ def figures_of(data: Mapping[str, Any]) -> Row:
     row = {"status": data["status"], "message": data["message"]}
     if data["status"] == "refused":
         return row
-    row["outcome"] = outcome(data["status"], scheme_of(data)["iterative"])
+    row["outcome"] = outcome(data["status"], scheme_of(data))
     backhaul, near = data["backhaul"], data["within_1_percent"] or {}
     rate, deadline, (shown, size, rounds) = data["rate"] or {}, data["deadline"], delivered(data)
     load, best = backhaul.get("load", {}), data.get("best_round")

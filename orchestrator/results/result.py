@@ -56,7 +56,7 @@ class Result:
         )
         return (
             f"<Result {short_name(self.spec['algorithm'])}: "
-            f"{outcome(self.status, scheme['iterative'])} after {len(self.rounds)} rounds, "
+            f"{outcome(self.status, scheme)} after {len(self.rounds)} rounds, "
             f"{rate}{error}{self.backhaul['message_bytes']:,} message bytes>"
         )
 

@@ -56,9 +56,10 @@ def scheme_of(data: Mapping[str, Any]) -> Scheme:
     return cast(Scheme, implied | data.get("scheme", {}))
 
 
-def outcome(status: str, iterative: bool) -> str:
-    """For people. A scheme of one round has nothing to converge to, and no limit to reach."""
-    return "done" if status in ("converged", "round_limit") and not iterative else status
+def outcome(status: str, scheme: Scheme) -> str:
+    """For people. Only a scheme that iterates towards RZF converges, or reaches a limit."""
+    converges = scheme["iterative"] and scheme["aims_at_rzf"]
+    return "done" if status in ("converged", "round_limit") and not converges else status
 
 
 def brief(data: ResultData) -> Brief:
@@ -77,7 +78,7 @@ def brief(data: ResultData) -> Brief:
         codec=spec["codec"],
         rounds=len(data["rounds"]),
         message_bytes=data["backhaul"]["message_bytes"],
-        outcome=outcome(data["status"], scheme_of(data)["iterative"]),
+        outcome=outcome(data["status"], scheme_of(data)),
         sum_rate=data["rate"]["sum"] if data["rate"] else None,
         seed=spec["seed"],
     )

@@ -7,10 +7,12 @@ import numpy as np
 from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import user_and_antenna
+from bsnode.options import Method
 from bsnode.wire.reports import Report
+from orchestrator.planning.method import offering
 from orchestrator.planning.plan import EVERYTHING, Plan
 from orchestrator.results.schema import BlockSummary, HandOver, Near, Round, Status
-from orchestrator.results.totals import totals
+from orchestrator.results.totals import short_name, totals
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.accuracy import Scorer
 from orchestrator.scoring.advice import advice
@@ -20,6 +22,7 @@ from orchestrator.scoring.timing import Timing
 from orchestrator.scoring.trace import SentHop
 
 BYTES_IN_FLIGHT = 64 << 20  # of x, which stations may hold before we fetch it
+DEFAULT = Method().algorithm
 NEAR = 0.01  # of exact RZF's throughput
 
 
@@ -36,13 +39,14 @@ class Block:
         spec = plan.spec
         self.plan = plan
         self.scenario = scenario
-        self.number = number
+        self.number, self._name = number, short_name(spec.algorithm)
         self.scorer = scenario.derived(Scorer, plan.rows, spec.unit_norm)
         self.x = np.zeros_like(self.scorer.exact)
         self.scale: Array | None = None  # [B, M]: x is for the symbols times this
         self.weights = (
             np.zeros_like(scenario.h) if plan.contract.output == "weights" else None
         )  # the blocks' adjoints
+        self._compared = self.weights is None and (plan.contract.target or plan.contract.baseline)
         self.timing = Timing(plan, scenario)
         self.changed, self.rating = changed, None
         if spec.rates != "none":
@@ -96,7 +100,7 @@ class Block:
         self.hand_overs = [{"round": when, "cause": cause} for when, cause in sorted(found)]
         if any(report.outcome == "diverged" for report in ended):
             self.status = "diverged"
-            self.message = f"{self.plan.spec.algorithm} diverged on this channel. {self._remedy()}"
+            self.message = f"{self._name} diverged on this channel. {self._remedy()}"
         elif len(ended) == len(reports):
             # Components share no link over which to agree, so the least of their alphas holds.
             self.alpha = min((r.alpha for r in reports if r.alpha), default=None)
@@ -135,7 +139,7 @@ class Block:
         xs, scales = self._assembled(reports, len(rows))
         for row, x, scale in zip(rows, xs, scales, strict=True):
             self.scorer = self.scorer if scale is None else self.scorer.for_scale(scale)
-            if self.plan.contract.output != "weights":
+            if self._compared:
                 row["error"], row["throughput"] = self.scorer.score(x)
         if self.rating and self.plan.spec.trace:
             self.rating.see(len(self.rows) + 1, xs)
@@ -162,8 +166,10 @@ class Block:
     def _verdict(self, outcomes: set[str]) -> tuple[Status, str]:
         spec, error = self.plan.spec, self.rows[-1]["error"]
         close = error is not None and error <= 10 * self.tol
+        if not (self.plan.contract.target or np.isfinite(self.x).all()):
+            return "diverged", f"{self._name} gave an x that is not finite."
         if not self.plan.contract.target:
-            return "round_limit", f"{spec.algorithm} does not aim at RZF."
+            return "round_limit", f"{self._name} does not aim at RZF."
         floor = (
             f"The codec {spec.codec} has an error floor, here {error or 0:.1e}. "
             "Use delta4, which has none, or more bits, or a larger --tol."
@@ -205,9 +211,10 @@ class Block:
         return next((n for n, error in errors if error is not None and error <= self.tol), None)
 
     def _remedy(self) -> str:
-        if self.plan.spec.algorithm in ("auto", "pcg"):
-            return "Use a larger beta, a finer codec, or --algorithm central."
-        return "Use --algorithm auto, which falls back on conjugate gradients" + (
+        if "zero_beta" in self.plan.contract.accepts:  # it is as safe as any iteration
+            centred = offering(lambda contract: contract.pattern == "centre")[0]
+            return f"Use a larger beta, a finer codec, or --algorithm {centred}."
+        return f"Use --algorithm {DEFAULT}, which falls back on conjugate gradients" + (
             ", or try --damping 0.7." if "damping" in self.plan.contract.accepts else "."
         )
 

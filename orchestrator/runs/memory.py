@@ -15,7 +15,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, TooLargeError
 from bsnode.machine import can_fork
 from orchestrator.fleet.supply import Supply
-from orchestrator.planning.method import contract_of, settled
+from orchestrator.planning.method import contract_of, offering, settled
 from orchestrator.planning.topology import check_pairs
 from orchestrator.scenario.network import Network
 from orchestrator.scoring.rerun import REMEMBERED_BYTES
@@ -68,12 +68,13 @@ def check_memory(
     daemons = supply.daemons_here(network.stations, spec.daemons)
     needed, there = estimate(spec, network, degree, batch, symbols, daemons), capacity()
     if needed > there:
+        sparse = offering(lambda contract: contract.output == "weights")[0]
         remedies = {
             "--on inprocess": daemons
             and estimate(spec, network, degree, batch, symbols, 0) < there,
             "a smaller batch": batch > 1,
             "fewer --symbols": symbols > 1,
-            "--algorithm cluster, whose precoder is sparse": settled(spec).precoder,
+            f"--algorithm {sparse}, whose precoder is sparse": settled(spec).precoder,
             "smaller clusters (--strongest)": degree.max() > 8,
             "a smaller network": True,
         }

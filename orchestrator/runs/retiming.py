@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bsnode.errors import InputError
+from bsnode.wire.reports import GATHERED, SCATTERED
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import lay, shared_graph
 from orchestrator.planning.graph_file import read_graph
@@ -61,6 +62,9 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
     for row, hops in zip(
         data["rounds"], stored_rounds(result.arrays, len(data["rounds"])), strict=True
     ):
+        if flat and data["version"] == "0.2.0":  # it did not mark the gather and the scatter
+            first = min((hop.step for hop in hops), default=0)
+            hops = [h._replace(chained=SCATTERED if h.step > first else GATHERED) for h in hops]
         if row["block"] not in replays:
             replays[row["block"]] = Replay(cabling, spec.multicast, graph.core if flat else None)
         before = (replay := replays[row["block"]]).seconds

@@ -253,8 +253,7 @@ class Run(RunState):
         gone = tuple(node.url for node in hosted if hosted[node][0] in lost.stations)
         self.stations = [station for station in self.stations if station not in lost.stations]
         old = self.block
-        plan = await asyncio.to_thread(Plan, self.spec, scenario, old.plan)
-        plan.stations = self.stations
+        plan = await asyncio.to_thread(Plan, self.spec, scenario, old.plan, None, self.stations)
         self.go_to(await asyncio.to_thread(self.first_block, plan, scenario, old.number))
         await self._deploy(f"{self.id}-{len(self.events)}", len(hosted) - len(gone), gone)
         self.round_log.start_together()

@@ -3,11 +3,11 @@
 import numpy as np
 
 from bsnode import __version__
-from bsnode.algorithms import Contract
+from bsnode.algorithms import Contract, find
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator.results.result import FORMAT_VERSION, Result
 from orchestrator.results.schema import Brief, ResultData, Scheme
-from orchestrator.results.totals import outcome, source_name
+from orchestrator.results.totals import outcome, short_name, source_name
 from orchestrator.runs.state import RunState
 from orchestrator.scenario.matrix import ChannelMatrix
 from orchestrator.scenario.network import Scenario
@@ -36,7 +36,7 @@ def brief_of(run: RunState) -> Brief:
         codec=spec.codec,
         rounds=len(run.rounds),
         message_bytes=run.round_log.totals["message_bytes"],
-        outcome=outcome(run.status, run.block.plan.contract.iterative),
+        outcome=outcome(run.status, _scheme(run.block.plan.contract)),
         sum_rate=rate["sum"] if rate else None,
         seed=spec.seed,
     )
@@ -170,26 +170,18 @@ def _weights(scenario: Scenario, weights: Array, dense: bool) -> dict[str, Array
 
 
 def _method_notes(run: RunState) -> list[str]:
-    spec, notes = run.spec, []
-    for event in run.block.hand_overs:
-        notes.append(f"BP {event['cause']}, and pcg took over after round {event['round']}.")
-    if spec.algorithm == "auto" and run.block.plan.zero_forcing:
-        notes.append("BP needs a beta above 0, so pcg ran from the start.")
-    if spec.codec != "complex128" and (
-        notes or (spec.algorithm == "pcg" and spec.codec != "complex64")
-    ):
-        notes.append(f"pcg does not bear the rounding of {spec.codec}: it sent complex128.")
-    plan, summary = run.block.plan, run.block.summary
+    spec, plan, summary = run.spec, run.block.plan, run.block.summary
+    hand_overs = [(event["round"], event["cause"]) for event in run.block.hand_overs]
+    notes = find(spec.algorithm).remarks(plan.method, hand_overs, plan.zero_forcing)
+    name = short_name(spec.algorithm)
     if "floor" in plan.contract.accepts and spec.codec.startswith("delta"):
-        notes.append(
-            f"{spec.algorithm} sends each number once, so it sent complex64, not differences."
-        )
+        notes.append(f"{name} sends each number once, so it sent complex64, not differences.")
     if summary and summary["rate"] and (why := summary["rate"]["estimate"]):
-        notes.append(f"The rate of {spec.algorithm} is an estimate: {why}.")
+        notes.append(f"The rate of {name} is an estimate: {why}.")
     rate = summary and summary["rate"]
     if rate and (over := max(np.divide(rate["station_power"], rate["power_limit"]))) > 1.001:
         notes.append(
-            f"{spec.algorithm} meets the power limits in expectation under the file's T. On its "
+            f"{name} meets the power limits in expectation under the file's T. On its "
             f"draws, the fullest station sends {over:.3g} times its limit."
         )
     if plan.rows and plan.rule.by_gains and plan.contract.iterative:

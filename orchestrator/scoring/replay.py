@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from bsnode.wire.reports import GATHERED, SCATTERED
 from orchestrator.planning.cabling import Cabling
 from orchestrator.scoring.trace import SentHop
 
@@ -31,9 +32,10 @@ class Schedule:
         counts = [len(hop.messages) for hop in hops]
         table = np.concatenate([hop.messages for hop in hops])
         rank = np.repeat(np.unique([hop.step for hop in hops], return_inverse=True)[1], counts)
-        if centre is not None:  # `central` gathers, and then scatters
-            table[rank == 0, 1] = table[rank > 0, 0] = centre
-        chained = np.repeat([hop.chained for hop in hops], counts)
+        ways = np.repeat([hop.chained for hop in hops], counts)
+        if centre is not None:
+            table[ways == GATHERED, 1] = table[ways == SCATTERED, 0] = centre
+        chained = ways > 0
         order = np.lexsort((table[:, 1], table[:, 0], 2 * rank + chained))
         order = order[table[order, 0] != table[order, 1]]
         table, waits, sends = table[order], 2 * rank[order], (2 * rank + chained)[order]

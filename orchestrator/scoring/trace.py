@@ -13,7 +13,7 @@ MOST_KEPT = 4_000_000  # distinct messages
 
 class SentHop(NamedTuple):
     step: int
-    chained: bool
+    chained: int
     agreeing: bool
     messages: Array  # `MESSAGE_COLUMNS`. Hops that send the same share this very array
 

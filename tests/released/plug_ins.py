@@ -1,13 +1,34 @@
 """Algorithms as a user of release 0.1.0 could write them: for one station, on public names."""
 
-import runpy
-from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from bsnode.algorithms import ALGORITHMS, Algorithm, Reduce, Share
 
-EXAMPLE = Path(__file__).resolve().parents[2] / "examples/own_algorithm/jacobi.py"
+
+class Jacobi(Algorithm):
+    """Block Jacobi, as the example of the releases was."""
+
+    parameters: ClassVar = {"step": 0.5}
+    linear = True  # in the symbols, so the rate of every round can be found exactly
+
+    def begin(self, site, changed, warm):
+        self.g = np.zeros_like(site.s)
+        self.inverse = None
+
+    def round(self):
+        site = self.site
+        if self.inverse is None:
+            # A Share is answered with each user's sum over its stations.
+            sums = yield Share(covariances=site.project(site.eye_n))
+            self.inverse = np.linalg.inv(sums.covariances + site.eye_m)
+        sums = yield Share(site.forward(self.x))
+        residual = site.s - sums.values - self.g
+        self.g = self.g + self.params["step"] * self.inverse @ residual
+        self.x = site.backward(self.g)
+        # From these two, the stations decide when to stop.
+        self.primal, self.dual = site.user_energy(residual), 0.0
 
 
 class OwnBp(Algorithm):
@@ -41,4 +62,4 @@ class Halved(ALGORITHMS["amp"]):
         self.x = self.x * np.where(np.arange(antennas) == self.site.station, 0.5, 1)[:, None]
 
 
-PLUG_INS = {"jacobi": runpy.run_path(str(EXAMPLE))["Jacobi"], "own-bp": OwnBp, "halved": Halved}
+PLUG_INS = {"jacobi": Jacobi, "own-bp": OwnBp, "halved": Halved}

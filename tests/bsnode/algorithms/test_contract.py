@@ -1,3 +1,6 @@
+import ast
+import re
+from pathlib import Path
 from typing import ClassVar
 
 import pytest
@@ -21,6 +24,7 @@ def test_released_attributes_make_a_contract():
     assert Old.contract_for(Method()) == Contract(
         needs={"heard", "fresh"},
         pattern="nobody",
+        baseline=True,
         options={"step": Option(2)},
         power="stream",
         linear=True,
@@ -77,3 +81,33 @@ def test_a_result_stores_the_contract_as_it_held(run):
     scheme = run("line", algorithm="ccoi", power="fractional", rounds=2).scheme
     assert (scheme["needs"], scheme["output"]) == (["gains", "statistics"], "rows")
     assert (scheme["pattern"], scheme["target"], scheme["power"]) == ("users", "rzf", "common")
+
+
+BLIND = ("bsnode/rounds", "bsnode/exchange")
+BLIND += tuple(f"orchestrator/{name}" for name in ("runs", "scoring", "planning", "fleet"))
+
+
+def schemes_named_in(source):
+    """In its code: names of classes, modules of schemes, and texts that name a scheme."""
+    classes = {kind.__name__ for own in OURS.values() for kind in own.__mro__} - {"Algorithm"}
+    classes -= {"ABC", "object"}
+    modules = {own.__module__ for own in OURS.values()}
+    names = "|".join(map(re.escape, OURS))
+    in_text = re.compile(rf"^({names})$|(--algorithm |`)({names})\b|\b(bp|amp|ccoi|admm|pcg)\b")
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        found |= classes & {getattr(node, key, None) for key in ("id", "attr", "name")}
+        found |= modules & {getattr(node, "module", None)}
+        if isinstance(node, ast.Constant) and in_text.search(str(node.value)):
+            found.add(node.value)
+    return found
+
+
+def test_the_engine_and_the_scorer_name_no_scheme():
+    root = Path(__file__).parents[3]
+    files = [path for folder in BLIND for path in (root / folder).glob("*.py")]
+    assert len(files) > 40
+    found = {path.name: schemes_named_in(path.read_text()) for path in files}
+    assert {name: own for name, own in found.items() if own} == {}
+    for bad in ('a == "team"', "isinstance(a, Central)", "from bsnode.algorithms.bp import x"):
+        assert schemes_named_in(bad)

@@ -68,7 +68,9 @@ def test_a_bad_assignment_is_refused(daemon, spoil, words):
     assert (answer.status_code, words in answer.text) == (422, True), answer.text
 
 
-@pytest.mark.parametrize(("version", "older"), [(1, "the orchestrator"), (3, "this daemon")])
+@pytest.mark.parametrize(
+    ("version", "older"), [(1, "the orchestrator"), (2, "the orchestrator"), (4, "this daemon")]
+)
 def test_a_deployment_of_another_version_says_what_to_upgrade(daemon, version, older):
     answer = deploy(daemon, "other", {"version": version, "stations": [{"station": 0}]})
     assert (answer.status_code, f"upgrade {older}" in answer.text) == (422, True), answer.text
