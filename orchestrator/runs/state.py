@@ -14,6 +14,7 @@ from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
 from orchestrator.runs.memory import check_memory
+from orchestrator.runs.vetting import vet
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rating import foresee_age
 from orchestrator.scoring.rounds import RoundLog
@@ -43,6 +44,7 @@ class RunState:
         check_memory(supply, spec, network, degree, batch, symbols)
         self.stations = list(range(scenario.network.stations))  # those not lost
         plan = Plan(spec, scenario, file=drop.graph)
+        self.timeline.warnings += vet(plan, network)
         plan.record = full or needs_replay(plan)
         self.block = self.first_block(plan, scenario, 0)
         self.finished: Block | None = None  # the latest earlier block that ran to its end

@@ -1,0 +1,102 @@
+"""A plug-in's claims, tested on a small case before they are believed."""
+
+import threading
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from bsnode import algorithms
+from bsnode.algorithms.linalg import Array, energy
+from bsnode.options import Method
+from orchestrator.planning.plan import EVERYTHING, Plan
+from orchestrator.results.totals import short_name
+from orchestrator.scenario.network import Network, Scenario
+from orchestrator.scenario.timeline import Timeline
+from orchestrator.scoring.rerun import Course, Lap, Rerun
+from orchestrator.spec import Spec
+
+SMALL = {"model": "line", "stations": 5, "users": 8, "strongest": 3, "batch": 2, "symbols": 3}
+SMALL |= {"tx_power_dbm": 0, "noise_dbm": -94}
+KEPT = {"algorithm", "params", "power", "routing", "damping", "covariances", "timeout"}
+ROUNDS = 4
+CLOSE = 1e-7
+_FALSE = {
+    "vectorized": "{} says that it is vectorized, but on a small case {}. Each station got an "
+    "instance of its own, as on daemons. Sum over users only through `site`, or drop the claim.",
+    "linear": "{} says that it is linear in the symbols, but on a small case {}. Its rate was "
+    "fitted where it had to be; leave the claim out.",
+}
+
+
+def vet(plan: Plan, network: Network) -> list[str]:
+    """Take what is false out of the plan. The answer has a warning for each such claim."""
+    kind = algorithms.find(plan.spec.algorithm)
+    if kind.__module__.startswith(f"{algorithms.__name__}."):  # the tests hold ours to their claims
+        return []
+    options = Method(**plan.spec.model_dump(include=KEPT)).model_dump_json(include=KEPT)
+    antennas = int(network.station_antennas.max()), int(network.user_antennas.max())
+    claims = {
+        "vectorized": plan.contract.vectorized,
+        "linear": plan.contract.linear and plan.contract.output == "symbols",
+    }
+    faults = {c: _fault(kind, c, options, *antennas) for c, claimed in claims.items() if claimed}
+    plan.apart = bool(faults.get("vectorized"))
+    if faults.get("linear"):
+        plan.contract = plan.contract.but(linear=False)
+    name = short_name(plan.spec.algorithm)
+    return [_FALSE[claim].format(name, fault) for claim, fault in faults.items() if fault]
+
+
+@lru_cache(maxsize=64)
+def _fault(kind: type, claim: str, options: str, n: int, m: int) -> str:
+    """How the claim fails, or nothing. `kind` is there so that a changed class is tested anew."""
+    method = Method.model_validate_json(options)
+    fields = SMALL | method.model_dump(include=KEPT) | {"station_antennas": n, "user_antennas": m}
+    found = [f"it did not end within {method.timeout:g} s"]
+
+    def test() -> None:
+        try:
+            spec = Spec.model_validate(fields)
+            scenario = Timeline(spec, {}).for_run(spec).first
+            found[0] = (_mixes if claim == "vectorized" else _bends)(Plan(spec, scenario), scenario)
+        except Exception as error:
+            found[0] = f"it failed ({type(error).__name__}: {error})"
+
+    thread = threading.Thread(target=test, daemon=True)
+    thread.start()
+    thread.join(method.timeout)
+    return found[0]
+
+
+def _mixes(plan: Plan, scenario: Scenario) -> str:
+    together = _outputs(plan, scenario)
+    plan.apart = True
+    same = all(map(_close, together, _outputs(plan, scenario)))
+    return "" if same else "its stations gave another result together than apart"
+
+
+def _bends(plan: Plan, scenario: Scenario) -> str:
+    plan.apart, one, other = True, scenario.s, np.roll(scenario.s, 1, 1) ** 3
+    a, b, both = (
+        _outputs(plan, replace(scenario, s=s))[0] for s in (one, other, 2j * one - 0.5 * other)
+    )
+    return (
+        ""
+        if _close(2j * a - 0.5 * b, both)
+        else "x for a sum of symbols was not the sum of their x"
+    )
+
+
+def _outputs(plan: Plan, scenario: Scenario) -> tuple[Array, Array]:
+    """After a few rounds: x or the weights, and the figures from which the stations would stop."""
+    lap, rerun = Lap(scenario, None, EVERYTHING), Rerun(plan, scenario)
+    course = Course(ROUNDS if plan.contract.iterative else 1)
+    lap.courses = dict.fromkeys(plan.topology.trees.root.tolist(), course)
+    list(rerun.play(lap, scenario))
+    figures = [g.cohorts.per_station(lambda a: [a.primal, a.dual]) for g, _ in rerun.parts]
+    return rerun.output(), np.nan_to_num(np.concatenate(figures), posinf=0)
+
+
+def _close(one: Array, other: Array) -> bool:
+    return energy(one - other) <= CLOSE**2 * energy(other)
