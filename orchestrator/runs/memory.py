@@ -68,7 +68,7 @@ def check_memory(
     daemons = supply.daemons_here(network.stations, spec.daemons)
     needed, there = estimate(spec, network, degree, batch, symbols, daemons), capacity()
     if needed > there:
-        sparse = offering(lambda contract: contract.output == "weights")[0]
+        sparse = offering(lambda c: (c.output, c.pattern) == ("weights", "users"))[0]
         remedies = {
             "--on inprocess": daemons
             and estimate(spec, network, degree, batch, symbols, 0) < there,

@@ -1,5 +1,7 @@
 """A plug-in's claims, tested on a small case before they are believed."""
 
+import contextlib
+import io
 import threading
 from dataclasses import replace
 from functools import lru_cache
@@ -21,6 +23,7 @@ SMALL |= {"tx_power_dbm": 0, "noise_dbm": -94}
 KEPT = {"algorithm", "params", "power", "routing", "damping", "covariances", "timeout"}
 ROUNDS = 4
 CLOSE = 1e-7
+_ONE_AT_A_TIME = threading.Lock()
 _FALSE = {
     "vectorized": "{} says that it is vectorized, but on a small case {}. Each station got an "
     "instance of its own, as on daemons. Sum over users only through `site`, or drop the claim.",
@@ -64,8 +67,10 @@ def _fault(kind: type, claim: str, options: str, n: int, m: int) -> str:
             found[0] = f"it failed ({type(error).__name__}: {error})"
 
     thread = threading.Thread(target=test, daemon=True)
-    thread.start()
-    thread.join(method.timeout)
+    # What it prints here is not of the user's run.
+    with _ONE_AT_A_TIME, contextlib.redirect_stdout(io.StringIO()):
+        thread.start()
+        thread.join(method.timeout)
     return found[0]
 
 

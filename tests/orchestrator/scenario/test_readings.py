@@ -126,7 +126,7 @@ def test_every_command_that_inspect_prints_runs(folder, monkeypatch):
     files = [
         p
         for p in sorted(folder.iterdir())
-        if p.suffix not in (".md", ".json") and p.stem != "degrees"
+        if p.is_file() and p.suffix not in (".md", ".json") and p.stem != "degrees"
     ]
     assert files
     for path in files:
