@@ -61,7 +61,7 @@ class Ring(Algorithm):
 
     def round(self):
         others = self.site.place.cabled
-        came = yield from self.swap(dict.fromkeys(others, self.value), dict.fromkeys(others, (1,)))
+        came = yield from self.swap(dict.fromkeys(others, self.value))
         old, self.value = self.value, (self.value + sum(came.values())) / (1 + len(came))
         self.x = self.site.zero_x() + self.value
         self.primal, self.dual = 0.0, abs(self.value - old)[0] ** 2

@@ -46,9 +46,7 @@ FROM_FILES: dict[str, type[Algorithm]] = {}  # by `file.py:Class`, once `plug_in
 
 def names() -> list[str]:
     """Ours, and those that installed packages offer under `rzf.algorithms`."""
-    return list(
-        dict.fromkeys([*ALGORITHMS, *(p.name for p in entry_points(group="rzf.algorithms"))])
-    )
+    return list(ALGORITHMS | {point.name: None for point in entry_points(group="rzf.algorithms")})
 
 
 def find(name: str) -> type[Algorithm]:
@@ -59,14 +57,11 @@ def find(name: str) -> type[Algorithm]:
         raise InputError(
             "a server loads no code that a client names; install the algorithm there as a package"
         )
-    if name not in ALGORITHMS:
-        for point in entry_points(group="rzf.algorithms", name=name):
-            try:
-                ALGORITHMS[name] = point.load()
-            except Exception as error:
-                raise InputError(
-                    f"the installed algorithm {name} does not load: {error!r}"
-                ) from None
+    for point in () if name in ALGORITHMS else entry_points(group="rzf.algorithms", name=name):
+        try:
+            ALGORITHMS[name] = point.load()
+        except Exception as error:
+            raise InputError(f"the installed algorithm {name} does not load: {error!r}") from None
     if name not in ALGORITHMS:
         raise InputError(f"unknown algorithm {name!r}{suggestion(name, names())}")
     return ALGORITHMS[name]
@@ -81,6 +76,8 @@ def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
     """The class that runs a method's algorithm under its power rule, and its contract there."""
     kind, rule = find(method.algorithm), rule_of(method)
     contract = kind.contract_for(method)
+    if contract.output == "weights" and not issubclass(kind, Beamformer):
+        raise InputError(f"{kind.__name__} yields weights, so make it a subclass of Beamformer")
     if rule.by_gains:
         contract = contract.but(needs=contract.needs | {"gains"})
     # Only a column's norm can be estimated; its power at each station needs the column itself.

@@ -7,7 +7,8 @@ H H^H has a null space, and rounding keeps `pcg` from ever settling it.
 import numpy as np
 
 from bsnode.algorithms.base import SOLVER, Algorithm, Reduce, Share, Site, Steps, Traffic
-from bsnode.algorithms.linalg import Array, ratio
+from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.pcg import Search
 from bsnode.algorithms.requests import Coding
 
 EXACT = Coding(exact=True)
@@ -15,10 +16,6 @@ EXACT = Coding(exact=True)
 
 class AntennaCg(Algorithm):
     contract = SOLVER.but(linear=False)
-    p: Array  # the search direction
-    ap: Array  # (H^H H + I) p
-    gamma: Array
-    a: Array  # the step length
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if "channel" in changed:
@@ -37,14 +34,9 @@ class AntennaCg(Algorithm):
         sums = yield from Share(site.forward(u), coding=EXACT)
         au = site.backward(sums.values) + u
         products = [(u.conj() * v).real.sum(-2) for v in (self.r, au)]
-        gamma, delta = yield from Reduce(np.stack(products, -3))
-        b = ratio(gamma, self.gamma)
-        a = ratio(gamma, delta - b * ratio(gamma, self.a))
-        self.gamma, self.a = gamma, a
-        self.p = u + b[:, None] * self.p
-        self.ap = au + b[:, None] * self.ap
-        self.x = self.x + a[:, None] * self.p
-        self.r = self.r - a[:, None] * self.ap
+        gamma, delta = (yield from Reduce(np.stack(products, -3)))[:, :, None]
+        gained, lost = self.search.step(u, au, gamma, delta)
+        self.x, self.r = self.x + gained, self.r - lost
         # With g = s - H x, the stopping rule's r is 0, and its d is this residual.
         self.primal, self.dual = 0.0, site.energy(self.r)
 
@@ -54,6 +46,4 @@ class AntennaCg(Algorithm):
         if self.warm:
             sums = yield from Share(site.forward(self.x), coding=EXACT)
             missing = missing - sums.values
-        self.r = site.backward(missing) - self.x
-        self.p = self.ap = np.zeros_like(self.r)
-        self.gamma = self.a = np.zeros((site.s.shape[0], site.s.shape[3]))
+        self.r, self.search = site.backward(missing) - self.x, Search()

@@ -26,9 +26,8 @@ class Auto(Algorithm):
     def remarks(cls, method: Method, hand_overs: HandOvers, zero_beta: bool) -> list[str]:
         notes = [f"BP {cause}, and pcg took over after round {n}." for n, cause in hand_overs]
         notes += ["BP needs a beta above 0, so pcg ran from the start."] * zero_beta
-        return notes + [ROUNDING.format(method.codec)] * (
-            bool(notes) and method.codec != "complex128"
-        )
+        rounded = bool(notes) and method.codec != "complex128"
+        return notes + [ROUNDING.format(method.codec)] * rounded
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         self.guess_due = False

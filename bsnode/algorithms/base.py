@@ -6,7 +6,7 @@ yield the same kinds of request in the same order.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, cast
 
@@ -16,27 +16,14 @@ from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import stream_keys
 from bsnode.algorithms.power import rule_of
-from bsnode.algorithms.requests import (
-    Asking,
-    Message,
-    Parcel,
-    Reduce,
-    Request,
-    Send,
-    Share,
-    Sums,
-    Sweep,
-    T,
-    Traffic,
-)
+from bsnode.algorithms.requests import Asking, Parcel, Reduce, Send, Share, Sums, Sweep, T, Traffic
 from bsnode.algorithms.site import PerStation, Site
 from bsnode.errors import InputError
 from bsnode.options import Method
 
 __all__ = ["Algorithm", "Reduce", "Share", "Site", "Steps", "Sums", "Traffic"]
 
-Steps = Generator[Request, Any, None]
-Shape = tuple[int, ...]
+Steps = Asking[None]
 HandOvers = list[tuple[int, str]]  # each one's round and cause
 
 
@@ -78,16 +65,11 @@ class Algorithm(ABC):
     def contract_for(cls, method: Method) -> Contract:
         """The contract as it holds under a run's options."""
         contract = cls.contract.adapted(cls)
-        return (
-            contract.but(needs=contract.needs | {"statistics"})
-            if cls.needs_statistics(method)
-            else contract
-        )
+        needs = {"statistics"} if cls.needs_statistics(method) else set()
+        return contract.but(needs=contract.needs | needs)
 
     def __init__(self, site: Site, method: Method) -> None:
-        self.site = site
-        self.method = method
-        self.x = site.zero_x()
+        self.site, self.method, self.x = site, method, site.zero_x()
         self.primal: PerStation = np.inf
         self.dual: PerStation = np.inf
         self.begin(site, frozenset({"statistics", "channel", "data"}), warm=False)
@@ -134,17 +116,11 @@ class Algorithm(ABC):
         keys = stream_keys(site.users[site.anchored], site.antennas[site.anchored])
         return keys, scale[:, site.real & site.anchored[:, None], 0]
 
-    # Requests for one station, in their plainest form.
-
-    def swap(
-        self, arrays: dict[int, Array], awaited: dict[int, Shape], traffic: Traffic = "data"
-    ) -> Asking[dict[int, Array]]:
-        """Send each of these neighbours an array, and get one of the given shape from those."""
+    def swap(self, arrays: dict[int, Array], traffic: Traffic = "data") -> Asking[dict[int, Array]]:
+        """Send each of these neighbours an array, and get one of the same shape from it."""
         own = self.site.station
-        messages = [Message(own, [other], [array]) for other, array in arrays.items()]
-        shapes = {(other, own): [shape] for other, shape in awaited.items()}
-        arrived = yield from Send((("values", traffic),), messages, dict(shapes))
-        return {other: arrived[other, own][0] for other in awaited}
+        arrived = yield from Send.of({(own, n): array for n, array in arrays.items()}, traffic)
+        return {other: arrived[other, own][0] for other in arrays}
 
     def inward(self, step: Callable[[dict[int, Parcel]], Parcel]) -> Asking[Parcel]:
         """`step` makes the parent's parcel from the children's. The answer is that parcel."""

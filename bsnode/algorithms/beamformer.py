@@ -1,7 +1,6 @@
 """Schemes whose columns keep to the users' clusters, so that each station holds its own weights."""
 
 from collections.abc import Generator
-from functools import cached_property
 
 import numpy as np
 
@@ -29,9 +28,9 @@ class Beamformer(Algorithm):
         needs = contract.needs | {"heard"}
         return contract.but(needs=needs, output="weights", target=None, iterative=False)
 
-    @cached_property
-    def _contract(self) -> Contract:
-        return self.contract_for(self.method)
+    def __init__(self, site: Site, method: Method) -> None:
+        self._contract, self.rule = self.contract_for(method), rule_of(method)
+        super().__init__(site, method)
 
     def renew(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if changed - {"data"}:
@@ -54,8 +53,7 @@ class Beamformer(Algorithm):
         v = (yield from found) if isinstance(found, Generator) else found
         if self._contract.output != "weights":
             return v
-        lone = self._contract.pattern == "nobody"
-        scale = yield from rule_of(self.method).of_weights(self.site, v, lone)
+        scale = yield from self.rule.of_weights(self.site, v, self._contract.pattern == "nobody")
         return np.asarray(v * scale[..., None])
 
     def directions(self) -> Array | Asking[Array]:

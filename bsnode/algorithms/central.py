@@ -48,11 +48,9 @@ class Central(Algorithm):
         self.fields = ["user", "antennas", "anchored", "ridge"] + ["column"] * self.method.precoder
         self.fields += ["gain"] * self.rule.by_gains
 
-    def scaled_streams(self) -> tuple[Array, Array]:
-        return self.keys[: self.scales.shape[1]], self.scales
-
     def transmission(self) -> Transmission:
-        return super().transmission()._replace(load=self.load)
+        scaled = self.keys[: self.scales.shape[1]], self.scales
+        return Transmission(self.x, scaled if self.rule.per_stream else None, load=self.load)
 
     def round(self) -> Steps:
         parcels = yield from Gather(self._parcels())
@@ -95,9 +93,8 @@ class Central(Algorithm):
             rows, anchored, data = streams[own], by_row["anchored"][own] == 1, np.array(parcel.data)
             if self.method.precoder:
                 columns = by_row["column"][own].astype(int) + user_and_antenna(keys[own])[1]
-                s[:, rows[anchored], columns[anchored]] = (
-                    np.sign(data) if self.method.unit_norm else data
-                )
+                data = np.sign(data) if self.method.unit_norm else data
+                s[:, rows[anchored], columns[anchored]] = data
             else:
                 s[:, rows[anchored]] = data.reshape(batch, -1, symbols)
             if parcel.channel is not None:

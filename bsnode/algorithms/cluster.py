@@ -3,7 +3,7 @@
 CSI goes to the solvers, an anchor returns the weights, and one more hop carries the loads.
 """
 
-from typing import ClassVar, Final
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,11 +11,8 @@ from bsnode.algorithms.base import Site, Traffic
 from bsnode.algorithms.beamformer import Beamformer
 from bsnode.algorithms.linalg import Array, adjoint, rzf
 from bsnode.algorithms.neighbourhood import Members
-from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Asking, Pair
-from bsnode.algorithms.solvers import Job, Solvers, among
-
-STATISTICS: Final = "reals", "statistics"
+from bsnode.algorithms.solvers import Extra, Job, Solvers, among
 
 
 class Cluster(Beamformer):
@@ -33,13 +30,13 @@ class Cluster(Beamformer):
         That is RZF on H Q^H, for Q = (I + sum C)^(-1/2), which has a block for each member.
         """
         q = [self.whitening.get((pair, job.members)) for pair in job.pairs]
-        for own, root in zip(job.columns, q, strict=True):
-            if root is not None:
-                job.h[..., own] = job.h[..., own] @ adjoint(root)
+        each = [(own, root) for own, root in zip(job.columns, q, strict=True) if root is not None]
+        for own, root in each:
+            job.h[..., own] = job.h[..., own] @ adjoint(root)
         v = adjoint(rzf(job.h, job.e))
-        parts = [
-            v[..., o] if r is None else v[..., o] @ r for o, r in zip(job.columns, q, strict=True)
-        ]
+        for own, root in each:
+            v[..., own] = v[..., own] @ root
+        parts = [v[..., own] for own in job.columns]
         # The solver has whole columns, so it takes the first half of the power rule.
         gains = (self.gains[pair, job.members] for pair in job.pairs)
         figures = np.array([*map(self.rule.figures, (np.vecdot(p, p).real for p in parts), gains)])
@@ -49,16 +46,17 @@ class Cluster(Beamformer):
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if not hasattr(self, "solvers"):
             self.solvers = Solvers(site, self.method.routing == "direct", self.partial, "channel")
-        self.rule, self.statistics_due = rule_of(self.method), "statistics" in changed
+        self.statistics_due = "statistics" in changed
         if self.statistics_due:  # at a solver, for a member and a cluster
             self.whitening: dict[tuple[Pair, Members], Array] = {}
             self.gains: dict[tuple[Pair, Members], Array] = {}
 
     def design(self) -> Asking[Array]:
         solvers, heard = self.solvers, self.site.need("heard")
+        csi = heard.reshape(-1, *heard.shape[-3:])
         # Stations that each solve for a column must start from the same, rounded numbers.
-        csi, own = heard.reshape(-1, *heard.shape[-3:]), solvers.direct
-        arrived = yield from solvers.collect(csi, STATISTICS, self._told, self._shape, own)
+        told = Extra("reals", "statistics", self._told, self._shape)
+        arrived = yield from solvers.collect(csi, told, rounds_own=solvers.direct)
         for pair, (_, reals) in arrived.items() if self.statistics_due else ():
             self._take_statistics(pair, reals)
         weights, claims = yield from solvers.answer(

@@ -25,9 +25,8 @@ class Neighbourhood(NamedTuple):
 
 def runs_of(starts: Array, counts: Array) -> Array:
     """From each start, so many numbers in a row."""
-    return np.asarray(
-        np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-    )
+    firsts = np.repeat(starts - np.cumsum(counts) + counts, counts)
+    return np.asarray(firsts + np.arange(len(firsts)))
 
 
 def stream_keys(users: Array, antennas: Array) -> Array:

@@ -36,11 +36,8 @@ def find_scale(site: Site) -> Asking[Array]:
         w = np.linalg.inv((yield from Share(covariances=c, others=True)).covariances + site.eye_m)
         s = site.project(np.linalg.inv(site.eye_n + site.backward(w @ site.h)))
         c = np.linalg.solve(site.eye_m - s @ w, s)
-    total = (
-        yield from Share(covariances=c)
-    ).covariances  # the very same at all of a user's stations
-    scale: Array = scale_from(np.linalg.inv(total + site.eye_m)) / raising
-    return scale
+    total = yield from Share(covariances=c)  # the very same at all of a user's stations
+    return np.asarray(scale_from(np.linalg.inv(total.covariances + site.eye_m)) / raising)
 
 
 class AnchoredSymbols:

@@ -16,12 +16,22 @@ from bsnode.options import Method
 ROUNDING = "pcg does not bear the rounding of {}: it sent complex128."
 
 
+class Search:
+    """The direction p, its product with the system's matrix, and the step along it."""
+
+    def __init__(self) -> None:
+        self.p = self.ap = self.gamma = self.a = np.zeros(())
+
+    def step(self, u: Array, au: Array, gamma: Array, delta: Array) -> tuple[Array, Array]:
+        """What the solution gains and the residual loses, for u = M^-1 r, r^H u and u^H A u."""
+        b = ratio(gamma, self.gamma)
+        self.gamma, self.a = gamma, ratio(gamma, delta - b * ratio(gamma, self.a))
+        self.p, self.ap = u + b * self.p, au + b * self.ap
+        return self.a * self.p, self.a * self.ap
+
+
 class Pcg(Algorithm):
     contract = SOLVER.but(accepts={"zero_beta"}, linear=False)
-    p: Array  # the search direction
-    ap: Array  # (H H^H + beta I) p
-    gamma: Array
-    a: Array  # the step length
     drift: PerStation  # what single precision hides from r, as a squared norm
 
     def __init__(self, site: Site, method: Method, exact: bool = False) -> None:
@@ -54,15 +64,9 @@ class Pcg(Algorithm):
         weighted = u.conj() * site.share
         gamma = site.total((weighted * self.r).real)
         delta = site.total((weighted * ridge * u).real) + (hu.conj() * hu).real.sum(-2)
-        gamma, delta = yield from Reduce(np.stack([gamma, delta], -3))
-        b = ratio(gamma, self.gamma)
-        a = ratio(gamma, delta - b * ratio(gamma, self.a))
-        self.gamma, self.a = gamma, a
-        a, b = a[:, None, None], b[:, None, None]
-        self.p = u + b * self.p
-        self.ap = sums.values + ridge * u + b * self.ap
-        self.g = self.g + a * self.p
-        self.r = self.r - a * self.ap
+        products = (yield from Reduce(np.stack([gamma, delta], -3)))[:, :, None, None]
+        gained, lost = self.search.step(u, sums.values + ridge * u, *products)
+        self.g, self.r = self.g + gained, self.r - lost
         self.x = site.backward(self.g)
         residual = site.user_energy(self.r)
         if not self.coding.exact:
@@ -73,14 +77,11 @@ class Pcg(Algorithm):
         site = self.site
         if self.preconditioner is None:
             sums = yield from Share(covariances=site.project(site.eye_n), coding=self.coding)
-            self.preconditioner = np.linalg.inv(
-                sums.covariances + site.ridge[..., None] * site.eye_m
-            )
+            own = sums.covariances + site.ridge[..., None] * site.eye_m
+            self.preconditioner = np.linalg.inv(own)
         r = site.s
         if self.warm:
             sums = yield from Share(site.forward(site.backward(self.g)), coding=self.coding)
             r = r - sums.values - site.ridge[..., None] * self.g
-        self.r = r
-        self.p = self.ap = np.zeros_like(r)
-        self.gamma = self.a = np.zeros((r.shape[0], r.shape[3]))
+        self.r, self.search = r, Search()
         self.drift = 0.0 if self.coding.exact else 2.0**-48 * site.user_energy(site.s)

@@ -56,11 +56,7 @@ class Rule:
         figures = self.figures(squares, gains)
         places = {pair: (links, site.real[links]) for pair, links in site.shared_links.items()}
         told = {pair: figures[:, links][:, real] for pair, (links, real) in places.items()}
-        heard = yield from Send(
-            (("reals", traffic),),
-            [Message(a, [b], [own]) for (a, b), own in told.items()],
-            {(b, a): [own.shape] for (a, b), own in told.items()},
-        )
+        heard = yield from Send.of(told, traffic, "reals")
         total, peak = figures.copy(), figures[0].copy()
         for (a, b), (links, real) in places.items():
             theirs = np.zeros((len(figures), *real.shape))

@@ -143,6 +143,12 @@ class Send(Ask[Delivered]):
     messages: list[Message]
     awaited: dict[Pair, Sequence[tuple[int, ...]]]  # (sender, receiver): shapes
 
+    @classmethod
+    def of(cls, arrays: dict[Pair, Array], traffic: Traffic, form: Form = "values") -> "Send":
+        """One array over each pair, for one of the same shape the other way."""
+        messages = [Message(a, [b], [array]) for (a, b), array in arrays.items()]
+        return cls(((form, traffic),), messages, {p[::-1]: [a.shape] for p, a in arrays.items()})
+
 
 Request = Share | Reduce | Gather | Scatter | Sweep | Send
 Asking = Generator[Request, Any, T]  # a function that makes requests, and then gives a T

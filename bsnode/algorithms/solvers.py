@@ -27,6 +27,15 @@ class Job(NamedTuple):
     columns: list[slice]  # of h
 
 
+class Extra(NamedTuple):
+    """What a member sends beside its CSI, and the shape in which its solver awaits that."""
+
+    form: Form
+    traffic: Traffic
+    array: Callable[[Pair], Array]
+    shape: Callable[[Pair], tuple[int, ...]]
+
+
 # From a job to each member's [B, streams, width], and a real number for each stream, or none.
 Solve = Callable[[Job], tuple[list[Array], Array]]
 
@@ -53,6 +62,7 @@ class Solvers:
         # Each cluster's streams. Both ends go through their common clusters in the same order.
         self.jobs = {pair: dict(sorted(jobs.items())) for pair, jobs in sorted(listed.items())}
         self.streams = {pair: np.concatenate([*jobs.values()]) for pair, jobs in self.jobs.items()}
+        self.outgoing = [pair for pair in self.jobs if pair[0] in self.own]
         lists = self.around.served if partial else self.around.heard
         self.heeded = {
             members: np.unique(np.concatenate([lists[member] for member in members]))
@@ -60,27 +70,19 @@ class Solvers:
         }
         self.sent = {pair: self.around.heard[pair[0]] for pair in self.jobs}  # whose CSI travels
         for pair, heard in self.sent.items() if partial else ():
-            self.sent[pair] = heard[
-                np.any([among(heard, self.heeded[m]) for m in self.jobs[pair]], 0)
-            ]
+            wanted = [among(heard, self.heeded[members]) for members in self.jobs[pair]]
+            self.sent[pair] = heard[np.any(wanted, 0)]
 
     def places(self, pair: Pair) -> tuple[Array, Array]:
         """Of the pair's streams on the axes U and M, where its member is one of these stations."""
         own, (users, antennas) = self.own[pair[0]], user_and_antenna(self.streams[pair])
         return own.start + np.searchsorted(self.site.users[own], users), antennas
 
-    def collect(
-        self,
-        csi: Array,
-        part: tuple[Form, Traffic],
-        extra: Callable[[Pair], Array],
-        shape: Callable[[Pair], tuple[int, ...]],
-        rounds_own: bool,
-    ) -> Asking[Delivered]:
-        """`csi` [stations, B, V, N] goes to the solvers, with an `extra` array of that `shape`."""
+    def collect(self, csi: Array, extra: Extra, rounds_own: bool) -> Asking[Delivered]:
+        """`csi` [stations, B, V, N] goes to the solvers, with an `extra` array."""
         alike, kept, rounded = dict[tuple[int, bytes], Message](), Delivered(), self.site.rounded
-        for pair in (pair for pair in self.jobs if pair[0] in self.own):
-            (member, solver), more = pair, extra(pair)
+        for pair in self.outgoing:
+            (member, solver), more = pair, extra.array(pair)
             if (key := (member, self.sent[pair].tobytes() + more.tobytes())) not in alike:
                 rows = np.searchsorted(self.around.heard[member], self.sent[pair])
                 alike[key] = Message(member, [], [csi[self.index[member]][:, rows], more])
@@ -88,14 +90,14 @@ class Solvers:
                 alike[key].receivers.append(solver)
             else:
                 arrays = alike[key].arrays
-                kept[pair] = [*map(rounded, arrays, ("csi", part[0]))] if rounds_own else arrays
+                kept[pair] = [*map(rounded, arrays, ("csi", extra.form))] if rounds_own else arrays
         batch, antennas = csi.shape[1], self.around.antennas
         awaited = {
-            (m, s): [(batch, len(self.sent[m, s]), antennas[m]), shape((m, s))]
+            (m, s): [(batch, len(self.sent[m, s]), antennas[m]), extra.shape((m, s))]
             for m, s in self.jobs
             if s in self.own and m != s
         }
-        messages = list(alike.values())
+        messages, part = list(alike.values()), (extra.form, extra.traffic)
         return kept | (yield from Send((("csi", self.traffic), part), messages, dict(awaited)))
 
     def answer(
@@ -115,9 +117,7 @@ class Solvers:
             for pair, own in found.items()
         }
         if not self.direct:
-            counts = {
-                p: len(self.streams[p]) for p in self.jobs if p[0] in self.own and p[0] != p[1]
-            }
+            counts = {(m, s): len(self.streams[m, s]) for m, s in self.outgoing if m != s}
             returned = yield from Send(
                 (("values", self.traffic), ("reals", self.traffic)),
                 [Message(s, [m], answers.pop((m, s))) for m, s in list(answers) if m != s],

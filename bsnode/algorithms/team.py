@@ -9,9 +9,8 @@ import numpy as np
 from bsnode.algorithms.base import Site, Traffic
 from bsnode.algorithms.beamformer import Beamformer
 from bsnode.algorithms.linalg import Array, adjoint, rzf
-from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Asking
-from bsnode.algorithms.solvers import Job, Solvers
+from bsnode.algorithms.solvers import Extra, Job, Solvers
 from bsnode.algorithms.team_local import Forecast
 from bsnode.options import Method
 
@@ -61,7 +60,7 @@ class Team(Beamformer):
         weights = np.zeros_like(site.h)
         for (_, own), stage in zip(site.each, local, strict=True):
             weights[:, own] = self.u[:, own].conj() @ stage[:, None]
-        if rule_of(self.method).per_stream:
+        if self.rule.per_stream:
             # The rule keeps to the limits on average. A station that would pass its own cuts back.
             loads = site.load(np.vecdot(weights, weights).real.mean(0))
             weights /= np.sqrt(np.maximum(loads, 1))[..., None]
@@ -72,15 +71,10 @@ class Team(Beamformer):
         solvers, (batch, most) = self.solvers, forecast.d.shape[1:]
         counts = {station: len(heard) for station, heard in solvers.around.heard.items()}
         roots = np.pad(np.sqrt(np.maximum(forecast.d, 0)), ((0, 0), (0, 0), (0, most % 2)))
-        psi = yield from solvers.collect(
-            forecast.whitened,
-            ("values", solvers.traffic),
-            lambda pair: roots.view(complex)[
-                solvers.index[pair[0]], :, : (counts[pair[0]] + 1) // 2
-            ],
-            lambda pair: (batch, (counts[pair[0]] + 1) // 2),
-            rounds_own=True,
-        )
+        half = {station: (count + 1) // 2 for station, count in counts.items()}
+        d = {n: roots.view(complex)[i, :, : half[n]] for n, i in solvers.index.items()}
+        extra = Extra("values", solvers.traffic, lambda p: d[p[0]], lambda p: (batch, half[p[0]]))
+        psi = yield from solvers.collect(forecast.whitened, extra, rounds_own=True)
         self.d = {
             pair: np.ascontiguousarray(packed).view(float)[:, : counts[pair[0]], None] ** 2
             for pair, (_, packed) in psi.items()
@@ -90,5 +84,5 @@ class Team(Beamformer):
         for i, (_, own) in enumerate(self.site.each):
             columns = u[:, own].reshape(batch, -1, most).swapaxes(1, 2)
             squares[:, own] = forecast.mean_squares(i, columns).reshape(squares[:, own].shape)
-        scale = yield from rule_of(self.method).agreed(self.site, squares, solvers.traffic)
+        scale = yield from self.rule.agreed(self.site, squares, solvers.traffic)
         return np.asarray(u * scale[..., None])

@@ -51,6 +51,12 @@ class Inbox:
         self.room = 0  # bytes for messages that are more than `MAX_EARLY_MESSAGES` steps ahead
         self.stepped = False  # a wait's deadline runs from the next order
 
+    def at(self, step: int) -> "Inbox":
+        """An empty one, at another step."""
+        inbox = Inbox(self.neighbours, self.method)
+        inbox.step, inbox._steps = step, {step: Step()}
+        return inbox
+
     def deliver(self, pair: int, data: bytes) -> None:
         now = perf_counter()
         try:

@@ -14,7 +14,7 @@ import numpy as np
 from bsnode import algorithms
 from bsnode.algorithms.base import Steps, Transmission
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.requests import Parcel, Reduce, Request, Scatter, Send, Share, Sums, Sweep
+from bsnode.algorithms.requests import Reduce, Request, Scatter, Send, Share, Sums, Sweep
 from bsnode.algorithms.site import PerStation
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
@@ -23,23 +23,17 @@ from bsnode.wire.control import Deployment, Inputs
 from bsnode.wire.packing import Packing
 
 Map = Callable[..., Iterable[Any]]
-NEEDED = {
-    "heard": ["heard"],
-    "fresh": ["fresh", "innovations"],
-    "statistics": ["r", "t"],
-    "gains": ["gains"],
-}
+NEEDED = {"fresh": ["fresh", "innovations"], "statistics": ["r", "t"]}  # else the need's own name
 
 
 class Cohorts:
     def __init__(self, roster: Roster, run: Deployment) -> None:
-        self.roster = roster
-        self.run = run
+        self.roster, self.run = roster, run
         kind, self.contract = algorithms.scheme_for(run.method)
         self._vectorized = vectorized = self.contract.vectorized
-        for need in self.contract.needs:
-            if any(getattr(run.inputs, name) is None for name in NEEDED[need]):
-                raise InputError(f"{run.method.algorithm} needs {' and '.join(NEEDED[need])}")
+        for name in (name for need in self.contract.needs for name in NEEDED.get(need, [need])):
+            if getattr(run.inputs, name) is None:
+                raise InputError(f"{run.method.algorithm} needs the input {name}")
         step = run.method.floor_step * run.noise_unit / run.channel_unit
         self.packing = Packing(run.method.codec, step)
         self.cohorts = form_cohorts(roster, run.inputs, vectorized and not run.apart)
@@ -117,30 +111,26 @@ class Cohorts:
             else:
                 given = {n: parcel for request in requests for n, parcel in request.parcels.items()}
                 parcels = yield type(first)(given)
-                answers = [self._parcels(first, parcels, c.stations) for c in self.cohorts]
-
-    def _parcels(self, request: Request, parcels: dict[int, Parcel], own: slice) -> Any:
-        if isinstance(request, Scatter):
-            return {number: parcels[number] for number in self.roster.number[own].tolist()}
-        return {} if self.roster.depth[own].all() else parcels
+                if isinstance(first, Scatter):
+                    answers = [{n: parcels[n] for n, _ in a.site.each} for a in self.algorithms]
+                else:  # only the root's instance is answered
+                    depths = self.roster.depth
+                    answers = [{} if depths[c.stations].all() else parcels for c in self.cohorts]
 
     def _join(self, shares: list[Share]) -> Share:
         first = shares[0]
         covariances = [share.covariances for share in shares if share.covariances is not None]
-        if covariances and not (first.coding.settle and _same(covariances, self._offered[:-1])):
+        same = list(map(id, covariances)) == list(map(id, self._offered[:-1]))
+        if covariances and not (first.coding.settle and same):
             self._offered = [*covariances, self._padded(covariances, self._m)]
         coding = first.coding._replace(g=None, slight=None)
         # A codec that neither rounds nor holds back has no use for these.
         if first.coding.settle or self.run.method.codec != "complex128":
             g = self._padded([share.coding.g for share in shares])
             coding = coding._replace(g=g, slight=self._slight(shares))
-        return Share(
-            self._padded([share.values for share in shares]),
-            self._offered[-1] if covariances else None,
-            first.others,
-            first.traffic,
-            coding=coding,
-        )
+        values = self._padded([share.values for share in shares])
+        joined = self._offered[-1] if covariances else None
+        return Share(values, joined, first.others, first.traffic, coding=coding)
 
     def _slight(self, shares: list[Share]) -> Array | None:
         slights = [share.coding.slight for share in shares]
@@ -196,7 +186,3 @@ def _form(request: Request | None) -> tuple[Any, ...]:
     if not isinstance(request, Request | None):
         raise RzfError(f"it yielded a {type(request).__name__}; did you mean `yield from`?")
     return type(request), getattr(request, "inward", None)
-
-
-def _same(arrays: list[Array], others: list[Array]) -> bool:
-    return list(map(id, arrays)) == list(map(id, others))

@@ -26,9 +26,7 @@ from bsnode.wire.reports import Outcome
 
 class Group:
     def __init__(self, roster: Roster, run: Deployment) -> None:
-        self.roster = roster
-        self.run = run
-        self.method = run.method
+        self.roster, self.run, self.method = roster, run, run.method
         self.cohorts = Cohorts(roster, run)
         self.contract = self.cohorts.contract
         self.tree = Tree(roster, self.cohorts.packing)
@@ -43,11 +41,8 @@ class Group:
     def renew(self, inputs: Inputs) -> None:
         """Take the inputs of a new block."""
         symbols = self.cohorts.algorithms[0].site.s.shape[3]
-        warm = (
-            self.method.warm_start
-            and self.outcome != "diverged"
-            and (inputs.s is None or inputs.s.shape[3] == symbols)
-        )
+        alike = inputs.s is None or inputs.s.shape[3] == symbols
+        warm = self.method.warm_start and self.outcome != "diverged" and alike
         self.cohorts.renew(inputs, warm)
         if not warm:
             self.router.forget_values()

@@ -16,20 +16,14 @@ def neighbourhood(run: Deployment, stations: Array, users: Array) -> Neighbourho
     users = np.unique(users)
     spans = (np.searchsorted(clusters.user, users, side).tolist() for side in ("left", "right"))
     members = [tuple(clusters.station[a:b].tolist()) for a, b in zip(*spans, strict=True)]
-    anchors = run.users.anchor[np.searchsorted(run.users.number, users)]
-    around = Neighbourhood(
-        {},
-        {},
-        {},
-        *(dict(zip(users.tolist(), column, strict=True)) for column in (members, anchors.tolist())),
-    )
+    anchors = run.users.anchor[np.searchsorted(run.users.number, users)].tolist()
+    by_user = (dict(zip(users.tolist(), column, strict=True)) for column in (members, anchors))
+    around = Neighbourhood({}, {}, {}, *by_user)
     near = sorted(set(stations.tolist()).union(*members))
     rows, counts = _rows(hearing.station, np.array(near))
     antennas = hearing.user_antennas[rows]
-    keys, serves = (
-        stream_keys(hearing.user[rows], antennas),
-        np.repeat(hearing.serves[rows] > 0, antennas),
-    )
+    keys = stream_keys(hearing.user[rows], antennas)
+    serves = np.repeat(hearing.serves[rows] > 0, antennas)
     firsts = np.cumsum(counts) - counts
     bounds = np.concatenate([[0], np.cumsum(antennas)])[[*firsts, len(rows)]].tolist()
     for station, first, a, b in zip(near, firsts.tolist(), bounds, bounds[1:], strict=False):
@@ -55,11 +49,11 @@ def heard_arrays(run: Deployment, inputs: Inputs, stations: Array, n: int) -> di
             arrays[name] = np.zeros((len(stations), len(given), most, n), complex)
             whitened = given[:, link, antenna, :n] / np.sqrt(beta)[:, None]
             arrays[name][owner, :, place] = whitened.swapaxes(0, 1)
-    share = beta * hearing.user_antennas[row]  # of a link's sum, for each of its streams
+    divisor = beta * hearing.user_antennas[row]  # of a link's sum, for each of its streams
     for name, given in (("errors", inputs.errors), ("innovations", inputs.innovations)):
         if given is not None:
             arrays[name] = np.zeros((len(stations), most, n, n), complex)
-            arrays[name][owner, place] = given[link, :n, :n] / share[:, None, None]
+            arrays[name][owner, place] = given[link, :n, :n] / divisor[:, None, None]
     return arrays
 
 

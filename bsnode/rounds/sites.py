@@ -1,5 +1,6 @@
 """From a deployment in the user's units to what algorithms see, checked on the way."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from bsnode.wire.packing import Packing
 LARGEST_STATE = 1 << 29  # complex numbers in any one array that a group builds
 # Numbers in a cohort's channel and symbols. Much larger, and its arrays fall out of the cache.
 COHORT_NUMBERS = 150_000
+CHANGED_BY: dict[Traffic, set[str]] = {"channel": {"h"}, "data": {"s"}}
+CHANGED_BY["statistics"] = {"r", "t", "gains", "errors", "innovations"}
 
 
 class Cohort(NamedTuple):
@@ -30,15 +33,8 @@ class Cohort(NamedTuple):
 
 
 def changes(inputs: Inputs) -> frozenset[Traffic]:
-    given: dict[Traffic, bool] = {
-        "statistics": any(
-            a is not None
-            for a in (inputs.r, inputs.t, inputs.gains, inputs.errors, inputs.innovations)
-        ),
-        "channel": inputs.h is not None,
-        "data": inputs.s is not None,
-    }
-    return frozenset(traffic for traffic, is_given in given.items() if is_given)
+    given = {name for name, array in inputs if array is not None}
+    return frozenset(traffic for traffic, names in CHANGED_BY.items() if given & names)
 
 
 def check_inputs(run: Deployment, inputs: Inputs) -> None:
@@ -104,18 +100,15 @@ def own_arrays(
     if not rule_of(run.method).per_stream:
         factor = real * run.channel_unit / (scale * run.symbol_unit)
 
-    def fresh(array: Array) -> Array:
-        return np.ascontiguousarray(array, complex)
-
-    arrays = {}
+    arrays, whole = {}, partial(np.ascontiguousarray, dtype=complex)
     if inputs.h is not None:
-        arrays["h"] = fresh(inputs.h[:, links, :m, :n]) * (real / scale)
+        arrays["h"] = whole(inputs.h[:, links, :m, :n]) * (real / scale)
     if inputs.s is not None:
-        arrays["s"] = fresh(inputs.s[:, users, :m]) * factor
+        arrays["s"] = whole(inputs.s[:, users, :m]) * factor
     if inputs.r is not None:
-        arrays["r"] = fresh(inputs.r[links, :m, :m]) / scale**2
+        arrays["r"] = whole(inputs.r[links, :m, :m]) / scale**2
     if inputs.t is not None:
-        arrays["t"] = fresh(inputs.t[links, :n, :n])
+        arrays["t"] = whole(inputs.t[links, :n, :n])
     if inputs.gains is not None:
         arrays["gains"] = abs(inputs.gains[links]) / run.channel_unit**2
     if inputs.strengths is not None:
@@ -149,11 +142,8 @@ def build_site(
         "age": run.age,
         "place": Place(*roster.around(stations.start), roster.streams[own, :m], heard, run.streams),
     }
-    if not vectorized:
-        return Site(**fields)
-    return Sites(
-        **fields, stations=roster.number[stations], user_counts=roster.user_counts[stations]
-    )
+    numbers, counts = roster.number[stations], roster.user_counts[stations]
+    return Sites(**fields, stations=numbers, user_counts=counts) if vectorized else Site(**fields)
 
 
 def _unit(beta: Array, run: Deployment) -> Array:

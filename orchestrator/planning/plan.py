@@ -61,6 +61,7 @@ class Plan:
         self.rule = rule_of(spec)
         self.contract = contract = contract_of(spec)
         self.rows = contract.output == "rows"  # the stations precode the identity
+        self.dense = contract.output != "weights"  # its columns may reach every station
         anchored = spec.routing == "anchor" and contract.iterative
         network, centred = scenario.network, contract.pattern == "centre"
         self.shared: Graph | None = (

@@ -43,9 +43,7 @@ class Block:
         self.scorer = scenario.derived(Scorer, plan.rows, spec.unit_norm)
         self.x = np.zeros_like(self.scorer.exact)
         self.scale: Array | None = None  # [B, M]: x is for the symbols times this
-        self.weights = (
-            np.zeros_like(scenario.h) if plan.contract.output == "weights" else None
-        )  # the blocks' adjoints
+        self.weights = np.zeros_like(scenario.h) if not plan.dense else None  # the blocks' adjoints
         self._compared = self.weights is None and (plan.contract.target or plan.contract.baseline)
         self.timing = Timing(plan, scenario)
         self.changed, self.rating = changed, None

@@ -16,9 +16,8 @@ from orchestrator.runs.inputs import Drop
 from orchestrator.runs.memory import check_memory
 from orchestrator.runs.vetting import vet
 from orchestrator.scenario.network import Scenario
-from orchestrator.scoring.rating import foresee_age
 from orchestrator.scoring.rounds import RoundLog
-from orchestrator.scoring.timing import needs_replay
+from orchestrator.scoring.timing import foresee_age, needs_replay
 from orchestrator.scoring.trace import Trace
 from orchestrator.scoring.traffic import PairLog
 from orchestrator.spec import Spec

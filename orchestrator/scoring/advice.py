@@ -3,40 +3,35 @@
 from bsnode.algorithms.power import RULES
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BlockSummary
+from orchestrator.results.totals import short_name
 from orchestrator.scoring.rates import Rates
 from orchestrator.scoring.rating import Rating
 
 BETTER_RULE = 1.1  # times the sum rate
 BETTER_NORMS = 1.02
+NORMS = (
+    "{0} only estimates the columns' norms. Exact ones, as with --precoder, give a sum rate of "
+    "{1[sum]:.1f} in place of {2[sum]:.1f}."
+)
+RULE = (
+    "With --power stream, {0} has a sum rate of {1[sum]:.1f} in place of {2[sum]:.1f}, and a 5% "
+    "user of {1[p5]:.2f} in place of {2[p5]:.2f}."
+)
 
 
 def advice(rating: Rating, block: BlockSummary) -> list[str]:
     plan, own, exact = rating.plan, block["rate"], block["reference_rate"]
-    if plan.spec.unit_norm or not own:
+    scenario, name = rating.rates.scenario, short_name(plan.spec.algorithm)
+    if plan.rule is RULES["stream"] and block["status"] == "converged" and own and exact:
+        better = not exact["estimate"] and exact["sum"] > BETTER_NORMS * own["sum"]
+        return [NORMS.format(name, exact, own)] if better else []
+    aged = own and "ageing" in own and own["ageing"]["age_ms"]
+    if plan.rule.scales_columns or aged or "fresh" in plan.contract.needs or not own:
         return []
-    if (
-        plan.rule.name == "stream"
-        and block["status"] == "converged"
-        and exact
-        and not exact["estimate"]
-    ):
-        return [
-            f"{plan.spec.algorithm} only estimates the columns' norms. Exact ones, as with "
-            f"--precoder, give a sum rate of {exact['sum']:.1f} in place of {own['sum']:.1f}."
-        ] * (exact["sum"] > BETTER_NORMS * own["sum"])
-    aged = own["ageing"]["age_ms"] if "ageing" in own else 0
-    if plan.rule.per_stream or aged or "fresh" in plan.contract.needs:
-        return []
-    who, now, other, scenario = "exact RZF", exact, None, rating.rates.scenario
+    who, now, other = "exact RZF", exact, None
     if plan.contract.target:
         other = Rates(plan, scenario, RULES["stream"]).of_exact_rzf(0.0)
-    elif (
-        again := Plan(plan.spec.but(power="stream"), scenario, plan)
-    ).contract.output == "weights":
-        who, now, other = plan.spec.algorithm, own, rating.under(again, 0.0)
-    if not (now and other and other["sum"] > BETTER_RULE * now["sum"]):
-        return []
-    return [
-        f"With --power stream, {who} has a sum rate of {other['sum']:.1f} in place of "
-        f"{now['sum']:.1f}, and a 5% user of {other['p5']:.2f} in place of {now['p5']:.2f}."
-    ]
+    elif not (again := Plan(plan.spec.but(power="stream"), scenario, plan)).dense:
+        who, now, other = name, own, rating.under(again, 0.0)
+    better = bool(now and other and other["sum"] > BETTER_RULE * now["sum"])
+    return [RULE.format(who, other, now)] if better else []

@@ -30,9 +30,8 @@ def exact_scale(scenario: Scenario, rule: Rule) -> Array | None:
     matrix, solve = scenario.derived(known_rzf)
     batch, streams, antennas = matrix.shape
     if streams <= response.EXACT_UP_TO:
-        return rule_scale(
-            scenario, rule, map(solve, _parts(np.eye(streams, dtype=complex), matrix))
-        )
+        columns = map(solve, _parts(np.eye(streams, dtype=complex), matrix))
+        return rule_scale(scenario, rule, columns)
     if rule.by_gains or not scenario.beta.all():
         return None
     # A column's squared norm is the mean of |G^H z|^2, and G^H z = (H z - H G H z) / beta.
@@ -41,9 +40,8 @@ def exact_scale(scenario: Scenario, rule: Rule) -> Array | None:
     for part in _parts(noise, matrix):
         y = matrix.times(part)
         squares += (abs(y - matrix.times(solve(y))) ** 2).sum(2) / noise.shape[1]
-    return np.asarray(
-        np.repeat(scenario.beta, scenario.network.user_antennas) * inverse_root(squares)
-    )
+    beta = np.repeat(scenario.beta, scenario.network.user_antennas)
+    return np.asarray(beta * inverse_root(squares))
 
 
 def _parts(columns: Array, matrix: ChannelMatrix) -> Iterator[Array]:
@@ -59,8 +57,7 @@ def rule_scale(scenario: Scenario, rule: Rule, columns: Iterable[Array]) -> Arra
     parts = [np.add.reduceat(abs(g) ** 2, network.station_starts[:-1], 1) for g in columns]
     squares = np.concatenate(parts, 2).swapaxes(0, 1)
     gains = np.zeros((network.stations, network.streams))
-    link, antenna = np.nonzero(
-        real_antennas(network.user_antennas)[network.ue] & scenario.serving[:, None]
-    )
+    real = real_antennas(network.user_antennas)[network.ue]
+    link, antenna = np.nonzero(real & scenario.serving[:, None])
     gains[network.bs[link], network.user_starts[network.ue[link]] + antenna] = scenario.gains[link]
     return alone(rule.of_columns(squares, gains, scenario.power))

@@ -42,7 +42,7 @@ class Probing:
         """Of these rounds, at these ages. Under another plan than the run's, nothing is checked."""
         plan, scenario, why = rates.plan, rates.scenario, list(rates.doubts)
         if plan.contract.output != "symbols":
-            outputs = self._rounds(plan, lambda lap: lap.scenario)
+            outputs = self._rounds(plan, lambda lap: lap.scenario, None)
             return {n: rates.of_precoder(g, ages[n]) for n, g in outputs if n in ages}
         (batch, streams, count), real = scenario.s.shape, self.real if plan is self.plan else {}
         doubtful = self.whole or plan.zero_forcing or any(c[1] for c in self.lap.courses.values())
@@ -83,9 +83,7 @@ class Probing:
             rated[number] = rates.rate(own, age, why + verdict) if own else None
         return rated
 
-    def _rounds(
-        self, plan: Plan, inputs: Remake, key: Hashable = None
-    ) -> Iterator[tuple[int, Array]]:
+    def _rounds(self, plan: Plan, inputs: Remake, key: Hashable) -> Iterator[tuple[int, Array]]:
         # A scheme that fails here has a rate all the same, from the stations' own x.
         with contextlib.suppress(Exception):
             for number, rerun in enumerate(self.lap.again(plan, inputs, self.whole, key), 1):

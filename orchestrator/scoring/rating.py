@@ -1,6 +1,7 @@
 """Which rounds of a block get a rate, from what, and at which age of the CSI."""
 
 from collections import defaultdict
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,9 +12,8 @@ from orchestrator.results.schema import BestRound, BlockSummary, Deadline, Rate,
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.probing import Probing
 from orchestrator.scoring.rates import Rates
-from orchestrator.scoring.replay import Replay
-from orchestrator.scoring.rerun import Lap, Rerun
-from orchestrator.scoring.timing import Timing, play_round, wants_every_round
+from orchestrator.scoring.rerun import Lap
+from orchestrator.scoring.timing import Timing, wants_every_round
 
 FORESEEN = 0.01  # the share by which an age may differ from the one that stations expected
 UNFORESEEN = "CSI was {1:.3g} ms old, not {0:.3g} as foreseen, and this is a design for that age"
@@ -46,23 +46,20 @@ class Rating:
                 self._real[count] = x.copy()
 
     @np.errstate(all="ignore")
-    def finish(
-        self, summary: BlockSummary, rows: list[Round], output: Array, scale: Array | None
-    ) -> None:
-        """`output` is the last round's x, or the weights."""
+    def finish(self, block: BlockSummary, rows: list[Round], x: Array, scale: Array | None) -> None:
+        """`x` is the last round's, or the weights."""
         plan, rates, rated, last = self.plan, self.rates, self._rated, len(rows)
-        age, in_time, self._real[last] = self._age(last), self.in_time, output
+        age, in_time, self._real[last] = self._age(last), self.in_time, x
         if plan.contract.output != "symbols":
-            rated[last] = rates.of_precoder(output, age)
-        elif plan.contract.target and (rate := rates.if_arrived(output, scale, age)):
+            rated[last] = rates.of_precoder(x, age)
+        elif plan.contract.target and (rate := rates.if_arrived(x, scale, age)):
             rated[last] = rate
         every = range(1, last + 1) if self.every_round else ()
-        if (
-            wanted := {last, in_time or last, *every} - set(rated)
-        ) and rates.scenario.noise is not None:
-            real = {
-                n: x for n, x in self._real.items() if n in wanted or max(wanted) not in self._real
-            }
+        wanted = {last, in_time or last, *every} - set(rated)
+        if wanted and rates.scenario.noise is not None:
+            # The last of them must be checked, by its own x or by a later one.
+            real = {n: self._real[n] for n in wanted & set(self._real)}
+            real = real if max(wanted) in real else self._real
             ages = {n: self._age(n) for n in {*wanted, *real}}
             rated |= Probing(plan, self.lap, real).rated(rates, ages)
         if "fresh" in plan.contract.needs and age and (rate := rated[last]) and "ageing" in rate:
@@ -70,13 +67,13 @@ class Rating:
         for count, row in zip(every, rows, strict=False):
             if rate := rated[count]:
                 row["sum_rate"], row["p5_rate"] = rate["sum"], rate["p5"]
-        summary["rate"] = rated[last]
+        block["rate"] = rated[last]
         rule = RULES["stream"] if plan.spec.unit_norm else plan.rule
-        summary["reference_rate"] = Rates(plan, rates.scenario, rule).of_exact_rzf(age)
+        block["reference_rate"] = Rates(plan, rates.scenario, rule).of_exact_rzf(age)
         if ms := plan.spec.deadline_ms:
-            summary["deadline"] = self._deadline(ms, rows, in_time)
+            block["deadline"] = self._deadline(ms, rows, in_time)
         if self.every_round and plan.spec.speed_kmh and plan.contract.iterative:
-            summary["best_round"] = self._best(rows[:in_time])
+            block["best_round"] = self._best(rows[:in_time])
 
     def under(self, plan: Plan, age: float) -> Rate | None:
         """The last round's rate, had the stations followed another plan."""
@@ -98,42 +95,14 @@ class Rating:
         return rate
 
     def _deadline(self, ms: float, rows: list[Round], count: int) -> Deadline:
-        if not count:
-            return Deadline(
-                ms=ms, round=None, error=None, throughput=None, rate=None, message_bytes=0
-            )
-        row = rows[count - 1]
-        return Deadline(
-            ms=ms,
-            round=row["round"],
-            error=row["error"],
-            throughput=row["throughput"],
-            rate=self._rated[count],
-            message_bytes=self.timing.ready[count - 1].message_bytes,
-        )
+        row: Any = rows[count - 1] if count else {}
+        size = self.timing.ready[count - 1].message_bytes if count else 0
+        facts = {name: row.get(name) for name in ("round", "error", "throughput")}
+        return cast(Deadline, facts | {"ms": ms, "rate": self._rated[count], "message_bytes": size})
 
     def _best(self, rows: list[Round]) -> BestRound | None:
-        if not rows:
+        i = max(range(len(rows)), key=lambda i: rows[i].get("sum_rate") or 0, default=-1)
+        if not (rate := self._rated[i + 1]):
             return None
-        i = int(np.argmax([row.get("sum_rate") or 0 for row in rows]))
-        rate, ready = self._rated[i + 1], self.timing.ready[i]
-        if not rate:
-            return None
-        return BestRound(
-            round=rows[i]["round"],
-            modelled_ms=1e3 * ready.seconds,
-            message_bytes=ready.message_bytes,
-            rate=rate,
-        )
-
-
-def foresee_age(plan: Plan, scenario: Scenario) -> Plan:
-    """A scheme that needs fresh CSI is told how old its messages will be, from a trial."""
-    age = (plan.spec.age_ms or 0) / 1e3
-    if plan.spec.age_ms is None and plan.spec.speed_kmh and plan.takes_time:
-        play_round(
-            replay := Replay(plan.cabling, plan.spec.multicast, plan.centre),
-            Rerun(plan, scenario).messages(True),
-        )
-        age = replay.seconds
-    return plan.at(age)
+        number, (seconds, _, size, _) = rows[i]["round"], self.timing.ready[i]
+        return BestRound(round=number, modelled_ms=1e3 * seconds, message_bytes=size, rate=rate)

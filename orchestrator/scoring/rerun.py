@@ -20,6 +20,7 @@ from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.trace import SentHop
 
 REMEMBERED_BYTES, REMEMBERED_LAPS = 128 << 20, 256  # of earlier blocks' inputs
+Changes = frozenset[Traffic]
 Remake = Callable[["Lap"], Scenario]  # a block's inputs for a re-run
 
 
@@ -34,9 +35,7 @@ class Course(NamedTuple):
 class Lap:
     """One block as the stations ran it. It leads back to those before, as far as memory allows."""
 
-    def __init__(
-        self, scenario: Scenario, before: Self | None, changed: frozenset[Traffic]
-    ) -> None:
+    def __init__(self, scenario: Scenario, before: Self | None, changed: Changes) -> None:
         self.scenario, self.before, self.changed = replace(scenario), before, changed
         self.courses: dict[int, Course] = {}  # by the root of each tree
         self.emulations: dict[int, Emulation] = {}  # in lossy mode, by their first round
@@ -100,32 +99,29 @@ class Rerun:
                     port.at_once(group.agree())
             yield
 
-    def messages(self, whole_round: bool) -> list[SentHop]:
-        """Of a first round with the agreement on power, or of that agreement alone."""
+    def messages(self, step: int, whole_round: bool) -> list[SentHop]:
+        """From this step on: of a round and the agreement on power, or of the agreement alone."""
         hops = []
         for group, port in self.parts:
-            port.recorded = []
+            port.recorded, port.inbox = [], port.inbox.at(step)
             for steps in (group.iterate, group.agree)[not whole_round :]:
                 port.at_once(steps())
-            for step, agreeing, sent in port.recorded:
-                hops.append(SentHop(step, sent.hop.chained, agreeing, sent.pattern(group.roster)))
+            for number, agreeing, sent in port.recorded:
+                hops.append(SentHop(number, sent.hop.chained, agreeing, sent.pattern(group.roster)))
         return hops
 
     def output(self) -> Array:
         """The weights [B, E, M, N] of a scheme that yields them, and else x [B, N, S]."""
-        network, (batch, _, width) = (
-            self.scenario.network,
-            transmitted(self.scenario, self.plan.rows).shape,
-        )
-        found = np.zeros((batch, network.station_starts[-1], width), complex)
-        found = np.zeros_like(self.scenario.h) if self.plan.contract.output == "weights" else found
+        network, s = self.scenario.network, transmitted(self.scenario, self.plan.rows)
+        shape = len(s), network.station_starts[-1], s.shape[2]
+        found = np.zeros(shape if self.plan.dense else self.scenario.h.shape, complex)
         for group, _ in self.parts:
-            roster, (x, _scaled, weights, _load) = group.roster, group.output.transmission()
-            if weights is None:
-                found[:, network.rows_of(roster.number)] = x
+            roster, own = group.roster, group.output.transmission()
+            if own.weights is None:
+                found[:, network.rows_of(roster.number)] = own.x
             else:
                 links = network.links_of(roster.user_number, roster.number[roster.owner])
-                found[:, links, : weights.shape[2], : weights.shape[3]] = weights
+                found[:, links, : own.weights.shape[2], : own.weights.shape[3]] = own.weights
         return found
 
     def _emulate(self, emulation: Emulation | None, stretch: float) -> None:

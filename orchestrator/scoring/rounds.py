@@ -16,12 +16,8 @@ def named_counts(metered: Array, on_sockets: bool) -> list[Sent]:
     """Rows of a meter's columns, by name."""
 
     def named(values: list[int]) -> Counts:
-        return {
-            "messages": values[0],
-            "payload_bytes": values[1],
-            "message_bytes": values[2],
-            "wire_bytes": values[3] if on_sockets else None,
-        }
+        count, payload, size, wire = *values[:3], values[3] if on_sockets else None
+        return Counts(messages=count, payload_bytes=payload, message_bytes=size, wire_bytes=wire)
 
     metered = metered.astype(int)
     table = metered[:, :BY_CLASS].reshape(len(metered), len(CLASSES), len(COUNTS))

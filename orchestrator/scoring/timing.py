@@ -13,6 +13,8 @@ from orchestrator.scoring.replay import Replay
 from orchestrator.scoring.rerun import Rerun
 from orchestrator.scoring.trace import SentHop
 
+LONGEST_AGREEMENT = 8  # steps
+
 
 class Ready(NamedTuple):
     """When the stations could transmit after a round, once they have agreed on their power."""
@@ -26,15 +28,22 @@ class Ready(NamedTuple):
 def wants_every_round(plan: Plan) -> bool:
     spec = plan.spec
     ages = bool(spec.speed_kmh) and (plan.takes_time or bool(spec.age_ms))
-    return spec.rates == "rounds" or (
-        ages and spec.rates == "last" and spec.trace and plan.contract.iterative
-    )
+    unasked = ages and spec.rates == "last" and spec.trace and plan.contract.iterative
+    return spec.rates == "rounds" or unasked
 
 
 def needs_replay(plan: Plan) -> bool:
-    return bool(
-        plan.shared or plan.spec.deadline_ms or plan.spec.speed_kmh or plan.spec.rates == "rounds"
-    )
+    spec = plan.spec
+    return bool(plan.shared or spec.deadline_ms or spec.speed_kmh or spec.rates == "rounds")
+
+
+def foresee_age(plan: Plan, scenario: Scenario) -> Plan:
+    """A scheme that needs fresh CSI is told how old its messages will be, from a trial."""
+    if plan.spec.age_ms is not None or not (plan.spec.speed_kmh and plan.takes_time):
+        return plan.at((plan.spec.age_ms or 0) / 1e3)
+    replay = Replay(plan.cabling, plan.spec.multicast, plan.centre)
+    play_round(replay, Rerun(plan, scenario).messages(1, whole_round=True))
+    return plan.at(replay.seconds)
 
 
 def play_round(replay: Replay, hops: list[SentHop]) -> float | None:
@@ -52,14 +61,14 @@ def play_round(replay: Replay, hops: list[SentHop]) -> float | None:
 class Timing:
     def __init__(self, plan: Plan, scenario: Scenario) -> None:
         self.plan, self.scenario = plan, scenario
-        self.replay = (
-            Replay(plan.cabling, plan.spec.multicast, plan.centre) if needs_replay(plan) else None
-        )
+        replayed = needs_replay(plan)
+        self.replay = Replay(plan.cabling, plan.spec.multicast, plan.centre) if replayed else None
         self.ready: list[Ready] = []
         self._each = plan.contract.iterative and (wants_every_round(plan) or plan.spec.deadline_ms)
         self._seconds = self._set_up = 0.0
         self._bytes = self._per_block = 0
         self._agreements: dict[tuple[int, ...], list[SentHop]] = {}
+        self._rerun: Rerun | None = None
 
     def add(self, rows: list[Round], rounds: list[list[SentHop]]) -> None:
         """On shared cables, this gives the rows their modelled time."""
@@ -89,12 +98,8 @@ class Timing:
 
     def _agreement(self, step: int) -> list[SentHop]:
         """The power rule's own messages, had it begun at this step."""
-        if not self._agreements:
-            self._agreements[()] = Rerun(self.plan, self.scenario).messages(whole_round=False)
-        recorded = self._agreements[()]
-        longer = tuple(step_bytes(step + hop.step - 1) - step_bytes(hop.step) for hop in recorded)
-        if longer not in self._agreements:
-            self._agreements[longer] = [
-                hop.with_more_bytes(n) for hop, n in zip(recorded, longer, strict=True)
-            ]
-        return [hop._replace(step=step + hop.step - 1) for hop in self._agreements[longer]]
+        key = tuple(step_bytes(step + i) for i in range(LONGEST_AGREEMENT))  # sizes hang on these
+        if key not in self._agreements:
+            self._rerun = self._rerun or Rerun(self.plan, self.scenario)
+            self._agreements[key] = self._rerun.messages(step, whole_round=False)
+        return self._agreements[key]

@@ -17,12 +17,6 @@ class SentHop(NamedTuple):
     agreeing: bool
     messages: Array  # `MESSAGE_COLUMNS`. Hops that send the same share this very array
 
-    def with_more_bytes(self, count: int) -> "SentHop":
-        """In each message, which must be of one class."""
-        table = self.messages.copy()
-        table[:, 3:] += count * (table[:, 3:] > 0)
-        return self._replace(messages=table)
-
 
 class Trace:
     def __init__(self) -> None:

@@ -130,9 +130,9 @@ def test_a_station_knows_its_own_facts(run, monkeypatch):
 @pytest.mark.parametrize(
     ("steps", "words"),
     [
-        (lambda self: self.swap({(self.site.station + 1) % 4: np.ones(1)}, {}), '"cables" or'),
-        (lambda self: self.swap({}, {0: (1,)}), "does not send"),
-        (lambda self: iter([self.swap({}, {})]), "did you mean `yield from`"),
+        (lambda self: self.swap({(self.site.station + 1) % 4: np.ones(1)}), '"cables" or'),
+        (lambda self: self.swap({0: np.ones(1)} if self.site.station else {}), "does not send"),
+        (lambda self: iter([self.swap({})]), "did you mean `yield from`"),
         (lambda self: self.site.need("heard"), "`needs` of the contract"),
     ],
 )
