@@ -1,10 +1,4 @@
-"""A run's life: deploy, advance, pause, take new blocks, end.
-
-paused  -- start -->  running  -- pause, or the steps are done -->  paused
-running -->  converged, round_limit  -- replace -->  paused
-running -->  diverged, failed
-paused, running  -- cancel -->  cancelled
-"""
+"""A run's life: deploy, advance, pause, take new blocks, end. `status` has its states."""
 
 import asyncio
 import logging
@@ -24,6 +18,7 @@ from orchestrator.results.store import Store
 from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
 from orchestrator.runs.state import RunState
+from orchestrator.runs.status import after
 from orchestrator.runs.summary import summarize
 from orchestrator.scenario.files.variables import Input
 from orchestrator.scenario.network import Scenario
@@ -64,9 +59,9 @@ class Run(RunState):
     async def start(self, rounds: int | None = None, tol: float | None = None) -> None:
         """Go on for some rounds, or to the end, in the background."""
         async with self._turn:
-            self._expect("paused", doing="go on")
+            self.move("go on")
             self.block.tol = self.block.tol if tol is None else tol
-            self.status, self._pausing = "running", False
+            self._pausing = False
             goal = None if rounds is None else len(self.rounds) + rounds
             self._task = asyncio.create_task(self._drive(goal))
 
@@ -76,7 +71,7 @@ class Run(RunState):
 
     async def pause(self) -> None:
         async with self._turn:
-            self._expect(*LIVE, doing="be paused")
+            self.move("be paused")
             self._pausing = True
             await self.wait()
 
@@ -85,7 +80,7 @@ class Run(RunState):
     ) -> None:
         """Begin a new block, whose inputs differ in these kinds."""
         async with self._turn:
-            self._expect("paused", "converged", "round_limit", doing="take new inputs")
+            after(self.status, "take new inputs")  # refused before any work
             await self.wait()  # its end may still be on the way to the store
             if not self.deployed:
                 raise StateError("this run has left its daemons; repeat it, or create another")
@@ -106,12 +101,12 @@ class Run(RunState):
             except RzfError as error:
                 await self._end("failed", str(error))
                 raise
-            self.status, self.message = "paused", ""
+            self.move("take new inputs")
             await self._record([])
 
     async def reshape(self, options: BackhaulOptions) -> None:
         async with self._turn:
-            self._expect(*LIVE, doing="change its backhaul")
+            self.move("change its backhaul")
             self.block.plan.reshape(options)
             await self.fleet.emulate()
             given = options.model_dump(exclude_defaults=True)
@@ -139,12 +134,6 @@ class Run(RunState):
 
     def result(self) -> Result:
         return summarize(self)
-
-    def _expect(self, *states: str, doing: str) -> None:
-        if self.status not in states:
-            raise StateError(
-                f"this run is {self.status}; only a {' or '.join(states)} one can {doing}"
-            )
 
     async def _deploy(self, name: str, limit: int | None, avoid: tuple[str, ...] = ()) -> None:
         nodes = await self.supply.nodes(
@@ -201,7 +190,7 @@ class Run(RunState):
                 await self._record([])
         at_rest = block.status or len(block.rows) == to
         if at_rest and (pausing or len(self.rounds) == goal):
-            self.status = "paused"
+            self.move("paused")
 
     async def _take(self, reports: list[Report]) -> None:
         block = self.block
@@ -266,7 +255,7 @@ class Run(RunState):
             status, message = "round_limit", f"{len(missed)} blocks reached the limit on rounds."
         if status not in ("converged", "round_limit"):
             await self._release()
-        self.status, self.message = status, message
+        self.move(status, message)
         every = wants_every_round(self.block.plan)
         await self._record(self.rounds if every else self.rounds[-1:])
         log.info("run ended", extra={"run": self.id, "status": status})

@@ -11,6 +11,7 @@ from orchestrator.fleet.supply import Supply
 from orchestrator.planning.method import check_options, settled
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
+from orchestrator.runs import status
 from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
 from orchestrator.runs.memory import check_memory
@@ -63,6 +64,10 @@ class RunState:
         if "fresh" in plan.contract.needs:
             plan = foresee_age(plan, scenario)
         return Block(plan, scenario, number)
+
+    def move(self, event: status.Event, message: str = "") -> None:
+        """The one place in which a run's status changes."""
+        self.status, self.message = status.after(self.status, event), message
 
     def go_to(self, block: Block) -> None:
         if self.block.plan.shared and (replay := self.block.timing.replay):
