@@ -16,6 +16,8 @@ MOST_STATIONS = 20_000
 MOST_USERS = 100_000
 # The options that name an input: a path, or over REST an upload.
 FILE_OPTIONS = ("channel", "positions", "serving", "symbols", "topology")
+# Better names for released fields. "Ageing" is what a delay does to CSI.
+ALIASES = {"block_correlation": "aging"}
 TOPOLOGIES = ("mesh", "star", "ring", "chain", "tree")
 
 
@@ -284,6 +286,7 @@ class Spec(
     def _with_preset(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
+        values = {ALIASES.get(key, key): value for key, value in values.items()}
         for key, value in values.items():
             field = cls.model_fields.get(key)
             if field and isinstance(value, bool) and "bool" not in str(field.annotation):

@@ -60,7 +60,7 @@ class Auto(Algorithm):
             yield from self._scale_for_pcg()
         if self.guess_due and isinstance(self.active, Pcg):
             # BP leaves each station with a g_k of its own. Their mean is the common start.
-            sums = yield from Share(self.active.g * self.site.share, coding=Coding(exact=True))
+            sums = yield from Share(self.active.g * self.site.portion, coding=Coding(exact=True))
             self.active.g, self.guess_due = sums.values, False
         yield from self.active.round()
         self.x, self.primal, self.dual = self.active.x, self.active.primal, self.active.dual

@@ -61,7 +61,7 @@ class Pcg(Algorithm):
         hu = site.backward(u)
         sums = yield from Share(site.forward(hu), coding=self.coding)
         # gamma = r^H u and delta = u^H (H H^H + beta I) u, each [B, S]
-        weighted = u.conj() * site.share
+        weighted = u.conj() * site.portion
         gamma = site.total((weighted * self.r).real)
         delta = site.total((weighted * ridge * u).real) + (hu.conj() * hu).real.sum(-2)
         products = (yield from Reduce(np.stack([gamma, delta], -3)))[:, :, None, None]

@@ -98,9 +98,11 @@ class Site:
         return mask
 
     @cached_property
-    def share(self) -> Array:
+    def portion(self) -> Array:
         """[U, 1, 1]. With these weights, a sum over all stations counts each user once."""
         return 1.0 / self.degree[:, None, None]
+
+    share = property(lambda site: site.portion)  # its name in the first releases
 
     @cached_property
     def channel(self) -> Stack:

@@ -11,7 +11,7 @@ from orchestrator.planning.method import typed
 from orchestrator.runs.inputs import IN_MEMORY
 from orchestrator.scenario.files.variables import Input
 from orchestrator.scenario.sources import source_options
-from orchestrator.spec import Spec, parse_spec
+from orchestrator.spec import ALIASES, Spec, parse_spec
 
 
 def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input]]:
@@ -47,7 +47,7 @@ def algorithm_name(given: Any) -> str:
 
 def _with_params(fields: dict[str, Any]) -> dict[str, Any]:
     """An algorithm's own parameters may stand among the options, and may be text."""
-    unknown, given = set(fields) - set(Spec.model_fields), fields.get("params") or {}
+    unknown, given = set(fields) - {*Spec.model_fields, *ALIASES}, fields.get("params") or {}
     if not (unknown or given) or not isinstance(name := fields.get("algorithm"), str):
         return fields
     if isinstance(given, list):

@@ -12,7 +12,7 @@ from bsnode import __version__
 from bsnode.options import Method, Strict, suggestion
 from bsnode.web.flags import Flags, add_access_flags, add_server_flags
 from orchestrator.presets import PRESETS
-from orchestrator.spec import GROUPS, BackhaulOptions, CableOptions, Spec
+from orchestrator.spec import ALIASES, GROUPS, BackhaulOptions, CableOptions, Spec
 
 _NOT_FLAGS = ("preset", "model", "channel", "links")  # SOURCE, or a scenario file, gives these
 _LEADING = (
@@ -159,6 +159,10 @@ def _installed() -> str:
     return names and f". Installed: {names}"
 
 
+def _spellings(name: str) -> list[str]:
+    return [word for word, field in ALIASES.items() if field == name]
+
+
 def _count(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a count")
@@ -227,7 +231,8 @@ def _add_option_flags(
                 f" (default {field.default})" if type(field.default) in (int, float, str) else ""
             )
             (leading if leading and name in _LEADING else group).add_argument(
-                f"--{name.replace('_', '-')}",
+                *(f"--{word.replace('_', '-')}" for word in (*_spellings(name), name)),
+                dest=name,
                 default=argparse.SUPPRESS,
                 help=f"{field.description}{default}{_installed() * (name == 'algorithm')}",
                 **settings,

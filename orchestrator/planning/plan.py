@@ -41,8 +41,8 @@ def default_rho(scenario: Scenario) -> float:
     ue = network.ue[serving]
     gains = link_strengths(scenario.known)[serving] / (scenario.beta * network.user_antennas)[ue]
     # A link far below its user's others has no say in the speed, and must not drag the mean down.
-    floor = np.bincount(ue, gains)[ue] / np.bincount(ue)[ue] / 30
-    return float(np.clip(np.exp(-np.log(np.maximum(gains, floor + 1e-300)).mean()), 1e-11, 1e11))
+    least = np.bincount(ue, gains)[ue] / np.bincount(ue)[ue] / 30
+    return float(np.clip(np.exp(-np.log(np.maximum(gains, least + 1e-300)).mean()), 1e-11, 1e11))
 
 
 class Plan:

@@ -147,10 +147,10 @@ class Latency(TypedDict):
     samples: int
 
 
-_Ends = TypedDict("_Ends", {"from": int, "to": int})
+_Stations = TypedDict("_Stations", {"from": int, "to": int})
 
 
-class Pair(_Ends, Sent):
+class Pair(_Stations, Sent):
     """What one station sent to one neighbour."""
 
     on_socket: bool

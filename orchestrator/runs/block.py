@@ -168,19 +168,19 @@ class Block:
             return "diverged", f"{self._name} gave an x that is not finite."
         if not self.plan.contract.target:
             return "round_limit", f"{self._name} does not aim at RZF."
-        floor = (
+        rounding = (
             f"The codec {spec.codec} has an error floor, here {error or 0:.1e}. "
             "Use delta4, which has none, or more bits, or a larger --tol."
         )
         if spec.codec == "floor":
-            floor = f"x is RZF for the rounded CSI, which differs by {error or 0:.1e}."
+            rounding = f"x is RZF for the rounded CSI, which differs by {error or 0:.1e}."
         coarse = spec.codec != "complex128" and not spec.codec.startswith("delta")
         if outcomes == {"solved"}:
             if close or not self.tol:
                 return "converged" if close else "round_limit", ""
             return (
                 "round_limit",
-                floor if spec.codec != "complex128" else "Rounding limits the error.",
+                rounding if spec.codec != "complex128" else "Rounding limits the error.",
             )
         if outcomes == {"converged"}:
             if close:
@@ -201,7 +201,7 @@ class Block:
         if not self.tol or close:
             return "round_limit", ""
         if coarse and len(errors) > 20 and min(errors) > 0.5 * min(errors[: len(errors) * 2 // 3]):
-            return "round_limit", floor
+            return "round_limit", rounding
         return "round_limit", f"The error is still {error:.1e}; allow more --rounds."
 
     def _rounds_to_tol(self) -> int | None:

@@ -125,7 +125,7 @@ class Timeline:
         """The block with this number (from 0), and what has changed since the one before."""
         changed: set[Traffic] = {"data"}
         h, statistics = old.h, {}
-        rho = self._aging()
+        rho = self._block_correlation()
         if self.spec.tau and block % self.spec.tau == 0:
             h = self._new_statistics(len(h))
             gains = self.statistics.strengths() / old.network.link_entries
@@ -142,7 +142,7 @@ class Timeline:
             new = dataclasses.replace(new, drift=self._drift(h, block))
         return dataclasses.replace(new, **statistics), frozenset(changed)  # type: ignore[arg-type]
 
-    def _aging(self) -> float:
+    def _block_correlation(self) -> float:
         spec = self.spec
         if spec.speed_kmh is None:
             return spec.aging or 0.0

@@ -52,3 +52,8 @@ def test_without_a_trace_only_the_last_round_is_scored(run):
     assert [row["error"] for row in bare.rounds] == [None] * (len(traced.rounds) - 1) + [
         traced.error
     ]
+
+
+def test_the_correlation_between_blocks_has_two_names(run):
+    new, old = (run("line", blocks=2, **{name: 0.9}) for name in ("block_correlation", "aging"))
+    assert (new.spec, new.rate) == (old.spec, old.rate)
