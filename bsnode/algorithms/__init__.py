@@ -80,9 +80,10 @@ def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
         raise InputError(f"{kind.__name__} yields weights, so make it a subclass of Beamformer")
     if rule.by_gains:
         contract = contract.but(needs=contract.needs | {"gains"})
-    # Only a column's norm can be estimated; its power at each station needs the column itself.
-    whole = method.precoder or (rule.by_gains and contract.scales != "columns")
-    if whole and contract.output == "symbols":
+    # Only the norms of RZF's columns can be estimated. All else needs the columns themselves.
+    estimable = not rule.by_gains and (contract.target or contract.baseline or contract.scales)
+    unable = rule.per_stream and contract.scales != "columns"
+    if contract.output == "symbols" and (method.precoder or (unable and not estimable)):
         contract = contract.but(output="rows")
-    unable = rule.per_stream and contract.output == "symbols" and not contract.scales
+    unable = unable and contract.output == "symbols" and not contract.scales
     return prescaled(kind) if unable else kind, contract

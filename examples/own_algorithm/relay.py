@@ -10,7 +10,7 @@ class Relay(Algorithm):
         pattern="chain",
         needs={"heard"},
         linear=True,
-        options={"ridge": Option(10.0, "a station's regularizer, in units of beta")},
+        options={"ridge": Option(100.0, "a station's regularizer, in units of beta")},
     )
 
     def round(self) -> Steps:

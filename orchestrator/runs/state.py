@@ -35,6 +35,7 @@ class RunState:
         self.id = secrets.token_hex(5)
         self.created = datetime.now(UTC).isoformat(timespec="milliseconds")
         self.spec, self.supply, self.full = settled(spec), supply, full
+        self.asked_for_precoder = spec.precoder
         self.timeline = drop.timeline.for_run(spec)
         self.checksums = drop.checksums
         scenario = self.timeline.first

@@ -184,9 +184,9 @@ def _method_notes(run: RunState) -> list[str]:
             f"{name} meets the power limits in expectation under the file's T. On its "
             f"draws, the fullest station sends {over:.3g} times its limit."
         )
-    if plan.rows and plan.rule.by_gains and plan.contract.iterative:
+    if plan.rows and not run.asked_for_precoder and plan.rule.per_stream:
         notes.append(
-            "Fractional power needs each column at each station, so this is precoder mode."
+            f"{name} needs whole columns for {plan.rule.name} power, so this is precoder mode."
         )
     if spec.speed_kmh is None and summary and 1e3 * summary["modelled_seconds"] >= HELD_STILL_MS:
         notes.append(

@@ -50,7 +50,7 @@ def test_a_chain_passes_stations_that_share_no_user(run, on_daemons, topology):
     for station, user in enumerate((0, None, 1, 2)):
         if user is not None:
             rest[2 * user : 2 * user + 2] += result.s[0, 2 * user : 2 * user + 2, 0]
-        wanted.append(rzf(flat(h[:, :, station]), rest, 10 * 0.1))
+        wanted.append(rzf(flat(h[:, :, station]), rest, 100 * 0.1))
         rest = rest - flat(h[:, :, station]) @ wanted[-1]
     assert distance(result.x, np.concatenate(wanted)) < 1e-12
     # Three times 6 complex numbers, and then a load up and down each of the three cables.
@@ -169,3 +169,9 @@ def test_a_scheme_with_no_target_hears_nothing_of_errors(verb, tmp_path):
     shown = command(verb, "line", "--algorithm", name, "--rounds", "3", "--on", "inprocess").stdout
     assert "done" in shown
     assert [word for word in ("rror", "RZF", "1%", "round_limit") if word in shown] == []
+
+
+def test_a_scheme_with_another_aim_gets_its_own_columns_norms(run):
+    result = run("line", algorithm=RELAY, power="stream")
+    assert np.linalg.norm(result.G[0], axis=0) == pytest.approx(1)
+    assert any("so this is precoder mode" in note for note in result.notes)
