@@ -73,7 +73,7 @@ class Method(Strict):
         max_length=4096,
         description="for RZF: auto, bp, amp, ccoi, admm, pcg, central; user-centric: cluster, "
         "team, p-mmse, p-rzf; with no backhaul: l-mmse, lp-mmse, local, mr; or your own, as "
-        "file.py:Class",
+        "file.py:Class. A study takes several, each with any options of its own: 'bp damping=0.7'",
     )
     power: Power | None = Field(
         None,

@@ -28,13 +28,16 @@ def run(
 
 def compare(
     source: Any,
-    algorithms: Sequence[str | type] | None = None,
+    algorithms: Sequence[Any] | None = None,
     *,
     on: str = "local",
     store: bool = False,
     **options: Unpack[Options],
 ) -> Comparison:
-    """Run several algorithms on one channel and the same daemons."""
+    """Run several algorithms on one channel and the same daemons.
+
+    Each is a name or a class, or has options of its own: "bp damping=0.7", (Mine, {"step": 0.3}).
+    """
     with Testbed(on, store=store) as testbed:
         return testbed.compare(source, algorithms, **options)
 

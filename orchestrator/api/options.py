@@ -1,11 +1,12 @@
 """The keywords of a run, for an editor to complete. A test keeps them the same as `Spec`'s."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, TypedDict
 
 
 class Options(TypedDict, total=False):
-    algorithm: str | type
+    algorithm: str | type | Sequence[Any]
     power: Literal["common", "stream", "fractional"] | None
     params: dict[str, Any]
     damping: float

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from bsnode import algorithms, plug_ins
+from bsnode import algorithms
 from bsnode.errors import InputError
-from orchestrator.api.classes import name_for
-from orchestrator.api.comparing import RULED
+from bsnode.options import suggestion
+from orchestrator.api.entrants import Entrant, algorithm_name, entrant, own_options
 from orchestrator.planning.method import typed
 from orchestrator.runs.inputs import IN_MEMORY
 from orchestrator.scenario.files.variables import Input
@@ -16,8 +16,11 @@ from orchestrator.spec import ALIASES, Spec, parse_spec
 
 def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input]]:
     """The spec, and the inputs that are arrays in memory."""
+    if isinstance(options.get("algorithm"), list):
+        raise InputError("a run takes one algorithm; for several, use compare, sweep or frontier")
     if "algorithm" in options:
-        options = options | {"algorithm": algorithm_name(options["algorithm"])}
+        name, own, _ = entrant(options["algorithm"])
+        options = options | own | {"algorithm": name}
     if isinstance(source, Spec):
         return parse_spec(_with_params(source.model_dump() | options)), {}
     arrays = {
@@ -33,16 +36,28 @@ def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input
     return parse_spec(_with_params(fields | dict.fromkeys(arrays, IN_MEMORY))), arrays
 
 
-def algorithm_name(given: Any) -> str:
-    """From a name, `file.py:Class` or a class. A file is loaded."""
-    if not isinstance(given, str):
-        return name_for(given)
-    if given.endswith(".py"):
-        raise InputError(f"name the class too, as {given}:Class")
-    if path := plug_ins.file_of(given):
-        given = f"{path.expanduser().absolute()}:{given.rpartition(':')[2]}"
-        plug_ins.load(given)
-    return str(given)
+def resolve_for(
+    schemes: list[Entrant], source: Any, options: dict[str, Any]
+) -> tuple[Spec, dict[str, Input]]:
+    """The spec that several schemes start from. Its `params` are for whichever declares them."""
+    if not schemes:
+        return resolve(source, options)
+    declared = own_options(one.algorithm for one in schemes)
+    loose = set(declared).intersection(options) - set(Spec.model_fields)
+    params = _as_dict(options.get("params") or {}) | {name: options[name] for name in loose}
+    for name in set(params) - set(declared):
+        hint = suggestion(name, sorted(declared)) if declared else ""
+        raise InputError(f"none of these schemes has a parameter {name!r}{hint}")
+    rest = {k: v for k, v in options.items() if k not in (*loose, "params", "algorithm")}
+    spec, arrays = resolve(source, rest)
+    plain = {name: v.item() if hasattr(v, "item") else v for name, v in params.items()}
+    return spec.but(params=spec.params | plain), arrays
+
+
+def _as_dict(params: Any) -> Any:
+    if isinstance(params, list):
+        return {key.strip(): value for key, _, value in (text.partition("=") for text in params)}
+    return params
 
 
 def _with_params(fields: dict[str, Any]) -> dict[str, Any]:
@@ -50,14 +65,12 @@ def _with_params(fields: dict[str, Any]) -> dict[str, Any]:
     unknown, given = set(fields) - {*Spec.model_fields, *ALIASES}, fields.get("params") or {}
     if not (unknown or given) or not isinstance(name := fields.get("algorithm"), str):
         return fields
-    if isinstance(given, list):
-        given = {key.strip(): value for key, _, value in (text.partition("=") for text in given)}
-    if not isinstance(given, dict):
+    if not isinstance(given := _as_dict(given), dict):
         return fields
     name = algorithm_name(name)
     # One that is not installed here may be on the server, which then reads the parameters.
     elsewhere = not unknown and name not in (*algorithms.names(), *algorithms.FROM_FILES)
-    defaults = {} if name in RULED or elsewhere else algorithms.declared(name).options
+    defaults = {} if elsewhere else algorithms.declared(name).options
     given = given | {key: fields[key] for key in unknown & set(defaults)}
     rest = {key: value for key, value in fields.items() if key not in unknown & set(defaults)}
     return rest | {"algorithm": name, "params": typed(given, defaults)}

@@ -9,11 +9,12 @@ from typing import Any, Self, TypeVar, Unpack
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
-from orchestrator.api.comparing import compared
+from orchestrator.api.comparing import fitted, usual_entrants
+from orchestrator.api.entrants import algorithm_name, entrants
 from orchestrator.api.interrupting import interruptibly
 from orchestrator.api.options import Options
 from orchestrator.api.remote import Remote
-from orchestrator.api.resolving import algorithm_name, resolve
+from orchestrator.api.resolving import resolve, resolve_for
 from orchestrator.api.views import Comparison, Result
 from orchestrator.fleet.supply import InProcess, Local, Supply
 from orchestrator.results import result as plain
@@ -80,14 +81,16 @@ class Testbed:
     def compare(
         self,
         source: Any,
-        algorithms: Sequence[str | type] | None = None,
+        algorithms: Sequence[Any] | None = None,
         **options: Unpack[Options],
     ) -> Comparison:
         """As `orchestrator.compare`. An option such as `damping` goes to those that take it."""
-        spec, arrays = resolve(source, dict(options))
+        schemes = entrants([*entrants(algorithms or ()), *entrants(options.get("algorithm", ()))])
+        spec, arrays = resolve_for(schemes, source, dict(options))
+        schemes = schemes if algorithms else entrants([*usual_entrants(spec), *schemes])
         runner = DropRunner(self, arrays)
-        specs = compared(spec, list(map(algorithm_name, algorithms or ())))
-        return Comparison({name: runner.run(own) for name, own in specs.items()})
+        specs = {one.label: fitted(spec, one) for one in schemes}
+        return Comparison({label: runner.run(own) for label, own in specs.items()})
 
     def repeat(self, earlier: plain.Result) -> Result:
         """Run a result's scenario again, if its files are as they were."""

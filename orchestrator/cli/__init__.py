@@ -12,13 +12,13 @@ from orchestrator.cli.parser import build_parser
 
 
 def main(arguments: list[str] | None = None) -> int:
-    flags = build_parser().parse_args(arguments)
     one_blas_thread()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may lack a name's letters
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    module, function = flags.handler
     try:
+        flags = build_parser(sys.argv[1:] if arguments is None else arguments).parse_args(arguments)
+        module, function = flags.handler
         status: int = getattr(import_module(f"orchestrator.cli.{module}"), function)(flags)
         sys.stdout.flush()
     except RzfError as error:

@@ -1,7 +1,9 @@
 """The command line. The flags of a run are made from the fields of `Spec`."""
 
 import argparse
+import contextlib
 import re
+import sys
 from collections.abc import Sequence
 from functools import cache
 from importlib.metadata import entry_points
@@ -57,7 +59,8 @@ def spec_options(flags: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in vars(flags).items() if name in Spec.model_fields}
 
 
-def build_parser() -> Parser:
+def build_parser(arguments: Sequence[str] = ()) -> Parser:
+    """A plug-in that the `arguments` name adds a flag for each of its options."""
     parser = Parser(prog="rzf", description="Cooperative RZF precoding, with measured backhaul.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -73,7 +76,9 @@ def build_parser() -> Parser:
 
     compare = command("compare", "running", "Run several algorithms on one channel.", with_source)
     compare.add_argument(
-        "--algorithms", metavar="A,B", help="default: the paper's, and their rivals"
+        "--algorithms",
+        metavar="A,B",
+        help="such as auto,'bp damping=0.7' (default: the paper's, and their rivals)",
     )
     _add_result_flags(_add_scenario_flags(compare, "local"))
 
@@ -150,12 +155,47 @@ def build_parser() -> Parser:
     runs.add_argument("file", nargs="?", metavar="FILE", type=Path, help="to export to")
     _add_json_flag(runs)
     _add_where_flags(runs, "local")
+    for name, options in _plug_ins_options(arguments).items():
+        for sub in (run, compare, sweep, frontier):
+            _add_own_flags(sub.add_argument_group(name), options)
     return parser
 
 
+def _plug_ins_options(arguments: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Only a plug-in is worth the wait for NumPy."""
+    words = [word for word in re.split(r"\0|,|\balgorithms?=", "\0".join(arguments)) if word]
+    named = [w for w in words if ".py:" in w or w.split(" ")[0] in _installed_names()]
+    if not named:
+        return {}
+    from bsnode.algorithms import declared
+    from orchestrator.api.entrants import entrants
+
+    with contextlib.redirect_stdout(sys.stderr):
+        return {one.label: declared(one.algorithm).options for one in entrants(named)}
+
+
+def _add_own_flags(group: Flags, options: dict[str, Any]) -> None:
+    for name, (default, text) in options.items():
+        # Under a name that is taken, the option is still to be had through --params.
+        with contextlib.suppress(argparse.ArgumentError):
+            group.add_argument(
+                f"--{name.replace('_', '-')}",
+                action="append",
+                dest="params",
+                type=f"{name}={{}}".format,
+                default=argparse.SUPPRESS,
+                metavar="X",
+                help=f"{text} (default {default})".replace("%", "%%"),
+            )
+
+
 @cache
+def _installed_names() -> list[str]:
+    return [point.name for point in entry_points(group="rzf.algorithms")]
+
+
 def _installed() -> str:
-    names = ", ".join(point.name for point in entry_points(group="rzf.algorithms"))
+    names = ", ".join(_installed_names())
     return names and f". Installed: {names}"
 
 
@@ -223,6 +263,8 @@ def _add_option_flags(
                 settings["metavar"] = "|".join(kinds)
             elif kinds and get_origin(kinds[0]) is Literal:
                 settings["metavar"] = "|".join(get_args(kinds[0]))
+            elif name == "algorithm":
+                settings = {"action": "append", "metavar": "NAME"}
             elif name == "params":
                 settings = {"action": "append", "metavar": "NAME=VALUE"}
             elif name == "select":

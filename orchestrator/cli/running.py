@@ -39,8 +39,13 @@ def present(result: Result, as_json: bool) -> int:
 def run(flags: argparse.Namespace) -> int:
     if flags.save:
         format_of(flags.save)
+    options = spec_options(flags)
+    if named := options.get("algorithm"):
+        options["algorithm"] = named[-1]
+        if len(named) > 1:
+            print(f"rzf: only {named[-1]} is run; `rzf compare` takes several", file=sys.stderr)
     with testbed_for(flags, not flags.no_store) as testbed:
-        result = testbed.run(flags.source, **spec_options(flags))
+        result = testbed.run(flags.source, **options)
     status = present(result, flags.json)
     stored = not any(warning.startswith(NOT_STORED) for warning in result.warnings)
     if stored and not flags.no_store and not flags.json:
@@ -56,8 +61,8 @@ def compare(flags: argparse.Namespace) -> int:
     if flags.save:
         format_of(flags.save)
     options = spec_options(flags)
-    listed = flags.algorithms or options.get("algorithm")
-    names = [name.strip() for name in listed.split(",")] if listed else None
+    listed = [*filter(None, [flags.algorithms]), *options.pop("algorithm", [])]
+    names = [name for text in listed for name in text.split(",")]
     with testbed_for(flags, not flags.no_store) as testbed:
         results = testbed.compare(flags.source, names, **options)
     if flags.json:
@@ -66,7 +71,7 @@ def compare(flags: argparse.Namespace) -> int:
         terminal.print_comparison([result.data for result in results.values()])
     if flags.save:
         for name, result in results.items():
-            result.save(flags.save.with_stem(f"{flags.save.stem}-{name}"))
+            result.save(flags.save.with_stem(f"{flags.save.stem}-{name.replace(' ', '-')}"))
     _report(flags, list(results.values()))
     return int(any(result.status == "failed" for result in results.values()))
 

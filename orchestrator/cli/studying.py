@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
-from orchestrator.api.resolving import resolve
+from orchestrator.api.entrants import entrants
+from orchestrator.api.resolving import resolve_for
 from orchestrator.cli import terminal
 from orchestrator.cli.parser import spec_options
 from orchestrator.results.result import make_folder
@@ -50,9 +51,10 @@ def sweep(flags: argparse.Namespace) -> int:
 
 def frontier(flags: argparse.Namespace) -> int:
     given = spec_options(flags)
-    spec = resolve(flags.source, given)[0]
+    own = entrants(given.get("algorithm", ()))
+    spec = resolve_for(own, flags.source, given)[0]
     with _workers(flags) as workers:
-        data = front.search(spec, given, flags.seeds, flags.budget_mbps, flags.verify, workers)
+        data = front.search(spec, given, flags.seeds, flags.budget_mbps, flags.verify, workers, own)
     if flags.json:
         terminal.print_json(data)
     else:

@@ -29,7 +29,8 @@ DASHES = ("solid", "dash", "dot", "dashdot")
 
 def colour_of(algorithm: str) -> str:
     return COLOURS.get(
-        algorithm.removesuffix("-stream"), _OTHER_COLOURS[zlib.crc32(algorithm.encode()) % 4]
+        algorithm.split(" ")[0].removesuffix("-stream"),
+        _OTHER_COLOURS[zlib.crc32(algorithm.encode()) % 4],
     )
 
 

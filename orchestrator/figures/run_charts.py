@@ -1,6 +1,7 @@
 """The charts of one or more runs."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, cycle
 from typing import Any
@@ -20,6 +21,7 @@ AXES = {
 }
 THROUGHPUT = "Paper's throughput (bit/s/Hz/stream)"
 SUM_RATE = "Sum rate (bit/s/Hz)"
+_PLAIN = "routing", "codec", "backhaul", "transport"  # options whose values speak for themselves
 _QUANTITIES = {
     "sum_rate": ("Sum rate", SUM_RATE),
     "throughput": ("The paper's measure", THROUGHPUT),
@@ -31,37 +33,30 @@ def rule_of(run: Data) -> str:
     return str("unit norm" if run["spec"]["unit_norm"] else run["spec"].get("power", "common"))
 
 
-def labels(runs: Sequence[Data]) -> list[str]:
-    """A run's name; or its algorithm, and the options that tell it from the others."""
-    differing = [
-        key
-        for key in runs[0]["spec"]
-        if key not in ("algorithm", "name", "power")
-        and len({json.dumps(run["spec"].get(key)) for run in runs}) > 1
-    ]
-    algorithms = [run["spec"]["algorithm"] for run in runs]
-    found = []
+def labels(runs: Sequence[Data], legend: bool = False) -> list[str]:
+    """A run's name; or its algorithm, and the options that tell it from the others. A `legend`
+    has no column for the power rule, so it names that wherever the runs differ in it."""
+
+    def differing(some: Sequence[Data]) -> list[str]:
+        keys = (key for key in runs[0]["spec"] if key not in ("algorithm", "name", "power"))
+        return [k for k in keys if len({json.dumps(run["spec"].get(k)) for run in some}) > 1]
+
+    found, anywhere = [], differing(runs)
     for run in runs:
         spec, words = run["spec"], [short_name(run["spec"]["algorithm"])]
-        if (
-            len(
-                {
-                    rule_of(other)
-                    for other in runs
-                    if other["spec"]["algorithm"] == spec["algorithm"]
-                }
-            )
-            > 1
-        ):
-            words.append(rule_of(run))
-        if {"preset", "channel"} & set(differing):
+        twins = [other for other in runs if other["spec"]["algorithm"] == spec["algorithm"]]
+        if sum(short_name(other["spec"]["algorithm"]) == words[0] for other in runs) > len(twins):
+            words = [re.split(r"[/\\]", spec["algorithm"])[-1]]
+        if {"preset", "channel"} & set(anywhere):
             words.append(source_name(spec))
-        plain = [key for key in ("routing", "codec", "backhaul", "transport") if key in differing]
-        words += [spec[key] for key in plain]
-        if len(words) == 1 and algorithms.count(spec["algorithm"]) > 1:
-            words += [f"{key} {spec[key]}" for key in differing[:2] if spec.get(key) is not None]
+        words += [spec[key] for key in _PLAIN if key in anywhere]
+        for key in differing(twins)[:2] if len(words) == 1 else ():
+            own = spec[key] if key == "params" else {key: spec.get(key)}
+            words += [f"{name} {value}" for name, value in own.items() if value is not None]
         label = run["name"] or ", ".join(words)
-        found.append(label if len(label) <= 44 else label[:43] + "…")
+        label = label if len(label) <= 44 else label[:43] + "…"
+        ruled = len(set(map(rule_of, runs if legend else [] if run["name"] else twins))) > 1
+        found.append(f"{label}, {rule_of(run)}" if ruled else label)
     return [
         f"{label} ({run['id'][:4]})" if found.count(label) > 1 else label
         for label, run in zip(found, runs, strict=True)
@@ -74,7 +69,9 @@ def progress(runs: Sequence[Data], quantity: str, axis: str, most_points: int = 
     chart = Chart(f"{quantity}-{axis}", title, x_label, y_label)
     chart.log_x, chart.log_y = axis == "bytes", quantity == "error"
     algorithms = [run["spec"]["algorithm"] for run in runs]
-    for run, label, dash in zip(runs, labels(runs), dashes_for(algorithms), strict=True):
+    for run, label, dash in zip(
+        runs, labels(runs, legend=True), dashes_for(algorithms), strict=True
+    ):
         rows = run["rounds"] if quantity == "sum_rate" or scheme_of(run)["aims_at_rzf"] else []
         xs: Iterable[float] = accumulate(row[field] * factor if field else 1 for row in rows)
         if quantity == "sum_rate" and axis == "modelled" and rows and "ready_seconds" in rows[0]:
@@ -143,7 +140,7 @@ def rate_cdf(rates: dict[str, list[float]], algorithms: list[str]) -> Chart:
 
 
 def user_rates(runs: Sequence[Data]) -> Chart:
-    rated = {label: run for label, run in zip(labels(runs), runs, strict=True) if run["rate"]}
+    rated = {label: run for label, run in zip(labels(runs, True), runs, strict=True) if run["rate"]}
     rates = {label: (delivered(run)[0] or {})["per_user"] for label, run in rated.items()}
     return rate_cdf(rates, [run["spec"]["algorithm"] for run in rated.values()])
 

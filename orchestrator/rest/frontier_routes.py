@@ -10,6 +10,7 @@ from typing_extensions import TypedDict
 
 from bsnode.errors import BusyError, NotFoundError, RzfError, StateError
 from bsnode.options import Strict
+from orchestrator.api.entrants import entrants
 from orchestrator.rest.manager import Manager, check_served
 from orchestrator.results.totals import Row, source_name
 from orchestrator.runs.inputs import find_inputs
@@ -22,6 +23,9 @@ KEPT = 8
 
 class Question(Strict):
     options: Spec = Field(description="as for a run; what they name is not searched")
+    algorithms: list[str] = Field(
+        [], max_length=32, description="installed schemes to search too, as in: jacobi step=0.3"
+    )
     seeds: int = Field(1, ge=1, le=1000)
     budget_mbps: float | None = Field(None, ge=0)
     verify: bool = False
@@ -44,6 +48,9 @@ class Frontiers:
 
     def start(self, question: Question, given: dict[str, Any]) -> State:
         check_served(spec := question.options)
+        for text in question.algorithms:
+            check_served(spec.model_copy(update={"algorithm": text}))
+        own = entrants([spec.algorithm, *question.algorithms])
         paths = {option: str(path) for option, path in find_inputs(spec, self.uploads).items()}
         if self.task and not self.task.done():
             raise BusyError("a frontier is being searched, on all cores; wait for it, or delete it")
@@ -65,7 +72,9 @@ class Frontiers:
         def search() -> None:
             asked = question.seeds, question.budget_mbps, question.verify
             try:
-                data = front.search(spec.but(**paths), given, *asked, Workers(progress=progress))
+                data = front.search(
+                    spec.but(**paths), given, *asked, Workers(progress=progress), own
+                )
             except (RzfError, MemoryError) as error:
                 if state["status"] == "running":
                     state["status"], state["message"] = "failed", str(error) or "out of memory"

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from bsnode.errors import InputError
 from bsnode.options import suggestion
+from orchestrator.api.entrants import entrants
 from orchestrator.api.options import Options
-from orchestrator.api.resolving import resolve
+from orchestrator.api.resolving import resolve_for
 from orchestrator.figures.report import html_table, plot
 from orchestrator.results.totals import Row
 from orchestrator.studies import front, front_report, sweep_report
@@ -121,13 +122,13 @@ def frontier(
     """
     check_seeds(seeds)
     name = str(source) if isinstance(source, str | Path) else "SOURCE"
-    in_memory = resolve(source, dict(options))[1]
+    own = entrants(options.get("algorithm", ()))
+    in_memory = resolve_for(own, source, dict(options))[1]
     with _folder(out) as folder:
-        spec = resolve(*with_files(source, dict(options), folder))[0]
+        spec = resolve_for(own, *with_files(source, dict(options), folder))[0]
         given = {key: value for key, value in options.items() if key not in in_memory}
-        data = front.search(
-            spec, given, seeds, budget_mbps, verify, Workers(jobs=jobs, scheduler=scheduler)
-        )
+        workers = Workers(jobs=jobs, scheduler=scheduler)
+        data = front.search(spec, given, seeds, budget_mbps, verify, workers, own)
         if out:
             front_report.write_frontier(data, name, folder)
     return Frontier(data, name)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bsnode import algorithms
+from orchestrator.api.entrants import Entrant, entrant
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.response import EXACT_UP_TO
 from orchestrator.spec import Spec
@@ -20,22 +21,23 @@ ROUNDS = 24
 _ROUTINGS = ("anchor", "direct")
 
 
-def candidates(spec: Spec, scenario: Scenario, given: Options) -> list[Options]:
-    """Each is what differs from the user's own options."""
+def candidates(spec: Spec, scenario: Scenario, given: Options, own: list[Entrant]) -> list[Entrant]:
+    """Each has what differs from the user's options. Its label is that of its scheme."""
     fixed = {name: getattr(spec, name) for name in SEARCHED if name in given}
     distinct = {}
-    for found in _grid(spec, scenario):
-        contract, options = algorithms.declared(found["algorithm"]), found | fixed
+    for scheme, found in _grid(spec, scenario, own):
+        contract, options = algorithms.declared(scheme.algorithm), found | fixed
         rounds_csi = contract.pattern == "nobody" or "floor" in contract.accepts
         if options.get("codec") == "floor" and not rounds_csi:
             options["codec"] = found["codec"]
+        options |= scheme.options
         if options.get("codec") != "floor" or "floor_step" in given:
             options.pop("floor_step", None)
-        distinct[repr(sorted(options.items()))] = options
+        distinct[scheme.label, repr(sorted(options.items()))] = scheme._replace(options=options)
     return list(distinct.values())
 
 
-def _grid(spec: Spec, scenario: Scenario) -> Iterator[Options]:
+def _grid(spec: Spec, scenario: Scenario, own: list[Entrant]) -> Iterator[tuple[Entrant, Options]]:
     network = scenario.network
     heard, small = int(np.bincount(network.ue).max()), network.streams <= EXACT_UP_TO
     thorough = network.stations <= THOROUGH_UP_TO
@@ -46,12 +48,12 @@ def _grid(spec: Spec, scenario: Scenario) -> Iterator[Options]:
     )
     whole = [heard] if small and not thorough else []  # every link: affordable at a centre alone
 
-    def each(**axes: Any) -> Iterator[Options]:
+    def each(**axes: Any) -> Iterator[tuple[Entrant, Options]]:
         for values in product(*axes.values()):
             options = dict(zip(axes, values, strict=True))
             if isinstance(step := options.get("codec"), float):
                 options |= {"codec": "floor", "floor_step": step}
-            yield options
+            yield entrant(options.pop("algorithm")), options
 
     own_clusters: list[Any] = [None] * spec.pilot_clusters
     sizes, few = (
@@ -93,12 +95,11 @@ def _grid(spec: Spec, scenario: Scenario) -> Iterator[Options]:
             routing=_ROUTINGS,
             codec=sent_once if thorough else floors[:3],
         )
-    own = [] if spec.algorithm in algorithms.ALGORITHMS else [spec.algorithm]
     few += whole * (heard <= SIZES[-1])
     codecs = ["delta4", "delta2", "complex64"] if thorough else ["delta4"]
     iterating = {"strongest": few, "power": ["stream"], "rounds": [ROUNDS], "tol": [0]}
     yield from each(
-        algorithm=["auto", *PAPERS, *own],
+        algorithm=["auto", *PAPERS],
         routing=_ROUTINGS,
         codec=codecs,
         precoder=[small],
@@ -111,6 +112,18 @@ def _grid(spec: Spec, scenario: Scenario) -> Iterator[Options]:
         precoder=[small, False],
         **iterating,
     )
+    for scheme in own:  # what is worth trying follows from its contract
+        contract = algorithms.declared(scheme.algorithm)
+        axes: dict[str, Any] = {"strongest": few if contract.iterative else sizes + whole}
+        axes["power"] = list(dict.fromkeys([contract.power, "stream"]))
+        if contract.pattern != "nobody":
+            once = [*floors * ("floor" in contract.accepts), "complex64", "bfp9"]
+            axes["codec"] = codecs if contract.iterative else once
+        if contract.pattern == "users":
+            axes["routing"] = list(_ROUTINGS)
+        if contract.output == "symbols":
+            axes["precoder"] = [small, False]
+        yield from each(algorithm=[scheme], **(iterating if contract.iterative else {}) | axes)
     if thorough:
         yield from each(
             algorithm=["auto", *PAPERS],

@@ -7,12 +7,12 @@ from typing import Any, NotRequired
 
 from typing_extensions import TypedDict
 
-from bsnode import __version__
+from bsnode import __version__, algorithms
 from bsnode.errors import InputError, PeerError
 from orchestrator.api.comparing import fitted
+from orchestrator.api.entrants import Entrant, entrants
 from orchestrator.api.testbed import DropRunner, Testbed
 from orchestrator.fleet.supply import InProcess
-from orchestrator.results.totals import short_name
 from orchestrator.runs.inputs import Drop, find_inputs
 from orchestrator.spec import FILE_OPTIONS, Spec
 from orchestrator.studies.candidates import Options, candidates
@@ -29,6 +29,7 @@ class Point(TypedDict):
 
     label: str
     algorithm: str
+    power: NotRequired[str]
     options: dict[str, Any]
     sum_rate: float
     sum_rate_band: float  # half of the 95% interval; 0 for one seed
@@ -63,8 +64,11 @@ def search(
     budget_mbps: float | None,
     verify: bool,
     workers: Workers,
+    own: list[Entrant],
 ) -> FrontierData:
-    """`given` are the options that the user named, which are not searched."""
+    """`given` are the options that the user named, which are not searched. `own` are the user's
+    schemes, which are searched beside ours."""
+    own = [one for one in own or entrants(spec.algorithm) if one.options or not _ours(one)]
     if budget_mbps is not None and not budget_mbps >= 0:
         raise InputError("budget_mbps must be 0 or more")
     for name in ("blocks", "unit_norm", "rates", "trace"):
@@ -74,15 +78,15 @@ def search(
     scenario = Drop(spec, find_inputs(spec, None, {}), InProcess()).timeline.first
     if scenario.noise is None or not scenario.beta.all():
         raise InputError("a frontier needs noise, and a beta above 0")
-    pending, points, refusals = candidates(spec, scenario, given), list[Point](), []
+    pending, points, refusals = candidates(spec, scenario, given, own), list[Point](), []
     for _ in range(TRIES):
         runs, shorter = _measure(spec, pending, seeds, workers), []
-        for options, own in zip(pending, runs, strict=True):
-            refusals += [run["message"] for run in own if run["status"] in ("refused", "failed")]
-            if all(run["figures"] for run in own):
-                points += _points(spec, given, options, [run["figures"] for run in own])
-            elif sound := [run["nearest"] for run in own if run["status"] == "diverged"]:
-                shorter.append(options | {"rounds": min(sound)})
+        for tried, ran in zip(pending, runs, strict=True):
+            refusals += [run["message"] for run in ran if run["status"] in ("refused", "failed")]
+            if all(run["figures"] for run in ran):
+                points += _points(spec, given, tried, [run["figures"] for run in ran])
+            elif sound := [run["nearest"] for run in ran if run["status"] == "diverged"]:
+                shorter.append(tried._replace(options=tried.options | {"rounds": min(sound)}))
         pending = shorter
     if not points:
         raise InputError(refusals[0] if refusals else "no scheme gave a rate")
@@ -121,18 +125,16 @@ def within(
     ]
 
 
-def _spec(base: Spec, options: Options) -> Spec:
-    clusters = {"pilot_clusters": False} if options.get("strongest") else {}
-    plain = fitted(base, options["algorithm"])
-    return plain.but(**clusters | {k: v for k, v in options.items() if k not in FILE_OPTIONS})
+def _ours(scheme: Entrant) -> bool:
+    return algorithms.find(scheme.algorithm).__module__.startswith(f"{algorithms.__name__}.")
 
 
 def _measure(
-    base: Spec, tried: list[Options], seeds: int, workers: Workers
+    base: Spec, tried: list[Entrant], seeds: int, workers: Workers
 ) -> list[list[dict[str, Any]]]:
     """For each candidate and seed: its status, and the figures of stopping after each round."""
     specs = [
-        _spec(base, o).but(seed=base.seed + i, rates="rounds") for o in tried for i in range(seeds)
+        fitted(base, o).but(seed=base.seed + i, rates="rounds") for o in tried for i in range(seeds)
     ]
     found = {}
     for number, data in workers.run(specs) if specs else ():
@@ -158,17 +160,19 @@ def _measure(
 
 
 def _points(
-    base: Spec, given: Options, options: Options, seeds: list[dict[int, Any]]
+    base: Spec, given: Options, tried: Entrant, seeds: list[dict[int, Any]]
 ) -> Iterator[Point]:
-    spec = _spec(base, options)
-    kept = spec.model_dump(mode="json", include=set(given) - {"deadline_ms"})
+    spec, options = fitted(base, tried), tried.options
+    named = {*given, *options, "algorithm", *["params"] * bool(spec.params)} - {"deadline_ms"}
+    kept = spec.model_dump(mode="json", include=named)
     for rounds in sorted(set(seeds[0]).intersection(*seeds)):
-        own = options | ({"rounds": rounds} if "tol" in options else {})
+        own = {"rounds": rounds} if "tol" in options else {}
         columns = list(zip(*(figures[rounds] for figures in seeds), strict=True))
         rate, p5, mbps, ms, size, delivery = map(fmean, columns)
         yield Point(
-            label=_label(own),
-            algorithm=short_name(spec.algorithm),
+            label=_label(tried.label, spec.model_dump(include=set(options)) | own),
+            algorithm=tried.label,
+            power=spec.power or algorithms.declared(spec.algorithm).power,
             options=kept | own,
             sum_rate=rate,
             sum_rate_band=mean_and_band(list(columns[0]))[1],
@@ -181,8 +185,8 @@ def _points(
         )
 
 
-def _label(options: Options) -> str:
-    words = [short_name(options["algorithm"]), options.get("covariances")]
+def _label(scheme: str, options: Options) -> str:
+    words = [scheme, options.get("covariances")]
     size = options.get("strongest")
     words += [f"{size} station{'s' * (size > 1)}" if size else None, options.get("routing")]
     step, power = options.get("floor_step"), options.get("power")
@@ -198,7 +202,8 @@ def _label(options: Options) -> str:
 def _verify(base: Spec, points: list[Point]) -> None:
     with Testbed("inprocess") as here, Testbed("local") as daemons:
         for point in points:
-            spec = _spec(base, point["options"]).but(rates="none")
+            own = {k: v for k, v in point["options"].items() if k not in FILE_OPTIONS}
+            spec = fitted(base, Entrant(own.pop("algorithm"), own, "")).but(rates="none")
             predicted, measured = (DropRunner(t, {}, full=False).run(spec) for t in (here, daemons))
             if measured.status == "failed":
                 raise PeerError(f"{point['label']} failed on daemons: {measured.message}")

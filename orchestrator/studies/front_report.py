@@ -148,19 +148,24 @@ def chart(data: FrontierData, metric: str = "sum_rate") -> Chart:
             if not own or point[metric] > own[-1][metric] + 0.005 * top:
                 own = [p for p in own if p["busiest_mbps"] < point["busiest_mbps"]] + [point]
         x, y = [p["busiest_mbps"] for p in own], [p[metric] for p in own]
-        series = Series(NAMES.get(scheme, scheme), x, y, colour_of(scheme), dash, markers=True)
+        rules = " or ".join(dict.fromkeys(p.get("power", "stream") for p in own))
+        series = Series(
+            f"{NAMES.get(scheme, scheme)}, {rules}", x, y, colour_of(scheme), dash, markers=True
+        )
         if data["seeds"] > 1 and metric == "sum_rate":
             series.low, series.high = (
                 [p[metric] + s * p["sum_rate_band"] for p in own] for s in (-1, 1)
             )
         found.series.append(series)
-    found.series = [s for s in found.series if s.label != "l-mmse"]  # it is the level below
+    found.series = [
+        s for s in found.series if not s.label.startswith("l-mmse,")
+    ]  # it is the level below
     loads = [x for series in found.series for x in series.x if x]
     found.zero_x_up_to = (
         10.0 ** math.floor(math.log10(max(min(loads), 1e-5 * max(loads)))) if loads else None
     )
     if alone := [p[metric] for p in points if p["algorithm"] == "l-mmse"]:
-        found.level = "l-mmse (no backhaul)", max(alone)
+        found.level = "l-mmse, fractional (no backhaul)", max(alone)
     return found
 
 

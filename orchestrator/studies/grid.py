@@ -9,14 +9,16 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from bsnode import __version__, algorithms
+from bsnode import __version__
 from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
-from orchestrator.api.comparing import RULED, fitted
-from orchestrator.api.resolving import algorithm_name, resolve
+from orchestrator.api.comparing import fitted
+from orchestrator.api.entrants import entrants, own_options
+from orchestrator.api.resolving import resolve, resolve_for
+from orchestrator.planning.method import typed
 from orchestrator.results.headline import figures_of
 from orchestrator.results.result import as_csv, make_folder, whole_file
-from orchestrator.results.totals import Row, short_name
+from orchestrator.results.totals import Row
 from orchestrator.spec import Spec
 from orchestrator.studies.journal import open_journal
 from orchestrator.studies.preparing import check_seeds
@@ -31,32 +33,31 @@ class Sweep:
     ) -> None:
         check_seeds(0 if "seed" in grid else seeds)
         grid = {name: _listed(name, values) for name, values in grid.items()}
+        named = entrants(options.get("algorithm", ()))
+        schemes = entrants([*named, *grid.get("algorithm", ())])
+        options = {name: value for name, value in options.items() if name != "algorithm"}
+        several = len(schemes) > 1 or "algorithm" in grid
+        if several:
+            grid = grid if "algorithm" in grid else {"algorithm": schemes} | grid
+            grid["algorithm"] = schemes
+        schemes = schemes or entrants(resolve(source, options)[0].algorithm)
         if seeds * math.prod(map(len, grid.values())) > MOST_RUNS:
             raise TooLargeError(f"a sweep may have {MOST_RUNS:,} runs; split it")
-        names = [
-            algorithm_name(a)
-            for a in grid.get("algorithm") or [resolve(source, options)[0].algorithm]
-        ]
-        own = [
-            key for name in names if name not in RULED for key in algorithms.declared(name).options
-        ]
+        own = own_options(one.algorithm for one in schemes)
         for name in set(grid) - {*Spec.model_fields, *own}:
             raise InputError(f"cannot vary {name!r}{suggestion(name, [*Spec.model_fields, *own])}")
         self.names = ["round_limit" if name == "rounds" else name for name in grid]
         self.cases: list[tuple[Row, Spec]] = []
         for values in itertools.product(*grid.values()):
             chosen = options | dict(zip(grid, values, strict=True))
-            algorithm = algorithm_name(chosen.get("algorithm", names[0]))
-            others = set(own) - set(Spec.model_fields)
-            if algorithm not in RULED:
-                others -= set(algorithms.declared(algorithm).options)
-            spec, _ = resolve(source, {k: v for k, v in chosen.items() if k not in others})
-            given = chosen | spec.params | spec.model_dump(include=set(grid))
+            scheme = chosen.get("algorithm", schemes[0])
+            shared = resolve_for(schemes, source, chosen)[0]
+            spec = fitted(shared, scheme) if several else resolve(shared, {"algorithm": scheme})[0]
+            given = chosen | typed(shared.params, own) | shared.model_dump(include=set(grid))
             point = {"algorithm": ""} | {name: _plain(given[name]) for name in grid}
-            point["algorithm"] = short_name(spec.algorithm)
+            point["algorithm"] = scheme.label
             if "rounds" in point:  # a row's `rounds` are those that the run took
                 point["round_limit"] = point.pop("rounds")
-            spec = fitted(spec, spec.algorithm) if "algorithm" in grid else spec
             for seed in range(spec.seed, spec.seed + seeds):
                 self.cases.append((point | {"seed": seed}, spec.model_copy(update={"seed": seed})))
 

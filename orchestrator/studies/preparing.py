@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from bsnode.errors import InputError
-from orchestrator.api.resolving import resolve
+from orchestrator.api.entrants import entrants
+from orchestrator.api.resolving import resolve_for
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import as_file
 
@@ -12,7 +13,8 @@ from orchestrator.runs.inputs import as_file
 def with_files(source: Any, options: dict[str, Any], folder: Path) -> tuple[Any, dict[str, Any]]:
     """Arrays in memory are written into the folder."""
     options, uploads = dict(options), Uploads(folder / "inputs")
-    for option, array in resolve(source, options)[1].items():
+    schemes = entrants(options.get("algorithm", ()))
+    for option, array in resolve_for(schemes, source, options)[1].items():
         name, file, reading = as_file(array)
         options |= reading | {option: uploads.path(uploads.add(name, file))}
     return (

@@ -69,6 +69,16 @@ def _grouped(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
     return groups
 
 
+def _curves(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
+    """For a legend, which names the power rule where curves differ in it."""
+    groups = _grouped(rows, names)
+    rules = {label: {row.get("power", "common") for row in own} for label, own in groups.items()}
+    if "power" in names or len(set(map(frozenset, rules.values()))) == 1:
+        return groups
+    said = {label: " and ".join(sorted(own)) for label, own in rules.items()}
+    return {k if said[k] in k else f"{k}, {said[k]}": own for k, own in groups.items()}
+
+
 def _values(rows: list[Row], metric: str) -> list[float]:
     spent = metric in ("rounds", "message_bytes")
     return [
@@ -117,6 +127,7 @@ def summary(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str
 
 def caveats(rows: list[Row]) -> list[str]:
     old = sum(row.get("version") == "0.1.0" for row in rows)
+    unchecked = sum(row.get("version") == "0.2.0" for row in rows)
     rough = sum(bool(row.get("rate_is_estimate")) for row in rows)
     return [
         *dict.fromkeys(f"Refused: {row['message']}" for row in rows if row["status"] == "refused"),
@@ -127,6 +138,11 @@ def caveats(rows: list[Row]) -> list[str]:
             "To run them anew, choose another --out."
         ]
         * bool(old),
+        *[
+            f"{unchecked} runs are from release 0.2.0, some of whose rates over several blocks, "
+            "and of team, were wrong. To run them anew, choose another --out."
+        ]
+        * bool(unchecked),
     ]
 
 
@@ -141,7 +157,7 @@ def chart_of(rows: list[Row], names: list[str], metric: str) -> Chart:
     )
     sizes = [row.get(metric) or 0 for row in rows]
     chart.log_y = "rate" not in metric and 0 < 30 * min(sizes) < max(sizes)
-    groups = _grouped(rows, [name for name in names if name != along or name == "algorithm"])
+    groups = _curves(rows, [name for name in names if name != along or name == "algorithm"])
     algorithms = [group[0]["algorithm"] for group in groups.values()]
     for (label, group), name, dash in zip(
         groups.items(), algorithms, dashes_for(algorithms), strict=True
@@ -182,7 +198,7 @@ def write_sweep_report(sweep: Sweep, rows: list[Row], folder: Path) -> Path:
         for m, own in having.items()
         if any(row.get(m) for row in own) or (timed and m == "deadline_sum_rate")
     ]
-    groups = _grouped(ran, sweep.names)
+    groups = _curves(ran, sweep.names)
     rates = {k: [r for row in group for r in row["user_rates"]] for k, group in groups.items()}
     charts.append(rate_cdf(rates, [group[0]["algorithm"] for group in groups.values()]))
     text = [

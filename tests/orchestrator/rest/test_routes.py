@@ -187,3 +187,15 @@ def test_memory_and_open_files_stay_flat(count, tmp_path):
     print(f"growth over {count} runs: {megabytes.round(1)} MB, {files} files")
     assert megabytes.max() < 12
     assert files.max() <= 8
+
+
+def test_team_pays_for_a_backhaul_that_slows_down_after_its_deployment(api):
+    options = SPEC | {"algorithm": "team", "speed_kmh": 3, "real_time": False}
+    changed, slow = create(api, options | {"delay_ms": 1}), create(api, options | {"delay_ms": 4})
+    ok(api.put(f"{changed}/backhaul", json={"delay_ms": 4}))
+    rates = []
+    for path in (changed, slow):
+        ok(api.post(f"{path}/resume"))
+        rates.append(eventually(lambda path=path: ok(api.get(path))["rate"]))
+    assert rates[0]["ageing"]["age_ms"] == pytest.approx(12)
+    assert rates[0]["sum"] == pytest.approx(rates[1]["sum"])
