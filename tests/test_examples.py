@@ -52,3 +52,17 @@ def test_the_curl_commands_of_the_rest_manual(tmp_path):
         script = script.replace("http://localhost:8000", api.url)
         out = sh("bash", "-euo", "pipefail", "-c", script, cwd=tmp_path, env=env).stdout
     assert out.count('"status":"converged"') >= 3
+
+
+MANUAL = (ROOT / "docs/own-algorithm.md").read_text()
+
+
+@pytest.mark.parametrize(("number", "name"), [(0, "jacobi"), (1, "relay"), (2, "smoothed")])
+def test_the_manuals_schemes_are_the_examples_and_its_commands_run(number, name, tmp_path):
+    code, command = (re.findall(rf"```{kind}\n(.*?)```", MANUAL, re.S) for kind in ("python", "sh"))
+    assert (EXAMPLES / f"own_algorithm/{name}.py").read_text().endswith(code[number])
+    shutil.copytree(EXAMPLES / "own_algorithm", tmp_path / "examples/own_algorithm")
+    env = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}
+    done = sh("bash", "-ec", command[number], cwd=tmp_path, env=env)
+    assert name.capitalize() in done.stdout
+    assert "small case" not in done.stdout
