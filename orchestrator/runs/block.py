@@ -9,6 +9,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import user_and_antenna
 from bsnode.options import Method
 from bsnode.wire.reports import Report
+from orchestrator.carrier.trace import SentHop
 from orchestrator.planning.method import offering
 from orchestrator.planning.plan import EVERYTHING, Plan
 from orchestrator.results.schema import BlockSummary, HandOver, Near, Round, Status
@@ -19,7 +20,6 @@ from orchestrator.scoring.advice import advice
 from orchestrator.scoring.rating import Rating
 from orchestrator.scoring.rerun import Course, Lap
 from orchestrator.scoring.timing import Timing
-from orchestrator.scoring.trace import SentHop
 
 BYTES_IN_FLIGHT = 64 << 20  # of x, which stations may hold before we fetch it
 DEFAULT = Method().algorithm

@@ -8,6 +8,9 @@ import numpy as np
 
 from bsnode.errors import InputError
 from bsnode.wire.reports import GATHERED, SCATTERED
+from orchestrator.carrier.loads import add_loads
+from orchestrator.carrier.replay import Replay
+from orchestrator.carrier.trace import stored_rounds
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import lay, shared_graph
 from orchestrator.planning.graph_file import read_graph
@@ -17,11 +20,8 @@ from orchestrator.results.totals import scheme_of, short_name, totals
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.scenario.sources import source_options
-from orchestrator.scoring.loads import add_loads
 from orchestrator.scoring.rating import FORESEEN
-from orchestrator.scoring.replay import Replay
 from orchestrator.scoring.timing import play_round
-from orchestrator.scoring.trace import stored_rounds
 from orchestrator.spec import FILE_OPTIONS, BackhaulOptions, CableOptions, parse_spec
 
 OPTIONS = (*BackhaulOptions.model_fields, *CableOptions.model_fields, "block_ms")

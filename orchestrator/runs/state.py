@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from orchestrator.carrier.trace import Trace
 from orchestrator.fleet.fleet import Fleet
 from orchestrator.fleet.supply import Supply
 from orchestrator.planning.method import check_options, settled
@@ -19,7 +20,6 @@ from orchestrator.runs.vetting import vet
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rounds import RoundLog
 from orchestrator.scoring.timing import foresee_age, needs_replay
-from orchestrator.scoring.trace import Trace
 from orchestrator.scoring.traffic import PairLog
 from orchestrator.spec import Spec
 

@@ -5,13 +5,13 @@ import numpy as np
 from bsnode import __version__
 from bsnode.algorithms import Contract, find
 from bsnode.algorithms.linalg import Array, adjoint
+from orchestrator.carrier.loads import add_loads
 from orchestrator.results.result import FORMAT_VERSION, Result
 from orchestrator.results.schema import Brief, ResultData, Scheme
 from orchestrator.results.totals import outcome, short_name, source_name
 from orchestrator.runs.state import RunState
 from orchestrator.scenario.matrix import ChannelMatrix
 from orchestrator.scenario.network import Scenario
-from orchestrator.scoring.loads import add_loads
 
 HELD_STILL_MS = 1.0  # a modelled time from which ageing deserves a word
 SMALL_PRECODER = 1 << 22  # numbers up to which a result has G beside W, unasked

@@ -15,9 +15,9 @@ from bsnode.backhaul.port import Port
 from bsnode.exchange.roster import rosters
 from bsnode.rounds.group import Group
 from bsnode.wire.control import Emulation
+from orchestrator.carrier.trace import SentHop
 from orchestrator.planning.plan import Plan, transmitted
 from orchestrator.scenario.network import Scenario
-from orchestrator.scoring.trace import SentHop
 
 REMEMBERED_BYTES, REMEMBERED_LAPS = 128 << 20, 256  # of earlier blocks' inputs
 Changes = frozenset[Traffic]

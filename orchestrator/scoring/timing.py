@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.wire.messages import step_bytes
+from orchestrator.carrier.loads import busiest_mbps
+from orchestrator.carrier.replay import Replay
+from orchestrator.carrier.trace import SentHop
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import Round
 from orchestrator.scenario.network import Scenario
-from orchestrator.scoring.loads import busiest_mbps
-from orchestrator.scoring.replay import Replay
 from orchestrator.scoring.rerun import Rerun
-from orchestrator.scoring.trace import SentHop
 
 LONGEST_AGREEMENT = 8  # steps
 

@@ -84,7 +84,9 @@ def test_a_result_stores_the_contract_as_it_held(run):
 
 
 BLIND = ("bsnode/rounds", "bsnode/exchange")
-BLIND += tuple(f"orchestrator/{name}" for name in ("runs", "scoring", "planning", "fleet"))
+BLIND += tuple(
+    f"orchestrator/{name}" for name in ("runs", "scoring", "carrier", "planning", "fleet")
+)
 
 
 def schemes_named_in(source):

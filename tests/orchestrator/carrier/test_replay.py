@@ -129,7 +129,7 @@ def test_a_replay_equals_a_new_run(run, algorithm, topology):
 def test_a_large_schedule_is_timed_as_a_small_one(run, monkeypatch):
     result = run("cellular", routing="anchor", rounds=4)
     small = retime(result, topology="tree", backhaul="fronthaul")
-    monkeypatch.setattr("orchestrator.scoring.replay.MANY", 0)
+    monkeypatch.setattr("orchestrator.carrier.replay.MANY", 0)
     assert retime(result, topology="tree", backhaul="fronthaul").rounds == small.rounds
 
 

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from bsnode.wire.reports import GATHERED, SCATTERED
+from orchestrator.carrier.trace import SentHop
 from orchestrator.planning.cabling import Cabling
-from orchestrator.scoring.trace import SentHop
 
 REMEMBERED = 4  # schedules
 MANY = 20_000  # crossings. Lists are quicker to read than arrays, until they outgrow the cache
