@@ -21,6 +21,10 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper-large": _PAPER
     | {"stations": 100, "users": 100, "station_antennas": 8, "user_antennas": 4},
     "cellular": _CELLULAR,
+    # A pilot for each of the 76 streams, in a block of 360 kHz by 1 ms; and the cap of 256-QAM.
+    "cellular-nr": _CELLULAR
+    | {"wrap_around": True, "speed_kmh": 3.0, "pilots": 76, "coherence_samples": 360}
+    | {"rate_cap": 7.4, "delay_spread_ns": 100.0},
     "cellular-large": _CELLULAR | {"rings": 18},  # 1,027 cells
     "cell-free": _CELL_FREE,
     # The running example of Demir, Björnson and Sanguinetti, with beta = noise / pilot power.

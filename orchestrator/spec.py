@@ -3,6 +3,7 @@
 This module loads no NumPy, so that `--help` is quick.
 """
 
+import json
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
@@ -41,6 +42,10 @@ def _count_or_name(value: Any) -> Any:
 
 def _texts(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
+
+
+def _from_json(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) else value
 
 
 _Each = BeforeValidator(_listed)
@@ -198,7 +203,9 @@ class BackhaulOptions(_Overrides):
     backhaul: Literal["ideal", "fronthaul", "fibre", "dsl", "wireless"] = Field(
         "ideal", description="a profile"
     )
-    links: list[PairOverrides] = Field(default_factory=list, description="single pairs")
+    links: Annotated[list[PairOverrides], BeforeValidator(_from_json)] = Field(
+        default_factory=list, description='single pairs: [{"between": [0, 1], "delay_ms": 30}]'
+    )
 
 
 class CableOptions(Strict):
@@ -220,6 +227,26 @@ class CableOptions(Strict):
     )
     statistics_ms: float = Field(
         1000.0, gt=0, le=1e9, description="how often the statistics change, unless tau says"
+    )
+
+
+class CarrierOptions(Strict):
+    """What a network delivers"""
+
+    whole_carrier: bool = Field(
+        False, description="stand for the whole carrier: its delay, ageing and delivered Mbit/s"
+    )
+    share_every: int = Field(
+        1, ge=1, le=1_000_000, description="shared CSI is renewed every N blocks"
+    )
+    budget_mbps: float | None = Field(
+        None, ge=0, le=1e12, description="use at most this much of any cable"
+    )
+    rate_cap: float | None = Field(
+        None, gt=0, le=1e3, description="bit/s/Hz that a stream can use; 256-QAM gives 7.4"
+    )
+    delay_spread_ns: float = Field(
+        0.0, ge=0, le=1e6, description="the channel then changes across one precoder's width"
     )
 
 
@@ -259,6 +286,7 @@ GROUPS = (
     TimeOptions,
     BackhaulOptions,
     CableOptions,
+    CarrierOptions,
 )
 
 _SCENARIO_OPTIONS = {
@@ -269,6 +297,7 @@ _SCENARIO_OPTIONS = {
 
 
 class Spec(
+    CarrierOptions,
     CableOptions,
     BackhaulOptions,
     TimeOptions,
@@ -303,6 +332,7 @@ class Spec(
             (("noise",), ("noise_dbm", "tx_power_dbm")),
             (("threshold_db", "serving"), ("strongest", "pilot_clusters")),
             (("strongest",), ("pilot_clusters",)),
+            (("aging",), ("speed_kmh",)),
         ):
             if any(values.get(key) is not None for key in given):
                 preset = {key: value for key, value in preset.items() if key not in replaced}
@@ -372,6 +402,12 @@ class Spec(
         """Whether an option differs from its default."""
         field = type(self).model_fields[name]
         return bool(getattr(self, name) != field.get_default(call_default_factory=True))
+
+    @property
+    def speaks_of_cables(self) -> bool:
+        """Or of a carrier. Only then do Mbit/s mean something to the user."""
+        names = *BackhaulOptions.model_fields, *CableOptions.model_fields
+        return any(map(self.changed, (*names, "whole_carrier", "share_every", "budget_mbps")))
 
     def scenario_key(self) -> str:
         """The same for all specs that give the same network, channels and symbols."""

@@ -55,12 +55,13 @@ class Rule:
         gains = site.need("gains")[:, None] * site.real if self.by_gains else site.real
         figures = self.figures(squares, gains)
         places = {pair: (links, site.real[links]) for pair, links in site.shared_links.items()}
-        told = {pair: figures[:, links][:, real] for pair, (links, real) in places.items()}
+        shape = (-1,) if self.by_gains else (len(figures), -1)  # means have no axis for the batch
+        told = {p: figures[:, links][:, real].reshape(shape) for p, (links, real) in places.items()}
         heard = yield from Send.of(told, traffic, "reals")
         total, peak = figures.copy(), figures[0].copy()
         for (a, b), (links, real) in places.items():
             theirs = np.zeros((len(figures), *real.shape))
-            theirs[:, real] = heard[b, a][0]
+            theirs[:, real] = heard[b, a][0].reshape(len(figures), -1)
             total[:, links] += theirs
             peak[links] = np.maximum(peak[links], theirs[0])
         scale, claims = self.start(total, peak)
@@ -127,7 +128,7 @@ class Fractional(Rule):
 
     def of_columns(self, squares: Array, gains: Array, limits: Array) -> Asking[Array]:
         figures = self.figures(squares.swapaxes(0, 1), gains)
-        total = yield from Reduce(figures.swapaxes(0, 1))
+        total = (yield from Reduce(np.hstack(list(figures)))).reshape(2, -1)
         scale, claims = self.start(total, (yield from Reduce(figures[0], np.maximum)))
         loads = (gains > 0) @ claims / limits
         fullest = yield from Reduce((gains > 0) * loads[:, None], np.maximum)

@@ -10,6 +10,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.exchange.hop import Hop
 from bsnode.exchange.roster import Roster
 from bsnode.wire import messages
+from bsnode.wire.growth import PARTS
 from bsnode.wire.reports import CLASSES, COUNTS, FAULTS, MESSAGE_COLUMNS, METERED
 
 MESSAGES, PAYLOAD, MESSAGE, WIRE = range(len(COUNTS))
@@ -45,6 +46,15 @@ class Charge:
         for column, amounts, _ in self.columns:
             if column % len(COUNTS) == MESSAGE:
                 table[:, 3 + column // len(COUNTS)] = amounts
+        if hop.growth:
+            rows, growing = np.searchsorted(hop.pairs, hop.growth[0]), np.zeros((count, 3))
+            for traffic, (entries, samples) in zip(hop.classes, hop.growth[1](), strict=False):
+                if traffic == "channel":
+                    growing[rows, 0] += entries + samples
+                elif traffic == "data":
+                    growing[rows, 1] += entries
+                    growing[rows, 2] += samples
+            table[:, -3:] = np.rint(PARTS * growing)
         return table
 
 
@@ -124,7 +134,8 @@ class Meter:
                     add(offset + WIRE, part)
                     add(first + WIRE, -part)
         columns = [(column, amount, int(amount.sum())) for column, amount in amounts.items()]
+        paid = tuple(CLASSES[self.offset[traffic] // len(COUNTS)] for traffic in hop.classes)
         # Not the hop itself, whose parts may be large.
-        known = Hop(hop.pairs, hop.sizes, hop.classes, {}, note_sizes=hop.note_sizes)
-        known.chained, known.alike = hop.chained, hop.alike
+        known = Hop(hop.pairs, hop.sizes, paid, {}, note_sizes=hop.note_sizes)
+        known.chained, known.alike, known.growth = hop.chained, hop.alike, hop.growth
         return Charge(known, sizes, [*columns, (first + MESSAGES, 1, len(sizes))])

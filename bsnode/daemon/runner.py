@@ -142,7 +142,7 @@ class Runner:
         group.compute_seconds = port.wait_seconds = 0.0
         start, clock = perf_counter(), port.clock
         hops, sent = group.round(), list[Recorded]()
-        port.recorded = sent if group.run.record else None
+        port.recorded = sent
         arrivals: Any = None
         length = 0
         while True:

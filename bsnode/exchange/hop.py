@@ -1,6 +1,6 @@
 """The unit of traffic. Routing yields hops; a port carries them out."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -35,6 +35,8 @@ class Hop:
     chained: int = 0  # `reports.CHAINED` or above: a station first waits for this step's messages
     # Some of the pairs, and a number for each that is equal where one station's parts are.
     alike: tuple[Array, Array] | None = None
+    # Some of the pairs, and a call for each part's `Growth` on them, as [parts, 2, pairs].
+    growth: tuple[Array, Callable[[], Any]] | None = None
     agreeing: bool = False  # it settles the power, after the last round
     may_miss: bool = False  # lossy mode may go on without a message
 

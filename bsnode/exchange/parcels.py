@@ -6,7 +6,7 @@ empty array of several axes gives them all.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgpack
@@ -56,18 +56,28 @@ class Packer:
         return self._packet(head, bodies)
 
     def open(self, packet: Packet) -> Parcel:
-        station, labels, *sizes = packet.head
-        arrays: dict[str, Array] = {}
-        for traffic, form, size, body in zip(
-            CLASSES, self._forms, sizes, packet.bodies, strict=False
-        ):
-            if size is not None:
-                reals, _, *axes = size
+        arrays = {
+            CLASSES[i]: self.packing.decode(packet.bodies[i], shape, form, packet.station)
+            for i, shape, form, _ in self._arrays(packet.head)
+        }
+        return Parcel(**arrays, labels=packet.head[1])
+
+    def growth(self, heads: list[list[Any]]) -> Array:
+        """[parts, 2] of the message that has these heads."""
+        total = np.zeros((1 + len(CLASSES), 2))
+        for head in heads:
+            for i, shape, form, size in self._arrays(head):
+                total[1 + i] += self.packing.growth(shape, form, CLASSES[i], size)
+        return total
+
+    def _arrays(self, head: list[Any]) -> Iterator[tuple[int, tuple[int, ...], Form, int]]:
+        """Each array's class, shape, form and bytes."""
+        for i, entry in enumerate(head[2:]):
+            if entry is not None:
+                reals, size, *axes = entry
                 count = -reals if reals < 0 else reals // 2
                 shape = (count // max(math.prod(axes), 1), *axes) if count else tuple(axes or [0])
-                form = "reals" if reals < 0 else form
-                arrays[traffic] = self.packing.decode(body, shape, form, station)
-        return Parcel(**arrays, labels=labels)
+                yield i, shape, "reals" if reals < 0 else self._forms[i], size
 
     def join(self, packets: list[Packet]) -> Sequence[Part]:
         heads = self._msgpack.pack([packet.head for packet in packets])

@@ -9,6 +9,8 @@ Where rows are sparse, one may be left out, and the receiver keeps what it holds
 with one bit per row, and is empty if it has no row.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
@@ -49,6 +51,19 @@ class Sender:
         if self.wiring.kept is not None and self.held is not rows:
             self.held[self.wiring.kept] = rows[self.wiring.kept]
         return sent
+
+    def growing(self, sizes: Array) -> tuple[Array, Array]:
+        """Of parts of these sizes, the bytes of scales and of numbers. Where rows are left out,
+        those that are sent are taken to be like all."""
+        flags, scales, numbers = self._make_up
+        sent = np.maximum(sizes - flags, 0) / self.every
+        return sent * scales, sent * numbers
+
+    @cached_property
+    def _make_up(self) -> tuple[Array, Array, Array]:
+        rows, reals = self.wiring.sent.counts, self._per_message(self.lengths)
+        codec = self.codec
+        return (rows + 7) // 8 * self.sparse, rows * codec.scale_bytes, reals * codec.bytes_a_real
 
     def _send_all(self, rows: Array) -> Sent:
         codec = self.codec

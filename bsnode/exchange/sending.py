@@ -35,9 +35,18 @@ def send(roster: Roster, packing: Packing, request: Send) -> Hops[Delivered]:
                 f"station {receiver} awaits a message that station {sender} does not send"
             )
     expects = _pairs(roster, [ends[::-1] for ends in outside]).tolist()
-    arrivals = yield Hop(
-        pairs, tuple(sizes[which].T), classes, leaving, expects, alike=(pairs, which)
-    )
+    hop = Hop(pairs, tuple(sizes[which].T), classes, leaving, expects, alike=(pairs, which))
+    shapes = [[np.shape(array) for array in message.arrays] for message in messages]
+
+    def growth() -> Array:
+        each = [
+            list(map(packing.growth, own, forms, classes, n))
+            for own, n in zip(shapes, sizes.tolist(), strict=True)
+        ]
+        return np.asarray(np.reshape(each, (-1, len(forms), 2))[which]).transpose(1, 2, 0)
+
+    hop.growth = pairs, growth
+    arrivals = yield hop
 
     def opened(ends: tuple[int, int], parts: Sequence[Part]) -> list[Array]:
         each = zip(parts, request.awaited[ends], forms, strict=True)

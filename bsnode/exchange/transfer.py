@@ -7,6 +7,7 @@ exact RZF. The same holds for an anchor's sums of such terms.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +85,7 @@ class Transfer:
             assert rows.values is not None
             sent.insert(0, self._send_values(share, layouts, codec, rows.values, activity))
         sizes, columns = zip(*sent, strict=True)
+        senders = layouts.values and self._values, layouts.covariances and self._covariances
         leaving: dict[int, Sequence[Part]] = {}
         for pairs, *parts in zip(wiring.leaving[1].values(), *columns, strict=True):
             leaving.update(dict.fromkeys(pairs, parts))
@@ -94,6 +96,7 @@ class Transfer:
             leaving,
             wiring.expects,
             alike=wiring.alike,
+            growth=(wiring.sent.pairs, partial(_growth, senders, sizes)),
             may_miss=layouts.values is not None,
         )
         values = covariances = None
@@ -168,6 +171,18 @@ class Transfer:
         mend = share.coding.g is not None and (settle or not sender.codec.exact)
         self._mismatch = layout.restore(sender.held - rows) if mend else None
         return sent, changed
+
+
+def _growth(
+    coders: tuple[Coders | None, ...], sizes: tuple[Array, ...]
+) -> list[tuple[Array, Array]]:
+    """Values grow with the symbols, but for a codec's scales. Covariances grow with the batch."""
+    values, covariances = coders
+    found = [values.sender.growing(sizes[0])] if values else []
+    if covariances:
+        scales, numbers = covariances.sender.growing(sizes[-1])
+        found.append((scales + numbers, 0 * numbers))
+    return found
 
 
 def _squares(rows: Array) -> Array:

@@ -5,7 +5,7 @@ wait for those before them, and then send under the same step number.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -42,12 +42,14 @@ class Tree:
         """The values are [L, ...]. A station adds its children's to its own, in their order."""
         roster, classes = self.roster, (request.traffic,)
         totals = np.array(request.values, "<f8")
+        growth = self._inward.packing.growth(totals.shape[1:], "reals", *classes, totals[0].nbytes)
 
         def send(edges: Edges, last: bool) -> Hop:
             leaving: dict[int, Sequence[messages.Part]]
             leaving = {pair: [totals[roster.near[pair]].tobytes()] for pair in edges.outside}
             sizes = np.full(len(edges.pairs), totals[0].nbytes)
             hop = Hop(edges.pairs, (sizes,), classes, leaving, alike=(edges.pairs, sizes))
+            hop.growth = edges.pairs, lambda: np.reshape(growth, (1, 2, 1))
             return self._ending(hop, last)
 
         for children, parents, last in self._sweep(upward=True):
@@ -95,7 +97,7 @@ class Tree:
                     {int(roster.loop[0]): [packet]},
                     {packet.station: packer.open(packet)},
                 )
-            yield from self._forward(onward, last, GATHERED)
+            yield from self._forward(onward, last, packer, GATHERED)
         return {} if roster.depth[root] else found | {p.station: packer.open(p) for p in held[root]}
 
     def scatter(self, parcels: dict[int, Parcel]) -> Hops[dict[int, Parcel]]:
@@ -117,7 +119,7 @@ class Tree:
                 pair: [packets[station] for station in self._below[pair] if station in packets]
                 for pair in pairs.tolist()
             }
-            yield from self._forward(onward, last, SCATTERED)
+            yield from self._forward(onward, last, packer, SCATTERED)
         own = list(zip(roster.number.tolist(), roster.depth.tolist(), strict=True))
         for station in {station for station, _ in own} - set(packets):
             raise PeerError(f"the centre gave no parcel for station {station}")
@@ -150,7 +152,7 @@ class Tree:
                 for pair, own, other in self._ends(after.pairs)
             }
             posted |= {int(roster.reverse[pair]): packets for pair, packets in onward.items()}
-            yield from self._forward(onward, last, CHAINED)
+            yield from self._forward(onward, last, packer, CHAINED)
         return gave, seconds
 
     def _ends(self, pairs: Array) -> Iterator[tuple[int, int, int]]:
@@ -180,7 +182,9 @@ class Tree:
         hop.chained, hop.agreeing = way, self.agreeing
         return hop
 
-    def _forward(self, packets: dict[int, list[Packet]], last: bool, way: int) -> Hops[None]:
+    def _forward(
+        self, packets: dict[int, list[Packet]], last: bool, packer: Packer, way: int
+    ) -> Hops[None]:
         """A message over each of these pairs. Those whose headers are of one class share a hop."""
         by_class: dict[Traffic, list[int]] = {}
         for pair in sorted(packets):
@@ -192,6 +196,8 @@ class Tree:
                 pair: self._inward.join(packets[pair]) for pair in self.roster.outside(pairs)
             }
             hop = Hop(pairs, tuple(sizes.T), (traffic, *CLASSES), leaving, header_parts=1)
+            heads = [[packet.head for packet in packets[pair]] for pair in listed]
+            hop.growth = pairs, partial(_growth, packer, heads)
             yield self._ending(hop, last and count >= len(by_class), way)
 
     def _count_star(self, own: list[list[Packet]]) -> None:
@@ -212,3 +218,7 @@ class Tree:
         if not np.isfinite(sums).all():
             sender = self.roster.neighbour[pairs[np.nonzero(~np.isfinite(sums))[0][0]]]
             raise PeerError(f"station {sender} sent a sum that is not finite")
+
+
+def _growth(packer: Packer, messages: list[list[list[Any]]]) -> Array:
+    return np.stack(list(map(packer.growth, messages)), 2)

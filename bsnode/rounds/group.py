@@ -53,7 +53,8 @@ class Group:
         if zero_forcing:
             self.change_method(warm=False)
         self.judge = Judge(self.method.tol, cohorts.algorithms[0].can_hand_over, zero_forcing)
-        self.rounds = 0
+        s = cohorts.algorithms[0].site.s
+        self.rounds, cohorts.packing.block = 0, (len(s), s.shape[3])
         self.outcome: Outcome | None = None
         self.hand_over: tuple[int, str] | None = None
         self.output = Output(cohorts)

@@ -25,6 +25,8 @@ class Codec(ABC):
 
     exact = False
     differential = False  # codes the difference from what the receiver holds
+    bytes_a_real: float  # in a long row
+    scale_bytes = 0  # that a row has beside, one for each batch entry
 
     def __init__(self, width: int) -> None:
         self.width = width
@@ -66,7 +68,7 @@ class Floats(Codec):
     def __init__(self, width: int, itemsize: int) -> None:
         super().__init__(width)
         self.dtype = np.dtype(f"<f{itemsize}")
-        self.exact = itemsize == 8
+        self.exact, self.bytes_a_real = itemsize == 8, itemsize
 
     def size(self, lengths: Array) -> Array:
         return lengths * self.dtype.itemsize
@@ -92,6 +94,7 @@ class BlockFloat(Codec):
         self.bits = bits
         self.spans = -(-width // SPAN)
         self.span_bytes = 3 * bits + 1
+        self.bytes_a_real = self.span_bytes / SPAN
 
     def size(self, lengths: Array) -> Array:
         return _ceiling(lengths, SPAN) + _ceiling(lengths * self.bits, 8)
@@ -134,8 +137,8 @@ class Delta(Codec):
     def __init__(self, layout: ValueRows, bits: int) -> None:
         super().__init__(int(layout.lengths(layout.antennas)))
         self.shape = layout.antennas, layout.batch, 2 * layout.symbols
-        self.batch = layout.batch
-        self.bits = bits
+        self.batch = self.scale_bytes = layout.batch
+        self.bits, self.bytes_a_real = bits, bits / 8
 
     def size(self, lengths: Array) -> Array:
         return self.batch + _ceiling(lengths * self.bits, 8)
@@ -172,6 +175,7 @@ class Factors(Codec):
         self.layout = layout
         self.bits = bits
         self.single = Floats(self.width, 4)
+        self.bytes_a_real, self.scale_bytes = (4, 0) if bits is None else (bits / 8, layout.batch)
 
     def size(self, lengths: Array) -> Array:
         if self.bits is None:

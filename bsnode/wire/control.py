@@ -155,7 +155,6 @@ class Deployment(Strict):
     streams: int = Field(ge=0, lt=1 << 31)  # of the whole network
     age: float = Field(0.0, ge=0)  # of `heard` at the moment of `fresh`
     apart: bool = False  # no instance of the algorithm serves several stations
-    record: bool = False  # report each message's size
     stations: Stations
     children: Children
     cabled: Cabled

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.requests import Form
+from bsnode.algorithms.requests import Form, Traffic
 from bsnode.errors import PeerError
 from bsnode.wire import floor
 from bsnode.wire.codecs import Codec, value_codec
+from bsnode.wire.growth import Growth, growth_of
 from bsnode.wire.messages import Part
 from bsnode.wire.rows import ValueRows
 
@@ -19,6 +20,7 @@ class Packing:
         # What is sent once has nothing to take a difference against.
         self.codec = "bfp16" if self.step else "complex64" if codec.startswith("delta") else codec
         self._coders: dict[int, Codec] = {}
+        self.block = 1, 1  # the batch and the symbols of the block that is running
 
     def encode(self, array: Array, form: Form) -> bytes:
         if not array.size or form == "reals":
@@ -36,6 +38,14 @@ class Packing:
         if not np.isfinite(array).all():
             raise PeerError(f"station {sender} sent numbers that are not finite")
         return array
+
+    def growth(self, shape: tuple[int, ...], form: Form, traffic: Traffic, size: int) -> Growth:
+        """Of an array that was coded in `size` bytes."""
+        coded: float = size
+        if size and form != "reals" and not (self.step and form == "csi"):
+            reals = 2 * math.prod(shape)
+            coded = reals * self._coder(reals).bytes_a_real
+        return growth_of(shape, form == "reals", traffic, coded, self.block)
 
     def rounded(self, array: Array, form: Form) -> Array:
         if self.codec == "complex128" or form == "reals":

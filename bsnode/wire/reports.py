@@ -4,9 +4,10 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from bsnode.algorithms.requests import Traffic
 from bsnode.wire.control import AnyArray
 
-CLASSES = ("statistics", "channel", "data")
+CLASSES: tuple[Traffic, ...] = ("statistics", "channel", "data")
 COUNTS = ("messages", "payload_bytes", "message_bytes", "wire_bytes")
 FAULTS = ("resent_bytes", "modelled_resent_bytes", "late_messages")
 TIMES = ("compute_seconds", "encode_seconds", "wait_seconds")
@@ -18,7 +19,14 @@ FIGURES = (*METERED, "hops", *TIMES, "modelled_seconds")
 HOP_COLUMNS = ("round", "step", "chained", "agreeing", "pattern")
 # `chained` is 0, or one of these. A centre at a switch is the far end of the last two.
 CHAINED, GATHERED, SCATTERED = 1, 2, 3
-MESSAGE_COLUMNS = ("sender", "receiver", "content", *(f"{traffic}_bytes" for traffic in CLASSES))
+MESSAGE_COLUMNS: tuple[str, ...] = (
+    "sender",
+    "receiver",
+    "content",
+    *(f"{traffic}_bytes" for traffic in CLASSES),
+)
+# Of those bytes, what would grow with the batch, or with the symbols too, in `growth.PARTS`.
+MESSAGE_COLUMNS += ("channel_by_entry", "data_by_entry", "data_by_sample")
 
 Outcome = Literal["converged", "diverged", "round_limit", "solved"]
 

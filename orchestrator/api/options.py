@@ -102,3 +102,8 @@ class Options(TypedDict, total=False):
     bandwidth_mhz: float
     precoder_khz: float
     statistics_ms: float
+    whole_carrier: bool
+    share_every: int
+    budget_mbps: float | None
+    rate_cap: float | None
+    delay_spread_ns: float

@@ -5,17 +5,18 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.power import rule_of
 from bsnode.errors import InputError
 from orchestrator.api.options import Options
 from orchestrator.api.resolving import resolve
 from orchestrator.planning.method import check_options
-from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import Rate
 from orchestrator.runs.inputs import Drop, find_inputs
 from orchestrator.scenario.files.variables import as_array, check_finite
 from orchestrator.scenario.matrix import ChannelMatrix
 from orchestrator.scenario.network import Scenario, check_size
 from orchestrator.scoring.rates import Rates
+from orchestrator.scoring.using import use_of
 from orchestrator.spec import Spec
 
 
@@ -70,8 +71,9 @@ def score(source: Any, matrix: Any, **options: Unpack[Options]) -> Rate:
         )
     check_finite(g, "the precoder")
     check_options(spec, scenario)
-    rates = Rates(Plan(spec.but(topology="mesh"), scenario), scenario)
-    if not (rate := rates.of_precoder(g.reshape(wanted), (spec.age_ms or 0) / 1e3, agreed=False)):
+    rates = Rates(spec, scenario, rule_of(spec))
+    use = use_of(spec, 0.0, (True, True), spec.whole_carrier)
+    if not (rate := rates.rate(rates.of_precoder(g.reshape(wanted), agreed=False), use)):
         raise InputError("a rate needs noise: give powers in dBm, or a beta above 0")
     return rate
 

@@ -75,6 +75,7 @@ def _plot(runs: Sequence[run_charts.Data], what: str, against: str, ax: "Axes | 
 def _html(runs: Sequence[run_charts.Data]) -> str:
     lines = [
         table.rate_line(runs[0]) * (len(runs) == 1),
+        table.carrier_line(runs[0]) * (len(runs) == 1),
         table.scenario_line(runs[0]),
         *table.remarks(runs),
     ]

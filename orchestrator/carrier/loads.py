@@ -1,82 +1,79 @@
-"""Bytes on cables as Mbit/s for a carrier. Each class is paid as often as it falls due."""
+"""A result's loads in Mbit/s, and what its network delivers."""
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.reports import CLASSES
+from orchestrator.carrier.delivery import Delivery
+from orchestrator.carrier.sizes import AS_SENT, CLASS_OF, Scale
 from orchestrator.planning.cables import Graph
-from orchestrator.planning.cabling import Cabling
-from orchestrator.results.schema import CableLoad, Delivery, Load, ResultData
-from orchestrator.results.totals import scheme_of
+from orchestrator.results import schema
+from orchestrator.results.schema import CableLoad, Load, ResultData
+from orchestrator.results.totals import human_mbps, short_name
 from orchestrator.spec import Spec
 
-
-def mbps_per_byte(spec: Spec, shape: tuple[int, ...]) -> Array:
-    """By class, for one block with symbols [batch, streams, symbols]."""
-    batch, _, symbols = shape
-    prelog = 1 - (spec.pilots or 0) / (spec.coherence_samples or np.inf)
-    changes = 1e3 / (spec.tau * spec.block_ms if spec.tau else spec.statistics_ms)
-    precoders = 1e3 * spec.bandwidth_mhz / spec.precoder_khz * 1e3 / spec.block_ms
-    samples = 1e6 * spec.bandwidth_mhz * prelog
-    return np.array([8e-6 * n for n in (changes, precoders / batch, samples / (batch * symbols))])
+FEED = "feed"  # where users' data comes from on a mesh
+OVERLOADED = "A cable is overloaded"
 
 
-def busiest_mbps(spec: Spec, shape: tuple[int, ...], carried: Array) -> float:
-    return float((carried @ mbps_per_byte(spec, shape)).max(initial=0))
-
-
-def add_loads(data: ResultData, cabling: Cabling, carried: Array, listed: bool) -> None:
-    """`carried` is the whole run's, as [directions, classes]."""
-    spec, graph, facts = Spec.model_construct(**data["spec"]), cabling.graph, data["scenario"]
-    due = [
+def add_loads(
+    data: ResultData,
+    graph: Graph,
+    delivery: Delivery,
+    scale: Scale,
+    carried: Array,
+    delay: float,
+    listed: bool = True,
+) -> None:
+    """`carried` is the whole run's, as [directions, columns], and `delay` the last block's."""
+    spec = Spec.model_construct(**data["spec"])
+    blocks = [
         len({row["block"] for row in data["rounds"] if row["by_class"][name]["message_bytes"]})
         for name in CLASSES
     ]
-    by_class = (
-        carried * mbps_per_byte(spec, (facts["batch"], 0, facts["symbols"])) / np.maximum(due, 1)
-    )
-    mbps, sizes = by_class.sum(1), carried.sum(1).astype(int)
+    by_column = carried * scale.mbps / np.maximum(blocks, 1)[CLASS_OF]
+    mbps = np.maximum(by_column.sum(1), 0)
+    # With a deadline too, these are the figures of the whole run, like `rate`.
+    per_user = data["rate"]["per_user"] if data["rate"] else None
+    radio = spec.bandwidth_mhz * np.array(per_user or [0] * data["scenario"]["users"])
+    needed, flowing = delivery.loads(radio), delivery.loads(delivery.delivered(mbps, radio))
+    sizes, all_mbps = delivery.padded(carried @ AS_SENT).astype(int), delivery.padded(mbps)
 
     def cable(i: int) -> CableLoad:
-        a, b = graph.directions[i].tolist()
-        limit = float(cabling.rate_mbps[i])
+        ends = [*map(graph.name, graph.directions[i].tolist())] if i < len(mbps) else []
+        a, b = ends or [FEED, i - len(mbps)]
         return {
-            "from": graph.name(a),
-            "to": graph.name(b),
+            "from": a,
+            "to": b,
             "message_bytes": int(sizes[i]),
-            "mbps": float(mbps[i]),
-            "rate_mbps": limit if limit < np.inf else None,
+            "mbps": float(all_mbps[i]),
+            "data_mbps": float(flowing[i]),
+            "rate_mbps": float(delivery.rates[i]) if delivery.rates[i] < np.inf else None,
         }
 
-    rate = data["rate"]
+    at_stations = delivery.needs.stations.sign() @ np.bincount(delivery.needs.group, radio)
+    unhindered = schema.Delivery(
+        total_mbps=float(at_stations.sum()), busiest_mbps=float(needed.max(initial=0))
+    )
     data["backhaul"]["load"] = Load(
         busiest=cable(int(mbps.argmax())) if mbps.any() else None,
         busiest_mbps=float(mbps.max(initial=0)),
         total_mbps=float(mbps.sum()),
-        by_class=dict(zip(CLASSES, by_class.sum(0).tolist(), strict=True)),
-        overloaded=int((mbps > cabling.rate_mbps).sum()),
-        delivery=_delivery(data, graph, rate["per_user"]) if rate else None,
+        by_class=dict(zip(CLASSES, np.bincount(CLASS_OF, by_column.sum(0)).tolist(), strict=True)),
+        overloaded=int((all_mbps > delivery.usable).sum()),
+        delivery=unhindered if per_user else None,
     )
-    shown = np.flatnonzero((sizes > 0) | (not graph.mesh)).tolist() if listed else []
-    data["backhaul"]["cables"] = list(map(cable, shown))
-
-
-def _delivery(data: ResultData, graph: Graph, rates: list[float]) -> Delivery:
-    """Each user's data from the core to each station that needs it, at the rate that it gets."""
-    scheme, needed = scheme_of(data), np.zeros(graph.stations)
-    centred = (scheme["pattern"], scheme["output"]) == ("centre", "symbols")
-    # Where the centre precodes symbols, they reach no station, and x is counted as backhaul.
-    if not (centred and graph.core is not None):
-        for stations, rate in zip(data["scenario"]["serving"], rates, strict=True):
-            needed[stations[: 1 if centred else None]] += rate * data["spec"]["bandwidth_mhz"]
-    busiest = needed.max()
-    if not graph.mesh and len(graph.ends):
-        source = graph.core
-        if source is None:  # it enters at the middle of the cables
-            far = csgraph.breadth_first_order(graph.matrix, int(needed.argmax()))[0][-1]
-            order = csgraph.breadth_first_order(graph.matrix, far)[0]
-            source = int(order[len(order) // 2])
-        directions, counts = graph.ways(np.full(graph.stations, source), np.arange(graph.stations))
-        busiest = np.bincount(directions, np.repeat(needed, counts), 1).max()
-    return Delivery(total_mbps=float(needed.sum()), busiest_mbps=float(busiest))
+    shown = (sizes > 0) | (not graph.mesh)
+    shown[len(mbps) :] = spec.whole_carrier
+    data["backhaul"]["cables"] = list(map(cable, np.flatnonzero(shown).tolist())) if listed else []
+    data["carrier"] = delivery.carrier(mbps, per_user, delay) if spec.whole_carrier else None
+    fits = delivery.overload(mbps) <= 1
+    loads = all_mbps + needed * fits
+    if not spec.whole_carrier and (loads > delivery.usable).any():
+        worst = cable(i := int((loads - delivery.usable).argmax()))
+        data["warnings"].append(
+            f"{OVERLOADED}: for {spec.bandwidth_mhz:g} MHz, the messages of "
+            f"{short_name(spec.algorithm)} {'and the data of its users' if fits else 'alone'} take "
+            f"{human_mbps(loads[i])} Mbit/s from {worst['from']} to {worst['to']}, where there are "
+            f"{human_mbps(delivery.usable[i])}. --whole-carrier says what is delivered."
+        )

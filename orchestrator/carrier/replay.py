@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from bsnode.algorithms.linalg import Array
 from bsnode.wire.reports import GATHERED, SCATTERED
 from orchestrator.carrier.trace import SentHop
 from orchestrator.planning.cabling import Cabling
@@ -24,9 +25,8 @@ MANY = 20_000  # crossings. Lists are quicker to read than arrays, until they ou
 class Schedule:
     """Some hops as crossings: one message on one cable. A stage is a step's sending or waiting."""
 
-    def __init__(
-        self, cabling: Cabling, hops: list[SentHop], multicast: bool, centre: int | None
-    ) -> None:
+    def __init__(self, replay: "Replay", hops: list[SentHop]) -> None:
+        cabling, centre = replay.cabling, replay.centre
         graph = cabling.graph
         self.hops = hops  # keeps alive the arrays by whose identity it is found
         counts = [len(hop.messages) for hop in hops]
@@ -35,7 +35,7 @@ class Schedule:
         ways = np.repeat([hop.chained for hop in hops], counts)
         if centre is not None:
             table[ways == GATHERED, 1] = table[ways == SCATTERED, 0] = centre
-        chained = ways > 0
+        chained, table = ways > 0, np.column_stack([table, table[:, -1] * (ways == GATHERED)])
         order = np.lexsort((table[:, 1], table[:, 0], 2 * rank + chained))
         order = order[table[order, 0] != table[order, 1]]
         table, waits, sends = table[order], 2 * rank[order], (2 * rank + chained)[order]
@@ -48,7 +48,7 @@ class Schedule:
         message, last = np.repeat(np.arange(len(table)), lengths), np.cumsum(lengths) - 1
         parents, targets = np.arange(len(message)) - 1, np.full(len(message), -1)
         parents[last - lengths + 1], targets[last] = -1, waits
-        if multicast and len(message):
+        if replay.multicast and len(message):
             keys = np.column_stack([sends[message], table[message, 2], directions])
             _, first, same = np.unique(keys, return_index=True, return_inverse=True, axis=0)
             same, first = np.argsort(np.argsort(first))[same.ravel()], np.sort(first)
@@ -62,7 +62,15 @@ class Schedule:
         self.carried = np.stack(
             [np.bincount(directions, c, len(cabling.delay_ms)) for c in sizes.T], 1
         )
-        self._parts = cabling, directions, sizes.sum(1), parents, targets, sends[message], waits
+        self._parts = (
+            cabling,
+            directions,
+            sizes @ replay.weights,
+            parents,
+            targets,
+            sends[message],
+            waits,
+        )
 
     @cached_property
     def lists(self) -> tuple[Any, ...]:
@@ -130,11 +138,19 @@ class Schedule:
 class Replay:
     """Of one block, which starts at one moment everywhere, with idle cables."""
 
-    def __init__(self, cabling: Cabling, multicast: bool, centre: int | None) -> None:
-        self.cabling, self.multicast, self.centre = cabling, multicast, centre
+    def __init__(
+        self, cabling: Cabling, multicast: bool, centre: int | None, weights: Array
+    ) -> None:
+        """`weights` give the size with which a message is timed, from its `sizes.COLUMNS`."""
+        self.cabling, self.multicast, self.centre, self.weights = (
+            cabling,
+            multicast,
+            centre,
+            weights,
+        )
         self.clocks = [0.0] * cabling.graph.nodes
         self.free = [0.0] * len(cabling.delay_ms)
-        self.carried = np.zeros((len(self.free), 3))  # bytes in each direction, by class
+        self.carried = np.zeros((len(self.free), len(weights)))  # in each direction
         self._schedules: dict[tuple[object, ...], Schedule] = {}
 
     @property
@@ -155,9 +171,7 @@ class Replay:
             return
         first = min(hop.step for hop in hops)
         key = tuple((hop.step - first, hop.chained, id(hop.messages)) for hop in hops)
-        schedule = self._schedules.pop(key, None) or Schedule(
-            self.cabling, hops, self.multicast, self.centre
-        )
+        schedule = self._schedules.pop(key, None) or Schedule(self, hops)
         self._schedules[key] = schedule
         if len(self._schedules) > REMEMBERED:
             del self._schedules[next(iter(self._schedules))]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.wire.growth import PARTS
 from bsnode.wire.reports import MESSAGE_COLUMNS, Report
 
 MOST_KEPT = 4_000_000  # distinct messages
@@ -16,6 +17,11 @@ class SentHop(NamedTuple):
     chained: int
     agreeing: bool
     messages: Array  # `MESSAGE_COLUMNS`. Hops that send the same share this very array
+
+    @property
+    def per_block(self) -> bool:
+        """Whether it carries more than statistics."""
+        return bool(self.messages[:, 4:6].any())
 
 
 class Trace:
@@ -41,22 +47,25 @@ class Trace:
         return rounds
 
     def arrays(self) -> dict[str, Array]:
-        """`trace_hops` has round, step, chained, agreeing, and its rows of `trace_messages`."""
+        """`trace_hops` has round, step, chained, agreeing, and its rows of `trace_messages`.
+        Those have the ends and bytes of messages, and `trace_growth` the other columns."""
         if self.rounds is None:
             return {}
         starts: dict[int, int] = {}
-        hops, tables, end = [], [np.zeros((0, len(MESSAGE_COLUMNS)), np.int32)], 0
+        hops, tables, end = [], [np.zeros((0, len(MESSAGE_COLUMNS)), np.int64)], 0
         for number, own in enumerate(self.rounds, 1):
             for *facts, messages in own:
                 if id(messages) not in starts:
                     starts[id(messages)], end = end, end + len(messages)
                     table = messages.copy()
                     table[:, 2] = np.unique(table[:, 2], return_inverse=True)[1]
-                    tables.append(table.astype(np.int32))
+                    tables.append(table)
                 hops.append((number, *facts, starts[id(messages)], len(messages)))
+        table = np.concatenate(tables)
         return {
             "trace_hops": np.array(hops, int).reshape(-1, 6),
-            "trace_messages": np.concatenate(tables),
+            "trace_messages": table[:, :6].astype(np.int32),
+            "trace_growth": table[:, 6:],
         }
 
     def _shared(self, pattern: Array) -> Array:
@@ -70,8 +79,11 @@ class Trace:
 def stored_rounds(arrays: dict[str, Array], count: int) -> list[list[SentHop]]:
     rounds: list[list[SentHop]] = [[] for _ in range(count)]
     patterns: dict[int, Array] = {}
+    sent = arrays["trace_messages"].astype(int)
+    # Release 0.2.0 kept no growth, so there all of a message is taken to grow.
+    table = np.hstack([sent, arrays.get("trace_growth", PARTS * sent[:, [4, 5, 5]] * [1, 0, 1])])
     for number, step, chained, agreeing, start, length in arrays["trace_hops"].tolist():
         if start not in patterns:
-            patterns[start] = arrays["trace_messages"][start : start + length].astype(int)
+            patterns[start] = table[start : start + length]
         rounds[number - 1].append(SentHop(step, chained, agreeing, patterns[start]))
     return rounds

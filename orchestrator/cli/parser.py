@@ -14,9 +14,9 @@ from bsnode import __version__
 from bsnode.options import Method, Strict, suggestion
 from bsnode.web.flags import Flags, add_access_flags, add_server_flags
 from orchestrator.presets import PRESETS
-from orchestrator.spec import ALIASES, GROUPS, BackhaulOptions, CableOptions, Spec
+from orchestrator.spec import ALIASES, GROUPS, BackhaulOptions, CableOptions, CarrierOptions, Spec
 
-_NOT_FLAGS = ("preset", "model", "channel", "links")  # SOURCE, or a scenario file, gives these
+_NOT_FLAGS = ("preset", "model", "channel")  # SOURCE, or a scenario file, gives these
 _LEADING = (
     "algorithm",
     "power",
@@ -32,6 +32,8 @@ _LEADING = (
     "topology",
 )
 _METAVARS = {
+    "links": "JSON",
+    "share_every": "N",
     "strongest": "N",
     "symbols": "N|FILE",
     "positions": "FILE",
@@ -124,7 +126,6 @@ def build_parser(arguments: Sequence[str] = ()) -> Parser:
         "Find which way of cooperating gives the most, and at what load.",
         with_source,
     )
-    frontier.add_argument("--budget-mbps", type=float, metavar="R", help="on the busiest cable")
     frontier.add_argument(
         "--verify", action="store_true", help="repeat the best points on real daemons"
     )
@@ -146,7 +147,7 @@ def build_parser(arguments: Sequence[str] = ()) -> Parser:
     retime.add_argument("--save", type=Path, metavar="FILE", help="as .npz, .mat, .csv or .json")
     _add_json_flag(retime)
     _add_where_flags(retime, "local")
-    _add_option_flags(retime, (BackhaulOptions, CableOptions))
+    _add_option_flags(retime, (BackhaulOptions, CableOptions, CarrierOptions))
 
     runs = command("runs", "stored", "List, show, export, repeat or delete stored runs.")
     actions = ["list", "show", "export", "repeat", "delete"]

@@ -54,7 +54,7 @@ def frontier(flags: argparse.Namespace) -> int:
     own = entrants(given.get("algorithm", ()))
     spec = resolve_for(own, flags.source, given)[0]
     with _workers(flags) as workers:
-        data = front.search(spec, given, flags.seeds, flags.budget_mbps, flags.verify, workers, own)
+        data = front.search(spec, given, flags.seeds, spec.budget_mbps, flags.verify, workers, own)
     if flags.json:
         terminal.print_json(data)
     else:

@@ -13,11 +13,11 @@ from rich.table import Table
 from rich.text import Text
 
 from orchestrator.figures import table
-from orchestrator.figures.chart import human_bytes, human_mbps
+from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import Data
 from orchestrator.figures.table import comparison, remarks, scenario_line, shown
 from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import Row, scheme_of, short_name
+from orchestrator.results.totals import Row, human_mbps, scheme_of, short_name, speaks_of_cables
 from orchestrator.spec import Spec
 
 SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)
@@ -68,7 +68,11 @@ def print_comparison(runs: list[ResultData]) -> None:
 
 def print_run(run: Data) -> None:
     backhaul, rounds = run["backhaul"], run["rounds"]
-    print(*filter(None, [table.rate_line(run), scenario_line(run)]), "", sep="\n")
+    print(
+        *filter(None, [table.rate_line(run), table.carrier_line(run), scenario_line(run)]),
+        "",
+        sep="\n",
+    )
     scheme = scheme_of(run)
     if rounds and scheme["iterative"]:
         _print_rounds(rounds, scheme["aims_at_rzf"])
@@ -99,7 +103,9 @@ def print_run(run: Data) -> None:
         "alpha": run["alpha"] not in (None, 1) and f"{run['alpha']:.4g}",
         "deadline": deadline and _deadline(deadline),
         "blocks": len(run["blocks"]) > 1
-        and "rounds " + ", ".join(str(b["rounds"]) for b in run["blocks"]),
+        and "rounds "
+        + ", ".join(str(b["rounds"]) for b in run["blocks"])
+        + "; bytes and times above are of all, and the rest of the last",
         **{
             f"round {event['round']}": event.get("cause", event["event"]) for event in run["events"]
         },
@@ -125,18 +131,15 @@ def _print_rounds(rounds: list[Row], against_rzf: bool) -> None:
 
 
 def _load_lines(run: Data) -> dict[str, str]:
-    load, lines = run["backhaul"].get("load", {}), {}
+    load, lines = run["backhaul"].get("load", {}) if speaks_of_cables(run) else {}, {}
     if cable := load.get("busiest"):
-        carrier = f"for {run['spec']['bandwidth_mhz']:g} MHz"
-        over = f"; {load['overloaded']} directions are over their rate" * bool(load["overloaded"])
         lines["load"] = (
-            f"{human_mbps(cable['mbps'])} Mbit/s {carrier} on the busiest cable, "
-            f"{cable['from']} to {cable['to']}{over}"
+            f"{human_mbps(cable['mbps'])} Mbit/s of messages for {run['spec']['bandwidth_mhz']:g} "
+            f"MHz on the busiest cable, {cable['from']} to {cable['to']}"
         )
     if data := load.get("delivery"):
         lines["users' data"] = (
-            f"{human_mbps(data['busiest_mbps'])} Mbit/s on the busiest cable (modelled, and "
-            "not in the load)"
+            f"{human_mbps(data['busiest_mbps'])} Mbit/s on the cable that carries most of it"
         )
     return lines
 

@@ -89,7 +89,3 @@ def human_bytes(count: float | None) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} TB"
-
-
-def human_mbps(mbps: float | None) -> str:
-    return "-" if mbps is None else f"{mbps:,.0f}" if mbps >= 100 else f"{mbps:.3g}"

@@ -64,6 +64,8 @@ def network_map(run: Data) -> NetworkMap:
     else:
         stations, users = np.array(scenario["station_xy"]), np.array(scenario["user_xy"])
     cables = run["backhaul"].get("cables", run["backhaul"]["links"])
+    if run["spec"].get("topology") == "mesh":  # its feeds carry no message
+        cables = [cable for cable in cables if cable["message_bytes"]]
     names = list(
         dict.fromkeys(end for c in cables for end in (c["from"], c["to"]) if isinstance(end, str))
     )

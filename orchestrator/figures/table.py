@@ -5,23 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.figures.chart import human_bytes, human_mbps
+from orchestrator.carrier.loads import OVERLOADED
+from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import Data, labels, rule_of
 from orchestrator.results.headline import delivered
-from orchestrator.results.totals import outcome, scheme_of
+from orchestrator.results.totals import human_mbps, outcome, scheme_of, speaks_of_cables
+from orchestrator.scoring.advice import ONE_MOMENT
 
 
 def legend(runs: Sequence[Data]) -> list[str]:
-    against_rzf = any(scheme_of(run)["aims_at_rzf"] for run in runs)
-    return [
-        "Rates are in bit/s/Hz, under the power limits, on the whole channel; ~ marks an estimate.",
-        *[
+    lines = [
+        "Rates are in bit/s/Hz, under the power limits, on the whole channel; ~ marks an estimate."
+    ]
+    if any(scheme_of(run)["aims_at_rzf"] for run in runs):
+        lines.append(
             "Error is against exact RZF. 1%: the paper's throughput stays within 1% of RZF's from "
             "there."
-        ]
-        * against_rzf,
-        "Bytes are encoded messages.",
-    ]
+        )
+    lines.append("Bytes are encoded messages, for the run's own batch and symbols.")
+    if any(map(speaks_of_cables, runs)):
+        timed = "the carrier's" if any(run.get("carrier") for run in runs) else "of those bytes"
+        lines.append(f"Mbit/s are for the whole carrier. Modelled times are {timed}.")
+    return lines
 
 
 def shown(value: float | None, form: str) -> str:
@@ -52,43 +57,87 @@ def rate_line(run: Data) -> str:
         rate.get("bound") == "hardening"
     )
     words += [f"prelog {rate.get('prelog', 1):.3g}"] * (rate.get("prelog", 1) < 1)
+    words += [f"at most {rate['cap']:g} a stream"] if "cap" in rate else []
+    words += ["last block"] * (len(run["blocks"]) > 1)
     if ageing := rate.get("ageing"):
         words.append(f"CSI {ageing['age_ms']:.3g} ms old; {ageing['fresh_sum']:.1f} if fresh")
     words += [f"within {run['deadline']['ms']:g} ms"] if run["deadline"] else []
     return "Sum rate {} bit/s/Hz, 5% user {} ({}).".format(*rate_figures(rate), ", ".join(words))
 
 
+def carrier_line(run: Data) -> str:
+    if not (carrier := run.get("carrier")):
+        return ""
+    load, spec = run["backhaul"]["load"], run["spec"]
+    start = f"On {spec['bandwidth_mhz']:g} MHz"
+    if not carrier["fits"]:
+        count = load["overloaded"]
+        return (
+            f"{start} it does not fit, and delivers nothing: its messages alone exceed "
+            f"{count} direction{'s' * (count > 1)} of the cables."
+        )
+    if carrier["delivered_mbps"] is None:
+        return f"{start} its messages fit, with a delay of {carrier['delay_ms']:.3g} ms."
+    radio = spec["bandwidth_mhz"] * run["rate"]["sum"]
+    held = carrier["delivered_mbps"] < radio * (1 - 1e-9)
+    return (
+        f"{start} it delivers {human_mbps(carrier['delivered_mbps'])} Mbit/s, and "
+        f"{human_mbps(carrier['p5_mbps'])} to the 5% user, with a delay of "
+        f"{carrier['delay_ms']:.3g} ms. "
+    ) + (
+        f"Full cables hold it below the radio's {human_mbps(radio)}."
+        if held
+        else "No cable is full."
+    )
+
+
 def comparison(runs: Sequence[Data]) -> tuple[list[str], list[list[str]]]:
     """The headings, and a row for each run. A column with nothing in it is left out."""
-    rows = []
+    rows, blocks = [], any(len(run["blocks"]) > 1 for run in runs)
+    last, whole = (", last block", ", all blocks") if blocks else ("", "")
+    sizes = [n for n in ("batch", "symbols") if len({run["scenario"][n] for run in runs}) > 1]
+    bands = {f"{run['spec'].get('bandwidth_mhz', 20):g}" for run in runs}
     for label, run in zip(labels(runs), runs, strict=True):
         backhaul = run["backhaul"]
         latency = backhaul["latency_ms"]
         shown_rate, size, rounds = delivered(run)
         ageing, best = (shown_rate or {}).get("ageing"), run.get("best_round")
+        carrier, aims = run.get("carrier") or {}, scheme_of(run)["aims_at_rzf"]
+        loaded = speaks_of_cables(run) and not run["deadline"]
         rows.append(
             {
                 "run": label,
                 "power": rule_of(run),
-                **dict(zip(("sum rate", "5% user"), rate_figures(shown_rate), strict=True)),
+                **{name: str(run["scenario"][name]) for name in sizes},
+                "blocks": str(len(run["blocks"])) if blocks else "-",
+                "MHz": f"{run['spec']['bandwidth_mhz']:g}" if loaded and len(bands) > 1 else "-",
+                f"delivered{last} (Mbit/s)": human_mbps(carrier.get("delivered_mbps")),
+                **dict(zip((f"sum rate{last}", "5% user"), rate_figures(shown_rate), strict=True)),
                 "if fresh": shown(ageing and ageing["fresh_sum"], ".1f"),
                 "age (ms)": shown(ageing and ageing["age_ms"], ".3g"),
                 "best round": f"{best['round']}: {best['rate']['sum']:.1f}" if best else "-",
-                "status": "too late" if run["deadline"] and not rounds else ending(run),
-                "rounds": str(rounds),
-                "error": shown(
-                    (run["deadline"] or run)["error"] if scheme_of(run)["aims_at_rzf"] else None,
-                    ".0e",
+                "status": "too late"
+                if run["deadline"] and not rounds
+                else ending(run)
+                if carrier.get("fits", True)
+                else "does not fit",
+                f"rounds{last if runs[0]['deadline'] else whole}": str(rounds),
+                f"error{last}": shown((run["deadline"] or run)["error"] if aims else None, ".0e"),
+                f"rounds to 1%{last}": shown(_near(run, "round"), "d"),
+                f"bytes to 1%{last}": human_bytes(_near(run, "message_bytes")),
+                f"bytes in time{last}" if runs[0]["deadline"] else "bytes in all": human_bytes(
+                    size
                 ),
-                "rounds to 1%": shown(_near(run, "round"), "d"),
-                "bytes to 1%": human_bytes(_near(run, "message_bytes")),
-                "bytes in time" if runs[0]["deadline"] else "bytes in all": human_bytes(size),
-                "busiest station": human_bytes(backhaul["busiest_station"]["message_bytes"]),
-                "busiest cable (Mbit/s)": "-"
-                if run["deadline"]
-                else human_mbps(backhaul.get("load", {}).get("busiest_mbps")),
-                "time (ms)": shown(1e3 * backhaul["seconds"], ".0f"),
-                "modelled (ms)": shown(1e3 * backhaul["modelled_seconds"] or None, ".4g"),
+                "busiest station"
+                + ", whole run" * bool(blocks or runs[0]["deadline"]): human_bytes(
+                    backhaul["busiest_station"]["message_bytes"]
+                ),
+                "busiest cable (Mbit/s)": human_mbps(
+                    backhaul.get("load", {}).get("busiest_mbps") if loaded else None
+                ),
+                "with users' data (Mbit/s)": human_mbps(carrier.get("needed_mbps")),
+                f"time{whole} (ms)": shown(1e3 * backhaul["seconds"], ".0f"),
+                f"modelled{whole} (ms)": shown(1e3 * backhaul["modelled_seconds"] or None, ".4g"),
                 "latency p50 (ms)": shown(latency and latency["p50"], ".2f"),
             }
         )
@@ -114,6 +163,14 @@ def remarks(runs: Sequence[Data]) -> list[str]:
                 f"{human_bytes(star['busiest_link_bytes'])} on the busiest cable."
             )
         found += run["warnings"] + run["notes"]
+    # In a table, one warning of a kind stands for the others.
+    for start in (OVERLOADED, ONE_MOMENT):
+        alike = list(dict.fromkeys(text for text in found if text.startswith(start)))
+        found = [text for text in found if text not in alike[1:]]
+        if len(alike) > 1:
+            found[found.index(alike[0])] += (
+                f" The like holds for {len(alike) - 1} more of these runs."
+            )
     return list(dict.fromkeys(found))
 
 

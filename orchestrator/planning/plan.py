@@ -72,9 +72,9 @@ class Plan:
         flat = centred and self.shared is not None
         self.centre = self.shared.core if self.shared and centred else None  # a switch
         if self.shared:
-            self.topology = find_topology(scenario, anchored, self.shared, flat)
+            self.topology = find_topology(scenario, anchored, spec.whole_carrier, self.shared, flat)
         else:
-            self.topology = scenario.derived(find_topology, anchored)
+            self.topology = scenario.derived(find_topology, anchored, spec.whole_carrier)
         self.stations: list[int] = stations or (
             earlier.stations if earlier else list(range(network.stations))
         )
@@ -86,7 +86,6 @@ class Plan:
         self.apart = False  # the scheme's claim to be vectorized was found false
         if earlier and earlier.spec.algorithm == spec.algorithm:
             self.apart, self.contract = earlier.apart, contract.but(linear=earlier.contract.linear)
-        self.record = True  # whether stations report each message's size
         # For a scheme that needs fresh CSI: the age that it foresees, and the older's correlation.
         self.shared_age, self.shared_rho = 0.0, float(spec.covariances != "statistics")
         fields = spec.model_dump(include=set(Method.model_fields)) | {"precoder": self.rows}
@@ -101,7 +100,6 @@ class Plan:
         self._cabling: Cabling | None = None
         if earlier:
             self.impairments, self._cabling = earlier.impairments, earlier.cabling
-            self.record = earlier.record
         else:
             self.reshape(spec)
         if spec.deadline_ms and not self.takes_time:
@@ -149,6 +147,17 @@ class Plan:
     @property
     def takes_time(self) -> bool:
         return self.cabling.takes_time if self.shared else self.impairments is not None
+
+    @property
+    def by_chance(self) -> bool:
+        """Whether messages meet loss or jitter."""
+        given = self.impairments
+        return bool(given and (given.loss.any() or given.jitter_ms.any()))
+
+    @property
+    def lag(self) -> float:
+        """Seconds from the first block that uses shared CSI to the middle one."""
+        return self.spec.whole_carrier * (self.spec.share_every - 1) * self.spec.block_ms / 2e3
 
     @cached_property
     def whole_emulation(self) -> Emulation:
@@ -235,7 +244,6 @@ class Plan:
             symbol_unit=self.symbol_unit,
             noise_unit=self.noise_unit,
             centre_apart=self.centre is not None,
-            record=self.record,
             streams=network.streams,
             age=self.shared_age,
             apart=self.apart,

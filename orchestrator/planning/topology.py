@@ -47,15 +47,23 @@ def check_pairs(degree: Array) -> None:
 
 
 def find_topology(
-    scenario: Scenario, anchored_traffic: bool, cables: Graph | None = None, flat: bool = False
+    scenario: Scenario,
+    anchored_traffic: bool,
+    by_gains: bool = False,
+    cables: Graph | None = None,
+    flat: bool = False,
 ) -> Topology:
     """With `anchored_traffic`, the trees keep to pairs that carry messages anyway. In a `flat`
-    tree, every station is the root's child."""
+    tree, every station is the root's child. `by_gains` ranks a user's stations as a whole
+    carrier would, whose fading averages out."""
     network = scenario.network
     ue, bs = network.ue[scenario.serving], network.bs[scenario.serving]
     degree = np.bincount(ue, minlength=network.users)
     check_pairs(degree)
-    ranked = bs[np.lexsort((-link_strengths(scenario.known)[scenario.serving], ue))].tolist()
+    strengths = (
+        scenario.gains * network.link_entries if by_gains else link_strengths(scenario.known)
+    )
+    ranked = bs[np.lexsort((-strengths[scenario.serving], ue))].tolist()
     ends = np.cumsum(degree).tolist()
     members = [ranked[start:end] for start, end in zip([0, *ends], ends, strict=False)]
     links = sparse.csr_array((np.ones(len(ue)), (ue, bs)), (network.users, network.stations))

@@ -42,6 +42,7 @@ def figures_of(data: Mapping[str, Any]) -> Row:
         "best_round": best and best["round"],
         "best_sum_rate": best and best["rate"]["sum"],
         "busiest_mbps": load.get("busiest_mbps"),
+        **{k: v for k, v in (data.get("carrier") or {}).items() if k != "per_user_mbps"},
         "rounds_to_1_percent": near.get("round"),
         "message_bytes_to_1_percent": near.get("message_bytes"),
         **{k: v for k, v in flattened(backhaul).items() if not isinstance(v, dict | list | None)},

@@ -88,6 +88,7 @@ class Rate(TypedDict):
     prelog: NotRequired[float]
     estimate: NotRequired[str | None]  # why it is not exact
     ageing: NotRequired[Ageing]  # with a speed
+    cap: NotRequired[float]  # on each stream
 
 
 class BestRound(TypedDict):
@@ -188,15 +189,27 @@ class CableLoad(_Nodes):
     """One direction of a cable. A number is a station, and a name a switch."""
 
     message_bytes: int
-    mbps: float
+    mbps: float  # the scheme's own messages
+    data_mbps: NotRequired[float]  # users' data, as delivered
     rate_mbps: float | None  # what it can carry
 
 
 class Delivery(TypedDict):
-    """Of the users' data to their stations. It is modelled, and in no other figure."""
+    """Of the users' data to their stations, at the radio rates."""
 
     total_mbps: float
     busiest_mbps: float
+
+
+class Carrier(TypedDict):
+    """What the network delivers over the whole carrier. Without a rate, the last four are null."""
+
+    delay_ms: float
+    fits: bool  # the scheme's messages alone exceed no cable
+    delivered_mbps: float | None
+    per_user_mbps: list[float] | None
+    p5_mbps: float | None
+    needed_mbps: float | None  # on the busiest cable, had no user been held back
 
 
 class Load(TypedDict):
@@ -291,6 +304,7 @@ class ResultData(Heading, Scores):
     status: Status
     alpha: float | None
     scheme: NotRequired[Scheme]
+    carrier: NotRequired[Carrier | None]
     reference: Reference
     events: list[Event]
     warnings: list[str]

@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
+from bsnode.algorithms import Contract
 from bsnode.wire.reports import CLASSES, COUNTS, FAULTS
 from orchestrator.results.schema import Brief, ResultData, Scheme, Totals
+from orchestrator.spec import Spec
 
 Row = dict[str, Any]  # a line of a table, whose columns depend on the table
 
@@ -37,6 +39,27 @@ def source_name(spec: Mapping[str, Any]) -> str:
 def short_name(algorithm: str) -> str:
     """Of `file.py:Class`, the class."""
     return algorithm.rpartition(".py:")[2]
+
+
+def human_mbps(mbps: float | None) -> str:
+    return "-" if mbps is None else f"{mbps:,.0f}" if mbps >= 100 else f"{mbps:.3g}"
+
+
+def speaks_of_cables(data: Mapping[str, Any]) -> bool:
+    return Spec.model_construct(**data["spec"]).speaks_of_cables
+
+
+def scheme_as_stored(contract: Contract) -> Scheme:
+    return Scheme(
+        iterative=contract.iterative,
+        aims_at_rzf=contract.target == "rzf",
+        needs=sorted(contract.needs),
+        pattern=contract.pattern,
+        output=contract.output,
+        target=contract.target,
+        options={name: option.help for name, option in contract.options.items()},
+        power=contract.power,
+    )
 
 
 def scheme_of(data: Mapping[str, Any]) -> Scheme:

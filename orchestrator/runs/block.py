@@ -9,14 +9,15 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import user_and_antenna
 from bsnode.options import Method
 from bsnode.wire.reports import Report
+from orchestrator.carrier.delivery import Delivery, needs_of, reach_of
 from orchestrator.carrier.trace import SentHop
 from orchestrator.planning.method import offering
 from orchestrator.planning.plan import EVERYTHING, Plan
 from orchestrator.results.schema import BlockSummary, HandOver, Near, Round, Status
-from orchestrator.results.totals import short_name, totals
+from orchestrator.results.totals import scheme_as_stored, short_name, totals
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.accuracy import Scorer
-from orchestrator.scoring.advice import advice
+from orchestrator.scoring.advice import advice, carrier_warning
 from orchestrator.scoring.rating import Rating
 from orchestrator.scoring.rerun import Course, Lap
 from orchestrator.scoring.timing import Timing
@@ -55,6 +56,7 @@ class Block:
             )
             self.rating = Rating(plan, scenario, self.timing, lap)
         self.advice: list[str] = []
+        self.warnings: list[str] = []
         self.rows: list[Round] = []
         self.tol = spec.tol
         self.alpha: float | None = None
@@ -66,6 +68,17 @@ class Block:
 
     def followed_by(self, scenario: Scenario, changed: frozenset[Traffic]) -> "Block":
         return Block(self.plan, scenario, self.number + 1, self, changed)
+
+    @property
+    def reach(self) -> Array | None:
+        network, scheme = self.scenario.network, scheme_as_stored(self.plan.contract)
+        return reach_of(scheme, self.x, network.station_starts, network.user_starts)
+
+    def delivery(self) -> Delivery:
+        plan = self.plan
+        scheme, roots = scheme_as_stored(plan.contract), plan.topology.trees.root
+        needs = needs_of(scheme, plan.topology.members, roots, plan.cabling.graph, self.reach)
+        return Delivery(plan.spec, plan.cabling, needs)
 
     def take(self, reports: list[Report], rows: list[Round], sent: list[list[SentHop]]) -> None:
         """Score new rounds, and see whether the stations have ended the block."""
@@ -128,6 +141,7 @@ class Block:
             self.rating.finish(summary, self.rows, output, self.scale)
             if advise:
                 self.advice = advice(self.rating, summary)
+                self.warnings = carrier_warning(self.rating, summary)
         self.summary = summary
         return summary
 

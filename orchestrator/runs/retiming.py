@@ -1,34 +1,93 @@
-"""A finished run on another backhaul, from the record of its messages."""
+"""A finished run on another backhaul or carrier, from the record of its messages."""
 
 import json
 import math
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
+from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.wire.reports import GATHERED, SCATTERED
-from orchestrator.carrier.loads import add_loads
-from orchestrator.carrier.replay import Replay
+from orchestrator.carrier.clocks import CarrierClock, Clock
+from orchestrator.carrier.delivery import Delivery, needs_of
+from orchestrator.carrier.loads import OVERLOADED, add_loads
+from orchestrator.carrier.sizes import COLUMNS, Scale
 from orchestrator.carrier.trace import stored_rounds
 from orchestrator.planning.cables import Graph
-from orchestrator.planning.cabling import lay, shared_graph
+from orchestrator.planning.cabling import Cabling, lay, shared_graph
 from orchestrator.planning.graph_file import read_graph
 from orchestrator.results.result import Result
 from orchestrator.results.schema import ResultData
 from orchestrator.results.totals import scheme_of, short_name, totals
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import find_inputs
+from orchestrator.runs.rescoring import rate_again
 from orchestrator.scenario.sources import source_options
+from orchestrator.scoring.advice import ONE_MOMENT
 from orchestrator.scoring.rating import FORESEEN
-from orchestrator.scoring.timing import play_round
-from orchestrator.spec import FILE_OPTIONS, BackhaulOptions, CableOptions, parse_spec
+from orchestrator.scoring.using import use_of
+from orchestrator.spec import (
+    FILE_OPTIONS,
+    BackhaulOptions,
+    CableOptions,
+    CarrierOptions,
+    Spec,
+    parse_spec,
+)
 
-OPTIONS = (*BackhaulOptions.model_fields, *CableOptions.model_fields, "block_ms")
+OPTIONS = [
+    name for group in (BackhaulOptions, CableOptions, CarrierOptions) for name in group.model_fields
+]
+OPTIONS.append("block_ms")
 
 
 def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = None) -> Result:
     """Any option of the emulated backhaul replaces all of the run's."""
+    spec, old = _changed_spec(result, options), parse_spec(result.spec)
+    data: ResultData = json.loads(json.dumps(result.data))  # a copy, faster than deepcopy
+    facts, scheme, cabling = data["scenario"], scheme_of(data), _cabling(result, spec, uploads)
+    flat = scheme["pattern"] == "centre" and old.topology != "mesh"
+    scale = Scale.of(spec, facts["batch"], facts["symbols"], fed=flat and not cabling.graph.mesh)
+    kind, clocks = CarrierClock if spec.whole_carrier else Clock, dict[int, Clock]()
+    rounds = stored_rounds(result.arrays, len(data["rounds"]))
+    for row, hops in zip(data["rounds"], rounds, strict=True):
+        if flat and data["version"] == "0.2.0":  # it did not mark the gather and the scatter
+            first = min((hop.step for hop in hops), default=0)
+            hops = [h._replace(chained=SCATTERED if h.step > first else GATHERED) for h in hops]
+        if row["block"] not in clocks:
+            centre = cabling.graph.core if flat else None
+            clocks[row["block"]] = kind(cabling, spec.multicast, centre, scale)
+        before = (clock := clocks[row["block"]]).seconds
+        clock.play(hops, cabling)
+        row["modelled_seconds"] = clock.seconds - before
+        row.pop("ready_seconds", None)
+        row.pop("busiest_mbps", None)
+    delay = clock.seconds - clock.set_up if clocks else 0.0
+    data["spec"] = spec.model_dump(mode="json")
+    data["backhaul"]["modelled_seconds"] = totals(data["rounds"])["modelled_seconds"]
+    data["notes"] = [f"Replayed from run {result.id}, with its anchors, trees and messages."]
+    data["warnings"] = [w for w in data["warnings"] if not w.startswith((OVERLOADED, ONE_MOMENT))]
+    _revise_times(data)
+    _revise_rates(data, result, spec, old, delay, uploads)
+    if "fresh" in scheme["needs"] and spec.speed_kmh and spec.covariances != "statistics":
+        _warn_of_other_messages(data, result, spec, old)
+    if "trace_growth" not in result.arrays:
+        data["notes"].append(
+            "Release 0.2.0 did not tell headers from numbers, so loads are too high."
+        )
+    carried = np.zeros((len(cabling.rate_mbps), len(COLUMNS))) + sum(
+        c.carried for c in clocks.values()
+    )
+    roots, reach = _roots(result), result.arrays.get("trace_reach")
+    needs = needs_of(scheme, facts["serving"], roots, cabling.graph, reach)
+    add_loads(data, cabling.graph, Delivery(spec, cabling, needs), scale, carried, delay)
+    return Result(data, result.arrays)
+
+
+def _changed_spec(result: Result, options: dict[str, Any]) -> Spec:
     for name in set(options) - set(OPTIONS):
         raise InputError(f"a replay cannot change {name}; it takes {', '.join(OPTIONS)}")
     if "trace_hops" not in result.arrays:
@@ -36,18 +95,22 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
             "this run has no record of its messages: it is of release 0.1.0, saved as JSON, very "
             "large, or lost a station. Run it again on that backhaul"
         )
-    dropped = (
-        set(BackhaulOptions.model_fields)
-        if set(options) & set(BackhaulOptions.model_fields)
-        else set()
-    )
-    spec = parse_spec(
-        {k: v for k, v in result.spec.items() if k not in dropped} | source_options(None, options)
-    )
+    dropped = set(BackhaulOptions.model_fields)
+    dropped = dropped if dropped & set(options) else set()
+    kept = {name: value for name, value in result.spec.items() if name not in dropped}
+    spec = parse_spec(kept | source_options(None, options))
     if spec.loss or spec.jitter_ms or spec.lossy_ms:
         raise InputError("a replay has no loss or jitter; run it again with them")
-    data: ResultData = json.loads(json.dumps(result.data))  # a copy, faster than deepcopy
-    count, xy = data["scenario"]["stations"], data["scenario"]["station_xy"]
+    if spec.whole_carrier and "trace_growth" not in result.arrays:
+        raise InputError(
+            "release 0.2.0 did not record how its messages grow with the carrier; run it again "
+            "with --whole-carrier"
+        )
+    return spec
+
+
+def _cabling(result: Result, spec: Spec, uploads: Uploads | None) -> Cabling:
+    count, xy = result.scenario["stations"], result.scenario["station_xy"]
     others = dict.fromkeys(set(FILE_OPTIONS) - {"topology"})
     path = find_inputs(spec.model_copy(update=others), uploads, {}).get("topology")
     pairs = np.unique(np.sort(result.arrays["trace_messages"][:, :2].astype(int)), axis=0)
@@ -57,43 +120,20 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
     )
     graph = graph or Graph(count, [], pairs, mesh=True)
     graph.check_joined(pairs)
-    flat = scheme_of(data)["pattern"] == "centre" and result.spec["topology"] != "mesh"
-    cabling, replays = lay(graph, spec, spec.seed), dict[int, Replay]()
-    for row, hops in zip(
-        data["rounds"], stored_rounds(result.arrays, len(data["rounds"])), strict=True
-    ):
-        if flat and data["version"] == "0.2.0":  # it did not mark the gather and the scatter
-            first = min((hop.step for hop in hops), default=0)
-            hops = [h._replace(chained=SCATTERED if h.step > first else GATHERED) for h in hops]
-        if row["block"] not in replays:
-            replays[row["block"]] = Replay(cabling, spec.multicast, graph.core if flat else None)
-        before = (replay := replays[row["block"]]).seconds
-        play_round(replay, hops)
-        row["modelled_seconds"] = replay.seconds - before
-        row.pop("ready_seconds", None)
-        row.pop("busiest_mbps", None)
-    data["spec"] = spec.model_dump(mode="json")
-    data["backhaul"]["modelled_seconds"] = totals(data["rounds"])["modelled_seconds"]
-    _revise_scores(data, aged=bool(spec.speed_kmh) and spec.age_ms is None)
-    data["notes"] = [f"Replayed from run {result.id}, with its anchors, trees and messages."]
-    if spec.speed_kmh or spec.deadline_ms:
-        data["notes"].append("Rates that depend on time need a new run, and were left out.")
-    if "fresh" in scheme_of(data)["needs"] and spec.speed_kmh and spec.age_ms is None:
-        then, now = (1e3 * r["blocks"][0]["modelled_seconds"] for r in (result.data, data))
-        if spec.covariances != "statistics" and not math.isclose(then, now, rel_tol=FORESEEN):
-            data["warnings"].append(
-                f"{short_name(spec.algorithm)} shapes its messages by how old they will be, and "
-                f"these took {then:.3g} ms where they now take {now:.3g}. A new run on this "
-                "backhaul sends other messages, so run it again for its loads and times."
-            )
-    carried = sum(
-        (replay.carried for replay in replays.values()), np.zeros((len(graph.directions), 3))
-    )
-    add_loads(data, cabling, carried, listed=True)
-    return Result(data, result.arrays)
+    return lay(graph, spec, spec.seed)
 
 
-def _revise_scores(data: Any, aged: bool) -> None:
+def _roots(result: Result) -> Array:
+    """Release 0.2.0 did not keep them, and any station of a connected part will do."""
+    if "trace_roots" in result.arrays:
+        return result.arrays["trace_roots"]
+    ends, count = result.arrays["trace_messages"], result.scenario["stations"]
+    talking = sparse.csr_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), (count, count))
+    labels = csgraph.connected_components(talking, directed=False)[1]
+    return np.asarray(np.unique(labels, return_index=True)[1][labels])
+
+
+def _revise_times(data: Any) -> None:
     for block in data["blocks"]:
         rows = [row for row in data["rounds"] if row["block"] == block["block"]]
         block["modelled_seconds"] = totals(rows)["modelled_seconds"]
@@ -102,6 +142,38 @@ def _revise_scores(data: Any, aged: bool) -> None:
         data["within_1_percent"] = near
     for scores in (data, *data["blocks"]):
         scores["deadline"] = scores["best_round"] = None
-    if aged:
-        for holder in (data, data["reference"], *data["blocks"], *data["rounds"]):
-            holder |= dict.fromkeys(set(holder) & {"rate", "reference_rate", "sum_rate", "p5_rate"})
+
+
+def _revise_rates(
+    data: Any, result: Result, spec: Spec, old: Spec, delay: float, uploads: Uploads | None
+) -> None:
+    """Those that hang on what has changed are left out, but for one that can be found again."""
+
+    def shaping(own: Spec) -> tuple[Any, ...]:
+        span = own.speed_kmh and own.whole_carrier and (own.share_every, own.block_ms)
+        return own.rate_cap, own.delay_spread_ns * own.precoder_khz, span or None
+
+    if spec.deadline_ms:
+        data["notes"].append("The figures at the deadline need a new run, and were left out.")
+    if shaping(spec) == shaping(old) and not (spec.speed_kmh and spec.age_ms is None):
+        return
+    for holder in (data, data["reference"], *data["blocks"], *data["rounds"]):
+        holder |= dict.fromkeys(set(holder) & {"rate", "reference_rate", "sum_rate", "p5_rate"})
+    channel, symbols = (
+        data["backhaul"]["by_class"][c]["message_bytes"] > 0 for c in ("channel", "data")
+    )
+    use = use_of(spec, delay, (channel, channel or symbols), spec.whole_carrier)
+    if rate := result.rate and rate_again(result, spec, use, uploads):
+        data["rate"] = data["blocks"][-1]["rate"] = rate
+    else:
+        data["notes"].append("Its rates would change, and need a new run, so they were left out.")
+
+
+def _warn_of_other_messages(data: ResultData, result: Result, spec: Spec, old: Spec) -> None:
+    then, now = (1e3 * own["blocks"][0]["modelled_seconds"] for own in (result.data, data))
+    timed = spec.age_ms is None and not math.isclose(then, now, rel_tol=FORESEEN)
+    if timed or (spec.whole_carrier and spec.share_every != old.share_every):
+        data["warnings"].append(
+            f"{short_name(spec.algorithm)} shapes its messages by how old they will be, and that "
+            "has changed. A new run sends other messages, so run it again for its loads and times."
+        )

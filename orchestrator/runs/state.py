@@ -19,7 +19,7 @@ from orchestrator.runs.memory import check_memory
 from orchestrator.runs.vetting import vet
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rounds import RoundLog
-from orchestrator.scoring.timing import foresee_age, needs_replay
+from orchestrator.scoring.timing import foresee_age
 from orchestrator.scoring.traffic import PairLog
 from orchestrator.spec import Spec
 
@@ -46,11 +46,10 @@ class RunState:
         self.stations = list(range(scenario.network.stations))  # those not lost
         plan = Plan(spec, scenario, file=drop.graph)
         self.timeline.warnings += vet(plan, network)
-        plan.record = full or needs_replay(plan)
         self.block = self.first_block(plan, scenario, 0)
         self.finished: Block | None = None  # the latest earlier block that ran to its end
         self.trace = Trace()
-        self.carried: Array | float = 0.0  # on shared cables, in the blocks before this one
+        self.carried: Array | float = 0.0  # on each cable, in the blocks before this one
         self.status: Status = "paused"
         self.message = ""
         self.blocks: list[BlockSummary] = []
@@ -71,8 +70,7 @@ class RunState:
         self.status, self.message = status.after(self.status, event), message
 
     def go_to(self, block: Block) -> None:
-        if self.block.plan.shared and (replay := self.block.timing.replay):
-            self.carried = self.carried + replay.carried
+        self.carried = self.carried + self.block.timing.carried
         if self.block.summary and self.block.status in ("converged", "round_limit"):
             self.finished = self.block
         block.tol, self.block = self.block.tol, block

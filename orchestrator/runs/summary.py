@@ -1,19 +1,23 @@
 """A run's state as the result that docs/results.md describes."""
 
+import math
+
 import numpy as np
 
 from bsnode import __version__
-from bsnode.algorithms import Contract, find
+from bsnode.algorithms import find
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator.carrier.loads import add_loads
 from orchestrator.results.result import FORMAT_VERSION, Result
-from orchestrator.results.schema import Brief, ResultData, Scheme
-from orchestrator.results.totals import outcome, short_name, source_name
+from orchestrator.results.schema import Brief, ResultData
+from orchestrator.results.totals import outcome, scheme_as_stored, short_name, source_name
 from orchestrator.runs.state import RunState
 from orchestrator.scenario.matrix import ChannelMatrix
 from orchestrator.scenario.network import Scenario
+from orchestrator.scoring.timing import scale_of
 
 HELD_STILL_MS = 1.0  # a modelled time from which ageing deserves a word
+ENOUGH_SAMPLES = 24
 SMALL_PRECODER = 1 << 22  # numbers up to which a result has G beside W, unasked
 
 
@@ -36,7 +40,7 @@ def brief_of(run: RunState) -> Brief:
         codec=spec.codec,
         rounds=len(run.rounds),
         message_bytes=run.round_log.totals["message_bytes"],
-        outcome=outcome(run.status, _scheme(run.block.plan.contract)),
+        outcome=outcome(run.status, scheme_as_stored(run.block.plan.contract)),
         sum_rate=rate["sum"] if rate else None,
         seed=spec.seed,
     )
@@ -58,7 +62,7 @@ def summarize(run: RunState) -> Result:
         "error": brief["error"],
         "throughput": brief["throughput"],
         "alpha": block.alpha,
-        "scheme": _scheme(block.plan.contract),
+        "scheme": scheme_as_stored(block.plan.contract),
         "reference": {
             "throughput": block.scorer.throughput,
             "rate": summary["reference_rate"] if summary else None,
@@ -70,7 +74,7 @@ def summarize(run: RunState) -> Result:
         "best_round": summary["best_round"] if summary else None,
         "hand_overs": block.hand_overs,
         "events": run.events,
-        "warnings": list(run.timeline.warnings),
+        "warnings": run.timeline.warnings + block.warnings,
         "notes": run.timeline.notes + _method_notes(run) + block.advice,
         "spec": spec.model_dump(mode="json"),
         "inputs": run.checksums,
@@ -108,7 +112,11 @@ def summarize(run: RunState) -> Result:
             for station, (compute, encode, wait) in enumerate(run.round_log.times.tolist())
         ],
     }
-    add_loads(data, block.plan.cabling, _carried(run), run.full)
+    carried, ready = run.carried + run.block.timing.carried, block.timing.ready
+    scale, graph = scale_of(block.plan, scenario), block.plan.cabling.graph
+    add_loads(
+        data, graph, block.delivery(), scale, carried, ready[-1].delay if ready else 0, run.full
+    )
     beta = scenario.beta
     arrays = {
         "x": block.x,
@@ -117,13 +125,15 @@ def summarize(run: RunState) -> Result:
         "alpha": np.array(block.alpha or np.nan),
     }
     if run.full and not run.dead:
-        arrays |= run.trace.arrays()
+        arrays |= run.trace.arrays() | {"trace_roots": block.plan.topology.trees.root}
     if block is not run.block:
         data["notes"].append(
             f"x, its error and its rate are those of block {block.number}, the last that finished."
         )
         if run.block.rows:
             arrays |= {"unfinished_x": run.block.x, "unfinished_s": run.block.scenario.s}
+    if (reach := block.reach) is not None:
+        arrays["trace_reach"] = reach
     if block.scale is not None:
         arrays["stream_scale"] = block.scale
     if block.plan.rows:
@@ -131,30 +141,6 @@ def summarize(run: RunState) -> Result:
     if block.weights is not None:
         arrays |= _weights(scenario, block.weights, spec.precoder)
     return Result(data, arrays)
-
-
-def _scheme(contract: Contract) -> Scheme:
-    return Scheme(
-        iterative=contract.iterative,
-        aims_at_rzf=contract.target == "rzf",
-        needs=sorted(contract.needs),
-        pattern=contract.pattern,
-        output=contract.output,
-        target=contract.target,
-        options={name: option.help for name, option in contract.options.items()},
-        power=contract.power,
-    )
-
-
-def _carried(run: RunState) -> Array:
-    """[directions, classes]."""
-    block = run.block
-    if block.plan.shared and block.timing.replay:
-        return run.carried + block.timing.replay.carried
-    graph = block.plan.cabling.graph
-    carried = np.zeros((len(graph.directions), 3))
-    carried[graph.ways(*run.pair_log.ends.T)[0]] = run.pair_log.by_class
-    return carried
 
 
 def _weights(scenario: Scenario, weights: Array, dense: bool) -> dict[str, Array]:
@@ -187,6 +173,12 @@ def _method_notes(run: RunState) -> list[str]:
     if plan.rows and not run.asked_for_precoder and plan.rule.per_stream:
         notes.append(
             f"{name} needs whole columns for {plan.rule.name} power, so this is precoder mode."
+        )
+    few = math.prod(run.block.scenario.s.shape[::2]) < ENOUGH_SAMPLES and not plan.rows
+    if few and spec.whole_carrier and spec.codec.startswith("delta") and plan.contract.iterative:
+        notes.append(
+            f"{spec.codec} leaves small differences out, and with so few symbols that hangs on the "
+            f"draw. A cable's load may be 30% off; give --symbols {ENOUGH_SAMPLES} or more."
         )
     if spec.speed_kmh is None and summary and 1e3 * summary["modelled_seconds"] >= HELD_STILL_MS:
         notes.append(

@@ -11,6 +11,7 @@ import numpy as np
 from bsnode import algorithms
 from bsnode.algorithms.linalg import Array, energy
 from bsnode.options import Method
+from bsnode.wire.growth import PARTS
 from orchestrator.planning.plan import EVERYTHING, Plan
 from orchestrator.results.totals import short_name
 from orchestrator.scenario.network import Network, Scenario
@@ -27,6 +28,9 @@ _ONE_AT_A_TIME = threading.Lock()
 _FALSE = {
     "vectorized": "{} says that it is vectorized, but on a small case {}. Each station got an "
     "instance of its own, as on daemons. Sum over users only through `site`, or drop the claim.",
+    "growth": "The Mbit/s of {} may be wrong: on a small case, {}. Give each array the class that "
+    "it grows with, and send what does not grow as real numbers or labels; or run it at the "
+    "carrier's own size.",
     "linear": "{} says that it is linear in the symbols, but on a small case {}. Its rate was "
     "fitted where it had to be; leave the claim out.",
 }
@@ -42,6 +46,7 @@ def vet(plan: Plan, network: Network) -> list[str]:
     claims = {
         "vectorized": plan.contract.vectorized,
         "linear": plan.contract.linear and plan.contract.output == "symbols",
+        "growth": plan.spec.speaks_of_cables and plan.contract.pattern != "nobody",
     }
     faults = {c: _fault(kind, c, options, *antennas) for c, claimed in claims.items() if claimed}
     plan.apart = bool(faults.get("vectorized"))
@@ -62,7 +67,8 @@ def _fault(kind: type, claim: str, options: str, n: int, m: int) -> str:
         try:
             spec = Spec.model_validate(fields)
             scenario = Timeline(spec, {}).for_run(spec).first
-            found[0] = (_mixes if claim == "vectorized" else _bends)(Plan(spec, scenario), scenario)
+            check = {"vectorized": _mixes, "linear": _bends, "growth": _outgrows}[claim]
+            found[0] = check(Plan(spec, scenario), scenario)
         except Exception as error:
             found[0] = f"it failed ({type(error).__name__}: {error})"
 
@@ -91,6 +97,21 @@ def _bends(plan: Plan, scenario: Scenario) -> str:
         if _close(2j * a - 0.5 * b, both)
         else "x for a sum of symbols was not the sum of their x"
     )
+
+
+def _outgrows(plan: Plan, scenario: Scenario) -> str:
+    """Its messages for one channel and one symbol must foretell those for more."""
+    one = replace(scenario.entries(np.array([0])), s=scenario.s[:1, :, :1])
+    small, large = (
+        sum((hop.messages[:, 3:].sum(0) for hop in Rerun(plan, own).messages(1, True)), np.zeros(6))
+        for own in (one, scenario)
+    )
+    batch, _, symbols = scenario.s.shape
+    more = small[3:] @ [batch - 1, batch - 1, batch * symbols - 1] / PARTS
+    real = large[:3].sum() - small[:3].sum()
+    if abs(more - real) <= 0.05 * large[:3].sum():
+        return ""
+    return f"more channels and symbols took {real:,.0f} bytes more, where {more:,.0f} were expected"
 
 
 def _outputs(plan: Plan, scenario: Scenario) -> tuple[Array, Array]:

@@ -11,8 +11,12 @@ from bsnode.algorithms.linalg import Array
 LIGHT = 299_792_458.0
 
 
+def doppler_hz(speed_kmh: float, carrier_ghz: float) -> float:
+    return speed_kmh / 3.6 * carrier_ghz * 1e9 / LIGHT
+
+
 def jakes(speed_kmh: float, carrier_ghz: float, seconds: float) -> float:
-    return float(j0(2 * np.pi * speed_kmh / 3.6 * carrier_ghz * 1e9 / LIGHT * seconds))
+    return float(j0(2 * np.pi * doppler_hz(speed_kmh, carrier_ghz) * seconds))
 
 
 @dataclass(frozen=True)

@@ -117,7 +117,7 @@ class Timeline:
             if not hasattr(own, "statistics"):
                 own._take_file_statistics(self.first.h)
             own.first = self.first.beside(**own._ccoi())
-        if spec.speed_kmh is not None or "fresh" in needs:
+        if spec.speed_kmh is not None or spec.delay_spread_ns or "fresh" in needs:
             own.first = own.first.beside(drift=own._drift(self.first.h, 0))
         return own
 

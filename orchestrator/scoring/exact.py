@@ -9,20 +9,18 @@ from bsnode.algorithms.power import Rule, alone
 from orchestrator.scenario.matrix import ChannelMatrix, known_rzf
 from orchestrator.scenario.network import Scenario, real_antennas
 from orchestrator.scoring import response
-from orchestrator.scoring.response import Response, in_parts, probes, to_probes
+from orchestrator.scoring.response import Channels, Response, in_parts, probes, to_probes
 
 
-def exact_responses(
-    scenario: Scenario, scale: Array | None, channels: list[ChannelMatrix]
-) -> list[Response]:
+def exact_response(scenario: Scenario, scale: Array | None, channels: Channels) -> Response:
     """Of RZF for the symbols times `scale` [B, M]."""
     matrix, solve = scenario.derived(known_rzf)
-    symbols, totals = probes(matrix.shape[1]), dict[int, Response]()
+    symbols, total = probes(matrix.shape[1]), None
     for part in _parts(symbols, matrix):
         x = solve(part if scale is None else scale[..., None] * part)
-        for i, channel in enumerate(channels):
-            totals[i] = to_probes(channel, x, part, symbols.shape[1]).plus(totals.get(i))
-    return list(totals.values())
+        total = to_probes(channels, x, part, symbols.shape[1]).plus(total)
+    assert total
+    return total
 
 
 def exact_scale(scenario: Scenario, rule: Rule) -> Array | None:

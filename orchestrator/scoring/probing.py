@@ -13,9 +13,8 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array, energy
 from orchestrator.planning.plan import Plan
-from orchestrator.results.schema import Rate
 from orchestrator.scenario.network import Scenario
-from orchestrator.scoring.rates import Rates
+from orchestrator.scoring.rates import Map, Rates
 from orchestrator.scoring.rerun import Lap, Remake
 from orchestrator.scoring.response import PROBES, Response, in_parts, probes, to_probes
 
@@ -38,12 +37,12 @@ class Probing:
             self.whole = True
             del self._again
 
-    def rated(self, rates: Rates, ages: dict[int, float]) -> dict[int, Rate | None]:
-        """Of these rounds, at these ages. Under another plan than the run's, nothing is checked."""
-        plan, scenario, why = rates.plan, rates.scenario, list(rates.doubts)
+    def maps(self, plan: Plan, rates: Rates, wanted: set[int]) -> dict[int, Map]:
+        """Of these rounds. Under another plan than the run's, nothing is checked."""
+        scenario, why = rates.scenario, rates.doubts
         if plan.contract.output != "symbols":
             outputs = self._rounds(plan, lambda lap: lap.scenario, None)
-            return {n: rates.of_precoder(g, ages[n]) for n, g in outputs if n in ages}
+            return {number: rates.of_precoder(g) for number, g in outputs if number in wanted}
         (batch, streams, count), real = scenario.s.shape, self.real if plan is self.plan else {}
         doubtful = self.whole or plan.zero_forcing or any(c[1] for c in self.lap.courses.values())
         sure = plan.contract.linear and plan.method.codec in FINE_CODECS and not doubtful
@@ -53,35 +52,35 @@ class Probing:
         most = min(batch, max(16, MOST_PROBED // (each * total)))
         chosen = np.linspace(0, batch - 1, most).round().astype(int)
         if most < batch:
-            why.append(f"{most} of the {batch} batch entries were scored")
-            rates = Rates(plan, scenario := scenario.entries(chosen))
+            why += (f"{most} of the {batch} batch entries were scored",)
+            rates = Rates(plan.spec, scenario := scenario.entries(chosen), plan.rule, rates.moment)
 
         def inputs(part: slice, lap: Lap) -> Scenario:
             s = plan.symbol_unit * symbols(lap.draw)[:, part]
             return replace(lap.scenario.entries(chosen), s=np.broadcast_to(s, (most, *s.shape)))
 
-        found: dict[int, list[Response]] = {}
+        found: dict[int, Response] = {}
         missed = {number: x[chosen] for number, x in real.items()}  # by the map, of the real x
         for part in (parts := in_parts(total, most * each, multiple)):
             s, key = symbols(self.lap.draw)[:, part], total if real and len(parts) == 1 else None
             for number, x in self._rounds(plan, partial(inputs, part), key):
                 x /= plan.symbol_unit
-                if number in ages:
-                    new = [to_probes(c, x, s, total) for c in rates.channels(ages[number])]
-                    found[number] = list(map(Response.plus, new, found.get(number, [None, None])))
+                if number in wanted:
+                    found[number] = to_probes(rates.channels, x, s, total).plus(found.get(number))
                 if number in missed:
                     missed[number] -= x @ (s.conj().T @ scenario.s) / total
-        rated, verdict = {}, list[str]()
-        for number in sorted(ages, reverse=True):  # a round whose x is not kept goes by a later one
-            own, age = found.get(number), ages[number]
+        maps, verdict = {}, tuple[str, ...]()
+        for number in sorted(wanted, reverse=True):  # one whose x is not kept goes by a later one
+            own = found.get(number)
             if number in real and not (own and self._repeats(number)):
                 again = self._again[number][chosen] if number in self._again else None
-                own, verdict = rates.as_sent(real[number][chosen], again, own, age), [UNREPEATABLE]
+                own, verdict = rates.as_sent(real[number][chosen], again, own), (UNREPEATABLE,)
             elif number in real and own and not rates.doubts:
-                share = (rates.stray(missed[number]) / rates.disturbance(own[0])).mean()
-                verdict = [FITTED] if share > LINEAR else []
-            rated[number] = rates.rate(own, age, why + verdict) if own else None
-        return rated
+                share = (rates.stray(missed[number]) / rates.disturbance(own)).mean()
+                verdict = (FITTED,) if share > LINEAR else ()
+            if own:
+                maps[number] = Map(own, why + verdict)
+        return maps
 
     def _rounds(self, plan: Plan, inputs: Remake, key: Hashable) -> Iterator[tuple[int, Array]]:
         # A scheme that fails here has a rate all the same, from the stations' own x.

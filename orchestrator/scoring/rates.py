@@ -5,85 +5,86 @@ allow. So no rate hangs on the symbols that were drawn.
 """
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, energy
 from bsnode.algorithms.power import Rule
-from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import Rate
 from orchestrator.scenario.matrix import ChannelMatrix, known_rzf, true_matrix
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring import exact, response
-from orchestrator.scoring.response import Response
+from orchestrator.scoring.response import Channels, Response
+from orchestrator.scoring.using import Use, channels_of, mixes
+from orchestrator.spec import Spec
 
 # A run has arrived at exact RZF if what its x still misses costs less than this share of the rate.
 ARRIVED = 2e-4
 ENOUGH_SYMBOLS = 32  # to fit each receiver's gain to
 
 
+class Map(NamedTuple):
+    """All that a rate needs to know of a precoder."""
+
+    response: Response
+    why: tuple[str, ...] = ()  # the reasons for which it is an estimate
+    alpha: float | None = None  # where the stations' own rule has set it
+
+
 class Rates:
-    def __init__(self, plan: Plan, scenario: Scenario, rule: Rule | None = None) -> None:
-        self.plan, self.scenario, self.rule = plan, scenario, rule or plan.rule
+    def __init__(self, spec: Spec, scenario: Scenario, rule: Rule, moment: float = 0.0) -> None:
+        """The precoder is for the channel `moment` seconds after the block's first CSI."""
+        self.spec, self.scenario, self.rule, self.moment = spec, scenario, rule, moment
         large = scenario.network.streams > response.EXACT_UP_TO
-        self.doubts = [f"{response.PROBES} random probes stand in for the columns"] * large
+        self.doubts = (f"{response.PROBES} random probes stand in for the columns",) * large
 
-    def channels(self, age: float) -> list[ChannelMatrix]:
-        """The true channel as it was measured, and `age` seconds later, if that differs."""
-        scenario, fresh = self.scenario, self.scenario.derived(true_matrix)
-        if not scenario.drift or (rho := scenario.drift.correlation(age)) == 1:
-            return [fresh]
-        return [fresh, ChannelMatrix(scenario.network, scenario.drift.aged(scenario.h, rho))]
+    @cached_property
+    def channels(self) -> Channels:
+        moves = bool(self.spec.speed_kmh or self.spec.delay_spread_ns)
+        return channels_of(self.scenario, moves, self.moment)
 
-    def of_precoder(self, g: Array, age: float, agreed: bool = True) -> Rate | None:
+    def of_precoder(self, g: Array, agreed: bool = True) -> Map:
         """Of weights [B, E, M, N], or a matrix [B, N, M] whose powers may not be `agreed` yet."""
         if g.ndim == 4:
             weights = ChannelMatrix(self.scenario.network, g, self.scenario.serving)
-            found = [response.of_weights(channel, weights) for channel in self.channels(age)]
-            return self.rate(found, age, [], 1.0 if self.rule.per_stream else None)
+            alpha = 1.0 if self.rule.per_stream else None
+            return Map(response.of_weights(self.channels, weights), alpha=alpha)
         if self.rule.scales_columns and not agreed:
             g = g * exact.rule_scale(self.scenario, self.rule, [g])[:, None]
-        return self.rate([response.of_precoder(c, g) for c in self.channels(age)], age, [])
+        return Map(response.of_precoder(self.channels, g))
 
-    def of_exact_rzf(self, age: float) -> Rate | None:
+    def of_exact_rzf(self) -> Map | None:
         scaled = self.rule.scales_columns
         scale = self.scenario.derived(exact.exact_scale, self.rule) if scaled else None
-        if scaled and scale is None:
-            return None
-        return self.rate(self._exact(scale, age), age, self.doubts)
+        return None if scaled and scale is None else Map(self._exact(scale), self.doubts)
 
-    def if_arrived(self, x: Array, scale: Array | None, age: float) -> Rate | None:
+    def if_arrived(self, x: Array, scale: Array | None) -> Map | None:
         """An x that has arrived at exact RZF has its map, and needs no re-run."""
         s = self.scenario.s if scale is None else self.scenario.s * scale[..., None]
-        stray, aim = self.stray(x - self.scenario.derived(known_rzf)[1](s)), self._exact(scale, age)
-        noisy = aim[0]._replace(received=aim[0].received + stray)
-        clean, near = (self.rate([found], 0.0, []) for found in (aim[0], noisy))
+        stray, aim = self.stray(x - self.scenario.derived(known_rzf)[1](s)), self._exact(scale)
         # A small miss along the wanted signal changes the rate in proportion, not as its square.
-        along = stray.sum() <= ARRIVED**2 * aim[0].received.sum()
-        arrived = clean and near and along and near["sum"] >= (1 - ARRIVED) * clean["sum"]
-        return self.rate(aim, age, self.doubts) if arrived else None
+        if not stray.sum() <= ARRIVED**2 * aim.received[0, 0].sum():
+            return None
+        clean, near = (self._by_draw(Map(own), None)[0].sum() for own in (aim, aim.noisier(stray)))
+        return Map(aim, self.doubts) if near >= (1 - ARRIVED) * clean else None
 
-    def as_sent(
-        self, x: Array, again: Array | None, guess: list[Response] | None, age: float
-    ) -> list[Response]:
+    def as_sent(self, x: Array, again: Array | None, guess: Response | None) -> Response:
         """From the stations' own x. With too few symbols to fit each receiver, a `guess` whose x
         is `again` is moved to it: by one factor in the gains, and one in the interference."""
-        s, channels = self.scenario.s, self.channels(age)
+        s, channel = self.scenario.s, self.channels[0]
         if s.shape[2] >= ENOUGH_SYMBOLS:
-            return [response.fitted(channel, x, s) for channel in channels]
+            return response.fitted(self.channels, x, s)
         rzf = self.scenario.derived(known_rzf)[1](s)
         if again is None or not guess or _likeness(rzf, x) > _likeness(again, x):
-            again, guess = rzf, self._exact(None, age)
+            again, guess = rzf, self._exact(None)
         x = x * energy(again) / (np.vdot(again, x) or 1)
-        unit, moved = (abs(s) ** 2).mean() or 1, []
-        for channel, own in zip(channels, guess, strict=True):
-            own = own._replace(sent=own.sent * energy(x) / (energy(again) or 1))
-            noise, wanted = self._noise(own), own.gain[..., None] * s
-            real, guessed = ((abs(channel.times(a) - wanted) ** 2).mean(2) for a in (x, again))
-            factor = np.exp(np.log((real + unit * noise) / (guessed + unit * noise)).mean())
-            received = abs(own.gain) ** 2 + factor * self.disturbance(own) - noise
-            moved.append(own._replace(received=received))
-        return moved
+        guess = guess._replace(sent=guess.sent * energy(x) / (energy(again) or 1))
+        noise, wanted = self._noise(Map(guess)) * (abs(s) ** 2).mean(), guess.gain[0, ..., None] * s
+        real, guessed = ((abs(channel.times(a) - wanted) ** 2).mean(2) for a in (x, again))
+        factor = np.exp(np.log((real + noise) / (guessed + noise)).mean())
+        return guess.noisier((factor - 1) * self.disturbance(guess))
 
     def stray(self, miss: Array) -> Array:
         """[B, M] the power that a miss in x brings to each stream, for symbols of unit energy."""
@@ -91,52 +92,71 @@ class Rates:
         return np.asarray((abs(y) ** 2).mean(2) / ((abs(self.scenario.s) ** 2).mean() or 1))
 
     def disturbance(self, found: Response) -> Array:
-        return np.asarray(np.maximum(found.received - abs(found.gain) ** 2, 0) + self._noise(found))
+        return np.asarray(found.interference + self._noise(Map(found)))
 
-    def rate(
-        self, found: list[Response], age: float, why: list[str], alpha: float | None = None
-    ) -> Rate | None:
-        """From the responses on `channels`. `why` has the reasons for which it is an estimate."""
-        scenario, network, bound = self.scenario, self.scenario.network, self.plan.spec.bound
-        if scenario.noise is None or not np.isfinite(found[0].received).all():
+    def by_draw(self, found: Map, use: Use) -> Array:
+        """[B or 1, users] in bit/s/Hz."""
+        return self._by_draw(found, use)[0]
+
+    def rate(self, found: Map | None, use: Use) -> Rate | None:
+        scenario, spec = self.scenario, self.spec
+        if not found or scenario.noise is None or not np.isfinite(found.response.received).all():
             return None
-        alpha, starts = alpha or self._alpha(found[0]), network.user_starts[:-1]
-        sinrs = [own.sinr(self._noise(own, alpha), bound) for own in found]
-        users = [scenario.prelog * np.add.reduceat(np.log2(1 + s).mean(0), starts) for s in sinrs]
-        mean_sinr = np.add.reduceat(sinrs[-1].mean(0), starts) / network.user_antennas
+        draws, sinr = self._by_draw(found, use)
+        users, starts = draws.mean(0), scenario.network.user_starts[:-1]
+        sinr = np.add.reduceat(sinr, starts) / scenario.network.user_antennas
         rate: Rate = {
-            "sum": float(users[-1].sum()),
-            "p5": float(np.percentile(users[-1], 5)),
-            "per_user": users[-1].tolist(),
-            "sinr_db": [10 * math.log10(value) if value else None for value in mean_sinr.tolist()],
-            "station_power": (alpha**2 * found[0].sent).tolist(),
+            "sum": float(users.sum()),
+            "p5": float(np.percentile(users, 5)),
+            "per_user": users.tolist(),
+            "sinr_db": [10 * math.log10(value) if value else None for value in sinr.tolist()],
+            "station_power": (self._alpha(found) ** 2 * found.response.sent).tolist(),
             "power_limit": scenario.power.tolist(),
             "power": self.rule.name,
-            "bound": bound,
+            "bound": spec.bound,
             "prelog": scenario.prelog,
-            "estimate": "; ".join(why) or None,
+            "estimate": "; ".join(found.why) or None,
         }
-        if scenario.drift and self.plan.spec.speed_kmh is not None:
+        if spec.rate_cap:
+            rate["cap"] = spec.rate_cap
+        if scenario.drift and spec.speed_kmh is not None:
+            fresh = self.by_draw(found, Use(self.moment)).mean(0)
             rate["ageing"] = {
-                "age_ms": 1e3 * age,
-                "correlation": scenario.drift.correlation(age),
-                "fresh_sum": float(users[0].sum()),
-                "fresh_p5": float(np.percentile(users[0], 5)),
+                "age_ms": 1e3 * use.age,
+                "correlation": scenario.drift.correlation(use.age),
+                "fresh_sum": float(fresh.sum()),
+                "fresh_p5": float(np.percentile(fresh, 5)),
             }
         return rate
 
-    def _alpha(self, found: Response) -> float:
-        return self.rule.alpha((found.sent / self.scenario.power).max()) or 1.0
+    def _by_draw(self, found: Map, use: Use | None) -> tuple[Array, Array]:
+        """And each stream's mean SINR. With no `use`, on the first channel and with no cap."""
+        count, noise = len(found.response.gain), self._noise(found)
+        sums, weights, cap = np.eye(count)[None, :1], np.ones((1, 1)), np.inf
+        if use is not None:
+            use, cap = Use(abs(use.age - self.moment), use.span), self.spec.rate_cap or np.inf
+            sums, weights = mixes(self.spec, self.scenario.drift, use, count)
+        bits = mean = np.zeros(())
+        for own, weight in zip(sums, weights, strict=True):
+            sinr = found.response.sinr(own, noise, self.spec.bound)
+            bits = bits + np.tensordot(weight, np.minimum(np.log2(1 + sinr), cap), 1)
+            mean = mean + weight @ sinr.mean(1)
+        starts = self.scenario.network.user_starts[:-1]
+        return self.scenario.prelog * np.add.reduceat(bits, starts, 1), mean
 
-    def _noise(self, found: Response, alpha: float | None = None) -> Array:
+    def _alpha(self, found: Map) -> float:
+        load = (found.response.sent / self.scenario.power).max()
+        return found.alpha or self.rule.alpha(load) or 1.0
+
+    def _noise(self, found: Map) -> Array:
         """[M], as it compares with a response before alpha."""
         noise = np.repeat(np.asarray(self.scenario.noise), self.scenario.network.user_antennas)
-        return np.asarray(noise / (alpha or self._alpha(found)) ** 2)
+        return np.asarray(noise / self._alpha(found) ** 2)
 
-    def _exact(self, scale: Array | None, age: float) -> list[Response]:
-        if len(found := self.channels(age)) == 1 and scale is None:
-            return [self.scenario.derived(_plain_rzf)]
-        return exact.exact_responses(self.scenario, scale, found)
+    def _exact(self, scale: Array | None) -> Response:
+        if len(self.channels) == 1 and scale is None:
+            return self.scenario.derived(_plain_rzf)
+        return exact.exact_response(self.scenario, scale, self.channels)
 
 
 def _likeness(one: Array, other: Array) -> float:
@@ -144,4 +164,4 @@ def _likeness(one: Array, other: Array) -> float:
 
 
 def _plain_rzf(scenario: Scenario) -> Response:
-    return exact.exact_responses(scenario, None, [scenario.derived(true_matrix)])[0]
+    return exact.exact_response(scenario, None, [scenario.derived(true_matrix)])

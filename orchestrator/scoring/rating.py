@@ -1,6 +1,7 @@
 """Which rounds of a block get a rate, from what, and at which age of the CSI."""
 
-from collections import defaultdict
+import copy
+import math
 from typing import Any, cast
 
 import numpy as np
@@ -11,20 +12,24 @@ from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BestRound, BlockSummary, Deadline, Rate, Round
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.probing import Probing
-from orchestrator.scoring.rates import Rates
+from orchestrator.scoring.rates import Map, Rates
 from orchestrator.scoring.rerun import Lap
+from orchestrator.scoring.response import Response
 from orchestrator.scoring.timing import Timing, wants_every_round
+from orchestrator.scoring.using import Use
 
-FORESEEN = 0.01  # the share by which an age may differ from the one that stations expected
+FORESEEN = 0.05  # the share by which an age may differ from the one that stations expected
 UNFORESEEN = "CSI was {1:.3g} ms old, not {0:.3g} as foreseen, and this is a design for that age"
 KEPT_BYTES = 32 << 20  # of the rounds' x; beyond, rounds 1, 2, 4 and so on check a re-run
 
 
 class Rating:
     def __init__(self, plan: Plan, scenario: Scenario, timing: Timing, lap: Lap) -> None:
-        self.plan, self.timing, self.lap = plan, timing, lap
-        self.rates, self.every_round = Rates(plan, scenario), wants_every_round(plan)
-        self._rated: dict[int, Rate | None] = defaultdict(lambda: None)  # by the count of rounds
+        self.plan, self.scenario, self.timing, self.lap = plan, scenario, timing, lap
+        self.rates, self.every_round = self._rates(plan), wants_every_round(plan)
+        self.rated: dict[int, Rate | None] = {}  # by the count of rounds
+        self.draws: dict[int, Array] | None = None  # a study may ask for each draw's rates
+        self._last: Map | None = None
         self._real: dict[int, Array] = {}  # what the stations gave
 
     @property
@@ -41,68 +46,124 @@ class Rating:
             if not (self.every_round or count == in_time):
                 continue
             if self.plan.rows:
-                self._rated[count] = self.rates.of_precoder(x, self._age(count), agreed=False)
+                self._take(count, self.rates.of_precoder(x, agreed=False))
             elif count * x.nbytes < KEPT_BYTES or count.bit_count() == 1 or count == in_time:
                 self._real[count] = x.copy()
 
     @np.errstate(all="ignore")
-    def finish(self, block: BlockSummary, rows: list[Round], x: Array, scale: Array | None) -> None:
-        """`x` is the last round's, or the weights."""
-        plan, rates, rated, last = self.plan, self.rates, self._rated, len(rows)
-        age, in_time, self._real[last] = self._age(last), self.in_time, x
-        if plan.contract.output != "symbols":
-            rated[last] = rates.of_precoder(x, age)
-        elif plan.contract.target and (rate := rates.if_arrived(x, scale, age)):
-            rated[last] = rate
-        every = range(1, last + 1) if self.every_round else ()
-        wanted = {last, in_time or last, *every} - set(rated)
-        if wanted and rates.scenario.noise is not None:
+    def rate_rounds(self, wanted: set[int], last: int, x: Array, scale: Array | None) -> None:
+        """Those `wanted` that have no rate yet. `x` is the `last` round's, or the weights."""
+        plan, rates, self._real[last] = self.plan, self.rates, x
+        if self.scenario.noise is None:
+            return
+        if last in wanted and plan.contract.output != "symbols":
+            agreed = all(course.ended for course in self.lap.courses.values())
+            self._take(last, rates.of_precoder(x, agreed))
+        elif last in wanted and plan.contract.target and (found := rates.if_arrived(x, scale)):
+            self._take(last, found)
+        if missing := wanted - set(self.rated):
             # The last of them must be checked, by its own x or by a later one.
-            real = {n: self._real[n] for n in wanted & set(self._real)}
-            real = real if max(wanted) in real else self._real
-            ages = {n: self._age(n) for n in {*wanted, *real}}
-            rated |= Probing(plan, self.lap, real).rated(rates, ages)
-        if "fresh" in plan.contract.needs and age and (rate := rated[last]) and "ageing" in rate:
-            rated[last] = self._with_fresh_csi(rate, age)
+            real = {n: self._real[n] for n in missing & set(self._real)}
+            real = real if max(missing) in real else self._real
+            maps = Probing(plan, self.lap, real).maps(plan, rates, missing | set(real))
+            for count in missing & set(maps):
+                self._take(count, maps[count])
+        if "fresh" in plan.contract.needs and self.rated.get(last) and self._shares:
+            self._with_fresh_csi(last)
+
+    @np.errstate(all="ignore")
+    def finish(self, block: BlockSummary, rows: list[Round], x: Array, scale: Array | None) -> None:
+        plan, last, in_time = self.plan, len(rows), self.in_time
+        every = range(1, last + 1) if self.every_round else ()
+        self.rate_rounds({last, in_time or last, *every}, last, x, scale)
         for count, row in zip(every, rows, strict=False):
-            if rate := rated[count]:
+            if rate := self.rated.get(count):
                 row["sum_rate"], row["p5_rate"] = rate["sum"], rate["p5"]
-        block["rate"] = rated[last]
-        rule = RULES["stream"] if plan.spec.unit_norm else plan.rule
-        block["reference_rate"] = Rates(plan, rates.scenario, rule).of_exact_rzf(age)
+        block["rate"] = rate = self.rated.get(last)
+        if rate and "ageing" in rate and plan.shared_age and (fresh := self.under(plan.at(0.0))):
+            rate["ageing"]["fresh_sum"], rate["ageing"]["fresh_p5"] = fresh["sum"], fresh["p5"]
+        exact = Rates(
+            plan.spec, self.scenario, RULES["stream"] if plan.spec.unit_norm else plan.rule
+        )
+        block["reference_rate"] = exact.rate(exact.of_exact_rzf(), self.timing.ready[-1].use)
         if ms := plan.spec.deadline_ms:
             block["deadline"] = self._deadline(ms, rows, in_time)
         if self.every_round and plan.spec.speed_kmh and plan.contract.iterative:
             block["best_round"] = self._best(rows[:in_time])
 
-    def under(self, plan: Plan, age: float) -> Rate | None:
-        """The last round's rate, had the stations followed another plan."""
+    def under(self, plan: Plan, use: Use | None = None) -> Rate | None:
+        """The last round's rate, had the stations followed another plan; unless told, at age 0."""
+        return self._rates(plan).rate(self._map_under(plan), use or Use())
+
+    def on_a_carrier(self) -> float | None:
+        """Roughly the last round's sum rate, had the run stood for the whole carrier."""
+        use = self.timing.use_on_a_carrier
+        if "fresh" in self.plan.contract.needs:
+            use = Use(self.plan.shared_age, self.plan.spec.block_ms / 1e3)
+        return self._last and float(self.rates.by_draw(self._last, use).mean(0).sum())
+
+    def _rates(self, plan: Plan) -> Rates:
+        return Rates(plan.spec, self.scenario, plan.rule, plan.shared_age)
+
+    def _map_under(self, plan: Plan) -> Map | None:
         last = max(self._real)
         probing = Probing(self.plan, self.lap, {last: self._real[last]})
-        return probing.rated(Rates(plan, self.rates.scenario), {last: age}).get(last)
+        return probing.maps(plan, self._rates(plan), {last}).get(last)
 
-    def _age(self, count: int) -> float:
-        # Fresh CSI alone is as good at one moment as at another.
-        return self.timing.ready[count - 1].age or self.plan.shared_age
+    def _take(self, count: int, found: Map) -> None:
+        use = self.timing.ready[count - 1].use
+        if "fresh" in self.plan.contract.needs:  # its own CSI is renewed in every block
+            age = use.age + self.plan.lag if self._shares else self.plan.shared_age
+            use = Use(age, min(use.span, self.plan.spec.block_ms / 1e3))
+        self._rate(count, self.rates, found, use)
+        self._last = found if count == len(self.timing.ready) else self._last
 
-    def _with_fresh_csi(self, rate: Rate, age: float) -> Rate:
+    def _rate(self, count: int, rates: Rates, found: Map | None, use: Use) -> None:
+        self.rated[count] = rate = rates.rate(found, use)
+        if self.draws is not None and rate and found:
+            self.draws[count] = rates.by_draw(found, use)
+
+    @property
+    def _shares(self) -> bool:
+        """Fresh CSI alone is as good at one moment as at another."""
+        moves, sent = bool(self.plan.spec.speed_kmh), self.timing.sent[1]
+        return moves and sent and self.plan.method.covariances != "statistics"
+
+    def _with_fresh_csi(self, last: int) -> None:
         """Such a scheme is designed for an age, so each other age is a design of its own."""
-        plan = self.plan
-        if abs(age - plan.shared_age) > FORESEEN * age and (told := self.under(plan.at(age), age)):
-            rate, told["estimate"] = told, UNFORESEEN.format(1e3 * plan.shared_age, 1e3 * age)
-        if fresh := self.under(plan.at(0.0), 0.0):
-            rate["ageing"]["fresh_sum"], rate["ageing"]["fresh_p5"] = fresh["sum"], fresh["p5"]
-        return rate
+        plan, (age, span) = self.plan, self.timing.ready[last - 1].use
+        age, span, why = age + plan.lag, min(span, plan.spec.block_ms / 1e3), tuple[str, ...]()
+        if abs(age - plan.shared_age) > FORESEEN * age:
+            why, plan = (UNFORESEEN.format(1e3 * plan.shared_age, 1e3 * age),), plan.at(age)
+        # One design serves several blocks. Two of their ages, by Gauss's rule, stand for all.
+        spread = bool(plan.lag) * math.sqrt((plan.spec.share_every**2 - 1) / 12) * span
+        maps: list[Map] = []
+        for moment in sorted({age - spread, age + spread}) if why or spread else ():
+            later = copy.copy(plan)
+            later.shared_age = moment
+            maps += filter(None, [self._map_under(later)])
+        if maps:
+            gain, received, sent = zip(*(own.response for own in maps), strict=True)
+            both = Response(np.concatenate(gain, 1), np.concatenate(received, 2), np.mean(sent, 0))
+            found = maps[0]._replace(response=both, why=maps[0].why + why)
+            self._rate(last, self._rates(plan), found, Use(plan.shared_age, span))
+            if self.draws is not None and last in self.draws:
+                draws = self.draws[last]
+                self.draws[last] = draws.reshape(
+                    min(len(maps), len(draws)), -1, draws.shape[1]
+                ).mean(0)
 
     def _deadline(self, ms: float, rows: list[Round], count: int) -> Deadline:
         row: Any = rows[count - 1] if count else {}
         size = self.timing.ready[count - 1].message_bytes if count else 0
         facts = {name: row.get(name) for name in ("round", "error", "throughput")}
-        return cast(Deadline, facts | {"ms": ms, "rate": self._rated[count], "message_bytes": size})
+        return cast(
+            Deadline, facts | {"ms": ms, "rate": self.rated.get(count), "message_bytes": size}
+        )
 
     def _best(self, rows: list[Round]) -> BestRound | None:
         i = max(range(len(rows)), key=lambda i: rows[i].get("sum_rate") or 0, default=-1)
-        if not (rate := self._rated[i + 1]):
+        if not (rate := self.rated.get(i + 1)):
             return None
-        number, (seconds, _, size, _) = rows[i]["round"], self.timing.ready[i]
+        number, (seconds, _, _, size, _) = rows[i]["round"], self.timing.ready[i]
         return BestRound(round=number, modelled_ms=1e3 * seconds, message_bytes=size, rate=rate)

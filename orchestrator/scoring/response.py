@@ -1,6 +1,6 @@
 """What a precoder does to each stream on the whole true channel, and the rate that follows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,26 +11,39 @@ from orchestrator.scenario.matrix import ChannelMatrix
 EXACT_UP_TO = 512  # streams; above, random probes stand in for the columns
 PROBES = 128
 PROBED_AT_ONCE = 1 << 22  # numbers
+Channels = list[ChannelMatrix]
 
 
 class Response(NamedTuple):
-    """To independent symbols of unit energy, before alpha."""
+    """To independent symbols of unit energy, before alpha, on K channels. The channel of any age
+    is a sum of those, so one response serves every age."""
 
-    gain: Array  # [B, M] from a stream's own symbol to its antenna
-    received: Array  # [B, M] the power of all that arrives there, noise aside
+    gain: Array  # [K, B, M] from a stream's own symbol to its antenna
+    received: Array  # [K, K, B, M] the mean product of all that arrives there, noise aside
     sent: Array  # [L] each station's power, as a mean over the batch
 
     def plus(self, other: "Response | None") -> "Response":
         return self if other is None else Response(*map(np.add, self, other))
 
-    def sinr(self, noise: Array, bound: str) -> Array:
-        """[B or 1, M]. Under `hardening`, all that varies over the batch counts as interference."""
-        gain, received = self.gain, self.received
+    @property
+    def interference(self) -> Array:
+        """[B, M] on the first channel."""
+        return np.asarray(np.maximum(self.received[0, 0] - abs(self.gain[0]) ** 2, 0))
+
+    def noisier(self, extra: Array) -> "Response":
+        received = self.received.copy()
+        received[0, 0] += extra
+        return self._replace(received=received)
+
+    def sinr(self, mixes: Array, noise: Array, bound: str) -> Array:
+        """[n, B or 1, M] on the sums of channels that `mixes` [n, K] give. Under `hardening`, all
+        that varies over the batch counts as interference."""
+        gain = np.tensordot(mixes, self.gain, 1)
+        received = np.tensordot(mixes[:, None] * mixes[..., None], self.received, 2)
         if bound == "hardening":
-            gain, received = gain.mean(0, keepdims=True), received.mean(0, keepdims=True)
+            gain, received = gain.mean(1, keepdims=True), received.mean(1, keepdims=True)
         signal = abs(gain) ** 2
-        sinr: Array = signal / (np.maximum(received - signal, 0) + noise)
-        return sinr
+        return np.asarray(signal / (np.maximum(received - signal, 0) + noise))
 
 
 def probes(streams: int, at_least: int = 1, multiple: int = 1, draw: int = 0) -> Array:
@@ -51,41 +64,45 @@ def in_parts(columns: int, numbers_each: int, multiple: int = 1) -> list[slice]:
     return [slice(start, start + step) for start in range(0, columns, step)]
 
 
-def fitted(channel: ChannelMatrix, x: Array, s: Array) -> Response:
+def fitted(channels: Channels, x: Array, s: Array) -> Response:
     """By least squares, from x for any symbols [B, M, S]."""
-    y, energies = channel.times(x), np.vecdot(s, s).real
-    gain = np.vecdot(s, y) * ratio(np.array(1.0), energies)
-    rest = (abs(y - gain[..., None] * s) ** 2).sum(2) / (1 - 1 / s.shape[2])
-    unit = energies.mean() or 1
-    return Response(gain, abs(gain) ** 2 + rest / unit, _sent(channel, x) / unit)
+    ys, energies = np.array([channel.times(x) for channel in channels]), np.vecdot(s, s).real
+    gain, unit = np.vecdot(s, ys) * ratio(np.array(1.0), energies), energies.mean() or 1
+    rest = _products(ys - gain[..., None] * s) / (1 - 1 / s.shape[2]) / unit
+    return Response(gain, _products(gain[..., None]) + rest, _sent(channels[0], x) / unit)
 
 
-def to_probes(channel: ChannelMatrix, x: Array, part: Array, count: int) -> Response:
+def to_probes(channels: Channels, x: Array, part: Array, count: int) -> Response:
     """The share of some of `count` probes, whose answer is x [B, N, len(part)]."""
-    y = channel.times(x)
-    return Response(
-        np.vecdot(part, y) / count, np.vecdot(y, y).real / count, _sent(channel, x) / count
-    )
+    ys = [channel.times(x) for channel in channels]
+    gain = np.array([np.vecdot(part, y) for y in ys])
+    return Response(gain / count, _products(ys) / count, _sent(channels[0], x) / count)
 
 
-def of_precoder(channel: ChannelMatrix, g: Array) -> Response:
-    y = channel.times(g)
-    return Response(np.einsum("bii->bi", y).copy(), np.vecdot(y, y).real, _sent(channel, g))
+def of_precoder(channels: Channels, g: Array) -> Response:
+    ys = [channel.times(g) for channel in channels]
+    gain = np.array([np.einsum("bii->bi", y) for y in ys])
+    return Response(gain, _products(ys), _sent(channels[0], g))
 
 
-def of_weights(channel: ChannelMatrix, weights: ChannelMatrix) -> Response:
+def of_weights(channels: Channels, weights: ChannelMatrix) -> Response:
     """`weights` is the precoder's adjoint, on the links that serve."""
     if weights.dense is not None:
-        return of_precoder(channel, adjoint(weights.dense))
-    batch, streams, _ = channel.shape
-    h = channel.sparse if channel.dense is None else sparse.block_diag(channel.dense, "csr")
-    y = h @ weights.sparse.conj().T
-    per_antenna = abs(weights.sparse).power(2).sum(0).reshape(batch, -1).mean(0)
+        return of_precoder(channels, adjoint(weights.dense))
+    shape, g = weights.shape[:2], weights.sparse.conj().T
+    ys = [
+        (c.sparse if c.dense is None else sparse.block_diag(c.dense, "csr")) @ g for c in channels
+    ]
+    per_antenna = abs(weights.sparse).power(2).sum(0).reshape(shape[0], -1).mean(0)
     return Response(
-        y.diagonal().reshape(batch, streams),
-        np.asarray(abs(y).power(2).sum(1)).reshape(batch, streams),
-        np.add.reduceat(per_antenna, channel.network.station_starts[:-1]),
+        np.array([y.diagonal().reshape(shape) for y in ys]),
+        np.array([[np.reshape(a.conj().multiply(b).sum(1).real, shape) for b in ys] for a in ys]),
+        np.add.reduceat(per_antenna, weights.network.station_starts[:-1]),
     )
+
+
+def _products(ys: Any) -> Array:
+    return np.array([[np.vecdot(a, b).real for b in ys] for a in ys])
 
 
 def _sent(channel: ChannelMatrix, x: Array) -> Array:

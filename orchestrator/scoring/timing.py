@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
+from bsnode.algorithms.linalg import Array
 from bsnode.wire.messages import step_bytes
-from orchestrator.carrier.loads import busiest_mbps
-from orchestrator.carrier.replay import Replay
+from orchestrator.carrier.clocks import CarrierClock, Clock, Tally
+from orchestrator.carrier.sizes import Scale
 from orchestrator.carrier.trace import SentHop
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import Round
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rerun import Rerun
+from orchestrator.scoring.using import Use, use_of
 
 LONGEST_AGREEMENT = 8  # steps
 
@@ -20,7 +20,8 @@ class Ready(NamedTuple):
     """When the stations could transmit after a round, once they have agreed on their power."""
 
     seconds: float
-    age: float  # of the CSI: statistics are exchanged beforehand
+    delay: float  # without an exchange of statistics that came first
+    use: Use
     message_bytes: int
     busiest_mbps: float | None
 
@@ -32,69 +33,93 @@ def wants_every_round(plan: Plan) -> bool:
     return spec.rates == "rounds" or unasked
 
 
-def needs_replay(plan: Plan) -> bool:
-    spec = plan.spec
-    return bool(plan.shared or spec.deadline_ms or spec.speed_kmh or spec.rates == "rounds")
+def scale_of(plan: Plan, scenario: Scenario) -> Scale:
+    return Scale.of(plan.spec, len(scenario.s), scenario.s.shape[2], fed=bool(plan.shared))
 
 
 def foresee_age(plan: Plan, scenario: Scenario) -> Plan:
-    """A scheme that needs fresh CSI is told how old its messages will be, from a trial."""
-    if plan.spec.age_ms is not None or not (plan.spec.speed_kmh and plan.takes_time):
-        return plan.at((plan.spec.age_ms or 0) / 1e3)
-    replay = Replay(plan.cabling, plan.spec.multicast, plan.centre)
-    play_round(replay, Rerun(plan, scenario).messages(1, whole_round=True))
-    return plan.at(replay.seconds)
+    """A scheme that needs fresh CSI is told how old its messages will be, from a trial. Where they
+    serve several blocks, it plans for the middle one."""
+    spec, age = plan.spec, (plan.spec.age_ms or 0) / 1e3
+    if spec.age_ms is None and spec.speed_kmh and plan.takes_time:
+        clock = _clock(plan, scenario, spec.whole_carrier)
+        clock.play(Rerun(plan, scenario).messages(1, whole_round=True), plan.cabling)
+        age = clock.seconds - clock.set_up
+    return plan.at(age + plan.lag)
 
 
-def play_round(replay: Replay, hops: list[SentHop]) -> float | None:
-    """The answer is when the exchange of statistics ended, if the round began with one."""
-    others = [hop.step for hop in hops if hop.messages[:, 4:].any()]
-    first, set_up = min(others, default=np.inf), None
-    if before := [hop for hop in hops if hop.step < first]:
-        replay.play(before)
-        set_up = replay.seconds
-    for agreeing in (False, True):
-        replay.play([hop for hop in hops if hop.step >= first and hop.agreeing == agreeing])
-    return set_up
+def _clock(plan: Plan, scenario: Scenario, carrier: bool) -> Clock:
+    kind = CarrierClock if carrier else Clock
+    return kind(plan.cabling, plan.spec.multicast, plan.centre, scale_of(plan, scenario))
 
 
 class Timing:
     def __init__(self, plan: Plan, scenario: Scenario) -> None:
-        self.plan, self.scenario = plan, scenario
-        replayed = needs_replay(plan)
-        self.replay = Replay(plan.cabling, plan.spec.multicast, plan.centre) if replayed else None
+        self.plan, self.scenario, spec = plan, scenario, plan.spec
+        timed = plan.shared or spec.deadline_ms or spec.speed_kmh or spec.rates == "rounds"
+        self.clock = (
+            _clock(plan, scenario, spec.whole_carrier) if timed or spec.whole_carrier else None
+        )
+        self._tally = None if self.clock else Tally(plan.cabling.graph)
+        # Stations emulate a mesh. What loss and jitter add there, they add for a carrier too.
+        self._calm = (
+            _clock(plan, scenario, False) if spec.whole_carrier and not plan.shared else None
+        )
         self.ready: list[Ready] = []
-        self._each = plan.contract.iterative and (wants_every_round(plan) or plan.spec.deadline_ms)
-        self._seconds = self._set_up = 0.0
-        self._bytes = self._per_block = 0
+        self.mbps: Array | None = None  # on each direction, of stopping after the latest round
+        self._each = plan.contract.iterative and (wants_every_round(plan) or spec.deadline_ms)
+        self._seconds = self._emulated = 0.0
+        self._bytes, self.sent = 0, (False, False)  # as `use_of` takes it
         self._agreements: dict[tuple[int, ...], list[SentHop]] = {}
         self._rerun: Rerun | None = None
 
+    @property
+    def carried(self) -> Array:
+        """[directions, columns]."""
+        counter = self.clock or self._tally
+        assert counter
+        return counter.carried
+
+    @property
+    def use_on_a_carrier(self) -> Use:
+        """Roughly, for a run that is timed by its own messages."""
+        delay = self.ready[-1].delay + (self.clock.pipeline if self.clock else 0)
+        return use_of(self.plan.spec, delay, self.sent, carrier=True)
+
     def add(self, rows: list[Round], rounds: list[list[SentHop]]) -> None:
-        """On shared cables, this gives the rows their modelled time."""
-        plan, replay = self.plan, self.replay
+        """On shared cables, and for a carrier, this gives the rows their modelled time."""
+        spec, clock = self.plan.spec, self.clock
         for row, hops in zip(rows, rounds, strict=True):
             self._bytes += row["message_bytes"]
-            self._per_block += row["message_bytes"] - row["by_class"]["statistics"]["message_bytes"]
-            extra, size, load = 0.0, 0, None
-            if replay:
-                replay.change(plan.cabling)
-                before = replay.seconds
-                self._set_up = play_round(replay, hops) or self._set_up
-                if plan.shared:
-                    row["modelled_seconds"] = replay.seconds - before
-                then = replay
-                if self._each and hops and not any(hop.agreeing for hop in hops):
-                    agreement = self._agreement(max(hop.step for hop in hops) + 1)
-                    (then := replay.fork()).play(agreement)
-                    extra = then.seconds - replay.seconds
-                    size = sum(int(hop.messages[:, 3:].sum()) for hop in agreement)
-                load = busiest_mbps(plan.spec, self.scenario.s.shape, then.carried)
+            channel, data = (
+                row["by_class"][name]["message_bytes"] > 0 for name in ("channel", "data")
+            )
+            self.sent = self.sent[0] or channel, self.sent[1] or channel or data
+            if self._tally:
+                self._tally.add(hops)
+            extra, size = self._play(clock, row, hops) if clock else (0.0, 0)
             self._seconds += row["modelled_seconds"]
-            seconds = self._seconds + extra
-            given = plan.spec.age_ms
-            age = max(seconds - self._set_up, 0.0) if given is None else given / 1e3
-            self.ready.append(Ready(seconds, age * (self._per_block > 0), self._bytes + size, load))
+            delay = max(self._seconds + extra - (clock.set_up if clock else 0), 0.0)
+            use = use_of(spec, delay, self.sent, spec.whole_carrier)
+            load = None if self.mbps is None else float(self.mbps.max(initial=0))
+            self.ready.append(Ready(self._seconds + extra, delay, use, self._bytes + size, load))
+
+    def _play(self, clock: Clock, row: Round, hops: list[SentHop]) -> tuple[float, int]:
+        """The answer has the seconds and bytes of an agreement on power that is yet to come."""
+        plan, agreement = self.plan, []
+        clock.play(hops, plan.cabling)
+        if self._calm and plan.by_chance:
+            self._calm.play(hops, plan.cabling)
+            self._emulated += row["modelled_seconds"]
+        if plan.shared or plan.spec.whole_carrier:
+            mishaps = max(self._emulated - self._calm.seconds, 0) if self._calm else 0
+            row["modelled_seconds"] = clock.seconds + mishaps - self._seconds
+        then = clock
+        if self._each and hops and not any(hop.agreeing for hop in hops):
+            agreement = self._agreement(max(hop.step for hop in hops) + 1)
+            (then := clock.fork()).play(agreement, plan.cabling)
+        self.mbps = (then.carried @ clock.scale.mbps).clip(0)
+        return then.seconds - clock.seconds, sum(int(h.messages[:, 3:6].sum()) for h in agreement)
 
     def _agreement(self, step: int) -> list[SentHop]:
         """The power rule's own messages, had it begun at this step."""

@@ -105,7 +105,7 @@ def sweep(
     return SweepTable(rows, study.names)
 
 
-def frontier(
+def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
     source: Any,
     *,
     budget_mbps: float | None = None,
@@ -121,6 +121,7 @@ def frontier(
     `run(source, **point["options"])` repeats a point.
     """
     check_seeds(seeds)
+    options = options if budget_mbps is None else {**options, "budget_mbps": budget_mbps}
     name = str(source) if isinstance(source, str | Path) else "SOURCE"
     own = entrants(options.get("algorithm", ()))
     in_memory = resolve_for(own, source, dict(options))[1]
@@ -128,7 +129,7 @@ def frontier(
         spec = resolve_for(own, *with_files(source, dict(options), folder))[0]
         given = {key: value for key, value in options.items() if key not in in_memory}
         workers = Workers(jobs=jobs, scheduler=scheduler)
-        data = front.search(spec, given, seeds, budget_mbps, verify, workers, own)
+        data = front.search(spec, given, seeds, spec.budget_mbps, verify, workers, own)
         if out:
             front_report.write_frontier(data, name, folder)
     return Frontier(data, name)

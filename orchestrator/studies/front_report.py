@@ -6,11 +6,12 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, human_bytes, human_mbps
+from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import SUM_RATE
 from orchestrator.planning.profiles import PROFILES
 from orchestrator.results.result import make_folder, whole_file
+from orchestrator.results.totals import human_mbps
 from orchestrator.spec import Spec
 from orchestrator.studies.front import FrontierData, Point, within
 

@@ -12,13 +12,13 @@ from bsnode.errors import InputError
 from orchestrator.results.locks import take_lock
 from orchestrator.results.totals import Row, short_name
 from orchestrator.runs.inputs import checksums, find_inputs
-from orchestrator.spec import FILE_OPTIONS, CableOptions, PilotOptions, Spec
+from orchestrator.spec import FILE_OPTIONS, CableOptions, CarrierOptions, PilotOptions, Spec
 
 JOURNAL_VERSION = 1
 # The releases whose runs a journal may hold, newest first, with the options that each lacked.
 RELEASES: dict[str, set[str]] = {
     __version__: set(),
-    "0.2.0": set(),
+    "0.2.0": set(CarrierOptions.model_fields),
     "0.1.0": {
         *("power", "floor_step", "bound", "rates", *PilotOptions.model_fields),
         *(
@@ -31,6 +31,7 @@ RELEASES: dict[str, set[str]] = {
             "subcarrier_khz",
         ),
         *CableOptions.model_fields,
+        *CarrierOptions.model_fields,
     },
 }
 

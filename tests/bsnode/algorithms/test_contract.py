@@ -66,12 +66,10 @@ def test_an_unchanged_subclass_gives_its_parents_whole_result(run, monkeypatch, 
     options = CELLS | {"topology": "star", "backhaul": "fronthaul", "speed_kmh": 3, "rounds": 8}
     mine, ours = (run("cellular", **options, algorithm=a, power=power) for a in ("mine", name))
     assert figures(mine) == figures(ours)
-    for field in ("scheme", "rate", "reference", "best_round", "warnings"):
+    for field in ("scheme", "rate", "reference", "best_round"):
         assert mine[field] == ours[field]
-    assert [text.replace("mine", name) for text in (mine.message, *mine.notes)] == [
-        ours.message,
-        *ours.notes,
-    ]
+    said = [[own.message, *own.notes, *own.warnings] for own in (mine, ours)]
+    assert [text.replace("mine", name) for text in said[0]] == said[1]
     assert mine.backhaul["load"] == ours.backhaul["load"]
     assert mine.arrays.keys() == ours.arrays.keys()
     assert distance(mine.x, ours.x) == 0

@@ -163,5 +163,5 @@ def test_team_is_scored_at_the_age_that_its_messages_had(run, mishap):
 
 def test_a_replay_says_that_team_would_send_other_messages(run):
     result = run("paper-small", **LATE, topology="star", backhaul="fronthaul", codec="floor")
-    assert "run it again" in retime(result, backhaul="fibre").warnings[-1]
-    assert not retime(result, bandwidth_mhz=100).warnings
+    for options, differs in (({"backhaul": "fibre"}, True), ({"bandwidth_mhz": 100}, False)):
+        assert ("run it again" in "".join(retime(result, **options).warnings)) == differs

@@ -152,19 +152,22 @@ def test_a_stored_run_of_real_daemons_is_retimed(run, tmp_path):
 def test_loads_by_hand(run):
     """The example of docs/backhaul.md."""
     result = run("paper-small", **TRIO, algorithm="cluster", topology="star", precoder_khz=400)
-    assert result.backhaul["load"]["busiest_mbps"] == pytest.approx(68 * 8 * 50 * 1000 / 1e6)
+    assert result.backhaul["load"]["busiest_mbps"] == pytest.approx(2 * (50 * 16 + 5 + 13) * 8e-3)
     assert result.backhaul["load"]["delivery"]["busiest_mbps"] == pytest.approx(
         20 * result.rate["sum"]
     )
     both = run(
         "paper-small", **TRIO, algorithm="ccoi", symbols=4, batch=2, blocks=4, tau=2, block_ms=5
     )
-    sizes = {name: counts["message_bytes"] for name, counts in both.backhaul["by_class"].items()}
+    counts = both.backhaul["by_class"]
+    loads = 4 * 4 * 8  # in each block, one goes up and down the tree's two edges
+    numbers = counts["data"]["payload_bytes"] - loads
     assert both.backhaul["load"]["by_class"] == pytest.approx(
         {
-            "statistics": sizes["statistics"] / 2 * 8 * 100 / 1e6,
+            "statistics": counts["statistics"]["message_bytes"] / 2 * 8 * 100 / 1e6,
             "channel": 0,
-            "data": sizes["data"] / 32 * 8 * 20,
+            "data": numbers / 32 * 8 * 20
+            + (counts["data"]["message_bytes"] - numbers) / 4 * 8 * 200 / 1e6,
         }
     )
 

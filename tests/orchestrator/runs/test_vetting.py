@@ -1,8 +1,9 @@
 import time
 
+import numpy as np
 import pytest
 
-from bsnode.algorithms import ALGORITHMS, Algorithm, Contract, Share
+from bsnode.algorithms import ALGORITHMS, Algorithm, Contract, Send, Share
 from tests.dense import TINY, distance
 from tests.schemes import named
 
@@ -59,3 +60,20 @@ def test_a_small_case_that_goes_wrong_does_not_stop_the_run(run, monkeypatch, fa
     result = run("paper-small", **TINY, algorithm="picky", timeout=0.3)
     assert words in result.warnings[0]
     assert result.rate["estimate"] is None
+
+
+@pytest.mark.parametrize(("number", "warned"), [(1.0, False), (1j, True)])
+def test_an_array_that_does_not_grow_as_its_class_says_is_found(run, monkeypatch, number, warned):
+    class Chatty(Algorithm):
+        contract = Contract()
+
+        def round(self):
+            own, form = self.site.station, "values" if number == 1j else "reals"
+            told = {(own, n): np.full(9, number) for n in self.site.place.neighbours}
+            yield from Send.of(told, "data", form)
+            self.x = self.site.backward(self.site.s)
+
+    monkeypatch.setitem(ALGORITHMS, "chatty", Chatty)
+    result = run("paper-small", **TINY, algorithm="chatty", topology="star")
+    assert any("Mbit/s of chatty may be wrong" in text for text in result.warnings) == warned
+    assert (result.backhaul["load"]["busiest_mbps"] > 1000) == warned
