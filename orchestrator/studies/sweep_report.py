@@ -14,6 +14,7 @@ from orchestrator.results.totals import Row
 from orchestrator.studies.grid import Sweep
 
 METRICS = {
+    "delivered_mbps": ("Delivered over the whole carrier", "Delivered (Mbit/s)"),
     "sum_rate": ("Sum rate when the run ended", "Sum rate (bit/s/Hz)"),
     "p5_rate": ("The 5% user", "5% user's rate (bit/s/Hz)"),
     "deadline_sum_rate": ("Sum rate by the deadline", "Sum rate (bit/s/Hz)"),
@@ -23,6 +24,7 @@ METRICS = {
     "rounds": ("Rounds until the run ended", "Rounds"),
     "message_bytes": ("Backhaul until the run ended", "Backhaul sent (message bytes)"),
 }
+MOST_CURVES = 5
 _STATUSES = ("converged", "round_limit", "diverged", "failed", "refused")
 
 
@@ -97,12 +99,18 @@ def mean_and_band(values: list[float]) -> tuple[float, float]:
     return float(np.mean(values)), float(half)
 
 
+def with_band(mean: float, band: float, form: str = ".1f") -> str:
+    """One seed has no interval."""
+    return format(mean, form) + f" ± {band:{form}}" * bool(band)
+
+
 def summary(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str]]]:
     def ending(row: Row) -> str:
         return str(row.get("outcome", row["status"]))
 
     endings = [s for s in ("done", *_STATUSES) if s == "diverged" or s in map(ending, rows)]
     lines, timed = [], any("deadline_rounds" in row for row in rows)
+    carried = any("delivered_mbps" in row for row in rows)
     for label, group in _grouped(rows, names).items():
         counts = Counter(map(ending, group))
         figures = ["-"] * 5
@@ -113,16 +121,19 @@ def summary(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str
             )
             figures = [
                 ran[0].get("power", "common"),
-                f"{rate[0]:.1f} ± {rate[1]:.1f}",
+                with_band(*rate),
                 f"{np.percentile([r for row in ran for r in row['user_rates']], 5):.2f}",
                 f"{rounds[0]:.1f}",
                 human_bytes(size[0]),
             ]
+        if carried:
+            own = _values(group, "delivered_mbps")
+            figures.append(with_band(*mean_and_band(own), ",.0f") if own else "-")
         lines.append([label, *figures, *(str(counts[name]) for name in endings)])
     headings = ["power", "sum rate (bit/s/Hz)", "5% user", "mean rounds", "mean bytes"]
     if timed:
         headings[1:] = ["sum rate in time", "5% user", "rounds in time", "bytes in time"]
-    return ["case", *headings, *endings], lines
+    return ["case", *headings, *["delivered (Mbit/s)"] * carried, *endings], lines
 
 
 def caveats(rows: list[Row]) -> list[str]:
@@ -146,9 +157,33 @@ def caveats(rows: list[Row]) -> list[str]:
     ]
 
 
+def _numeric(rows: list[Row], names: list[str]) -> list[str]:
+    return [name for name in names if all(type(row[name]) in (int, float) for row in rows)]
+
+
+def _users_chart(rows: list[Row], names: list[str]) -> Chart:
+    """At the middle value of each option that takes numbers, unless those are all that varies."""
+    numeric, at = _numeric(rows, names), []
+    for name in numeric if len(numeric) < len(names) else numeric[1:]:
+        values = sorted({row[name] for row in rows})
+        middle = values[len(values) // 2]
+        rows, names = [r for r in rows if r[name] == middle], [n for n in names if n != name]
+        at.append(f"{name} {middle:g}")
+    groups = _curves(rows, names)
+    if len(groups) > MOST_CURVES and names == numeric[:1]:  # its least, middle and greatest
+        kept = np.linspace(0, len(groups) - 1, 3).round()
+        groups = {label: own for i, (label, own) in enumerate(groups.items()) if i in kept}
+    rates = {k: [r for row in group for r in row["user_rates"]] for k, group in groups.items()}
+    chart = rate_cdf(rates, [group[0]["algorithm"] for group in groups.values()])
+    if at:
+        chart.title += f" at {', '.join(at)}"
+        chart.x_label += f", at {', '.join(at)}"
+    return chart
+
+
 def chart_of(rows: list[Row], names: list[str], metric: str) -> Chart:
     """Along the first option that takes numbers, or else the first; the rest make the lines."""
-    numeric = [name for name in names if all(type(row[name]) in (int, float) for row in rows)]
+    numeric = _numeric(rows, names)
     along = (numeric or [name for name in names if name != "algorithm"] or ["algorithm"])[0]
     title, y_label = METRICS[metric]
     chart = Chart(metric.replace("_", "-"), title, axis_label(along), y_label)
@@ -156,7 +191,9 @@ def chart_of(rows: list[Row], names: list[str], metric: str) -> Chart:
         r[along] for r in rows
     )
     sizes = [row.get(metric) or 0 for row in rows]
-    chart.log_y = "rate" not in metric and 0 < 30 * min(sizes) < max(sizes)
+    chart.log_y = (
+        "rate" not in metric and "delivered" not in metric and 0 < 30 * min(sizes) < max(sizes)
+    )
     groups = _curves(rows, [name for name in names if name != along or name == "algorithm"])
     algorithms = [group[0]["algorithm"] for group in groups.values()]
     for (label, group), name, dash in zip(
@@ -188,19 +225,18 @@ def has(row: Row, metric: str) -> bool:
 def write_sweep_report(sweep: Sweep, rows: list[Row], folder: Path) -> Path:
     ran = [row for row in rows if row["status"] != "refused"]
     timed = any("deadline_rounds" in row for row in ran)
+    cabled = any(spec.speaks_of_cables for _, spec in sweep.cases)
     having = {
         m: [row for row in ran if has(row, m)]
         for m in METRICS
-        if not (timed and m in ("p5_rate", "throughput"))
+        if not (timed and m in ("p5_rate", "throughput")) and (cabled or m != "busiest_mbps")
     }
     charts = [
         chart_of(own, sweep.names, m)
         for m, own in having.items()
         if any(row.get(m) for row in own) or (timed and m == "deadline_sum_rate")
     ]
-    groups = _curves(ran, sweep.names)
-    rates = {k: [r for row in group for r in row["user_rates"]] for k, group in groups.items()}
-    charts.append(rate_cdf(rates, [group[0]["algorithm"] for group in groups.values()]))
+    charts.append(_users_chart(ran, sweep.names))
     text = [
         "Lines are means over seeds, and bands their 95% confidence intervals. A run that diverged "
         "or failed counts with a rate and throughput of zero, and with what it spent.",
