@@ -296,6 +296,13 @@ _SCENARIO_OPTIONS = {
 } | {"topology"}  # its file is read with the others
 
 
+# With the word none, a flag undoes what a scenario file gives for these.
+_UNDONE = {
+    name for group in GROUPS for name, field in group.model_fields.items() if field.default is None
+}
+_UNDONE -= {"name", "variable", *FILE_OPTIONS}
+
+
 class Spec(
     CarrierOptions,
     CableOptions,
@@ -320,6 +327,8 @@ class Spec(
             field = cls.model_fields.get(key)
             if field and isinstance(value, bool) and "bool" not in str(field.annotation):
                 raise ValueError(f"{key} takes no true or false")
+            if isinstance(value, str) and value == "none" and key in _UNDONE:
+                values[key] = None
         name = values.get("preset")
         if not isinstance(name, str):
             return values

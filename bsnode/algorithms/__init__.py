@@ -67,6 +67,10 @@ def find(name: str) -> type[Algorithm]:
     return ALGORITHMS[name]
 
 
+def is_ours(name: str) -> bool:
+    return find(name).__module__.startswith(f"{__name__}.")
+
+
 def declared(name: str) -> Contract:
     """Whatever a run's options are."""
     return find(name).contract.adapted(find(name))

@@ -56,7 +56,7 @@ def resolve_for(
 
 def _as_dict(params: Any) -> Any:
     if isinstance(params, list):
-        return {key.strip(): value for key, _, value in (text.partition("=") for text in params)}
+        return {key.strip(): value for key, _, value in (t.partition("=") for t in params if t)}
     return params
 
 

@@ -27,6 +27,7 @@ from orchestrator.spec import Spec, parse_spec
 
 T = TypeVar("T")
 CLEAN_UP_SECONDS = 30
+KEPT_BYTES, KEPT_DROPS = 4 << 20, 12  # of earlier drops' channels; a search comes back to them
 
 
 class Testbed:
@@ -130,11 +131,10 @@ class DropRunner:
         self.testbed = testbed
         self.arrays = arrays
         self.full = full
-        self._drop: Drop | None = None
+        self._drops: dict[str, Drop] = {}  # the latest last
 
     def run(self, spec: Spec) -> Result:
-        spec = spec.model_copy(update={"algorithm": algorithm_name(spec.algorithm)})
-        testbed = self.testbed
+        spec, testbed = _loaded(spec), self.testbed
 
         def progress(row: Mapping[str, Any]) -> None:
             testbed.progress(spec, dict(row))
@@ -146,6 +146,10 @@ class DropRunner:
             run.on_rounds = progress
             result = testbed._call(self._finish(run))
         return Result(result.data, result.arrays)
+
+    def drive(self, spec: Spec, driver: Callable[[Run], Coroutine[Any, Any, T]]) -> T:
+        """For a study that deploys, steps and closes a run by itself."""
+        return self.testbed._call(driver(self._prepare(_loaded(spec))))
 
     async def _finish(self, run: Run) -> plain.Result:
         await run.deploy()
@@ -164,8 +168,14 @@ class DropRunner:
                 name, file, reading = as_file(source)
                 spec = spec.but(**reading, **{option: store.uploads.add(name, file)})
             arrays = {}
-        if not self._drop or self._drop.key != spec.scenario_key():
-            self._drop = None  # never two in memory
-            inputs = find_inputs(spec, store.uploads if store else None, arrays)
-            self._drop = Drop(spec, inputs, supply)
-        return Run(spec, self._drop, supply, store, self.full)
+        if not (drop := self._drops.pop(key := spec.scenario_key(), None)):
+            while sum(own.timeline.first.h.nbytes for own in self._drops.values()) > KEPT_BYTES:
+                del self._drops[next(iter(self._drops))]
+            self._drops = dict(list(self._drops.items())[-KEPT_DROPS:])
+            drop = Drop(spec, find_inputs(spec, store.uploads if store else None, arrays), supply)
+        self._drops[key] = drop
+        return Run(spec, drop, supply, store, self.full)
+
+
+def _loaded(spec: Spec) -> Spec:
+    return spec.model_copy(update={"algorithm": algorithm_name(spec.algorithm)})

@@ -123,8 +123,14 @@ def build_parser(arguments: Sequence[str] = ()) -> Parser:
     frontier = command(
         "frontier",
         "studying",
-        "Find which way of cooperating gives the most, and at what load.",
+        "Find which way of cooperating delivers most on the cables; resumable.",
         with_source,
+    )
+    frontier.add_argument(
+        "--schemes", metavar="A,B", help="these alone, and the best that sends nothing per block"
+    )
+    frontier.add_argument(
+        "--vary", action="append", default=[], metavar="OPTION=A,B", help="a search for each value"
     )
     frontier.add_argument(
         "--verify", action="store_true", help="repeat the best points on real daemons"
@@ -164,7 +170,9 @@ def build_parser(arguments: Sequence[str] = ()) -> Parser:
 
 def _plug_ins_options(arguments: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Only a plug-in is worth the wait for NumPy."""
-    words = [word for word in re.split(r"\0|,|\balgorithms?=", "\0".join(arguments)) if word]
+    words = [
+        word for word in re.split(r"\0|,|\b(?:algorithms?|schemes)=", "\0".join(arguments)) if word
+    ]
     named = [w for w in words if ".py:" in w or w.split(" ")[0] in _installed_names()]
     if not named:
         return {}

@@ -4,15 +4,14 @@ import argparse
 import contextlib
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
-from orchestrator.api.entrants import entrants
-from orchestrator.api.resolving import resolve_for
 from orchestrator.cli import terminal
 from orchestrator.cli.parser import spec_options
 from orchestrator.results.result import make_folder
-from orchestrator.studies import book, front, front_report
+from orchestrator.studies import book, front, front_report, front_varied
 from orchestrator.studies import reproduce as paper
 from orchestrator.studies.grid import Sweep
 from orchestrator.studies.preparing import check_seeds
@@ -21,16 +20,16 @@ from orchestrator.studies.workers import Workers
 
 
 @contextlib.contextmanager
-def _workers(flags: argparse.Namespace) -> Iterator[Workers]:
+def _workers(flags: argparse.Namespace, logged: bool = False) -> Iterator[Workers]:
     check_seeds(flags.seeds)
     make_folder(flags.out)
     credentials = Credentials.find(flags.token_file, flags.tls_ca)
-    with contextlib.redirect_stdout(sys.stderr), terminal.count_progress() as progress:
+    with contextlib.redirect_stdout(sys.stderr), terminal.count_progress(logged) as progress:
         yield Workers(flags.on, flags.jobs, flags.scheduler, credentials, progress)
 
 
-def sweep(flags: argparse.Namespace) -> int:
-    grid = {}
+def _varied(flags: argparse.Namespace) -> dict[str, str]:
+    grid: dict[str, str] = {}
     for text in flags.vary:
         option, _, values = text.partition("=")
         name = option.strip(" -").replace("-", "_").removeprefix("params.")
@@ -39,7 +38,11 @@ def sweep(flags: argparse.Namespace) -> int:
                 f"cannot use --vary {text}: name each option once, as in beta=0.01,0.1"
             )
         grid[name] = values
-    study = Sweep(flags.source, spec_options(flags), grid, flags.seeds)
+    return grid
+
+
+def sweep(flags: argparse.Namespace) -> int:
+    study = Sweep(flags.source, spec_options(flags), _varied(flags), flags.seeds)
     with _workers(flags) as workers:
         rows = study.run(flags.out, workers)
     terminal.print_table(*summary(rows, study.names))
@@ -50,17 +53,27 @@ def sweep(flags: argparse.Namespace) -> int:
 
 
 def frontier(flags: argparse.Namespace) -> int:
-    given = spec_options(flags)
-    own = entrants(given.get("algorithm", ()))
-    spec = resolve_for(own, flags.source, given)[0]
-    with _workers(flags) as workers:
-        data = front.search(spec, given, flags.seeds, spec.budget_mbps, flags.verify, workers, own)
+    vary, options = _varied(flags), spec_options(flags)
+    asked = front_varied.questions(
+        flags.source, options, vary, flags.schemes, flags.seeds, flags.verify
+    )
+    with _workers(flags, logged=True) as workers:
+        found = front.search(asked, workers, flags.out)
+    data: Any = found[0]
+    if vary:
+        data = front_varied.joined(next(iter(vary)), found)
+        lines, grid = front_varied.verdict(data), front_varied.table(data)
+    else:
+        lines, grid = front_report.verdict(data, flags.source), front_report.table(data)
     if flags.json:
         terminal.print_json(data)
     else:
-        terminal.print_table(*front_report.table(data))
-        print(*front_report.verdict(data, flags.source), sep="\n")
-    page = front_report.write_frontier(data, flags.source, flags.out)
+        print(*lines, "", sep="\n")
+        terminal.print_table(*grid)
+    if vary:
+        page = front_varied.write_varied(data, flags.out)
+    else:
+        page = front_report.write_frontier(data, flags.source, flags.out)
     print(f"Report: {page}", file=sys.stderr if flags.json else sys.stdout)
     return 0
 

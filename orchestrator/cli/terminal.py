@@ -3,6 +3,7 @@
 import contextlib
 import json
 import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +21,7 @@ from orchestrator.results.schema import ResultData
 from orchestrator.results.totals import Row, human_mbps, scheme_of, short_name, speaks_of_cables
 from orchestrator.spec import Spec
 
+LOG_SECONDS = 10
 SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)
 
 
@@ -192,7 +194,20 @@ def round_progress() -> Iterator[Callable[[Spec, Row], None]]:
 
 
 @contextlib.contextmanager
-def count_progress() -> Iterator[Callable[[int, int], None]]:
+def count_progress(logged: bool = False) -> Iterator[Callable[[int, int], None]]:
+    """If `logged`, a log that is no terminal gets a line now and then."""
+    start = due = time.monotonic()
+
+    def update(done: int, total: int) -> None:
+        nonlocal due
+        progress.update(task, completed=done, total=total or None)
+        if logged and not sys.stderr.isatty() and (now := time.monotonic()) >= due:
+            due = now + min(max(now - start, 1), LOG_SECONDS)
+            words = (
+                f"{done} of {total} runs so far, after {now - start:.0f} s" if total else "starting"
+            )
+            print(f"rzf: {words}", file=sys.stderr, flush=True)
+
     with _live(BarColumn(), MofNCompleteColumn()) as progress:
         task = progress.add_task("runs", total=None)
-        yield lambda done, total: progress.update(task, completed=done, total=total)
+        yield update

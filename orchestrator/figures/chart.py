@@ -44,6 +44,7 @@ class Series:
     low: list[float] | None = None  # a band around y
     high: list[float] | None = None
     markers: bool = False
+    bold: bool = False
     joined: bool = True  # by a line; categories never are
 
 
@@ -57,7 +58,7 @@ class Chart:
     kind: Literal["lines", "stacked", "grouped"] = "lines"  # the last two are bars
     log_x: bool = False
     log_y: bool = False
-    zero_x_up_to: float | None = None  # a logarithmic x axis that is linear below this, to show 0
+    limit: tuple[str, float, float] | None = None  # a labelled range of x, or a vertical line
     level: tuple[str, float] | None = None  # a labelled horizontal line
 
     def rows(self) -> list[dict[str, Any]]:

@@ -104,6 +104,8 @@ def _draw_line(axes: Axes, series: Series, x: Array, i: int, count: int, named: 
         "lw": 1.1,
         "ls": _DASHES[series.dash] if joined else "none",
     }
+    if series.bold:
+        look |= {"lw": 2.4, "ms": 5, "mfc": series.colour, "zorder": 3}
     if joined and len(x) > 2 * _MARKS_A_LINE and not series.markers:
         look["markevery"] = (i + 0.5) / count / _MARKS_A_LINE * 1.3, 1.3 / _MARKS_A_LINE
     axes.plot(x, y, **look)
@@ -167,9 +169,15 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
             axes.xaxis.set_major_formatter("{x:g}")
     elif all(isinstance(x, int) for x in every_x):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    if chart.zero_x_up_to:
-        axes.set_xscale("symlog", linthresh=chart.zero_x_up_to, linscale=0.6)
-        axes.set_xlim(left=-0.3 * chart.zero_x_up_to)
+    if chart.limit:
+        label, low, high = chart.limit
+        axes.axvline(low, color="#555555", ls=":", lw=1.2, label=_plain(label))
+        axes.axvspan(low, high, color="#555555", alpha=0.12, lw=0)
+    if chart.log_x and "Mbit/s" in chart.x_label:
+        low, high = axes.get_xlim()
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,)))
+        axes.xaxis.set_major_formatter("{x:,g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
     if chart.log_y:
         axes.set_yscale("log")
     for axis, label in ((axes.xaxis, chart.x_label), (axes.yaxis, chart.y_label)):

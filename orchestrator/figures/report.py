@@ -38,13 +38,16 @@ def _cell(tag: str, text: str) -> str:
     return f"<{tag}>{escape(text).replace(' ', '&nbsp;' if text[:1].isdigit() else ' ')}</{tag}>"
 
 
+def _paragraphs(texts: Sequence[str]) -> str:
+    return "".join(f"<p>{escape(text)}</p>" for text in texts if text)
+
+
 def html_table(headings: list[str], rows: list[list[str]], paragraphs: Sequence[str] = ()) -> str:
     lines = [
         "<tr>" + "".join(_cell(tag, cell) for cell in cells) + "</tr>"
         for tag, cells in [("th", headings), *(("td", row) for row in rows)]
     ]
-    text = "".join(f"<p>{escape(paragraph)}</p>" for paragraph in paragraphs if paragraph)
-    return f'<div class="table"><table>{"".join(lines)}</table></div>{text}'
+    return f'<div class="table"><table>{"".join(lines)}</table></div>{_paragraphs(paragraphs)}'
 
 
 def plot(chart: Chart | NetworkMap, axes: "Axes | None") -> "Axes":
@@ -65,6 +68,7 @@ def write_page(
     paragraphs: list[str],
     charts: Sequence[Chart | NetworkMap],
     about: object,
+    opening: Sequence[str] = (),
 ) -> Path:
     """`about` is what reproduces the page. All text is escaped here."""
     from orchestrator.figures.drawing import save_figure  # Matplotlib is slow to load
@@ -90,6 +94,7 @@ def write_page(
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{escape(title)}</title><style>{_STYLE}</style>
 <h1>{escape(title)}</h1>
+{_paragraphs(opening)}
 {html_table(*grid, paragraphs)}
 <div class="figures">{"".join(figures)}</div>
 <details><summary>Options (rzf-testbed {__version__})</summary>

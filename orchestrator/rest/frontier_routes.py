@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request
 from pydantic import Field
@@ -15,7 +15,7 @@ from orchestrator.rest.manager import Manager, check_served
 from orchestrator.results.totals import Row, source_name
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.spec import Spec
-from orchestrator.studies import front, front_report
+from orchestrator.studies import front, front_charts, front_report
 from orchestrator.studies.workers import Workers
 
 KEPT = 8
@@ -26,6 +26,7 @@ class Question(Strict):
     algorithms: list[str] = Field(
         [], max_length=32, description="installed schemes to search too, as in: jacobi step=0.3"
     )
+    schemes: list[str] = Field([], max_length=32, description="if any, these alone")
     seeds: int = Field(1, ge=1, le=1000)
     budget_mbps: float | None = Field(None, ge=0)
     verify: bool = False
@@ -46,11 +47,13 @@ class Frontiers:
         self.states: dict[str, State] = {}
         self.task: asyncio.Task[None] | None = None
 
-    def start(self, question: Question, given: dict[str, Any]) -> State:
+    def start(self, question: Question, given: set[str]) -> State:
         check_served(spec := question.options)
-        for text in question.algorithms:
+        for text in (*question.algorithms, *question.schemes):
             check_served(spec.model_copy(update={"algorithm": text}))
-        own = entrants([spec.algorithm, *question.algorithms])
+        own, only = entrants([spec.algorithm, *question.algorithms]), entrants(question.schemes)
+        if question.budget_mbps is not None:
+            spec, given = spec.but(budget_mbps=question.budget_mbps), {*given, "budget_mbps"}
         paths = {option: str(path) for option, path in find_inputs(spec, self.uploads).items()}
         if self.task and not self.task.done():
             raise BusyError("a frontier is being searched, on all cores; wait for it, or delete it")
@@ -70,11 +73,11 @@ class Frontiers:
             state["runs_done"], state["runs"] = done, total
 
         def search() -> None:
-            asked = question.seeds, question.budget_mbps, question.verify
             try:
-                data = front.search(
-                    spec.but(**paths), given, *asked, Workers(progress=progress), own
+                asked = front.Question(
+                    spec.but(**paths), given, own, only, question.seeds, question.verify
                 )
+                [data] = front.search([asked], Workers(progress=progress), None)
             except (RzfError, MemoryError) as error:
                 if state["status"] == "running":
                     state["status"], state["message"] = "failed", str(error) or "out of memory"
@@ -105,7 +108,7 @@ def router(frontiers: Frontiers) -> APIRouter:
     @routes.post("", status_code=202)
     async def start(question: Question, request: Request) -> State:
         """Begin a search, as `rzf frontier` does."""
-        return frontiers.start(question, (await request.json())["options"])
+        return frontiers.start(question, set((await request.json())["options"]))
 
     @routes.get("/{name}")
     async def state(name: str, wait: Annotated[float, Query(ge=0, le=600)] = 0) -> State:
@@ -125,7 +128,7 @@ def router(frontiers: Frontiers) -> APIRouter:
                 *front_report.verdict(data, source_name(data["spec"])),
                 *front_report.LEGEND,
             ],
-            "charts": [front_report.chart(data, metric) for metric in ("sum_rate", "p5_rate")],
+            "charts": [front_charts.chart(data, metric) for metric in front_charts.METRICS],
         }
 
     @routes.delete("/{name}", status_code=204)

@@ -55,6 +55,7 @@ class Block:
                 scenario, before.rating.lap if again and before and before.rating else None, changed
             )
             self.rating = Rating(plan, scenario, self.timing, lap)
+        self.rated_at_close = True  # a study may rate the rounds that it wants by itself
         self.advice: list[str] = []
         self.warnings: list[str] = []
         self.rows: list[Round] = []
@@ -136,7 +137,7 @@ class Block:
             "deadline": None,
             "best_round": None,
         }
-        if self.rating and status in ("converged", "round_limit"):
+        if self.rating and self.rated_at_close and status in ("converged", "round_limit"):
             output = self.x if self.weights is None else self.weights
             self.rating.finish(summary, self.rows, output, self.scale)
             if advise:
@@ -205,9 +206,9 @@ class Block:
                 "rule; use a larger beta, or a smaller --tol."
             )
         errors = [row["error"] for row in self.rows if row["error"] is not None]
-        if error is None or (error > 10 and error > 3 * min(errors)):
+        if is_growing([row["error"] for row in self.rows]):
             return "diverged", f"The error is growing. {self._remedy()}"
-        if self.tol and error <= self.tol and (first := self._rounds_to_tol()):
+        if self.tol and errors[-1] <= self.tol and (first := self._rounds_to_tol()):
             return "round_limit", (
                 f"x was within the tolerance by round {first}. The stations went on, because "
                 "their own bound on the error is more cautious."
@@ -240,6 +241,11 @@ class Block:
         if count == len(self.rows) or (count and not self.plan.spec.trace):
             return None
         return {"round": count + 1, **totals(self.rows[: count + 1])}
+
+
+def is_growing(errors: list[float | None]) -> bool:
+    """Whether a run that has reached its limit with these errors has diverged."""
+    return errors[-1] is None or errors[-1] > max(10, 3 * min(e for e in errors if e is not None))
 
 
 def _fill(rounds: Array, places: Array, new: Array) -> None:

@@ -39,7 +39,7 @@ _FALSE = {
 def vet(plan: Plan, network: Network) -> list[str]:
     """Take what is false out of the plan. The answer has a warning for each such claim."""
     kind = algorithms.find(plan.spec.algorithm)
-    if kind.__module__.startswith(f"{algorithms.__name__}."):  # the tests hold ours to their claims
+    if algorithms.is_ours(plan.spec.algorithm):  # the tests hold ours to their claims
         return []
     options = Method(**plan.spec.model_dump(include=KEPT)).model_dump_json(include=KEPT)
     antennas = int(network.station_antennas.max()), int(network.user_antennas.max())

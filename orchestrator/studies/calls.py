@@ -2,9 +2,11 @@
 
 import contextlib
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
 
 from bsnode.errors import InputError
 from bsnode.options import suggestion
@@ -12,8 +14,9 @@ from orchestrator.api.entrants import entrants
 from orchestrator.api.options import Options
 from orchestrator.api.resolving import resolve_for
 from orchestrator.figures.report import html_table, plot
+from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
-from orchestrator.studies import front, front_report, sweep_report
+from orchestrator.studies import front, front_charts, front_report, front_varied, sweep_report
 from orchestrator.studies.grid import Sweep
 from orchestrator.studies.preparing import check_seeds, with_files
 from orchestrator.studies.workers import Workers
@@ -47,12 +50,10 @@ class SweepTable(list[Row]):
         )
 
 
-class Frontier:
+class _Document:
     """`data` is what `rzf frontier --json` prints. Its keys are attributes too."""
 
-    def __init__(self, data: front.FrontierData, source: str) -> None:
-        self.data, self._source = data, source
-        self.points, self.best = data["points"], data["best"]
+    data: Any
 
     def __getattr__(self, name: str) -> Any:
         if name not in self.__dict__.get("data", {}):
@@ -62,24 +63,52 @@ class Frontier:
     def __getitem__(self, name: str) -> Any:
         return dict(self.data)[name]
 
+
+class Frontier(_Document):
+    def __init__(self, data: front.FrontierData, source: str) -> None:
+        self.data, self._source = data, source
+        self.points, self.best = data["points"], data["best"]
+
     @property
     def table(self) -> list[Row]:
         """A row for each point."""
         return [{k: v for k, v in point.items() if k != "options"} for point in self.points]
 
     def plot(self, what: str = "sum_rate", ax: "Axes | None" = None) -> "Axes":
-        """`sum_rate` or `p5_rate`, against the load on the busiest cable."""
-        if what not in ("sum_rate", "p5_rate"):
-            raise InputError(f"cannot plot {what!r}; choose sum_rate or p5_rate")
-        return plot(front_report.chart(self.data, what), ax)
+        """`sum_rate`, `delivered_mbps` or `p5_rate`, against what the busiest cable needs."""
+        if what not in front_charts.METRICS:
+            raise InputError(f"cannot plot {what!r}{suggestion(what, list(front_charts.METRICS))}")
+        return plot(front_charts.chart(self.data, what), ax)
 
     def __repr__(self) -> str:
         return "\n".join(front_report.verdict(self.data, self._source))
 
     def _repr_html_(self) -> str:
-        return html_table(
-            *front_report.table(self.data), front_report.verdict(self.data, self._source)
-        )
+        verdict = front_report.verdict(self.data, self._source)
+        return html_table(*front_report.table(self.data), verdict)
+
+
+class Frontiers(_Document):
+    """One for each value of a varied option."""
+
+    def __init__(self, data: front_varied.VariedData, source: str) -> None:
+        self.data, self.frontiers = data, [Frontier(own, source) for own in data["frontiers"]]
+
+    @property
+    def table(self) -> list[Row]:
+        """A row for each value and point."""
+        each = zip(self.data["values"], self.frontiers, strict=True)
+        return [{self.data["vary"]: value} | row for value, own in each for row in own.table]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """What each scheme delivers at best, against the option."""
+        return plot(front_varied.chart(self.data), ax)
+
+    def __repr__(self) -> str:
+        return "\n".join(front_varied.verdict(self.data))
+
+    def _repr_html_(self) -> str:
+        return html_table(*front_varied.table(self.data), front_varied.verdict(self.data))
 
 
 def sweep(
@@ -114,25 +143,39 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
     out: str | Path | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
+    schemes: Sequence[Any] | None = None,
+    vary: Mapping[str, Any] | None = None,
     **options: Unpack[Options],
-) -> Frontier:
-    """Which way of cooperating gives the most, within `budget_mbps` and `deadline_ms`.
+) -> Any:
+    """Which way of cooperating delivers most, within `budget_mbps` and `deadline_ms`.
 
-    `run(source, **point["options"])` repeats a point.
+    The answer is a `Frontier`, and `run(source, **point["options"])` repeats a point of it. With
+    `vary`, such as {"rings": [1, 2, 3]}, it is `Frontiers`. With `out`, the same call resumes.
     """
     check_seeds(seeds)
-    options = options if budget_mbps is None else {**options, "budget_mbps": budget_mbps}
+    given = dict(options) | ({} if budget_mbps is None else {"budget_mbps": budget_mbps})
     name = str(source) if isinstance(source, str | Path) else "SOURCE"
-    own = entrants(options.get("algorithm", ()))
-    in_memory = resolve_for(own, source, dict(options))[1]
+    arrays = resolve_for(entrants(given.get("algorithm", ())), source, given)[1]
     with _folder(out) as folder:
-        spec = resolve_for(own, *with_files(source, dict(options), folder))[0]
-        given = {key: value for key, value in options.items() if key not in in_memory}
-        workers = Workers(jobs=jobs, scheduler=scheduler)
-        data = front.search(spec, given, seeds, spec.budget_mbps, verify, workers, own)
+        make_folder(folder)
+        filed, named = with_files(source, given, folder)
+        asked = front_varied.questions(filed, named, vary or {}, schemes, seeds, verify)
+        asked = [one._replace(given={*given, *(vary or ())}) for one in asked]
+        found = front.search(
+            asked, Workers(jobs=jobs, scheduler=scheduler), folder if out else None
+        )
+        if not out:  # the files that stood for arrays go with the folder
+            held = {k: np.asarray(v).tolist() for k, v in arrays.items() if k != "channel"}
+            for point in (point for data in found for point in data["points"]):
+                point["options"] |= held
+        if vary:
+            data = front_varied.joined(next(iter(vary)), found)
+            if out:
+                front_varied.write_varied(data, folder)
+            return Frontiers(data, name)
         if out:
-            front_report.write_frontier(data, name, folder)
-    return Frontier(data, name)
+            front_report.write_frontier(found[0], name, folder)
+    return Frontier(found[0], name)
 
 
 @contextlib.contextmanager

@@ -1,134 +1,145 @@
-"""The ways of cooperating that a frontier tries."""
+"""The ways of cooperating that a frontier tries. What is worth trying follows from a contract."""
 
-from collections.abc import Iterator
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bsnode import algorithms
 from orchestrator.api.entrants import Entrant, entrant
-from orchestrator.scenario.network import Scenario
+from orchestrator.scenario.network import Network
 from orchestrator.scoring.response import EXACT_UP_TO
 from orchestrator.spec import Spec
 
 Options = dict[str, Any]
-SEARCHED = ("strongest", "routing", "codec", "power", "precoder", "rounds")  # unless they are given
+Position = tuple[int, ...]  # a value on each axis
+
 PAPERS = ("bp", "amp", "ccoi")
-THOROUGH_UP_TO = 8  # stations; up to here, every size, power rule and kind of codec is tried
+SILENT = ("l-mmse", "lp-mmse", "mr", "team covariances=statistics")  # they send nothing per block
+THOROUGH_UP_TO = 8  # stations; up to here, every size and power rule is tried
 SIZES = (1, 2, 3, 4, 5, 7, 10, 14, 20)
-ROUNDS = 24
-_ROUTINGS = ("anchor", "direct")
+SHARE_EVERY = (1, 2, 3, 5, 10, 20, 50)
+ROUNDS = (1, 2, 3, 4, 6, 8, 12, 24)
+# From coarse to fine. Each scheme gets all that it can use: `floor` is for CSI, and differences
+# need a round before.
+FLOOR_STEPS = (16.0, 4.0, 1.0, 0.25, 0.0625)
+DIFFERENCES = ("delta2", "delta4")
+CODECS = ("bfp6", "bfp9", "bfp12", "complex64")
+DELTA_SYMBOLS = 24  # with fewer, which differences are left out hangs on the draw
 
 
-def candidates(spec: Spec, scenario: Scenario, given: Options, own: list[Entrant]) -> list[Entrant]:
-    """Each has what differs from the user's options. Its label is that of its scheme."""
-    fixed = {name: getattr(spec, name) for name in SEARCHED if name in given}
-    distinct = {}
-    for scheme, found in _grid(spec, scenario, own):
-        contract, options = algorithms.declared(scheme.algorithm), found | fixed
-        rounds_csi = contract.pattern == "nobody" or "floor" in contract.accepts
-        if options.get("codec") == "floor" and not rounds_csi:
-            options["codec"] = found["codec"]
-        options |= scheme.options
-        if options.get("codec") != "floor" or "floor_step" in given:
-            options.pop("floor_step", None)
-        distinct[scheme.label, repr(sorted(options.items()))] = scheme._replace(options=options)
-    return list(distinct.values())
+class Space(NamedTuple):
+    """One scheme's options. Neighbouring values on an axis give similar runs."""
+
+    scheme: Entrant
+    axes: dict[str, list[Options]]
+    start: Position
+    costly: bool  # to run, so that it is searched step by step
+
+    def at(self, position: Position) -> Entrant:
+        options: Options = {}
+        for values, i in zip(self.axes.values(), position, strict=True):
+            options |= values[i]
+        return self.scheme._replace(options=options | self.scheme.options)
+
+    def like(self, other: "Space", position: Position) -> Position | None:
+        """Where this scheme has the options that the `other` has there, if it can have them."""
+        theirs = [values[i] for values, i in zip(other.axes.values(), position, strict=True)]
+        pairs = list(zip(self.axes.values(), theirs, strict=False))
+        if list(self.axes) != list(other.axes) or any(value not in own for own, value in pairs):
+            return None
+        return tuple(own.index(value) for own, value in pairs)
 
 
-def _grid(spec: Spec, scenario: Scenario, own: list[Entrant]) -> Iterator[tuple[Entrant, Options]]:
-    network = scenario.network
-    heard, small = int(np.bincount(network.ue).max()), network.streams <= EXACT_UP_TO
+def ours(spec: Spec, network: Network) -> list[Entrant]:
+    """Without a speed, `team` is `cluster`. Without pilots, `p-mmse` is a poorer one."""
     thorough = network.stations <= THOROUGH_UP_TO
-    sizes = (
-        list(range(1, heard + 1))
-        if thorough
-        else [n for n in SIZES if n < heard and (small or n <= 7)]
-    )
-    whole = [heard] if small and not thorough else []  # every link: affordable at a centre alone
+    names = ["central", "cluster", *["p-mmse"] * bool(thorough or spec.pilots)]
+    names += ["team"] * bool(spec.speed_kmh) + ["auto", *PAPERS]
+    # With few antennas, `local` can beat `l-mmse`, which spends them on other stations' users.
+    alone = ["l-mmse", *["local"] * thorough]
+    return [*map(entrant, names), *(entrant(f"{n} power=stream")._replace(label=n) for n in alone)]
 
-    def each(**axes: Any) -> Iterator[tuple[Entrant, Options]]:
-        for values in product(*axes.values()):
-            options = dict(zip(axes, values, strict=True))
-            if isinstance(step := options.get("codec"), float):
-                options |= {"codec": "floor", "floor_step": step}
-            yield entrant(options.pop("algorithm")), options
 
-    own_clusters: list[Any] = [None] * spec.pilot_clusters
-    sizes, few = (
-        [*own_clusters, *sizes],
-        [*own_clusters, *(sizes if thorough else sizes[1::2][:3] or sizes)],
+def silent_ones() -> list[Entrant]:
+    return [one._replace(label=one.algorithm) for one in map(entrant, SILENT)]
+
+
+def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str]) -> Space:
+    """Options that are `given`, or that the scheme has for itself, are not searched."""
+    contract, thorough = algorithms.declared(scheme.algorithm), network.stations <= THOROUGH_UP_TO
+    once = scheme.options.get("covariances") == "statistics" and "fresh" in contract.needs
+    talks, small = contract.pattern != "nobody" and not once, network.streams <= EXACT_UP_TO
+    axes: dict[str, list[Options]] = {}
+    start: list[int] = []
+
+    def axis(name: str, values: list[Any], first: Any) -> None:
+        if name in scheme.options or (name == "codec" and "floor_step" in scheme.options):
+            return
+        if name in given:
+            wanted = getattr(spec, name)
+            if wanted != "floor":
+                values = [first := wanted]
+            elif "floor" in contract.accepts:
+                values = [spec.floor_step] if "floor_step" in given else list(FLOOR_STEPS)
+        axes[name] = [_options(name, value) for value in values]
+        start.append(values.index(first) if first in values else 0)
+
+    sizes = _sizes(spec, network, contract, talks)
+    centred = contract.pattern == "centre"
+    axis(
+        "strongest",
+        sizes,
+        sizes[-1 if centred else min(len(sizes) - 1, 1 if contract.iterative else 3)],
     )
-    powers = ["stream", "fractional", "common"] if thorough else ["stream"]
-    floors = [0.25, 1.0, 4.0, 16.0]
-    sent_once = [*floors, "complex64", "bfp6", "bfp9"] if thorough else floors
-    yield from each(
-        algorithm=["l-mmse", "lp-mmse", "mr"], strongest=sizes + whole, power=["fractional"]
-    )
-    yield from each(
-        algorithm=["central"],
-        strongest=sizes + whole,
-        codec=[0.0625, *floors, "complex64", "bfp6", "bfp9", "bfp12"],
-        precoder=[True, False] if small else [False],
-        power=powers,
-    )
-    centric = ["cluster", "p-mmse"] if thorough or spec.pilots else ["cluster"]
-    yield from each(
-        algorithm=centric,
-        strongest=sizes + whole * (heard <= SIZES[-1]),
-        routing=_ROUTINGS,
-        codec=sent_once,
-        power=powers,
-    )
-    yield from each(
-        algorithm=["team"],
-        strongest=few,
-        routing=["anchor"],
-        covariances=["statistics"],
-        codec=["complex64"],
-    )
-    if spec.speed_kmh:
-        yield from each(
-            algorithm=["team"],
-            strongest=sizes if thorough else sizes[1:] or sizes,
-            routing=_ROUTINGS,
-            codec=sent_once if thorough else floors[:3],
+    rules: list[str] = [contract.power if contract.power != "common" else "stream"]
+    if talks and (thorough or not contract.iterative):
+        rules += ["stream", "fractional", *["common"] * thorough]
+    if contract.pattern == "nobody" and contract.baseline:
+        rules = ["fractional"]  # the one under which it neither sends nor gets alpha for free
+    axis("power", list(dict.fromkeys(rules)), rules[0])
+    if contract.pattern == "users":
+        axis("routing", ["anchor", "direct"][: 1 + talks], "anchor")
+    if once:
+        axis("codec", ["complex64"], "complex64")
+    if talks:
+        steps = FLOOR_STEPS * ("floor" in contract.accepts)
+        codecs = [*steps, *DIFFERENCES * contract.iterative, *CODECS]
+        axis(
+            "codec",
+            codecs,
+            "delta4" if contract.iterative else 1.0 if steps and not centred else "bfp9",
         )
-    few += whole * (heard <= SIZES[-1])
-    codecs = ["delta4", "delta2", "complex64"] if thorough else ["delta4"]
-    iterating = {"strongest": few, "power": ["stream"], "rounds": [ROUNDS], "tol": [0]}
-    yield from each(
-        algorithm=["auto", *PAPERS],
-        routing=_ROUTINGS,
-        codec=codecs,
-        precoder=[small],
-        **iterating,
-    )
-    yield from each(
-        algorithm=["auto"],
-        routing=["anchor"],
-        codec=["delta2", "delta4"],
-        precoder=[small, False],
-        **iterating,
-    )
-    for scheme in own:  # what is worth trying follows from its contract
-        contract = algorithms.declared(scheme.algorithm)
-        axes: dict[str, Any] = {"strongest": few if contract.iterative else sizes + whole}
-        axes["power"] = list(dict.fromkeys([contract.power, "stream"]))
-        if contract.pattern != "nobody":
-            once = [*floors * ("floor" in contract.accepts), "complex64", "bfp9"]
-            axes["codec"] = codecs if contract.iterative else once
-        if contract.pattern == "users":
-            axes["routing"] = list(_ROUTINGS)
         if contract.output == "symbols":
-            axes["precoder"] = [small, False]
-        yield from each(algorithm=[scheme], **(iterating if contract.iterative else {}) | axes)
-    if thorough:
-        yield from each(
-            algorithm=["auto", *PAPERS],
-            routing=_ROUTINGS,
-            codec=["delta4", "complex64"],
-            precoder=[False],
-            **iterating,
-        )
+            axis("precoder", [True, False][not small :], small and contract.iterative)
+        if spec.speed_kmh:  # a channel that stands still is shared once, and for nothing
+            axis("share_every", list(SHARE_EVERY), 1)
+        if spec.topology != "mesh" and contract.pattern == "users":
+            axis("multicast", [False, True], True)
+    if contract.iterative:
+        # One run gives every round, unless chance decides how long the last messages take.
+        by_chance = any(own.loss or own.jitter_ms for own in (spec, *spec.links))
+        axis("rounds", list(ROUNDS[: None if by_chance else 0] or ROUNDS[-1:]), 3)
+        axes["tol"] = [{"tol": 0}]
+        start.append(0)
+    return Space(scheme, axes, tuple(start), contract.iterative and not thorough)
+
+
+def _sizes(spec: Spec, network: Network, contract: algorithms.Contract, talks: bool) -> list[Any]:
+    """Stations a user. None stands for the clusters that the pilots give."""
+    heard, small = int(np.bincount(network.ue).max()), network.streams <= EXACT_UP_TO
+    sizes = [n for n in SIZES if n < heard and (small or n <= 7)]
+    if network.stations <= THOROUGH_UP_TO:
+        sizes = list(range(1, heard + 1))
+    elif small and (heard <= SIZES[-1] or contract.pattern != "users"):
+        sizes.append(heard)
+    if contract.iterative and network.stations > THOROUGH_UP_TO:
+        sizes = sizes[1::2] or sizes
+    elif talks and contract.pattern == "users":  # with one, it is a local scheme
+        sizes = sizes[1:] or sizes
+    return [None] * spec.pilot_clusters + (sizes or [heard])
+
+
+def _options(name: str, value: Any) -> Options:
+    if name == "codec" and isinstance(value, float):
+        return {"codec": "floor", "floor_step": value}
+    return {} if value is None else {name: value}

@@ -1,47 +1,38 @@
-"""The front of sum rate against the load on the busiest cable."""
+"""The search for what delivers most, and the front of radio rate against what the cables need."""
 
+import contextlib
 import math
-from collections.abc import Iterator
-from statistics import fmean
-from typing import Any, NotRequired
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from typing_extensions import TypedDict
 
 from bsnode import __version__, algorithms
-from bsnode.errors import InputError, PeerError
-from orchestrator.api.comparing import fitted
+from bsnode.errors import InputError, TooLargeError
 from orchestrator.api.entrants import Entrant, entrants
-from orchestrator.api.testbed import DropRunner, Testbed
+from orchestrator.api.testbed import Testbed
 from orchestrator.fleet.supply import InProcess
 from orchestrator.runs.inputs import Drop, find_inputs
-from orchestrator.spec import FILE_OPTIONS, Spec
-from orchestrator.studies.candidates import Options, candidates
+from orchestrator.scenario.network import Network
+from orchestrator.spec import ALIASES, Spec
+from orchestrator.studies import candidates
+from orchestrator.studies.candidates import Position, Space
+from orchestrator.studies.climbing import climb
+from orchestrator.studies.journal import open_journal
+from orchestrator.studies.points import Measured, Measurer, Point
 from orchestrator.studies.sweep_report import mean_and_band
+from orchestrator.studies.verifying import verify
 from orchestrator.studies.workers import Workers
 
 FORMAT_VERSION = 1
+LARGEST = 20_000  # stations times seeds, in all searches of one question
 VERIFIED = 3  # points
-TRIES = 3  # a run that diverged is repeated up to its least error, since early rounds still count
-
-
-class Point(TypedDict):
-    """Means over the seeds. `options`, beside the source, repeat the first seed's run."""
-
-    label: str
-    algorithm: str
-    power: NotRequired[str]
-    options: dict[str, Any]
-    sum_rate: float
-    sum_rate_band: float  # half of the 95% interval; 0 for one seed
-    p5_rate: float
-    busiest_mbps: float
-    delivery_mbps: float  # of the users' data, on the busiest cable
-    modelled_ms: float
-    message_bytes: float
-    on_front: bool
-    predicted_bytes: NotRequired[int]  # when verified, of the first seed
-    measured_bytes: NotRequired[int]
-    measured_wire_bytes: NotRequired[int | None]
+CONTENDS = 0.9  # of the leader's figure
+# Streams times draws: in the search, in a final, and in a second final if that is undecided.
+SEARCHED, FINAL, SECOND_FINAL = 128, 640, 2500
+MOST_SEARCHED_DRAWS, FINALISTS = 16, 2  # the latter of each scheme
+DEAD_HEAT = 5e-3  # an interval so narrow that a tie needs no more draws
 
 
 class FrontierData(TypedDict):
@@ -51,162 +42,274 @@ class FrontierData(TypedDict):
     seeds: int
     budget_mbps: float | None
     deadline_ms: float | None
-    points: list[Point]  # by rising load
-    best: Point | None
-    no_cooperation: Point | None  # the best that sends nothing
+    cable_mbps: list[float]  # the slowest cable's rate and the fastest's, unless they have none
+    points: list[Point]  # by rising `needed_mbps`
+    best: Point | None  # of those that fit, the one that delivers most
+    ties: list[Point]  # other schemes' best that cannot be told from it
+    no_cooperation: Point | None  # the best that sends nothing per block
+    own: list[str]  # the user's schemes, as points name them
     notes: list[str]
 
 
-def search(
-    spec: Spec,
-    given: Options,
-    seeds: int,
-    budget_mbps: float | None,
-    verify: bool,
-    workers: Workers,
-    own: list[Entrant],
-) -> FrontierData:
-    """`given` are the options that the user named, which are not searched. `own` are the user's
-    schemes, which are searched beside ours."""
-    own = [one for one in own or entrants(spec.algorithm) if one.options or not _ours(one)]
-    if budget_mbps is not None and not budget_mbps >= 0:
-        raise InputError("budget_mbps must be 0 or more")
-    for name in ("blocks", "unit_norm", "rates", "trace"):
-        if spec.changed(name):
-            raise InputError(f"a frontier sets {name} itself; leave it out")
-    deadline, spec = spec.deadline_ms, spec.but(deadline_ms=None, real_time=False)
-    scenario = Drop(spec, find_inputs(spec, None, {}), InProcess()).timeline.first
-    if scenario.noise is None or not scenario.beta.all():
-        raise InputError("a frontier needs noise, and a beta above 0")
-    pending, points, refusals = candidates(spec, scenario, given, own), list[Point](), []
-    for _ in range(TRIES):
-        runs, shorter = _measure(spec, pending, seeds, workers), []
-        for tried, ran in zip(pending, runs, strict=True):
-            refusals += [run["message"] for run in ran if run["status"] in ("refused", "failed")]
-            if all(run["figures"] for run in ran):
-                points += _points(spec, given, tried, [run["figures"] for run in ran])
-            elif sound := [run["nearest"] for run in ran if run["status"] == "diverged"]:
-                shorter.append(tried._replace(options=tried.options | {"rounds": min(sound)}))
-        pending = shorter
-    if not points:
-        raise InputError(refusals[0] if refusals else "no scheme gave a rate")
-    points.sort(key=lambda point: (point["busiest_mbps"], -point["sum_rate"], point["modelled_ms"]))
-    highest = -math.inf
-    for point in points:
-        point["on_front"], highest = point["sum_rate"] > highest, max(highest, point["sum_rate"])
-    allowed = within(points, budget_mbps, deadline)
-    best = max(allowed, key=lambda point: point["sum_rate"], default=None)
-    if verify:
-        runners_up = [p for p in reversed(allowed) if p["on_front"] and p is not best]
-        sending = [p for p in [*filter(None, [best]), *runners_up, *points] if p["message_bytes"]]
-        _verify(spec, list({id(p): p for p in sending}.values())[:VERIFIED])
-    return FrontierData(
-        format_version=FORMAT_VERSION,
-        version=__version__,
-        spec=spec.model_dump(mode="json"),
-        seeds=seeds,
-        budget_mbps=budget_mbps,
-        deadline_ms=deadline,
-        points=points,
-        best=best,
-        no_cooperation=next((point for point in points if not point["message_bytes"]), None),
-        notes=[f"Some runs were left out: {message}" for message in dict.fromkeys(refusals)][:5],
-    )
+class Question(NamedTuple):
+    spec: Spec
+    given: set[str]  # the options that the user named, which are not searched
+    own: list[Entrant]  # the user's schemes, which are searched beside ours
+    schemes: list[Entrant]  # if any, these alone
+    seeds: int
+    verify: bool
 
 
-def within(
-    points: list[Point], budget_mbps: float | None, deadline_ms: float | None
-) -> list[Point]:
-    budget = math.inf if budget_mbps is None else budget_mbps
-    return [
-        p
-        for p in points
-        if p["busiest_mbps"] <= budget and p["modelled_ms"] <= (deadline_ms or math.inf)
-    ]
-
-
-def _ours(scheme: Entrant) -> bool:
-    return algorithms.find(scheme.algorithm).__module__.startswith(f"{algorithms.__name__}.")
-
-
-def _measure(
-    base: Spec, tried: list[Entrant], seeds: int, workers: Workers
-) -> list[list[dict[str, Any]]]:
-    """For each candidate and seed: its status, and the figures of stopping after each round."""
-    specs = [
-        fitted(base, o).but(seed=base.seed + i, rates="rounds") for o in tried for i in range(seeds)
-    ]
-    found = {}
-    for number, data in workers.run(specs) if specs else ():
-        rows = [row for row in data.get("rounds", []) if row["sum_rate"] is not None]
-        whole = data["status"] in ("converged", "round_limit")
-        rate = data["rate"]["sum"] if whole and rows else 0
-        delivery = data["backhaul"]["load"]["delivery"]["busiest_mbps"] / rate if rate else 0
-        figures = {
-            row["round"]: (
-                row["sum_rate"],
-                row["p5_rate"],
-                row["busiest_mbps"],
-                1e3 * row["ready_seconds"],
-                row["ready_bytes"],
-                row["sum_rate"] * delivery,
-            )
-            for row in rows * whole
-        }
-        found[number] = {"status": data["status"], "message": data["message"], "figures": figures}
-        errors = [row["error"] or math.inf for row in data.get("rounds", [])]
-        found[number]["nearest"] = 1 + errors.index(min(errors)) if errors else 1
-    return [[found[i * seeds + seed] for seed in range(seeds)] for i in range(len(tried))]
-
-
-def _points(
-    base: Spec, given: Options, tried: Entrant, seeds: list[dict[int, Any]]
-) -> Iterator[Point]:
-    spec, options = fitted(base, tried), tried.options
-    named = {*given, *options, "algorithm", *["params"] * bool(spec.params)} - {"deadline_ms"}
-    kept = spec.model_dump(mode="json", include=named)
-    for rounds in sorted(set(seeds[0]).intersection(*seeds)):
-        own = {"rounds": rounds} if "tol" in options else {}
-        columns = list(zip(*(figures[rounds] for figures in seeds), strict=True))
-        rate, p5, mbps, ms, size, delivery = map(fmean, columns)
-        yield Point(
-            label=_label(tried.label, spec.model_dump(include=set(options)) | own),
-            algorithm=tried.label,
-            power=spec.power or algorithms.declared(spec.algorithm).power,
-            options=kept | own,
-            sum_rate=rate,
-            sum_rate_band=mean_and_band(list(columns[0]))[1],
-            p5_rate=p5,
-            busiest_mbps=mbps,
-            delivery_mbps=delivery,
-            modelled_ms=ms,
-            message_bytes=size,
-            on_front=False,
+def check_size(stations: int, seeds: int) -> None:
+    if stations * seeds > LARGEST:
+        raise TooLargeError(
+            f"a frontier may have {LARGEST:,} stations times seeds, and this one has "
+            f"{stations * seeds:,}; use fewer --seeds, or a smaller network"
         )
 
 
-def _label(scheme: str, options: Options) -> str:
-    words = [scheme, options.get("covariances")]
-    size = options.get("strongest")
-    words += [f"{size} station{'s' * (size > 1)}" if size else None, options.get("routing")]
-    step, power = options.get("floor_step"), options.get("power")
-    words += [
-        f"floor {step:g}" if step else options.get("codec"),
-        power if power != "stream" else None,
-    ]
-    words += [{True: "precoder", False: "symbols"}.get(options.get("precoder", ""))]
-    words += [f"round {options['rounds']}" if "tol" in options else None]
-    return ", ".join(filter(None, words))
+def network_of(spec: Spec) -> Network:
+    """Refuses what no frontier can be found for."""
+    for name in ("blocks", "unit_norm", "rates", "trace"):
+        if spec.changed(name):
+            raise InputError(f"a frontier sets {name} itself; leave it out")
+    scenario = Drop(spec, find_inputs(spec, None, {}), InProcess()).timeline.first
+    if scenario.noise is None or not scenario.beta.all():
+        raise InputError("a frontier needs noise, and a beta above 0")
+    return scenario.network
 
 
-def _verify(base: Spec, points: list[Point]) -> None:
-    with Testbed("inprocess") as here, Testbed("local") as daemons:
+def search(questions: list[Question], workers: Workers, folder: Path | None) -> list[FrontierData]:
+    """With a `folder`, each run goes into a journal there, from which the search is resumed."""
+    workers.progress(0, 0)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(workers.kept())
+        networks = [network_of(question.spec) for question in questions]
+        check_size(sum(network.stations for network in networks), questions[0].seeds)
+        journal = None
+        if folder:
+            journal = stack.enter_context(open_journal(folder, "trial", "frontier-journal"))
+        found, done = [], 0
+        for question, network in zip(questions, networks, strict=True):
+            given = {ALIASES.get(name, name) for name in question.given}
+            measurer = Measurer(question.spec, given, question.seeds, workers, journal)
+            measurer.done = done
+            found.append(_Search(question, network, measurer).answer())
+            done = measurer.done
+    for question, data in zip(questions, found, strict=True):
+        if question.verify:
+            _verify(question.spec, data, lambda: workers.progress(done, done))
+    return found
+
+
+def within(points: list[Point], deadline_ms: float | None) -> list[Point]:
+    return [p for p in points if p["fits"] and p["modelled_ms"] <= (deadline_ms or math.inf)]
+
+
+def merit(point: Point) -> tuple[float, ...]:
+    """Of two that deliver the same, the one that asks less of the cables is the better."""
+    asks = point["needed_mbps"], point["options"].get("multicast", False)
+    return round(point["delivered_mbps"], 6), *(-figure for figure in asks)
+
+
+class _Search:
+    def __init__(self, question: Question, network: Network, measurer: Measurer) -> None:
+        spec, self.question, self.measurer = question.spec, question, measurer
+        self.streams, self.thorough = network.streams, network.stations <= candidates.THOROUGH_UP_TO
+        own = question.own or entrants(spec.algorithm)
+        self.own = [one for one in own if one.options or not algorithms.is_ours(one.algorithm)]
+        self.own += [one for one in question.schemes if not algorithms.is_ours(one.algorithm)]
+        self.asked = list(question.schemes or candidates.ours(spec, network))
+        self.asked += [one for one in self.own if one not in self.asked]
+        schemes = [*self.asked, *(one for one in candidates.silent_ones() if one not in self.asked)]
+        self.spaces = [candidates.space_of(one, spec, network, measurer.given) for one in schemes]
+        # A file has its own draws, and the user may have named their number.
+        self.draws = not (
+            spec.changed("batch") or "batch" in measurer.given or (spec.channel and not spec.gains)
+        )
+        self.draws &= isinstance(spec.symbols, int)
+        self.found: list[dict[Position, Measured]] = [{} for _ in self.spaces]
+
+    def answer(self) -> FrontierData:
+        spec, measurer = self.question.spec, self.measurer
+        self._climb()
+        self._try_the_rivals_best()
+        self._score_the_lightest()
+        if self.draws and self.question.seeds == 1:
+            self._finals()
+        points = self._listed()
+        if not points:
+            raise InputError(next(iter(measurer.refusals), "no scheme gave a rate"))
+        highest = -math.inf
         for point in points:
-            own = {k: v for k, v in point["options"].items() if k not in FILE_OPTIONS}
-            spec = fitted(base, Entrant(own.pop("algorithm"), own, "")).but(rates="none")
-            predicted, measured = (DropRunner(t, {}, full=False).run(spec) for t in (here, daemons))
-            if measured.status == "failed":
-                raise PeerError(f"{point['label']} failed on daemons: {measured.message}")
-            point["predicted_bytes"] = predicted.backhaul["message_bytes"]
-            point["measured_bytes"] = measured.backhaul["message_bytes"]
-            point["measured_wire_bytes"] = measured.backhaul["wire_bytes"]
+            point["on_front"], highest = (
+                point["sum_rate"] > highest,
+                max(highest, point["sum_rate"]),
+            )
+        allowed = within(points, spec.deadline_ms)
+        best = max(allowed, key=merit, default=None)
+        return FrontierData(
+            format_version=FORMAT_VERSION,
+            version=__version__,
+            spec=spec.but(deadline_ms=None, whole_carrier=True, real_time=False).model_dump(
+                mode="json"
+            ),
+            seeds=self.question.seeds,
+            budget_mbps=spec.budget_mbps,
+            deadline_ms=spec.deadline_ms,
+            cable_mbps=measurer.cable_mbps,
+            points=points,
+            best=best,
+            ties=[point for point, _ in self._ties(allowed)],
+            no_cooperation=max(_silent(allowed), key=merit, default=None),
+            own=[one.label for one in self.own],
+            notes=[f"Some runs were left out. {why}" for why in measurer.refusals][:5],
+        )
+
+    def _measure(self, places: list[tuple[int, Position]], draws: int, **more: Any) -> None:
+        tried = [self.spaces[i].at(position) for i, position in places]
+        more |= {"batch": draws} if self.draws and draws > 1 else {}
+        all_the_same = more.pop("all_the_same", False)
+        tried = [one._replace(options=one.options | more) for one in tried]
+        for (i, position), found in zip(
+            places, self.measurer.measure(tried, all_the_same), strict=True
+        ):
+            self.found[i][position] = found
+
+    @property
+    def _searched_draws(self) -> int:
+        return min(max(SEARCHED // self.streams, 1), MOST_SEARCHED_DRAWS)
+
+    def _score(self, found: Measured) -> float:
+        """What does not fit, or comes too late, scores below 0: the further off, the lower."""
+        deadline = self.question.spec.deadline_ms
+        if allowed := within(found.points, deadline):
+            return max(point["delivered_mbps"] for point in allowed)
+        late = min((p["modelled_ms"] / deadline for p in found.points if deadline), default=1)
+        return -min(max(found.overload, late, 1), 1e300)
+
+    def _tops(self) -> list[float]:
+        return [max(map(self._score, own.values()), default=-math.inf) for own in self.found]
+
+    def _climb(self) -> None:
+        """All schemes take each step together, so that the workers always have enough to do."""
+        scores: list[dict[Position, float]] = [{} for _ in self.spaces]
+
+        def climber(i: int, space: Space) -> Iterator[list[Position]]:
+            def contends() -> bool:
+                return (tops := self._tops())[i] > max(CONTENDS * max(tops), 0)
+
+            return climb(space, scores[i], contends, self.thorough)
+
+        climbers = {i: climber(i, space) for i, space in enumerate(self.spaces)}
+        while waves := {
+            i: wave for i, own in climbers.items() if (wave := next(own, None)) is not None
+        }:
+            places = [
+                (i, p)
+                for i, wave in waves.items()
+                for p in dict.fromkeys(wave)
+                if p not in scores[i]
+            ]
+            self._measure(places, self._searched_draws)
+            for i, position in places:
+                scores[i][position] = self._score(self.found[i][position])
+
+    def _try_the_rivals_best(self) -> None:
+        """So that no scheme loses to a similar one only because its climb ended on a lower peak."""
+        tops, places = self._tops(), dict[tuple[int, Position], None]()
+        for j, own in enumerate(self.found):
+            best = max(own, key=lambda position: self._score(own[position]))
+            for i, space in enumerate(self.spaces):
+                same = None if space.costly else space.like(self.spaces[j], best)
+                if same and tops[i] < CONTENDS * tops[j] > 0 and same not in self.found[i]:
+                    places[i, same] = None
+        self._measure(list(places), self._searched_draws)
+
+    def _score_the_lightest(self) -> None:
+        """So that a scheme of which nothing fits has a point that says how far off it is."""
+        places = [
+            (i, min(own, key=lambda position: own[position].overload))
+            for i, own in enumerate(self.found)
+            if not any(found.points for found in own.values())
+        ]
+        places = [(i, p) for i, p in places if self.found[i][p].overload < math.inf]
+        self._measure(places, self._searched_draws, all_the_same=True)
+
+    def _finals(self) -> None:
+        """The contenders once more on the same, larger number of draws."""
+        tops, places = self._tops(), list[tuple[int, Position]]()
+        silent = [
+            all(not p["sends_per_block"] for m in own.values() for p in m.points)
+            for own in self.found
+        ]
+        best_silent = max((top for top, own in zip(tops, silent, strict=True) if own), default=0)
+        for i, own in enumerate(self.found):
+            if tops[i] > max(CONTENDS * (best_silent if silent[i] else max(tops)), 0):
+                ranked = sorted(own, key=lambda position: -self._score(own[position]))
+                places += [(i, position) for position in ranked[:FINALISTS]]
+        draws = self._searched_draws
+        for size, least, most in ((FINAL, 4, 32), (SECOND_FINAL, 4, 128)):
+            if (more := min(max(size // self.streams, least), most)) <= draws:
+                return
+            self._measure(places, draws := more)
+            allowed = within(self._listed(), self.question.spec.deadline_ms)
+            if all(
+                band <= DEAD_HEAT * point["delivered_mbps"] for point, band in self._ties(allowed)
+            ):
+                return
+
+    def _listed(self) -> list[Point]:
+        """A point that lost to a finalist on the same draws is left out if only the luck of those
+        puts it above the finalist now."""
+        each = [[p for found in own.values() for p in found.points] for own in self.found]
+        points, deadline = [p for own in each for p in own], self.question.spec.deadline_ms
+        most = max((point["draws"] for point in points), default=0)
+        lucky: set[int] = set()
+        for rivals in (within(points, deadline), _silent(within(points, deadline))):
+            top = max((merit(p) for p in rivals if p["draws"] == most), default=(math.inf,))
+            lucky |= {
+                id(point) for point in rivals if merit(point) >= top and point["draws"] < most
+            }
+        if self.question.schemes:  # of the others, only the best
+            others = [p for own in each[len(self.asked) :] for p in own if id(p) not in lucky]
+            kept = max(within(others, deadline), key=merit, default=None)
+            lucky |= {id(point) for point in others if point is not kept}
+        points = [point for point in points if id(point) not in lucky]
+        return sorted(points, key=lambda p: (p["needed_mbps"], -p["sum_rate"], p["modelled_ms"]))
+
+    def _ties(self, allowed: list[Point]) -> list[tuple[Point, float]]:
+        """Each other scheme's best that is within the interval of its paired difference."""
+        samples = {
+            id(point): own
+            for space in self.found
+            for found in space.values()
+            for point, own in zip(found.points, found.samples, strict=True)
+        }
+        bests = list(
+            {(p["algorithm"], p["sends_per_block"]): p for p in sorted(allowed, key=merit)}.values()
+        )
+        bests.sort(key=merit, reverse=True)
+        ties = []
+        for point in (p for p in bests[1:] if p["draws"] == bests[0]["draws"]):
+            pairs = zip(samples[id(bests[0])], samples[id(point)], strict=True)
+            band = mean_and_band([a - b for a, b in pairs])[1]
+            if bests[0]["delivered_mbps"] - point["delivered_mbps"] <= band + 1e-6:
+                ties.append((point, band))
+        return ties
+
+
+def _silent(points: list[Point]) -> list[Point]:
+    return [point for point in points if not point["sends_per_block"]]
+
+
+def _verify(spec: Spec, data: FrontierData, pulse: Callable[[], None]) -> None:
+    """The best, and then other schemes' best, of those that send anything."""
+    ranked = sorted(within(data["points"], data["deadline_ms"]), key=merit) or data["points"]
+    sending = [point for point in ranked if point["message_bytes"]]
+    bests = sorted({point["algorithm"]: point for point in sending}.values(), key=merit)
+    chosen = {id(point): point for point in (*reversed(bests), *reversed(sending))}
+    with Testbed("inprocess") as here, Testbed("local") as daemons:
+        for point in list(chosen.values())[:VERIFIED]:
+            pulse()
+            verify(spec, point, here, daemons)

@@ -1,184 +1,191 @@
-"""A frontier as a table, in words, and as figures."""
+"""A frontier in words, and as a table."""
 
 import json
-import math
 import shlex
 from pathlib import Path
 from typing import Any
 
-from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, human_bytes
+from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.report import write_page
-from orchestrator.figures.run_charts import SUM_RATE
-from orchestrator.planning.profiles import PROFILES
 from orchestrator.results.result import make_folder, whole_file
 from orchestrator.results.totals import human_mbps
-from orchestrator.spec import Spec
-from orchestrator.studies.front import FrontierData, Point, within
+from orchestrator.spec import FILE_OPTIONS, Spec
+from orchestrator.studies.front import FrontierData, merit, within
+from orchestrator.studies.front_charts import METRICS, NAMES, chart
+from orchestrator.studies.points import Point
+from orchestrator.studies.sweep_report import with_band
 
-NAMES = {"bp": "BP", "amp": "AMP", "ccoi": "CCoI-aided AMP"}
 LEGEND = (
-    "Rates are in bit/s/Hz. A curve is one scheme's own front, over cluster size, routing, "
-    "codec and rounds.",
-    "The users' data must also reach their stations. That is shown apart, and is in no budget.",
+    "Radio rates are in bit/s/Hz, under stream power unless another rule is named. Needed is the "
+    "busiest cable's load, messages and users' data together, if no user were held back.",
+    "A curve is one scheme's own front, over cluster size, routing, codec, rounds and how often "
+    "CSI is shared.",
 )
-WORTH_A_ROW = 1.02  # times the sum rate of the row before
-_TITLES = {
-    "sum_rate": ("frontier", "Sum rate", SUM_RATE),
-    "p5_rate": ("frontier-p5", "The 5% user", "5% user's rate (bit/s/Hz)"),
-}
+_PLAIN = {"precoder": False, "multicast": False, "share_every": 1}  # that no preset changes
+
+
+def bests(data: FrontierData) -> list[Point]:
+    """Each scheme's, the best first. One of which nothing is allowed has its lightest point."""
+    allowed, found = within(data["points"], data["deadline_ms"]), {}
+    lightest = sorted(data["points"], key=lambda point: -point["busiest_mbps"])
+    for point in (*lightest, *sorted(allowed, key=merit)):
+        found[point["algorithm"], point["options"].get("covariances") == "statistics"] = point
+    return sorted(found.values(), key=lambda point: (point in allowed, merit(point)), reverse=True)
 
 
 def table(data: FrontierData) -> tuple[list[str], list[list[str]]]:
-    """The front, in steps that matter; then each scheme's best within the budgets, or at all."""
-    shown: list[Point] = []
-    front = [point for point in data["points"] if point["on_front"]]
-    for point in front:
-        if (
-            not shown
-            or point is front[-1]
-            or point["sum_rate"] > WORTH_A_ROW * shown[-1]["sum_rate"]
-        ):
-            shown.append(point)
-    allowed = within(data["points"], data["budget_mbps"], data["deadline_ms"])
-    for name in dict.fromkeys(point["algorithm"] for point in data["points"]):
-        own = [
-            [p for p in points if p["algorithm"] == name] for points in (allowed, data["points"])
-        ]
-        if (top := max(own[0] or own[1], key=lambda point: point["sum_rate"])) not in shown:
-            shown.append(top)
+    def place(point: Point) -> str:
+        if not within([point], data["deadline_ms"]):
+            return "too late" if point["fits"] else "does not fit"
+        return "best" if point == data["best"] else "tie" if point in data["ties"] else "-"
+
     rows = [
         [
             point["label"],
-            f"{point['sum_rate']:.1f}" + f" ± {point['sum_rate_band']:.1f}" * (data["seeds"] > 1),
-            f"{point['p5_rate']:.2f}",
+            with_band(point["delivered_mbps"], round(point["delivered_band"]), ",.0f"),
+            human_mbps(point["p5_mbps"]),
+            f"{point['sum_rate']:.1f}",
             human_mbps(point["busiest_mbps"]),
-            human_mbps(point["delivery_mbps"]),
-            f"{point['modelled_ms']:.3g}",
-            "best"
-            if point == data["best"]
-            else "over budget"
-            if point not in allowed
-            else "front" * point["on_front"],
+            human_mbps(point["needed_mbps"]),
+            f"{point['delay_ms']:.3g}",
+            str(point["draws"]),
+            place(point),
         ]
-        for point in shown
+        for point in bests(data)
     ]
-    return [
-        "scheme",
-        "sum rate",
-        "5% user",
-        "busiest cable (Mbit/s)",
-        "users' data (Mbit/s)",
-        "modelled (ms)",
-        "place",
-    ], rows
+    headings = ["each scheme's best", "delivered (Mbit/s)", "5% user (Mbit/s)", "radio rate"]
+    return [*headings, "messages (Mbit/s)", "needed (Mbit/s)", "delay (ms)", "draws", "place"], rows
 
 
 def verdict(data: FrontierData, source: str) -> list[str]:
-    best, alone, lines = data["best"], data["no_cooperation"], []
+    best, alone, spec = data["best"], data["no_cooperation"], data["spec"]
     if not best:
-        return ["No point is within the budgets.", *data["notes"]]
-    lines.append(
-        f"Best: {best['label']}, with {best['sum_rate']:.1f} bit/s/Hz on "
-        f"{human_mbps(best['busiest_mbps'])} Mbit/s, after {best['modelled_ms']:.3g} ms."
-    )
-    if alone and alone["sum_rate"]:
-        gain = 100 * (best["sum_rate"] / alone["sum_rate"] - 1)
-        lines.append(
-            f"Cooperation gains {gain:.0f}% over the best scheme that sends nothing "
-            f"({alone['label']}: "
-            f"{alone['sum_rate']:.1f}), and the 5% user gets {best['p5_rate']:.2f} in place "
-            f"of {alone['p5_rate']:.2f}."
-        )
-    if best["delivery_mbps"] > best["busiest_mbps"]:
-        lines.append(
-            "Bringing the users' data to its stations takes "
-            f"{human_mbps(best['delivery_mbps'])} Mbit/s more, which is in no budget."
-        )
-    spec = data["spec"]
-    rate = spec["rate_mbps"] or PROFILES.get(spec["backhaul"], ((), (math.inf,)))[1][0]
-    if best["busiest_mbps"] > rate:
-        lines.append(
-            "That load may be more than a cable carries. To keep within that, add "
-            f"--budget-mbps {rate:g}."
-        )
-    lines.append(
-        f"Repeat it{' (first seed)' * (data['seeds'] > 1)}: {command(source, best['options'])}"
-    )
-    lines += [
-        f"Verified on daemons: {p['label']}: {p['measured_bytes']:,} message bytes, and "
-        f"{p['predicted_bytes']:,} predicted ({human_bytes(p['measured_wire_bytes'])} on the wire)."
-        for p in data["points"]
-        if "measured_bytes" in p
+        return ["No point fits the cables within the deadline.", *_papers(data), *data["notes"]]
+    over = f"{data['seeds']} seeds" if data["seeds"] > 1 else f"{best['draws']} draws of one seed"
+    lines = [
+        f"Best: {best['label']}. It delivers {human_mbps(best['delivered_mbps'])} Mbit/s on "
+        f"{spec['bandwidth_mhz']:g} MHz, and {human_mbps(best['p5_mbps'])} to the 5% user."
     ]
-    if spec["speed_kmh"] is None and best["modelled_ms"]:
+    if data["seeds"] == best["draws"] == 1:
+        lines.append("That is one draw, so a close lead may be luck; give --seeds, or more draws.")
+    elif data["ties"]:
+        rivals = " and ".join(
+            f"{_name(p)} ({human_mbps(p['delivered_mbps'])})" for p in data["ties"]
+        )
+        lines.append(f"It ties with {rivals}: over {over}, its lead is within the 95% interval.")
+    lines.append(f"It is limited by {_limit(data, best)}.")
+    if alone and alone["delivered_mbps"] and alone != best:
+        gain = 100 * (best["delivered_mbps"] / alone["delivered_mbps"] - 1)
+        lines.append(
+            f"Cooperation gains {gain:.0f}% over the best scheme that sends nothing per block: "
+            f"{alone['label']}, with {human_mbps(alone['delivered_mbps'])} Mbit/s, and "
+            f"{human_mbps(alone['p5_mbps'])} to the 5% user."
+        )
+    elif alone == best:
+        lines.append("Cooperation gains nothing here: the best scheme sends nothing per block.")
+    lines += _papers(data)
+    again = command(source, best["options"])
+    lines.append(f"Repeat it{' (first seed)' * (data['seeds'] > 1)}: {again}")
+    lines += [_verified(point) for point in data["points"] if "measured_bytes" in point]
+    if spec["speed_kmh"] is None and best["delay_ms"]:
         lines.append("The channel was held still while messages travelled; give --speed-kmh.")
     return lines + data["notes"]
 
 
+def _name(point: Point) -> str:
+    on_statistics = point["options"].get("covariances") == "statistics"
+    return NAMES.get(point["algorithm"], point["algorithm"]) + " on statistics" * on_statistics
+
+
+def _cables(data: FrontierData) -> str:
+    return " to ".join(dict.fromkeys(map(human_mbps, data["cable_mbps"])))
+
+
+def _limit(data: FrontierData, point: Point) -> str:
+    radio, needed = data["spec"]["bandwidth_mhz"] * point["sum_rate"], point["needed_mbps"]
+    if point["delivered_mbps"] < 0.995 * radio:
+        return (
+            f"the cables: its radio rate of {human_mbps(radio)} Mbit/s would need "
+            f"{human_mbps(needed)} on the busiest, and cables have {_cables(data)}"
+        )
+    room = (
+        f"of the {_cables(data)} that cables have"
+        if data["cable_mbps"]
+        else "on cables that have no limit"
+    )
+    ages = data["spec"]["speed_kmh"] and point["delay_ms"]
+    aged = f", with CSI that is {point['delay_ms']:.3g} ms old on arrival" if ages else ""
+    return f"the radio{aged}. Its busiest cable takes {human_mbps(needed)} Mbit/s, {room}"
+
+
+def _papers(data: FrontierData) -> list[str]:
+    lines, best = [], data["best"]
+    for point in (p for name in NAMES for p in bests(data) if p["algorithm"] == name):
+        name, rounds = _name(point), point["options"].get("rounds", 1)
+        after = f"{rounds} round{'s' * (rounds > 1)}"
+        if not point["fits"]:
+            lines.append(
+                f"{name} does not fit: in its lightest form, {after} put{'s' * (rounds == 1)} "
+                f"{human_mbps(point['busiest_mbps'])} Mbit/s on a cable, and cables have "
+                f"{_cables(data)}."
+            )
+        elif not within([point], data["deadline_ms"]):
+            lines.append(f"{name} fits, but takes {point['modelled_ms']:.3g} ms for {after}.")
+        elif point != best:
+            radio = data["spec"]["bandwidth_mhz"] * point["sum_rate"]
+            why = f"{after} take{'s' * (rounds == 1)} {human_mbps(point['busiest_mbps'])} Mbit/s"
+            if data["spec"]["speed_kmh"] and point["delay_ms"]:
+                why += f" and {point['delay_ms']:.3g} ms, in which the channel ages"
+            if point["delivered_mbps"] < 0.995 * radio:
+                why += "; full cables hold its users back"
+            delivered = human_mbps(point["delivered_mbps"])
+            lines.append(f"{name} fits, and delivers {delivered} Mbit/s at best: {why}.")
+    return lines
+
+
+def _verified(point: Point) -> str:
+    line = (
+        f"Verified on daemons: {point['label']}: {point['measured_bytes']:,} message bytes, and "
+        f"{point['predicted_bytes']:,} predicted ({human_bytes(point['measured_wire_bytes'])} on "
+        "the wire)."
+    )
+    if "verified_mhz" not in point:
+        return f"{line} No carrier of it fits in memory."
+    return (
+        f"{line} Run in full for {point['verified_mhz']:g} MHz, its busiest cable took "
+        f"{human_mbps(point['measured_mbps'])} Mbit/s for {human_mbps(point['predicted_mbps'])} "
+        f"predicted, and no cable was off by more than {100 * point['worst_cable_error']:.1f}%."
+    )
+
+
 def command(source: str, options: dict[str, Any]) -> str:
+    """An array in memory has no place on a command line, and stands there as FILE."""
     words = ["rzf", "run", source]
     for name, value in options.items():
         flag = f"--{name.replace('_', '-')}"
-        if name == "params":
-            words += [word for key, own in value.items() for word in (flag, f"{key}={own}")]
-        elif name == "select":
-            words += [word for part in value for word in (flag, part)]
+        if name not in Spec.model_fields or name in ("preset", "model", "channel"):
+            continue
+        if name in _PLAIN and value == _PLAIN[name] and not source.lower().endswith(".toml"):
+            continue
+        if name in ("params", "select"):
+            parts = [f"{k}={v}" for k, v in value.items()] or [""] if name == "params" else value
+            words += [word for part in parts for word in (flag, part)]
         elif isinstance(value, bool):
-            words += [flag] if value else [f"--no-{flag[2:]}"] * (name != "precoder")
-        elif (
-            value is not None
-            and name in Spec.model_fields
-            and name not in ("links", "preset", "channel")
-        ):
-            words += [flag, ",".join(map(str, value)) if isinstance(value, list) else str(value)]
+            words.append(flag if value else f"--no-{flag[2:]}")
+        elif name == "links":
+            words += [flag, json.dumps(value)]
+        elif isinstance(value, list):
+            words += [flag, "FILE" if name in FILE_OPTIONS else ",".join(map(str, value))]
+        else:
+            words += [flag, "none" if value is None else str(value)]
     return shlex.join(words)
-
-
-def chart(data: FrontierData, metric: str = "sum_rate") -> Chart:
-    """Each scheme's own front, among the points that meet the deadline."""
-    name, title, y_label = _TITLES[metric]
-    found = Chart(name, f"{title} against load", "Load on the busiest cable (Mbit/s)", y_label)
-    points: list[Any] = within(data["points"], None, data["deadline_ms"])
-    top = max((point[metric] for point in points), default=0)
-    schemes = [
-        a for a in dict.fromkeys(p["algorithm"] for p in points) if a not in ("lp-mmse", "mr")
-    ]
-    for scheme, dash in zip(schemes, dashes_for(schemes), strict=True):
-        own: list[Any] = []
-        for point in (p for p in points if p["algorithm"] == scheme):
-            if not own or point[metric] > own[-1][metric] + 0.005 * top:
-                own = [p for p in own if p["busiest_mbps"] < point["busiest_mbps"]] + [point]
-        x, y = [p["busiest_mbps"] for p in own], [p[metric] for p in own]
-        rules = " or ".join(dict.fromkeys(p.get("power", "stream") for p in own))
-        series = Series(
-            f"{NAMES.get(scheme, scheme)}, {rules}", x, y, colour_of(scheme), dash, markers=True
-        )
-        if data["seeds"] > 1 and metric == "sum_rate":
-            series.low, series.high = (
-                [p[metric] + s * p["sum_rate_band"] for p in own] for s in (-1, 1)
-            )
-        found.series.append(series)
-    found.series = [
-        s for s in found.series if not s.label.startswith("l-mmse,")
-    ]  # it is the level below
-    loads = [x for series in found.series for x in series.x if x]
-    found.zero_x_up_to = (
-        10.0 ** math.floor(math.log10(max(min(loads), 1e-5 * max(loads)))) if loads else None
-    )
-    if alone := [p[metric] for p in points if p["algorithm"] == "l-mmse"]:
-        found.level = "l-mmse, fractional (no backhaul)", max(alone)
-    return found
 
 
 def write_frontier(data: FrontierData, source: str, folder: Path) -> Path:
     make_folder(folder)
     with whole_file(folder / "frontier.json") as file:
         file.write(json.dumps(data).encode())
+    charts = [chart(data, metric) for metric in METRICS]
     return write_page(
-        folder,
-        "Frontier",
-        table(data),
-        [*verdict(data, source), *LEGEND],
-        [chart(data, m) for m in _TITLES],
-        data["spec"],
+        folder, "Frontier", table(data), list(LEGEND), charts, data["spec"], verdict(data, source)
     )

@@ -32,7 +32,7 @@ class Sweep:
         self, source: Any, options: dict[str, Any], grid: Mapping[str, Any], seeds: int
     ) -> None:
         check_seeds(0 if "seed" in grid else seeds)
-        grid = {name: _listed(name, values) for name, values in grid.items()}
+        grid = {name: listed(name, values) for name, values in grid.items()}
         named = entrants(options.get("algorithm", ()))
         schemes = entrants([*named, *grid.get("algorithm", ())])
         options = {name: value for name, value in options.items() if name != "algorithm"}
@@ -85,21 +85,21 @@ class Sweep:
         return rows
 
 
-def _listed(name: str, values: Any) -> list[Any]:
+def listed(name: str, values: Any) -> list[Any]:
     """From values, or from text with commas, in which START:STOP:STEP includes STOP."""
     if not isinstance(values, str):
-        listed = (
+        found = (
             [v.item() if hasattr(v, "item") else v for v in values]
             if isinstance(values, Iterable)
             else [values]
         )
     else:
-        listed = list(
+        found = list(
             dict.fromkeys(v for part in values.split(",") for v in _range(name, part.strip()))
         )
-    if not listed:
+    if not found:
         raise InputError(f"there is no value to vary {name} over")
-    return listed
+    return found
 
 
 def _range(name: str, text: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""A sweep's finished runs, one JSON line each, so that it can be resumed."""
+"""A study's finished runs, one JSON line each, so that it can be resumed."""
 
 import contextlib
 import hashlib
@@ -71,11 +71,11 @@ class Journal:
 
 
 @contextlib.contextmanager
-def open_journal(folder: Path, on: str) -> Iterator[Journal]:
-    lock = take_lock(folder / ".journal.lock")
+def open_journal(folder: Path, on: str, name: str = "journal") -> Iterator[Journal]:
+    lock = take_lock(folder / f".{name}.lock")
     if not lock:
-        raise InputError(f"another sweep is writing to {folder}; choose another --out")
-    with contextlib.closing(lock), (folder / "journal.jsonl").open("a+b") as file:
+        raise InputError(f"another study is writing to {folder}; choose another --out")
+    with contextlib.closing(lock), (folder / f"{name}.jsonl").open("a+b") as file:
         yield Journal(file, _read(file, folder), on)
 
 

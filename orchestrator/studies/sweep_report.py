@@ -51,6 +51,9 @@ _WORDS = {
     "delay": "Delay of a cable",
     "power": "Power rule",
     "algorithm": "Scheme",
+    "rings": "Rings of cells",
+    "speed": "Users' speed",
+    "budget": "Budget of a cable",
 }
 
 

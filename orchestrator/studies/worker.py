@@ -13,20 +13,33 @@ from bsnode.machine import one_blas_thread
 _own = threading.local()
 
 
-def work(specs: str) -> str:
-    from orchestrator.api.testbed import DropRunner, Testbed
+def work(task: str) -> str:
+    """From a list of whether they are a frontier's trials, and the specs."""
     from orchestrator.spec import Spec
+
+    trials, specs = json.loads(task)
+    return json.dumps([attempt(_runner(), Spec.model_validate(s), trials) for s in specs])
+
+
+def attempt(runner: Any, spec: Any, trial: bool = False) -> dict[str, Any]:
+    from orchestrator.studies.trial import try_out
+
+    try:
+        if not trial:
+            return dict(runner.run(spec).data)
+        asked = spec.rates == "rounds"  # for every round's rate, whether or not it fits
+        spec = spec.model_copy(update={"rates": "rounds"})
+        return dict(runner.drive(spec, lambda run: try_out(run, asked)))
+    except InputError as error:
+        return {"status": "refused", "message": str(error)}
+
+
+def _runner() -> Any:
+    from orchestrator.api.testbed import DropRunner, Testbed
 
     if not hasattr(_own, "runner"):
         _own.runner = DropRunner(Testbed("inprocess"), {}, full=False)  # it ends with the process
-    return json.dumps([attempt(_own.runner, Spec.model_validate(s)) for s in json.loads(specs)])
-
-
-def attempt(runner: Any, spec: Any) -> dict[str, Any]:
-    try:
-        return dict(runner.run(spec).data)
-    except InputError as error:
-        return {"status": "refused", "message": str(error)}
+    return _own.runner
 
 
 def main() -> None:
@@ -41,6 +54,7 @@ def main() -> None:
         os._exit(0)  # the parent is done or dead, so no task matters any more
 
     threading.Thread(target=listen, daemon=True).start()
+    _runner()  # its imports need not wait for a task
     while True:
         print(work(tasks.get()), file=answers, flush=True)
 

@@ -10,8 +10,8 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
@@ -26,28 +26,45 @@ TASKS_PER_JOB = 4  # at least, so that no worker is left alone with a long last 
 MOST_IN_A_TASK = 8  # runs; a task's results are lost with its worker, and shown only at its end
 NO_WORKER_SECONDS = 1800  # a batch queue may take this long to start one
 
-Answers = Iterator[tuple[int, str]]  # a task's number, and its results
+PULSE_SECONDS = 0.25  # how often a wait reports progress, which is also how it is stopped
+
+Answers = Iterator[tuple[int, str] | None]  # a task's number and its results, or a pulse
 
 
-@dataclass(frozen=True)
+@dataclass
 class Workers:
     on: str = "inprocess"
     jobs: int | None = None
     scheduler: str | None = None
     credentials: Credentials | None = None
     progress: Callable[[int, int], None] = lambda done, total: None
+    _kept: "_Pool | None" = field(default=None, init=False)
 
-    def run(self, specs: list[Spec], done: int = 0) -> Iterator[tuple[int, dict[str, Any]]]:
-        """Each spec's number and result, as they finish. Bad input gives the status `refused`."""
-        self.progress(done, total := done + len(specs))
-        for count, finished in enumerate(self._results(specs), done + 1):
-            yield finished
-            self.progress(count, total)
+    @contextlib.contextmanager
+    def kept(self) -> Iterator[None]:
+        """The same processes for many calls of `run`."""
+        with contextlib.ExitStack() as stack:
+            if not self.scheduler:
+                self._kept = stack.enter_context(contextlib.closing(_Pool(self.jobs or cores())))
+            yield
+        self._kept = None
 
-    def _results(self, specs: list[Spec]) -> Iterator[tuple[int, dict[str, Any]]]:
+    def run(
+        self, specs: list[Spec], done: int = 0, later: int = 0, trials: bool = False
+    ) -> Iterator[tuple[int, dict[str, Any]]]:
+        """Each spec's number and result, as they finish. Bad input gives the status `refused`.
+        `done` and `later` count other runs, for progress. A frontier's `trials` are in-process."""
+        self.progress(done, total := done + len(specs) + later)
+        for finished in self._results(specs, trials):
+            if finished:
+                done += 1
+                yield finished
+            self.progress(done, total)
+
+    def _results(self, specs: list[Spec], trials: bool) -> Iterator[tuple[int, Any] | None]:
         if self.scheduler and self.on != "inprocess":
             raise InputError("Dask workers run in-process; give --scheduler or --on, not both")
-        if self.on != "inprocess":
+        if self.on != "inprocess" and not trials:
             # Daemons use all cores already, and runs side by side would spoil each other's times.
             with Testbed(self.on, credentials=self.credentials) as testbed:
                 runner = DropRunner(testbed, {}, full=False)
@@ -55,12 +72,25 @@ class Workers:
                     yield number, attempt(runner, specs[number])
         elif specs:
             jobs = min(self.jobs or cores(), len(specs))
-            tasks = _tasks(specs, min(MOST_IN_A_TASK, max(1, len(specs) // (jobs * TASKS_PER_JOB))))
-            texts = [json.dumps([specs[n].model_dump(mode="json") for n in task]) for task in tasks]
-            for i, answer in (
-                _on_dask(texts, self.scheduler) if self.scheduler else _here(texts, jobs)
-            ):
-                yield from zip(tasks[i], json.loads(answer), strict=True)
+            most = min(MOST_IN_A_TASK, max(1, len(specs) // (jobs * TASKS_PER_JOB)))
+            # Trials differ widely in length, and a worker keeps their few scenarios anyway.
+            tasks = _tasks(specs, 1 if trials and len({s.seed for s in specs}) == 1 else most)
+            texts = [
+                json.dumps([trials, [specs[n].model_dump(mode="json") for n in task]])
+                for task in tasks
+            ]
+            with contextlib.ExitStack() as stack:
+                if self.scheduler:
+                    answers = _on_dask(texts, self.scheduler)
+                else:
+                    pool = self._kept or stack.enter_context(contextlib.closing(_Pool(jobs)))
+                    answers = pool.answers(texts)
+                for answer in answers:
+                    yield from (
+                        zip(tasks[answer[0]], json.loads(answer[1]), strict=True)
+                        if answer
+                        else [None]
+                    )
 
 
 def _tasks(specs: list[Spec], most: int) -> list[list[int]]:
@@ -71,44 +101,53 @@ def _tasks(specs: list[Spec], most: int) -> list[list[int]]:
     return [own[i : i + most] for own in alike.values() for i in range(0, len(own), most)]
 
 
-def _here(texts: list[str], jobs: int) -> Answers:
-    command = [sys.executable, "-P", "-m", "orchestrator.studies.worker"]
-    idle: queue.SimpleQueue[subprocess.Popen[str]] = queue.SimpleQueue()
-    pipe = subprocess.PIPE
-    # In sessions of their own, so that Ctrl-C reaches only us.
-    workers = [
-        subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, start_new_session=True)
-        for _ in range(jobs)
-    ]
-    for worker in workers:
-        idle.put(worker)
+class _Pool:
+    def __init__(self, jobs: int) -> None:
+        command, pipe = [sys.executable, "-P", "-m", "orchestrator.studies.worker"], subprocess.PIPE
+        # In sessions of their own, so that Ctrl-C reaches only us.
+        self.workers = [
+            subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, start_new_session=True)
+            for _ in range(jobs)
+        ]
+        self.idle: queue.SimpleQueue[subprocess.Popen[str]] = queue.SimpleQueue()
+        for worker in self.workers:
+            self.idle.put(worker)
+        self.threads = ThreadPoolExecutor(jobs)
 
-    def ask(text: str) -> str:
-        worker = idle.get()
+    def answers(self, texts: list[str]) -> Answers:
+        finished: queue.SimpleQueue[Future[str]] = queue.SimpleQueue()
+        futures = {self.threads.submit(self._ask, text): i for i, text in enumerate(texts)}
+        for future in list(futures):
+            future.add_done_callback(finished.put)
+        while futures:
+            try:
+                future = finished.get(timeout=PULSE_SECONDS)
+            except queue.Empty:
+                yield None
+            else:
+                yield futures.pop(future), future.result()
+
+    def close(self) -> None:
+        self.threads.shutdown(wait=False, cancel_futures=True)
+        for worker in self.workers:
+            worker.kill()
+        self.threads.shutdown()
+        for worker in self.workers:
+            with contextlib.suppress(OSError), worker:  # closes its pipes, and waits for it
+                pass
+
+    def _ask(self, text: str) -> str:
+        worker = self.idle.get()
         assert worker.stdin and worker.stdout
         try:
             print(text, file=worker.stdin, flush=True)
             answer = worker.stdout.readline()
         except OSError:
             answer = ""
-        idle.put(worker)
+        self.idle.put(worker)
         if not answer.endswith("\n"):
             raise PeerError("a worker died, maybe for lack of memory; go on with fewer --jobs")
-        return answer
-
-    threads = ThreadPoolExecutor(jobs)
-    try:
-        futures = {threads.submit(ask, text): i for i, text in enumerate(texts)}
-        for future in as_completed(futures):
-            yield futures.pop(future), future.result()
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
-        for worker in workers:
-            worker.kill()
-        threads.shutdown()
-        for worker in workers:
-            with contextlib.suppress(OSError), worker:  # closes its pipes, and waits for it
-                pass
+        return str(answer)
 
 
 def _on_dask(texts: list[str], address: str) -> Answers:
@@ -133,6 +172,7 @@ def _on_dask(texts: list[str], address: str) -> Answers:
                     yield futures.pop(future), future.result(NO_WORKER_SECONDS)
                     continue
                 time.sleep(0.1)
+                yield None
                 if client.nthreads():
                     seen = time.monotonic()
                 elif time.monotonic() - seen > NO_WORKER_SECONDS:

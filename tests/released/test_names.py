@@ -27,7 +27,8 @@ def test_flags_options_routes_fields_and_arguments_are_all_there():
         for heading, names in released.items():
             assert set(names) <= set(found[heading]), heading
             if heading.startswith("call "):  # positions count too
-                assert found[heading][: len(names)] == names
+                listed = [name for name in names if name != "options"]  # that one takes the rest
+                assert found[heading][: len(listed)] == listed
         assert all(getattr(orchestrator, name) for name in released["orchestrator"])
 
 

@@ -42,16 +42,15 @@ export function drawChart(element, chart, revision) {
   const lines = chart.kind === "lines";
   const traces = chart.series.map((series) => ({
     name: plain(series.label),
-    // A logarithmic axis has no place for 0, so such a point stands at the axis's start.
-    x: series.x.map((x) => (chart.zero_x_up_to ? Math.max(x, chart.zero_x_up_to / 10) : plain(x))),
+    x: series.x.map(plain),
     y: series.y,
     type: lines ? "scatter" : "bar",
     mode: series.markers ? "lines+markers" : "lines",
-    line: { color: series.colour, dash: series.dash, width: 2 },
+    line: { color: series.colour, dash: series.dash, width: series.bold ? 4 : 2 },
     marker: { color: series.colour },
   }));
   const xs = traces.flatMap((trace) => trace.x);
-  const xaxis = axis(chart.x_label, (chart.log_x || chart.zero_x_up_to) && xs);
+  const xaxis = axis(chart.x_label, chart.log_x && [...xs, ...(chart.limit?.slice(1) ?? [])]);
   if (typeof xs[0] === "string") Object.assign(xaxis, { type: "category", title: null });
   if (chart.x_label === "Rounds" && xs.length < 8) xaxis.dtick = 1;
   const shapes = [];
@@ -59,6 +58,11 @@ export function drawChart(element, chart, revision) {
     const [name, y] = chart.level;
     const line = { color: "black", dash: "dash", width: 1 };
     shapes.push({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line, name: plain(name), showlegend: true });
+  }
+  for (const x of new Set(chart.limit?.slice(1))) {
+    const line = { color: "#555555", dash: "dot", width: 1.5 };
+    const named = { name: plain(chart.limit[0]), showlegend: x === chart.limit[1] };
+    shapes.push({ type: "line", yref: "paper", x0: x, x1: x, y0: 0, y1: 1, line, ...named });
   }
   const ys = chart.series.flatMap((series) => series.y).filter((y) => y !== null);
   const yaxis = axis(chart.y_label, chart.log_y && ys);

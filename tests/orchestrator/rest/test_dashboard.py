@@ -116,5 +116,7 @@ def test_cables_ageing_and_a_frontier(page, tmp_path):
     page.click("#search")
     expect(page.locator("#working")).to_contain_text("runs")
     expect(page.locator("#verdict")).to_contain_text("Cooperation gains")
-    assert {"BP", "central"} <= {trace["name"] for trace in traces(page, "front-frontier")}
+    names = {trace["name"].split(",")[0] for trace in traces(page, "front-frontier")}
+    assert {"BP", "central"} <= names  # a curve's power rules follow the comma
+    assert any(name.startswith("cables: 10") for name in names)
     page.screenshot(path=tmp_path / "frontier.png", full_page=True)

@@ -1,11 +1,15 @@
 import itertools
 import json
 import shlex
+import signal
 
+import numpy as np
 import pytest
 
+import orchestrator
+from bsnode.errors import TooLargeError
 from orchestrator.studies.front_report import command
-from tests.processes import ok, rzf, server
+from tests.processes import eventually, ok, rzf, server, started
 
 CASE = {
     "stations": 3,
@@ -14,82 +18,159 @@ CASE = {
     "topology": "star",
     "backhaul": "fronthaul",
     "speed_kmh": 30,
+    "budget_mbps": 700,
+    "deadline_ms": 0.5,
 }
+FIXED = {"strongest": 3, "routing": "anchor", "codec": "complex64", "power": "stream"}
+SMALL = {"stations": 3, "users": 3, "backhaul": "fronthaul", **FIXED}
+
+pytestmark = pytest.mark.xdist_group("frontier")
 
 
 @pytest.fixture(scope="module")
 def found(tmp_path_factory):
     folder = tmp_path_factory.mktemp("frontier")
     flags = shlex.split(command("line", CASE))[2:]
-    done = rzf(
-        "frontier",
-        *flags,
-        "--budget-mbps",
-        300,
-        "--deadline-ms",
-        0.5,
-        "--verify",
-        "--json",
-        "--out",
-        folder,
-    )
+    done = rzf("frontier", *flags, "--verify", "--json", "--out", folder)
     assert b"/Type3" not in (folder / "frontier.pdf").read_bytes()
     assert b"/FontFile2" in (folder / "frontier.pdf").read_bytes()
     return json.loads(done.stdout)
 
 
-pytestmark = pytest.mark.xdist_group("frontier")
+def assert_repeats(point, result):
+    carrier, backhaul = result.carrier, result.backhaul
+    wanted = {
+        "sum_rate": result.rate["sum"],
+        "p5_rate": result.rate["p5"],
+        "busiest_mbps": backhaul["load"]["busiest_mbps"],
+        "modelled_ms": 1e3 * backhaul["modelled_seconds"],
+        **{name: carrier[name] for name in ("delivered_mbps", "needed_mbps", "delay_ms")},
+    }
+    assert {name: point[name] for name in wanted} == pytest.approx(wanted, rel=1e-3), point
+    assert (point["fits"], point["message_bytes"]) == (carrier["fits"], backhaul["message_bytes"])
+
+
+def again(source, point):
+    words = shlex.split(command(source, point["options"]))[1:]
+    return json.loads(rzf(*words, "--on", "inprocess", "--json").stdout)
 
 
 def test_each_points_options_repeat_its_figures(found, run):
     points = found["points"]
     assert {"bp", "amp", "ccoi", "central", "l-mmse", "team"} <= {p["algorithm"] for p in points}
-    for point in [p for p in points if p["on_front"]] + points[::40]:
-        result = run("line", **point["options"])
-        wanted = result.rate["sum"], result.rate["p5"], result.backhaul["load"]["busiest_mbps"]
-        assert [point[k] for k in ("sum_rate", "p5_rate", "busiest_mbps")] == pytest.approx(
-            wanted, rel=1e-3
-        ), point
-        assert point["modelled_ms"] == pytest.approx(1e3 * result.backhaul["modelled_seconds"])
-        assert point["message_bytes"] == result.backhaul["message_bytes"]
+    for point in [p for p in points if p["on_front"]] + points[::20]:
+        assert_repeats(point, run("line", **point["options"]))
 
 
-def test_no_point_of_a_full_grid_beats_the_front(found, run):
-    front = [point for point in found["points"] if point["on_front"]]
+def test_no_point_of_a_full_grid_delivers_more_than_the_best(found, run):
+    best, case = found["best"], {k: v for k, v in CASE.items() if k != "deadline_ms"}
     schemes = "auto", "bp", "amp", "ccoi", "central", "cluster", "p-mmse", "team", "l-mmse"
-    for name, size, routing, lean in itertools.product(
-        schemes, (1, 2, 3), ("direct", "anchor"), (0, 1)
+    fitting = []
+    for name, size, routing, lean, every in itertools.product(
+        schemes, (1, 2, 3), ("direct", "anchor"), (0, 1), (1, 3)
     ):
         iterative = name in schemes[:4]
-        codec = ("complex64", "delta4" if iterative else "floor")[lean]
-        more = {"rounds": 4, "tol": 0} if iterative else {}
-        power = "fractional" if name == "l-mmse" else "stream"
         result = run(
             "line",
-            **CASE,
+            **case,
             algorithm=name,
             strongest=size,
             routing=routing,
-            codec=codec,
-            power=power,
-            **more,
+            codec=("complex64", "delta4" if iterative else "floor")[lean],
+            power="fractional" if name == "l-mmse" else "stream",
+            share_every=1 if name == "l-mmse" else every,
+            whole_carrier=True,
+            batch=best["draws"],
+            **({"rounds": 1, "tol": 0} if iterative else {}),
         )
-        load = result.backhaul["load"]["busiest_mbps"]
-        best = max(p["sum_rate"] for p in front if p["busiest_mbps"] <= load * (1 + 1e-9))
-        assert result.rate["sum"] <= best * (1 + 1e-3), result.spec
+        in_time = 1e3 * result.backhaul["modelled_seconds"] <= CASE["deadline_ms"]
+        if result.carrier["fits"] and in_time:
+            fitting.append(result.carrier["delivered_mbps"])
+    assert 20 < len(fitting) < 216
+    assert max(fitting) <= best["delivered_mbps"] * (1 + 1e-3)
 
 
-def test_the_best_keeps_to_the_budgets_and_is_verified(found):
-    allowed = [p for p in found["points"] if p["busiest_mbps"] <= 300 and p["modelled_ms"] <= 0.5]
-    assert found["best"]["sum_rate"] == max(p["sum_rate"] for p in allowed)
-    assert found["best"]["sum_rate"] < max(p["sum_rate"] for p in found["points"])
-    verified = [p for p in found["points"] if "measured_bytes" in p]
+def test_the_best_fits_and_is_verified(found):
+    best, points = found["best"], found["points"]
+    allowed = [p for p in points if p["fits"] and p["modelled_ms"] <= 0.5]
+    assert best in allowed
+    assert best["delivered_mbps"] == pytest.approx(max(p["delivered_mbps"] for p in allowed))
+    assert best["sum_rate"] < max(p["sum_rate"] for p in points)
+    verified = [p for p in points if "measured_bytes" in p]
     assert len(verified) == 3
-    assert all(p["measured_bytes"] == p["predicted_bytes"] == p["message_bytes"] for p in verified)
-    again = json.loads(
-        rzf(*shlex.split(command("line", found["best"]["options"]))[1:], "--json").stdout
+    for point in verified:
+        assert point["measured_bytes"] == point["predicted_bytes"] == point["message_bytes"]
+        assert point["measured_mbps"] == pytest.approx(point["predicted_mbps"], rel=0.05)
+    assert again("line", best)["carrier"]["delivered_mbps"] == pytest.approx(best["delivered_mbps"])
+
+
+def test_a_scenario_files_points_repeat_from_their_commands(tmp_path):
+    path = tmp_path / "own.toml"
+    path.write_text(
+        'preset = "line"\nstations = 3\nusers = 3\npilots = 2\npilot_clusters = true\n'
+        'backhaul = "fronthaul"\nlinks = [{between = [0, 1], delay_ms = 3}]\n'
+        'damping = 0.6\ncodec = "floor"\nfloor_step = 2.0\n'
     )
-    assert again["rate"]["sum"] == pytest.approx(found["best"]["sum_rate"])
+    points = orchestrator.frontier(path, schemes=["cluster", "bp"], rounds=2, power="stream").points
+    for point in {point["algorithm"]: point for point in points}.values():
+        result = again(str(path), point)
+        assert result["rate"]["sum"] == pytest.approx(point["sum_rate"], rel=1e-3)
+        assert result["carrier"]["needed_mbps"] == pytest.approx(point["needed_mbps"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"serving": np.array([[1, 1, 0], [1, 1, 1], [0, 1, 1]], bool), "strongest": None},
+        {"loss": 0.2},
+        {"users": 12, "station_antennas": 1, "tx_power_dbm": 46},  # amp diverges
+    ],
+)
+def test_points_repeat_with_an_array_under_loss_and_before_divergence(run, case):
+    options = {k: v for k, v in (SMALL | case).items() if v is not None}
+    points = orchestrator.frontier("line", schemes=["amp", "bp"], **options).points
+    assert len(points) > 2
+    for point in points[:: 1 + len(points) // 12]:
+        assert_repeats(point, run("line", **point["options"]))
+
+
+def test_a_search_for_each_value_and_again_from_the_journal(tmp_path):
+    flags = shlex.split(command("line", SMALL))[2:]
+    flags += ["--schemes", "central,cluster", "--vary", "budget_mbps=5,50000", "--out", tmp_path]
+    first = json.loads(rzf("frontier", *flags, "--json").stdout)
+    narrow, wide = (own["best"] for own in first["frontiers"])
+    assert not narrow["sends_per_block"]
+    assert narrow["delivered_mbps"] <= 3 * 2 * 5 < wide["delivered_mbps"]  # 3 cables, both ways
+    assert (tmp_path / "frontier-varied.png").exists()
+    journal = (tmp_path / "frontier-journal.jsonl").read_bytes()
+    assert json.loads(rzf("frontier", *flags, "--json").stdout) == first
+    assert (tmp_path / "frontier-journal.jsonl").read_bytes() == journal  # nothing ran again
+
+
+def test_a_log_shows_progress_and_sigterm_ends_the_search(tmp_path):
+    log = tmp_path / "log"
+    with (
+        log.open("w") as file,
+        started("rzf", "frontier", "cellular", "--seeds", 900, "--out", tmp_path, stderr=file) as p,
+    ):
+        eventually(lambda: "runs" in log.read_text())
+        p.send_signal(signal.SIGTERM)
+        assert p.wait(30)
+    assert "Traceback" not in log.read_text()
+
+
+def test_its_size_has_a_limit():
+    with pytest.raises(TooLargeError, match="20,000 stations times seeds"):
+        orchestrator.frontier("cellular", rings=4, seeds=400)
+
+
+def test_a_deleted_frontier_makes_room_for_the_next(tmp_path):
+    with server("rzf", "serve", "--on", "inprocess", env={"RZF_DATA_DIR": str(tmp_path)}) as api:
+        question = {"options": {"preset": "cellular"}, "seeds": 1000}
+        for _ in range(2):
+            path = f"/frontiers/{ok(api.post('/frontiers', json=question))['id']}"
+            eventually(lambda path=path: ok(api.get(path))["runs_done"])
+            assert api.delete(path).status_code == 204
 
 
 def test_over_rest_with_seeds(tmp_path):

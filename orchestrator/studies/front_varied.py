@@ -1,0 +1,129 @@
+"""A frontier for each value of one option: from what size, rate or speed on does a scheme win?"""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from typing_extensions import TypedDict
+
+from bsnode import __version__
+from bsnode.errors import InputError
+from bsnode.options import suggestion
+from orchestrator.api.entrants import entrants
+from orchestrator.api.resolving import resolve_for
+from orchestrator.figures.chart import Chart, dashes_for
+from orchestrator.figures.report import write_page
+from orchestrator.results.result import make_folder, whole_file
+from orchestrator.results.totals import human_mbps
+from orchestrator.spec import Spec
+from orchestrator.studies.front import FORMAT_VERSION, FrontierData, Question, merit, within
+from orchestrator.studies.front_charts import DELIVERED, curves, series_of
+from orchestrator.studies.grid import listed
+from orchestrator.studies.sweep_report import axis_label
+
+MOST_VALUES = 100
+
+
+class VariedData(TypedDict):
+    format_version: int
+    version: str
+    vary: str
+    values: list[Any]
+    frontiers: list[FrontierData]
+
+
+def questions(
+    source: Any,
+    options: dict[str, Any],
+    vary: Mapping[str, Any],
+    schemes: Any,
+    seeds: int,
+    verify: bool,
+) -> list[Question]:
+    """One, or one for each value. `schemes` is a list, or text with commas."""
+    own = entrants(options.get("algorithm", ()))
+    only = entrants(schemes.split(",") if isinstance(schemes, str) else schemes or ())
+    cases = [options]
+    if len(vary) > 1:
+        raise InputError("a frontier varies one option at a time")
+    for name, values in vary.items():
+        known = [option for option in Spec.model_fields if option != "algorithm"]
+        if name not in known:
+            raise InputError(f"a frontier cannot vary {name!r}{suggestion(name, known)}")
+        if len(cases := [options | {name: v} for v in listed(name, values)]) > MOST_VALUES:
+            raise InputError(f"a frontier takes up to {MOST_VALUES} values of {name}")
+    specs = [resolve_for([*own, *only], source, case)[0] for case in cases]
+    return [Question(spec, {*options, *vary}, own, only, seeds, verify) for spec in specs]
+
+
+def joined(name: str, frontiers: list[FrontierData]) -> VariedData:
+    values = [
+        data["deadline_ms"] if name == "deadline_ms" else data["spec"][name] for data in frontiers
+    ]
+    values = [v[0] if isinstance(v, list) and len(v) == 1 else v for v in values]
+    return VariedData(
+        format_version=FORMAT_VERSION,
+        version=__version__,
+        vary=name,
+        values=values,
+        frontiers=frontiers,
+    )
+
+
+def _bests(data: VariedData) -> dict[str, list[Any]]:
+    """Each scheme's best point for each value, or None where nothing of it fits."""
+    each = [(curves(own), own["deadline_ms"]) for own in data["frontiers"]]
+    names = dict.fromkeys(name for shown, _ in each for name in shown)
+    return {
+        name: [max(within(shown.get(name, []), ms), key=merit, default=None) for shown, ms in each]
+        for name in names
+    }
+
+
+def table(data: VariedData) -> tuple[list[str], list[list[str]]]:
+    rows = [
+        [name, *(human_mbps(point and point["delivered_mbps"]) for point in points)]
+        for name, points in _bests(data).items()
+    ]
+    return ["delivered (Mbit/s)", *(f"{data['vary']} {_shown(v)}" for v in data["values"])], rows
+
+
+def verdict(data: VariedData) -> list[str]:
+    lines = []
+    for value, own in zip(data["values"], data["frontiers"], strict=True):
+        words = "no point fits"
+        if best := own["best"]:
+            words = f"{best['label']} delivers {human_mbps(best['delivered_mbps'])} Mbit/s"
+            if own["ties"]:
+                words += f", in a tie with {' and '.join(p['algorithm'] for p in own['ties'])}"
+        lines.append(f"With {data['vary']} {_shown(value)}, {words}.")
+    return lines + list(dict.fromkeys(note for own in data["frontiers"] for note in own["notes"]))
+
+
+def chart(data: VariedData) -> Chart:
+    """A scheme of which nothing fits delivers 0."""
+    found = Chart("frontier-varied", "Each scheme's best", axis_label(data["vary"]), DELIVERED)
+    numeric = all(type(value) in (int, float) for value in data["values"])
+    x: list[Any] = data["values"] if numeric else list(map(_shown, data["values"]))
+    order = sorted(range(len(x)), key=x.__getitem__) if numeric else range(len(x))
+    found.log_x = numeric and 0 < 30 * min(x) < max(x)
+    bests, own = _bests(data), data["frontiers"][0]["own"]
+    for (name, points), dash in zip(bests.items(), dashes_for(list(bests)), strict=True):
+        y = [points[i]["delivered_mbps"] if points[i] else 0.0 for i in order]
+        rules = [point["power"] for point in points if point] or ["stream"]
+        found.series.append(series_of(name, rules, [x[i] for i in order], y, dash, own))
+    return found
+
+
+def write_varied(data: VariedData, folder: Path) -> Path:
+    make_folder(folder)
+    with whole_file(folder / "frontier.json") as file:
+        file.write(json.dumps(data).encode())
+    about = {"vary": {data["vary"]: data["values"]}, "first": data["frontiers"][0]["spec"]}
+    legend = ["A dash marks a scheme of which nothing fits the cables."]
+    return write_page(folder, "Frontiers", table(data), legend, [chart(data)], about, verdict(data))
+
+
+def _shown(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
