@@ -5,7 +5,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from orchestrator.studies.sweep_report import mean_and_band
+import orchestrator
+from orchestrator.studies.sweep_report import _users_chart, mean_and_band
 from tests import families
 from tests.processes import all_gone, descendants, eventually, rzf, started
 
@@ -42,6 +43,17 @@ def test_diverged_runs_are_counted(tmp_path):
     rzf("sweep", tmp_path / "h.npy", *flags, "--out", tmp_path)
     assert [row["status"] for row in table(tmp_path)] == ["diverged"] * 2 + ["converged"] * 2
     assert "bp (2 of 2 diverged),bp,0.0" in (tmp_path / "sum-rate.csv").read_text()
+
+
+def test_one_seed_has_no_band_and_a_cdf_is_for_one_power():
+    vary = {"algorithm": ["central", "mr"], "tx_power_dbm": [10, 20, 30]}
+    table = orchestrator.sweep("line", vary, seeds=1, jobs=1, stations=2, users=2)
+    rows = [row | {"user_rates": [row["sum_rate"]]} for row in table]
+    assert "central" in str(table)
+    assert "±" not in str(table)
+    chart = _users_chart(rows, list(vary))
+    assert len(chart.series) == 2
+    assert chart.title.endswith("at tx_power_dbm 20")
 
 
 def test_the_band_is_students():
