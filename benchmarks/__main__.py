@@ -20,6 +20,7 @@ BENCHMARKS = {
     "links": "links",
     "batch": "batch",
     "release": "release",
+    "frontier": "release",
     "cables": "cables",
     "memory": "memory",
     "huge": "scaling",
