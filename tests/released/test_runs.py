@@ -35,6 +35,9 @@ def test_a_run_is_as_in_the_second_release(run, name):
     found, wanted = record.figures(result) | record.scores(result), dict(FIGURES["0.2.0"][name])
     # Where a codec rounds, one last bit of another CPU can tip a mantissa.
     close = 1e-2 if "codec" in options else 1e-8
+    if options.get("algorithm") == "team" and options.get("speed_kmh"):
+        # Its norms come from a difference quotient: 0.2.0 itself moves by 7e-8 from CPU to CPU.
+        close = max(close, 1e-6)
     with np.load(HERE / "0.2.0/x.npz") as xs:
         assert distance(result.x, xs[name]) < close
     if wanted["sum_rate"] is None:  # it was an estimate
@@ -92,10 +95,15 @@ def test_a_stored_run_and_a_saved_result_open_and_repeat(tmp_path, release):
 
 def test_a_stored_record_of_messages_is_timed_as_a_new_run(run):
     saved = Result.load(HERE / "0.2.0/saved.npz")
-    replayed = retime(saved, backhaul="dsl").backhaul
+    again = retime(saved, backhaul="dsl")
+    replayed = again.backhaul
     new = run(Spec(**saved.spec | {"backhaul": "dsl"})).backhaul
     assert replayed["modelled_seconds"] == pytest.approx(new["modelled_seconds"])
-    assert replayed["cables"] == new["cables"]
+    # The record does not tell headers from numbers, so its Mbit/s are a bound, and it says so.
+    assert any("loads are too high" in note for note in again.notes)
+    for old, own in zip(replayed["cables"], new["cables"], strict=True):
+        assert 0.99 * own["mbps"] < old["mbps"] < 1.25 * own["mbps"]
+        assert old | {"mbps": 0} == own | {"mbps": 0}
 
 
 def test_a_stored_frontiers_points_repeat(run):

@@ -118,5 +118,5 @@ def test_cables_ageing_and_a_frontier(page, tmp_path):
     expect(page.locator("#verdict")).to_contain_text("Cooperation gains")
     names = {trace["name"].split(",")[0] for trace in traces(page, "front-frontier")}
     assert {"BP", "central"} <= names  # a curve's power rules follow the comma
-    assert any(name.startswith("cables: 10") for name in names)
+    expect(page.locator("#front-frontier .legend")).to_contain_text("cables: 10")
     page.screenshot(path=tmp_path / "frontier.png", full_page=True)
