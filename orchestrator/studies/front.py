@@ -31,7 +31,7 @@ VERIFIED = 3  # points
 CONTENDS = 0.9  # of the leader's figure
 # Streams times draws: in the search, in a final, and in a second final if that is undecided.
 SEARCHED, FINAL, SECOND_FINAL = 128, 640, 2500
-MOST_SEARCHED_DRAWS, FINALISTS = 16, 2  # the latter of each scheme
+MOST_SEARCHED_DRAWS, FINALISTS = 16, 2  # the latter of each scheme that is cheap to run
 DEAD_HEAT = 5e-3  # an interval so narrow that a tie needs no more draws
 
 
@@ -247,7 +247,8 @@ class _Search:
         for i, own in enumerate(self.found):
             if tops[i] > max(CONTENDS * (best_silent if silent[i] else max(tops)), 0):
                 ranked = sorted(own, key=lambda position: -self._score(own[position]))
-                places += [(i, position) for position in ranked[:FINALISTS]]
+                finalists = 1 if self.spaces[i].costly else FINALISTS
+                places += [(i, position) for position in ranked[:finalists]]
         draws = self._searched_draws
         for size, least, most in ((FINAL, 4, 32), (SECOND_FINAL, 4, 128)):
             if (more := min(max(size // self.streams, least), most)) <= draws:
