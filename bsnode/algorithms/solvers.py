@@ -106,10 +106,14 @@ class Solvers:
         """Solve each job. The answer is [B, U, M, width], for `like` [stations, B, ..., width],
         and the reals [U, M]."""
         found, batch = dict[Pair, list[tuple[Array, Array]]](), like.shape[1]
+        # Under direct routing a cluster's members hold the same numbers, so those here solve once.
+        solved: dict[Members, tuple[list[Array], Array]] = {}
         for solver in self.own:
             for members, streams in self.jobs.get((solver, solver), {}).items():
-                parts, numbers = solve(job := self._job(solver, members, streams, arrived))
-                for pair, part in zip(job.pairs, parts, strict=True):
+                if not (self.direct and members in solved):
+                    solved[members] = solve(self._job(solver, members, streams, arrived))
+                parts, numbers = solved[members]
+                for pair, part in zip(((m, solver) for m in members), parts, strict=True):
                     if pair[0] == solver or not self.direct:
                         found.setdefault(pair, []).append((part, numbers[: len(streams) * reals]))
         answers: Delivered = {
