@@ -4,6 +4,7 @@ This module loads no NumPy, so that `--help` is quick.
 """
 
 import json
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
@@ -25,6 +26,10 @@ TOPOLOGIES = ("mesh", "star", "ring", "chain", "tree")
 def names_file(option: str, value: Any) -> bool:
     built_in = option == "topology" and value in TOPOLOGIES
     return option in FILE_OPTIONS and isinstance(value, str) and not built_in
+
+
+def _has_time(layout: Any) -> bool:
+    return isinstance(layout, str) and "time" in re.findall(r"\w+", layout.lower())
 
 
 def _listed(value: Any) -> Any:
@@ -62,7 +67,7 @@ class FileOptions(Strict):
     layout: str | None = Field(
         None,
         max_length=200,
-        description="sionna, sionna-rt, deepmimo, cell-free-book, or axes: ue,ue_ant,bs,bs_ant",
+        description="sionna, sionna-rt, deepmimo, cell-free-book, or axes: time,ue,bs,bs_ant",
     )
     variable: str | None = Field(
         None, description="the channel's name in the file; a pattern such as 'bs*' stacks several"
@@ -169,7 +174,12 @@ class PilotOptions(Strict):
 class TimeOptions(Strict):
     """Time"""
 
-    blocks: int = Field(1, ge=1, le=10_000, description="coherence blocks")
+    blocks: int = Field(
+        1, ge=0, le=1_000_000, description="coherence blocks; a trace runs all its steps"
+    )
+    fading: Literal["markov", "jakes"] = Field(
+        "markov", description="drawn blocks: a first-order process, or one channel that moves"
+    )
     aging: float | None = Field(
         None, ge=0, le=1, description="correlation of the fading from block to block (default 0)"
     )
@@ -329,6 +339,8 @@ class Spec(
                 raise ValueError(f"{key} takes no true or false")
             if isinstance(value, str) and value == "none" and key in _UNDONE:
                 values[key] = None
+        if _has_time(values.get("layout")):
+            values.setdefault("blocks", 0)  # all, once the file has told how many
         name = values.get("preset")
         if not isinstance(name, str):
             return values
@@ -366,6 +378,7 @@ class Spec(
             raise ValueError("r_variable and t_variable go together")
         self._check_estimation()
         self._check_cables()
+        self._check_time()
         if self.unit_norm and not self.precoder:
             raise ValueError("unit_norm needs precoder mode (--precoder)")
         if self.unit_norm and self.power not in (None, "common"):
@@ -376,9 +389,18 @@ class Spec(
             raise ValueError("floor_step needs --codec floor")
         return self
 
-    def _check_cables(self) -> None:
-        if self.age_ms is not None and self.speed_kmh is None:
+    def _check_time(self) -> None:
+        if self.age_ms is not None and self.speed_kmh is None and not self.is_trace:
             raise ValueError("age_ms needs --speed-kmh")
+        if not (self.blocks or self.is_trace):
+            raise ValueError("blocks: must be greater than or equal to 1")
+        for name in ("fading", "aging", "tau", "gains") if self.is_trace else ():
+            if self.changed(name):
+                raise ValueError(f"a trace is the whole channel over time; leave {name} out")
+        if self.fading == "jakes" and self.speed_kmh is None:
+            raise ValueError("--fading jakes needs --speed-kmh")
+
+    def _check_cables(self) -> None:
         if self.changed("cable_order") and self.topology not in ("ring", "chain"):
             raise ValueError("cable_order is for --topology ring or chain")
         if self.precoder_khz > 1e3 * self.bandwidth_mhz:
@@ -402,7 +424,7 @@ class Spec(
             raise ValueError("csi_error stands in for pilots or a file's estimate; give only one")
         if self.error_variable and self.pilots and not self.estimate_variable:
             raise ValueError("drawn estimates have their own error; leave error_variable out")
-        if from_file and self.blocks > 1:
+        if from_file and (self.blocks > 1 or self.is_trace):
             raise ValueError("a file's estimate is of one block; for more, draw them with --pilots")
         if self.serving and self.serving_variable:
             raise ValueError("give serving or serving_variable, not both")
@@ -411,6 +433,15 @@ class Spec(
         """Whether an option differs from its default."""
         field = type(self).model_fields[name]
         return bool(getattr(self, name) != field.get_default(call_default_factory=True))
+
+    @property
+    def is_trace(self) -> bool:
+        return _has_time(self.layout)
+
+    @property
+    def moves(self) -> bool:
+        """Whether CSI ages while messages travel."""
+        return bool(self.speed_kmh) or self.is_trace
 
     @property
     def speaks_of_cables(self) -> bool:

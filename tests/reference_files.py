@@ -50,6 +50,12 @@ def channel(name):
     }
 
 
+TRACE = CHANNELS / "umi_trace_21bs4_42ue1.npy"
+TRACE_OPTIONS = {
+    "layout": "drop,ue,ue_ant,bs,bs_ant,time,subcarrier",
+    "tx_power_dbm": 44,
+    "noise_dbm": -91.99,
+}
 BOOK = SHARED / "book/book_small.mat"
 BOOK_OPTIONS = {
     "layout": "cell-free-book",

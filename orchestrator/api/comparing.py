@@ -15,7 +15,7 @@ def usual_entrants(spec: Spec) -> list[Entrant]:
     names = [name for name in algorithms.names() if name not in (*RIVALS, *ON_REQUEST)]
     if not spec.unit_norm:
         names += [name for name in RIVALS if not (spec.power and name in RULED)]
-        names += ["team"] * bool(spec.speed_kmh)
+        names += ["team"] * spec.moves
     forced = spec.beta and not all(spec.beta)
     return [
         one

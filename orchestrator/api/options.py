@@ -84,6 +84,7 @@ class Options(TypedDict, total=False):
     pilot_clusters: bool
     coherence_samples: int | None
     blocks: int
+    fading: Literal["markov", "jakes"]
     aging: float | None
     speed_kmh: float | None
     carrier_ghz: float

@@ -33,9 +33,9 @@ class Channel(NamedTuple):
     noise: Array | None  # [streams]
 
 
-def channel(source: Any, **options: Unpack[Options]) -> Channel:
-    """What `run` works on with the same source and options, in its first block."""
-    scenario = _drawn(source, dict(options))[1]
+def channel(source: Any, *, block: int = 0, **options: Unpack[Options]) -> Channel:
+    """What `run` works on with the same source and options, in the block of this number."""
+    scenario = _drawn(source, dict(options), block)[1]
     network, antennas = scenario.network, scenario.network.user_antennas
     check_size(
         "the channel as one matrix", len(scenario.h), network.streams, network.station_starts[-1]
@@ -56,12 +56,12 @@ def channel(source: Any, **options: Unpack[Options]) -> Channel:
     )
 
 
-def score(source: Any, matrix: Any, **options: Unpack[Options]) -> Rate:
+def score(source: Any, matrix: Any, *, block: int = 0, **options: Unpack[Options]) -> Rate:
     """The rates of a precoder [batch, antennas, streams], under `power` and with one alpha.
 
     With `speed_kmh` and `age_ms`, they are those on the channel of that later moment.
     """
-    spec, scenario = _drawn(source, {**options, "algorithm": "central", "precoder": True})
+    spec, scenario = _drawn(source, {**options, "algorithm": "central", "precoder": True}, block)
     g, network = as_array(matrix).astype(complex), scenario.network
     wanted = len(scenario.h), int(network.station_starts[-1]), network.streams
     if (g[None] if g.ndim == 2 else g).shape != wanted:
@@ -71,13 +71,20 @@ def score(source: Any, matrix: Any, **options: Unpack[Options]) -> Rate:
         )
     check_finite(g, "the precoder")
     check_options(spec, scenario)
-    rates = Rates(spec, scenario, rule_of(spec))
     use = use_of(spec, 0.0, (True, True), spec.whole_carrier)
+    if not (rates := Rates(spec, scenario, rule_of(spec)).at(use)):
+        raise InputError("the trace ends before the precoder is used; give a smaller age_ms")
     if not (rate := rates.rate(rates.of_precoder(g.reshape(wanted), agreed=False), use)):
         raise InputError("a rate needs noise: give powers in dBm, or a beta above 0")
     return rate
 
 
-def _drawn(source: Any, options: dict[str, Any]) -> tuple[Spec, Scenario]:
+def _drawn(source: Any, options: dict[str, Any], block: int) -> tuple[Spec, Scenario]:
     spec, arrays = resolve(source, options)
-    return spec, Drop(spec, find_inputs(spec, None, arrays), None).timeline.for_run(spec).first
+    timeline = Drop(spec, find_inputs(spec, None, arrays), None).timeline.for_run(spec)
+    if block not in range(count := timeline.spec.blocks):
+        raise InputError(f"there is no block {block!r} among {count}, from 0; give more blocks")
+    scenario = timeline.first
+    for number in range(1, block + 1):
+        scenario = timeline.after(scenario, number)[0]
+    return spec, scenario

@@ -8,6 +8,7 @@ from orchestrator.carrier.delivery import Delivery
 from orchestrator.carrier.sizes import AS_SENT, CLASS_OF, Scale
 from orchestrator.planning.cables import Graph
 from orchestrator.results import schema
+from orchestrator.results.over_time import shown_rate
 from orchestrator.results.schema import CableLoad, Load, ResultData
 from orchestrator.results.totals import human_mbps, short_name
 from orchestrator.spec import Spec
@@ -34,7 +35,8 @@ def add_loads(
     by_column = carried * scale.mbps / np.maximum(blocks, 1)[CLASS_OF]
     mbps = np.maximum(by_column.sum(1), 0)
     # With a deadline too, these are the figures of the whole run, like `rate`.
-    per_user = data["rate"]["per_user"] if data["rate"] else None
+    rate = shown_rate(data) if spec.whole_carrier or not data["rate"] else data["rate"]
+    per_user = rate["per_user"] if rate else None
     radio = spec.bandwidth_mhz * np.array(per_user or [0] * data["scenario"]["users"])
     needed, flowing = delivery.loads(radio), delivery.loads(delivery.delivered(mbps, radio))
     sizes, all_mbps = delivery.padded(carried @ AS_SENT).astype(int), delivery.padded(mbps)

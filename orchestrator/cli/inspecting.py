@@ -41,6 +41,12 @@ def inspect(flags: argparse.Namespace) -> int:
     command = found["command"] or _choose(found, flags.all)
     if command:
         print(f"\n{_CHECK}\n\n  {command}")
+    likely = [
+        row for row in found["variables"] if found["command"] and row["name"] == found["likely"]
+    ]
+    for trace in (fit for row in likely for fit in row["layouts"] if fit["trace"]):
+        print(f"\nIt may be a trace: {trace['reading']}. Give the step with --block-ms.")
+        print(f"\n  {trace['command']}")
     return 0
 
 

@@ -21,7 +21,7 @@ from orchestrator.results.schema import ResultData
 from orchestrator.results.totals import Row, human_mbps, scheme_of, short_name, speaks_of_cables
 from orchestrator.spec import Spec
 
-LOG_SECONDS = 10
+LOG_SECONDS, SHOWN_BLOCKS = 10, 12
 SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)
 
 
@@ -105,9 +105,10 @@ def print_run(run: Data) -> None:
         "alpha": run["alpha"] not in (None, 1) and f"{run['alpha']:.4g}",
         "deadline": deadline and _deadline(deadline),
         "blocks": len(run["blocks"]) > 1
-        and "rounds "
-        + ", ".join(str(b["rounds"]) for b in run["blocks"])
-        + "; bytes and times above are of all, and the rest of the last",
+        and f"{len(run['blocks']):,}, with rounds "
+        + ", ".join(str(b["rounds"]) for b in run["blocks"][:SHOWN_BLOCKS])
+        + ", …" * (len(run["blocks"]) > SHOWN_BLOCKS)
+        + "; bytes and times above are of all, and the distance from RZF is the last one's",
         **{
             f"round {event['round']}": event.get("cause", event["event"]) for event in run["events"]
         },

@@ -9,6 +9,7 @@ from typing import Any
 from bsnode.wire.reports import CLASSES, TIMES
 from orchestrator.figures.chart import PART_COLOURS, Chart, Series, colour_of, dashes_for
 from orchestrator.results.headline import delivered
+from orchestrator.results.over_time import shown_rate
 from orchestrator.results.totals import scheme_of, short_name, source_name
 
 Data = Mapping[str, Any]  # a `ResultData`, whose fields charts choose by name
@@ -140,7 +141,9 @@ def rate_cdf(rates: dict[str, list[float]], algorithms: list[str]) -> Chart:
 
 
 def user_rates(runs: Sequence[Data]) -> Chart:
-    rated = {label: run for label, run in zip(labels(runs, True), runs, strict=True) if run["rate"]}
+    rated = {
+        label: run for label, run in zip(labels(runs, True), runs, strict=True) if shown_rate(run)
+    }
     rates = {label: (delivered(run)[0] or {})["per_user"] for label, run in rated.items()}
     return rate_cdf(rates, [run["spec"]["algorithm"] for run in rated.values()])
 
@@ -148,7 +151,7 @@ def user_rates(runs: Sequence[Data]) -> Chart:
 def sum_rates(runs: Sequence[Data]) -> Chart:
     """A bar for each run, with a colour for each power rule."""
     chart = Chart("rates", "Sum rate", "Run", SUM_RATE, kind="stacked")
-    rated = {label: run for label, run in zip(labels(runs), runs, strict=True) if run["rate"]}
+    rated = {label: run for label, run in zip(labels(runs), runs, strict=True) if shown_rate(run)}
     for rule, colour in zip(dict.fromkeys(map(rule_of, rated.values())), cycle(PART_COLOURS)):
         sums = [(delivered(run)[0] or {})["sum"] * (rule_of(run) == rule) for run in rated.values()]
         chart.series.append(Series(f"power: {rule}", list(rated), sums, colour))

@@ -9,6 +9,7 @@ from orchestrator.carrier.loads import OVERLOADED
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import Data, labels, rule_of
 from orchestrator.results.headline import delivered
+from orchestrator.results.over_time import shown_rate
 from orchestrator.results.totals import human_mbps, outcome, scheme_of, speaks_of_cables
 from orchestrator.scoring.advice import ONE_MOMENT
 
@@ -50,17 +51,25 @@ def rate_figures(rate: Data | None) -> tuple[str, str]:
     return f"{mark}{rate['sum']:.1f}", f"{mark}{np.percentile(rate['per_user'], 5):.2f}"
 
 
+def _ageing(rate: Data | None) -> tuple[float | None, float | None]:
+    """The age in ms, and the sum rate had the CSI been fresh."""
+    figures = (rate or {}).get("ageing", rate or {})
+    return figures.get("age_ms"), figures.get("fresh_sum")
+
+
 def rate_line(run: Data) -> str:
     if not (rate := delivered(run)[0]):
         return ""
-    words = [f"power rule {rule_of(run)}"] + ["hardening bound"] * (
-        rate.get("bound") == "hardening"
-    )
-    words += [f"prelog {rate.get('prelog', 1):.3g}"] * (rate.get("prelog", 1) < 1)
-    words += [f"at most {rate['cap']:g} a stream"] if "cap" in rate else []
-    words += ["last block"] * (len(run["blocks"]) > 1)
-    if ageing := rate.get("ageing"):
-        words.append(f"CSI {ageing['age_ms']:.3g} ms old; {ageing['fresh_sum']:.1f} if fresh")
+    rated = (block["rate"] for block in reversed(run["blocks"]) if block["rate"])
+    facts = next(rated, rate) if "blocks" in rate else rate
+    words = [f"mean of {rate['blocks']:,} blocks"] if "blocks" in rate else []
+    words += [f"power rule {rule_of(run)}"]
+    words += ["hardening bound"] * (facts.get("bound") == "hardening")
+    words += [f"prelog {facts.get('prelog', 1):.3g}"] * (facts.get("prelog", 1) < 1)
+    words += [f"at most {facts['cap']:g} a stream"] if "cap" in facts else []
+    age, fresh = _ageing(rate)
+    if age is not None:
+        words.append(f"CSI {age:.3g} ms old" + ("" if fresh is None else f"; {fresh:.1f} if fresh"))
     words += [f"within {run['deadline']['ms']:g} ms"] if run["deadline"] else []
     return "Sum rate {} bit/s/Hz, 5% user {} ({}).".format(*rate_figures(rate), ", ".join(words))
 
@@ -78,7 +87,7 @@ def carrier_line(run: Data) -> str:
         )
     if carrier["delivered_mbps"] is None:
         return f"{start} its messages fit, with a delay of {carrier['delay_ms']:.3g} ms."
-    radio = spec["bandwidth_mhz"] * run["rate"]["sum"]
+    radio = spec["bandwidth_mhz"] * (shown_rate(run) or {})["sum"]
     held = carrier["delivered_mbps"] < radio * (1 - 1e-9)
     return (
         f"{start} it delivers {human_mbps(carrier['delivered_mbps'])} Mbit/s, and "
@@ -94,14 +103,14 @@ def carrier_line(run: Data) -> str:
 def comparison(runs: Sequence[Data]) -> tuple[list[str], list[list[str]]]:
     """The headings, and a row for each run. A column with nothing in it is left out."""
     rows, blocks = [], any(len(run["blocks"]) > 1 for run in runs)
-    last, whole = (", last block", ", all blocks") if blocks else ("", "")
+    last, whole, mean = (", last block", ", all blocks", ", mean") if blocks else ("",) * 3
     sizes = [n for n in ("batch", "symbols") if len({run["scenario"][n] for run in runs}) > 1]
     bands = {f"{run['spec'].get('bandwidth_mhz', 20):g}" for run in runs}
     for label, run in zip(labels(runs), runs, strict=True):
         backhaul = run["backhaul"]
         latency = backhaul["latency_ms"]
-        shown_rate, size, rounds = delivered(run)
-        ageing, best = (shown_rate or {}).get("ageing"), run.get("best_round")
+        rate, size, rounds = delivered(run)
+        (age, fresh), best = _ageing(rate), run.get("best_round")
         carrier, aims = run.get("carrier") or {}, scheme_of(run)["aims_at_rzf"]
         loaded = speaks_of_cables(run) and not run["deadline"]
         rows.append(
@@ -111,10 +120,10 @@ def comparison(runs: Sequence[Data]) -> tuple[list[str], list[list[str]]]:
                 **{name: str(run["scenario"][name]) for name in sizes},
                 "blocks": str(len(run["blocks"])) if blocks else "-",
                 "MHz": f"{run['spec']['bandwidth_mhz']:g}" if loaded and len(bands) > 1 else "-",
-                f"delivered{last} (Mbit/s)": human_mbps(carrier.get("delivered_mbps")),
-                **dict(zip((f"sum rate{last}", "5% user"), rate_figures(shown_rate), strict=True)),
-                "if fresh": shown(ageing and ageing["fresh_sum"], ".1f"),
-                "age (ms)": shown(ageing and ageing["age_ms"], ".3g"),
+                f"delivered{mean} (Mbit/s)": human_mbps(carrier.get("delivered_mbps")),
+                **dict(zip((f"sum rate{mean}", "5% user"), rate_figures(rate), strict=True)),
+                "if fresh": shown(fresh, ".1f"),
+                "age (ms)": shown(age, ".3g"),
                 "best round": f"{best['round']}: {best['rate']['sum']:.1f}" if best else "-",
                 "status": "too late"
                 if run["deadline"] and not rounds

@@ -215,7 +215,7 @@ class Plan:
             predicted = fresh = scenario.known
             if drift:
                 predicted = drift.predicted(scenario.known, rho)
-                fresh = drift.aged(scenario.known, drift.correlation(self.shared_age), known=True)
+                fresh = scenario.known_after(self.shared_age)
             arrays = {"heard": predicted[:, links, :m, :n], "fresh": fresh[:, links, :m, :n]}
         if "statistics" in changed:
             arrays["innovations"] = np.zeros((len(links), n, n), complex)

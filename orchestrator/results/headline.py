@@ -3,18 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
+from orchestrator.results.over_time import shown_rate
 from orchestrator.results.totals import Row, flattened, outcome, scheme_of
 
 
 def delivered(run: Mapping[str, Any]) -> tuple[Mapping[str, Any] | None, int, int]:
-    """The rate, the message bytes and the rounds; with a deadline, those within it."""
+    """The rate, the message bytes and the rounds; with a deadline, those within it. Of many
+    blocks, the rate is the mean."""
+    whole = shown_rate(run)
     if not (deadline := run["deadline"]):
-        return run["rate"], run["backhaul"]["message_bytes"], len(run["rounds"])
+        return whole, run["backhaul"]["message_bytes"], len(run["rounds"])
     nothing = {"sum": 0.0, "per_user": [0.0] * run["scenario"]["users"]}
     rows = [row for row in run["rounds"] if row["block"] == run["rounds"][-1]["block"]]
     rows = [row for row in rows if row["round"] <= (deadline["round"] or 0)]
     size = deadline.get("message_bytes", sum(row["message_bytes"] for row in rows))
-    return deadline["rate"] or nothing, size, len(rows)
+    return (whole or {}).get("within_deadline") or deadline["rate"] or nothing, size, len(rows)
 
 
 def figures_of(data: Mapping[str, Any]) -> Row:
@@ -23,7 +26,11 @@ def figures_of(data: Mapping[str, Any]) -> Row:
         return row
     row["outcome"] = outcome(data["status"], scheme_of(data))
     backhaul, near = data["backhaul"], data["within_1_percent"] or {}
-    rate, deadline, (shown, size, rounds) = data["rate"] or {}, data["deadline"], delivered(data)
+    rate, deadline, (shown, size, rounds) = (
+        shown_rate(data) or {},
+        data["deadline"],
+        delivered(data),
+    )
     load, best = backhaul.get("load", {}), data.get("best_round")
     if deadline and shown:
         row |= {"deadline_message_bytes": size, "deadline_rounds": rounds}

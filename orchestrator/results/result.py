@@ -16,6 +16,7 @@ import numpy as np
 from bsnode import __version__
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
+from orchestrator.results.over_time import shown_rate
 from orchestrator.results.schema import ResultData
 from orchestrator.results.totals import flattened, outcome, scheme_of, short_name
 
@@ -50,7 +51,7 @@ class Result:
 
     def __repr__(self) -> str:
         scheme = scheme_of(self.data)
-        rate = f"sum rate {self.rate['sum']:.1f}, " if self.rate else ""
+        rate = f"sum rate {own['sum']:.1f}, " if (own := shown_rate(self.data)) else ""
         error = (
             f"error {self.error:.1e}, " if scheme["aims_at_rzf"] and self.error is not None else ""
         )

@@ -91,6 +91,21 @@ class Rate(TypedDict):
     cap: NotRequired[float]  # on each stream
 
 
+class MeanRate(TypedDict):
+    """Means over the blocks that have a rate. `p5` is of the users' means."""
+
+    sum: float
+    p5: float
+    per_user: list[float]
+    blocks: int
+    age_ms: float | None
+    estimate: str | None  # why a block's rate is not exact
+
+
+class OverTime(MeanRate):
+    within_deadline: MeanRate | None  # a block that misses it counts as 0
+
+
 class BestRound(TypedDict):
     """The round after which to stop, on an ageing channel and within any deadline."""
 
@@ -305,6 +320,7 @@ class ResultData(Heading, Scores):
     alpha: float | None
     scheme: NotRequired[Scheme]
     carrier: NotRequired[Carrier | None]
+    over_time: NotRequired[OverTime | None]
     reference: Reference
     events: list[Event]
     warnings: list[str]

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from bsnode.algorithms import Contract
 from bsnode.wire.reports import CLASSES, COUNTS, FAULTS
+from orchestrator.results.over_time import shown_rate
 from orchestrator.results.schema import Brief, ResultData, Scheme, Totals
 from orchestrator.spec import Spec
 
@@ -102,6 +103,6 @@ def brief(data: ResultData) -> Brief:
         rounds=len(data["rounds"]),
         message_bytes=data["backhaul"]["message_bytes"],
         outcome=outcome(data["status"], scheme_of(data)),
-        sum_rate=data["rate"]["sum"] if data["rate"] else None,
+        sum_rate=rate["sum"] if (rate := shown_rate(data)) else None,
         seed=spec["seed"],
     )

@@ -17,6 +17,7 @@ from bsnode.machine import can_fork
 from orchestrator.fleet.supply import Supply
 from orchestrator.planning.method import contract_of, offering, settled
 from orchestrator.planning.topology import check_pairs
+from orchestrator.scenario.motion import WAVES
 from orchestrator.scenario.network import Network
 from orchestrator.scoring.rerun import REMEMBERED_BYTES
 from orchestrator.spec import Spec
@@ -57,6 +58,7 @@ def estimate(
     )
     arrays = 16 * (batch * numbers + 1.6 * links * (m * m + n * n)) + 150 * (terms + links)
     arrays += min((spec.blocks - 1) * 32 * batch * links * m * n, REMEMBERED_BYTES)
+    arrays += 16 * WAVES * batch * links * m * n * (spec.fading == "jakes" and spec.blocks > 1)
     processes = INTERPRETER + daemons * (FORKED_DAEMON if can_fork() else SPAWNED_DAEMON)
     return processes + arrays + min(arrays, SCORING)
 

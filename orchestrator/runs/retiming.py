@@ -19,6 +19,7 @@ from orchestrator.carrier.trace import stored_rounds
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling, lay, shared_graph
 from orchestrator.planning.graph_file import read_graph
+from orchestrator.results.over_time import Means
 from orchestrator.results.result import Result
 from orchestrator.results.schema import ResultData
 from orchestrator.results.totals import scheme_of, short_name, totals
@@ -72,7 +73,8 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
     data["warnings"] = [w for w in data["warnings"] if not w.startswith((OVERLOADED, ONE_MOMENT))]
     _revise_times(data)
     _revise_rates(data, result, spec, old, delay, uploads)
-    if "fresh" in scheme["needs"] and spec.speed_kmh and spec.covariances != "statistics":
+    data["over_time"] = Means(data["blocks"]).over_time()
+    if "fresh" in scheme["needs"] and spec.moves and spec.covariances != "statistics":
         _warn_of_other_messages(data, result, spec, old)
     if "trace_growth" not in result.arrays:
         data["notes"].append(
@@ -150,12 +152,12 @@ def _revise_rates(
     """Those that hang on what has changed are left out, but for one that can be found again."""
 
     def shaping(own: Spec) -> tuple[Any, ...]:
-        span = own.speed_kmh and own.whole_carrier and (own.share_every, own.block_ms)
+        span = own.moves and own.whole_carrier and (own.share_every, own.block_ms)
         return own.rate_cap, own.delay_spread_ns * own.precoder_khz, span or None
 
     if spec.deadline_ms:
         data["notes"].append("The figures at the deadline need a new run, and were left out.")
-    if shaping(spec) == shaping(old) and not (spec.speed_kmh and spec.age_ms is None):
+    if shaping(spec) == shaping(old) and not (spec.moves and spec.age_ms is None):
         return
     for holder in (data, data["reference"], *data["blocks"], *data["rounds"]):
         holder |= dict.fromkeys(set(holder) & {"rate", "reference_rate", "sum_rate", "p5_rate"})

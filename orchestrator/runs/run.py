@@ -217,6 +217,7 @@ class Run(RunState):
     async def _close_block(self, status: Status) -> None:
         if not self.block.summary:
             self.blocks.append(await asyncio.to_thread(self.block.close, status, self.full))
+            self.means.add(self.blocks[-1])
 
     async def _go_on_without(self, lost: StationsLost) -> None:
         """Start the block again on the network that remains."""

@@ -11,6 +11,7 @@ from orchestrator.fleet.fleet import Fleet
 from orchestrator.fleet.supply import Supply
 from orchestrator.planning.method import check_options, settled
 from orchestrator.planning.plan import Plan
+from orchestrator.results.over_time import Means
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.runs import status
 from orchestrator.runs.block import Block
@@ -34,6 +35,7 @@ class RunState:
         """
         self.id = secrets.token_hex(5)
         self.created = datetime.now(UTC).isoformat(timespec="milliseconds")
+        spec = spec.model_copy(update={"blocks": drop.timeline.spec.blocks})
         self.spec, self.supply, self.full = settled(spec), supply, full
         self.asked_for_precoder = spec.precoder
         self.timeline = drop.timeline.for_run(spec)
@@ -53,6 +55,7 @@ class RunState:
         self.status: Status = "paused"
         self.message = ""
         self.blocks: list[BlockSummary] = []
+        self.means = Means()
         self.events: list[Event] = []
         self.dead: list[int] = []
         self.round_log = RoundLog(len(self.stations))

@@ -19,13 +19,18 @@ from orchestrator.scoring.timing import scale_of
 HELD_STILL_MS = 1.0  # a modelled time from which ageing deserves a word
 ENOUGH_SAMPLES = 24
 SMALL_PRECODER = 1 << 22  # numbers up to which a result has G beside W, unasked
+TWO_CLOCKS = (
+    "Each block's precoder is scored on a channel that was drawn for its delay, and not on the "
+    "later blocks' channels, which age more slowly. The mean rate is right all the same. With "
+    "--fading jakes, one channel moves through both."
+)
 
 
 def brief_of(run: RunState) -> Brief:
     """It costs the same however long the run."""
     spec, block = run.spec, run.shown
     last = block.rows[-1:]
-    rate = block.summary["rate"] if block.summary else None
+    rate = run.means.over_time()
     return Brief(
         id=run.id,
         name=spec.name,
@@ -70,6 +75,7 @@ def summarize(run: RunState) -> Result:
         "within_1_percent": summary["within_1_percent"] if summary else None,
         "rounds_to_tol": summary["rounds_to_tol"] if summary else None,
         "rate": summary["rate"] if summary else None,
+        "over_time": run.means.over_time(),
         "deadline": summary["deadline"] if summary else None,
         "best_round": summary["best_round"] if summary else None,
         "hand_overs": block.hand_overs,
@@ -180,11 +186,15 @@ def _method_notes(run: RunState) -> list[str]:
             f"{spec.codec} leaves small differences out, and with so few symbols that hangs on the "
             f"draw. A cable's load may be 30% off; give --symbols {ENOUGH_SAMPLES} or more."
         )
-    if spec.speed_kmh is None and summary and 1e3 * summary["modelled_seconds"] >= HELD_STILL_MS:
+    still = spec.speed_kmh is None and not spec.is_trace
+    if still and summary and 1e3 * summary["modelled_seconds"] >= HELD_STILL_MS:
         notes.append(
             "The channel was held still while messages travelled. A real one ages within "
             "milliseconds: give --speed-kmh."
         )
+    delayed = summary and summary["rate"] and summary["rate"].get("ageing", {}).get("age_ms")
+    if delayed and spec.blocks > 1 and not run.block.scenario.later:
+        notes.append(TWO_CLOCKS)
     if plan.shared and spec.real_time and plan.takes_time and run.round_log.on_sockets:
         notes.append(
             "Shared cables are modelled only: measured times are those of an ideal backhaul."

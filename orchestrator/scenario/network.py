@@ -9,7 +9,7 @@ import dataclasses
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -104,6 +104,14 @@ class Network:
         return rows
 
 
+class Later(NamedTuple):
+    """A channel that goes on after a block's pilots, as functions of the seconds since."""
+
+    true: Callable[[float], Array]
+    known: Callable[[float], Array]  # from the pilots up to then
+    end: float  # of a trace
+
+
 @dataclass(frozen=True)
 class Scenario:
     """One coherence block."""
@@ -122,6 +130,7 @@ class Scenario:
     strengths: Array | None = None  # [E] the expected squared norm of a row of `known`, from a file
     pilots: Array | None = None  # [streams]
     drift: Drift | None = None  # with a speed
+    later: Later | None = None  # where there is one, it and not the drift says how `h` goes on
     prelog: float = 1.0  # the share of a block that carries data
     r: Array | None = None  # [E, M, M]
     t: Array | None = None  # [E, N, N]
@@ -148,9 +157,20 @@ class Scenario:
         drift = self.drift and dataclasses.replace(
             self.drift, z=self.drift.z[chosen], known_z=self.drift.known_z[chosen]
         )
-        return dataclasses.replace(
-            self, h=self.h[chosen], known=self.known[chosen], s=self.s[chosen], drift=drift
-        )
+        later = whole = self.later
+        if whole:
+            later = Later(
+                lambda t: whole.true(t)[chosen], lambda t: whole.known(t)[chosen], whole.end
+            )
+        h, known, s = self.h[chosen], self.known[chosen], self.s[chosen]
+        return dataclasses.replace(self, h=h, known=known, s=s, drift=drift, later=later)
+
+    def known_after(self, seconds: float) -> Array:
+        """What the stations measure then."""
+        if self.later:
+            return self.later.known(seconds)
+        drift = self.drift
+        return drift.aged(self.known, drift.correlation(seconds), True) if drift else self.known
 
     def without(self, stations: list[int]) -> "Scenario":
         """The network that remains. Lost stations keep their rows of x, as zeros."""

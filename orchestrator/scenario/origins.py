@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from orchestrator.scenario.fading import Statistics
 from orchestrator.scenario.files.channels import read_channel, read_gains
 from orchestrator.scenario.files.positions import Positions, read_positions
 from orchestrator.scenario.files.variables import Input
+from orchestrator.scenario.motion import Trace
 from orchestrator.scenario.network import Network, check_size, one_each
 from orchestrator.spec import FileOptions, ModelOptions, Spec
 
@@ -44,6 +46,7 @@ class Origin:
     errors: Array | None = None  # and the covariances of its error
     serving: Array | None = None  # a file's [K, L]
     notes: list[str] = field(default_factory=list)
+    trace: Trace | None = None  # whose first step is `h`
 
 
 def find_origin(spec: Spec, inputs: dict[str, Input], rng: np.random.Generator) -> Origin:
@@ -123,13 +126,23 @@ def _from_gains(spec: Spec, source: Input) -> Origin:
 
 def _from_channel(spec: Spec, source: Input) -> Origin:
     found = read_channel(source, spec)
-    ue, bs = np.nonzero(found.h.any((0, 3, 4)))
+    linked, strengths = found.h.any((0, 3, 4)), np.zeros(found.h.shape[1:3])
+    for h in map(found.step, range(found.steps if spec.is_trace else 0)):
+        linked |= h.any((0, 3, 4))
+        strengths += (abs(h.astype(complex)) ** 2).sum((3, 4)).mean(0) / found.steps
+    ue, bs = np.nonzero(linked)
+    trace = None
+    if spec.is_trace:
+        step = lru_cache(8)(lambda number: found.step(number)[:, ue, bs].astype(complex))
+        trace = Trace(step, found.steps, strengths[ue, bs])
     network = Network(found.station_antennas, found.user_antennas, ue, bs)
     ccoi = found.ccoi and Statistics(network, *(matrices[ue, bs] for matrices in found.ccoi))
     h = found.h[:, ue, bs].astype(complex, copy=False)
     known = None if found.known is None else found.known[:, ue, bs].astype(complex, copy=False)
     errors = None if found.errors is None else found.errors[ue, bs]
-    return Origin(network, None, h, ccoi, found.beta, known, errors, found.serving, found.notes)
+    return Origin(
+        network, None, h, ccoi, found.beta, known, errors, found.serving, found.notes, trace
+    )
 
 
 def _on_map(origin: Origin, positions: Positions) -> Origin:

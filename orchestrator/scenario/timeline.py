@@ -3,7 +3,8 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,15 +13,22 @@ from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.scenario import fading
-from orchestrator.scenario.ageing import Drift, jakes
+from orchestrator.scenario.ageing import Drift, doppler_hz, jakes
 from orchestrator.scenario.clustering import serving_links
+from orchestrator.scenario.estimates import Estimates, History
 from orchestrator.scenario.files.variables import Input, only_array
-from orchestrator.scenario.network import Network, Scenario, link_strengths
+from orchestrator.scenario.motion import Jakes, Motion
+from orchestrator.scenario.network import Later, Network, Scenario, link_strengths
 from orchestrator.scenario.origins import find_origin
-from orchestrator.scenario.pilots import Estimator, assign_pilots, pilot_clusters
+from orchestrator.scenario.pilots import assign_pilots, pilot_clusters
 from orchestrator.scenario.power import pilot_snr, powers, warnings
 from orchestrator.scenario.symbols import draw_symbols, given_symbols
 from orchestrator.spec import Spec
+
+DRAWN_BLOCKS = (
+    "The file's channel is the first block's alone. The later blocks' channels are drawn from its "
+    "statistics. If the file has an axis of time, call it `time` in --layout."
+)
 
 
 class Timeline:
@@ -34,7 +42,6 @@ class Timeline:
         check: Callable[[Spec, Network, int], None] | None = None,
     ) -> None:
         """`check` sees the network and the batch's length before anything is drawn."""
-        self.spec = spec
         streams = np.random.default_rng(spec.seed).spawn(6)
         places, self._statistics_rng, self._fading_rng, self._symbol_rng, self._error_rng = streams[
             :5
@@ -42,12 +49,15 @@ class Timeline:
         self._drift_seed = int(streams[5].integers(1 << 62))
         self.origin = origin = find_origin(spec, inputs, places)
         self.notes = list(origin.notes)
-        network = origin.network
+        network, trace = origin.network, origin.trace
+        if trace and spec.blocks > trace.steps:
+            raise InputError(f"the trace has {trace.steps} steps; give at most that many --blocks")
+        self.spec = spec = spec.but(blocks=trace.steps) if trace and not spec.blocks else spec
         if not len(network.ue):
             raise InputError("the channel is zero everywhere; is this the right variable?")
         if check:
             check(spec, network, spec.batch if origin.h is None else len(origin.h))
-        self._with_ccoi = False
+        self._with_ccoi = self._spread = False
         if origin.h is None:
             h = self._new_statistics(spec.batch)
             strengths = self.statistics.strengths()
@@ -55,9 +65,10 @@ class Timeline:
             h = origin.h
             if spec.tau:
                 raise InputError("a channel file has one set of statistics; leave tau out")
-            if spec.blocks > 1 or spec.csi_error or (spec.pilots and origin.known is None):
+            drawn = spec.csi_error or (spec.pilots and origin.known is None)
+            if drawn or (spec.blocks > 1 and not trace):
                 self._take_file_statistics(h)
-            strengths = link_strengths(h)
+            strengths = trace.strengths if trace else link_strengths(h)
         given = origin.ccoi if spec.t_variable else None
         gains = (given.strengths() if given else strengths) / network.link_entries
         self._pilots = None
@@ -103,12 +114,15 @@ class Timeline:
             prelog=1 - (spec.pilots or 0) / (spec.coherence_samples or np.inf),
         )
         self.warnings = warnings(spec, self.first, strengths)
+        if origin.h is not None and not trace and spec.blocks > 1 and spec.aging != 1:
+            self.warnings.append(DRAWN_BLOCKS)
+        self._history: History | None = None
 
     def for_run(self, spec: Spec) -> "Timeline":
         """A copy that goes on from the first block by itself, with CCoI if the run needs it."""
         own = copy.copy(self)
         own.notes, own.warnings = list(self.notes), list(self.warnings)
-        if spec.blocks > 1:
+        if self.spec.blocks > 1:
             for name in ("_statistics_rng", "_fading_rng", "_symbol_rng", "_error_rng"):
                 setattr(own, name, copy.deepcopy(getattr(self, name)))
         needs = algorithms.find(spec.algorithm).contract_for(spec).needs
@@ -117,30 +131,61 @@ class Timeline:
             if not hasattr(own, "statistics"):
                 own._take_file_statistics(self.first.h)
             own.first = self.first.beside(**own._ccoi())
-        if spec.speed_kmh is not None or spec.delay_spread_ns or "fresh" in needs:
+        own._spread = bool(spec.delay_spread_ns)
+        own._follow(self.first.h, 0)
+        if own._history:
+            own.first = dataclasses.replace(own.first, **own._moved(0))
+        elif spec.speed_kmh is not None or own._spread or "fresh" in needs:
             own.first = own.first.beside(drift=own._drift(self.first.h, 0))
         return own
 
     def after(self, old: Scenario, block: int) -> tuple[Scenario, frozenset[Traffic]]:
         """The block with this number (from 0), and what has changed since the one before."""
-        changed: set[Traffic] = {"data"}
-        h, statistics = old.h, {}
-        rho = self._block_correlation()
+        changed: set[Traffic] = {"data", "channel"}
+        h, fields, rho = old.h, dict[str, Any](), self._block_correlation()
         if self.spec.tau and block % self.spec.tau == 0:
             h = self._new_statistics(len(h))
             gains = self.statistics.strengths() / old.network.link_entries
-            statistics = {"gains": gains, "errors": self._prepare_estimates(), **self._ccoi()}
-            changed |= {"statistics", "channel"}
-        elif rho != 1:
+            fields = {"gains": gains, "errors": self._prepare_estimates(), **self._ccoi()}
+            changed.add("statistics")
+            self._follow(h, block)
+        elif rho == 1 and not self._history:
+            changed.remove("channel")
+        elif not self._history:
             mean = 0 if self.statistics.mean is None else self.statistics.mean
             fresh = self.statistics.scatter(len(h), self._fading_rng)
             h = mean + rho * (h - mean) + np.sqrt(1 - rho**2) * fresh
-            changed.add("channel")
-        known = self._estimate(h, self._error_rng) if "channel" in changed else old.known
-        new = dataclasses.replace(old, h=h, known=known, s=self._symbols(len(h)))
-        if old.drift and "channel" in changed:
-            new = dataclasses.replace(new, drift=self._drift(h, block))
-        return dataclasses.replace(new, **statistics), frozenset(changed)  # type: ignore[arg-type]
+        if self._history:
+            fields |= self._moved(block)
+        elif "channel" in changed:
+            fields |= {"h": h, "known": self._estimate(h, self._error_rng)}
+            fields["drift"] = old.drift and self._drift(h, block)
+        return dataclasses.replace(old, s=self._symbols(len(h)), **fields), frozenset(changed)
+
+    def _follow(self, h: Array, block: int) -> None:
+        """From this block on, if there is one channel through all blocks."""
+        spec, motion = self.spec, cast(Motion | None, self.origin.trace)
+        if spec.fading == "jakes" and spec.blocks > 1:
+            turns = doppler_hz(spec.speed_kmh or 0, spec.carrier_ghz) * spec.block_ms / 1e3
+            motion = Jakes(self.statistics, h, block, turns, self._fading_rng)
+        self._history = History(motion, self._estimates, self._drift_seed) if motion else None
+
+    def _moved(self, block: int) -> dict[str, Any]:
+        """A scenario's fields at this block of that channel."""
+        history, step = self._history, self.spec.block_ms / 1e3
+        assert history
+        motion, h = history.motion, history.motion.at(block)
+        later = Later(
+            lambda seconds: motion.at(block + seconds / step),
+            lambda seconds: history.known(block + seconds / step),
+            (motion.last - block) * step,
+        )
+        return {
+            "h": h,
+            "known": history.known(block),
+            "later": later,
+            "drift": self._drift(h, block),
+        }
 
     def _block_correlation(self) -> float:
         spec = self.spec
@@ -152,26 +197,33 @@ class Timeline:
         origin, spec = self.origin, self.spec
         if origin.h is None or origin.ccoi:
             statistics = origin.ccoi or self.statistics
+        elif origin.trace:
+            statistics = self._of_trace
         elif len(h) >= h.shape[3]:
             statistics = fading.estimate(origin.network, origin.h)
         else:
             # Covariances from so few entries would keep the new channel in the old one's span.
             statistics = fading.uncorrelated(origin.network, link_strengths(origin.h))
-        if origin.h is not None and not origin.ccoi and not block and spec.speed_kmh:
+        if origin.h is not None and not (origin.ccoi or origin.trace or block) and spec.speed_kmh:
             few = "its antennas taken as uncorrelated" if len(h) < h.shape[3] else "covariances"
             self.notes.append(
                 f"The channel ages with each link's gain and {few}, from the file's {len(h)} "
                 "batch entries."
             )
-        rng = np.random.default_rng([self._drift_seed, block])
-        z = known = statistics.scatter(len(h), rng)
-        mean = 0 if statistics.mean is None else statistics.mean
-        if self._estimator or spec.csi_error:
-            known = self._estimate(z + mean, rng) - mean
-        elif origin.errors is not None:
-            z, known = fading.with_estimate(statistics, origin.errors, len(h), rng)
+        z = known = np.broadcast_to(0j, h.shape)
+        if self._spread or not self._history:  # a channel that goes on by itself needs no draw
+            rng = np.random.default_rng([self._drift_seed, block])
+            z = known = statistics.scatter(len(h), rng)
+            mean = 0 if statistics.mean is None else statistics.mean
+            if self._estimates and not self._history:
+                known = self._estimate(z + mean, rng) - mean
+            elif origin.errors is not None:
+                z, known = fading.with_estimate(statistics, origin.errors, len(h), rng)
+        by_speed, trace = partial(jakes, spec.speed_kmh or 0, spec.carrier_ghz), origin.trace
         return Drift(
-            partial(jakes, spec.speed_kmh or 0, spec.carrier_ghz),
+            (lambda seconds: trace.correlation(round(abs(seconds) * 1e3 / spec.block_ms, 2)))
+            if trace and spec.speed_kmh is None
+            else by_speed,
             z,
             known,
             statistics.mean,
@@ -186,6 +238,12 @@ class Timeline:
 
     def _take_file_statistics(self, h: Array) -> None:
         origin = self.origin
+        if origin.trace and not origin.ccoi:
+            self.statistics = self._of_trace
+            self.notes.append(
+                "Each link's gain is its mean over the trace, and antennas count as uncorrelated."
+            )
+            return
         self.statistics = origin.ccoi or fading.estimate(origin.network, h)
         self.notes.append(
             "CCoI: R and T were read from the file."
@@ -193,30 +251,28 @@ class Timeline:
             else f"CCoI: R and T were estimated from the file's {len(h)} batch entries."
         )
 
+    @cached_property
+    def _of_trace(self) -> fading.Statistics:
+        """Covariances over a short trace would tell the stations where its channel is going."""
+        assert self.origin.trace
+        return fading.uncorrelated(self.origin.network, self.origin.trace.strengths)
+
     def _ccoi(self) -> dict[str, Array]:
         return dict(zip("rt", self.statistics.ccoi(), strict=True)) if self._with_ccoi else {}
 
     def _prepare_estimates(self) -> Array | None:
         """For the statistics as they are now. The answer is the covariances of the errors."""
-        self._estimator = None
+        pilots = None
         if self._pilot_snr and self._pilots is not None:
-            self._estimator = Estimator(self.statistics, self._pilots, self._pilot_snr)
-            return self._estimator.errors
-        if self.spec.csi_error:
-            return np.asarray(self.spec.csi_error * self.statistics.transmit_covariances().sum(1))
-        return self.origin.errors
+            pilots = self._pilots, self._pilot_snr
+        drawn = pilots or self.spec.csi_error
+        self._estimates = Estimates(self.spec, self.statistics, pilots) if drawn else None
+        return self._estimates.errors() if self._estimates else self.origin.errors
 
     def _estimate(self, h: Array, rng: np.random.Generator) -> Array:
-        """An MMSE estimate, whose error is independent of it."""
-        if self._estimator:
-            return self._estimator.estimate(h, rng)
-        error = self.spec.csi_error
-        if not error:
-            return h if self.origin.known is None else self.origin.known
-        mean = 0 if self.statistics.mean is None else self.statistics.mean
-        noise = self.statistics.scatter(len(h), rng)
-        known: Array = mean + (1 - error) * (h - mean) + np.sqrt(error * (1 - error)) * noise
-        return known
+        if self._estimates:
+            return self._estimates.of(h, rng)
+        return h if self.origin.known is None else self.origin.known
 
     def _symbols(self, batch: int) -> Array:
         if self._given is not None:

@@ -36,8 +36,7 @@ def advice(rating: Rating, block: BlockSummary) -> list[str]:
         return []
     who, now, other, use = "exact RZF", exact, None, rating.timing.ready[-1].use
     if plan.contract.target:
-        rates = Rates(plan.spec, scenario, RULES["stream"])
-        other = rates.rate(rates.of_exact_rzf(), use)
+        other = Rates(plan.spec, scenario, RULES["stream"]).exact_rate(use)
     elif not (again := Plan(plan.spec.but(power="stream"), scenario, plan)).dense:
         who, now, other = name, own, rating.under(again, use)
     better = bool(now and other and other["sum"] > BETTER_RULE * now["sum"])
@@ -46,7 +45,7 @@ def advice(rating: Rating, block: BlockSummary) -> list[str]:
 
 def carrier_warning(rating: Rating, block: BlockSummary) -> list[str]:
     spec, rate = rating.plan.spec, block["rate"]
-    if spec.whole_carrier or not (rate and spec.speed_kmh and (then := rating.on_a_carrier())):
+    if spec.whole_carrier or not (rate and spec.moves and (then := rating.on_a_carrier())):
         return []
     warning = ONE_MOMENT + CARRIER.format(short_name(spec.algorithm), then, rate)
     return [warning] * (abs(then - rate["sum"]) > CHANGED * rate["sum"])

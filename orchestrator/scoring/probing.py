@@ -17,6 +17,7 @@ from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rates import Map, Rates
 from orchestrator.scoring.rerun import Lap, Remake
 from orchestrator.scoring.response import PROBES, Response, in_parts, probes, to_probes
+from orchestrator.scoring.using import Use
 
 SAME = 1e-7  # the relative difference up to which a re-run has the stations' x
 LINEAR = 1e-3  # what a map may miss of x, as a share of interference and noise
@@ -37,12 +38,14 @@ class Probing:
             self.whole = True
             del self._again
 
-    def maps(self, plan: Plan, rates: Rates, wanted: set[int]) -> dict[int, Map]:
-        """Of these rounds. Under another plan than the run's, nothing is checked."""
+    def maps(self, plan: Plan, rates: Rates, wanted: dict[int, Use]) -> dict[int, Map]:
+        """Of these rounds, each for its use. Under another plan than the run's, nothing is
+        checked."""
         scenario, why = rates.scenario, rates.doubts
         if plan.contract.output != "symbols":
             outputs = self._rounds(plan, lambda lap: lap.scenario, None)
-            return {number: rates.of_precoder(g) for number, g in outputs if number in wanted}
+            met = ((n, rates.at(wanted[n]), g) for n, g in outputs if n in wanted)
+            return {number: own.of_precoder(g) for number, own, g in met if own}
         (batch, streams, count), real = scenario.s.shape, self.real if plan is self.plan else {}
         doubtful = self.whole or plan.zero_forcing or any(c[1] for c in self.lap.courses.values())
         sure = plan.contract.linear and plan.method.codec in FINE_CODECS and not doubtful
@@ -54,6 +57,8 @@ class Probing:
         if most < batch:
             why += (f"{most} of the {batch} batch entries were scored",)
             rates = Rates(plan.spec, scenario := scenario.entries(chosen), plan.rule, rates.moment)
+        # A round that is used after a trace's end may still be needed to check the others.
+        at = {number: rates.at(use) or rates for number, use in wanted.items()}
 
         def inputs(part: slice, lap: Lap) -> Scenario:
             s = plan.symbol_unit * symbols(lap.draw)[:, part]
@@ -66,7 +71,8 @@ class Probing:
             for number, x in self._rounds(plan, partial(inputs, part), key):
                 x /= plan.symbol_unit
                 if number in wanted:
-                    found[number] = to_probes(rates.channels, x, s, total).plus(found.get(number))
+                    more = to_probes(at[number].channels, x, s, total)
+                    found[number] = more.plus(found.get(number))
                 if number in missed:
                     missed[number] -= x @ (s.conj().T @ scenario.s) / total
         maps, verdict = {}, tuple[str, ...]()
@@ -74,7 +80,7 @@ class Probing:
             own = found.get(number)
             if number in real and not (own and self._repeats(number)):
                 again = self._again[number][chosen] if number in self._again else None
-                own, verdict = rates.as_sent(real[number][chosen], again, own), (UNREPEATABLE,)
+                own, verdict = at[number].as_sent(real[number][chosen], again, own), (UNREPEATABLE,)
             elif number in real and own and not rates.doubts:
                 share = (rates.stray(missed[number]) / rates.disturbance(own)).mean()
                 verdict = (FITTED,) if share > LINEAR else ()

@@ -4,6 +4,7 @@ What is scored is the map from symbols to x that a round applies, at the mean po
 allow. So no rate hangs on the symbols that were drawn.
 """
 
+import copy
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from orchestrator.scenario.matrix import ChannelMatrix, known_rzf, true_matrix
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring import exact, response
 from orchestrator.scoring.response import Channels, Response
-from orchestrator.scoring.using import Use, channels_of, mixes
+from orchestrator.scoring.using import Use, channels_in_use, channels_of, mixes
 from orchestrator.spec import Spec
 
 # A run has arrived at exact RZF if what its x still misses costs less than this share of the rate.
@@ -39,9 +40,24 @@ class Rates:
         self.spec, self.scenario, self.rule, self.moment = spec, scenario, rule, moment
         large = scenario.network.streams > response.EXACT_UP_TO
         self.doubts = (f"{response.PROBES} random probes stand in for the columns",) * large
+        self._use = Use()
+
+    def at(self, use: Use) -> "Rates | None":
+        """One drift serves every use. A channel that goes on by itself is met at the moments of
+        one, so a map is only good for the `Rates` that made it. None: the trace ends before."""
+        if not (later := self.scenario.later) or use == self._use:
+            return self
+        if sum(use) > later.end + 1e-12:
+            return None
+        other = copy.copy(self)
+        other.__dict__.pop("channels", None)
+        other._use = use
+        return other
 
     @cached_property
     def channels(self) -> Channels:
+        if self.scenario.later:
+            return channels_in_use(self.spec, self.scenario, self._use)
         moves = bool(self.spec.speed_kmh or self.spec.delay_spread_ns)
         return channels_of(self.scenario, moves, self.moment)
 
@@ -59,6 +75,10 @@ class Rates:
         scaled = self.rule.scales_columns
         scale = self.scenario.derived(exact.exact_scale, self.rule) if scaled else None
         return None if scaled and scale is None else Map(self._exact(scale), self.doubts)
+
+    def exact_rate(self, use: Use) -> Rate | None:
+        own = self.at(use)
+        return own.rate(own.of_exact_rzf(), use) if own else None
 
     def if_arrived(self, x: Array, scale: Array | None) -> Map | None:
         """An x that has arrived at exact RZF has its map, and needs no re-run."""
@@ -119,8 +139,8 @@ class Rates:
         }
         if spec.rate_cap:
             rate["cap"] = spec.rate_cap
-        if scenario.drift and spec.speed_kmh is not None:
-            fresh = self.by_draw(found, Use(self.moment)).mean(0)
+        if scenario.drift and (spec.speed_kmh is not None or spec.moves):
+            fresh = self.by_draw(found, Use(0.0 if scenario.later else self.moment)).mean(0)
             rate["ageing"] = {
                 "age_ms": 1e3 * use.age,
                 "correlation": scenario.drift.correlation(use.age),
@@ -134,8 +154,9 @@ class Rates:
         count, noise = len(found.response.gain), self._noise(found)
         sums, weights, cap = np.eye(count)[None, :1], np.ones((1, 1)), np.inf
         if use is not None:
-            use, cap = Use(abs(use.age - self.moment), use.span), self.spec.rate_cap or np.inf
-            sums, weights = mixes(self.spec, self.scenario.drift, use, count)
+            use = use if self.scenario.later else Use(use.age - self.moment, use.span)
+            sums, weights = mixes(self.spec, self.scenario, use, count)
+            cap = self.spec.rate_cap or np.inf
         bits = mean = np.zeros(())
         for own, weight in zip(sums, weights, strict=True):
             sinr = found.response.sinr(own, noise, self.spec.bound)

@@ -46,26 +46,31 @@ class Rating:
             if not (self.every_round or count == in_time):
                 continue
             if self.plan.rows:
-                self._take(count, self.rates.of_precoder(x, agreed=False))
+                rates = self.rates.at(self._use(count))
+                self._take(count, rates.of_precoder(x, agreed=False) if rates else None)
             elif count * x.nbytes < KEPT_BYTES or count.bit_count() == 1 or count == in_time:
                 self._real[count] = x.copy()
 
     @np.errstate(all="ignore")
     def rate_rounds(self, wanted: set[int], last: int, x: Array, scale: Array | None) -> None:
         """Those `wanted` that have no rate yet. `x` is the `last` round's, or the weights."""
-        plan, rates, self._real[last] = self.plan, self.rates, x
+        plan, self._real[last] = self.plan, x
         if self.scenario.noise is None:
             return
-        if last in wanted and plan.contract.output != "symbols":
-            agreed = all(course.ended for course in self.lap.courses.values())
-            self._take(last, rates.of_precoder(x, agreed))
-        elif last in wanted and plan.contract.target and (found := rates.if_arrived(x, scale)):
-            self._take(last, found)
+        later = self.scenario.later
+        self.rated |= {n: None for n in wanted if later and not self.rates.at(self._use(n))}
+        if last in wanted and (rates := self.rates.at(self._use(last))):
+            if plan.contract.output != "symbols":
+                agreed = all(course.ended for course in self.lap.courses.values())
+                self._take(last, rates.of_precoder(x, agreed))
+            elif plan.contract.target and (found := rates.if_arrived(x, scale)):
+                self._take(last, found)
         if missing := wanted - set(self.rated):
             # The last of them must be checked, by its own x or by a later one.
             real = {n: self._real[n] for n in missing & set(self._real)}
             real = real if max(missing) in real else self._real
-            maps = Probing(plan, self.lap, real).maps(plan, rates, missing | set(real))
+            uses = {count: self._use(count) for count in missing | set(real)}
+            maps = Probing(plan, self.lap, real).maps(plan, self.rates, uses)
             for count in missing & set(maps):
                 self._take(count, maps[count])
         if "fresh" in plan.contract.needs and self.rated.get(last) and self._shares:
@@ -85,37 +90,44 @@ class Rating:
         exact = Rates(
             plan.spec, self.scenario, RULES["stream"] if plan.spec.unit_norm else plan.rule
         )
-        block["reference_rate"] = exact.rate(exact.of_exact_rzf(), self.timing.ready[-1].use)
+        block["reference_rate"] = exact.exact_rate(self.timing.ready[-1].use)
         if ms := plan.spec.deadline_ms:
             block["deadline"] = self._deadline(ms, rows, in_time)
-        if self.every_round and plan.spec.speed_kmh and plan.contract.iterative:
+        if self.every_round and plan.spec.moves and plan.contract.iterative:
             block["best_round"] = self._best(rows[:in_time])
 
     def under(self, plan: Plan, use: Use | None = None) -> Rate | None:
         """The last round's rate, had the stations followed another plan; unless told, at age 0."""
-        return self._rates(plan).rate(self._map_under(plan), use or Use())
+        use = use or Use()
+        rates = self._rates(plan).at(use)
+        return rates.rate(self._map_under(plan, use), use) if rates else None
 
     def on_a_carrier(self) -> float | None:
         """Roughly the last round's sum rate, had the run stood for the whole carrier."""
         use = self.timing.use_on_a_carrier
         if "fresh" in self.plan.contract.needs:
             use = Use(self.plan.shared_age, self.plan.spec.block_ms / 1e3)
+        if self.scenario.later:
+            return rate["sum"] if (rate := self.under(self.plan, use)) else None
         return self._last and float(self.rates.by_draw(self._last, use).mean(0).sum())
 
     def _rates(self, plan: Plan) -> Rates:
         return Rates(plan.spec, self.scenario, plan.rule, plan.shared_age)
 
-    def _map_under(self, plan: Plan) -> Map | None:
+    def _map_under(self, plan: Plan, use: Use) -> Map | None:
         last = max(self._real)
         probing = Probing(self.plan, self.lap, {last: self._real[last]})
-        return probing.maps(plan, self._rates(plan), {last}).get(last)
+        return probing.maps(plan, self._rates(plan), {last: use}).get(last)
 
-    def _take(self, count: int, found: Map) -> None:
+    def _use(self, count: int) -> Use:
         use = self.timing.ready[count - 1].use
         if "fresh" in self.plan.contract.needs:  # its own CSI is renewed in every block
             age = use.age + self.plan.lag if self._shares else self.plan.shared_age
             use = Use(age, min(use.span, self.plan.spec.block_ms / 1e3))
-        self._rate(count, self.rates, found, use)
+        return use
+
+    def _take(self, count: int, found: Map | None) -> None:
+        self._rate(count, self.rates, found, self._use(count))
         self._last = found if count == len(self.timing.ready) else self._last
 
     def _rate(self, count: int, rates: Rates, found: Map | None, use: Use) -> None:
@@ -126,7 +138,7 @@ class Rating:
     @property
     def _shares(self) -> bool:
         """Fresh CSI alone is as good at one moment as at another."""
-        moves, sent = bool(self.plan.spec.speed_kmh), self.timing.sent[1]
+        moves, sent = self.plan.spec.moves, self.timing.sent[1]
         return moves and sent and self.plan.method.covariances != "statistics"
 
     def _with_fresh_csi(self, last: int) -> None:
@@ -141,7 +153,7 @@ class Rating:
         for moment in sorted({age - spread, age + spread}) if why or spread else ():
             later = copy.copy(plan)
             later.shared_age = moment
-            maps += filter(None, [self._map_under(later)])
+            maps += filter(None, [self._map_under(later, Use(moment, span))])
         if maps:
             gain, received, sent = zip(*(own.response for own in maps), strict=True)
             both = Response(np.concatenate(gain, 1), np.concatenate(received, 2), np.mean(sent, 0))

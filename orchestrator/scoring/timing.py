@@ -28,7 +28,7 @@ class Ready(NamedTuple):
 
 def wants_every_round(plan: Plan) -> bool:
     spec = plan.spec
-    ages = bool(spec.speed_kmh) and (plan.takes_time or bool(spec.age_ms))
+    ages = spec.moves and (plan.takes_time or bool(spec.age_ms))
     unasked = ages and spec.rates == "last" and spec.trace and plan.contract.iterative
     return spec.rates == "rounds" or unasked
 
@@ -41,7 +41,7 @@ def foresee_age(plan: Plan, scenario: Scenario) -> Plan:
     """A scheme that needs fresh CSI is told how old its messages will be, from a trial. Where they
     serve several blocks, it plans for the middle one."""
     spec, age = plan.spec, (plan.spec.age_ms or 0) / 1e3
-    if spec.age_ms is None and spec.speed_kmh and plan.takes_time:
+    if spec.age_ms is None and spec.moves and plan.takes_time:
         clock = _clock(plan, scenario, spec.whole_carrier)
         clock.play(Rerun(plan, scenario).messages(1, whole_round=True), plan.cabling)
         age = clock.seconds - clock.set_up
@@ -56,7 +56,7 @@ def _clock(plan: Plan, scenario: Scenario, carrier: bool) -> Clock:
 class Timing:
     def __init__(self, plan: Plan, scenario: Scenario) -> None:
         self.plan, self.scenario, spec = plan, scenario, plan.spec
-        timed = plan.shared or spec.deadline_ms or spec.speed_kmh or spec.rates == "rounds"
+        timed = plan.shared or spec.deadline_ms or spec.moves or spec.rates == "rounds"
         self.clock = (
             _clock(plan, scenario, spec.whole_carrier) if timed or spec.whole_carrier else None
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.scenario.ageing import Drift, doppler_hz
+from orchestrator.scenario.ageing import doppler_hz
 from orchestrator.scenario.matrix import ChannelMatrix, true_matrix
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.response import Channels
@@ -46,20 +46,40 @@ def channels_of(scenario: Scenario, moves: bool, moment: float) -> Channels:
     return [now, *(ChannelMatrix(scenario.network, h) for h in later)]
 
 
-def mixes(spec: Spec, drift: Drift | None, use: Use, channels: int) -> tuple[Array, Array]:
-    """The sums of `channels_of` [times, frequencies, K] over which a rate is the mean, and their
+def channels_in_use(spec: Spec, scenario: Scenario, use: Use) -> Channels:
+    """Of a channel that goes on by itself: at the pilots, at each moment of its use, and with a
+    delay spread what is independent of it, and any line of sight."""
+    later, drift = scenario.later, scenario.drift
+    assert later and drift
+    arrays = [later.true(use.age + t * use.span) for t in _times(spec, use)[0]] if any(use) else []
+    if spec.delay_spread_ns:
+        arrays += [drift.z] + ([] if drift.mean is None else [drift.mean + 0 * drift.z])
+    return [scenario.derived(true_matrix), *(ChannelMatrix(scenario.network, h) for h in arrays)]
+
+
+def mixes(spec: Spec, scenario: Scenario, use: Use, channels: int) -> tuple[Array, Array]:
+    """The sums of those channels [times, frequencies, K] over which a rate is the mean, and their
     weights [times, frequencies]."""
-    if channels == 1 or not drift:
+    if channels == 1 or not (drift := scenario.drift):
         return np.ones((1, 1, 1)), np.ones((1, 1))
-    turns = doppler_hz(spec.speed_kmh or 0, spec.carrier_ghz) * use.span
-    times, by_time = _gauss(min(NODES + int(8 * turns), MOST_NODES) if turns else 1)
+    times, by_time = _times(spec, use)
     offsets, by_offset = _gauss(WIDTH_NODES if spec.delay_spread_ns else 1)
     phases = 2 * np.pi * offsets * 500 * spec.precoder_khz * 1e-9 * spec.delay_spread_ns
-    rho = np.outer(
-        [drift.correlation(use.age + t * use.span) for t in times], (1 + phases**2) ** -0.5
-    )
+    kept = np.ones(len(times))
+    if not scenario.later:
+        kept = np.array([drift.correlation(use.age + t * use.span) for t in times])
+    rho = np.outer(kept, (1 + phases**2) ** -0.5)
     found = np.stack([rho, np.sqrt(1 - rho**2), 1 - rho], 2)
+    if scenario.later:
+        others = bool(spec.delay_spread_ns) * (1 + (drift.mean is not None))
+        own = np.eye(len(times), channels - others, k=any(use))[:, None] * found[..., :1]
+        found = np.concatenate([own, found[..., 1:]], 2)
     return found[..., :channels], np.outer(by_time, by_offset)
+
+
+def _times(spec: Spec, use: Use) -> tuple[Array, Array]:
+    turns = doppler_hz(spec.speed_kmh or 0, spec.carrier_ghz) * use.span
+    return _gauss(min(NODES + int(8 * turns), MOST_NODES) if use.span and spec.moves else 1)
 
 
 @cache

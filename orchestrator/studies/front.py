@@ -70,6 +70,11 @@ def check_size(stations: int, seeds: int) -> None:
 
 def network_of(spec: Spec) -> Network:
     """Refuses what no frontier can be found for."""
+    if spec.is_trace:
+        raise InputError(
+            "a frontier stands for one block. Call the trace's axis batch in place of time, and "
+            "give its --speed-kmh"
+        )
     for name in ("blocks", "unit_norm", "rates", "trace"):
         if spec.changed(name):
             raise InputError(f"a frontier sets {name} itself; leave it out")

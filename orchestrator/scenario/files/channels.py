@@ -1,6 +1,7 @@
 """A user's channel, or table of gains, with what else its file offers."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from bsnode.algorithms.linalg import Array, adjoint, ratio
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
 from orchestrator.scenario.files import layouts
-from orchestrator.scenario.files.variable import Variable, join_parts
+from orchestrator.scenario.files.joining import of_parts
+from orchestrator.scenario.files.traces import Steps
+from orchestrator.scenario.files.variable import Values, Variable
 from orchestrator.scenario.files.variables import Input, check_finite, choose, variables
 from orchestrator.scenario.files.words import axis_named
 from orchestrator.spec import MOST_STATIONS, MOST_USERS, Spec
@@ -27,6 +30,8 @@ class FileChannel:
     known: Array | None  # an estimate of h
     errors: Array | None  # [K, L, N, N]
     serving: Array | None  # [K, L]
+    steps: int  # of a trace, whose first is `h`
+    step: Callable[[int], Array]
 
 
 def read_channel(source: Input, spec: Spec) -> FileChannel:
@@ -41,7 +46,8 @@ def read_channel(source: Input, spec: Spec) -> FileChannel:
     if spec.layout == "deepmimo" and not spec.variable:
         nested = [v.name for v in found if v.name.endswith(".user.channel")]
         spec = spec.but(variable=nested[0]) if len(nested) == 1 else spec
-    arranged = _arranged(found, spec, notes)
+    steps, arranged_at = _steps(found, spec, notes)
+    arranged = arranged_at(0)
     h = arranged.array
     if not np.iscomplexobj(h):
         notes.append(
@@ -57,7 +63,13 @@ def read_channel(source: Input, spec: Spec) -> FileChannel:
     if spec.serving_variable:
         serving = _serving(found, spec.serving_variable, arranged, spec)
     default = (spec.layout or "").lower() in layouts.CONJUGATED
-    if default if spec.conjugate is None else spec.conjugate:
+    conjugate = default if spec.conjugate is None else spec.conjugate
+
+    def step(number: int) -> Array:
+        h = _without_nan(arranged_at(number).array, [])
+        return h.conj() if conjugate else h
+
+    if conjugate:
         h, ccoi = h.conj(), ccoi and (ccoi[0].conj(), ccoi[1].conj())
         known = None if known is None else known.conj()
         errors = None if errors is None else errors.conj()
@@ -85,6 +97,8 @@ def read_channel(source: Input, spec: Spec) -> FileChannel:
         known,
         errors,
         serving,
+        steps,
+        step,
     )
 
 
@@ -141,20 +155,37 @@ def read_covariances(
 
 
 def _arranged(found: list[Variable], spec: Spec, notes: list[str]) -> layouts.Arranged:
+    return _steps(found, spec, notes)[1](0)
+
+
+def _steps(
+    found: list[Variable], spec: Spec, notes: list[str]
+) -> tuple[int, Callable[[int], layouts.Arranged]]:
+    """How many steps in time there are, and each one's array. Only a trace has more than one."""
     variable = choose(found, spec.variable)
-    values = variable.load()
+    if variable.problem:
+        raise InputError(variable.problem)
     notes += variable.notes
     if variable.gap and spec.nan != "missing":
         raise InputError(f"{variable.gap}; --nan missing treats such a link as absent")
     if variable.layout:
-        spec = spec.but(layout=variable.layout, nan="missing")
+        spec = spec.but(layout=_own_layout(variable, spec.is_trace), nan="missing")
     if not variable.response and (spec.changed("subcarriers") or spec.changed("subcarrier_khz")):
         raise InputError(
             f"{variable.name} is no impulse response; to keep some subcarriers, use --select"
         )
     if spec.imag_variable:
-        imag = choose(found, spec.imag_variable).load().array
-        values = values._replace(array=join_parts(values.array, imag))
+        variable = of_parts(variable, choose(found, spec.imag_variable))
+    if spec.layout and spec.is_trace:
+        terms = _terms(variable, spec.layout, notes)
+        steps = Steps(variable, terms, spec.select)
+
+        def at(step: int) -> layouts.Arranged:
+            named = replace(variable, name=f"step {steps.numbers[step]} of {variable.name}")
+            return _checked(named, steps[step], terms, spec)
+
+        return len(steps.numbers), at
+    values = variable.load()
     described = f"{variable.name} has shape {list(values.array.shape)}"
     if not values.array.size:
         raise InputError(f"{described}, so it is empty")
@@ -166,14 +197,21 @@ def _arranged(found: list[Variable], spec: Spec, notes: list[str]) -> layouts.Ar
             f"{described}; say what its axes are with --layout, as "
             f"{' or '.join([*fitting, 'names such as ue,ue_ant,bs,bs_ant'])} (see `rzf inspect`)"
         )
-    terms = layouts.parse_layout(spec.layout)
-    shape = layouts.fit_axes(values, len(terms), variable.matlab)
-    axes = ",".join("*".join(term) for term in terms)
-    if shape is None:
-        raise InputError(
-            f"{described}, with {values.array.ndim} axes, but the layout names {len(terms)} "
-            f"({axes}); see `rzf inspect`"
-        )
+    arranged = _checked(variable, values, _terms(variable, spec.layout, notes), spec)
+    return 1, lambda _: arranged
+
+
+def _own_layout(variable: Variable, traced: bool) -> str:
+    """Of a table, whose columns name its axes."""
+    layout = str(variable.layout)
+    if traced and layout.count("batch") != 1:
+        raise InputError(f"a trace needs one column such as time; {variable.name} has {layout}")
+    return layout.replace("batch", "time") if traced else layout
+
+
+def _terms(variable: Variable, layout: str, notes: list[str]) -> list[list[str]]:
+    terms = layouts.parse_layout(layout)
+    axes = ",".join(map("*".join, terms))
     named = [axis_named(dim) for dim in variable.dims]
     if any(
         own in ("ue", "bs") and term in (["ue"], ["bs"]) and term != [own]
@@ -182,6 +220,13 @@ def _arranged(found: list[Variable], spec: Spec, notes: list[str]) -> layouts.Ar
         notes.append(
             f"The file calls its axes {', '.join(variable.dims)}, but the layout says {axes}."
         )
+    return terms
+
+
+def _checked(
+    variable: Variable, values: Values, terms: list[list[str]], spec: Spec
+) -> layouts.Arranged:
+    shape, axes = layouts.fitted(variable, values, terms), ",".join(map("*".join, terms))
     checked = values.array.reshape(shape)
     if spec.gains in _NO_LINK:
         checked = np.where(checked == _NO_LINK[spec.gains], 0, checked)

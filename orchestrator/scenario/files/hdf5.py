@@ -38,7 +38,8 @@ def hdf5_variables(path: Path) -> list[Variable]:
             dims = tuple(
                 axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in item.dims
             )
-            found.append(Variable(name, item.shape, kind, partial(_load, path, name), dims=dims))
+            load = partial(_load, path, name)
+            found.append(Variable(name, item.shape, kind, load, dims=dims, window=load))
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)  # follows hard links only, so it never leaves the file
@@ -96,19 +97,22 @@ def _sparse(path: Path, name: str, shape: tuple[int, int]) -> Array:
     return matrix.toarray()
 
 
-def _load(path: Path, name: str) -> Values:
+def _load(path: Path, name: str, index: tuple[slice, ...] = ()) -> Values:
     with h5py.File(path, "r") as file:
         item = file[name]
         return Values(
-            unpacked(numeric(_read(item)), {k: item.attrs[k] for k in PACKING if k in item.attrs})
+            unpacked(
+                numeric(_read(item, index)), {k: item.attrs[k] for k in PACKING if k in item.attrs}
+            )
         )
 
 
-def _read(item: Any) -> Array:
+def _read(item: Any, index: tuple[slice, ...] = ()) -> Array:
     if item.external or item.is_virtual:
         raise InputError(f"{item.name} keeps its data in other files; save it as one file")
     if item.dtype.itemsize > 32:
         raise InputError(f"{item.name} does not hold plain numbers")
-    check_size(item.name, *item.shape)
+    lengths = [len(range(n)[part]) for n, part in zip(item.shape, index, strict=False)]
+    check_size(item.name, *lengths, *item.shape[len(index) :])
     check_size(f"a chunk of {item.name}", *(item.chunks or ()))
-    return np.asarray(item[()])
+    return np.asarray(item[index])

@@ -10,7 +10,13 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.scenario.files.positions import has_positions, read_positions
-from orchestrator.scenario.files.readings import Reading, book_counts, readings, workspace_counts
+from orchestrator.scenario.files.readings import (
+    Reading,
+    as_traces,
+    book_counts,
+    readings,
+    workspace_counts,
+)
 from orchestrator.scenario.files.variable import Variable
 from orchestrator.scenario.files.variables import candidates, variables
 
@@ -43,7 +49,8 @@ def inspect_file(path: Path, shown_as: str) -> dict[str, Any]:
         and best["layouts"][0]["layout"] == "cell-free-book"
         and best["layouts"][0]["options"].get("stations")
     )
-    command = best["layouts"][0]["command"] if settled and len(best["layouts"]) == 1 else None
+    plain = [own for own in best["layouts"] if not own["trace"]]
+    command = plain[0]["command"] if settled and len(plain) == 1 else None
     return {"variables": rows, "likely": best["name"], "command": command}
 
 
@@ -92,7 +99,11 @@ def _describe(
     known, book = workspace_counts(found), bool(book_counts(found))
     own_beta = any(v.name == "beta" and math.prod(v.shape) == 1 for v in found)
     for gains in _meanings(array, finite):
-        for reading in readings(variable, values, bool(gains), known, book):
+        plain = readings(variable, values, bool(gains), known, book)
+        traces = [
+            own for one in plain[: 0 if gains else 2] for own in as_traces(variable, values, one)
+        ]
+        for reading in (*plain[:2], *traces, *plain[2:]):
             options: Options = {"variable": variable.name} if len(found) > 1 else {}
             options |= _options(reading, gains, array, row["median"], own_beta)
             words = reading.in_words(antennas=not gains) + (
@@ -102,6 +113,7 @@ def _describe(
                 {
                     "layout": reading.layout,
                     "reading": words,
+                    "trace": bool(reading.steps),
                     "options": options,
                     "command": _command(file, options),
                 }

@@ -26,11 +26,7 @@ def joined(found: list[Variable], subcarriers: int, spacing_khz: float) -> list[
                 name = stem if stem and stem not in by_name else f"{real.name}+{imag.name}"
                 note = f"{real.name} and {imag.name} were taken as real and imaginary part."
                 by_name[name] = dataclasses.replace(
-                    real,
-                    name=name,
-                    kind="complex",
-                    load=partial(_complex, real, imag),
-                    notes=(*real.notes, note),
+                    of_parts(real, imag), name=name, notes=(*real.notes, note)
                 )
                 by_name |= {
                     part.name: dataclasses.replace(part, part=True) for part in (real, imag)
@@ -48,7 +44,7 @@ def joined(found: list[Variable], subcarriers: int, spacing_khz: float) -> list[
             )
             load = partial(_sionna if last == "a" else _quadriga, paths, delays, frequencies)
             by_name[name] = dataclasses.replace(
-                paths, shape=shape, load=load, dims=(), notes=(note,), response=last
+                paths, shape=shape, load=load, dims=(), notes=(note,), response=last, window=None
             )
             by_name[delays.name] = dataclasses.replace(delays, part=True)
     return list(by_name.values())
@@ -66,11 +62,17 @@ def _imaginary_names(name: str) -> list[tuple[str, str]]:
     return names
 
 
-def _complex(real: Variable, imag: Variable) -> Values:
-    one, other = real.load(), imag.load().array
-    if np.any(np.nan_to_num(one.array.imag)) or np.any(np.nan_to_num(other.imag)):
+def of_parts(real: Variable, imag: Variable) -> Variable:
+    both = partial(_complex, real, imag)
+    parted = real.window and imag.window and real.shape == imag.shape
+    return dataclasses.replace(real, kind="complex", load=both, window=both if parted else None)
+
+
+def _complex(real: Variable, imag: Variable, index: tuple[slice, ...] = ()) -> Values:
+    one, other = (v.window(index) if index and v.window else v.load() for v in (real, imag))
+    if np.any(np.nan_to_num(one.array.imag)) or np.any(np.nan_to_num(other.array.imag)):
         raise InputError(f"{real.name} and {imag.name} must both be real")
-    return one._replace(array=join_parts(one.array.real, other.real))
+    return one._replace(array=join_parts(one.array.real, other.array.real))
 
 
 def _response_shape(

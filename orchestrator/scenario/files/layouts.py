@@ -8,7 +8,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.scenario.files.variable import Values, join_parts
+from orchestrator.scenario.files.variable import Values, Variable, join_parts
 from orchestrator.scenario.network import check_size, real_antennas
 from orchestrator.spec import Spec
 
@@ -21,7 +21,7 @@ NAMED = {
 CONJUGATED = {"cell-free-book"}
 BATCH = ("batch", "drop", "symbol", "subcarrier")
 LINK = ("ue", "bs", "ue_ant", "bs_ant")
-AXES = (*LINK, *BATCH, "re_im")
+AXES = (*LINK, *BATCH, "time", "re_im")
 # For each end of a link: the options that give its count and its antennas.
 _OPTIONS = {"ue": ("users", "user_antennas"), "bs": ("stations", "station_antennas")}
 
@@ -57,7 +57,22 @@ def fit_axes(values: Values, count: int, matlab: bool) -> tuple[int, ...] | None
     return shape if len(shape) == count else None
 
 
+def fitted(variable: Variable, values: Values, terms: list[list[str]]) -> tuple[int, ...]:
+    if (shape := fit_axes(values, len(terms), variable.matlab)) is None:
+        raise InputError(
+            f"{variable.name} has shape {list(values.array.shape)}, with {values.array.ndim} axes, "
+            f"but the layout names {len(terms)} ({','.join(map('*'.join, terms))}); see `rzf "
+            "inspect`"
+        )
+    return shape
+
+
+def selected(name: str, select: list[str], length: int) -> Array:
+    return _indices(name, _selections(select).get(name, ":"), length)
+
+
 def arrange(values: Values, shape: tuple[int, ...], terms: list[list[str]], spec: Spec) -> Arranged:
+    """An axis time has one step, which has been selected already."""
     array, names, listed = _split(values.array.reshape(shape), terms, spec)
     present = None
     if values.present is not None:
@@ -70,7 +85,7 @@ def arrange(values: Values, shape: tuple[int, ...], terms: list[list[str]], spec
         present = None if present is None else present.take(0, axis)
         del names[axis]
     wanted = _selections(spec.select)
-    for name in set(wanted) - {"batch", *LINK}:
+    for name in set(wanted) - {"batch", *LINK, *{"time"}.intersection(names)}:
         if names.count(name) != 1:
             raise InputError(f"select names {name}, and the layout has no single axis of that name")
         axis = names.index(name)
@@ -152,7 +167,7 @@ def _factors(term: list[str], length: int, spec: Spec) -> list[int]:
 
 def _canonical(array: Array, names: list[str]) -> Array:
     """Axes of one kind are merged in C order."""
-    groups = [[i for i, name in enumerate(names) if name in BATCH]]
+    groups = [[i for i, name in enumerate(names) if name in (*BATCH, "time")]]
     groups += [[i for i, name in enumerate(names) if name == wanted] for wanted in LINK]
     shape = [math.prod(array.shape[i] for i in group) for group in groups]
     return array.transpose([i for group in groups for i in group]).reshape(shape)
@@ -184,7 +199,7 @@ def _check_counts(antennas: dict[str, Array], spec: Spec) -> None:
 
 def _selections(texts: list[str]) -> dict[str, str]:
     wanted = {}
-    known = ["ue", "bs", *BATCH]
+    known = ["ue", "bs", *BATCH, "time"]
     for text in texts:
         name, _, part = text.replace(" ", "").partition("=")
         if name not in known or name in wanted:

@@ -26,17 +26,18 @@ def netcdf_variables(path: Path) -> list[Variable]:
                 item.data.dtype.name,
                 partial(_load, path, name),
                 dims=tuple(item.dimensions),
+                window=partial(_load, path, name),
             )
             for name, item in file.variables.items()
             if name not in file.dimensions and item.typecode() != "c"
         ]
 
 
-def _load(path: Path, name: str) -> Values:
+def _load(path: Path, name: str, index: tuple[slice, ...] = ()) -> Values:
     with warnings.catch_warnings(action="ignore"), netcdf_file(path, mmap=True) as file:
         item = file.variables[name]
         attributes = {key: getattr(item, key) for key in PACKING if hasattr(item, key)}
-        return Values(unpacked(numeric(item.data.copy()), attributes))
+        return Values(unpacked(numeric(np.array(item.data[index])), attributes))
 
 
 def unpacked(array: Array, attributes: Mapping[str, Any]) -> Array:

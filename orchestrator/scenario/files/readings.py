@@ -1,6 +1,7 @@
 """Every way in which a variable's axes may be meant, weighed against what else the file says."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import product
@@ -27,12 +28,15 @@ _LONG = {
     ],
     7: ["sionna"],
 }
+SLOT = 14  # symbols. Sionna's axis of symbols, if it is longer, may be one of time
+ALIKE = 0.5  # the correlation of two steps, from which an axis looks like time
 
 
 class Reading(NamedTuple):
     layout: str
     counts: Counts
     split: bool = False  # an axis holds stations and antennas, so a command must give their count
+    steps: int = 0  # of a trace
 
     def in_words(self, antennas: bool) -> str:
         def some(count: int, noun: str) -> str:
@@ -46,6 +50,7 @@ class Reading(NamedTuple):
                 stations,
                 users,
                 *[some(c["batch"], "sample" if antennas else "drop")] * (c["batch"] > 1),
+                *[f"{some(self.steps, 'step')} in time"] * bool(self.steps),
             ]
         )
 
@@ -98,6 +103,23 @@ def readings(
         agreeing if agreeing and len(wanted) > 1 else found,
         key=lambda r: (r not in agreeing, _oddness(r)),
     )
+
+
+def as_traces(variable: Variable, values: Values, reading: Reading) -> Iterator[Reading]:
+    """The same with an axis as time: one that has such a name, or along which little changes."""
+    terms = layouts.parse_layout(reading.layout)
+    shape = layouts.fit_axes(values, len(terms), variable.matlab) or ()
+    for axis, (term, length) in enumerate(zip(terms, shape, strict=False)):
+        if term not in (["batch"], ["symbol"]) or length < 2:
+            continue
+        name = words.plain(variable.dims[axis]) if variable.dims else ""
+        steps = np.moveaxis(np.nan_to_num(values.array.reshape(shape)), axis, 0)[:64]
+        smooth = abs(np.vdot(steps[1:], steps[:-1])) > ALIKE * np.vdot(steps, steps).real
+        if re.search("time|slot|snapshot", name) or (smooth and length > SLOT):
+            axes = ["time" if i == axis else "*".join(own) for i, own in enumerate(terms)]
+            counts = reading.counts | {"batch": reading.counts["batch"] // length}
+            if reading.layout not in layouts.CONJUGATED:
+                yield Reading(",".join(axes), counts, reading.split, length)
 
 
 def _all(

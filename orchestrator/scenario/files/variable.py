@@ -33,6 +33,7 @@ class Variable:
     problem: str | None = None  # why it cannot be read
     response: str | None = None  # "a" or "coeff", if it was made from an impulse response
     part: bool = False  # of another variable, so that it is no candidate by itself
+    window: Callable[[tuple[slice, ...]], Values] | None = None  # loads these entries alone
 
 
 def unreadable(name: str, kind: str, remedy: str) -> Variable:

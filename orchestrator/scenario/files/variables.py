@@ -34,7 +34,12 @@ def variables(source: Input, options: FileOptions | None = None) -> list[Variabl
     if isinstance(source, Path):
         with reading(source):
             found = _in_file(source)
-        found = [dataclasses.replace(v, load=partial(_guarded, source, v)) for v in found]
+        found = [
+            dataclasses.replace(
+                v, load=partial(_guarded, source, v), window=v.window and reading(source)(v.window)
+            )
+            for v in found
+        ]
     else:
         named = source if isinstance(source, dict) else {"array": source}
         found = [_in_memory(name, value) for name, value in named.items()]
@@ -156,7 +161,9 @@ def _in_file(path: Path) -> list[Variable]:
     with path.open("rb") as file:
         head = file.read(520)
     if head.startswith(b"\x93NUMPY"):
-        return [_npy("array", partial(path.open, "rb"))]
+        found = [_npy("array", partial(path.open, "rb"))]
+        plain = found[0].kind.startswith(("complex", "float", "int"))
+        return [dataclasses.replace(found[0], window=partial(_mapped, path) if plain else None)]
     if head.startswith((b"CDF\x01", b"CDF\x02")):
         from orchestrator.scenario.files.netcdf import netcdf_variables
 
@@ -202,6 +209,10 @@ def _in_file(path: Path) -> list[Variable]:
             numbers = any(parse_number(cell) is not None for _, row in table.rows for cell in row)
             found.append(unreadable(name, "sheet" if numbers else "string", str(error)))
     return found
+
+
+def _mapped(path: Path, index: tuple[slice, ...]) -> Values:
+    return Values(numeric(np.array(np.load(path, "r", allow_pickle=False)[index])))
 
 
 @contextlib.contextmanager
