@@ -16,6 +16,7 @@ from orchestrator.presets import PRESETS
 
 MOST_STATIONS = 20_000
 MOST_USERS = 100_000
+MOST_TAPS = 64
 # The options that name an input: a path, or over REST an upload.
 FILE_OPTIONS = ("channel", "positions", "serving", "symbols", "topology")
 # Better names for released fields. "Ageing" is what a delay does to CSI.
@@ -168,6 +169,12 @@ class PilotOptions(Strict):
     )
     coherence_samples: int | None = Field(
         None, ge=2, description="of a block, pilots included; rates are cut by the pilots' share"
+    )
+    predict: int | None = Field(
+        None,
+        ge=1,
+        le=MOST_TAPS,
+        description="each station predicts its channels from this many of its last estimates",
     )
 
 
@@ -397,6 +404,10 @@ class Spec(
         for name in ("fading", "aging", "tau", "gains") if self.is_trace else ():
             if self.changed(name):
                 raise ValueError(f"a trace is the whole channel over time; leave {name} out")
+        if self.predict and self.speed_kmh is None:
+            raise ValueError("predict needs --speed-kmh, for which its filter is made")
+        if self.predict and self.estimate_variable:
+            raise ValueError("predict needs estimates that are drawn; leave estimate_variable out")
         if self.fading == "jakes" and self.speed_kmh is None:
             raise ValueError("--fading jakes needs --speed-kmh")
 
@@ -412,7 +423,7 @@ class Spec(
                 raise ValueError(f"{name} does not work on shared cables; use --topology mesh")
 
     def _check_estimation(self) -> None:
-        for name in ("pilot_power_dbm", "pilot_clusters", "coherence_samples"):
+        for name in ("pilot_power_dbm", "pilot_clusters", "coherence_samples", "predict"):
             if self.changed(name) and not self.pilots:
                 raise ValueError(f"{name} needs --pilots")
         if self.pilots and self.coherence_samples and self.pilots >= self.coherence_samples:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bsnode.algorithms import power
 from bsnode.algorithms.base import SOLVER, Algorithm, Site, Steps, Traffic, Transmission
-from bsnode.algorithms.linalg import Array, adjoint, energy
+from bsnode.algorithms.linalg import Array, adjoint, as_reals, energy, from_reals
 from bsnode.algorithms.neighbourhood import stream_keys, user_and_antenna
 from bsnode.algorithms.requests import Gather, Parcel, Scatter
 
@@ -43,6 +43,8 @@ class Central(Algorithm):
         self.rule = power.rule_of(self.method)
         if "channel" in changed:
             self.channel_due, self.members = True, dict[int, Member]()
+        if "statistics" in changed:
+            self.statistics_due, self.whiteners = True, dict[int, Array]()
         self.keys, self.scales = np.zeros(0, int), np.zeros((len(site.h), 0))
         # A parcel's labels are the station's antennas, and then these for each of its users.
         self.fields = ["user", "antennas", "anchored", "ridge"] + ["column"] * self.method.precoder
@@ -54,7 +56,7 @@ class Central(Algorithm):
 
     def round(self) -> Steps:
         parcels = yield from Gather(self._parcels())
-        self.channel_due = False
+        self.channel_due = self.statistics_due = False
         xs = self.solve(*self._unpack(parcels)) if parcels else {}
         load = self._fullest(xs)
         answers = yield from Scatter({n: Parcel(x.ravel(), labels=[load]) for n, x in xs.items()})
@@ -69,13 +71,16 @@ class Central(Algorithm):
         table = np.array([known.get(field, site.gains) for field in self.fields], object).T
         s = s[:1].sum(3) if self.method.precoder else s  # a row of the identity is one value
         shape = (-1, n) if self.method.codec == "floor" else (-1,)  # it rounds row by row
+        # The centre needs a station's whitener to know its power.
+        told = site.whitener if self.statistics_due else None
         return {
             station: Parcel(
                 s[:, own][:, site.real[own] & site.anchored[own, None]].ravel(),
                 site.h[:, own][:, site.real[own]].reshape(shape) if self.channel_due else None,
+                None if told is None else as_reals(told.reshape(-1, n, n)[i]),
                 labels=[n, *table[own].ravel()],
             )
-            for station, own in site.each
+            for i, (station, own) in enumerate(site.each)
         }
 
     def _unpack(self, parcels: dict[int, Parcel]) -> tuple[Array, Array]:
@@ -97,6 +102,8 @@ class Central(Algorithm):
                 s[:, rows[anchored], columns[anchored]] = data
             else:
                 s[:, rows[anchored]] = data.reshape(batch, -1, symbols)
+            if parcel.statistics is not None:
+                self.whiteners[station] = from_reals(parcel.statistics)
             if parcel.channel is not None:
                 h = parcel.channel.reshape(batch, len(rows), int(parcel.labels[0]))
                 self.members[station] = Member(rows, h, by_row.get("gain", keys)[own])
@@ -105,8 +112,9 @@ class Central(Algorithm):
     def _follow_rule(self, inverse: Array) -> Array:
         squares = np.zeros((len(self.members), *inverse.shape[:2]))
         gains = np.zeros((len(self.members), inverse.shape[1]))
-        for i, (rows, h, own) in enumerate(self.members.values()):
-            squares[i], gains[i, rows] = (abs(adjoint(h) @ inverse[:, rows]) ** 2).sum(1), own
+        for i, (station, (rows, h, own)) in enumerate(self.members.items()):
+            columns = self._sent(station, adjoint(h) @ inverse[:, rows])
+            squares[i], gains[i, rows] = (abs(columns) ** 2).sum(1), own
         limits = self.site.need("limits")[list(self.members)]
         return power.alone(self.rule.of_columns(squares, gains, limits))
 
@@ -115,7 +123,11 @@ class Central(Algorithm):
         site, load = self.site, 0.0
         for i, (station, x) in enumerate(xs.items()):
             # The first is the root's own, which is rounded only if the centre is elsewhere.
-            most = max(energy(site.rounded(x.ravel(), "values")), 0 if i else energy(x))
+            rounded = site.rounded(x.ravel(), "values").reshape(x.shape)
+            most = max(energy(self._sent(station, own)) for own in (rounded, x)[: 1 if i else 2])
             uses = len(x) * (1 if self.method.precoder else x.shape[2])
             load = max(load, most / uses / float(site.need("limits")[station]))
         return load
+
+    def _sent(self, station: int, x: Array) -> Array:
+        return self.whiteners[station] @ x if station in self.whiteners else x

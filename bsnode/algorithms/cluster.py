@@ -9,7 +9,7 @@ import numpy as np
 
 from bsnode.algorithms.base import Site, Traffic
 from bsnode.algorithms.beamformer import Beamformer
-from bsnode.algorithms.linalg import Array, adjoint, rzf
+from bsnode.algorithms.linalg import Array, adjoint, as_reals, from_reals, rzf
 from bsnode.algorithms.neighbourhood import Members
 from bsnode.algorithms.requests import Asking, Pair
 from bsnode.algorithms.solvers import Extra, Job, Solvers, among
@@ -81,15 +81,15 @@ class Cluster(Beamformer):
             errors = self.site.need("errors")
             errors = errors.reshape(-1, *errors.shape[-3:])[solvers.index[pair[0]], : len(heard)]
             total = errors[among(heard, solvers.heeded[members])].sum(0)
-            reals.append((total.real + total.imag).ravel())
+            reals.append(as_reals(total).ravel())
         if self.statistics_due and self.rule.by_gains:
             reals.append(self.site.need("gains")[solvers.places(pair)[0]])
         return np.concatenate(reals)
 
     def _take_statistics(self, pair: Pair, reals: Array) -> None:
         n = self.solvers.around.antennas[pair[0]]
-        both = reals[: (start := len(self._error_sums(pair)) * n * n)].reshape(-1, n, n)
-        totals = (both * (1 + 1j) + both.swapaxes(1, 2) * (1 - 1j)) / 2
+        start = len(self._error_sums(pair)) * n * n
+        totals = from_reals(reals[:start].reshape(-1, n, n))
         roots = np.linalg.inv(np.linalg.cholesky(totals + np.eye(n))) if start else totals
         for i, (members, streams) in enumerate(self.solvers.jobs[pair].items()):
             if len(roots):

@@ -46,3 +46,19 @@ def rzf(h: Array, s: Array) -> Array:
         return np.linalg.solve(h_adjoint @ h + np.eye(columns), h_adjoint @ s)
     x: Array = h_adjoint @ np.linalg.solve(h @ h_adjoint + np.eye(rows), s)
     return x
+
+
+def whitener(errors: Array) -> Array:
+    """Q = (I + C)^(-1/2). Q rzf(H Q, s) is (H^H H + C + I)^-1 H^H s."""
+    values, vectors = np.linalg.eigh(errors)
+    q: Array = vectors * (1 + np.maximum(values, 0))[..., None, :] ** -0.5 @ adjoint(vectors)
+    return q
+
+
+def as_reals(hermitian: Array) -> Array:
+    """N x N real numbers from which `from_reals` has the matrix again."""
+    return np.asarray(hermitian.real + hermitian.imag)
+
+
+def from_reals(both: Array) -> Array:
+    return np.asarray((both * (1 + 1j) + both.swapaxes(-1, -2) * (1 - 1j)) / 2)

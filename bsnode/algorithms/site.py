@@ -61,6 +61,9 @@ class Site:
     # With `fresh`, `heard` is what old CSI says of the moment of transmission.
     fresh: Array | None = None  # [B, V, N] as measured at that moment
     innovations: Array | None = None  # [V, N, N] E[e^H e] for the error e of each prediction
+    # With prediction, a scheme that aims at RZF has h = H Q, and its station transmits Q x. That
+    # puts the errors C of the station's links into the regularizer: Q = (I + sum C)^(-1/2).
+    whitener: Array | None = None  # [1, N, N]
     around: Neighbourhood | None = None
     # An array as a neighbour would get it.
     rounded: Callable[[Array, Form], Array] = lambda array, form: array

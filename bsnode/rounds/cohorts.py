@@ -18,7 +18,7 @@ from bsnode.algorithms.requests import Reduce, Request, Scatter, Send, Share, Su
 from bsnode.algorithms.site import PerStation
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
-from bsnode.rounds.sites import build_site, changes, form_cohorts, own_arrays
+from bsnode.rounds.sites import build_site, changes, form_cohorts, own_arrays, whitened
 from bsnode.wire.control import Deployment, Inputs
 from bsnode.wire.packing import Packing
 
@@ -54,12 +54,15 @@ class Cohorts:
     def renew(self, inputs: Inputs, warm: bool) -> None:
         for algorithm, cohort in zip(self.algorithms, self.cohorts, strict=True):
             arrays = own_arrays(self.roster, cohort, self.run, inputs, self._vectorized)
-            algorithm.renew(dataclasses.replace(algorithm.site, **arrays), changes(inputs), warm)
+            site = dataclasses.replace(algorithm.site, **arrays)
+            algorithm.renew(whitened(site, self.roster, cohort, inputs), changes(inputs), warm)
 
     def transmission(self) -> Transmission:
         """x is [B, antennas, S], station after station, and weights are [B, E, M, N]."""
         own = [algorithm.transmission() for algorithm in self.algorithms]
-        xs = [part.x.swapaxes(0, 1) if self._vectorized else part.x for part in own]
+        roots = (algorithm.site.whitener for algorithm in self.algorithms)
+        xs = [part.x if q is None else q @ part.x for part, q in zip(own, roots, strict=True)]
+        xs = [x.swapaxes(0, 1) if self._vectorized else x for x in xs]
         xs = [x.reshape(len(x), -1, x.shape[-1]) for x in xs]
         joined = own[0]._replace(x=xs[0] if len(xs) == 1 else np.concatenate(xs, 1))
         if joined.scaled:

@@ -1,12 +1,13 @@
 """From a deployment in the user's units to what algorithms see, checked on the way."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.linalg import Array, whitener
 from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Traffic
 from bsnode.algorithms.site import Place, Site, Sites
@@ -20,7 +21,7 @@ LARGEST_STATE = 1 << 29  # complex numbers in any one array that a group builds
 # Numbers in a cohort's channel and symbols. Much larger, and its arrays fall out of the cache.
 COHORT_NUMBERS = 150_000
 CHANGED_BY: dict[Traffic, set[str]] = {"channel": {"h"}, "data": {"s"}}
-CHANGED_BY["statistics"] = {"r", "t", "gains", "errors", "innovations"}
+CHANGED_BY["statistics"] = {"r", "t", "gains", "errors", "link_errors", "innovations"}
 
 
 class Cohort(NamedTuple):
@@ -52,6 +53,7 @@ def check_inputs(run: Deployment, inputs: Inputs) -> None:
         "s": (batch, users, m, symbols),
         "r": (links, m, m),
         "t": (links, n, n),
+        "link_errors": (links, n, n),
         "gains": (links,),
         "strengths": (links,),
     }
@@ -143,7 +145,26 @@ def build_site(
         "place": Place(*roster.around(stations.start), roster.streams[own, :m], heard, run.streams),
     }
     numbers, counts = roster.number[stations], roster.user_counts[stations]
-    return Sites(**fields, stations=numbers, user_counts=counts) if vectorized else Site(**fields)
+    site = Sites(**fields, stations=numbers, user_counts=counts) if vectorized else Site(**fields)
+    return whitened(site, roster, cohort, run.inputs)
+
+
+def whitened(site: Site, roster: Roster, cohort: Cohort, inputs: Inputs) -> Site:
+    """A site that has just taken these inputs, with its `whitener` applied to them."""
+    q, n = site.whitener, cohort.n
+    if inputs.link_errors is not None:
+        errors = inputs.link_errors[roster.input_link[cohort.links], :n, :n]
+        errors = errors.reshape(1, -1, 1, n * n) / roster.beta[cohort.links, None, None]
+        sums = site.total(errors)
+        q = whitener(sums.reshape(*sums.shape[:-1], n, n))
+    if q is None:
+        return site
+    fields: dict[str, Any] = {"whitener": q}
+    if inputs.h is not None:
+        fields["h"] = site.forward(q)
+    if inputs.t is not None:
+        fields["t"] = site.to_users(q)[0] @ site.t @ site.to_users(q)[0]
+    return replace(site, **fields)
 
 
 def _unit(beta: Array, run: Deployment) -> Array:

@@ -117,6 +117,7 @@ class Inputs(Strict):
     t: Finite | None = None  # [E, N, N]
     gains: Finite | None = None  # [E] the mean power of an entry of the true channel
     strengths: Finite | None = None  # [E] the expected squared norm of a row of h
+    link_errors: Finite | None = None  # [E, N, N] E[e^H e] for the error e of h, to regularize by
     heard: Finite | None = None  # [B, V, the most antennas of a user heard, N]
     errors: Finite | None = None  # [V, N, N] E[e^H e] for the error e of the estimate
     # With these, `heard` is what the old CSI predicts for the moment of transmission:

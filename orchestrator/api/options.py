@@ -83,6 +83,7 @@ class Options(TypedDict, total=False):
     pilot_power_dbm: float | None
     pilot_clusters: bool
     coherence_samples: int | None
+    predict: int | None
     blocks: int
     fading: Literal["markov", "jakes"]
     aging: float | None

@@ -84,7 +84,7 @@ def _drawn(source: Any, options: dict[str, Any], block: int) -> tuple[Spec, Scen
     timeline = Drop(spec, find_inputs(spec, None, arrays), None).timeline.for_run(spec)
     if block not in range(count := timeline.spec.blocks):
         raise InputError(f"there is no block {block!r} among {count}, from 0; give more blocks")
-    scenario = timeline.first
+    scenario = timeline.look_ahead((spec.age_ms or 0) / 1e3) if spec.predict else timeline.first
     for number in range(1, block + 1):
         scenario = timeline.after(scenario, number)[0]
     return spec, scenario

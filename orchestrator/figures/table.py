@@ -70,6 +70,7 @@ def rate_line(run: Data) -> str:
     age, fresh = _ageing(rate)
     if age is not None:
         words.append(f"CSI {age:.3g} ms old" + ("" if fresh is None else f"; {fresh:.1f} if fresh"))
+    words += [f"predicted from {taps} estimates"] if (taps := run["spec"].get("predict")) else []
     words += [f"within {run['deadline']['ms']:g} ms"] if run["deadline"] else []
     return "Sum rate {} bit/s/Hz, 5% user {} ({}).".format(*rate_figures(rate), ", ".join(words))
 

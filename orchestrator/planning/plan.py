@@ -119,7 +119,8 @@ class Plan:
         plan = copy.copy(self)
         if self._drift and self.spec.covariances != "statistics":
             rho = self._drift(age)
-            sent = abs(rho) >= FORGOTTEN or "covariances" not in self.contract.accepts
+            useful = abs(rho) >= FORGOTTEN or bool(self.spec.predict)
+            sent = useful or "covariances" not in self.contract.accepts
             source = self.spec.covariances if sent else "statistics"
             plan.shared_age, plan.shared_rho = age, rho * sent
             plan.method = self.method.model_copy(update={"covariances": source})
@@ -186,6 +187,8 @@ class Plan:
             arrays["s"] = network.by_user(transmitted(scenario, self.rows), users)
         if "statistics" in changed and scenario.r is not None and scenario.t is not None:
             arrays["r"], arrays["t"] = scenario.r[links, :m, :m], scenario.t[links, :n, :n]
+        if "statistics" in changed and scenario.regularized and scenario.errors is not None:
+            arrays["link_errors"] = scenario.errors[links, :n, :n]
         if "statistics" in changed and "gains" in self.contract.needs:
             arrays["gains"] = scenario.gains[links]
             if scenario.strengths is not None:
@@ -211,15 +214,18 @@ class Plan:
         self, scenario: Scenario, links: Array, changed: frozenset[Traffic], m: int, n: int
     ) -> dict[str, Array]:
         drift, rho, arrays = scenario.drift, self.shared_rho, {}
+        # A predictor has done what one factor on the last estimate does otherwise.
+        filtered = scenario.innovations if self.spec.covariances != "statistics" else None
         if "channel" in changed:
-            predicted = fresh = scenario.known
-            if drift:
+            predicted, fresh = scenario.known, scenario.known_after(self.shared_age)
+            if drift and filtered is None:
                 predicted = drift.predicted(scenario.known, rho)
-                fresh = scenario.known_after(self.shared_age)
             arrays = {"heard": predicted[:, links, :m, :n], "fresh": fresh[:, links, :m, :n]}
         if "statistics" in changed:
             arrays["innovations"] = np.zeros((len(links), n, n), complex)
-            if drift:
+            if filtered is not None:
+                arrays["innovations"] = filtered[links, :n, :n]
+            elif drift:
                 errors = 0 if scenario.errors is None else scenario.errors[links]
                 arrays["innovations"] = (1 - rho**2) * (drift.covariances(links) - errors)[
                     :, :n, :n

@@ -70,8 +70,9 @@ class Ageing(TypedDict):
 
     age_ms: float
     correlation: float
-    fresh_sum: float
-    fresh_p5: float
+    fresh_sum: float | None  # not with prediction
+    fresh_p5: float | None
+    predicted_ms: NotRequired[float]  # how far the stations looked ahead
 
 
 class Rate(TypedDict):

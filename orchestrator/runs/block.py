@@ -118,7 +118,7 @@ class Block:
             self.alpha = min((r.alpha for r in reports if r.alpha), default=None)
             self.status, self.message = self._verdict({str(r.outcome) for r in reports})
 
-    def close(self, status: Status, advise: bool) -> BlockSummary:
+    def close(self, status: Status) -> BlockSummary:
         last = self.rows[-1:]
         self.status = status
         summary: BlockSummary = {
@@ -140,11 +140,14 @@ class Block:
         if self.rating and self.rated_at_close and status in ("converged", "round_limit"):
             output = self.x if self.weights is None else self.weights
             self.rating.finish(summary, self.rows, output, self.scale)
-            if advise:
-                self.advice = advice(self.rating, summary)
-                self.warnings = carrier_warning(self.rating, summary)
         self.summary = summary
         return summary
+
+    def advise(self) -> None:
+        """It may take a re-run, so only the block that a result shows is asked."""
+        if self.rating and self.summary and self.summary["rate"]:
+            self.advice = advice(self.rating, self.summary)
+            self.warnings = carrier_warning(self.rating, self.summary)
 
     def _score(self, reports: list[Report], rows: list[Round]) -> None:
         if not rows:

@@ -59,6 +59,7 @@ def estimate(
     arrays = 16 * (batch * numbers + 1.6 * links * (m * m + n * n)) + 150 * (terms + links)
     arrays += min((spec.blocks - 1) * 32 * batch * links * m * n, REMEMBERED_BYTES)
     arrays += 16 * WAVES * batch * links * m * n * (spec.fading == "jakes" and spec.blocks > 1)
+    arrays += 32 * (spec.predict or 0) * batch * links * m * n * (spec.blocks > 1)
     processes = INTERPRETER + daemons * (FORKED_DAEMON if can_fork() else SPAWNED_DAEMON)
     return processes + arrays + min(arrays, SCORING)
 

@@ -21,7 +21,9 @@ def rate_again(result: Result, spec: Spec, use: Use, uploads: Uploads | None) ->
     """None where that needs a new solve: after several blocks, for a scheme that is designed for
     its age, for an x that has not arrived at RZF, or when the run's inputs are gone."""
     scheme, arrays = scheme_of(result.data), result.arrays
-    if len(result.blocks) > 1 or "fresh" in scheme["needs"] or result.events or spec.is_trace:
+    if len(result.blocks) > 1 or "fresh" in scheme["needs"] or result.events:
+        return None
+    if spec.is_trace or spec.predict:
         return None
     plain = spec.model_copy(update={"topology": "mesh", "algorithm": Method().algorithm})
     try:

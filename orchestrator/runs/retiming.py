@@ -74,7 +74,8 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
     _revise_times(data)
     _revise_rates(data, result, spec, old, delay, uploads)
     data["over_time"] = Means(data["blocks"]).over_time()
-    if "fresh" in scheme["needs"] and spec.moves and spec.covariances != "statistics":
+    designed = "fresh" in scheme["needs"] and spec.covariances != "statistics"
+    if spec.moves and (designed or spec.predict):
         _warn_of_other_messages(data, result, spec, old)
     if "trace_growth" not in result.arrays:
         data["notes"].append(

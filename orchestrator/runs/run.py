@@ -23,7 +23,7 @@ from orchestrator.runs.summary import summarize
 from orchestrator.scenario.files.variables import Input
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rounds import rounds_complete
-from orchestrator.scoring.timing import wants_every_round
+from orchestrator.scoring.timing import foresee_age, wants_every_round
 from orchestrator.scoring.traffic import star_load
 from orchestrator.spec import BackhaulOptions, Spec
 
@@ -216,7 +216,7 @@ class Run(RunState):
 
     async def _close_block(self, status: Status) -> None:
         if not self.block.summary:
-            self.blocks.append(await asyncio.to_thread(self.block.close, status, self.full))
+            self.blocks.append(await asyncio.to_thread(self.block.close, status))
             self.means.add(self.blocks[-1])
 
     async def _go_on_without(self, lost: StationsLost) -> None:
@@ -244,12 +244,15 @@ class Run(RunState):
         self.stations = [station for station in self.stations if station not in lost.stations]
         old = self.block
         plan = await asyncio.to_thread(Plan, self.spec, scenario, old.plan, None, self.stations)
-        self.go_to(await asyncio.to_thread(self.first_block, plan, scenario, old.number))
+        plan = await asyncio.to_thread(foresee_age, plan, scenario)
+        self.go_to(await asyncio.to_thread(Block, plan, scenario, old.number))
         await self._deploy(f"{self.id}-{len(self.events)}", len(hosted) - len(gone), gone)
         self.round_log.start_together()
 
     async def _end(self, status: Status, message: str) -> None:
         await self._close_block(status)
+        if self.full:
+            await asyncio.to_thread((self.block if self.block.rows else self.shown).advise)
         await self.read_pairs()
         missed = [b for b in self.blocks[: self.spec.blocks] if b["status"] == "round_limit"]
         if status == "converged" and missed and self.block.number < self.spec.blocks:

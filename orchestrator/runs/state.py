@@ -18,9 +18,8 @@ from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
 from orchestrator.runs.memory import check_memory
 from orchestrator.runs.vetting import vet
-from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rounds import RoundLog
-from orchestrator.scoring.timing import foresee_age
+from orchestrator.scoring.timing import foresee_age, foresee_use
 from orchestrator.scoring.traffic import PairLog
 from orchestrator.spec import Spec
 
@@ -48,7 +47,10 @@ class RunState:
         self.stations = list(range(scenario.network.stations))  # those not lost
         plan = Plan(spec, scenario, file=drop.graph)
         self.timeline.warnings += vet(plan, network)
-        self.block = self.first_block(plan, scenario, 0)
+        plan = foresee_age(plan, scenario)
+        if spec.predict:
+            scenario = self.timeline.look_ahead(foresee_use(plan, scenario))
+        self.block = Block(plan, scenario, 0)
         self.finished: Block | None = None  # the latest earlier block that ran to its end
         self.trace = Trace()
         self.carried: Array | float = 0.0  # on each cable, in the blocks before this one
@@ -61,12 +63,6 @@ class RunState:
         self.round_log = RoundLog(len(self.stations))
         self.pair_log = PairLog(len(self.stations), full)
         self.star: Star | None = None
-
-    def first_block(self, plan: Plan, scenario: Scenario, number: int) -> Block:
-        """Of a new plan."""
-        if "fresh" in plan.contract.needs:
-            plan = foresee_age(plan, scenario)
-        return Block(plan, scenario, number)
 
     def move(self, event: status.Event, message: str = "") -> None:
         """The one place in which a run's status changes."""

@@ -1,12 +1,16 @@
 """What stations know of a channel: at one moment, or from their pilots so far."""
 
+from functools import lru_cache, partial
+
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from orchestrator.scenario.ageing import jakes
 from orchestrator.scenario.fading import Statistics
 from orchestrator.scenario.motion import Motion
 from orchestrator.scenario.pilots import Estimator
-from orchestrator.spec import Spec
+from orchestrator.scenario.prediction import Predictor
+from orchestrator.spec import MOST_TAPS, Spec
 
 
 class Estimates:
@@ -19,14 +23,25 @@ class Estimates:
         """`pilots` has each stream's pilot, and their SNR."""
         self.statistics, self._error = statistics, spec.csi_error
         self.estimator = pilots and Estimator(statistics, *pilots)
+        self.predictor = None
+        if self.estimator and spec.predict:
+            block = spec.block_ms / 1e3
+            by_seconds = partial(jakes, spec.speed_kmh or 0, spec.carrier_ghz)
+            self.predictor = Predictor(
+                self.estimator, spec.predict, lambda blocks: by_seconds(blocks * block)
+            )
 
-    def errors(self) -> Array:
-        """[E, N, N]."""
+    def errors(self, ahead: float = 0.0) -> Array:
+        """[E, N, N], for a prediction so many blocks `ahead`."""
+        if self.predictor:
+            return self.predictor.errors(ahead)
         if self.estimator:
             return self.estimator.errors
         return np.asarray(self._error * self.statistics.transmit_covariances().sum(1))
 
     def of(self, h: Array, rng: np.random.Generator) -> Array:
+        if self.predictor:
+            return self.predictor.draw(h, 0.0, rng)[1]
         if self.estimator:
             return self.estimator.estimate(h, rng)
         mean, error = 0 if self.statistics.mean is None else self.statistics.mean, self._error
@@ -40,7 +55,22 @@ class History:
 
     def __init__(self, motion: Motion, estimates: Estimates | None, seed: int) -> None:
         self.motion, self._estimates, self._seed = motion, estimates, seed
+        taps = estimates.predictor.taps if estimates and estimates.predictor else 0
+        self._pilots = lru_cache(2 * taps + 2)(self._observe)
 
-    def known(self, time: float) -> Array:
-        h, rng = self.motion.at(time), np.random.default_rng([self._seed, 1, round(time)])
-        return self._estimates.of(h, rng) if self._estimates else h
+    def known(self, time: float, ahead: float = 0.0) -> Array:
+        """From the pilots up to this time alone."""
+        if not self._estimates:
+            return self.motion.at(time)
+        if not (predictor := self._estimates.predictor):
+            return self._estimates.of(self.motion.at(time), self._noise(time))
+        times = [round(time - back, 9) for back in range(predictor.taps)]
+        return predictor.predict([self._pilots(t) for t in times if t >= self.motion.first], ahead)
+
+    def _observe(self, time: float) -> Array:
+        predictor = self._estimates.predictor if self._estimates else None
+        assert predictor
+        return predictor.modes(predictor.estimator.observe(self.motion.at(time), self._noise(time)))
+
+    def _noise(self, time: float) -> np.random.Generator:
+        return np.random.default_rng([self._seed, 1, round(time) + MOST_TAPS])

@@ -131,6 +131,11 @@ class Scenario:
     pilots: Array | None = None  # [streams]
     drift: Drift | None = None  # with a speed
     later: Later | None = None  # where there is one, it and not the drift says how `h` goes on
+    # With prediction, `known` is for so many seconds after the pilots; without `later`, so is `h`.
+    ahead: float = 0.0
+    fresh: Array | None = None  # without `later`: what the stations will know at that moment
+    innovations: Array | None = None  # [E, N, N] by which its error is less than that of `known`
+    regularized: bool = False  # RZF has the errors of the serving links in its regularizer
     prelog: float = 1.0  # the share of a block that carries data
     r: Array | None = None  # [E, M, M]
     t: Array | None = None  # [E, N, N]
@@ -163,14 +168,17 @@ class Scenario:
                 lambda t: whole.true(t)[chosen], lambda t: whole.known(t)[chosen], whole.end
             )
         h, known, s = self.h[chosen], self.known[chosen], self.s[chosen]
-        return dataclasses.replace(self, h=h, known=known, s=s, drift=drift, later=later)
+        fresh = None if self.fresh is None else self.fresh[chosen]
+        return dataclasses.replace(
+            self, h=h, known=known, s=s, drift=drift, later=later, fresh=fresh
+        )
 
     def known_after(self, seconds: float) -> Array:
         """What the stations measure then."""
         if self.later:
             return self.later.known(seconds)
-        drift = self.drift
-        return drift.aged(self.known, drift.correlation(seconds), True) if drift else self.known
+        drift, known = self.drift, self.known if self.fresh is None else self.fresh
+        return drift.aged(known, drift.correlation(seconds - self.ahead), True) if drift else known
 
     def without(self, stations: list[int]) -> "Scenario":
         """The network that remains. Lost stations keep their rows of x, as zeros."""

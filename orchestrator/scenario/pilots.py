@@ -48,21 +48,40 @@ class Estimator:
         self.link, self.antenna, slot = _slots(statistics.network, pilots)
         check_size("the pilots' covariances", len(slot), statistics.t[0].size)
         self.slot = np.unique(slot, return_inverse=True)[1]
-        r = statistics.transmit_covariances()[self.link, self.antenna]
-        psi = np.tile(np.eye(r.shape[1], dtype=complex), (self.slot.max() + 1, 1, 1))
-        np.add.at(psi, self.slot, snr * r)
+        self.r = r = statistics.transmit_covariances()[self.link, self.antenna]  # of each row
+        self.signals = np.zeros((self.slot.max() + 1, *r.shape[1:]), complex)  # on each pilot
+        np.add.at(self.signals, self.slot, snr * r)
+        psi = self.signals + np.eye(r.shape[1])
         self.filters = self.amplitude * np.linalg.solve(psi[self.slot], r)
-        self.errors = np.zeros_like(statistics.t, complex)  # C = R - B, added up over a link's rows
-        np.add.at(self.errors, self.link, r - self.amplitude * r @ self.filters)
+        self.errors = self.by_link(r - self.amplitude * r @ self.filters)  # C = R - B
 
     def estimate(self, h: Array, rng: np.random.Generator) -> Array:
+        return self.as_channel(self.observe(h, rng)[self.slot] @ self.filters)
+
+    def received(self, h: Array) -> Array:
+        """[slots, B, N] on each pilot at each station, without the noise and the known mean."""
         mean = 0 if self.statistics.mean is None else self.statistics.mean
         rows = (h - mean)[:, self.link, self.antenna].swapaxes(0, 1)
-        y = gaussian((self.slot.max() + 1, *rows.shape[1:]), rng)
+        y = np.zeros((len(self.signals), *rows.shape[1:]), complex)
         np.add.at(y, self.slot, self.amplitude * rows)
-        known = np.zeros_like(h)
-        known[:, self.link, self.antenna] = (y[self.slot] @ self.filters).swapaxes(0, 1)
-        return np.asarray(known + mean)
+        return y
+
+    def observe(self, h: Array, rng: np.random.Generator) -> Array:
+        y = self.received(h)
+        return np.asarray(y + gaussian(y.shape, rng))
+
+    def as_channel(self, rows: Array) -> Array:
+        """[rows, B, N] as [B, E, M, N], with the mean."""
+        statistics = self.statistics
+        known = np.zeros((rows.shape[1], *statistics.r.shape[:2], rows.shape[2]), complex)
+        known[:, self.link, self.antenna] = rows.swapaxes(0, 1)
+        return known if statistics.mean is None else np.asarray(known + statistics.mean)
+
+    def by_link(self, covariances: Array) -> Array:
+        """Those of the rows, added up."""
+        sums = np.zeros_like(self.statistics.t, complex)
+        np.add.at(sums, self.link, covariances)
+        return sums
 
 
 def _slots(network: Network, pilots: Array) -> tuple[Array, Array, Array]:

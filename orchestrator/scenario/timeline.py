@@ -57,7 +57,8 @@ class Timeline:
             raise InputError("the channel is zero everywhere; is this the right variable?")
         if check:
             check(spec, network, spec.batch if origin.h is None else len(origin.h))
-        self._with_ccoi = self._spread = False
+        self._with_ccoi = self._spread = self._fresh = False
+        self._ahead = 0.0  # seconds
         if origin.h is None:
             h = self._new_statistics(spec.batch)
             strengths = self.statistics.strengths()
@@ -125,12 +126,15 @@ class Timeline:
         if self.spec.blocks > 1:
             for name in ("_statistics_rng", "_fading_rng", "_symbol_rng", "_error_rng"):
                 setattr(own, name, copy.deepcopy(getattr(self, name)))
-        needs = algorithms.find(spec.algorithm).contract_for(spec).needs
+        contract = algorithms.find(spec.algorithm).contract_for(spec)
+        needs, own._fresh = contract.needs, "fresh" in contract.needs
+        if spec.predict and contract.target and self.first.beta.all():
+            own.first = dataclasses.replace(self.first, regularized=True)
         if "statistics" in needs:
             own._with_ccoi = True
             if not hasattr(own, "statistics"):
                 own._take_file_statistics(self.first.h)
-            own.first = self.first.beside(**own._ccoi())
+            own.first = own.first.beside(**own._ccoi())
         own._spread = bool(spec.delay_spread_ns)
         own._follow(self.first.h, 0)
         if own._history:
@@ -138,6 +142,13 @@ class Timeline:
         elif spec.speed_kmh is not None or own._spread or "fresh" in needs:
             own.first = own.first.beside(drift=own._drift(self.first.h, 0))
         return own
+
+    def look_ahead(self, seconds: float) -> Scenario:
+        """From now on, stations predict so far. The answer is the first block anew."""
+        self._ahead = seconds
+        fields = self._moved(0) if self._history else self._known(self.first.h, 0)
+        self.first = dataclasses.replace(self.first, ahead=seconds, **self._errors(), **fields)
+        return self.first
 
     def after(self, old: Scenario, block: int) -> tuple[Scenario, frozenset[Traffic]]:
         """The block with this number (from 0), and what has changed since the one before."""
@@ -147,6 +158,7 @@ class Timeline:
             h = self._new_statistics(len(h))
             gains = self.statistics.strengths() / old.network.link_entries
             fields = {"gains": gains, "errors": self._prepare_estimates(), **self._ccoi()}
+            fields |= self._errors()
             changed.add("statistics")
             self._follow(h, block)
         elif rho == 1 and not self._history:
@@ -158,9 +170,29 @@ class Timeline:
         if self._history:
             fields |= self._moved(block)
         elif "channel" in changed:
-            fields |= {"h": h, "known": self._estimate(h, self._error_rng)}
+            fields |= {"h": h, **self._known(h, block)}
             fields["drift"] = old.drift and self._drift(h, block)
         return dataclasses.replace(old, s=self._symbols(len(h)), **fields), frozenset(changed)
+
+    def _known(self, h: Array, block: int) -> dict[str, Any]:
+        """A scenario's fields for what stations know of a channel with no history."""
+        if not (predictor := self._estimates and self._estimates.predictor):
+            return {"known": self._estimate(h, self._error_rng)}
+        rng = np.random.default_rng([self._drift_seed, 2, block])
+        return dict(
+            zip(("known", "fresh"), predictor.draw(h, self._blocks_ahead, rng), strict=True)
+        )
+
+    def _errors(self) -> dict[str, Any]:
+        """Of the prediction. A scheme with fresh CSI has the errors of that, and the difference."""
+        if not (self._estimates and self.spec.predict):
+            return {}
+        now, then = self._estimates.errors(), self._estimates.errors(self._blocks_ahead)
+        return {"errors": now, "innovations": then - now} if self._fresh else {"errors": then}
+
+    @property
+    def _blocks_ahead(self) -> float:
+        return 1e3 * self._ahead / self.spec.block_ms
 
     def _follow(self, h: Array, block: int) -> None:
         """From this block on, if there is one channel through all blocks."""
@@ -182,7 +214,7 @@ class Timeline:
         )
         return {
             "h": h,
-            "known": history.known(block),
+            "known": history.known(block, self._blocks_ahead),
             "later": later,
             "drift": self._drift(h, block),
         }

@@ -45,7 +45,11 @@ def advice(rating: Rating, block: BlockSummary) -> list[str]:
 
 def carrier_warning(rating: Rating, block: BlockSummary) -> list[str]:
     spec, rate = rating.plan.spec, block["rate"]
-    if spec.whole_carrier or not (rate and spec.moves and (then := rating.on_a_carrier())):
+    if (
+        spec.whole_carrier
+        or spec.predict
+        or not (rate and spec.moves and (then := rating.on_a_carrier()))
+    ):
         return []
     warning = ONE_MOMENT + CARRIER.format(short_name(spec.algorithm), then, rate)
     return [warning] * (abs(then - rate["sum"]) > CHANGED * rate["sum"])

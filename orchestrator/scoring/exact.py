@@ -30,7 +30,7 @@ def exact_scale(scenario: Scenario, rule: Rule) -> Array | None:
     if streams <= response.EXACT_UP_TO:
         columns = map(solve, _parts(np.eye(streams, dtype=complex), matrix))
         return rule_scale(scenario, rule, columns)
-    if rule.by_gains or not scenario.beta.all():
+    if rule.by_gains or scenario.regularized or not scenario.beta.all():
         return None
     # A column's squared norm is the mean of |G^H z|^2, and G^H z = (H z - H G H z) / beta.
     noise = 1j ** np.random.default_rng(1).integers(4, size=(antennas, response.PROBES // 2))

@@ -37,7 +37,12 @@ class Map(NamedTuple):
 class Rates:
     def __init__(self, spec: Spec, scenario: Scenario, rule: Rule, moment: float = 0.0) -> None:
         """The precoder is for the channel `moment` seconds after the block's first CSI."""
-        self.spec, self.scenario, self.rule, self.moment = spec, scenario, rule, moment
+        self.spec, self.scenario, self.rule, self.moment = (
+            spec,
+            scenario,
+            rule,
+            moment or scenario.ahead,
+        )
         large = scenario.network.streams > response.EXACT_UP_TO
         self.doubts = (f"{response.PROBES} random probes stand in for the columns",) * large
         self._use = Use()
@@ -147,6 +152,9 @@ class Rates:
                 "fresh_sum": float(fresh.sum()),
                 "fresh_p5": float(np.percentile(fresh, 5)),
             }
+            if spec.predict:  # with no delay it would have been another precoder
+                rate["ageing"]["fresh_sum"] = rate["ageing"]["fresh_p5"] = None
+                rate["ageing"]["predicted_ms"] = 1e3 * scenario.ahead
         return rate
 
     def _by_draw(self, found: Map, use: Use | None) -> tuple[Array, Array]:

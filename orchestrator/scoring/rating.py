@@ -30,6 +30,7 @@ class Rating:
         self.rated: dict[int, Rate | None] = {}  # by the count of rounds
         self.draws: dict[int, Array] | None = None  # a study may ask for each draw's rates
         self._last: Map | None = None
+        self._arrived = False  # at exact RZF
         self._real: dict[int, Array] = {}  # what the stations gave
 
     @property
@@ -65,6 +66,7 @@ class Rating:
                 self._take(last, rates.of_precoder(x, agreed))
             elif plan.contract.target and (found := rates.if_arrived(x, scale)):
                 self._take(last, found)
+                self._arrived = True
         if missing := wanted - set(self.rated):
             # The last of them must be checked, by its own x or by a later one.
             real = {n: self._real[n] for n in missing & set(self._real)}
@@ -85,7 +87,8 @@ class Rating:
             if rate := self.rated.get(count):
                 row["sum_rate"], row["p5_rate"] = rate["sum"], rate["p5"]
         block["rate"] = rate = self.rated.get(last)
-        if rate and "ageing" in rate and plan.shared_age and (fresh := self.under(plan.at(0.0))):
+        designed = plan.shared_age and not plan.spec.predict
+        if rate and "ageing" in rate and designed and (fresh := self.under(plan.at(0.0))):
             rate["ageing"]["fresh_sum"], rate["ageing"]["fresh_p5"] = fresh["sum"], fresh["p5"]
         exact = Rates(
             plan.spec, self.scenario, RULES["stream"] if plan.spec.unit_norm else plan.rule
@@ -108,7 +111,8 @@ class Rating:
         if "fresh" in self.plan.contract.needs:
             use = Use(self.plan.shared_age, self.plan.spec.block_ms / 1e3)
         if self.scenario.later:
-            return rate["sum"] if (rate := self.under(self.plan, use)) else None
+            rate = self.rates.exact_rate(use) if self._arrived else self.under(self.plan, use)
+            return rate["sum"] if rate else None
         return self._last and float(self.rates.by_draw(self._last, use).mean(0).sum())
 
     def _rates(self, plan: Plan) -> Rates:
@@ -146,11 +150,14 @@ class Rating:
         plan, (age, span) = self.plan, self.timing.ready[last - 1].use
         age, span, why = age + plan.lag, min(span, plan.spec.block_ms / 1e3), tuple[str, ...]()
         if abs(age - plan.shared_age) > FORESEEN * age:
-            why, plan = (UNFORESEEN.format(1e3 * plan.shared_age, 1e3 * age),), plan.at(age)
+            why = (UNFORESEEN.format(1e3 * plan.shared_age, 1e3 * age),) * (not plan.spec.predict)
+            plan = plan.at(age)  # a prediction stays the one that was sent
         # One design serves several blocks. Two of their ages, by Gauss's rule, stand for all.
         spread = bool(plan.lag) * math.sqrt((plan.spec.share_every**2 - 1) / 12) * span
         maps: list[Map] = []
-        for moment in sorted({age - spread, age + spread}) if why or spread else ():
+        for moment in (
+            sorted({age - spread, age + spread}) if plan is not self.plan or spread else ()
+        ):
             later = copy.copy(plan)
             later.shared_age = moment
             maps += filter(None, [self._map_under(later, Use(moment, span))])

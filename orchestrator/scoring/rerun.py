@@ -5,13 +5,14 @@ Nothing that it sends is counted.
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.backhaul.port import Port
+from bsnode.exchange.hop import Hops
 from bsnode.exchange.roster import rosters
 from bsnode.rounds.group import Group
 from bsnode.wire.control import Emulation
@@ -48,7 +49,10 @@ class Lap:
             self.chain()[-2 - min(REMEMBERED_BYTES // each, REMEMBERED_LAPS) :][0].before = None
 
     def chain(self) -> list["Lap"]:
-        return [*self.before.chain(), self] if self.before else [self]
+        laps: list[Lap] = [self]
+        while before := laps[-1].before:
+            laps.append(before)
+        return laps[::-1]
 
     def again(self, plan: Plan, inputs: Remake, whole: bool, key: Hashable) -> Iterator["Rerun"]:
         """After each round of this block, alone or after the `whole` run before it. Under a `key`,
@@ -103,12 +107,17 @@ class Rerun:
         """From this step on: of a round and the agreement on power, or of the agreement alone."""
         hops = []
         for group, port in self.parts:
-            port.recorded, port.inbox = [], port.inbox.at(step)
+            port.inbox = port.inbox.at(step)
             for steps in (group.iterate, group.agree)[not whole_round :]:
-                port.at_once(steps())
-            for number, agreeing, sent in port.recorded:
-                hops.append(SentHop(number, sent.hop.chained, agreeing, sent.pattern(group.roster)))
+                hops += _recorded(group, port, steps())
         return hops
+
+    def whole_block(self) -> Iterator[list[SentHop]]:
+        """Each round's messages, until the stations stop by their own rule."""
+        for group, port in self.parts:
+            group.judge.tol, port.inbox = self.plan.spec.tol, port.inbox.at(1)
+        while going := [(group, port) for group, port in self.parts if not group.outcome]:
+            yield [hop for group, port in going for hop in _recorded(group, port, group.round())]
 
     def output(self) -> Array:
         """The weights [B, E, M, N] of a scheme that yields them, and else x [B, N, S]."""
@@ -131,3 +140,13 @@ class Rerun:
             given = given.model_copy(update={"rate_mbps": given.rate_mbps * stretch})
         for _, port in self.parts:
             port.emulate(Emulation(seed=self.plan.spec.seed, impairments=given))
+
+
+@np.errstate(all="ignore")
+def _recorded(group: Group, port: Port, steps: Hops[Any]) -> list[SentHop]:
+    port.recorded = []
+    port.at_once(steps)
+    return [
+        SentHop(number, sent.hop.chained, agreeing, sent.pattern(group.roster))
+        for number, agreeing, sent in port.recorded
+    ]

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.messages import step_bytes
 from orchestrator.carrier.clocks import CarrierClock, Clock, Tally
@@ -30,7 +32,8 @@ def wants_every_round(plan: Plan) -> bool:
     spec = plan.spec
     ages = spec.moves and (plan.takes_time or bool(spec.age_ms))
     unasked = ages and spec.rates == "last" and spec.trace and plan.contract.iterative
-    return spec.rates == "rounds" or unasked
+    long = spec.blocks > 1 and (spec.is_trace or spec.fading == "jakes")
+    return spec.rates == "rounds" or (unasked and not long)
 
 
 def scale_of(plan: Plan, scenario: Scenario) -> Scale:
@@ -41,11 +44,28 @@ def foresee_age(plan: Plan, scenario: Scenario) -> Plan:
     """A scheme that needs fresh CSI is told how old its messages will be, from a trial. Where they
     serve several blocks, it plans for the middle one."""
     spec, age = plan.spec, (plan.spec.age_ms or 0) / 1e3
+    if "fresh" not in plan.contract.needs:
+        return plan
     if spec.age_ms is None and spec.moves and plan.takes_time:
         clock = _clock(plan, scenario, spec.whole_carrier)
         clock.play(Rerun(plan, scenario).messages(1, whole_round=True), plan.cabling)
         age = clock.seconds - clock.set_up
     return plan.at(age + plan.lag)
+
+
+def foresee_use(plan: Plan, scenario: Scenario) -> float:
+    """The seconds by which stations predict: to the middle of a precoder's use, from a trial."""
+    spec, rerun = plan.spec, Rerun(plan, scenario)
+    if "fresh" in plan.contract.needs:
+        return plan.shared_age
+    clock, sent = _clock(plan, scenario, spec.whole_carrier), np.zeros(2, bool)
+    timed = plan.takes_time and spec.age_ms is None
+    for hops in rerun.whole_block() if timed else [rerun.messages(1, whole_round=True)]:
+        clock.play(hops, plan.cabling)
+        sent |= np.any([hop.messages[:, 4:6].any(0) for hop in hops], 0)
+    delay = min(clock.seconds - clock.set_up, (spec.deadline_ms or np.inf) / 1e3)
+    use = use_of(spec, delay, (bool(sent[0]), bool(sent.any())), spec.whole_carrier)
+    return float(sent.any() * (use.age + use.span / 2))
 
 
 def _clock(plan: Plan, scenario: Scenario, carrier: bool) -> Clock:

@@ -35,7 +35,7 @@ def channels_of(scenario: Scenario, moves: bool, moment: float) -> Channels:
     drift = scenario.drift
     if not (moves and drift):
         return [scenario.derived(true_matrix)]
-    rho, mean = drift.correlation(moment), 0 if drift.mean is None else drift.mean
+    rho, mean = drift.correlation(moment - scenario.ahead), 0 if drift.mean is None else drift.mean
     other = rho * drift.z - math.sqrt(1 - rho**2) * (scenario.h - mean)
     later = [other] + ([] if drift.mean is None else [np.broadcast_to(mean, other.shape)])
     now = (

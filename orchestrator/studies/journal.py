@@ -15,10 +15,11 @@ from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import FILE_OPTIONS, CableOptions, CarrierOptions, PilotOptions, Spec
 
 JOURNAL_VERSION = 1
+_SINCE_0_2_0 = {*CarrierOptions.model_fields, "fading", "predict"}
 # The releases whose runs a journal may hold, newest first, with the options that each lacked.
 RELEASES: dict[str, set[str]] = {
     __version__: set(),
-    "0.2.0": set(CarrierOptions.model_fields),
+    "0.2.0": _SINCE_0_2_0,
     "0.1.0": {
         *("power", "floor_step", "bound", "rates", *PilotOptions.model_fields),
         *(
@@ -31,7 +32,7 @@ RELEASES: dict[str, set[str]] = {
             "subcarrier_khz",
         ),
         *CableOptions.model_fields,
-        *CarrierOptions.model_fields,
+        *_SINCE_0_2_0,
     },
 }
 
@@ -49,7 +50,8 @@ class Journal:
         """A finished run's figures, with the release that gave them."""
         for release, lacked in RELEASES.items() if self.entries else ():
             figures = self.entries.get(self._key(spec, release))
-            if figures and not any(map(spec.changed, lacked)):
+            # Earlier releases kept the last block's rate, where we take the mean.
+            if figures and not any(map(spec.changed, [*lacked, *["blocks"] * bool(lacked)])):
                 return figures | {"version": release}
         return None
 
