@@ -33,7 +33,7 @@ class Beamformer(Algorithm):
         super().__init__(site, method)
 
     def renew(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
-        if changed - {"data"}:
+        if changed - {"data"} or site.fresh is not self.site.fresh:
             self.weights = None
         super().renew(site, changed, warm)
 

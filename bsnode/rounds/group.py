@@ -25,6 +25,10 @@ from bsnode.wire.reports import Outcome
 
 
 class Group:
+    outcome: Outcome | None
+    hand_over: tuple[int, str] | None
+    _held: Outcome | None  # of the block whose precoder is still in use
+
     def __init__(self, roster: Roster, run: Deployment) -> None:
         self.roster, self.run, self.method = roster, run, run.method
         self.cohorts = Cohorts(roster, run)
@@ -40,6 +44,11 @@ class Group:
 
     def renew(self, inputs: Inputs) -> None:
         """Take the inputs of a new block."""
+        if inputs.held and self.outcome:
+            if self.contract.output == "weights":  # x follows the symbols
+                self.cohorts.renew(inputs, warm=True)
+            self._held, self.rounds, self.outcome, self.hand_over = self.outcome, 0, None, None
+            return
         symbols = self.cohorts.algorithms[0].site.s.shape[3]
         alike = inputs.s is None or inputs.s.shape[3] == symbols
         warm = self.method.warm_start and self.outcome != "diverged" and alike
@@ -55,8 +64,7 @@ class Group:
         self.judge = Judge(self.method.tol, cohorts.algorithms[0].can_hand_over, zero_forcing)
         s = cohorts.algorithms[0].site.s
         self.rounds, cohorts.packing.block = 0, (len(s), s.shape[3])
-        self.outcome: Outcome | None = None
-        self.hand_over: tuple[int, str] | None = None
+        self.outcome = self.hand_over = self._held = None
         self.output = Output(cohorts)
         if self._judged:
             self._monitor = Monitor(self.roster, self.judge)
@@ -78,6 +86,8 @@ class Group:
 
     def iterate(self) -> Hops[Outcome | None]:
         self.rounds += 1
+        if self._held and self.contract.output == "rows":
+            return self._held
         self._notes_due = self._judged
         yield from self._serve(self.cohorts.round())
         if self._notes_due and self.judge.tol:  # no share has carried the stopping rule's figures
@@ -89,6 +99,8 @@ class Group:
         return "solved"
 
     def agree(self) -> Hops[None]:
+        if self._held:
+            return
         self.tree.agreeing = True
         yield from self._serve(self.output.agree())
         self.tree.agreeing = False

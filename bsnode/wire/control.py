@@ -123,6 +123,7 @@ class Inputs(Strict):
     # With these, `heard` is what the old CSI predicts for the moment of transmission:
     fresh: Finite | None = None  # like `heard`: what the station measures at that moment
     innovations: Finite | None = None  # [V, N, N] E[e^H e] for the error e of the prediction
+    held: bool = False  # the last block's precoder stays in use, with its powers
 
 
 class Impairments(Columns):

@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING
 
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.figures import run_charts, table
+from orchestrator.figures import run_charts, table, time_charts
 from orchestrator.figures.network_map import network_map
 from orchestrator.figures.report import html_table, plot
 from orchestrator.results import result
 from orchestrator.results.headline import figures_of
-from orchestrator.results.totals import Row, flattened
+from orchestrator.results.totals import Row, block_row, flattened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PLOTS = ["rates", "user_rates", "sum_rate", "error", "throughput", "bytes", "map"]
+PLOTS += [f"{name}_by_block" for name in (*time_charts.QUANTITIES, "cables")]
 
 
 class Result(result.Result):
@@ -25,6 +26,11 @@ class Result(result.Result):
     def table(self) -> list[Row]:
         """A row for each round."""
         return [flattened(row) for row in self.rounds]
+
+    @property
+    def block_table(self) -> list[Row]:
+        """A row for each block."""
+        return [{"block": block["block"]} | block_row(block) for block in self.blocks]
 
     def plot(
         self, what: str = "user_rates", against: str = "rounds", ax: "Axes | None" = None
@@ -64,7 +70,12 @@ def _plot(runs: Sequence[run_charts.Data], what: str, against: str, ax: "Axes | 
         "user_rates": run_charts.user_rates,
         "bytes": run_charts.bytes_by_class,
     }
-    chart = whole[what](runs) if what in whole else run_charts.progress(runs, what, against)
+    if what == "cables_by_block":
+        chart = time_charts.cables_by_block(runs[0])
+    elif what.endswith("_by_block"):
+        chart = time_charts.by_block(runs, what.removesuffix("_by_block"))
+    else:
+        chart = whole[what](runs) if what in whole else run_charts.progress(runs, what, against)
     if not chart.series:
         raise InputError(
             f"these runs have no {what}" + '; run with rates="rounds"' * (what == "sum_rate")

@@ -5,11 +5,12 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.reports import CLASSES
 from orchestrator.carrier.delivery import Delivery
+from orchestrator.carrier.ledger import Ledger
 from orchestrator.carrier.sizes import AS_SENT, CLASS_OF, Scale
 from orchestrator.planning.cables import Graph
 from orchestrator.results import schema
 from orchestrator.results.over_time import shown_rate
-from orchestrator.results.schema import CableLoad, Load, ResultData
+from orchestrator.results.schema import BlockCables, BlockSummary, CableLoad, Load, ResultData
 from orchestrator.results.totals import human_mbps, short_name
 from orchestrator.spec import Spec
 
@@ -17,22 +18,42 @@ FEED = "feed"  # where users' data comes from on a mesh
 OVERLOADED = "A cable is overloaded"
 
 
+def add_block_loads(
+    block: BlockSummary, spec: Spec, graph: Graph, delivery: Delivery, mbps: Array, carried: Array
+) -> None:
+    """`mbps` and `carried` are this block's own."""
+    radio = spec.bandwidth_mhz * np.array(block["rate"]["per_user"]) if block["rate"] else None
+    rates = None if radio is None else delivery.delivered(mbps, radio)
+    shown = np.flatnonzero((mbps > 0) | (not graph.mesh))
+    ends = [list(map(graph.name, own)) for own in graph.directions[shown].T.tolist()]
+    block["cables"] = BlockCables(
+        {
+            "from": ends[0],
+            "to": ends[1],
+            "message_bytes": (carried[shown] @ AS_SENT).astype(int).tolist(),
+            "mbps": mbps[shown].tolist(),
+            "data_mbps": None if rates is None else delivery.loads(rates)[shown].tolist(),
+        }
+    )
+    if spec.whole_carrier:
+        block["delivered_mbps"] = None if rates is None else float(rates.sum())
+
+
 def add_loads(
     data: ResultData,
     graph: Graph,
     delivery: Delivery,
     scale: Scale,
-    carried: Array,
+    ledger: Ledger,
     delay: float,
     listed: bool = True,
 ) -> None:
-    """`carried` is the whole run's, as [directions, columns], and `delay` the last block's."""
-    spec = Spec.model_construct(**data["spec"])
-    blocks = [
-        len({row["block"] for row in data["rounds"] if row["by_class"][name]["message_bytes"]})
-        for name in CLASSES
-    ]
-    by_column = carried * scale.mbps / np.maximum(blocks, 1)[CLASS_OF]
+    """`delay` is the last block's."""
+    spec, carried, by_column = (
+        Spec.model_construct(**data["spec"]),
+        ledger.carried,
+        ledger.mean_mbps(scale),
+    )
     mbps = np.maximum(by_column.sum(1), 0)
     # With a deadline too, these are the figures of the whole run, like `rate`.
     rate = shown_rate(data) if spec.whole_carrier or not data["rate"] else data["rate"]

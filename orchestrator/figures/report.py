@@ -11,6 +11,7 @@ from bsnode import __version__
 from orchestrator.figures import run_charts, table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import NetworkMap, network_map
+from orchestrator.figures.time_charts import time_charts
 from orchestrator.results.result import make_folder, whole_file
 
 if TYPE_CHECKING:
@@ -109,7 +110,7 @@ def write_page(
 def write_report(runs: Sequence[run_charts.Data], folder: Path) -> Path:
     modelled = any(run["backhaul"]["modelled_seconds"] for run in runs)
     axes = [axis for axis in run_charts.AXES if modelled or axis != "modelled"]
-    charts: list[Chart | NetworkMap] = [*run_charts.rate_charts(runs, axes)]
+    charts: list[Chart | NetworkMap] = [*time_charts(runs), *run_charts.rate_charts(runs, axes)]
     charts += [run_charts.progress(runs, q, axis) for axis in axes for q in ("throughput", "error")]
     charts += [*run_charts.overview(runs), network_map(runs[0])]
     lines = list(dict.fromkeys(map(table.scenario_line, runs)))

@@ -160,6 +160,12 @@ class Plan:
         """Seconds from the first block that uses shared CSI to the middle one."""
         return self.spec.whole_carrier * (self.spec.share_every - 1) * self.spec.block_ms / 2e3
 
+    def moment(self, scenario: Scenario) -> float:
+        """Seconds from the shared CSI to the fresh, as a scheme that needs both foresees them."""
+        if scenario.held is None or not self.shared_age:
+            return self.shared_age
+        return max(self.shared_age - self.lag + scenario.held * self.spec.block_ms / 1e3, 0.0)
+
     @cached_property
     def whole_emulation(self) -> Emulation:
         """The very same object until the backhaul changes."""
@@ -195,14 +201,16 @@ class Plan:
                 arrays["strengths"] = scenario.strengths[links]
         if "heard" in self.contract.needs:
             heard = _heard(scenario, stations)
-            if "channel" in changed:
+            if "channel" in changed or scenario.held:
                 m = network.user_antennas[network.ue[heard]].max(initial=1)
+            if "channel" in changed:
                 arrays["heard"] = scenario.known[:, heard, :m, :n]
             if "fresh" in self.contract.needs:
                 arrays |= self._prediction(scenario, heard, changed, m, n)
             if "statistics" in changed and scenario.errors is not None:
                 arrays["errors"] = scenario.errors[heard, :n, :n]
-        return Inputs(**arrays)
+        held = scenario.held and not (self.contract.output == "symbols" or "fresh" in arrays)
+        return Inputs(**arrays, held=bool(held) and changed == {"data"})
 
     def _column_roots(self, scenario: Scenario) -> Array | None:
         if not (self.rows and self.rule.scales_columns):
@@ -216,11 +224,10 @@ class Plan:
         drift, rho, arrays = scenario.drift, self.shared_rho, {}
         # A predictor has done what one factor on the last estimate does otherwise.
         filtered = scenario.innovations if self.spec.covariances != "statistics" else None
-        if "channel" in changed:
-            predicted, fresh = scenario.known, scenario.known_after(self.shared_age)
-            if drift and filtered is None:
-                predicted = drift.predicted(scenario.known, rho)
-            arrays = {"heard": predicted[:, links, :m, :n], "fresh": fresh[:, links, :m, :n]}
+        if "channel" in changed or scenario.held:
+            arrays["fresh"] = scenario.known_after(self.moment(scenario))[:, links, :m, :n]
+        if "channel" in changed and drift and filtered is None:
+            arrays["heard"] = drift.predicted(scenario.known, rho)[:, links, :m, :n]
         if "statistics" in changed:
             arrays["innovations"] = np.zeros((len(links), n, n), complex)
             if filtered is not None:

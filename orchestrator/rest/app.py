@@ -2,14 +2,11 @@
 
 import asyncio
 import contextlib
-from collections import Counter
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 from functools import partial
 from typing import Any
 
 from fastapi import FastAPI
-from prometheus_client import Metric
-from prometheus_client.core import GaugeMetricFamily
 
 from bsnode import algorithms as registry
 from bsnode.credentials import Credentials
@@ -17,6 +14,7 @@ from bsnode.web.base_app import base_app
 from orchestrator.presets import PRESETS
 from orchestrator.rest import dashboard, frontier_routes, input_routes, run_routes
 from orchestrator.rest.manager import Manager
+from orchestrator.rest.metrics import metrics
 
 
 def create_app(manager: Manager, credentials: Credentials) -> FastAPI:
@@ -30,7 +28,7 @@ def create_app(manager: Manager, credentials: Credentials) -> FastAPI:
         await frontiers.cancel()
         await manager.close()
 
-    app = base_app("rzf-testbed", credentials, partial(_metrics, manager), lifespan)
+    app = base_app("rzf-testbed", credentials, partial(metrics, manager), lifespan)
 
     @app.get("/nodes", tags=["service"])
     async def nodes() -> list[dict[str, Any]]:
@@ -50,15 +48,3 @@ def create_app(manager: Manager, credentials: Credentials) -> FastAPI:
     for routes in (run_routes, input_routes, dashboard):
         app.include_router(routes.router(manager))
     return app
-
-
-def _metrics(manager: Manager) -> Iterator[Metric]:
-    runs = list(manager.runs.values())
-    by_status = GaugeMetricFamily("rzf_runs", "Runs since the server started", labels=["status"])
-    for status, count in (manager.retired + Counter(run.status for run in runs)).items():
-        by_status.add_metric([status], count)
-    yield by_status
-    rounds = GaugeMetricFamily("rzf_run_rounds", "Rounds of each open run", labels=["run"])
-    for run in runs:
-        rounds.add_metric([run.id], len(run.rounds))
-    yield rounds

@@ -18,7 +18,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.results.over_time import shown_rate
 from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import flattened, outcome, scheme_of, short_name
+from orchestrator.results.totals import block_row, flattened, outcome, scheme_of, short_name
 
 FORMAT_VERSION = 1
 FORMATS = ("npz", "mat", "csv", "json")
@@ -98,6 +98,10 @@ class Result:
             about = {"name": self.name, "seed": self.spec["seed"], "version": self.version}
             first = {"format_version": FORMAT_VERSION, "spec": json.dumps(self.spec)}
             rows = [flattened(row) | about for row in self.rounds] or [about]
+            last = {row.get("block"): row for row in rows}
+            for block in self.blocks if len(self.blocks) > 1 else ():
+                own = {f"block_{name}": value for name, value in block_row(block).items()}
+                last.get(block["block"], {}).update(own)
             file.write(as_csv([rows[0] | first, *rows[1:]]).encode())
 
 

@@ -145,6 +145,17 @@ class Scores(TypedDict):
     best_round: NotRequired[BestRound | None]
 
 
+_Ends = TypedDict("_Ends", {"from": list[int | str], "to": list[int | str]})
+
+
+class BlockCables(_Ends):
+    """Columns, with an entry for each direction of a cable. They mean what `CableLoad`'s do."""
+
+    message_bytes: list[int]
+    mbps: list[float]
+    data_mbps: list[float] | None  # null without a rate
+
+
 class BlockSummary(Totals, Scores):
     """One coherence block."""
 
@@ -153,6 +164,10 @@ class BlockSummary(Totals, Scores):
     rounds: int
     reference_throughput: float | None
     reference_rate: Rate | None
+    age_ms: NotRequired[float | None]  # of the shared CSI when it is first used, if it ages
+    csi_of: NotRequired[int]  # the block in which that CSI was shared
+    cables: NotRequired[BlockCables]
+    delivered_mbps: NotRequired[float | None]  # with whole_carrier
 
 
 class Latency(TypedDict):

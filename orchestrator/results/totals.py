@@ -32,6 +32,19 @@ def flattened(row: Totals) -> Row:
     return {name: value for name, value in row.items() if name != "by_class"} | by_class
 
 
+def block_row(block: Mapping[str, Any]) -> Row:
+    """A block's own figures, with columns such as mbps_3_to_core for each cable."""
+    rate, cables = block["rate"] or {}, block.get("cables", {"from": [], "to": []})
+    row = {"sum_rate": rate.get("sum"), "p5_rate": rate.get("p5"), "age_ms": block.get("age_ms")}
+    row |= {
+        name: block[name] for name in ("rounds", "message_bytes", "delivered_mbps") if name in block
+    }
+    for name in ("message_bytes", "mbps", "data_mbps"):
+        for a, b, value in zip(cables["from"], cables["to"], cables.get(name) or (), strict=False):
+            row[f"{name}_{a}_to_{b}"] = value
+    return row
+
+
 def source_name(spec: Mapping[str, Any]) -> str:
     source: str = spec["preset"] or spec["model"] or spec["channel"] or spec["positions"]
     return source.rpartition("/")[2]

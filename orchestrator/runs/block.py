@@ -11,6 +11,7 @@ from bsnode.options import Method
 from bsnode.wire.reports import Report
 from orchestrator.carrier.delivery import Delivery, needs_of, reach_of
 from orchestrator.carrier.trace import SentHop
+from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.method import offering
 from orchestrator.planning.plan import EVERYTHING, Plan
 from orchestrator.results.schema import BlockSummary, HandOver, Near, Round, Status
@@ -46,8 +47,9 @@ class Block:
         self.scale: Array | None = None  # [B, M]: x is for the symbols times this
         self.weights = np.zeros_like(scenario.h) if not plan.dense else None  # the blocks' adjoints
         self._compared = self.weights is None and (plan.contract.target or plan.contract.baseline)
-        self.timing = Timing(plan, scenario)
+        self.timing: Timing = Timing(plan, scenario, before.timing if before else None)
         self.changed, self.rating = changed, None
+        self._delivery: tuple[Cabling, Delivery] | None = before._delivery if before else None
         if spec.rates != "none":
             # Only these rates may need the blocks before.
             again = plan.contract.output == "symbols" or "fresh" in plan.contract.needs
@@ -78,8 +80,11 @@ class Block:
     def delivery(self) -> Delivery:
         plan = self.plan
         scheme, roots = scheme_as_stored(plan.contract), plan.topology.trees.root
-        needs = needs_of(scheme, plan.topology.members, roots, plan.cabling.graph, self.reach)
-        return Delivery(plan.spec, plan.cabling, needs)
+        if (reach := self.reach) is None and self._delivery and self._delivery[0] is plan.cabling:
+            return self._delivery[1]
+        needs = needs_of(scheme, plan.topology.members, roots, plan.cabling.graph, reach)
+        self._delivery = plan.cabling, Delivery(plan.spec, plan.cabling, needs)
+        return self._delivery[1]
 
     def take(self, reports: list[Report], rows: list[Round], sent: list[list[SentHop]]) -> None:
         """Score new rounds, and see whether the stations have ended the block."""
@@ -131,11 +136,13 @@ class Block:
             "within_1_percent": self._near_from(),
             "rounds_to_tol": self._rounds_to_tol(),
             "hand_overs": self.hand_overs,
-            **totals(self.rows),
+            **totals(self.rows),  # type: ignore[typeddict-item]  # the cables come later
             "rate": None,
             "reference_rate": None,
             "deadline": None,
             "best_round": None,
+            "age_ms": None,
+            "csi_of": self.number - (self.scenario.held or 0),
         }
         if self.rating and self.rated_at_close and status in ("converged", "round_limit"):
             output = self.x if self.weights is None else self.weights

@@ -13,7 +13,8 @@ from bsnode.errors import InputError
 from bsnode.wire.reports import GATHERED, SCATTERED
 from orchestrator.carrier.clocks import CarrierClock, Clock
 from orchestrator.carrier.delivery import Delivery, needs_of
-from orchestrator.carrier.loads import OVERLOADED, add_loads
+from orchestrator.carrier.ledger import Ledger
+from orchestrator.carrier.loads import OVERLOADED, add_block_loads, add_loads
 from orchestrator.carrier.sizes import COLUMNS, Scale
 from orchestrator.carrier.trace import stored_rounds
 from orchestrator.planning.cables import Graph
@@ -43,6 +44,7 @@ OPTIONS = [
     name for group in (BackhaulOptions, CableOptions, CarrierOptions) for name in group.model_fields
 ]
 OPTIONS.append("block_ms")
+AGEING = {"rate", "reference_rate", "sum_rate", "p5_rate", "age_ms"}  # the fields that hang on it
 
 
 def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = None) -> Result:
@@ -81,12 +83,19 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
         data["notes"].append(
             "Release 0.2.0 did not tell headers from numbers, so loads are too high."
         )
-    carried = np.zeros((len(cabling.rate_mbps), len(COLUMNS))) + sum(
-        c.carried for c in clocks.values()
-    )
     roots, reach = _roots(result), result.arrays.get("trace_reach")
-    needs = needs_of(scheme, facts["serving"], roots, cabling.graph, reach)
-    add_loads(data, cabling.graph, Delivery(spec, cabling, needs), scale, carried, delay)
+    delivery = Delivery(
+        spec, cabling, needs_of(scheme, facts["serving"], roots, cabling.graph, reach)
+    )
+    ledger = Ledger().after(np.zeros((len(cabling.rate_mbps), len(COLUMNS))), False)
+    summaries = {block["block"]: block for block in data["blocks"]}
+    for number, clock in clocks.items():
+        block = summaries.get(number)
+        ledger = ledger.after(clock.carried, bool(block and block.get("csi_of", number) < number))
+        if block:
+            mbps = ledger.latest_mbps(scale, spec.share_every)
+            add_block_loads(block, spec, cabling.graph, delivery, mbps, clock.carried)
+    add_loads(data, cabling.graph, delivery, scale, ledger, delay)
     return Result(data, result.arrays)
 
 
@@ -104,6 +113,11 @@ def _changed_spec(result: Result, options: dict[str, Any]) -> Spec:
     spec = parse_spec(kept | source_options(None, options))
     if spec.loss or spec.jitter_ms or spec.lossy_ms:
         raise InputError("a replay has no loss or jitter; run it again with them")
+    periods = {
+        own["share_every"] if own.get("whole_carrier") else 1 for own in (result.spec, dict(spec))
+    }
+    if len(periods) > 1 and len(result.blocks) > 1:
+        raise InputError("the blocks would share their CSI at other times; run them again")
     if spec.whole_carrier and "trace_growth" not in result.arrays:
         raise InputError(
             "release 0.2.0 did not record how its messages grow with the carrier; run it again "
@@ -161,7 +175,7 @@ def _revise_rates(
     if shaping(spec) == shaping(old) and not (spec.moves and spec.age_ms is None):
         return
     for holder in (data, data["reference"], *data["blocks"], *data["rounds"]):
-        holder |= dict.fromkeys(set(holder) & {"rate", "reference_rate", "sum_rate", "p5_rate"})
+        holder |= dict.fromkeys(set(holder) & AGEING)
     channel, symbols = (
         data["backhaul"]["by_class"][c]["message_bytes"] > 0 for c in ("channel", "data")
     )

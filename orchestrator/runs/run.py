@@ -183,9 +183,7 @@ class Run(RunState):
             await self._close_block(block.status)
             if block.status in ("diverged", "failed") or block.number + 1 >= self.spec.blocks:
                 return await self._end(block.status, block.message)
-            step = await asyncio.to_thread(self.timeline.after, block.scenario, block.number + 1)
-            following = await asyncio.to_thread(block.followed_by, *step)
-            await self._begin(following)
+            await self._begin(await asyncio.to_thread(lambda: block.followed_by(*self.next_step())))
             if time.monotonic() >= self._save_due:
                 await self._record([])
         at_rest = block.status or len(block.rows) == to
@@ -216,12 +214,13 @@ class Run(RunState):
 
     async def _close_block(self, status: Status) -> None:
         if not self.block.summary:
-            self.blocks.append(await asyncio.to_thread(self.block.close, status))
-            self.means.add(self.blocks[-1])
+            await asyncio.to_thread(self.close_block, status)
 
     async def _go_on_without(self, lost: StationsLost) -> None:
         """Start the block again on the network that remains."""
-        scenario = self.block.scenario.without(lost.stations)
+        scenario, self._step = (
+            own.without(lost.stations) for own in (self.block.scenario, self._step)
+        )
         if not self.spec.survive or not scenario.serving.any():
             raise lost
         self.events.append(

@@ -1,11 +1,14 @@
 """All that is known of a run, whatever drives it."""
 
 import secrets
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.base import Traffic
+from orchestrator.carrier.ledger import Ledger
+from orchestrator.carrier.loads import add_block_loads
 from orchestrator.carrier.trace import Trace
 from orchestrator.fleet.fleet import Fleet
 from orchestrator.fleet.supply import Supply
@@ -18,8 +21,9 @@ from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
 from orchestrator.runs.memory import check_memory
 from orchestrator.runs.vetting import vet
+from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rounds import RoundLog
-from orchestrator.scoring.timing import foresee_age, foresee_use
+from orchestrator.scoring.timing import foresee_age, foresee_use, scale_of
 from orchestrator.scoring.traffic import PairLog
 from orchestrator.spec import Spec
 
@@ -49,11 +53,12 @@ class RunState:
         self.timeline.warnings += vet(plan, network)
         plan = foresee_age(plan, scenario)
         if spec.predict:
-            scenario = self.timeline.look_ahead(foresee_use(plan, scenario))
+            scenario = self.timeline.look_ahead(*foresee_use(plan, scenario))
         self.block = Block(plan, scenario, 0)
         self.finished: Block | None = None  # the latest earlier block that ran to its end
         self.trace = Trace()
-        self.carried: Array | float = 0.0  # on each cable, in the blocks before this one
+        self._ledger = Ledger()  # of the blocks before this one
+        self._step = scenario  # this block's own channel, whether or not it was shared
         self.status: Status = "paused"
         self.message = ""
         self.blocks: list[BlockSummary] = []
@@ -68,8 +73,33 @@ class RunState:
         """The one place in which a run's status changes."""
         self.status, self.message = status.after(self.status, event), message
 
+    def next_step(self) -> tuple[Scenario, frozenset[Traffic]]:
+        """The next block's inputs. Shared CSI that is not due for renewal stays as it is."""
+        spec, old = self.spec, self.block.scenario
+        step, changed = self.timeline.after(self._step if old.held else old, self.block.number + 1)
+        self._step = step
+        due = old.held is None or old.held + 1 >= spec.share_every or not self.block.timing.sent[0]
+        if due or changed != {"data", "channel"}:
+            return step, changed
+        held = replace(old, h=old.h if spec.moves else step.h, s=step.s, held=(old.held or 0) + 1)
+        return held, frozenset({"data"})
+
+    def close_block(self, status: Status) -> None:
+        block, spec = self.block, self.spec
+        summary = block.close(status)
+        if self.full:
+            mbps = self.ledger.latest_mbps(scale_of(block.plan, block.scenario), spec.share_every)
+            graph, carried = block.plan.cabling.graph, block.timing.carried
+            add_block_loads(summary, spec, graph, block.delivery(), mbps, carried)
+        self.blocks.append(summary)
+        self.means.add(summary)
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._ledger.after(self.block.timing.carried, bool(self.block.scenario.held))
+
     def go_to(self, block: Block) -> None:
-        self.carried = self.carried + self.block.timing.carried
+        self._ledger = self.ledger
         if self.block.summary and self.block.status in ("converged", "round_limit"):
             self.finished = self.block
         block.tol, self.block = self.block.tol, block

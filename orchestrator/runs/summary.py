@@ -118,10 +118,10 @@ def summarize(run: RunState) -> Result:
             for station, (compute, encode, wait) in enumerate(run.round_log.times.tolist())
         ],
     }
-    carried, ready = run.carried + run.block.timing.carried, block.timing.ready
+    ready = block.timing.ready
     scale, graph = scale_of(block.plan, scenario), block.plan.cabling.graph
     add_loads(
-        data, graph, block.delivery(), scale, carried, ready[-1].delay if ready else 0, run.full
+        data, graph, block.delivery(), scale, run.ledger, ready[-1].delay if ready else 0, run.full
     )
     beta = scenario.beta
     arrays = {

@@ -41,7 +41,7 @@ class Estimates:
 
     def of(self, h: Array, rng: np.random.Generator) -> Array:
         if self.predictor:
-            return self.predictor.draw(h, 0.0, rng)[1]
+            return self.predictor.draw(h, 0.0, 0.0, rng)[1]
         if self.estimator:
             return self.estimator.estimate(h, rng)
         mean, error = 0 if self.statistics.mean is None else self.statistics.mean, self._error

@@ -131,8 +131,12 @@ class Scenario:
     pilots: Array | None = None  # [streams]
     drift: Drift | None = None  # with a speed
     later: Later | None = None  # where there is one, it and not the drift says how `h` goes on
+    # Where CSI is shared every few blocks: for how many this block's has been in use. The pilots
+    # are then those of that earlier block. If None, one block stands for them all.
+    held: int | None = None
     # With prediction, `known` is for so many seconds after the pilots; without `later`, so is `h`.
     ahead: float = 0.0
+    lead: float = 0.0  # what is left of that for fresh CSI: on a carrier, half a block
     fresh: Array | None = None  # without `later`: what the stations will know at that moment
     innovations: Array | None = None  # [E, N, N] by which its error is less than that of `known`
     regularized: bool = False  # RZF has the errors of the serving links in its regularizer
@@ -178,7 +182,8 @@ class Scenario:
         if self.later:
             return self.later.known(seconds)
         drift, known = self.drift, self.known if self.fresh is None else self.fresh
-        return drift.aged(known, drift.correlation(seconds - self.ahead), True) if drift else known
+        lag = seconds + self.lead - self.ahead
+        return drift.aged(known, drift.correlation(lag), known=True) if drift else known
 
     def without(self, stations: list[int]) -> "Scenario":
         """The network that remains. Lost stations keep their rows of x, as zeros."""

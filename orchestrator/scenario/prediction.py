@@ -45,10 +45,12 @@ class Predictor:
         weights = self._filter(ahead, len(history))[0]
         return self._channel(sum(w[:, None] * y for w, y in zip(weights, history, strict=True)))
 
-    def draw(self, h: Array, ahead: float, rng: np.random.Generator) -> tuple[Array, Array]:
-        """With no history: what a station would have predicted of `h` so long before, and what it
-        knows of it at the moment itself. They are distributed as `predict` would make them."""
-        then, now = (self._filter(own, self.taps)[1][:, None] for own in (ahead, 0.0))
+    def draw(
+        self, h: Array, ahead: float, lead: float, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """With no history: what a station would have predicted of `h` from pilots `ahead` of it,
+        and from later ones, only `lead` before. They are distributed as `predict` makes them."""
+        then, now = (self._filter(own, self.taps)[1][:, None] for own in (ahead, lead))
         s, powers = self.modes(self.estimator.received(h)), self._powers[:, None]
         fresh = now * s + np.sqrt(now * np.maximum(1 - powers * now, 0)) * gaussian(s.shape, rng)
         kept = np.minimum(ratio(then, now), 1)

@@ -58,7 +58,7 @@ class Timeline:
         if check:
             check(spec, network, spec.batch if origin.h is None else len(origin.h))
         self._with_ccoi = self._spread = self._fresh = False
-        self._ahead = 0.0  # seconds
+        self._ahead = self._lead = 0.0  # blocks
         if origin.h is None:
             h = self._new_statistics(spec.batch)
             strengths = self.statistics.strengths()
@@ -136,6 +136,8 @@ class Timeline:
                 own._take_file_statistics(self.first.h)
             own.first = own.first.beside(**own._ccoi())
         own._spread = bool(spec.delay_spread_ns)
+        if spec.whole_carrier and (self.spec.blocks > 1 or spec.is_trace):
+            own.first = own.first.beside(held=0)
         own._follow(self.first.h, 0)
         if own._history:
             own.first = dataclasses.replace(own.first, **own._moved(0))
@@ -143,11 +145,12 @@ class Timeline:
             own.first = own.first.beside(drift=own._drift(self.first.h, 0))
         return own
 
-    def look_ahead(self, seconds: float) -> Scenario:
+    def look_ahead(self, seconds: float, lead: float = 0.0) -> Scenario:
         """From now on, stations predict so far. The answer is the first block anew."""
-        self._ahead = seconds
+        self._ahead, self._lead = (1e3 * own / self.spec.block_ms for own in (seconds, lead))
         fields = self._moved(0) if self._history else self._known(self.first.h, 0)
-        self.first = dataclasses.replace(self.first, ahead=seconds, **self._errors(), **fields)
+        fields |= self._errors() | {"ahead": seconds, "lead": lead}
+        self.first = dataclasses.replace(self.first, **fields)
         return self.first
 
     def after(self, old: Scenario, block: int) -> tuple[Scenario, frozenset[Traffic]]:
@@ -180,19 +183,15 @@ class Timeline:
             return {"known": self._estimate(h, self._error_rng)}
         rng = np.random.default_rng([self._drift_seed, 2, block])
         return dict(
-            zip(("known", "fresh"), predictor.draw(h, self._blocks_ahead, rng), strict=True)
+            zip(("known", "fresh"), predictor.draw(h, self._ahead, self._lead, rng), strict=True)
         )
 
     def _errors(self) -> dict[str, Any]:
         """Of the prediction. A scheme with fresh CSI has the errors of that, and the difference."""
         if not (self._estimates and self.spec.predict):
             return {}
-        now, then = self._estimates.errors(), self._estimates.errors(self._blocks_ahead)
+        now, then = map(self._estimates.errors, (self._lead, self._ahead))
         return {"errors": now, "innovations": then - now} if self._fresh else {"errors": then}
-
-    @property
-    def _blocks_ahead(self) -> float:
-        return 1e3 * self._ahead / self.spec.block_ms
 
     def _follow(self, h: Array, block: int) -> None:
         """From this block on, if there is one channel through all blocks."""
@@ -209,12 +208,12 @@ class Timeline:
         motion, h = history.motion, history.motion.at(block)
         later = Later(
             lambda seconds: motion.at(block + seconds / step),
-            lambda seconds: history.known(block + seconds / step),
+            lambda seconds: history.known(block + seconds / step, self._lead),
             (motion.last - block) * step,
         )
         return {
             "h": h,
-            "known": history.known(block, self._blocks_ahead),
+            "known": history.known(block, self._ahead),
             "later": later,
             "drift": self._drift(h, block),
         }

@@ -37,12 +37,8 @@ class Map(NamedTuple):
 class Rates:
     def __init__(self, spec: Spec, scenario: Scenario, rule: Rule, moment: float = 0.0) -> None:
         """The precoder is for the channel `moment` seconds after the block's first CSI."""
-        self.spec, self.scenario, self.rule, self.moment = (
-            spec,
-            scenario,
-            rule,
-            moment or scenario.ahead,
-        )
+        self.spec, self.scenario, self.rule = spec, scenario, rule
+        self.moment = moment + scenario.lead if moment else scenario.ahead
         large = scenario.network.streams > response.EXACT_UP_TO
         self.doubts = (f"{response.PROBES} random probes stand in for the columns",) * large
         self._use = Use()

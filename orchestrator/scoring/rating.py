@@ -26,6 +26,7 @@ KEPT_BYTES = 32 << 20  # of the rounds' x; beyond, rounds 1, 2, 4 and so on chec
 class Rating:
     def __init__(self, plan: Plan, scenario: Scenario, timing: Timing, lap: Lap) -> None:
         self.plan, self.scenario, self.timing, self.lap = plan, scenario, timing, lap
+        self._lag = plan.lag * (scenario.held is None)
         self.rates, self.every_round = self._rates(plan), wants_every_round(plan)
         self.rated: dict[int, Rate | None] = {}  # by the count of rounds
         self.draws: dict[int, Array] | None = None  # a study may ask for each draw's rates
@@ -87,9 +88,13 @@ class Rating:
             if rate := self.rated.get(count):
                 row["sum_rate"], row["p5_rate"] = rate["sum"], rate["p5"]
         block["rate"] = rate = self.rated.get(last)
-        designed = plan.shared_age and not plan.spec.predict
+        designed = plan.shared_age and not (plan.spec.predict or self.scenario.held)
         if rate and "ageing" in rate and designed and (fresh := self.under(plan.at(0.0))):
             rate["ageing"]["fresh_sum"], rate["ageing"]["fresh_p5"] = fresh["sum"], fresh["p5"]
+        elif rate and "ageing" in rate and plan.shared_age:
+            rate["ageing"]["fresh_sum"] = rate["ageing"]["fresh_p5"] = None
+        if plan.spec.moves:
+            block["age_ms"] = 1e3 * self._use(last).age
         exact = Rates(
             plan.spec, self.scenario, RULES["stream"] if plan.spec.unit_norm else plan.rule
         )
@@ -116,7 +121,7 @@ class Rating:
         return self._last and float(self.rates.by_draw(self._last, use).mean(0).sum())
 
     def _rates(self, plan: Plan) -> Rates:
-        return Rates(plan.spec, self.scenario, plan.rule, plan.shared_age)
+        return Rates(plan.spec, self.scenario, plan.rule, plan.moment(self.scenario))
 
     def _map_under(self, plan: Plan, use: Use) -> Map | None:
         last = max(self._real)
@@ -126,7 +131,7 @@ class Rating:
     def _use(self, count: int) -> Use:
         use = self.timing.ready[count - 1].use
         if "fresh" in self.plan.contract.needs:  # its own CSI is renewed in every block
-            age = use.age + self.plan.lag if self._shares else self.plan.shared_age
+            age = use.age + self._lag if self._shares else self.plan.moment(self.scenario)
             use = Use(age, min(use.span, self.plan.spec.block_ms / 1e3))
         return use
 
@@ -147,25 +152,23 @@ class Rating:
 
     def _with_fresh_csi(self, last: int) -> None:
         """Such a scheme is designed for an age, so each other age is a design of its own."""
-        plan, (age, span) = self.plan, self.timing.ready[last - 1].use
-        age, span, why = age + plan.lag, min(span, plan.spec.block_ms / 1e3), tuple[str, ...]()
-        if abs(age - plan.shared_age) > FORESEEN * age:
-            why = (UNFORESEEN.format(1e3 * plan.shared_age, 1e3 * age),) * (not plan.spec.predict)
-            plan = plan.at(age)  # a prediction stays the one that was sent
+        plan, (age, span), why = self.plan, self._use(last), tuple[str, ...]()
+        foreseen = plan.moment(self.scenario)
+        if abs(age - foreseen) > FORESEEN * age:
+            why = (UNFORESEEN.format(1e3 * foreseen, 1e3 * age),) * (not plan.spec.predict)
+            plan = plan.at(plan.shared_age + age - foreseen)  # a prediction stays what was sent
         # One design serves several blocks. Two of their ages, by Gauss's rule, stand for all.
-        spread = bool(plan.lag) * math.sqrt((plan.spec.share_every**2 - 1) / 12) * span
+        spread = bool(self._lag) * math.sqrt((plan.spec.share_every**2 - 1) / 12) * span
         maps: list[Map] = []
-        for moment in (
-            sorted({age - spread, age + spread}) if plan is not self.plan or spread else ()
-        ):
+        for shift in sorted({-spread, spread}) if plan is not self.plan or spread else ():
             later = copy.copy(plan)
-            later.shared_age = moment
-            maps += filter(None, [self._map_under(later, Use(moment, span))])
+            later.shared_age += shift + bool(spread) * (age - plan.shared_age)
+            maps += filter(None, [self._map_under(later, Use(age + shift, span))])
         if maps:
             gain, received, sent = zip(*(own.response for own in maps), strict=True)
             both = Response(np.concatenate(gain, 1), np.concatenate(received, 2), np.mean(sent, 0))
             found = maps[0]._replace(response=both, why=maps[0].why + why)
-            self._rate(last, self._rates(plan), found, Use(plan.shared_age, span))
+            self._rate(last, self._rates(plan), found, Use(plan.moment(self.scenario), span))
             if self.draws is not None and last in self.draws:
                 draws = self.draws[last]
                 self.draws[last] = draws.reshape(

@@ -53,11 +53,13 @@ def foresee_age(plan: Plan, scenario: Scenario) -> Plan:
     return plan.at(age + plan.lag)
 
 
-def foresee_use(plan: Plan, scenario: Scenario) -> float:
-    """The seconds by which stations predict: to the middle of a precoder's use, from a trial."""
-    spec, rerun = plan.spec, Rerun(plan, scenario)
+def foresee_use(plan: Plan, scenario: Scenario) -> tuple[float, float]:
+    """The seconds by which stations predict, from a trial: to the middle of a precoder's use. The
+    second figure is for CSI that is fresh when a block begins."""
+    spec, lead = plan.spec, plan.spec.whole_carrier * plan.spec.block_ms / 2e3
     if "fresh" in plan.contract.needs:
-        return plan.shared_age
+        return plan.shared_age + lead, lead
+    rerun = Rerun(plan, scenario)
     clock, sent = _clock(plan, scenario, spec.whole_carrier), np.zeros(2, bool)
     timed = plan.takes_time and spec.age_ms is None
     for hops in rerun.whole_block() if timed else [rerun.messages(1, whole_round=True)]:
@@ -65,7 +67,7 @@ def foresee_use(plan: Plan, scenario: Scenario) -> float:
         sent |= np.any([hop.messages[:, 4:6].any(0) for hop in hops], 0)
     delay = min(clock.seconds - clock.set_up, (spec.deadline_ms or np.inf) / 1e3)
     use = use_of(spec, delay, (bool(sent[0]), bool(sent.any())), spec.whole_carrier)
-    return float(sent.any() * (use.age + use.span / 2))
+    return use.age + use.span / 2, lead
 
 
 def _clock(plan: Plan, scenario: Scenario, carrier: bool) -> Clock:
@@ -74,8 +76,10 @@ def _clock(plan: Plan, scenario: Scenario, carrier: bool) -> Clock:
 
 
 class Timing:
-    def __init__(self, plan: Plan, scenario: Scenario) -> None:
+    def __init__(self, plan: Plan, scenario: Scenario, before: "Timing | None" = None) -> None:
         self.plan, self.scenario, spec = plan, scenario, plan.spec
+        # A block that holds on to shared CSI cannot use it before it has arrived.
+        self._arrival: float = before.ready[-1].delay if before and scenario.held else 0.0
         timed = plan.shared or spec.deadline_ms or spec.moves or spec.rates == "rounds"
         self.clock = (
             _clock(plan, scenario, spec.whole_carrier) if timed or spec.whole_carrier else None
@@ -89,7 +93,7 @@ class Timing:
         self.mbps: Array | None = None  # on each direction, of stopping after the latest round
         self._each = plan.contract.iterative and (wants_every_round(plan) or spec.deadline_ms)
         self._seconds = self._emulated = 0.0
-        self._bytes, self.sent = 0, (False, False)  # as `use_of` takes it
+        self._bytes, self.sent = 0, (bool(scenario.held),) * 2  # as `use_of` takes it
         self._agreements: dict[tuple[int, ...], list[SentHop]] = {}
         self._rerun: Rerun | None = None
 
@@ -119,8 +123,10 @@ class Timing:
                 self._tally.add(hops)
             extra, size = self._play(clock, row, hops) if clock else (0.0, 0)
             self._seconds += row["modelled_seconds"]
-            delay = max(self._seconds + extra - (clock.set_up if clock else 0), 0.0)
+            delay = max(self._seconds + extra - (clock.set_up if clock else 0), self._arrival)
             use = use_of(spec, delay, self.sent, spec.whole_carrier)
+            if (held := self.scenario.held) is not None:
+                use = Use(use.age + held * spec.block_ms / 1e3, spec.block_ms / 1e3)
             load = None if self.mbps is None else float(self.mbps.max(initial=0))
             self.ready.append(Ready(self._seconds + extra, delay, use, self._bytes + size, load))
 

@@ -271,4 +271,4 @@ def test_screens_show_mbps_only_where_the_user_spoke_of_cables():
     assert "it delivers" in rzf("run", *flags, "--whole-carrier").stdout
     assert "does not fit" in rzf("run", *flags, "--whole-carrier", "--rate-mbps", 1).stdout
     words = rzf("compare", *flags, "--blocks", 2).stdout.split()
-    assert {"last", "all", "blocks"} <= set(words)
+    assert {"mean", "all", "blocks"} <= set(words)
