@@ -196,6 +196,9 @@ class TimeOptions(Strict):
     carrier_ghz: float = Field(3.5, gt=0, le=1e4, description="for a speed")
     block_ms: float = Field(1.0, gt=0, le=1e6, description="time between blocks, each with new CSI")
     tau: int | None = Field(None, ge=1, description="the statistics change every TAU blocks")
+    recluster: int | None = Field(
+        None, ge=1, description="clusters, anchors and the tree follow the users every N blocks"
+    )
     csi_error: float = Field(
         0.0, ge=0, lt=1, description="share of a channel's power that its estimate misses"
     )

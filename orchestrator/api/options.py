@@ -91,6 +91,7 @@ class Options(TypedDict, total=False):
     carrier_ghz: float
     block_ms: float
     tau: int | None
+    recluster: int | None
     csi_error: float
     delay_ms: float | None
     jitter_ms: float | None

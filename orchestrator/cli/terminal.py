@@ -110,7 +110,8 @@ def print_run(run: Data) -> None:
         + ", …" * (len(run["blocks"]) > SHOWN_BLOCKS)
         + "; bytes and times above are of all, and the distance from RZF is the last one's",
         **{
-            f"round {event['round']}": event.get("cause", event["event"]) for event in run["events"]
+            f"round {event['round']}": event.get("cause", event["event"])
+            for event in run["events"][:SHOWN_BLOCKS]
         },
     }
     for name, text in lines.items():

@@ -98,10 +98,17 @@ class Plan:
             scenario.drift and scenario.drift.correlation,
         )
         self._cabling: Cabling | None = None
+        self._pairs: Array = (
+            self.topology.pairs
+        )  # of a mesh, whose earlier cables keep their numbers
         if earlier:
+            now, old = [pairs @ [network.stations, 1] for pairs in (self._pairs, earlier._pairs)]
+            self._pairs = np.concatenate([earlier._pairs, self._pairs[~np.isin(now, old)]])
+        if earlier and (self.shared or len(self._pairs) == len(earlier._pairs)):
             self.impairments, self._cabling = earlier.impairments, earlier.cabling
+            self._options: BackhaulOptions = earlier._options
         else:
-            self.reshape(spec)
+            self.reshape(earlier._options if earlier else spec)
         if spec.deadline_ms and not self.takes_time:
             raise InputError("deadline_ms needs a backhaul that takes time: try --backhaul fibre")
         self.zero_forcing = not scenario.beta.all()
@@ -130,10 +137,9 @@ class Plan:
         self.__dict__.pop("whole_emulation", None)
         if self.shared:  # stations do not wait for shared cables: the replay alone times them
             self._cabling = lay(self.shared, options, self.spec.seed)
+            self._options = options
             return
-        found = (
-            None if is_ideal(options) else impairments(options, self.topology.pairs, self.spec.seed)
-        )
+        found = None if is_ideal(options) else impairments(options, self._pairs, self.spec.seed)
         if self.spec.lossy_ms and not found:
             raise InputError("lossy mode needs an emulated backhaul: try --loss 0.1")
         self.impairments, self._cabling, self._options = found, None, options
@@ -141,7 +147,7 @@ class Plan:
     @property
     def cabling(self) -> Cabling:
         if self._cabling is None:
-            mesh = Graph(self._stations, [], self.topology.pairs, mesh=True)
+            mesh = Graph(self._stations, [], self._pairs, mesh=True)
             self._cabling = lay(mesh, self._options, self.spec.seed)
         return self._cabling
 

@@ -105,7 +105,7 @@ def _changed_spec(result: Result, options: dict[str, Any]) -> Spec:
     if "trace_hops" not in result.arrays:
         raise InputError(
             "this run has no record of its messages: it is of release 0.1.0, saved as JSON, very "
-            "large, or lost a station. Run it again on that backhaul"
+            "large, lost a station, or changed its clusters. Run it again on that backhaul"
         )
     dropped = set(BackhaulOptions.model_fields)
     dropped = dropped if dropped & set(options) else set()

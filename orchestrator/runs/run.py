@@ -11,7 +11,6 @@ from bsnode.wire.control import Order
 from bsnode.wire.reports import Report
 from orchestrator.fleet.fleet import Fleet, StationsLost
 from orchestrator.fleet.supply import Need, Supply
-from orchestrator.planning.plan import Plan
 from orchestrator.results.result import LIVE, Result
 from orchestrator.results.schema import Round, Status
 from orchestrator.results.store import Store
@@ -21,9 +20,9 @@ from orchestrator.runs.state import RunState
 from orchestrator.runs.status import after
 from orchestrator.runs.summary import summarize
 from orchestrator.scenario.files.variables import Input
-from orchestrator.scenario.network import Scenario
+from orchestrator.scenario.network import Scenario, link_strengths
 from orchestrator.scoring.rounds import rounds_complete
-from orchestrator.scoring.timing import foresee_age, wants_every_round
+from orchestrator.scoring.timing import wants_every_round
 from orchestrator.scoring.traffic import star_load
 from orchestrator.spec import BackhaulOptions, Spec
 
@@ -90,7 +89,9 @@ class Run(RunState):
                 and "heard" in self.block.plan.contract.needs
             ):
                 changed |= {"statistics"}
-            block = await asyncio.to_thread(self.block.followed_by, scenario, changed)
+            if "channel" in changed:
+                self.clusters.strengths = link_strengths(scenario.h)
+            block = await asyncio.to_thread(self.following, scenario, changed)
             self.events.append(
                 {"round": len(self.rounds), "event": "inputs replaced", "classes": sorted(changed)}
             )
@@ -183,7 +184,7 @@ class Run(RunState):
             await self._close_block(block.status)
             if block.status in ("diverged", "failed") or block.number + 1 >= self.spec.blocks:
                 return await self._end(block.status, block.message)
-            await self._begin(await asyncio.to_thread(lambda: block.followed_by(*self.next_step())))
+            await self._begin(await asyncio.to_thread(lambda: self.following(*self.next_step())))
             if time.monotonic() >= self._save_due:
                 await self._record([])
         at_rest = block.status or len(block.rows) == to
@@ -208,8 +209,21 @@ class Run(RunState):
                     self._warn_unstored(error)
 
     async def _begin(self, block: Block) -> None:
+        if block.plan is not self.block.plan:
+            return await self._deploy_again(block, ())
         self.go_to(block)
         await self.fleet.load(block.scenario, block.changed)
+        self.round_log.start_together()
+
+    async def _deploy_again(self, block: Block, gone: tuple[str, ...]) -> None:
+        """On the same daemons, but for those that are gone."""
+        await self.read_pairs()
+        self.pair_log.start_over()
+        await self._release()
+        self.go_to(block)
+        hosted = self.fleet.hosted
+        self.control_bytes += sum(node.control_bytes for node in hosted)
+        await self._deploy(f"{self.id}-{len(self.events)}", len(hosted) - len(gone), gone)
         self.round_log.start_together()
 
     async def _close_block(self, status: Status) -> None:
@@ -235,23 +249,16 @@ class Run(RunState):
             f"The run went on without {len(lost.stations)} of its {len(self.stations)} stations, "
             f"so x and the rate are those of a smaller network: {lost}."
         )
-        await self.read_pairs()
-        self.pair_log.start_over()
-        await self._release()
         hosted = self.fleet.hosted
         gone = tuple(node.url for node in hosted if hosted[node][0] in lost.stations)
         self.stations = [station for station in self.stations if station not in lost.stations]
-        old = self.block
-        plan = await asyncio.to_thread(Plan, self.spec, scenario, old.plan, None, self.stations)
-        plan = await asyncio.to_thread(foresee_age, plan, scenario)
-        self.go_to(await asyncio.to_thread(Block, plan, scenario, old.number))
-        await self._deploy(f"{self.id}-{len(self.events)}", len(hosted) - len(gone), gone)
-        self.round_log.start_together()
+        block = await asyncio.to_thread(self.planned_anew, scenario, self.block.number)
+        await self._deploy_again(block, gone)
 
     async def _end(self, status: Status, message: str) -> None:
         await self._close_block(status)
         if self.full:
-            await asyncio.to_thread((self.block if self.block.rows else self.shown).advise)
+            await asyncio.to_thread(self.advise)
         await self.read_pairs()
         missed = [b for b in self.blocks[: self.spec.blocks] if b["status"] == "round_limit"]
         if status == "converged" and missed and self.block.number < self.spec.blocks:

@@ -18,6 +18,7 @@ from orchestrator.results.over_time import Means
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.runs import status
 from orchestrator.runs.block import Block
+from orchestrator.runs.clusters import Clusters
 from orchestrator.runs.inputs import Drop
 from orchestrator.runs.memory import check_memory
 from orchestrator.runs.vetting import vet
@@ -26,6 +27,8 @@ from orchestrator.scoring.rounds import RoundLog
 from orchestrator.scoring.timing import foresee_age, foresee_use, scale_of
 from orchestrator.scoring.traffic import PairLog
 from orchestrator.spec import Spec
+
+NEW_CLUSTERS = "new clusters"
 
 
 class RunState:
@@ -55,6 +58,7 @@ class RunState:
         if spec.predict:
             scenario = self.timeline.look_ahead(*foresee_use(plan, scenario))
         self.block = Block(plan, scenario, 0)
+        self.clusters = Clusters(self.timeline)
         self.finished: Block | None = None  # the latest earlier block that ran to its end
         self.trace = Trace()
         self._ledger = Ledger()  # of the blocks before this one
@@ -68,6 +72,7 @@ class RunState:
         self.round_log = RoundLog(len(self.stations))
         self.pair_log = PairLog(len(self.stations), full)
         self.star: Star | None = None
+        self.control_bytes = 0  # of earlier deployments
 
     def move(self, event: status.Event, message: str = "") -> None:
         """The one place in which a run's status changes."""
@@ -78,11 +83,42 @@ class RunState:
         spec, old = self.spec, self.block.scenario
         step, changed = self.timeline.after(self._step if old.held else old, self.block.number + 1)
         self._step = step
+        if "statistics" in changed:
+            self.clusters.strengths = step.gains * step.network.link_entries
         due = old.held is None or old.held + 1 >= spec.share_every or not self.block.timing.sent[0]
         if due or changed != {"data", "channel"}:
             return step, changed
         held = replace(old, h=old.h if spec.moves else step.h, s=step.s, held=(old.held or 0) + 1)
         return held, frozenset({"data"})
+
+    def planned_anew(self, scenario: Scenario, number: int) -> Block:
+        """A block for other clusters or stations, which starts with nothing."""
+        old = self.block.plan
+        scenario = replace(scenario, held=scenario.held and 0)
+        plan = Plan(self.spec, scenario, old, None, self.stations)
+        return Block(
+            plan.at(old.shared_age)
+            if self.spec.predict and old.shared_age
+            else foresee_age(plan, scenario),
+            scenario,
+            number,
+        )
+
+    def following(self, scenario: Scenario, changed: frozenset[Traffic]) -> Block:
+        number = self.block.number + 1
+        if not (
+            moved := self.clusters.due(self._step if scenario.held else scenario, number, self.dead)
+        ):
+            return self.block.followed_by(scenario, changed)
+        self.events.append({"round": len(self.rounds), "event": NEW_CLUSTERS})
+        self._step = replace(moved, s=scenario.s)
+        return self.planned_anew(self._step, number)
+
+    def advise(self) -> None:
+        block = self.block if self.block.rows else self.shown
+        block.advise()
+        if block.summary and block.status in ("converged", "round_limit") and block.rating:
+            block.warnings += self.clusters.warnings(block, self.dead)
 
     def close_block(self, status: Status) -> None:
         block, spec = self.block, self.spec

@@ -11,7 +11,7 @@ from orchestrator.carrier.loads import add_loads
 from orchestrator.results.result import FORMAT_VERSION, Result
 from orchestrator.results.schema import Brief, ResultData
 from orchestrator.results.totals import outcome, scheme_as_stored, short_name, source_name
-from orchestrator.runs.state import RunState
+from orchestrator.runs.state import NEW_CLUSTERS, RunState
 from orchestrator.scenario.matrix import ChannelMatrix
 from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.timing import scale_of
@@ -103,7 +103,7 @@ def summarize(run: RunState) -> Result:
         "backhaul": {**run.round_log.totals, **run.pair_log.loads, "star": run.star},  # type: ignore[typeddict-item]
         "control": {
             "daemons": sum(bool(node.url) for node in run.fleet.hosted),
-            "bytes": sum(node.control_bytes for node in run.fleet.hosted),
+            "bytes": run.control_bytes + sum(node.control_bytes for node in run.fleet.hosted),
         },
         "stations": [
             {
@@ -130,7 +130,7 @@ def summarize(run: RunState) -> Result:
         "beta": np.array(beta[0]) if (beta == beta[0]).all() else beta,
         "alpha": np.array(block.alpha or np.nan),
     }
-    if run.full and not run.dead:
+    if run.full and not run.dead and not any(e["event"] == NEW_CLUSTERS for e in run.events):
         arrays |= run.trace.arrays() | {"trace_roots": block.plan.topology.trees.root}
     if block is not run.block:
         data["notes"].append(

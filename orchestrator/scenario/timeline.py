@@ -73,15 +73,18 @@ class Timeline:
         given = origin.ccoi if spec.t_variable else None
         gains = (given.strengths() if given else strengths) / network.link_entries
         self._pilots = None
-        allowed: Array | bool = True
         if spec.pilots and (spec.pilot_clusters or origin.known is None):
             self._pilots = assign_pilots(network, gains, spec.pilots)
-            allowed = not spec.pilot_clusters or pilot_clusters(network, gains, self._pilots)
         matrix = only_array(inputs["serving"], "serving") if spec.serving else origin.serving
         book = (spec.layout or "").lower() == "cell-free-book"
         if book and matrix is not None and matrix.shape != (network.users, network.stations):
             matrix = matrix.T  # the book's own is [bs, ue]
-        serving = serving_links(network, strengths, spec, matrix, allowed)
+        self._matrix, self.strengths = matrix, strengths  # by which the first clusters are made
+        if trace and spec.recluster:
+            self.strengths = trace.strengths_up_to(
+                min(spec.recluster, trace.steps) - 1, spec.recluster
+            )
+        serving = self.clusters(self.strengths, gains)
         if not serving.any():
             raise InputError("no link is left to cooperate; check the serving matrix and the gains")
         self._given = None
@@ -144,6 +147,13 @@ class Timeline:
         elif spec.speed_kmh is not None or own._spread or "fresh" in needs:
             own.first = own.first.beside(drift=own._drift(self.first.h, 0))
         return own
+
+    def clusters(self, strengths: Array, gains: Array) -> Array:
+        """[E] the links that cooperate."""
+        network, allowed = self.origin.network, cast(Array | bool, True)
+        if self.spec.pilot_clusters and self._pilots is not None:
+            allowed = pilot_clusters(network, gains, self._pilots)
+        return serving_links(network, strengths, self.spec, self._matrix, allowed)
 
     def look_ahead(self, seconds: float, lead: float = 0.0) -> Scenario:
         """From now on, stations predict so far. The answer is the first block anew."""
