@@ -18,7 +18,7 @@ from bsnode.algorithms.requests import Reduce, Request, Scatter, Send, Share, Su
 from bsnode.algorithms.site import PerStation
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
-from bsnode.rounds.sites import build_site, changes, form_cohorts, own_arrays, whitened
+from bsnode.rounds.sites import CHANGED_BY, build_site, changes, form_cohorts, own_arrays, whitened
 from bsnode.wire.control import Deployment, Inputs
 from bsnode.wire.packing import Packing
 
@@ -41,6 +41,7 @@ class Cohorts:
             kind(build_site(roster, cohort, run, self.packing, vectorized), run.method)
             for cohort in self.cohorts
         ]
+        self._unused = frozenset(CHANGED_BY)  # the kinds of input that no round has seen yet
         self.map: Map = map  # may be replaced by one that uses several cores
         self._m = int(roster.widest.max())
         self._offered: list[Array] = []  # the cohorts' last covariances, and then those joined
@@ -52,10 +53,11 @@ class Cohorts:
         return sum(algorithm.site.h.size + algorithm.site.s.size for algorithm in self.algorithms)
 
     def renew(self, inputs: Inputs, warm: bool) -> None:
+        self._unused |= changes(inputs)
         for algorithm, cohort in zip(self.algorithms, self.cohorts, strict=True):
             arrays = own_arrays(self.roster, cohort, self.run, inputs, self._vectorized)
             site = dataclasses.replace(algorithm.site, **arrays)
-            algorithm.renew(whitened(site, self.roster, cohort, inputs), changes(inputs), warm)
+            algorithm.renew(whitened(site, self.roster, cohort, inputs), self._unused, warm)
 
     def transmission(self) -> Transmission:
         """x is [B, antennas, S], station after station, and weights are [B, E, M, N]."""
@@ -84,6 +86,7 @@ class Cohorts:
 
     def round(self) -> Generator[Request, Any, None]:
         """A `Share` is over the group's links, and a `Reduce` over its stations."""
+        self._unused = frozenset()
         rounds = [_steps(algorithm) for algorithm in self.algorithms]
         if len(rounds) == 1 and self._vectorized:
             yield from rounds[0]

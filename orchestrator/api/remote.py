@@ -30,23 +30,20 @@ class Remote:
         self.url = checked_url(url)
         self.credentials = credentials
 
-    async def run(
-        self, spec: Spec, arrays: dict[str, Input], progress: Callable[[Row], None]
-    ) -> Result:
+    async def create(self, spec: Spec, arrays: dict[str, Input]) -> Row:
         await self.request("GET", "/health", timeout=10)
         uploaded = {o: None for o in FILE_OPTIONS if str(getattr(spec, o)).startswith(UPLOAD)}
         for option, source in find_inputs(spec.model_copy(update=uploaded), None, arrays).items():
             name, file, reading = as_file(source)
             with file:
-                answer = await self.request(
-                    "POST",
-                    "/uploads",
-                    params={"name": name},
-                    content=_chunks(file),
-                    headers={"content-type": "application/octet-stream"},
-                )
+                answer = await self.send("POST", "/uploads", file, {"name": name})
             spec = spec.but(**reading, **{option: answer.json()["file"]})
-        state = (await self.request("POST", "/runs", json=spec.model_dump(mode="json"))).json()
+        return dict((await self.request("POST", "/runs", json=spec.model_dump(mode="json"))).json())
+
+    async def run(
+        self, spec: Spec, arrays: dict[str, Input], progress: Callable[[Row], None]
+    ) -> Result:
+        state = await self.create(spec, arrays)
         path = f"/runs/{state['id']}"
         try:
             state = (await self.request("POST", f"{path}/resume")).json()
@@ -64,6 +61,12 @@ class Remote:
     async def load(self, run: str) -> Result:
         answer = await self.request("GET", f"/runs/{run}/export", params={"format": "npz"})
         return Result.load(io.BytesIO(answer.content))
+
+    async def send(self, method: str, path: str, file: IO[bytes], query: Row) -> httpx.Response:
+        headers = {"content-type": "application/octet-stream"}
+        return await self.request(
+            method, path, params=query, content=_chunks(file), headers=headers
+        )
 
     async def request(self, method: str, path: str, **arguments: Any) -> httpx.Response:
         try:

@@ -12,6 +12,7 @@ from bsnode.errors import InputError
 from orchestrator.api.comparing import fitted, usual_entrants
 from orchestrator.api.entrants import algorithm_name, entrants
 from orchestrator.api.interrupting import interruptibly
+from orchestrator.api.open_run import Here, OnServer, OpenRun
 from orchestrator.api.options import Options
 from orchestrator.api.remote import Remote
 from orchestrator.api.resolving import resolve, resolve_for
@@ -57,6 +58,7 @@ class Testbed:
             self.store = Store(None if store is True else store)
         self.supply: Supply = Local() if on == "local" else InProcess()
         self.progress = progress or (lambda spec, row: None)
+        self._open: list[Here | OnServer] = []
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
@@ -69,6 +71,8 @@ class Testbed:
 
     def close(self) -> None:
         if not self._loop.is_closed():
+            while self._open:
+                self._call(self._open.pop().close())
             self._call(self.supply.close())
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join(CLEAN_UP_SECONDS)
@@ -78,6 +82,19 @@ class Testbed:
         """As `orchestrator.run`."""
         spec, arrays = resolve(source, dict(options))
         return DropRunner(self, arrays).run(spec)
+
+    def open(self, source: Any, **options: Unpack[Options]) -> OpenRun:
+        """A paused run, to give inputs to and to step."""
+        spec, arrays = resolve(source, dict(options))
+        place: Here | OnServer
+        if self.remote:
+            state = self._call(self.remote.create(_loaded(spec), arrays))
+            place = OnServer(self.remote, state["id"])
+        else:
+            place = Here(interruptibly(lambda: DropRunner(self, arrays)._prepare(_loaded(spec))))
+            self._call(place.run.deploy())
+        self._open.append(place)
+        return OpenRun(place, self._call, self._open)
 
     def compare(
         self,

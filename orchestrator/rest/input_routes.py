@@ -26,6 +26,7 @@ from orchestrator.scenario.sources import UPLOAD
 
 _FILE = binary_body("application/octet-stream")
 _FORMS = 'a file, msgpack arrays by name, or JSON such as {"s": {"real": [...], "imag": [...]}}'
+Join = Annotated[bool, Query(description="a block that has had no round yet takes this itself")]
 
 
 def router(manager: Manager) -> APIRouter:
@@ -53,16 +54,20 @@ def router(manager: Manager) -> APIRouter:
         uploads.delete(f"{UPLOAD}{digest}/{name}")
 
     async def replace(
-        run_id: str, request: Request, kind: Traffic, change: Callable[[Scenario, Input], Scenario]
+        run_id: str,
+        request: Request,
+        kind: Traffic,
+        change: Callable[[Scenario, Input], Scenario],
+        join: bool,
     ) -> Brief:
         run = await manager.find(run_id)
         async with _body(request, manager.store.folder) as source:
-            await run.replace(lambda scenario: change(scenario, source), frozenset({kind}))
+            await run.replace(lambda scenario: change(scenario, source), frozenset({kind}), join)
         return await manager.brief(run_id)
 
     @routes.put("/runs/{run_id}/symbols", openapi_extra=_FILE, description=f"The body is {_FORMS}.")
-    async def symbols(run_id: str, request: Request) -> Brief:
-        return await replace(run_id, request, "data", replacing.with_symbols)
+    async def symbols(run_id: str, request: Request, join: Join = False) -> Brief:
+        return await replace(run_id, request, "data", replacing.with_symbols, join)
 
     @routes.put("/runs/{run_id}/csi", openapi_extra=_FILE)
     async def csi(
@@ -71,18 +76,23 @@ def router(manager: Manager) -> APIRouter:
         layout: str | None = None,
         variable: str | None = None,
         conjugate: bool | None = None,
+        join: Join = False,
     ) -> Brief:
         """A new channel for the same links. Without a layout, it is read as the run's file was."""
         spec = (await manager.find(run_id)).spec
         reading = replacing.reading_options(spec, layout, variable, conjugate)
         return await replace(
-            run_id, request, "channel", lambda old, new: replacing.with_channel(old, new, reading)
+            run_id,
+            request,
+            "channel",
+            lambda old, new: replacing.with_channel(old, new, reading),
+            join,
         )
 
     @routes.put("/runs/{run_id}/ccoi", openapi_extra=_FILE)
-    async def ccoi(run_id: str, request: Request) -> Brief:
+    async def ccoi(run_id: str, request: Request, join: Join = False) -> Brief:
         """New arrays R [ue, bs, ue_ant, ue_ant] and T [ue, bs, bs_ant, bs_ant]."""
-        return await replace(run_id, request, "statistics", replacing.with_ccoi)
+        return await replace(run_id, request, "statistics", replacing.with_ccoi, join)
 
     return routes
 

@@ -17,8 +17,8 @@ from bsnode.limits import MAX_ROUNDS
 from bsnode.options import Strict
 from bsnode.web.base_app import MsgpackResponse
 from orchestrator.rest.manager import Manager
-from orchestrator.results.result import LIVE, Result
-from orchestrator.results.schema import Backhaul, Brief, ResultData, Round
+from orchestrator.results.result import LIVE, Result, no_x_of
+from orchestrator.results.schema import Backhaul, BlockSummary, Brief, ResultData, Round
 from orchestrator.spec import BackhaulOptions, Spec, parse_spec
 
 _WAIT = "seconds to wait at most; the run goes on, and `status` says where it is"
@@ -28,6 +28,7 @@ _MEDIA = {"json": "application/json", "csv": "text/csv"}
 
 class Step(Strict):
     rounds: int = Field(1, ge=1, le=MAX_ROUNDS)
+    blocks: int | None = Field(None, ge=1, description="finish so many, in place of rounds")
     wait: float = Field(60, ge=0, le=600, description=_WAIT)
 
 
@@ -60,9 +61,10 @@ def router(manager: Manager) -> APIRouter:
 
     @routes.post("/{run_id}/step")
     async def step(run_id: str, body: Step | None = None) -> Brief:
-        """Run some rounds, and pause."""
+        """Run some rounds or blocks, and pause."""
         run, body = await manager.find(run_id), body or Step()
-        await run.start(body.rounds)
+        limited = not body.blocks or "rounds" in body.model_fields_set
+        await run.start(body.rounds if limited else None, blocks=body.blocks)
         await run.wait(body.wait)
         return await state(run_id)
 
@@ -118,7 +120,8 @@ def router(manager: Manager) -> APIRouter:
     @routes.get("/{run_id}/rounds", response_model=list[Round])
     async def rounds(run_id: str, after: Annotated[int, Query(ge=0)] = 0) -> Response:
         """Each round's own figures."""
-        return JSONResponse((await manager.result(run_id)).rounds[after:])
+        run = manager.runs.get(run_id)
+        return JSONResponse((run or await manager.result(run_id)).rounds[after:])
 
     @routes.get("/{run_id}/backhaul", response_model=Backhaul)
     async def backhaul(run_id: str) -> Response:
@@ -126,14 +129,33 @@ def router(manager: Manager) -> APIRouter:
         return JSONResponse((await fresh(run_id)).backhaul)
 
     @routes.get("/{run_id}/x")
-    async def vectors(run_id: str, format: Literal["json", "msgpack"] = "json") -> Response:
+    async def vectors(
+        run_id: str,
+        format: Literal["json", "msgpack"] = "json",
+        block: Annotated[int | None, Query(ge=0, description="by default the latest")] = None,
+    ) -> Response:
         """The precoded vectors [batch, N, symbols], before alpha."""
-        found = await manager.result(run_id, with_arrays=True)
-        if "x" not in found.arrays:
-            raise StateError("this run was cut off, so it has no x; repeat it")
+        if run := manager.runs.get(run_id):
+            shown = run.shown
+            x, alpha = (shown.transmitted, shown.alpha) if block is None else run.x_of(block)
+            number = shown.number if block is None else block
+        else:
+            found = await manager.result(run_id, with_arrays=True)
+            if "x" not in found.arrays:
+                raise StateError("this run was cut off, so it has no x; repeat it")
+            x, alpha = found.x, found.alpha
+            number = found.data.get("block", found.rounds[-1]["block"] if found.rounds else 0)
+            if block not in (None, number):
+                raise no_x_of(block or 0, [number])
         if format == "msgpack":
-            return MsgpackResponse({"x": found.x, "alpha": found.alpha})
-        return StreamingResponse(_x_as_json(found), media_type="application/json")
+            return MsgpackResponse({"x": x, "alpha": alpha, "block": number})
+        return StreamingResponse(_x_as_json(x, alpha, number), media_type="application/json")
+
+    @routes.get("/{run_id}/blocks", response_model=list[BlockSummary])
+    async def blocks(run_id: str, after: Annotated[int, Query(ge=0)] = 0) -> Response:
+        """The figures of each finished block, but for the first `after`."""
+        run = manager.runs.get(run_id)
+        return JSONResponse((run or await manager.result(run_id)).blocks[after:])
 
     @routes.get("/{run_id}/export", response_class=Response)
     async def export(run_id: str, format: Literal["npz", "mat", "csv", "json"] = "npz") -> Response:
@@ -152,9 +174,9 @@ def router(manager: Manager) -> APIRouter:
     return routes
 
 
-def _x_as_json(result: Result) -> Iterator[str]:
-    yield json.dumps({"shape": result.x.shape, "alpha": result.alpha})[:-1]
-    for name, part in (("real", result.x.real), ("imag", result.x.imag)):
+def _x_as_json(x: Array, alpha: float | None, block: int) -> Iterator[str]:
+    yield json.dumps({"shape": x.shape, "alpha": alpha, "block": block})[:-1]
+    for name, part in (("real", x.real), ("imag", x.imag)):
         yield f',"{name}":['
         yield from _entries(part)
         yield "]"

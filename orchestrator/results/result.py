@@ -15,7 +15,7 @@ import numpy as np
 
 from bsnode import __version__
 from bsnode.algorithms.linalg import Array
-from bsnode.errors import InputError
+from bsnode.errors import InputError, NotFoundError
 from orchestrator.results.over_time import shown_rate
 from orchestrator.results.schema import ResultData
 from orchestrator.results.totals import block_row, flattened, outcome, scheme_of, short_name
@@ -103,6 +103,20 @@ class Result:
                 own = {f"block_{name}": value for name, value in block_row(block).items()}
                 last.get(block["block"], {}).update(own)
             file.write(as_csv([rows[0] | first, *rows[1:]]).encode())
+
+
+def no_x_of(block: int, kept: list[int]) -> NotFoundError:
+    there = (
+        f"blocks {kept[0]} to {kept[-1]}"
+        if len(kept) > 1
+        else f"block {kept[0]}"
+        if kept
+        else "no block"
+    )
+    return NotFoundError(
+        f"this run has no x of block {block}, only of {there}. An open run keeps its latest "
+        "blocks' x, and a stored one the last; read each as you step"
+    )
 
 
 def write_arrays(file: IO[bytes], arrays: dict[str, Array]) -> None:

@@ -336,6 +336,7 @@ class ResultData(Heading, Scores):
     alpha: float | None
     scheme: NotRequired[Scheme]
     carrier: NotRequired[Carrier | None]
+    block: NotRequired[int]  # whose x, error and rate these are
     over_time: NotRequired[OverTime | None]
     reference: Reference
     events: list[Event]
@@ -366,3 +367,4 @@ class Brief(Heading):
     outcome: NotRequired[str]  # the status in words
     sum_rate: NotRequired[float | None]
     seed: NotRequired[int]
+    block: NotRequired[int]  # of an open run: the one that its stations are at

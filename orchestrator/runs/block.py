@@ -73,6 +73,11 @@ class Block:
         return Block(self.plan, scenario, self.number + 1, self, changed)
 
     @property
+    def transmitted(self) -> Array:
+        """x for the block's symbols, also where the stations hold a precoder."""
+        return self.x @ self.scenario.s if self.plan.rows else self.x
+
+    @property
     def reach(self) -> Array | None:
         network, scheme = self.scenario.network, scheme_as_stored(self.plan.contract)
         return reach_of(scheme, self.x, network.station_starts, network.user_starts)

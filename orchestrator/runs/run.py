@@ -20,7 +20,7 @@ from orchestrator.runs.state import RunState
 from orchestrator.runs.status import after
 from orchestrator.runs.summary import summarize
 from orchestrator.scenario.files.variables import Input
-from orchestrator.scenario.network import Scenario, link_strengths
+from orchestrator.scenario.network import Scenario
 from orchestrator.scoring.rounds import rounds_complete
 from orchestrator.scoring.timing import wants_every_round
 from orchestrator.scoring.traffic import star_load
@@ -41,6 +41,7 @@ class Run(RunState):
         self.on_rounds: Callable[[Round], None] = lambda row: None
         self._task: asyncio.Task[None] | None = None
         self._pausing = False
+        self._last_block: int | None = None  # after which to pause
         self._unstored = ""  # the warning, while the store lacks part of this run
         self._save_due = 0.0
         self._turn = asyncio.Lock()  # one command at a time
@@ -55,13 +56,16 @@ class Run(RunState):
             raise
         log.info("run created", extra={"run": self.id})
 
-    async def start(self, rounds: int | None = None, tol: float | None = None) -> None:
-        """Go on for some rounds, or to the end, in the background."""
+    async def start(
+        self, rounds: int | None = None, tol: float | None = None, blocks: int | None = None
+    ) -> None:
+        """Go on for some rounds or blocks, or to the end, in the background."""
         async with self._turn:
             self.move("go on")
             self.block.tol = self.block.tol if tol is None else tol
             self._pausing = False
             goal = None if rounds is None else len(self.rounds) + rounds
+            self._last_block = None if blocks is None else self.block.number + blocks - 1
             self._task = asyncio.create_task(self._drive(goal))
 
     async def wait(self, timeout: float | None = None) -> None:
@@ -75,28 +79,24 @@ class Run(RunState):
             await self.wait()
 
     async def replace(
-        self, change: Callable[[Scenario], Scenario], changed: frozenset[Traffic]
+        self,
+        change: Callable[[Scenario], Scenario],
+        changed: frozenset[Traffic],
+        join: bool = False,
     ) -> None:
-        """Begin a new block, whose inputs differ in these kinds."""
+        """Begin a new block, whose inputs differ in these kinds. With `join`, a block that has had
+        no round takes them itself."""
         async with self._turn:
             after(self.status, "take new inputs")  # refused before any work
             await self.wait()  # its end may still be on the way to the store
             if not self.deployed:
                 raise StateError("this run has left its daemons; repeat it, or create another")
-            scenario = await asyncio.to_thread(change, self.block.scenario)
-            if (
-                scenario.errors is not self.block.scenario.errors
-                and "heard" in self.block.plan.contract.needs
-            ):
-                changed |= {"statistics"}
-            if "channel" in changed:
-                self.clusters.strengths = link_strengths(scenario.h)
-            block = await asyncio.to_thread(self.following, scenario, changed)
+            block, kinds = await asyncio.to_thread(self.replaced, change, changed, join)
             self.events.append(
-                {"round": len(self.rounds), "event": "inputs replaced", "classes": sorted(changed)}
+                {"round": len(self.rounds), "event": "inputs replaced", "classes": sorted(kinds)}
             )
-            if self.status == "paused":
-                await self._close_block("cancelled")
+            if self.status == "paused" and block.number > self.block.number:
+                await self._close_block("round_limit" if self.block.rows else "cancelled")
             try:
                 await self._begin(block)
             except RzfError as error:
@@ -188,7 +188,8 @@ class Run(RunState):
             if time.monotonic() >= self._save_due:
                 await self._record([])
         at_rest = block.status or len(block.rows) == to
-        if at_rest and (pausing or len(self.rounds) == goal):
+        done_blocks = block.status and block.number == self._last_block
+        if at_rest and (pausing or done_blocks or len(self.rounds) == goal):
             self.move("paused")
 
     async def _take(self, reports: list[Report]) -> None:

@@ -1,12 +1,15 @@
 """All that is known of a run, whatever drives it."""
 
 import secrets
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
 
 from bsnode.algorithms.base import Traffic
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import StateError
 from orchestrator.carrier.ledger import Ledger
 from orchestrator.carrier.loads import add_block_loads
 from orchestrator.carrier.trace import Trace
@@ -15,6 +18,7 @@ from orchestrator.fleet.supply import Supply
 from orchestrator.planning.method import check_options, settled
 from orchestrator.planning.plan import Plan
 from orchestrator.results.over_time import Means
+from orchestrator.results.result import no_x_of
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.runs import status
 from orchestrator.runs.block import Block
@@ -22,13 +26,14 @@ from orchestrator.runs.clusters import Clusters
 from orchestrator.runs.inputs import Drop
 from orchestrator.runs.memory import check_memory
 from orchestrator.runs.vetting import vet
-from orchestrator.scenario.network import Scenario
+from orchestrator.scenario.network import Scenario, link_strengths
 from orchestrator.scoring.rounds import RoundLog
 from orchestrator.scoring.timing import foresee_age, foresee_use, scale_of
 from orchestrator.scoring.traffic import PairLog
 from orchestrator.spec import Spec
 
 NEW_CLUSTERS = "new clusters"
+KEPT_BLOCKS, KEPT_BYTES = 1000, 32 << 20  # of earlier blocks' x
 
 
 class RunState:
@@ -60,6 +65,8 @@ class RunState:
         self.block = Block(plan, scenario, 0)
         self.clusters = Clusters(self.timeline)
         self.finished: Block | None = None  # the latest earlier block that ran to its end
+        self._before: Block | None = None
+        self._xs: dict[int, tuple[Array, float | None]] = {}  # of the latest blocks
         self.trace = Trace()
         self._ledger = Ledger()  # of the blocks before this one
         self._step = scenario  # this block's own channel, whether or not it was shared
@@ -114,6 +121,46 @@ class RunState:
         self._step = replace(moved, s=scenario.s)
         return self.planned_anew(self._step, number)
 
+    def replaced(
+        self, change: Callable[[Scenario], Scenario], kinds: frozenset[Traffic], join: bool
+    ) -> tuple[Block, frozenset[Traffic]]:
+        """The block that takes a user's inputs, and the kinds that they change."""
+        block = self.block
+        old, changed = block.scenario, frozenset[Traffic]()
+        if "channel" in kinds and (old.later or self.spec.predict):
+            raise StateError(
+                "this run's stations follow a channel over time, so it takes no other CSI; put "
+                "that in a trace, or create a run without a trace, --fading jakes and --predict"
+            )
+        scenario = change(old)  # refused before the channel has moved on
+        if old.later and block.rows and block.number + 1 < self.spec.blocks:
+            old, changed = self.next_step()
+            scenario = change(old)
+        if scenario.errors is not old.errors and "heard" in block.plan.contract.needs:
+            kinds |= {"statistics"}
+        if "channel" in kinds:
+            self.clusters.strengths = link_strengths(scenario.h)
+            scenario = replace(scenario, held=scenario.held and 0)
+        if not block.rows:  # the stations have not acted on its inputs yet
+            changed = block.changed
+            if join or old.later:
+                moved = self.clusters.due(scenario, block.number, self.dead)
+                if moved and "channel" in kinds:
+                    self.events.append({"round": len(self.rounds), "event": NEW_CLUSTERS})
+                    return self.planned_anew(moved, block.number), kinds
+                before = self._before if self._before and self._before.plan is block.plan else None
+                return Block(block.plan, scenario, block.number, before, changed | kinds), kinds
+        return self.following(scenario, changed | kinds), kinds
+
+    def x_of(self, number: int) -> tuple[Array, float | None]:
+        """A block's x and alpha."""
+        if number == self.block.number and self.block.rows:
+            return self.block.transmitted, self.block.alpha
+        if number not in self._xs:
+            kept = [*self._xs, *[self.block.number] * bool(self.block.rows)]
+            raise no_x_of(number, kept)
+        return self._xs[number]
+
     def advise(self) -> None:
         block = self.block if self.block.rows else self.shown
         block.advise()
@@ -138,6 +185,12 @@ class RunState:
         self._ledger = self.ledger
         if self.block.summary and self.block.status in ("converged", "round_limit"):
             self.finished = self.block
+        if block.number > self.block.number:
+            self._before = self.block
+            if self.block.rows and self.full:
+                self._xs[self.block.number] = x, _ = self.block.transmitted, self.block.alpha
+                while len(self._xs) > min(KEPT_BLOCKS, 1 + KEPT_BYTES // x.nbytes):
+                    del self._xs[next(iter(self._xs))]
         block.tol, self.block = self.block.tol, block
 
     @property

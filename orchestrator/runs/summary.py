@@ -48,6 +48,7 @@ def brief_of(run: RunState) -> Brief:
         outcome=outcome(run.status, scheme_as_stored(run.block.plan.contract)),
         sum_rate=rate["sum"] if rate else None,
         seed=spec.seed,
+        block=run.block.number,
     )
 
 
@@ -67,6 +68,7 @@ def summarize(run: RunState) -> Result:
         "error": brief["error"],
         "throughput": brief["throughput"],
         "alpha": block.alpha,
+        "block": block.number,
         "scheme": scheme_as_stored(block.plan.contract),
         "reference": {
             "throughput": block.scorer.throughput,
@@ -143,7 +145,7 @@ def summarize(run: RunState) -> Result:
     if block.scale is not None:
         arrays["stream_scale"] = block.scale
     if block.plan.rows:
-        arrays |= {"G": block.x, "x": block.x @ scenario.s}
+        arrays |= {"G": block.x, "x": block.transmitted}
     if block.weights is not None:
         arrays |= _weights(scenario, block.weights, spec.precoder)
     return Result(data, arrays)

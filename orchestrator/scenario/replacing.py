@@ -24,7 +24,7 @@ def reading_options(
     spec: Spec, layout: str | None, variable: str | None, conjugate: bool | None
 ) -> Spec:
     given = {"variable": variable} | ({} if conjugate is None else {"conjugate": conjugate})
-    if layout is None and spec.channel and not spec.gains:
+    if layout is None and spec.channel and not (spec.gains or spec.is_trace):
         return spec.but(**given, **dict.fromkeys(_BESIDE))
     fields = {"channel": "body", "layout": layout or DEFAULT_LAYOUT, **given}
     if "*" in (layout or ""):
@@ -33,6 +33,8 @@ def reading_options(
 
 
 def with_channel(old: Scenario, source: Input, reading: Spec) -> Scenario:
+    if reading.is_trace:
+        raise InputError("a run takes one block's CSI at a time; for a trace, create a run from it")
     found, network = read_channel(source, reading), old.network
     wanted = [len(old.h), network.users, network.stations, *old.h.shape[2:]]
     if list(found.h.shape) != wanted:

@@ -79,7 +79,9 @@ class Timing:
     def __init__(self, plan: Plan, scenario: Scenario, before: "Timing | None" = None) -> None:
         self.plan, self.scenario, spec = plan, scenario, plan.spec
         # A block that holds on to shared CSI cannot use it before it has arrived.
-        self._arrival: float = before.ready[-1].delay if before and scenario.held else 0.0
+        self._arrival: float = 0.0
+        if before and scenario.held:
+            self._arrival = before.ready[-1].delay if before.ready else before._arrival
         timed = plan.shared or spec.deadline_ms or spec.moves or spec.rates == "rounds"
         self.clock = (
             _clock(plan, scenario, spec.whole_carrier) if timed or spec.whole_carrier else None

@@ -1,0 +1,151 @@
+"""A run that its user steps from Python, here or on a server."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Coroutine
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol, Self, TypeVar
+
+from bsnode.algorithms.linalg import Array
+from bsnode.errors import InputError, RzfError
+from bsnode.wire import arrays
+from orchestrator.api.remote import Remote
+from orchestrator.api.views import Result
+from orchestrator.results import result as plain
+from orchestrator.results.result import LIVE
+from orchestrator.results.totals import Row
+from orchestrator.runs.inputs import as_file
+from orchestrator.runs.run import Run
+from orchestrator.runs.summary import brief_of
+from orchestrator.scenario import replacing
+from orchestrator.scenario.files.variables import Input
+
+T = TypeVar("T")
+
+
+class Caller(Protocol):
+    def __call__(self, work: Coroutine[Any, Any, T], /) -> T: ...
+
+
+class Here:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    async def give(self, part: str, source: Input, reading: Row) -> None:
+        if part == "symbols":
+            change: Callable[..., Any] = partial(replacing.with_symbols, source=source)
+            return await self.run.replace(change, frozenset({"data"}), join=True)
+        options = replacing.reading_options(self.run.spec, **reading)
+        change = partial(replacing.with_channel, source=source, reading=options)
+        await self.run.replace(change, frozenset({"channel"}), join=True)
+
+    async def step(self, rounds: int | None, blocks: int | None) -> Row:
+        await self.run.start(rounds, blocks=blocks)
+        await self.run.wait()
+        return dict(brief_of(self.run))
+
+    async def x(self, block: int | None) -> Array:
+        return (self.run.shown.transmitted if block is None else self.run.x_of(block)[0]).copy()
+
+    async def result(self) -> plain.Result:
+        await self.run.read_pairs()
+        return self.run.result()
+
+    async def close(self) -> None:
+        await self.run.close()
+
+
+class OnServer:
+    def __init__(self, remote: Remote, run: str) -> None:
+        self.remote, self.run, self.path = remote, run, f"/runs/{run}"
+
+    async def give(self, part: str, source: Input, reading: Row) -> None:
+        _, file, own = await asyncio.to_thread(as_file, source)
+        query = own | {key: value for key, value in reading.items() if value is not None}
+        with file:
+            await self.remote.send("PUT", f"{self.path}/{part}", file, query | {"join": True})
+
+    async def step(self, rounds: int | None, blocks: int | None) -> Row:
+        body = {key: value for key, value in (("rounds", rounds), ("blocks", blocks)) if value}
+        path = f"{self.path}/{'step' if body else 'run'}"
+        state = (await self.remote.request("POST", path, json=body)).json()
+        while state["status"] == "running":
+            state = (await self.remote.request("GET", f"{self.path}/status?wait=60")).json()
+        return dict(state)
+
+    async def x(self, block: int | None) -> Array:
+        query = {"format": "msgpack"} | ({} if block is None else {"block": str(block)})
+        answer = await self.remote.request("GET", f"{self.path}/x", params=query)
+        x: Array = arrays.unpack(answer.content)["x"].copy()
+        return x
+
+    async def result(self) -> plain.Result:
+        return await self.remote.load(self.run)
+
+    async def close(self) -> None:
+        with contextlib.suppress(RzfError):  # a finished run may have left its daemons already
+            if (await self.remote.request("GET", f"{self.path}/status")).json()["status"] in LIVE:
+                await self.remote.request("POST", f"{self.path}/cancel")
+
+
+class OpenRun:
+    """From `Testbed.open`. Use it in a `with` block, which frees its daemons."""
+
+    def __init__(
+        self, place: Here | OnServer, call: Caller, open_ones: list[Here | OnServer]
+    ) -> None:
+        self._place, self._call, self._open = place, call, open_ones
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def give(
+        self,
+        csi: Any = None,
+        symbols: Any = None,
+        *,
+        layout: str | None = None,
+        variable: str | None = None,
+        conjugate: bool | None = None,
+    ) -> None:
+        """New inputs, as arrays or files. They begin a new block, unless this one has had no round.
+
+        With no `layout`, CSI is read as the run's file was, or as [batch, ue, ue_ant, bs, bs_ant].
+        """
+        if csi is None and symbols is None:
+            raise InputError("give csi, symbols or both")
+        reading = {"layout": layout, "variable": variable, "conjugate": conjugate}
+        for part, source, own in (("csi", csi, reading), ("symbols", symbols, {})):
+            if source is not None:
+                source = Path(source) if isinstance(source, str) else source
+                self._call(self._place.give(part, source, own))
+
+    def step(self, rounds: int | None = None, *, blocks: int | None = None) -> Row:
+        """Run so many rounds, or finish so many blocks; by default one round. The answer has the
+        run's `status`, `error`, `rounds` and `block`."""
+        for name, count in (("rounds", rounds), ("blocks", blocks)):
+            if count is not None and not (isinstance(count, int) and count > 0):
+                raise InputError(f"{name} must be a whole number above 0, not {count!r}")
+        return self._call(self._place.step(rounds or (None if blocks else 1), blocks))
+
+    def run(self) -> Row:
+        """To the end of the last block. It can still take new inputs then."""
+        return self._call(self._place.step(None, None))
+
+    def x(self, block: int | None = None) -> Array:
+        """[batch, antennas, symbols] before alpha, of the latest block or of a recent one."""
+        return self._call(self._place.x(block))
+
+    def result(self) -> Result:
+        """All figures so far."""
+        found = self._call(self._place.result())
+        return Result(found.data, found.arrays)
+
+    def close(self) -> None:
+        if self._place in self._open:
+            self._open.remove(self._place)
+            self._call(self._place.close())
