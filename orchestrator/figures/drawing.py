@@ -200,8 +200,8 @@ def _draw_map(axes: Axes, chart: NetworkMap) -> None:
             LineCollection(
                 segments,
                 linewidths=0.7 * cables.width,
-                color="#5B84A8",
-                alpha=0.5,
+                color=cables.colour,
+                alpha=0.9 if cables.mbps else 0.5,
                 label=cables.label,
             )
         )

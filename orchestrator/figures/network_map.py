@@ -10,10 +10,19 @@ from scipy.sparse import csgraph
 from bsnode.algorithms.linalg import Array
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import Data
+from orchestrator.results.totals import speaks_of_cables
 
 WIDTHS = 4  # classes of load
 MOST_CABLES = 12_000
 RING_UP_TO = 40
+# Up to which share of its rate a cable has each label and colour.
+FULLNESS = (
+    (0.25, "under 25% full", "#88CCEE"),
+    (0.75, "25 to 75% full", "#5B84A8"),
+    (0.999, "over 75% full", "#E69F00"),
+    (1.001, "full", "#CC3311"),
+    (np.inf, "overloaded", "#661100"),
+)
 
 
 @dataclass
@@ -22,6 +31,8 @@ class CableClass:
     width: float  # in points
     pairs: list[list[int]]
     loads: list[int]
+    colour: str = "#5B84A8"
+    mbps: list[tuple[float, float]] | None = None  # its fuller direction's load, and its rate
 
 
 @dataclass
@@ -80,6 +91,9 @@ def network_map(run: Data) -> NetworkMap:
     if len(loads) > MOST_CABLES:
         title += f", the {MOST_CABLES:,} busiest cables"
         loads = dict(sorted(loads.items(), key=lambda item: -item[1])[:MOST_CABLES])
+    mbps = _fuller_directions(run, nodes) if speaks_of_cables(run) else {}
+    if rated := bool(loads) and all(pair in mbps for pair in loads):
+        title += ": messages and users' data against each cable's rate"
     return NetworkMap(
         title,
         schematic,
@@ -87,9 +101,48 @@ def network_map(run: Data) -> NetworkMap:
         users.round(3).tolist(),
         [station["message_bytes"] for station in run["stations"]],
         [station["station"] for station in run["stations"] if not station["alive"]],
-        _classes(loads),
+        _by_fullness(loads, mbps) if rated else _classes(loads),
         dict(zip(names, switches.round(3).tolist(), strict=True)),
     )
+
+
+def _fuller_directions(
+    run: Data, nodes: dict[str, int]
+) -> dict[tuple[int, int], tuple[float, float]]:
+    """Mbit/s and rate, of the latest block that has a rate."""
+    cables = {(own["from"], own["to"]): own for own in run["backhaul"].get("cables", ())}
+    loads = {ends: own["mbps"] + own.get("data_mbps", 0) for ends, own in cables.items()}
+    for block in run["blocks"][-100:]:
+        if (own := block.get("cables")) and own["data_mbps"]:
+            ends = zip(own["from"], own["to"], strict=True)
+            loads |= zip(ends, np.add(own["mbps"], own["data_mbps"]).tolist(), strict=True)
+    found: dict[tuple[int, int], tuple[float, float]] = {}
+    for (a, b), cable in cables.items():
+        if cable["rate_mbps"] and all(end in nodes or not isinstance(end, str) for end in (a, b)):
+            low, high = sorted(nodes.get(end, end) for end in (a, b))
+            found[low, high] = max(
+                found.get((low, high), (0, 0)), (loads[a, b], cable["rate_mbps"])
+            )
+    return found
+
+
+def _by_fullness(
+    sizes: dict[tuple[int, int], int], mbps: dict[tuple[int, int], tuple[float, float]]
+) -> list[CableClass]:
+    widest, classes = _widest(len(sizes)), []
+    steps = np.searchsorted([own[0] for own in FULLNESS], [np.divide(*mbps[p]) for p in sizes])
+    for step, (_, label, colour) in enumerate(FULLNESS):
+        if pairs := [pair for pair, own in zip(sizes, steps, strict=True) if own == step]:
+            width, own = widest * min(step + 2, 4) / 4, [sizes[pair] for pair in pairs]
+            classes.append(
+                CableClass(label, width, [*map(list, pairs)], own, colour, [mbps[p] for p in pairs])
+            )
+    return classes
+
+
+def _widest(count: int) -> float:
+    """Thinner lines where there are many, so that they do not merge into a blot."""
+    return float(np.clip(30 / np.sqrt(count + 1), 0.9, 4))
 
 
 def _switch_places(stations: Array, count: int, pairs: Array) -> Array:
@@ -110,9 +163,7 @@ def _switch_places(stations: Array, count: int, pairs: Array) -> Array:
 def _classes(loads: dict[tuple[int, int], int]) -> list[CableClass]:
     pairs, sizes = np.array(list(loads)), np.array(list(loads.values()))
     steps = np.ceil(WIDTHS * sizes / sizes.max(initial=1)).clip(1)
-    # Thinner lines where there are many, so that they do not merge into a blot.
-    widest = float(np.clip(30 / np.sqrt(len(loads) + 1), 0.9, 4))
-    classes = []
+    widest, classes = _widest(len(loads)), []
     for step in np.unique(steps):
         own = sizes[steps == step]
         label = f"≤ {human_bytes(own.max())}" if own.any() else "idle"

@@ -1,5 +1,6 @@
 """The charts of runs of many blocks, block by block."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -66,7 +67,11 @@ def time_charts(runs: Sequence[Data]) -> list[Chart]:
 
 
 def _sampled(run: Data) -> tuple[list[float], Sequence[Mapping[str, Any]]]:
-    blocks = run["blocks"][:: 1 + len(run["blocks"]) // MOST_POINTS]
+    """Of a long run, evenly spaced blocks that take turns in the period of shared CSI."""
+    step = 1 + len(run["blocks"]) // MOST_POINTS
+    while math.gcd(step, run["spec"].get("share_every", 1)) > 1:
+        step += 1
+    blocks = run["blocks"][::step]
     return [block["block"] * run["spec"]["block_ms"] for block in blocks], blocks
 
 

@@ -14,9 +14,12 @@ from fastapi.responses import FileResponse, StreamingResponse
 
 from bsnode.errors import NotFoundError
 from orchestrator.figures import run_charts, table
+from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import network_map
+from orchestrator.figures.time_charts import time_charts
 from orchestrator.rest.manager import Manager
 from orchestrator.results.result import LIVE
+from orchestrator.results.totals import scheme_of
 
 STATIC = Path(__file__).with_name("static")
 POLICY = (
@@ -87,18 +90,25 @@ async def _stream(
 def _view(runs: Sequence[run_charts.Data], axis: str) -> str:
     if not runs:
         return _event("view", None)
-    lines = [
-        run_charts.progress(runs, quantity, axis, 1000) for quantity in ("throughput", "error")
-    ]
+    charts = time_charts(runs) + run_charts.rate_charts(runs, [axis], 1000)
+    if any(scheme_of(run)["aims_at_rzf"] for run in runs):
+        charts += [run_charts.progress(runs, own, axis, 1000) for own in ("throughput", "error")]
+    charts += run_charts.overview(runs)
     view = {
-        "headline": table.rate_line(runs[0]),
+        "headline": f"{table.rate_line(runs[0])} {table.carrier_line(runs[0])}".strip(),
         "scenario": table.scenario_line(runs[0]),
         "table": table.comparison(runs),
         "remarks": table.remarks(runs),
         "map": network_map(runs[0]),
-        "charts": run_charts.rate_charts(runs, [axis], 1000) + lines + run_charts.overview(runs),
+        "charts": [chart for chart in charts if not _of_one_bar(chart)],
     }
     return _event("view", view)
+
+
+def _of_one_bar(chart: Chart) -> bool:
+    """The table has that figure."""
+    bars = sum(bool(y) for series in chart.series for y in series.y)
+    return chart.kind != "lines" and chart.x_label == "Run" and bars < 2
 
 
 def _event(name: str, value: Any) -> str:

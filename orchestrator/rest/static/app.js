@@ -6,11 +6,8 @@ const $ = (id) => document.getElementById(id);
 const fields = $("form").elements;
 const state = { current: location.hash.slice(1) || null, overlay: new Set(), runs: [], upload: null };
 const NOTHING_YET = {
-  latency: "No message has crossed a socket.",
-  "error-rounds": "For schemes that aim at RZF, once a round has run.",
-  "throughput-rounds": "For schemes that aim at RZF, once a round has run.",
-  rates: "Rates come when a run has ended.",
-  "user-rates": "Rates come when a run has ended.",
+  "user-rates": "Rates come when a block has ended.",
+  rate_by_block: "Rates come when a block has ended.",
 };
 const LOST = "The orchestrator does not answer. Trying again…";
 let events = null;
@@ -253,12 +250,14 @@ function showView(view, revision) {
   $("scenario").textContent = view.scenario;
   fill($("table"), view.table);
   $("remarks").replaceChildren(...view.remarks.map((text) => element("li", {}, inOurWords(text))));
-  for (const old of $("charts").children) old.hidden = old.id === "chart-sum_rate" && !view.charts.some((c) => c.name.startsWith("sum_rate"));
+  const wanted = view.charts.map((chart) => `chart-${chart.name.split("-")[0]}`);
+  for (const old of $("charts").children) old.hidden = old.id !== "map" && !wanted.includes(old.id);
   const [mapHint, mapPlot] = panel("map", view.map.title, "tall");
   mapHint.hidden = true;
   drawMap(mapPlot, view.map, state.current);
-  for (const chart of view.charts) {
-    const [hint, plot] = panel(`chart-${chart.name.split("-")[0]}`, chart.title);
+  for (const [i, chart] of view.charts.entries()) {
+    const [hint, plot] = panel(wanted[i], chart.title);
+    $(wanted[i]).style.order = i;
     hint.textContent = NOTHING_YET[chart.name] ?? "Nothing to show yet.";
     plot.hidden = !chart.series.length;
     hint.hidden = !plot.hidden;

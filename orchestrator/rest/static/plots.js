@@ -67,6 +67,7 @@ export function drawChart(element, chart, revision) {
   const ys = chart.series.flatMap((series) => series.y).filter((y) => y !== null);
   const yaxis = axis(chart.y_label, chart.log_y && ys);
   if (chart.level) yaxis.range = [0, 1.08 * Math.max(chart.level[1], ...ys)];
+  if (chart.x_label === "Time (ms)") yaxis.rangemode = "tozero";
   const barmode = chart.kind === "stacked" ? "stack" : "group";
   const bargap = xs.length > 300 ? 0 : xs.length <= 3 ? 0.7 : 0.3;
   Plotly.react(element, traces, layout(revision, { xaxis, yaxis, shapes, barmode, bargap }), CONFIG);
@@ -79,10 +80,15 @@ function points(name, list, marker, text) {
 
 export function drawMap(element, map, revision) {
   const nodes = [...map.stations, ...Object.values(map.switches)];
-  const cables = map.cables.map(({ label, width, pairs }) => {
+  const cables = map.cables.flatMap(({ label, width, pairs, colour, mbps }) => {
     const ends = (i) => pairs.flatMap(([a, b]) => [nodes[a][i], nodes[b][i], null]);
-    const line = { width, color: "rgba(91, 132, 168, 0.55)" };
-    return { name: label, x: ends(0), y: ends(1), line, mode: "lines", hoverinfo: "skip" };
+    const line = { width, color: colour };
+    const drawn = { name: label, x: ends(0), y: ends(1), line, opacity: mbps ? 0.9 : 0.55, mode: "lines", hoverinfo: "skip" };
+    if (!mbps) return [drawn];
+    const middles = pairs.map(([a, b]) => [0, 1].map((i) => (nodes[a][i] + nodes[b][i]) / 2));
+    const figure = (value) => value.toLocaleString("en", { maximumSignificantDigits: 3 });
+    const text = mbps.map(([load, rate]) => `${figure(load)} of ${figure(rate)} Mbit/s`);
+    return [drawn, { ...points("load", middles, { color: colour, opacity: 0 }, text), showlegend: false }];
   });
   const room = Math.min(element.clientWidth, element.clientHeight);
   const size = Math.max(3, Math.min(13, room / 3.5 / Math.sqrt(map.stations.length)));

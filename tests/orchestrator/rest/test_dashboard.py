@@ -120,3 +120,34 @@ def test_cables_ageing_and_a_frontier(page, tmp_path):
     assert {"BP", "central"} <= names  # a curve's power rules follow the comma
     expect(page.locator("#front-frontier .legend")).to_contain_text("cables: 10")
     page.screenshot(path=tmp_path / "frontier.png", full_page=True)
+
+
+def test_a_live_run_over_time(page, tmp_path):
+    page.set_viewport_size({"width": 1366, "height": 768})
+    choices = {"preset": "line", "algorithm": "team", "topology": "chain", "fading": "jakes"}
+    for name, value in choices.items():
+        page.select_option(f"[name={name}]", value)
+    page.fill("[name=speed_kmh]", "3")
+    page.fill("[name=blocks]", "5000")
+    page.fill("#more", "stations=5 users=6 whole_carrier=true share_every=4 rate_mbps=1200")
+    page.click("#start")
+    lengths = []
+    for _ in range(2):
+        eventually(
+            lambda: (
+                [len(t["y"]) for t in traces(page, "chart-rate_by_block")] > [max([20, *lengths])]
+            )
+        )
+        lengths.append(len(traces(page, "chart-rate_by_block")[0]["y"]))
+    page.click("#pause")
+    expect(page.locator("#status")).to_have_text("paused")
+    expect(page.locator("#headline")).to_contain_text("mean of")
+    expect(page.locator("#chart-cables_by_block .legend")).to_contain_text("rate of")
+    assert max(traces(page, "chart-cables_by_block")[0]["y"]) == pytest.approx(1200)
+    on_map = traces(page, "map")
+    assert "full" in [trace["name"] for trace in on_map]
+    assert any("1,200 of 1,200 Mbit/s" in trace.get("text", []) for trace in on_map)
+    for gone in ("rates", "throughput", "error"):
+        expect(page.locator(f"#chart-{gone}")).to_be_hidden()
+    page.screenshot(path=tmp_path / "time.png", full_page=True)
+    assert page.problems == []
