@@ -28,6 +28,7 @@ _LEADING = (
     "strongest",
     "seed",
     "speed_kmh",
+    "predict",
     "backhaul",
     "topology",
 )

@@ -24,6 +24,7 @@ ROUNDS = (1, 2, 3, 4, 6, 8, 12, 24)
 FLOOR_STEPS = (16.0, 4.0, 1.0, 0.25, 0.0625)
 DIFFERENCES = ("delta2", "delta4")
 CODECS = ("bfp6", "bfp9", "bfp12", "complex64")
+TAPS = 16
 DELTA_SYMBOLS = 24  # with fewer, which differences are left out hangs on the draw
 
 
@@ -115,10 +116,14 @@ def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str]) -> 
             axis("share_every", list(SHARE_EVERY), 1)
         if spec.topology != "mesh" and contract.pattern == "users":
             axis("multicast", [False, True], True)
+    if spec.pilots and spec.speed_kmh and not spec.estimate_variable:
+        axis("predict", [None, TAPS][contract.iterative :], TAPS)
     if contract.iterative:
-        # One run gives every round, unless chance decides how long the last messages take.
+        # One run gives every round, unless chance decides how long the last messages take, or
+        # stations predict for the end of the last.
         by_chance = any(own.loss or own.jitter_ms for own in (spec, *spec.links))
-        axis("rounds", list(ROUNDS[: None if by_chance else 0] or ROUNDS[-1:]), 3)
+        predicts = scheme.options.get("predict") or any(axes.get("predict", ()))
+        axis("rounds", list(ROUNDS if by_chance or predicts else ROUNDS[-1:]), 3)
         axes["tol"] = [{"tol": 0}]
         start.append(0)
     return Space(scheme, axes, tuple(start), contract.iterative and not thorough)

@@ -150,6 +150,7 @@ def _label(scheme: str, options: Options) -> str:
         {True: "precoder", False: "symbols", None: ""}[options.get("precoder")],
         options.get("multicast") and "multicast",
         every and every > 1 and f"shared every {every}",
+        options.get("predict") and "predicted",
         "tol" in options and f"round {options['rounds']}",
     ]
     return ", ".join(str(word) for word in words if word)

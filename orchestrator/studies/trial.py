@@ -65,11 +65,16 @@ async def try_out(run: Run, all_the_same: bool) -> Trial:
         await run.close()
 
 
+def _last_alone(block: Block) -> bool:
+    """Whether a shorter run would have gone otherwise."""
+    return block.plan.by_chance or bool(block.plan.spec.predict)
+
+
 def _enough(block: Block, delivery: Delivery, loads: list[Any]) -> bool:
     assert block.rating
     if delivery.overload(loads[-1]) > 1:
         return True
-    if block.plan.by_chance:
+    if _last_alone(block):
         return False
     sums = [rate["sum"] if rate else 0 for rate in block.rating.rated.values()]
     stalled = len(sums) > PATIENCE and max(sums) < (1 + WORTH_A_ROUND) * max(sums[:-PATIENCE])
@@ -84,7 +89,7 @@ def _stops(block: Block, loads: list[Any], all_the_same: bool) -> list[Stop]:
     # A run of so many rounds must itself end with a rate, and after the very same time.
     counts = [n for n in range(1, last + 1) if not (judged and is_growing(errors[:n]))]
     counts = [n for n in counts if not (n == last and block.status == "diverged")]
-    if block.plan.by_chance:
+    if _last_alone(block):
         counts = [n for n in counts if n == last and block.status]
     wanted = {n for n in counts if all_the_same or delivery.overload(loads[n - 1]) <= 1}
     rating.rate_rounds(

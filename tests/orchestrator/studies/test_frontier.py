@@ -197,3 +197,19 @@ def test_over_rest_with_seeds(tmp_path):
         p["sum_rate_band"] > 0 and p["options"]["strongest"] == 2
         for p in state["frontier"]["points"]
     )
+
+
+def test_with_pilots_and_a_speed_prediction_is_searched_and_its_points_repeat(run):
+    moving = {"pilots": 3, "speed_kmh": 10, "delay_ms": 2, "share_every": 1, "batch": 20}
+    case = SMALL | moving | {"backhaul": None, "budget_mbps": 1e4}
+    case = {name: value for name, value in case.items() if value is not None}
+    points = orchestrator.frontier("line", schemes=["central", "bp"], **case).points
+    central = [point for point in points if point["algorithm"] == "central"]
+    best = {
+        taps: max(p["sum_rate"] for p in central if p["options"].get("predict") == taps)
+        for taps in (None, 16)
+    }
+    assert best[16] > 1.1 * best[None]
+    for name in ("central", "bp"):
+        point = next(p for p in points if p["algorithm"] == name and "predicted" in p["label"])
+        assert_repeats(point, run("line", **point["options"]))
