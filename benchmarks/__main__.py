@@ -22,6 +22,7 @@ BENCHMARKS = {
     "release": "release",
     "frontier": "release",
     "cables": "cables",
+    "blocks": "blocks",
     "memory": "memory",
     "huge": "scaling",
     "scaling": "scaling",

@@ -143,7 +143,7 @@ class OpenRun:
     def result(self) -> Result:
         """All figures so far."""
         found = self._call(self._place.result())
-        return Result(found.data, found.arrays)
+        return Result(found.figures, found.arrays)
 
     def close(self) -> None:
         if self._place in self._open:

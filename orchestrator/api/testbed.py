@@ -162,7 +162,7 @@ class DropRunner:
             run = interruptibly(lambda: self._prepare(spec))
             run.on_rounds = progress
             result = testbed._call(self._finish(run))
-        return Result(result.data, result.arrays)
+        return Result(result.figures, result.arrays)
 
     def drive(self, spec: Spec, driver: Callable[[Run], Coroutine[Any, Any, T]]) -> T:
         """For a study that deploys, steps and closes a run by itself."""

@@ -32,7 +32,7 @@ def present(result: Result, as_json: bool) -> int:
         for line in result.warnings + [result.message] * bad:
             print(f"rzf: {line}", file=sys.stderr)
     else:
-        terminal.print_run(result.data)
+        terminal.print_run(result.figures)
     return 130 if result.status == "cancelled" else int(bad)
 
 
@@ -68,7 +68,7 @@ def compare(flags: argparse.Namespace) -> int:
     if flags.json:
         terminal.print_json({name: result.data for name, result in results.items()})
     else:
-        terminal.print_comparison([result.data for result in results.values()])
+        terminal.print_comparison([result.figures for result in results.values()])
     if flags.save:
         for name, result in results.items():
             result.save(flags.save.with_stem(f"{flags.save.stem}-{name.replace(' ', '-')}"))

@@ -76,7 +76,7 @@ def print_run(run: Data) -> None:
         sep="\n",
     )
     scheme = scheme_of(run)
-    if rounds and scheme["iterative"]:
+    if rounds and scheme["iterative"] and len(run["blocks"]) <= SHOWN_BLOCKS:
         _print_rounds(rounds, scheme["aims_at_rzf"])
     by_class = {name: counts["message_bytes"] for name, counts in backhaul["by_class"].items()}
     near, latency, deadline = run["within_1_percent"], backhaul["latency_ms"], run["deadline"]
@@ -123,10 +123,10 @@ def print_run(run: Data) -> None:
 
 def _print_rounds(rounds: list[Row], against_rzf: bool) -> None:
     sent = seconds = 0
-    rows, rated = [], "sum_rate" in rounds[0]
+    rows, rated, last = [], "sum_rate" in rounds[0], rounds[-1]["round"]
     for row in rounds:
         sent, seconds = sent + row["message_bytes"], seconds + row["seconds"]
-        if row["round"] in SHOWN_ROUNDS or row is rounds[-1]:
+        if row["round"] in SHOWN_ROUNDS or row["round"] == last:
             scores = [shown(row.get("sum_rate"), ".1f")] * rated
             scores += [shown(row["error"], ".1e"), shown(row["throughput"], ".3f")] * against_rzf
             rows.append([str(row["round"]), *scores, human_bytes(sent), f"{1e3 * seconds:.0f}"])

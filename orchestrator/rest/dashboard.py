@@ -79,7 +79,7 @@ async def _stream(
                 if (run := manager.runs.get(name)) and run.status in LIVE:
                     await run.read_pairs()
                 with contextlib.suppress(NotFoundError):
-                    runs.append((await manager.result(name)).data)
+                    runs.append((await manager.result(name)).figures)
             yield await asyncio.to_thread(_view, runs, axis)
         if time.monotonic() >= end:
             return

@@ -18,6 +18,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, NotFoundError
 from orchestrator.results.over_time import shown_rate
 from orchestrator.results.schema import ResultData
+from orchestrator.results.shelf import Shelf
 from orchestrator.results.totals import block_row, flattened, outcome, scheme_of, short_name
 
 FORMAT_VERSION = 1
@@ -34,12 +35,27 @@ class Result:
                 f"this result has format version {data.get('format_version')}, and rzf-testbed "
                 f"{__version__} reads version {FORMAT_VERSION}; upgrade it"
             )
-        self.data = data
+        self.figures = data  # as `data`, but a long run's rounds and blocks may not be lists yet
         self.arrays = arrays
 
+    @property
+    def data(self) -> ResultData:
+        for name in ("rounds", "blocks"):
+            getattr(self, name, None)
+        return self.figures
+
+    @data.setter
+    def data(self, data: ResultData) -> None:
+        self.figures = data
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"figures": self.data}
+
     def __getattr__(self, name: str) -> Any:
-        for fields in (self.__dict__.get("data", {}), self.__dict__.get("arrays", {})):
+        for fields in (self.__dict__.get("figures", {}), self.__dict__.get("arrays", {})):
             if name in fields:
+                if isinstance(fields[name], Shelf):
+                    fields[name] = list(fields[name])
                 return fields[name]
         raise AttributeError(f"this result has no {name!r}")
 
@@ -47,17 +63,17 @@ class Result:
         return dict(self.data)[name]
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.data, *self.arrays]
+        return [*super().__dir__(), *self.figures, *self.arrays]
 
     def __repr__(self) -> str:
-        scheme = scheme_of(self.data)
-        rate = f"sum rate {own['sum']:.1f}, " if (own := shown_rate(self.data)) else ""
+        scheme = scheme_of(self.figures)
+        rate = f"sum rate {own['sum']:.1f}, " if (own := shown_rate(self.figures)) else ""
         error = (
             f"error {self.error:.1e}, " if scheme["aims_at_rzf"] and self.error is not None else ""
         )
         return (
             f"<Result {short_name(self.spec['algorithm'])}: "
-            f"{outcome(self.status, scheme)} after {len(self.rounds)} rounds, "
+            f"{outcome(self.status, scheme)} after {len(self.figures['rounds'])} rounds, "
             f"{rate}{error}{self.backhaul['message_bytes']:,} message bytes>"
         )
 

@@ -8,7 +8,7 @@ import contextlib
 import json
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import platformdirs
@@ -20,7 +20,7 @@ from orchestrator.results.schema import Brief, ResultData, Round
 from orchestrator.results.totals import brief, totals
 from orchestrator.results.uploads import Uploads
 
-STORE_VERSION = 1
+STORE_VERSION = 2  # in 1, a run's row held its blocks
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS runs (
@@ -29,6 +29,9 @@ CREATE TABLE IF NOT EXISTS runs (
 );
 CREATE TABLE IF NOT EXISTS rounds (
     run TEXT NOT NULL, round INTEGER NOT NULL, figures TEXT NOT NULL, PRIMARY KEY (run, round)
+);
+CREATE TABLE IF NOT EXISTS blocks (
+    run TEXT NOT NULL, place INTEGER NOT NULL, figures TEXT NOT NULL, PRIMARY KEY (run, place)
 );
 PRAGMA user_version = {STORE_VERSION};
 COMMIT;
@@ -48,7 +51,7 @@ class Store:
             if not version:
                 database.executescript(_SCHEMA)
 
-    def save(self, result: Result, revised: list[Round]) -> None:
+    def save(self, result: Result, revised: Iterable[Round]) -> None:
         """All but the rounds, which `add_rounds` has stored, unless they are `revised`.
 
         Save a live run only between blocks: its x and figures are then those of a finished one.
@@ -62,11 +65,11 @@ class Store:
                 with contextlib.suppress(OSError):
                     self._path(run, "lock").unlink()
 
-    def _save(self, result: Result, revised: list[Round]) -> None:
+    def _save(self, result: Result, revised: Iterable[Round]) -> None:
         """The arrays replace the old ones last, so that a full disk leaves a matching pair."""
         run, live = result.id, result.status in LIVE
         with contextlib.ExitStack() as arrays:
-            if not live or _has_finished_block(result.data):
+            if not live or _has_finished_block(result.figures):
                 file = arrays.enter_context(whole_file(self._path(run, "npz")))
                 write_arrays(file, result.arrays)
                 file.flush()
@@ -74,8 +77,10 @@ class Store:
             with self._database() as database:
                 if live and run not in self._locks and (lock := take_lock(self._path(run, "lock"))):
                     self._locks[run] = lock
+                if not _has_blocks(database):  # an older store is only changed by a new run
+                    database.executescript(_SCHEMA)
                 _put_rounds(database, run, revised)
-                _put_run(database, result.data)
+                _put_run(database, result.figures)
 
     def add_rounds(self, run: str, rows: list[Round]) -> None:
         with self._database() as database:
@@ -119,6 +124,8 @@ class Store:
         with self._database() as database:
             database.execute("DELETE FROM runs WHERE id = ?", (run,))
             database.execute("DELETE FROM rounds WHERE run = ?", (run,))
+            if _has_blocks(database):
+                database.execute("DELETE FROM blocks WHERE run = ?", (run,))
 
     def _path(self, run: str, suffix: str) -> Path:
         return self.folder / "runs" / f"{run}.{suffix}"
@@ -167,18 +174,29 @@ def _has_finished_block(data: ResultData) -> bool:
     return any(block["status"] in ("converged", "round_limit") for block in data["blocks"])
 
 
+def _has_blocks(database: sqlite3.Connection) -> bool:
+    return bool(database.execute("PRAGMA user_version").fetchone()[0] > 1)
+
+
 def _put_run(database: sqlite3.Connection, data: ResultData) -> None:
-    texts = json.dumps(brief(data)), json.dumps(data | {"rounds": []})
+    """A finished block does not change, so it is written once."""
+    run, blocks, rest = data["id"], data["blocks"], data | {"rounds": []}
+    if _has_blocks(database):
+        (there,) = database.execute("SELECT count(*) FROM blocks WHERE run = ?", (run,)).fetchone()
+        rows = ((run, place, json.dumps(blocks[place])) for place in range(there, len(blocks)))
+        database.executemany("INSERT INTO blocks VALUES (?, ?, ?)", rows)
+        rest["blocks"] = []
+    texts = json.dumps(brief(data)), json.dumps(rest)
     database.execute(
         "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?)",
         (data["id"], data["created"], data["status"], *texts),
     )
 
 
-def _put_rounds(database: sqlite3.Connection, run: str, rows: list[Round]) -> None:
+def _put_rounds(database: sqlite3.Connection, run: str, rows: Iterable[Round]) -> None:
     database.executemany(
         "INSERT OR REPLACE INTO rounds VALUES (?, ?, ?)",
-        [(run, row["round"], json.dumps(row)) for row in rows],
+        ((run, row["round"], json.dumps(row)) for row in rows),
     )
 
 
@@ -192,4 +210,7 @@ def _get(database: sqlite3.Connection, run: str) -> ResultData:
     rows = database.execute("SELECT figures FROM rounds WHERE run = ? ORDER BY round", (run,))
     data: ResultData = json.loads(found[0])
     data["rounds"] = [json.loads(text) for (text,) in rows]
+    if _has_blocks(database):
+        rows = database.execute("SELECT figures FROM blocks WHERE run = ? ORDER BY place", (run,))
+        data["blocks"] += [json.loads(text) for (text,) in rows]
     return data

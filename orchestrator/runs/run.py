@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from bsnode.algorithms.base import Traffic
 from bsnode.errors import RzfError, StateError
@@ -28,6 +28,7 @@ from orchestrator.spec import BackhaulOptions, Spec
 
 log = logging.getLogger(__name__)
 NOT_STORED = "The run was not stored"
+STORING_SECONDS = 0.2
 SAVING_SHARE = 0.05  # of a run's time, at most, goes to saving the blocks that finish on the way
 
 
@@ -43,7 +44,8 @@ class Run(RunState):
         self._pausing = False
         self._last_block: int | None = None  # after which to pause
         self._unstored = ""  # the warning, while the store lacks part of this run
-        self._save_due = 0.0
+        self._save_due = self._rounds_due = 0.0
+        self._waiting: list[Round] = []  # for the store
         self._turn = asyncio.Lock()  # one command at a time
 
     async def deploy(self) -> None:
@@ -190,6 +192,7 @@ class Run(RunState):
         at_rest = block.status or len(block.rows) == to
         done_blocks = block.status and block.number == self._last_block
         if at_rest and (pausing or done_blocks or len(self.rounds) == goal):
+            await self._store_rounds([], now=True)
             self.move("paused")
 
     async def _take(self, reports: list[Report]) -> None:
@@ -203,11 +206,23 @@ class Run(RunState):
         self.star = None if block.plan.shared else star_load(reports)
         if rows:
             self.on_rounds(rows[-1])
-            if self.store and not self._unstored:
-                try:
-                    await asyncio.to_thread(self.store.add_rounds, self.id, rows)
-                except RzfError as error:
-                    self._warn_unstored(error)
+            await self._store_rounds(rows)
+
+    async def _store_rounds(self, rows: list[Round], now: bool = False) -> None:
+        """Short blocks follow each other faster than a store can commit."""
+        self._waiting += rows if self.store else ()
+        if not (self.store and self._waiting and (now or time.monotonic() >= self._rounds_due)):
+            return
+        rows, self._waiting, self._rounds_due = (
+            self._waiting,
+            [],
+            time.monotonic() + STORING_SECONDS,
+        )
+        if not self._unstored:
+            try:
+                await asyncio.to_thread(self.store.add_rounds, self.id, rows)
+            except RzfError as error:
+                self._warn_unstored(error)
 
     async def _begin(self, block: Block) -> None:
         if block.plan is not self.block.plan:
@@ -230,6 +245,8 @@ class Run(RunState):
     async def _close_block(self, status: Status) -> None:
         if not self.block.summary:
             await asyncio.to_thread(self.close_block, status)
+            if wants_every_round(self.block.plan):  # they have their rates now
+                await self._store_rounds(self.block.rows)
 
     async def _go_on_without(self, lost: StationsLost) -> None:
         """Start the block again on the network that remains."""
@@ -261,20 +278,19 @@ class Run(RunState):
         if self.full:
             await asyncio.to_thread(self.advise)
         await self.read_pairs()
-        missed = [b for b in self.blocks[: self.spec.blocks] if b["status"] == "round_limit"]
-        if status == "converged" and missed and self.block.number < self.spec.blocks:
-            status, message = "round_limit", f"{len(missed)} blocks reached the limit on rounds."
+        if status == "converged" and self.at_limit and self.block.number < self.spec.blocks:
+            status, message = "round_limit", f"{self.at_limit} blocks reached the limit on rounds."
         if status not in ("converged", "round_limit"):
             await self._release()
         self.move(status, message)
-        every = wants_every_round(self.block.plan)
-        await self._record(self.rounds if every else self.rounds[-1:])
+        await self._record(self.rounds[-1:])
         log.info("run ended", extra={"run": self.id, "status": status})
 
-    async def _record(self, revised: list[Round]) -> None:
+    async def _record(self, revised: Sequence[Round]) -> None:
         """A store that fails is no reason to fail the run. Each later try makes up for it."""
         if not self.store:
             return
+        await self._store_rounds([], now=True)
         if self._unstored:
             self.timeline.warnings.remove(self._unstored)
             self._unstored, revised = "", self.rounds

@@ -20,6 +20,7 @@ from orchestrator.planning.plan import Plan
 from orchestrator.results.over_time import Means
 from orchestrator.results.result import no_x_of
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
+from orchestrator.results.shelf import Shelf
 from orchestrator.runs import status
 from orchestrator.runs.block import Block
 from orchestrator.runs.clusters import Clusters
@@ -32,6 +33,7 @@ from orchestrator.scoring.timing import foresee_age, foresee_use, scale_of
 from orchestrator.scoring.traffic import PairLog
 from orchestrator.spec import Spec
 
+RECORDED_ROUNDS = 20_000  # of a run over time; a longer one keeps no record for `retime`
 NEW_CLUSTERS = "new clusters"
 KEPT_BLOCKS, KEPT_BYTES = 1000, 32 << 20  # of earlier blocks' x
 
@@ -67,12 +69,13 @@ class RunState:
         self.finished: Block | None = None  # the latest earlier block that ran to its end
         self._before: Block | None = None
         self._xs: dict[int, tuple[Array, float | None]] = {}  # of the latest blocks
-        self.trace = Trace()
+        self.trace = Trace(RECORDED_ROUNDS if scenario.later else np.inf)
         self._ledger = Ledger()  # of the blocks before this one
         self._step = scenario  # this block's own channel, whether or not it was shared
         self.status: Status = "paused"
         self.message = ""
-        self.blocks: list[BlockSummary] = []
+        self.blocks = Shelf[BlockSummary](at_once=200)
+        self.at_limit = 0  # blocks that reached the limit on rounds
         self.means = Means()
         self.events: list[Event] = []
         self.dead: list[int] = []
@@ -174,7 +177,9 @@ class RunState:
             mbps = self.ledger.latest_mbps(scale_of(block.plan, block.scenario), spec.share_every)
             graph, carried = block.plan.cabling.graph, block.timing.carried
             add_block_loads(summary, spec, graph, block.delivery(), mbps, carried)
-        self.blocks.append(summary)
+        self.blocks.put_away()
+        self.blocks.extend([summary])
+        self.at_limit += status == "round_limit"
         self.means.add(summary)
 
     @property
@@ -183,6 +188,7 @@ class RunState:
 
     def go_to(self, block: Block) -> None:
         self._ledger = self.ledger
+        self.rounds.put_away()
         if self.block.summary and self.block.status in ("converged", "round_limit"):
             self.finished = self.block
         if block.number > self.block.number:
@@ -201,5 +207,5 @@ class RunState:
         return self.finished if self.finished and (broken or not self.block.rows) else self.block
 
     @property
-    def rounds(self) -> list[Round]:
+    def rounds(self) -> Shelf[Round]:
         return self.round_log.rounds

@@ -1,6 +1,7 @@
 """A run's state as the result that docs/results.md describes."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from bsnode.algorithms import find
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator.carrier.loads import add_loads
 from orchestrator.results.result import FORMAT_VERSION, Result
-from orchestrator.results.schema import Brief, ResultData
+from orchestrator.results.schema import BlockSummary, Brief, ResultData, Round
 from orchestrator.results.totals import outcome, scheme_as_stored, short_name, source_name
 from orchestrator.runs.state import NEW_CLUSTERS, RunState
 from orchestrator.scenario.matrix import ChannelMatrix
@@ -100,8 +101,8 @@ def summarize(run: RunState) -> Result:
             "serving": block.plan.topology.members,
             "pilots": None if scenario.pilots is None else scenario.pilots.tolist(),
         },
-        "rounds": list(run.rounds),
-        "blocks": list(run.blocks),
+        "rounds": cast(list[Round], run.rounds.as_it_is()),
+        "blocks": cast(list[BlockSummary], run.blocks.as_it_is()),
         "backhaul": {**run.round_log.totals, **run.pair_log.loads, "star": run.star},  # type: ignore[typeddict-item]
         "control": {
             "daemons": sum(bool(node.url) for node in run.fleet.hosted),

@@ -5,6 +5,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.reports import CLASSES, COUNTS, FIGURES, METERED, TIMES, Report
 from orchestrator.results.schema import Counts, Round, Sent, Totals
+from orchestrator.results.shelf import Shelf
 from orchestrator.results.totals import totals
 
 BY_CLASS = len(CLASSES) * len(COUNTS)
@@ -46,7 +47,7 @@ class RoundLog:
 
     def __init__(self, stations: int) -> None:
         self.on_sockets = False
-        self.rounds: list[Round] = []
+        self.rounds = Shelf[Round](at_once=2000)
         self.totals: Totals = totals([])
         self.times = np.zeros((stations, len(TIMES)))  # over the whole run
         self._clocks: Array | float = 0.0  # for each group: measured and modelled
@@ -93,7 +94,7 @@ class RoundLog:
 
     def add(self, rounds: list[Round]) -> None:
         self.totals = totals([self.totals, *rounds] if self.rounds else rounds)
-        self.rounds += rounds
+        self.rounds.extend(rounds)
 
     def start_together(self) -> None:
         """All stations are idle, and their next rounds start at one moment."""

@@ -82,7 +82,12 @@ class Timing:
         self._arrival: float = 0.0
         if before and scenario.held:
             self._arrival = before.ready[-1].delay if before.ready else before._arrival
-        timed = plan.shared or spec.deadline_ms or spec.moves or spec.rates == "rounds"
+        timed = (
+            plan.shared
+            or spec.deadline_ms
+            or (spec.moves and plan.takes_time)
+            or wants_every_round(plan)
+        )
         self.clock = (
             _clock(plan, scenario, spec.whole_carrier) if timed or spec.whole_carrier else None
         )

@@ -32,7 +32,7 @@ def test_a_store_of_version_1_opens_whole(tmp_path):
 
 def test_a_newer_store_is_left_alone(tmp_path):
     database = sqlite3.connect(tmp_path / "runs.sqlite")
-    database.execute("PRAGMA user_version = 2")
+    database.execute("PRAGMA user_version = 3")
     database.close()
     with pytest.raises(InputError, match="newer rzf-testbed"):
         Store(tmp_path)
