@@ -16,6 +16,7 @@ from tests.dense import TINY, rzf, small_channel
 from tests.deploy.engine import sh
 from tests.processes import ROOT
 from tests.processes import rzf as command
+from tests.reference_files import TRACE, needs_shared
 
 JACOBI = ROOT / "examples/own_algorithm/jacobi.py"
 FEW = {"stations": 4, "users": 3}
@@ -27,8 +28,10 @@ def script(folder, code):
     return sh(sys.executable, "mine.py", cwd=folder, env=os.environ | {"MPLBACKEND": "agg"})
 
 
-@pytest.mark.parametrize("number", range(3))
+@pytest.mark.parametrize("number", [0, 1, 2, pytest.param(3, marks=needs_shared)])
 def test_a_tutorial_is_short_and_ends_in_a_figure(number, tmp_path):
+    assert len(TUTORIALS) == 4
+    (tmp_path / "trace.npy").symlink_to(TRACE)
     assert len([line for line in TUTORIALS[number].splitlines() if line]) <= 10
     script(tmp_path, TUTORIALS[number])
     (pdf,) = (path.read_bytes() for path in tmp_path.glob("*.pdf"))
