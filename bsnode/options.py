@@ -71,15 +71,15 @@ class Method(Strict):
     algorithm: str = Field(
         "auto",
         max_length=4096,
-        description="for RZF: auto, bp, amp, ccoi, admm, pcg, central; user-centric: cluster, "
-        "team, p-mmse, p-rzf; with no backhaul: l-mmse, lp-mmse, local, mr; or your own, as "
+        description="for RZF: auto, bp, amp, ccoi, admm, pcg, central, gram; along a chain: "
+        "stripe; user-centric: cluster, team, p-mmse, p-rzf; with no backhaul: l-mmse, lp-mmse, "
+        "local, mr; or your own, as "
         "file.py:Class. A study takes several, each with any options of its own: 'bp damping=0.7'",
     )
     power: Power | None = Field(
         None,
-        description="the power rule (default: stream for cluster and team; fractional for "
-        "p-mmse, p-rzf, "
-        "l-mmse and lp-mmse; else common)",
+        description="the power rule (default: stream for cluster, team and stripe; fractional for "
+        "p-mmse, p-rzf, l-mmse and lp-mmse; else common)",
     )
     params: dict[str, bool | int | float | str] = Field(
         default_factory=dict, max_length=64, description="of an algorithm of your own: NAME=VALUE"

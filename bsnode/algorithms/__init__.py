@@ -5,24 +5,36 @@ from importlib.metadata import entry_points
 from bsnode.algorithms.admm import Admm
 from bsnode.algorithms.amp import Amp
 from bsnode.algorithms.auto import Auto
-from bsnode.algorithms.base import Algorithm, Reduce, Share, Site, Steps, Sums
+from bsnode.algorithms.base import (
+    Algorithm,
+    Reduce,
+    Share,
+    Site,
+    Steps,
+    Sums,
+    Traffic,
+    Transmission,
+)
 from bsnode.algorithms.beamformer import Beamformer
 from bsnode.algorithms.bp import Bp
 from bsnode.algorithms.ccoi import Ccoi
 from bsnode.algorithms.central import Central
 from bsnode.algorithms.cluster import Cluster, PartialMmse, PartialRzf
 from bsnode.algorithms.contract import Contract, Option
+from bsnode.algorithms.gram import Gram
 from bsnode.algorithms.local import LocalMmse, LocalPartialMmse, LocalRzf, MaximumRatio
 from bsnode.algorithms.norms import prescaled
 from bsnode.algorithms.pcg import Pcg
 from bsnode.algorithms.power import rule_of
-from bsnode.algorithms.requests import Gather, Message, Parcel, Scatter, Send
+from bsnode.algorithms.requests import Asking, Gather, Message, Parcel, Scatter, Send
+from bsnode.algorithms.stripe import Stripe
 from bsnode.algorithms.team import Team
 from bsnode.errors import InputError
 from bsnode.options import Method, suggestion
 
 __all__ = ["ALGORITHMS", "Algorithm", "Beamformer", "Contract", "Option", "Site", "Steps", "find"]
 __all__ += ["Gather", "Message", "Parcel", "Reduce", "Scatter", "Send", "Share", "Sums"]
+__all__ += ["Asking", "Traffic", "Transmission"]
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     "auto": Auto,
@@ -40,6 +52,8 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "team": Team,
     "l-mmse": LocalMmse,
     "lp-mmse": LocalPartialMmse,
+    "gram": Gram,
+    "stripe": Stripe,
 }
 FROM_FILES: dict[str, type[Algorithm]] = {}  # by `file.py:Class`, once `plug_ins` has loaded one
 
@@ -82,6 +96,10 @@ def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
     contract = kind.contract_for(method)
     if contract.output == "weights" and not issubclass(kind, Beamformer):
         raise InputError(f"{kind.__name__} yields weights, so make it a subclass of Beamformer")
+    if "feed" in contract.needs and contract.iterative and contract.target:
+        raise InputError(f"{kind.__name__} has a stopping rule, which cannot work with `feed`")
+    if contract.scales == "norms":
+        contract = contract.but(scales="columns" if rule.name == "stream" else None)
     if rule.by_gains:
         contract = contract.but(needs=contract.needs | {"gains"})
     # Only the norms of RZF's columns can be estimated. All else needs the columns themselves.

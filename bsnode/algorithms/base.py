@@ -122,9 +122,10 @@ class Algorithm(ABC):
         arrived = yield from Send.of({(own, n): array for n, array in arrays.items()}, traffic)
         return {other: arrived[other, own][0] for other in arrays}
 
-    def inward(self, step: Callable[[dict[int, Parcel]], Parcel]) -> Asking[Parcel]:
-        """`step` makes the parent's parcel from the children's. The answer is that parcel."""
-        return cast(Parcel, (yield from Sweep(True, {self.site.station: step}))[self.site.station])
+    def inward(self, step: Callable[[dict[int, Parcel]], Parcel]) -> Asking[Parcel | None]:
+        """`step` makes the parent's parcel from the children's. The root is answered its own."""
+        gave = yield from Sweep(True, {self.site.station: step})
+        return cast(Parcel | None, gave[self.site.station])
 
     def outward(self, step: Callable[[Parcel | None], T]) -> Asking[T]:
         """`step` gets the parent's parcel, or None at the root, and gives the children theirs."""

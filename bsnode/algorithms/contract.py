@@ -8,7 +8,8 @@ from bsnode.options import Power, Strict
 
 # heard: CSI of all users in reach, served or not. fresh: that CSI again at the moment of
 # transmission, and the age of the older. statistics: R and T. gains: each link's large-scale gain.
-Need = Literal["heard", "fresh", "statistics", "gains"]
+# feed: all users' symbols enter at the root of the tree, and no other station gets any.
+Need = Literal["heard", "fresh", "statistics", "gains", "feed"]
 # Whom a station talks to. `cables` is a tree along the cables, and `chain` one path through all.
 Pattern = Literal["nobody", "users", "centre", "cables", "chain"]
 # Precoded symbols, a station's rows of a dense precoder, or weights for the users that it serves.
@@ -32,8 +33,9 @@ class Contract(Strict):
     accepts: frozenset[str] = frozenset()  # the run's options that only some schemes honour
     power: Power = "common"  # the default rule
     iterative: bool = False
-    # What it scales by itself: its symbols under `stream`, or its columns under any rule.
-    scales: Literal["symbols", "columns"] | None = None
+    # What it scales by itself. Under `stream`: its symbols, or by their `norms` a precoder's
+    # columns too. Under any rule: its columns.
+    scales: Literal["symbols", "norms", "columns"] | None = None
     # Two claims, which are tested on a small case before they are believed.
     linear: bool = False  # in the symbols
     vectorized: bool = False  # it also works on `Sites`, many stations at once
@@ -61,7 +63,7 @@ class Contract(Strict):
             "options": {k: (v, helps.get(k, "")) for k, v in kind.parameters.items()},
             "power": kind.default_power,
         }
-        if self.scales != "columns":
+        if self.scales not in ("norms", "columns"):
             changes["scales"] = "symbols" if kind.scales_streams else None
         if bool(kind.cooperative) != (self.pattern != "nobody"):
             changes["pattern"] = "users" if kind.cooperative else "nobody"

@@ -16,7 +16,8 @@ T = TypeVar("T")
 # How often a byte is paid: per change of CCoI, per coherence block, or per symbol.
 Traffic = Literal["statistics", "channel", "data"]
 # What an array holds, for a codec: whitened CSI [..., N], other complex numbers, or exact reals.
-Form = Literal["csi", "values", "reals"]
+# A factor [..., rows, columns] is in the units of CSI, and upper triangular with a real diagonal.
+Form = Literal["csi", "values", "reals", "factor"]
 Pair = tuple[int, int]  # two stations' numbers
 Delivered = dict[Pair, Sequence[Array]]
 
@@ -104,6 +105,7 @@ class Parcel(NamedTuple):
     channel: Array | None = None
     statistics: Array | None = None
     labels: Sequence[float] = ()  # a few plain numbers, which count as the message's header
+    form: Form | None = None  # of a complex `channel`, if not CSI inward and values outward
 
 
 @dataclass
@@ -123,7 +125,8 @@ class Scatter(Ask[dict[int, Parcel]]):
 @dataclass
 class Sweep(Ask[dict[int, Any]]):
     """Pass along the tree. A station's step gets the parcels of those before it, by sender, and
-    gives one parcel for those after it, or one each. The answer has what each step gave."""
+    gives one parcel for those after it, or one each. The answer has what each step gave;
+    inward, only what the root's gave, so that no process must hold every station's parcel."""
 
     inward: bool
     steps: dict[int, Callable[[dict[int, Parcel]], Any]]  # by station

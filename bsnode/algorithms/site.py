@@ -36,6 +36,14 @@ class Place(NamedTuple):
     all_streams: int = 0  # how many the network has
 
 
+class Feed(NamedTuple):
+    """All streams of the network, in the order of their numbers, where users' data enters."""
+
+    s: Array  # [B, streams, S], scaled like `Site.s`
+    ridge: Array  # [streams]
+    keys: Array  # [streams], by which a transmission names them
+
+
 @dataclass(frozen=True)
 class Site:
     """All that one station knows."""
@@ -71,6 +79,7 @@ class Site:
     noise: Array | None = None  # [U] at a user, for the channel `h` and powers like `limit`
     age: float = 0.0  # seconds from `heard` to `fresh`
     place: Place = Place()  # noqa: RUF009
+    feed: Feed | None = None  # with that need, at the root
 
     @cached_property
     def stacked(self) -> Array:

@@ -2,7 +2,8 @@
 
 A head is [station, labels, channel, data], and statistics if there are any. Each class is nil, or
 its array's count of reals (negative for a real array), its bytes, and its axes but the first. An
-empty array of several axes gives them all.
+empty array of several axes gives them all. Where a parcel names its channel's form, a negative
+number after the axes says which.
 """
 
 import math
@@ -19,6 +20,7 @@ from bsnode.wire.messages import Part
 from bsnode.wire.packing import Packing
 
 CLASSES: tuple[Traffic, ...] = ("channel", "data", "statistics")
+FORMS: tuple[Form, ...] = ("csi", "values", "factor")
 
 
 class Packet(NamedTuple):
@@ -50,17 +52,25 @@ class Packer:
                 continue
             array = np.atleast_1d(given)
             real = not np.iscomplexobj(array)
-            bodies[i] = self.packing.encode(array, "reals" if real else self._forms[i])
+            named = None if i or real else parcel.form
+            bodies[i] = self.packing.encode(array, "reals" if real else named or self._forms[i])
             axes = array.shape[1 if array.size or array.ndim == 1 else 0 :]
             head.append([-array.size if real else 2 * array.size, len(bodies[i]), *axes])
+            head[-1] += [FORMS.index(named) - len(FORMS)] if named else []
         return self._packet(head, bodies)
+
+    def relabel(self, station: int, packet: Packet) -> Packet:
+        """The same parcel from another station."""
+        return self._packet([station, *packet.head[1:]], packet.bodies)
 
     def open(self, packet: Packet) -> Parcel:
         arrays = {
             CLASSES[i]: self.packing.decode(packet.bodies[i], shape, form, packet.station)
             for i, shape, form, _ in self._arrays(packet.head)
         }
-        return Parcel(**arrays, labels=packet.head[1])
+        named = packet.head[2][-1] if packet.head[2] else 0
+        form = FORMS[named] if named < 0 else None
+        return Parcel(**arrays, labels=packet.head[1], form=form)
 
     def growth(self, heads: list[list[Any]]) -> Array:
         """[parts, 2] of the message that has these heads."""
@@ -75,9 +85,10 @@ class Packer:
         for i, entry in enumerate(head[2:]):
             if entry is not None:
                 reals, size, *axes = entry
+                form = FORMS[axes.pop()] if axes and axes[-1] < 0 else self._forms[i]
                 count = -reals if reals < 0 else reals // 2
                 shape = (count // max(math.prod(axes), 1), *axes) if count else tuple(axes or [0])
-                yield i, shape, "reals" if reals < 0 else self._forms[i], size
+                yield i, shape, "reals" if reals < 0 else form, size
 
     def join(self, packets: list[Packet]) -> Sequence[Part]:
         heads = self._msgpack.pack([packet.head for packet in packets])

@@ -134,6 +134,7 @@ class Tree:
             raise RzfError("inward and outward are for one station; leave `vectorized` out")
         depths, gave, seconds = np.unique(roster.depth), dict[int, Any](), 0.0
         posted: dict[int, list[Packet]] = {}  # by the receiver's pair
+        last_read: tuple[Packet, Parcel] | None = None  # what is passed on as it came is read once
         for depth, (before, after, last) in zip(
             depths[:: -1 if request.inward else 1], self._sweep(request.inward), strict=True
         ):
@@ -141,16 +142,19 @@ class Tree:
             posted |= {pair: self._packets(arrivals, pair) for pair in before.outside}
             came = {n: dict[int, Parcel]() for n in roster.number[roster.depth == depth].tolist()}
             for pair, own, other in self._ends(before.pairs):
-                came[own][other] = packer.open(posted.pop(pair)[0])
+                packet = posted.pop(pair)[0]
+                if not (last_read and last_read[0].bodies is packet.bodies):
+                    last_read = packet, packer.open(packet)
+                came[own][other] = last_read[1]
             start = perf_counter()
-            gave |= {own: request.steps[own](parcels) for own, parcels in came.items()}
+            given = {own: request.steps[own](parcels) for own, parcels in came.items()}
             seconds += perf_counter() - start
-            onward = {
-                pair: [
-                    packer.wrap(own, gave[own][other] if isinstance(gave[own], dict) else gave[own])
-                ]
-                for pair, own, other in self._ends(after.pairs)
-            }
+            gave |= dict.fromkeys(given) if request.inward and depth else given
+            onward = {}
+            for pair, own, other in self._ends(after.pairs):
+                parcel = given[own][other] if isinstance(given[own], dict) else given[own]
+                same = last_read and parcel is last_read[1] and last_read[0]
+                onward[pair] = [packer.relabel(own, same) if same else packer.wrap(own, parcel)]
             posted |= {int(roster.reverse[pair]): packets for pair, packets in onward.items()}
             yield from self._forward(onward, last, packer, CHAINED)
         return gave, seconds

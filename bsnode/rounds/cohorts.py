@@ -23,7 +23,8 @@ from bsnode.wire.control import Deployment, Inputs
 from bsnode.wire.packing import Packing
 
 Map = Callable[..., Iterable[Any]]
-NEEDED = {"fresh": ["fresh", "innovations"], "statistics": ["r", "t"]}  # else the need's own name
+# The inputs for a need, if not that of its own name. Only a root has a feed.
+NEEDED = {"fresh": ["fresh", "innovations"], "statistics": ["r", "t"], "feed": []}
 
 
 class Cohorts:

@@ -48,7 +48,7 @@ class Output:
             loads = np.bincount(roster.owner, squares, len(roster.number)) / roster.power
             load = (yield from Reduce(loads[:, None], np.maximum, "channel")).max()
         elif load is None:
-            if rows and self.rule.scales_columns:
+            if rows and self.rule.scales_columns and self.contract.scales != "columns":
                 yield from self._scale_columns(x)
                 x = self.transmission().x
             x = np.nan_to_num(x)

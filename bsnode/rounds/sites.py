@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, whitener
+from bsnode.algorithms.neighbourhood import stream_keys
 from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Traffic
-from bsnode.algorithms.site import Place, Site, Sites
+from bsnode.algorithms.site import Feed, Place, Site, Sites
 from bsnode.errors import InputError
 from bsnode.exchange.roster import Roster
 from bsnode.rounds.hearing import heard_arrays, heard_streams, neighbourhood
-from bsnode.wire.control import Deployment, Inputs
+from bsnode.wire.control import Deployment, Fed, Inputs
 from bsnode.wire.packing import Packing
 
 LARGEST_STATE = 1 << 29  # complex numbers in any one array that a group builds
@@ -57,6 +58,8 @@ def check_inputs(run: Deployment, inputs: Inputs) -> None:
         "gains": (links,),
         "strengths": (links,),
     }
+    if run.fed:
+        shapes["feed"] = batch, int(run.fed.antennas.sum()), symbols
     if run.hearing:
         heard = run.hearing.user_antennas[np.isin(run.hearing.station, run.stations.number)]
         shapes["heard"] = shapes["fresh"] = batch, len(heard), int(heard.max(initial=1)), n
@@ -107,6 +110,8 @@ def own_arrays(
         arrays["h"] = whole(inputs.h[:, links, :m, :n]) * (real / scale)
     if inputs.s is not None:
         arrays["s"] = whole(inputs.s[:, users, :m]) * factor
+    if inputs.feed is not None and run.fed and not roster.depth[stations].all():
+        arrays["feed"] = _feed(run, run.fed, inputs.feed)
     if inputs.r is not None:
         arrays["r"] = whole(inputs.r[links, :m, :m]) / scale**2
     if inputs.t is not None:
@@ -165,6 +170,17 @@ def whitened(site: Site, roster: Roster, cohort: Cohort, inputs: Inputs) -> Site
     if inputs.t is not None:
         fields["t"] = site.to_users(q)[0] @ site.t @ site.to_users(q)[0]
     return replace(site, **fields)
+
+
+def _feed(run: Deployment, users: Fed, s: Array) -> Feed:
+    beta = np.repeat(users.beta, users.antennas)
+    factor = (
+        np.ones(len(beta))
+        if rule_of(run.method).per_stream
+        else run.channel_unit / _unit(beta, run)
+    )
+    keys = stream_keys(np.arange(len(users.beta)), users.antennas)
+    return Feed(s * (factor[:, None] / run.symbol_unit + 0j), (beta > 0) * 1.0, keys)
 
 
 def _unit(beta: Array, run: Deployment) -> Array:

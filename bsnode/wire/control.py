@@ -103,6 +103,13 @@ class Hearing(Columns):
     serves: Annotated[AnyArray, _within("i", 0, 1)]
 
 
+class Fed(Columns):
+    """All users of the network, for a root at which their symbols enter."""
+
+    antennas: Antennas
+    beta: Annotated[AnyArray, _within("f", 0, 1e300)]
+
+
 class Inputs(Strict):
     """The hosted stations' own arrays, in the user's units. Those left out stay as they were.
 
@@ -113,6 +120,7 @@ class Inputs(Strict):
 
     h: Finite | None = None  # [B, E, M, N]
     s: Finite | None = None  # [B, K, M, S]
+    feed: Finite | None = None  # [B, the streams of `Fed`, S]
     r: Finite | None = None  # [E, M, M]
     t: Finite | None = None  # [E, N, N]
     gains: Finite | None = None  # [E] the mean power of an entry of the true channel
@@ -163,6 +171,7 @@ class Deployment(Strict):
     users: Users
     clusters: Clusters
     hearing: Hearing | None = None  # for a scheme that hears
+    fed: Fed | None = None
     limits: Annotated[AnyArray, _within("f", 1e-300, 1e300)] | None = None  # of all stations
     # In precoder mode on a network in parts: the root of the part that each column belongs to.
     column_roots: Numbers | None = None

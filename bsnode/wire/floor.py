@@ -2,6 +2,9 @@
 
 First comes each row's width in 5 bits, then its reals in two's complement of that width, all least
 significant bit first. A row that rounds to zero has the width 0, and nothing more.
+
+A triangular factor's rows begin after the diagonal. That is real, and larger than the rest, so it
+follows as a row of its own.
 """
 
 import numpy as np
@@ -13,32 +16,59 @@ WIDTH_BITS = 5
 _WORD = np.arange(32)
 
 
-def encode(rows: Array, step: float) -> bytes:
-    """From [R, width] float64."""
+def encode(rows: Array, step: float, sent: Array | None = None) -> bytes:
+    """From [R, width] float64, which are 0 where they are not `sent`."""
     steps = np.rint(rows / step)
     reach = np.maximum(steps, -steps - 1).max(1, initial=0)
     widths = (np.frexp(reach)[1] + 1) * steps.any(1)
     if widths.max(initial=0) >= 1 << WIDTH_BITS:
         raise InputError("this channel is too strong for the codec floor; raise --floor-step")
     head = _bits(widths[:, None])[:, 0, :WIDTH_BITS]
-    body = _bits(steps)[_used(widths, rows.shape[1])]
+    body = _bits(steps)[_used(widths, rows.shape[1], sent)]
     return np.packbits(np.concatenate([head.ravel(), body]), bitorder="little").tobytes()
 
 
-def decode(body: bytes | memoryview, count: int, width: int, step: float) -> Array:
+def decode(
+    body: bytes | memoryview, count: int, width: int, step: float, sent: Array | None = None
+) -> Array:
     """A `ValueError` says that the body does not hold that many rows."""
     bits = np.unpackbits(np.frombuffer(body, np.uint8), bitorder="little")
     start = count * WIDTH_BITS
     widths = bits[:start].reshape(count, WIDTH_BITS) @ (1 << _WORD[:WIDTH_BITS])
-    end = start + int(widths.sum()) * width
+    end = start + int((widths * (width if sent is None else sent.sum(1))).sum())
     if (end + 7) // 8 != len(body):
         raise ValueError("the widths do not add up to the body's length")
     words = np.zeros((count, width, len(_WORD)), np.uint8)
-    words[_used(widths, width)] = bits[start:end]
+    words[_used(widths, width, sent)] = bits[start:end]
     plain = np.packbits(words, 2, bitorder="little").view("<u4")[..., 0].astype(np.int64)
     sign = (1 << widths[:, None]) >> 1
     rows: Array = ((plain ^ sign) - sign) * step
     return rows
+
+
+def encode_factor(factor: Array, step: float) -> bytes:
+    """From [..., rows, columns], with no more rows than columns."""
+    count, sent = factor.shape[-2], _sent(factor.shape)
+    rows: Array = np.zeros(sent.shape)
+    rows[..., :-1, :] = np.ascontiguousarray(np.triu(factor, 1), complex).view(float)
+    rows[..., -1, :count] = factor.diagonal(0, -2, -1).real
+    return encode(rows.reshape(-1, rows.shape[-1]), step, sent.reshape(-1, rows.shape[-1]))
+
+
+def decode_factor(body: bytes | memoryview, shape: tuple[int, ...], step: float) -> Array:
+    diagonal, sent = np.arange(shape[-2]), _sent(shape)
+    flat = sent.reshape(-1, sent.shape[-1])
+    rows = decode(body, len(flat), flat.shape[1], step, flat).reshape(sent.shape)
+    factor = np.ascontiguousarray(rows[..., :-1, :]).view(complex)
+    factor[..., diagonal, diagonal] = rows[..., -1, diagonal]
+    return factor
+
+
+def _sent(shape: tuple[int, ...]) -> Array:
+    batch, rows, columns = shape[:-2], shape[-2], shape[-1]
+    above = np.triu(np.ones((rows, columns), bool), 1).repeat(2, 1)
+    sent = np.vstack([above, np.arange(2 * columns) < rows])
+    return np.broadcast_to(sent, (*batch, *sent.shape))
 
 
 def _bits(numbers: Array) -> Array:
@@ -46,5 +76,6 @@ def _bits(numbers: Array) -> Array:
     return np.unpackbits(words, 2, bitorder="little")
 
 
-def _used(widths: Array, width: int) -> Array:
-    return np.broadcast_to(widths[:, None, None] > _WORD, (len(widths), width, len(_WORD)))
+def _used(widths: Array, width: int, sent: Array | None) -> Array:
+    used = np.broadcast_to(widths[:, None, None] > _WORD, (len(widths), width, len(_WORD)))
+    return used if sent is None else used & sent[..., None]

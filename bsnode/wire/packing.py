@@ -25,6 +25,10 @@ class Packing:
     def encode(self, array: Array, form: Form) -> bytes:
         if not array.size or form == "reals":
             return np.asarray(array.real, "<f8").tobytes()
+        if form == "factor" and self.step:
+            return floor.encode_factor(array, self.step)
+        if form == "factor":
+            array = array[..., _upper(array.shape)]
         reals = np.ascontiguousarray(array, complex).view(float)
         if self.step and form == "csi":
             return floor.encode(reals.reshape(-1, reals.shape[-1]), self.step)
@@ -42,8 +46,8 @@ class Packing:
     def growth(self, shape: tuple[int, ...], form: Form, traffic: Traffic, size: int) -> Growth:
         """Of an array that was coded in `size` bytes."""
         coded: float = size
-        if size and form != "reals" and not (self.step and form == "csi"):
-            reals = 2 * math.prod(shape)
+        if size and form != "reals" and not (self.step and form != "values"):
+            reals = 2 * math.prod(_packed(shape) if form == "factor" else shape)
             coded = reals * self._coder(reals).bytes_a_real
         return growth_of(shape, form == "reals", traffic, coded, self.block)
 
@@ -54,6 +58,12 @@ class Packing:
 
     def _decode(self, body: Part, shape: tuple[int, ...], form: Form) -> Array:
         count = 2 * math.prod(shape)
+        if form == "factor" and count and self.step:
+            return floor.decode_factor(body, shape, self.step)
+        if form == "factor" and count:
+            factor, packed = np.zeros(shape, complex), _packed(shape)
+            factor[..., _upper(shape)] = self._decode(body, packed, "values").reshape(packed)
+            return factor
         if form == "reals" or self.codec == "complex128" or not count:
             return np.frombuffer(body, "<f8" if form == "reals" else "<c16")
         if self.step and form == "csi":
@@ -67,3 +77,11 @@ class Packing:
         if width not in self._coders:
             self._coders[width] = value_codec(self.codec, ValueRows(1, 1, width // 2))
         return self._coders[width]
+
+
+def _upper(shape: tuple[int, ...]) -> Array:
+    return np.triu(np.ones(shape[-2:], bool))
+
+
+def _packed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return *shape[:-2], int(_upper(shape).sum())

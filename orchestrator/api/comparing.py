@@ -6,7 +6,7 @@ from orchestrator.api.resolving import resolve
 from orchestrator.planning.method import ALGORITHM_OPTIONS
 from orchestrator.spec import Spec
 
-RIVALS = [*RULED, "cluster", "l-mmse"]  # after the rows under `common`
+RIVALS = [*RULED, "cluster", "l-mmse", "gram", "stripe"]  # after the rows of release 0.1.0
 ON_REQUEST = ("p-mmse", "p-rzf", "lp-mmse", "team")
 
 

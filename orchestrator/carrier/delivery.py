@@ -52,6 +52,8 @@ def needs_of(
         group = np.array([roots[own[0]] if own else graph.stations for own in serving])
         stations = np.unique(stations)
         users = roots[stations]
+    elif "feed" in scheme["needs"]:
+        stations = roots[stations]
     elif (scheme["pattern"], scheme["output"]) == ("centre", "symbols"):
         if graph.mesh:  # each user's symbols come up from one of its stations
             stations = stations[np.diff(users, prepend=-1) > 0]

@@ -13,6 +13,8 @@ COLOURS = {
     "admm": "#CC79A7",
     "pcg": "#56B4E9",
     "central": "#332288",
+    "gram": "#BB5500",
+    "stripe": "#00A0C0",
     "local": "#882255",
     "mr": "#8A8A8A",
     "cluster": "#117733",

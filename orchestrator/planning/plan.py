@@ -197,6 +197,10 @@ class Plan:
             arrays["h"] = scenario.known[:, links, :m, :n]
         if "data" in changed:
             arrays["s"] = network.by_user(transmitted(scenario, self.rows), users)
+        if "data" in changed and "feed" in self.contract.needs:
+            arrays["s"] = np.zeros_like(arrays["s"])
+            if not self.topology.trees.depth[stations].all():
+                arrays["feed"] = transmitted(scenario, self.rows)
         if "statistics" in changed and scenario.r is not None and scenario.t is not None:
             arrays["r"], arrays["t"] = scenario.r[links, :m, :m], scenario.t[links, :n, :n]
         if "statistics" in changed and scenario.regularized and scenario.errors is not None:
@@ -288,7 +292,10 @@ class Plan:
             hearing=_hearing(scenario, np.union1d(network.bs[clusters], numbers))
             if "heard" in self.contract.needs
             else None,
-            limits=scenario.power if self.contract.scales == "columns" and solves else None,
+            fed=control.Fed(antennas=network.user_antennas, beta=scenario.beta)
+            if "feed" in self.contract.needs and solves
+            else None,
+            limits=scenario.power if self.contract.pattern == "centre" and solves else None,
             column_roots=self._column_roots(scenario),
             inputs=self.inputs(scenario, stations, EVERYTHING),
             addresses={n: addresses[n] for n in np.setdiff1d(partners, numbers).tolist()},

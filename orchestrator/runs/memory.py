@@ -46,6 +46,8 @@ def estimate(
     shares_csi = contract.output == "weights" and contract.pattern != "nobody"
     side = int(degree.max(initial=0)) * n  # of a cluster's system; all daemons solve one at once
     systems = shares_csi * daemons * side * (side + m * links / network.stations)
+    if contract.pattern in ("cables", "chain"):  # a factor or a residual, and its copies
+        solver += (3 + daemons) * streams * (streams if contract.target else symbols)
     # On daemons, a channel is also an assignment's bytes, and a term a message's at both ends.
     numbers = (
         (7 if shares_csi else 2.3) * links * m * n

@@ -21,7 +21,7 @@ SHARE_EVERY = (1, 2, 3, 5, 10, 20, 50)
 ROUNDS = (1, 2, 3, 4, 6, 8, 12, 24)
 # From coarse to fine. Each scheme gets all that it can use: `floor` is for CSI, and differences
 # need a round before.
-FLOOR_STEPS = (16.0, 4.0, 1.0, 0.25, 0.0625)
+FLOOR_STEPS = (16.0, 4.0, 1.0, 0.25, 1 / 16, 1 / 64, 1 / 256)
 DIFFERENCES = ("delta2", "delta4")
 CODECS = ("bfp6", "bfp9", "bfp12", "complex64")
 TAPS = 16
@@ -56,6 +56,7 @@ def ours(spec: Spec, network: Network) -> list[Entrant]:
     thorough = network.stations <= THOROUGH_UP_TO
     names = ["central", "cluster", *["p-mmse"] * bool(thorough or spec.pilots)]
     names += ["team"] * bool(spec.speed_kmh) + ["auto", *PAPERS]
+    names += ["gram", "stripe"] * (network.streams <= EXACT_UP_TO)  # their messages are dense
     # With few antennas, `local` can beat `l-mmse`, which spends them on other stations' users.
     alone = ["l-mmse", *["local"] * thorough]
     return [*map(entrant, names), *(entrant(f"{n} power=stream")._replace(label=n) for n in alone)]
@@ -86,11 +87,11 @@ def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str]) -> 
         start.append(values.index(first) if first in values else 0)
 
     sizes = _sizes(spec, network, contract, talks)
-    centred = contract.pattern == "centre"
+    centred, along = contract.pattern == "centre", contract.pattern in ("cables", "chain")
     axis(
         "strongest",
         sizes,
-        sizes[-1 if centred else min(len(sizes) - 1, 1 if contract.iterative else 3)],
+        sizes[-1 if centred or along else min(len(sizes) - 1, 1 if contract.iterative else 3)],
     )
     rules: list[str] = [contract.power if contract.power != "common" else "stream"]
     if talks and (thorough or not contract.iterative):
@@ -105,13 +106,10 @@ def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str]) -> 
     if talks:
         steps = FLOOR_STEPS * ("floor" in contract.accepts)
         codecs = [*steps, *DIFFERENCES * contract.iterative, *CODECS]
-        axis(
-            "codec",
-            codecs,
-            "delta4" if contract.iterative else 1.0 if steps and not centred else "bfp9",
-        )
+        first = (FLOOR_STEPS[-1] if along else 1.0) if steps and not centred else "bfp9"
+        axis("codec", codecs, "delta4" if contract.iterative else first)
         if contract.output == "symbols":
-            axis("precoder", [True, False][not small :], small and contract.iterative)
+            axis("precoder", [True, False][not small :], small and (contract.iterative or along))
         if spec.speed_kmh:  # a channel that stands still is shared once, and for nothing
             axis("share_every", list(SHARE_EVERY), 1)
         if spec.topology != "mesh" and contract.pattern == "users":

@@ -152,7 +152,7 @@ def test_a_station_is_given_its_own_channels_and_its_users_symbols_alone():
     assert np.array_equal(given.inputs.s, scenario.s.reshape(1, 24, 2, 1)[:, served])
     assert np.array_equal(given.inputs.h, scenario.h[:, own & scenario.serving])
     assert np.array_equal(given.inputs.heard, scenario.h[:, own])
-    assert [name for name, array in given.inputs if array is not None] == ["h", "s", "heard"]
+    assert [name for name, array in given.inputs if np.ndim(array)] == ["h", "s", "heard"]
 
 
 @pytest.mark.parametrize("routing", ["direct", "anchor"])

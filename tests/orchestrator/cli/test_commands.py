@@ -66,7 +66,7 @@ def test_compare_shows_the_busiest_beside_the_totals():
         "local",
         "mr",
     ]
-    assert rows[9:] == ["auto, stream", "central, stream", "cluster", "l-mmse"]
+    assert rows[9:] == ["auto, stream", "central, stream", "cluster", "l-mmse", "gram", "stripe"]
 
 
 @pytest.mark.parametrize("algorithm", ["mr", "cluster"])
