@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from bsnode.limits import MAX_ROUNDS
 
 CODEC_PATTERN = r"^(complex128|complex64|floor|bfp([6-9]|1[0-6])|delta[2-8])$"
-Power = Literal["common", "stream", "fractional"]
+Power = Literal["common", "stream", "fractional", "max-min"]
 
 
 class Strict(BaseModel):

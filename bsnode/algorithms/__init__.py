@@ -102,8 +102,10 @@ def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
         contract = contract.but(scales="columns" if rule.name == "stream" else None)
     if rule.by_gains:
         contract = contract.but(needs=contract.needs | {"gains"})
+    if rule.by_sinr:
+        contract = contract.but(needs=contract.needs | {"heard"})
     # Only the norms of RZF's columns can be estimated. All else needs the columns themselves.
-    estimable = not rule.by_gains and (contract.target or contract.baseline or contract.scales)
+    estimable = rule.name == "stream" and (contract.target or contract.baseline or contract.scales)
     unable = rule.per_stream and contract.scales != "columns"
     if contract.output == "symbols" and (method.precoder or (unable and not estimable)):
         contract = contract.but(output="rows")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms import power
+from bsnode.algorithms.balancing import Part, Reach, reaches
 from bsnode.algorithms.base import SOLVER, Algorithm, Site, Steps, Traffic, Transmission
 from bsnode.algorithms.linalg import Array, adjoint, as_reals, energy, from_reals
 from bsnode.algorithms.neighbourhood import stream_keys, user_and_antenna
@@ -45,6 +46,7 @@ class Central(Algorithm):
             self.channel_due, self.members = True, dict[int, Member]()
         if "statistics" in changed:
             self.statistics_due, self.whiteners = True, dict[int, Array]()
+            self.heard = dict[int, Reach]()
         self.keys, self.scales = np.zeros(0, int), np.zeros((len(site.h), 0))
         # A parcel's labels are the station's antennas, and then these for each of its users.
         self.fields = ["user", "antennas", "anchored", "ridge"] + ["column"] * self.method.precoder
@@ -56,6 +58,8 @@ class Central(Algorithm):
 
     def round(self) -> Steps:
         parcels = yield from Gather(self._parcels())
+        if self.rule.by_sinr and self.channel_due:
+            self._take_unserved((yield from Gather(self._unserved())))
         self.channel_due = self.statistics_due = False
         xs = self.solve(*self._unpack(parcels)) if parcels else {}
         load = self._fullest(xs)
@@ -109,7 +113,38 @@ class Central(Algorithm):
                 self.members[station] = Member(rows, h, by_row.get("gain", keys)[own])
         return s, by_row["ridge"][first]
 
+    def _unserved(self) -> dict[int, Parcel]:
+        """What else a station hears, since that interferes too. The labels are all its keys, and
+        the noise of those that it serves."""
+        parcels = {}
+        for station, (keys, h, errors, noise, _) in reaches(self.site).items():
+            told = as_reals(errors) if errors is not None and self.statistics_due else None
+            labels = [*keys.tolist(), *noise.tolist()]
+            parcels[station] = Parcel(None, h[:, noise == 0], told, labels)
+        return parcels
+
+    def _take_unserved(self, parcels: dict[int, Parcel]) -> None:
+        for station, (_, others, errors, labels, _) in parcels.items():
+            keys, noise = np.split(np.array(labels), 2)
+            assert others is not None
+            h = np.zeros((len(others), len(keys), others.shape[2]), complex)
+            h[:, noise == 0], old = others, self.heard.get(station)
+            known = from_reals(errors) if errors is not None else old.errors if old else None
+            limit = float(self.site.need("limits")[station])
+            self.heard[station] = Reach(keys.astype(int), h, known, noise, limit)
+
+    def _balance(self, inverse: Array) -> Array:
+        parts = {}
+        for station, (rows, h, _) in self.members.items():
+            reach, q = self.heard[station], self.whiteners.get(station)
+            reach.h[:, reach.noise > 0] = h if q is None else h @ np.linalg.inv(q)
+            columns = self._sent(station, adjoint(h) @ inverse[:, rows])
+            parts[station] = Part(reach, self.keys, columns)
+        return power.alone(self.rule.balanced(parts, self.site.hardening))[self.site.station]
+
     def _follow_rule(self, inverse: Array) -> Array:
+        if self.rule.by_sinr:
+            return self._balance(inverse)
         squares = np.zeros((len(self.members), *inverse.shape[:2]))
         gains = np.zeros((len(self.members), inverse.shape[1]))
         for i, (station, (rows, h, own)) in enumerate(self.members.items()):

@@ -6,11 +6,24 @@ that sends it is at its limit. A station's load is its mean power over its limit
 squared norms of a station's part of each column.
 """
 
+from typing import Any
+
 import numpy as np
 
+from bsnode.algorithms.balancing import Part, balance
 from bsnode.algorithms.contract import Output
 from bsnode.algorithms.linalg import Array, adjoint, inverse_root, ratio
-from bsnode.algorithms.requests import Asking, Coding, Message, Reduce, Send, Share, T, Traffic
+from bsnode.algorithms.requests import (
+    Asking,
+    Coding,
+    Message,
+    Reduce,
+    Send,
+    Share,
+    Sweep,
+    T,
+    Traffic,
+)
 from bsnode.algorithms.site import Site
 from bsnode.options import Method
 
@@ -22,6 +35,7 @@ class Rule:
     scales_columns = False
     per_stream = False  # it sets each stream's scale anew, and a result has those scales
     by_gains = False  # it needs the gains, and a column claims power at its stations
+    by_sinr = False  # it needs all that stations hear, and `balanced` sets the powers
     silent: tuple[Output, ...] = ("symbols", "rows")  # what a lone station scales with no message
 
     def alpha(self, load: float) -> float | None:
@@ -44,13 +58,17 @@ class Rule:
         total = yield from Reduce(squares)
         return self.start(total, total[0])[0]
 
+    def balanced(self, parts: dict[int, Part], hardening: bool) -> Asking[dict[int, Array]]:
+        """In place of that under `by_sinr`: each station's scales for its part of the columns."""
+        raise NotImplementedError
+
     def of_weights(self, site: Site, v: Array, lone: bool) -> Asking[Array]:
         """[B or 1, U, M] for directions v [B, U, M, N]. A `lone` station found them by itself."""
         return (yield from self.agreed(site, np.vecdot(v, v).real, "channel"))
 
     def agreed(self, site: Site, squares: Array, traffic: Traffic) -> Asking[Array]:
         """The same from squares [B, U, M], which the stations of each user tell each other."""
-        if not self.per_stream:
+        if not self.per_stream or self.by_sinr:
             return np.ones(squares.shape)
         gains = site.need("gains")[:, None] * site.real if self.by_gains else site.real
         figures = self.figures(squares, gains)
@@ -70,7 +88,7 @@ class Rule:
 
     def raised(self, site: Site, powers: Array, traffic: Traffic = "channel") -> Asking[Array]:
         """[U, 1], from the mean power [U, M] that each stream takes at its station."""
-        if not self.per_stream:
+        if not self.per_stream or self.by_sinr:
             return np.ones((len(powers), 1))
         loads, others = site.load(powers), dict[int, list[int]]()
         for station, other in site.shared_links:
@@ -144,7 +162,18 @@ class Fractional(Rule):
         return np.asarray(np.sqrt(ratio(roots, site.load(roots))) * inverse_root(squares))
 
 
-RULES = {rule.name: rule for rule in (Rule(), Stream(), Fractional())}
+class MaxMin(Rule):
+    """One SINR for all streams, as high as the limits allow. The steps that a scheme takes for the
+    other rules leave its columns as they are, and `balanced` comes after them."""
+
+    name, silent = "max-min", ()
+    scales_columns = per_stream = by_sinr = True
+
+    def balanced(self, parts: dict[int, Part], hardening: bool) -> Asking[dict[int, Array]]:
+        return balance(parts, hardening)
+
+
+RULES = {rule.name: rule for rule in (Rule(), Stream(), Fractional(), MaxMin())}
 _UNIT_NORM = UnitNorm()
 
 
@@ -156,9 +185,21 @@ def alone(steps: Asking[T]) -> T:
     """Follow a rule for dense columns at one place that has all stations' figures."""
     try:
         request = next(steps)
-        while isinstance(request, Reduce):
-            request = steps.send(request.combine.reduce(request.values))
+        while isinstance(request, Reduce | Sweep):
+            if isinstance(request, Reduce):
+                request = steps.send(request.combine.reduce(request.values))
+            else:
+                request = steps.send(_in_a_row(request))
     except StopIteration as end:
         answer: T = end.value
         return answer
     raise TypeError(f"a {type(request).__name__} needs stations to answer it")
+
+
+def _in_a_row(sweep: Sweep) -> dict[int, Any]:
+    """As if the stations were on a chain, with the first as its root."""
+    came: dict[int, Any] = {}
+    for station in list(sweep.steps)[:: -1 if sweep.inward else 1]:
+        own = {n: given[station] if isinstance(given, dict) else given for n, given in came.items()}
+        came = {station: sweep.steps[station](own)}
+    return came

@@ -79,6 +79,7 @@ class Site:
     noise: Array | None = None  # [U] at a user, for the channel `h` and powers like `limit`
     age: float = 0.0  # seconds from `heard` to `fresh`
     place: Place = Place()  # noqa: RUF009
+    hardening: bool = False  # users know only their mean effective channel over the batch
     feed: Feed | None = None  # with that need, at the root
 
     @cached_property

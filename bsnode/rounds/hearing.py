@@ -43,7 +43,7 @@ def heard_arrays(run: Deployment, inputs: Inputs, stations: Array, n: int) -> di
     owner = np.repeat(np.repeat(np.arange(len(stations)), counts), antennas)
     place = np.arange(len(owner)) - np.searchsorted(owner, owner)
     link, beta, most = np.searchsorted(hosted, row), hearing.beta[row], place.max(initial=0) + 1
-    arrays = {}
+    arrays, beta = {}, np.where(beta > 0, beta, run.channel_unit**2)
     for name, given in (("heard", inputs.heard), ("fresh", inputs.fresh)):
         if given is not None:
             arrays[name] = np.zeros((len(stations), len(given), most, n), complex)

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from bsnode.algorithms.balancing import Part, reaches
 from bsnode.algorithms.base import Transmission
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import runs_of
 from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Asking, Reduce
 from bsnode.rounds.cohorts import Cohorts
+from bsnode.rounds.hearing import heard_streams
 
 
 class Output:
@@ -49,14 +51,16 @@ class Output:
             load = (yield from Reduce(loads[:, None], np.maximum, "channel")).max()
         elif load is None:
             if rows and self.rule.scales_columns and self.contract.scales != "columns":
-                yield from self._scale_columns(x)
+                yield from (self._balance if self.rule.by_sinr else self._scale_columns)(x)
                 x = self.transmission().x
             x = np.nan_to_num(x)
             # A precoder's columns all transmit at once; symbols take turns.
             uses = x.shape[0] * (1 if rows else x.shape[2])
             energies = self._by_station(np.vecdot(x, x).real.sum(0), 0)
             loads = np.fmin(energies / uses / roster.power, 1e300)
-            if self.contract.pattern != "nobody" or self.rule.per_stream:
+            if rows and self.rule.by_sinr and self.contract.scales != "columns":
+                loads = np.ones(1)  # the rule has filled the fullest station
+            elif self.contract.pattern != "nobody" or self.rule.per_stream:
                 loads = yield from Reduce(loads[:, None], np.maximum)
             load = loads.max()
         self.alpha = self.rule.alpha(load)
@@ -68,6 +72,15 @@ class Output:
             each = np.concatenate([a.site.need("gains") for a in self.cohorts.algorithms])
             gains[self.roster.owner[:, None], self.roster.streams] = each[:, None]
         self._columns = yield from self.rule.of_columns(squares, gains, self.roster.power)
+
+    def _balance(self, x: Array) -> Asking[None]:
+        roster, run, columns = self.roster, self.cohorts.run, np.arange(x.shape[2])
+        heard = {n: own for a in self.cohorts.algorithms for n, own in reaches(a.site).items()}
+        rows, parts = np.split(np.nan_to_num(x), np.cumsum(roster.antennas)[:-1], 1), {}
+        for number, limit, own in zip(roster.number.tolist(), roster.power, rows, strict=True):
+            streams = heard_streams(run, np.array([number]))
+            parts[number] = Part(heard[number]._replace(streams=streams, limit=limit), columns, own)
+        self._columns = next(iter((yield from self.rule.balanced(parts, run.hardening)).values()))
 
     def _by_station(self, values: Array, axis: int) -> Array:
         antennas = self.roster.antennas

@@ -147,6 +147,7 @@ def build_site(
         "rounded": packing.rounded,
         "noise": run.users.noise[roster.input_user[own]] / _unit(roster.beta[own], run) ** 2,
         "age": run.age,
+        "hardening": run.hardening,
         "place": Place(*roster.around(stations.start), roster.streams[own, :m], heard, run.streams),
     }
     numbers, counts = roster.number[stations], roster.user_counts[stations]

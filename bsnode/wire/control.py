@@ -161,6 +161,7 @@ class Deployment(Strict):
     noise_unit: float = Field(1.0, gt=0)  # the channel at which a station's power equals the noise
     zero_forcing: bool = False  # some user, maybe elsewhere, has beta = 0
     overloaded: bool = False  # the network has more streams than antennas, and no beta is 0
+    hardening: bool = False  # the bound for which a power rule plans
     centre_apart: bool = False  # the centre is a switch, for which the root's daemon stands in
     streams: int = Field(ge=0, lt=1 << 31)  # of the whole network
     age: float = Field(0.0, ge=0)  # of `heard` at the moment of `fresh`

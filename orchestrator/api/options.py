@@ -7,7 +7,7 @@ from typing import Any, Literal, TypedDict
 
 class Options(TypedDict, total=False):
     algorithm: str | type | Sequence[Any]
-    power: Literal["common", "stream", "fractional"] | None
+    power: Literal["common", "stream", "fractional", "max-min"] | None
     params: dict[str, Any]
     damping: float
     rho: float | None

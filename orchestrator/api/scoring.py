@@ -56,10 +56,19 @@ def channel(source: Any, *, block: int = 0, **options: Unpack[Options]) -> Chann
     )
 
 
-def score(source: Any, matrix: Any, *, block: int = 0, **options: Unpack[Options]) -> Rate:
+def score(
+    source: Any,
+    matrix: Any,
+    *,
+    block: int = 0,
+    keep_powers: bool = False,
+    **options: Unpack[Options],
+) -> Rate:
     """The rates of a precoder [batch, antennas, streams], under `power` and with one alpha.
 
-    With `speed_kmh` and `age_ms`, they are those on the channel of that later moment.
+    With `keep_powers` it is scored as it is, for symbols of unit energy, and must be within the
+    stations' limits. With `speed_kmh` and `age_ms`, the rates are those on the channel of that
+    later moment.
     """
     spec, scenario = _drawn(source, {**options, "algorithm": "central", "precoder": True}, block)
     g, network = as_array(matrix).astype(complex), scenario.network
@@ -74,8 +83,18 @@ def score(source: Any, matrix: Any, *, block: int = 0, **options: Unpack[Options
     use = use_of(spec, 0.0, (True, True), spec.whole_carrier)
     if not (rates := Rates(spec, scenario, rule_of(spec)).at(use)):
         raise InputError("the trace ends before the precoder is used; give a smaller age_ms")
-    if not (rate := rates.rate(rates.of_precoder(g.reshape(wanted), agreed=False), use)):
+    if keep_powers and (spec.power or spec.unit_norm):
+        raise InputError("keep_powers takes the place of a power rule; leave the rule out")
+    found = rates.of_precoder(g.reshape(wanted), agreed=False)
+    loads = found.response.sent / scenario.power
+    if keep_powers and loads.max() > 1.001:
+        raise InputError(
+            f"station {loads.argmax()} would send {loads.max():.3g} times its limit; scale the "
+            "precoder to `channel(...).power`, or leave keep_powers out"
+        )
+    if not (rate := rates.rate(found._replace(alpha=1.0) if keep_powers else found, use)):
         raise InputError("a rate needs noise: give powers in dBm, or a beta above 0")
+    rate["power"] = "own" if keep_powers else rate["power"]
     return rate
 
 

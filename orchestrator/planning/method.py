@@ -7,6 +7,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from bsnode import algorithms
 from bsnode.algorithms import Contract, Option
+from bsnode.algorithms.power import rule_of
 from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.scenario.network import Scenario, check_size
@@ -32,6 +33,13 @@ def check_options(spec: Spec, scenario: Scenario) -> None:
         raise InputError(f"{name} has no parameter {option!r}{hint}")
     if spec.bound == "hardening" and len(scenario.h) < 2:
         raise InputError("the hardening bound needs a mean over many draws; try --batch 100")
+    if rule_of(spec).by_sinr and scenario.noise is None:
+        raise InputError(f"{spec.power} power needs noise: give powers in dBm, or a beta above 0")
+    if rule_of(spec).by_sinr and "fresh" in contract.needs and spec.moves and spec.bound == "genie":
+        raise InputError(
+            f"{name} has its weights only when it transmits, too late to agree on {spec.power} "
+            "powers for them; use --bound hardening, whose powers follow the batch's means"
+        )
     if spec.unit_norm and contract_of(spec).output == "weights":
         raise InputError(f"{name} does not work with unit_norm; use --power stream")
     if not scenario.beta.all():

@@ -71,10 +71,11 @@ class Plan:
         )
         flat = centred and self.shared is not None
         self.centre = self.shared.core if self.shared and centred else None  # a switch
+        kinds = anchored, spec.whole_carrier, self.rule.by_sinr
         if self.shared:
-            self.topology = find_topology(scenario, anchored, spec.whole_carrier, self.shared, flat)
+            self.topology = find_topology(scenario, *kinds, self.shared, flat)
         else:
-            self.topology = scenario.derived(find_topology, anchored, spec.whole_carrier)
+            self.topology = scenario.derived(find_topology, *kinds)
         self.stations: list[int] = stations or (
             earlier.stations if earlier else list(range(network.stations))
         )
@@ -269,6 +270,7 @@ class Plan:
             centre_apart=self.centre is not None,
             streams=network.streams,
             age=self.shared_age,
+            hardening=self.spec.bound == "hardening",
             apart=self.apart,
             cabled=control.Cabled(station=near, neighbour=far),
             zero_forcing=self.zero_forcing,

@@ -50,12 +50,14 @@ def find_topology(
     scenario: Scenario,
     anchored_traffic: bool,
     by_gains: bool = False,
+    joined: bool = False,
     cables: Graph | None = None,
     flat: bool = False,
 ) -> Topology:
     """With `anchored_traffic`, the trees keep to pairs that carry messages anyway. In a `flat`
     tree, every station is the root's child. `by_gains` ranks a user's stations as a whole
-    carrier would, whose fading averages out."""
+    carrier would, whose fading averages out. With `joined`, one tree also spans parts of the
+    network that only interfere with each other."""
     network = scenario.network
     ue, bs = network.ue[scenario.serving], network.bs[scenario.serving]
     degree = np.bincount(ue, minlength=network.users)
@@ -80,6 +82,15 @@ def find_topology(
     anchors = np.array(_anchors(preferred, network.user_antennas, network.stations))
     if anchored_traffic:
         graph = sparse.csr_array((np.ones(len(ue)), (anchors[ue], bs)), graph.shape)
+    if joined:
+        part = csgraph.connected_components(graph, directed=False)[1]
+        ends = np.column_stack([anchors[network.ue], network.bs])
+        ends = ends[np.isin(ends, bs).all(1) & (part[ends[:, 0]] != part[ends[:, 1]])]
+        ends = ends[np.unique(np.sort(part[ends], 1), return_index=True, axis=0)[1]]
+        if cables:
+            cables.check_joined(ends)
+        bridges = sparse.csr_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), graph.shape)
+        graph, neighbours = graph + bridges, sparse.csr_array(neighbours + bridges + bridges.T)
     trees = _trees(sparse.csr_array(graph + graph.T), cables, flat)
     return Topology(members, anchors, neighbours, trees, np.zeros((0, 2), int))
 

@@ -69,12 +69,14 @@ class Rates:
             alpha = 1.0 if self.rule.per_stream else None
             return Map(response.of_weights(self.channels, weights), alpha=alpha)
         if self.rule.scales_columns and not agreed:
-            g = g * exact.rule_scale(self.scenario, self.rule, [g])[:, None]
+            g = g * exact.rule_scale(self.scenario, self.rule, self.spec.bound, [g])[:, None]
         return Map(response.of_precoder(self.channels, g))
 
     def of_exact_rzf(self) -> Map | None:
         scaled = self.rule.scales_columns
-        scale = self.scenario.derived(exact.exact_scale, self.rule) if scaled else None
+        scale = (
+            self.scenario.derived(exact.exact_scale, self.rule, self.spec.bound) if scaled else None
+        )
         return None if scaled and scale is None else Map(self._exact(scale), self.doubts)
 
     def exact_rate(self, use: Use) -> Rate | None:
