@@ -134,6 +134,9 @@ def build_parser(arguments: Sequence[str] = ()) -> Parser:
         "--vary", action="append", default=[], metavar="OPTION=A,B", help="a search for each value"
     )
     frontier.add_argument(
+        "--rank", choices=("sum", "p5"), default="sum", help="by all users, or by the 5%% user"
+    )
+    frontier.add_argument(
         "--verify", action="store_true", help="repeat the best points on real daemons"
     )
     _add_json_flag(frontier)

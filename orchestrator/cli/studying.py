@@ -55,7 +55,7 @@ def sweep(flags: argparse.Namespace) -> int:
 def frontier(flags: argparse.Namespace) -> int:
     vary, options = _varied(flags), spec_options(flags)
     asked = front_varied.questions(
-        flags.source, options, vary, flags.schemes, flags.seeds, flags.verify
+        flags.source, options, vary, flags.schemes, flags.seeds, flags.verify, flags.rank
     )
     with _workers(flags, logged=True) as workers:
         found = front.search(asked, workers, flags.out)

@@ -24,6 +24,8 @@ from orchestrator.spec import Spec
 LOG_SECONDS, SHOWN_BLOCKS = 10, 12
 SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)
 
+LONGEST_LABEL = 56  # in a table; a longer one takes two lines
+
 
 def print_json(value: Any) -> None:
     print(json.dumps(value, allow_nan=False))
@@ -37,7 +39,7 @@ def print_table(headings: list[str], rows: list[list[str]], prose: bool = False)
         words = heading.split()
         width = 2 + max(map(len, [*words, *(row[i] for row in rows)]))
         if not i:
-            first = used = width
+            first = used = min(width, 2 + LONGEST_LABEL)
             continue
         if used + width > console.width and len(parts[-1]) > 1 and not prose:
             parts.append([0])
@@ -53,6 +55,7 @@ def print_table(headings: list[str], rows: list[list[str]], prose: bool = False)
                 heading.replace("to\n", "to "),
                 justify="right" if numeric else "left",
                 overflow="fold",
+                max_width=None if i or prose else LONGEST_LABEL,
             )
         for row in rows:
             grid.add_row(*(Text(row[i]) for i in part))

@@ -16,6 +16,7 @@ from orchestrator.results.totals import Row, source_name
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.spec import Spec
 from orchestrator.studies import front, front_charts, front_report
+from orchestrator.studies.points import Rank
 from orchestrator.studies.workers import Workers
 
 KEPT = 8
@@ -30,6 +31,7 @@ class Question(Strict):
     seeds: int = Field(1, ge=1, le=1000)
     budget_mbps: float | None = Field(None, ge=0)
     verify: bool = False
+    rank: Rank = Field("sum", description="by what all users get, or the 5% user")
 
 
 class State(TypedDict):
@@ -75,7 +77,13 @@ class Frontiers:
         def search() -> None:
             try:
                 asked = front.Question(
-                    spec.but(**paths), given, own, only, question.seeds, question.verify
+                    spec.but(**paths),
+                    given,
+                    own,
+                    only,
+                    question.seeds,
+                    question.verify,
+                    question.rank,
                 )
                 [data] = front.search([asked], Workers(progress=progress), None)
             except (RzfError, MemoryError) as error:

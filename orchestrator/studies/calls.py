@@ -18,6 +18,7 @@ from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
 from orchestrator.studies import front, front_charts, front_report, front_varied, sweep_report
 from orchestrator.studies.grid import Sweep
+from orchestrator.studies.points import Rank
 from orchestrator.studies.preparing import check_seeds, with_files
 from orchestrator.studies.workers import Workers
 
@@ -145,9 +146,11 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
     scheduler: str | None = None,
     schemes: Sequence[Any] | None = None,
     vary: Mapping[str, Any] | None = None,
+    rank: Rank = "sum",
     **options: Unpack[Options],
 ) -> Any:
-    """Which way of cooperating delivers most, within `budget_mbps` and `deadline_ms`.
+    """Which way of cooperating delivers most, within `budget_mbps` and `deadline_ms`: to all
+    users, or with `rank="p5"` to the 5% user.
 
     The answer is a `Frontier`, and `run(source, **point["options"])` repeats a point of it. With
     `vary`, such as {"rings": [1, 2, 3]}, it is `Frontiers`. With `out`, the same call resumes.
@@ -159,7 +162,7 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
     with _folder(out) as folder:
         make_folder(folder)
         filed, named = with_files(source, given, folder)
-        asked = front_varied.questions(filed, named, vary or {}, schemes, seeds, verify)
+        asked = front_varied.questions(filed, named, vary or {}, schemes, seeds, verify, rank)
         asked = [one._replace(given={*given, *(vary or ())}) for one in asked]
         found = front.search(
             asked, Workers(jobs=jobs, scheduler=scheduler), folder if out else None

@@ -51,26 +51,32 @@ class Space(NamedTuple):
         return tuple(own.index(value) for own, value in pairs)
 
 
-def ours(spec: Spec, network: Network) -> list[Entrant]:
-    """Without a speed, `team` is `cluster`. Without pilots, `p-mmse` is a poorer one."""
+def ours(spec: Spec, network: Network, fair: bool) -> list[Entrant]:
+    """Without a speed, `team` is `cluster`. Without pilots, `p-mmse` is a poorer one. A `fair`
+    search is for the 5% user."""
     thorough = network.stations <= THOROUGH_UP_TO
     names = ["central", "cluster", *["p-mmse"] * bool(thorough or spec.pilots)]
     names += ["team"] * bool(spec.speed_kmh) + ["auto", *PAPERS]
     names += ["gram", "stripe"] * (network.streams <= EXACT_UP_TO)  # their messages are dense
     # With few antennas, `local` can beat `l-mmse`, which spends them on other stations' users.
     alone = ["l-mmse", *["local"] * thorough]
-    return [*map(entrant, names), *(entrant(f"{n} power=stream")._replace(label=n) for n in alone)]
+    rules = ["stream", *["max-min"] * fair]
+    ruled = [
+        entrant(f"{name} power={rule}")._replace(label=name) for name in alone for rule in rules
+    ]
+    return [*map(entrant, names), *ruled]
 
 
 def silent_ones() -> list[Entrant]:
     return [one._replace(label=one.algorithm) for one in map(entrant, SILENT)]
 
 
-def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str]) -> Space:
+def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str], fair: bool) -> Space:
     """Options that are `given`, or that the scheme has for itself, are not searched."""
     contract, thorough = algorithms.declared(scheme.algorithm), network.stations <= THOROUGH_UP_TO
     once = scheme.options.get("covariances") == "statistics" and "fresh" in contract.needs
     talks, small = contract.pattern != "nobody" and not once, network.streams <= EXACT_UP_TO
+    talks |= scheme.options.get("power") == "max-min"
     axes: dict[str, list[Options]] = {}
     start: list[int] = []
 
@@ -96,6 +102,9 @@ def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str]) -> 
     rules: list[str] = [contract.power if contract.power != "common" else "stream"]
     if talks and (thorough or not contract.iterative):
         rules += ["stream", "fractional", *["common"] * thorough]
+    if talks and fair:
+        in_time = not ("fresh" in contract.needs and spec.moves and spec.bound == "genie")
+        rules += ["common", *["max-min"] * (small and in_time)]
     if contract.pattern == "nobody" and contract.baseline:
         rules = ["fractional"]  # the one under which it neither sends nor gets alpha for free
     axis("power", list(dict.fromkeys(rules)), rules[0])
@@ -108,7 +117,7 @@ def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str]) -> 
         codecs = [*steps, *DIFFERENCES * contract.iterative, *CODECS]
         first = (FLOOR_STEPS[-1] if along else 1.0) if steps and not centred else "bfp9"
         axis("codec", codecs, "delta4" if contract.iterative else first)
-        if contract.output == "symbols":
+        if contract.output == "symbols" and contract.pattern != "nobody":
             axis("precoder", [True, False][not small :], small and (contract.iterative or along))
         if spec.speed_kmh:  # a channel that stands still is shared once, and for nothing
             axis("share_every", list(SHARE_EVERY), 1)

@@ -20,7 +20,7 @@ from orchestrator.studies import candidates
 from orchestrator.studies.candidates import Position, Space
 from orchestrator.studies.climbing import climb
 from orchestrator.studies.journal import open_journal
-from orchestrator.studies.points import Measured, Measurer, Point
+from orchestrator.studies.points import RANKED, Measured, Measurer, Point, Rank
 from orchestrator.studies.sweep_report import mean_and_band
 from orchestrator.studies.verifying import verify
 from orchestrator.studies.workers import Workers
@@ -40,6 +40,7 @@ class FrontierData(TypedDict):
     version: str
     spec: dict[str, Any]
     seeds: int
+    rank: Rank  # by what all users get, or the 5% user
     budget_mbps: float | None
     deadline_ms: float | None
     cable_mbps: list[float]  # the slowest cable's rate and the fastest's, unless they have none
@@ -58,6 +59,7 @@ class Question(NamedTuple):
     schemes: list[Entrant]  # if any, these alone
     seeds: int
     verify: bool
+    rank: Rank = "sum"
 
 
 def check_size(stations: int, seeds: int) -> None:
@@ -111,23 +113,32 @@ def within(points: list[Point], deadline_ms: float | None) -> list[Point]:
     return [p for p in points if p["fits"] and p["modelled_ms"] <= (deadline_ms or math.inf)]
 
 
-def merit(point: Point) -> tuple[float, ...]:
+def merit_by(rank: Rank) -> Callable[[Point], tuple[float, ...]]:
     """Of two that deliver the same, the one that asks less of the cables is the better."""
-    asks = point["needed_mbps"], point["options"].get("multicast", False)
-    return round(point["delivered_mbps"], 6), *(-figure for figure in asks)
+
+    def merit(point: Point) -> tuple[float, ...]:
+        asks = point["needed_mbps"], point["options"].get("multicast", False)
+        gives = point[RANKED[rank]], point["delivered_mbps"]
+        return *(round(figure, 6) for figure in gives), *(-figure for figure in asks)
+
+    return merit
 
 
 class _Search:
     def __init__(self, question: Question, network: Network, measurer: Measurer) -> None:
         spec, self.question, self.measurer = question.spec, question, measurer
+        self.merit, self.figure = merit_by(question.rank), RANKED[question.rank]
+        fair = question.rank == "p5"
         self.streams, self.thorough = network.streams, network.stations <= candidates.THOROUGH_UP_TO
         own = question.own or entrants(spec.algorithm)
         self.own = [one for one in own if one.options or not algorithms.is_ours(one.algorithm)]
         self.own += [one for one in question.schemes if not algorithms.is_ours(one.algorithm)]
-        self.asked = list(question.schemes or candidates.ours(spec, network))
+        self.asked = list(question.schemes or candidates.ours(spec, network, fair))
         self.asked += [one for one in self.own if one not in self.asked]
         schemes = [*self.asked, *(one for one in candidates.silent_ones() if one not in self.asked)]
-        self.spaces = [candidates.space_of(one, spec, network, measurer.given) for one in schemes]
+        self.spaces = [
+            candidates.space_of(one, spec, network, measurer.given, fair) for one in schemes
+        ]
         # A file has its own draws, and the user may have named their number.
         self.draws = not (
             spec.changed("batch") or "batch" in measurer.given or (spec.channel and not spec.gains)
@@ -152,7 +163,7 @@ class _Search:
                 max(highest, point["sum_rate"]),
             )
         allowed = within(points, spec.deadline_ms)
-        best = max(allowed, key=merit, default=None)
+        best = max(allowed, key=self.merit, default=None)
         return FrontierData(
             format_version=FORMAT_VERSION,
             version=__version__,
@@ -160,13 +171,14 @@ class _Search:
                 mode="json"
             ),
             seeds=self.question.seeds,
+            rank=self.question.rank,
             budget_mbps=spec.budget_mbps,
             deadline_ms=spec.deadline_ms,
             cable_mbps=measurer.cable_mbps,
             points=points,
             best=best,
             ties=[point for point, _ in self._ties(allowed)],
-            no_cooperation=max(_silent(allowed), key=merit, default=None),
+            no_cooperation=max(_silent(allowed), key=self.merit, default=None),
             own=[one.label for one in self.own],
             notes=[f"Some runs were left out. {why}" for why in measurer.refusals][:5],
         )
@@ -189,7 +201,7 @@ class _Search:
         """What does not fit, or comes too late, scores below 0: the further off, the lower."""
         deadline = self.question.spec.deadline_ms
         if allowed := within(found.points, deadline):
-            return max(point["delivered_mbps"] for point in allowed)
+            return max(point[self.figure] for point in allowed)
         late = min((p["modelled_ms"] / deadline for p in found.points if deadline), default=1)
         return -min(max(found.overload, late, 1), 1e300)
 
@@ -260,9 +272,7 @@ class _Search:
                 return
             self._measure(places, draws := more)
             allowed = within(self._listed(), self.question.spec.deadline_ms)
-            if all(
-                band <= DEAD_HEAT * point["delivered_mbps"] for point, band in self._ties(allowed)
-            ):
+            if all(band <= DEAD_HEAT * point[self.figure] for point, band in self._ties(allowed)):
                 return
 
     def _listed(self) -> list[Point]:
@@ -273,13 +283,13 @@ class _Search:
         most = max((point["draws"] for point in points), default=0)
         lucky: set[int] = set()
         for rivals in (within(points, deadline), _silent(within(points, deadline))):
-            top = max((merit(p) for p in rivals if p["draws"] == most), default=(math.inf,))
+            top = max((self.merit(p) for p in rivals if p["draws"] == most), default=(math.inf,))
             lucky |= {
-                id(point) for point in rivals if merit(point) >= top and point["draws"] < most
+                id(point) for point in rivals if self.merit(point) >= top and point["draws"] < most
             }
         if self.question.schemes:  # of the others, only the best
             others = [p for own in each[len(self.asked) :] for p in own if id(p) not in lucky]
-            kept = max(within(others, deadline), key=merit, default=None)
+            kept = max(within(others, deadline), key=self.merit, default=None)
             lucky |= {id(point) for point in others if point is not kept}
         points = [point for point in points if id(point) not in lucky]
         return sorted(points, key=lambda p: (p["needed_mbps"], -p["sum_rate"], p["modelled_ms"]))
@@ -287,20 +297,22 @@ class _Search:
     def _ties(self, allowed: list[Point]) -> list[tuple[Point, float]]:
         """Each other scheme's best that is within the interval of its paired difference."""
         samples = {
-            id(point): own
+            id(point): own[self.figure]
             for space in self.found
             for found in space.values()
             for point, own in zip(found.points, found.samples, strict=True)
         }
         bests = list(
-            {(p["algorithm"], p["sends_per_block"]): p for p in sorted(allowed, key=merit)}.values()
+            {
+                (p["algorithm"], p["sends_per_block"]): p for p in sorted(allowed, key=self.merit)
+            }.values()
         )
-        bests.sort(key=merit, reverse=True)
+        bests.sort(key=self.merit, reverse=True)
         ties = []
         for point in (p for p in bests[1:] if p["draws"] == bests[0]["draws"]):
             pairs = zip(samples[id(bests[0])], samples[id(point)], strict=True)
             band = mean_and_band([a - b for a, b in pairs])[1]
-            if bests[0]["delivered_mbps"] - point["delivered_mbps"] <= band + 1e-6:
+            if bests[0][self.figure] - point[self.figure] <= band + 1e-6:
                 ties.append((point, band))
         return ties
 
@@ -311,6 +323,7 @@ def _silent(points: list[Point]) -> list[Point]:
 
 def _verify(spec: Spec, data: FrontierData, pulse: Callable[[], None]) -> None:
     """The best, and then other schemes' best, of those that send anything."""
+    merit = merit_by(data["rank"])
     ranked = sorted(within(data["points"], data["deadline_ms"]), key=merit) or data["points"]
     sending = [point for point in ranked if point["message_bytes"]]
     bests = sorted({point["algorithm"]: point for point in sending}.values(), key=merit)

@@ -10,9 +10,9 @@ from orchestrator.figures.report import write_page
 from orchestrator.results.result import make_folder, whole_file
 from orchestrator.results.totals import human_mbps
 from orchestrator.spec import FILE_OPTIONS, Spec
-from orchestrator.studies.front import FrontierData, merit, within
+from orchestrator.studies.front import FrontierData, merit_by, within
 from orchestrator.studies.front_charts import METRICS, NAMES, chart
-from orchestrator.studies.points import Point
+from orchestrator.studies.points import RANKED, Point
 from orchestrator.studies.sweep_report import with_band
 
 LEGEND = (
@@ -27,6 +27,7 @@ _PLAIN = {"precoder": False, "multicast": False, "share_every": 1}  # that no pr
 def bests(data: FrontierData) -> list[Point]:
     """Each scheme's, the best first. One of which nothing is allowed has its lightest point."""
     allowed, found = within(data["points"], data["deadline_ms"]), {}
+    merit = merit_by(data["rank"])
     lightest = sorted(data["points"], key=lambda point: -point["busiest_mbps"])
     for point in (*lightest, *sorted(allowed, key=merit)):
         found[point["algorithm"], point["options"].get("covariances") == "statistics"] = point
@@ -62,23 +63,22 @@ def verdict(data: FrontierData, source: str) -> list[str]:
     if not best:
         return ["No point fits the cables within the deadline.", *_papers(data), *data["notes"]]
     over = f"{data['seeds']} seeds" if data["seeds"] > 1 else f"{best['draws']} draws of one seed"
+    figure, whom = RANKED[data["rank"]], " for the 5% user" * (data["rank"] == "p5")
     lines = [
-        f"Best: {best['label']}. It delivers {human_mbps(best['delivered_mbps'])} Mbit/s on "
+        f"Best{whom}: {best['label']}. It delivers {human_mbps(best['delivered_mbps'])} Mbit/s on "
         f"{spec['bandwidth_mhz']:g} MHz, and {human_mbps(best['p5_mbps'])} to the 5% user."
     ]
     if data["seeds"] == best["draws"] == 1:
         lines.append("That is one draw, so a close lead may be luck; give --seeds, or more draws.")
     elif data["ties"]:
-        rivals = " and ".join(
-            f"{_name(p)} ({human_mbps(p['delivered_mbps'])})" for p in data["ties"]
-        )
+        rivals = " and ".join(f"{_name(p)} ({human_mbps(p[figure])})" for p in data["ties"])
         lines.append(f"It ties with {rivals}: over {over}, its lead is within the 95% interval.")
     lines.append(f"It is limited by {_limit(data, best)}.")
-    if alone and alone["delivered_mbps"] and alone != best:
-        gain = 100 * (best["delivered_mbps"] / alone["delivered_mbps"] - 1)
+    if alone and alone[figure] and alone != best:
+        gain = 100 * (best[figure] / alone[figure] - 1)
         lines.append(
-            f"Cooperation gains {gain:.0f}% over the best scheme that sends nothing per block: "
-            f"{alone['label']}, with {human_mbps(alone['delivered_mbps'])} Mbit/s, and "
+            f"Cooperation gains {gain:.0f}%{whom} over the best scheme that sends nothing per "
+            f"block: {alone['label']}, with {human_mbps(alone['delivered_mbps'])} Mbit/s, and "
             f"{human_mbps(alone['p5_mbps'])} to the 5% user."
         )
     elif alone == best:

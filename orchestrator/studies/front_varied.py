@@ -17,12 +17,14 @@ from orchestrator.figures.report import write_page
 from orchestrator.results.result import make_folder, whole_file
 from orchestrator.results.totals import human_mbps
 from orchestrator.spec import Spec
-from orchestrator.studies.front import FORMAT_VERSION, FrontierData, Question, merit, within
+from orchestrator.studies.front import FORMAT_VERSION, FrontierData, Question, merit_by, within
 from orchestrator.studies.front_charts import DELIVERED, curves, series_of
 from orchestrator.studies.grid import listed
+from orchestrator.studies.points import RANKED, Rank
 from orchestrator.studies.sweep_report import axis_label
 
 MOST_VALUES = 100
+LABELS = {"sum": DELIVERED, "p5": "Delivered to the 5% user (Mbit/s)"}
 
 
 class VariedData(TypedDict):
@@ -40,11 +42,14 @@ def questions(
     schemes: Any,
     seeds: int,
     verify: bool,
+    rank: Rank,
 ) -> list[Question]:
     """One, or one for each value. `schemes` is a list, or text with commas."""
     own = entrants(options.get("algorithm", ()))
     only = entrants(schemes.split(",") if isinstance(schemes, str) else schemes or ())
     cases = [options]
+    if rank not in RANKED:
+        raise InputError(f"a frontier cannot rank by {rank!r}{suggestion(str(rank), list(RANKED))}")
     if len(vary) > 1:
         raise InputError("a frontier varies one option at a time")
     for name, values in vary.items():
@@ -54,7 +59,7 @@ def questions(
         if len(cases := [options | {name: v} for v in listed(name, values)]) > MOST_VALUES:
             raise InputError(f"a frontier takes up to {MOST_VALUES} values of {name}")
     specs = [resolve_for([*own, *only], source, case)[0] for case in cases]
-    return [Question(spec, {*options, *vary}, own, only, seeds, verify) for spec in specs]
+    return [Question(spec, {*options, *vary}, own, only, seeds, verify, rank) for spec in specs]
 
 
 def joined(name: str, frontiers: list[FrontierData]) -> VariedData:
@@ -74,6 +79,7 @@ def joined(name: str, frontiers: list[FrontierData]) -> VariedData:
 def _bests(data: VariedData) -> dict[str, list[Any]]:
     """Each scheme's best point for each value, or None where nothing of it fits."""
     each = [(curves(own), own["deadline_ms"]) for own in data["frontiers"]]
+    merit = merit_by(data["frontiers"][0]["rank"])
     names = dict.fromkeys(name for shown, _ in each for name in shown)
     return {
         name: [max(within(shown.get(name, []), ms), key=merit, default=None) for shown, ms in each]
@@ -82,11 +88,15 @@ def _bests(data: VariedData) -> dict[str, list[Any]]:
 
 
 def table(data: VariedData) -> tuple[list[str], list[list[str]]]:
+    rank = data["frontiers"][0]["rank"]
     rows = [
-        [name, *(human_mbps(point and point["delivered_mbps"]) for point in points)]
+        [name, *(human_mbps(point and point[RANKED[rank]]) for point in points)]
         for name, points in _bests(data).items()
     ]
-    return ["delivered (Mbit/s)", *(f"{data['vary']} {_shown(v)}" for v in data["values"])], rows
+    return [
+        LABELS[rank][0].lower() + LABELS[rank][1:],
+        *(f"{data['vary']} {_shown(v)}" for v in data["values"]),
+    ], rows
 
 
 def verdict(data: VariedData) -> list[str]:
@@ -94,7 +104,8 @@ def verdict(data: VariedData) -> list[str]:
     for value, own in zip(data["values"], data["frontiers"], strict=True):
         words = "no point fits"
         if best := own["best"]:
-            words = f"{best['label']} delivers {human_mbps(best['delivered_mbps'])} Mbit/s"
+            words = f"{best['label']} delivers {human_mbps(best[RANKED[own['rank']]])} Mbit/s"
+            words += " to the 5% user" * (own["rank"] == "p5")
             if own["ties"]:
                 words += f", in a tie with {' and '.join(p['algorithm'] for p in own['ties'])}"
         lines.append(f"With {data['vary']} {_shown(value)}, {words}.")
@@ -103,14 +114,15 @@ def verdict(data: VariedData) -> list[str]:
 
 def chart(data: VariedData) -> Chart:
     """A scheme of which nothing fits delivers 0."""
-    found = Chart("frontier-varied", "Each scheme's best", axis_label(data["vary"]), DELIVERED)
+    rank = data["frontiers"][0]["rank"]
+    found = Chart("frontier-varied", "Each scheme's best", axis_label(data["vary"]), LABELS[rank])
     numeric = all(type(value) in (int, float) for value in data["values"])
     x: list[Any] = data["values"] if numeric else list(map(_shown, data["values"]))
     order = sorted(range(len(x)), key=x.__getitem__) if numeric else range(len(x))
     found.log_x = numeric and 0 < 30 * min(x) < max(x)
     bests, own = _bests(data), data["frontiers"][0]["own"]
     for (name, points), dash in zip(bests.items(), dashes_for(list(bests)), strict=True):
-        y = [points[i]["delivered_mbps"] if points[i] else 0.0 for i in order]
+        y = [points[i][RANKED[rank]] if points[i] else 0.0 for i in order]
         rules = [point["power"] for point in points if point] or ["stream"]
         found.series.append(series_of(name, rules, [x[i] for i in order], y, dash, own))
     return found

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from statistics import fmean
-from typing import Any, NamedTuple, NotRequired
+from typing import Any, Literal, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
 
@@ -18,6 +18,11 @@ from orchestrator.studies.workers import Workers
 AT_ONCE = 1000  # runs that wait for a worker
 MEANS = ["sum_rate", "p5_rate", "busiest_mbps", "delivery_mbps", "modelled_ms", "message_bytes"]
 MEANS += ["delay_ms", "delivered_mbps", "p5_mbps", "needed_mbps"]
+Rank = Literal["sum", "p5"]
+RANKED: dict[Rank, Literal["delivered_mbps", "p5_mbps"]] = {
+    "sum": "delivered_mbps",
+    "p5": "p5_mbps",
+}
 
 
 class Point(TypedDict):
@@ -56,7 +61,7 @@ class Measured(NamedTuple):
     """One set of options. An iterative scheme has a point for each round."""
 
     points: list[Point]
-    samples: list[list[float]]  # for each point: what it delivers under each seed, or in each draw
+    samples: list[dict[str, list[float]]]  # each point's ranked figures, by seed or else by draw
     overload: float  # above 1, not even its first round fits
 
 
@@ -116,7 +121,7 @@ class Measurer:
         found = Measured([], [], max(run["overload"] for run in runs))
         for rounds in sorted(set(by_round[0]).intersection(*by_round)):
             stops = [own[rounds] for own in by_round]
-            samples = [stop["delivered_mbps"] for stop in stops]
+            samples: Any = {name: [stop[name] for stop in stops] for name in RANKED.values()}
             found.samples.append(samples if len(stops) > 1 else stops[0]["by_draws"])
             own = options | ({"rounds": rounds} if "tol" in tried.options else {})
             point: Any = {
@@ -128,7 +133,7 @@ class Measurer:
                 "options": own,
                 "fits": all(stop["fits"] for stop in stops),
                 **{name: fmean(stop[name] for stop in stops) for name in MEANS},
-                "delivered_band": mean_and_band(found.samples[-1])[1],
+                "delivered_band": mean_and_band(found.samples[-1]["delivered_mbps"])[1],
                 "sum_rate_band": mean_and_band([stop["sum_rate"] for stop in stops])[1],
                 "sends_per_block": any(stop["sends_per_block"] for stop in stops),
                 "draws": runs[0]["draws"],

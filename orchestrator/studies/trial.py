@@ -31,7 +31,7 @@ class Stop(TypedDict):
     p5_mbps: float
     needed_mbps: float
     sends_per_block: bool
-    by_draws: list[float]  # delivered
+    by_draws: dict[str, list[float]]  # `delivered_mbps` and `p5_mbps`
 
 
 class Trial(TypedDict, total=False):
@@ -106,6 +106,7 @@ def _stops(block: Block, loads: list[Any], all_the_same: bool) -> list[Stop]:
         )
         carrier: Any = delivery.carrier(mbps, rate["per_user"], ready.delay)
         groups = np.array_split(delivery.bandwidth * draws, min(GROUPS, len(draws)))
+        each = np.array([delivery.delivered(mbps, group.mean(0)) for group in groups])
         radio = delivery.bandwidth * np.array(rate["per_user"])
         stops.append(
             Stop(
@@ -122,7 +123,10 @@ def _stops(block: Block, loads: list[Any], all_the_same: bool) -> list[Stop]:
                 p5_mbps=carrier["p5_mbps"],
                 needed_mbps=carrier["needed_mbps"],
                 sends_per_block=block.timing.sent[1],
-                by_draws=[float(delivery.delivered(mbps, g.mean(0)).sum()) for g in groups],
+                by_draws={
+                    "delivered_mbps": each.sum(1).tolist(),
+                    "p5_mbps": np.percentile(each, 5, 1).tolist(),
+                },
             )
         )
     return stops

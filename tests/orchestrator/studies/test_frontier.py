@@ -213,3 +213,18 @@ def test_with_pilots_and_a_speed_prediction_is_searched_and_its_points_repeat(ru
     for name in ("central", "bp"):
         point = next(p for p in points if p["algorithm"] == name and "predicted" in p["label"])
         assert_repeats(point, run("line", **point["options"]))
+
+
+def test_ranked_by_the_weakest_users_it_finds_max_min_power(run):
+    case = {"stations": 3, "users": 6, "station_antennas": 4, "strongest": 3, "codec": "complex64"}
+    by_sum, fair = (
+        orchestrator.frontier("line", schemes=["central"], rank=rank, batch=8, **case)
+        for rank in ("sum", "p5")
+    )
+    assert "max-min" not in {point["power"] for point in by_sum.points}
+    assert fair.best["power"] == "max-min"
+    assert fair.best["p5_mbps"] == max(point["p5_mbps"] for point in fair.points)
+    assert fair.best["p5_mbps"] > by_sum.best["p5_mbps"]
+    assert fair.best["delivered_mbps"] < by_sum.best["delivered_mbps"]
+    assert repr(fair).startswith("Best for the 5% user: central")
+    assert_repeats(fair.best, run("line", **fair.best["options"]))
