@@ -41,4 +41,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "routing": "anchor",
     },
     "line": _RADIO | {"model": "line", "stations": 12, "users": 24, "strongest": 3},
+    # After the radio stripe of Shaik, Björnson and Larsson (arXiv 2012.13928).
+    "stripe": _CELL_FREE
+    | {"model": "hall", "area_m": 125.0, "height_m": 5.0, "stations": 36, "tx_power_dbm": 17.0}
+    | {"users": 60, "speed_kmh": 3.0, "pilots": 60, "coherence_samples": 360, "rate_cap": 7.4}
+    | {"delay_spread_ns": 50.0, "topology": "chain", "backhaul": "fronthaul", "delay_ms": 0.005},
 }

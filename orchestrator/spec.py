@@ -102,7 +102,7 @@ class ModelOptions(Strict):
     """Network and channel model"""
 
     preset: str | None = Field(None, description=", ".join(PRESETS))
-    model: Literal["kronecker", "hexagonal", "cell-free", "line"] | None = Field(
+    model: Literal["kronecker", "hexagonal", "cell-free", "line", "hall"] | None = Field(
         None, description="how stations, users and gains are drawn"
     )
     stations: int | None = Field(None, ge=1, le=MOST_STATIONS, description="number of stations")
@@ -116,7 +116,7 @@ class ModelOptions(Strict):
     sectors: int = Field(1, ge=1, le=6, description="stations on each hexagonal site")
     wrap_around: bool = Field(False, description="join the opposite edges of the area")
     spacing_m: float = Field(200.0, ge=1, le=1e6, description="distance between sites")
-    area_m: float = Field(1000.0, ge=1, le=1e6, description="side of the cell-free square")
+    area_m: float = Field(1000.0, ge=1, le=1e6, description="side of the cell-free square or hall")
     height_m: float = Field(10.0, ge=0, le=1e6, description="height of stations above users")
     gain_at_1m_db: float = Field(-30.5, ge=-200, le=200, description="gain at one metre")
     loss_per_decade_db: float = Field(36.7, ge=0, le=100, description="slope of the path loss")
@@ -364,6 +364,7 @@ class Spec(
             (("threshold_db", "serving"), ("strongest", "pilot_clusters")),
             (("strongest",), ("pilot_clusters",)),
             (("aging",), ("speed_kmh",)),
+            (("backhaul",), ("delay_ms",)),
         ):
             if any(values.get(key) is not None for key in given):
                 preset = {key: value for key, value in preset.items() if key not in replaced}

@@ -64,7 +64,7 @@ class Stripe(Algorithm):
         if feed := self.site.feed:
             r = feed.s[:, self.streams] * (1 if self.scales is None else self.scales[:, None])
         else:
-            r = np.array(before and before.data)
+            r = np.array(before and before.data, complex)
         h, own = self.site.h[:, self.site.real], np.searchsorted(self.streams, self.own)
         weighted = adjoint(h) * self.d
         self.output = np.linalg.solve(weighted @ h + self.z, weighted @ r[:, own])

@@ -88,7 +88,7 @@ class Packer:
                 form = FORMS[axes.pop()] if axes and axes[-1] < 0 else self._forms[i]
                 count = -reals if reals < 0 else reals // 2
                 shape = (count // max(math.prod(axes), 1), *axes) if count else tuple(axes or [0])
-                yield i, shape, "reals" if reals < 0 else form, size
+                yield i, shape, "reals" if reals <= 0 else form, size
 
     def join(self, packets: list[Packet]) -> Sequence[Part]:
         heads = self._msgpack.pack([packet.head for packet in packets])

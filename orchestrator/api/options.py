@@ -33,7 +33,7 @@ class Options(TypedDict, total=False):
     bound: Literal["genie", "hardening"]
     rates: Literal["last", "rounds", "none"]
     preset: str | None
-    model: Literal["kronecker", "hexagonal", "cell-free", "line"] | None
+    model: Literal["kronecker", "hexagonal", "cell-free", "line", "hall"] | None
     stations: int | None
     users: int | None
     station_antennas: Any

@@ -25,6 +25,7 @@ class Geometry:
     sectors: int = 1
     site_heights: Array | None = None
     user_heights: Array | None = None
+    boresights: Array | None = None  # of each site's first sector, in radians from the x axis
 
     @property
     def stations(self) -> Array:
@@ -46,6 +47,8 @@ def place(spec: Spec, rng: np.random.Generator) -> Geometry:
     if spec.stations is None:
         raise InputError(f"the {spec.model} model needs a number of stations")
     users = spec.users or 2 * spec.stations
+    if spec.model == "hall":
+        return _hall(spec.stations, users, spec.area_m, rng)
     if spec.model == "line":
         length = spec.stations * spec.spacing_m
         sites: Array = (np.arange(spec.stations) + 0.5) * spec.spacing_m + 0j
@@ -56,6 +59,14 @@ def place(spec: Spec, rng: np.random.Generator) -> Geometry:
         sites, points = (rng.random((n, 2)) @ [1, 1j] * spec.area_m for n in (spec.stations, users))
         shifts = np.add.outer([0, -1, 1], [0, -1j, 1j]).ravel() * spec.area_m
     return Geometry(sites, points, shifts if spec.wrap_around else _NO_SHIFT)
+
+
+def _hall(stations: int, users: int, side: float, rng: np.random.Generator) -> Geometry:
+    """Stations are evenly spaced along the four walls, and face the room."""
+    wall, along = np.divmod((np.arange(stations) + 0.5) * 4 / stations, 1)
+    corners = np.array([0, 1, 1 + 1j, 1j])[wall.astype(int)]
+    sites, points = side * (corners + along * 1j**wall), side * rng.random((users, 2)) @ [1, 1j]
+    return Geometry(sites, points, _NO_SHIFT, boresights=(wall + 1) * np.pi / 2)
 
 
 def _hexagonal(spec: Spec, rng: np.random.Generator) -> Geometry:
@@ -86,7 +97,8 @@ def _hexagonal(spec: Spec, rng: np.random.Generator) -> Geometry:
 def paths(geometry: Geometry, spec: Spec) -> Paths:
     """Each user's links to its nearest sites, each by the shortest way round."""
     sites, users, sectors = len(geometry.sites), len(geometry.users), geometry.sectors
-    heard = sites if sites <= SMALL_NETWORK else max(HEARD_SITES, spec.strongest or 0)
+    small = sites <= SMALL_NETWORK or spec.model == "hall"  # more stations make no hall larger
+    heard = sites if small else max(HEARD_SITES, spec.strongest or 0)
     heard = min(sites, -(-spec.horizon // sectors) if spec.horizon else heard)
     check_size("the list of links", users, heard, sectors, len(geometry.shifts))
     if heard == sites:
@@ -100,6 +112,8 @@ def paths(geometry: Geometry, spec: Spec) -> Paths:
         ue, site = np.divmod(np.unique(pairs), sites)
     ways = (geometry.users[ue] - geometry.sites[site])[:, None] - geometry.shifts
     way = ways[np.arange(len(ways)), abs(ways).argmin(1)]
+    if geometry.boresights is not None:
+        way = way * np.exp(-1j * geometry.boresights[site])
     height: Array | float = spec.height_m
     if geometry.site_heights is not None and geometry.user_heights is not None:
         height = geometry.site_heights[site] - geometry.user_heights[ue]

@@ -27,6 +27,7 @@ _HONOURED = {
     "kronecker": _DRAWN | _SIZES,
     "hexagonal": _LOSS | {"users", "rings", "sectors", "wrap_around", "spacing_m"},
     "cell-free": _LOSS | _SIZES | {"wrap_around", "area_m"},
+    "hall": _LOSS | _SIZES | {"area_m"},
     "line": _LOSS | _SIZES | {"wrap_around", "spacing_m"},
     "positions": _LOSS | {"positions"},
     "gains": _FADING | {"channel", "gains", "layout", "variable", "select", "nan", "positions"},

@@ -7,7 +7,7 @@ import pytest
 from bsnode.wire.packing import Packing
 from orchestrator import channel, score
 from tests import reference_files
-from tests.dense import distance, rzf
+from tests.dense import distance, rzf, timeline
 from tests.families import gaussian
 from tests.reference_files import OTHERS, SIONNA, needs_shared
 
@@ -207,3 +207,29 @@ def test_users_data_goes_to_the_root_alone_unless_there_is_a_precoder(run, algor
         result = run("line", **options, precoder=precoder, whole_carrier=True)
         loads = [own["data_mbps"] for own in result.backhaul["cables"] if own["data_mbps"]]
         assert loads == pytest.approx([result.carrier["delivered_mbps"]] * cables)
+
+
+def test_the_preset_has_its_stations_along_the_walls_on_one_chain(run):
+    result = run("stripe", algorithm="gram", stations=8, users=4, pilots=4)
+    network = timeline("stripe", stations=8).first.network
+    walls = [[1, 0], [3, 0], [4, 1], [4, 3], [3, 4], [1, 4], [0, 3], [0, 1]]
+    assert network.station_xy == pytest.approx(np.multiply(walls, 125 / 4))
+    assert (abs(network.user_xy - 62.5) <= 62.5).all()
+    cables = result.backhaul["cables"]
+    assert len(cables) == 14
+    assert {(own["to"] - own["from"]) % 8 for own in cables} == {1, 7}
+    assert {own["rate_mbps"] for own in cables} == {10_000}
+    assert result.backhaul["modelled_seconds"] == pytest.approx(4 * 4 * 5e-6, rel=0.05)
+    slow = run("stripe", algorithm="mr", stations=8, backhaul="fibre").spec
+    assert slow["delay_ms"] is None
+
+
+@pytest.mark.parametrize("power", ["stream", "max-min"])
+@pytest.mark.parametrize("algorithm", ["gram", "stripe"])
+def test_stations_that_serve_nobody_pass_things_on(run, algorithm, power):
+    h = gaussian(np.random.default_rng(3), 2, 5, 2)
+    h[:, [0, 2, 4]] = 0
+    for precoder in (False, True):
+        result = run(h, **THREE, algorithm=algorithm, power=power, precoder=precoder)
+        assert (result.x[0, :, 0] != 0).tolist() == [False, False, True, True] * 2 + [False] * 2
+        assert result.rate["sum"] > 0.5 * result.reference["rate"]["sum"]
