@@ -154,7 +154,11 @@ def test_no_cable_is_overfull_and_no_user_could_get_more(seed):
     rates = np.repeat(rng.uniform(5, 60, count + 1), 2)
     serving = [rng.permutation(count)[: rng.integers(1, 4)].tolist() for _ in range(users)]
     needs = needs_of(
-        {"pattern": "users", "output": "weights"}, serving, np.zeros(count), graph, None
+        {"pattern": "users", "output": "weights", "needs": []},
+        serving,
+        np.zeros(count),
+        graph,
+        None,
     )
     messages, radio = rates * rng.random(len(rates)), rng.uniform(0, 20, users)
     got = Delivery(Spec(preset="line"), Cabling(graph, 0 * rates, rates), needs).delivered(

@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 from orchestrator import InputError, Result, retime
-from orchestrator.planning.layouts import short_path
+from orchestrator.carrier import levels, replay
+from orchestrator.carrier.sizes import AS_SENT
+from orchestrator.carrier.trace import SentHop
+from orchestrator.planning.cabling import Cabling
+from orchestrator.planning.layouts import built_in, short_path
 from tests.dense import distance
 from tests.processes import rzf
 
@@ -257,3 +261,50 @@ def test_tables_show_what_a_deadline_delivers(tmp_path):
     heads, row = (line.split(",") for line in (tmp_path / "sweep.csv").read_text().splitlines())
     assert row[heads.index("deadline_sum_rate")] == "0.0"
     assert "auto,auto,0.0" in (tmp_path / "deadline-sum-rate.csv").read_text()
+
+
+def replayed(topology, stations, messages):
+    """Each station's clock in ms, after one step on cables that take a microsecond a byte."""
+    graph = built_in(topology, stations, None)
+    cabling = Cabling(graph, *(np.full(len(graph.directions), own) for own in (0.0, 8.0)))
+    table = np.array([[a, b, -1 - b, 0, size, 0, 0, 0, 0] for a, b, size in messages])
+    player = replay.Replay(cabling, False, None, AS_SENT)
+    player.play([SentHop(1, 0, False, table)])
+    return 1e3 * np.array(player.clocks[:stations])
+
+
+def test_a_long_message_flows_through_relays():
+    assert replayed("chain", 5, [(0, 4, 100_000)])[4] == pytest.approx(100 + 3 * 1.448)
+    assert replayed("chain", 5, [(0, 4, 1000)])[4] == pytest.approx(4)
+
+
+def test_a_port_takes_its_connections_in_turns():
+    clocks = replayed("star", 4, [(0, 1, 144_800), (0, 2, 14_480), (0, 3, 100)])
+    # The short one leaves first. The others share the port until the shorter has ended.
+    assert clocks[1:] == pytest.approx([0.1 + 144.8 + 14.48 + 1.448, 0.1 + 20 * 1.448, 0.2])
+
+
+def test_all_to_all_on_a_star_takes_one_ports_time():
+    everyone = [(a, b, 28_960) for a in range(8) for b in range(8) if a != b]
+    assert replayed("star", 8, everyone).max() == pytest.approx(7 * 28.96 + 1.448)
+
+
+def test_a_short_message_costs_a_passing_flow_only_its_own_time():
+    clocks = replayed("star", 4, [(0, 3, 100_000), (1, 3, 1000), (2, 3, 1000)])
+    assert clocks[3] == pytest.approx(1 + 100 + 2)
+
+
+@pytest.mark.parametrize("multicast", [False, True])
+@pytest.mark.parametrize("topology", ["star", "tree"])
+def test_queues_served_level_by_level_are_those_of_single_events(
+    run, monkeypatch, topology, multicast
+):
+    options = {"algorithm": "bp", "rounds": 4, "topology": topology, "multicast": multicast}
+    times, calls = [], []
+    monkeypatch.setattr(replay, "arrivals", lambda *own: calls.append(1) or levels.arrivals(*own))
+    for few in (10**9, 0):
+        monkeypatch.setattr(replay, "FEW", few)
+        result = run("line", **options, backhaul="dsl")
+        times.append([row["modelled_seconds"] for row in result.rounds])
+    assert times[0] == pytest.approx(times[1], rel=1e-12)
+    assert len(calls) >= 4
