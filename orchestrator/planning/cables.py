@@ -77,10 +77,14 @@ class Graph:
         ], counts
 
     def distances(self, senders: Array, receivers: Array) -> Array:
-        directions, counts = self.ways(senders, receivers)
-        return np.bincount(
-            np.repeat(np.arange(len(counts)), counts), self.lengths[directions], len(counts)
-        )
+        """The lengths of those ways, found without listing them."""
+        sources, which = np.unique(senders, return_inverse=True)
+        found, parts = np.zeros(len(senders)), which // SOURCES_AT_ONCE
+        for part, start in enumerate(range(0, len(sources), SOURCES_AT_ONCE)):
+            some, own = sources[start : start + SOURCES_AT_ONCE], parts == part
+            reach = csgraph.dijkstra(self.matrix, indices=some)
+            found[own] = reach[which[own] - start, receivers[own]]
+        return found
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array]:

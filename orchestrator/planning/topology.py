@@ -123,12 +123,13 @@ def _from_parents(parent: Array) -> Trees:
 
 def _by_cable(members: list[list[int]], cables: Graph) -> list[list[int]]:
     """Each user's stations, those with the least cable to the others first."""
-    ends = np.array([(a, b) for own in members for a in own for b in own], int).reshape(-1, 2)
-    distances, end, ordered = cables.distances(*ends.T), 0, []
-    for own in members:
-        totals = distances[end : (end := end + len(own) ** 2)].reshape(len(own), len(own)).sum(1)
-        ordered.append([own[i] for i in totals.round(9).argsort(kind="stable")])
-    return ordered
+    clusters = list(dict.fromkeys(tuple(sorted(own)) for own in members))
+    ends = [np.array([np.repeat(own, len(own)), np.tile(own, len(own))], int) for own in clusters]
+    distances, end, totals = cables.distances(*np.concatenate(ends, 1)), 0, {}
+    for own in clusters:
+        table = distances[end : (end := end + len(own) ** 2)].reshape(len(own), len(own))
+        totals[own] = dict(zip(own, table.sum(1).round(9).tolist(), strict=True))
+    return [sorted(own, key=totals[tuple(sorted(own))].__getitem__) for own in members]
 
 
 def _anchors(members: list[list[int]], antennas: Array, stations: int) -> list[int]:
@@ -171,7 +172,7 @@ def _lengths(part: sparse.csr_array, stations: Array, cables: Graph) -> sparse.c
     """Of the way between each two neighbours; None where all are equal, as on a star."""
     a, b = (ends[np.not_equal(*part.nonzero())] for ends in part.nonzero())
     lengths = cables.distances(stations[a], stations[b])
-    if np.ptp(lengths) == 0:
+    if np.ptp(lengths) < 1e-9:
         return None
     # Of two ways of one length, that with fewer stations wins: a verdict takes a round for each.
     return sparse.csr_array((lengths + 1e-3 * lengths.mean(), (a, b)), part.shape)
