@@ -1,4 +1,4 @@
-# docker compose up                 an orchestrator and 16 stations
+# docker compose up                 an orchestrator, 16 stations and a centre
 # STATIONS=32 docker compose up     or --scale station=32
 # docker compose exec -T orchestrator cat /run/rzf/token
 x-container: &container
@@ -19,12 +19,15 @@ services:
     build:
       <<: *build
       target: orchestrator
+    command: [rzf, serve, --host, 0.0.0.0, --discover, "station:8100,centre:8100"]
     ports: ["127.0.0.1:${RZF_PORT:-8000}:8000"]
     networks: [outside, control]
     volumes: ["token:/run/rzf", "runs:/data"]
     tmpfs: [/tmp]
     depends_on:
       station:
+        condition: service_healthy
+      centre:
         condition: service_healthy
 
   station:
@@ -39,6 +42,19 @@ services:
       control:
       backhaul:
         aliases: [station-backhaul]
+    volumes: ["token:/run/rzf"]
+
+  # It hosts no station. `central` runs here when it is modelled at a switch.
+  centre:
+    <<: *container
+    build:
+      <<: *build
+      target: station
+    command: [bsnode, --host, 0.0.0.0, --advertise, centre-backhaul, --centre]
+    networks:
+      control:
+      backhaul:
+        aliases: [centre-backhaul]
     volumes: ["token:/run/rzf"]
 
 networks:

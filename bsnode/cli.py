@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bsnode import __version__
 from bsnode.errors import InputError
-from bsnode.machine import one_blas_thread
+from bsnode.machine import memory, one_blas_thread
 from bsnode.web.flags import add_server_flags
 
 
@@ -21,6 +21,9 @@ def main(arguments: list[str] | None = None) -> int:
         metavar="URL|NAME",
         help="where neighbours reach this daemon: a URL, or a DNS name that lists its address",
     )
+    parser.add_argument(
+        "--centre", action="store_true", help="stand at the core switch, and host no station"
+    )
     commands = parser.add_subparsers(dest="command", metavar="[token]")
     token = commands.add_parser("token", help="write a new token to FILE, unless it exists")
     token.add_argument("file", metavar="FILE", type=Path)
@@ -30,10 +33,12 @@ def main(arguments: list[str] | None = None) -> int:
             _write_token(flags.file)
             return 0
         one_blas_thread()
+        memory()  # a bad RZF_MEMORY_GB is refused now
         from bsnode.daemon.app import create_app
         from bsnode.web.server import serve_from_flags
 
-        serve_from_flags(flags, lambda found: create_app(found, flags.max_runs, flags.advertise))
+        own = {"max_runs": flags.max_runs, "advertise": flags.advertise, "centre": flags.centre}
+        serve_from_flags(flags, lambda found: create_app(found, **own))
     except InputError as error:
         print(f"bsnode: {error}", file=sys.stderr)
         return 2

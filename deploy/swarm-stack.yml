@@ -12,6 +12,7 @@ services:
   orchestrator:
     <<: *container
     image: ${ORCHESTRATOR_IMAGE:-rzf-orchestrator}
+    command: [rzf, serve, --host, 0.0.0.0, --discover, "station:8100,centre:8100"]
     # Swarm cannot publish on loopback alone. The token guards this port.
     ports:
       - {target: 8000, published: "${RZF_PORT:-8000}", mode: host}
@@ -34,6 +35,17 @@ services:
     deploy:
       replicas: ${STATIONS:-16}
       # A name then lists every task, not one virtual address.
+      endpoint_mode: dnsrr
+
+  centre:
+    <<: *container
+    image: ${STATION_IMAGE:-rzf-station}
+    command: [bsnode, --host, 0.0.0.0, --advertise, centre-backhaul, --centre]
+    networks:
+      control:
+      backhaul:
+        aliases: [centre-backhaul]
+    deploy:
       endpoint_mode: dnsrr
 
 networks:

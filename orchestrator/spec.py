@@ -277,6 +277,9 @@ class RunOptions(Strict):
     daemons: int | None = Field(
         None, ge=1, le=512, description="at most (default: one a station; a few, above 128)"
     )
+    min_daemons: int | None = Field(
+        None, ge=1, le=512, description="wait for this many, or for one a station if that is fewer"
+    )
     deadline_ms: float | None = Field(
         None, gt=0, description="also report the rate reached within this modelled time"
     )
@@ -385,6 +388,8 @@ class Spec(
         for one, other in (("noise", "noise_dbm"), ("aging", "speed_kmh")):
             if getattr(self, one) is not None and getattr(self, other) is not None:
                 raise ValueError(f"give {one} or {other}, not both")
+        if self.daemons and (self.min_daemons or 0) > self.daemons:
+            raise ValueError("min_daemons is above daemons, which is the most that a run takes")
         if self.r_variable and not self.t_variable:
             raise ValueError("r_variable and t_variable go together")
         self._check_estimation()

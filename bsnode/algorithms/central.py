@@ -25,7 +25,10 @@ class Member(NamedTuple):
 
 class Central(Algorithm):
     contract = SOLVER.but(
-        pattern="centre", iterative=False, scales="columns", accepts={"zero_beta", "floor"}
+        pattern="centre",
+        iterative=False,
+        scales="columns",
+        accepts={"zero_beta", "floor", "switch"},
     )
     load = 0.0  # of the fullest station, before alpha
 

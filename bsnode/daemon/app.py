@@ -18,6 +18,7 @@ from bsnode.daemon.acceptor import Acceptor
 from bsnode.daemon.host import Host
 from bsnode.errors import StateError
 from bsnode.limits import MAX_RUNS
+from bsnode.machine import cpus, memory
 from bsnode.web.base_app import MsgpackResponse, base_app, binary_body, parse_msgpack
 from bsnode.wire.arrays import MSGPACK
 from bsnode.wire.control import CONTROL_VERSION, Deployment, Emulation, Inputs, Order
@@ -32,6 +33,7 @@ def create_app(
     max_runs: int = MAX_RUNS,
     advertise: str | None = None,
     loads_code: bool = False,
+    centre: bool = False,
 ) -> FastAPI:
     """`advertise` is the URL for neighbours, or a DNS name of which one address is this host's."""
     host = Host(credentials, max_runs, loads_code)
@@ -56,7 +58,7 @@ def create_app(
         port.inbox.deliver(pair, await request.body())
 
     @app.get("/info")
-    async def info(request: Request) -> dict[str, str | int | None]:
+    async def info(request: Request) -> dict[str, str | bool | int | float | None]:
         """Who this daemon is, and where neighbours reach it if not where this request did."""
         url = advertise
         if advertise and "://" not in advertise:
@@ -70,6 +72,9 @@ def create_app(
             "control_version": CONTROL_VERSION,
             "backhaul_url": url,
             "runs": len(host.runs),
+            "centre": centre,
+            "memory_bytes": int(memory()),
+            "cpus": cpus(),
         }
 
     @app.put("/runs/{run}", status_code=204, openapi_extra=msgpack_body)

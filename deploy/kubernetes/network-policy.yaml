@@ -1,4 +1,4 @@
-# The testbed's pods talk to stations and to DNS, and to nothing else. Only Prometheus, in the
+# The testbed's pods talk to daemons and to DNS, and to nothing else. Only Prometheus, in the
 # namespace `monitoring`, may reach the orchestrator; `kubectl port-forward` does not pass through
 # this policy.
 apiVersion: networking.k8s.io/v1
@@ -17,6 +17,8 @@ spec:
           podSelector: {matchLabels: {app.kubernetes.io/name: prometheus}}
       ports: [{port: 8000}, {port: 8100}]
   egress:
-    - to: [{podSelector: {matchLabels: {app: rzf, role: station}}}]
+    - to:
+        - podSelector: {matchLabels: {app: rzf, role: station}}
+        - podSelector: {matchLabels: {app: rzf, role: centre}}
       ports: [{port: 8100}]
     - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]

@@ -24,6 +24,7 @@ spec:
       containers:
         - name: orchestrator
           image: rzf-orchestrator
+          args: [rzf, serve, --host, 0.0.0.0, --discover, "station:8100,centre:8100"]
           imagePullPolicy: IfNotPresent
           ports: [{name: http, containerPort: 8000}]
           startupProbe: {httpGet: {path: /health, port: http}, periodSeconds: 2, failureThreshold: 60}

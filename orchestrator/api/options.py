@@ -27,6 +27,7 @@ class Options(TypedDict, total=False):
     trace: bool
     name: str | None
     daemons: int | None
+    min_daemons: int | None
     deadline_ms: float | None
     survive: bool
     age_ms: float | None

@@ -8,8 +8,9 @@ from typing import TypeVar
 
 from bsnode.algorithms.base import Traffic
 from bsnode.errors import PeerError
-from bsnode.wire.control import Order
+from bsnode.wire.control import Deployment, Order
 from bsnode.wire.reports import PairReport, Report
+from orchestrator.fleet.centre import Centre
 from orchestrator.fleet.nodes import Node, RunDropped
 from orchestrator.planning.plan import Plan
 from orchestrator.planning.topology import place
@@ -27,33 +28,53 @@ class StationsLost(PeerError):
 
 class Fleet:
     def __init__(self, plan: Plan, nodes: list[Node], stations: list[int]) -> None:
-        self.plan = plan
-        groups = place(plan.topology.neighbours, stations, len(nodes))
-        self.hosted = dict(zip(nodes, groups, strict=True))
+        self.plan, self.centre = plan, next((node for node in nodes if node.is_centre), None)
+        hosts = [node for node in nodes if not node.is_centre]
+        groups = place(plan.topology.neighbours, stations, len(hosts))
+        self.hosted = dict(zip(hosts, groups, strict=True))
+        self._apart = Centre(plan)
+        self._numbers = self.hosted | ({self.centre: self._apart.numbers} if self.centre else {})
         self._silent: set[Node] = set()
         self._awake, self._longest_stall = time.monotonic(), 0.0
         self._sending = asyncio.Semaphore(AT_ONCE)
         self._heartbeats = [asyncio.create_task(self._beat(node)) for node in nodes]
 
+    @property
+    def control_bytes(self) -> int:
+        return sum(node.control_bytes for node in self._numbers)
+
     async def deploy(self, scenario: Scenario) -> None:
         addresses = {s: node.backhaul_url for node, group in self.hosted.items() for s in group}
 
+        def deployment(node: Node) -> Deployment:
+            run = self.plan.deployment(scenario, self._stands_for(node), addresses)
+            if node is self.centre:
+                return self._apart.of_its_own(run, addresses)
+            return self._apart.of_stations(run, self.centre.backhaul_url) if self.centre else run
+
         async def deploy(node: Node) -> None:
             async with self._sending:
-                arguments = scenario, self.hosted[node], addresses
-                await node.deploy(await asyncio.to_thread(self.plan.deployment, *arguments))
+                await node.deploy(await asyncio.to_thread(deployment, node))
 
         await self._each(deploy)
 
     async def load(self, scenario: Scenario, changed: frozenset[Traffic]) -> None:
         async def load(node: Node) -> None:
             async with self._sending:
-                await node.load(self.plan.inputs(scenario, self.hosted[node], changed))
+                inputs = self.plan.inputs(scenario, self._stands_for(node), changed)
+                await node.load(self._apart.inputs(inputs) if node is self.centre else inputs)
 
         await self._each(load)
 
     async def emulate(self) -> None:
-        await self._each(lambda node: node.emulate(self.plan.emulation(self.hosted[node])))
+        await self._each(lambda node: node.emulate(self.plan.emulation(self._stands_for(node))))
+
+    def as_planned(self, reports: list[Report]) -> list[Report]:
+        """As if each root had stood in for the centre."""
+        return list(map(self._apart.report, reports)) if self.centre else reports
+
+    def _stands_for(self, node: Node) -> list[int]:
+        return self._apart.roots[:1].tolist() if node is self.centre else self.hosted[node]
 
     async def advance(self, order: Order) -> list[Report]:
         return [r for part in await self._each(lambda node: node.advance(order)) for r in part]
@@ -63,24 +84,25 @@ class Fleet:
         failed = [report for report in reports if report.error]
         for report in failed:
             if not report.silence:
-                raise PeerError(f"{_listed(sorted(report.stations))} failed: {report.error}")
+                raise PeerError(f"{self._who(report.stations)} failed: {report.error}")
         for report in failed:
             if report.obstacle:
-                raise PeerError(f"{_listed(sorted(report.stations))} {report.obstacle}")
+                raise PeerError(f"{self._who(report.stations)} {report.obstacle}")
         if failed:
             raise self._blame(reports)
 
     async def pairs(self) -> list[PairReport]:
         """Of the nodes that still answer."""
-        asked = [node.pairs() for node in self.hosted if node not in self._silent]
+        asked = [node.pairs() for node in self._numbers if node not in self._silent]
         parts = await asyncio.gather(*asked, return_exceptions=True)
-        return [report for part in parts if isinstance(part, list) for report in part]
+        reports = [report for part in parts if isinstance(part, list) for report in part]
+        return [self._apart.pairs(reports)] if self.centre and reports else reports
 
     async def close(self) -> None:
         for heartbeat in self._heartbeats:
             heartbeat.cancel()
         await asyncio.wait(self._heartbeats)
-        await asyncio.gather(*(node.close() for node in self.hosted))
+        await asyncio.gather(*(node.close() for node in self._numbers))
 
     async def _beat(self, node: Node) -> None:
         while True:
@@ -93,8 +115,10 @@ class Fleet:
         self._awake, self._longest_stall = now, max(self._longest_stall, now - self._awake)
 
     async def _each(self, call: Callable[[Node], Awaitable[T]]) -> list[T]:
-        answers = await asyncio.gather(*map(call, self.hosted), return_exceptions=True)
-        lost = {n: a for n, a in zip(self.hosted, answers, strict=True) if isinstance(a, PeerError)}
+        answers = await asyncio.gather(*map(call, self._numbers), return_exceptions=True)
+        lost = {
+            n: a for n, a in zip(self._numbers, answers, strict=True) if isinstance(a, PeerError)
+        }
         self._note_stall()
         dropped = any(isinstance(error, RunDropped) for error in lost.values())
         if dropped and self._longest_stall > 0.75 * self.plan.lease:
@@ -105,8 +129,7 @@ class Fleet:
         if lost:
             self._silent |= set(lost)
             causes = [f"{self._name(node)} {error}" for node, error in lost.items()]
-            stations = sorted(station for node in lost for station in self.hosted[node])
-            raise StationsLost("; ".join(causes[:8]), stations)
+            raise self._lost(list(lost), "; ".join(causes[:8]))
         results = []
         for answer in answers:
             if isinstance(answer, BaseException):
@@ -120,24 +143,33 @@ class Fleet:
         A message is lost if its sender has got as far as the station that waits for it. A daemon
         that is cut off has a part in every such loss; its neighbours in only their own.
         """
-        node_of = {station: node for node, group in self.hosted.items() for station in group}
+        node_of = {station: node for node, group in self._numbers.items() for station in group}
         steps = {station: report.step for report in reports for station in report.stations}
         waits = [wait for report in reports for wait in report.missing]
         scores: dict[bool, Counter[Node]] = {True: Counter(), False: Counter()}
         for waiter, sender in waits:
             if node_of[waiter] is not node_of[sender]:
                 scores[steps[sender] >= steps[waiter]].update([node_of[waiter], node_of[sender]])
-        rank = {node: (scores[True][node], scores[False][node]) for node in self.hosted}
+        rank = {node: (scores[True][node], scores[False][node]) for node in self._numbers}
         worst = [node for node in rank if rank[node] == max(rank.values())]
         silence = f"no message for {self.plan.method.timeout:g} s"
         if len(worst) == 1:
             name = self._name(worst[0])
-            return StationsLost(f"{name} is cut off or too slow: {silence}", self.hosted[worst[0]])
+            return self._lost(worst, f"{name} is cut off or too slow: {silence}")
         names = " and ".join(map(self._name, worst[:8]))
         return PeerError(f"{silence} between {names}; check their network, or raise the timeout")
 
+    def _lost(self, nodes: list[Node], message: str) -> PeerError:
+        """No run survives its centre."""
+        if self.centre in nodes:
+            return PeerError(message)
+        return StationsLost(message, sorted(n for node in nodes for n in self.hosted[node]))
+
     def _name(self, node: Node) -> str:
-        return f"{_listed(self.hosted[node])} (at {node.url or 'this process'})"
+        return f"{self._who(self._numbers[node])} (at {node.url or 'this process'})"
+
+    def _who(self, stations: list[int]) -> str:
+        return "the centre" if stations[0] >= self._apart.count else _listed(sorted(stations))
 
 
 def _listed(stations: list[int]) -> str:

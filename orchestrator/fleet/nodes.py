@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from abc import ABC, abstractmethod
 from typing import TypeVar
 
@@ -27,6 +28,8 @@ class RunDropped(PeerError):
 
 class Node(ABC):
     url = backhaul_url = ""  # both empty in this process
+    is_centre = False  # it hosts no station
+    memory = math.inf  # bytes that its daemon may use, unless that is on this machine's account
     control_bytes = 0  # bodies, in both directions
 
     @abstractmethod

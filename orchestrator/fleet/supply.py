@@ -3,11 +3,13 @@
 import asyncio
 import contextlib
 import json
+import math
 import os
 import secrets
 import socket
 import subprocess
 import sys
+import time
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -28,6 +30,7 @@ DEFAULT_LOCAL_DAEMONS = 128  # up to this many stations, each gets a daemon of i
 SPAWNED_DAEMONS = 21  # the same where daemons share no memory
 PROBE_SECONDS = 5.0
 START_SECONDS = 120.0
+WAITING_SECONDS = 120.0  # for daemons that a run has asked for, unless its timeout is longer
 
 Info = dict[str, Any]
 
@@ -38,16 +41,24 @@ class Need(NamedTuple):
     limit: int | None  # on daemons
     timeout: float
     avoid: tuple[str, ...] = ()  # URLs
+    centre: bool = False  # it has a centre at a switch
+    least: int = 0  # daemons to wait for
 
 
 class Supply(ABC):
+    shared = False  # others started its daemons, so some may be missing
+
+    def __init__(self) -> None:
+        # What each run on it is expected to take: bytes here under "", and at each daemon's URL.
+        self.taken: dict[str, dict[str, float]] = {}
+
     @abstractmethod
     async def survey(self) -> list[Info]:
         """Every daemon known now, with `url`, `alive`, and what it says of itself."""
 
     @abstractmethod
     async def nodes(self, need: Need) -> list[Node]:
-        """At least one node, and at most one a station."""
+        """At least one node, and at most one a station. A centre's may follow them."""
 
     def daemons_here(self, stations: int, limit: int | None) -> int:
         """How many such a run would have on this machine."""
@@ -62,14 +73,19 @@ class InProcess(Supply):
         return []
 
     async def nodes(self, need: Need) -> list[Node]:
+        if need.least:
+            raise InputError("a run in-process has no daemons; leave min_daemons out")
         return [InProcessNode(need.run)]
 
 
 class Found(Supply):
     """Daemons that others started. Names are looked up anew for every run."""
 
+    shared = True
+
     def __init__(self, urls: list[str], names: list[str], credentials: Credentials) -> None:
         """A name is `host:port`, or a URL, whose every address is one daemon."""
+        super().__init__()
         self.urls = [checked_url(url) for url in urls]
         self.names = [checked_url(name if "://" in name else f"http://{name}") for name in names]
         self.credentials = credentials
@@ -83,21 +99,40 @@ class Found(Supply):
         return list({info.get("id", info["url"]): info for info in infos}.values())
 
     async def nodes(self, need: Need) -> list[Node]:
-        infos = await self._supply(need)
-        # Going on without it would quietly put several stations on one of the others.
-        for info in infos:
-            if not info["alive"] and "version" in info:
-                raise PeerError(f"{info['url']}: {info['problem']}")
-        alive = [info for info in infos if info["alive"] and info["url"] not in need.avoid]
-        if not alive:
-            causes = "; ".join(f"{info['url']}: {info['problem']}" for info in infos[:3])
-            raise PeerError(f"no daemon answers ({causes or 'the name has no address'})")
-        return [
-            RemoteNode(
-                need.run, i["url"], i["backhaul_url"] or i["url"], self.credentials, need.timeout
-            )
-            for i in alive[: need.stations][: need.limit]
-        ]
+        deadline = time.monotonic() + (seconds := max(need.timeout, WAITING_SECONDS))
+        while True:
+            infos = await self._supply(need)
+            # Going on without it would quietly put several stations on one of the others.
+            for info in infos:
+                if not info["alive"] and "version" in info:
+                    raise PeerError(f"{info['url']}: {info['problem']}")
+            alive = [info for info in infos if info["alive"] and info["url"] not in need.avoid]
+            hosts = [info for info in alive if not info.get("centre")]
+            if len(hosts) >= need.least:
+                break
+            if time.monotonic() > deadline:
+                raise PeerError(
+                    f"only {len(hosts)} of {need.least} daemons answered within {seconds:g} s; "
+                    "start more, or lower --min-daemons"
+                )
+            await asyncio.sleep(0.5)
+        if not hosts:
+            causes = [f"{i['url']}: {i.get('problem', 'it hosts no station')}" for i in infos[:3]]
+            raise PeerError(f"no daemon answers ({'; '.join(causes) or 'the name has no address'})")
+        used = hosts[: need.stations][: need.limit]
+        # A daemon that stands at the switch comes before one that is merely spare.
+        spare = [info for info in alive if info.get("centre")]
+        spare += hosts[len(used) : need.limit]
+        nodes = [self._node(need, info) for info in used + spare[: need.centre]]
+        nodes[-1].is_centre = len(nodes) > len(used)
+        return nodes
+
+    def _node(self, need: Need, info: Info) -> Node:
+        url, address = info["url"], info["backhaul_url"] or info["url"]
+        node = RemoteNode(need.run, url, address, self.credentials, need.timeout)
+        if self.shared:
+            node.memory = info["memory_bytes"]
+        return node
 
     async def _supply(self, need: Need) -> list[Info]:
         return await self.survey()
@@ -122,6 +157,8 @@ class Found(Supply):
 class Local(Found):
     """Daemons started on demand, on loopback, with a token that only they and we know."""
 
+    shared = False
+
     def __init__(self) -> None:
         super().__init__([], [], Credentials(secrets.token_urlsafe(32)))
         self.pids: dict[str, int] = {}
@@ -136,14 +173,15 @@ class Local(Found):
         return min(max(cores(), 2), 8)
 
     async def nodes(self, need: Need) -> list[Node]:
-        count = self.daemons_here(need.stations, need.limit)
+        count = max(self.daemons_here(need.stations, need.limit), need.least)
+        count += need.centre and count == need.stations and (need.limit or math.inf) > count
         check_file_limit(2 * count, "the orchestrator", "use fewer --daemons")
         return await super().nodes(need._replace(limit=count))
 
     async def _supply(self, need: Need) -> list[Info]:
         async with self._starting:
             infos = [info for info in await self.survey() if info["alive"]]
-            missing = self.daemons_here(need.stations, need.limit) - len(infos)
+            missing = (need.limit or 0) - len(infos)
             if missing > 0:
                 urls = await self._start(missing)
                 infos += await asyncio.gather(*(self._probe(url, START_SECONDS) for url in urls))

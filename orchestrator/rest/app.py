@@ -31,9 +31,9 @@ def create_app(manager: Manager, credentials: Credentials) -> FastAPI:
     app = base_app("rzf-testbed", credentials, partial(metrics, manager), lifespan)
 
     @app.get("/nodes", tags=["service"])
-    async def nodes() -> list[dict[str, Any]]:
-        """The daemons known now, and whether each answers."""
-        return await manager.supply.survey()
+    async def nodes(centre: bool = False) -> list[dict[str, Any]]:
+        """The stations' daemons known now, or those for a `centre`; and whether each answers."""
+        return [own for own in await manager.supply.survey() if own.get("centre", False) == centre]
 
     @app.get("/presets", tags=["service"])
     async def presets() -> dict[str, dict[str, Any]]:

@@ -12,6 +12,7 @@ from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store
 from orchestrator.results.totals import brief
 from orchestrator.runs.inputs import find_inputs
+from orchestrator.runs.room import NoRoomError
 from orchestrator.runs.run import Run, open_run
 from orchestrator.runs.summary import brief_of
 from orchestrator.spec import Spec
@@ -46,7 +47,13 @@ class Manager:
         self._opening += 1
         try:
             await self.tidy()
-            run = await open_run(spec, inputs, self.supply, self.store)
+            try:
+                run = await open_run(spec, inputs, self.supply, self.store)
+            except NoRoomError:
+                if not (ended := [n for n, own in self.runs.items() if own.status not in LIVE]):
+                    raise
+                await asyncio.gather(*map(self._retire, ended))
+                run = await open_run(spec, inputs, self.supply, self.store)
         finally:
             self._opening -= 1
         self.runs[run.id] = run

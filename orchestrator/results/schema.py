@@ -307,8 +307,9 @@ class Reference(TypedDict):
 class Control(TypedDict):
     """The orchestrator's own traffic, which is no backhaul."""
 
-    daemons: int
+    daemons: int  # that host stations
     bytes: int
+    centre: NotRequired[str | None]  # the URL of a centre's own daemon
 
 
 class Event(TypedDict):

@@ -107,7 +107,7 @@ class Block:
         if not self.plan.spec.trace and self.rows and not any(r.busy for r in reports):
             self._score(reports, self.rows[-1:])
         ended = [r for r in reports if r.outcome and r.started <= len(self.rows)]
-        for report in reports:
+        for report in (own for own in reports if own.stations):  # a centre's daemon has none
             root = self.plan.topology.trees.root[report.stations[0]]
             if self.rating:
                 course = min(report.started, len(self.rows)), report.hand_over, bool(report.outcome)

@@ -1,20 +1,15 @@
-"""The memory that a run will need, from its shapes alone; and what the machine has.
+"""The memory that a run will need, from its shapes alone.
 
 The weights stand for the arrays of each shape that are alive at once. They were set from measured
 peaks. `make bench ONLY=memory` tries them on other runs.
 """
 
-import contextlib
-import os
-import sys
-from pathlib import Path
-
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import rule_of
-from bsnode.errors import InputError, TooLargeError
-from bsnode.machine import can_fork
+from bsnode.errors import TooLargeError
+from bsnode.machine import can_fork, memory
 from orchestrator.fleet.supply import Supply
 from orchestrator.planning.method import contract_of, offering, settled
 from orchestrator.planning.topology import check_pairs
@@ -26,7 +21,6 @@ from orchestrator.spec import Spec
 INTERPRETER = 100e6
 FORKED_DAEMON, SPAWNED_DAEMON = 20e6, 70e6
 SCORING = 600e6  # it works in parts, so it does not grow with the run
-_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def estimate(
@@ -67,16 +61,16 @@ def estimate(
     arrays += min((spec.blocks - 1) * 32 * batch * links * m * n, REMEMBERED_BYTES)
     arrays += 16 * WAVES * batch * links * m * n * (spec.fading == "jakes" and spec.blocks > 1)
     arrays += 32 * (spec.predict or 0) * batch * links * m * n * (spec.blocks > 1)
-    processes = INTERPRETER + daemons * (FORKED_DAEMON if can_fork() else SPAWNED_DAEMON)
-    return processes + arrays + min(arrays, SCORING)
+    return _processes(daemons) + arrays + min(arrays, SCORING)
 
 
 def check_memory(
     supply: Supply, spec: Spec, network: Network, degree: Array, batch: int, symbols: int
-) -> None:
+) -> float:
+    """The answer is the bytes that the run adds to the processes that are there anyway."""
     check_pairs(degree)
     daemons = supply.daemons_here(network.stations, spec.daemons)
-    needed, there = estimate(spec, network, degree, batch, symbols, daemons), capacity()
+    needed, there = estimate(spec, network, degree, batch, symbols, daemons), memory()
     if needed > there:
         sparse = offering(lambda c: (c.output, c.pattern) == ("weights", "users"))[0]
         remedies = {
@@ -93,40 +87,11 @@ def check_memory(
             f"{there / 1e9:.3g} GB; use {', or '.join(r for r, fits in remedies.items() if fits)}. "
             "RZF_MEMORY_GB sets the limit"
         )
+    return needed - _processes(daemons)
 
 
-def capacity() -> float:
-    """Bytes: the least of the machine's memory, the container's, and `ulimit -v`."""
-    if given := os.environ.get("RZF_MEMORY_GB"):
-        with contextlib.suppress(ValueError):
-            if float(given) > 0:
-                return float(given) * 1e9
-        raise InputError(f"RZF_MEMORY_GB is {given!r}; give a number above 0")
-    if sys.platform == "win32":
-        import psutil
-
-        return float(psutil.virtual_memory().total)
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits += _group_limits()
-    with contextlib.suppress(ImportError):
-        import resource
-
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return float(min(limit for limit in limits if limit > 0))
-
-
-def _group_limits() -> list[int]:
-    """Of this process's control group and those above it: a container's, or a Slurm job's."""
-    limits, lines = [], []
-    with contextlib.suppress(OSError):
-        lines = _MEMBERSHIP.read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in lines):
-        if controllers in ("", "memory"):  # version 2, or version 1
-            name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group[1:])
-            for folder in (own, *own.parents):
-                with contextlib.suppress(OSError, ValueError):
-                    limits.append(int((_GROUPS / controllers / folder / name).read_text()))
-    return limits
+def _processes(daemons: int) -> float:
+    return INTERPRETER + daemons * (FORKED_DAEMON if can_fork() else SPAWNED_DAEMON)
 
 
 def check_before_drawing(supply: Supply, spec: Spec, network: Network, batch: int) -> None:

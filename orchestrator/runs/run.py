@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable, Sequence
 
@@ -16,6 +17,7 @@ from orchestrator.results.schema import Round, Status
 from orchestrator.results.store import Store
 from orchestrator.runs.block import Block
 from orchestrator.runs.inputs import Drop
+from orchestrator.runs.room import reserve
 from orchestrator.runs.state import RunState
 from orchestrator.runs.status import after
 from orchestrator.runs.summary import summarize
@@ -28,6 +30,10 @@ from orchestrator.spec import BackhaulOptions, Spec
 
 log = logging.getLogger(__name__)
 NOT_STORED = "The run was not stored"
+FEW_DAEMONS = (
+    "Only {} daemons answered, for {} stations. Messages between stations on one daemon cross no "
+    "socket, so wire bytes and measured times are too low. --min-daemons {} waits for enough."
+)
 STORING_SECONDS = 0.2
 SAVING_SHARE = 0.05  # of a run's time, at most, goes to saving the blocks that finish on the way
 
@@ -49,7 +55,11 @@ class Run(RunState):
         self._turn = asyncio.Lock()  # one command at a time
 
     async def deploy(self) -> None:
-        await self._deploy(self.id, self.spec.daemons)
+        spec = self.spec
+        await self._deploy(self.id, spec.daemons, least=spec.min_daemons or 0)
+        count, wanted = len(self.fleet.hosted), min(len(self.stations), spec.daemons or math.inf)
+        if self.supply.shared and count < wanted:
+            self.timeline.warnings.append(FEW_DAEMONS.format(count, len(self.stations), wanted))
         self.round_log.on_sockets = any(node.url for node in self.fleet.hosted)
         try:
             await self._record([])
@@ -138,12 +148,16 @@ class Run(RunState):
     def result(self) -> Result:
         return summarize(self)
 
-    async def _deploy(self, name: str, limit: int | None, avoid: tuple[str, ...] = ()) -> None:
-        nodes = await self.supply.nodes(
-            Need(name, len(self.stations), limit, self.spec.timeout, avoid)
-        )
-        self.fleet, self.deployed = Fleet(self.block.plan, nodes, self.stations), True
+    async def _deploy(
+        self, name: str, limit: int | None, avoid: tuple[str, ...] = (), least: int = 0
+    ) -> None:
+        plan, count = self.block.plan, len(self.stations)
+        centre = plan.centre is not None and "switch" in plan.contract.accepts
+        need = Need(name, count, limit, self.spec.timeout, avoid, centre, min(least, count))
+        nodes = await self.supply.nodes(need)
+        self.fleet, self.deployed = Fleet(plan, nodes, self.stations), True
         try:
+            reserve(self.supply, self.id, self.fleet, self.block.scenario, self.memory)
             await self.fleet.deploy(self.block.scenario)
         except BaseException:
             await self._release()
@@ -152,6 +166,7 @@ class Run(RunState):
     async def _release(self) -> None:
         if self.deployed:
             self.deployed = False
+            self.supply.taken.pop(self.id, None)
             await self.fleet.close()
 
     async def _drive(self, goal: int | None) -> None:
@@ -180,7 +195,7 @@ class Run(RunState):
         wait = min(max(0.25, 0.04 * len(self.fleet.hosted)), 5.0)
         pausing = self._pausing
         reports = await self.fleet.advance(Order(to=to, after=done, wait=wait, tol=block.tol))
-        await self._take(reports)
+        await self._take(self.fleet.as_planned(reports))
         self.fleet.raise_failure(reports)
         if block.status:
             await self._close_block(block.status)
@@ -237,9 +252,9 @@ class Run(RunState):
         self.pair_log.start_over()
         await self._release()
         self.go_to(block)
-        hosted = self.fleet.hosted
-        self.control_bytes += sum(node.control_bytes for node in hosted)
-        await self._deploy(f"{self.id}-{len(self.events)}", len(hosted) - len(gone), gone)
+        count = len(self.fleet.hosted) + bool(self.fleet.centre) - len(gone)
+        self.control_bytes += self.fleet.control_bytes
+        await self._deploy(f"{self.id}-{len(self.events)}", count, gone)
         self.round_log.start_together()
 
     async def _close_block(self, status: Status) -> None:

@@ -57,7 +57,7 @@ class RunState:
         check_options(spec, scenario)
         network, (batch, _, symbols) = scenario.network, scenario.s.shape
         degree = np.bincount(network.ue[scenario.serving], minlength=network.users)
-        check_memory(supply, spec, network, degree, batch, symbols)
+        self.memory = check_memory(supply, spec, network, degree, batch, symbols)
         self.stations = list(range(scenario.network.stations))  # those not lost
         plan = Plan(spec, scenario, file=drop.graph)
         self.timeline.warnings += vet(plan, network)

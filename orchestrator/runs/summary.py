@@ -106,7 +106,8 @@ def summarize(run: RunState) -> Result:
         "backhaul": {**run.round_log.totals, **run.pair_log.loads, "star": run.star},  # type: ignore[typeddict-item]
         "control": {
             "daemons": sum(bool(node.url) for node in run.fleet.hosted),
-            "bytes": run.control_bytes + sum(node.control_bytes for node in run.fleet.hosted),
+            "bytes": run.control_bytes + run.fleet.control_bytes,
+            "centre": run.fleet.centre.url if run.fleet.centre else None,
         },
         "stations": [
             {

@@ -50,6 +50,7 @@ class RoundLog:
         self.rounds = Shelf[Round](at_once=2000)
         self.totals: Totals = totals([])
         self.times = np.zeros((stations, len(TIMES)))  # over the whole run
+        self.own_seconds = 0.0  # computing and coding, at the busiest group of each round
         self._clocks: Array | float = 0.0  # for each group: measured and modelled
 
     def new_rounds(self, reports: list[Report], count: int, block: int) -> list[Round]:
@@ -63,7 +64,8 @@ class RoundLog:
         clocks = self._clocks + np.cumsum(spent, 0)
         self._clocks = clocks[-1]
         # A station has an equal share of its group's work, and waits for the rest of the time.
-        times[..., :2] /= sizes[:, None]
+        self.own_seconds += float(times[..., :2].sum(2).max(1).sum())
+        times[..., :2] /= np.maximum(sizes, 1)[:, None]  # a centre's daemon has none
         times[..., 2] = spent[..., 0] - times[..., :2].sum(2)
         stations = [station for report in reports for station in report.stations]
         self.times[stations] += np.repeat(times.sum(0), sizes, 0)

@@ -15,7 +15,7 @@ from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import FILE_OPTIONS, CableOptions, CarrierOptions, PilotOptions, Spec
 
 JOURNAL_VERSION = 1
-_SINCE_0_2_0 = {*CarrierOptions.model_fields, "fading", "predict", "recluster"}
+_SINCE_0_2_0 = {*CarrierOptions.model_fields, "fading", "predict", "recluster", "min_daemons"}
 # The releases whose runs a journal may hold, newest first, with the options that each lacked.
 RELEASES: dict[str, set[str]] = {
     __version__: set(),

@@ -7,9 +7,10 @@ import sys
 import threading
 from typing import Any
 
-from bsnode.errors import InputError
+from bsnode.errors import InputError, TooLargeError
 from bsnode.machine import one_blas_thread
 
+CRAMPED = "too_large"  # marks a refusal that more memory might lift
 _own = threading.local()
 
 
@@ -31,7 +32,8 @@ def attempt(runner: Any, spec: Any, trial: bool = False) -> dict[str, Any]:
         spec = spec.model_copy(update={"rates": "rounds"})
         return dict(runner.drive(spec, lambda run: try_out(run, asked)))
     except InputError as error:
-        return {"status": "refused", "message": str(error)}
+        too_large = isinstance(error, TooLargeError)
+        return {"status": "refused", "message": str(error)} | ({CRAMPED: True} if too_large else {})
 
 
 def _runner() -> Any:

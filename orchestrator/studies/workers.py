@@ -5,6 +5,7 @@ Workers are plain processes, since multiprocessing would run a user's script aga
 
 import contextlib
 import json
+import os
 import queue
 import subprocess
 import sys
@@ -17,10 +18,10 @@ from typing import Any
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError
-from bsnode.machine import cores
+from bsnode.machine import cores, memory
 from orchestrator.api.testbed import DropRunner, Testbed
 from orchestrator.spec import Spec
-from orchestrator.studies.worker import attempt, work
+from orchestrator.studies.worker import CRAMPED, attempt, work
 
 TASKS_PER_JOB = 4  # at least, so that no worker is left alone with a long last task
 MOST_IN_A_TASK = 8  # runs; a task's results are lost with its worker, and shown only at its end
@@ -55,13 +56,23 @@ class Workers:
         """Each spec's number and result, as they finish. Bad input gives the status `refused`.
         `done` and `later` count other runs, for progress. A frontier's `trials` are in-process."""
         self.progress(done, total := done + len(specs) + later)
-        for finished in self._results(specs, trials):
-            if finished:
-                done += 1
-                yield finished
-            self.progress(done, total)
+        jobs, left = self.jobs or cores(), list(range(len(specs)))
+        while left:
+            # Each job has an equal share of the memory. What needs more runs with half as many.
+            numbers, left, jobs = left, [], jobs if self._kept else min(jobs, len(left))
+            here = jobs > 1 and not self.scheduler and (trials or self.on == "inprocess")
+            for finished in self._results([specs[n] for n in numbers], trials, jobs):
+                if finished and finished[1].pop(CRAMPED, False) and here:
+                    left.append(numbers[finished[0]])
+                elif finished:
+                    done += 1
+                    yield numbers[finished[0]], finished[1]
+                self.progress(done, total)
+            jobs //= 2
 
-    def _results(self, specs: list[Spec], trials: bool) -> Iterator[tuple[int, Any] | None]:
+    def _results(
+        self, specs: list[Spec], trials: bool, jobs: int
+    ) -> Iterator[tuple[int, Any] | None]:
         if self.scheduler and self.on != "inprocess":
             raise InputError("Dask workers run in-process; give --scheduler or --on, not both")
         if self.on != "inprocess" and not trials:
@@ -70,8 +81,7 @@ class Workers:
                 runner = DropRunner(testbed, {}, full=False)
                 for number in chain(*_tasks(specs, len(specs))):
                     yield number, attempt(runner, specs[number])
-        elif specs:
-            jobs = min(self.jobs or cores(), len(specs))
+        else:
             most = min(MOST_IN_A_TASK, max(1, len(specs) // (jobs * TASKS_PER_JOB)))
             # Trials differ widely in length, and a worker keeps their few scenarios anyway.
             tasks = _tasks(specs, 1 if trials and len({s.seed for s in specs}) == 1 else most)
@@ -83,7 +93,8 @@ class Workers:
                 if self.scheduler:
                     answers = _on_dask(texts, self.scheduler)
                 else:
-                    pool = self._kept or stack.enter_context(contextlib.closing(_Pool(jobs)))
+                    kept = self._kept if self._kept and len(self._kept.workers) == jobs else None
+                    pool = kept or stack.enter_context(contextlib.closing(_Pool(jobs)))
                     answers = pool.answers(texts)
                 for answer in answers:
                     yield from (
@@ -104,9 +115,12 @@ def _tasks(specs: list[Spec], most: int) -> list[list[int]]:
 class _Pool:
     def __init__(self, jobs: int) -> None:
         command, pipe = [sys.executable, "-P", "-m", "orchestrator.studies.worker"], subprocess.PIPE
+        share = os.environ | {"RZF_MEMORY_GB": repr(memory() / jobs / 1e9)}
         # In sessions of their own, so that Ctrl-C reaches only us.
         self.workers = [
-            subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, start_new_session=True)
+            subprocess.Popen(
+                command, stdin=pipe, stdout=pipe, text=True, start_new_session=True, env=share
+            )
             for _ in range(jobs)
         ]
         self.idle: queue.SimpleQueue[subprocess.Popen[str]] = queue.SimpleQueue()

@@ -65,8 +65,8 @@ def test_the_limit_of_a_job_around_this_process_is_heeded(run, line, file, tmp_p
     (tmp_path / "cgroup").write_text(f"{line}\n")
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text("200000000\n")
-    monkeypatch.setattr("orchestrator.runs.memory._MEMBERSHIP", tmp_path / "cgroup")
-    monkeypatch.setattr("orchestrator.runs.memory._GROUPS", tmp_path)
+    monkeypatch.setattr("bsnode.machine._MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr("bsnode.machine._GROUPS", tmp_path)
     with pytest.raises(InputError, match=r" 0\.2\b"):
         run("paper-small", batch=1000)
 
