@@ -22,6 +22,7 @@ BENCHMARKS = {
     "release": "release",
     "frontier": "release",
     "cables": "cables",
+    "shaped": "shaped",
     "blocks": "blocks",
     "memory": "memory",
     "huge": "scaling",

@@ -10,10 +10,10 @@ def say(
     what: str, value: float, at_most: float | None = None, at_least: float | None = None
 ) -> None:
     line = f"{what}: {value:.4g}"
-    if at_most is not None:
-        line += f"  (target at most {at_most:g}: {'met' if value <= at_most else 'MISSED'})"
-    if at_least is not None:
-        line += f"  (target at least {at_least:g}: {'met' if value >= at_least else 'MISSED'})"
+    bounds = {"at least": at_least, "at most": at_most}
+    if wanted := [f"{words} {bound:g}" for words, bound in bounds.items() if bound is not None]:
+        met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
+        line += f"  (target {' and '.join(wanted)}: {'met' if met else 'MISSED'})"
     print(line, flush=True)
 
 

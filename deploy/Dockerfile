@@ -1,4 +1,4 @@
-# Two images, built from the top of the repository:
+# The images, built from the top of the repository:
 #   docker build -f deploy/Dockerfile --target station -t rzf-station .
 #   docker build -f deploy/Dockerfile --target orchestrator -t rzf-orchestrator .
 ARG BASE_IMAGE=python:3.11-slim
@@ -26,6 +26,14 @@ USER 10001:10001
 HEALTHCHECK --interval=5s --timeout=5s --start-period=120s --retries=4 \
     CMD ["python3", "-IS", "/opt/healthcheck.py"]
 ENTRYPOINT ["sh", "/opt/entrypoint.sh"]
+
+# For docker-compose.shaped.yml alone.
+FROM ${BASE_IMAGE} AS shaper
+RUN command -v tc || { apt-get update && apt-get install -y --no-install-recommends iproute2 \
+    && rm -rf /var/lib/apt/lists/*; }
+COPY deploy/shaper.py /opt/
+HEALTHCHECK --interval=2s --start-period=60s CMD ["test", "-e", "/tmp/shaped"]
+ENTRYPOINT ["python3", "-u", "/opt/shaper.py"]
 
 FROM runtime AS station
 COPY --from=source /opt/rzf /opt/rzf

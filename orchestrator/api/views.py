@@ -15,7 +15,7 @@ from orchestrator.results.totals import Row, block_row, flattened
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PLOTS = ["rates", "user_rates", "sum_rate", "error", "throughput", "bytes", "map"]
+PLOTS = ["rates", "user_rates", "sum_rate", "error", "throughput", "bytes", "map", "measured_time"]
 PLOTS += [f"{name}_by_block" for name in (*time_charts.QUANTITIES, "cables")]
 
 
@@ -69,6 +69,7 @@ def _plot(runs: Sequence[run_charts.Data], what: str, against: str, ax: "Axes | 
         "rates": run_charts.sum_rates,
         "user_rates": run_charts.user_rates,
         "bytes": run_charts.bytes_by_class,
+        "measured_time": run_charts.measured_against_modelled,
     }
     if what == "cables_by_block":
         chart = time_charts.cables_by_block(runs[0])
@@ -77,9 +78,8 @@ def _plot(runs: Sequence[run_charts.Data], what: str, against: str, ax: "Axes | 
     else:
         chart = whole[what](runs) if what in whole else run_charts.progress(runs, what, against)
     if not chart.series:
-        raise InputError(
-            f"these runs have no {what}" + '; run with rates="rounds"' * (what == "sum_rate")
-        )
+        hints = {"sum_rate": '; run with rates="rounds"', "measured_time": " on shaped cables"}
+        raise InputError(f"these runs have no {what}{hints.get(what, '')}")
     return plot(chart, ax)
 
 

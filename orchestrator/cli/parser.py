@@ -91,6 +91,13 @@ def build_parser(arguments: Sequence[str] = ()) -> Parser:
     serve.add_argument("--nodes", metavar="URL,URL", help="use these running daemons")
     serve.add_argument("--discover", metavar="NAME:PORT", help="use every address of a DNS name")
 
+    serve.add_argument(
+        "--shaped",
+        metavar="star|chain|FILE",
+        help="the daemons' real cables, for runs that name none",
+    )
+    serve.add_argument("--shaped-mbps", type=float, metavar="R", help="the rate of those cables")
+
     inspect = command("inspect", "inspecting", "List what a file holds, and how to run it.")
     inspect.add_argument("file", metavar="FILE")
     inspect.add_argument("--all", action="store_true", help="list the unlikely readings too")

@@ -11,6 +11,7 @@ from orchestrator.fleet.supply import Found, InProcess, Local, Supply
 from orchestrator.rest.app import create_app
 from orchestrator.rest.manager import Manager
 from orchestrator.results.store import Store
+from orchestrator.runs.shaped import real_cables
 
 
 def serve(flags: argparse.Namespace) -> int:
@@ -19,11 +20,17 @@ def serve(flags: argparse.Namespace) -> int:
     if flags.on and (urls or names):
         raise InputError("give --on, or --nodes and --discover, not both")
 
+    if (flags.shaped is None) != (flags.shaped_mbps is None):
+        raise InputError("--shaped and --shaped-mbps go together")
+
     def build(credentials: Credentials) -> FastAPI:
         supply: Supply = Found(urls, names, credentials)
         if not urls and not names:
             supply = InProcess() if flags.on == "inprocess" else Local()
-        return create_app(Manager(supply, Store(), flags.max_runs), credentials)
+        store = Store()
+        if flags.shaped:
+            supply.shaped = real_cables(flags.shaped, flags.shaped_mbps, store.uploads)
+        return create_app(Manager(supply, store, flags.max_runs), credentials)
 
     serve_from_flags(flags, build)
     return 0

@@ -105,6 +105,7 @@ def print_run(run: Data) -> None:
         "latency": latency
         and "p50 {p50:.2f} ms, p95 {p95:.2f} ms, max {max:.2f} ms".format(**latency),
         "modelled": backhaul["modelled_seconds"] and f"{1e3 * backhaul['modelled_seconds']:.4g} ms",
+        "measured": "testbed_seconds" in backhaul and _on_shaped_cables(backhaul),
         "alpha": run["alpha"] not in (None, 1) and f"{run['alpha']:.4g}",
         "deadline": deadline and _deadline(deadline),
         "blocks": len(run["blocks"]) > 1
@@ -122,6 +123,15 @@ def print_run(run: Data) -> None:
             print(f"{name:<11} {text}")
     for remark in remarks([run]):
         print(remark)
+
+
+def _on_shaped_cables(backhaul: Data) -> str:
+    measured, modelled = backhaul["seconds"], backhaul["modelled_seconds"]
+    ratio = f", {measured / modelled:.2f} times the modelled time" if modelled else ""
+    return (
+        f"{1e3 * measured:.4g} ms on shaped cables{ratio}; the testbed's own computing and coding "
+        f"took {1e3 * backhaul['testbed_seconds']:.3g} ms"
+    )
 
 
 def _print_rounds(rounds: list[Row], against_rzf: bool) -> None:

@@ -47,6 +47,7 @@ class Series:
     high: list[float] | None = None
     markers: bool = False
     bold: bool = False
+    bare: bool = False  # a line to read others against, with no markers
     joined: bool = True  # by a line; categories never are
 
 

@@ -94,7 +94,7 @@ def _draw_line(axes: Axes, series: Series, x: Array, i: int, count: int, named: 
     y, joined = np.array(series.y, float), series.joined and not named
     look: dict[str, Any] = {
         "color": series.colour,
-        "marker": _MARKERS[i % len(_MARKERS)],
+        "marker": "" if series.bare else _MARKERS[i % len(_MARKERS)],
         "label": _plain(series.label),
     }
     look |= {

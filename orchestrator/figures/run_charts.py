@@ -118,6 +118,24 @@ def latency(runs: Sequence[Data]) -> Chart:
     return chart
 
 
+def measured_against_modelled(runs: Sequence[Data]) -> Chart:
+    """Of runs on shaped cables, after each round."""
+    axes = AXES["modelled"][2], AXES["time"][2]
+    chart = Chart("measured-against-modelled", "Measured against modelled time", *axes)
+    for run, label in zip(runs, labels(runs, legend=True), strict=True):
+        if "testbed_seconds" in run["backhaul"] and run["backhaul"]["modelled_seconds"]:
+            x, y = (
+                list(accumulate(1e3 * row[name] for row in run["rounds"]))
+                for name in ("modelled_seconds", "seconds")
+            )
+            step, colour = -(-len(x) // 12), colour_of(run["spec"]["algorithm"])
+            chart.series.append(Series(label, x[::-step], y[::-step], colour, joined=False))
+    if times := [time for series in chart.series for time in series.x]:
+        ends: list[Any] = [0, max(times)]
+        chart.series.append(Series("equal", ends, ends, "#8A8A8A", "dot", bare=True))
+    return chart
+
+
 def station_times(run: Data) -> Chart:
     title = f"Time at each station: {labels([run])[0]}"
     chart = Chart("station-times", title, "Station", "Measured time (ms)", kind="stacked")
@@ -168,4 +186,10 @@ def rate_charts(
 
 def overview(runs: Sequence[Data]) -> list[Chart]:
     """Of traffic and time."""
-    return [bytes_by_class(runs), latency(runs), station_times(runs[0])]
+    shaped = measured_against_modelled(runs)
+    return [
+        *[shaped] * bool(shaped.series),
+        bytes_by_class(runs),
+        latency(runs),
+        station_times(runs[0]),
+    ]

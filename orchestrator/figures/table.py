@@ -109,7 +109,7 @@ def comparison(runs: Sequence[Data]) -> tuple[list[str], list[list[str]]]:
     bands = {f"{run['spec'].get('bandwidth_mhz', 20):g}" for run in runs}
     for label, run in zip(labels(runs), runs, strict=True):
         backhaul = run["backhaul"]
-        latency = backhaul["latency_ms"]
+        latency, own = backhaul["latency_ms"], backhaul.get("testbed_seconds")
         rate, size, rounds = delivered(run)
         (age, fresh), best = _ageing(rate), run.get("best_round")
         carrier, aims = run.get("carrier") or {}, scheme_of(run)["aims_at_rzf"]
@@ -148,6 +148,7 @@ def comparison(runs: Sequence[Data]) -> tuple[list[str], list[list[str]]]:
                 "with users' data (Mbit/s)": human_mbps(carrier.get("needed_mbps")),
                 f"time{whole} (ms)": shown(1e3 * backhaul["seconds"], ".0f"),
                 f"modelled{whole} (ms)": shown(1e3 * backhaul["modelled_seconds"] or None, ".4g"),
+                f"testbed's own{whole} (ms)": shown(own and 1e3 * own, ".0f"),
                 "latency p50 (ms)": shown(latency and latency["p50"], ".2f"),
             }
         )

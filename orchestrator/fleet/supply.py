@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
@@ -47,6 +48,7 @@ class Need(NamedTuple):
 
 class Supply(ABC):
     shared = False  # others started its daemons, so some may be missing
+    shaped: Mapping[str, Any] = {}  # the options that describe their cables, if those have a rate
 
     def __init__(self) -> None:
         # What each run on it is expected to take: bytes here under "", and at each daemon's URL.

@@ -14,6 +14,7 @@ from orchestrator.results.totals import brief
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.runs.room import NoRoomError
 from orchestrator.runs.run import Run, open_run
+from orchestrator.runs.shaped import check_comparable, on_real_cables
 from orchestrator.runs.summary import brief_of
 from orchestrator.spec import Spec
 
@@ -41,6 +42,7 @@ class Manager:
 
     async def create(self, spec: Spec) -> Run:
         check_served(spec)
+        spec = on_real_cables(spec, self.supply.shaped)
         inputs = find_inputs(spec, self.store.uploads)
         if self._opening + sum(run.status in LIVE for run in self.runs.values()) >= self.max_runs:
             raise BusyError(f"{self.max_runs} runs are live, the limit; wait for one, or cancel it")
@@ -56,6 +58,8 @@ class Manager:
                 run = await open_run(spec, inputs, self.supply, self.store)
         finally:
             self._opening -= 1
+        if self.supply.shaped:
+            check_comparable(run)
         self.runs[run.id] = run
         return run
 

@@ -260,6 +260,8 @@ class Backhaul(Totals, Loads):
     star: Star | None
     cables: NotRequired[list[CableLoad]]
     load: NotRequired[Load]
+    # Only on shaped cables: the part of `seconds` that is the testbed's computing and coding.
+    testbed_seconds: NotRequired[float]
 
 
 class Station(Times):

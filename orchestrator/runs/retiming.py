@@ -51,6 +51,7 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
     """Any option of the emulated backhaul replaces all of the run's."""
     spec, old = _changed_spec(result, options), parse_spec(result.spec)
     data: ResultData = json.loads(json.dumps(result.data))  # a copy, faster than deepcopy
+    data["backhaul"].pop("testbed_seconds", None)  # its measured time is of other cables now
     facts, scheme, cabling = data["scenario"], scheme_of(data), _cabling(result, spec, uploads)
     flat = scheme["pattern"] == "centre" and old.topology != "mesh"
     scale = Scale.of(spec, facts["batch"], facts["symbols"], fed=flat and not cabling.graph.mesh)

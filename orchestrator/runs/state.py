@@ -82,6 +82,7 @@ class RunState:
         self.round_log = RoundLog(len(self.stations))
         self.pair_log = PairLog(len(self.stations), full)
         self.star: Star | None = None
+        self.on_shaped_cables = False  # which are those of its model
         self.control_bytes = 0  # of earlier deployments
 
     def move(self, event: status.Event, message: str = "") -> None:

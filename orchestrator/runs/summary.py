@@ -122,6 +122,8 @@ def summarize(run: RunState) -> Result:
             for station, (compute, encode, wait) in enumerate(run.round_log.times.tolist())
         ],
     }
+    if run.on_shaped_cables and not any(e["event"] == "backhaul changed" for e in run.events):
+        data["backhaul"]["testbed_seconds"] = run.round_log.own_seconds
     ready = block.timing.ready
     scale, graph = scale_of(block.plan, scenario), block.plan.cabling.graph
     add_loads(
@@ -199,7 +201,13 @@ def _method_notes(run: RunState) -> list[str]:
     delayed = summary and summary["rate"] and summary["rate"].get("ageing", {}).get("age_ms")
     if delayed and spec.blocks > 1 and not run.block.scenario.later:
         notes.append(TWO_CLOCKS)
-    if plan.shared and spec.real_time and plan.takes_time and run.round_log.on_sockets:
+    if (
+        plan.shared
+        and spec.real_time
+        and plan.takes_time
+        and run.round_log.on_sockets
+        and not run.supply.shaped
+    ):
         notes.append(
             "Shared cables are modelled only: measured times are those of an ideal backhaul."
         )

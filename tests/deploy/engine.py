@@ -10,6 +10,7 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
+PACKAGES = "python3-venv,iproute2"
 
 
 def sh(*command, check=True, timeout=900, **settings):
@@ -46,13 +47,12 @@ def base_image():
         return os.environ["BASE_IMAGE"]
     needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     pins = ROOT / "constraints.txt"
-    tag = (
-        "rzf-test-base:" + hashlib.sha256(pins.read_bytes() + str(needs).encode()).hexdigest()[:12]
-    )
+    digest = hashlib.sha256(pins.read_bytes() + f"{needs}{PACKAGES}".encode())
+    tag = f"rzf-test-base:{digest.hexdigest()[:12]}"
     if not docker("images", "-q", tag):
         with tempfile.TemporaryDirectory() as folder:
             root = Path(folder, "root")
-            sh("debootstrap", "--variant=minbase", "--include=python3-venv", "bookworm", root)
+            sh("debootstrap", "--variant=minbase", f"--include={PACKAGES}", "bookworm", root)
             shutil.rmtree(root / "var/cache/apt/archives")
             wheels = ["--only-binary=:all:", "--python-version=3.11", "-d", root / "wheels"]
             sh(sys.executable, "-m", "pip", "download", *wheels, "-c", pins, "setuptools", *needs)

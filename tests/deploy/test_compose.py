@@ -1,112 +1,23 @@
 """The Dockerfile and compose file that users get, on a real engine."""
 
 import json
-import os
-import secrets
-import socket
-import time
-import warnings
 
 import httpx
 import numpy as np
 import pytest
 
-from tests.deploy import engine
-from tests.deploy.engine import ROOT, docker, sh
+from tests.deploy.engine import docker
+from tests.deploy.stack import brought_up
 from tests.processes import eventually, ok, rzf
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
 TIMEOUT = 8
 
 
-class Stack:
-    def __init__(self, base):
-        self.project = f"rzftest{secrets.token_hex(3)}"
-        self.label = f"label=com.docker.compose.project={self.project}"
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
-        self.url = f"http://127.0.0.1:{port}"
-        self.command = [*engine.compose_command(), "-p", self.project]
-        self.env = os.environ | {
-            "BASE_IMAGE": base,
-            "RZF_PORT": str(port),
-            "COMPOSE_HTTP_TIMEOUT": "300",
-        }
-
-    def compose(self, *arguments, check=True):
-        return sh(*self.command, *arguments, cwd=ROOT, env=self.env, check=check).stdout
-
-    def stations(self):
-        return docker(
-            "ps", "-aq", "-f", self.label, "-f", "label=com.docker.compose.service=station"
-        ).split()
-
-    def wait_for(self, count):
-        def ready():
-            try:
-                return sum(node["alive"] for node in ok(self.api.get("/nodes"))) == count
-            except httpx.TransportError:
-                return False
-
-        eventually(ready, 240)
-
-    def finish(self, **spec):
-        path = "/runs/" + ok(self.api.post("/runs", json={"preset": "paper-small", **spec}))["id"]
-        ok(self.api.post(f"{path}/run", json={"wait": 200}))
-        x = ok(self.api.get(f"{path}/x"))
-        return ok(self.api.get(path)), np.array(x["real"]) + 1j * np.array(x["imag"])
-
-    def container_of(self, url):
-        host = next(node["host"] for node in ok(self.api.get("/nodes")) if node["url"] == url)
-        return next(container for container in self.stations() if container.startswith(host))
-
-    def tear_down(self):
-        # One at a time: engine 20.10 can miscount a network's endpoints when many leave at once.
-        for container in docker("ps", "-aq", "-f", self.label).split():
-            docker("unpause", container, check=False)
-            docker("rm", "-f", container, check=False)
-        for _ in range(3):
-            self.compose("down", "--volumes", "--remove-orphans", check=False)
-            if not docker("network", "ls", "-q", "-f", self.label):
-                break
-            time.sleep(2)
-        for volume in docker("volume", "ls", "-q", "-f", self.label).split():
-            docker("volume", "rm", volume, check=False)
-        names = docker("images", "--format", "{{.Repository}}").split()
-        for image in [name for name in names if name.startswith(self.project)]:
-            docker("rmi", image, check=False)
-        assert not docker("ps", "-aq", "-f", self.label)
-        assert not docker("volume", "ls", "-q", "-f", self.label)
-        # After such a miscount, the engine keeps the empty network until it is restarted.
-        for network in docker("network", "ls", "-q", "-f", self.label).split():
-            with warnings.catch_warnings(action="always"):
-                warnings.warn(f"the engine would not remove network {network}", stacklevel=1)
-
-
 @pytest.fixture(scope="module")
 def stack():
-    if not engine.answers():
-        pytest.skip("no Docker engine answers")
-    if not (engine.compose_command() and engine.can_make_base()):
-        reason = "needs Compose, and BASE_IMAGE=python:3.11-slim or debootstrap as root"
-        (pytest.fail if os.environ.get("RZF_NO_SKIPS") else pytest.skip)(reason)
-    base = engine.base_image()
-    for target in ("station", "orchestrator"):
-        engine.build(target, base)
-    stack = Stack(base)
-    try:
-        stack.compose("up", "-d")
-        stack.token = stack.compose(
-            "exec", "-T", "orchestrator", "sh", "-c", "cat /run/rzf/token"
-        ).strip()
-        headers = {"authorization": f"Bearer {stack.token}"}
-        with httpx.Client(
-            base_url=stack.url, headers=headers, timeout=240, trust_env=False
-        ) as stack.api:
-            stack.wait_for(16)
-            yield stack
-    finally:
-        stack.tear_down()
+    with brought_up(16) as stack:
+        yield stack
 
 
 @pytest.mark.parametrize("algorithm", ["bp", "amp", "ccoi"])
