@@ -20,6 +20,7 @@ BENCHMARKS = {
     "links": "links",
     "batch": "batch",
     "release": "release",
+    "instructions": "instructions",
     "frontier": "release",
     "cables": "cables",
     "shaped": "shaped",

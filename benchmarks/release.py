@@ -45,7 +45,7 @@ def _round_ms(command: str, tree: Path) -> float:
 
 
 @contextlib.contextmanager
-def _released(version: str) -> Iterator[Path]:
+def released(version: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as old:
         command = ["git", "archive", RELEASES[version]]
         archive = subprocess.check_output(command, cwd=ROOT, timeout=60)
@@ -56,7 +56,7 @@ def _released(version: str) -> Iterator[Path]:
 
 def frontier() -> None:
     command = "frontier cellular --json"
-    with _released("0.2.0") as old:
+    with released("0.2.0") as old:
         before, now = in_turns(2, *(partial(_seconds, command, tree) for tree in (old, ROOT)))
     print(f"rzf {command}: {now:.3g} s, and {before:.3g} in release 0.2.0")
     say("  over the release", now / before, at_most=1)
@@ -68,7 +68,7 @@ def frontier() -> None:
 
 
 def release() -> None:
-    with _released("0.1.0") as old:
+    with released("0.1.0") as old:
         for measure, command, unit, turns, target in (
             (_round_ms, ROUND, "ms a round", 7, 1),
             (_round_ms, f"{WIDE} anchor", "ms a round", 3, 1),

@@ -233,6 +233,8 @@ class Sites(Site):
         return np.vecdot(rows, rows).real
 
     def user_energy(self, values: Array) -> PerStation:
+        if len(self.stations) == 1:  # a daemon's lone station, in fewer calls
+            return np.vdot(values, values * self.portion).real[None]
         return np.bincount(self._owners, self._shared_squares(values), len(self.stations))
 
     def zero_x(self) -> Array:

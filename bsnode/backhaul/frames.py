@@ -113,7 +113,10 @@ class Connection(asyncio.Protocol, ABC):
                 body += 2 if size == 126 else 8
                 if body > total:
                     break
-                size = int.from_bytes(data[start + 2 : body])
+                if size == 126:
+                    size = data[body - 2] << 8 | data[body - 1]
+                else:
+                    size = int.from_bytes(data[start + 2 : body])
             masked = data[start + 1] >= _MASKED
             if masked == self.masked or size > MAX_MESSAGE_BYTES:
                 self._close(_PROTOCOL_ERROR if masked == self.masked else _TOO_BIG)

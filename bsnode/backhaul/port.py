@@ -95,8 +95,9 @@ class Port:
             inbox.missing = set(hop.leaving)
             await self._within_deadline(pending)
         step = await inbox.collect(hop.expects)
+        transports, number = self.transports, inbox.step
         for pair in hop.expects:
-            self.transports[pair].confirm(inbox.step)
+            transports[pair].reached = number
         if hop.ends_step:
             if step.arrived:
                 self._arrived_at.append((inbox.step, step.arrived))
@@ -147,13 +148,15 @@ class Port:
             stamps = dict(zip(hop.leaving, each, strict=True))
         pending = []
         encoded: dict[tuple[int, bytes | None], Framed] = {}
+        plain = None  # the last parts, if they had no note: the next pair mostly gets the same
         for pair, parts in hop.leaving.items():
-            key = id(parts), notes.get(pair)
-            message = encoded.get(key)
-            if message is None:
-                message = encoded[key] = Framed(messages.encode(step, key[1], parts))
-            if stamps:
-                message = Framed(messages.stamped(message.data, stamps[pair]))
+            if parts is not plain or pair in notes:
+                key = id(parts), notes.get(pair)
+                if key not in encoded:
+                    encoded[key] = Framed(messages.encode(step, key[1], parts))
+                message, plain = encoded[key], None if key[1] or stamps else parts
+                if stamps:
+                    message = Framed(messages.stamped(message.data, stamps[pair]))
             if (sending := transports[pair].send(step, message, wire)) is not None:
                 pending.append(sending)
         return pending

@@ -14,6 +14,7 @@ class Transport(ABC):
     """It adds what it writes to its tally."""
 
     obstacle: str | None = None  # why it cannot connect, where that is not the network
+    reached = 0  # the neighbour has got to this step, so it has all messages of earlier ones
 
     async def open(self) -> None:  # noqa: B027
         """Return once it can carry messages."""
@@ -21,9 +22,6 @@ class Transport(ABC):
     @abstractmethod
     def send(self, step: int, message: Framed, column: int) -> Awaitable[None] | None:
         """Send a message, counting its wire bytes in this column. Await the answer, if any."""
-
-    def confirm(self, step: int) -> None:  # noqa: B027
-        """The neighbour has reached this step, so it has all messages of earlier ones."""
 
     async def close(self) -> None:  # noqa: B027
         pass

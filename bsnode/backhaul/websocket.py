@@ -40,6 +40,7 @@ class SocketTransport(Transport):
             self.connection.transport.abort()
         self.connection, self.obstacle = connection, None
         connection.on_message, connection.on_control = self.receive, self.count_handshake
+        self._outbox = deque(kept for kept in self._outbox if kept[0] >= self.reached)
         for i, (step, data, column, written) in enumerate(list(self._outbox)):
             size = connection.write(Framed(data))
             self.tally[column] += size
@@ -54,11 +55,9 @@ class SocketTransport(Transport):
     def send(self, step: int, message: Framed, column: int) -> None:
         size = self.connection.write(message) if self.connection else 0
         self.tally[column] += size
-        self._outbox.append((step, message.data, column, size))
-
-    def confirm(self, step: int) -> None:
         outbox = self._outbox
-        while outbox and outbox[0][0] < step:
+        outbox.append((step, message.data, column, size))
+        while outbox[0][0] < self.reached:
             outbox.popleft()
 
     async def close(self) -> None:

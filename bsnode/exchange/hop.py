@@ -1,6 +1,6 @@
 """The unit of traffic. Routing yields hops; a port carries them out."""
 
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -54,9 +54,12 @@ class Arrivals:
     # In lossy mode, [P + 1]: the neighbour's message missed the deadline. The last is False.
     late: Array | None = None
 
-    def parts(self, pairs: Iterable[int], index: int) -> list[Part]:
-        at = index + 2
-        return [f[at] if len(f := self.messages[pair]) > at else b"" for pair in pairs]
+    def parts(self, pairs: Sequence[int], index: int) -> list[Part]:
+        at, messages = index + 2, self.messages
+        try:
+            return [messages[pair][at] for pair in pairs]
+        except IndexError:  # empty parts at the end are left out
+            return [f[at] if len(f := messages[pair]) > at else b"" for pair in pairs]
 
     def part(self, pair: int, index: int) -> Part:
         return self.parts([pair], index)[0]

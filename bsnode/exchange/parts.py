@@ -99,6 +99,8 @@ class Sender:
         return sizes, [_sparse_part(own, found) for own in self.sets]
 
     def _bytes(self, coded: Coded, rows: Array | slice) -> memoryview:
+        if self.codec.exact:
+            return coded[0][rows].ravel().data.cast("B")
         return self.codec.pack(tuple([array[rows] for array in coded])).ravel().data
 
     def _per_message(self, sizes: Array) -> Array:
@@ -178,6 +180,8 @@ class Receiver:
             table.put(outside.place[on_time], rows, on_time)
 
     def _decode(self, body: Part, chosen: Array | slice) -> Array:
+        if self.codec.exact and not self.ragged:
+            return np.frombuffer(body, "<f8").reshape(-1, self.codec.width)
         lengths = self.lengths[chosen]
         flat = np.frombuffer(body, np.uint8)
         if self.ragged:

@@ -51,6 +51,7 @@ class Transfer:
         self.lost: Array | float = 0.0  # each station's squared error in the values, as last sent
         self._links = as_slice(wiring.links)
         self._owner = wiring.roster.owner[wiring.links]
+        self._senders = wiring.roster.number[self._owner]
         self._thresholds = negligible**2
         self._coded = np.ones(len(wiring.links), bool)
         if wiring.kept is not None:
@@ -147,7 +148,7 @@ class Transfer:
             assert self._covariances
             return self._covariances.sender.nothing, False
         roster, settle = self.wiring.roster, share.coding.settle
-        check(rows, roster.number[self._owner])
+        check(rows, self._senders)
         key = layout, codec, share.others, settle is None
         chosen, changed = None, True
         if self._covariances is None or self._covariances.key != key:

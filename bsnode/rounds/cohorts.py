@@ -42,6 +42,7 @@ class Cohorts:
             kind(build_site(roster, cohort, run, self.packing, vectorized), run.method)
             for cohort in self.cohorts
         ]
+        self._lone = vectorized and len(roster.number) == 1  # as on most daemons
         self._unused = frozenset(CHANGED_BY)  # the kinds of input that no round has seen yet
         self.map: Map = map  # may be replaced by one that uses several cores
         self._m = int(roster.widest.max())
@@ -63,6 +64,8 @@ class Cohorts:
     def transmission(self) -> Transmission:
         """x is [B, antennas, S], station after station, and weights are [B, E, M, N]."""
         own = [algorithm.transmission() for algorithm in self.algorithms]
+        if self._lone and own[0].weights is None and self.algorithms[0].site.whitener is None:
+            return Transmission(own[0].x[0], *own[0][1:])
         roots = (algorithm.site.whitener for algorithm in self.algorithms)
         xs = [part.x if q is None else q @ part.x for part, q in zip(own, roots, strict=True)]
         xs = [x.swapaxes(0, 1) if self._vectorized else x for x in xs]

@@ -11,6 +11,7 @@ On an emulated backhaul a stamp goes first. It is no part of the message.
 import math
 import struct
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import msgpack
@@ -28,6 +29,9 @@ IN_PLACE_BYTES = 1 << 15
 _ARRAY, _NIL = 0x90, 0xC0
 _NUMBER_BYTES = {0xCC: 1, 0xCD: 2, 0xCE: 4, 0xCF: 8}  # msgpack's unsigned integers
 _LENGTH_BYTES = {0xC4: 1, 0xC5: 2, 0xC6: 4}  # and its binary strings
+
+_NOTES = bytes, type(None)
+_unpack = partial(msgpack.unpackb, max_array_len=2 + MAX_PARTS, max_map_len=0)
 
 Part = bytes | memoryview
 
@@ -71,13 +75,14 @@ def decode(data: bytes) -> tuple[list[Any], Stamp | None]:
     """The fields [step, note, part, ...], checked for their types."""
     stamp = None
     try:
+        if data[0] == _ARRAY + 4 and len(data) < IN_PLACE_BYTES:  # the usual one, checked at once
+            fields = step, note, one, other = _unpack(data)
+            if type(step) is int and type(one) is type(other) is bytes and type(note) in _NOTES:
+                return fields, None
         if data[0] == _STAMP_MARK:
             stamp = Stamp(*_STAMP.unpack_from(data)[1:])
             data = data[_STAMP.size :]
-        if len(data) >= IN_PLACE_BYTES:
-            fields = unpack_in_place(data)
-        else:
-            fields = msgpack.unpackb(data, max_array_len=2 + MAX_PARTS, max_map_len=0)
+        fields = (unpack_in_place if len(data) >= IN_PLACE_BYTES else _unpack)(data)
     except (ValueError, IndexError, struct.error, msgpack.UnpackException):
         raise PeerError("a message that is not msgpack of the agreed form") from None
     if stamp and not (0 <= stamp.arrival < math.inf and 0 <= stamp.transit < math.inf):
