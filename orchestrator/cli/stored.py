@@ -27,7 +27,7 @@ class _RemoteStore:
             asyncio.run(self.remote.request("GET", "/runs", params={"limit": limit})).json()
         )
 
-    def load(self, run: str) -> Result:
+    def load(self, run: str, with_arrays: bool = True) -> Result:
         return asyncio.run(self.remote.load(run))
 
     def delete(self, run: str) -> None:
@@ -40,8 +40,8 @@ def _store(flags: argparse.Namespace) -> Store | _RemoteStore:
     return _RemoteStore(Remote(flags.on, Credentials.find(flags.token_file, flags.tls_ca)))
 
 
-def _load(name: str, flags: argparse.Namespace) -> Result:
-    return Result.load(name) if Path(name).suffix else _store(flags).load(name)
+def _load(name: str, flags: argparse.Namespace, with_arrays: bool = True) -> Result:
+    return Result.load(name) if Path(name).suffix else _store(flags).load(name, with_arrays)
 
 
 def runs(flags: argparse.Namespace) -> int:
@@ -55,9 +55,9 @@ def runs(flags: argparse.Namespace) -> int:
     elif flags.action == "export":
         _load(flags.id, flags).save(flags.file)
     elif flags.action == "show":
-        present(_load(flags.id, flags), flags.json)
+        present(_load(flags.id, flags, False), flags.json)
     else:
-        earlier = _load(flags.id, flags)
+        earlier = _load(flags.id, flags, False)
         with testbed_for(flags, store=True) as testbed:
             result = testbed.repeat(earlier)
         return present(result, flags.json)
@@ -101,5 +101,5 @@ def report(flags: argparse.Namespace) -> int:
     names = flags.runs or [row["id"] for row in _store(flags).briefs(1)]
     if not names:
         raise InputError("no run is stored yet; make one with `rzf run paper-small`")
-    print(f"Report: {write_report([_load(name, flags).data for name in names], flags.out)}")
+    print(f"Report: {write_report([_load(name, flags, False).data for name in names], flags.out)}")
     return 0

@@ -2,12 +2,18 @@
 
 The process that drives a live run holds a lock on `runs/ID.lock`. The system frees it however that
 process ends, so a live run without a lock was cut off.
+
+A run's row names its file of arrays, and each save writes a new file before it changes the row. So
+the two always belong together. The lock's file goes last, and marks a run to clear up after.
 """
 
 import contextlib
 import json
 import os
+import secrets
 import sqlite3
+import sys
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -20,7 +26,7 @@ from orchestrator.results.schema import Brief, ResultData, Round
 from orchestrator.results.totals import brief, totals
 from orchestrator.results.uploads import Uploads
 
-STORE_VERSION = 2  # in 1, a run's row held its blocks
+STORE_VERSION = 2  # in 1, a run's row held its blocks, and did not name its arrays
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS runs (
@@ -33,6 +39,7 @@ CREATE TABLE IF NOT EXISTS rounds (
 CREATE TABLE IF NOT EXISTS blocks (
     run TEXT NOT NULL, place INTEGER NOT NULL, figures TEXT NOT NULL, PRIMARY KEY (run, place)
 );
+CREATE TABLE IF NOT EXISTS arrays (run TEXT PRIMARY KEY, file TEXT NOT NULL);
 PRAGMA user_version = {STORE_VERSION};
 COMMIT;
 """
@@ -50,6 +57,9 @@ class Store:
                 raise InputError(f"{self.folder} was written by a newer rzf-testbed; upgrade it")
             if not version:
                 database.executescript(_SCHEMA)
+        for lock in (self.folder / "runs").glob("*.lock"):
+            with contextlib.suppress(OSError, InputError):  # a full store can be read
+                self._clear_up_after(lock.stem)
 
     def save(self, result: Result, revised: Iterable[Round]) -> None:
         """All but the rounds, which `add_rounds` has stored, unless they are `revised`.
@@ -57,30 +67,21 @@ class Store:
         Save a live run only between blocks: its x and figures are then those of a finished one.
         """
         run, live = result.id, result.status in LIVE
+        with self._database() as database:
+            self._lock(run)
+            name = _arrays_of(database, run)
         try:
-            self._save(result, revised)
-        finally:
-            if not live and run in self._locks:
-                self._locks.pop(run).close()
-                with contextlib.suppress(OSError):
-                    self._path(run, "lock").unlink()
-
-    def _save(self, result: Result, revised: Iterable[Round]) -> None:
-        """The arrays replace the old ones last, so that a full disk leaves a matching pair."""
-        run, live = result.id, result.status in LIVE
-        with contextlib.ExitStack() as arrays:
             if not live or _has_finished_block(result.figures):
-                file = arrays.enter_context(whole_file(self._path(run, "npz")))
-                write_arrays(file, result.arrays)
-                file.flush()
-                os.fsync(file.fileno())
+                name = f"{run}.{secrets.token_hex(4)}.npz"
+                with whole_file(self.folder / "runs" / name) as file:
+                    write_arrays(file, result.arrays)
             with self._database() as database:
-                if live and run not in self._locks and (lock := take_lock(self._path(run, "lock"))):
-                    self._locks[run] = lock
                 if not _has_blocks(database):  # an older store is only changed by a new run
                     database.executescript(_SCHEMA)
                 _put_rounds(database, run, revised)
-                _put_run(database, result.figures)
+                _put_run(database, result.figures, name)
+        finally:
+            self._tidy(run, unlock=not live)
 
     def add_rounds(self, run: str, rows: list[Round]) -> None:
         with self._database() as database:
@@ -109,23 +110,76 @@ class Store:
             data = _get(database, run)
             if data["status"] in LIVE and not self._is_driven(run):
                 data = self._as_it_ended(database, run)
-        path = self._path(data["id"], "npz")
-        if not with_arrays or data["status"] in LIVE or not path.exists():
+            name = _arrays_of(database, run)
+        if not with_arrays or data["status"] in LIVE:
             return Result(data, {})
+        path = self.folder / "runs" / (name or f"{run}.npz")
+        if not (name or path.exists()) and data["status"] in ("failed", "cancelled"):
+            return Result(data, {})  # it was cut off before any block had finished
         try:
             return Result(data, read_arrays(path))
         except Exception as error:
-            raise InputError(f"the arrays of run {run} are damaged ({error}); repeat it") from None
+            raise InputError(
+                f"the arrays of run {run} are lost or damaged ({error}); `rzf runs repeat {run}` "
+                "runs it again"
+            ) from None
 
     def delete(self, run: str) -> None:
+        """The row goes first, so a delete that fails leaves the run whole."""
         if self.load(run, with_arrays=False).status in LIVE:
             raise StateError(f"run {run} is live; cancel it first")
-        self._path(run, "npz").unlink(missing_ok=True)  # first: deleting rows takes free space
+        try:
+            with self._database() as database:
+                self._lock(run)
+                database.execute("DELETE FROM runs WHERE id = ?", (run,))
+                database.execute("DELETE FROM rounds WHERE run = ?", (run,))
+                if _has_blocks(database):
+                    database.execute("DELETE FROM blocks WHERE run = ?", (run,))
+                    database.execute("DELETE FROM arrays WHERE run = ?", (run,))
+        finally:
+            self._tidy(run, unlock=True)
+
+    def _lock(self, run: str, tries: int = 200) -> None:
+        """Another process may hold it for a moment, to look or to clear up."""
+        path = self._path(run, "lock")
+        for left in reversed(range(tries * (run not in self._locks))):
+            if (lock := take_lock(path)) and path.exists():
+                self._locks[run] = lock
+                return
+            if lock:
+                lock.close()
+            time.sleep(0.01 * bool(left))
+
+    def _tidy(self, run: str, unlock: bool) -> None:
+        """Remove the run's files that its row does not name."""
+        with contextlib.suppress(OSError, InputError):
+            with self._database() as database:
+                there = database.execute("SELECT 1 FROM runs WHERE id = ?", (run,)).fetchone()
+                kept = there and (_arrays_of(database, run) or f"{run}.npz")
+            for pattern in (f"{run}.*npz", f".{run}.*.part"):
+                for path in (self.folder / "runs").glob(pattern):
+                    if path.name != kept:
+                        path.unlink()
+        if unlock and run in self._locks:
+            with contextlib.closing(self._locks.pop(run)) as lock:
+                if sys.platform == "win32":  # which removes no file that is open
+                    lock.close()
+                with contextlib.suppress(OSError):
+                    self._path(run, "lock").unlink()
+
+    def _clear_up_after(self, run: str) -> None:
+        """Unless a process still drives it."""
+        if self._is_driven(run):
+            return
         with self._database() as database:
-            database.execute("DELETE FROM runs WHERE id = ?", (run,))
-            database.execute("DELETE FROM rounds WHERE run = ?", (run,))
-            if _has_blocks(database):
-                database.execute("DELETE FROM blocks WHERE run = ?", (run,))
+            found = database.execute("SELECT status FROM runs WHERE id = ?", (run,)).fetchone()
+            ended = found and found[0] not in LIVE and not _arrays_of(database, run)
+        # Earlier releases changed the row first. If they were killed then, its arrays are a draft.
+        for draft in (self.folder / "runs").glob(f".{run}.npz.*.part") if ended else ():
+            draft.replace(self._path(run, "npz"))
+        self._lock(run, tries=1)
+        if run in self._locks:
+            self._tidy(run, unlock=True)
 
     def _path(self, run: str, suffix: str) -> Path:
         return self.folder / "runs" / f"{run}.{suffix}"
@@ -150,13 +204,15 @@ class Store:
             return data
         data["status"] = "failed"
         data["message"] = "The orchestrator stopped in mid-run, or could no longer write here."
-        if not self._path(run, "npz").exists():  # else the figures are those of its x
+        name = _arrays_of(database, run)
+        if not (name or self._path(run, "npz").exists()):  # else the figures are those of its x
             for last in data["rounds"][-1:]:
                 data["error"], data["throughput"] = last["error"], last["throughput"]
         data["backhaul"] = {**data["backhaul"], **totals(data["rounds"])}
         with contextlib.suppress(OSError, sqlite3.Error), database:  # a full store can be read
-            _put_run(database, data)
-            self._path(run, "lock").unlink(missing_ok=True)
+            _put_run(database, data, name)
+            database.commit()
+            self._clear_up_after(run)
         return data
 
     def _is_driven(self, run: str) -> bool:
@@ -178,7 +234,14 @@ def _has_blocks(database: sqlite3.Connection) -> bool:
     return bool(database.execute("PRAGMA user_version").fetchone()[0] > 1)
 
 
-def _put_run(database: sqlite3.Connection, data: ResultData) -> None:
+def _arrays_of(database: sqlite3.Connection, run: str) -> str | None:
+    """The name of its file. In version 1, that was always the run's id."""
+    query = "SELECT file FROM arrays WHERE run = ?"
+    found = _has_blocks(database) and database.execute(query, (run,)).fetchone()
+    return str(found[0]) if found else None
+
+
+def _put_run(database: sqlite3.Connection, data: ResultData, arrays: str | None) -> None:
     """A finished block does not change, so it is written once."""
     run, blocks, rest = data["id"], data["blocks"], data | {"rounds": []}
     if _has_blocks(database):
@@ -186,6 +249,8 @@ def _put_run(database: sqlite3.Connection, data: ResultData) -> None:
         rows = ((run, place, json.dumps(blocks[place])) for place in range(there, len(blocks)))
         database.executemany("INSERT INTO blocks VALUES (?, ?, ?)", rows)
         rest["blocks"] = []
+    if arrays:
+        database.execute("INSERT OR REPLACE INTO arrays VALUES (?, ?)", (run, arrays))
     texts = json.dumps(brief(data)), json.dumps(rest)
     database.execute(
         "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?)",
