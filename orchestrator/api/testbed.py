@@ -164,6 +164,10 @@ class DropRunner:
             result = testbed._call(self._finish(run))
         return Result(result.figures, result.arrays)
 
+    def forget(self) -> None:
+        """The scenarios that it has kept, since their files may have changed."""
+        self._drops.clear()
+
     def drive(self, spec: Spec, driver: Callable[[Run], Coroutine[Any, Any, T]]) -> T:
         """For a study that deploys, steps and closes a run by itself."""
         return self.testbed._call(driver(self._prepare(_loaded(spec))))

@@ -15,7 +15,14 @@ from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import FILE_OPTIONS, CableOptions, CarrierOptions, PilotOptions, Spec
 
 JOURNAL_VERSION = 1
-_SINCE_0_2_0 = {*CarrierOptions.model_fields, "fading", "predict", "recluster", "min_daemons"}
+_SINCE_0_2_0 = {
+    *CarrierOptions.model_fields,
+    "fading",
+    "predict",
+    "recluster",
+    "min_daemons",
+    "user_positions",
+}
 # The releases whose runs a journal may hold, newest first, with the options that each lacked.
 RELEASES: dict[str, set[str]] = {
     __version__: set(),
@@ -50,6 +57,8 @@ class Journal:
         """A finished run's figures, with the release that gave them."""
         for release, lacked in RELEASES.items() if self.entries else ():
             figures = self.entries.get(self._key(spec, release))
+            if figures and figures["status"] == "refused":  # its cause may have been mended
+                continue
             # Earlier releases kept the last block's rate, where we take the mean.
             if figures and not any(map(spec.changed, [*lacked, *["blocks"] * bool(lacked)])):
                 return figures | {"version": release}

@@ -5,8 +5,10 @@ import os
 import queue
 import sys
 import threading
+from pathlib import Path
 from typing import Any
 
+from bsnode import __version__
 from bsnode.errors import InputError, TooLargeError
 from bsnode.machine import one_blas_thread
 
@@ -20,6 +22,25 @@ def work(task: str) -> str:
 
     trials, specs = json.loads(task)
     return json.dumps([attempt(_runner(), Spec.model_validate(s), trials) for s in specs])
+
+
+def work_elsewhere(task: str, version: str, digests: dict[str, str]) -> str:
+    """On a worker that outlives its clients, and has files and a release of its own."""
+    from orchestrator.results.uploads import checksum
+
+    if version != __version__:
+        return json.dumps(f"it has release {__version__}, and you have {version}; install the same")
+    for name, digest in digests.items():
+        try:
+            with Path(name).open("rb") as file:
+                if checksum(file) != digest:
+                    return json.dumps(f"its {name} differs from yours; copy yours there")
+        except OSError as error:
+            return json.dumps(f"it cannot read {name} ({error.strerror}); copy that file there")
+    if getattr(_own, "digests", None) != digests:
+        _own.digests = digests
+        _runner().forget()
+    return work(task)
 
 
 def attempt(runner: Any, spec: Any, trial: bool = False) -> dict[str, Any]:

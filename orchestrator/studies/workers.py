@@ -13,15 +13,18 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from typing import Any
 
+from bsnode import __version__, plug_ins
 from bsnode.credentials import Credentials
-from bsnode.errors import InputError, PeerError
+from bsnode.errors import InputError, PeerError, RzfError
 from bsnode.machine import cores, memory
 from orchestrator.api.testbed import DropRunner, Testbed
+from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import Spec
-from orchestrator.studies.worker import CRAMPED, attempt, work
+from orchestrator.studies.worker import CRAMPED, attempt, work_elsewhere
 
 TASKS_PER_JOB = 4  # at least, so that no worker is left alone with a long last task
 MOST_IN_A_TASK = 8  # runs; a task's results are lost with its worker, and shown only at its end
@@ -91,7 +94,7 @@ class Workers:
             ]
             with contextlib.ExitStack() as stack:
                 if self.scheduler:
-                    answers = _on_dask(texts, self.scheduler)
+                    answers = _on_dask(texts, self.scheduler, _digests(specs))
                 else:
                     kept = self._kept if self._kept and len(self._kept.workers) == jobs else None
                     pool = kept or stack.enter_context(contextlib.closing(_Pool(jobs)))
@@ -164,7 +167,14 @@ class _Pool:
         return str(answer)
 
 
-def _on_dask(texts: list[str], address: str) -> Answers:
+def _digests(specs: list[Spec]) -> dict[str, str]:
+    """Of each file that the runs read, by its path."""
+    paths = {path for spec in specs for path in find_inputs(spec, None, {}).values()}
+    paths |= {plug_ins.file_of(spec.algorithm) for spec in specs}
+    return checksums({str(path): path for path in paths})
+
+
+def _on_dask(texts: list[str], address: str, digests: dict[str, str]) -> Answers:
     """The scheduler gives a lost worker's tasks to another."""
     try:
         import distributed
@@ -178,12 +188,16 @@ def _on_dask(texts: list[str], address: str) -> Answers:
         ) from None
     with client:
         try:
-            futures = {f: i for i, f in enumerate(client.map(work, texts, pure=False))}
+            task = partial(work_elsewhere, version=__version__, digests=digests)
+            futures = {f: i for i, f in enumerate(client.map(task, texts, pure=False))}
             finished, seen = distributed.as_completed(futures, loop=client.loop), time.monotonic()
             while futures:
                 if finished.has_ready():
                     future = next(finished)
-                    yield futures.pop(future), future.result(NO_WORKER_SECONDS)
+                    answer = future.result(NO_WORKER_SECONDS)
+                    if answer.startswith('"'):  # in place of results, why it has none
+                        raise PeerError(f"a Dask worker cannot take part: {json.loads(answer)}")
+                    yield futures.pop(future), answer
                     continue
                 time.sleep(0.1)
                 yield None
@@ -191,6 +205,8 @@ def _on_dask(texts: list[str], address: str) -> Answers:
                     seen = time.monotonic()
                 elif time.monotonic() - seen > NO_WORKER_SECONDS:
                     raise TimeoutError(f"no worker for {NO_WORKER_SECONDS} s")
+        except RzfError:
+            raise
         except Exception as error:
             raise PeerError(
                 f"Dask failed ({type(error).__name__}: {error}). Each worker needs this release "

@@ -4,10 +4,15 @@ import subprocess
 
 import numpy as np
 import pytest
+from distributed import LocalCluster
 
 import orchestrator
+from bsnode.errors import PeerError
+from orchestrator.studies import workers
 from orchestrator.studies.sweep_report import _users_chart, mean_and_band
 from tests import families
+from tests.dense import small_channel
+from tests.families import LAYOUT
 from tests.processes import all_gone, descendants, eventually, rzf, started
 
 
@@ -108,3 +113,31 @@ def test_a_sweep_on_dask_survives_a_killed_worker(tmp_path):
                 assert client.wait(200) == 0
     rzf(*sweep.split(), "--out", tmp_path / "local")
     assert table(tmp_path / "dask") == table(tmp_path / "local")
+
+
+def test_a_dask_worker_uses_the_clients_files_and_release_or_says_that_it_cannot(
+    tmp_path, monkeypatch
+):
+    path, h = tmp_path / "h.npy", small_channel()[0]
+    options = {"layout": LAYOUT, "beta": 0.1, "algorithm": "mr", "seeds": 1}
+    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as cluster:
+
+        def rate(**more):
+            return orchestrator.sweep(path, **options, **more)[0]["sum_rate"]
+
+        there = {"scheduler": cluster.scheduler_address, "out": tmp_path / "out"}
+        for scale in (1, 0.1):
+            np.save(path, scale * h)
+            assert rate(**there) == pytest.approx(rate())
+        np.save(path, 2 * h)
+        for name, other, words in (
+            ("_digests", lambda specs: {str(path): "0"}, "differs from yours"),
+            ("_digests", lambda specs: {str(tmp_path / "gone"): "0"}, "cannot read"),
+            ("__version__", "9.9", "you have 9.9"),
+        ):
+            with monkeypatch.context() as patch:
+                patch.setattr(workers, name, other)
+                with pytest.raises(PeerError, match=words):
+                    rate(**there)
+        assert rate(**there) == pytest.approx(rate())
