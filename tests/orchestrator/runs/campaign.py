@@ -7,7 +7,7 @@ from tests.dense import distance, rzf
 
 NETWORK = {"stations": 4, "users": 4}  # of paper-small, with 4 and 2 antennas
 ITERATIVE = ["auto", "bp", "pcg"]
-ONE_ROUND = ["central", "cluster", "p-mmse", "team"]
+ONE_ROUND = ["central", "cluster", "p-mmse", "team", "gram", "stripe"]
 FINISHED = ("converged", "round_limit")
 
 
@@ -26,8 +26,12 @@ def draw_options(rng):
         "codec": rng.choice(["complex128", "delta4" if algorithm in ITERATIVE else "floor"]),
         "daemons": rng.choice([2, 3, 4]),
     }
-    if algorithm in ("auto", "central"):
+    if algorithm in ("auto", "central", "gram"):
         options["power"] = rng.choice(["common", "stream"])
+    if algorithm == "stripe":
+        options["codec"] = "complex128"  # it sends no CSI
+    if algorithm in ("gram", "stripe"):
+        options["topology"] = rng.choice(["mesh", "chain", "tree"])
     return options
 
 

@@ -12,6 +12,7 @@ import pytest
 from orchestrator.runs.run import open_run
 from orchestrator.spec import parse_spec
 from tests.dense import distance, matrix_of, rzf, timeline
+from tests.families import LAYOUT, gaussian
 from tests.orchestrator.runs.campaign import (
     FINISHED,
     ITERATIVE,
@@ -40,12 +41,17 @@ def with_supply(test):
     asyncio.run(main())
 
 
-async def disturbed(supply, fault, victim=0, after=3, **options):
+async def disturbed(supply, fault, victim=0, after=3, trace=None, **options):
     """A run that meets a fault after some rounds, while it is going."""
     fields = {"preset": "paper-small", "delay_ms": 3, "timeout": 60, **NETWORK, **options}
     if fault in ("stop", "cut"):
         fields["timeout"] = TIMEOUT
-    run = await open_run(parse_spec(fields), {}, supply, None)
+    if trace is not None:
+        fields = {k: v for k, v in fields.items() if k not in ("preset", *NETWORK)} | {
+            "channel": "-"
+        }
+    inputs = {} if trace is None else {"channel": trace}
+    run = await open_run(parse_spec(fields), inputs, supply, None)
     url = run.result().stations[victim]["node"]
     try:
         if after:
@@ -96,6 +102,27 @@ def test_fault_campaign(run, seed, count):
                 assert result.backhaul["message_bytes"] == calm.backhaul["message_bytes"]
             check_error(result, matrix_of(timeline("paper-small", **NETWORK, **options).first))
         assert supply.faults_made > count
+
+    with_supply(campaign)
+
+
+@pytest.mark.parametrize(("seed", "count"), batches(5, 1, 100))
+def test_fault_campaign_on_traces(run, seed, count):
+    """The fault comes after a block or more, and what has finished is kept."""
+
+    async def campaign(supply):
+        rng = random.Random(seed)
+        for number in range(count):
+            trace = gaussian(np.random.default_rng([seed, number]), 8, 4, 2, 4, 4)
+            fault, options = FAULTS[number % 6], draw_options(rng) | {"rounds": 2, "tol": 0}
+            options |= {"layout": f"time,{LAYOUT}", "beta": 0.01, "age_ms": 0}
+            print(number, fault, options)
+            result = await disturbed(supply, fault, rng.randrange(4), 4, trace, **options)
+            assert (result.status == "failed") == (fault in ("kill", "stop")), result.message
+            assert (result.block == 7) == (result.status != "failed")
+            calm = run(trace, **options, blocks=result.block + 1)
+            assert distance(result.x, calm.x) < 1e-9
+            assert result.rate["sum"] == pytest.approx(calm.rate["sum"])
 
     with_supply(campaign)
 

@@ -76,13 +76,12 @@ def test_new_symbols_leave_x_alone_until_they_have_had_a_round():
 def test_a_killed_command_leaves_a_block_that_had_finished(run, tmp_path):
     flags = "--stations", 3, "--users", 3, "--blocks", 1000, "--on", "inprocess"
     with started("rzf", "run", "paper-small", *flags, env={"RZF_DATA_DIR": str(tmp_path)}) as rzf:
-        eventually(lambda: any(tmp_path.glob("runs/*.npz")))
+        store = Store(tmp_path)
+        eventually(lambda: any(store.load(row["id"]).blocks for row in store.briefs()))
         rzf.kill()
     stored = Store(tmp_path).load(Store(tmp_path).briefs()[0]["id"])
     assert stored.status == "failed"
-    last = len(stored.blocks)  # or the one before, if it died between the figures and the arrays
-    xs = [run("paper-small", **TINY, blocks=blocks).x for blocks in (last, max(last - 1, 1))]
-    assert any(np.array_equal(stored.x, x) for x in xs)
+    assert np.array_equal(stored.x, run("paper-small", **TINY, blocks=len(stored.blocks)).x)
 
 
 def test_a_server_that_cannot_write_still_runs_lists_and_says_why(tmp_path):

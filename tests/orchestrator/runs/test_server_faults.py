@@ -15,7 +15,7 @@ import pytest
 
 from orchestrator import Result, channel
 from orchestrator.results.store import Store
-from tests.dense import distance
+from tests.dense import distance, timeline
 from tests.families import gaussian
 from tests.orchestrator.runs.campaign import (
     FINISHED,
@@ -146,8 +146,12 @@ class Story:
         assert any("went on without" in w for w in result.warnings) == bool(lost_in(result))
         if result.error is None:  # it does not aim at RZF, so a calm run is the measure
             serving = np.tile(~np.isin(range(4), lost_in(result)), (4, 1)).astype(int)
+            source = {"h": self.h.reshape(4, 2, 4, 4)}
+            if "statistics" in result.scheme["needs"]:
+                first = timeline("paper-small", **NETWORK, **self.options).first
+                source |= {"R": first.r.reshape(4, 4, 2, 2), "T": first.t.reshape(4, 4, 4, 4)}
             calm = self.calmly(
-                self.h.reshape(4, 2, 4, 4),
+                source,
                 **self.options,
                 layout="ue,ue_ant,bs,bs_ant",
                 beta=0.01,
