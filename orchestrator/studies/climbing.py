@@ -15,22 +15,48 @@ def climb(
     """Each wave of positions, whose `scores` must be there when the next is asked for. A scheme
     that `contends` for the lead also moves along two axes at once."""
     lengths = [len(values) for values in space.axes.values()]
-    here, visited, reached = space.start, set[Position](), -float("inf")
+    yield from _ascent(space, space.start, lengths, scores, contends, thorough)
+    if space.costly or next(iter(space.axes), "") != "strongest" or "codec" not in space.axes:
+        return
+    # From an overloaded start, the quickest relief is smaller clusters. That hides a second peak,
+    # where the largest clusters fit through a coarser codec and a precoder that is shared.
+    first = max(scores, key=scores.__getitem__)
+    if first[0] < lengths[0] - 1:
+        start = lengths[0] - 1, *space.start[1:]
+        yield from _ascent(space, start, [0, *lengths[1:]], scores, contends, thorough)
+        if (second := max(scores, key=scores.__getitem__)) != first:
+            yield from _ascent(space, second, lengths, scores, contends, thorough)
+
+
+def _ascent(
+    space: Space,
+    here: Position,
+    lengths: list[int],
+    scores: dict[Position, float],
+    contends: Callable[[], bool],
+    thorough: bool,
+) -> Iterator[list[Position]]:
+    """It keeps its place on an axis whose length is 0."""
+    held = [(axis, here[axis]) for axis, length in enumerate(lengths) if not length]
+
+    def top() -> Position:
+        own = (position for position in scores if all(position[a] == i for a, i in held))
+        return max(own, key=scores.__getitem__)
+
+    visited, reached = set[Position](), -float("inf")
     for step in range(MOST_STEPS):
         visited.add(here)
         far = [not space.costly or (name == "codec" and not step) for name in space.axes]
         lines = [_line(here, axis, length, far[axis]) for axis, length in enumerate(lengths)]
         yield [position for line in lines for position in line]
-        best = max(scores, key=scores.__getitem__)
+        best = top()
         if not step:
             reached = scores[here]
         if scores[best] <= reached + WORTH_A_STEP * abs(reached) and best not in visited:
             visited.add(best)
         if best in visited and contends():
             yield list(_pairs(best, lengths, thorough))
-            if scores[better := max(scores, key=scores.__getitem__)] > scores[best] * (
-                1 + WORTH_A_STEP
-            ):
+            if scores[better := top()] > scores[best] * (1 + WORTH_A_STEP):
                 best = better
         if best in visited:
             return
@@ -43,7 +69,7 @@ def climb(
 
 
 def _line(here: Position, axis: int, length: int, far: bool) -> list[Position]:
-    values = [i for i in range(length) if far or abs(i - here[axis]) <= 1]
+    values = [i for i in range(length) if far or abs(i - here[axis]) <= 1] or [here[axis]]
     return [(*here[:axis], i, *here[axis + 1 :]) for i in values]
 
 

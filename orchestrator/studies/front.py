@@ -239,7 +239,7 @@ class _Search:
             best = max(own, key=lambda position: self._score(own[position]))
             for i, space in enumerate(self.spaces):
                 same = None if space.costly else space.like(self.spaces[j], best)
-                if same and tops[i] < CONTENDS * tops[j] > 0 and same not in self.found[i]:
+                if same and tops[i] < tops[j] > 0 and same not in self.found[i]:
                     places[i, same] = None
         self._measure(list(places), self._searched_draws)
 

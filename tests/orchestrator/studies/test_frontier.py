@@ -228,3 +228,12 @@ def test_ranked_by_the_weakest_users_it_finds_max_min_power(run):
     assert fair.best["delivered_mbps"] < by_sum.best["delivered_mbps"]
     assert repr(fair).startswith("Best for the 5% user: central")
     assert_repeats(fair.best, run("line", **fair.best["options"]))
+
+
+def test_a_centre_that_fits_only_with_a_shared_precoder_is_found(run):
+    """Smaller clusters relieve its cable too, and deliver far less."""
+    case = {"stations": 40, "users": 8, "budget_mbps": 1400, "predict": 16, "power": "stream"}
+    found = orchestrator.frontier("stripe", **case, schemes="central", batch=1, jobs=1)
+    chosen = {"strongest": 40, "precoder": True, "codec": "bfp9", "share_every": 5}
+    known = run("stripe", **case, **chosen, algorithm="central", whole_carrier=True).carrier
+    assert found.best["delivered_mbps"] >= known["delivered_mbps"] > 900
