@@ -173,7 +173,7 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
         label, low, high = chart.limit
         axes.axvline(low, color="#555555", ls=":", lw=1.2, label=_plain(label))
         axes.axvspan(low, high, color="#555555", alpha=0.12, lw=0)
-    if chart.log_x and "Mbit/s" in chart.x_label:
+    if chart.log_x and ("Mbit/s" in chart.x_label or chart.name == "frontier-varied"):
         low, high = axes.get_xlim()
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,)))
         axes.xaxis.set_major_formatter("{x:,g}")

@@ -15,6 +15,7 @@ METRICS = {
 }
 MINOR = ("lp-mmse", "mr", "p-mmse", "auto")  # they lie on or under a curve that is shown
 OWN_COLOURS = ("#CC0000", "#7A00CC", "#005A5A", "#663300")
+NO_COOPERATION = "no cooperation"
 
 
 def curves(data: FrontierData) -> dict[str, list[Any]]:
@@ -39,7 +40,7 @@ def series_of(
         label += f", {' or '.join(dict.fromkeys(rules))}"
     if name in own:
         return Series(label, x, y, OWN_COLOURS[own.index(name) % 4], markers=True, bold=True)
-    colour = "#8A8A8A" if name.endswith("statistics") else colour_of(name)
+    colour = "#8A8A8A" if name.endswith(("statistics", NO_COOPERATION)) else colour_of(name)
     return Series(label, x, y, colour, dash, markers=True)
 
 

@@ -18,7 +18,7 @@ from orchestrator.results.result import make_folder, whole_file
 from orchestrator.results.totals import human_mbps
 from orchestrator.spec import Spec
 from orchestrator.studies.front import FORMAT_VERSION, FrontierData, Question, merit_by, within
-from orchestrator.studies.front_charts import DELIVERED, curves, series_of
+from orchestrator.studies.front_charts import DELIVERED, NO_COOPERATION, curves, series_of
 from orchestrator.studies.grid import listed
 from orchestrator.studies.points import RANKED, Rank
 from orchestrator.studies.sweep_report import axis_label
@@ -80,11 +80,23 @@ def _bests(data: VariedData) -> dict[str, list[Any]]:
     """Each scheme's best point for each value, or None where nothing of it fits."""
     each = [(curves(own), own["deadline_ms"]) for own in data["frontiers"]]
     merit = merit_by(data["frontiers"][0]["rank"])
+    # A search among chosen schemes keeps only the best of those that send nothing per block, and
+    # that may be another one for each value.
+    silent = [own["no_cooperation"] for own in data["frontiers"]]
+    always = set.intersection(*(set(shown) for shown, _ in each))
+    for (shown, _), point in zip(each, silent, strict=True):
+        for name in [name for name in shown if name not in always]:
+            if not any(own["sends_per_block"] for own in shown[name]):
+                del shown[name]
+        shown[NO_COOPERATION] = [point] if point else []
     names = dict.fromkeys(name for shown, _ in each for name in shown)
-    return {
+    bests = {
         name: [max(within(shown.get(name, []), ms), key=merit, default=None) for shown, ms in each]
         for name in names
     }
+    if sum(points == silent for points in bests.values()) > 1:
+        del bests[NO_COOPERATION]
+    return bests
 
 
 def table(data: VariedData) -> tuple[list[str], list[list[str]]]:
@@ -123,7 +135,7 @@ def chart(data: VariedData) -> Chart:
     bests, own = _bests(data), data["frontiers"][0]["own"]
     for (name, points), dash in zip(bests.items(), dashes_for(list(bests)), strict=True):
         y = [points[i][RANKED[rank]] if points[i] else 0.0 for i in order]
-        rules = [point["power"] for point in points if point] or ["stream"]
+        rules = [p["power"] for p in points if p and name != NO_COOPERATION] or ["stream"]
         found.series.append(series_of(name, rules, [x[i] for i in order], y, dash, own))
     return found
 
