@@ -66,14 +66,14 @@ class Schedule:
             )
             targets[same[last]] = waits
             directions, message = directions[first], message[first]
-        sizes = table[message, 3:]
+        sizes = table[:, 3:]
         self.carried = np.stack(
-            [np.bincount(directions, c, len(cabling.delay_ms)) for c in sizes.T], 1
+            [np.bincount(directions, c[message], len(cabling.delay_ms)) for c in sizes.T], 1
         )
         self._parts = (
             cabling,
             directions,
-            sizes @ replay.weights,
+            (sizes @ replay.weights)[message],
             parents,
             targets,
             sends[message],

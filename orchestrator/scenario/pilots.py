@@ -11,6 +11,8 @@ from bsnode.errors import InputError
 from orchestrator.scenario.fading import Statistics, gaussian
 from orchestrator.scenario.network import Network, check_size, real_antennas
 
+AT_ONCE = 1 << 18  # numbers of covariances
+
 
 def assign_pilots(network: Network, gains: Array, count: int) -> Array:
     """[streams]. Once all are in use, a user takes those that its strongest station hears least."""
@@ -48,12 +50,27 @@ class Estimator:
         self.link, self.antenna, slot = _slots(statistics.network, pilots)
         check_size("the pilots' covariances", len(slot), statistics.t[0].size)
         self.slot = np.unique(slot, return_inverse=True)[1]
-        self.r = r = statistics.transmit_covariances()[self.link, self.antenna]  # of each row
-        self.signals = np.zeros((self.slot.max() + 1, *r.shape[1:]), complex)  # on each pilot
-        np.add.at(self.signals, self.slot, snr * r)
-        psi = self.signals + np.eye(r.shape[1])
-        self.filters = self.amplitude * np.linalg.solve(psi[self.slot], r)
-        self.errors = self.by_link(r - self.amplitude * r @ self.filters)  # C = R - B
+        self.signals = np.zeros((self.slot.max() + 1, *statistics.t.shape[1:]), complex)
+        for rows in self._parts():  # on each pilot
+            np.add.at(self.signals, self.slot[rows], snr * self.r(rows))
+        self.filters = np.empty((len(slot), *self.signals.shape[1:]), complex)
+        self.errors, eye = np.zeros_like(statistics.t, complex), np.eye(self.signals.shape[1])
+        for rows in self._parts():
+            r = self.r(rows)
+            filters = self.amplitude * np.linalg.solve(self.signals[self.slot[rows]] + eye, r)
+            self.filters[rows] = filters
+            np.add.at(self.errors, self.link[rows], r - self.amplitude * r @ filters)  # C = R - B
+
+    def r(self, rows: slice = slice(None)) -> Array:
+        """E[h^H h] of these rows."""
+        statistics, link, antenna = self.statistics, self.link[rows], self.antenna[rows]
+        antennas = statistics.network.station_antennas[statistics.network.bs[link]]
+        powers = statistics.r[link, antenna, antenna].real / antennas
+        return np.asarray(powers[:, None, None] * statistics.t[link])
+
+    def _parts(self) -> list[slice]:
+        step = max(1, AT_ONCE // self.statistics.t[0].size)
+        return [slice(start, start + step) for start in range(0, len(self.slot), step)]
 
     def estimate(self, h: Array, rng: np.random.Generator) -> Array:
         return self.as_channel(self.observe(h, rng)[self.slot] @ self.filters)

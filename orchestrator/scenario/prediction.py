@@ -28,14 +28,14 @@ class Predictor:
         powers, self._basis = np.linalg.eigh(estimator.signals)
         self._powers = np.maximum(powers, 0)  # [slots, N]
         # From the filtered modes of a pilot to each row that was sent on it.
-        self._rows = adjoint(self._basis)[estimator.slot] @ (estimator.amplitude * estimator.r)
+        self._rows = adjoint(self._basis)[estimator.slot] @ (estimator.amplitude * estimator.r())
         self._filter = lru_cache(4)(self._design)
 
     def errors(self, ahead: float) -> Array:
         """[E, N, N] E[e^H e] for the error e of each link's prediction."""
         estimator, shares = self.estimator, self._filter(ahead, self.taps)[1]
         found = adjoint(self._rows) @ (shares[estimator.slot, :, None] * self._rows)
-        return estimator.by_link(estimator.r - found)
+        return estimator.by_link(estimator.r() - found)
 
     def modes(self, y: Array) -> Array:
         return np.asarray(y @ self._basis)
