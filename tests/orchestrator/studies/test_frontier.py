@@ -8,6 +8,8 @@ import pytest
 
 import orchestrator
 from bsnode.errors import TooLargeError
+from orchestrator.studies.candidates import Space
+from orchestrator.studies.climbing import climb
 from orchestrator.studies.front_report import command
 from tests.processes import eventually, ok, rzf, server, started
 
@@ -230,10 +232,16 @@ def test_ranked_by_the_weakest_users_it_finds_max_min_power(run):
     assert_repeats(fair.best, run("line", **fair.best["options"]))
 
 
-def test_a_centre_that_fits_only_with_a_shared_precoder_is_found(run):
-    """Smaller clusters relieve its cable too, and deliver far less."""
-    case = {"stations": 40, "users": 8, "budget_mbps": 1400, "predict": 16, "power": "stream"}
-    found = orchestrator.frontier("stripe", **case, schemes="central", batch=1, jobs=1)
-    chosen = {"strongest": 40, "precoder": True, "codec": "bfp9", "share_every": 5}
-    known = run("stripe", **case, **chosen, algorithm="central", whole_carrier=True).carrier
-    assert found.best["delivered_mbps"] >= known["delivered_mbps"] > 900
+def test_a_peak_that_needs_three_options_at_once_is_found():
+    """As for a centre on a long stripe: small clusters fit sooner, and deliver less."""
+    axes = {"strongest": [{}] * 4, "codec": [{}] * 2, "precoder": [{}] * 2, "share_every": [{}] * 4}
+
+    def score(size, *reliefs):
+        load = 4**size / 2 ** sum(reliefs)
+        rate = (1 + size) * (0.1 if reliefs[-1] == 3 else 1) - 0.01 * sum(reliefs)
+        return rate if load <= 4 and size in (0, 3) else -load
+
+    scores = {}
+    for wave in climb(Space(None, axes, (3, 0, 0, 0), False), scores, lambda: False, False):
+        scores |= {position: score(*position) for position in wave}
+    assert max(scores, key=scores.get) == (3, 1, 1, 2)
