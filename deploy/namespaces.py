@@ -29,6 +29,7 @@ from bsnode.errors import InputError, RzfError
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.graph_file import read_graph
 from orchestrator.planning.layouts import built_in
+from orchestrator.planning.naming import graph_of
 
 MOST_NODES, START_SECONDS = 128, 120
 # Both halves of 198.18.0.0/15, which RFC 2544 sets aside for benchmarks.
@@ -83,17 +84,18 @@ def _graph(topology: str, stations: int, mbps: float, folder: Path) -> tuple[Gra
         raise InputError(f"give 2 to {MOST_NODES} stations, and 0.001 to 1,000,000 Mbit/s")
     if topology in ("star", "chain"):
         return built_in(topology, stations, None), topology
-    file, plain = read_graph(Path(topology)), folder / "cables.toml"
-    if (given := file.graph(stations)).nodes > MOST_NODES:
-        raise InputError(f"{file.name} has {given.nodes} nodes; use at most {MOST_NODES}")
+    given, plain = graph_of(read_graph(Path(topology)), stations, ()), folder / "cables.toml"
+    if given.nodes > MOST_NODES:
+        raise InputError(f"{topology} has {given.nodes} nodes; use at most {MOST_NODES}")
     given.check_joined(np.column_stack([np.zeros(stations, int), np.arange(stations)]))
     lines = [] if given.core is None else [f"core = {json.dumps(given.name(given.core))}"]
-    for cable in file.cables:
-        lines += ["[[cables]]", f"from = {json.dumps(cable.a)}", f"to = {json.dumps(cable.b)}"]
-        lines.append(f"rate_mbps = {cable.rate_mbps or mbps}")
+    rates = np.nan_to_num(np.asarray(given.rate_mbps), nan=mbps)
+    for ends, rate in zip(given.ends.tolist(), rates, strict=True):
+        a, b = (json.dumps(given.name(end)) for end in ends)
+        lines += ["[[cables]]", f"from = {a}", f"to = {b}", f"rate_mbps = {rate}"]
     plain.write_text("\n".join(lines))
     plain.chmod(0o644)
-    return read_graph(plain).graph(stations), str(plain)
+    return graph_of(read_graph(plain), stations, ()), str(plain)
 
 
 def _lay_cables(graph: Graph, spaces: list[str], mbps: float) -> None:

@@ -18,7 +18,7 @@ MOST_STATIONS = 20_000
 MOST_USERS = 100_000
 MOST_TAPS = 64
 # The options that name an input: a path, or over REST an upload.
-FILE_OPTIONS = ("channel", "positions", "serving", "symbols", "topology")
+FILE_OPTIONS = ("channel", "positions", "user_positions", "serving", "symbols", "topology")
 # Better names for released fields. "Ageing" is what a delay does to CSI.
 ALIASES = {"block_correlation": "aging"}
 TOPOLOGIES = ("mesh", "star", "ring", "chain", "tree")
@@ -95,7 +95,8 @@ class FileOptions(Strict):
         12, ge=1, le=100_000, description="into which an impulse response is turned"
     )
     subcarrier_khz: float = Field(30.0, gt=0, le=1e6, description="their spacing")
-    positions: str | None = Field(None, description="a CSV file with columns kind, x, y")
+    positions: str | None = Field(None, description="a table of stations, and maybe users")
+    user_positions: str | None = Field(None, description="a table of users, beside one of stations")
 
 
 class ModelOptions(Strict):
@@ -233,7 +234,7 @@ class CableOptions(Strict):
 
     topology: str = Field(
         "mesh",
-        description="mesh (a cable for each pair), star, ring, chain, tree, or a CSV or TOML file",
+        description="mesh (a cable for each pair), star, ring, chain, tree, or a file of cables",
     )
     cable_order: Literal["path", "number"] = Field(
         "path", description="of a ring or chain: a short path through the positions, or by number"
@@ -350,6 +351,8 @@ class Spec(
             field = cls.model_fields.get(key)
             if field and isinstance(value, bool) and "bool" not in str(field.annotation):
                 raise ValueError(f"{key} takes no true or false")
+            if isinstance(value, str) and re.search("[\ud800-\udfff]", value):
+                raise ValueError(f"{key}: {value!a} is not in UTF-8, which results need; rename it")
             if isinstance(value, str) and value == "none" and key in _UNDONE:
                 values[key] = None
         if _has_time(values.get("layout")):
@@ -383,7 +386,10 @@ class Spec(
             raise ValueError("give a preset or model, or files, not both")
         if isinstance(self.symbols, int) and not 1 <= self.symbols <= 100_000:
             raise ValueError("symbols: give a count from 1 to 100000, or a file")
-        if (self.tx_power_dbm is None) != (self.noise_dbm is None):
+        if self.user_positions and not self.positions:
+            raise ValueError("user_positions needs a table of stations beside it")
+        own_powers = self.positions and self.tx_power_dbm is None
+        if (self.tx_power_dbm is None) != (self.noise_dbm is None) and not own_powers:
             raise ValueError("tx_power_dbm and noise_dbm go together")
         for one, other in (("noise", "noise_dbm"), ("aging", "speed_kmh")):
             if getattr(self, one) is not None and getattr(self, other) is not None:

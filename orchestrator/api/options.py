@@ -69,6 +69,7 @@ class Options(TypedDict, total=False):
     gains: Literal["db", "linear", "loss-db"] | None
     subcarriers: int
     subcarrier_khz: float
+    user_positions: Any
     positions: str | Path | None
     beta: Any
     tx_power_dbm: Any

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
 from orchestrator.planning import profiles
-from orchestrator.planning.cables import Graph, centre_of
+from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling
 from orchestrator.results.schema import Carrier
 from orchestrator.spec import Spec
@@ -66,11 +65,7 @@ def needs_of(
 
 def _core(graph: Graph) -> int | None:
     """The core switch, or else the station in the middle of the largest stretch of cables."""
-    if graph.mesh or graph.core is not None:
-        return graph.core
-    labels = csgraph.connected_components(graph.matrix)[1]
-    nodes = np.flatnonzero(labels == np.bincount(labels).argmax())
-    return int(nodes[centre_of(graph.matrix[nodes][:, nodes], weighted=True)])
+    return graph.core if graph.mesh or graph.core is not None else graph.middle()
 
 
 class Delivery:

@@ -7,20 +7,35 @@ from pathlib import Path
 
 from orchestrator.cli import terminal
 from orchestrator.figures.table import shown
+from orchestrator.planning.graph_file import has_cables, read_graph
 from orchestrator.results.totals import Row
+from orchestrator.scenario.files.evidence import ADVICE
 from orchestrator.scenario.files.inspection import inspect_file
+from orchestrator.scenario.files.positions import has_positions
 
 SHOWN = 24  # readings of the likeliest variable
 _CHECK = "The powers are examples: give your own. Add --conjugate if your downlink is h' * w."
 
 
 def inspect(flags: argparse.Namespace) -> int:
-    found = inspect_file(Path(flags.file), flags.file)
+    path = Path(flags.file)
+    if path.is_file() and not has_positions(path) and has_cables(path):
+        file = read_graph(path)
+        found: Row = {"seems": "cables", "cables": len(file.cables), "notes": file.notes}
+        found |= {"variables": [], "command": None}
+    else:
+        found = inspect_file(path, flags.file)
     if flags.json:
         terminal.print_json(found)
         return 0
     if "positions" in found:
-        print("Positions of {stations} stations and {users} users.".format(**found["positions"]))
+        stations, users = found["positions"].values()
+        more = f" and {users} users." if users else ". Add --users N or --user-positions FILE."
+        print(f"Positions of {stations} stations{more}", *found["notes"], sep="\n")
+    if "cables" in found:
+        print(f"A list of {found['cables']} cables. Give it to a run with --topology.")
+        print(*found["notes"], sep="\n", end="\n" * bool(found["notes"]))
+        return 0
     rows = [
         [
             row["name"],
@@ -38,6 +53,10 @@ def inspect(flags: argparse.Namespace) -> int:
     for row in found["variables"]:
         for line in filter(None, [row.get("problem"), *row.get("notes", ())]):
             print(line)
+    for kind, advice in ADVICE.items():
+        if names := [row["name"] for row in found["variables"] if row.get("seems") == kind]:
+            listed = ", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
+            print(f"This seems to be {kind}: {listed}.", advice * (found.get("seems") == kind))
     command = found["command"] or _choose(found, flags.all)
     if command:
         print(f"\n{_CHECK}\n\n  {command}")

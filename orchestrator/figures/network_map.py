@@ -73,7 +73,10 @@ def network_map(run: Data) -> NetworkMap:
         stations = _schematic(scenario["serving"], scenario["stations"])
         users = _beside_their_stations(scenario["serving"], stations)
     else:
-        stations, users = np.array(scenario["station_xy"]), np.array(scenario["user_xy"])
+        stations, users = (
+            np.array(scenario["station_xy"]),
+            np.reshape(scenario["user_xy"] or [], (-1, 2)),
+        )
     cables = run["backhaul"].get("cables", run["backhaul"]["links"])
     if run["spec"].get("topology") == "mesh":  # its feeds carry no message
         cables = [cable for cable in cables if cable["message_bytes"]]

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.neighbourhood import runs_of
 from bsnode.errors import InputError
 
 SOURCES_AT_ONCE = 256
@@ -26,7 +27,8 @@ class Graph:
     # What a file says of each cable, and NaN where it says nothing.
     delay_ms: Array | None = None
     rate_mbps: Array | None = None
-    _ways: dict[int, list[int]] = field(default_factory=dict, init=False, repr=False)
+    notes: tuple[str, ...] = ()  # on how a file was read
+    _ways: dict[int, bytes] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def nodes(self) -> int:
@@ -42,14 +44,29 @@ class Graph:
 
     @cached_property
     def lengths(self) -> Array:
-        """[2 C]: a file's delays if it gives them all, and else 1. No profile changes a way."""
-        if self.delay_ms is None or np.isnan(self.delay_ms).any():
+        """[2 C]: a file's delays, with their median in a gap, or else 1. No profile moves a way."""
+        if self.delay_ms is None or np.isnan(self.delay_ms).all():
             return np.ones(len(self.directions))
-        return np.repeat(self.delay_ms + 1e-6, 2)
+        return np.repeat(np.nan_to_num(self.delay_ms, nan=np.nanmedian(self.delay_ms)) + 1e-6, 2)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         return sparse.csr_array((self.lengths, tuple(self.directions.T)), (self.nodes,) * 2)
+
+    def nearest_to_all(self, nodes: list[int]) -> int:
+        """The one of these that is nearest to its farthest station."""
+        farthest = np.zeros(len(nodes))
+        step = max(1, (1 << 22) // self.nodes)
+        for some in np.split(np.arange(self.stations), range(step, self.stations, step)):
+            reach = csgraph.dijkstra(self.matrix, indices=some)[:, nodes]
+            farthest = np.maximum(farthest, np.nan_to_num(reach, posinf=1e9).max(0))
+        return nodes[int(farthest.round(9).argmin())]
+
+    def middle(self) -> int:
+        """The node in the middle of the largest stretch of cables."""
+        labels = csgraph.connected_components(self.matrix)[1]
+        nodes = np.flatnonzero(labels == np.bincount(labels).argmax())
+        return int(nodes[centre_of(self.matrix[nodes][:, nodes], weighted=True)])
 
     def check_joined(self, pairs: Array) -> None:
         labels = csgraph.connected_components(self.matrix)[1]
@@ -69,12 +86,10 @@ class Graph:
         distinct, which = np.unique(keys, return_inverse=True)
         self._find(np.array([key for key in distinct.tolist() if key not in self._ways], int))
         ways = [self._ways[key] for key in distinct.tolist()]
-        sizes = np.fromiter(map(len, ways), int, len(ways))
-        flat = np.fromiter((direction for way in ways for direction in way), int)
+        sizes = np.fromiter(map(len, ways), int, len(ways)) // 4
+        flat = np.frombuffer(b"".join(ways), np.int32)
         counts, starts = sizes[which], (np.cumsum(sizes) - sizes)[which]
-        return flat[
-            np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-        ], counts
+        return flat[runs_of(starts, counts)].astype(int), counts
 
     def distances(self, senders: Array, receivers: Array) -> Array:
         """The lengths of those ways, found without listing them."""
@@ -106,13 +121,21 @@ class Graph:
             rows, at, backwards = np.searchsorted(some, senders[own]), receivers[own], []
             while (going := before[rows, at] >= 0).any():
                 previous = np.where(going, before[rows, at], at)
-                step = np.full(len(at), -1)
+                step = np.full(len(at), -1, np.int32)
                 step[going] = self._direction_of((previous * self.nodes + at)[going])
                 backwards.append(step)
                 at = previous
-            table = np.array(backwards[::-1], int).reshape(-1, len(at)).T.tolist()
-            for key, way in zip(keys[own].tolist(), table, strict=True):
-                self._ways[key] = way[way.count(-1) :]
+            table = np.array(backwards[::-1], np.int32).reshape(-1, len(at)).T
+            flat, ends = table[table >= 0].tobytes(), (4 * np.cumsum((table >= 0).sum(1))).tolist()
+            ways = map(flat.__getitem__, map(slice, [0, *ends], ends))
+            self._ways.update(zip(keys[own].tolist(), ways, strict=True))
+
+    def crossings(self, pairs: Array) -> float:
+        """Roughly, the cables that one message each way between these pairs crosses in all."""
+        some = pairs[:: 1 + len(pairs) // SOURCES_AT_ONCE]
+        hops = csgraph.dijkstra(self.matrix, unweighted=True, indices=some[:, 0])
+        lengths = hops[np.arange(len(some)), some[:, 1]]
+        return 2 * len(pairs) * float(lengths[np.isfinite(lengths)].sum()) / max(len(some), 1)
 
 
 def centre_of(graph: sparse.csr_array, weighted: bool = False) -> int:

@@ -1,5 +1,6 @@
 """A graph with a delay and a rate on each cable."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from orchestrator.planning import profiles
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.graph_file import GraphFile
 from orchestrator.planning.layouts import built_in
+from orchestrator.planning.naming import graph_of
 from orchestrator.spec import BackhaulOptions, Spec
 
 
@@ -24,11 +26,11 @@ class Cabling(NamedTuple):
 
 
 def shared_graph(
-    spec: Spec, stations: int, xy: Array | None, file: GraphFile | None
+    spec: Spec, stations: int, xy: Array | None, file: GraphFile | None, names: Sequence[list[str]]
 ) -> Graph | None:
     """None for a mesh, whose cables follow from the clusters."""
     if file:
-        return file.graph(stations)
+        return graph_of(file, stations, names)
     if spec.topology == "mesh":
         return None
     by_place = spec.cable_order == "path"

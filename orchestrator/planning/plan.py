@@ -67,7 +67,7 @@ class Plan:
         self.shared: Graph | None = (
             earlier.shared
             if earlier
-            else shared_graph(spec, network.stations, network.station_xy, file)
+            else shared_graph(spec, network.stations, network.station_xy, file, network.names)
         )
         flat = centred and self.shared is not None
         self.centre = self.shared.core if self.shared and centred else None  # a switch
@@ -151,6 +151,18 @@ class Plan:
             mesh = Graph(self._stations, [], self._pairs, mesh=True)
             self._cabling = lay(mesh, self._options, self.spec.seed)
         return self._cabling
+
+    @property
+    def crossings(self) -> float:
+        """Roughly, of a message and a shared cable in one step."""
+        topology = self.topology
+        pairs = np.column_stack([np.arange(self._stations), topology.trees.parent])
+        if self.contract.pattern == "users" and (self.spec.routing == "direct" or not self.dense):
+            pairs = topology.pairs  # under any routing, weights' loads go to every neighbour
+        elif self.contract.pattern == "users":
+            anchors = np.repeat(topology.anchors, list(map(len, topology.members)))
+            pairs = np.unique([anchors, np.concatenate(topology.members)], axis=1).T.astype(int)
+        return self.shared.crossings(pairs) if self.shared and len(pairs) else 0.0
 
     @property
     def takes_time(self) -> bool:

@@ -282,6 +282,7 @@ class ScenarioFacts(TypedDict):
     rho: float | None
     station_xy: list[list[float]] | None
     user_xy: list[list[float]] | None
+    station_names: NotRequired[list[list[str]]]  # each column of the positions that names them
     serving: list[list[int]]
     pilots: NotRequired[list[int] | None]  # of each stream
 

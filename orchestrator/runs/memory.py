@@ -20,6 +20,7 @@ from orchestrator.spec import Spec
 
 INTERPRETER = 100e6
 FORKED_DAEMON, SPAWNED_DAEMON = 20e6, 70e6
+CROSSING = 300  # in the replay
 SCORING = 600e6  # it works in parts, so it does not grow with the run
 
 
@@ -58,6 +59,9 @@ def estimate(
         + 5 * (4 * antennas + streams) * symbols
     )
     arrays = 16 * (batch * numbers + 1.6 * links * (m * m + n * n)) + 150 * (terms + links)
+    # Each row's filter, and for a prediction its modes; and a draw of what the channel ages to.
+    arrays += 16 * links * n * n * bool(spec.pilots) * (2 + m * (6 if spec.predict else 1))
+    arrays += 16 * 3 * batch * links * m * n * bool(spec.speed_kmh or spec.delay_spread_ns)
     arrays += min((spec.blocks - 1) * 32 * batch * links * m * n, REMEMBERED_BYTES)
     arrays += 16 * WAVES * batch * links * m * n * (spec.fading == "jakes" and spec.blocks > 1)
     arrays += 32 * (spec.predict or 0) * batch * links * m * n * (spec.blocks > 1)
@@ -65,13 +69,22 @@ def estimate(
 
 
 def check_memory(
-    supply: Supply, spec: Spec, network: Network, degree: Array, batch: int, symbols: int
+    supply: Supply,
+    spec: Spec,
+    network: Network,
+    degree: Array,
+    batch: int,
+    symbols: int,
+    crossings: float = 0,
 ) -> float:
-    """The answer is the bytes that the run adds to the processes that are there anyway."""
+    """The answer is the bytes that the run adds to the processes that are there anyway.
+
+    `crossings` counts a step's messages, once for each shared cable on their way.
+    """
     check_pairs(degree)
     daemons = supply.daemons_here(network.stations, spec.daemons)
     needed, there = estimate(spec, network, degree, batch, symbols, daemons), memory()
-    if needed > there:
+    if (needed := needed + CROSSING * crossings) > there:
         sparse = offering(lambda c: (c.output, c.pattern) == ("weights", "users"))[0]
         remedies = {
             "--on inprocess": daemons

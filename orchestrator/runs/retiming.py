@@ -73,6 +73,7 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
     data["spec"] = spec.model_dump(mode="json")
     data["backhaul"]["modelled_seconds"] = totals(data["rounds"])["modelled_seconds"]
     data["notes"] = [f"Replayed from run {result.id}, with its anchors, trees and messages."]
+    data["notes"] += cabling.graph.notes
     data["warnings"] = [w for w in data["warnings"] if not w.startswith((OVERLOADED, ONE_MOMENT))]
     _revise_times(data)
     _revise_rates(data, result, spec, old, delay, uploads)
@@ -110,6 +111,8 @@ def _changed_spec(result: Result, options: dict[str, Any]) -> Spec:
         )
     dropped = set(BackhaulOptions.model_fields)
     dropped = dropped if dropped & set(options) else set()
+    if options.get("topology", "chain") not in ("ring", "chain"):
+        dropped.add("cable_order")
     kept = {name: value for name, value in result.spec.items() if name not in dropped}
     spec = parse_spec(kept | source_options(None, options))
     if spec.loss or spec.jitter_ms or spec.lossy_ms:
@@ -134,7 +137,11 @@ def _cabling(result: Result, spec: Spec, uploads: Uploads | None) -> Cabling:
     pairs = np.unique(np.sort(result.arrays["trace_messages"][:, :2].astype(int)), axis=0)
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     graph = shared_graph(
-        spec, count, None if xy is None else np.array(xy), path and read_graph(path)
+        spec,
+        count,
+        None if xy is None else np.array(xy),
+        path and read_graph(path),
+        result.scenario.get("station_names", ()),
     )
     graph = graph or Graph(count, [], pairs, mesh=True)
     graph.check_joined(pairs)

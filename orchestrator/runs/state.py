@@ -57,9 +57,12 @@ class RunState:
         check_options(spec, scenario)
         network, (batch, _, symbols) = scenario.network, scenario.s.shape
         degree = np.bincount(network.ue[scenario.serving], minlength=network.users)
-        self.memory = check_memory(supply, spec, network, degree, batch, symbols)
+        sizes = supply, spec, network, degree, batch, symbols
+        check_memory(*sizes)
         self.stations = list(range(scenario.network.stations))  # those not lost
         plan = Plan(spec, scenario, file=drop.graph)
+        self.memory = check_memory(*sizes, plan.crossings)
+        self.timeline.notes += plan.shared.notes if plan.shared else ()
         self.timeline.warnings += vet(plan, network)
         plan = foresee_age(plan, scenario)
         if spec.predict:

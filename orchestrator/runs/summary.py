@@ -122,6 +122,8 @@ def summarize(run: RunState) -> Result:
             for station, (compute, encode, wait) in enumerate(run.round_log.times.tolist())
         ],
     }
+    if network.names:
+        data["scenario"]["station_names"] = list(network.names)
     if run.on_shaped_cables and not any(e["event"] == "backhaul changed" for e in run.events):
         data["backhaul"]["testbed_seconds"] = run.round_log.own_seconds
     ready = block.timing.ready

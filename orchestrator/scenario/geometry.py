@@ -26,6 +26,7 @@ class Geometry:
     site_heights: Array | None = None
     user_heights: Array | None = None
     boresights: Array | None = None  # of each site's first sector, in radians from the x axis
+    sectored: Array | None = None  # which of a file's sites are one sector each of some mast
 
     @property
     def stations(self) -> Array:
@@ -128,13 +129,20 @@ def paths(geometry: Geometry, spec: Spec) -> Paths:
     )
 
 
-def gains_db(links: Paths, sectors: int, spec: Spec, rng: np.random.Generator) -> Array:
+def gains_db(links: Paths, places: Geometry, spec: Spec, rng: np.random.Generator) -> Array:
     """Path loss and shadowing. A site's sectors share their shadowing."""
+    sectors, aimed = places.sectors, places.sectored
     shadowing = np.repeat(rng.normal(0, spec.shadowing_db, len(links.ue) // sectors), sectors)
     gains: Array = spec.gain_at_1m_db - spec.loss_per_decade_db * np.log10(links.distance)
-    if sectors > 1:
+    if aimed is not None:
+        masts = np.unique(places.sites, return_inverse=True)[1][links.bs]
+        keys = links.ue * len(aimed) + masts
+        _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+        shadowing = shadowing[first[same]]
+    if sectors > 1 or aimed is not None:
         # The horizontal element pattern of 3GPP TR 38.901: 8 dBi, 65 degrees, 30 dB at most.
-        gains = gains + 8 - np.minimum(12 * (np.degrees(links.angle) / 65) ** 2, 30)
+        pattern = gains + 8 - np.minimum(12 * (np.degrees(links.angle) / 65) ** 2, 30)
+        gains = pattern if aimed is None else np.where(aimed[links.bs], pattern, gains)
     gains += shadowing
     return gains
 

@@ -6,7 +6,7 @@ by user (station by station), antenna fastest.
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -50,6 +50,7 @@ class Network:
     bs: Array  # [E] each link's station
     station_xy: Array | None = None  # [L, 2], metres
     user_xy: Array | None = None
+    names: Sequence[list[str]] = ()  # each column of a file that names the stations
 
     @property
     def stations(self) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from orchestrator.scenario import fading, geometry
+from orchestrator.scenario import fading, geometry, sites
 from orchestrator.scenario.fading import Statistics
 from orchestrator.scenario.files.channels import read_channel, read_gains
 from orchestrator.scenario.files.positions import Positions, read_positions
@@ -22,6 +22,7 @@ _SIZES = {"stations", "users", "station_antennas", "user_antennas"}
 _DRAWN = {"preset", "model", "batch", "station_antennas", "user_antennas"}
 _FADING = _DRAWN | {"correlation", "correlation_rho", "angular_spread_deg", "rician_k_db"}
 _LOSS = _FADING | {"height_m", "gain_at_1m_db", "loss_per_decade_db", "shadowing_db", "horizon"}
+_MAP = "positions", "user_positions"
 # The model and file options that each origin honours. Any other is refused, not ignored.
 _HONOURED = {
     "kronecker": _DRAWN | _SIZES,
@@ -29,8 +30,8 @@ _HONOURED = {
     "cell-free": _LOSS | _SIZES | {"wrap_around", "area_m"},
     "hall": _LOSS | _SIZES | {"area_m"},
     "line": _LOSS | _SIZES | {"wrap_around", "spacing_m"},
-    "positions": _LOSS | {"positions"},
-    "gains": _FADING | {"channel", "gains", "layout", "variable", "select", "nan", "positions"},
+    "positions": _LOSS | {"positions", "user_positions", "users"},
+    "gains": _FADING | {"channel", "gains", "layout", "variable", "select", "nan", *_MAP},
     "channel": _SIZES | set(FileOptions.model_fields),
 }
 
@@ -48,6 +49,7 @@ class Origin:
     serving: Array | None = None  # a file's [K, L]
     notes: list[str] = field(default_factory=list)
     trace: Trace | None = None  # whose first step is `h`
+    powers: list[float] | None = None  # a file's, in dBm
 
 
 def find_origin(spec: Spec, inputs: dict[str, Input], rng: np.random.Generator) -> Origin:
@@ -60,14 +62,17 @@ def find_origin(spec: Spec, inputs: dict[str, Input], rng: np.random.Generator) 
         return _paper(spec)
     if spec.model:
         return _placed(spec, geometry.place(spec, rng))
-    positions = read_positions(inputs["positions"]) if spec.positions else None
+    positions = None
+    if spec.positions:
+        positions = read_positions(inputs["positions"], inputs.get("user_positions"))
     if "channel" not in inputs:
         if positions is None or spec.gains:
             raise InputError("gains needs a file that holds them")
-        antennas = positions.antennas
-        given = {name: value for name, value in antennas.items() if not spec.changed(name)}
-        placed = _placed(spec.but(**given), positions.geometry)
-        return dataclasses.replace(placed, notes=positions.notes + placed.notes)
+        places, given, notes = sites.placed(positions, spec, rng)
+        own = _placed(spec.but(**given), places)
+        network = dataclasses.replace(own.network, names=positions.names)
+        powers = given.get("tx_power_dbm")
+        return dataclasses.replace(own, network=network, notes=notes + own.notes, powers=powers)
     origin = (_from_gains if spec.gains else _from_channel)(spec, inputs["channel"])
     return _on_map(origin, positions) if positions else origin
 
@@ -103,7 +108,7 @@ def _placed(spec: Spec, places: geometry.Geometry) -> Origin:
     )
 
     def draw(rng: np.random.Generator) -> Statistics:
-        gains = 10 ** (geometry.gains_db(links, places.sectors, spec, rng) / 10)
+        gains = 10 ** (geometry.gains_db(links, places, spec, rng) / 10)
         return fading.radio_statistics(network, gains, links, spec, rng)
 
     notes = []
@@ -147,13 +152,16 @@ def _from_channel(spec: Spec, source: Input) -> Origin:
 
 
 def _on_map(origin: Origin, positions: Positions) -> Origin:
-    places, network = positions.geometry, origin.network
-    if (len(places.sites), len(places.users)) != (network.stations, network.users):
+    network, stations, users = origin.network, positions.stations.points, positions.users.points
+    if len(stations) != network.stations or len(users) not in (0, network.users):
         raise InputError(
-            f"the positions are of {len(places.sites)} stations and {len(places.users)} users, "
+            f"the positions are of {len(stations)} stations and {len(users)} users, "
             f"but the channel has {network.stations} and {network.users}"
         )
     network = dataclasses.replace(
-        network, station_xy=geometry.as_xy(places.sites), user_xy=geometry.as_xy(places.users)
+        network,
+        station_xy=geometry.as_xy(stations),
+        user_xy=geometry.as_xy(users) if len(users) else None,
+        names=positions.names,
     )
     return dataclasses.replace(origin, network=network)

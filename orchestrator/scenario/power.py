@@ -15,7 +15,9 @@ PILOT_DBM = 20.0
 def powers(spec: Spec, network: Network) -> tuple[Array, Array, Array | None]:
     """beta [K], power limits [L] and noise [K]. beta = M noise / total power links them."""
     power, noise = np.ones(network.stations), spec.noise
-    if spec.tx_power_dbm is not None and spec.noise_dbm is not None:
+    if spec.noise_dbm is not None:
+        if spec.tx_power_dbm is None:
+            raise InputError("give --tx-power-dbm, or a column tx_power_dbm with the positions")
         dbm = one_each(spec.tx_power_dbm, network.stations, "tx_power_dbm", "station")
         power, noise = 10 ** (dbm / 10 - 3), 10 ** (spec.noise_dbm / 10 - 3)
     per_stream = power.sum() / network.streams

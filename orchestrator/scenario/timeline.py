@@ -94,6 +94,7 @@ class Timeline:
         if origin.beta and not (spec.beta or spec.noise or spec.tx_power_dbm):
             spec = spec.but(beta=origin.beta)
             self.notes.append("beta was read from the file.")
+        spec = spec.but(tx_power_dbm=origin.powers) if origin.powers else spec
         beta, power, noise = powers(spec, network)
         self._pilot_snr = pilot_snr(spec, beta) if spec.pilots and origin.known is None else None
         errors = self._prepare_estimates()

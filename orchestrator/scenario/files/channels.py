@@ -1,6 +1,6 @@
 """A user's channel, or table of gains, with what else its file offers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array, adjoint, ratio
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
-from orchestrator.scenario.files import layouts
+from orchestrator.scenario.files import evidence, layouts
 from orchestrator.scenario.files.joining import of_parts
 from orchestrator.scenario.files.traces import Steps
 from orchestrator.scenario.files.variable import Values, Variable
@@ -16,6 +16,10 @@ from orchestrator.scenario.files.variables import Input, check_finite, choose, v
 from orchestrator.scenario.files.words import axis_named
 from orchestrator.spec import MOST_STATIONS, MOST_USERS, Spec
 
+RECEIVED = (
+    "received power, which has the transmit power in it. So that this counts once, give "
+    "--tx-power-dbm 0 for dBm or mW, and 30 for watts, with the noise on the same bandwidth."
+)
 _NO_LINK = {"db": -np.inf, "loss-db": np.inf}
 
 
@@ -112,6 +116,8 @@ def read_gains(source: Input, spec: Spec, notes: list[str]) -> Array:
             "say what the table's rows are: --layout ue,bs (users) or --layout bs,ue. Gains have "
             "no antennas, and may have an axis such as drop"
         )
+    if evidence.is_received_power(chosen := choose(found, spec.variable)):
+        notes.append(f"{chosen.title or chosen.name} seems to be {RECEIVED}")
     sizes = {"station_antennas": None, "user_antennas": None}
     tables = _arranged(found, spec.but(**sizes), notes).array[..., 0, 0]
     if len(tables) > 1:
@@ -197,8 +203,24 @@ def _steps(
             f"{described}; say what its axes are with --layout, as "
             f"{' or '.join([*fitting, 'names such as ue,ue_ant,bs,bs_ant'])} (see `rzf inspect`)"
         )
-    arranged = _checked(variable, values, _terms(variable, spec.layout, notes), spec)
+    arranged = _checked(variable, values, terms := _terms(variable, spec.layout, notes), spec)
+    if not (spec.gains or arranged.array.any((1, 2, 3, 4)).all()):
+        notes += _empty_entries(
+            values.array.reshape(layouts.fitted(variable, values, terms)), terms
+        )
     return 1, lambda _: arranged
+
+
+def _empty_entries(array: Array, terms: list[list[str]]) -> Iterator[str]:
+    """Such as guard bands."""
+    for axis, (name, *merged) in enumerate(terms):
+        used = np.moveaxis(array, axis, 0).any(tuple(range(1, array.ndim)))
+        if name in layouts.BATCH and not merged and used.any() and not used.all():
+            edges = np.flatnonzero(np.diff(used, prepend=False, append=False)).reshape(-1, 2)
+            yield (
+                f"{(~used).sum()} entries of the axis {name} are empty, and lower the mean rate. "
+                f"--select {name}={','.join(f'{a}:{b}' for a, b in edges)} leaves them out."
+            )
 
 
 def _own_layout(variable: Variable, traced: bool) -> str:

@@ -100,11 +100,9 @@ def _sparse(path: Path, name: str, shape: tuple[int, int]) -> Array:
 def _load(path: Path, name: str, index: tuple[slice, ...] = ()) -> Values:
     with h5py.File(path, "r") as file:
         item = file[name]
-        return Values(
-            unpacked(
-                numeric(_read(item, index)), {k: item.attrs[k] for k in PACKING if k in item.attrs}
-            )
-        )
+        attributes = {key: item.attrs[key] for key in PACKING if key in item.attrs}
+        is_netcdf = "_NCProperties" in file.attrs or "_Netcdf4Coordinates" in item.attrs
+        return Values(unpacked(numeric(_read(item, index)), attributes, is_netcdf))
 
 
 def _read(item: Any, index: tuple[slice, ...] = ()) -> Array:

@@ -18,7 +18,7 @@ Rows = list[tuple[int, list[str]]]
 _NUMERIC = re.compile(r"[(']?[+-]?\.?\d")
 _WHOLE = re.compile(r"\+?\d+([.,]0*)?")
 _VALUE = re.compile(r"gain|loss|beta|rsrp|power|db|^pl\b|^g\b|^h\b|value|lsf|^(re|im|real|imag)\b")
-_NO_NUMBER = ("", "na", "n/a", "#n/a", "null", "none", "-")
+_NO_NUMBER = set(words.NO_NUMBER) - {"nan"}  # which is a number here, and has its own message
 
 
 def table_variables(name: str, table: Table) -> list[Variable]:
@@ -29,7 +29,7 @@ def table_variables(name: str, table: Table) -> list[Variable]:
             header = cells
     rows = [row for row in rows if row[1] != header]  # a header that is repeated on each page
     notes = []
-    while len(rows) > 1 and _is_remark(rows[-1][1]):
+    while len(rows) > 1 and words.is_remark(rows[-1][1]):
         notes.append(f"the remark in line {rows.pop()[0]}")
     for line, cells in list(rows):
         if label := _summary_label(cells):
@@ -94,6 +94,7 @@ def _wide(name: str, table: Table, header: list[str], rows: Rows, skipped: list[
         matrix.dtype.name,
         lambda: Values(matrix),
         dims=dims,
+        title=" ".join(header[i] for i in kept[:9]) if header else "",
         notes=notes,
         gap=gap,
     )
@@ -213,6 +214,7 @@ def _long(
                 array.dtype.name,
                 partial(Values, array),
                 layout=layout,
+                title=header[i],
                 notes=notes,
                 gap=gap,
             )
@@ -245,15 +247,6 @@ def _is_number(text: str) -> bool:
 
 def _all_whole(cells: list[str]) -> bool:
     return all(map(_WHOLE.fullmatch, cells))
-
-
-def _is_remark(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    return (
-        len(filled) == 1
-        and not _is_number(filled[0])
-        and bool(re.search(r"[^\W\d]{3}.* ", filled[0]))
-    )
 
 
 def _is_heading(cells: list[str], below: Rows) -> bool:

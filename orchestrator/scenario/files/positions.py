@@ -1,39 +1,57 @@
-"""Positions of stations and users: a CSV table of kind, x, y, and maybe z and antennas."""
+"""Where stations and users stand: in one table, or as a list of sites and maybe one of users."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.scenario.files import words
+from orchestrator.scenario.files.columns import Columns, Field, Units
 from orchestrator.scenario.files.sheets import read_tables
-from orchestrator.scenario.files.tables import Table
 from orchestrator.scenario.files.variables import Input, reading
-from orchestrator.scenario.geometry import Geometry
 
 EARTH_M = 6_371_000
 LEAST_EXTENT_M = 2
-_LONGITUDE = ("lon", "lng", "long", "longitude")
-_UNIT = re.compile(r"(?:[ _]| ?[(\[])(m|km|deg|degrees?|°)[)\]]?$")
-_NAMES = {
-    "type": "kind",
-    "role": "kind",
-    "height": "z",
-    **dict.fromkeys(_LONGITUDE, "x"),
-    **dict.fromkeys(("lat", "latitude"), "y"),
+_WHOSE = "site|bs|ap|ue|user|station|cell|node|tx|rx|ant|antenna"
+_OF = rf"(?:(?:{_WHOSE}|pos|position|loc|location|coord|utm|gps|wgs ?84) )*"
+_AS = r"(?: (?:pos|position|coord|coordinate|utm|dd|dec|decimal|wgs ?84|agl|above ground))*"
+_METRES = {"m": 1, "": 1, "km": 1e3, "ft": 0.3048, "mi": 1609.344}
+_DEGREES = {"deg": 1, "": 1, "rad": 180 / np.pi}
+_DBM: Units = {"dbm": 1, "dbw": lambda dbw: dbw + 30, "mw": lambda mw: 10 * np.log10(mw)}
+_DBM |= {"w": lambda w: 10 * np.log10(1e3 * w), "kw": lambda kw: 10 * np.log10(1e6 * kw)}
+FIELDS = {
+    "kind": Field(r"(node )?(kind|type|role)"),
+    "x": Field(rf"{_OF}(x|east|easting){_AS}", _METRES | {"deg": 1}),
+    "y": Field(rf"{_OF}(y|north|northing){_AS}", _METRES | {"deg": 1}),
+    "lon": Field(rf"{_OF}(lon|lng|long|longitude){_AS}", _DEGREES),
+    "lat": Field(rf"{_OF}(lat|latitude){_AS}", _DEGREES),
+    "height": Field(rf"{_OF}(z|height|hgt){_AS}", _METRES),
+    "antennas": Field(
+        r"(n|num|nb|number|no)( of)? ?(tx )?ant(s|ennas?)?|antennas|antenna count", {"": 1}
+    ),
+    "azimuth": Field(rf"{_OF}(sector )?(azimuth|azimut|az|bearing)", _DEGREES),
+    "power": Field(r"(max )?((tx|transmit|output) ?)?power|p ?tx", _DBM),
+    "id": Field(rf"{_OF}(id|name|label|code|no|number|ref)|(site|bs|ap|station|cell|node)(id)?"),
 }
-_IS_STATION = dict.fromkeys(("bs", "station", "ap", "gnb", "tx"), True) | dict.fromkeys(
-    ("ue", "user", "ut", "rx"), False
-)
 
 
-@dataclass(frozen=True)
-class Positions:
-    geometry: Geometry
-    antennas: dict[str, list[float]]  # as the options station_antennas and user_antennas
+class Places(NamedTuple):
+    """Stations, or users. A figure that the file leaves out is NaN."""
+
+    points: Array  # complex, in metres
+    height: Array
+    antennas: Array
+    boresight: Array  # in radians from the x axis
+    power: Array  # in dBm
+
+
+class Positions(NamedTuple):
+    stations: Places
+    users: Places  # none, for a list of sites
+    names: list[list[str]]  # each column that names the stations
     notes: list[str]
 
 
@@ -41,83 +59,105 @@ def has_positions(path: Path) -> bool:
     if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx"):
         return False
     with reading(path):
-        headers = list(map(_header, read_tables(path).values()))
+        tables = read_tables(path).values()
     # Beside columns of gains, x and y are the users' places, and no list of stations.
     return any(
-        h and ("kind" in h[1] or len([n for n in h[1] if re.search(r"\d", n)]) < 2) for h in headers
+        own and ("kind" in own.places or not words.names_links(own.header))
+        for own in (Columns.find(table, FIELDS, "x y", "lon lat") for table in tables)
     )
 
 
-def read_positions(source: Input) -> Positions:
-    if not isinstance(source, Path):
-        raise InputError("positions must be a CSV file")
-    with reading(source):
-        tables = list(read_tables(source).values())
-    table = next((table for table in tables if _header(table)), tables[0])
-    header = _header(table)
-    if header is None or "kind" not in header[1]:
-        raise InputError(f"{table.name} needs a header with the columns kind, x and y (in metres)")
-    start, names = header
-    rows = [row for row in table.rows[start + 1 :] if row[1] != table.rows[start][1]]
-    rows = [row for row in rows if not words.is_summary(next(filter(None, row[1])))]
-    wanted = [name for name in ("x", "y", "z", "antennas") if name in names]
-    for name in ("kind", *wanted):
-        if names.count(name) > 1:
-            raise InputError(f"{table.name} has two columns for {name}")
-    width = max(i for i, name in enumerate(names) if name) + 1
-    kinds, cells = [], []
-    for line, row in rows:
-        if any(row[width:]):
-            raise InputError(f"{table.name}, line {line}: more cells than the header has")
-        cell = dict(zip(names, row, strict=False))
-        kind = cell.get("kind", "").lower()
-        if kind not in _IS_STATION:
-            raise InputError(f"{table.name}, line {line}: the kind is {kind!r}, not bs or ue")
-        kinds.append(_IS_STATION[kind])
-        cells += [(line, cell.get(name, "")) for name in wanted]
-    if all(kinds) or not any(kinds):
-        raise InputError(f"{table.name} needs at least one bs and one ue")
-    values = np.array(table.numbers(cells)).reshape(len(rows), -1)
-    for row_number in np.flatnonzero((~(abs(values) < 1e9) | (values.imag != 0)).any(1))[:1]:
-        raise InputError(f"{table.name}, line {rows[row_number][0]}: not a finite real number")
-    station = np.array(kinds)
-    column: dict[str, Array] = dict(zip(wanted, values.real.T, strict=True))
-    titles = [table.rows[start][1][names.index(name)].lower() for name in "xy"]
-    points, notes = _in_metres(table.name, titles, column["x"], column["y"])
-    z, counts = column.get("z"), column.get("antennas")
-    heights = (None, None) if z is None else (z[station], z[~station])
-    antennas = {}
-    if counts is not None:
-        antennas["station_antennas"] = counts[station].tolist()
-        antennas["user_antennas"] = counts[~station].tolist()
+def read_positions(source: Input, user_source: Input = None) -> Positions:
+    sheets, notes = _sheets(source), list[str]()
+    named = [name for name in sheets if words.axis_named(name) == "ue"][: len(sheets) > 1]
+    users = sheets.pop(named[0]) if named and user_source is None else None
+    tables = [next(iter(sheets.values())), *filter(None, [users])]
+    tables += [next(iter(_sheets(user_source).values()))] if user_source is not None else []
+    notes += [f"The sheet {name} of {source.name} is unused." for name in list(sheets)[1:]]
+    axes = next(
+        (a for a in ("x y", "lon lat") if all(set(a.split()) <= set(t.places) for t in tables)), ""
+    )
+    if not axes:
+        raise InputError("give the stations and the users alike, both in metres or both in degrees")
+    each = [_figures(table, axes.split(), not i) for i, table in enumerate(tables)]
+    x, y, height, antennas, azimuth, power, is_station = np.concatenate(each, 1)
+    first, station = tables[0], is_station > 0
+    if not station.any() or (len(tables) > 1 and not each[0][-1].all()):
+        raise InputError(
+            f"{first.table.name} must list stations, and users only if no other table does"
+        )
+    units = {"deg" if axes != "x y" else table.unit(n) for table in tables for n in axes.split()}
+    points = _in_metres(first.table.name, units, x, y, notes)
+    title = " ".join(
+        first.header[first.places[n][0]] for n in ("x", "azimuth") if n in first.places
+    )
+    compass = "deg" in units or re.search("east|bearing", title.lower())
+    if not np.isnan(azimuth[station]).all():
+        way = "clockwise from north" if compass else "anticlockwise from the x axis"
+        notes.append(f"Stations with an azimuth are sectors. It counts {way}.")
+    columns = points, height, antennas, np.radians(90 - azimuth if compass else azimuth), power
+    first.used.update(ids := first.places.get("id", []))
+    names = [np.array(first.cells[i])[each[0][-1] > 0].tolist() for i in ids]
+    stations, others = (Places(*(column[own] for column in columns)) for own in (station, ~station))
     return Positions(
-        Geometry(points[station], points[~station], np.zeros(1), 1, *heights), antennas, notes
+        stations, others, names, notes + [n for table in tables for n in table.notes()]
     )
 
 
-def _in_metres(name: str, titles: list[str], x: Array, y: Array) -> tuple[Array, list[str]]:
-    units = {match[1] if (match := _UNIT.search(title)) else "" for title in titles}
-    on_earth = abs(x).max() <= 360 and abs(y).max() <= 90
-    if _UNIT.sub("", titles[0]) in _LONGITUDE or units & {"deg", "degree", "degrees", "°"}:
+def _sheets(source: Input) -> dict[str, Columns]:
+    if not isinstance(source, Path):
+        raise InputError("positions must be a CSV file or a workbook")
+    with reading(source):
+        tables = read_tables(source)
+    found = {name: Columns.find(table, FIELDS, "x y", "lon lat") for name, table in tables.items()}
+    if not any(own and own.lines for own in found.values()):
+        raise InputError(f"{source.name} needs rows under a header with x and y, or lon and lat")
+    return {name: own for name, own in found.items() if own and own.lines}
+
+
+def _figures(table: Columns, axes: list[str], of_stations: bool) -> Array:
+    """[figures, rows]. The last is 1 for a station."""
+    name, kinds = table.table.name, np.full(len(table.lines), float(of_stations))
+    for title in table.header:
+        if re.match(r"(lat|lon)\w* (min|sec|dir|ns|ew)", words.plain(title)):
+            raise InputError(f"{name} has a column {title!r}; give each angle in one column")
+    if "kind" in table.places:
+        texts = table.cells[place := table.places["kind"][0]]
+        roles = [words.axis_named(text) for text in texts]
+        # In a list of sites, a type such as "rooftop" says nothing of users.
+        if "ue" in roles or set(roles) == {"bs"} or table.header[place].lower() == "kind":
+            for line, text, role in zip(table.lines, table.texts("kind"), roles, strict=True):
+                if role not in (("ue", "bs") if of_stations else ("ue",)):
+                    raise InputError(
+                        f"{name}, line {line}: the kind is {text!r}, not {'bs or ' * of_stations}ue"
+                    )
+            kinds = np.array(roles) == "bs"
+    wanted = [*axes, "height", "antennas", "azimuth", "power"]
+    found = table.numbers(*wanted[: None if kinds.any() else -2])
+    figures = np.array([*(found.get(own, kinds * np.nan) for own in wanted), kinds])
+    for row in np.flatnonzero(np.isnan(figures[:2]).any(0) | (abs(figures) > 1e9).any(0))[:1]:
+        raise InputError(
+            f"{name}, line {table.lines[row]}: a position is empty, or a figure absurd"
+        )
+    return figures
+
+
+def _in_metres(name: str, units: set[str], x: Array, y: Array, notes: list[str]) -> Array:
+    on_earth, extent = abs(x).max() <= 360 and abs(y).max() <= 90, max(np.ptp(x), np.ptp(y))
+    if "deg" in units:
         if not on_earth:
             raise InputError(f"{name} has a latitude beyond 90 degrees; are the columns in metres?")
         east = ((x - x[0] + 180) % 360 - 180) * np.cos(np.radians(y.mean()))
-        points = EARTH_M * np.radians(1) * (east - east.mean() + 1j * (y - y.mean()))
-        return points, [f"The positions in {name} were converted from degrees to metres."]
-    if "km" in units:
-        return 1e3 * (x + 1j * y), [f"The positions in {name} were converted from km to metres."]
-    extent = max(np.ptp(x), np.ptp(y))
+        notes.append(f"The positions in {name} were converted from degrees to metres.")
+        return np.asarray(EARTH_M * np.radians(1) * (east - east.mean() + 1j * (y - y.mean())))
     if units == {""} and on_earth and 0 < extent < LEAST_EXTENT_M:
         raise InputError(
             f"the network in {name} would be {extent:.2g} m wide, so these look like degrees. "
             "Name the columns lon and lat; or x_km and y_km, or x_m and y_m"
         )
-    return x + 1j * y, []
-
-
-def _header(table: Table) -> tuple[int, list[str]] | None:
-    for i, (_, cells) in enumerate(table.rows[:20]):
-        names = [_NAMES.get(name := _UNIT.sub("", cell.lower()), name) for cell in cells]
-        if "x" in names and "y" in names:
-            return i, names
-    return None
+    if "" in units and units - {"", "m"}:
+        raise InputError(f"{name} names the unit of some coordinates only; name it for x and y")
+    notes += [
+        f"The positions in {name} were converted from {u} to metres." for u in units - {"", "m"}
+    ]
+    return x + 1j * y

@@ -99,8 +99,16 @@ def readings(
         found = [r for r in found if _blocks_fit(variable, values, r)]
     wanted = {axis: count for axis, count in known.items() if not (gains and "ant" in axis)}
     agreeing = [r for r in found if all(r.counts[axis] == count for axis, count in wanted.items())]
+    # N is as often the count of samples as of antennas, and MATLAB code puts samples last.
+    sampled = [
+        r
+        for r in found
+        if r.layout.endswith(",batch")
+        and r not in agreeing
+        and all(r.counts["batch" if a == "bs_ant" else a] == n for a, n in wanted.items())
+    ]
     return sorted(
-        agreeing if agreeing and len(wanted) > 1 else found,
+        agreeing + sampled if agreeing and len(wanted) > 1 else found,
         key=lambda r: (r not in agreeing, _oddness(r)),
     )
 
@@ -135,6 +143,7 @@ def _all(
         yield _reading(variable.layout, shape)
     elif variable.response == "a":
         yield _reading("sionna" if len(shape) == 7 else "sionna-rt", shape)
+        yield from _uplink(variable, shape)
     elif variable.name.endswith(".user.channel") and len(shape) in (4, 5):
         yield _reading("deepmimo", (*shape, 1)[:5])
     elif (
@@ -149,6 +158,7 @@ def _all(
         and not any(map(words.axis_named, variable.dims))
     ):
         yield from (_reading(layout, shape) for layout in _LONG[len(shape)])
+        yield from _uplink(variable, shape)
     elif len(shape) <= 7:
         real = not np.iscomplexobj(values.array)
         choices = [_roles(variable, axis, shape, cells, gains, real) for axis in range(len(shape))]
@@ -164,6 +174,12 @@ def _all(
         if len(shape) == 5 and not gains and cells < 2 and not variable.dims:
             yield _reading("deepmimo", shape)
         yield from _split(shape, known) if not gains else ()
+
+
+def _uplink(variable: Variable, shape: tuple[int, ...]) -> Iterator[Reading]:
+    """Sionna puts the receivers first. Where they have more antennas, they may be the stations."""
+    if shape[-5] > shape[-3] or re.search(r"\b(ul|uplink)\b", words.plain(variable.name)):
+        yield _reading("drop," * (len(shape) == 7) + "bs,bs_ant,ue,ue_ant,symbol,subcarrier", shape)
 
 
 def _roles(

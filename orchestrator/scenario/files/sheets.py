@@ -33,6 +33,8 @@ def read_tables(path: Path) -> dict[str, Table]:
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > MOST_TEXT_BYTES:
             raise TooLargeError(f"{path.name} unpacks to over 256 MiB; save it as .npy or .mat")
+        if any(b"<!ENTITY" in archive.read(m).replace(b"\0", b"") for m in archive.infolist()):
+            raise InputError(f"{path.name} defines XML entities; open it and save it again")
     tables = {}
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         for sheet in load_workbook(file, read_only=True, data_only=True).worksheets:

@@ -5,7 +5,7 @@ import csv
 import io
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bsnode.errors import InputError, TooLargeError
@@ -21,7 +21,7 @@ _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None, "\ufeff": 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _GROUPED_BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")
 # A spreadsheet's error, such as #DIV/0! or #N/A, is no comment.
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|##+[,;\t])|%|sep=.$)")
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A|#*[,;\t])|%|sep=.$)")
 _GROUP_MARK = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 
 
@@ -29,11 +29,13 @@ _GROUP_MARK = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 class Table:
     name: str
     rows: list[tuple[int, list[str]]]  # line number and cells; empty rows are left out
+    delimiter: str = ""
 
     def numbers(self, cells: list[tuple[int, str]]) -> list[complex]:
         """Cells (line, text) as numbers. The file as a whole decides what a comma means."""
         commas = [(line, text) for line, text in cells if "," in text]
         decimal_comma = any(not _GROUPED.fullmatch(text) for _, text in commas)
+        decimal_comma |= any(t.count(".") > 1 and _GROUPED_BY_POINTS.fullmatch(t) for _, t in cells)
         if commas and not decimal_comma and not any("." in text for _, text in cells):
             line, text = commas[0]
             raise InputError(
@@ -116,7 +118,7 @@ def read_table(path: Path) -> Table:
     rows = [(line, cells) for line, cells in rows if any(cells)]
     if not rows:
         raise InputError(f"{path.name} is empty")
-    return trimmed(path.name, rows)
+    return replace(trimmed(path.name, rows), delimiter=delimiter)
 
 
 def normalized(text: str) -> str:

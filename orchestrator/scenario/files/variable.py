@@ -29,6 +29,7 @@ class Variable:
     dims: tuple[str, ...] = ()  # the file's own names for the axes
     layout: str | None = None  # where the file leaves no doubt, and has no order of its own
     notes: tuple[str, ...] = ()  # what was skipped or converted
+    title: str = ""  # what a table's header calls its numbers
     gap: str | None = None  # where a table's first empty cell is; they are NaN
     problem: str | None = None  # why it cannot be read
     response: str | None = None  # "a" or "coeff", if it was made from an impulse response

@@ -28,9 +28,10 @@ def script(folder, code):
     return sh(sys.executable, "mine.py", cwd=folder, env=os.environ | {"MPLBACKEND": "agg"})
 
 
-@pytest.mark.parametrize("number", [0, 1, 2, pytest.param(3, marks=needs_shared)])
+@pytest.mark.parametrize("number", [0, 1, 2, 3, pytest.param(4, marks=needs_shared)])
 def test_a_tutorial_is_short_and_ends_in_a_figure(number, tmp_path):
-    assert len(TUTORIALS) == 4
+    assert len(TUTORIALS) == 5
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     (tmp_path / "trace.npy").symlink_to(TRACE)
     assert len([line for line in TUTORIALS[number].splitlines() if line]) <= 10
     script(tmp_path, TUTORIALS[number])

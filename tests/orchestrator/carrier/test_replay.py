@@ -195,9 +195,9 @@ def test_a_users_own_graph(run, tmp_path):
     ("text", "words"),
     [
         ("from,to\n0,1\n", "from station 0 to station 2"),
-        ("from,to\n1,2\n2,3\n", "numbered 0 to 2"),
-        ("from,to\n0,1\n1,0\n", "list it once"),
-        ("0,1\n1,2\n", "needs a header"),
+        ("from,to\n1,2\n2,4\n", "numbered 0 to 2"),
+        ("from,to,delay_ms\n0,1,1\n1,0,2\n", "list it once"),
+        ("one,other\n0,1\n1,2\n", "needs a header"),
         ("from,to,delay\n0,1,5\n", "did you mean 'delay_ms'"),
         ("from,to,rate_mbps\n0,1,-5\n", "line 2"),
     ],
@@ -308,3 +308,9 @@ def test_queues_served_level_by_level_are_those_of_single_events(
         times.append([row["modelled_seconds"] for row in result.rounds])
     assert times[0] == pytest.approx(times[1], rel=1e-12)
     assert len(calls) >= 4
+
+
+def test_a_run_on_a_chain_by_numbers_is_retimed_on_a_star(run):
+    options = {"stations": 4, "users": 4, "algorithm": "cluster", "backhaul": "fronthaul"}
+    again = retime(run("line", **options, topology="chain", cable_order="number"), topology="star")
+    assert ms(again) == pytest.approx(ms(run("line", **options, topology="star")))

@@ -1,6 +1,7 @@
 """Nothing takes memory, a core or a slot that no one wants it to."""
 
 import json
+import os
 import resource
 import signal
 import socket
@@ -164,3 +165,26 @@ def test_a_client_rests_while_its_run_is_paused():
         ok(client.post(f"/runs/{row[0]['id']}/cancel"))
         assert result.result(60).status == "cancelled"
     assert rate < 5  # questions a second; a busy machine only lowers it
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "cell-free --stations 300 --algorithm cluster --topology chain --backhaul fronthaul",
+        "cellular --station-antennas 32 --user-antennas 4 --pilots 20 --algorithm l-mmse",
+    ],
+)
+def test_long_ways_and_large_covariances_count_towards_the_memory(run, words, monkeypatch):
+    monkeypatch.setenv("RZF_MEMORY_GB", "0.25")
+    source, *flags = words.split()
+    options = {
+        flag[2:].replace("-", "_"): value
+        for flag, value in zip(flags[::2], flags[1::2], strict=True)
+    }
+    with pytest.raises(InputError, match="GB of memory"):
+        run(source, **options)
+
+
+def test_a_file_name_that_is_not_in_utf_8_is_refused_in_words(tmp_path):
+    np.save(path := tmp_path / os.fsdecode(b"caf\xe9.npy"), np.eye(2))
+    assert "rename it" in rzf("run", path, "--layout", "ue,bs", "--beta", 1, status=2).stderr
