@@ -1,1 +1,1 @@
-"""Ratios taken side by side in one run. docs/performance.md gives the method of each."""
+"""Ratios taken side by side in one run. README.md here says what each compares."""
