@@ -62,7 +62,7 @@ class Measured(NamedTuple):
 
     points: list[Point]
     samples: list[dict[str, list[float]]]  # each point's ranked figures, by seed or else by draw
-    overload: float  # above 1, not even its first round fits
+    overload: float  # above 1, none of its points fits
 
 
 class Measurer:

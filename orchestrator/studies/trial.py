@@ -39,7 +39,7 @@ class Trial(TypedDict, total=False):
     message: str
     draws: int
     stops: list[Stop]
-    overload: float  # after the first round: the most that messages take of a cable, as a share
+    overload: float  # the share of its fullest cable that messages take, at its earliest stop
     cable_mbps: list[float]  # the slowest cable's rate and the fastest's, if they have one
 
 
@@ -50,7 +50,8 @@ async def try_out(run: Run, all_the_same: bool) -> Trial:
     block.rated_at_close, block.rating.draws, delivery = False, {}, block.delivery()
     await run.deploy()
     try:
-        while run.status == "paused" and not (loads and _enough(block, delivery, loads)):
+        whole = all_the_same and _last_alone(block)  # a part of such a run has no figures
+        while run.status == "paused" and (whole or not (loads and _enough(block, delivery, loads))):
             await run.start(rounds=1)
             await run.wait()
             loads += [block.timing.mbps] * (len(block.rows) - len(loads))
@@ -59,6 +60,9 @@ async def try_out(run: Run, all_the_same: bool) -> Trial:
             rates = delivery.usable[np.isfinite(delivery.usable)]
             found["cable_mbps"] = [float(rates.min()), float(rates.max())] if len(rates) else []
             found["overload"] = delivery.overload(loads[0])
+            if _last_alone(block):  # so that the search sees that fewer rounds would help
+                left_out = block.plan.spec.rounds / len(loads) if run.status == "paused" else 1
+                found["overload"] = delivery.overload(loads[-1]) * left_out
             found["stops"] = _stops(block, loads, all_the_same)
         return found
     finally:

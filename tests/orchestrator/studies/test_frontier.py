@@ -245,3 +245,14 @@ def test_a_peak_that_needs_three_options_at_once_is_found():
     for wave in climb(Space(None, axes, (3, 0, 0, 0), False), scores, lambda: False, False):
         scores |= {position: score(*position) for position in wave}
     assert max(scores, key=scores.get) == (3, 1, 1, 2)
+
+
+@pytest.mark.parametrize("rounds_that_fit", [0, 1])
+def test_an_iteration_that_predicts_has_a_point_however_few_rounds_fit(run, rounds_that_fit):
+    case = {"stations": 9, "users": 4, "speed_kmh": 3, "pilots": 8, "predict": 16, "batch": 1}
+    case |= FIXED | {"precoder": True, "share_every": 1, "topology": "star", "multicast": False}
+    once = run("line", **case, algorithm="bp", rounds=1, tol=0, whole_carrier=True)
+    budget = once.backhaul["load"]["busiest_mbps"] * (0.5, 1.05)[rounds_that_fit]
+    found = orchestrator.frontier("line", budget_mbps=budget, **case, schemes="bp", jobs=1)
+    fits = {p["options"]["rounds"]: p["fits"] for p in found.points if p["algorithm"] == "bp"}
+    assert (fits.pop(1), any(fits.values())) == (bool(rounds_that_fit), False)
