@@ -70,6 +70,8 @@ def test_symbols_have_the_rate_of_the_precoder(run, algorithm, seed):
         options |= {"delay_ms": 1, "loss": 0.2, "lossy_ms": 2 if "lossy_ms" in accepts else None}
     if seed > 3 and algorithm == "bp":
         options["covariances"] = "previous"
+    if algorithm == "stripe":  # under `stream`, it scales symbols and a precoder by other norms
+        options["power"] = "common"
     rate = assert_as_precoder(run, "paper-small", **options)
     assert not rate["estimate"] or algorithm in ("pcg", "auto")
 
