@@ -43,6 +43,6 @@ def compare(
 
 
 def retime(result: Result, **options: Any) -> Result:
-    """A finished run's messages on another backhaul, such as `topology="star"`."""
+    """Time a finished run's messages on another backhaul, such as `topology="star"`."""
     found = retiming.retime(result, options)
     return Result(found.data, found.arrays)

@@ -90,7 +90,7 @@ class OnServer:
 
 
 class OpenRun:
-    """From `Testbed.open`. Use it in a `with` block, which frees its daemons."""
+    """A run that you step yourself. Use it in a `with` block, which frees its daemons."""
 
     def __init__(
         self, place: Here | OnServer, call: Caller, open_ones: list[Here | OnServer]
@@ -112,7 +112,7 @@ class OpenRun:
         variable: str | None = None,
         conjugate: bool | None = None,
     ) -> None:
-        """New inputs, as arrays or files. They begin a new block, unless this one has had no round.
+        """Give new arrays or files. They begin a new block, unless this one has had no round.
 
         With no `layout`, CSI is read as the run's file was, or as [batch, ue, ue_ant, bs, bs_ant].
         """
@@ -133,15 +133,15 @@ class OpenRun:
         return self._call(self._place.step(rounds or (None if blocks else 1), blocks))
 
     def run(self) -> Row:
-        """To the end of the last block. It can still take new inputs then."""
+        """Run to the end of the last block. You can still give new inputs afterwards."""
         return self._call(self._place.step(None, None))
 
     def x(self, block: int | None = None) -> Array:
-        """[batch, antennas, symbols] before alpha, of the latest block or of a recent one."""
+        """The signal of the latest or a recent block: [batch, antennas, symbols], before alpha."""
         return self._call(self._place.x(block))
 
     def result(self) -> Result:
-        """All figures so far."""
+        """The result as it stands now."""
         found = self._call(self._place.result())
         return Result(found.figures, found.arrays)
 

@@ -34,7 +34,7 @@ class Channel(NamedTuple):
 
 
 def channel(source: Any, *, block: int = 0, **options: Unpack[Options]) -> Channel:
-    """What `run` works on with the same source and options, in the block of this number."""
+    """The channel that `run` would work on in this block, with the same source and options."""
     scenario = _drawn(source, dict(options), block)[1]
     network, antennas = scenario.network, scenario.network.user_antennas
     check_size(

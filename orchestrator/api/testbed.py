@@ -32,7 +32,7 @@ KEPT_BYTES, KEPT_DROPS = 4 << 20, 12  # of earlier drops' channels; a search com
 
 
 class Testbed:
-    """Use it in a `with` block, which ends the daemons.
+    """Daemons that stay up for many runs. Use it in a `with` block, which ends them.
 
     `on` is "local", "inprocess", or the URL of a running orchestrator. `store` keeps runs in the
     data folder, or in the folder given. `progress` is called with the spec and the latest round.
@@ -84,7 +84,7 @@ class Testbed:
         return DropRunner(self, arrays).run(spec)
 
     def open(self, source: Any, **options: Unpack[Options]) -> OpenRun:
-        """A paused run, to give inputs to and to step."""
+        """Open a paused run, which you can give inputs to and step."""
         spec, arrays = resolve(source, dict(options))
         place: Here | OnServer
         if self.remote:
@@ -165,7 +165,7 @@ class DropRunner:
         return Result(result.figures, result.arrays)
 
     def forget(self) -> None:
-        """The scenarios that it has kept, since their files may have changed."""
+        """Drop the scenarios that it has kept, since their files may have changed."""
         self._drops.clear()
 
     def drive(self, spec: Spec, driver: Callable[[Run], Coroutine[Any, Any, T]]) -> T:

@@ -79,7 +79,7 @@ class Result:
 
     @classmethod
     def load(cls, source: str | Path | IO[bytes]) -> Self:
-        """From a .npz or .json file that `save` wrote."""
+        """Read a .npz or .json file that `save` wrote."""
         try:
             if isinstance(source, str | Path) and Path(source).suffix == ".json":
                 return cls(json.loads(Path(source).read_bytes()), {})
@@ -91,7 +91,7 @@ class Result:
             raise InputError(f"{source} is not a saved result ({error})") from None
 
     def save(self, path: str | Path) -> None:
-        """The suffix chooses the format."""
+        """Write the result as .npz, .mat, .json or .csv, as the suffix says."""
         kind = format_of(Path(path))
         with whole_file(Path(path)) as file:
             self.write(file, kind)

@@ -90,7 +90,7 @@ class Frontier(_Document):
 
 
 class Frontiers(_Document):
-    """One for each value of a varied option."""
+    """A frontier for each value of a varied option."""
 
     def __init__(self, data: front_varied.VariedData, source: str) -> None:
         self.data, self.frontiers = data, [Frontier(own, source) for own in data["frontiers"]]
