@@ -5,26 +5,18 @@ import contextlib
 import sys
 from pathlib import Path
 
+from orchestrator.api.inspecting import inspect_input
 from orchestrator.cli import terminal
 from orchestrator.figures.table import shown
-from orchestrator.planning.graph_file import has_cables, read_graph
 from orchestrator.results.totals import Row
 from orchestrator.scenario.files.evidence import ADVICE
-from orchestrator.scenario.files.inspection import inspect_file
-from orchestrator.scenario.files.positions import has_positions
 
 SHOWN = 24  # readings of the likeliest variable
 _CHECK = "The powers are examples: give your own. Add --conjugate if your downlink is h' * w."
 
 
 def inspect(flags: argparse.Namespace) -> int:
-    path = Path(flags.file)
-    if path.is_file() and not has_positions(path) and has_cables(path):
-        file = read_graph(path)
-        found: Row = {"seems": "cables", "cables": len(file.cables), "notes": file.notes}
-        found |= {"variables": [], "command": None}
-    else:
-        found = inspect_file(path, flags.file)
+    found = inspect_input(Path(flags.file), flags.file)
     if flags.json:
         terminal.print_json(found)
         return 0

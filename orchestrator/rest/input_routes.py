@@ -14,11 +14,11 @@ from bsnode.algorithms.base import Traffic
 from bsnode.errors import InputError
 from bsnode.web.base_app import binary_body
 from bsnode.wire import arrays
+from orchestrator.api.inspecting import inspect_input
 from orchestrator.rest.manager import Manager
 from orchestrator.results.schema import Brief
 from orchestrator.results.totals import Row
 from orchestrator.scenario import replacing
-from orchestrator.scenario.files.inspection import inspect_file
 from orchestrator.scenario.files.variable import join_parts
 from orchestrator.scenario.files.variables import Input, as_array
 from orchestrator.scenario.network import Scenario
@@ -47,7 +47,8 @@ def router(manager: Manager) -> APIRouter:
     @routes.get("/uploads/{digest}/{name}")
     async def inspect(digest: str, name: str) -> Row:
         """What `rzf inspect` finds in the file."""
-        return await asyncio.to_thread(inspect_file, uploads.path(f"{UPLOAD}{digest}/{name}"), name)
+        path = uploads.path(f"{UPLOAD}{digest}/{name}")
+        return await asyncio.to_thread(inspect_input, path, name)
 
     @routes.delete("/uploads/{digest}/{name}", status_code=204)
     async def delete(digest: str, name: str) -> None:

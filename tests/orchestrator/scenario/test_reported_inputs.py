@@ -10,9 +10,11 @@ import pytest
 from orchestrator import InputError
 from orchestrator.cli import main
 from orchestrator.scenario.files.variables import variables
+from tests.processes import server
 from tests.reference_files import SHARED, needs_shared
 
 pytestmark = needs_shared
+
 HERE = SHARED / "inputs/0.2.0"
 P = {"tx_power_dbm": 30, "noise_dbm": -94}
 LINE = {"stations": 4, "users": 5, "algorithm": "cluster"}
@@ -193,3 +195,15 @@ def test_likely_readings_come_first(run, inspect):
     (fit,) = inspect("unequal.npz")[1]
     facts = run(HERE / "unequal.npz", **fit["options"]).scenario
     assert (fit["layout"], facts["stations"], facts["antennas"]) == ("deepmimo", 2, 24)
+
+
+def test_a_server_knows_uploaded_cables_too(tmp_path):
+    with server("rzf", "serve", env={"RZF_DATA_DIR": str(tmp_path)}) as api:
+        for name in ("ring.csv", "ring.graphml"):
+            binary = {"content-type": "application/octet-stream"}
+            sent = api.post(
+                f"/uploads?name={name}", content=(HERE / name).read_bytes(), headers=binary
+            )
+            digest = re.search(r"[0-9a-f]{12,}", sent.json()["file"])[0]
+            found = api.get(f"/uploads/{digest}/{name}").json()
+            assert (found["seems"], found["cables"]) == ("cables", 4)
