@@ -1,6 +1,6 @@
 """What a release gives and stores, for later ones to be held to. With that release installed:
 
-python -m tests.released.record tests/released/0.2.0
+python -m tests.released.record tests/released/0.3.0
 """
 
 import inspect
@@ -17,12 +17,12 @@ from orchestrator import Result, Testbed
 from orchestrator.spec import Spec
 from tests import families
 from tests.processes import server
-from tests.released import plug_ins, plug_ins_2
+from tests.released import plug_ins, plug_ins_2, plug_ins_3
 
 SWEEP = "sweep line --stations 4 --users 4 --vary algorithm=auto,central --seeds 2 --tol 1e-2"
 FRONTIER = "frontier line --stations 3 --users 3 --topology star --backhaul fronthaul --strongest 2"
 FRONTIER += " --routing anchor --codec complex64 --power stream --rounds 2"
-PLUG_INS = plug_ins.PLUG_INS | plug_ins_2.PLUG_INS
+PLUG_INS = plug_ins.PLUG_INS | plug_ins_2.PLUG_INS | plug_ins_3.PLUG_INS
 COUNTS = ("messages", "payload_bytes", "message_bytes")
 # At the presets' 30 dBm, BP's covariances cancel so far that two kinds of CPU differ by 4e-10 in x.
 WEAK = {"tx_power_dbm": 10, "noise_dbm": -94}
@@ -39,7 +39,18 @@ RAGGED = {
     "serving": SERVING,
     "batch": 2,
 }
+TRACE = {"layout": "time,ue,ue_ant,bs,bs_ant", "beta": 0.1, "strongest": 2}
+
+
+def trace(steps=14):
+    """Four users and three stations, on a channel that turns slowly from one draw to another."""
+    first, last = families.gaussian(np.random.default_rng(3), 2, 4, 1, 3, 2)
+    angles = np.linspace(0, 1.5, steps).reshape(-1, 1, 1, 1, 1)
+    return np.cos(angles) * first + np.sin(angles) * last
+
+
 NETWORKS = {
+    "trace": (trace(), TRACE),
     "cells": ("cellular", CELLS),
     "ragged": ("paper-small", RAGGED),
     "chain": ("line", WEAK | {"stations": 9, "users": 12, "station_antennas": 4}),
@@ -130,7 +141,43 @@ def second_cases():
         yield case("cells", algorithm="amp", power=power, **late, rounds=40)
 
 
-CASES = {"0.1.0": first_cases, "0.2.0": second_cases}
+def third_cases():
+    """The whole carrier, time, schemes, power rule and contracts that release 0.3.0 added."""
+    carrier = {"whole_carrier": True, "backhaul": "fronthaul", "speed_kmh": 10}
+    star = carrier | {"topology": "star", "codec": "complex64", "power": "stream"}
+    for algorithm in ("central", "cluster", "team", "l-mmse", "gram", "stripe", "bp"):
+        scheme = {"algorithm": algorithm, "rounds": 2}
+        yield case("cells", **scheme, **carrier, power="stream", rate_mbps=1e5)
+        yield case("cells", **scheme, **star, precoder=True, share_every=3, delay_spread_ns=100)
+        yield case("cells", **scheme, **star, pilots=14, predict=4, rate_cap=5, rate_mbps=1e5)
+        yield case("trace", **scheme, age_ms=1.5, blocks=4)
+    for algorithm in ("central", "cluster", "team"):
+        long = star | {"algorithm": algorithm, "precoder": True, "blocks": 4, "share_every": 2}
+        yield case("cells", **long)
+        yield case("cells", **long, fading="jakes", pilots=14, predict=4)
+        yield case("trace", **long | {"speed_kmh": None})
+        yield case("trace", algorithm=algorithm, recluster=3, blocks=9)
+    for topology in ("chain", "tree"):
+        for algorithm in ("gram", "stripe", "counted"):
+            yield case("chain", algorithm=algorithm, topology=topology, backhaul="fronthaul")
+    for algorithm in ("central", "cluster", "l-mmse", "gram", "bp", "shrunk"):
+        yield case("cells", algorithm=algorithm, power="max-min", rounds=4)
+    yield case("cells", algorithm="shrunk", params={"ridge": 5.0})
+    yield case("cells", algorithm="matched", **carrier, topology="star", rate_mbps=1e5)
+
+
+CASES = {"0.1.0": first_cases, "0.2.0": second_cases, "0.3.0": third_cases}
+
+
+def carrier_figures(result):
+    """What release 0.3.0 added to `figures` and `scores`."""
+    carrier = result.carrier or {}
+    return {
+        "cable_mbps": [cable["mbps"] for cable in result.backhaul["cables"]],
+        "block_rates": [block["rate"] and block["rate"]["sum"] for block in result.blocks],
+        "block_ages_ms": [block["age_ms"] for block in result.blocks],
+        **{name: carrier.get(name) for name in ("delay_ms", "delivered_mbps", "needed_mbps")},
+    }
 
 
 def scores(result):
@@ -235,7 +282,8 @@ def record(folder):
     with Testbed("inprocess") as testbed:
         cases = CASES[orchestrator.__version__]()
         results = {name: testbed.run(source, **options) for name, source, options in cases}
-    write("runs.json", ((name, figures(r) | scores(r)) for name, r in results.items()))
+    rows = {name: figures(r) | scores(r) | carrier_figures(r) for name, r in results.items()}
+    write("runs.json", rows.items())
     np.savez_compressed(folder / "x.npz", **{name: result.x for name, result in results.items()})
     with Testbed("inprocess", store=folder / "store") as testbed:
         cables = {"topology": "star", "backhaul": "fibre"}
@@ -245,7 +293,7 @@ def record(folder):
         out = folder / study[0]
         subprocess.run([sys.executable, "-m", "orchestrator", *study, "--out", out], check=True)
         for path in out.iterdir():
-            if path.name not in ("journal.jsonl", "sweep.csv", "frontier.json"):
+            if path.suffix != ".jsonl" and path.name not in ("sweep.csv", "frontier.json"):
                 path.unlink()
 
 

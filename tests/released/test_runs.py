@@ -28,6 +28,23 @@ def _plug_ins(monkeypatch):
         monkeypatch.setitem(ALGORITHMS, key, kind)
 
 
+@pytest.mark.parametrize("name", FIGURES["0.3.0"])
+def test_a_run_is_as_in_the_third_release(run, name):
+    source, options = CASES[name]
+    result = run(source, **options)
+    found = record.figures(result) | record.scores(result) | record.carrier_figures(result)
+    wanted = dict(FIGURES["0.3.0"][name])
+    # Single precision, team's difference quotient and max-min's iteration vary from CPU to CPU.
+    close = 1e-5
+    with np.load(HERE / "0.3.0/x.npz") as xs:
+        assert distance(result.x, xs[name]) < close
+    reals = ("error", "alpha", "modelled_seconds", "sum_rate", *record.carrier_figures(result))
+    for key in reals:
+        as_reals = [np.array(figures.pop(key), float) for figures in (found, wanted)]  # None is NaN
+        np.testing.assert_allclose(*as_reals, rtol=close, atol=1e-6, err_msg=key)
+    assert found == wanted
+
+
 @pytest.mark.parametrize("name", FIGURES["0.2.0"])
 def test_a_run_is_as_in_the_second_release(run, name, monkeypatch):
     # That release forwarded whole messages on shared cables, as if each were one packet.
@@ -92,7 +109,7 @@ def test_a_stored_run_and_a_saved_result_open_and_repeat(tmp_path, release):
     assert np.array_equal(stored.x, saved.x)
     assert distance(again.x, saved.x) < 1e-10
     shown = rzf("runs", "show", saved.id, env={"RZF_DATA_DIR": str(store)})
-    assert {"0.1.0": "converged", "0.2.0": "central: done"}[release] in shown.stdout
+    assert ("converged" if release == "0.1.0" else "central: done") in shown.stdout
 
 
 def test_a_stored_record_of_messages_is_timed_as_a_new_run(run):
@@ -108,10 +125,20 @@ def test_a_stored_record_of_messages_is_timed_as_a_new_run(run):
         assert old | {"mbps": 0} == own | {"mbps": 0}
 
 
-def test_a_stored_frontiers_points_repeat(run):
-    stored = json.loads((HERE / "0.2.0/frontier/frontier.json").read_text())
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_stored_frontiers_points_repeat(run, release):
+    stored = json.loads((HERE / release / "frontier/frontier.json").read_text())
     for point in stored["points"]:
         assert run("line", **point["options"]).rate["sum"] == pytest.approx(point["sum_rate"], 1e-3)
+
+
+def test_a_frontiers_journal_resumes_to_the_same_answer(tmp_path):
+    released = HERE / "0.3.0/frontier"
+    journal = Path(shutil.copy(released / "frontier-journal.jsonl", tmp_path))
+    found = json.loads(rzf(*record.FRONTIER.split(), "--json", "--out", tmp_path).stdout)
+    wanted = json.loads((released / "frontier.json").read_text())
+    assert journal.read_bytes() == (released / "frontier-journal.jsonl").read_bytes()
+    assert found["best"] == wanted["best"]
 
 
 @each_release
