@@ -15,7 +15,7 @@ from statistics import fmean
 
 from benchmarks.measuring import in_turns, say
 
-RELEASES = {"0.1.0": "ebd5c8a", "0.2.0": "8828bd3"}
+RELEASES = {"0.1.0": "ebd5c8a", "0.2.0": "8828bd3", "0.3.0": "6cbbc61"}
 ROOT = Path(__file__).parents[1]
 SWEEP = "sweep cell-free --strongest 10 --vary algorithm=auto,central,local --tol 1e-2 --seeds 100"
 ROUND = "run paper-small --algorithm amp --tol 0 --rounds 200 --json"

@@ -1,3 +1,3 @@
 """All that runs at a base station."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"

@@ -26,6 +26,7 @@ _SINCE_0_2_0 = {
 # The releases whose runs a journal may hold, newest first, with the options that each lacked.
 RELEASES: dict[str, set[str]] = {
     __version__: set(),
+    "0.3.0": set(),
     "0.2.0": _SINCE_0_2_0,
     "0.1.0": {
         *("power", "floor_step", "bound", "rates", *PilotOptions.model_fields),
