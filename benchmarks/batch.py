@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.measuring import in_turns, round_ms, say
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator import Testbed
-from orchestrator.scenario.timeline import Timeline
 from orchestrator.spec import parse_spec
+from orchestrator.world.timeline import Timeline
 
 ROUNDS = 6
 

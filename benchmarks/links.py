@@ -11,9 +11,9 @@ from benchmarks.measuring import in_turns, say
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator import Testbed
 from orchestrator.api.testbed import DropRunner
-from orchestrator.scenario.network import Scenario
-from orchestrator.scenario.timeline import Timeline
 from orchestrator.spec import Spec, parse_spec
+from orchestrator.world.network import Scenario
+from orchestrator.world.timeline import Timeline
 
 ROUNDS = 100
 CASES: dict[str, dict[str, Any]] = {

@@ -19,8 +19,8 @@ from bsnode.daemon.acceptor import Acceptor
 from bsnode.daemon.host import Host
 from bsnode.wire.control import Order
 from orchestrator.planning.plan import Plan
-from orchestrator.scenario.timeline import Timeline
 from orchestrator.spec import parse_spec
+from orchestrator.world.timeline import Timeline
 
 BYTES = 16 * (2 * 16 + 4 * 8) + 9  # paper-small's AMP message
 

@@ -27,9 +27,9 @@ from shaper import bucket
 
 from bsnode.errors import InputError, RzfError
 from orchestrator.planning.cables import Graph
-from orchestrator.planning.graph_file import read_graph
 from orchestrator.planning.layouts import built_in
 from orchestrator.planning.naming import graph_of
+from orchestrator.readers.graph_file import read_graph
 
 MOST_NODES, START_SECONDS = 128, 120
 # Both halves of 198.18.0.0/15, which RFC 2544 sets aside for benchmarks.

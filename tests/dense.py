@@ -5,7 +5,7 @@ import numpy as np
 from orchestrator.api.resolving import resolve
 from orchestrator.planning.plan import Plan
 from orchestrator.runs.inputs import find_inputs
-from orchestrator.scenario.timeline import Timeline
+from orchestrator.world.timeline import Timeline
 from tests.families import LAYOUT, gaussian
 
 TINY = {"stations": 3, "users": 3}  # with paper-small

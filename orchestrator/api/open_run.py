@@ -12,14 +12,14 @@ from bsnode.errors import InputError, RzfError
 from bsnode.wire import arrays
 from orchestrator.api.remote import Remote
 from orchestrator.api.views import Result
+from orchestrator.readers.variables import Input
 from orchestrator.results import result as plain
 from orchestrator.results.result import LIVE
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import as_file
 from orchestrator.runs.run import Run
 from orchestrator.runs.summary import brief_of
-from orchestrator.scenario import replacing
-from orchestrator.scenario.files.variables import Input
+from orchestrator.world import replacing
 
 T = TypeVar("T")
 

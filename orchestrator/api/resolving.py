@@ -8,9 +8,9 @@ from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.api.entrants import Entrant, algorithm_name, entrant, own_options
 from orchestrator.planning.method import typed
+from orchestrator.readers.sources import source_options
+from orchestrator.readers.variables import Input
 from orchestrator.runs.inputs import IN_MEMORY
-from orchestrator.scenario.files.variables import Input
-from orchestrator.scenario.sources import source_options
 from orchestrator.spec import ALIASES, Spec, parse_spec
 
 

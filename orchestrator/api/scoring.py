@@ -9,15 +9,16 @@ from bsnode.algorithms.power import rule_of
 from bsnode.errors import InputError
 from orchestrator.api.options import Options
 from orchestrator.api.resolving import resolve
+from orchestrator.evaluation.rates import Rates
+from orchestrator.evaluation.using import use_of
 from orchestrator.planning.method import check_options
+from orchestrator.readers.variables import as_array, check_finite
 from orchestrator.results.schema import Rate
 from orchestrator.runs.inputs import Drop, find_inputs
-from orchestrator.scenario.files.variables import as_array, check_finite
-from orchestrator.scenario.matrix import ChannelMatrix
-from orchestrator.scenario.network import Scenario, check_size
-from orchestrator.scoring.rates import Rates
-from orchestrator.scoring.using import use_of
+from orchestrator.shapes import check_size
 from orchestrator.spec import Spec
+from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.network import Scenario
 
 
 class Channel(NamedTuple):

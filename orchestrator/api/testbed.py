@@ -18,12 +18,12 @@ from orchestrator.api.remote import Remote
 from orchestrator.api.resolving import resolve, resolve_for
 from orchestrator.api.views import Comparison, Result
 from orchestrator.fleet.supply import InProcess, Local, Supply
+from orchestrator.readers.variables import Input
 from orchestrator.results import result as plain
 from orchestrator.results.store import Store
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import Drop, as_file, check_unchanged, find_inputs
 from orchestrator.runs.run import Run
-from orchestrator.scenario.files.variables import Input
 from orchestrator.spec import Spec, parse_spec
 
 T = TypeVar("T")

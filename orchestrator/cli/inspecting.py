@@ -5,11 +5,11 @@ import contextlib
 import sys
 from pathlib import Path
 
-from orchestrator.api.inspecting import inspect_input
 from orchestrator.cli import terminal
 from orchestrator.figures.table import shown
+from orchestrator.readers.any_file import inspect_input
+from orchestrator.readers.evidence import ADVICE
 from orchestrator.results.totals import Row
-from orchestrator.scenario.files.evidence import ADVICE
 
 SHOWN = 24  # readings of the likeliest variable
 _CHECK = "The powers are examples: give your own. Add --conjugate if your downlink is h' * w."

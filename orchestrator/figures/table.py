@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.carrier.loads import OVERLOADED
+from orchestrator.evaluation.advice import ONE_MOMENT
+from orchestrator.evaluation.loads import OVERLOADED
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import Data, labels, rule_of
 from orchestrator.results.headline import delivered
 from orchestrator.results.over_time import shown_rate
 from orchestrator.results.totals import human_mbps, outcome, scheme_of, speaks_of_cables
-from orchestrator.scoring.advice import ONE_MOMENT
 
 
 def legend(runs: Sequence[Data]) -> list[str]:

@@ -14,7 +14,7 @@ from orchestrator.fleet.centre import Centre
 from orchestrator.fleet.nodes import Node, RunDropped
 from orchestrator.planning.plan import Plan
 from orchestrator.planning.topology import place
-from orchestrator.scenario.network import Scenario
+from orchestrator.world.network import Scenario
 
 T = TypeVar("T")
 AT_ONCE = 8  # nodes whose arrays are in memory while they are sent

@@ -9,9 +9,9 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.planning import profiles
 from orchestrator.planning.cables import Graph
-from orchestrator.planning.graph_file import GraphFile
 from orchestrator.planning.layouts import built_in
 from orchestrator.planning.naming import graph_of
+from orchestrator.readers.graph_file import GraphFile
 from orchestrator.spec import BackhaulOptions, Spec
 
 

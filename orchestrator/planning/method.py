@@ -10,8 +10,9 @@ from bsnode.algorithms import Contract, Option
 from bsnode.algorithms.power import rule_of
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.scenario.network import Scenario, check_size
+from orchestrator.shapes import check_size
 from orchestrator.spec import Spec
+from orchestrator.world.network import Scenario
 
 ALGORITHM_OPTIONS = ("damping", "rho", "covariances", "lossy_ms")
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from bsnode.errors import InputError
 from orchestrator.planning.cables import Graph
-from orchestrator.planning.graph_file import Cable, GraphFile
-from orchestrator.scenario.files import words
+from orchestrator.readers import words
+from orchestrator.readers.graph_file import Cable, GraphFile
 
 Stations = dict[str, list[int]]  # for a node: its station, or all sectors of its site
 _SWITCH = re.compile("switch|router|hub|core|gateway|olt|cpu|du|cu|pop|junction", re.IGNORECASE)

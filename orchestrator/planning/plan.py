@@ -14,13 +14,13 @@ from bsnode.wire import control
 from bsnode.wire.control import Deployment, Emulation, Impairments, Inputs
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling, lay, shared_graph
-from orchestrator.planning.graph_file import GraphFile
 from orchestrator.planning.layouts import built_in
 from orchestrator.planning.method import contract_of, settled
 from orchestrator.planning.profiles import impairments, is_ideal
 from orchestrator.planning.topology import along_cables, find_topology
-from orchestrator.scenario.network import Scenario, link_strengths
+from orchestrator.readers.graph_file import GraphFile
 from orchestrator.spec import BackhaulOptions, Spec
+from orchestrator.world.network import Scenario, link_strengths
 
 EVERYTHING: frozenset[Traffic] = frozenset({"statistics", "channel", "data"})
 LEAST_LEASE_SECONDS = 15.0

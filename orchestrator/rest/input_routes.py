@@ -14,15 +14,15 @@ from bsnode.algorithms.base import Traffic
 from bsnode.errors import InputError
 from bsnode.web.base_app import binary_body
 from bsnode.wire import arrays
-from orchestrator.api.inspecting import inspect_input
+from orchestrator.readers.any_file import inspect_input
+from orchestrator.readers.sources import UPLOAD
+from orchestrator.readers.variable import join_parts
+from orchestrator.readers.variables import Input, as_array
 from orchestrator.rest.manager import Manager
 from orchestrator.results.schema import Brief
 from orchestrator.results.totals import Row
-from orchestrator.scenario import replacing
-from orchestrator.scenario.files.variable import join_parts
-from orchestrator.scenario.files.variables import Input, as_array
-from orchestrator.scenario.network import Scenario
-from orchestrator.scenario.sources import UPLOAD
+from orchestrator.world import replacing
+from orchestrator.world.network import Scenario
 
 _FILE = binary_body("application/octet-stream")
 _FORMS = 'a file, msgpack arrays by name, or JSON such as {"s": {"real": [...], "imag": [...]}}'

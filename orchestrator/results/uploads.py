@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import IO
 
 from bsnode.errors import InputError, NotFoundError, TooLargeError
+from orchestrator.readers.sources import UPLOAD
 from orchestrator.results.result import make_folder, whole_file
-from orchestrator.scenario.sources import UPLOAD
 
 MOST_BYTES = 32 << 30  # of all uploads together
 _REFERENCE = re.compile(UPLOAD + r"([0-9a-f]{24})/(\w[\w.-]{0,99})", re.ASCII)

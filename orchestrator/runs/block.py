@@ -9,19 +9,19 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import user_and_antenna
 from bsnode.options import Method
 from bsnode.wire.reports import Report
-from orchestrator.carrier.delivery import Delivery, needs_of, reach_of
-from orchestrator.carrier.trace import SentHop
+from orchestrator.evaluation.accuracy import Scorer
+from orchestrator.evaluation.advice import advice, carrier_warning
+from orchestrator.evaluation.delivery import Delivery, needs_of, reach_of
+from orchestrator.evaluation.rating import Rating
+from orchestrator.evaluation.rerun import Course, Lap
+from orchestrator.evaluation.timing import Timing
 from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.method import offering
 from orchestrator.planning.plan import EVERYTHING, Plan
+from orchestrator.record.messages import SentHop
 from orchestrator.results.schema import BlockSummary, HandOver, Near, Round, Status
 from orchestrator.results.totals import scheme_as_stored, short_name, totals
-from orchestrator.scenario.network import Scenario
-from orchestrator.scoring.accuracy import Scorer
-from orchestrator.scoring.advice import advice, carrier_warning
-from orchestrator.scoring.rating import Rating
-from orchestrator.scoring.rerun import Course, Lap
-from orchestrator.scoring.timing import Timing
+from orchestrator.world.network import Scenario
 
 BYTES_IN_FLIGHT = 64 << 20  # of x, which stations may hold before we fetch it
 DEFAULT = Method().algorithm

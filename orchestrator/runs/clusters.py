@@ -6,14 +6,14 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
+from orchestrator.evaluation.rates import Rates
+from orchestrator.evaluation.rerun import Course, Lap, Rerun
+from orchestrator.evaluation.using import Use
 from orchestrator.planning.plan import EVERYTHING, Plan
 from orchestrator.results.totals import short_name
 from orchestrator.runs.block import Block
-from orchestrator.scenario.network import Scenario
-from orchestrator.scenario.timeline import Timeline
-from orchestrator.scoring.rates import Rates
-from orchestrator.scoring.rerun import Course, Lap, Rerun
-from orchestrator.scoring.using import Use
+from orchestrator.world.network import Scenario
+from orchestrator.world.timeline import Timeline
 
 COSTLY = 0.9  # of the sum rate with new clusters
 RECENT = 0.1  # the share of a trace that tells where the users are at its end

@@ -9,13 +9,13 @@ import numpy as np
 
 from bsnode.errors import InputError
 from orchestrator.fleet.supply import Supply
-from orchestrator.planning.graph_file import read_graph
+from orchestrator.readers.graph_file import read_graph
+from orchestrator.readers.sources import UPLOAD
+from orchestrator.readers.variables import Input, as_array, reading
 from orchestrator.results.uploads import Uploads, checksum
 from orchestrator.runs.memory import check_before_drawing
-from orchestrator.scenario.files.variables import Input, as_array, reading
-from orchestrator.scenario.sources import UPLOAD
-from orchestrator.scenario.timeline import Timeline
 from orchestrator.spec import FILE_OPTIONS, Spec, names_file
+from orchestrator.world.timeline import Timeline
 
 IN_MEMORY = "(array)"  # stands in a spec for an array that was given in Python
 

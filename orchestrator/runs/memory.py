@@ -10,13 +10,13 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import rule_of
 from bsnode.errors import TooLargeError
 from bsnode.machine import can_fork, memory
+from orchestrator.evaluation.rerun import REMEMBERED_BYTES
 from orchestrator.fleet.supply import Supply
 from orchestrator.planning.method import contract_of, offering, settled
 from orchestrator.planning.topology import check_pairs
-from orchestrator.scenario.motion import WAVES
-from orchestrator.scenario.network import Network
-from orchestrator.scoring.rerun import REMEMBERED_BYTES
 from orchestrator.spec import Spec
+from orchestrator.world.motion import WAVES
+from orchestrator.world.network import Network
 
 INTERPRETER = 100e6
 FORKED_DAEMON, SPAWNED_DAEMON = 20e6, 70e6

@@ -6,15 +6,15 @@ from bsnode.algorithms.linalg import adjoint
 from bsnode.algorithms.power import rule_of
 from bsnode.errors import InputError
 from bsnode.options import Method
+from orchestrator.evaluation.rates import Rates
+from orchestrator.evaluation.using import Use
 from orchestrator.results.result import Result
 from orchestrator.results.schema import Rate
 from orchestrator.results.totals import scheme_of
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import check_unchanged, find_inputs
-from orchestrator.scenario.timeline import Timeline
-from orchestrator.scoring.rates import Rates
-from orchestrator.scoring.using import Use
 from orchestrator.spec import Spec
+from orchestrator.world.timeline import Timeline
 
 
 def rate_again(result: Result, spec: Spec, use: Use, uploads: Uploads | None) -> Rate | None:

@@ -11,15 +11,19 @@ from scipy.sparse import csgraph
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.wire.reports import GATHERED, SCATTERED
-from orchestrator.carrier.clocks import CarrierClock, Clock
-from orchestrator.carrier.delivery import Delivery, needs_of
-from orchestrator.carrier.ledger import Ledger
-from orchestrator.carrier.loads import OVERLOADED, add_block_loads, add_loads
-from orchestrator.carrier.sizes import COLUMNS, Scale
-from orchestrator.carrier.trace import stored_rounds
+from orchestrator.evaluation.advice import ONE_MOMENT
+from orchestrator.evaluation.clocks import CarrierClock, Clock
+from orchestrator.evaluation.delivery import Delivery, needs_of
+from orchestrator.evaluation.ledger import Ledger
+from orchestrator.evaluation.loads import OVERLOADED, add_block_loads, add_loads
+from orchestrator.evaluation.rating import FORESEEN
+from orchestrator.evaluation.sizes import COLUMNS, Scale
+from orchestrator.evaluation.using import use_of
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling, lay, shared_graph
-from orchestrator.planning.graph_file import read_graph
+from orchestrator.readers.graph_file import read_graph
+from orchestrator.readers.sources import source_options
+from orchestrator.record.messages import stored_rounds
 from orchestrator.results.over_time import Means
 from orchestrator.results.result import Result
 from orchestrator.results.schema import ResultData
@@ -27,10 +31,6 @@ from orchestrator.results.totals import scheme_of, short_name, totals
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.runs.rescoring import rate_again
-from orchestrator.scenario.sources import source_options
-from orchestrator.scoring.advice import ONE_MOMENT
-from orchestrator.scoring.rating import FORESEEN
-from orchestrator.scoring.using import use_of
 from orchestrator.spec import (
     FILE_OPTIONS,
     BackhaulOptions,

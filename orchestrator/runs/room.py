@@ -11,7 +11,7 @@ from orchestrator.fleet.fleet import Fleet
 from orchestrator.fleet.supply import Supply
 from orchestrator.planning.plan import Plan
 from orchestrator.runs.memory import INTERPRETER, SPAWNED_DAEMON
-from orchestrator.scenario.network import Scenario
+from orchestrator.world.network import Scenario
 
 
 class NoRoomError(BusyError):

@@ -10,8 +10,12 @@ from bsnode.algorithms.base import Traffic
 from bsnode.errors import RzfError, StateError
 from bsnode.wire.control import Order
 from bsnode.wire.reports import Report
+from orchestrator.evaluation.timing import wants_every_round
 from orchestrator.fleet.fleet import Fleet, StationsLost
 from orchestrator.fleet.supply import Need, Supply
+from orchestrator.readers.variables import Input
+from orchestrator.record.rounds import rounds_complete
+from orchestrator.record.traffic import star_load
 from orchestrator.results.result import LIVE, Result
 from orchestrator.results.schema import Round, Status
 from orchestrator.results.store import Store
@@ -21,12 +25,8 @@ from orchestrator.runs.room import reserve
 from orchestrator.runs.state import RunState
 from orchestrator.runs.status import after
 from orchestrator.runs.summary import summarize
-from orchestrator.scenario.files.variables import Input
-from orchestrator.scenario.network import Scenario
-from orchestrator.scoring.rounds import rounds_complete
-from orchestrator.scoring.timing import wants_every_round
-from orchestrator.scoring.traffic import star_load
 from orchestrator.spec import BackhaulOptions, Spec
+from orchestrator.world.network import Scenario
 
 log = logging.getLogger(__name__)
 NOT_STORED = "The run was not stored"

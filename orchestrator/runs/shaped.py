@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from orchestrator.planning.graph_file import read_graph
+from orchestrator.readers.graph_file import read_graph
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.state import RunState
 from orchestrator.spec import BackhaulOptions, Spec, parse_spec

@@ -10,13 +10,16 @@ import numpy as np
 from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import StateError
-from orchestrator.carrier.ledger import Ledger
-from orchestrator.carrier.loads import add_block_loads
-from orchestrator.carrier.trace import Trace
+from orchestrator.evaluation.ledger import Ledger
+from orchestrator.evaluation.loads import add_block_loads
+from orchestrator.evaluation.timing import foresee_age, foresee_use, scale_of
 from orchestrator.fleet.fleet import Fleet
 from orchestrator.fleet.supply import Supply
 from orchestrator.planning.method import check_options, settled
 from orchestrator.planning.plan import Plan
+from orchestrator.record.messages import Trace
+from orchestrator.record.rounds import RoundLog
+from orchestrator.record.traffic import PairLog
 from orchestrator.results.over_time import Means
 from orchestrator.results.result import no_x_of
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
@@ -27,11 +30,8 @@ from orchestrator.runs.clusters import Clusters
 from orchestrator.runs.inputs import Drop
 from orchestrator.runs.memory import check_memory
 from orchestrator.runs.vetting import vet
-from orchestrator.scenario.network import Scenario, link_strengths
-from orchestrator.scoring.rounds import RoundLog
-from orchestrator.scoring.timing import foresee_age, foresee_use, scale_of
-from orchestrator.scoring.traffic import PairLog
 from orchestrator.spec import Spec
+from orchestrator.world.network import Scenario, link_strengths
 
 RECORDED_ROUNDS = 20_000  # of a run over time; a longer one keeps no record for `retime`
 NEW_CLUSTERS = "new clusters"

@@ -8,14 +8,14 @@ import numpy as np
 from bsnode import __version__
 from bsnode.algorithms import find
 from bsnode.algorithms.linalg import Array, adjoint
-from orchestrator.carrier.loads import add_loads
+from orchestrator.evaluation.loads import add_loads
+from orchestrator.evaluation.timing import scale_of
 from orchestrator.results.result import FORMAT_VERSION, Result
 from orchestrator.results.schema import BlockSummary, Brief, ResultData, Round
 from orchestrator.results.totals import outcome, scheme_as_stored, short_name, source_name
 from orchestrator.runs.state import NEW_CLUSTERS, RunState
-from orchestrator.scenario.matrix import ChannelMatrix
-from orchestrator.scenario.network import Scenario
-from orchestrator.scoring.timing import scale_of
+from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.network import Scenario
 
 HELD_STILL_MS = 1.0  # a modelled time from which ageing deserves a word
 ENOUGH_SAMPLES = 24

@@ -12,12 +12,12 @@ from bsnode import algorithms
 from bsnode.algorithms.linalg import Array, energy
 from bsnode.options import Method
 from bsnode.wire.growth import PARTS
+from orchestrator.evaluation.rerun import Course, Lap, Rerun
 from orchestrator.planning.plan import EVERYTHING, Plan
 from orchestrator.results.totals import short_name
-from orchestrator.scenario.network import Network, Scenario
-from orchestrator.scenario.timeline import Timeline
-from orchestrator.scoring.rerun import Course, Lap, Rerun
 from orchestrator.spec import Spec
+from orchestrator.world.network import Network, Scenario
+from orchestrator.world.timeline import Timeline
 
 SMALL = {"model": "line", "stations": 5, "users": 8, "strongest": 3, "batch": 2, "symbols": 3}
 SMALL |= {"tx_power_dbm": 0, "noise_dbm": -94}

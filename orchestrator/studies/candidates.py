@@ -6,9 +6,9 @@ import numpy as np
 
 from bsnode import algorithms
 from orchestrator.api.entrants import Entrant, entrant
-from orchestrator.scenario.network import Network
-from orchestrator.scoring.response import EXACT_UP_TO
+from orchestrator.evaluation.response import EXACT_UP_TO
 from orchestrator.spec import Spec
+from orchestrator.world.network import Network
 
 Options = dict[str, Any]
 Position = tuple[int, ...]  # a value on each axis

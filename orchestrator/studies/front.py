@@ -14,7 +14,6 @@ from orchestrator.api.entrants import Entrant, entrants
 from orchestrator.api.testbed import Testbed
 from orchestrator.fleet.supply import InProcess
 from orchestrator.runs.inputs import Drop, find_inputs
-from orchestrator.scenario.network import Network
 from orchestrator.spec import ALIASES, Spec
 from orchestrator.studies import candidates
 from orchestrator.studies.candidates import Position, Space
@@ -24,6 +23,7 @@ from orchestrator.studies.points import RANKED, Measured, Measurer, Point, Rank
 from orchestrator.studies.sweep_report import mean_and_band
 from orchestrator.studies.verifying import verify
 from orchestrator.studies.workers import Workers
+from orchestrator.world.network import Network
 
 FORMAT_VERSION = 1
 LARGEST = 20_000  # stations times seeds, in all searches of one question

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from typing_extensions import TypedDict
 
-from orchestrator.carrier.delivery import Delivery
+from orchestrator.evaluation.delivery import Delivery
 from orchestrator.runs.block import Block, is_growing
 from orchestrator.runs.run import Run
 

@@ -48,7 +48,7 @@ def test_a_run_is_as_in_the_third_release(run, name):
 @pytest.mark.parametrize("name", FIGURES["0.2.0"])
 def test_a_run_is_as_in_the_second_release(run, name, monkeypatch):
     # That release forwarded whole messages on shared cables, as if each were one packet.
-    monkeypatch.setattr("orchestrator.carrier.replay.PACKET", 1 << 40)
+    monkeypatch.setattr("orchestrator.evaluation.replay.PACKET", 1 << 40)
     source, options = CASES[name]
     result = run(source, **options)
     found, wanted = record.figures(result) | record.scores(result), dict(FIGURES["0.2.0"][name])

@@ -83,7 +83,7 @@ def test_a_result_stores_the_contract_as_it_held(run):
 
 BLIND = ("bsnode/rounds", "bsnode/exchange")
 BLIND += tuple(
-    f"orchestrator/{name}" for name in ("runs", "scoring", "carrier", "planning", "fleet")
+    f"orchestrator/{name}" for name in ("runs", "evaluation", "record", "planning", "fleet")
 )
 
 

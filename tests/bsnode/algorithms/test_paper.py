@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.linalg import inv
 
-from orchestrator.scoring.accuracy import Scorer
+from orchestrator.evaluation.accuracy import Scorer
 from tests.dense import distance, matrix_of, rzf, timeline
 from tests.families import gaussian
 from tests.reference_files import SHARED, needs_shared

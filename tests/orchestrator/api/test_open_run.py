@@ -5,7 +5,7 @@ import pytest
 
 from orchestrator import RzfError, Testbed
 from tests.dense import distance, flat, rzf, small_channel
-from tests.orchestrator.scenario.test_time import OPTIONS, drifting
+from tests.orchestrator.world.test_time import OPTIONS, drifting
 from tests.processes import ok, server
 
 pytestmark = pytest.mark.xdist_group("open")

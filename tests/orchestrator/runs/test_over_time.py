@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from orchestrator import InputError, retime
-from tests.orchestrator.scenario.test_time import OPTIONS, drifting, sum_rate
+from tests.orchestrator.world.test_time import OPTIONS, drifting, sum_rate
 
 MOVING = {"stations": 4, "users": 6, "speed_kmh": 10, "pilots": 12, "pilot_power_dbm": 0}
 MOVING |= {"topology": "star", "delay_ms": 0.7, "power": "stream", "whole_carrier": True}

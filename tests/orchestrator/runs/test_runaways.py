@@ -31,7 +31,7 @@ SMALL = {"preset": "paper-small", **TINY}
 )
 def test_too_much_is_refused_before_anything_is_drawn(run, source, options, words, monkeypatch):
     monkeypatch.setenv("RZF_MEMORY_GB", "4")
-    monkeypatch.setattr("orchestrator.scenario.timeline.Timeline._new_statistics", None)
+    monkeypatch.setattr("orchestrator.world.timeline.Timeline._new_statistics", None)
     with pytest.raises(InputError, match=words):
         run(source, **options)
 
@@ -41,7 +41,7 @@ def test_a_whole_carrier_that_fits_is_not_refused(on_daemons, monkeypatch):
         raise LookupError
 
     monkeypatch.setenv("RZF_MEMORY_GB", "24")  # on which `make bench ONLY=carrier` runs it
-    monkeypatch.setattr("orchestrator.scenario.timeline.Timeline._new_statistics", drawing)
+    monkeypatch.setattr("orchestrator.world.timeline.Timeline._new_statistics", drawing)
     sectors = {"rings": 1, "sectors": 3, "strongest": 8, "routing": "anchor"}
     with pytest.raises(LookupError):
         on_daemons("cellular", **sectors, batch=3276, symbols=14)
@@ -111,7 +111,7 @@ def test_a_large_x_comes_whole_in_pieces():
 
 def test_ctrl_c_does_not_wait_for_the_set_up(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
-        "import time\nfrom orchestrator.scenario.timeline import Timeline\n"
+        "import time\nfrom orchestrator.world.timeline import Timeline\n"
         "Timeline.__init__ = lambda *_, **__: (open('begun', 'w').close(), time.sleep(600))"
     )
     settings = {"env": {"PYTHONPATH": str(tmp_path)}, "cwd": tmp_path}
@@ -125,7 +125,7 @@ def test_ctrl_c_in_python_ends_the_set_up():
     code = """if True:
         import os, signal, threading, time
         from orchestrator import run
-        from orchestrator.scenario.timeline import Timeline
+        from orchestrator.world.timeline import Timeline
 
         def endless(*_, **__):
             threads.append(threading.current_thread())
