@@ -98,16 +98,9 @@ def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
         raise InputError(f"{kind.__name__} yields weights, so make it a subclass of Beamformer")
     if "feed" in contract.needs and contract.iterative and contract.target:
         raise InputError(f"{kind.__name__} has a stopping rule, which cannot work with `feed`")
-    if contract.scales == "norms":
-        contract = contract.but(scales="columns" if rule.name == "stream" else None)
-    if rule.by_gains:
-        contract = contract.but(needs=contract.needs | {"gains"})
-    if rule.by_sinr:
-        contract = contract.but(needs=contract.needs | {"heard"})
-    # Only the norms of RZF's columns can be estimated. All else needs the columns themselves.
-    estimable = rule.name == "stream" and (contract.target or contract.baseline or contract.scales)
-    unable = rule.per_stream and contract.scales != "columns"
-    if contract.output == "symbols" and (method.precoder or (unable and not estimable)):
+    if contract.output == "symbols" and method.precoder:
         contract = contract.but(output="rows")
-    unable = unable and contract.output == "symbols" and not contract.scales
-    return prescaled(kind) if unable else kind, contract
+    adapted = rule.adapt(contract)
+    if adapted.prescaled:
+        kind = prescaled(kind)
+    return kind, adapted.contract

@@ -107,7 +107,7 @@ class Algorithm(ABC):
     @property
     def wants_scale(self) -> bool:
         """A precoder's columns are scaled at the end. Symbols must be scaled on the way in."""
-        return rule_of(self.method).per_stream and not self.method.precoder
+        return rule_of(self.method).scales_symbols() and not self.method.precoder
 
     def scaled_streams(self) -> tuple[Array, Array]:
         """The keys of the streams that this instance speaks for, and their `scale` [B, streams]."""
@@ -133,8 +133,7 @@ class Algorithm(ABC):
         return cast(T, (yield from Sweep(False, dict(steps)))[self.site.station])
 
     def transmission(self) -> Transmission:
-        per_stream = rule_of(self.method).per_stream
-        return Transmission(self.x, self.scaled_streams() if per_stream else None)
+        return Transmission(self.x, rule_of(self.method).stream_scales(self.scaled_streams))
 
     @abstractmethod
     def round(self) -> Steps: ...

@@ -4,10 +4,9 @@ from collections.abc import Generator
 
 import numpy as np
 
-from bsnode.algorithms.balancing import Part, reaches
 from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic, Transmission
 from bsnode.algorithms.contract import Contract
-from bsnode.algorithms.linalg import Array, adjoint
+from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import rule_of
 from bsnode.algorithms.requests import Asking
 from bsnode.errors import InputError
@@ -40,27 +39,14 @@ class Beamformer(Algorithm):
 
     def round(self) -> Steps:
         if self.weights is None:
-            self.weights = yield from self.design()
-            if self.rule.by_sinr:
-                self.weights = yield from self._balanced(self.weights)
+            designed = yield from self.design()
+            self.weights = yield from self.rule.finished(self.site, designed)
         self.x = self.site.stack(self.weights).adjoint_times(self.site.s)
 
     def transmission(self) -> Transmission:
         if self._contract.output != "weights":
             return super().transmission()
         return Transmission(self.x, weights=self.weights)
-
-    def _balanced(self, weights: Array) -> Asking[Array]:
-        site, heard, scale = self.site, reaches(self.site), np.zeros(weights.shape[:3])
-        assert site.around
-        parts = {
-            n: Part(heard[n], site.around.served[n], adjoint(weights[:, own][:, site.real[own]]))
-            for n, own in site.each
-        }
-        scales = yield from self.rule.balanced(parts, site.hardening)
-        for station, own in site.each:
-            scale[:, own][:, site.real[own]] = scales[station]
-        return np.asarray(weights * scale[..., None])
 
     def design(self) -> Asking[Array]:
         """The weights. A scheme whose own messages carry the rule's figures writes this itself."""

@@ -3,6 +3,7 @@
 It knows every column, so it also follows the power rule by itself, and no agreement is needed.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +38,10 @@ class Central(Algorithm):
         gram = np.tile(np.diag(ridge + 0j), (len(s), 1, 1))
         for rows, h, _ in self.members.values():
             gram[:, rows[:, None], rows] += h @ adjoint(h)
-        if self.rule.scales_columns:
-            self.scales = np.broadcast_to(self._follow_rule(np.linalg.inv(gram)), s.shape[:2])
+        columns = _CentreColumns(self, gram)
+        scales = power.alone(self.rule.column_scales(columns, self.site.hardening))
+        if scales is not None:
+            self.scales = np.broadcast_to(scales, s.shape[:2])
             s = self.scales[..., None] * s
         g = np.linalg.solve(gram, s)
         return {station: adjoint(h) @ g[:, rows] for station, (rows, h, _) in self.members.items()}
@@ -52,16 +55,19 @@ class Central(Algorithm):
             self.heard = dict[int, Reach]()
         self.keys, self.scales = np.zeros(0, int), np.zeros((len(site.h), 0))
         # A parcel's labels are the station's antennas, and then these for each of its users.
-        self.fields = ["user", "antennas", "anchored", "ridge"] + ["column"] * self.method.precoder
-        self.fields += ["gain"] * self.rule.by_gains
+        self.fields = ["user", "antennas", "anchored", "ridge"]
+        if self.method.precoder:
+            self.fields.append("column")
+        if "gains" in self.rule.needs:
+            self.fields.append("gain")
 
     def transmission(self) -> Transmission:
         scaled = self.keys[: self.scales.shape[1]], self.scales
-        return Transmission(self.x, scaled if self.rule.per_stream else None, load=self.load)
+        return Transmission(self.x, self.rule.stream_scales(lambda: scaled), load=self.load)
 
     def round(self) -> Steps:
         parcels = yield from Gather(self._parcels())
-        if self.rule.by_sinr and self.channel_due:
+        if "heard" in self.rule.needs and self.channel_due:
             self._take_unserved((yield from Gather(self._unserved())))
         self.channel_due = self.statistics_due = False
         xs = self.solve(*self._unpack(parcels)) if parcels else {}
@@ -136,36 +142,58 @@ class Central(Algorithm):
             limit = float(self.site.need("limits")[station])
             self.heard[station] = Reach(keys.astype(int), h, known, noise, limit)
 
-    def _balance(self, inverse: Array) -> Array:
-        parts = {}
-        for station, (rows, h, _) in self.members.items():
-            reach, q = self.heard[station], self.whiteners.get(station)
-            reach.h[:, reach.noise > 0] = h if q is None else h @ np.linalg.inv(q)
-            columns = self._sent(station, adjoint(h) @ inverse[:, rows])
-            parts[station] = Part(reach, self.keys, columns)
-        return power.alone(self.rule.balanced(parts, self.site.hardening))[self.site.station]
-
-    def _follow_rule(self, inverse: Array) -> Array:
-        if self.rule.by_sinr:
-            return self._balance(inverse)
-        squares = np.zeros((len(self.members), *inverse.shape[:2]))
-        gains = np.zeros((len(self.members), inverse.shape[1]))
-        for i, (station, (rows, h, own)) in enumerate(self.members.items()):
-            columns = self._sent(station, adjoint(h) @ inverse[:, rows])
-            squares[i], gains[i, rows] = (abs(columns) ** 2).sum(1), own
-        limits = self.site.need("limits")[list(self.members)]
-        return power.alone(self.rule.of_columns(squares, gains, limits))
-
     def _fullest(self, xs: dict[int, Array]) -> float:
         """The highest load, of x as it will arrive."""
         site, load = self.site, 0.0
         for i, (station, x) in enumerate(xs.items()):
             # The first is the root's own, which is rounded only if the centre is elsewhere.
             rounded = site.rounded(x.ravel(), "values").reshape(x.shape)
-            most = max(energy(self._sent(station, own)) for own in (rounded, x)[: 1 if i else 2])
+            most = max(energy(self.sent_by(station, own)) for own in (rounded, x)[: 1 if i else 2])
             uses = len(x) * (1 if self.method.precoder else x.shape[2])
             load = max(load, most / uses / float(site.need("limits")[station]))
         return load
 
-    def _sent(self, station: int, x: Array) -> Array:
+    def sent_by(self, station: int, x: Array) -> Array:
+        """Return what a station's antennas send for an x that was found on its whitened channel."""
         return self.whiteners[station] @ x if station in self.whiteners else x
+
+
+class _CentreColumns:
+    """RZF's columns at the centre, as a power rule's `Columns`. They are found only if asked."""
+
+    def __init__(self, centre: Central, gram: Array) -> None:
+        self._centre = centre
+        self._gram = gram
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self._gram)
+
+    def _rows_of(self, station: int) -> Array:
+        member = self._centre.members[station]
+        return self._centre.sent_by(station, adjoint(member.h) @ self._inverse[:, member.rows])
+
+    def squares(self) -> Array:
+        return np.array([(abs(self._rows_of(n)) ** 2).sum(1) for n in self._centre.members])
+
+    def gains(self) -> Array:
+        members = self._centre.members
+        gains = np.zeros((len(members), self._gram.shape[1]))
+        for row, member in zip(gains, members.values(), strict=True):
+            row[member.rows] = member.gains
+        return gains
+
+    def limits(self) -> Array:
+        return self._centre.site.need("limits")[list(self._centre.members)]
+
+    def parts(self) -> dict[int, Part]:
+        centre = self._centre
+        parts = {}
+        for station, member in centre.members.items():
+            served = member.h
+            if station in centre.whiteners:
+                served = served @ np.linalg.inv(centre.whiteners[station])
+            reach = centre.heard[station]
+            reach.h[:, reach.noise > 0] = served
+            parts[station] = Part(reach, centre.keys, self._rows_of(station))
+        return parts

@@ -46,6 +46,7 @@ class Cluster(Beamformer):
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if not hasattr(self, "solvers"):
             self.solvers = Solvers(site, self.method.routing == "direct", self.partial, "channel")
+        self.carries_gains = "gains" in self.rule.needs  # the solver applies the power rule
         self.statistics_due = "statistics" in changed
         if self.statistics_due:  # at a solver, for a member and a cluster
             self.whitening: dict[tuple[Pair, Members], Array] = {}
@@ -60,7 +61,7 @@ class Cluster(Beamformer):
         for pair, (_, reals) in arrived.items() if self.statistics_due else ():
             self._take_statistics(pair, reals)
         weights, claims = yield from solvers.answer(
-            self.solve, arrived, solvers.around.antennas, csi, self.rule.by_gains
+            self.solve, arrived, solvers.around.antennas, csi, self.carries_gains
         )
         powers = np.maximum(np.vecdot(weights, weights).real.mean(0), claims)
         return np.asarray(weights * (yield from self.rule.raised(self.site, powers))[..., None])
@@ -71,7 +72,7 @@ class Cluster(Beamformer):
         return list(self.solvers.jobs[pair])[: None if self.partial else 1] * wanted
 
     def _shape(self, pair: Pair) -> tuple[int]:
-        gains = len(self.solvers.streams[pair]) * (self.statistics_due and self.rule.by_gains)
+        gains = len(self.solvers.streams[pair]) * (self.statistics_due and self.carries_gains)
         return (gains + len(self._error_sums(pair)) * self.solvers.around.antennas[pair[0]] ** 2,)
 
     def _told(self, pair: Pair) -> Array:
@@ -82,7 +83,7 @@ class Cluster(Beamformer):
             errors = errors.reshape(-1, *errors.shape[-3:])[solvers.index[pair[0]], : len(heard)]
             total = errors[among(heard, solvers.heeded[members])].sum(0)
             reals.append(as_reals(total).ravel())
-        if self.statistics_due and self.rule.by_gains:
+        if self.statistics_due and self.carries_gains:
             reals.append(self.site.need("gains")[solvers.places(pair)[0]])
         return np.concatenate(reals)
 

@@ -52,7 +52,7 @@ class MaximumRatio(Beamformer):
     @classmethod
     def contract_for(cls, method: Method) -> Contract:
         """As the paper's baseline it yields x, like RZF. So it does if a subclass makes its own."""
-        if rule_of(method).per_stream and cls.round is Beamformer.round:
+        if rule_of(method).name != "common" and cls.round is Beamformer.round:
             return super().contract_for(method)
         return super(Beamformer, cls).contract_for(method).but(output="symbols")
 

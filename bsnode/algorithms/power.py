@@ -1,17 +1,23 @@
-"""Power rules, one object each. They are written as requests: stations follow them among
-themselves, and whoever has all stations' figures follows them `alone`.
+"""The power rules. Each is one object that takes a scheme's output and scales it to the limits.
 
-A rule first scales each column by itself. Then every stream is raised until the fullest station
-that sends it is at its limit. A station's load is its mean power over its limit. `squares` are the
-squared norms of a station's part of each column.
+A rule first scales each column of the precoder by itself. Then every stream is raised until the
+fullest station that sends it is at its limit. A station's load is its mean power over its limit.
+
+Rules are written as requests. Stations follow them among themselves, and a place that has all
+stations' figures, such as a centre, follows them `alone`. Callers never ask which rule they have:
+a step that a rule does not need returns its input unchanged.
+
+Shapes: B is the batch, L the stations, U a site's users, M a user's streams and N a station's
+antennas. C counts the columns of a whole precoder.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from bsnode.algorithms.balancing import Part, balance
-from bsnode.algorithms.contract import Output
+from bsnode.algorithms.balancing import Part, balance, reaches
+from bsnode.algorithms.contract import Contract, Need
 from bsnode.algorithms.linalg import Array, adjoint, inverse_root, ratio
 from bsnode.algorithms.requests import (
     Asking,
@@ -28,112 +34,297 @@ from bsnode.algorithms.site import Site
 from bsnode.options import Method
 
 
+class Columns(Protocol):
+    """A precoder whose columns reach every station. A rule asks only for the figures it needs."""
+
+    def squares(self) -> Array:
+        """Return the squared norm of each station's part of each column, as [L, B, C]."""
+
+    def gains(self) -> Array:
+        """Return each stream's large-scale gain [L, C], which is 0 outside its cluster."""
+
+    def limits(self) -> Array:
+        """Return the stations' power limits [L]."""
+
+    def parts(self) -> dict[int, Part]:
+        """Return each station's part of the columns, with the channels that it hears."""
+
+
+class AdaptedScheme(NamedTuple):
+    """How a scheme runs under a rule."""
+
+    contract: Contract
+    prescaled: bool = False  # the columns' norms are estimated first, and the symbols scaled
+
+
 class Rule:
-    """`common`, the paper's: the columns stay as they are, and one alpha scales them all."""
+    """`common`, the paper's rule: the columns stay as they are, and one alpha scales them all."""
 
     name = "common"
-    scales_columns = False
-    per_stream = False  # it sets each stream's scale anew, and a result has those scales
-    by_gains = False  # it needs the gains, and a column claims power at its stations
-    by_sinr = False  # it needs all that stations hear, and `balanced` sets the powers
-    silent: tuple[Output, ...] = ("symbols", "rows")  # what a lone station scales with no message
+    # What the rule needs of each station. A scheme that solves elsewhere must carry it there.
+    needs: frozenset[Need] = frozenset()
+
+    # Before a run.
+
+    def adapt(self, contract: Contract) -> AdaptedScheme:
+        """Return the scheme's contract with what this rule adds to it."""
+        if contract.scales == "norms":
+            contract = contract.but(scales=None)
+        return AdaptedScheme(contract)
+
+    def sends_for(self, contract: Contract) -> bool:
+        """Return whether the rule sends messages for a scheme that has none of its own."""
+        return contract.output == "weights"
+
+    def heeded_links(self, serving: Array) -> Array:
+        """Return the links whose channels enter the rule, from the mask of those that serve."""
+        return serving
+
+    def coupled_streams(self, streams: int) -> int:
+        """Return the side of the dense matrix that the rule solves, or 0 if it has none."""
+        return 0
+
+    def agreement_varies(self) -> bool:
+        """Return whether the rule's messages differ in number from one precoder to another."""
+        return False
+
+    # Units. Stations work on channels that were divided by sqrt(beta).
+
+    def symbol_factors(self, channel_unit: float, user_units: Array) -> Array:
+        """Return the factors on the users' symbols that leave x as it is in those units."""
+        return channel_unit / user_units
+
+    def x_unit(self, channel_unit: float, contract: Contract) -> float:
+        """Return the divisor that brings the stations' x back to the user's units."""
+        return channel_unit
+
+    def in_user_units(self, weights: Array, beta: Array) -> Array:
+        """Return the stations' weights [B, links, M, N] in the user's units."""
+        return np.asarray(weights / np.sqrt(beta)[:, None, None])
+
+    # Precoded symbols.
+
+    def scales_symbols(self) -> bool:
+        """Return whether a scheme that yields no precoder must scale each stream's symbols."""
+        return False
+
+    def stream_scales(self, find: Callable[[], T]) -> T | None:
+        """Return the streams' scales for a result, or None if all streams share one."""
+        return None
+
+    # A precoder whose columns reach every station.
+
+    def column_scales(self, columns: Columns, hardening: bool) -> Asking[Array | None]:
+        """Return each column's scale [B or 1, C], or None to leave them. Alpha then follows."""
+        yield from ()
+        return None
+
+    def kept_columns(self, own: Array) -> Array | float:
+        """Return a factor on the columns, from the mask of those of this part of the network."""
+        return 1.0
+
+    def fullest(self, loads: Array, contract: Contract) -> Asking[float]:
+        """Return the highest load in the network, from these stations' `loads`."""
+        if contract.pattern == "nobody":
+            return float(loads.max())
+        return float((yield from Reduce(loads[:, None], np.maximum)).max())
 
     def alpha(self, load: float) -> float | None:
-        """From the fullest station's load."""
-        return float(load**-0.5) if 0 < load < np.inf else None
+        """Return the factor that brings the fullest station to its limit, if there is one."""
+        if 0 < load < np.inf:
+            return float(load**-0.5)
+        return None
+
+    # Weights, whose columns keep to the users' clusters.
+
+    def of_weights(self, site: Site, directions: Array, lone: bool) -> Asking[Array]:
+        """Return the scales [B or 1, U, M] of directions [B, U, M, N].
+
+        A `lone` station has found its directions without any message.
+        """
+        return (yield from self.agreed(site, np.vecdot(directions, directions).real, "channel"))
+
+    def agreed(self, site: Site, squares: Array, traffic: Traffic) -> Asking[Array]:
+        """Return the scales of directions from their squared norms [B, U, M] at each station."""
+        yield from ()
+        return np.ones(squares.shape)
 
     def figures(self, squares: Array, gains: Array) -> Array:
-        """What a station tells of its columns, from squares [B, ...] and gains [...]."""
+        """Return what a station tells of its columns, from squares [B, ...] and gains [...]."""
         return squares
 
     def start(self, total: Array, peak: Array) -> tuple[Array, Array]:
-        """Each column's scale and claim, from the sum of its figures and the most of the first."""
+        """Return each column's first scale, and the power that it claims at its stations.
+
+        `total` is the sum of the stations' `figures`, and `peak` the largest of their first rows.
+        """
         return np.ones(peak.shape), np.zeros(peak.shape)
 
-    def of_columns(self, squares: Array, gains: Array, limits: Array) -> Asking[Array]:
-        """[B or 1, M] for columns that reach every station, as RZF's do. One alpha then follows.
-
-        `squares` is [L, B, M], and `gains` [L, M] is 0 outside a cluster.
-        """
-        total = yield from Reduce(squares)
-        return self.start(total, total[0])[0]
-
-    def balanced(self, parts: dict[int, Part], hardening: bool) -> Asking[dict[int, Array]]:
-        """In place of that under `by_sinr`: each station's scales for its part of the columns."""
-        raise NotImplementedError
-
-    def of_weights(self, site: Site, v: Array, lone: bool) -> Asking[Array]:
-        """[B or 1, U, M] for directions v [B, U, M, N]. A `lone` station found them by itself."""
-        return (yield from self.agreed(site, np.vecdot(v, v).real, "channel"))
-
-    def agreed(self, site: Site, squares: Array, traffic: Traffic) -> Asking[Array]:
-        """The same from squares [B, U, M], which the stations of each user tell each other."""
-        if not self.per_stream or self.by_sinr:
-            return np.ones(squares.shape)
-        gains = site.need("gains")[:, None] * site.real if self.by_gains else site.real
-        figures = self.figures(squares, gains)
-        places = {pair: (links, site.real[links]) for pair, links in site.shared_links.items()}
-        shape = (-1,) if self.by_gains else (len(figures), -1)  # means have no axis for the batch
-        told = {p: figures[:, links][:, real].reshape(shape) for p, (links, real) in places.items()}
-        heard = yield from Send.of(told, traffic, "reals")
-        total, peak = figures.copy(), figures[0].copy()
-        for (a, b), (links, real) in places.items():
-            theirs = np.zeros((len(figures), *real.shape))
-            theirs[:, real] = heard[b, a][0].reshape(len(figures), -1)
-            total[:, links] += theirs
-            peak[links] = np.maximum(peak[links], theirs[0])
-        scale, claims = self.start(total, peak)
-        means = np.maximum((squares * scale**2).mean(0), claims)
-        return np.asarray(scale * (yield from self.raised(site, means, traffic)))
-
     def raised(self, site: Site, powers: Array, traffic: Traffic = "channel") -> Asking[Array]:
-        """[U, 1], from the mean power [U, M] that each stream takes at its station."""
-        if not self.per_stream or self.by_sinr:
-            return np.ones((len(powers), 1))
-        loads, others = site.load(powers), dict[int, list[int]]()
-        for station, other in site.shared_links:
-            others.setdefault(station, []).append(other)
-        heard = yield from Send(
-            (("reals", traffic),),
-            [Message(n, others[n], [loads[own.start]]) for n, own in site.each if n in others],
-            {(b, a): [(1,)] for a, b in site.shared_links},
-        )
-        fullest = loads.copy()
-        for (a, b), links in site.shared_links.items():
-            fullest[links] = np.maximum(fullest[links], heard[b, a][0])
-        return inverse_root(fullest)
+        """Return each user's last factor [U, 1], from its streams' mean powers [U, M]."""
+        yield from ()
+        return np.ones((len(powers), 1))
+
+    def within_limits(self, site: Site, weights: Array) -> Array:
+        """Return weights that were scaled for a mean power, cut back where they pass a limit."""
+        return weights
+
+    def finished(self, site: Site, weights: Array) -> Asking[Array]:
+        """Return the weights [B, U, M, N] after any step that needs them complete."""
+        yield from ()
+        return weights
+
+    def fullest_of_weights(self, loads: Array) -> Asking[float]:
+        """Return the load from which alpha follows, from these stations' `loads`."""
+        return float((yield from Reduce(loads[:, None], np.maximum, "channel")).max())
 
 
 class UnitNorm(Rule):
-    """Sionna's: columns of unit norm, and then one alpha."""
+    """Sionna's rule: columns of unit norm, and then one alpha."""
 
-    scales_columns, silent = True, ()
+    def sends_for(self, contract: Contract) -> bool:
+        return True
+
+    def x_unit(self, channel_unit: float, contract: Contract) -> float:
+        if contract.scales == "columns":  # the unit dropped out when the scheme scaled them
+            return 1.0
+        return channel_unit
+
+    def column_scales(self, columns: Columns, hardening: bool) -> Asking[Array | None]:
+        total = yield from Reduce(columns.squares())
+        return inverse_root(total)
+
+    def kept_columns(self, own: Array) -> Array | float:
+        """A codec leaves noise in other parts' columns, which this rule would raise."""
+        return own
 
     def start(self, total: Array, peak: Array) -> tuple[Array, Array]:
         return inverse_root(total), np.zeros(peak.shape)
 
 
-class Stream(UnitNorm):
-    """Unit norms in each batch entry, and then raised. `norms` estimates them for symbols."""
+class PerStream(UnitNorm):
+    """The base of the rules that set each stream's power anew. Units then drop out."""
 
-    name, per_stream = "stream", True
+    def adapt(self, contract: Contract) -> AdaptedScheme:
+        contract = super().adapt(contract).contract
+        contract = contract.but(needs=contract.needs | self.needs)
+        if contract.output == "symbols" and contract.scales != "columns":
+            contract = contract.but(output="rows")  # the rule needs the columns themselves
+        return AdaptedScheme(contract)
 
-    def of_weights(self, site: Site, v: Array, lone: bool) -> Asking[Array]:
-        sums = yield from Share(covariances=v @ adjoint(v), coding=Coding(exact=True))
+    def symbol_factors(self, channel_unit: float, user_units: Array) -> Array:
+        return np.ones(user_units.shape)
+
+    def x_unit(self, channel_unit: float, contract: Contract) -> float:
+        return 1.0
+
+    def in_user_units(self, weights: Array, beta: Array) -> Array:
+        return weights
+
+    def scales_symbols(self) -> bool:
+        return True
+
+    def stream_scales(self, find: Callable[[], T]) -> T | None:
+        return find()
+
+    def fullest(self, loads: Array, contract: Contract) -> Asking[float]:
+        return float((yield from Reduce(loads[:, None], np.maximum)).max())
+
+    def fullest_of_weights(self, loads: Array) -> Asking[float]:
+        """The weights are at the limits already, so alpha is 1."""
+        yield from ()
+        return 1.0
+
+
+class Clustered(PerStream):
+    """The base of the rules on which the stations of each user agree among themselves."""
+
+    def agreed(self, site: Site, squares: Array, traffic: Traffic) -> Asking[Array]:
+        figures, shape_sent = self._figures_to_send(site, squares)
+        told = {
+            pair: figures[:, links][:, site.real[links]].reshape(shape_sent)
+            for pair, links in site.shared_links.items()
+        }
+        heard = yield from Send.of(told, traffic, "reals")
+
+        total = figures.copy()
+        peak = figures[0].copy()
+        for (station, neighbour), links in site.shared_links.items():
+            real = site.real[links]
+            theirs = np.zeros((len(figures), *real.shape))
+            theirs[:, real] = heard[neighbour, station][0].reshape(len(figures), -1)
+            total[:, links] += theirs
+            peak[links] = np.maximum(peak[links], theirs[0])
+
+        scale, claims = self.start(total, peak)
+        mean_powers = np.maximum((squares * scale**2).mean(0), claims)
+        return np.asarray(scale * (yield from self.raised(site, mean_powers, traffic)))
+
+    def raised(self, site: Site, powers: Array, traffic: Traffic = "channel") -> Asking[Array]:
+        loads = site.load(powers)
+        neighbours: dict[int, list[int]] = {}
+        for station, neighbour in site.shared_links:
+            neighbours.setdefault(station, []).append(neighbour)
+        messages = [
+            Message(station, neighbours[station], [loads[links.start]])
+            for station, links in site.each
+            if station in neighbours
+        ]
+        heard = yield from Send(
+            (("reals", traffic),),
+            messages,
+            {(neighbour, station): [(1,)] for station, neighbour in site.shared_links},
+        )
+
+        fullest = loads.copy()
+        for (station, neighbour), links in site.shared_links.items():
+            fullest[links] = np.maximum(fullest[links], heard[neighbour, station][0])
+        return inverse_root(fullest)
+
+    def within_limits(self, site: Site, weights: Array) -> Array:
+        loads = site.load(np.vecdot(weights, weights).real.mean(0))
+        return np.asarray(weights / np.sqrt(np.maximum(loads, 1))[..., None])
+
+    def _figures_to_send(self, site: Site, squares: Array) -> tuple[Array, tuple[int, ...]]:
+        """Return the figures [rows, U, M], and the shape in which a neighbour's part travels."""
+        return squares, (len(squares), -1)
+
+
+class Stream(Clustered):
+    """`stream`: columns of unit norm in each batch entry, which are then raised to the limits."""
+
+    name = "stream"
+
+    def adapt(self, contract: Contract) -> AdaptedScheme:
+        if contract.scales == "norms":
+            contract = contract.but(scales="columns")
+        if contract.output != "symbols" or contract.scales:
+            return AdaptedScheme(contract)
+        if contract.target or contract.baseline:  # `norms` can estimate those of RZF's columns
+            return AdaptedScheme(contract, prescaled=True)
+        return AdaptedScheme(contract.but(output="rows"))
+
+    def of_weights(self, site: Site, directions: Array, lone: bool) -> Asking[Array]:
+        gram = directions @ adjoint(directions)
+        sums = yield from Share(covariances=gram, coding=Coding(exact=True))
         scale = inverse_root(np.einsum("...ii->...i", sums.covariances).real)
-        powers = (np.vecdot(v, v).real * scale**2).mean(0)
-        return np.asarray(scale * (yield from self.raised(site, powers)))
+        mean_powers = (np.vecdot(directions, directions).real * scale**2).mean(0)
+        return np.asarray(scale * (yield from self.raised(site, mean_powers)))
 
 
-class Fractional(Rule):
-    """Demir, Björnson and Sanguinetti: (6.36) for a lone station, and else (7.43)."""
+class Fractional(Clustered):
+    """`fractional`, of Demir, Björnson and Sanguinetti: (7.43), or (6.36) for a lone station."""
 
-    name, silent = "fractional", ("weights",)
-    scales_columns = per_stream = by_gains = True
+    name = "fractional"
+    needs = frozenset({"gains"})
+
+    def sends_for(self, contract: Contract) -> bool:
+        return contract.output != "weights"
 
     def alpha(self, load: float) -> float | None:
         """The rule has set the powers, so they are only cut."""
-        return super().alpha(load) and min(load**-0.5, 1.0)
+        alpha = super().alpha(load)
+        return alpha and min(alpha, 1.0)
 
     def figures(self, squares: Array, gains: Array) -> Array:
         return np.stack([squares.mean(0), gains])
@@ -141,36 +332,73 @@ class Fractional(Rule):
     def start(self, total: Array, peak: Array) -> tuple[Array, Array]:
         norm, gain = total
         omega = ratio(peak, norm)
-        a = inverse_root(omega * gain)
-        return np.sqrt(a) * inverse_root(norm), a * omega
+        share = inverse_root(omega * gain)
+        return np.sqrt(share) * inverse_root(norm), share * omega
 
-    def of_columns(self, squares: Array, gains: Array, limits: Array) -> Asking[Array]:
-        figures = self.figures(squares.swapaxes(0, 1), gains)
-        total = (yield from Reduce(np.hstack(list(figures)))).reshape(2, -1)
-        scale, claims = self.start(total, (yield from Reduce(figures[0], np.maximum)))
-        loads = (gains > 0) @ claims / limits
-        fullest = yield from Reduce((gains > 0) * loads[:, None], np.maximum)
+    def column_scales(self, columns: Columns, hardening: bool) -> Asking[Array | None]:
+        gains = columns.gains()
+        figures = self.figures(columns.squares().swapaxes(0, 1), gains)
+        total = yield from Reduce(np.hstack(list(figures)))
+        peak = yield from Reduce(figures[0], np.maximum)
+        scale, claims = self.start(total.reshape(2, -1), peak)
+
+        serves = gains > 0
+        loads = serves @ claims / columns.limits()
+        fullest = yield from Reduce(serves * loads[:, None], np.maximum)
         return np.asarray(scale * inverse_root(fullest))[None]
 
-    def of_weights(self, site: Site, v: Array, lone: bool) -> Asking[Array]:
+    def of_weights(self, site: Site, directions: Array, lone: bool) -> Asking[Array]:
         if not lone:
-            return (yield from super().of_weights(site, v, lone))
-        squares = np.vecdot(v, v).real.mean(0)
-        if v is site.h and site.strengths is not None:  # (6.26) takes the channel's expected norm
-            squares = site.strengths[:, None] * site.real
+            return (yield from super().of_weights(site, directions, lone))
+        squares = np.vecdot(directions, directions).real.mean(0)
+        if directions is site.h and site.strengths is not None:
+            squares = site.strengths[:, None] * site.real  # (6.26) takes the expected norm
         roots = np.sqrt(site.need("gains"))[:, None] * site.real
         return np.asarray(np.sqrt(ratio(roots, site.load(roots))) * inverse_root(squares))
 
+    def _figures_to_send(self, site: Site, squares: Array) -> tuple[Array, tuple[int, ...]]:
+        gains = site.need("gains")[:, None] * site.real
+        # Sent flat, since means must not look as if they grew with the batch.
+        return self.figures(squares, gains), (-1,)
 
-class MaxMin(Rule):
-    """One SINR for all streams, as high as the limits allow. The steps that a scheme takes for the
-    other rules leave its columns as they are, and `balanced` comes after them."""
 
-    name, silent = "max-min", ()
-    scales_columns = per_stream = by_sinr = True
+class MaxMin(PerStream):
+    """`max-min`: one SINR for all streams, as high as the limits allow. See `balancing`."""
 
-    def balanced(self, parts: dict[int, Part], hardening: bool) -> Asking[dict[int, Array]]:
-        return balance(parts, hardening)
+    name = "max-min"
+    needs = frozenset({"heard"})
+
+    def heeded_links(self, serving: Array) -> Array:
+        return np.ones_like(serving)  # every link brings interference
+
+    def coupled_streams(self, streams: int) -> int:
+        return streams
+
+    def agreement_varies(self) -> bool:
+        return True
+
+    def column_scales(self, columns: Columns, hardening: bool) -> Asking[Array | None]:
+        by_station = yield from balance(columns.parts(), hardening)
+        return next(iter(by_station.values()))  # each station has all columns
+
+    def fullest(self, loads: Array, contract: Contract) -> Asking[float]:
+        if contract.scales == "columns":
+            return (yield from super().fullest(loads, contract))
+        return 1.0  # `column_scales` has filled the fullest station
+
+    def finished(self, site: Site, weights: Array) -> Asking[Array]:
+        assert site.around
+        heard = reaches(site)
+        parts = {}
+        for station, links in site.each:
+            columns = adjoint(weights[:, links][:, site.real[links]])
+            parts[station] = Part(heard[station], site.around.served[station], columns)
+        by_station = yield from balance(parts, site.hardening)
+
+        scale = np.zeros(weights.shape[:3])
+        for station, links in site.each:
+            scale[:, links][:, site.real[links]] = by_station[station]
+        return np.asarray(weights * scale[..., None])
 
 
 RULES = {rule.name: rule for rule in (Rule(), Stream(), Fractional(), MaxMin())}
@@ -178,28 +406,37 @@ _UNIT_NORM = UnitNorm()
 
 
 def rule_of(method: Method) -> Rule:
-    return _UNIT_NORM if method.unit_norm else RULES[method.power or "common"]
+    """Return the power rule that a run's options name."""
+    if method.unit_norm:
+        return _UNIT_NORM
+    return RULES[method.power or "common"]
 
 
 def alone(steps: Asking[T]) -> T:
-    """Follow a rule for dense columns at one place that has all stations' figures."""
+    """Follow a step of a rule at one place that has all stations' figures."""
     try:
         request = next(steps)
         while isinstance(request, Reduce | Sweep):
             if isinstance(request, Reduce):
                 request = steps.send(request.combine.reduce(request.values))
             else:
-                request = steps.send(_in_a_row(request))
+                request = steps.send(_along_a_chain(request))
     except StopIteration as end:
         answer: T = end.value
         return answer
     raise TypeError(f"a {type(request).__name__} needs stations to answer it")
 
 
-def _in_a_row(sweep: Sweep) -> dict[int, Any]:
-    """As if the stations were on a chain, with the first as its root."""
-    came: dict[int, Any] = {}
-    for station in list(sweep.steps)[:: -1 if sweep.inward else 1]:
-        own = {n: given[station] if isinstance(given, dict) else given for n, given in came.items()}
-        came = {station: sweep.steps[station](own)}
-    return came
+def _along_a_chain(sweep: Sweep) -> dict[int, Any]:
+    """Answer a sweep as if the stations were on a chain, with the first as its root."""
+    stations = list(sweep.steps)
+    if sweep.inward:
+        stations.reverse()
+    last_given: dict[int, Any] = {}
+    for station in stations:
+        arrived = {
+            sender: given[station] if isinstance(given, dict) else given
+            for sender, given in last_given.items()
+        }
+        last_given = {station: sweep.steps[station](arrived)}
+    return last_given

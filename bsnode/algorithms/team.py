@@ -60,11 +60,7 @@ class Team(Beamformer):
         weights = np.zeros_like(site.h)
         for (_, own), stage in zip(site.each, local, strict=True):
             weights[:, own] = self.u[:, own].conj() @ stage[:, None]
-        if self.rule.per_stream and not self.rule.by_sinr:
-            # The rule keeps to the limits on average. A station that would pass its own cuts back.
-            loads = site.load(np.vecdot(weights, weights).real.mean(0))
-            weights /= np.sqrt(np.maximum(loads, 1))[..., None]
-        return weights
+        return self.rule.within_limits(site, weights)
 
     def _agree(self, forecast: Forecast) -> Asking[Array]:
         """Each Psi travels as whitened CSI and the roots of d, two to a complex number."""

@@ -75,8 +75,7 @@ class Group:
     @property
     def sends(self) -> bool:
         """Whether the stations need their neighbours at all."""
-        silent = self.contract.output in self.output.rule.silent
-        return self.contract.pattern != "nobody" or not silent
+        return self.contract.pattern != "nobody" or self.output.rule.sends_for(self.contract)
 
     def round(self) -> Hops[None]:
         outcome = yield from self.iterate()
@@ -153,7 +152,7 @@ class Group:
         if not (len(self.roster.owner) or self.roster.height):
             return "converged"  # a station with no user and no neighbour has nothing to find
         figures = self.cohorts.per_station(lambda a: [a.primal, a.dual, a.site.energy(a.x), 0])
-        if self.output.rule.per_stream and self.rounds <= SETTLING_ROUNDS + 1:
+        if self.rounds <= SETTLING_ROUNDS + 1:  # the symbols' scales may still move
             self._symbol_energy = self.cohorts.per_station(_symbol_energy)
         figures[:, 3:] = self._symbol_energy
         primal = figures[:, 0]

@@ -2,86 +2,125 @@
 
 import numpy as np
 
-from bsnode.algorithms.balancing import Part, reaches
+from bsnode.algorithms.balancing import Part, Reach, reaches
 from bsnode.algorithms.base import Transmission
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import runs_of
 from bsnode.algorithms.power import rule_of
-from bsnode.algorithms.requests import Asking, Reduce
+from bsnode.algorithms.requests import Asking
+from bsnode.exchange.roster import Roster
 from bsnode.rounds.cohorts import Cohorts
 from bsnode.rounds.hearing import heard_streams
 
 
 class Output:
-    """Of one block."""
+    """A group's output in one block."""
 
     def __init__(self, cohorts: Cohorts) -> None:
-        self.cohorts, self.roster, self.contract = cohorts, cohorts.roster, cohorts.contract
-        self.rule = rule = rule_of(cohorts.run.method)
+        run = cohorts.run
+        self.cohorts = cohorts
+        self.roster = cohorts.roster
+        self.contract = cohorts.contract
+        self.rule = rule_of(run.method)
         self.alpha: float | None = None
-        # Where the scheme has scaled its columns, the channel's unit has dropped out.
-        plain = not (rule.per_stream or (rule.scales_columns and self.contract.scales == "columns"))
-        self._unit = cohorts.run.symbol_unit / (cohorts.run.channel_unit if plain else 1)
-        self._columns: Array | None = None  # [B or 1, M], a precoder's scale once it is agreed
+        self._unit = run.symbol_unit / self.rule.x_unit(run.channel_unit, self.contract)
+        self._column_scales: Array | None = None  # [B or 1, columns], once they are agreed
 
     def transmission(self) -> Transmission:
-        """Before alpha. The scales of streams are for the channel that stations see."""
+        """Return the output before alpha. Streams' scales are for the channel that stations see."""
         x, scaled, weights, load = self.cohorts.transmission()
-        scale = self._unit if self._columns is None else self._unit * self._columns[:, None]
-        if (roots := self.cohorts.run.column_roots) is not None:
-            # A codec leaves noise in other parts' columns, which a power rule would raise.
-            scale = scale * (roots == self.roster.root)
-        if scaled and self._columns is not None:
-            anchored = self.roster.anchored
-            columns = runs_of(self.roster.streams[anchored, 0], self.roster.user_antennas[anchored])
-            scaled = scaled[0], scaled[1] * self._columns[:, columns]
-        if weights is not None and not self.rule.per_stream:
-            weights /= np.sqrt(self.roster.beta)[:, None, None]
-        return Transmission(x * scale, scaled, weights, load and load * self._unit**2)
+        factor: Array | float = self._unit
+        if self._column_scales is not None:
+            factor = factor * self._column_scales[:, None]
+            if scaled:
+                keys, scales = scaled
+                scaled = keys, scales * self._column_scales[:, self._anchored_columns()]
+        column_roots = self.cohorts.run.column_roots
+        if column_roots is not None:
+            factor = factor * self.rule.kept_columns(column_roots == self.roster.root)
+        if weights is not None:
+            weights = self.rule.in_user_units(weights, self.roster.beta)
+        return Transmission(x * factor, scaled, weights, load and load * self._unit**2)
 
-    def agree(self) -> Asking[None]:
-        """Find the largest alpha at which no station exceeds its limit, averaged over the block."""
-        roster, rows = self.roster, self.contract.output == "rows"
+    def agree(self, rows: Array | None = None) -> Asking[None]:
+        """Find the largest alpha at which no station exceeds its limit, averaged over the block.
+
+        `rows` of a precoder take the place of the stations' own, to learn what agreeing would cost.
+        """
         x, _, weights, load = self.transmission()
-        if weights is not None and self.rule.per_stream:
-            load = 1.0
-        elif weights is not None:
-            squares = np.vecdot(weights, weights).real.mean(0).sum(1)
-            loads = np.bincount(roster.owner, squares, len(roster.number)) / roster.power
-            load = (yield from Reduce(loads[:, None], np.maximum, "channel")).max()
+        if weights is not None:
+            load = yield from self.rule.fullest_of_weights(self._loads_of_weights(weights))
         elif load is None:
-            if rows and self.rule.scales_columns and self.contract.scales != "columns":
-                yield from (self._balance if self.rule.by_sinr else self._scale_columns)(x)
-                x = self.transmission().x
-            x = np.nan_to_num(x)
-            # A precoder's columns all transmit at once; symbols take turns.
-            uses = x.shape[0] * (1 if rows else x.shape[2])
-            energies = self._by_station(np.vecdot(x, x).real.sum(0), 0)
-            loads = np.fmin(energies / uses / roster.power, 1e300)
-            if rows and self.rule.by_sinr and self.contract.scales != "columns":
-                loads = np.ones(1)  # the rule has filled the fullest station
-            elif self.contract.pattern != "nobody" or self.rule.per_stream:
-                loads = yield from Reduce(loads[:, None], np.maximum)
-            load = loads.max()
+            load = yield from self._scale_and_find_load(x if rows is None else rows)
         self.alpha = self.rule.alpha(load)
 
-    def _scale_columns(self, x: Array) -> Asking[None]:
-        squares = self._by_station(abs(np.nan_to_num(x)) ** 2, 1).swapaxes(0, 1)
-        gains = np.zeros((len(squares), squares.shape[2]))
-        if self.rule.by_gains:
-            each = np.concatenate([a.site.need("gains") for a in self.cohorts.algorithms])
-            gains[self.roster.owner[:, None], self.roster.streams] = each[:, None]
-        self._columns = yield from self.rule.of_columns(squares, gains, self.roster.power)
+    def _scale_and_find_load(self, x: Array) -> Asking[float]:
+        x = np.nan_to_num(x)
+        batch, _, symbols = x.shape
+        uses = batch * symbols  # symbols take turns
+        if self.contract.output == "rows":
+            uses = batch  # a precoder's columns all transmit at once
+            if self.contract.scales != "columns":
+                columns = _GroupColumns(self.cohorts, x)
+                hardening = self.cohorts.run.hardening
+                self._column_scales = yield from self.rule.column_scales(columns, hardening)
+        if self._column_scales is not None:
+            x = np.nan_to_num(x * self._column_scales[:, None])
 
-    def _balance(self, x: Array) -> Asking[None]:
-        roster, run, columns = self.roster, self.cohorts.run, np.arange(x.shape[2])
-        heard = {n: own for a in self.cohorts.algorithms for n, own in reaches(a.site).items()}
-        rows, parts = np.split(np.nan_to_num(x), np.cumsum(roster.antennas)[:-1], 1), {}
-        for number, limit, own in zip(roster.number.tolist(), roster.power, rows, strict=True):
-            streams = heard_streams(run, np.array([number]))
-            parts[number] = Part(heard[number]._replace(streams=streams, limit=limit), columns, own)
-        self._columns = next(iter((yield from self.rule.balanced(parts, run.hardening)).values()))
+        energies = _sum_by_station(self.roster, np.vecdot(x, x).real.sum(0), axis=0)
+        loads = np.fmin(energies / uses / self.roster.power, 1e300)
+        return (yield from self.rule.fullest(loads, self.contract))
 
-    def _by_station(self, values: Array, axis: int) -> Array:
-        antennas = self.roster.antennas
-        return np.add.reduceat(values, np.cumsum(antennas) - antennas, axis)
+    def _loads_of_weights(self, weights: Array) -> Array:
+        roster = self.roster
+        link_powers = np.vecdot(weights, weights).real.mean(0).sum(1)
+        return np.asarray(np.bincount(roster.owner, link_powers, len(roster.number)) / roster.power)
+
+    def _anchored_columns(self) -> Array:
+        """Return the columns of the users that this group's stations anchor."""
+        anchored = self.roster.anchored
+        return runs_of(self.roster.streams[anchored, 0], self.roster.user_antennas[anchored])
+
+
+class _GroupColumns:
+    """A group's rows [B, antennas, columns] of a precoder, as a power rule's `Columns`."""
+
+    def __init__(self, cohorts: Cohorts, rows: Array) -> None:
+        self._cohorts = cohorts
+        self._roster = cohorts.roster
+        self._rows = rows
+
+    def squares(self) -> Array:
+        return _sum_by_station(self._roster, abs(self._rows) ** 2, axis=1).swapaxes(0, 1)
+
+    def gains(self) -> Array:
+        roster = self._roster
+        by_link = np.concatenate([a.site.need("gains") for a in self._cohorts.algorithms])
+        gains = np.zeros((len(roster.number), self._rows.shape[2]))
+        gains[roster.owner[:, None], roster.streams] = by_link[:, None]
+        return gains
+
+    def limits(self) -> Array:
+        return self._roster.power
+
+    def parts(self) -> dict[int, Part]:
+        roster = self._roster
+        heard: dict[int, Reach] = {}
+        for algorithm in self._cohorts.algorithms:
+            heard |= reaches(algorithm.site)
+        columns = np.arange(self._rows.shape[2])
+        each_rows = np.split(self._rows, np.cumsum(roster.antennas)[:-1], 1)
+        parts = {}
+        for station, limit, rows in zip(
+            roster.number.tolist(), roster.power, each_rows, strict=True
+        ):
+            streams = heard_streams(self._cohorts.run, np.array([station]))
+            reach = heard[station]._replace(streams=streams, limit=limit)
+            parts[station] = Part(reach, columns, rows)
+        return parts
+
+
+def _sum_by_station(roster: Roster, values: Array, axis: int) -> Array:
+    """Add up an axis of antennas, station by station."""
+    starts = np.cumsum(roster.antennas) - roster.antennas
+    return np.add.reduceat(values, starts, axis)

@@ -101,9 +101,7 @@ def own_arrays(
     links, users = roster.input_link[own], roster.input_user[own]
     scale = _unit(roster.beta[own], run)[:, None, None]
     real = (np.arange(m) < roster.user_antennas[own, None])[..., None]
-    factor = real / run.symbol_unit
-    if not rule_of(run.method).per_stream:
-        factor = real * run.channel_unit / (scale * run.symbol_unit)
+    factor = real * rule_of(run.method).symbol_factors(run.channel_unit, scale) / run.symbol_unit
 
     arrays, whole = {}, partial(np.ascontiguousarray, dtype=complex)
     if inputs.h is not None:
@@ -175,11 +173,7 @@ def whitened(site: Site, roster: Roster, cohort: Cohort, inputs: Inputs) -> Site
 
 def _feed(run: Deployment, users: Fed, s: Array) -> Feed:
     beta = np.repeat(users.beta, users.antennas)
-    factor = (
-        np.ones(len(beta))
-        if rule_of(run.method).per_stream
-        else run.channel_unit / _unit(beta, run)
-    )
+    factor = rule_of(run.method).symbol_factors(run.channel_unit, _unit(beta, run))
     keys = stream_keys(np.arange(len(users.beta)), users.antennas)
     return Feed(s * (factor[:, None] / run.symbol_unit + 0j), (beta > 0) * 1.0, keys)
 

@@ -32,7 +32,7 @@ def advice(rating: Rating, block: BlockSummary) -> list[str]:
         better = not exact["estimate"] and exact["sum"] > BETTER_NORMS * own["sum"]
         return [NORMS.format(name, exact, own)] if better else []
     aged = own and "ageing" in own and own["ageing"]["age_ms"]
-    if plan.rule.scales_columns or aged or "fresh" in plan.contract.needs or not own:
+    if plan.rule is not RULES["common"] or aged or "fresh" in plan.contract.needs or not own:
         return []
     who, now, other, use = "exact RZF", exact, None, rating.timing.ready[-1].use
     if plan.contract.target:

@@ -1,12 +1,12 @@
 """Exact RZF under each power rule: the reference, and the map of a run that has arrived there."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from bsnode.algorithms.balancing import Part, Reach
-from bsnode.algorithms.linalg import Array, inverse_root
-from bsnode.algorithms.power import Rule, alone
+from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.power import Columns, Rule, alone
 from orchestrator.evaluation import response
 from orchestrator.evaluation.response import Channels, Response, in_parts, probes, to_probes
 from orchestrator.shapes import real_antennas
@@ -25,57 +25,120 @@ def exact_response(scenario: Scenario, scale: Array | None, channels: Channels) 
     return total
 
 
+class TooManyColumnsError(Exception):
+    """The network is too large to find what a power rule asks of exact RZF's columns."""
+
+
 def exact_scale(scenario: Scenario, rule: Rule, bound: str) -> Array | None:
-    """[B or 1, M] under a rule that scales columns. None where the network is too large to tell."""
+    """Return the rule's scales [B or 1, M] for exact RZF's columns, or None if it sets none."""
     matrix, solve = scenario.derived(known_rzf)
-    batch, streams, antennas = matrix.shape
+    streams = matrix.shape[1]
+    columns: Columns
     if streams <= response.EXACT_UP_TO:
-        columns = map(solve, _parts(np.eye(streams, dtype=complex), matrix))
-        return rule_scale(scenario, rule, bound, columns)
-    if rule.by_gains or rule.by_sinr or scenario.regularized or not scenario.beta.all():
-        return None
-    # A column's squared norm is the mean of |G^H z|^2, and G^H z = (H z - H G H z) / beta.
-    noise = 1j ** np.random.default_rng(1).integers(4, size=(antennas, response.PROBES // 2))
-    squares = np.zeros((batch, streams))
-    for part in _parts(noise, matrix):
-        y = matrix.times(part)
-        squares += (abs(y - matrix.times(solve(y))) ** 2).sum(2) / noise.shape[1]
-    beta = np.repeat(scenario.beta, scenario.network.user_antennas)
-    return np.asarray(beta * inverse_root(squares))
+        identity = np.eye(streams, dtype=complex)
+        columns = _KnownColumns(scenario, lambda: map(solve, _parts(identity, matrix)))
+    else:
+        columns = _EstimatedColumns(scenario)
+    return alone(rule.column_scales(columns, hardening=bound == "hardening"))
+
+
+def under_rule(scenario: Scenario, rule: Rule, bound: str, precoder: Array) -> Array:
+    """Return a precoder [B, N, M] with the column scales on which its stations would agree."""
+    columns = _KnownColumns(scenario, lambda: [precoder])
+    scales = alone(rule.column_scales(columns, hardening=bound == "hardening"))
+    if scales is None:
+        return precoder
+    return np.asarray(precoder * scales[:, None])
 
 
 def _parts(columns: Array, matrix: ChannelMatrix) -> Iterator[Array]:
-    """A few columns at a time, for each batch entry."""
+    """Yield a few columns at a time, repeated for each batch entry."""
     batch, streams, antennas = matrix.shape
     for part in in_parts(columns.shape[1], batch * max(streams, antennas)):
         yield np.broadcast_to(columns[:, part], (batch, *columns[:, part].shape))
 
 
-def rule_scale(scenario: Scenario, rule: Rule, bound: str, columns: Iterable[Array]) -> Array:
-    """What the stations would agree on for a precoder, which comes in parts [B, N, columns]."""
-    network = scenario.network
-    if rule.by_sinr:
-        own = _stations_parts(scenario, np.concatenate(list(columns), 2))
-        return alone(rule.balanced(own, bound == "hardening"))[0]
-    parts = [np.add.reduceat(abs(g) ** 2, network.station_starts[:-1], 1) for g in columns]
-    squares = np.concatenate(parts, 2).swapaxes(0, 1)
-    gains = np.zeros((network.stations, network.streams))
-    real = real_antennas(network.user_antennas)[network.ue]
-    link, antenna = np.nonzero(real & scenario.serving[:, None])
-    gains[network.bs[link], network.user_starts[network.ue[link]] + antenna] = scenario.gains[link]
-    return alone(rule.of_columns(squares, gains, scenario.power))
+class _KnownColumns:
+    """A whole precoder as a power rule's `Columns`. It comes in parts [B, N, some columns]."""
+
+    def __init__(self, scenario: Scenario, find_parts: Callable[[], Iterable[Array]]) -> None:
+        self._scenario = scenario
+        self._network = scenario.network
+        self._find_parts = find_parts
+
+    def squares(self) -> Array:
+        starts = self._network.station_starts[:-1]
+        parts = [np.add.reduceat(abs(part) ** 2, starts, 1) for part in self._find_parts()]
+        return np.concatenate(parts, 2).swapaxes(0, 1)
+
+    def gains(self) -> Array:
+        network = self._network
+        real = real_antennas(network.user_antennas)[network.ue]
+        link, antenna = np.nonzero(real & self._scenario.serving[:, None])
+        streams = network.user_starts[network.ue[link]] + antenna
+        gains = np.zeros((network.stations, network.streams))
+        gains[network.bs[link], streams] = self._scenario.gains[link]
+        return gains
+
+    def limits(self) -> Array:
+        return self._scenario.power
+
+    def parts(self) -> dict[int, Part]:
+        network = self._network
+        precoder = np.concatenate(list(self._find_parts()), 2)
+        link, antenna = np.nonzero(real_antennas(network.user_antennas)[network.ue])
+        parts = {}
+        for station, rows in enumerate(np.split(precoder, network.station_starts[1:-1], 1)):
+            heard = network.bs[link] == station
+            reach = self._reach(station, link[heard], antenna[heard])
+            parts[station] = Part(reach, np.arange(network.streams), rows)
+        return parts
+
+    def _reach(self, station: int, links: Array, antennas: Array) -> Reach:
+        """Return what a station knows of these antennas of these links."""
+        scenario = self._scenario
+        network = self._network
+        n = network.station_antennas[station]
+        users = network.ue[links]
+        errors = None
+        if scenario.errors is not None:
+            errors = scenario.errors[links, :n, :n] / network.user_antennas[users, None, None]
+        return Reach(
+            streams=network.user_starts[users] + antennas,
+            h=scenario.known[..., :n][:, links, antennas],
+            errors=errors,
+            noise=np.asarray(scenario.noise)[users],
+            limit=scenario.power[station],
+        )
 
 
-def _stations_parts(scenario: Scenario, g: Array) -> dict[int, Part]:
-    network, parts = scenario.network, {}
-    link, antenna = np.nonzero(real_antennas(network.user_antennas)[network.ue])
-    for station, w in enumerate(np.split(g, network.station_starts[1:-1], 1)):
-        own, n = network.bs[link] == station, w.shape[1]
-        users, errors = network.ue[link[own]], scenario.errors
-        if errors is not None:
-            errors = errors[link[own], :n, :n] / network.user_antennas[users, None, None]
-        streams, h = network.user_starts[users] + antenna[own], scenario.known[..., :n]
-        h, noise = h[:, link[own], antenna[own]], np.asarray(scenario.noise)[users]
-        reach = Reach(streams, h, errors, noise, scenario.power[station])
-        parts[station] = Part(reach, np.arange(g.shape[2]), w)
-    return parts
+class _EstimatedColumns:
+    """Exact RZF's columns in a large network, of which only the whole norms can be estimated."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+
+    def squares(self) -> Array:
+        """A column's squared norm is the mean of |G^H z|^2, and G^H z = (H z - H G H z) / beta."""
+        scenario = self._scenario
+        if scenario.regularized or not scenario.beta.all():
+            raise TooManyColumnsError
+        matrix, solve = scenario.derived(known_rzf)
+        batch, streams, antennas = matrix.shape
+        count = response.PROBES // 2
+        z = 1j ** np.random.default_rng(1).integers(4, size=(antennas, count))
+        squares = np.zeros((batch, streams))
+        for part in _parts(z, matrix):
+            y = matrix.times(part)
+            squares += (abs(y - matrix.times(solve(y))) ** 2).sum(2) / count
+        beta = np.repeat(scenario.beta, scenario.network.user_antennas)
+        return np.asarray(squares / beta**2)[None]  # as if one station had all antennas
+
+    def gains(self) -> Array:
+        raise TooManyColumnsError
+
+    def limits(self) -> Array:
+        return self._scenario.power
+
+    def parts(self) -> dict[int, Part]:
+        raise TooManyColumnsError

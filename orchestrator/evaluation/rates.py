@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, energy
-from bsnode.algorithms.power import Rule
+from bsnode.algorithms.power import Rule, alone
 from orchestrator.evaluation import exact, response
 from orchestrator.evaluation.response import Channels, Response
 from orchestrator.evaluation.using import Use, channels_in_use, channels_of, mixes
@@ -66,18 +66,19 @@ class Rates:
         """Of weights [B, E, M, N], or a matrix [B, N, M] whose powers may not be `agreed` yet."""
         if g.ndim == 4:
             weights = ChannelMatrix(self.scenario.network, g, self.scenario.serving)
-            alpha = 1.0 if self.rule.per_stream else None
-            return Map(response.of_weights(self.channels, weights), alpha=alpha)
-        if self.rule.scales_columns and not agreed:
-            g = g * exact.rule_scale(self.scenario, self.rule, self.spec.bound, [g])[:, None]
+            found = response.of_weights(self.channels, weights)
+            load = alone(self.rule.fullest_of_weights(found.sent / self.scenario.power))
+            return Map(found, alpha=self.rule.alpha(load))
+        if not agreed:
+            g = exact.under_rule(self.scenario, self.rule, self.spec.bound, g)
         return Map(response.of_precoder(self.channels, g))
 
     def of_exact_rzf(self) -> Map | None:
-        scaled = self.rule.scales_columns
-        scale = (
-            self.scenario.derived(exact.exact_scale, self.rule, self.spec.bound) if scaled else None
-        )
-        return None if scaled and scale is None else Map(self._exact(scale), self.doubts)
+        try:
+            scale = self.scenario.derived(exact.exact_scale, self.rule, self.spec.bound)
+        except exact.TooManyColumnsError:
+            return None
+        return Map(self._exact(scale), self.doubts)
 
     def exact_rate(self, use: Use) -> Rate | None:
         own = self.at(use)

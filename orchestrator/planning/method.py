@@ -7,7 +7,6 @@ from pydantic import TypeAdapter, ValidationError
 
 from bsnode import algorithms
 from bsnode.algorithms import Contract, Option
-from bsnode.algorithms.power import rule_of
 from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.shapes import check_size
@@ -34,9 +33,14 @@ def check_options(spec: Spec, scenario: Scenario) -> None:
         raise InputError(f"{name} has no parameter {option!r}{hint}")
     if spec.bound == "hardening" and len(scenario.h) < 2:
         raise InputError("the hardening bound needs a mean over many draws; try --batch 100")
-    if rule_of(spec).by_sinr and scenario.noise is None:
+    if spec.power == "max-min" and scenario.noise is None:
         raise InputError(f"{spec.power} power needs noise: give powers in dBm, or a beta above 0")
-    if rule_of(spec).by_sinr and "fresh" in contract.needs and spec.moves and spec.bound == "genie":
+    if (
+        spec.power == "max-min"
+        and "fresh" in contract.needs
+        and spec.moves
+        and spec.bound == "genie"
+    ):
         raise InputError(
             f"{name} has its weights only when it transmits, too late to agree on {spec.power} "
             "powers for them; use --bound hardening, whose powers follow the batch's means"

@@ -71,7 +71,8 @@ class Plan:
         )
         flat = centred and self.shared is not None
         self.centre = self.shared.core if self.shared and centred else None  # a switch
-        kinds = anchored, spec.whole_carrier, self.rule.by_sinr
+        heeds_interference = (self.rule.heeded_links(scenario.serving) > scenario.serving).any()
+        kinds = anchored, spec.whole_carrier, bool(heeds_interference)
         if self.shared:
             self.topology = find_topology(scenario, *kinds, self.shared, flat)
         else:
@@ -236,7 +237,7 @@ class Plan:
         return Inputs(**arrays, held=bool(held) and changed == {"data"})
 
     def _column_roots(self, scenario: Scenario) -> Array | None:
-        if not (self.rows and self.rule.scales_columns):
+        if not self.rows:
             return None
         roots = self.topology.trees.root[self.topology.anchors]
         return np.repeat(roots, scenario.network.user_antennas) if np.ptp(roots) else None

@@ -179,7 +179,7 @@ class Block:
         xs = np.repeat(self.x[None], count, 0)
         for report in reports:
             _fill(xs, network.rows_of(report.stations), report.x)
-        if not self.plan.rule.per_stream or self.plan.contract.output == "weights":
+        if self.scale is None and not any(len(report.streams) for report in reports):
             return xs, [None] * count
         scales = np.zeros((count, *self.scenario.s.shape[:2])) + (
             0 if self.scale is None else self.scale

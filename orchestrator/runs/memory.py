@@ -44,10 +44,11 @@ def estimate(
     systems = shares_csi * daemons * side * (side + m * links / network.stations)
     if contract.pattern in ("cables", "chain"):  # a factor or a residual, and its copies
         solver += (3 + daemons) * streams * (streams if contract.target else symbols)
-    if rule_of(spec).by_sinr:  # the sums that wait on one level of the tree, and the root's solve
+    coupled = rule_of(spec).coupled_streams(streams)
+    if coupled:  # the sums that wait on one level of the tree, and the root's solve
         heard = links * m / network.stations
         sent = serving * m if contract.output == "weights" else network.stations * streams
-        solver += (4 + daemons) * streams**2 + heard * sent / 2
+        solver += (4 + daemons) * coupled**2 + heard * sent / 2
     # On daemons, a channel is also an assignment's bytes, and a term a message's at both ends.
     numbers = (
         (7 if shares_csi else 2.3) * links * m * n

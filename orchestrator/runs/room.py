@@ -62,10 +62,10 @@ def at_daemon(plan: Plan, scenario: Scenario, stations: list[int], root: bool) -
         side = int(degree.max(initial=0)) * n
         numbers += 2.5 * heard * n + 3 * side * (side + m * len(network.ue) / network.stations)
     elif contract.pattern == "centre" and root:
-        links = len(network.ue) if plan.rule.by_sinr else scenario.serving.sum()
+        links = plan.rule.heeded_links(scenario.serving).sum()
         numbers += 3 * links * m * n + 2.5 * streams**2
         numbers += 4 * (network.station_starts[-1] + streams) * symbols
     elif contract.pattern in ("cables", "chain"):
         numbers += 7 * streams * (streams if contract.target else symbols)
-    numbers += 7 * streams**2 * plan.rule.by_sinr
+    numbers += 7 * plan.rule.coupled_streams(streams) ** 2
     return float(16 * batch * numbers)

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from bsnode import __version__
-from bsnode.algorithms import find
+from bsnode.algorithms import declared, find
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator.evaluation.loads import add_loads
 from orchestrator.evaluation.timing import scale_of
@@ -184,7 +184,7 @@ def _method_notes(run: RunState) -> list[str]:
             f"{name} meets the power limits in expectation under the file's T. On its "
             f"draws, the fullest station sends {over:.3g} times its limit."
         )
-    if plan.rows and not run.asked_for_precoder and plan.rule.per_stream:
+    if plan.rows and not run.asked_for_precoder and declared(spec.algorithm).output != "rows":
         notes.append(
             f"{name} needs whole columns for {plan.rule.name} power, so this is precoder mode."
         )
