@@ -66,7 +66,7 @@ class Central(Algorithm):
         return Transmission(self.x, self.rule.stream_scales(lambda: scaled), load=self.load)
 
     def round(self) -> Steps:
-        parcels = yield from Gather(self._parcels())
+        parcels = yield from Gather(self._parcels(), symbols=True)
         if "heard" in self.rule.needs and self.channel_due:
             self._take_unserved((yield from Gather(self._unserved())))
         self.channel_due = self.statistics_due = False

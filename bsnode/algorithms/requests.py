@@ -110,9 +110,14 @@ class Parcel(NamedTuple):
 
 @dataclass
 class Gather(Ask[dict[int, Parcel]]):
-    """Carry each station's parcel to the centre, which alone is answered, with all of them."""
+    """Carry each station's parcel to the centre, which alone is answered, with all of them.
+
+    Set `symbols` if the parcels' `data` are users' symbols, unchanged. On shared cables a centre
+    has those already, so they add nothing to a carrier's load. All else that is gathered counts.
+    """
 
     parcels: dict[int, Parcel]  # by station
+    symbols: bool = False
 
 
 @dataclass

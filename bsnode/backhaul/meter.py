@@ -54,7 +54,9 @@ class Charge:
                 elif traffic == "data":
                     growing[rows, 1] += entries
                     growing[rows, 2] += samples
-            table[:, -3:] = np.rint(PARTS * growing)
+            table[:, 6:9] = np.rint(PARTS * growing)
+        if hop.symbols:
+            table[:, 9] = table[:, 8]
         return table
 
 
@@ -138,4 +140,5 @@ class Meter:
         # Not the hop itself, whose parts may be large.
         known = Hop(hop.pairs, hop.sizes, paid, {}, note_sizes=hop.note_sizes)
         known.chained, known.alike, known.growth = hop.chained, hop.alike, hop.growth
+        known.symbols = hop.symbols
         return Charge(known, sizes, [*columns, (first + MESSAGES, 1, len(sizes))])

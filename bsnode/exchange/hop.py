@@ -38,6 +38,7 @@ class Hop:
     # Some of the pairs, and a call for each part's `Growth` on them, as [parts, 2, pairs].
     growth: tuple[Array, Callable[[], Any]] | None = None
     agreeing: bool = False  # it settles the power, after the last round
+    symbols: bool = False  # its parts of the class data are users' symbols
     may_miss: bool = False  # lossy mode may go on without a message
 
 

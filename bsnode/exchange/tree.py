@@ -73,7 +73,7 @@ class Tree:
         total: Array = totals[0]
         return total
 
-    def gather(self, parcels: dict[int, Parcel]) -> Hops[dict[int, Parcel]]:
+    def gather(self, parcels: dict[int, Parcel], symbols: bool) -> Hops[dict[int, Parcel]]:
         """From a parcel for each station. With the root, the answer is all of the network's."""
         roster, packer, numbers = self.roster, self._inward, self.roster.number.tolist()
         if sorted(parcels) != sorted(numbers):
@@ -97,7 +97,7 @@ class Tree:
                     {int(roster.loop[0]): [packet]},
                     {packet.station: packer.open(packet)},
                 )
-            yield from self._forward(onward, last, packer, GATHERED)
+            yield from self._forward(onward, last, packer, GATHERED, symbols)
         return {} if roster.depth[root] else found | {p.station: packer.open(p) for p in held[root]}
 
     def scatter(self, parcels: dict[int, Parcel]) -> Hops[dict[int, Parcel]]:
@@ -187,7 +187,12 @@ class Tree:
         return hop
 
     def _forward(
-        self, packets: dict[int, list[Packet]], last: bool, packer: Packer, way: int
+        self,
+        packets: dict[int, list[Packet]],
+        last: bool,
+        packer: Packer,
+        way: int,
+        symbols: bool = False,
     ) -> Hops[None]:
         """A message over each of these pairs. Those whose headers are of one class share a hop."""
         by_class: dict[Traffic, list[int]] = {}
@@ -202,6 +207,7 @@ class Tree:
             hop = Hop(pairs, tuple(sizes.T), (traffic, *CLASSES), leaving, header_parts=1)
             heads = [[packet.head for packet in packets[pair]] for pair in listed]
             hop.growth = pairs, partial(_growth, packer, heads)
+            hop.symbols = symbols
             yield self._ending(hop, last and count >= len(by_class), way)
 
     def _count_star(self, own: list[list[Packet]]) -> None:

@@ -14,8 +14,18 @@ import numpy as np
 from bsnode import algorithms
 from bsnode.algorithms.base import Steps, Transmission
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.requests import Reduce, Request, Scatter, Send, Share, Sums, Sweep
-from bsnode.algorithms.site import PerStation
+from bsnode.algorithms.requests import (
+    Gather,
+    Parcel,
+    Reduce,
+    Request,
+    Scatter,
+    Send,
+    Share,
+    Sums,
+    Sweep,
+)
+from bsnode.algorithms.site import PerStation, Site
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
 from bsnode.rounds.sites import CHANGED_BY, build_site, changes, form_cohorts, own_arrays, whitened
@@ -92,7 +102,7 @@ class Cohorts:
         """A `Share` is over the group's links, and a `Reduce` over its stations."""
         self._unused = frozenset()
         rounds = [_steps(algorithm) for algorithm in self.algorithms]
-        if len(rounds) == 1 and self._vectorized:
+        if len(rounds) == 1 and self._vectorized and self.contract.pattern != "centre":
             yield from rounds[0]
             return
         answers: list[Any] = [None] * len(rounds)
@@ -118,14 +128,16 @@ class Cohorts:
             elif isinstance(first, Sweep):
                 gave = yield Sweep(first.inward, {n: r.steps[n] for r in requests for n in r.steps})
                 answers = [{n: gave[n] for n in request.steps} for request in requests]
+            elif isinstance(first, Scatter):
+                parcels = yield Scatter(_all_parcels(requests))
+                answers = [{n: parcels[n] for n, _ in a.site.each} for a in self.algorithms]
             else:
-                given = {n: parcel for request in requests for n, parcel in request.parcels.items()}
-                parcels = yield type(first)(given)
-                if isinstance(first, Scatter):
-                    answers = [{n: parcels[n] for n, _ in a.site.each} for a in self.algorithms]
-                else:  # only the root's instance is answered
-                    depths = self.roster.depth
-                    answers = [{} if depths[c.stations].all() else parcels for c in self.cohorts]
+                for request, algorithm in zip(requests, self.algorithms, strict=True):
+                    if request.symbols:
+                        _check_symbols(request, algorithm.site)
+                parcels = yield Gather(_all_parcels(requests), first.symbols)
+                depths = self.roster.depth  # only the root's instance is answered
+                answers = [{} if depths[c.stations].all() else parcels for c in self.cohorts]
 
     def _join(self, shares: list[Share]) -> Share:
         first = shares[0]
@@ -182,6 +194,22 @@ def _steps(algorithm: algorithms.Algorithm) -> Steps:
     yield from algorithm.round() or ()  # a round that asks for nothing need be no generator
 
 
+def _all_parcels(requests: list[Gather | Scatter]) -> dict[int, Parcel]:
+    return {station: parcel for request in requests for station, parcel in request.parcels.items()}
+
+
+def _check_symbols(gather: Gather, site: Site) -> None:
+    """Spot-check the claim that parcels hold users' symbols, since those travel for free."""
+    given = [parcel.data for parcel in gather.parcels.values() if parcel.data is not None]
+    arrays = [np.ravel(data) for data in given if np.size(data)]
+    too_many = sum(map(len, arrays)) > site.s.size
+    if too_many or (arrays and arrays[0][0] not in site.s):
+        raise RzfError(
+            "it gathers with symbols=True, but the parcels' data are not the users' symbols; "
+            "leave symbols=True out"
+        )
+
+
 def _resume(steps: Steps, answer: Any) -> Request | None:
     try:
         return steps.send(answer)
@@ -195,4 +223,4 @@ def _form(request: Request | None) -> tuple[Any, ...]:
         return *absent, request.others, request.traffic, *request.coding[:2]
     if not isinstance(request, Request | None):
         raise RzfError(f"it yielded a {type(request).__name__}; did you mean `yield from`?")
-    return type(request), getattr(request, "inward", None)
+    return type(request), getattr(request, "inward", None), getattr(request, "symbols", None)

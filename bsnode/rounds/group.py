@@ -124,7 +124,7 @@ class Group:
             elif isinstance(request, Send):
                 answer = yield from send(self.roster, self.cohorts.packing, request)
             elif isinstance(request, Gather):
-                answer = yield from self.tree.gather(request.parcels)
+                answer = yield from self.tree.gather(request.parcels, request.symbols)
             elif isinstance(request, Scatter):
                 answer = yield from self.tree.scatter(request.parcels)
             else:

@@ -10,7 +10,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.limits import MAX_ANTENNAS, MAX_ROUNDS
 from bsnode.options import Method, Strict
 
-CONTROL_VERSION = 3  # of deployments and reports
+CONTROL_VERSION = 4  # of deployments and reports
 
 
 def _finite(array: Array) -> Array:

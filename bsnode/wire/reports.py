@@ -27,6 +27,8 @@ MESSAGE_COLUMNS: tuple[str, ...] = (
 )
 # Of those bytes, what would grow with the batch, or with the symbols too, in `growth.PARTS`.
 MESSAGE_COLUMNS += ("channel_by_entry", "data_by_entry", "data_by_sample")
+# The part of the last that is users' symbols, on their way to a centre.
+MESSAGE_COLUMNS += ("symbols_by_sample",)
 
 Outcome = Literal["converged", "diverged", "round_limit", "solved"]
 

@@ -43,7 +43,7 @@ class Schedule:
         ways = np.repeat([hop.chained for hop in hops], counts)
         if centre is not None:
             table[ways == GATHERED, 1] = table[ways == SCATTERED, 0] = centre
-        chained, table = ways > 0, np.column_stack([table, table[:, -1] * (ways == GATHERED)])
+        chained = ways > 0
         order = np.lexsort((table[:, 1], table[:, 0], 2 * rank + chained))
         order = order[table[order, 0] != table[order, 1]]
         table, waits, sends = table[order], 2 * rank[order], (2 * rank + chained)[order]

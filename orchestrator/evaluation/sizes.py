@@ -12,8 +12,7 @@ from bsnode.wire.growth import PARTS
 from bsnode.wire.reports import MESSAGE_COLUMNS
 from orchestrator.spec import Spec
 
-# The last is what would grow with the symbols on their way up to a centre.
-COLUMNS = (*MESSAGE_COLUMNS[3:], "gathered_by_sample")
+COLUMNS = MESSAGE_COLUMNS[3:]
 CLASS_OF = np.array([0, 1, 2, 1, 2, 2, 2])  # each column's
 AS_SENT = np.array([1, 1, 1, 0, 0, 0, 0.0])
 

@@ -37,7 +37,8 @@ def wants_every_round(plan: Plan) -> bool:
 
 
 def scale_of(plan: Plan, scenario: Scenario) -> Scale:
-    return Scale.of(plan.spec, len(scenario.s), scenario.s.shape[2], fed=bool(plan.shared))
+    fed = bool(plan.shared) and plan.contract.pattern == "centre"
+    return Scale.of(plan.spec, len(scenario.s), scenario.s.shape[2], fed=fed)
 
 
 def foresee_age(plan: Plan, scenario: Scenario) -> Plan:

@@ -67,7 +67,8 @@ class Trace:
         return {
             "trace_hops": np.asarray(hops).reshape(-1, 6),
             "trace_messages": table[:, :6].astype(np.int32),
-            "trace_growth": table[:, 6:],
+            "trace_growth": table[:, 6:9],
+            "trace_symbols": table[:, 9],
         }
 
     def _shared(self, pattern: Array) -> tuple[Array, int]:
@@ -84,6 +85,7 @@ def stored_rounds(arrays: dict[str, Array], count: int) -> list[list[SentHop]]:
     sent = arrays["trace_messages"].astype(int)
     # Release 0.2.0 kept no growth, so there all of a message is taken to grow.
     table = np.hstack([sent, arrays.get("trace_growth", PARTS * sent[:, [4, 5, 5]] * [1, 0, 1])])
+    table = np.column_stack([table, arrays.get("trace_symbols", 0 * table[:, 8])])
     for number, step, chained, agreeing, start, length in arrays["trace_hops"].tolist():
         if start not in patterns:
             patterns[start] = table[start : start + length]

@@ -61,6 +61,9 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
         if flat and data["version"] == "0.2.0":  # it did not mark the gather and the scatter
             first = min((hop.step for hop in hops), default=0)
             hops = [h._replace(chained=SCATTERED if h.step > first else GATHERED) for h in hops]
+        if flat and "trace_symbols" not in result.arrays and scheme["aims_at_rzf"]:
+            for hop in hops:
+                hop.messages[:, 9] = hop.messages[:, 8] * (hop.chained == GATHERED)
         if row["block"] not in clocks:
             centre = cabling.graph.core if flat else None
             clocks[row["block"]] = kind(cabling, spec.multicast, centre, scale)

@@ -103,7 +103,9 @@ def _outgrows(plan: Plan, scenario: Scenario) -> str:
     """Its messages for one channel and one symbol must foretell those for more."""
     one = replace(scenario.entries(np.array([0])), s=scenario.s[:1, :, :1])
     small, large = (
-        sum((hop.messages[:, 3:].sum(0) for hop in Rerun(plan, own).messages(1, True)), np.zeros(6))
+        sum(
+            (hop.messages[:, 3:9].sum(0) for hop in Rerun(plan, own).messages(1, True)), np.zeros(6)
+        )
         for own in (one, scenario)
     )
     batch, _, symbols = scenario.s.shape

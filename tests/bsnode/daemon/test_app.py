@@ -69,7 +69,8 @@ def test_a_bad_assignment_is_refused(daemon, spoil, words):
 
 
 @pytest.mark.parametrize(
-    ("version", "older"), [(1, "the orchestrator"), (2, "the orchestrator"), (4, "this daemon")]
+    ("version", "older"),
+    [(1, "the orchestrator"), (2, "the orchestrator"), (3, "the orchestrator"), (5, "this daemon")],
 )
 def test_a_deployment_of_another_version_says_what_to_upgrade(daemon, version, older):
     answer = deploy(daemon, "other", {"version": version, "stations": [{"station": 0}]})

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate
 from scipy.special import j0
 
+from bsnode.algorithms import Algorithm, Contract, Gather, Parcel
 from orchestrator import InputError, Result, retime
 from orchestrator.evaluation.delivery import Delivery, needs_of
 from orchestrator.planning.cables import Graph
@@ -276,3 +277,28 @@ def test_screens_show_mbps_only_where_the_user_spoke_of_cables():
     assert "does not fit" in rzf("run", *flags, "--whole-carrier", "--rate-mbps", 1).stdout
     words = rzf("compare", *flags, "--blocks", 2).stdout.split()
     assert {"mean", "all", "blocks"} <= set(words)
+
+
+class SendsSamples(Algorithm):
+    """Sends its precoded samples to the centre, which has no other way to get them."""
+
+    contract = Contract(pattern="centre", linear=True)
+    claims_symbols = False
+
+    def round(self):
+        self.x = self.site.backward(self.site.s)
+        yield from Gather({self.site.station: Parcel(data=self.x)}, symbols=self.claims_symbols)
+
+
+class CallsSamplesSymbols(SendsSamples):
+    claims_symbols = True
+
+
+def test_gathered_samples_are_charged_and_cannot_pass_for_symbols(run):
+    options = {"stations": 5, "users": 6, "topology": "star", "whole_carrier": True}
+    result = run("line", **options, algorithm=SendsSamples)
+    by_hand = 8 * 20 * 16 * 8  # antennas, million samples a second, bytes, bits
+    for evaluated in (result, retime(result, backhaul="fronthaul")):
+        assert column(evaluated, "mbps")[0, "core"] == pytest.approx(by_hand, rel=1e-4)
+    refused = run("line", **options, algorithm=CallsSamplesSymbols)
+    assert (refused.status, "not the users' symbols" in refused.message) == ("failed", True)

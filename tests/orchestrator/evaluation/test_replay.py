@@ -267,7 +267,7 @@ def replayed(topology, stations, messages):
     """Each station's clock in ms, after one step on cables that take a microsecond a byte."""
     graph = built_in(topology, stations, None)
     cabling = Cabling(graph, *(np.full(len(graph.directions), own) for own in (0.0, 8.0)))
-    table = np.array([[a, b, -1 - b, 0, size, 0, 0, 0, 0] for a, b, size in messages])
+    table = np.array([[a, b, -1 - b, 0, size, 0, 0, 0, 0, 0] for a, b, size in messages])
     player = replay.Replay(cabling, False, None, AS_SENT)
     player.play([SentHop(1, 0, False, table)])
     return 1e3 * np.array(player.clocks[:stations])
