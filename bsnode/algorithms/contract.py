@@ -40,6 +40,11 @@ class Contract(Strict):
     linear: bool = False  # in the symbols
     vectorized: bool = False  # it also works on `Sites`, many stations at once
 
+    @property
+    def refreshes_csi(self) -> bool:
+        """Return whether stations measure their own CSI again, just before they transmit."""
+        return "fresh" in self.needs
+
     def but(self, **changes: Any) -> Self:
         return type(self)(**dict(self) | changes)
 
@@ -49,7 +54,7 @@ class Contract(Strict):
             "cooperative": self.pattern != "nobody",
             "default_power": self.power,
             "hears": "heard" in self.needs,
-            "predicts": "fresh" in self.needs,
+            "predicts": self.refreshes_csi,
             "parameters": {name: option.default for name, option in self.options.items()},
             "scales_streams": self.scales is not None,
         } | {name: getattr(self, name) for name in ("iterative", "accepts", "linear", "vectorized")}

@@ -3,7 +3,7 @@
 from bsnode import algorithms
 from orchestrator.api.entrants import RULED, Entrant, entrants
 from orchestrator.api.resolving import resolve
-from orchestrator.planning.method import ALGORITHM_OPTIONS
+from orchestrator.options import compatibility, schemes
 from orchestrator.spec import Spec
 
 RIVALS = [*RULED, "cluster", "l-mmse", "gram", "stripe"]  # after the rows of release 0.1.0
@@ -24,19 +24,34 @@ def usual_entrants(spec: Spec) -> list[Entrant]:
     ]
 
 
-def fitted(spec: Spec, scheme: Entrant) -> Spec:
-    """The spec for one scheme of several: with its own options, and without those that only
-    others take."""
-    contract = algorithms.declared(scheme.algorithm)
-    unused = set(ALGORITHM_OPTIONS) - contract.accepts
-    if "fresh" in contract.needs and spec.covariances == "previous":
-        unused.add("covariances")
-    if spec.codec == "floor" and "floor" not in contract.accepts:
-        unused |= {"codec", "floor_step"}
-    options = {name: Spec.model_fields[name].default for name in unused}
+def fitted(shared: Spec, scheme: Entrant) -> Spec:
+    """Return the spec for one scheme of several.
+
+    It has that scheme's own options, and none of the `shared` ones that only others take.
+    """
+    declared = algorithms.declared(scheme.algorithm).options
+    params = {name: value for name, value in shared.params.items() if name in declared}
+    facts = schemes.facts_of(
+        shared.model_copy(update={"algorithm": scheme.algorithm, "params": params})
+    )
+    left_out = [name for row in compatibility.not_taken(shared, facts) for name in row.options]
     if scheme.options.get("codec", "floor") != "floor":
-        options["floor_step"] = Spec.model_fields["floor_step"].default
+        left_out.append("floor_step")
     if scheme.options.get("strongest"):
-        options["pilot_clusters"] = False
-    params = {name: value for name, value in spec.params.items() if name in contract.options}
-    return resolve(spec, options | {"params": params, "algorithm": scheme})[0]
+        left_out.append("pilot_clusters")
+    defaults = {name: Spec.model_fields[name].default for name in left_out}
+    return resolve(shared, defaults | {"params": params, "algorithm": scheme})[0]
+
+
+def as_asked(shared: Spec, scheme: Entrant, run: Spec) -> Spec:
+    """Return a `fitted` spec with the shared options that were left out of it, to report them."""
+    names = {name for row in compatibility.NOT_TAKEN for name in row.options} - set(scheme.options)
+    return run.model_copy(update={name: getattr(shared, name) for name in names})
+
+
+def unused_notes(asked: list[Spec]) -> list[str]:
+    """Return what a study must say of options and declarations that have no effect in any run."""
+    notes = schemes.unused_option_notes(asked)
+    for algorithm in dict.fromkeys(spec.algorithm for spec in asked):
+        notes += schemes.unused_declaration_notes(algorithm)
+    return notes

@@ -14,12 +14,13 @@ from bsnode.errors import InputError, PeerError, RzfError
 from bsnode.web.guard import TOKEN_PLACE
 from orchestrator.fleet.nodes import detail
 from orchestrator.fleet.supply import checked_url
+from orchestrator.options.groups import FILE_OPTIONS
 from orchestrator.readers.sources import UPLOAD
 from orchestrator.readers.variables import Input
 from orchestrator.results.result import LIVE, Result
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import as_file, find_inputs
-from orchestrator.spec import FILE_OPTIONS, Spec
+from orchestrator.spec import Spec
 
 # Creating a run includes its exact solution, which for a wide carrier takes a while.
 TIMEOUT_SECONDS = 300.0

@@ -7,11 +7,12 @@ from bsnode import algorithms
 from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.api.entrants import Entrant, algorithm_name, entrant, own_options
-from orchestrator.planning.method import typed
+from orchestrator.options.groups import ALIASES
+from orchestrator.options.schemes import typed
 from orchestrator.readers.sources import source_options
 from orchestrator.readers.variables import Input
 from orchestrator.runs.inputs import IN_MEMORY
-from orchestrator.spec import ALIASES, Spec, parse_spec
+from orchestrator.spec import Spec, parse_spec
 
 
 def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input]]:

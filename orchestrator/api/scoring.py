@@ -11,10 +11,9 @@ from orchestrator.api.options import Options
 from orchestrator.api.resolving import resolve
 from orchestrator.evaluation.rates import Rates
 from orchestrator.evaluation.using import use_of
-from orchestrator.planning.method import check_options
 from orchestrator.readers.variables import as_array, check_finite
 from orchestrator.results.schema import Rate
-from orchestrator.runs.inputs import Drop, find_inputs
+from orchestrator.runs.inputs import Drop, check_scheme, find_inputs
 from orchestrator.shapes import check_size
 from orchestrator.spec import Spec
 from orchestrator.world.matrix import ChannelMatrix
@@ -80,7 +79,7 @@ def score(
             f"{list(wanted)}"
         )
     check_finite(g, "the precoder")
-    check_options(spec, scenario)
+    check_scheme(spec, scenario)
     use = use_of(spec, 0.0, (True, True), spec.whole_carrier)
     if not (rates := Rates(spec, scenario, rule_of(spec)).at(use)):
         raise InputError("the trace ends before the precoder is used; give a smaller age_ms")

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar, Unpack
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
-from orchestrator.api.comparing import fitted, usual_entrants
+from orchestrator.api.comparing import as_asked, fitted, usual_entrants
 from orchestrator.api.entrants import algorithm_name, entrants
 from orchestrator.api.interrupting import interruptibly
 from orchestrator.api.open_run import Here, OnServer, OpenRun
@@ -18,6 +18,7 @@ from orchestrator.api.remote import Remote
 from orchestrator.api.resolving import resolve, resolve_for
 from orchestrator.api.views import Comparison, Result
 from orchestrator.fleet.supply import InProcess, Local, Supply
+from orchestrator.options.schemes import is_no_effect_note, unused_option_notes
 from orchestrator.readers.variables import Input
 from orchestrator.results import result as plain
 from orchestrator.results.store import Store
@@ -108,7 +109,13 @@ class Testbed:
         schemes = schemes if algorithms else entrants([*usual_entrants(spec), *schemes])
         runner = DropRunner(self, arrays)
         specs = {one.label: fitted(spec, one) for one in schemes}
-        return Comparison({label: runner.run(own) for label, own in specs.items()})
+        results = Comparison({label: runner.run(own) for label, own in specs.items()})
+        # An option that one scheme uses was not given in vain, though the others ignore it.
+        unused = unused_option_notes(as_asked(spec, one, specs[one.label]) for one in schemes)
+        for result in results.values():
+            others = [note for note in result.notes if not is_no_effect_note(note)]
+            result.figures["notes"] = others + unused
+        return results
 
     def repeat(self, earlier: plain.Result) -> Result:
         """Run a result's scenario again, if its files are as they were."""

@@ -13,8 +13,15 @@ from typing import Any, Literal, NoReturn, get_args, get_origin
 from bsnode import __version__
 from bsnode.options import Method, Strict, suggestion
 from bsnode.web.flags import Flags, add_access_flags, add_server_flags
+from orchestrator.options.groups import (
+    ALIASES,
+    GROUPS,
+    BackhaulOptions,
+    CableOptions,
+    CarrierOptions,
+)
 from orchestrator.presets import PRESETS
-from orchestrator.spec import ALIASES, GROUPS, BackhaulOptions, CableOptions, CarrierOptions, Spec
+from orchestrator.spec import Spec
 
 _NOT_FLAGS = ("preset", "model", "channel")  # SOURCE, or a scenario file, gives these
 _LEADING = (

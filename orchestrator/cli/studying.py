@@ -46,7 +46,7 @@ def sweep(flags: argparse.Namespace) -> int:
     with _workers(flags) as workers:
         rows = study.run(flags.out, workers)
     terminal.print_table(*summary(rows, study.names))
-    for line in caveats(rows):
+    for line in study.notes + caveats(rows):
         print(line)
     print(f"Table: {flags.out / 'sweep.csv'}\nReport: {write_sweep_report(study, rows, flags.out)}")
     return int(any(row["status"] == "failed" for row in rows))

@@ -17,8 +17,9 @@ from orchestrator.figures import table
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import Data
 from orchestrator.figures.table import comparison, remarks, scenario_line, shown
+from orchestrator.options.schemes import short_name
 from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import Row, human_mbps, scheme_of, short_name, speaks_of_cables
+from orchestrator.results.totals import Row, human_mbps, scheme_of, speaks_of_cables
 from orchestrator.spec import Spec
 
 LOG_SECONDS, SHOWN_BLOCKS = 10, 12

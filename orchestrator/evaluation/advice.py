@@ -3,9 +3,9 @@
 from bsnode.algorithms.power import RULES
 from orchestrator.evaluation.rates import Rates
 from orchestrator.evaluation.rating import Rating
+from orchestrator.options.schemes import short_name
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BlockSummary
-from orchestrator.results.totals import short_name
 
 BETTER_RULE = 1.1  # times the sum rate
 BETTER_NORMS = 1.02

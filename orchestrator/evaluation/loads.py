@@ -7,11 +7,12 @@ from bsnode.wire.reports import CLASSES
 from orchestrator.evaluation.delivery import Delivery
 from orchestrator.evaluation.ledger import Ledger
 from orchestrator.evaluation.sizes import AS_SENT, CLASS_OF, Scale
+from orchestrator.options.schemes import short_name
 from orchestrator.planning.cables import Graph
 from orchestrator.results import schema
 from orchestrator.results.over_time import shown_rate
 from orchestrator.results.schema import BlockCables, BlockSummary, CableLoad, Load, ResultData
-from orchestrator.results.totals import human_mbps, short_name
+from orchestrator.results.totals import human_mbps
 from orchestrator.spec import Spec
 
 FEED = "feed"  # where users' data comes from on a mesh

@@ -36,6 +36,7 @@ class Scale(NamedTuple):
             return np.concatenate([[0, 1, 1], growth / PARTS])
 
         between_changes = spec.tau * spec.block_ms if spec.tau else spec.statistics_ms
-        ms = np.array([between_changes, spec.share_every * spec.block_ms, spec.block_ms])
+        share_every = spec.share_every if spec.whole_carrier else 1
+        ms = np.array([between_changes, share_every * spec.block_ms, spec.block_ms])
         mbps = 8e-3 * (weights(precoders) + (CLASS_OF == 0)) / ms[CLASS_OF]
         return cls(precoders, weights(1), weights(precoders), mbps)

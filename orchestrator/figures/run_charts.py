@@ -8,9 +8,10 @@ from typing import Any
 
 from bsnode.wire.reports import CLASSES, TIMES
 from orchestrator.figures.chart import PART_COLOURS, Chart, Series, colour_of, dashes_for
+from orchestrator.options.schemes import short_name
 from orchestrator.results.headline import delivered
 from orchestrator.results.over_time import shown_rate
-from orchestrator.results.totals import scheme_of, short_name, source_name
+from orchestrator.results.totals import scheme_of, source_name
 
 Data = Mapping[str, Any]  # a `ResultData`, whose fields charts choose by name
 # An axis: the field that adds up along it, a factor, and its label.

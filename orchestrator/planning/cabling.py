@@ -7,12 +7,13 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
+from orchestrator.options.groups import BackhaulOptions
 from orchestrator.planning import profiles
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.layouts import built_in
 from orchestrator.planning.naming import graph_of
 from orchestrator.readers.graph_file import GraphFile
-from orchestrator.spec import BackhaulOptions, Spec
+from orchestrator.spec import Spec
 
 
 class Cabling(NamedTuple):

@@ -12,14 +12,15 @@ from bsnode.errors import InputError
 from bsnode.options import Method
 from bsnode.wire import control
 from bsnode.wire.control import Deployment, Emulation, Impairments, Inputs
+from orchestrator.options.groups import BackhaulOptions
+from orchestrator.options.schemes import contract_of, settled
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling, lay, shared_graph
 from orchestrator.planning.layouts import built_in
-from orchestrator.planning.method import contract_of, settled
 from orchestrator.planning.profiles import impairments, is_ideal
 from orchestrator.planning.topology import along_cables, find_topology
 from orchestrator.readers.graph_file import GraphFile
-from orchestrator.spec import BackhaulOptions, Spec
+from orchestrator.spec import Spec
 from orchestrator.world.network import Scenario, link_strengths
 
 EVERYTHING: frozenset[Traffic] = frozenset({"statistics", "channel", "data"})

@@ -7,7 +7,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.wire.control import Impairments
-from orchestrator.spec import BackhaulOptions
+from orchestrator.options.groups import BackhaulOptions
 
 # The range of one-way delay in ms, and of rate in Mbit/s.
 PROFILES = {

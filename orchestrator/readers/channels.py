@@ -8,13 +8,14 @@ import numpy as np
 from bsnode.algorithms.linalg import Array, adjoint, ratio
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
+from orchestrator.options.groups import MOST_STATIONS, MOST_USERS
 from orchestrator.readers import evidence, layouts
 from orchestrator.readers.joining import of_parts
 from orchestrator.readers.traces import Steps
 from orchestrator.readers.variable import Values, Variable
 from orchestrator.readers.variables import Input, check_finite, choose, variables
 from orchestrator.readers.words import axis_named
-from orchestrator.spec import MOST_STATIONS, MOST_USERS, Spec
+from orchestrator.spec import Spec
 
 RECEIVED = (
     "received power, which has the transmit power in it. So that this counts once, give "

@@ -11,9 +11,10 @@ import numpy as np
 
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
+from orchestrator.options.groups import MOST_STATIONS, MOST_USERS
 from orchestrator.readers import layouts, words
 from orchestrator.readers.variable import Values, Variable
-from orchestrator.spec import MOST_STATIONS, MOST_USERS, Spec
+from orchestrator.spec import Spec
 
 Counts = dict[str, int]  # of ue, bs, ue_ant, bs_ant and batch
 _LIMITS = {"ue": MOST_USERS, "bs": MOST_STATIONS, "ue_ant": MAX_ANTENNAS, "bs_ant": MAX_ANTENNAS}

@@ -6,10 +6,10 @@ from typing import Any
 
 from bsnode.errors import InputError
 from bsnode.options import suggestion
+from orchestrator.options.groups import FILE_OPTIONS, TOPOLOGIES, names_file
 from orchestrator.presets import PRESETS
 from orchestrator.readers.positions import has_positions
 from orchestrator.readers.tables import read_text
-from orchestrator.spec import FILE_OPTIONS, TOPOLOGIES, names_file
 
 UPLOAD = "upload:"  # with this prefix, a file option names an upload
 _SECTIONS = ("scenario", "run")

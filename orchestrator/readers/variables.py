@@ -14,6 +14,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.options import suggestion
+from orchestrator.options.groups import FileOptions
 from orchestrator.readers.joining import joined
 from orchestrator.readers.matrices import table_variables
 from orchestrator.readers.nested import TEXT
@@ -22,7 +23,6 @@ from orchestrator.readers.tables import parse_number
 from orchestrator.readers.variable import Values, Variable, numeric, stack_blocks, unreadable
 from orchestrator.readers.words import natural
 from orchestrator.shapes import check_size
-from orchestrator.spec import FileOptions
 
 # A path; or in Python an array, a CPU tensor, a list of them, or a dict of them by name.
 Input = Any

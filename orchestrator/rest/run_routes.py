@@ -16,10 +16,11 @@ from bsnode.errors import StateError
 from bsnode.limits import MAX_ROUNDS
 from bsnode.options import Strict
 from bsnode.web.base_app import MsgpackResponse
+from orchestrator.options.groups import BackhaulOptions
 from orchestrator.rest.manager import Manager
 from orchestrator.results.result import LIVE, Result, no_x_of
 from orchestrator.results.schema import Backhaul, BlockSummary, Brief, ResultData, Round
-from orchestrator.spec import BackhaulOptions, Spec, parse_spec
+from orchestrator.spec import Spec, parse_spec
 
 _WAIT = "seconds to wait at most; the run goes on, and `status` says where it is"
 _AT_ONCE = 20_000  # numbers; other requests wait while one piece is turned into JSON

@@ -16,10 +16,11 @@ import numpy as np
 from bsnode import __version__
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, NotFoundError
+from orchestrator.options.schemes import short_name
 from orchestrator.results.over_time import shown_rate
 from orchestrator.results.schema import ResultData
 from orchestrator.results.shelf import Shelf
-from orchestrator.results.totals import block_row, flattened, outcome, scheme_of, short_name
+from orchestrator.results.totals import block_row, flattened, outcome, scheme_of
 
 FORMAT_VERSION = 1
 FORMATS = ("npz", "mat", "csv", "json")

@@ -5,9 +5,10 @@ from typing import Any, cast
 
 from bsnode.algorithms import Contract
 from bsnode.wire.reports import CLASSES, COUNTS, FAULTS
+from orchestrator.options.groups import FlatOptions
+from orchestrator.options.schemes import short_name
 from orchestrator.results.over_time import shown_rate
 from orchestrator.results.schema import Brief, ResultData, Scheme, Totals
-from orchestrator.spec import Spec
 
 Row = dict[str, Any]  # a line of a table, whose columns depend on the table
 
@@ -50,17 +51,12 @@ def source_name(spec: Mapping[str, Any]) -> str:
     return source.rpartition("/")[2]
 
 
-def short_name(algorithm: str) -> str:
-    """Of `file.py:Class`, the class."""
-    return algorithm.rpartition(".py:")[2]
-
-
 def human_mbps(mbps: float | None) -> str:
     return "-" if mbps is None else f"{mbps:,.0f}" if mbps >= 100 else f"{mbps:.3g}"
 
 
 def speaks_of_cables(data: Mapping[str, Any]) -> bool:
-    return Spec.model_construct(**data["spec"]).speaks_of_cables
+    return FlatOptions.model_construct(**data["spec"]).speaks_of_cables
 
 
 def scheme_as_stored(contract: Contract) -> Scheme:

@@ -15,12 +15,12 @@ from orchestrator.evaluation.delivery import Delivery, needs_of, reach_of
 from orchestrator.evaluation.rating import Rating
 from orchestrator.evaluation.rerun import Course, Lap
 from orchestrator.evaluation.timing import Timing
+from orchestrator.options.schemes import offering, short_name
 from orchestrator.planning.cabling import Cabling
-from orchestrator.planning.method import offering
 from orchestrator.planning.plan import EVERYTHING, Plan
 from orchestrator.record.messages import SentHop
 from orchestrator.results.schema import BlockSummary, HandOver, Near, Round, Status
-from orchestrator.results.totals import scheme_as_stored, short_name, totals
+from orchestrator.results.totals import scheme_as_stored, totals
 from orchestrator.world.network import Scenario
 
 BYTES_IN_FLIGHT = 64 << 20  # of x, which stations may hold before we fetch it

@@ -9,8 +9,8 @@ from bsnode.errors import InputError
 from orchestrator.evaluation.rates import Rates
 from orchestrator.evaluation.rerun import Course, Lap, Rerun
 from orchestrator.evaluation.using import Use
+from orchestrator.options.schemes import short_name
 from orchestrator.planning.plan import EVERYTHING, Plan
-from orchestrator.results.totals import short_name
 from orchestrator.runs.block import Block
 from orchestrator.world.network import Scenario
 from orchestrator.world.timeline import Timeline

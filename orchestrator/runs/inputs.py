@@ -9,12 +9,16 @@ import numpy as np
 
 from bsnode.errors import InputError
 from orchestrator.fleet.supply import Supply
+from orchestrator.options import compatibility, schemes
+from orchestrator.options.groups import FILE_OPTIONS, names_file
 from orchestrator.readers.graph_file import read_graph
 from orchestrator.readers.sources import UPLOAD
 from orchestrator.readers.variables import Input, as_array, reading
 from orchestrator.results.uploads import Uploads, checksum
 from orchestrator.runs.memory import check_before_drawing
-from orchestrator.spec import FILE_OPTIONS, Spec, names_file
+from orchestrator.shapes import check_size
+from orchestrator.spec import Spec
+from orchestrator.world.network import Scenario
 from orchestrator.world.timeline import Timeline
 
 IN_MEMORY = "(array)"  # stands in a spec for an array that was given in Python
@@ -28,11 +32,28 @@ class Drop:
 
         With a `supply`, a run that would not fit in memory there is refused first.
         """
+        misfit = compatibility.first_misfit_for_source(spec)
+        if misfit:
+            raise InputError(misfit)
         self.key = spec.scenario_key()
         check = partial(check_before_drawing, supply) if supply else None
         self.timeline = Timeline(spec, inputs, check)
         self.graph = read_graph(inputs["topology"]) if "topology" in inputs else None
         self.checksums = checksums(inputs)
+
+
+def check_scheme(spec: Spec, scenario: Scenario) -> None:
+    """Raise `InputError` if the scheme cannot run with these options on this channel."""
+    batch = len(scenario.h)
+    channel = compatibility.ChannelFacts(
+        batch, has_noise=scenario.noise is not None, zero_beta=not scenario.beta.all()
+    )
+    refusal = schemes.refusal(spec, channel)
+    if refusal:
+        raise InputError(refusal)
+    if schemes.settled(spec).precoder:
+        network = scenario.network
+        check_size("the precoder", batch, network.station_starts[-1], network.streams)
 
 
 def find_inputs(

@@ -12,7 +12,7 @@ from bsnode.errors import TooLargeError
 from bsnode.machine import can_fork, memory
 from orchestrator.evaluation.rerun import REMEMBERED_BYTES
 from orchestrator.fleet.supply import Supply
-from orchestrator.planning.method import contract_of, offering, settled
+from orchestrator.options.schemes import contract_of, offering, settled
 from orchestrator.planning.topology import check_pairs
 from orchestrator.spec import Spec
 from orchestrator.world.motion import WAVES

@@ -19,6 +19,8 @@ from orchestrator.evaluation.loads import OVERLOADED, add_block_loads, add_loads
 from orchestrator.evaluation.rating import FORESEEN
 from orchestrator.evaluation.sizes import COLUMNS, Scale
 from orchestrator.evaluation.using import use_of
+from orchestrator.options.groups import FILE_OPTIONS, BackhaulOptions, CableOptions, CarrierOptions
+from orchestrator.options.schemes import short_name
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling, lay, shared_graph
 from orchestrator.readers.graph_file import read_graph
@@ -27,18 +29,11 @@ from orchestrator.record.messages import stored_rounds
 from orchestrator.results.over_time import Means
 from orchestrator.results.result import Result
 from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import scheme_of, short_name, totals
+from orchestrator.results.totals import scheme_of, totals
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.runs.rescoring import rate_again
-from orchestrator.spec import (
-    FILE_OPTIONS,
-    BackhaulOptions,
-    CableOptions,
-    CarrierOptions,
-    Spec,
-    parse_spec,
-)
+from orchestrator.spec import Spec, parse_spec
 
 OPTIONS = [
     name for group in (BackhaulOptions, CableOptions, CarrierOptions) for name in group.model_fields

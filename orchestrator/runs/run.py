@@ -13,6 +13,7 @@ from bsnode.wire.reports import Report
 from orchestrator.evaluation.timing import wants_every_round
 from orchestrator.fleet.fleet import Fleet, StationsLost
 from orchestrator.fleet.supply import Need, Supply
+from orchestrator.options.groups import BackhaulOptions
 from orchestrator.readers.variables import Input
 from orchestrator.record.rounds import rounds_complete
 from orchestrator.record.traffic import star_load
@@ -25,7 +26,7 @@ from orchestrator.runs.room import reserve
 from orchestrator.runs.state import RunState
 from orchestrator.runs.status import after
 from orchestrator.runs.summary import summarize
-from orchestrator.spec import BackhaulOptions, Spec
+from orchestrator.spec import Spec
 from orchestrator.world.network import Scenario
 
 log = logging.getLogger(__name__)

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from orchestrator.options.groups import BackhaulOptions
 from orchestrator.readers.graph_file import read_graph
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.state import RunState
-from orchestrator.spec import BackhaulOptions, Spec, parse_spec
+from orchestrator.spec import Spec, parse_spec
 
 _OF_CABLES = (*BackhaulOptions.model_fields, "topology", "cable_order")
 APART = "The daemons' cables are shaped, but measured and modelled time do not compare, because {}."

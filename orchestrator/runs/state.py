@@ -15,7 +15,7 @@ from orchestrator.evaluation.loads import add_block_loads
 from orchestrator.evaluation.timing import foresee_age, foresee_use, scale_of
 from orchestrator.fleet.fleet import Fleet
 from orchestrator.fleet.supply import Supply
-from orchestrator.planning.method import check_options, settled
+from orchestrator.options.schemes import settled
 from orchestrator.planning.plan import Plan
 from orchestrator.record.messages import Trace
 from orchestrator.record.rounds import RoundLog
@@ -27,7 +27,7 @@ from orchestrator.results.shelf import Shelf
 from orchestrator.runs import status
 from orchestrator.runs.block import Block
 from orchestrator.runs.clusters import Clusters
-from orchestrator.runs.inputs import Drop
+from orchestrator.runs.inputs import Drop, check_scheme
 from orchestrator.runs.memory import check_memory
 from orchestrator.runs.vetting import vet
 from orchestrator.spec import Spec
@@ -54,7 +54,7 @@ class RunState:
         self.timeline = drop.timeline.for_run(spec)
         self.checksums = drop.checksums
         scenario = self.timeline.first
-        check_options(spec, scenario)
+        check_scheme(spec, scenario)
         network, (batch, _, symbols) = scenario.network, scenario.s.shape
         degree = np.bincount(network.ue[scenario.serving], minlength=network.users)
         sizes = supply, spec, network, degree, batch, symbols

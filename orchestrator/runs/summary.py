@@ -10,9 +10,10 @@ from bsnode.algorithms import declared, find
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator.evaluation.loads import add_loads
 from orchestrator.evaluation.timing import scale_of
+from orchestrator.options.schemes import short_name, unused_declaration_notes, unused_option_notes
 from orchestrator.results.result import FORMAT_VERSION, Result
 from orchestrator.results.schema import BlockSummary, Brief, ResultData, Round
-from orchestrator.results.totals import outcome, scheme_as_stored, short_name, source_name
+from orchestrator.results.totals import outcome, scheme_as_stored, source_name
 from orchestrator.runs.state import NEW_CLUSTERS, RunState
 from orchestrator.world.matrix import ChannelMatrix
 from orchestrator.world.network import Scenario
@@ -174,6 +175,9 @@ def _method_notes(run: RunState) -> list[str]:
     hand_overs = [(event["round"], event["cause"]) for event in run.block.hand_overs]
     notes = find(spec.algorithm).remarks(plan.method, hand_overs, plan.zero_forcing)
     name = short_name(spec.algorithm)
+    if run.full:
+        as_it_ran = spec.model_copy(update={"blocks": max(spec.blocks, run.block.number + 1)})
+        notes += unused_option_notes([as_it_ran]) + unused_declaration_notes(spec.algorithm)
     if "floor" in plan.contract.accepts and spec.codec.startswith("delta"):
         notes.append(f"{name} sends each number once, so it sent complex64, not differences.")
     if summary and summary["rate"] and (why := summary["rate"]["estimate"]):

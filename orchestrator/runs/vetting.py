@@ -13,8 +13,8 @@ from bsnode.algorithms.linalg import Array, energy
 from bsnode.options import Method
 from bsnode.wire.growth import PARTS
 from orchestrator.evaluation.rerun import Course, Lap, Rerun
+from orchestrator.options.schemes import short_name
 from orchestrator.planning.plan import EVERYTHING, Plan
-from orchestrator.results.totals import short_name
 from orchestrator.spec import Spec
 from orchestrator.world.network import Network, Scenario
 from orchestrator.world.timeline import Timeline

@@ -27,11 +27,16 @@ if TYPE_CHECKING:
 
 
 class SweepTable(list[Row]):
-    """A row for each run, as in sweep.csv. `pandas.DataFrame` takes it as it is."""
+    """A row for each run, as in sweep.csv. `pandas.DataFrame` takes it as it is.
 
-    def __init__(self, rows: list[Row], names: list[str]) -> None:
+    `notes` has what the table must not be read without, such as an option that had no effect.
+    """
+
+    def __init__(self, rows: list[Row], names: list[str], notes: Sequence[str] = ()) -> None:
         super().__init__({k: v for k, v in row.items() if k != "user_rates"} for row in rows)
-        self._rows, self._names = rows, names
+        self._rows = rows
+        self._names = names
+        self.notes = [*notes, *sweep_report.caveats(rows)]
 
     @property
     def table(self) -> list[Row]:
@@ -46,9 +51,7 @@ class SweepTable(list[Row]):
         return plot(sweep_report.chart_of(rows, self._names, what), ax)
 
     def _repr_html_(self) -> str:
-        return html_table(
-            *sweep_report.summary(self._rows, self._names), sweep_report.caveats(self._rows)
-        )
+        return html_table(*sweep_report.summary(self._rows, self._names), self.notes)
 
 
 class _Document:
@@ -132,7 +135,7 @@ def sweep(
         rows = study.run(folder, Workers(on, jobs, scheduler))
         if out:
             sweep_report.write_sweep_report(study, rows, folder)
-    return SweepTable(rows, study.names)
+    return SweepTable(rows, study.names, study.notes)
 
 
 def frontier(  # type: ignore[misc]  # budget_mbps is among the options too

@@ -10,11 +10,15 @@ from typing_extensions import TypedDict
 
 from bsnode import __version__, algorithms
 from bsnode.errors import InputError, TooLargeError
+from orchestrator.api.comparing import unused_notes
 from orchestrator.api.entrants import Entrant, entrants
 from orchestrator.api.testbed import Testbed
 from orchestrator.fleet.supply import InProcess
+from orchestrator.options import compatibility
+from orchestrator.options.groups import ALIASES
+from orchestrator.options.schemes import no_effect_note
 from orchestrator.runs.inputs import Drop, find_inputs
-from orchestrator.spec import ALIASES, Spec
+from orchestrator.spec import Spec
 from orchestrator.studies import candidates
 from orchestrator.studies.candidates import Position, Space
 from orchestrator.studies.climbing import climb
@@ -77,7 +81,7 @@ def network_of(spec: Spec) -> Network:
             "a frontier stands for one block. Call the trace's axis batch in place of time, and "
             "give its --speed-kmh"
         )
-    for name in ("blocks", "unit_norm", "rates", "trace"):
+    for name in compatibility.FRONTIER_REFUSES:
         if spec.changed(name):
             raise InputError(f"a frontier sets {name} itself; leave it out")
     scenario = Drop(spec, find_inputs(spec, None, {}), InProcess()).timeline.first
@@ -164,6 +168,7 @@ class _Search:
             )
         allowed = within(points, spec.deadline_ms)
         best = max(allowed, key=self.merit, default=None)
+        left_out = [f"Some runs were left out. {why}" for why in measurer.refusals]
         return FrontierData(
             format_version=FORMAT_VERSION,
             version=__version__,
@@ -180,8 +185,19 @@ class _Search:
             ties=[point for point, _ in self._ties(allowed)],
             no_cooperation=max(_silent(allowed), key=self.merit, default=None),
             own=[one.label for one in self.own],
-            notes=[f"Some runs were left out. {why}" for why in measurer.refusals][:5],
+            notes=self._unused_notes() + left_out[:5],
         )
+
+    def _unused_notes(self) -> list[str]:
+        """Return a sentence for each of the user's options that no searched scheme acts on."""
+        spec = self.question.spec
+        asked = []
+        for space in self.spaces:
+            # The search's own choices are not the user's, so they are not reported.
+            scheme = {"algorithm": space.scheme.algorithm, "params": {}, "whole_carrier": True}
+            asked.append(spec.model_copy(update=scheme | {"tol": Spec.model_fields["tol"].default}))
+        ignored = [name for name in compatibility.FRONTIER_IGNORES if spec.changed(name)]
+        return unused_notes(asked) + [no_effect_note(name, "on a frontier") for name in ignored]
 
     def _measure(self, places: list[tuple[int, Position]], draws: int, **more: Any) -> None:
         tried = [self.spaces[i].at(position) for i, position in places]

@@ -7,9 +7,10 @@ from typing import Any
 
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.report import write_page
+from orchestrator.options.groups import FILE_OPTIONS
 from orchestrator.results.result import make_folder, whole_file
 from orchestrator.results.totals import human_mbps
-from orchestrator.spec import FILE_OPTIONS, Spec
+from orchestrator.spec import Spec
 from orchestrator.studies.front import FrontierData, merit_by, within
 from orchestrator.studies.front_charts import METRICS, NAMES, chart
 from orchestrator.studies.points import RANKED, Point

@@ -12,10 +12,10 @@ from typing import Any
 from bsnode import __version__
 from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
-from orchestrator.api.comparing import fitted
+from orchestrator.api.comparing import as_asked, fitted, unused_notes
 from orchestrator.api.entrants import entrants, own_options
 from orchestrator.api.resolving import resolve, resolve_for
-from orchestrator.planning.method import typed
+from orchestrator.options.schemes import typed
 from orchestrator.results.headline import figures_of
 from orchestrator.results.result import as_csv, make_folder, whole_file
 from orchestrator.results.totals import Row
@@ -48,11 +48,13 @@ class Sweep:
             raise InputError(f"cannot vary {name!r}{suggestion(name, [*Spec.model_fields, *own])}")
         self.names = ["round_limit" if name == "rounds" else name for name in grid]
         self.cases: list[tuple[Row, Spec]] = []
+        asked = []
         for values in itertools.product(*grid.values()):
             chosen = options | dict(zip(grid, values, strict=True))
             scheme = chosen.get("algorithm", schemes[0])
             shared = resolve_for(schemes, source, chosen)[0]
             spec = fitted(shared, scheme) if several else resolve(shared, {"algorithm": scheme})[0]
+            asked.append(as_asked(shared, scheme, spec))
             given = chosen | typed(shared.params, own) | shared.model_dump(include=set(grid))
             point = {"algorithm": ""} | {name: _plain(given[name]) for name in grid}
             point["algorithm"] = scheme.label
@@ -60,6 +62,7 @@ class Sweep:
                 point["round_limit"] = point.pop("rounds")
             for seed in range(spec.seed, spec.seed + seeds):
                 self.cases.append((point | {"seed": seed}, spec.model_copy(update={"seed": seed})))
+        self.notes = unused_notes(asked)
 
     def run(self, folder: Path, workers: Workers) -> list[Row]:
         """Run what the journal lacks, and write sweep.csv. The answer is a row for every case."""

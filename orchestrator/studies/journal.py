@@ -9,10 +9,12 @@ from typing import IO, Any
 
 from bsnode import __version__, plug_ins
 from bsnode.errors import InputError
+from orchestrator.options.groups import FILE_OPTIONS, CableOptions, CarrierOptions, PilotOptions
+from orchestrator.options.schemes import short_name
 from orchestrator.results.locks import take_lock
-from orchestrator.results.totals import Row, short_name
+from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import checksums, find_inputs
-from orchestrator.spec import FILE_OPTIONS, CableOptions, CarrierOptions, PilotOptions, Spec
+from orchestrator.spec import Spec
 
 JOURNAL_VERSION = 1
 _SINCE_0_2_0 = {

@@ -243,6 +243,7 @@ def write_sweep_report(sweep: Sweep, rows: list[Row], folder: Path) -> Path:
     text = [
         "Lines are means over seeds, and bands their 95% confidence intervals. A run that diverged "
         "or failed counts with a rate and throughput of zero, and with what it spent.",
+        *sweep.notes,
         *caveats(rows),
     ]
     about = {"varied": sweep.names, "first": sweep.cases[0][1].model_dump(mode="json")}

@@ -7,7 +7,8 @@ import numpy as np
 from bsnode.errors import PeerError, TooLargeError
 from orchestrator.api.testbed import DropRunner, Testbed
 from orchestrator.api.views import Result
-from orchestrator.spec import FILE_OPTIONS, Spec
+from orchestrator.options.groups import FILE_OPTIONS
+from orchestrator.spec import Spec
 from orchestrator.studies.points import Point
 
 MOST_NUMBERS = 3e7  # in a round's channels and terms; beyond, a narrower carrier is run

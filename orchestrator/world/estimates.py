@@ -5,7 +5,8 @@ from functools import lru_cache, partial
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.spec import MOST_TAPS, Spec
+from orchestrator.options.groups import MOST_TAPS
+from orchestrator.spec import Spec
 from orchestrator.world.ageing import jakes
 from orchestrator.world.fading import Statistics
 from orchestrator.world.motion import Motion

@@ -13,28 +13,11 @@ from orchestrator.readers.channels import read_channel, read_gains
 from orchestrator.readers.positions import Positions, read_positions
 from orchestrator.readers.variables import Input
 from orchestrator.shapes import check_size
-from orchestrator.spec import FileOptions, ModelOptions, Spec
+from orchestrator.spec import Spec
 from orchestrator.world import fading, geometry, sites
 from orchestrator.world.fading import Statistics
 from orchestrator.world.motion import Trace
 from orchestrator.world.network import Network, one_each
-
-_SIZES = {"stations", "users", "station_antennas", "user_antennas"}
-_DRAWN = {"preset", "model", "batch", "station_antennas", "user_antennas"}
-_FADING = _DRAWN | {"correlation", "correlation_rho", "angular_spread_deg", "rician_k_db"}
-_LOSS = _FADING | {"height_m", "gain_at_1m_db", "loss_per_decade_db", "shadowing_db", "horizon"}
-_MAP = "positions", "user_positions"
-# The model and file options that each origin honours. Any other is refused, not ignored.
-_HONOURED = {
-    "kronecker": _DRAWN | _SIZES,
-    "hexagonal": _LOSS | {"users", "rings", "sectors", "wrap_around", "spacing_m"},
-    "cell-free": _LOSS | _SIZES | {"wrap_around", "area_m"},
-    "hall": _LOSS | _SIZES | {"area_m"},
-    "line": _LOSS | _SIZES | {"wrap_around", "spacing_m"},
-    "positions": _LOSS | {"positions", "user_positions", "users"},
-    "gains": _FADING | {"channel", "gains", "layout", "variable", "select", "nan", *_MAP},
-    "channel": _SIZES | set(FileOptions.model_fields),
-}
 
 
 @dataclass(frozen=True)
@@ -54,12 +37,7 @@ class Origin:
 
 
 def find_origin(spec: Spec, inputs: dict[str, Input], rng: np.random.Generator) -> Origin:
-    kind = spec.model or ("gains" if spec.gains else "channel" if spec.channel else "positions")
-    for name in (*ModelOptions.model_fields, *FileOptions.model_fields):
-        if name not in _HONOURED[kind] and spec.changed(name):
-            what = f"the {kind} model" if spec.model else f"a {kind} file"
-            raise InputError(f"{name} has no effect on {what}; leave it out")
-    if kind == "kronecker":
+    if spec.model == "kronecker":
         return _paper(spec)
     if spec.model:
         return _placed(spec, geometry.place(spec, rng))
