@@ -377,6 +377,10 @@ class MaxMin(PerStream):
     def agreement_varies(self) -> bool:
         return True
 
+    def start(self, total: Array, peak: Array) -> tuple[Array, Array]:
+        """Columns keep their norms, since the hardening bound punishes a scale for each draw."""
+        return np.ones(peak.shape), np.zeros(peak.shape)
+
     def column_scales(self, columns: Columns, hardening: bool) -> Asking[Array | None]:
         by_station = yield from balance(columns.parts(), hardening)
         return next(iter(by_station.values()))  # each station has all columns

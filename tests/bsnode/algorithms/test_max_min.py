@@ -102,3 +102,10 @@ def test_a_users_own_precoder_gets_the_rule_or_keeps_its_powers(run):
     assert (kept["sum"], kept["power"]) == (pytest.approx(by_hand), "own")
     with pytest.raises(InputError, match="times its limit"):
         score("line", 1e3 * g, **options, keep_powers=True)
+
+
+def test_under_the_hardening_bound_a_columns_scale_is_the_same_in_every_draw(run):
+    options = SMALL | {"strongest": 4, "batch": 6, "power": "max-min", "bound": "hardening"}
+    by_clusters = run("line", **options, algorithm="cluster")
+    exact = run("line", **options, algorithm="central")
+    assert by_clusters.rate["sum"] == pytest.approx(exact.rate["sum"], rel=1e-3)
