@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.measuring import in_turns, round_ms, say
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator import Testbed
+from orchestrator.runs.inputs import LoadedDrop
 from orchestrator.spec import parse_spec
-from orchestrator.world.timeline import Timeline
 
 ROUNDS = 6
 
@@ -40,7 +40,7 @@ def batch() -> None:
         network
         | {"batch": 273, "symbols": 14, "algorithm": "bp", "rounds": ROUNDS, "rates": "none"}
     )
-    scenario = Timeline(spec, {}).first
+    scenario = LoadedDrop(spec, {}, supply=None).drop.first
     unit = np.sqrt(scenario.beta[0])
     h = scenario.h.reshape(273, 42, 21, 2, 8).transpose(0, 2, 1, 3, 4).copy() / unit
     s = scenario.s.reshape(273, 1, 42, 2, 14)

@@ -11,9 +11,9 @@ from benchmarks.measuring import in_turns, say
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator import Testbed
 from orchestrator.api.testbed import DropRunner
+from orchestrator.runs.inputs import LoadedDrop
 from orchestrator.spec import Spec, parse_spec
-from orchestrator.world.network import Scenario
-from orchestrator.world.timeline import Timeline
+from orchestrator.world.scenario import Scenario
 
 ROUNDS = 100
 CASES: dict[str, dict[str, Any]] = {
@@ -74,7 +74,7 @@ def links() -> None:
     with Testbed("inprocess") as testbed:
         for name, options in CASES.items():
             spec = parse_spec(options | {"algorithm": "bp", "tol": 0, "rates": "none"})
-            runner, scenario = DropRunner(testbed, {}), Timeline(spec, {}).first
+            runner, scenario = DropRunner(testbed, {}), LoadedDrop(spec, {}, supply=None).drop.first
             ours, theirs = (
                 runner.run(spec.but(rounds=8)).x.ravel(),
                 plain_bp(scenario, 8)[0].ravel(),

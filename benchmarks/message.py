@@ -18,9 +18,10 @@ from bsnode.credentials import Credentials
 from bsnode.daemon.acceptor import Acceptor
 from bsnode.daemon.host import Host
 from bsnode.wire.control import Order
-from orchestrator.planning.plan import Plan
+from orchestrator.options.settings import settings_of
+from orchestrator.planning.assignments import deployment_for
+from orchestrator.runs.inputs import LoadedDrop
 from orchestrator.spec import parse_spec
-from orchestrator.world.timeline import Timeline
 
 BYTES = 16 * (2 * 16 + 4 * 8) + 9  # paper-small's AMP message
 
@@ -28,13 +29,15 @@ BYTES = 16 * (2 * 16 + 4 * 8) + 9  # paper-small's AMP message
 async def _ours(stations: int, rounds: int) -> float:
     fields = {"preset": "paper-small", "algorithm": "empty", "tol": 0, "rounds": rounds + 9}
     spec = parse_spec(fields | {"stations": stations})
-    scenario = Timeline(spec, {}).first
-    plan, loop = Plan(spec, scenario), asyncio.get_running_loop()
+    loaded = LoadedDrop(spec, {}, supply=None)
+    scenario = loaded.drop.first
+    plan = loaded.plan(settings_of(spec), scenario)
+    loop = asyncio.get_running_loop()
     hosts = [Host(Credentials(), 1) for _ in range(stations)]
     servers = [await loop.create_server(Acceptor.bound_to(h), "127.0.0.1", 0) for h in hosts]
     urls = {i: f"http://127.0.0.1:{s.sockets[0].getsockname()[1]}" for i, s in enumerate(servers)}
     for station, host in enumerate(hosts):
-        await host.deploy("bench", plan.deployment(scenario, [station], urls))
+        await host.deploy("bench", deployment_for(plan, scenario, [station], urls))
 
     async def advance(to: int) -> float:
         await asyncio.gather(*(h.find("bench").advance(Order(to=to, wait=30)) for h in hosts))

@@ -1,10 +1,15 @@
 """RZF in plain dense NumPy, to test against."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from orchestrator.api.resolving import resolve
-from orchestrator.planning.plan import Plan
-from orchestrator.runs.inputs import find_inputs
+from orchestrator.options.schemes import contract_of
+from orchestrator.options.settings import settings_of
+from orchestrator.planning.assignments import deployment_for, emulation_for
+from orchestrator.runs.inputs import LoadedDrop, find_inputs
+from orchestrator.runs.sequence import lay_cables
 from orchestrator.world.timeline import Timeline
 from tests.families import LAYOUT, gaussian
 
@@ -30,16 +35,38 @@ def small_channel(seed=0, shape=(4, 2, 5, 3)):
     return gaussian(np.random.default_rng(seed), *shape), {"layout": LAYOUT, "beta": 0.1}
 
 
-def timeline(source, **options):
+def loaded(source, **options):
+    """The spec of these options, and their drop."""
     spec, arrays = resolve(source, options)
-    return Timeline(spec, find_inputs(spec, None, arrays)).for_run(spec)
+    return spec, LoadedDrop(spec, find_inputs(spec, None, arrays), supply=None)
 
 
-def deployment(hosted, source, **options):
+def timeline(source, **options):
+    spec, found = loaded(source, **options)
+    return Timeline(found.drop, contract_of(spec))
+
+
+def planned(source, **options):
+    """The plan and the scenario of a run's first block."""
+    spec, found = loaded(source, **options)
+    scenario = Timeline(found.drop, contract_of(spec)).first
+    return found.plan(settings_of(spec), scenario), scenario
+
+
+def deployment(hosted, source, address="", **options):
     """What a daemon that hosts these stations is sent."""
-    line = timeline(source, **options)
-    addresses = dict.fromkeys(range(line.first.network.stations), "")
-    return Plan(line.spec, line.first).deployment(line.first, hosted, addresses)
+    plan, scenario = planned(source, **options)
+    sent = deployment_for(plan, scenario, hosted, dict.fromkeys(plan.stations, address))
+    cabling = lay_cables(plan, settings_of(resolve(source, options)[0]))
+    sent.emulation = emulation_for(plan, cabling, hosted)
+    return sent
+
+
+def aged(scenario, rho):
+    """The scenario whose channel has this correlation with the given one's."""
+    fading = scenario.channel.fading
+    h = fading.expected(scenario.h, rho) + np.sqrt(1 - rho**2) * fading.draw(False)
+    return replace(scenario, channel=replace(scenario.channel, h=h))
 
 
 def matrix_of(scenario, serving_only=True, entry=0):

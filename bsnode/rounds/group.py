@@ -97,11 +97,12 @@ class Group:
             return "round_limit" if self.rounds >= self.method.rounds else None
         return "solved"
 
-    def agree(self) -> Hops[None]:
+    def agree(self, rows: Array | None = None) -> Hops[None]:
+        """Agree on power, for the stations' own output or for these `rows` of a precoder."""
         if self._held:
             return
         self.tree.agreeing = True
-        yield from self._serve(self.output.agree())
+        yield from self._serve(self.output.agree(rows))
         self.tree.agreeing = False
 
     def _serve(self, steps: Steps) -> Hops[None]:

@@ -24,17 +24,17 @@ class Output:
         self.rule = rule_of(run.method)
         self.alpha: float | None = None
         self._unit = run.symbol_unit / self.rule.x_unit(run.channel_unit, self.contract)
-        self._column_scales: Array | None = None  # [B or 1, columns], once they are agreed
+        self.column_scales: Array | None = None  # [B or 1, columns], once they are agreed
 
     def transmission(self) -> Transmission:
         """Return the output before alpha. Streams' scales are for the channel that stations see."""
         x, scaled, weights, load = self.cohorts.transmission()
         factor: Array | float = self._unit
-        if self._column_scales is not None:
-            factor = factor * self._column_scales[:, None]
+        if self.column_scales is not None:
+            factor = factor * self.column_scales[:, None]
             if scaled:
                 keys, scales = scaled
-                scaled = keys, scales * self._column_scales[:, self._anchored_columns()]
+                scaled = keys, scales * self.column_scales[:, self._anchored_columns()]
         column_roots = self.cohorts.run.column_roots
         if column_roots is not None:
             factor = factor * self.rule.kept_columns(column_roots == self.roster.root)
@@ -63,9 +63,9 @@ class Output:
             if self.contract.scales != "columns":
                 columns = _GroupColumns(self.cohorts, x)
                 hardening = self.cohorts.run.hardening
-                self._column_scales = yield from self.rule.column_scales(columns, hardening)
-        if self._column_scales is not None:
-            x = np.nan_to_num(x * self._column_scales[:, None])
+                self.column_scales = yield from self.rule.column_scales(columns, hardening)
+        if self.column_scales is not None:
+            x = np.nan_to_num(x * self.column_scales[:, None])
 
         energies = _sum_by_station(self.roster, np.vecdot(x, x).real.sum(0), axis=0)
         loads = np.fmin(energies / uses / self.roster.power, 1e300)

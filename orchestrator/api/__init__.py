@@ -43,6 +43,6 @@ def compare(
 
 
 def retime(result: Result, **options: Any) -> Result:
-    """Time a finished run's messages on another backhaul, such as `topology="star"`."""
+    """Evaluate a finished run on another backhaul or carrier, such as `topology="star"`."""
     found = retiming.retime(result, options)
-    return Result(found.data, found.arrays)
+    return Result(found.data, found.arrays, found.sources)

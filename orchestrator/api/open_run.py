@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, Self, TypeVar
@@ -19,7 +19,7 @@ from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import as_file
 from orchestrator.runs.run import Run
 from orchestrator.runs.summary import brief_of
-from orchestrator.world import replacing
+from orchestrator.world import given
 
 T = TypeVar("T")
 
@@ -34,11 +34,12 @@ class Here:
 
     async def give(self, part: str, source: Input, reading: Row) -> None:
         if part == "symbols":
-            change: Callable[..., Any] = partial(replacing.with_symbols, source=source)
-            return await self.run.replace(change, frozenset({"data"}), join=True)
-        options = replacing.reading_options(self.run.spec, **reading)
-        change = partial(replacing.with_channel, source=source, reading=options)
-        await self.run.replace(change, frozenset({"channel"}), join=True)
+            return await self.run.give(
+                "data", partial(given.read_symbols, source=source), join=True
+            )
+        options = given.reading_options(self.run.settings.world.files, **reading)
+        read = partial(given.read_csi, source=source, reading=options)
+        await self.run.give("channel", read, join=True)
 
     async def step(self, rounds: int | None, blocks: int | None) -> Row:
         await self.run.start(rounds, blocks=blocks)
@@ -143,7 +144,7 @@ class OpenRun:
     def result(self) -> Result:
         """The result as it stands now."""
         found = self._call(self._place.result())
-        return Result(found.figures, found.arrays)
+        return Result(found.figures, found.arrays, found.sources)
 
     def close(self) -> None:
         if self._place in self._open:

@@ -9,15 +9,18 @@ from bsnode.algorithms.power import rule_of
 from bsnode.errors import InputError
 from orchestrator.api.options import Options
 from orchestrator.api.resolving import resolve
-from orchestrator.evaluation.rates import Rates
-from orchestrator.evaluation.using import use_of
+from orchestrator.evaluation.downlink import Downlink
+from orchestrator.options.schemes import contract_of
+from orchestrator.options.settings import settings_of
+from orchestrator.planning.csi_timing import CsiTiming, CsiUse, Exchange
 from orchestrator.readers.variables import as_array, check_finite
 from orchestrator.results.schema import Rate
-from orchestrator.runs.inputs import Drop, check_scheme, find_inputs
+from orchestrator.runs.inputs import LoadedDrop, check_scheme, find_inputs
 from orchestrator.shapes import check_size
 from orchestrator.spec import Spec
 from orchestrator.world.matrix import ChannelMatrix
-from orchestrator.world.network import Scenario
+from orchestrator.world.scenario import Scenario
+from orchestrator.world.timeline import LookAhead, Timeline
 
 
 class Channel(NamedTuple):
@@ -71,39 +74,65 @@ def score(
     later moment.
     """
     spec, scenario = _drawn(source, {**options, "algorithm": "central", "precoder": True}, block)
-    g, network = as_array(matrix).astype(complex), scenario.network
-    wanted = len(scenario.h), int(network.station_starts[-1]), network.streams
-    if (g[None] if g.ndim == 2 else g).shape != wanted:
-        raise InputError(
-            f"the precoder has shape {list(g.shape)}, not [batch, antennas, streams] = "
-            f"{list(wanted)}"
-        )
-    check_finite(g, "the precoder")
+    precoder = _checked_precoder(matrix, scenario)
     check_scheme(spec, scenario)
-    use = use_of(spec, 0.0, (True, True), spec.whole_carrier)
-    if not (rates := Rates(spec, scenario, rule_of(spec)).at(use)):
-        raise InputError("the trace ends before the precoder is used; give a smaller age_ms")
     if keep_powers and (spec.power or spec.unit_norm):
         raise InputError("keep_powers takes the place of a power rule; leave the rule out")
-    found = rates.of_precoder(g.reshape(wanted), agreed=False)
-    loads = found.response.sent / scenario.power
-    if keep_powers and loads.max() > 1.001:
+
+    # The precoder is taken to come from shared CSI, with no delay but `age_ms`.
+    settings = settings_of(spec)
+    exchange = Exchange(delay_s=0.0, shares_csi=True, sends_messages=True)
+    window = CsiTiming(settings.time).shared_window(exchange, CsiUse())
+    downlink = Downlink(scenario, rule_of(spec), settings)
+    samples = downlink.samples(window)
+    if samples is None:
+        raise InputError("the trace ends before the precoder is used; give a smaller age_ms")
+
+    precoding = downlink.of_precoder(precoder, samples.basis, agreed=False)
+    if keep_powers:
+        _check_within_limits(precoding.response.sent / scenario.power)
+        precoding = precoding._replace(alpha=1.0)
+    rates = downlink.rates(precoding, samples, window)
+    if rates is None:
+        raise InputError("a rate needs noise: give powers in dBm, or a beta above 0")
+    if keep_powers:
+        rates.figures["power"] = "own"
+    return rates.figures
+
+
+def _checked_precoder(matrix: Any, scenario: Scenario) -> Array:
+    """Return the user's precoder as [batch, antennas, streams]."""
+    precoder = as_array(matrix).astype(complex)
+    network = scenario.network
+    wanted = len(scenario.h), int(network.station_starts[-1]), network.streams
+    if wanted not in (precoder.shape, (1, *precoder.shape)):
+        raise InputError(
+            f"the precoder has shape {list(precoder.shape)}, not [batch, antennas, streams] = "
+            f"{list(wanted)}"
+        )
+    check_finite(precoder, "the precoder")
+    return precoder.reshape(wanted)
+
+
+def _check_within_limits(loads: Array) -> None:
+    if loads.max() > 1.001:
         raise InputError(
             f"station {loads.argmax()} would send {loads.max():.3g} times its limit; scale the "
             "precoder to `channel(...).power`, or leave keep_powers out"
         )
-    if not (rate := rates.rate(found._replace(alpha=1.0) if keep_powers else found, use)):
-        raise InputError("a rate needs noise: give powers in dBm, or a beta above 0")
-    rate["power"] = "own" if keep_powers else rate["power"]
-    return rate
 
 
 def _drawn(source: Any, options: dict[str, Any], block: int) -> tuple[Spec, Scenario]:
     spec, arrays = resolve(source, options)
-    timeline = Drop(spec, find_inputs(spec, None, arrays), None).timeline.for_run(spec)
-    if block not in range(count := timeline.spec.blocks):
-        raise InputError(f"there is no block {block!r} among {count}, from 0; give more blocks")
-    scenario = timeline.look_ahead((spec.age_ms or 0) / 1e3) if spec.predict else timeline.first
+    drop = LoadedDrop(spec, find_inputs(spec, None, arrays), supply=None).drop
+    if block not in range(drop.blocks):
+        raise InputError(
+            f"there is no block {block!r} among {drop.blocks}, from 0; give more blocks"
+        )
+    timeline = Timeline(drop, contract_of(spec))
+    scenario = timeline.first
+    if spec.predict:
+        scenario = timeline.look_ahead(LookAhead(shared_s=(spec.age_ms or 0) / 1e3))
     for number in range(1, block + 1):
-        scenario = timeline.after(scenario, number)[0]
+        scenario, _ = timeline.after(scenario, number)
     return spec, scenario

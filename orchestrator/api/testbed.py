@@ -23,7 +23,7 @@ from orchestrator.readers.variables import Input
 from orchestrator.results import result as plain
 from orchestrator.results.store import Store
 from orchestrator.results.totals import Row
-from orchestrator.runs.inputs import Drop, as_file, check_unchanged, find_inputs
+from orchestrator.runs.inputs import LoadedDrop, as_file, check_unchanged, find_inputs
 from orchestrator.runs.run import Run
 from orchestrator.spec import Spec, parse_spec
 
@@ -155,7 +155,7 @@ class DropRunner:
         self.testbed = testbed
         self.arrays = arrays
         self.full = full
-        self._drops: dict[str, Drop] = {}  # the latest last
+        self._drops: dict[str, LoadedDrop] = {}  # the latest last
 
     def run(self, spec: Spec) -> Result:
         spec, testbed = _loaded(spec), self.testbed
@@ -169,7 +169,7 @@ class DropRunner:
             run = interruptibly(lambda: self._prepare(spec))
             run.on_rounds = progress
             result = testbed._call(self._finish(run))
-        return Result(result.figures, result.arrays)
+        return Result(result.figures, result.arrays, result.sources)
 
     def forget(self) -> None:
         """Drop the scenarios that it has kept, since their files may have changed."""
@@ -197,10 +197,12 @@ class DropRunner:
                 spec = spec.but(**reading, **{option: store.uploads.add(name, file)})
             arrays = {}
         if not (drop := self._drops.pop(key := spec.scenario_key(), None)):
-            while sum(own.timeline.first.h.nbytes for own in self._drops.values()) > KEPT_BYTES:
+            while sum(own.drop.first.h.nbytes for own in self._drops.values()) > KEPT_BYTES:
                 del self._drops[next(iter(self._drops))]
             self._drops = dict(list(self._drops.items())[-KEPT_DROPS:])
-            drop = Drop(spec, find_inputs(spec, store.uploads if store else None, arrays), supply)
+            drop = LoadedDrop(
+                spec, find_inputs(spec, store.uploads if store else None, arrays), supply
+            )
         self._drops[key] = drop
         return Run(spec, drop, supply, store, self.full)
 

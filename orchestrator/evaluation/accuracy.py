@@ -7,11 +7,12 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array, energy, ratio
 from orchestrator.planning.plan import transmitted
-from orchestrator.world.matrix import known_rzf
-from orchestrator.world.network import Scenario
+from orchestrator.world.scenario import Scenario, known_rzf
 
 
-class Scorer:
+class Accuracy:
+    """The error and the throughput of any x in one block. Neither hangs on the cables."""
+
     def __init__(self, scenario: Scenario, precoder: bool, unit_norm: bool) -> None:
         self.scenario = scenario
         self.precoder = precoder
@@ -24,7 +25,7 @@ class Scorer:
         self._noise = self._noise_variance()
         self.throughput = self.score(self.exact)[1]
 
-    def for_scale(self, scale: Array) -> "Scorer":
+    def for_scale(self, scale: Array) -> "Accuracy":
         """For the symbols times `scale`. A receiver knows its own, and divides by it."""
         if self.scale is not None and np.array_equal(scale, self.scale):
             return self

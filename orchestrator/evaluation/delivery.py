@@ -1,139 +1,178 @@
-"""Users' data: the cables that it crosses, and what is left of it when they fill up."""
+"""Users' data: the cables that it crosses, and what is left of it when they fill up.
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+Arrays over the cables have an entry for each direction. On a mesh they have one more for each
+station, after those: its feed of users' data.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from bsnode.algorithms import Contract
 from bsnode.algorithms.linalg import Array
-from orchestrator.planning import profiles
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling
-from orchestrator.results.schema import Carrier
-from orchestrator.spec import Spec
+from orchestrator.record.blocks import Layout
+from orchestrator.world.network import Network
 
 
-class Needs(NamedTuple):
-    """Who needs whose data. Users that need the same stations may share a group."""
+class Demand(NamedTuple):
+    """Which stations need whose data. Users that need the same stations may share a group."""
 
     stations: sparse.csr_array  # [stations, groups], not 0 where the station needs the data
     group: Array  # [users]
     core: int | None  # where the data enters; on a mesh, at each station
 
 
-def reach_of(scheme: Mapping[str, Any], g: Array, stations: Array, users: Array) -> Array | None:
-    """[L, users] where a precoder [B, N, M] is not zero, from the first rows of stations and users.
-    It is None where the scheme says: RZF's columns are dense, as an iteration's become."""
-    if scheme["output"] != "rows" or scheme["iterative"] or scheme["aims_at_rzf"]:
+class Flows(NamedTuple):
+    """Users' data in one block, in Mbit/s."""
+
+    delivered: Array  # [users]
+    on_cables: Array  # as it is delivered
+    unhindered: Array  # on the cables, had no user been held back
+    at_stations: float  # the same, added up over the stations that need it
+
+    def plus(self, other: "Flows") -> "Flows":
+        """Return the sum of two blocks' flows."""
+        return Flows(
+            self.delivered + other.delivered,
+            self.on_cables + other.on_cables,
+            self.unhindered + other.unhindered,
+            self.at_stations + other.at_stations,
+        )
+
+    def divided_by(self, blocks: int) -> "Flows":
+        """Return the mean of a sum over so many blocks."""
+        return Flows(
+            self.delivered / blocks,
+            self.on_cables / blocks,
+            self.unhindered / blocks,
+            self.at_stations / blocks,
+        )
+
+
+def reach_of(contract: Contract, rows: Array, network: Network) -> Array | None:
+    """Return where a precoder [B, antennas, streams] is not zero, as [stations, users].
+
+    It is None where the contract tells: RZF's columns are dense, as an iteration's become.
+    """
+    if contract.output != "rows" or contract.iterative or contract.target:
         return None
-    used = np.logical_or.reduceat((g != 0).any(0), stations[:-1], 0)
-    return np.asarray(np.logical_or.reduceat(used, users[:-1], 1))
+    by_station = np.logical_or.reduceat((rows != 0).any(0), network.station_starts[:-1], 0)
+    return np.asarray(np.logical_or.reduceat(by_station, network.user_starts[:-1], 1))
 
 
-def needs_of(
-    scheme: Mapping[str, Any],
-    serving: list[list[int]],
-    roots: Array,
-    graph: Graph,
-    reach: Array | None,
-) -> Needs:
-    """`roots` [L] tell the connected parts. `reach` [L, users] is where a precoder is not zero, if
-    that need not be everywhere."""
-    users, core = np.repeat(np.arange(len(serving)), list(map(len, serving))), _core(graph)
-    stations = np.array([station for own in serving for station in own], int)
-    group = np.arange(len(serving))
-    if scheme["pattern"] == "centre" and graph.core is None and not graph.mesh:
-        core = int(roots[stations[0]]) if np.ptp(roots[stations]) == 0 else core
+def demand_of(layout: Layout, graph: Graph, reach: Array | None, gathers_symbols: bool) -> Demand:
+    """Return who needs whose data. `gathers_symbols` says that a centre was sent the symbols."""
+    contract = layout.contract
+    members = layout.members
+    roots = layout.roots
+    stations = np.array([station for cluster in members for station in cluster], int)
+    users = np.repeat(np.arange(len(members)), list(map(len, members)))
+    group = np.arange(len(members))
+    core = _core(layout, graph, stations)
+
     if reach is not None:
         stations, users = np.nonzero(reach)
-    elif scheme["output"] == "rows" and scheme["pattern"] != "nobody":
-        group = np.array([roots[own[0]] if own else graph.stations for own in serving])
+    elif contract.output == "rows" and contract.pattern != "nobody":
+        # Columns are dense, so all users of a connected part need all of its stations.
+        group = np.array([roots[cluster[0]] if cluster else graph.stations for cluster in members])
         stations = np.unique(stations)
         users = roots[stations]
-    elif "feed" in scheme["needs"]:
+    elif "feed" in contract.needs:
         stations = roots[stations]
-    elif (scheme["pattern"], scheme["output"]) == ("centre", "symbols"):
+    elif gathers_symbols and contract.pattern == "centre":
         if graph.mesh:  # each user's symbols come up from one of its stations
             stations = stations[np.diff(users, prepend=-1) > 0]
             users = np.unique(users)
-        else:  # they reach the centre alone, and x is a message
-            stations, users = (roots[stations], users) if graph.core is None else (users[:0],) * 2
+        elif graph.core is None:  # they reach the centre alone, and x is a message
+            stations = roots[stations]
+        else:  # the centre is the switch at which they enter
+            stations = users = np.zeros(0, int)
+
     shape = graph.stations, int(group.max()) + 1
-    return Needs(sparse.csr_array((np.ones(len(users)), (stations, users)), shape), group, core)
+    return Demand(sparse.csr_array((np.ones(len(users)), (stations, users)), shape), group, core)
 
 
-def _core(graph: Graph) -> int | None:
-    """The core switch, or else the station in the middle of the largest stretch of cables."""
-    return graph.core if graph.mesh or graph.core is not None else graph.middle()
+def _core(layout: Layout, graph: Graph, serving: Array) -> int | None:
+    """Return the core switch, or else the centre, or else the station in the cables' middle."""
+    if graph.mesh or graph.core is not None:
+        return graph.core
+    centres = np.unique(layout.roots[serving])
+    if layout.contract.pattern == "centre" and len(centres) == 1:
+        return int(centres[0])
+    return graph.middle()
 
 
 class Delivery:
-    """Over the directions of the cables. A mesh has a feed for each station after those."""
+    """The ways of users' data over one set of cables."""
 
-    def __init__(self, spec: Spec, cabling: Cabling, needs: Needs) -> None:
-        graph, self.needs, self.rates = cabling.graph, needs, cabling.rate_mbps
-        self.bandwidth, stations = spec.bandwidth_mhz, np.arange(graph.stations)
-        if needs.core is None:
-            feeds = np.column_stack([stations, np.full(graph.stations, graph.stations)])
-            drawn = profiles.draw(spec.model_copy(update={"links": []}), feeds, spec.seed)
-            self.rates = np.append(self.rates, drawn["rate_mbps"])
-            crossed, counts = len(cabling.rate_mbps) + stations, np.ones(graph.stations, int)
+    def __init__(self, cabling: Cabling, demand: Demand, budget_mbps: float | None) -> None:
+        self.cabling = cabling
+        self.demand = demand
+        self.rate_mbps = np.append(cabling.rate_mbps, cabling.feed_mbps)
+        self.usable_mbps = self.rate_mbps
+        if budget_mbps is not None:
+            self.usable_mbps = np.minimum(self.rate_mbps, budget_mbps)
+
+        graph = cabling.graph
+        stations = np.arange(graph.stations)
+        if demand.core is None:
+            crossed = len(cabling.rate_mbps) + stations
+            lengths = np.ones(graph.stations, int)
         else:
-            crossed, counts = graph.ways(np.full(graph.stations, needs.core), stations)
-        shape = len(self.rates), graph.stations
-        ways = sparse.csr_array(
-            (np.ones(len(crossed)), (crossed, np.repeat(stations, counts))), shape
+            crossed, lengths = graph.ways(np.full(graph.stations, demand.core), stations)
+        to_stations = sparse.csr_array(
+            (np.ones(len(crossed)), (crossed, np.repeat(stations, lengths))),
+            shape=(len(self.rate_mbps), graph.stations),
         )
         # A user's data crosses a cable once, however many stations lie behind it.
-        self.routes = sparse.csr_array((ways @ needs.stations) > 0, dtype=float)
-        self.usable = np.minimum(
-            self.rates, np.inf if spec.budget_mbps is None else spec.budget_mbps
-        )
+        self._routes = sparse.csr_array((to_stations @ demand.stations) > 0, dtype=float)
+        self._stations_of_group = np.asarray(demand.stations.sign().sum(0)).ravel()
 
-    def padded(self, mbps: Array) -> Array:
-        """A scheme's messages, which no feed carries."""
-        return np.append(mbps, np.zeros(len(self.rates) - len(mbps)))
+    def with_feeds(self, on_cables: Array) -> Array:
+        """Return figures of a scheme's messages, with zeros for the feeds, which carry none."""
+        return np.append(on_cables, np.zeros(len(self.rate_mbps) - len(on_cables)))
 
-    def overload(self, mbps: Array) -> float:
-        """The most that messages take of a cable, as a share of it. Up to 1, the scheme fits."""
-        used = np.flatnonzero(mbps > 0)
-        return float((mbps[used] / np.maximum(self.usable[used], 1e-9)).max(initial=0))
+    def overload(self, message_mbps: Array) -> float:
+        """Return the most that messages take of a cable, as a share of it. Up to 1, they fit."""
+        used = np.flatnonzero(message_mbps > 0)
+        shares = message_mbps[used] / np.maximum(self.usable_mbps[used], 1e-9)
+        return float(shares.max(initial=0))
 
-    def loads(self, user_mbps: Array) -> Array:
-        return np.asarray(
-            self.routes @ np.bincount(self.needs.group, user_mbps, self.routes.shape[1])
-        )
+    def flows(self, message_mbps: Array, radio_mbps: Array) -> Flows:
+        """Return what becomes of the users' radio rates beside these messages."""
+        unhindered = self._loads(radio_mbps)
+        at_stations = float(self._stations_of_group[self.demand.group] @ radio_mbps)
+        if (self.with_feeds(message_mbps) + unhindered <= self.usable_mbps).all():
+            return Flows(radio_mbps, unhindered, unhindered, at_stations)
+        delivered = self.delivered(message_mbps, radio_mbps)
+        return Flows(delivered, self._loads(delivered), unhindered, at_stations)
 
-    def delivered(self, mbps: Array, radio: Array) -> Array:
-        """[users] in Mbit/s. Messages go first. Then all rates rise together, and a user stops at
-        its `radio` rate, or when one of its cables is full."""
-        rates = np.zeros(len(radio))
-        rising, room = (radio > 0) & (self.overload(mbps) <= 1), self.usable - self.padded(mbps)
+    def delivered(self, message_mbps: Array, radio_mbps: Array) -> Array:
+        """Return each user's Mbit/s, max-min fairly.
+
+        Messages go first. Then all rates rise together, and a user stops at its radio rate, or
+        when one of its cables is full.
+        """
+        rates = np.zeros(len(radio_mbps))
+        if self.overload(message_mbps) > 1:
+            return rates
+        spare_mbps = self.usable_mbps - self.with_feeds(message_mbps)
+        rising = radio_mbps > 0
         while rising.any():
-            sharers = self.loads(rising)
-            levels = np.maximum(room - self.loads(rates), 0) / np.maximum(sharers, 1)
+            sharers = self._loads(rising)
+            levels = np.maximum(spare_mbps - self._loads(rates), 0) / np.maximum(sharers, 1)
             level = levels[sharers > 0].min(initial=np.inf)
-            if not (stopping := rising & (radio <= level)).any():
+            stopping = rising & (radio_mbps <= level)
+            if not stopping.any():
                 full = (sharers > 0) & (levels <= level)
-                stopping = rising & ((self.routes.T @ full)[self.needs.group] > 0)
-            rates[stopping], rising = np.minimum(radio[stopping], level), rising & ~stopping
+                stopping = rising & ((self._routes.T @ full)[self.demand.group] > 0)
+            rates[stopping] = np.minimum(radio_mbps[stopping], level)
+            rising &= ~stopping
         return rates
 
-    def carrier(self, mbps: Array, per_user: list[float] | None, delay: float) -> Carrier:
-        """From the users' rates in bit/s/Hz. With none, only the messages are judged."""
-        found = Carrier(
-            delay_ms=1e3 * delay,
-            fits=self.overload(mbps) <= 1,
-            delivered_mbps=None,
-            per_user_mbps=None,
-            p5_mbps=None,
-            needed_mbps=None,
-        )
-        if per_user is not None:
-            radio = self.bandwidth * np.array(per_user)
-            rates = self.delivered(mbps, radio)
-            found["delivered_mbps"], found["per_user_mbps"] = float(rates.sum()), rates.tolist()
-            found["p5_mbps"] = float(np.percentile(rates, 5))
-            found["needed_mbps"] = float((self.padded(mbps) + self.loads(radio)).max(initial=0))
-        return found
+    def _loads(self, user_mbps: Array) -> Array:
+        by_group = np.bincount(self.demand.group, user_mbps, self._routes.shape[1])
+        return np.asarray(self._routes @ by_group)

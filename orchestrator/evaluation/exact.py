@@ -8,13 +8,14 @@ from bsnode.algorithms.balancing import Part, Reach
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import Columns, Rule, alone
 from orchestrator.evaluation import response
-from orchestrator.evaluation.response import Channels, Response, in_parts, probes, to_probes
+from orchestrator.evaluation.response import Response, in_parts, probes, to_probes
 from orchestrator.shapes import real_antennas
-from orchestrator.world.matrix import ChannelMatrix, known_rzf
-from orchestrator.world.network import Scenario
+from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.scenario import Scenario, known_rzf
+from orchestrator.world.true_channel import Basis
 
 
-def exact_response(scenario: Scenario, scale: Array | None, channels: Channels) -> Response:
+def exact_response(scenario: Scenario, scale: Array | None, channels: Basis) -> Response:
     """Of RZF for the symbols times `scale` [B, M]."""
     matrix, solve = scenario.derived(known_rzf)
     symbols, total = probes(matrix.shape[1]), None

@@ -1,145 +1,310 @@
-"""The stations' code once more, in this process, with their codec, losses and hand-overs.
+"""The stations' code once more, in this process. It is the one step of an evaluation that runs it.
 
-Nothing that it sends is counted.
+Theory of operation
+-------------------
+A record cannot hold all that a rate needs. In symbol mode no station has the map from symbols to
+x, and nobody has the messages by which stations would have agreed on power after an earlier round.
+So a `Rerun` builds the same groups of stations as the daemons had, and steps them as the record
+says they went: the same number of rounds, the same hand-overs and the same losses.
+
+A `BlockRerun` checks that on the real inputs this gives the stations' own output. It first tries
+the block alone, since most schemes keep nothing from block to block. If that fails, it starts from
+the run's first block, and a `RerunHistory` then keeps those stations for the next block.
+
+A scheme may raise an exception here although it ran on the daemons. That is kept in `failure`, for
+the result to report. Nothing that a re-run sends is counted.
 """
 
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from collections import deque
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from bsnode.algorithms.base import Traffic
-from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.linalg import Array, energy
 from bsnode.backhaul.port import Port
 from bsnode.exchange.hop import Hops
 from bsnode.exchange.roster import rosters
 from bsnode.rounds.group import Group
-from bsnode.wire.control import Emulation
-from orchestrator.planning.plan import Plan, transmitted
+from bsnode.rounds.output import Output
+from orchestrator.planning.assignments import deployment_for, emulation_for, inputs_for
+from orchestrator.planning.cabling import Cabling
+from orchestrator.planning.plan import BlockSetup, Plan, transmitted
+from orchestrator.record.blocks import Course, RoundRecord
 from orchestrator.record.messages import SentHop
-from orchestrator.world.network import Scenario
+from orchestrator.world.scenario import Scenario
 
-REMEMBERED_BYTES, REMEMBERED_LAPS = 128 << 20, 256  # of earlier blocks' inputs
-Changes = frozenset[Traffic]
-Remake = Callable[["Lap"], Scenario]  # a block's inputs for a re-run
-
-
-class Course(NamedTuple):
-    """How one connected part of the network went."""
-
-    rounds: int
-    hand_over: tuple[int, str] | None = None
-    ended: bool = True  # with the agreement on power
+SAME = 1e-7  # the relative difference up to which a re-run has the stations' output
+REMEMBERED_BYTES = 128 << 20  # of earlier blocks' inputs
+REMEMBERED_BLOCKS = 256
 
 
-class Lap:
-    """One block as the stations ran it. It leads back to those before, as far as memory allows."""
+@dataclass(frozen=True, eq=False)
+class Script:
+    """What a re-run follows in one block."""
 
-    def __init__(self, scenario: Scenario, before: Self | None, changed: Changes) -> None:
-        self.scenario, self.before, self.changed = replace(scenario), before, changed
-        self.courses: dict[int, Course] = {}  # by the root of each tree
-        self.emulations: dict[int, Emulation] = {}  # in lossy mode, by their first round
-        self.draw: int = 0  # it counts the changes of symbols
-        self.live: dict[Hashable, Rerun] = {}  # re-runs that have followed every block so far
-        if before:
-            self.draw = before.draw + (not np.array_equal(scenario.s, before.scenario.s))
-            self.live = before.live
-            each = scenario.h.nbytes * (4 if scenario.drift else 2) + scenario.s.nbytes
-            self.chain()[-2 - min(REMEMBERED_BYTES // each, REMEMBERED_LAPS) :][0].before = None
+    setup: BlockSetup
+    courses: dict[int, Course]  # by the root of each connected part
+    lossy_rounds: Sequence[RoundRecord] = ()  # in lossy mode, where the cables decide x
+    symbol_draw: int = 0  # how often the symbols have changed before
 
-    def chain(self) -> list["Lap"]:
-        laps: list[Lap] = [self]
-        while before := laps[-1].before:
-            laps.append(before)
-        return laps[::-1]
 
-    def again(self, plan: Plan, inputs: Remake, whole: bool, key: Hashable) -> Iterator["Rerun"]:
-        """After each round of this block, alone or after the `whole` run before it. Under a `key`,
-        a whole re-run is kept for the next block."""
-        laps = self.chain() if whole else [self]
-        rerun = self.live.pop(key, None) if whole else None
-        if rerun and rerun.lap in laps[:-1]:
-            laps = laps[laps.index(rerun.lap) + 1 :]
-        else:
-            rerun = Rerun(plan, inputs(laps[0]))
-        for lap in laps:
-            yield from (rerun for _ in rerun.play(lap, inputs(lap)) if lap is self)
-        if whole and key:
-            self.live[key] = rerun
+# The scenario on which a block is run again: its own, or one with probes in place of its symbols.
+Remake = Callable[[Script], Scenario]
+
+
+def own_scenario(script: Script) -> Scenario:
+    """Return the block's real inputs."""
+    return script.setup.scenario
+
+
+def is_same(real: Array, again: Array | None) -> bool:
+    """Return whether a re-run gave the stations' output, up to rounding."""
+    return again is not None and energy(real - again) <= SAME**2 * energy(real)
 
 
 class Rerun:
-    def __init__(self, plan: Plan, scenario: Scenario) -> None:
-        self.plan, self.scenario = plan, scenario
-        self.lap: Lap | None = None
-        self._emulation: Emulation | None = None
-        run = plan.deployment(scenario, plan.stations, {})
-        run.method = run.method.model_copy(update={"tol": 0, "real_time": False})
-        self.parts = [(Group(r, run), Port(r, run.method)) for r in rosters(run) if len(r.owner)]
+    """All stations of a plan, with no daemon and no socket."""
 
-    def play(self, lap: Lap, scenario: Scenario) -> Iterator[None]:
-        """A block's rounds, on this scenario in place of its own."""
-        symbols = lap.scenario.s.shape[2]
-        inputs = self.lap and self.plan.inputs(scenario, self.plan.stations, lap.changed)
+    def __init__(self, plan: Plan, scenario: Scenario) -> None:
+        self.plan = plan
+        self.scenario = scenario
+        self.script: Script | None = None  # the last that it played
+        self._cabling: Cabling | None = None
+        run = deployment_for(plan, scenario, plan.stations, {})
+        run.method = run.method.model_copy(update={"tol": 0, "real_time": False})
+        self.parts = [
+            (Group(roster, run), Port(roster, run.method))
+            for roster in rosters(run)
+            if len(roster.owner)
+        ]
+
+    def play(self, script: Script, scenario: Scenario) -> Iterator[int]:
+        """Run a block on this scenario in place of its own, and yield after each round."""
+        real_symbols = script.setup.scenario.s.shape[2]
+        self._begin(script, scenario, real_symbols)
+        rounds = max((course.rounds for course in script.courses.values()), default=0)
+        for number in range(1, rounds + 1):
+            if script.lossy_rounds:
+                stretch = scenario.s.shape[2] / real_symbols
+                self._emulate(script.lossy_rounds[number - 1].cabling, stretch)
+            for group, port in self.parts:
+                course = script.courses[group.roster.root]
+                if number <= course.rounds:
+                    port.at_once(group.iterate())
+                if course.hand_over and course.hand_over[0] == number:
+                    group.change_method(warm=course.hand_over[1] == "stalled")
+                if course.ended and number == course.rounds:
+                    port.at_once(group.agree())
+                    group.outcome = "solved"  # so that a later block can hold on to it
+            yield number
+
+    def play_rounds(self, count: int) -> None:
+        """Run so many rounds of a first block, and the agreement on power."""
+        courses = dict.fromkeys(self.plan.topology.trees.root.tolist(), Course(count))
+        script = Script(BlockSetup(0, self.plan, self.scenario), courses)
+        for _ in self.play(script, self.scenario):
+            pass
+
+    def one_round(self) -> list[SentHop]:
+        """Return the messages of a first round and the agreement on power."""
+        hops = []
+        for group, port in self.parts:
+            port.inbox = port.inbox.at(1)
+            hops += _recorded(group, port, group.iterate())
+            hops += _recorded(group, port, group.agree())
+        return hops
+
+    def whole_block(self) -> Iterator[list[SentHop]]:
+        """Yield each round's messages, until the stations stop by their own rule."""
+        for group, port in self.parts:
+            group.judge.tol = self.plan.method.tol
+            port.inbox = port.inbox.at(1)
+        going = self.parts
+        while going:
+            yield [hop for group, port in going for hop in _recorded(group, port, group.round())]
+            going = [(group, port) for group, port in going if not group.outcome]
+
+    def agreement(self, step: int, rows: Array | None) -> list[SentHop]:
+        """Return the messages of agreeing on power from this step on, for a precoder's `rows`.
+
+        Without rows, the messages are those for any output.
+        """
+        hops = []
+        for group, port in self.parts:
+            own_rows = None
+            if rows is not None:
+                own_rows = rows[:, self.scenario.network.rows_of(group.roster.number)]
+            port.inbox = port.inbox.at(step)
+            group.output = Output(group.cohorts)
+            hops += _recorded(group, port, group.agree(own_rows))
+        return hops
+
+    def with_agreed_powers(self, rows: Array) -> Array:
+        """Return a precoder's rows with the column scales on which its stations would agree."""
+        self.agreement(step=1, rows=rows)
+        scaled = rows.copy()
+        for group, _ in self.parts:
+            scales = group.output.column_scales
+            if scales is not None:
+                scaled[:, self.scenario.network.rows_of(group.roster.number)] *= scales[:, None]
+        return scaled
+
+    def output(self) -> Array:
+        """Return the weights [B, E, M, N] of a scheme that yields them, and else x [B, N, S]."""
+        network = self.scenario.network
+        shape: tuple[int, ...] = self.scenario.h.shape
+        if self.plan.dense:
+            batch, _, columns = transmitted(self.scenario, self.plan.rows).shape
+            shape = batch, network.station_starts[-1], columns
+        output = np.zeros(shape, complex)
+        for group, _ in self.parts:
+            roster = group.roster
+            x, _, weights, _ = group.output.transmission()
+            if weights is None:
+                output[:, network.rows_of(roster.number)] = x
+            else:
+                links = network.links_of(roster.user_number, roster.number[roster.owner])
+                output[:, links, : weights.shape[2], : weights.shape[3]] = weights
+        return output
+
+    def _begin(self, script: Script, scenario: Scenario, real_symbols: int) -> None:
+        inputs = None
+        if self.script:  # the first block's inputs came with the deployment
+            setup = replace(script.setup, plan=self.plan, scenario=scenario)
+            inputs = inputs_for(setup, self.plan.stations)
         for group, port in self.parts:
             if inputs:
                 group.renew(inputs)
                 port.restart_clock()
-            group.judge.can_hand_over = False  # it follows the run's, not its own
+            group.judge.can_hand_over = False  # it follows the run's hand-overs, not its own
             if group.method.codec.startswith("delta"):
-                group.router.symbols_per_block = symbols
-        self.lap, self.scenario = lap, scenario
-        for number in range(1, 1 + max((c.rounds for c in lap.courses.values()), default=0)):
-            if (emulation := lap.emulations.get(number, self._emulation)) is not self._emulation:
-                self._emulate(emulation, scenario.s.shape[2] / symbols)
-            for group, port in self.parts:
-                rounds, hand_over, ended = lap.courses[group.roster.root]
-                if number <= rounds:
-                    port.at_once(group.iterate())
-                if hand_over and hand_over[0] == number:
-                    group.change_method(warm=hand_over[1] == "stalled")
-                if ended and number == rounds:
-                    port.at_once(group.agree())
-            yield
+                group.router.symbols_per_block = real_symbols
+        self.script = script
+        self.scenario = scenario
 
-    def messages(self, step: int, whole_round: bool) -> list[SentHop]:
-        """From this step on: of a round and the agreement on power, or of the agreement alone."""
-        hops = []
-        for group, port in self.parts:
-            port.inbox = port.inbox.at(step)
-            for steps in (group.iterate, group.agree)[not whole_round :]:
-                hops += _recorded(group, port, steps())
-        return hops
-
-    def whole_block(self) -> Iterator[list[SentHop]]:
-        """Each round's messages, until the stations stop by their own rule."""
-        for group, port in self.parts:
-            group.judge.tol, port.inbox = self.plan.spec.tol, port.inbox.at(1)
-        while going := [(group, port) for group, port in self.parts if not group.outcome]:
-            yield [hop for group, port in going for hop in _recorded(group, port, group.round())]
-
-    def output(self) -> Array:
-        """The weights [B, E, M, N] of a scheme that yields them, and else x [B, N, S]."""
-        network, s = self.scenario.network, transmitted(self.scenario, self.plan.rows)
-        shape = len(s), network.station_starts[-1], s.shape[2]
-        found = np.zeros(shape if self.plan.dense else self.scenario.h.shape, complex)
-        for group, _ in self.parts:
-            roster, own = group.roster, group.output.transmission()
-            if own.weights is None:
-                found[:, network.rows_of(roster.number)] = own.x
-            else:
-                links = network.links_of(roster.user_number, roster.number[roster.owner])
-                found[:, links, : own.weights.shape[2], : own.weights.shape[3]] = own.weights
-        return found
-
-    def _emulate(self, emulation: Emulation | None, stretch: float) -> None:
-        """Messages that are `stretch` times longer take as long as the run's."""
-        self._emulation = emulation
-        if given := emulation and emulation.impairments:
-            given = given.model_copy(update={"rate_mbps": given.rate_mbps * stretch})
+    def _emulate(self, cabling: Cabling, stretch: float) -> None:
+        """Emulate these cables, so that messages `stretch` times longer take the same time."""
+        if cabling is self._cabling:
+            return
+        self._cabling = cabling
+        emulation = emulation_for(self.plan, cabling, self.plan.stations)
+        if emulation.impairments:
+            emulation.impairments.rate_mbps = emulation.impairments.rate_mbps * stretch
         for _, port in self.parts:
-            port.emulate(Emulation(seed=self.plan.spec.seed, impairments=given))
+            port.emulate(emulation)
+
+
+class RerunHistory:
+    """The earlier blocks of one deployment, as far as memory allows, for re-runs to go back to."""
+
+    def __init__(self, scripts: Sequence[Script] = (), needed: bool = False) -> None:
+        self.scripts = deque(scripts)
+        self.needed = needed  # a block alone has failed to give the stations' output
+        self.followers: dict[Hashable, Rerun] = {}  # re-runs that have followed every block so far
+
+    def add(self, script: Script) -> None:
+        """Remember a block that has ended."""
+        scenario = script.setup.scenario
+        # The channel, its estimate, and perhaps a draw of each for its ageing.
+        copies = 4 if scenario.channel.fading.moves else 2
+        block_bytes = copies * scenario.h.nbytes + scenario.s.nbytes
+        self.scripts.append(script)
+        while len(self.scripts) > 1 + min(REMEMBERED_BYTES // block_bytes, REMEMBERED_BLOCKS):
+            self.scripts.popleft()
+
+    def script_for(
+        self, setup: BlockSetup, courses: dict[int, Course], rounds: Sequence[RoundRecord]
+    ) -> Script:
+        """Return the script of the block that comes next."""
+        symbol_draw = 0
+        if self.scripts:
+            last = self.scripts[-1]
+            same_symbols = np.array_equal(setup.scenario.s, last.setup.scenario.s)
+            symbol_draw = last.symbol_draw if same_symbols else last.symbol_draw + 1
+        lossy_rounds = rounds if setup.plan.method.lossy_ms else ()
+        bare = replace(setup, scenario=setup.scenario.bare())
+        return Script(bare, courses, lossy_rounds, symbol_draw)
+
+
+class BlockRerun:
+    """Re-runs of one block, alone or after those before it."""
+
+    def __init__(self, script: Script, history: RerunHistory) -> None:
+        self.script = script
+        self.failure: str | None = None  # the exception that a re-run raised
+        self._history = history
+        self._earlier = list(history.scripts)
+        self._again: dict[int, Array] | None = None
+
+    @property
+    def has_earlier_blocks(self) -> bool:
+        """Return whether the stations ran any block before this one."""
+        return bool(self._earlier)
+
+    @property
+    def builds_on_earlier_blocks(self) -> bool:
+        """Return whether re-runs start from the first block, as far as `check` has found."""
+        return self._history.needed and bool(self._earlier)
+
+    def check(self, real: dict[int, Array], also: Collection[int] = ()) -> dict[int, Array]:
+        """Run the block on its real inputs, and return its output in the rounds of `real`.
+
+        It goes back to the first block if it must. The outputs of the rounds `also` come too.
+        """
+        wanted = {*real, *also}
+        if self._again is not None and wanted <= set(self._again):
+            return self._again
+        again = self._outputs_of(wanted)
+        repeats = all(is_same(output, again.get(number)) for number, output in real.items())
+        if self._earlier and not (repeats or self._history.needed):
+            self._history.needed = True
+            self.failure = None  # it may only have lacked the earlier blocks
+            again = self._outputs_of(wanted)
+        self._again = again
+        return again
+
+    def outputs(self, remake: Remake, last: int, key: Hashable) -> Iterator[tuple[int, Array]]:
+        """Yield the number and the output of each round, at least up to the `last`.
+
+        Under a `key`, stations that have followed every block are kept for the next one.
+        """
+        history = self._history
+        scripts = [self.script]
+        rerun = None
+        if history.needed:
+            scripts = [*self._earlier, self.script]
+            follower = history.followers.pop(key, None)
+            if follower and follower.script and follower.script in self._earlier:
+                rerun = follower
+                scripts = scripts[scripts.index(follower.script) + 1 :]
+        try:
+            rerun = rerun or Rerun(self.script.setup.plan, remake(scripts[0]))
+            for script in scripts[:-1]:
+                for _ in rerun.play(script, remake(script)):
+                    pass
+            for number in rerun.play(self.script, remake(self.script)):
+                yield number, rerun.output()
+                if number == last and not history.needed:
+                    return
+        except Exception as error:  # a plug-in may raise anything
+            self.failure = f"{type(error).__name__}: {error}"
+            return
+        if history.needed and key:
+            history.followers[key] = rerun
+
+    def alternatives(self, setups: list[BlockSetup]) -> Iterator["BlockRerun"]:
+        """Yield re-runs of this block on other inputs. Each goes on from the one before."""
+        history = RerunHistory(self._earlier if self._history.needed else (), needed=True)
+        for setup in setups:
+            script = replace(self.script, setup=setup)
+            yield BlockRerun(script, history)
+            history.scripts.append(script)
+
+    def _outputs_of(self, wanted: set[int]) -> dict[int, Array]:
+        outputs = self.outputs(own_scenario, max(wanted), key="real")
+        return {number: output for number, output in outputs if number in wanted}
 
 
 @np.errstate(all="ignore")
@@ -147,6 +312,6 @@ def _recorded(group: Group, port: Port, steps: Hops[Any]) -> list[SentHop]:
     port.recorded = []
     port.at_once(steps)
     return [
-        SentHop(number, sent.hop.chained, agreeing, sent.pattern(group.roster))
-        for number, agreeing, sent in port.recorded
+        SentHop(step, charge.hop.chained, agreeing, charge.pattern(group.roster))
+        for step, agreeing, charge in port.recorded
     ]

@@ -7,11 +7,11 @@ from scipy import sparse
 
 from bsnode.algorithms.linalg import Array, adjoint, ratio
 from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.true_channel import Basis
 
 EXACT_UP_TO = 512  # streams; above, random probes stand in for the columns
 PROBES = 128
 PROBED_AT_ONCE = 1 << 22  # numbers
-Channels = list[ChannelMatrix]
 
 
 class Response(NamedTuple):
@@ -46,6 +46,15 @@ class Response(NamedTuple):
         return np.asarray(signal / (np.maximum(received - signal, 0) + noise))
 
 
+def side_by_side(responses: list[Response]) -> Response:
+    """Return the responses of several precoders as that of one, with a longer batch."""
+    return Response(
+        np.concatenate([response.gain for response in responses], 1),
+        np.concatenate([response.received for response in responses], 2),
+        np.mean([response.sent for response in responses], 0),
+    )
+
+
 def probes(streams: int, at_least: int = 1, multiple: int = 1, draw: int = 0) -> Array:
     """[M, P] symbols of modulus 1. Up to `EXACT_UP_TO` streams their rows are orthogonal, so that
     a mean over them is exact for a linear map. Those of two draws are independent."""
@@ -64,7 +73,7 @@ def in_parts(columns: int, numbers_each: int, multiple: int = 1) -> list[slice]:
     return [slice(start, start + step) for start in range(0, columns, step)]
 
 
-def fitted(channels: Channels, x: Array, s: Array) -> Response:
+def fitted(channels: Basis, x: Array, s: Array) -> Response:
     """By least squares, from x for any symbols [B, M, S]."""
     ys, energies = np.array([channel.times(x) for channel in channels]), np.vecdot(s, s).real
     gain, unit = np.vecdot(s, ys) * ratio(np.array(1.0), energies), energies.mean() or 1
@@ -72,20 +81,20 @@ def fitted(channels: Channels, x: Array, s: Array) -> Response:
     return Response(gain, _products(gain[..., None]) + rest, _sent(channels[0], x) / unit)
 
 
-def to_probes(channels: Channels, x: Array, part: Array, count: int) -> Response:
+def to_probes(channels: Basis, x: Array, part: Array, count: int) -> Response:
     """The share of some of `count` probes, whose answer is x [B, N, len(part)]."""
     ys = [channel.times(x) for channel in channels]
     gain = np.array([np.vecdot(part, y) for y in ys])
     return Response(gain / count, _products(ys) / count, _sent(channels[0], x) / count)
 
 
-def of_precoder(channels: Channels, g: Array) -> Response:
+def of_precoder(channels: Basis, g: Array) -> Response:
     ys = [channel.times(g) for channel in channels]
     gain = np.array([np.einsum("bii->bi", y) for y in ys])
     return Response(gain, _products(ys), _sent(channels[0], g))
 
 
-def of_weights(channels: Channels, weights: ChannelMatrix) -> Response:
+def of_weights(channels: Basis, weights: ChannelMatrix) -> Response:
     """`weights` is the precoder's adjoint, on the links that serve."""
     if weights.dense is not None:
         return of_precoder(channels, adjoint(weights.dense))

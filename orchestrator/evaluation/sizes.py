@@ -1,6 +1,7 @@
-"""From the bytes of a run's messages to those of a carrier.
+"""From the bytes of a run's messages to those of a whole carrier.
 
-A count has the `COLUMNS` below, and each way of scaling it is a vector of weights for them.
+A count of bytes has the `COLUMNS` below: what was sent of each class, and how much of that grows
+with the batch or with the symbols. Each way of scaling a count is a vector of weights for them.
 """
 
 from typing import NamedTuple, Self
@@ -9,34 +10,41 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.growth import PARTS
-from bsnode.wire.reports import MESSAGE_COLUMNS
-from orchestrator.spec import Spec
+from bsnode.wire.reports import CLASSES, MESSAGE_COLUMNS
+from orchestrator.options.settings import CarrierSettings
+from orchestrator.record.messages import STATISTICS
 
-COLUMNS = MESSAGE_COLUMNS[3:]
-CLASS_OF = np.array([0, 1, 2, 1, 2, 2, 2])  # each column's
+COLUMNS = MESSAGE_COLUMNS[STATISTICS:]
+SYMBOLS_COLUMN = COLUMNS.index("symbols_by_sample")
 AS_SENT = np.array([1, 1, 1, 0, 0, 0, 0.0])
+_STATISTICS_ALONE = np.array([1, 0, 0, 0, 0, 0, 0.0])
+_IN_CLASS = np.eye(len(CLASSES))[[0, 1, 2, 1, 2, 2, 2]]  # [columns, classes]
 
 
-class Scale(NamedTuple):
-    precoders: float  # of the carrier
-    one_precoder: Array  # its bytes in a block that renews shared CSI, statistics aside
-    block: Array  # the same for all precoders
-    mbps: Array
+class CarrierScale(NamedTuple):
+    """The weights that turn a block's counts into a carrier's bytes. Statistics have weight 0."""
+
+    precoders: float
+    one_precoder: Array
+    all_precoders: Array
 
     @classmethod
-    def of(cls, spec: Spec, batch: int, symbols: int, fed: bool) -> Self:
-        """For a run of this size. A centre that is `fed` from the core has the symbols already."""
-        prelog = 1 - (spec.pilots or 0) / (spec.coherence_samples or np.inf)
-        precoders = 1e3 * spec.bandwidth_mhz / spec.precoder_khz
-        samples = spec.precoder_khz * spec.block_ms * prelog
+    def of(cls, carrier: CarrierSettings, batch: int, symbols: int, symbols_free: bool) -> Self:
+        """Return the scale for a run of this size.
 
-        def weights(count: float) -> Array:
-            by_entry, by_sample = count / batch, count * samples / (batch * symbols)
-            growth = np.array([by_entry - 1, by_entry - 1, by_sample - 1, -by_sample * fed])
+        With `symbols_free`, a centre has the users' symbols already, so gathering them is free.
+        """
+
+        def weights(precoders: float) -> Array:
+            by_entry = precoders / batch
+            by_sample = precoders * carrier.samples / (batch * symbols)
+            refund = -by_sample if symbols_free else 0.0
+            growth = np.array([by_entry - 1, by_entry - 1, by_sample - 1, refund])
             return np.concatenate([[0, 1, 1], growth / PARTS])
 
-        between_changes = spec.tau * spec.block_ms if spec.tau else spec.statistics_ms
-        share_every = spec.share_every if spec.whole_carrier else 1
-        ms = np.array([between_changes, share_every * spec.block_ms, spec.block_ms])
-        mbps = 8e-3 * (weights(precoders) + (CLASS_OF == 0)) / ms[CLASS_OF]
-        return cls(precoders, weights(1), weights(precoders), mbps)
+        return cls(carrier.precoders, weights(1), weights(carrier.precoders))
+
+    def by_class(self, counts: Array) -> Array:
+        """Return a carrier's bytes [directions, classes], from counts [directions, columns]."""
+        weights = self.all_precoders + _STATISTICS_ALONE
+        return np.asarray(counts @ (weights[:, None] * _IN_CLASS))

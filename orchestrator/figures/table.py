@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.evaluation.advice import ONE_MOMENT
 from orchestrator.evaluation.loads import OVERLOADED
+from orchestrator.evaluation.remarks import ONE_MOMENT
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import Data, labels, rule_of
 from orchestrator.results.headline import delivered
@@ -82,8 +82,12 @@ def carrier_line(run: Data) -> str:
     start = f"On {spec['bandwidth_mhz']:g} MHz"
     if not carrier["fits"]:
         count = load["overloaded"]
+        outcome = "it does not fit, and delivers nothing"
+        if carrier["delivered_mbps"]:
+            mean = human_mbps(carrier["delivered_mbps"])
+            outcome = f"it delivers {mean} Mbit/s on average, and nothing in some blocks"
         return (
-            f"{start} it does not fit, and delivers nothing: its messages alone exceed "
+            f"{start} {outcome}: its messages alone exceed "
             f"{count} direction{'s' * (count > 1)} of the cables."
         )
     if carrier["delivered_mbps"] is None:

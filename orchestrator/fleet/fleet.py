@@ -6,15 +6,16 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from bsnode.algorithms.base import Traffic
 from bsnode.errors import PeerError
 from bsnode.wire.control import Deployment, Order
 from bsnode.wire.reports import PairReport, Report
 from orchestrator.fleet.centre import Centre
 from orchestrator.fleet.nodes import Node, RunDropped
-from orchestrator.planning.plan import Plan
+from orchestrator.planning.assignments import deployment_for, emulation_for, inputs_for
+from orchestrator.planning.cabling import Cabling
+from orchestrator.planning.plan import BlockSetup, Plan
 from orchestrator.planning.topology import place
-from orchestrator.world.network import Scenario
+from orchestrator.world.scenario import Scenario
 
 T = TypeVar("T")
 AT_ONCE = 8  # nodes whose arrays are in memory while they are sent
@@ -27,10 +28,10 @@ class StationsLost(PeerError):
 
 
 class Fleet:
-    def __init__(self, plan: Plan, nodes: list[Node], stations: list[int]) -> None:
+    def __init__(self, plan: Plan, nodes: list[Node]) -> None:
         self.plan, self.centre = plan, next((node for node in nodes if node.is_centre), None)
         hosts = [node for node in nodes if not node.is_centre]
-        groups = place(plan.topology.neighbours, stations, len(hosts))
+        groups = place(plan.topology.neighbours, plan.stations, len(hosts))
         self.hosted = dict(zip(hosts, groups, strict=True))
         self._apart = Centre(plan)
         self._numbers = self.hosted | ({self.centre: self._apart.numbers} if self.centre else {})
@@ -43,11 +44,13 @@ class Fleet:
     def control_bytes(self) -> int:
         return sum(node.control_bytes for node in self._numbers)
 
-    async def deploy(self, scenario: Scenario) -> None:
+    async def deploy(self, scenario: Scenario, cabling: Cabling) -> None:
         addresses = {s: node.backhaul_url for node, group in self.hosted.items() for s in group}
 
         def deployment(node: Node) -> Deployment:
-            run = self.plan.deployment(scenario, self._stands_for(node), addresses)
+            stations = self._stands_for(node)
+            run = deployment_for(self.plan, scenario, stations, addresses)
+            run.emulation = emulation_for(self.plan, cabling, stations)
             if node is self.centre:
                 return self._apart.of_its_own(run, addresses)
             return self._apart.of_stations(run, self.centre.backhaul_url) if self.centre else run
@@ -58,16 +61,19 @@ class Fleet:
 
         await self._each(deploy)
 
-    async def load(self, scenario: Scenario, changed: frozenset[Traffic]) -> None:
+    async def load(self, setup: BlockSetup) -> None:
         async def load(node: Node) -> None:
             async with self._sending:
-                inputs = self.plan.inputs(scenario, self._stands_for(node), changed)
+                inputs = inputs_for(setup, self._stands_for(node))
                 await node.load(self._apart.inputs(inputs) if node is self.centre else inputs)
 
         await self._each(load)
 
-    async def emulate(self) -> None:
-        await self._each(lambda node: node.emulate(self.plan.emulation(self._stands_for(node))))
+    async def emulate(self, cabling: Cabling) -> None:
+        async def emulate(node: Node) -> None:
+            await node.emulate(emulation_for(self.plan, cabling, self._stands_for(node)))
+
+        await self._each(emulate)
 
     def as_planned(self, reports: list[Report]) -> list[Report]:
         """As if each root had stood in for the centre."""

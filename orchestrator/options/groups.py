@@ -204,6 +204,13 @@ class PilotOptions(OptionGroup):
         description="each station predicts its channels from this many of its last estimates",
     )
 
+    @property
+    def prelog(self) -> float:
+        """Return the share of a block's samples that the pilots leave for data."""
+        if not (self.pilots and self.coherence_samples):
+            return 1.0
+        return 1 - self.pilots / self.coherence_samples
+
 
 class TimeOptions(OptionGroup):
     """Time"""

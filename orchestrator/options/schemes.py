@@ -51,6 +51,10 @@ def facts_of(method: Method) -> SchemeFacts:
     """Return what the table of options needs to know of the scheme."""
     method = settled(method)
     contract = algorithms.scheme_for(method)[1]
+    return _facts(method, contract, algorithms.is_ours(method.algorithm))
+
+
+def _facts(method: Method, contract: Contract, built_in: bool) -> SchemeFacts:
     sends_csi = contract.pattern != "nobody"
     on_a_tree = contract.pattern in ("centre", "cables", "chain")
     return SchemeFacts(
@@ -62,7 +66,7 @@ def facts_of(method: Method) -> SchemeFacts:
         sends_csi=sends_csi,
         silent=not (sends_csi or rule_of(method).sends_for(contract)),
         # A plug-in may ask for a `Share` under any pattern.
-        routed=not (on_a_tree and algorithms.is_ours(method.algorithm)),
+        routed=not (on_a_tree and built_in),
         refreshes_csi=contract.refreshes_csi,
     )
 
@@ -103,6 +107,12 @@ def unused_option_notes(runs: Iterable[FlatOptions]) -> list[str]:
             if name not in unused and options.changed(name)
         }
     return [no_effect_note(name, why) for name, why in reasons.items() if name not in had_effect]
+
+
+def no_effect_notes(options: FlatOptions, contract: Contract, only: Iterable[str]) -> list[str]:
+    """Return a sentence for each of these options that has no effect on a stored run's scheme."""
+    unused = compatibility.without_effect(options, _facts(options, contract, built_in=False))
+    return [no_effect_note(name, unused[name]) for name in only if name in unused]
 
 
 def no_effect_note(option: str, reason: str) -> str:

@@ -1,53 +1,100 @@
-"""A graph with a delay and a rate on each cable."""
+"""A run's cables: which there are, and the delay and the rate of each."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
+from bsnode.wire.control import Impairments
 from orchestrator.options.groups import BackhaulOptions
+from orchestrator.options.settings import CableSettings
 from orchestrator.planning import profiles
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.layouts import built_in
 from orchestrator.planning.naming import graph_of
 from orchestrator.readers.graph_file import GraphFile
-from orchestrator.spec import Spec
 
 
-class Cabling(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Cabling:
+    """A graph with a delay and a rate for each direction of each cable."""
+
     graph: Graph
-    delay_ms: Array  # [2 C]
+    delay_ms: Array  # [directions]
     rate_mbps: Array
+    impairments: Impairments | None = None  # of a mesh that is not ideal, for stations to emulate
+    options: BackhaulOptions = field(default_factory=BackhaulOptions)
+    seed: int = 0
 
-    @property
+    @cached_property
     def takes_time(self) -> bool:
+        """Return whether a message may take any time."""
+        if self.impairments:
+            return True
         return bool(self.delay_ms.any() or np.isfinite(self.rate_mbps).any())
+
+    @cached_property
+    def by_chance(self) -> bool:
+        """Return whether messages meet loss or jitter."""
+        impairments = self.impairments
+        return bool(impairments and (impairments.loss.any() or impairments.jitter_ms.any()))
+
+    @cached_property
+    def feed_mbps(self) -> Array:
+        """Return the rate of each station's feed of users' data. Only a mesh has feeds."""
+        if not self.graph.mesh:
+            return np.zeros(0)
+        count = self.graph.stations
+        feeds = np.column_stack([np.arange(count), np.full(count, count)])
+        return profiles.draw(self.options.but(links=[]), feeds, self.seed)["rate_mbps"]
 
 
 def shared_graph(
-    spec: Spec, stations: int, xy: Array | None, file: GraphFile | None, names: Sequence[list[str]]
+    cables: CableSettings,
+    stations: int,
+    xy: Array | None,
+    file: GraphFile | None,
+    names: Sequence[list[str]],
 ) -> Graph | None:
-    """None for a mesh, whose cables follow from the clusters."""
+    """Return the shared cables, or None for a mesh, whose cables follow from the clusters."""
     if file:
         return graph_of(file, stations, names)
-    if spec.topology == "mesh":
+    if cables.topology == "mesh":
         return None
-    by_place = spec.cable_order == "path"
+    if xy is None or not cables.by_position:
+        return built_in(cables.topology, stations, None)
     # Rounded as in a result, so that a replay of it finds the same cables.
-    return built_in(
-        spec.topology, stations, np.round(xy, 2) if by_place and xy is not None else None
-    )
+    return built_in(cables.topology, stations, np.round(xy, 2))
+
+
+def with_pairs(earlier: Array, pairs: Array, stations: int) -> Array:
+    """Return a mesh's cables [C, 2], with any new pairs after the earlier ones."""
+    is_new = ~np.isin(pairs @ [stations, 1], earlier @ [stations, 1])
+    return np.concatenate([earlier, pairs[is_new]])
 
 
 def lay(graph: Graph, options: BackhaulOptions, seed: int) -> Cabling:
-    """What a file says of a cable comes before the profile and the options."""
+    """Give each cable its delay and rate. A file's own come before the profile and the options."""
     drawn = profiles.draw(options, graph.ends, seed)
+    impairments = None
     if not graph.mesh and (drawn["loss"].any() or drawn["jitter_ms"].any()):
         raise InputError("loss and jitter do not work on shared cables; use --topology mesh")
-    columns = []
-    for own, name in ((graph.delay_ms, "delay_ms"), (graph.rate_mbps, "rate_mbps")):
-        values = drawn[name] if own is None else np.where(np.isnan(own), drawn[name], own)
-        columns.append(np.repeat(values, 2))
-    return Cabling(graph, *columns)
+    if graph.mesh and not profiles.is_ideal(options):
+        impairments = profiles.impairments(graph.ends, drawn)
+    return Cabling(
+        graph,
+        _both_ways(graph.delay_ms, drawn["delay_ms"]),
+        _both_ways(graph.rate_mbps, drawn["rate_mbps"]),
+        impairments,
+        options,
+        seed,
+    )
+
+
+def _both_ways(from_file: Array | None, drawn: Array) -> Array:
+    if from_file is not None:
+        drawn = np.where(np.isnan(from_file), drawn, from_file)
+    return np.repeat(drawn, 2)

@@ -46,12 +46,10 @@ def is_ideal(options: BackhaulOptions) -> bool:
     return options.backhaul == "ideal" and not given and not options.links
 
 
-def impairments(options: BackhaulOptions, pairs: Array, seed: int) -> Impairments | None:
-    """Of a mesh. None for an ideal backhaul."""
-    if is_ideal(options):
-        return None
+def impairments(pairs: Array, drawn: dict[str, Array]) -> Impairments:
+    """Return what the stations of a mesh emulate, from what `draw` gave for its cables."""
     return Impairments(
         sender=pairs.T.ravel(),
         receiver=pairs.T[::-1].ravel(),
-        **{name: np.tile(column, 2) for name, column in draw(options, pairs, seed).items()},
+        **{name: np.tile(column, 2) for name, column in drawn.items()},
     )

@@ -12,7 +12,8 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import TooLargeError
 from orchestrator.planning.along import parents_along
 from orchestrator.planning.cables import Graph, centre_of
-from orchestrator.world.network import Scenario, link_strengths
+from orchestrator.world.network import link_strengths
+from orchestrator.world.scenario import Scenario
 
 MOST_PAIRS = 30_000_000  # the sum over users of their number of stations, squared
 

@@ -9,13 +9,13 @@ from bsnode.algorithms.linalg import Array, adjoint, ratio
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
 from orchestrator.options.groups import MOST_STATIONS, MOST_USERS
+from orchestrator.options.settings import ReadOptions
 from orchestrator.readers import evidence, layouts
 from orchestrator.readers.joining import of_parts
 from orchestrator.readers.traces import Steps
 from orchestrator.readers.variable import Values, Variable
 from orchestrator.readers.variables import Input, check_finite, choose, variables
 from orchestrator.readers.words import axis_named
-from orchestrator.spec import Spec
 
 RECEIVED = (
     "received power, which has the transmit power in it. So that this counts once, give "
@@ -39,19 +39,19 @@ class FileChannel:
     step: Callable[[int], Array]
 
 
-def read_channel(source: Input, spec: Spec) -> FileChannel:
-    found = variables(source, spec)
+def read_channel(source: Input, options: ReadOptions) -> FileChannel:
+    found = variables(source, options)
     notes: list[str] = []
     one_each = len(found) > 1 and all(len(variable.shape) == 4 for variable in found)
-    if spec.layout == "deepmimo" and not spec.variable and one_each:
-        spec = spec.but(variable="*")
+    if options.layout == "deepmimo" and not options.variable and one_each:
+        options = options.but(variable="*")
         notes.append(
             "The file's arrays were taken as one per station, in the order of their names."
         )
-    if spec.layout == "deepmimo" and not spec.variable:
+    if options.layout == "deepmimo" and not options.variable:
         nested = [v.name for v in found if v.name.endswith(".user.channel")]
-        spec = spec.but(variable=nested[0]) if len(nested) == 1 else spec
-    steps, arranged_at = _steps(found, spec, notes)
+        options = options.but(variable=nested[0]) if len(nested) == 1 else options
+    steps, arranged_at = _steps(found, options, notes)
     arranged = arranged_at(0)
     h = arranged.array
     if not np.iscomplexobj(h):
@@ -60,15 +60,15 @@ def read_channel(source: Input, spec: Spec) -> FileChannel:
             "these are gains, --gains."
         )
     h = _without_nan(h, notes)
-    ccoi, known, errors, serving = _ccoi(found, arranged, spec), None, None, None
-    if spec.estimate_variable:
-        known = _estimate(found, spec, h)
-    if spec.error_variable:
-        errors = _per_link(found, spec.error_variable, arranged, spec, h.shape[4])
-    if spec.serving_variable:
-        serving = _serving(found, spec.serving_variable, arranged, spec)
-    default = (spec.layout or "").lower() in layouts.CONJUGATED
-    conjugate = default if spec.conjugate is None else spec.conjugate
+    ccoi, known, errors, serving = _ccoi(found, arranged, options), None, None, None
+    if options.estimate_variable:
+        known = _estimate(found, options, h)
+    if options.error_variable:
+        errors = _per_link(found, options.error_variable, arranged, options, h.shape[4])
+    if options.serving_variable:
+        serving = _serving(found, options.serving_variable, arranged, options)
+    default = (options.layout or "").lower() in layouts.CONJUGATED
+    conjugate = default if options.conjugate is None else options.conjugate
 
     def step(number: int) -> Array:
         h = _without_nan(arranged_at(number).array, [])
@@ -107,20 +107,20 @@ def read_channel(source: Input, spec: Spec) -> FileChannel:
     )
 
 
-def read_gains(source: Input, spec: Spec, notes: list[str]) -> Array:
+def read_gains(source: Input, options: ReadOptions, notes: list[str]) -> Array:
     """[K, L] linear power gains. Zero, or an infinite loss, is a missing link."""
-    found = variables(source, spec)
-    layout = choose(found, spec.variable).layout or spec.layout
+    found = variables(source, options)
+    layout = choose(found, options.variable).layout or options.layout
     names = [name for term in layouts.parse_layout(layout) for name in term] if layout else []
     if not {"ue", "bs"} & set(names) or set(names) - {"ue", "bs", *layouts.BATCH}:
         raise InputError(
             "say what the table's rows are: --layout ue,bs (users) or --layout bs,ue. Gains have "
             "no antennas, and may have an axis such as drop"
         )
-    if evidence.is_received_power(chosen := choose(found, spec.variable)):
+    if evidence.is_received_power(chosen := choose(found, options.variable)):
         notes.append(f"{chosen.title or chosen.name} seems to be {RECEIVED}")
     sizes = {"station_antennas": None, "user_antennas": None}
-    tables = _arranged(found, spec.but(**sizes), notes).array[..., 0, 0]
+    tables = _arranged(found, options.but(**sizes), notes).array[..., 0, 0]
     if len(tables) > 1:
         raise InputError(
             f"the file has {len(tables)} sets of gains; choose one with --select batch=0, from 0"
@@ -128,11 +128,11 @@ def read_gains(source: Input, spec: Spec, notes: list[str]) -> Array:
     if np.nan_to_num(tables.imag).any():
         raise InputError("the gains are complex; for a channel, leave --gains out")
     table = tables[0].real.astype(float)
-    if spec.gains == "linear":
+    if options.gains == "linear":
         if (table < 0).any():
             raise InputError("linear gains cannot be negative; for decibels, use --gains db")
     else:
-        table = table if spec.gains == "db" else -table
+        table = table if options.gains == "db" else -table
         if (table > 300).any():
             raise InputError("the table has gains above 300 dB; are they linear?")
         table = 10 ** (table / 10)
@@ -161,42 +161,44 @@ def read_covariances(
     return matrices
 
 
-def _arranged(found: list[Variable], spec: Spec, notes: list[str]) -> layouts.Arranged:
-    return _steps(found, spec, notes)[1](0)
+def _arranged(found: list[Variable], options: ReadOptions, notes: list[str]) -> layouts.Arranged:
+    return _steps(found, options, notes)[1](0)
 
 
 def _steps(
-    found: list[Variable], spec: Spec, notes: list[str]
+    found: list[Variable], options: ReadOptions, notes: list[str]
 ) -> tuple[int, Callable[[int], layouts.Arranged]]:
     """How many steps in time there are, and each one's array. Only a trace has more than one."""
-    variable = choose(found, spec.variable)
+    variable = choose(found, options.variable)
     if variable.problem:
         raise InputError(variable.problem)
     notes += variable.notes
-    if variable.gap and spec.nan != "missing":
+    if variable.gap and options.nan != "missing":
         raise InputError(f"{variable.gap}; --nan missing treats such a link as absent")
     if variable.layout:
-        spec = spec.but(layout=_own_layout(variable, spec.is_trace), nan="missing")
-    if not variable.response and (spec.changed("subcarriers") or spec.changed("subcarrier_khz")):
+        options = options.but(layout=_own_layout(variable, options.is_trace), nan="missing")
+    if not variable.response and (
+        options.changed("subcarriers") or options.changed("subcarrier_khz")
+    ):
         raise InputError(
             f"{variable.name} is no impulse response; to keep some subcarriers, use --select"
         )
-    if spec.imag_variable:
-        variable = of_parts(variable, choose(found, spec.imag_variable))
-    if spec.layout and spec.is_trace:
-        terms = _terms(variable, spec.layout, notes)
-        steps = Steps(variable, terms, spec.select)
+    if options.imag_variable:
+        variable = of_parts(variable, choose(found, options.imag_variable))
+    if options.layout and options.is_trace:
+        terms = _terms(variable, options.layout, notes)
+        steps = Steps(variable, terms, options.select)
 
         def at(step: int) -> layouts.Arranged:
             named = replace(variable, name=f"step {steps.numbers[step]} of {variable.name}")
-            return _checked(named, steps[step], terms, spec)
+            return _checked(named, steps[step], terms, options)
 
         return len(steps.numbers), at
     values = variable.load()
     described = f"{variable.name} has shape {list(values.array.shape)}"
     if not values.array.size:
         raise InputError(f"{described}, so it is empty")
-    if spec.layout is None:
+    if options.layout is None:
         fitting = [
             n for n, axes in layouts.NAMED.items() if axes.count(",") + 1 == values.array.ndim
         ]
@@ -204,8 +206,8 @@ def _steps(
             f"{described}; say what its axes are with --layout, as "
             f"{' or '.join([*fitting, 'names such as ue,ue_ant,bs,bs_ant'])} (see `rzf inspect`)"
         )
-    arranged = _checked(variable, values, terms := _terms(variable, spec.layout, notes), spec)
-    if not (spec.gains or arranged.array.any((1, 2, 3, 4)).all()):
+    arranged = _checked(variable, values, terms := _terms(variable, options.layout, notes), options)
+    if not (options.gains or arranged.array.any((1, 2, 3, 4)).all()):
         notes += _empty_entries(
             values.array.reshape(layouts.fitted(variable, values, terms)), terms
         )
@@ -247,16 +249,16 @@ def _terms(variable: Variable, layout: str, notes: list[str]) -> list[list[str]]
 
 
 def _checked(
-    variable: Variable, values: Values, terms: list[list[str]], spec: Spec
+    variable: Variable, values: Values, terms: list[list[str]], options: ReadOptions
 ) -> layouts.Arranged:
     shape, axes = layouts.fitted(variable, values, terms), ",".join(map("*".join, terms))
     checked = values.array.reshape(shape)
-    if spec.gains in _NO_LINK:
-        checked = np.where(checked == _NO_LINK[spec.gains], 0, checked)
-    if spec.nan == "missing":
+    if options.gains in _NO_LINK:
+        checked = np.where(checked == _NO_LINK[options.gains], 0, checked)
+    if options.nan == "missing":
         checked = np.where(np.isnan(checked), 0, checked)
     check_finite(checked, variable.name, axes, "; --nan missing treats such a link as absent")
-    arranged = layouts.arrange(values, shape, terms, spec)
+    arranged = layouts.arrange(values, shape, terms, options)
     _, users, stations, m, n = arranged.array.shape
     if users > MOST_USERS or stations > MOST_STATIONS or max(m, n) > MAX_ANTENNAS:
         raise InputError(
@@ -275,47 +277,47 @@ def _without_nan(h: Array, notes: list[str]) -> Array:
 
 
 def _ccoi(
-    found: list[Variable], arranged: layouts.Arranged, spec: Spec
+    found: list[Variable], arranged: layouts.Arranged, options: ReadOptions
 ) -> tuple[Array, Array] | None:
     """The variables named, or else R and T if the file has them in the right shapes."""
     m, n = arranged.array.shape[3:]
-    if spec.t_variable and not spec.r_variable:
+    if options.t_variable and not options.r_variable:
         if m > 1:
             raise InputError(f"users have {m} antennas, so t_variable needs r_variable too")
-        t = _per_link(found, spec.t_variable, arranged, spec, n)
+        t = _per_link(found, options.t_variable, arranged, options, n)
         r = np.einsum("klii->kl", t).real[..., None, None]
         return r + 0j, t * ratio(arranged.antennas["bs"][:, None, None], r)
     shapes = {variable.name: variable.shape for variable in found}
     counts = arranged.counts["ue"], arranged.counts["bs"]
-    if not spec.t_variable and (shapes.get("R"), shapes.get("T")) != (
+    if not options.t_variable and (shapes.get("R"), shapes.get("T")) != (
         (*counts, m, m),
         (*counts, n, n),
     ):
         return None
     return (
-        _per_link(found, spec.r_variable or "R", arranged, spec, m),
-        _per_link(found, spec.t_variable or "T", arranged, spec, n),
+        _per_link(found, options.r_variable or "R", arranged, options, m),
+        _per_link(found, options.t_variable or "T", arranged, options, n),
     )
 
 
 def _per_link(
-    found: list[Variable], name: str, arranged: layouts.Arranged, spec: Spec, size: int
+    found: list[Variable], name: str, arranged: layouts.Arranged, options: ReadOptions, size: int
 ) -> Array:
     """Covariances of the links that were selected."""
     wanted = arranged.counts["ue"], arranged.counts["bs"], size, size
     # Beside an R, the book's layout also takes the axes of all others.
-    ours = spec.r_variable or not (spec.t_variable or spec.error_variable)
-    book = _is_book(spec) and not (ours and choose(found, name).shape == wanted)
+    ours = options.r_variable or not (options.t_variable or options.error_variable)
+    book = _is_book(options) and not (ours and choose(found, name).shape == wanted)
     matrices: Array = read_covariances(found, name, wanted, book)[np.ix_(*arranged.kept.values())]
     return matrices
 
 
-def _estimate(found: list[Variable], spec: Spec, h: Array) -> Array:
-    if spec.imag_variable:
+def _estimate(found: list[Variable], options: ReadOptions, h: Array) -> Array:
+    if options.imag_variable:
         raise InputError(
             "estimate_variable needs complex arrays; join the real and imaginary parts"
         )
-    known = _arranged(found, spec.but(variable=spec.estimate_variable), []).array
+    known = _arranged(found, options.but(variable=options.estimate_variable), []).array
     if known.shape != h.shape:
         raise InputError(
             f"the estimate has [batch, ue, bs, ue_ant, bs_ant] = {list(known.shape)}, and the "
@@ -324,17 +326,19 @@ def _estimate(found: list[Variable], spec: Spec, h: Array) -> Array:
     return _without_nan(known, [])
 
 
-def _serving(found: list[Variable], name: str, arranged: layouts.Arranged, spec: Spec) -> Array:
+def _serving(
+    found: list[Variable], name: str, arranged: layouts.Arranged, options: ReadOptions
+) -> Array:
     matrix, wanted = (
         choose(found, name).load().array,
         (arranged.counts["ue"], arranged.counts["bs"]),
     )
-    axes, stored = ("bs, ue", wanted[::-1]) if _is_book(spec) else ("ue, bs", wanted)
+    axes, stored = ("bs, ue", wanted[::-1]) if _is_book(options) else ("ue, bs", wanted)
     if matrix.shape != stored:
         raise InputError(f"{name} has shape {list(matrix.shape)}, not [{axes}] = {list(stored)}")
-    kept: Array = (matrix.T if _is_book(spec) else matrix)[np.ix_(*arranged.kept.values())]
+    kept: Array = (matrix.T if _is_book(options) else matrix)[np.ix_(*arranged.kept.values())]
     return kept
 
 
-def _is_book(spec: Spec) -> bool:
-    return (spec.layout or "").lower() == "cell-free-book"
+def _is_book(options: ReadOptions) -> bool:
+    return (options.layout or "").lower() == "cell-free-book"

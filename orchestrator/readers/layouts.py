@@ -8,9 +8,9 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.options import suggestion
+from orchestrator.options.settings import ReadOptions
 from orchestrator.readers.variable import Values, Variable, join_parts
 from orchestrator.shapes import check_size, real_antennas
-from orchestrator.spec import Spec
 
 NAMED = {
     "sionna": "drop,ue,ue_ant,bs,bs_ant,symbol,subcarrier",
@@ -71,12 +71,14 @@ def selected(name: str, select: list[str], length: int) -> Array:
     return _indices(name, _selections(select).get(name, ":"), length)
 
 
-def arrange(values: Values, shape: tuple[int, ...], terms: list[list[str]], spec: Spec) -> Arranged:
+def arrange(
+    values: Values, shape: tuple[int, ...], terms: list[list[str]], options: ReadOptions
+) -> Arranged:
     """An axis time has one step, which has been selected already."""
-    array, names, listed = _split(values.array.reshape(shape), terms, spec)
+    array, names, listed = _split(values.array.reshape(shape), terms, options)
     present = None
     if values.present is not None:
-        present = _split(values.present.reshape(shape), terms, spec)[0]
+        present = _split(values.present.reshape(shape), terms, options)[0]
     if "re_im" in names:
         axis = names.index("re_im")
         if array.shape[axis] != 2 or names.count("re_im") > 1:
@@ -84,7 +86,7 @@ def arrange(values: Values, shape: tuple[int, ...], terms: list[list[str]], spec
         array = join_parts(array.take(0, axis), array.take(1, axis))
         present = None if present is None else present.take(0, axis)
         del names[axis]
-    wanted = _selections(spec.select)
+    wanted = _selections(options.select)
     for name in set(wanted) - {"batch", *LINK, *{"time"}.intersection(names)}:
         if names.count(name) != 1:
             raise InputError(f"select names {name}, and the layout has no single axis of that name")
@@ -99,7 +101,7 @@ def arrange(values: Values, shape: tuple[int, ...], terms: list[list[str]], spec
     }
     if present is not None:
         antennas = _block_antennas(_canonical(present, names))
-    _check_counts(antennas, spec)
+    _check_counts(antennas, options)
     counts = {end: len(antennas[end]) for end in _OPTIONS}
     kept = {end: np.arange(count) for end, count in counts.items()}
     for axis, name in enumerate(("batch", "ue", "bs")):
@@ -113,14 +115,14 @@ def arrange(values: Values, shape: tuple[int, ...], terms: list[list[str]], spec
 
 
 def _split(
-    array: Array, terms: list[list[str]], spec: Spec
+    array: Array, terms: list[list[str]], options: ReadOptions
 ) -> tuple[Array, list[str], dict[str, Array]]:
     """One axis for each factor. Unequal antenna counts are padded, and returned."""
     shape: list[int] = []
     listed = {}
     for axis, term in enumerate(terms):
         length = array.shape[axis]
-        counts = getattr(spec, _OPTIONS[term[0]][1]) if term[0] in _OPTIONS else None
+        counts = getattr(options, _OPTIONS[term[0]][1]) if term[0] in _OPTIONS else None
         if counts and len(counts) > 1 and term[1:] == [f"{term[0]}_ant"]:
             if sum(counts) != length:
                 raise InputError(
@@ -137,17 +139,17 @@ def _split(
             array = padded
             shape += real.shape
         else:
-            shape += _factors(term, length, spec)
+            shape += _factors(term, length, options)
     return array.reshape(shape), [name for term in terms for name in term], listed
 
 
-def _factors(term: list[str], length: int, spec: Spec) -> list[int]:
+def _factors(term: list[str], length: int, options: ReadOptions) -> list[int]:
     if len(term) == 1:
         return [length]
     known = {"re_im": 2}
     for end, (count, antennas) in _OPTIONS.items():
-        known[end] = getattr(spec, count) or 0
-        each = set(getattr(spec, antennas) or [])
+        known[end] = getattr(options, count) or 0
+        each = set(getattr(options, antennas) or [])
         known[f"{end}_ant"] = each.pop() if len(each) == 1 else 0
     sizes = [known.get(name, 0) for name in term]
     if sizes.count(0) > 1:
@@ -185,12 +187,12 @@ def _block_antennas(present: Array) -> dict[str, Array]:
     return {"ue": np.maximum(rows.sum(1), 1), "bs": np.maximum(columns.sum(1), 1)}
 
 
-def _check_counts(antennas: dict[str, Array], spec: Spec) -> None:
+def _check_counts(antennas: dict[str, Array], options: ReadOptions) -> None:
     for end, (count, each) in _OPTIONS.items():
-        found, given = antennas[end].tolist(), getattr(spec, each)
-        if getattr(spec, count) not in (None, len(found)):
+        found, given = antennas[end].tolist(), getattr(options, each)
+        if getattr(options, count) not in (None, len(found)):
             raise InputError(
-                f"{count} is {getattr(spec, count)}, but this layout finds {len(found)}; "
+                f"{count} is {getattr(options, count)}, but this layout finds {len(found)}; "
                 f"to keep some of them, use --select {end}=0:N"
             )
         if given and found not in (given, given * len(found)):

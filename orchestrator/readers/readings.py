@@ -12,9 +12,9 @@ import numpy as np
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
 from orchestrator.options.groups import MOST_STATIONS, MOST_USERS
+from orchestrator.options.settings import ReadOptions
 from orchestrator.readers import layouts, words
 from orchestrator.readers.variable import Values, Variable
-from orchestrator.spec import Spec
 
 Counts = dict[str, int]  # of ue, bs, ue_ant, bs_ant and batch
 _LIMITS = {"ue": MOST_USERS, "bs": MOST_STATIONS, "ue_ant": MAX_ANTENNAS, "bs_ant": MAX_ANTENNAS}
@@ -223,8 +223,8 @@ def _blocks_fit(variable: Variable, values: Values, reading: Reading) -> bool:
     terms = layouts.parse_layout(reading.layout)
     shape = layouts.fit_axes(values, len(terms), variable.matlab)
     try:
-        spec = Spec(channel="-", stations=reading.counts["bs"] if reading.split else None)
-        return bool(shape and layouts.arrange(values, shape, terms, spec))
+        options = ReadOptions(stations=reading.counts["bs"] if reading.split else None)
+        return bool(shape and layouts.arrange(values, shape, terms, options))
     except InputError:
         return False
 

@@ -1,10 +1,13 @@
 """What each pair of neighbours carried, and where the load gathers."""
 
+from itertools import chain
+
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.wire.reports import COUNTS, METERED, PairReport, Report
+from bsnode.wire.reports import COUNTS, GATHERED, METERED, SCATTERED, PairReport, Report
 from orchestrator.record.latency import latencies, percentiles
+from orchestrator.record.messages import BYTES, RECEIVER, SENDER, SentHop
 from orchestrator.record.rounds import BY_CLASS, named_counts
 from orchestrator.results.schema import Loads, Pair, Star
 
@@ -19,7 +22,16 @@ class PairLog:
         self.stations = stations
         self.listed = listed
         self._latest = self._earlier = np.zeros((0, 3 + len(METERED)), int)
+        self._at_centres = np.zeros(stations, int)
         self.update([])
+
+    def take_centre_messages(self, rounds: list[list[SentHop]]) -> None:
+        """Note the bytes of a centre at a switch, which the pairs' counts give to a station."""
+        centre_column = {GATHERED: RECEIVER, SCATTERED: SENDER}
+        for hop in chain(*rounds):
+            if hop.chained in centre_column:
+                roots = hop.messages[:, centre_column[hop.chained]]
+                np.add.at(self._at_centres, roots, hop.messages[:, BYTES].sum(1))
 
     def update(self, reports: list[PairReport]) -> None:
         """Take the daemons' running counts. A daemon that no longer answers keeps its last."""
@@ -30,6 +42,7 @@ class PairLog:
         table = table[table[:, 3 : 3 + BY_CLASS].any(1)]
         sizes = table[:, 3:][:, _MESSAGE_BYTES].sum(1)
         load = np.bincount(table[:, :2].ravel(), np.repeat(sizes, 2), self.stations).astype(int)
+        load = np.maximum(load - self._at_centres, 0)
         keys, which = np.unique(self._keys(np.sort(table[:, :2])), return_inverse=True)
         both_ways = np.bincount(which, sizes, 1).astype(int)
         busiest = divmod(int(keys[both_ways.argmax()]), self.stations) if len(keys) else ()

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request
 
 from bsnode.algorithms.base import Traffic
+from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.web.base_app import binary_body
 from bsnode.wire import arrays
@@ -21,8 +22,8 @@ from orchestrator.readers.variables import Input, as_array
 from orchestrator.rest.manager import Manager
 from orchestrator.results.schema import Brief
 from orchestrator.results.totals import Row
-from orchestrator.world import replacing
-from orchestrator.world.network import Scenario
+from orchestrator.world import given
+from orchestrator.world.scenario import Scenario
 
 _FILE = binary_body("application/octet-stream")
 _FORMS = 'a file, msgpack arrays by name, or JSON such as {"s": {"real": [...], "imag": [...]}}'
@@ -58,17 +59,17 @@ def router(manager: Manager) -> APIRouter:
         run_id: str,
         request: Request,
         kind: Traffic,
-        change: Callable[[Scenario, Input], Scenario],
+        read: Callable[[Scenario, Input], list[Array]],
         join: bool,
     ) -> Brief:
         run = await manager.find(run_id)
         async with _body(request, manager.store.folder) as source:
-            await run.replace(lambda scenario: change(scenario, source), frozenset({kind}), join)
+            await run.give(kind, lambda scenario: read(scenario, source), join)
         return await manager.brief(run_id)
 
     @routes.put("/runs/{run_id}/symbols", openapi_extra=_FILE, description=f"The body is {_FORMS}.")
     async def symbols(run_id: str, request: Request, join: Join = False) -> Brief:
-        return await replace(run_id, request, "data", replacing.with_symbols, join)
+        return await replace(run_id, request, "data", given.read_symbols, join)
 
     @routes.put("/runs/{run_id}/csi", openapi_extra=_FILE)
     async def csi(
@@ -80,20 +81,20 @@ def router(manager: Manager) -> APIRouter:
         join: Join = False,
     ) -> Brief:
         """A new channel for the same links. Without a layout, it is read as the run's file was."""
-        spec = (await manager.find(run_id)).spec
-        reading = replacing.reading_options(spec, layout, variable, conjugate)
+        first = (await manager.find(run_id)).settings.world.files
+        reading = given.reading_options(first, layout, variable, conjugate)
         return await replace(
             run_id,
             request,
             "channel",
-            lambda old, new: replacing.with_channel(old, new, reading),
+            lambda old, new: given.read_csi(old, new, reading),
             join,
         )
 
     @routes.put("/runs/{run_id}/ccoi", openapi_extra=_FILE)
     async def ccoi(run_id: str, request: Request, join: Join = False) -> Brief:
         """New arrays R [ue, bs, ue_ant, ue_ant] and T [ue, bs, bs_ant, bs_ant]."""
-        return await replace(run_id, request, "statistics", replacing.with_ccoi, join)
+        return await replace(run_id, request, "statistics", given.read_ccoi, join)
 
     return routes
 

@@ -30,7 +30,10 @@ LIVE = ("paused", "running")
 class Result:
     """Each key of `data` (docs/results.md) and of `arrays` is also an attribute."""
 
-    def __init__(self, data: ResultData, arrays: dict[str, Array]) -> None:
+    def __init__(
+        self, data: ResultData, arrays: dict[str, Array], sources: dict[str, Any] | None = None
+    ) -> None:
+        """`sources` are the files and arrays that the run read. They are never saved with it."""
         if data.get("format_version") != FORMAT_VERSION:
             raise InputError(
                 f"this result has format version {data.get('format_version')}, and rzf-testbed "
@@ -38,6 +41,7 @@ class Result:
             )
         self.figures = data  # as `data`, but a long run's rounds and blocks may not be lists yet
         self.arrays = arrays
+        self.sources = sources or {}
 
     @property
     def data(self) -> ResultData:

@@ -89,6 +89,19 @@ def scheme_of(data: Mapping[str, Any]) -> Scheme:
     return cast(Scheme, implied | data.get("scheme", {}))
 
 
+def stored_contract(data: Mapping[str, Any]) -> Contract:
+    """Return the scheme's contract as far as a result keeps it, without loading the scheme."""
+    scheme = scheme_of(data)
+    fields = {
+        "needs": scheme["needs"],
+        "pattern": scheme["pattern"],
+        "output": scheme["output"],
+        "target": "rzf" if scheme["aims_at_rzf"] else None,
+        "iterative": scheme["iterative"],
+    }
+    return Contract.model_validate(fields)
+
+
 def outcome(status: str, scheme: Scheme) -> str:
     """For people. Only a scheme that iterates towards RZF converges, or reaches a limit."""
     converges = scheme["iterative"] and scheme["aims_at_rzf"]

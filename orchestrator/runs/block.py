@@ -1,270 +1,204 @@
-"""One coherence block in progress: its x, the scores of its rounds, and how it ended."""
+"""One block in progress. It turns the daemons' reports into the block's record.
 
-from typing import Any
+Each round's error against exact RZF is measured here as it arrives, since the status hangs on it,
+and since not every round's x can be kept.
+"""
 
 import numpy as np
 
-from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import user_and_antenna
-from bsnode.options import Method
 from bsnode.wire.reports import Report
-from orchestrator.evaluation.accuracy import Scorer
-from orchestrator.evaluation.advice import advice, carrier_warning
-from orchestrator.evaluation.delivery import Delivery, needs_of, reach_of
-from orchestrator.evaluation.rating import Rating
-from orchestrator.evaluation.rerun import Course, Lap
-from orchestrator.evaluation.timing import Timing
-from orchestrator.options.schemes import offering, short_name
+from orchestrator.evaluation.accuracy import Accuracy
+from orchestrator.evaluation.block import BlockEvaluation
+from orchestrator.evaluation.delivery import reach_of
+from orchestrator.evaluation.run import BlockEnding, write_times
 from orchestrator.planning.cabling import Cabling
-from orchestrator.planning.plan import EVERYTHING, Plan
+from orchestrator.planning.plan import BlockSetup
+from orchestrator.record.blocks import Course, RoundRecord
 from orchestrator.record.messages import SentHop
-from orchestrator.results.schema import BlockSummary, HandOver, Near, Round, Status
-from orchestrator.results.totals import scheme_as_stored, totals
-from orchestrator.world.network import Scenario
+from orchestrator.results.schema import BlockSummary, HandOver, Round, Status
+from orchestrator.runs import verdict
 
 BYTES_IN_FLIGHT = 64 << 20  # of x, which stations may hold before we fetch it
-DEFAULT = Method().algorithm
 NEAR = 0.01  # of exact RZF's throughput
 
 
+def accuracy_of(setup: BlockSetup) -> Accuracy:
+    """Return exact RZF for a block, or raise `InputError` where zero-forcing is not defined."""
+    return setup.scenario.derived(Accuracy, setup.plan.rows, setup.plan.method.unit_norm)
+
+
 class Block:
-    def __init__(
-        self,
-        plan: Plan,
-        scenario: Scenario,
-        number: int,
-        before: "Block | None" = None,
-        changed: frozenset[Traffic] = EVERYTHING,
-    ) -> None:
-        """`changed` has the kinds of input that differ from the block `before`."""
-        spec = plan.spec
-        self.plan = plan
-        self.scenario = scenario
-        self.number, self._name = number, short_name(spec.algorithm)
-        self.scorer = scenario.derived(Scorer, plan.rows, spec.unit_norm)
-        self.x = np.zeros_like(self.scorer.exact)
-        self.scale: Array | None = None  # [B, M]: x is for the symbols times this
-        self.weights = np.zeros_like(scenario.h) if not plan.dense else None  # the blocks' adjoints
-        self._compared = self.weights is None and (plan.contract.target or plan.contract.baseline)
-        self.timing: Timing = Timing(plan, scenario, before.timing if before else None)
-        self.changed, self.rating = changed, None
-        self._delivery: tuple[Cabling, Delivery] | None = before._delivery if before else None
-        if spec.rates != "none":
-            # Only these rates may need the blocks before.
-            again = plan.contract.output == "symbols" or "fresh" in plan.contract.needs
-            lap = Lap(
-                scenario, before.rating.lap if again and before and before.rating else None, changed
-            )
-            self.rating = Rating(plan, scenario, self.timing, lap)
-        self.rated_at_close = True  # a study may rate the rounds that it wants by itself
-        self.advice: list[str] = []
-        self.warnings: list[str] = []
-        self.rows: list[Round] = []
-        self.tol = spec.tol
+    """A block's x, its rounds so far, and how it ended."""
+
+    def __init__(self, setup: BlockSetup, evaluation: BlockEvaluation, tol: float) -> None:
+        self.setup = setup
+        self.number = setup.number
+        self.plan = plan = setup.plan
+        self.scenario = setup.scenario
+        self.evaluation = evaluation
+        self.record = evaluation.record
+        self.accuracy = accuracy_of(setup)
+        self.tol = tol
+
+        self.x = np.zeros_like(self.accuracy.exact)
+        self.weights = None if plan.dense else np.zeros_like(self.scenario.h)  # links' adjoints
         self.alpha: float | None = None
+        self.rows: list[Round] = []
+        self.hand_overs: list[HandOver] = []
         self.status: Status | None = None
         self.message = ""
         self.summary: BlockSummary | None = None
-        self.hand_overs: list[HandOver] = []
-        self.window = max(1, BYTES_IN_FLIGHT // self.x.nbytes) if spec.trace else spec.rounds
-
-    def followed_by(self, scenario: Scenario, changed: frozenset[Traffic]) -> "Block":
-        return Block(self.plan, scenario, self.number + 1, self, changed)
+        # The most rounds that stations may run before we fetch their x.
+        self.window = plan.method.rounds
+        if plan.method.trace:
+            self.window = max(1, BYTES_IN_FLIGHT // self.x.nbytes)
 
     @property
     def transmitted(self) -> Array:
-        """x for the block's symbols, also where the stations hold a precoder."""
+        """Return x for the block's symbols, also where the stations hold a precoder."""
         return self.x @ self.scenario.s if self.plan.rows else self.x
 
     @property
-    def reach(self) -> Array | None:
-        network, scheme = self.scenario.network, scheme_as_stored(self.plan.contract)
-        return reach_of(scheme, self.x, network.station_starts, network.user_starts)
+    def errors(self) -> list[float | None]:
+        """Return each round's error against exact RZF."""
+        return [row["error"] for row in self.rows]
 
-    def delivery(self) -> Delivery:
-        plan = self.plan
-        scheme, roots = scheme_as_stored(plan.contract), plan.topology.trees.root
-        if (reach := self.reach) is None and self._delivery and self._delivery[0] is plan.cabling:
-            return self._delivery[1]
-        needs = needs_of(scheme, plan.topology.members, roots, plan.cabling.graph, reach)
-        self._delivery = plan.cabling, Delivery(plan.spec, plan.cabling, needs)
-        return self._delivery[1]
-
-    def take(self, reports: list[Report], rows: list[Round], sent: list[list[SentHop]]) -> None:
-        """Score new rounds, and see whether the stations have ended the block."""
-        self.timing.add(rows, sent)
-        if self.rating and self.plan.spec.lossy_ms:
-            self.rating.lap.emulations[len(self.rows) + 1] = self.plan.whole_emulation
-        if self.rating and self.rating.every_round:
-            for row, ready in zip(rows, self.timing.ready[len(self.rows) :], strict=True):
-                row["sum_rate"] = row["p5_rate"] = None
-                row["ready_seconds"], row["busiest_mbps"] = ready.seconds, ready.busiest_mbps
-                row["ready_bytes"] = ready.message_bytes
-        if self.plan.spec.trace:
-            self._score(reports, rows)
+    def take(
+        self, reports: list[Report], rows: list[Round], sent: list[list[SentHop]], cabling: Cabling
+    ) -> None:
+        """Record new rounds, and see whether the stations have ended the block."""
+        record = self.record
+        first_new = len(self.rows) + 1
+        for row, hops in zip(rows, sent, strict=True):
+            emulated_s = row["modelled_seconds"] if cabling.graph.mesh else None
+            record.rounds.append(RoundRecord.metered(row, hops, cabling, emulated_s))
         self.rows += rows
-        if not self.plan.spec.trace and self.rows and not any(r.busy for r in reports):
-            self._score(reports, self.rows[-1:])
-        ended = [r for r in reports if r.outcome and r.started <= len(self.rows)]
-        for report in (own for own in reports if own.stations):  # a centre's daemon has none
-            root = self.plan.topology.trees.root[report.stations[0]]
-            if self.rating:
-                course = min(report.started, len(self.rows)), report.hand_over, bool(report.outcome)
-                self.rating.lap.courses[root] = Course(*course)
-            if self.weights is not None and len(report.links):
-                links, (m, n) = (
-                    self.scenario.network.links_of(*report.links.T),
-                    report.weights.shape[2:],
-                )
-                self.weights[:, links, :m, :n] = report.weights
-        found = {r.hand_over for r in reports if r.hand_over}
-        self.hand_overs = [{"round": when, "cause": cause} for when, cause in sorted(found)]
-        if any(report.outcome == "diverged" for report in ended):
-            self.status = "diverged"
-            self.message = f"{self._name} diverged on this channel. {self._remedy()}"
-        elif len(ended) == len(reports):
-            # Components share no link over which to agree, so the least of their alphas holds.
-            self.alpha = min((r.alpha for r in reports if r.alpha), default=None)
-            self.status, self.message = self._verdict({str(r.outcome) for r in reports})
+        self._take_courses(reports)
+        self._take_outputs(reports, len(rows))
 
-    def close(self, status: Status) -> BlockSummary:
-        last = self.rows[-1:]
-        self.status = status
-        summary: BlockSummary = {
-            "block": self.number,
-            "status": status,
-            "rounds": len(self.rows),
-            "error": last[0]["error"] if last else None,
-            "throughput": last[0]["throughput"] if last else None,
-            "reference_throughput": self.scorer.throughput,
-            "within_1_percent": self._near_from(),
-            "rounds_to_tol": self._rounds_to_tol(),
-            "hand_overs": self.hand_overs,
-            **totals(self.rows),  # type: ignore[typeddict-item]  # the cables come later
-            "rate": None,
-            "reference_rate": None,
-            "deadline": None,
-            "best_round": None,
-            "age_ms": None,
-            "csi_of": self.number - (self.scenario.held or 0),
-        }
-        if self.rating and self.rated_at_close and status in ("converged", "round_limit"):
-            output = self.x if self.weights is None else self.weights
-            self.rating.finish(summary, self.rows, output, self.scale)
-        self.summary = summary
-        return summary
+        self.evaluation.catch_up()
+        write_times(self.evaluation, rows, first_new)
+        needed = self.evaluation.outputs_needed()
+        record.outputs = {n: _owned(x) for n, x in record.outputs.items() if n in needed}
+        self._take_outcomes(reports)
 
-    def advise(self) -> None:
-        """It may take a re-run, so only the block that a result shows is asked."""
-        if self.rating and self.summary and self.summary["rate"]:
-            self.advice = advice(self.rating, self.summary)
-            self.warnings = carrier_warning(self.rating, self.summary)
+    def ending(self, status: Status) -> BlockEnding:
+        """Return how the block ended, if it ends now with this status."""
+        return BlockEnding(
+            status,
+            self.accuracy.throughput,
+            self._near_round(),
+            verdict.rounds_to_tol(self.errors, self.tol),
+            self.hand_overs,
+        )
 
-    def _score(self, reports: list[Report], rows: list[Round]) -> None:
-        if not rows:
-            return
-        xs, scales = self._assembled(reports, len(rows))
-        for row, x, scale in zip(rows, xs, scales, strict=True):
-            self.scorer = self.scorer if scale is None else self.scorer.for_scale(scale)
-            if self._compared:
-                row["error"], row["throughput"] = self.scorer.score(x)
-        if self.rating and self.plan.spec.trace:
-            self.rating.see(len(self.rows) + 1, xs)
-        self.x, self.scale = xs[-1].copy(), scales[-1]
+    def _take_courses(self, reports: list[Report]) -> None:
+        roots = self.plan.topology.trees.root
+        for report in reports:
+            if report.stations:  # a centre's daemon has none
+                rounds = min(report.started, len(self.rows))
+                course = Course(rounds, report.hand_over, ended=bool(report.outcome))
+                self.record.courses[int(roots[report.stations[0]])] = course
+        hand_overs = sorted({report.hand_over for report in reports if report.hand_over})
+        self.hand_overs = [{"round": number, "cause": cause} for number, cause in hand_overs]
 
-    def _assembled(self, reports: list[Report], count: int) -> tuple[Array, Any]:
-        """The network's x in each new round, and the scale of its symbols or None."""
-        network, beta = self.scenario.network, self.scenario.beta
+    def _take_outputs(self, reports: list[Report], new_rounds: int) -> None:
+        """Without a trace, stations report their output only when they are at rest."""
+        record = self.record
+        last = len(self.rows)
+        if not self.plan.method.trace:
+            at_rest = not any(report.busy for report in reports)
+            new_rounds = 1 if at_rest and self.rows else 0
+        if new_rounds:
+            xs = self._assembled_x(reports, new_rounds)
+            scales = self._assembled_scales(reports, new_rounds)
+            for index, number in enumerate(range(last - new_rounds + 1, last + 1)):
+                if scales is not None:
+                    self.accuracy = self.accuracy.for_scale(scales[index])
+                self._measure_error(self.rows[number - 1], xs[index])
+                record.outputs[number] = xs[index]
+            self.x = xs[-1].copy()
+            record.symbol_scales = None if scales is None else scales[-1]
+            record.reach = reach_of(self.plan.contract, self.x, self.scenario.network)
+        if self.weights is not None:
+            self._take_weights(reports, self.weights)
+        if last:
+            record.outputs[last] = self.x if self.weights is None else self.weights
+
+    def _measure_error(self, row: Round, x: Array) -> None:
+        contract = self.plan.contract
+        if self.weights is None and (contract.target or contract.baseline):
+            row["error"], row["throughput"] = self.accuracy.score(x)
+
+    def _take_weights(self, reports: list[Report], weights: Array) -> None:
+        for report in reports:
+            if report.stations and len(report.links):
+                links = self.scenario.network.links_of(*report.links.T)
+                m, n = report.weights.shape[2:]
+                weights[:, links, :m, :n] = report.weights
+
+    def _assembled_x(self, reports: list[Report], count: int) -> Array:
+        """Return the network's x in each of the last rounds, as [rounds, B, N, S]."""
         xs = np.repeat(self.x[None], count, 0)
         for report in reports:
-            _fill(xs, network.rows_of(report.stations), report.x)
-        if self.scale is None and not any(len(report.streams) for report in reports):
-            return xs, [None] * count
-        scales = np.zeros((count, *self.scenario.s.shape[:2])) + (
-            0 if self.scale is None else self.scale
-        )
-        units = np.where(beta > 0, np.sqrt(beta), self.plan.channel_unit)  # the stations' own
-        for report in reports:
-            if len(report.streams):
-                users, antennas = user_and_antenna(report.streams)
-                _fill(scales, network.user_starts[users] + antennas, report.scales * units[users])
-        return xs, scales
+            _fill(xs, self.scenario.network.rows_of(report.stations), report.x)
+        return xs
 
-    def _verdict(self, outcomes: set[str]) -> tuple[Status, str]:
-        spec, error = self.plan.spec, self.rows[-1]["error"]
-        close = error is not None and error <= 10 * self.tol
-        if not (self.plan.contract.target or np.isfinite(self.x).all()):
-            return "diverged", f"{self._name} gave an x that is not finite."
-        if not self.plan.contract.target:
-            return "round_limit", f"{self._name} does not aim at RZF."
-        rounding = (
-            f"The codec {spec.codec} has an error floor, here {error or 0:.1e}. "
-            "Use delta4, which has none, or more bits, or a larger --tol."
-        )
-        if spec.codec == "floor":
-            rounding = f"x is RZF for the rounded CSI, which differs by {error or 0:.1e}."
-        coarse = spec.codec != "complex128" and not spec.codec.startswith("delta")
-        if outcomes == {"solved"}:
-            if close or not self.tol:
-                return "converged" if close else "round_limit", ""
-            return (
-                "round_limit",
-                rounding if spec.codec != "complex128" else "Rounding limits the error.",
-            )
-        if outcomes == {"converged"}:
-            if close:
-                return "converged", ""
-            return "failed", (
-                f"The stations' residual should mean an error of {self.tol:g}, but "
-                f"the error is {error or np.inf:.1e}. The channel is too ill-conditioned for their "
-                "rule; use a larger beta, or a smaller --tol."
-            )
-        errors = [row["error"] for row in self.rows if row["error"] is not None]
-        if is_growing([row["error"] for row in self.rows]):
-            return "diverged", f"The error is growing. {self._remedy()}"
-        if self.tol and errors[-1] <= self.tol and (first := self._rounds_to_tol()):
-            return "round_limit", (
-                f"x was within the tolerance by round {first}. The stations went on, because "
-                "their own bound on the error is more cautious."
-            )
-        if not self.tol or close:
-            return "round_limit", ""
-        if coarse and len(errors) > 20 and min(errors) > 0.5 * min(errors[: len(errors) * 2 // 3]):
-            return "round_limit", rounding
-        return "round_limit", f"The error is still {error:.1e}; allow more --rounds."
-
-    def _rounds_to_tol(self) -> int | None:
-        errors = enumerate((row["error"] for row in self.rows), 1)
-        return next((n for n, error in errors if error is not None and error <= self.tol), None)
-
-    def _remedy(self) -> str:
-        if "zero_beta" in self.plan.contract.accepts:  # it is as safe as any iteration
-            centred = offering(lambda contract: contract.pattern == "centre")[0]
-            return f"Use a larger beta, a finer codec, or --algorithm {centred}."
-        return f"Use --algorithm {DEFAULT}, which falls back on conjugate gradients" + (
-            ", or try --damping 0.7." if "damping" in self.plan.contract.accepts else "."
-        )
-
-    def _near_from(self) -> Near | None:
-        """The round from which throughput stays within 1% of RZF's, and the cost up to it."""
-        target, count = self.scorer.throughput, len(self.rows)
-        while (
-            target and count and abs((self.rows[count - 1]["throughput"] or 0) / target - 1) <= NEAR
-        ):
-            count -= 1
-        if count == len(self.rows) or (count and not self.plan.spec.trace):
+    def _assembled_scales(self, reports: list[Report], count: int) -> Array | None:
+        """Return the scales [rounds, B, streams] of the symbols, if the power rule sets any."""
+        before = self.record.symbol_scales
+        scaling = [report for report in reports if len(report.streams)]
+        if before is None and not scaling:
             return None
-        return {"round": count + 1, **totals(self.rows[: count + 1])}
+        scales = np.zeros((count, *self.scenario.s.shape[:2]))
+        if before is not None:
+            scales += before
+        beta = self.scenario.beta
+        units = np.where(beta > 0, np.sqrt(beta), self.plan.units.channel)  # the stations' own
+        for report in scaling:
+            users, antennas = user_and_antenna(report.streams)
+            streams = self.scenario.network.user_starts[users] + antennas
+            _fill(scales, streams, report.scales * units[users])
+        return scales
+
+    def _take_outcomes(self, reports: list[Report]) -> None:
+        ended = [r for r in reports if r.outcome and r.started <= len(self.rows)]
+        if any(report.outcome == "diverged" for report in ended):
+            self.status, self.message = verdict.divergence(self.plan)
+        elif len(ended) == len(reports):
+            # Separate parts share no link over which to agree, so the least of their alphas holds.
+            self.alpha = min((r.alpha for r in reports if r.alpha), default=None)
+            outcomes = {str(report.outcome) for report in reports}
+            finite = bool(np.isfinite(self.x).all())
+            self.status, self.message = verdict.verdict(
+                self.plan, outcomes, self.errors, self.tol, finite
+            )
+
+    def _near_round(self) -> int | None:
+        """Return the round from which throughput stays within 1% of exact RZF's."""
+        target = self.accuracy.throughput
+        if not target:
+            return None
+        first = None
+        for number in range(len(self.rows), 0, -1):
+            if abs((self.rows[number - 1]["throughput"] or 0) / target - 1) > NEAR:
+                break
+            first = number
+        if first != 1 and not self.plan.method.trace:  # earlier rounds were not measured
+            return None
+        return first
 
 
-def is_growing(errors: list[float | None]) -> bool:
-    """Whether a run that has reached its limit with these errors has diverged."""
-    return errors[-1] is None or errors[-1] > max(10, 3 * min(e for e in errors if e is not None))
+def _owned(x: Array) -> Array:
+    """Return an array that does not keep the other rounds of its report alive."""
+    return x if x.base is None else x.copy()
 
 
-def _fill(rounds: Array, places: Array, new: Array) -> None:
-    """A group whose part of the network has stopped keeps its last values."""
-    if len(new := new[: len(rounds)]):
-        rounds[: len(new), :, places] = new
-        rounds[len(new) :, :, places] = new[-1]
+def _fill(rounds: Array, places: Array, reported: Array) -> None:
+    """Put a group's values in place. One whose part has stopped keeps its last values."""
+    reported = reported[: len(rounds)]
+    if len(reported):
+        rounds[: len(reported), :, places] = reported
+        rounds[len(reported) :, :, places] = reported[-1]

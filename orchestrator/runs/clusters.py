@@ -1,93 +1,78 @@
-"""Clusters that follow the users, and what it costs when they do not."""
+"""Clusters that follow the users."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.errors import InputError
-from orchestrator.evaluation.rates import Rates
-from orchestrator.evaluation.rerun import Course, Lap, Rerun
-from orchestrator.evaluation.using import Use
-from orchestrator.options.schemes import short_name
-from orchestrator.planning.plan import EVERYTHING, Plan
-from orchestrator.runs.block import Block
-from orchestrator.world.network import Scenario
-from orchestrator.world.timeline import Timeline
-
-COSTLY = 0.9  # of the sum rate with new clusters
-RECENT = 0.1  # the share of a trace that tells where the users are at its end
-FROZEN = (
-    "The clusters are still the first block's, and the users have moved. In the last block, with "
-    "no delay, {} has a sum rate of {:.1f}, and {:.1f} with new clusters; give --recluster N."
-)
+from orchestrator.world.drop import Drop
+from orchestrator.world.scenario import Scenario
 
 
+@dataclass(frozen=True)
 class Clusters:
-    def __init__(self, timeline: Timeline) -> None:
-        self.timeline = timeline
-        self.strengths = self._used = timeline.strengths  # [E] the latest, and the clusters' own
+    """The links' strengths [E] by which clusters are made. A trace has its own for each block."""
 
-    def due(self, scenario: Scenario, block: int, dead: list[int]) -> Scenario | None:
-        """The scenario with new clusters, if it is time and a user's links or its best one
-        differ."""
-        every = self.timeline.spec.recluster
+    drop: Drop
+    latest: Array
+    in_use: Array  # those of the present clusters
+    dead: tuple[int, ...] = ()
+
+    @classmethod
+    def first(cls, drop: Drop) -> Self:
+        """Return the clusters of a drop's first block."""
+        return cls(drop, drop.cluster_strengths, drop.cluster_strengths)
+
+    def with_strengths(self, strengths: Array) -> Self:
+        """Return the same clusters, after the links' strengths have changed."""
+        return replace(self, latest=strengths)
+
+    def without(self, stations: list[int]) -> Self:
+        """Return the same clusters, after these stations were lost."""
+        return replace(self, dead=(*self.dead, *stations))
+
+    def due(self, scenario: Scenario, block: int) -> Scenario | None:
+        """Return the scenario with new clusters, if it is time for them and they differ.
+
+        They differ if a user's links do, or its best one.
+        """
+        every = self.drop.settings.time.recluster
         if not every or block % every:
             return None
         strengths = self._recent(block, every)
-        new = self._for(scenario, strengths, dead)
-        before, now = (_best_links(new, own) for own in (self._used, strengths))
-        if not new.serving.any() or ((new.serving == scenario.serving).all() and before == now):
+        new = self._for(scenario, strengths)
+        same_links = (new.serving == scenario.serving).all()
+        same_best = _best_links(new, self.in_use) == _best_links(new, strengths)
+        if not new.serving.any() or (same_links and same_best):
             return None
-        self._used = strengths
         return new
 
-    def warnings(self, block: Block, dead: list[int]) -> list[str]:
-        plan, old = block.plan, block.scenario
-        if plan.spec.recluster or not block.number or old.noise is None:
-            return []
-        new = self._for(old, self._recent(block.number, 1 + int(RECENT * block.number)), dead)
-        if (new.serving == old.serving).all() or not new.serving.any():
-            return []
-        try:
-            plans = plan, Plan(plan.spec, new, plan)
-            frozen, moved = map(_sum_rate, plans, (old, new), (len(block.rows),) * 2)
-        except InputError:  # the cables, or zero-forcing, may not allow those clusters
-            return []
-        name = "exact RZF" if plan.contract.target else short_name(plan.spec.algorithm)
-        return [FROZEN.format(name, frozen, moved)] * (frozen < COSTLY * moved)
+    def adopted(self, block: int) -> Self:
+        """Return the clusters that were `due` in this block."""
+        every = self.drop.settings.time.recluster
+        assert every
+        return replace(self, in_use=self._recent(block, every))
 
-    def _recent(self, block: int, count: int) -> Array:
-        trace = self.timeline.origin.trace
-        return (
-            trace.strengths_up_to(min(block, trace.steps - 1), count) if trace else self.strengths
-        )
+    def made_anew(self, scenario: Scenario, block: int, steps: int) -> Scenario:
+        """Return the scenario with new clusters. A trace's strengths are of its last `steps`."""
+        return self._for(scenario, self._recent(block, steps))
 
-    def _for(self, scenario: Scenario, strengths: Array, dead: list[int]) -> Scenario:
-        gains = strengths / scenario.network.link_entries
-        serving = self.timeline.clusters(strengths * ~np.isin(scenario.network.bs, dead), gains)
-        return replace(scenario, serving=serving, gains=gains)
+    def _recent(self, block: int, steps: int) -> Array:
+        trace = self.drop.origin.trace
+        if trace is None:
+            return self.latest
+        return trace.strengths_up_to(min(block, trace.steps - 1), steps)
+
+    def _for(self, scenario: Scenario, strengths: Array) -> Scenario:
+        network = scenario.network
+        gains = strengths / network.link_entries
+        alive = ~np.isin(network.bs, self.dead)
+        return replace(scenario, serving=self.drop.clusters(strengths * alive, gains), gains=gains)
 
 
 def _best_links(scenario: Scenario, strengths: Array) -> list[int]:
-    ue = scenario.network.ue
-    order = np.lexsort((-strengths * scenario.serving, ue))
-    return list(order[np.diff(ue, prepend=-1) > 0])
-
-
-@np.errstate(all="ignore")
-def _sum_rate(plan: Plan, scenario: Scenario, rounds: int) -> float:
-    if not plan.contract.target and plan.contract.output == "symbols":
-        plan = Plan(plan.spec.but(precoder=True), scenario, plan)
-    if scenario.later:  # it may end before any later moment
-        scenario = replace(scenario, known=scenario.later.known(0), held=None, ahead=0.0, lead=0.0)
-    rates, use = Rates(plan.spec, scenario, plan.rule), Use(scenario.ahead)
-    plan = plan.at(0.0)
-    if plan.contract.target:
-        rate = rates.exact_rate(use)
-    else:
-        lap, rerun = Lap(scenario, None, EVERYTHING), Rerun(plan, scenario)
-        lap.courses = dict.fromkeys(plan.topology.trees.root.tolist(), Course(rounds))
-        list(rerun.play(lap, scenario))
-        rate = rates.rate(rates.of_precoder(rerun.output()), use)
-    return rate["sum"] if rate else 0.0
+    """Return each user's strongest serving link."""
+    users = scenario.network.ue
+    order = np.lexsort((-strengths * scenario.serving, users))
+    return list(order[np.diff(users, prepend=-1) > 0])

@@ -11,6 +11,10 @@ from bsnode.errors import InputError
 from orchestrator.fleet.supply import Supply
 from orchestrator.options import compatibility, schemes
 from orchestrator.options.groups import FILE_OPTIONS, names_file
+from orchestrator.options.settings import Settings, world_settings_of
+from orchestrator.planning.cables import Graph
+from orchestrator.planning.cabling import shared_graph
+from orchestrator.planning.plan import Plan, Premises, make_plan
 from orchestrator.readers.graph_file import read_graph
 from orchestrator.readers.sources import UPLOAD
 from orchestrator.readers.variables import Input, as_array, reading
@@ -18,28 +22,45 @@ from orchestrator.results.uploads import Uploads, checksum
 from orchestrator.runs.memory import check_before_drawing
 from orchestrator.shapes import check_size
 from orchestrator.spec import Spec
-from orchestrator.world.network import Scenario
-from orchestrator.world.timeline import Timeline
+from orchestrator.world.drop import Drop
+from orchestrator.world.scenario import Scenario
 
 IN_MEMORY = "(array)"  # stands in a spec for an array that was given in Python
 
 
-class Drop:
-    """One seed's network, channels and symbols. Runs that differ in nothing else share it."""
+class LoadedDrop:
+    """A drop, with the inputs that it was read from and the cables that are laid in it."""
 
     def __init__(self, spec: Spec, inputs: dict[str, Input], supply: Supply | None) -> None:
-        """Draws or reads the scenario, so call it off the event loop.
+        """Draw or read the drop, so call it off the event loop.
 
         With a `supply`, a run that would not fit in memory there is refused first.
         """
         misfit = compatibility.first_misfit_for_source(spec)
         if misfit:
             raise InputError(misfit)
-        self.key = spec.scenario_key()
-        check = partial(check_before_drawing, supply) if supply else None
-        self.timeline = Timeline(spec, inputs, check)
-        self.graph = read_graph(inputs["topology"]) if "topology" in inputs else None
+        check = partial(check_before_drawing, supply, spec) if supply else None
+        self.drop = Drop(world_settings_of(spec), inputs, check)
+        self.inputs = inputs
         self.checksums = checksums(inputs)
+        self._graph_file = read_graph(inputs["topology"]) if "topology" in inputs else None
+        self._graphs: dict[bool, Graph | None] = {}  # by whether they follow the positions
+
+    def plan(self, settings: Settings, scenario: Scenario) -> Plan:
+        """Return the plan of a run's first block."""
+        network = scenario.network
+        cables = settings.cables
+        if cables.by_position not in self._graphs:
+            self._graphs[cables.by_position] = shared_graph(
+                cables, network.stations, network.station_xy, self._graph_file, network.names
+            )
+        premises = Premises(
+            shared=self._graphs[cables.by_position],
+            stations=list(range(network.stations)),
+            whole_carrier=settings.time.whole_carrier,
+            hardening=settings.receiver.bound == "hardening",
+        )
+        return make_plan(settings.method, scenario, premises)
 
 
 def check_scheme(spec: Spec, scenario: Scenario) -> None:
@@ -59,21 +80,28 @@ def check_scheme(spec: Spec, scenario: Scenario) -> None:
 def find_inputs(
     spec: Spec, uploads: Uploads | None, arrays: dict[str, Input] | None = None
 ) -> dict[str, Input]:
-    """Without `arrays` the spec is a stranger's, and may name uploads alone."""
-    inputs = {}
-    for option in FILE_OPTIONS:
-        name = getattr(spec, option)
-        if not names_file(option, name):
-            continue
-        if arrays and option in arrays:
-            inputs[option] = arrays[option]
-        elif arrays is not None and not name.startswith(UPLOAD):
-            inputs[option] = Path(name)
-        elif uploads:
-            inputs[option] = uploads.path(name)
-        else:
-            raise InputError(f"{name} is kept in a store; run with the store turned on")
-    return inputs
+    """Return the file or array of each option that names one.
+
+    Without `arrays` the spec is a stranger's, and may name uploads alone.
+    """
+    found = {option: find_input(spec, option, uploads, arrays) for option in FILE_OPTIONS}
+    return {option: source for option, source in found.items() if source is not None}
+
+
+def find_input(
+    spec: Spec, option: str, uploads: Uploads | None, arrays: dict[str, Input] | None
+) -> Input | None:
+    """Return the file or array that one option names, if it names any."""
+    name = getattr(spec, option)
+    if not names_file(option, name):
+        return None
+    if arrays and option in arrays:
+        return arrays[option]
+    if arrays is not None and not name.startswith(UPLOAD):
+        return Path(name)
+    if uploads:
+        return uploads.path(name)
+    raise InputError(f"{name} is kept in a store; run with the store turned on")
 
 
 def checksums(inputs: dict[str, Input]) -> dict[str, str]:

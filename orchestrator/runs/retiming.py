@@ -1,202 +1,233 @@
-"""A finished run on another backhaul or carrier, from the record of its messages."""
+"""A finished run on another backhaul or carrier: its record, through the same evaluation again.
+
+Times and loads need the record alone. Rates also need each block's channel, which `remaking` draws
+or reads again. Where that cannot be done, a rate is kept if it cannot have changed, and else it is
+left out, with the reason.
+"""
 
 import json
-import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import repeat
 from typing import Any
 
-import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
-
-from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from bsnode.wire.reports import GATHERED, SCATTERED
-from orchestrator.evaluation.advice import ONE_MOMENT
-from orchestrator.evaluation.clocks import CarrierClock, Clock
-from orchestrator.evaluation.delivery import Delivery, needs_of
-from orchestrator.evaluation.ledger import Ledger
-from orchestrator.evaluation.loads import OVERLOADED, add_block_loads, add_loads
-from orchestrator.evaluation.rating import FORESEEN
-from orchestrator.evaluation.sizes import COLUMNS, Scale
-from orchestrator.evaluation.using import use_of
-from orchestrator.options.groups import FILE_OPTIONS, BackhaulOptions, CableOptions, CarrierOptions
-from orchestrator.options.schemes import short_name
-from orchestrator.planning.cables import Graph
-from orchestrator.planning.cabling import Cabling, lay, shared_graph
-from orchestrator.readers.graph_file import read_graph
+from orchestrator.evaluation import remarks
+from orchestrator.evaluation.block import BlockEvaluation
+from orchestrator.evaluation.loads import OVERLOADED
+from orchestrator.evaluation.run import (
+    FINISHED,
+    BlockEnding,
+    RadioFigures,
+    RunEvaluation,
+    show_block,
+    write_times,
+)
+from orchestrator.options.groups import BackhaulOptions, CableOptions, CarrierOptions
+from orchestrator.options.schemes import no_effect_notes
+from orchestrator.options.settings import Settings
+from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.sources import source_options
-from orchestrator.record.messages import stored_rounds
-from orchestrator.results.over_time import Means
 from orchestrator.results.result import Result
-from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import scheme_of, totals
+from orchestrator.results.schema import BlockSummary, ResultData, Round
+from orchestrator.results.totals import stored_contract, totals
 from orchestrator.results.uploads import Uploads
-from orchestrator.runs.inputs import find_inputs
-from orchestrator.runs.rescoring import rate_again
+from orchestrator.runs.remaking import OtherInputsError, Remaker, UnknownInputsError
+from orchestrator.runs.stored_run import StoredRun
 from orchestrator.spec import Spec, parse_spec
 
 OPTIONS = [
-    name for group in (BackhaulOptions, CableOptions, CarrierOptions) for name in group.model_fields
+    *BackhaulOptions.model_fields,
+    *CableOptions.model_fields,
+    *CarrierOptions.model_fields,
+    "block_ms",
 ]
-OPTIONS.append("block_ms")
-AGEING = {"rate", "reference_rate", "sum_rate", "p5_rate", "age_ms"}  # the fields that hang on it
+OTHER_PLAN = (
+    "A new run would choose other anchors or another tree for these options, and so send other "
+    "messages. These are the figures of the recorded ones; run it again for a new run's."
+)
+_OF_A_STOP = ("ready_seconds", "ready_bytes", "busiest_mbps")
 
 
 def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = None) -> Result:
-    """Any option of the emulated backhaul replaces all of the run's."""
-    spec, old = _changed_spec(result, options), parse_spec(result.spec)
-    data: ResultData = json.loads(json.dumps(result.data))  # a copy, faster than deepcopy
-    data["backhaul"].pop("testbed_seconds", None)  # its measured time is of other cables now
-    facts, scheme, cabling = data["scenario"], scheme_of(data), _cabling(result, spec, uploads)
-    flat = scheme["pattern"] == "centre" and old.topology != "mesh"
-    scale = Scale.of(spec, facts["batch"], facts["symbols"], fed=flat and not cabling.graph.mesh)
-    kind, clocks = CarrierClock if spec.whole_carrier else Clock, dict[int, Clock]()
-    rounds = stored_rounds(result.arrays, len(data["rounds"]))
-    for row, hops in zip(data["rounds"], rounds, strict=True):
-        if flat and data["version"] == "0.2.0":  # it did not mark the gather and the scatter
-            first = min((hop.step for hop in hops), default=0)
-            hops = [h._replace(chained=SCATTERED if h.step > first else GATHERED) for h in hops]
-        if flat and "trace_symbols" not in result.arrays and scheme["aims_at_rzf"]:
-            for hop in hops:
-                hop.messages[:, 9] = hop.messages[:, 8] * (hop.chained == GATHERED)
-        if row["block"] not in clocks:
-            centre = cabling.graph.core if flat else None
-            clocks[row["block"]] = kind(cabling, spec.multicast, centre, scale)
-        before = (clock := clocks[row["block"]]).seconds
-        clock.play(hops, cabling)
-        row["modelled_seconds"] = clock.seconds - before
-        row.pop("ready_seconds", None)
-        row.pop("busiest_mbps", None)
-    delay = clock.seconds - clock.set_up if clocks else 0.0
-    data["spec"] = spec.model_dump(mode="json")
-    data["backhaul"]["modelled_seconds"] = totals(data["rounds"])["modelled_seconds"]
-    data["notes"] = [f"Replayed from run {result.id}, with its anchors, trees and messages."]
-    data["notes"] += cabling.graph.notes
-    data["warnings"] = [w for w in data["warnings"] if not w.startswith((OVERLOADED, ONE_MOMENT))]
-    _revise_times(data)
-    _revise_rates(data, result, spec, old, delay, uploads)
-    data["over_time"] = Means(data["blocks"]).over_time()
-    designed = "fresh" in scheme["needs"] and spec.covariances != "statistics"
-    if spec.moves and (designed or spec.predict):
-        _warn_of_other_messages(data, result, spec, old)
+    """Return the result with these options. One option of the backhaul replaces them all."""
+    spec = _changed_spec(result, options)
+    backhaul_given = not set(options).isdisjoint(BackhaulOptions.model_fields)
+    run = StoredRun(result, spec, backhaul_given, uploads)
+    old, new = run.old_settings, run.settings
+
+    needs_channels = not _radio_is_timeless(old, new) and new.rates != "none"
+    needs_channels |= new.rates == "rounds"
+    remaker = Remaker(run, uploads)
+    try:
+        if needs_channels:
+            data = _evaluated(run, remaker.setups(), keeps_rates=False)
+        else:
+            data = _evaluated(run, repeat(None), keeps_rates=True)
+    except UnknownInputsError as error:
+        keeps_rates = _has_the_same_ages(run) and not isinstance(error, OtherInputsError)
+        data = _evaluated(run, repeat(None), keeps_rates)
+        if isinstance(error, OtherInputsError):
+            data["warnings"].append(str(error))
+        elif not keeps_rates:
+            data["notes"].append(f"Its rates would change, and were left out, because {error}.")
+        elif new.time.deadline_ms and new != old:
+            data["notes"].append(f"The figures at the deadline were left out, because {error}.")
+
+    if remaker.new_run_has_another_plan():
+        data["warnings"].append(OTHER_PLAN)
     if "trace_growth" not in result.arrays:
         data["notes"].append(
             "Release 0.2.0 did not tell headers from numbers, so loads are too high."
         )
-    roots, reach = _roots(result), result.arrays.get("trace_reach")
-    delivery = Delivery(
-        spec, cabling, needs_of(scheme, facts["serving"], roots, cabling.graph, reach)
-    )
-    ledger = Ledger().after(np.zeros((len(cabling.rate_mbps), len(COLUMNS))), False)
-    summaries = {block["block"]: block for block in data["blocks"]}
-    for number, clock in clocks.items():
-        block = summaries.get(number)
-        ledger = ledger.after(clock.carried, bool(block and block.get("csi_of", number) < number))
-        if block:
-            mbps = ledger.latest_mbps(scale, spec.share_every)
-            add_block_loads(block, spec, cabling.graph, delivery, mbps, clock.carried)
-    add_loads(data, cabling.graph, delivery, scale, ledger, delay)
-    return Result(data, result.arrays)
+    data["warnings"] = list(dict.fromkeys(data["warnings"]))
+    return Result(data, result.arrays, result.sources)
 
 
 def _changed_spec(result: Result, options: dict[str, Any]) -> Spec:
     for name in set(options) - set(OPTIONS):
         raise InputError(f"a replay cannot change {name}; it takes {', '.join(OPTIONS)}")
-    if "trace_hops" not in result.arrays:
-        raise InputError(
-            "this run has no record of its messages: it is of release 0.1.0, saved as JSON, very "
-            "large, lost a station, or changed its clusters. Run it again on that backhaul"
-        )
-    dropped = set(BackhaulOptions.model_fields)
-    dropped = dropped if dropped & set(options) else set()
+    dropped: set[str] = set()
+    if not set(options).isdisjoint(BackhaulOptions.model_fields):
+        dropped.update(BackhaulOptions.model_fields)
     if options.get("topology", "chain") not in ("ring", "chain"):
         dropped.add("cable_order")
-    kept = {name: value for name, value in result.spec.items() if name not in dropped}
-    spec = parse_spec(kept | source_options(None, options))
-    if spec.loss or spec.jitter_ms or spec.lossy_ms:
-        raise InputError("a replay has no loss or jitter; run it again with them")
-    periods = {
-        own["share_every"] if own.get("whole_carrier") else 1 for own in (result.spec, dict(spec))
+    # The preset has been filled in already, and must not bring back what was dropped.
+    defaults = {
+        name: Spec.model_fields[name].get_default(call_default_factory=True) for name in dropped
     }
-    if len(periods) > 1 and len(result.blocks) > 1:
-        raise InputError("the blocks would share their CSI at other times; run them again")
-    if spec.whole_carrier and "trace_growth" not in result.arrays:
-        raise InputError(
-            "release 0.2.0 did not record how its messages grow with the carrier; run it again "
-            "with --whole-carrier"
-        )
-    return spec
+    return parse_spec(result.spec | defaults | source_options(None, options))
 
 
-def _cabling(result: Result, spec: Spec, uploads: Uploads | None) -> Cabling:
-    count, xy = result.scenario["stations"], result.scenario["station_xy"]
-    others = dict.fromkeys(set(FILE_OPTIONS) - {"topology"})
-    path = find_inputs(spec.model_copy(update=others), uploads, {}).get("topology")
-    pairs = np.unique(np.sort(result.arrays["trace_messages"][:, :2].astype(int)), axis=0)
-    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-    graph = shared_graph(
-        spec,
-        count,
-        None if xy is None else np.array(xy),
-        path and read_graph(path),
-        result.scenario.get("station_names", ()),
-    )
-    graph = graph or Graph(count, [], pairs, mesh=True)
-    graph.check_joined(pairs)
-    return lay(graph, spec, spec.seed)
+def _has_the_same_receivers(old: Settings, new: Settings) -> bool:
+    def band(settings: Settings) -> float:
+        return settings.carrier.delay_spread_ns * settings.carrier.precoder_khz
+
+    return old.receiver == new.receiver and band(old) == band(new)
 
 
-def _roots(result: Result) -> Array:
-    """Release 0.2.0 did not keep them, and any station of a connected part will do."""
-    if "trace_roots" in result.arrays:
-        return result.arrays["trace_roots"]
-    ends, count = result.arrays["trace_messages"], result.scenario["stations"]
-    talking = sparse.csr_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), (count, count))
-    labels = csgraph.connected_components(talking, directed=False)[1]
-    return np.asarray(np.unique(labels, return_index=True)[1][labels])
+def _radio_is_timeless(old: Settings, new: Settings) -> bool:
+    """Return whether no figure of the radio can have changed, whatever the messages' times."""
+    hangs_on_time = new.time.reports_age or new.time.deadline_ms
+    return _has_the_same_receivers(old, new) and not hangs_on_time
 
 
-def _revise_times(data: Any) -> None:
-    for block in data["blocks"]:
-        rows = [row for row in data["rounds"] if row["block"] == block["block"]]
-        block["modelled_seconds"] = totals(rows)["modelled_seconds"]
-        if near := block["within_1_percent"]:
-            near["modelled_seconds"] = totals(rows[: near["round"]])["modelled_seconds"]
-        data["within_1_percent"] = near
-    for scores in (data, *data["blocks"]):
-        scores["deadline"] = scores["best_round"] = None
+def _has_the_same_ages(run: StoredRun) -> bool:
+    """Return whether the recorded rates still hold, although the channels are not known."""
+    old, new = run.old_settings, run.settings
+    if not _has_the_same_receivers(old, new):
+        return False
+    if not new.time.moves or old == new:
+        return True
+    statistics_aside = replace(new.time, statistics_blocks=old.time.statistics_blocks)
+    return new.time.fixed_age_s is not None and statistics_aside == old.time
 
 
-def _revise_rates(
-    data: Any, result: Result, spec: Spec, old: Spec, delay: float, uploads: Uploads | None
+def _evaluated(
+    run: StoredRun, setups: Iterator[BlockSetup | None], keeps_rates: bool
+) -> ResultData:
+    """Return a copy of the result's figures, with all that hangs on the cables found anew."""
+    result = run.result
+    data: ResultData = json.loads(json.dumps(result.data))  # a copy, faster than deepcopy
+    if run.has_other_cables:
+        _forget_losses(data)
+    evaluation = RunEvaluation(run.settings)
+    unchanged = run.settings == run.old_settings and not run.has_other_cables
+    old_summaries = iter(data["blocks"])
+    data["blocks"] = []
+    shown: tuple[BlockEvaluation, BlockSummary | None] | None = None
+    unfinished = None
+
+    for index, (stored, setup) in enumerate(zip(run.blocks, setups, strict=False)):
+        block = evaluation.begin(run.record(index, setup))
+        rows = data["rounds"][run.rows_of(index)]
+        block.catch_up()
+        _revise_rows(block, rows, keeps_rates, unchanged)
+        summary = None
+        if stored.fate == "abandoned":
+            evaluation.abandon(block)
+        elif stored.fate == "open":
+            unfinished = block
+        else:
+            old = next(old_summaries)
+            radio = RadioFigures()
+            if setup and old["status"] in FINISHED and run.settings.rates != "none":
+                radio = evaluation.radio_figures(block, rows)
+            elif keeps_rates:
+                radio = _kept_radio_figures(old, unchanged)
+            summary = evaluation.close(block, rows, _ending_of(old), radio)
+            data["blocks"].append(summary)
+        if stored.number == run.shown_number or shown is None:
+            shown = block, summary
+
+    assert shown
+    _finish(data, run, evaluation, shown, unfinished)
+    return data
+
+
+def _revise_rows(
+    block: BlockEvaluation, rows: list[Round], keeps_rates: bool, unchanged: bool
 ) -> None:
-    """Those that hang on what has changed are left out, but for one that can be found again."""
-
-    def shaping(own: Spec) -> tuple[Any, ...]:
-        span = own.moves and own.whole_carrier and (own.share_every, own.block_ms)
-        return own.rate_cap, own.delay_spread_ns * own.precoder_khz, span or None
-
-    if spec.deadline_ms:
-        data["notes"].append("The figures at the deadline need a new run, and were left out.")
-    if shaping(spec) == shaping(old) and not (spec.moves and spec.age_ms is None):
+    if block.record.setup:
+        for row in rows:
+            for name in (*_OF_A_STOP, "sum_rate", "p5_rate"):
+                row.pop(name, None)  # type: ignore[misc]
+        write_times(block, rows)
         return
-    for holder in (data, data["reference"], *data["blocks"], *data["rounds"]):
-        holder |= dict.fromkeys(set(holder) & AGEING)
-    channel, symbols = (
-        data["backhaul"]["by_class"][c]["message_bytes"] > 0 for c in ("channel", "data")
+    for row, seconds in zip(rows, block.times.round_seconds, strict=True):
+        row["modelled_seconds"] = seconds
+        if not unchanged:  # a stop's figures need the messages of an agreement on power
+            for name in _OF_A_STOP:
+                row.pop(name, None)  # type: ignore[misc]
+        if "sum_rate" in row and not keeps_rates:
+            row["sum_rate"] = row["p5_rate"] = None
+
+
+def _ending_of(old: BlockSummary) -> BlockEnding:
+    near = old["within_1_percent"]
+    return BlockEnding(
+        old["status"],
+        old["reference_throughput"],
+        near["round"] if near else None,
+        old["rounds_to_tol"],
+        old["hand_overs"],
     )
-    use = use_of(spec, delay, (channel, channel or symbols), spec.whole_carrier)
-    if rate := result.rate and rate_again(result, spec, use, uploads):
-        data["rate"] = data["blocks"][-1]["rate"] = rate
-    else:
-        data["notes"].append("Its rates would change, and need a new run, so they were left out.")
 
 
-def _warn_of_other_messages(data: ResultData, result: Result, spec: Spec, old: Spec) -> None:
-    then, now = (1e3 * own["blocks"][0]["modelled_seconds"] for own in (result.data, data))
-    timed = spec.age_ms is None and not math.isclose(then, now, rel_tol=FORESEEN)
-    if timed or (spec.whole_carrier and spec.share_every != old.share_every):
-        data["warnings"].append(
-            f"{short_name(spec.algorithm)} shapes its messages by how old they will be, and that "
-            "has changed. A new run sends other messages, so run it again for its loads and times."
-        )
+def _kept_radio_figures(old: BlockSummary, unchanged: bool) -> RadioFigures:
+    radio = RadioFigures(old["rate"], old["reference_rate"], age_ms=old.get("age_ms"))
+    if unchanged:
+        return radio._replace(deadline=old["deadline"], best_round=old.get("best_round"))
+    return radio
+
+
+def _forget_losses(data: ResultData) -> None:
+    """The new cables lose nothing, so no message is sent again on them."""
+    for counts in (data["backhaul"], *data["backhaul"]["links"], *data["rounds"]):
+        counts["modelled_resent_bytes"] = 0
+
+
+def _finish(
+    data: ResultData,
+    run: StoredRun,
+    evaluation: RunEvaluation,
+    shown: tuple[BlockEvaluation, BlockSummary | None],
+    unfinished: BlockEvaluation | None,
+) -> None:
+    """Write the figures of the whole run, and the notes and warnings that go with them."""
+    block, summary = shown
+    data["spec"] = run.spec.model_dump(mode="json")
+    data["backhaul"]["modelled_seconds"] = totals(data["rounds"])["modelled_seconds"]
+    data["backhaul"].pop("testbed_seconds", None)  # its measured time is of other cables now
+    outdated = OVERLOADED, remarks.ONE_MOMENT, OTHER_PLAN, OtherInputsError.START
+    data["warnings"] = [text for text in data["warnings"] if not text.startswith(outdated)]
+    data["notes"] = [
+        f"Replayed from run {run.result.id}, with its anchors, trees and messages.",
+        *block.record.cabling.graph.notes,
+        *no_effect_notes(run.spec, stored_contract(data), only=OPTIONS),
+        *remarks.notes_on(block, summary),
+    ]
+    if summary:
+        data["warnings"] += remarks.carrier_warning(block, summary)
+    show_block(data, summary)
+    evaluation.fill(data, block, unfinished)

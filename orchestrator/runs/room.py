@@ -11,7 +11,7 @@ from orchestrator.fleet.fleet import Fleet
 from orchestrator.fleet.supply import Supply
 from orchestrator.planning.plan import Plan
 from orchestrator.runs.memory import INTERPRETER, SPAWNED_DAEMON
-from orchestrator.world.network import Scenario
+from orchestrator.world.scenario import Scenario
 
 
 class NoRoomError(BusyError):
@@ -52,9 +52,10 @@ def at_daemon(plan: Plan, scenario: Scenario, stations: list[int], root: bool) -
     users = network.ue[hosted & scenario.serving]
     degree = np.bincount(network.ue[scenario.serving], minlength=network.users)[users]
     numbers = len(users) * m * (6 * n + 4 * symbols) + 8 * len(stations) * n * (n + symbols)
-    numbers += 5 * hosted.sum() * m * n * len(contract.needs & {"heard", "fresh"})
+    measurements = int("heard" in contract.needs) + int(scenario.local is not None)
+    numbers += 5 * hosted.sum() * m * n * measurements
     if contract.iterative:
-        terms = degree.sum() if plan.spec.routing == "direct" else 3 * len(users)
+        terms = degree.sum() if plan.method.routing == "direct" else 3 * len(users)
         numbers += m * (m + symbols) * (10 * len(users) + 3.2 * terms)
     elif contract.pattern == "users":  # its neighbours' CSI, and one cluster's system
         near = np.isin(network.ue, users) & scenario.serving

@@ -7,27 +7,28 @@ import time
 from collections.abc import Callable, Sequence
 
 from bsnode.algorithms.base import Traffic
+from bsnode.algorithms.linalg import Array
 from bsnode.errors import RzfError, StateError
 from bsnode.wire.control import Order
 from bsnode.wire.reports import Report
-from orchestrator.evaluation.timing import wants_every_round
 from orchestrator.fleet.fleet import Fleet, StationsLost
 from orchestrator.fleet.supply import Need, Supply
 from orchestrator.options.groups import BackhaulOptions
+from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.variables import Input
 from orchestrator.record.rounds import rounds_complete
+from orchestrator.record.steps import Advance, Give, Lose, Step
 from orchestrator.record.traffic import star_load
 from orchestrator.results.result import LIVE, Result
 from orchestrator.results.schema import Round, Status
 from orchestrator.results.store import Store
-from orchestrator.runs.block import Block
-from orchestrator.runs.inputs import Drop
+from orchestrator.runs.inputs import LoadedDrop
 from orchestrator.runs.room import reserve
 from orchestrator.runs.state import RunState
 from orchestrator.runs.status import after
 from orchestrator.runs.summary import summarize
 from orchestrator.spec import Spec
-from orchestrator.world.network import Scenario
+from orchestrator.world.scenario import Scenario
 
 log = logging.getLogger(__name__)
 NOT_STORED = "The run was not stored"
@@ -41,9 +42,9 @@ SAVING_SHARE = 0.05  # of a run's time, at most, goes to saving the blocks that 
 
 class Run(RunState):
     def __init__(
-        self, spec: Spec, drop: Drop, supply: Supply, store: Store | None, full: bool = True
+        self, spec: Spec, loaded: LoadedDrop, supply: Supply, store: Store | None, full: bool = True
     ) -> None:
-        super().__init__(spec, drop, supply, full)
+        super().__init__(spec, loaded, supply, full)
         self.store = store
         self.deployed = False
         self.on_rounds: Callable[[Round], None] = lambda row: None
@@ -60,7 +61,7 @@ class Run(RunState):
         await self._deploy(self.id, spec.daemons, least=spec.min_daemons or 0)
         count, wanted = len(self.fleet.hosted), min(len(self.stations), spec.daemons or math.inf)
         if self.supply.shared and count < wanted:
-            self.timeline.warnings.append(FEW_DAEMONS.format(count, len(self.stations), wanted))
+            self.warnings.append(FEW_DAEMONS.format(count, len(self.stations), wanted))
         self.round_log.on_sockets = any(node.url for node in self.fleet.hosted)
         try:
             await self._record([])
@@ -91,27 +92,31 @@ class Run(RunState):
             self._pausing = True
             await self.wait()
 
-    async def replace(
-        self,
-        change: Callable[[Scenario], Scenario],
-        changed: frozenset[Traffic],
-        join: bool = False,
+    async def give(
+        self, kind: Traffic, read: Callable[[Scenario], list[Array]], join: bool = False
     ) -> None:
-        """Begin a new block, whose inputs differ in these kinds. With `join`, a block that has had
-        no round takes them itself."""
+        """Begin a new block with a user's inputs of this kind, which `read` finds for a scenario.
+
+        With `join`, a block that has had no round takes them itself.
+        """
         async with self._turn:
             after(self.status, "take new inputs")  # refused before any work
             await self.wait()  # its end may still be on the way to the store
             if not self.deployed:
                 raise StateError("this run has left its daemons; repeat it, or create another")
-            block, kinds = await asyncio.to_thread(self.replaced, change, changed, join)
+            block = self.block
+            self.sequence.check_takes(kind)
+            arrays = await asyncio.to_thread(read, block.scenario)
+            classes = sorted(self.sequence.kinds_changed_by(kind))
+            step = Give(kind, arrays, join, bool(block.rows), block.evaluation.exchange.shares_csi)
+            setup = await self._take_step(step)
             self.events.append(
-                {"round": len(self.rounds), "event": "inputs replaced", "classes": sorted(kinds)}
+                {"round": len(self.rounds), "event": "inputs replaced", "classes": list(classes)}
             )
-            if self.status == "paused" and block.number > self.block.number:
-                await self._close_block("round_limit" if self.block.rows else "cancelled")
+            if self.status == "paused" and setup.number > block.number:
+                await self._close_block("round_limit" if block.rows else "cancelled")
             try:
-                await self._begin(block)
+                await self._begin(setup)
             except RzfError as error:
                 await self._end("failed", str(error))
                 raise
@@ -121,8 +126,8 @@ class Run(RunState):
     async def reshape(self, options: BackhaulOptions) -> None:
         async with self._turn:
             self.move("change its backhaul")
-            self.block.plan.reshape(options)
-            await self.fleet.emulate()
+            self.sequence.reshape(options)
+            await self.fleet.emulate(self.sequence.cabling)
             given = options.model_dump(exclude_defaults=True)
             self.events.append(
                 {"round": len(self.rounds), "event": "backhaul changed", "backhaul": given}
@@ -156,10 +161,10 @@ class Run(RunState):
         centre = plan.centre is not None and "switch" in plan.contract.accepts
         need = Need(name, count, limit, self.spec.timeout, avoid, centre, min(least, count))
         nodes = await self.supply.nodes(need)
-        self.fleet, self.deployed = Fleet(plan, nodes, self.stations), True
+        self.fleet, self.deployed = Fleet(plan, nodes), True
         try:
             reserve(self.supply, self.id, self.fleet, self.block.scenario, self.memory)
-            await self.fleet.deploy(self.block.scenario)
+            await self.fleet.deploy(self.block.scenario, self.sequence.cabling)
         except BaseException:
             await self._release()
             raise
@@ -202,7 +207,7 @@ class Run(RunState):
             await self._close_block(block.status)
             if block.status in ("diverged", "failed") or block.number + 1 >= self.spec.blocks:
                 return await self._end(block.status, block.message)
-            await self._begin(await asyncio.to_thread(lambda: self.following(*self.next_step())))
+            await self._begin(await self._take_step(Advance(block.evaluation.exchange.shares_csi)))
             if time.monotonic() >= self._save_due:
                 await self._record([])
         at_rest = block.status or len(block.rows) == to
@@ -215,11 +220,16 @@ class Run(RunState):
         block = self.block
         count = rounds_complete(reports) - len(block.rows)
         rows = self.round_log.new_rounds(reports, count, block.number)
-        await asyncio.to_thread(
-            lambda: block.take(reports, rows, self.trace.add(reports, len(block.rows), count))
-        )
+
+        def record() -> None:
+            sent = self.messages.add(reports, len(block.rows), count)
+            block.take(reports, rows, sent, self.sequence.cabling)
+            if block.plan.centre is not None:
+                self.pair_log.take_centre_messages(sent)
+
+        await asyncio.to_thread(record)
         self.round_log.add(rows)
-        self.star = None if block.plan.shared else star_load(reports)
+        self.star = None if block.plan.premises.shared else star_load(reports)
         if rows:
             self.on_rounds(rows[-1])
             await self._store_rounds(rows)
@@ -240,19 +250,25 @@ class Run(RunState):
             except RzfError as error:
                 self._warn_unstored(error)
 
-    async def _begin(self, block: Block) -> None:
-        if block.plan is not self.block.plan:
-            return await self._deploy_again(block, ())
-        self.go_to(block)
-        await self.fleet.load(block.scenario, block.changed)
+    async def _take_step(self, step: Step) -> BlockSetup:
+        setup = await asyncio.to_thread(self.take_step, step)
+        if setup.plan is not self.block.plan and not isinstance(step, Lose):
+            self.events.append({"round": len(self.rounds), "event": "new clusters"})
+        return setup
+
+    async def _begin(self, setup: BlockSetup) -> None:
+        if setup.plan is not self.block.plan:
+            return await self._deploy_again(gone=())
+        self.begin_block()
+        await self.fleet.load(setup)
         self.round_log.start_together()
 
-    async def _deploy_again(self, block: Block, gone: tuple[str, ...]) -> None:
-        """On the same daemons, but for those that are gone."""
+    async def _deploy_again(self, gone: tuple[str, ...]) -> None:
+        """Deploy the next block on the same daemons, but for those that are gone."""
         await self.read_pairs()
         self.pair_log.start_over()
         await self._release()
-        self.go_to(block)
+        self.begin_block()
         count = len(self.fleet.hosted) + bool(self.fleet.centre) - len(gone)
         self.control_bytes += self.fleet.control_bytes
         await self._deploy(f"{self.id}-{len(self.events)}", count, gone)
@@ -261,15 +277,13 @@ class Run(RunState):
     async def _close_block(self, status: Status) -> None:
         if not self.block.summary:
             await asyncio.to_thread(self.close_block, status)
-            if wants_every_round(self.block.plan):  # they have their rates now
+            if self.block.evaluation.rates_every_round:  # they have their rates now
                 await self._store_rounds(self.block.rows)
 
     async def _go_on_without(self, lost: StationsLost) -> None:
         """Start the block again on the network that remains."""
-        scenario, self._step = (
-            own.without(lost.stations) for own in (self.block.scenario, self._step)
-        )
-        if not self.spec.survive or not scenario.serving.any():
+        remaining = self.block.scenario.without(lost.stations)
+        if not self.spec.survive or not remaining.serving.any():
             raise lost
         self.events.append(
             {
@@ -279,15 +293,14 @@ class Run(RunState):
                 "cause": str(lost),
             }
         )
-        self.timeline.warnings.append(
+        self.warnings.append(
             f"The run went on without {len(lost.stations)} of its {len(self.stations)} stations, "
             f"so x and the rate are those of a smaller network: {lost}."
         )
         hosted = self.fleet.hosted
         gone = tuple(node.url for node in hosted if hosted[node][0] in lost.stations)
-        self.stations = [station for station in self.stations if station not in lost.stations]
-        block = await asyncio.to_thread(self.planned_anew, scenario, self.block.number)
-        await self._deploy_again(block, gone)
+        await self._take_step(Lose(lost.stations))
+        await self._deploy_again(gone)
 
     async def _end(self, status: Status, message: str) -> None:
         await self._close_block(status)
@@ -308,7 +321,7 @@ class Run(RunState):
             return
         await self._store_rounds([], now=True)
         if self._unstored:
-            self.timeline.warnings.remove(self._unstored)
+            self.warnings.remove(self._unstored)
             self._unstored, revised = "", self.rounds
         start = time.monotonic()
         try:
@@ -319,13 +332,15 @@ class Run(RunState):
 
     def _warn_unstored(self, error: RzfError) -> None:
         self._unstored = f"{NOT_STORED}: {error}"
-        self.timeline.warnings.append(self._unstored)
+        self.warnings.append(self._unstored)
 
 
 async def open_run(
     spec: Spec, inputs: dict[str, Input], supply: Supply, store: Store | None
 ) -> Run:
     """A paused run on its daemons."""
-    run = await asyncio.to_thread(lambda: Run(spec, Drop(spec, inputs, supply), supply, store))
+    run = await asyncio.to_thread(
+        lambda: Run(spec, LoadedDrop(spec, inputs, supply), supply, store)
+    )
     await run.deploy()
     return run

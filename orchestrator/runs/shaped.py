@@ -43,5 +43,5 @@ def check_comparable(run: RunState) -> None:
         "the centre is not at the switch": fleet.plan.centre is not None and not fleet.centre,
     }
     if reason := next((text for text, holds in reasons.items() if holds), None):
-        run.timeline.warnings.append(APART.format(reason))
+        run.warnings.append(APART.format(reason))
     run.on_shaped_cables = not reason

@@ -1,215 +1,209 @@
 """All that is known of a run, whatever drives it."""
 
 import secrets
-from collections.abc import Callable
-from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
 
-from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
-from bsnode.errors import StateError
-from orchestrator.evaluation.ledger import Ledger
-from orchestrator.evaluation.loads import add_block_loads
-from orchestrator.evaluation.timing import foresee_age, foresee_use, scale_of
+from orchestrator.evaluation import remarks
+from orchestrator.evaluation.frozen_clusters import frozen_clusters_warning
+from orchestrator.evaluation.run import FINISHED, RadioFigures, RunEvaluation
 from orchestrator.fleet.fleet import Fleet
 from orchestrator.fleet.supply import Supply
-from orchestrator.options.schemes import settled
-from orchestrator.planning.plan import Plan
-from orchestrator.record.messages import Trace
+from orchestrator.options.schemes import contract_of, settled
+from orchestrator.options.settings import settings_of
+from orchestrator.planning.plan import BlockSetup
+from orchestrator.record.blocks import BlockRecord, Layout
+from orchestrator.record.messages import MessageLog
 from orchestrator.record.rounds import RoundLog
+from orchestrator.record.steps import Step
+from orchestrator.record.storage import BlockLog, Fate
 from orchestrator.record.traffic import PairLog
-from orchestrator.results.over_time import Means
 from orchestrator.results.result import no_x_of
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.results.shelf import Shelf
 from orchestrator.runs import status
-from orchestrator.runs.block import Block
-from orchestrator.runs.clusters import Clusters
-from orchestrator.runs.inputs import Drop, check_scheme
+from orchestrator.runs.block import Block, accuracy_of
+from orchestrator.runs.inputs import LoadedDrop, check_scheme
 from orchestrator.runs.memory import check_memory
+from orchestrator.runs.sequence import BlockSequence, lay_cables
 from orchestrator.runs.vetting import vet
 from orchestrator.spec import Spec
-from orchestrator.world.network import Scenario, link_strengths
+from orchestrator.world.timeline import Timeline
 
-RECORDED_ROUNDS = 20_000  # of a run over time; a longer one keeps no record for `retime`
-NEW_CLUSTERS = "new clusters"
-KEPT_BLOCKS, KEPT_BYTES = 1000, 32 << 20  # of earlier blocks' x
+RECORDED_ROUNDS = 20_000  # of a run on a continuous channel; a longer one cannot be retimed
+KEPT_BLOCKS = 1000  # whose x an open run keeps
+KEPT_BYTES = 32 << 20  # of those
+RECENT = 0.1  # the share of a trace that tells where the users are at its end
 
 
 class RunState:
+    """A run's blocks, its record and its evaluation. It sends nothing itself."""
+
     fleet: Fleet
 
-    def __init__(self, spec: Spec, drop: Drop, supply: Supply, full: bool = True) -> None:
-        """Finds the exact solution, so call it off the event loop.
+    def __init__(self, spec: Spec, loaded: LoadedDrop, supply: Supply, full: bool = True) -> None:
+        """Plan the run and find the exact solution, so call it off the event loop.
 
         Unless `full`, the result lacks what no study reads: each pair's counts, and advice.
         """
         self.id = secrets.token_hex(5)
         self.created = datetime.now(UTC).isoformat(timespec="milliseconds")
-        spec = spec.model_copy(update={"blocks": drop.timeline.spec.blocks})
-        self.spec, self.supply, self.full = settled(spec), supply, full
         self.asked_for_precoder = spec.precoder
-        self.timeline = drop.timeline.for_run(spec)
-        self.checksums = drop.checksums
-        scenario = self.timeline.first
+        self.spec = spec = settled(spec.model_copy(update={"blocks": loaded.drop.blocks}))
+        self.settings = settings = settings_of(spec)
+        self.loaded = loaded
+        self.supply = supply
+        self.full = full
+
+        timeline = Timeline(loaded.drop, contract_of(spec))
+        scenario = timeline.first
         check_scheme(spec, scenario)
-        network, (batch, _, symbols) = scenario.network, scenario.s.shape
+        network = scenario.network
+        batch, _, symbols = scenario.s.shape
         degree = np.bincount(network.ue[scenario.serving], minlength=network.users)
-        sizes = supply, spec, network, degree, batch, symbols
-        check_memory(*sizes)
-        self.stations = list(range(scenario.network.stations))  # those not lost
-        plan = Plan(spec, scenario, file=drop.graph)
-        self.memory = check_memory(*sizes, plan.crossings)
-        self.timeline.notes += plan.shared.notes if plan.shared else ()
-        self.timeline.warnings += vet(plan, network)
-        plan = foresee_age(plan, scenario)
-        if spec.predict:
-            scenario = self.timeline.look_ahead(*foresee_use(plan, scenario))
-        self.block = Block(plan, scenario, 0)
-        self.clusters = Clusters(self.timeline)
+        check_memory(supply, spec, network, degree, batch, symbols)
+        plan = loaded.plan(settings, scenario)
+        cabling = lay_cables(plan, settings)
+        self.memory = check_memory(supply, spec, network, degree, batch, symbols, plan.crossings())
+        plan, false_claims = vet(plan, network, settings.cables.spoken_of)
+        timeline.notes += cabling.graph.notes
+        self.warnings = loaded.drop.warnings + false_claims
+        self.sequence = BlockSequence(settings, timeline, plan, cabling)
+
+        self.messages = MessageLog(RECORDED_ROUNDS if settings.time.continuous else np.inf)
+        self.block_log = BlockLog()
+        self.steps: list[Step] = []  # that led to the present block
+        self._steps_taken: list[Step] = []  # since then
+        self.round_log = RoundLog(network.stations)
+        self.pair_log = PairLog(network.stations, full)
+        self.events: list[Event] = []
+        self.dead: list[int] = []  # stations, whether or not the run went on without them
+        self.star: Star | None = None
+        self.control_bytes = 0  # of earlier deployments
+        self.on_shaped_cables = False  # which are those of its model
+
+        self.evaluation = RunEvaluation(settings, lists_cables=full)
+        self.block = self._new_block(Layout.of(plan), spec.tol)
         self.finished: Block | None = None  # the latest earlier block that ran to its end
-        self._before: Block | None = None
-        self._xs: dict[int, tuple[Array, float | None]] = {}  # of the latest blocks
-        self.trace = Trace(RECORDED_ROUNDS if scenario.later else np.inf)
-        self._ledger = Ledger()  # of the blocks before this one
-        self._step = scenario  # this block's own channel, whether or not it was shared
-        self.status: Status = "paused"
-        self.message = ""
         self.blocks = Shelf[BlockSummary](at_once=200)
         self.at_limit = 0  # blocks that reached the limit on rounds
-        self.means = Means()
-        self.events: list[Event] = []
-        self.dead: list[int] = []
-        self.round_log = RoundLog(len(self.stations))
-        self.pair_log = PairLog(len(self.stations), full)
-        self.star: Star | None = None
-        self.on_shaped_cables = False  # which are those of its model
-        self.control_bytes = 0  # of earlier deployments
+        self.advice: list[str] = []  # notes and warnings on the shown block, once the run has ended
+        self.cautions: list[str] = []
+        self._xs: dict[int, tuple[Array, float | None]] = {}  # x and alpha of the latest blocks
+        self.rates_blocks = spec.rates != "none"  # a study may ask for the rates that it wants
 
-    def move(self, event: status.Event, message: str = "") -> None:
-        """The one place in which a run's status changes."""
-        self.status, self.message = status.after(self.status, event), message
-
-    def next_step(self) -> tuple[Scenario, frozenset[Traffic]]:
-        """The next block's inputs. Shared CSI that is not due for renewal stays as it is."""
-        spec, old = self.spec, self.block.scenario
-        step, changed = self.timeline.after(self._step if old.held else old, self.block.number + 1)
-        self._step = step
-        if "statistics" in changed:
-            self.clusters.strengths = step.gains * step.network.link_entries
-        due = old.held is None or old.held + 1 >= spec.share_every or not self.block.timing.sent[0]
-        if due or changed != {"data", "channel"}:
-            return step, changed
-        held = replace(old, h=old.h if spec.moves else step.h, s=step.s, held=(old.held or 0) + 1)
-        return held, frozenset({"data"})
-
-    def planned_anew(self, scenario: Scenario, number: int) -> Block:
-        """A block for other clusters or stations, which starts with nothing."""
-        old = self.block.plan
-        scenario = replace(scenario, held=scenario.held and 0)
-        plan = Plan(self.spec, scenario, old, None, self.stations)
-        return Block(
-            plan.at(old.shared_age)
-            if self.spec.predict and old.shared_age
-            else foresee_age(plan, scenario),
-            scenario,
-            number,
-        )
-
-    def following(self, scenario: Scenario, changed: frozenset[Traffic]) -> Block:
-        number = self.block.number + 1
-        if not (
-            moved := self.clusters.due(self._step if scenario.held else scenario, number, self.dead)
-        ):
-            return self.block.followed_by(scenario, changed)
-        self.events.append({"round": len(self.rounds), "event": NEW_CLUSTERS})
-        self._step = replace(moved, s=scenario.s)
-        return self.planned_anew(self._step, number)
-
-    def replaced(
-        self, change: Callable[[Scenario], Scenario], kinds: frozenset[Traffic], join: bool
-    ) -> tuple[Block, frozenset[Traffic]]:
-        """The block that takes a user's inputs, and the kinds that they change."""
-        block = self.block
-        old, changed = block.scenario, frozenset[Traffic]()
-        if "channel" in kinds and (old.later or self.spec.predict):
-            raise StateError(
-                "this run's stations follow a channel over time, so it takes no other CSI; put "
-                "that in a trace, or create a run without a trace, --fading jakes and --predict"
-            )
-        scenario = change(old)  # refused before the channel has moved on
-        if old.later and block.rows and block.number + 1 < self.spec.blocks:
-            old, changed = self.next_step()
-            scenario = change(old)
-        if scenario.errors is not old.errors and "heard" in block.plan.contract.needs:
-            kinds |= {"statistics"}
-        if "channel" in kinds:
-            self.clusters.strengths = link_strengths(scenario.h)
-            scenario = replace(scenario, held=scenario.held and 0)
-        if not block.rows:  # the stations have not acted on its inputs yet
-            changed = block.changed
-            if join or old.later:
-                moved = self.clusters.due(scenario, block.number, self.dead)
-                if moved and "channel" in kinds:
-                    self.events.append({"round": len(self.rounds), "event": NEW_CLUSTERS})
-                    return self.planned_anew(moved, block.number), kinds
-                before = self._before if self._before and self._before.plan is block.plan else None
-                return Block(block.plan, scenario, block.number, before, changed | kinds), kinds
-        return self.following(scenario, changed | kinds), kinds
-
-    def x_of(self, number: int) -> tuple[Array, float | None]:
-        """A block's x and alpha."""
-        if number == self.block.number and self.block.rows:
-            return self.block.transmitted, self.block.alpha
-        if number not in self._xs:
-            kept = [*self._xs, *[self.block.number] * bool(self.block.rows)]
-            raise no_x_of(number, kept)
-        return self._xs[number]
-
-    def advise(self) -> None:
-        block = self.block if self.block.rows else self.shown
-        block.advise()
-        if block.summary and block.status in ("converged", "round_limit") and block.rating:
-            block.warnings += self.clusters.warnings(block, self.dead)
-
-    def close_block(self, status: Status) -> None:
-        block, spec = self.block, self.spec
-        summary = block.close(status)
-        if self.full:
-            mbps = self.ledger.latest_mbps(scale_of(block.plan, block.scenario), spec.share_every)
-            graph, carried = block.plan.cabling.graph, block.timing.carried
-            add_block_loads(summary, spec, graph, block.delivery(), mbps, carried)
-        self.blocks.put_away()
-        self.blocks.extend([summary])
-        self.at_limit += status == "round_limit"
-        self.means.add(summary)
+        self.status: Status = "paused"
+        self.message = ""
 
     @property
-    def ledger(self) -> Ledger:
-        return self._ledger.after(self.block.timing.carried, bool(self.block.scenario.held))
-
-    def go_to(self, block: Block) -> None:
-        self._ledger = self.ledger
-        self.rounds.put_away()
-        if self.block.summary and self.block.status in ("converged", "round_limit"):
-            self.finished = self.block
-        if block.number > self.block.number:
-            self._before = self.block
-            if self.block.rows and self.full:
-                self._xs[self.block.number] = x, _ = self.block.transmitted, self.block.alpha
-                while len(self._xs) > min(KEPT_BLOCKS, 1 + KEPT_BYTES // x.nbytes):
-                    del self._xs[next(iter(self._xs))]
-        block.tol, self.block = self.block.tol, block
-
-    @property
-    def shown(self) -> Block:
-        """The block whose x the result holds. A finished one outlives a mishap after it."""
-        replaced = self.block.number >= self.spec.blocks
-        broken = self.status in ("cancelled", "failed") or (self.status == "diverged" and replaced)
-        return self.finished if self.finished and (broken or not self.block.rows) else self.block
+    def stations(self) -> list[int]:
+        """Return the stations that are not lost."""
+        return self.block.plan.stations
 
     @property
     def rounds(self) -> Shelf[Round]:
+        """Return the rounds of all blocks."""
         return self.round_log.rounds
+
+    @property
+    def shown(self) -> Block:
+        """Return the block whose x the result holds. A finished one outlives a mishap after it."""
+        was_given = self.block.number >= self.spec.blocks
+        broken = self.status in ("cancelled", "failed") or (self.status == "diverged" and was_given)
+        if self.finished and (broken or not self.block.rows):
+            return self.finished
+        return self.block
+
+    @property
+    def fate(self) -> Fate:
+        """Return whether the present block has ended."""
+        return "closed" if self.block.summary else "open"
+
+    def move(self, event: status.Event, message: str = "") -> None:
+        """Change the run's status. Nothing else does."""
+        self.status = status.after(self.status, event)
+        self.message = message
+
+    def take_step(self, step: Step) -> BlockSetup:
+        """Find the next block's setup and its exact solution. On bad input, nothing changes."""
+        sequence = self.sequence.copy()
+        setup = sequence.take(step)
+        accuracy_of(setup)
+        self.sequence = sequence
+        self._steps_taken.append(step)
+        return setup
+
+    def begin_block(self) -> None:
+        """Leave the present block for the one that the last step has set up."""
+        old = self.block
+        setup = self.sequence.setup
+        steps, self._steps_taken = self._steps_taken, []
+        if old.summary or old.rows:
+            self._leave(old)
+            self.steps = steps
+        else:  # the new block takes its place
+            self.steps = self.steps + steps
+        layout = old.record.layout if setup.plan is old.plan else Layout.of(setup.plan)
+        self.block = self._new_block(layout, old.tol)
+
+    def close_block(self, status: Status) -> None:
+        """End the present block, and evaluate it."""
+        block = self.block
+        block.status = status
+        radio = RadioFigures()
+        if self.rates_blocks and status in FINISHED:
+            radio = self.evaluation.radio_figures(block.evaluation, block.rows)
+        summary = self.evaluation.close(block.evaluation, block.rows, block.ending(status), radio)
+        self.blocks.put_away()
+        self.blocks.extend([summary])
+        block.summary = summary
+        if status == "round_limit":
+            self.at_limit += 1
+
+    def advise(self) -> None:
+        """Find the advice on the block that a result shows. It may take a re-run."""
+        block = self.block if self.block.rows else self.shown
+        summary = block.summary
+        if not (self.rates_blocks and summary and block.status in FINISHED):
+            return
+        self.advice = remarks.power_advice(block.evaluation, summary)
+        self.cautions = remarks.carrier_warning(block.evaluation, summary)
+        if block.number and not self.spec.recluster and block.scenario.noise is not None:
+            steps = 1 + int(RECENT * block.number)
+            reclustered = self.sequence.clusters.made_anew(block.scenario, block.number, steps)
+            self.cautions += frozen_clusters_warning(block.evaluation, reclustered)
+        self.evaluation.problems |= block.evaluation.rates.problems
+
+    def x_of(self, number: int) -> tuple[Array, float | None]:
+        """Return a block's x and alpha."""
+        block = self.block
+        if number == block.number and block.rows:
+            return block.transmitted, block.alpha
+        if number not in self._xs:
+            kept = list(self._xs)
+            if block.rows:
+                kept.append(block.number)
+            raise no_x_of(number, kept)
+        return self._xs[number]
+
+    def _new_block(self, layout: Layout, tol: float) -> Block:
+        setup = self.sequence.setup
+        record = BlockRecord.begun(setup, layout, self.sequence.cabling)
+        return Block(setup, self.evaluation.begin(record), tol)
+
+    def _leave(self, block: Block) -> None:
+        self.rounds.put_away()
+        if not block.summary:
+            self.evaluation.abandon(block.evaluation)
+        elif block.status in FINISHED:
+            self.finished = block
+        if not (self.full and self.messages.whole):
+            self.block_log.give_up()
+        self.block_log.add(block.record, "closed" if block.summary else "abandoned", self.steps)
+        if block.summary and block.rows and self.full:
+            x = block.transmitted
+            self._xs[block.number] = x, block.alpha
+            while len(self._xs) > min(KEPT_BLOCKS, 1 + KEPT_BYTES // x.nbytes):
+                del self._xs[next(iter(self._xs))]

@@ -12,11 +12,17 @@ from bsnode import algorithms
 from bsnode.algorithms.linalg import Array, energy
 from bsnode.options import Method
 from bsnode.wire.growth import PARTS
-from orchestrator.evaluation.rerun import Course, Lap, Rerun
-from orchestrator.options.schemes import short_name
-from orchestrator.planning.plan import EVERYTHING, Plan
-from orchestrator.spec import Spec
-from orchestrator.world.network import Network, Scenario
+from bsnode.wire.reports import MESSAGE_COLUMNS
+from orchestrator.evaluation.rerun import Rerun
+from orchestrator.options.schemes import contract_of, short_name
+from orchestrator.options.settings import settings_of
+from orchestrator.planning.csi_timing import csi_timing
+from orchestrator.planning.plan import Plan
+from orchestrator.record.messages import BYTES, GROWTH
+from orchestrator.runs.inputs import LoadedDrop
+from orchestrator.spec import Spec, parse_spec
+from orchestrator.world.network import Network
+from orchestrator.world.scenario import Scenario
 from orchestrator.world.timeline import Timeline
 
 SMALL = {"model": "line", "stations": 5, "users": 8, "strongest": 3, "batch": 2, "symbols": 3}
@@ -36,92 +42,109 @@ _FALSE = {
 }
 
 
-def vet(plan: Plan, network: Network) -> list[str]:
-    """Take what is false out of the plan. The answer has a warning for each such claim."""
-    kind = algorithms.find(plan.spec.algorithm)
-    if algorithms.is_ours(plan.spec.algorithm):  # the tests hold ours to their claims
-        return []
-    options = Method(**plan.spec.model_dump(include=KEPT)).model_dump_json(include=KEPT)
+def vet(plan: Plan, network: Network, spoken_of_cables: bool) -> tuple[Plan, list[str]]:
+    """Return the plan without the claims that are false, and a warning for each of them."""
+    algorithm = plan.method.algorithm
+    if algorithms.is_ours(algorithm):  # the tests hold ours to their claims
+        return plan, []
+    contract = plan.contract
+    claims = []
+    if contract.vectorized:
+        claims.append("vectorized")
+    if contract.linear and contract.output == "symbols":
+        claims.append("linear")
+    if spoken_of_cables and contract.pattern != "nobody":
+        claims.append("growth")
+
+    options = plan.method.model_dump_json(include=KEPT)
     antennas = int(network.station_antennas.max()), int(network.user_antennas.max())
-    claims = {
-        "vectorized": plan.contract.vectorized,
-        "linear": plan.contract.linear and plan.contract.output == "symbols",
-        "growth": plan.spec.speaks_of_cables and plan.contract.pattern != "nobody",
-    }
-    faults = {c: _fault(kind, c, options, *antennas) for c, claimed in claims.items() if claimed}
-    plan.apart = bool(faults.get("vectorized"))
+    kind = algorithms.find(algorithm)
+    faults = {claim: _fault(kind, claim, options, *antennas) for claim in claims}
+    if faults.get("vectorized"):
+        plan = replace(plan, apart=True)
     if faults.get("linear"):
-        plan.contract = plan.contract.but(linear=False)
-    name = short_name(plan.spec.algorithm)
-    return [_FALSE[claim].format(name, fault) for claim, fault in faults.items() if fault]
+        plan = replace(plan, contract=contract.but(linear=False))
+    name = short_name(algorithm)
+    return plan, [_FALSE[claim].format(name, fault) for claim, fault in faults.items() if fault]
 
 
 @lru_cache(maxsize=64)
-def _fault(kind: type, claim: str, options: str, n: int, m: int) -> str:
-    """How the claim fails, or nothing. `kind` is there so that a changed class is tested anew."""
+def _fault(kind: type, claim: str, options: str, station_antennas: int, user_antennas: int) -> str:
+    """Return how the claim fails, or an empty text. A changed class, `kind`, is tested anew."""
     method = Method.model_validate_json(options)
-    fields = SMALL | method.model_dump(include=KEPT) | {"station_antennas": n, "user_antennas": m}
-    found = [f"it did not end within {method.timeout:g} s"]
+    sizes = {"station_antennas": station_antennas, "user_antennas": user_antennas}
+    check = {"vectorized": _check_vectorized, "linear": _check_linear, "growth": _check_growth}
+    outcome = [f"it did not end within {method.timeout:g} s"]
 
     def test() -> None:
         try:
-            spec = Spec.model_validate(fields)
-            scenario = Timeline(spec, {}).for_run(spec).first
-            check = {"vectorized": _mixes, "linear": _bends, "growth": _outgrows}[claim]
-            found[0] = check(Plan(spec, scenario), scenario)
+            spec = parse_spec(SMALL | method.model_dump(include=KEPT) | sizes)
+            outcome[0] = check[claim](*_small_case(spec))
         except Exception as error:
-            found[0] = f"it failed ({type(error).__name__}: {error})"
+            outcome[0] = f"it failed ({type(error).__name__}: {error})"
 
     thread = threading.Thread(target=test, daemon=True)
     # What it prints here is not of the user's run.
     with _ONE_AT_A_TIME, contextlib.redirect_stdout(io.StringIO()):
         thread.start()
         thread.join(method.timeout)
-    return found[0]
+    return outcome[0]
 
 
-def _mixes(plan: Plan, scenario: Scenario) -> str:
+def _small_case(spec: Spec) -> tuple[Plan, Scenario]:
+    settings = settings_of(spec)
+    loaded = LoadedDrop(spec, {}, supply=None)
+    scenario = Timeline(loaded.drop, contract_of(spec)).first
+    plan = loaded.plan(settings, scenario)
+    timing = csi_timing(settings.time, plan.contract, spec.covariances)
+    plan = replace(plan, expectation=timing.before_trial())
+    return plan, timing.measure(scenario, plan.expectation, measured_s=0.0)
+
+
+def _check_vectorized(plan: Plan, scenario: Scenario) -> str:
     together = _outputs(plan, scenario)
-    plan.apart = True
-    same = all(map(_close, together, _outputs(plan, scenario)))
-    return "" if same else "its stations gave another result together than apart"
-
-
-def _bends(plan: Plan, scenario: Scenario) -> str:
-    plan.apart, one, other = True, scenario.s, np.roll(scenario.s, 1, 1) ** 3
-    a, b, both = (
-        _outputs(plan, replace(scenario, s=s))[0] for s in (one, other, 2j * one - 0.5 * other)
-    )
-    return (
-        ""
-        if _close(2j * a - 0.5 * b, both)
-        else "x for a sum of symbols was not the sum of their x"
-    )
-
-
-def _outgrows(plan: Plan, scenario: Scenario) -> str:
-    """Its messages for one channel and one symbol must foretell those for more."""
-    one = replace(scenario.entries(np.array([0])), s=scenario.s[:1, :, :1])
-    small, large = (
-        sum(
-            (hop.messages[:, 3:9].sum(0) for hop in Rerun(plan, own).messages(1, True)), np.zeros(6)
-        )
-        for own in (one, scenario)
-    )
-    batch, _, symbols = scenario.s.shape
-    more = small[3:] @ [batch - 1, batch - 1, batch * symbols - 1] / PARTS
-    real = large[:3].sum() - small[:3].sum()
-    if abs(more - real) <= 0.05 * large[:3].sum():
+    apart = _outputs(replace(plan, apart=True), scenario)
+    if all(map(_close, together, apart)):
         return ""
-    return f"more channels and symbols took {real:,.0f} bytes more, where {more:,.0f} were expected"
+    return "its stations gave another result together than apart"
+
+
+def _check_linear(plan: Plan, scenario: Scenario) -> str:
+    def x_for(symbols: Array) -> Array:
+        return _outputs(replace(plan, apart=True), replace(scenario, s=symbols))[0]
+
+    one = scenario.s
+    other = np.roll(scenario.s, 1, 1) ** 3
+    if _close(2j * x_for(one) - 0.5 * x_for(other), x_for(2j * one - 0.5 * other)):
+        return ""
+    return "x for a sum of symbols was not the sum of their x"
+
+
+def _check_growth(plan: Plan, scenario: Scenario) -> str:
+    """Its messages for one channel and one symbol must foretell those for more."""
+    one_of_each = replace(scenario.entries(np.array([0])), s=scenario.s[:1, :, :1])
+    small = _message_counts(plan, one_of_each)
+    large = _message_counts(plan, scenario)
+    batch, _, symbols = scenario.s.shape
+    expected = small[GROWTH] @ [batch - 1, batch - 1, batch * symbols - 1] / PARTS
+    real = large[BYTES].sum() - small[BYTES].sum()
+    if abs(expected - real) <= 0.05 * large[BYTES].sum():
+        return ""
+    return f"more channels and symbols took {real:,.0f} bytes more, not {expected:,.0f}"
+
+
+def _message_counts(plan: Plan, scenario: Scenario) -> Array:
+    """Return the sums of `MESSAGE_COLUMNS` over a first round."""
+    total = np.zeros(len(MESSAGE_COLUMNS))
+    for hop in Rerun(plan, scenario).one_round():
+        total += hop.messages.sum(0)
+    return total
 
 
 def _outputs(plan: Plan, scenario: Scenario) -> tuple[Array, Array]:
-    """After a few rounds: x or the weights, and the figures from which the stations would stop."""
-    lap, rerun = Lap(scenario, None, EVERYTHING), Rerun(plan, scenario)
-    course = Course(ROUNDS if plan.contract.iterative else 1)
-    lap.courses = dict.fromkeys(plan.topology.trees.root.tolist(), course)
-    list(rerun.play(lap, scenario))
+    """Return x or the weights after a few rounds, and the figures by which stations would stop."""
+    rerun = Rerun(plan, scenario)
+    rerun.play_rounds(ROUNDS if plan.contract.iterative else 1)
     figures = [g.cohorts.per_station(lambda a: [a.primal, a.dual]) for g, _ in rerun.parts]
     return rerun.output(), np.nan_to_num(np.concatenate(figures), posinf=0)
 

@@ -17,7 +17,7 @@ from orchestrator.fleet.supply import InProcess
 from orchestrator.options import compatibility
 from orchestrator.options.groups import ALIASES
 from orchestrator.options.schemes import no_effect_note
-from orchestrator.runs.inputs import Drop, find_inputs
+from orchestrator.runs.inputs import LoadedDrop, find_inputs
 from orchestrator.spec import Spec
 from orchestrator.studies import candidates
 from orchestrator.studies.candidates import Position, Space
@@ -84,7 +84,7 @@ def network_of(spec: Spec) -> Network:
     for name in compatibility.FRONTIER_REFUSES:
         if spec.changed(name):
             raise InputError(f"a frontier sets {name} itself; leave it out")
-    scenario = Drop(spec, find_inputs(spec, None, {}), InProcess()).timeline.first
+    scenario = LoadedDrop(spec, find_inputs(spec, None, {}), InProcess()).drop.first
     if scenario.noise is None or not scenario.beta.all():
         raise InputError("a frontier needs noise, and a beta above 0")
     return scenario.network

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from typing_extensions import TypedDict
 
-from orchestrator.evaluation.delivery import Delivery
-from orchestrator.runs.block import Block, is_growing
+from orchestrator.evaluation.block import BlockEvaluation
+from orchestrator.evaluation.downlink import UserRates
+from orchestrator.evaluation.loads import BlockLoad, RunLoad
+from orchestrator.runs.block import Block
 from orchestrator.runs.run import Run
+from orchestrator.runs.verdict import is_growing
 
 GROUPS = 8  # of draws, whose delivered rates give an interval
 PATIENCE, WORTH_A_ROUND = 4, 3e-3  # it stops when so many rounds gain less than this together
@@ -44,93 +47,116 @@ class Trial(TypedDict, total=False):
 
 
 async def try_out(run: Run, all_the_same: bool) -> Trial:
-    """`all_the_same` scores a first round that does not fit. The run must rate every round."""
-    block, loads = run.block, list[Any]()
-    assert block.rating
-    block.rated_at_close, block.rating.draws, delivery = False, {}, block.delivery()
+    """Run a point as far as is worth it. `all_the_same` also rates a round that does not fit.
+
+    The run must rate every round.
+    """
+    block = run.block
+    run.rates_blocks = False  # only the rounds that fit are rated, and no reference
     await run.deploy()
     try:
-        whole = all_the_same and _last_alone(block)  # a part of such a run has no figures
-        while run.status == "paused" and (whole or not (loads and _enough(block, delivery, loads))):
+        to_the_end = all_the_same and _only_the_last_counts(block)
+        while run.status == "paused" and (to_the_end or not _has_enough(block)):
             await run.start(rounds=1)
             await run.wait()
-            loads += [block.timing.mbps] * (len(block.rows) - len(loads))
-        found = Trial(status=run.status, message=run.message, draws=len(block.x), stops=[])
-        if run.status != "failed" and loads:
-            rates = delivery.usable[np.isfinite(delivery.usable)]
-            found["cable_mbps"] = [float(rates.min()), float(rates.max())] if len(rates) else []
-            found["overload"] = delivery.overload(loads[0])
-            if _last_alone(block):  # so that the search sees that fewer rounds would help
-                left_out = block.plan.spec.rounds / len(loads) if run.status == "paused" else 1
-                found["overload"] = delivery.overload(loads[-1]) * left_out
-            found["stops"] = _stops(block, loads, all_the_same)
-        return found
+        trial = Trial(status=run.status, message=run.message, draws=len(block.x), stops=[])
+        if run.status != "failed" and block.rows:
+            usable_mbps = block.evaluation.load_after(1).delivery.usable_mbps
+            limits = usable_mbps[np.isfinite(usable_mbps)].tolist()
+            trial["cable_mbps"] = [min(limits), max(limits)] if limits else []
+            trial["overload"] = _least_overload(block)
+            trial["stops"] = _stops(block, all_the_same)
+        return trial
     finally:
         await run.close()
 
 
-def _last_alone(block: Block) -> bool:
-    """Whether a shorter run would have gone otherwise."""
-    return block.plan.by_chance or bool(block.plan.spec.predict)
+def _only_the_last_counts(block: Block) -> bool:
+    """Return whether a run of fewer rounds would have gone otherwise than this one's first."""
+    return block.record.cabling.by_chance or block.evaluation.settings.time.predicts
 
 
-def _enough(block: Block, delivery: Delivery, loads: list[Any]) -> bool:
-    assert block.rating
-    if delivery.overload(loads[-1]) > 1:
-        return True
-    if _last_alone(block):
+def _least_overload(block: Block) -> float:
+    evaluation = block.evaluation
+    if not _only_the_last_counts(block):
+        return evaluation.load_after(1).overload
+    overload = evaluation.load_after(len(block.rows)).overload
+    if block.status:
+        return overload
+    # With the rounds that were left out, the search sees that fewer would help.
+    return overload * block.plan.method.rounds / len(block.rows)
+
+
+def _has_enough(block: Block) -> bool:
+    """Return whether more rounds would not fit, or would gain next to nothing."""
+    evaluation = block.evaluation
+    rounds = len(block.rows)
+    if not rounds:
         return False
-    sums = [rate["sum"] if rate else 0 for rate in block.rating.rated.values()]
-    stalled = len(sums) > PATIENCE and max(sums) < (1 + WORTH_A_ROUND) * max(sums[:-PATIENCE])
-    return stalled or (block.rows[-1]["error"] or 1) < ARRIVED
+    if evaluation.load_after(rounds).overload > 1:
+        return True
+    if _only_the_last_counts(block):
+        return False
+    if block.plan.rows and rounds > PATIENCE:  # in symbol mode, rates would take a re-run
+        rated = evaluation.rates_after(range(1, rounds + 1)).values()
+        sums = [rates.figures["sum"] if rates else 0 for rates in rated]
+        if max(sums) < (1 + WORTH_A_ROUND) * max(sums[:-PATIENCE]):
+            return True
+    return (block.errors[-1] or 1) < ARRIVED
 
 
-def _stops(block: Block, loads: list[Any], all_the_same: bool) -> list[Stop]:
-    rating, delivery, last = block.rating, block.delivery(), len(block.rows)
-    assert rating
-    errors = [row["error"] for row in block.rows]
-    judged = block.plan.contract.iterative and block.plan.contract.target
-    # A run of so many rounds must itself end with a rate, and after the very same time.
-    counts = [n for n in range(1, last + 1) if not (judged and is_growing(errors[:n]))]
-    counts = [n for n in counts if not (n == last and block.status == "diverged")]
-    if _last_alone(block):
-        counts = [n for n in counts if n == last and block.status]
-    wanted = {n for n in counts if all_the_same or delivery.overload(loads[n - 1]) <= 1}
-    rating.rate_rounds(
-        wanted, last, block.x if block.weights is None else block.weights, block.scale
+def _stops(block: Block, all_the_same: bool) -> list[Stop]:
+    evaluation = block.evaluation
+    loads = {number: evaluation.load_after(number) for number in _rounds_that_could_be_last(block)}
+    wanted = [number for number, load in loads.items() if all_the_same or load.overload <= 1]
+    if block.plan.rows:  # their rates are there already
+        wanted = list(loads)
+    rated = evaluation.rates_after(wanted)
+    return [_stop(evaluation, n, loads[n], rates) for n, rates in rated.items() if rates]
+
+
+def _rounds_that_could_be_last(block: Block) -> list[int]:
+    """A run of so many rounds must itself end with a rate, and after the very same time."""
+    last = len(block.rows)
+    if _only_the_last_counts(block):
+        rounds = [last] if block.status else []
+    else:
+        rounds = list(range(1, last + 1))
+    if block.status == "diverged":
+        rounds = [number for number in rounds if number != last]
+    contract = block.plan.contract
+    if contract.iterative and contract.target:
+        errors = block.errors
+        rounds = [number for number in rounds if not is_growing(errors[:number])]
+    return rounds
+
+
+def _stop(evaluation: BlockEvaluation, number: int, load: BlockLoad, rates: UserRates) -> Stop:
+    """Return the figures that a run of so many rounds would have."""
+    stop = evaluation.stops[number - 1]
+    bandwidth_mhz = evaluation.settings.carrier.bandwidth_mhz
+    run_load = RunLoad.of(load.with_data(bandwidth_mhz * rates.by_draw.mean(0)))
+    carrier: Any = run_load.carrier(stop.exchange.delay_s)
+    cables: Any = run_load.load()
+
+    groups = np.array_split(bandwidth_mhz * rates.by_draw, min(GROUPS, len(rates.by_draw)))
+    delivered = np.array([load.delivery.delivered(load.mbps, group.mean(0)) for group in groups])
+    return Stop(
+        rounds=number,
+        sum_rate=rates.figures["sum"],
+        p5_rate=rates.figures["p5"],
+        busiest_mbps=cables["busiest_mbps"],
+        delivery_mbps=cables["delivery"]["busiest_mbps"],
+        modelled_ms=1e3 * stop.ready_s,
+        message_bytes=stop.message_bytes,
+        delay_ms=carrier["delay_ms"],
+        fits=carrier["fits"],
+        delivered_mbps=carrier["delivered_mbps"],
+        p5_mbps=carrier["p5_mbps"],
+        needed_mbps=carrier["needed_mbps"],
+        sends_per_block=stop.exchange.sends_messages,
+        by_draws={
+            "delivered_mbps": delivered.sum(1).tolist(),
+            "p5_mbps": np.percentile(delivered, 5, 1).tolist(),
+        },
     )
-    stops = []
-    for count in counts:
-        if not (rate := rating.rated.get(count)):
-            continue
-        ready, mbps, draws = (
-            block.timing.ready[count - 1],
-            loads[count - 1],
-            (rating.draws or {})[count],
-        )
-        carrier: Any = delivery.carrier(mbps, rate["per_user"], ready.delay)
-        groups = np.array_split(delivery.bandwidth * draws, min(GROUPS, len(draws)))
-        each = np.array([delivery.delivered(mbps, group.mean(0)) for group in groups])
-        radio = delivery.bandwidth * np.array(rate["per_user"])
-        stops.append(
-            Stop(
-                rounds=count,
-                sum_rate=rate["sum"],
-                p5_rate=rate["p5"],
-                busiest_mbps=float(mbps.max(initial=0)),
-                delivery_mbps=float(delivery.loads(radio).max(initial=0)),
-                modelled_ms=1e3 * ready.seconds,
-                message_bytes=ready.message_bytes,
-                delay_ms=carrier["delay_ms"],
-                fits=carrier["fits"],
-                delivered_mbps=carrier["delivered_mbps"],
-                p5_mbps=carrier["p5_mbps"],
-                needed_mbps=carrier["needed_mbps"],
-                sends_per_block=block.timing.sent[1],
-                by_draws={
-                    "delivered_mbps": each.sum(1).tolist(),
-                    "p5_mbps": np.percentile(each, 5, 1).tolist(),
-                },
-            )
-        )
-    return stops

@@ -1,1 +1,1 @@
-"""From options and files to a network with channels and symbols."""
+"""The world of a run: the network, its one true channel, and what stations know of it."""

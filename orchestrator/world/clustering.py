@@ -4,14 +4,14 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from orchestrator.spec import Spec
+from orchestrator.options.groups import SignalOptions
 from orchestrator.world.network import Network
 
 
 def serving_links(
     network: Network,
     strengths: Array,
-    spec: Spec,
+    signals: SignalOptions,
     matrix: Array | None,
     allowed: Array | bool = True,
 ) -> Array:
@@ -30,8 +30,8 @@ def serving_links(
         serving &= matrix[network.ue, network.bs] == 1
     order = np.lexsort((-strengths * serving, network.ue))
     first = np.searchsorted(network.ue, network.ue)  # of each link's user
-    if spec.threshold_db is not None:
-        serving &= strengths >= strengths[order[first]] * 10 ** (-spec.threshold_db / 10)
-    if spec.strongest is not None:
-        serving[order[np.arange(len(order)) - first >= spec.strongest]] = False
+    if signals.threshold_db is not None:
+        serving &= strengths >= strengths[order[first]] * 10 ** (-signals.threshold_db / 10)
+    if signals.strongest is not None:
+        serving[order[np.arange(len(order)) - first >= signals.strongest]] = False
     return serving

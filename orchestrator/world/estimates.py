@@ -1,35 +1,42 @@
 """What stations know of a channel: at one moment, or from their pilots so far."""
 
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.options.groups import MOST_TAPS
-from orchestrator.spec import Spec
-from orchestrator.world.ageing import jakes
+from orchestrator.options.groups import MOST_TAPS, TimeOptions
 from orchestrator.world.fading import Statistics
-from orchestrator.world.motion import Motion
+from orchestrator.world.motion import Motion, jakes
 from orchestrator.world.pilots import Estimator
 from orchestrator.world.prediction import Predictor
 
 
-class Estimates:
-    """Drawn ones, for one set of statistics. Each is an MMSE estimate, whose error is independent
-    of it."""
+class Pilots(NamedTuple):
+    """The pilots from which stations estimate their channels."""
 
-    def __init__(
-        self, spec: Spec, statistics: Statistics, pilots: tuple[Array, float] | None
-    ) -> None:
-        """`pilots` has each stream's pilot, and their SNR."""
-        self.statistics, self._error = statistics, spec.csi_error
-        self.estimator = pilots and Estimator(statistics, *pilots)
+    of_streams: Array  # [streams] the pilot that each stream sends
+    snr: float  # the energy of a whole pilot over the noise
+    taps: int | None  # how many of its last estimates a station predicts from
+
+
+class Estimates:
+    """Draws MMSE estimates under one set of statistics. An error is independent of its estimate."""
+
+    def __init__(self, statistics: Statistics, time: TimeOptions, pilots: Pilots | None) -> None:
+        """Without `pilots`, an estimate misses the share `time.csi_error` of the channel."""
+        self.statistics = statistics
+        self._error = time.csi_error
+        self.estimator = None
         self.predictor = None
-        if self.estimator and spec.predict:
-            block = spec.block_ms / 1e3
-            by_seconds = partial(jakes, spec.speed_kmh or 0, spec.carrier_ghz)
+        if pilots:
+            self.estimator = Estimator(statistics, pilots.of_streams, pilots.snr)
+        if self.estimator and pilots and pilots.taps:
+            block_s = time.block_ms / 1e3
+            correlation = partial(jakes, time.speed_kmh or 0, time.carrier_ghz)
             self.predictor = Predictor(
-                self.estimator, spec.predict, lambda blocks: by_seconds(blocks * block)
+                self.estimator, pilots.taps, lambda blocks: correlation(blocks * block_s)
             )
 
     def errors(self, ahead: float = 0.0) -> Array:

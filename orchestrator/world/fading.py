@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import jv
 
 from bsnode.algorithms.linalg import Array, adjoint, ratio
+from orchestrator.options.groups import ModelOptions
 from orchestrator.shapes import real_antennas
-from orchestrator.spec import Spec
 from orchestrator.world.geometry import Paths
 from orchestrator.world.network import Network
 
@@ -71,21 +71,25 @@ def paper_statistics(network: Network, rng: np.random.Generator) -> Statistics:
 
 
 def radio_statistics(
-    network: Network, gains: Array, paths: Paths | None, spec: Spec, rng: np.random.Generator
+    network: Network,
+    gains: Array,
+    paths: Paths | None,
+    model: ModelOptions,
+    rng: np.random.Generator,
 ) -> Statistics:
     """Half-wavelength linear arrays, with `gains` as each entry's mean power."""
     arrival, random_departure, phase = rng.uniform(-np.pi, np.pi, (3, len(gains)))
     departure, elevation = (paths.angle, paths.elevation) if paths else (random_departure, 0.0)
     m, n = network.user_antennas.max(), network.station_antennas.max()
-    rician = 0.0 if spec.rician_k_db is None else 10 ** (spec.rician_k_db / 10)
+    rician = 0.0 if model.rician_k_db is None else 10 ** (model.rician_k_db / 10)
     scattered = gains * network.station_antennas[network.bs] / (1 + rician)
-    r = scattered[:, None, None] * _correlation(arrival, elevation, m, spec)
+    r = scattered[:, None, None] * _correlation(arrival, elevation, m, model)
     mean = None
     if rician:
         amplitude = np.sqrt(gains * rician / (1 + rician)) * np.exp(1j * phase)
         rays = _steering(arrival, m)[:, :, None] * _steering(departure, n)[:, None, :].conj()
         mean = amplitude[:, None, None] * rays * network.link_mask()
-    return _padded(network, r, _correlation(departure, elevation, n, spec), mean)
+    return _padded(network, r, _correlation(departure, elevation, n, model), mean)
 
 
 def estimate(network: Network, h: Array) -> Statistics:
@@ -140,13 +144,15 @@ def _mean_wave(angles: Array, phases: Array, spread: float) -> Array:
     return np.asarray(even @ weights[::2] + 1j * (odd @ weights[1::2]))
 
 
-def _correlation(angles: Array, elevation: Array | float, antennas: int, spec: Spec) -> Array:
+def _correlation(
+    angles: Array, elevation: Array | float, antennas: int, model: ModelOptions
+) -> Array:
     lags = np.arange(antennas)
-    if spec.correlation == "local-scattering":
-        return _toeplitz(_mean_wave(angles, np.pi * lags, np.radians(spec.angular_spread_deg)))
-    if spec.correlation == "local-scattering-3d":
-        return local_scattering(angles, elevation, antennas, spec.angular_spread_deg)
-    rho = spec.correlation_rho if spec.correlation == "exponential" else 0.0
+    if model.correlation == "local-scattering":
+        return _toeplitz(_mean_wave(angles, np.pi * lags, np.radians(model.angular_spread_deg)))
+    if model.correlation == "local-scattering-3d":
+        return local_scattering(angles, elevation, antennas, model.angular_spread_deg)
+    rho = model.correlation_rho if model.correlation == "exponential" else 0.0
     return _toeplitz(rho**lags * _steering(angles, antennas))
 
 

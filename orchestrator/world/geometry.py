@@ -6,8 +6,8 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
+from orchestrator.options.groups import ModelOptions
 from orchestrator.shapes import check_size
-from orchestrator.spec import Spec
 
 HEARD_SITES = 37  # three rings
 SMALL_NETWORK = 120  # up to this many sites, every user hears every station
@@ -42,24 +42,26 @@ class Paths:
     elevation: Array
 
 
-def place(spec: Spec, rng: np.random.Generator) -> Geometry:
-    if spec.model == "hexagonal":
-        return _hexagonal(spec, rng)
-    if spec.stations is None:
-        raise InputError(f"the {spec.model} model needs a number of stations")
-    users = spec.users or 2 * spec.stations
-    if spec.model == "hall":
-        return _hall(spec.stations, users, spec.area_m, rng)
-    if spec.model == "line":
-        length = spec.stations * spec.spacing_m
-        sites: Array = (np.arange(spec.stations) + 0.5) * spec.spacing_m + 0j
+def place(model: ModelOptions, rng: np.random.Generator) -> Geometry:
+    if model.model == "hexagonal":
+        return _hexagonal(model, rng)
+    if model.stations is None:
+        raise InputError(f"the {model.model} model needs a number of stations")
+    users = model.users or 2 * model.stations
+    if model.model == "hall":
+        return _hall(model.stations, users, model.area_m, rng)
+    if model.model == "line":
+        length = model.stations * model.spacing_m
+        sites: Array = (np.arange(model.stations) + 0.5) * model.spacing_m + 0j
         along = (np.arange(users) + rng.random(users)) * length / users
-        points = along + 1j * spec.spacing_m * rng.uniform(-0.5, 0.5, users)
+        points = along + 1j * model.spacing_m * rng.uniform(-0.5, 0.5, users)
         shifts = np.array([0, -length, length], complex)
     else:
-        sites, points = (rng.random((n, 2)) @ [1, 1j] * spec.area_m for n in (spec.stations, users))
-        shifts = np.add.outer([0, -1, 1], [0, -1j, 1j]).ravel() * spec.area_m
-    return Geometry(sites, points, shifts if spec.wrap_around else _NO_SHIFT)
+        sites, points = (
+            rng.random((n, 2)) @ [1, 1j] * model.area_m for n in (model.stations, users)
+        )
+        shifts = np.add.outer([0, -1, 1], [0, -1j, 1j]).ravel() * model.area_m
+    return Geometry(sites, points, shifts if model.wrap_around else _NO_SHIFT)
 
 
 def _hall(stations: int, users: int, side: float, rng: np.random.Generator) -> Geometry:
@@ -70,37 +72,37 @@ def _hall(stations: int, users: int, side: float, rng: np.random.Generator) -> G
     return Geometry(sites, points, _NO_SHIFT, boresights=(wall + 1) * np.pi / 2)
 
 
-def _hexagonal(spec: Spec, rng: np.random.Generator) -> Geometry:
+def _hexagonal(model: ModelOptions, rng: np.random.Generator) -> Geometry:
     """Users are dealt to the stations in turn, and fall uniformly in their station's sector."""
     cells = [0j] + [
         (ring + step * _SIXTH**2) * _SIXTH**side
-        for ring in range(1, spec.rings + 1)
+        for ring in range(1, model.rings + 1)
         for side in range(6)
         for step in range(ring)
     ]
-    sites = np.array(cells) * spec.spacing_m
-    stations = len(sites) * spec.sectors
-    site, sector = np.divmod(np.arange(spec.users or 2 * stations) % stations, spec.sectors)
+    sites = np.array(cells) * model.spacing_m
+    stations = len(sites) * model.sectors
+    site, sector = np.divmod(np.arange(model.users or 2 * stations) % stations, model.sectors)
     offsets = np.zeros(len(site), complex)
     missing = np.arange(len(site))
     while len(missing):
-        turns = (sector[missing] + rng.uniform(-0.5, 0.5, len(missing))) / spec.sectors
+        turns = (sector[missing] + rng.uniform(-0.5, 0.5, len(missing))) / model.sectors
         draws = np.sqrt(rng.random(len(missing)) / 3) * np.exp(2j * np.pi * turns)
         offsets[missing] = draws
         missing = missing[(abs((draws[:, None] * _SIXTH ** np.arange(3)).real) > 0.5).any(1)]
     shifts = _NO_SHIFT
-    if spec.wrap_around:
-        copy = (spec.rings + 1 + spec.rings * _SIXTH) * spec.spacing_m
+    if model.wrap_around:
+        copy = (model.rings + 1 + model.rings * _SIXTH) * model.spacing_m
         shifts = np.append(shifts, copy * _SIXTH ** np.arange(6))
-    return Geometry(sites, sites[site] + offsets * spec.spacing_m, shifts, spec.sectors)
+    return Geometry(sites, sites[site] + offsets * model.spacing_m, shifts, model.sectors)
 
 
-def paths(geometry: Geometry, spec: Spec) -> Paths:
+def paths(geometry: Geometry, model: ModelOptions, strongest: int | None) -> Paths:
     """Each user's links to its nearest sites, each by the shortest way round."""
     sites, users, sectors = len(geometry.sites), len(geometry.users), geometry.sectors
-    small = sites <= SMALL_NETWORK or spec.model == "hall"  # more stations make no hall larger
-    heard = sites if small else max(HEARD_SITES, spec.strongest or 0)
-    heard = min(sites, -(-spec.horizon // sectors) if spec.horizon else heard)
+    small = sites <= SMALL_NETWORK or model.model == "hall"  # more stations make no hall larger
+    heard = sites if small else max(HEARD_SITES, strongest or 0)
+    heard = min(sites, -(-model.horizon // sectors) if model.horizon else heard)
     check_size("the list of links", users, heard, sectors, len(geometry.shifts))
     if heard == sites:
         ue, site = np.divmod(np.arange(users * sites), sites)
@@ -115,7 +117,7 @@ def paths(geometry: Geometry, spec: Spec) -> Paths:
     way = ways[np.arange(len(ways)), abs(ways).argmin(1)]
     if geometry.boresights is not None:
         way = way * np.exp(-1j * geometry.boresights[site])
-    height: Array | float = spec.height_m
+    height: Array | float = model.height_m
     if geometry.site_heights is not None and geometry.user_heights is not None:
         height = geometry.site_heights[site] - geometry.user_heights[ue]
     sector = np.arange(sectors)
@@ -129,11 +131,13 @@ def paths(geometry: Geometry, spec: Spec) -> Paths:
     )
 
 
-def gains_db(links: Paths, places: Geometry, spec: Spec, rng: np.random.Generator) -> Array:
+def gains_db(
+    links: Paths, places: Geometry, model: ModelOptions, rng: np.random.Generator
+) -> Array:
     """Path loss and shadowing. A site's sectors share their shadowing."""
     sectors, aimed = places.sectors, places.sectored
-    shadowing = np.repeat(rng.normal(0, spec.shadowing_db, len(links.ue) // sectors), sectors)
-    gains: Array = spec.gain_at_1m_db - spec.loss_per_decade_db * np.log10(links.distance)
+    shadowing = np.repeat(rng.normal(0, model.shadowing_db, len(links.ue) // sectors), sectors)
+    gains: Array = model.gain_at_1m_db - model.loss_per_decade_db * np.log10(links.distance)
     if aimed is not None:
         masts = np.unique(places.sites, return_inverse=True)[1][links.bs]
         keys = links.ue * len(aimed) + masts

@@ -7,10 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from bsnode.algorithms.linalg import Array, adjoint, whitener
+from bsnode.algorithms.linalg import Array, adjoint
 from bsnode.errors import InputError
-from orchestrator.shapes import real_antennas
-from orchestrator.world.network import Network, Scenario
+from orchestrator.world.network import Network
 
 SMALL = 1 << 16  # entries up to which a matrix is dense, however few its links
 DEPENDENT = 1e-7  # a row this close to the span of the others makes zero-forcing meaningless
@@ -128,29 +127,6 @@ def _overloaded_rzf(h: Array, ridge: Array) -> Callable[[Array], Array]:
         q, r = np.linalg.qr(np.vstack([h[b] * weights, np.eye(n)]))
         precoder[b] = np.linalg.solve(r, adjoint(q[:m] * weights))
     return lambda s: precoder @ s
-
-
-def true_matrix(scenario: Scenario) -> ChannelMatrix:
-    return ChannelMatrix(scenario.network, scenario.h)
-
-
-def known_rzf(scenario: Scenario) -> tuple[ChannelMatrix, Callable[[Array], Array]]:
-    """The links that cooperate, as the stations know them; and their exact RZF."""
-    matrix = ChannelMatrix(scenario.network, scenario.known, scenario.serving)
-    if not scenario.regularized:
-        return matrix, matrix.rzf(scenario.beta)
-    network, links, errors = scenario.network, scenario.serving, np.asarray(scenario.errors)
-    sums = np.zeros((network.stations, *errors.shape[1:]), complex)
-    np.add.at(sums, network.bs[links], errors[links] / scenario.beta[network.ue[links], None, None])
-    q, real = whitener(sums), real_antennas(network.station_antennas)
-    solve = ChannelMatrix(network, scenario.known @ q[network.bs], links).rzf(scenario.beta)
-
-    def regularized(s: Array) -> Array:
-        x = np.zeros((len(s), *real.shape, s.shape[2]), complex)
-        x[:, real] = solve(s)
-        return np.asarray((q @ x)[:, real])
-
-    return matrix, regularized
 
 
 def _undefined(cause: str) -> InputError:

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Protocol
 
 import numpy as np
+from scipy.special import j0
 
 from bsnode.algorithms.linalg import Array, ratio
 from orchestrator.shapes import check_size
@@ -17,6 +18,17 @@ from orchestrator.world.network import link_strengths
 
 WAVES = 32
 SAMPLED_STEPS = 32  # from which a trace's own correlation is found
+LIGHT = 299_792_458.0  # m/s
+
+
+def doppler_hz(speed_kmh: float, carrier_ghz: float) -> float:
+    """Return the largest Doppler shift."""
+    return speed_kmh / 3.6 * carrier_ghz * 1e9 / LIGHT
+
+
+def jakes(speed_kmh: float, carrier_ghz: float, seconds: float) -> float:
+    """Return the correlation of a channel with itself so many seconds later."""
+    return float(j0(2 * np.pi * doppler_hz(speed_kmh, carrier_ghz) * seconds))
 
 
 class Motion(Protocol):

@@ -9,11 +9,12 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
+from orchestrator.options.groups import ModelOptions
+from orchestrator.options.settings import ReadOptions, WorldSettings
 from orchestrator.readers.channels import read_channel, read_gains
 from orchestrator.readers.positions import Positions, read_positions
 from orchestrator.readers.variables import Input
 from orchestrator.shapes import check_size
-from orchestrator.spec import Spec
 from orchestrator.world import fading, geometry, sites
 from orchestrator.world.fading import Statistics
 from orchestrator.world.motion import Trace
@@ -36,59 +37,75 @@ class Origin:
     powers: list[float] | None = None  # a file's, in dBm
 
 
-def find_origin(spec: Spec, inputs: dict[str, Input], rng: np.random.Generator) -> Origin:
-    if spec.model == "kronecker":
-        return _paper(spec)
-    if spec.model:
-        return _placed(spec, geometry.place(spec, rng))
+def find_origin(
+    settings: WorldSettings, inputs: dict[str, Input], rng: np.random.Generator
+) -> Origin:
+    """Return the network, and the channel or the way to draw one."""
+    model = settings.model
+    strongest = settings.signals.strongest
+    if model.model == "kronecker":
+        return _paper(model)
+    if model.model:
+        return _placed(model, geometry.place(model, rng), strongest)
+
     positions = None
-    if spec.positions:
+    if settings.files.positions:
         positions = read_positions(inputs["positions"], inputs.get("user_positions"))
     if "channel" not in inputs:
-        if positions is None or spec.gains:
+        if positions is None or settings.files.gains:
             raise InputError("gains needs a file that holds them")
-        places, given, notes = sites.placed(positions, spec, rng)
-        own = _placed(spec.but(**given), places)
-        network = dataclasses.replace(own.network, names=positions.names)
-        powers = given.get("tx_power_dbm")
-        return dataclasses.replace(own, network=network, notes=notes + own.notes, powers=powers)
-    origin = (_from_gains if spec.gains else _from_channel)(spec, inputs["channel"])
+        return _from_positions(settings, positions, rng)
+
+    if settings.files.gains:
+        origin = _from_gains(settings, inputs["channel"])
+    else:
+        origin = _from_channel(settings.files, inputs["channel"])
     return _on_map(origin, positions) if positions else origin
 
 
-def _network(spec: Spec, stations: int, users: int, ue: Array, bs: Array) -> Network:
+def _from_positions(
+    settings: WorldSettings, positions: Positions, rng: np.random.Generator
+) -> Origin:
+    places, columns, notes = sites.placed(positions, settings.model, settings.signals, rng)
+    powers = columns.pop("tx_power_dbm", None)
+    origin = _placed(settings.model.but(**columns), places, settings.signals.strongest)
+    network = dataclasses.replace(origin.network, names=positions.names)
+    return dataclasses.replace(origin, network=network, notes=notes + origin.notes, powers=powers)
+
+
+def _network(model: ModelOptions, stations: int, users: int, ue: Array, bs: Array) -> Network:
     station_antennas = one_each(
-        spec.station_antennas or [4], stations, "station_antennas", "station"
+        model.station_antennas or [4], stations, "station_antennas", "station"
     )
-    user_antennas = one_each(spec.user_antennas or [1], users, "user_antennas", "user")
+    user_antennas = one_each(model.user_antennas or [1], users, "user_antennas", "user")
     m, n = int(user_antennas.max()), int(station_antennas.max())
-    check_size("the channel", spec.batch, len(ue), m, n)
-    terms = 4 * max(m, n) + 32 if "scattering" in spec.correlation else 0  # of its series
+    check_size("the channel", model.batch, len(ue), m, n)
+    terms = 4 * max(m, n) + 32 if "scattering" in model.correlation else 0  # of its series
     check_size("the channel's statistics", len(ue), max(m * m, n * n, terms))
     return Network(station_antennas, user_antennas, ue, bs)
 
 
-def _paper(spec: Spec) -> Origin:
-    if spec.stations is None:
+def _paper(model: ModelOptions) -> Origin:
+    if model.stations is None:
         raise InputError("the kronecker model needs a number of stations")
-    users = spec.users or 2 * spec.stations
-    check_size("the channel's statistics", users, spec.stations, 64)
-    links = np.divmod(np.arange(users * spec.stations), spec.stations)
-    network = _network(spec, spec.stations, users, *links)
+    users = model.users or 2 * model.stations
+    check_size("the channel's statistics", users, model.stations, 64)
+    links = np.divmod(np.arange(users * model.stations), model.stations)
+    network = _network(model, model.stations, users, *links)
     return Origin(network, lambda rng: fading.paper_statistics(network, rng))
 
 
-def _placed(spec: Spec, places: geometry.Geometry) -> Origin:
-    links = geometry.paths(places, spec)
+def _placed(model: ModelOptions, places: geometry.Geometry, strongest: int | None) -> Origin:
+    links = geometry.paths(places, model, strongest)
     network = dataclasses.replace(
-        _network(spec, len(places.stations), len(places.users), links.ue, links.bs),
+        _network(model, len(places.stations), len(places.users), links.ue, links.bs),
         station_xy=geometry.as_xy(places.stations),
         user_xy=geometry.as_xy(places.users),
     )
 
     def draw(rng: np.random.Generator) -> Statistics:
-        gains = 10 ** (geometry.gains_db(links, places, spec, rng) / 10)
-        return fading.radio_statistics(network, gains, links, spec, rng)
+        gains = 10 ** (geometry.gains_db(links, places, model, rng) / 10)
+        return fading.radio_statistics(network, gains, links, model, rng)
 
     notes = []
     if len(links.ue) < network.users * network.stations:
@@ -97,27 +114,28 @@ def _placed(spec: Spec, places: geometry.Geometry) -> Origin:
     return Origin(network, draw, notes=notes)
 
 
-def _from_gains(spec: Spec, source: Input) -> Origin:
+def _from_gains(settings: WorldSettings, source: Input) -> Origin:
+    model = settings.model
     notes: list[str] = []
-    table = read_gains(source, spec, notes)
+    table = read_gains(source, settings.files, notes)
     ue, bs = np.nonzero(table)
-    network = _network(spec, table.shape[1], table.shape[0], ue, bs)
+    network = _network(model, table.shape[1], table.shape[0], ue, bs)
     return Origin(
         network,
-        lambda rng: fading.radio_statistics(network, table[ue, bs], None, spec, rng),
+        lambda rng: fading.radio_statistics(network, table[ue, bs], None, model, rng),
         notes=notes,
     )
 
 
-def _from_channel(spec: Spec, source: Input) -> Origin:
-    found = read_channel(source, spec)
+def _from_channel(files: ReadOptions, source: Input) -> Origin:
+    found = read_channel(source, files)
     linked, strengths = found.h.any((0, 3, 4)), np.zeros(found.h.shape[1:3])
-    for h in map(found.step, range(found.steps if spec.is_trace else 0)):
+    for h in map(found.step, range(found.steps if files.is_trace else 0)):
         linked |= h.any((0, 3, 4))
         strengths += (abs(h.astype(complex)) ** 2).sum((3, 4)).mean(0) / found.steps
     ue, bs = np.nonzero(linked)
     trace = None
-    if spec.is_trace:
+    if files.is_trace:
         step = lru_cache(8)(lambda number: found.step(number)[:, ue, bs].astype(complex))
         trace = Trace(step, found.steps, strengths[ue, bs])
     network = Network(found.station_antennas, found.user_antennas, ue, bs)

@@ -4,43 +4,46 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from orchestrator.spec import Spec
-from orchestrator.world.network import Network, Scenario, one_each
+from orchestrator.options.groups import FileOptions, PilotOptions, SignalOptions
+from orchestrator.world.network import Network, one_each
+from orchestrator.world.scenario import Scenario
 
 PLAUSIBLE_SNR_DB = (-15, 90)
 PLAUSIBLE_ANTENNAS = 512
 PILOT_DBM = 20.0
 
 
-def powers(spec: Spec, network: Network) -> tuple[Array, Array, Array | None]:
+def powers(signals: SignalOptions, network: Network) -> tuple[Array, Array, Array | None]:
     """beta [K], power limits [L] and noise [K]. beta = M noise / total power links them."""
-    power, noise = np.ones(network.stations), spec.noise
-    if spec.noise_dbm is not None:
-        if spec.tx_power_dbm is None:
+    power, noise = np.ones(network.stations), signals.noise
+    if signals.noise_dbm is not None:
+        if signals.tx_power_dbm is None:
             raise InputError("give --tx-power-dbm, or a column tx_power_dbm with the positions")
-        dbm = one_each(spec.tx_power_dbm, network.stations, "tx_power_dbm", "station")
-        power, noise = 10 ** (dbm / 10 - 3), 10 ** (spec.noise_dbm / 10 - 3)
+        dbm = one_each(signals.tx_power_dbm, network.stations, "tx_power_dbm", "station")
+        power, noise = 10 ** (dbm / 10 - 3), 10 ** (signals.noise_dbm / 10 - 3)
     per_stream = power.sum() / network.streams
-    if spec.beta is None and noise is None:
+    if signals.beta is None and noise is None:
         raise InputError("give --beta, or --tx-power-dbm and --noise-dbm")
-    beta = one_each(spec.beta or [(noise or 0) / per_stream], network.users, "beta", "user")
+    beta = one_each(signals.beta or [(noise or 0) / per_stream], network.users, "beta", "user")
     if noise is not None:
         return beta, power, np.full(network.users, noise)
     return beta, power, beta * per_stream if beta.all() else None
 
 
-def pilot_snr(spec: Spec, beta: Array) -> float:
+def pilot_snr(pilots: PilotOptions, signals: SignalOptions, beta: Array) -> float:
     """The energy of a whole pilot over the noise."""
-    assert spec.pilots
-    if spec.noise_dbm is not None:
-        dbm = PILOT_DBM if spec.pilot_power_dbm is None else spec.pilot_power_dbm
-        return spec.pilots * 10 ** ((dbm - spec.noise_dbm) / 10)
+    assert pilots.pilots
+    if signals.noise_dbm is not None:
+        dbm = PILOT_DBM if pilots.pilot_power_dbm is None else pilots.pilot_power_dbm
+        return pilots.pilots * 10 ** ((dbm - signals.noise_dbm) / 10)
     if not beta.all():
         raise InputError("pilots need a beta above 0, or --tx-power-dbm and --noise-dbm")
-    return spec.pilots / float(np.median(beta))
+    return pilots.pilots / float(np.median(beta))
 
 
-def warnings(spec: Spec, scenario: Scenario, strengths: Array) -> list[str]:
+def warnings(
+    files: FileOptions, signals: SignalOptions, scenario: Scenario, strengths: Array
+) -> list[str]:
     network, found = scenario.network, []
     for name, ends, count in (
         ("Users", network.ue, network.users),
@@ -60,10 +63,10 @@ def warnings(spec: Spec, scenario: Scenario, strengths: Array) -> list[str]:
         best = np.zeros(network.users)
         np.maximum.at(best, network.ue, snr)
         median = 10 * np.log10(max(float(np.median(best[np.unique(network.ue)])), 1e-300))
-        if cause := _likely_cause(spec, median, float(np.median(scenario.gains))):
+        if cause := _likely_cause(files, signals, median, float(np.median(scenario.gains))):
             found.append(f"The median SNR of a user's best link is {median:.0f} dB. {cause}")
     most = int(network.station_antennas.max())
-    if spec.channel and not spec.gains and (network.stations == 1 or most > PLAUSIBLE_ANTENNAS):
+    if files.channel and not files.gains and (network.stations == 1 or most > PLAUSIBLE_ANTENNAS):
         found.append(
             f"This layout gives {network.stations} station{'s' * (network.stations > 1)} of "
             f"{most:,} antennas. Is it the right one? `rzf inspect` lists the others."
@@ -71,22 +74,24 @@ def warnings(spec: Spec, scenario: Scenario, strengths: Array) -> list[str]:
     return found
 
 
-def _likely_cause(spec: Spec, snr_db: float, gain: float) -> str | None:
+def _likely_cause(
+    files: FileOptions, signals: SignalOptions, snr_db: float, gain: float
+) -> str | None:
     if PLAUSIBLE_SNR_DB[0] <= snr_db <= PLAUSIBLE_SNR_DB[1]:
         return None
-    low, in_dbm = snr_db < 0, spec.noise_dbm is not None
-    if spec.gains == "db" and gain > 1e4 and not low:
+    low, in_dbm = snr_db < 0, signals.noise_dbm is not None
+    if files.gains == "db" and gain > 1e4 and not low:
         return "The gains are far above 0 dB, so they look like path losses: use --gains loss-db."
-    if spec.gains == "loss-db" and not low and gain > 1:
+    if files.gains == "loss-db" and not low and gain > 1:
         return "The losses are negative, so they look like gains: use --gains db."
-    if spec.gains == "linear" and 20 < gain < 300 and not low:
+    if files.gains == "linear" and 20 < gain < 300 and not low:
         return "These look like path losses in dB: use --gains loss-db."
     if low and not in_dbm:
         return (
             "If the channel includes path loss, give --tx-power-dbm and --noise-dbm, "
             "not a beta for unit power."
         )
-    if low and not spec.channel:
+    if low and not files.channel:
         return "Check that distances are in metres, and the powers in dBm."
     if low:
         return (

@@ -6,8 +6,8 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
+from orchestrator.options.groups import ModelOptions, SignalOptions
 from orchestrator.readers.positions import Places, Positions
-from orchestrator.spec import Spec
 from orchestrator.world.geometry import Geometry, as_xy
 
 USER_HEIGHT_M, LONE_SITE_M = 1.5, 100.0
@@ -15,14 +15,14 @@ _DEFAULTS = {"station_antennas": 4, "user_antennas": 1}
 
 
 def placed(
-    positions: Positions, spec: Spec, rng: np.random.Generator
+    positions: Positions, model: ModelOptions, signals: SignalOptions, rng: np.random.Generator
 ) -> tuple[Geometry, dict[str, Any], list[str]]:
     """Also the options that the file gives, and notes."""
     stations, users, notes = positions.stations, positions.users, list(positions.notes)
-    if len(users.points) and spec.users:
+    if len(users.points) and model.users:
         raise InputError("the positions list the users, so leave users out")
     if not len(users.points):
-        points, radius = _among(stations.points, spec.users or 2 * len(stations.points), rng)
+        points, radius = _among(stations.points, model.users or 2 * len(stations.points), rng)
         users = Places(points, *np.full((4, len(points)), np.nan))
         notes.append(
             f"{len(points)} users were drawn, each within {radius:.0f} m of a station, in turn. "
@@ -30,7 +30,7 @@ def placed(
         )
     heights: tuple[Array | None, ...] = None, None
     if not np.isnan(np.append(stations.height, users.height)).all():
-        usual = USER_HEIGHT_M + spec.height_m, USER_HEIGHT_M
+        usual = USER_HEIGHT_M + model.height_m, USER_HEIGHT_M
         heights = tuple(
             np.nan_to_num(o.height, nan=z) for o, z in zip((stations, users), usual, strict=True)
         )
@@ -41,7 +41,8 @@ def placed(
     options: dict[str, Any] = {}
     columns = stations.antennas, users.antennas, stations.power
     for name, column in zip((*_DEFAULTS, "tx_power_dbm"), columns, strict=True):
-        gaps, given = np.isnan(column), getattr(spec, name)
+        gaps = np.isnan(column)
+        given = signals.tx_power_dbm if name == "tx_power_dbm" else getattr(model, name)
         if gaps.all():
             continue
         if given and not (gaps.any() and len(given) == 1):
@@ -52,7 +53,7 @@ def placed(
             options[name] = np.nan_to_num(
                 column, nan=(given or [_DEFAULTS.get(name, 0)])[0]
             ).tolist()
-    if spec.noise_dbm is None and "tx_power_dbm" in options:
+    if signals.noise_dbm is None and "tx_power_dbm" in options:
         del options["tx_power_dbm"]
         notes.append("The stations' powers are unused without --noise-dbm.")
     aimed = ~np.isnan(stations.boresight)

@@ -19,6 +19,16 @@ HERE = Path(__file__).parent
 RELEASE = HERE / "0.1.0"
 FIGURES = {r: json.loads((HERE / r / "runs.json").read_text()) for r in record.CASES}
 CASES = {name: case for cases in record.CASES.values() for name, *case in cases()}
+
+# Figures that release 0.3.0 had wrong, by the case's name. docs/upgrading.md says why.
+MATCHED_AT_A_CENTRE = (
+    "cells algorithm=matched whole_carrier=True backhaul=fronthaul speed_kmh=10 topology=star "
+    "rate_mbps=100000.0"
+)
+CORRECTED = {
+    # Its stations precode the symbols, so the busiest cable has their users' data too.
+    MATCHED_AT_A_CENTRE: {"needed_mbps": 569.6889 + 105.3504},
+}
 each_release = pytest.mark.parametrize("release", record.CASES)
 
 
@@ -33,7 +43,7 @@ def test_a_run_is_as_in_the_third_release(run, name):
     source, options = CASES[name]
     result = run(source, **options)
     found = record.figures(result) | record.scores(result) | record.carrier_figures(result)
-    wanted = dict(FIGURES["0.3.0"][name])
+    wanted = FIGURES["0.3.0"][name] | CORRECTED.get(name, {})
     # Single precision, team's difference quotient and max-min's iteration vary from CPU to CPU.
     close = 1e-5
     with np.load(HERE / "0.3.0/x.npz") as xs:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.linalg import inv
 
-from orchestrator.evaluation.accuracy import Scorer
+from orchestrator.evaluation.accuracy import Accuracy
 from tests.dense import distance, matrix_of, rzf, timeline
 from tests.families import gaussian
 from tests.reference_files import SHARED, needs_shared
@@ -19,9 +19,9 @@ def iterates(run, monkeypatch):
     """Every round's x of a run."""
 
     def of(*arguments, **options):
-        seen, score = [], Scorer.score
+        seen, score = [], Accuracy.score
         with monkeypatch.context() as patch:
-            patch.setattr(Scorer, "score", lambda self, x: seen.append(x) or score(self, x))
+            patch.setattr(Accuracy, "score", lambda self, x: seen.append(x) or score(self, x))
             run(*arguments, tol=0, **options)
         return np.array(seen[1:])  # the first is the exact solution
 

@@ -6,7 +6,7 @@ from scipy.special import j0
 from bsnode.algorithms.linalg import adjoint
 from bsnode.algorithms.team_local import Forecast
 from orchestrator import retime
-from tests.dense import distance, matrix_of, small_channel, timeline
+from tests.dense import aged, distance, matrix_of, small_channel, timeline
 from tests.families import gaussian
 from tests.released.record import RAGGED
 
@@ -119,12 +119,12 @@ def test_the_aged_channel_has_jakes_correlation(from_file):
     source, options = (h, reading) if from_file else ("paper-small", {"batch": 10})
     scenario = timeline(source, **options, speed_kmh=3).first
     for seconds in (0.01, 0.03, 0.06):
-        aged = scenario.drift.aged(scenario.h, scenario.drift.correlation(seconds))
+        later = scenario.channel.at(seconds)
         power = np.vdot(scenario.h, scenario.h).real
-        assert np.vdot(scenario.h, aged).real / power == pytest.approx(
+        assert np.vdot(scenario.h, later).real / power == pytest.approx(
             j0(2 * np.pi * DOPPLER * seconds), abs=0.03
         )
-        assert np.vdot(aged, aged).real / power == pytest.approx(1, abs=0.04)
+        assert np.vdot(later, later).real / power == pytest.approx(1, abs=0.04)
 
 
 def test_a_rate_is_scored_on_the_channel_of_its_moment(run):
@@ -132,9 +132,7 @@ def test_a_rate_is_scored_on_the_channel_of_its_moment(run):
     result = run("line", **options, precoder=True, tol=1e-3)
     scenario, ageing = timeline("line", **options).first, result.rate["ageing"]
     assert ageing["age_ms"] == pytest.approx(1e3 * result.backhaul["modelled_seconds"])
-    later = scenario.beside(
-        h=scenario.drift.aged(scenario.h, j0(2e-3 * np.pi * DOPPLER * ageing["age_ms"]))
-    )
+    later = aged(scenario, j0(2e-3 * np.pi * DOPPLER * ageing["age_ms"]))
     for channel, found in ((later, result.rate["sum"]), (scenario, ageing["fresh_sum"])):
         through = abs(result.alpha * matrix_of(channel, False) @ result.G[0]) ** 2
         sinr = np.diag(through) / (through.sum(1) - np.diag(through) + scenario.noise[0])

@@ -4,8 +4,10 @@ import pytest
 from bsnode.backhaul.emulation import Emulator
 from bsnode.exchange.roster import rosters
 from orchestrator import InputError
-from orchestrator.planning.profiles import impairments
-from tests.dense import TINY, deployment, timeline
+from orchestrator.options.groups import BackhaulOptions
+from orchestrator.planning.cables import Graph
+from orchestrator.planning.cabling import lay
+from tests.dense import TINY, deployment
 
 MODELLED = {"real_time": False}
 
@@ -56,8 +58,8 @@ def test_jitter_and_loss_follow_their_settings():
     ],
 )
 def test_profiles(name, delay, rate):
-    line = timeline("paper-small", backhaul=name)
-    drawn = impairments(line.spec, np.column_stack(np.triu_indices(16, 1)), 0)
+    graph = Graph(16, [], np.column_stack(np.triu_indices(16, 1)), mesh=True)
+    drawn = lay(graph, BackhaulOptions(backhaul=name), seed=0).impairments
     for values, (low, high) in zip((drawn.delay_ms, drawn.rate_mbps), (delay, rate), strict=True):
         assert low <= values.min() < low + (high - low) / 10
         assert high >= values.max() > high - (high - low) / 10

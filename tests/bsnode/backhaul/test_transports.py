@@ -8,8 +8,8 @@ from bsnode.errors import PeerError
 from bsnode.options import Method
 from bsnode.wire import arrays, messages
 from orchestrator import Testbed
-from orchestrator.planning.plan import Plan
-from tests.dense import small_channel, timeline
+from orchestrator.planning.assignments import deployment_for
+from tests.dense import planned, small_channel
 from tests.relay import RelayedSupply
 
 NETWORK = {"stations": 5, "users": 6, "strongest": 3, "symbols": 2, "rounds": 14}
@@ -91,13 +91,12 @@ def test_payload_as_counted_by_hand(run, routing, terms, hops):
 
 def test_a_station_knows_and_reaches_only_its_own(run):
     options = {"user_antennas": [1, 2] * 19, "modulation": "gaussian"}
-    line = timeline("cellular", **options)
-    scenario, network = line.first, line.first.network
-    plan = Plan(line.spec, scenario)
+    plan, scenario = planned("cellular", **options)
+    network = scenario.network
     neighbours = {}
     for station in range(19):
         body = arrays.pack(
-            plan.deployment(scenario, [station], dict.fromkeys(range(19), "")).model_dump()
+            deployment_for(plan, scenario, [station], dict.fromkeys(range(19), "")).model_dump()
         )
         own = scenario.serving & (network.bs == station)
         assert [scenario.h[0, e, 0, 0].tobytes() in body for e in range(len(own))] == own.tolist()

@@ -12,8 +12,7 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from bsnode.wire import arrays
-from orchestrator.planning.plan import Plan
-from tests.dense import timeline
+from tests import dense
 from tests.processes import BIN, TOKEN, eventually, ok, server
 
 MSGPACK = {"content-type": "application/msgpack"}
@@ -26,9 +25,8 @@ def daemon():
 
 
 def deployment(client, stations):
-    line = timeline("line", stations=4, users=4, strongest=2)
-    addresses = dict.fromkeys(range(4), client.url)
-    return Plan(line.spec, line.first).deployment(line.first, stations, addresses).model_dump()
+    options = {"stations": 4, "users": 4, "strongest": 2}
+    return dense.deployment(stations, "line", client.url, **options).model_dump()
 
 
 def deploy(client, name, fields):

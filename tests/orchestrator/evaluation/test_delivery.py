@@ -7,11 +7,11 @@ from scipy.special import j0
 
 from bsnode.algorithms import Algorithm, Contract, Gather, Parcel
 from orchestrator import InputError, Result, retime
-from orchestrator.evaluation.delivery import Delivery, needs_of
+from orchestrator.evaluation.delivery import Delivery, demand_of
 from orchestrator.planning.cables import Graph
 from orchestrator.planning.cabling import Cabling
-from orchestrator.spec import Spec
-from tests.dense import matrix_of, small_channel, timeline
+from orchestrator.record.blocks import Layout
+from tests.dense import aged, matrix_of, small_channel, timeline
 from tests.processes import ROOT, rzf
 from tests.schemes import named
 
@@ -154,17 +154,10 @@ def test_no_cable_is_overfull_and_no_user_could_get_more(seed):
     graph = Graph(count, ["hub", "core"], np.column_stack([range(count + 1), above]), count + 1)
     rates = np.repeat(rng.uniform(5, 60, count + 1), 2)
     serving = [rng.permutation(count)[: rng.integers(1, 4)].tolist() for _ in range(users)]
-    needs = needs_of(
-        {"pattern": "users", "output": "weights", "needs": []},
-        serving,
-        np.zeros(count),
-        graph,
-        None,
-    )
+    layout = Layout(Contract(output="weights"), serving, np.zeros(count), flat=False)
+    demand = demand_of(layout, graph, reach=None, gathers_symbols=False)
     messages, radio = rates * rng.random(len(rates)), rng.uniform(0, 20, users)
-    got = Delivery(Spec(preset="line"), Cabling(graph, 0 * rates, rates), needs).delivered(
-        messages, radio
-    )
+    got = Delivery(Cabling(graph, 0 * rates, rates), demand, None).delivered(messages, radio)
     crosses = np.zeros((len(rates), users), bool)
     for user, stations in enumerate(serving):
         for node in stations:
@@ -190,7 +183,7 @@ def test_the_rate_is_the_mean_over_the_ages_and_the_width(run, rician):
     def rate(khz, ms):
         rho = j0(2e-3 * np.pi * 10 / 3.6 * 3.5e9 / 299_792_458 * ms)
         rho /= np.hypot(1, 2e3 * np.pi * khz * 300e-9)
-        h = matrix_of(scenario.beside(h=scenario.drift.aged(scenario.h, rho)), False)
+        h = matrix_of(aged(scenario, rho), False)
         through = abs(h @ result.G[0]) ** 2
         sinr = np.diag(through) / (through.sum(1) - np.diag(through) + scenario.noise[0])
         return np.minimum(np.log2(1 + sinr), 6).sum()
@@ -247,9 +240,10 @@ def test_a_replay_for_a_carrier_equals_a_new_run(run, algorithm, tmp_path):
     assert column(found, "mbps") == pytest.approx(column(wanted, "mbps"))
 
 
-def test_a_replay_that_cannot_find_a_rate_still_says_what_fits(run):
+def test_a_replay_that_cannot_find_a_rate_still_says_what_fits(run, tmp_path):
     h, options = small_channel()
-    result = run(h, **options, algorithm="cluster", speed_kmh=3)
+    run(h, **options, algorithm="cluster", speed_kmh=3).save(tmp_path / "without_its_channel.npz")
+    result = Result.load(tmp_path / "without_its_channel.npz")
     carrier = retime(result, whole_carrier=True, backhaul="dsl").carrier
     assert (carrier["fits"], carrier["delivered_mbps"]) == (False, None)
     with pytest.raises(InputError, match="run it again"):

@@ -159,10 +159,10 @@ def test_a_nan_is_refused_with_its_place_or_taken_as_no_link():
 
 
 def test_an_implausible_snr_is_warned_of():
-    assert timeline(H, **OPTIONS).warnings == []
-    assert "includes path loss" in timeline(H * 1e-6, **OPTIONS).warnings[0]
+    assert timeline(H, **OPTIONS).drop.warnings == []
+    assert "includes path loss" in timeline(H * 1e-6, **OPTIONS).drop.warnings[0]
     physical = {"layout": LAYOUT, "tx_power_dbm": 40, "noise_dbm": -94}
-    assert "no path loss" in timeline(H, **physical).warnings[0]
+    assert "no path loss" in timeline(H, **physical).drop.warnings[0]
 
 
 @pytest.mark.parametrize(

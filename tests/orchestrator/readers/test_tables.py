@@ -3,7 +3,7 @@ import pytest
 
 from orchestrator import InputError
 from orchestrator.readers.variables import only_array
-from tests.dense import timeline
+from tests.dense import loaded, timeline
 
 RADIO = {"tx_power_dbm": 30, "noise_dbm": -94}
 
@@ -84,9 +84,9 @@ def test_a_scenario_file_holds_every_option_and_finds_its_files(written):
         seed = 4
         links = [{between = [0, 1], delay_ms = 3}]
     """
-    line = timeline(written(text, "scenario.toml", "utf-8-sig"), seed=5)
-    assert (line.spec.algorithm, line.spec.seed, line.spec.links[0].delay_ms) == ("amp", 5, 3)
-    assert line.first.power == pytest.approx([1, 10])
+    spec, found = loaded(written(text, "scenario.toml", "utf-8-sig"), seed=5)
+    assert (spec.algorithm, spec.seed, spec.links[0].delay_ms) == ("amp", 5, 3)
+    assert found.drop.first.power == pytest.approx([1, 10])
     with pytest.raises(InputError, match="not in UTF-8"):
         timeline(written('preset = "line"\nname = "Café"', "old.toml", "cp1252"))
     with pytest.raises(InputError, match="did you mean 'damping'"):

@@ -31,7 +31,7 @@ SMALL = {"preset": "paper-small", **TINY}
 )
 def test_too_much_is_refused_before_anything_is_drawn(run, source, options, words, monkeypatch):
     monkeypatch.setenv("RZF_MEMORY_GB", "4")
-    monkeypatch.setattr("orchestrator.world.timeline.Timeline._new_statistics", None)
+    monkeypatch.setattr("orchestrator.world.drop.Drop.draw_channel", None)
     with pytest.raises(InputError, match=words):
         run(source, **options)
 
@@ -41,7 +41,7 @@ def test_a_whole_carrier_that_fits_is_not_refused(on_daemons, monkeypatch):
         raise LookupError
 
     monkeypatch.setenv("RZF_MEMORY_GB", "24")  # on which `make bench ONLY=carrier` runs it
-    monkeypatch.setattr("orchestrator.world.timeline.Timeline._new_statistics", drawing)
+    monkeypatch.setattr("orchestrator.world.drop.Drop.draw_channel", drawing)
     sectors = {"rings": 1, "sectors": 3, "strongest": 8, "routing": "anchor"}
     with pytest.raises(LookupError):
         on_daemons("cellular", **sectors, batch=3276, symbols=14)
@@ -111,8 +111,8 @@ def test_a_large_x_comes_whole_in_pieces():
 
 def test_ctrl_c_does_not_wait_for_the_set_up(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
-        "import time\nfrom orchestrator.world.timeline import Timeline\n"
-        "Timeline.__init__ = lambda *_, **__: (open('begun', 'w').close(), time.sleep(600))"
+        "import time\nfrom orchestrator.world.drop import Drop\n"
+        "Drop.__init__ = lambda *_, **__: (open('begun', 'w').close(), time.sleep(600))"
     )
     settings = {"env": {"PYTHONPATH": str(tmp_path)}, "cwd": tmp_path}
     with started("rzf", "run", "paper-small", "--on", "inprocess", **settings) as process:
@@ -125,7 +125,7 @@ def test_ctrl_c_in_python_ends_the_set_up():
     code = """if True:
         import os, signal, threading, time
         from orchestrator import run
-        from orchestrator.world.timeline import Timeline
+        from orchestrator.world.drop import Drop
 
         def endless(*_, **__):
             threads.append(threading.current_thread())
@@ -134,7 +134,7 @@ def test_ctrl_c_in_python_ends_the_set_up():
                 time.sleep(0.01)
 
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        threads, Timeline.__init__ = [], endless
+        threads, Drop.__init__ = [], endless
         try:
             run("paper-small", on="inprocess")
         except KeyboardInterrupt:

@@ -18,7 +18,7 @@ def covariance(h):
 def gains_db(line):
     network = line.first.network
     entries = network.user_antennas[network.ue] * network.station_antennas[network.bs]
-    return 10 * np.log10(line.statistics.strengths() / entries)
+    return 10 * np.log10(line.drop.epoch.statistics.strengths() / entries)
 
 
 def ways(network):

@@ -19,7 +19,7 @@ def test_pilots_clusters_and_covariances_are_the_books():
     assert 10 * np.log10(scenario.gains) == pytest.approx(book["gainOverNoisedB"].T.ravel())
     assert np.array_equal(scenario.pilots + 1, book["pilotIndex"].ravel())
     assert np.array_equal(scenario.serving, book["D"].T.ravel())
-    estimated = line.statistics.transmit_covariances()[:, 0] - scenario.errors
+    estimated = line.drop.epoch.statistics.transmit_covariances()[:, 0] - scenario.errors
     for found, name in ((scenario.errors, "C"), (estimated, "B")):
         assert max(map(distance, found, by_link(book[name]))) < 1e-7
 
@@ -36,7 +36,7 @@ def test_drawn_estimates_have_those_covariances(options):
     def covariance(a, b):
         return np.einsum("bemi,bemj->eij", a.conj(), b) / len(a)
 
-    whole = line.statistics.transmit_covariances().sum(1)
+    whole = line.drop.epoch.statistics.transmit_covariances().sum(1)
     assert max(map(distance, covariance(error, error), scenario.errors)) < 0.05
     assert max(map(distance, covariance(known, known), whole - scenario.errors)) < 0.05
 

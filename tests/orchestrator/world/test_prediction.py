@@ -3,6 +3,7 @@ import pytest
 from scipy.special import j0
 
 from orchestrator import InputError, channel
+from orchestrator.world.timeline import LookAhead
 from tests.dense import distance, timeline
 from tests.orchestrator.world.test_time import TURN
 from tests.reference_files import TRACE, TRACE_OPTIONS, needs_shared
@@ -13,7 +14,7 @@ SMALL = {"stations": 4, "users": 4, "speed_kmh": 3, "pilots": 8, "pilot_power_db
 def test_the_filter_is_that_of_the_equations():
     """Uncorrelated antennas and a pilot for each stream: the formula for one link holds."""
     line = timeline("line", **SMALL, algorithm="central", predict=6)
-    scenario, times = line.look_ahead(0.01), -np.arange(6)
+    scenario, times = line.look_ahead(LookAhead(0.01)), -np.arange(6)
     noise = 10 ** (-94 / 10) / 8
     for gain, errors in zip(scenario.gains, scenario.errors, strict=True):
         r = j0(TURN * (10 - times))
@@ -26,8 +27,8 @@ def test_a_prediction_misses_by_what_it_says(blocks):
     """With correlated antennas, a line of sight and shared pilots too."""
     options = SMALL | {"pilots": 4, "correlation": "exponential", "rician_k_db": 0, "batch": 400}
     line = timeline("line", **options, predict=8, fading="jakes", blocks=blocks)
-    scenario = line.look_ahead(0.02)
-    miss = (scenario.later.true(0.02) if scenario.later else scenario.h) - scenario.known
+    scenario = line.look_ahead(LookAhead(0.02))
+    miss = scenario.channel.at(0.02) - scenario.known
     found = np.einsum("bemi,bemj->eij", miss.conj(), miss) / 400
     assert max(map(distance, found, scenario.errors)) < 0.2
     assert np.einsum("eii->e", found) == pytest.approx(
@@ -40,7 +41,10 @@ def test_the_errors_are_in_the_regularizer(run, algorithm):
     options = SMALL | {"predict": 8, "age_ms": 20, "strongest": 4, "correlation": "exponential"}
     options["algorithm"] = algorithm
     result = run("line", **options, tol=1e-9, **{"damping": 0.7} if algorithm == "ccoi" else {})
-    scenario, given = timeline("line", **options).look_ahead(0.02), channel("line", **options)
+    scenario, given = (
+        timeline("line", **options).look_ahead(LookAhead(0.02)),
+        channel("line", **options),
+    )
     h, ridge = given.known[0], given.beta[0] * np.eye(32, dtype=complex)
     for station, errors in zip(scenario.network.bs, scenario.errors, strict=True):
         own = slice(8 * station, 8 * station + 8)
