@@ -1,10 +1,13 @@
-"""A block's load in Mbit/s. This is the one place where bytes become a load.
+"""A coherence block's load in Mbit/s. This is the one place where bytes become a load.
 
 What is sent once for several blocks, such as shared CSI, is paid off in equal parts over the blocks
 that it serves. So the mean of the blocks' loads is the run's bytes over the run's time.
 
-What outlasts the run is paid at the rate of a longer one: the CSI of a run of one block, and
-statistics that a run sends only once.
+Two things outlast a run, and are charged as if it went on and sent them again when the options
+say: the CSI of a run of one block, and statistics that a run sends only once.
+
+A cable has two directions. Bytes are those of the whole bandwidth, and come in three classes:
+statistics, channel (CSI) and data.
 """
 
 import math
@@ -20,7 +23,10 @@ _NOTHING = np.zeros(0)
 
 
 def widened(values: Array, directions: int) -> Array:
-    """Return values [directions, ...] with zeros for the cables that a mesh has gained."""
+    """Return values [directions, ...] with zeros for any new directions.
+
+    On a mesh, new clusters may bring new pairs of neighbours, and each gets a cable.
+    """
     if len(values) == directions:
         return values
     return np.concatenate([values, np.zeros((directions - len(values), *values.shape[1:]))])
@@ -31,19 +37,20 @@ class Instalments(NamedTuple):
 
     per_block: Array = _NOTHING
     blocks_left: float = 0
-    owed: bool = False  # what is left must be paid even if new bytes take their place
+    must_be_paid: bool = False  # in full, even if they are replaced sooner than was planned
 
-    def after(self, sent: Array, serves: float, owed: bool) -> tuple[Self, Array]:
+    def after(self, sent: Array, serves: float, in_full: bool) -> tuple[Self, Array]:
         """Return the instalments after one more block, and the bytes that it pays.
 
         The block has `sent` bytes, which will serve so many blocks. With 0, they replace nothing
         and are paid at once.
         """
         per_block = widened(self.per_block, len(sent))
-        if serves and (sent.any() or self.owed):
-            if self.owed:  # it was replaced sooner than anyone could know
-                sent = sent + per_block * self.blocks_left
-            return type(self)(sent / serves, serves - 1, owed), sent / serves
+        if serves and (sent.any() or self.must_be_paid):
+            # Blocks are left only if something cut them short, such as a lost station.
+            unpaid = per_block * self.blocks_left if self.must_be_paid else 0.0
+            new_per_block = (sent + unpaid) / serves
+            return type(self)(new_per_block, serves - 1, in_full), new_per_block
         if self.blocks_left <= 0:
             return self, sent
         return self._replace(blocks_left=self.blocks_left - 1), sent + per_block
@@ -71,19 +78,19 @@ class LoadAccount(NamedTuple):
         new_statistics, new_csi, data = (sent + widened(self.abandoned, len(sent))).T
         new_csi = new_csi - recurring_csi
 
-        if csi.statistics_serve is None:
+        if csi.blocks_for_statistics is None:  # they outlast the run
             statistics, paid_statistics = self.statistics.after(
-                new_statistics, time.statistics_blocks, owed=False
+                new_statistics, time.statistics_blocks, in_full=False
             )
             statistics = statistics.forever()
         else:
-            serve = min(csi.statistics_serve, math.ceil(time.statistics_blocks))
-            statistics, paid_statistics = self.statistics.after(new_statistics, serve, owed=True)
+            serve = min(csi.blocks_for_statistics, math.ceil(time.statistics_blocks))
+            statistics, paid_statistics = self.statistics.after(new_statistics, serve, in_full=True)
 
-        if csi.csi_serves is None:
-            channel, paid_csi = self.channel.after(new_csi, time.blocks_per_sharing, owed=False)
+        if csi.blocks_for_csi is None:  # it outlasts the run
+            channel, paid_csi = self.channel.after(new_csi, time.blocks_per_sharing, in_full=False)
         else:
-            channel, paid_csi = self.channel.after(new_csi, csi.csi_serves, owed=True)
+            channel, paid_csi = self.channel.after(new_csi, csi.blocks_for_csi, in_full=True)
 
         paid = np.column_stack([paid_statistics, paid_csi + recurring_csi, data])
         return type(self)(statistics, channel), 8e-6 * paid / time.block_s

@@ -1,7 +1,8 @@
 """When CSI is measured, and when it is used. No other module knows.
 
 A block's pilots are at time 0. The stations then exchange messages, which takes the delay. Their
-precoder is used from then on: at one moment, or on a whole carrier until the next one arrives.
+precoder is used from then on. A plain run rates it at that one moment. With `--whole-carrier`, a
+run stands for a network in service, so the precoder stays in use until the next one arrives.
 
     pilots        the precoder is ready            the next one is ready
       |-- delay --|-- block --|-- block --|-- block --|        with share_every = 3
@@ -10,6 +11,9 @@ precoder is used from then on: at one moment, or on a whole carrier until the ne
 In a run of many blocks, each block has its own part of that window. `CsiTiming` is for schemes that
 use one measurement. `RefreshedCsiTiming` is for those whose stations measure their own channels
 again just before they transmit, so that only the CSI from their neighbours is old.
+
+Stations that predict or measure again must know the delay beforehand. They get it from a trial:
+a run of the first block, or of its first round of messages, that is timed and then thrown away.
 """
 
 import math
@@ -53,8 +57,8 @@ class CsiUse(NamedTuple):
 
     blocks_held: int = 0  # since the pilots of the CSI that the block uses
     local_blocks_held: int = 0  # since stations last measured anything
-    csi_serves: int | None = None
-    statistics_serve: int | None = None
+    blocks_for_csi: int | None = None
+    blocks_for_statistics: int | None = None
 
 
 class Expectation(NamedTuple):
@@ -100,7 +104,7 @@ class CsiTiming:
         time = self.time
         if not time.predicts:
             return Expectation()
-        if time.deadline_ms:
+        if time.deadline_ms:  # an iteration stops in time for it
             trial = trial._replace(delay_s=min(trial.delay_s, time.deadline_ms / 1e3))
         middle_s = self._age_on_arrival_s(trial)
         if time.whole_carrier:
@@ -118,7 +122,7 @@ class CsiTiming:
         age_s = self._age_on_arrival_s(exchange) + csi.blocks_held * time.block_s
         if not time.whole_carrier:
             return UsageWindow(age_s, duration_s=0.0)
-        if csi.csi_serves is None and exchange.shares_csi:
+        if csi.blocks_for_csi is None and exchange.shares_csi:
             return UsageWindow(age_s, duration_s=time.blocks_per_sharing * time.block_s)
         return UsageWindow(age_s, duration_s=time.block_s)
 
@@ -194,10 +198,12 @@ class RefreshedCsiTiming(CsiTiming):
 
     def measure(self, scenario: Scenario, expectation: Expectation, measured_s: float) -> Scenario:
         local = LocalCsi(measured_s, expectation.look_ahead.local_s, expectation.correlation)
-        if scenario.local:
+        if scenario.local:  # only the moment changes
             return scenario.beside(local=local._replace(extra_errors=scenario.local.extra_errors))
-        if scenario.errors is None or scenario.local_errors is None:
+        if scenario.errors is None or scenario.local_errors is None:  # nobody predicts
             return scenario.beside(local=local)
+        # A prediction from the second measurement has a smaller error covariance than the shared
+        # one. The difference is the covariance of what a station knows and its neighbours do not.
         if expectation.shares_csi:
             local = local._replace(extra_errors=scenario.errors - scenario.local_errors)
         return replace(scenario, local=local, errors=scenario.local_errors)
@@ -229,7 +235,7 @@ class RefreshedCsiTiming(CsiTiming):
         delay_s = self._age_on_arrival_s(exchange)
         surprise_s = delay_s - expectation.delay_s
         as_foreseen = abs(surprise_s) <= FORESEEN * window.age_s
-        stands_for_several = csi.csi_serves is None and time.share_every > 1
+        stands_for_several = csi.blocks_for_csi is None and time.share_every > 1
         if as_foreseen and not stands_for_several:
             return []
 
@@ -237,7 +243,7 @@ class RefreshedCsiTiming(CsiTiming):
         if not as_foreseen:  # a prediction stays what was sent, and only the design changes
             design = self._designed_for(delay_s, scenario)
             expectation = design._replace(look_ahead=expectation.look_ahead)
-        if not (as_foreseen or time.predicts):
+        if not (as_foreseen or time.predicts):  # a prediction reports the age it was made for
             doubt = (
                 f"CSI was {1e3 * window.age_s:.3g} ms old, not "
                 f"{1e3 * (window.age_s - surprise_s):.3g} as foreseen, and this is a design for "
@@ -245,7 +251,8 @@ class RefreshedCsiTiming(CsiTiming):
             )
 
         ages_s = {window.age_s}
-        if stands_for_several:  # two of the blocks' ages, by Gauss's rule, stand for all
+        if stands_for_several:
+            # Two-point Gaussian quadrature: the mean age, plus and minus its standard deviation.
             spread_s = math.sqrt((time.blocks_per_sharing**2 - 1) / 12) * time.block_s
             ages_s = {window.age_s - spread_s, window.age_s + spread_s}
         unmeasured_s = csi.local_blocks_held * time.block_s

@@ -81,16 +81,16 @@ def _csi_use(number: int, shared_in: int, csi_of: list[int], time: TimeSettings)
         return CsiUse()
     end = len(csi_of)
     new_statistics = number % time.tau == 0 if time.tau else number == 0
-    statistics_serve: int | None = 0
+    blocks_for_statistics: int | None = 0
     if new_statistics:
-        statistics_serve = min(time.tau, end - number) if time.tau and time.tau < end else None
+        blocks_for_statistics = min(time.tau, end - number) if time.tau and time.tau < end else None
     if time.static:
         shared_in = number - number % time.tau if time.tau else 0
         serves = min(time.tau or end, end - number)
     else:
         serves = bisect_right(csi_of, number) - csi_of.index(shared_in)
     held = number - shared_in
-    return CsiUse(held, 0, 0 if held else serves, statistics_serve)
+    return CsiUse(held, 0, 0 if held else serves, blocks_for_statistics)
 
 
 def _roots(result: Result) -> Array:

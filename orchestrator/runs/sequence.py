@@ -36,10 +36,10 @@ class _Change(NamedTuple):
     """How a block's inputs differ from those that the stations have."""
 
     kinds: frozenset[Traffic]
-    held: bool = False
-    blocks_held: int = 0
-    local_blocks_held: int = 0
-    given_csi: bool = False
+    held: bool = False  # the channel has moved on, but stations keep the CSI that they shared
+    blocks_held: int = 0  # since the pilots of the shared CSI
+    local_blocks_held: int = 0  # since stations last measured anything
+    given_csi: bool = False  # by the user of an open run
 
 
 def lay_cables(plan: Plan, settings: Settings) -> Cabling:
@@ -133,7 +133,8 @@ class BlockSequence:
 
         due = csi.blocks_held + 1 >= time.share_every or not shared_csi or "statistics" in kinds
         if "channel" in kinds and not due:
-            # A channel that moves is met later. One with no speed is simply the next block's.
+            # With a speed, the true channel is a function of the time since the old pilots, and
+            # this block is rated further along it. Without one, it is the newest draw.
             channel = self._in_use.channel if time.reports_age else newest.channel
             self._in_use = replace(self._in_use, channel=channel, s=newest.s)
             return _Change(frozenset({"data"}), held=True, blocks_held=csi.blocks_held + 1)
@@ -147,15 +148,24 @@ class BlockSequence:
         csi = self.setup.csi
         return _Change(kinds, self.setup.held, csi.blocks_held + 1, csi.local_blocks_held + 1)
 
+    def _at_the_same_ages(self, kinds: frozenset[Traffic], held: bool) -> _Change:
+        """Return a change after which the CSI is as old as in the present block."""
+        csi = self.setup.csi
+        return _Change(kinds, held, csi.blocks_held, csi.local_blocks_held)
+
     def _with_given(self, step: Give) -> BlockSetup:
+        """Return the setup with a user's symbols, CSI or statistics.
+
+        They begin a new block, or become part of the present one if that has had no round yet.
+        """
         setup = self.setup
         time = self.settings.time
         kinds = self.kinds_changed_by(step.kind)
-        joins = not step.had_rounds and (step.join or time.continuous)
-        number = setup.number if joins else setup.number + 1
+        in_present_block = not step.had_rounds and (step.join or time.continuous)
+        number = setup.number if in_present_block else setup.number + 1
 
         if not step.had_rounds:  # the stations have not acted on their last inputs yet
-            change = _Change(setup.changed, setup.held, *setup.csi[:2])
+            change = self._at_the_same_ages(setup.changed, setup.held)
         elif time.continuous and number < time.blocks:
             change = self._advance(step.shared_csi)
         else:
@@ -166,11 +176,12 @@ class BlockSequence:
             self._take_channel(step, number)
             change = _Change(change.kinds, given_csi=True)
         elif step.kind == "data":
-            self._replace(s=step.arrays[0])
+            self._put_in_both_scenarios(s=step.arrays[0])
         else:
-            self._replace(r=step.arrays[0], t=step.arrays[1])
+            receive_covariances, transmit_covariances = step.arrays
+            self._put_in_both_scenarios(r=receive_covariances, t=transmit_covariances)
 
-        if not joins or step.kind == "channel":
+        if not in_present_block or step.kind == "channel":
             return self._next_block(change, number)
         return self._setup(number, setup.plan, change)
 
@@ -184,7 +195,7 @@ class BlockSequence:
             if note not in self.timeline.notes:
                 self.timeline.notes.append(note)
 
-    def _replace(self, **arrays: object) -> None:
+    def _put_in_both_scenarios(self, **arrays: object) -> None:
         self._newest = replace(self._newest, **arrays)  # type: ignore[arg-type]
         self._in_use = replace(self._in_use, **arrays)  # type: ignore[arg-type]
 
@@ -205,9 +216,8 @@ class BlockSequence:
         self._newest = self._newest.without(stations)
         self._in_use = self._in_use.without(stations)
         self.clusters = self.clusters.without(stations)
-        return self._deployed_anew(
-            self.setup.number, _Change(EVERYTHING, False, *self.setup.csi[:2])
-        )
+        change = self._at_the_same_ages(EVERYTHING, held=False)
+        return self._deployed_anew(self.setup.number, change)
 
     def _deployed_anew(self, number: int, change: _Change) -> BlockSetup:
         """Return the setup for other clusters or stations, which start with nothing."""
@@ -230,35 +240,36 @@ class BlockSequence:
     def _setup(self, number: int, plan: Plan, change: _Change) -> BlockSetup:
         csi = CsiUse(change.blocks_held, change.local_blocks_held, 0, 0)
         if "channel" in change.kinds:
-            csi = csi._replace(csi_serves=self._csi_serves(number, change))
+            csi = csi._replace(blocks_for_csi=self._blocks_for_csi(number, change))
         if "statistics" in change.kinds:
-            csi = csi._replace(statistics_serve=self._statistics_serve(number))
+            csi = csi._replace(blocks_for_statistics=self._blocks_for_statistics(number))
         scenario = self.timing.prepare(self._in_use, plan.expectation, csi)
         return BlockSetup(number, plan, scenario, change.kinds, change.held, csi)
 
-    def _csi_serves(self, number: int, change: _Change) -> int | None:
+    def _blocks_for_csi(self, number: int, change: _Change) -> int | None:
         """Return the blocks until CSI is shared again, or None if that outlasts the run."""
         time = self.settings.time
-        if time.stands_for_longer:
+        if time.stands_for_longer:  # a run of one block, whose figures are a long run's
+            # Users who give CSI move the channel themselves, whatever the options say.
             return 1 if change.given_csi and time.static else None
         end = max(time.blocks, number + 1)
         if not time.static:
             end = min(end, number + max(time.share_every - change.blocks_held, 1))
         return self._next_fresh_start(number, end) - number
 
-    def _statistics_serve(self, number: int) -> int | None:
+    def _blocks_for_statistics(self, number: int) -> int | None:
         """Return the blocks until statistics are sent again, or None if they outlast the run."""
         time = self.settings.time
         end = max(time.blocks, number + 1)
         renewal = self._next_fresh_start(number, end)
-        only_ones = number == 0 and renewal == end
+        never_renewed = number == 0 and renewal == end
         expire_first = renewal - number > math.ceil(time.statistics_blocks)
-        return None if only_ones or expire_first else renewal - number
+        return None if never_renewed or expire_first else renewal - number
 
     def _next_fresh_start(self, number: int, end: int) -> int:
         """Return the next block with new statistics or new clusters, or else `end`."""
         time = self.settings.time
-        if time.tau:
+        if time.tau:  # statistics are drawn anew every tau blocks
             end = min(end, (number // time.tau + 1) * time.tau)
         if time.recluster:
             first_check = (number // time.recluster + 1) * time.recluster
