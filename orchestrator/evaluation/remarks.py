@@ -87,7 +87,7 @@ def carrier_warning(block: BlockEvaluation, summary: BlockSummary) -> list[str]:
     name = short_name(block.settings.method.algorithm)
     return [
         f"{ONE_MOMENT} On a whole carrier, with each precoder in use until the next, {name} has "
-        f"about {then['sum']:.0f} bit/s/Hz in place of {rate['sum']:.0f}; --whole-carrier gives "
+        f"about {then['sum']:.1f} bit/s/Hz in place of {rate['sum']:.1f}; --whole-carrier gives "
         "that."
     ]
 

@@ -73,7 +73,7 @@ def summarize(run: RunState) -> Result:
         "best_round": None,
         "hand_overs": block.hand_overs,
         "events": run.events,
-        "warnings": run.warnings + run.cautions,
+        "warnings": run.warnings + (run.cautions if run.shown.summary else []),
         "notes": _notes(run),
         "spec": spec.model_dump(mode="json"),
         "inputs": run.loaded.checksums,
@@ -204,7 +204,9 @@ def _notes(run: RunState) -> list[str]:
     if plan.rows:
         streams = block.scenario.network.streams
         notes.append(f"This precoder costs about as much backhaul as {streams} precoded symbols.")
-    return notes + run.advice
+    if run.shown.summary:  # else the advice is on an earlier block
+        notes += run.advice
+    return notes
 
 
 def _listed(points: Array | None) -> list[list[float]] | None:

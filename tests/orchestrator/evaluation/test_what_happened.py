@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from bsnode.algorithms import ALGORITHMS, Algorithm, Contract
 from orchestrator import Testbed, retime
 from orchestrator.api.testbed import DropRunner
 from orchestrator.evaluation.rerun import Rerun
@@ -127,3 +128,26 @@ def test_a_frontiers_point_is_solved_once_beside_a_trial_and_a_rerun(
     assert len(built) == reruns
     delivered_mbps = testbed.run(spec).carrier["delivered_mbps"]
     assert stop["delivered_mbps"] == pytest.approx(delivered_mbps)
+
+
+def test_a_rerun_that_fails_is_reported_with_its_cause(run, monkeypatch):
+    class NeedsFewSymbols(Algorithm):
+        contract = Contract(pattern="nobody")
+
+        def round(self):
+            if self.site.s.shape[3] > 4:
+                raise ValueError("too many symbols")
+            self.x = np.einsum("bumn,bums->bns", self.site.h.conj(), self.site.s)
+            yield from ()
+
+    monkeypatch.setitem(ALGORITHMS, "few", NeedsFewSymbols)
+    result = run("line", stations=3, users=3, algorithm="few")
+    assert "ValueError: too many symbols" in result.rate["estimate"]
+
+
+@pytest.mark.parametrize("later_blocks", [{"warm_start": True}, {"codec": "delta4"}], ids=str)
+def test_a_short_run_says_when_later_blocks_would_send_less(run, later_blocks):
+    options = STAR | {"stations": 3, "users": 3, "algorithm": "bp", "aging": 0.999}
+    plain = run("line", **options).notes
+    added = [note for note in run("line", **options, **later_blocks).notes if note not in plain]
+    assert any("long" in note and "load" in note for note in added), added
