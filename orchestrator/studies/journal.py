@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from bsnode import __version__, plug_ins
+from bsnode import __version__, algorithms, plug_ins
 from bsnode.errors import InputError
 from orchestrator.options.groups import FILE_OPTIONS, CableOptions, CarrierOptions, PilotOptions
 from orchestrator.options.schemes import short_name
@@ -62,8 +62,8 @@ class Journal:
             figures = self.entries.get(self._key(spec, release))
             if figures and figures["status"] == "refused":  # its cause may have been mended
                 continue
-            # Earlier releases kept the last block's rate, where we take the mean.
-            if figures and not any(map(spec.changed, [*lacked, *["blocks"] * bool(lacked)])):
+            outdated = release != __version__ and _may_have_been_corrected(spec)
+            if figures and not (outdated or any(map(spec.changed, lacked))):
                 return figures | {"version": release}
         return None
 
@@ -82,6 +82,14 @@ class Journal:
             options["algorithm"] = [short_name(spec.algorithm), code]
         text = json.dumps([options, self._digests[files], self.on, release])
         return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+def _may_have_been_corrected(spec: Spec) -> bool:
+    """Return whether docs/upgrading.md lists a figure of such a run as wrong in 0.3.0 or before."""
+    over_time = spec.is_trace or any(map(spec.changed, ("blocks", "tau", "share_every")))
+    stands_still = spec.speed_kmh == 0 or spec.aging == 1
+    plug_in = not algorithms.is_ours(spec.algorithm)
+    return over_time or stands_still or plug_in or spec.power == "max-min"
 
 
 @contextlib.contextmanager
