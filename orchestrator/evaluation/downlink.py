@@ -158,7 +158,7 @@ class Downlink:
         for coefficients, weights in zip(mixture.coefficients, mixture.weights, strict=True):
             sinr = precoding.response.sinr(coefficients, noise, self.settings.receiver.bound)
             capped = np.minimum(np.log2(1 + sinr), rate_cap or np.inf)
-            bits = bits + np.tensordot(weights, capped, 1)
+            bits = bits + (weights[:, None, None] * capped).sum(0)
             mean_sinr = mean_sinr + weights @ sinr.mean(1)
         by_user = np.add.reduceat(bits, self.scenario.network.user_starts[:-1], 1)
         return Reception(self.scenario.prelog * by_user, mean_sinr)

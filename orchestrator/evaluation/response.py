@@ -38,8 +38,11 @@ class Response(NamedTuple):
     def sinr(self, mixes: Array, noise: Array, bound: str) -> Array:
         """[n, B or 1, M] on the sums of channels that `mixes` [n, K] give. Under `hardening`, all
         that varies over the batch counts as interference."""
-        gain = np.tensordot(mixes, self.gain, 1)
-        received = np.tensordot(mixes[:, None] * mixes[..., None], self.received, 2)
+        samples, channels = mixes.shape
+        shape = samples, *self.gain.shape[1:]
+        products = (mixes[:, None] * mixes[..., None]).reshape(samples, -1)
+        gain = (mixes @ self.gain.reshape(channels, -1)).reshape(shape)
+        received = (products @ self.received.reshape(channels**2, -1)).reshape(shape)
         if bound == "hardening":
             gain, received = gain.mean(1, keepdims=True), received.mean(1, keepdims=True)
         signal = abs(gain) ** 2

@@ -65,7 +65,11 @@ class BlockTimes:
         self.round_seconds: list[float] = []
         self._seconds = 0.0
         self._message_bytes = 0
-        self._exchange = earlier if record.csi.blocks_held else Exchange()
+        # A block that goes on with earlier CSI has waited for that CSI's exchange too.
+        inherited = earlier if record.csi.blocks_held else Exchange()
+        self._least_delay_s = inherited.delay_s
+        self._shares_csi = inherited.shares_csi
+        self._sends_messages = inherited.sends_messages
         self._agreed: set[int] = set()  # the roots of the parts that have agreed on power
         self._latest: RoundRecord | None = None
 
@@ -89,8 +93,8 @@ class BlockTimes:
         self._latest = sent
         self._message_bytes += sent.message_bytes
         shares_csi = sent.channel_bytes > 0
-        own = Exchange(0.0, shares_csi, sends_messages=shares_csi or sent.data_bytes > 0)
-        self._exchange = own.after(self._exchange)
+        self._shares_csi |= shares_csi
+        self._sends_messages |= shares_csi or sent.data_bytes > 0
         self._agreed.update(self._root_of(hop) for hop in sent.hops if hop.agreeing)
 
         if self._agreeing_clock:
@@ -128,8 +132,9 @@ class BlockTimes:
         return self._stop(ready_s, self._message_bytes + more_bytes), then.carried
 
     def _stop(self, ready_s: float, message_bytes: int) -> Stop:
-        own = self._exchange._replace(delay_s=ready_s - self._clock.set_up_s)
-        return Stop(ready_s, own.after(self._exchange), message_bytes)
+        delay_s = max(ready_s - self._clock.set_up_s, self._least_delay_s)
+        exchange = Exchange(delay_s, self._shares_csi, self._sends_messages)
+        return Stop(ready_s, exchange, message_bytes)
 
     def _mishaps_s(self, sent: RoundRecord) -> float:
         """Return what loss and jitter have added to the stations' clocks, with this round."""

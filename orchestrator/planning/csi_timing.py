@@ -39,14 +39,6 @@ class Exchange(NamedTuple):
     shares_csi: bool = False  # it had messages of the class channel
     sends_messages: bool = False  # it had those, or messages of the class data
 
-    def after(self, earlier: "Exchange") -> "Exchange":
-        """Return the exchange of a block that goes on with the CSI of an `earlier` one."""
-        return Exchange(
-            max(self.delay_s, earlier.delay_s),
-            self.shares_csi or earlier.shares_csi,
-            self.sends_messages or earlier.sends_messages,
-        )
-
 
 class CsiUse(NamedTuple):
     """Which measurements a block uses, and for how many blocks its own will serve.
