@@ -13,7 +13,6 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 
 WIDTH_BITS = 5
-_WORD = np.arange(32)
 
 
 def encode(rows: Array, step: float, sent: Array | None = None) -> bytes:
@@ -23,8 +22,8 @@ def encode(rows: Array, step: float, sent: Array | None = None) -> bytes:
     widths = (np.frexp(reach)[1] + 1) * steps.any(1)
     if widths.max(initial=0) >= 1 << WIDTH_BITS:
         raise InputError("this channel is too strong for the codec floor; raise --floor-step")
-    head = _bits(widths[:, None])[:, 0, :WIDTH_BITS]
-    body = _bits(steps)[_used(widths, rows.shape[1], sent)]
+    head = _bits(widths[:, None], word_bytes=1)[:, 0, :WIDTH_BITS]
+    body = _bits(steps, _word_bytes(widths))[_used(widths, rows.shape[1], sent)]
     return np.packbits(np.concatenate([head.ravel(), body]), bitorder="little").tobytes()
 
 
@@ -34,13 +33,15 @@ def decode(
     """A `ValueError` says that the body does not hold that many rows."""
     bits = np.unpackbits(np.frombuffer(body, np.uint8), bitorder="little")
     start = count * WIDTH_BITS
-    widths = bits[:start].reshape(count, WIDTH_BITS) @ (1 << _WORD[:WIDTH_BITS])
+    widths = bits[:start].reshape(count, WIDTH_BITS) @ (1 << np.arange(WIDTH_BITS))
     end = start + int((widths * (width if sent is None else sent.sum(1))).sum())
     if (end + 7) // 8 != len(body):
         raise ValueError("the widths do not add up to the body's length")
-    words = np.zeros((count, width, len(_WORD)), np.uint8)
+    word_bytes = _word_bytes(widths)
+    words = np.zeros((count, width, 8 * word_bytes), np.uint8)
     words[_used(widths, width, sent)] = bits[start:end]
-    plain = np.packbits(words, 2, bitorder="little").view("<u4")[..., 0].astype(np.int64)
+    packed = np.packbits(words, bitorder="little")
+    plain = packed.view(f"<u{word_bytes}").reshape(count, width).astype(np.int64)
     sign = (1 << widths[:, None]) >> 1
     rows: Array = ((plain ^ sign) - sign) * step
     return rows
@@ -71,11 +72,21 @@ def _sent(shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(sent, (*batch, *sent.shape))
 
 
-def _bits(numbers: Array) -> Array:
-    words = np.ascontiguousarray(numbers, "<i4")[..., None].view(np.uint8)
-    return np.unpackbits(words, 2, bitorder="little")
+def _word_bytes(widths: Array) -> int:
+    """Return the size of the shortest integer that holds every row's numbers. Longer is slower."""
+    widest = widths.max(initial=0)
+    return next(size for size in (1, 2, 4) if 8 * size >= widest)
+
+
+def _bits(numbers: Array, word_bytes: int) -> Array:
+    """Return the bits [R, width, 8 x word_bytes] of whole numbers [R, width]."""
+    words = np.ascontiguousarray(numbers, f"<i{word_bytes}")
+    bits = np.unpackbits(words.view(np.uint8), bitorder="little")
+    return bits.reshape(*numbers.shape, 8 * word_bytes)
 
 
 def _used(widths: Array, width: int, sent: Array | None) -> Array:
-    used = np.broadcast_to(widths[:, None, None] > _WORD, (len(widths), width, len(_WORD)))
+    """Return which of those bits are sent."""
+    places = np.arange(8 * _word_bytes(widths))
+    used = np.broadcast_to(widths[:, None, None] > places, (len(widths), width, len(places)))
     return used if sent is None else used & sent[..., None]
