@@ -24,6 +24,11 @@ ROUNDS = (1, 2, 3, 4, 6, 8, 12, 24)
 FLOOR_STEPS = (16.0, 4.0, 1.0, 0.25, 1 / 16, 1 / 64, 1 / 256)
 DIFFERENCES = ("delta2", "delta4")
 CODECS = ("bfp6", "bfp9", "bfp12", "complex64")
+LANDMARKS: dict[str, tuple[Any, ...]] = {
+    "strongest": (1,),  # users' data then crosses the fewest cables
+    "codec": (0.25, "delta4", "bfp6"),  # one of each kind
+    "share_every": (10,),  # most schemes fit then
+}
 TAPS = 16
 DELTA_SYMBOLS = 24  # with fewer, which differences are left out hangs on the draw
 
@@ -41,6 +46,14 @@ class Space(NamedTuple):
         for values, i in zip(self.axes.values(), position, strict=True):
             options |= values[i]
         return self.scheme._replace(options=options | self.scheme.options)
+
+    def landmarks(self, name: str) -> list[int]:
+        """Return the values of an axis that are tried even if no walk along it leads there."""
+        values = self.axes[name]
+        if name == "power":  # rules have no order
+            return list(range(len(values)))
+        wanted = [_options(name, value) for value in LANDMARKS.get(name, ())]
+        return [index for index, value in enumerate(values) if value in wanted]
 
     def like(self, other: "Space", position: Position) -> Position | None:
         """Where this scheme has the options that the `other` has there, if it can have them."""
@@ -74,7 +87,7 @@ def silent_ones() -> list[Entrant]:
 def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str], fair: bool) -> Space:
     """Options that are `given`, or that the scheme has for itself, are not searched."""
     contract, thorough = algorithms.declared(scheme.algorithm), network.stations <= THOROUGH_UP_TO
-    once = scheme.options.get("covariances") == "statistics" and "fresh" in contract.needs
+    once = scheme.options.get("covariances") == "statistics" and contract.refreshes_csi
     talks, small = contract.pattern != "nobody" and not once, network.streams <= EXACT_UP_TO
     talks |= scheme.options.get("power") == "max-min"
     axes: dict[str, list[Options]] = {}
@@ -103,7 +116,7 @@ def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str], fai
     if talks and (thorough or not contract.iterative):
         rules += ["stream", "fractional", *["common"] * thorough]
     if talks and fair:
-        in_time = not ("fresh" in contract.needs and spec.moves and spec.bound == "genie")
+        in_time = not (contract.refreshes_csi and spec.moves and spec.bound == "genie")
         rules += ["common", *["max-min"] * (small and in_time)]
     if contract.pattern == "nobody" and contract.baseline:
         rules = ["fractional"]  # the one under which it neither sends nor gets alpha for free

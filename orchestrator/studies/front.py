@@ -21,7 +21,7 @@ from orchestrator.runs.inputs import LoadedDrop, find_inputs
 from orchestrator.spec import Spec
 from orchestrator.studies import candidates
 from orchestrator.studies.candidates import Position, Space
-from orchestrator.studies.climbing import climb
+from orchestrator.studies.climbing import Effort, climb
 from orchestrator.studies.journal import open_journal
 from orchestrator.studies.points import RANKED, Measured, Measurer, Point, Rank
 from orchestrator.studies.sweep_report import mean_and_band
@@ -232,7 +232,9 @@ class _Search:
             def contends() -> bool:
                 return (tops := self._tops())[i] > max(CONTENDS * max(tops), 0)
 
-            return climb(space, scores[i], contends, self.thorough)
+            named = bool(self.question.schemes) and not space.costly
+            effort = Effort(whole_lines=self.thorough or named, whole_planes=self.thorough)
+            return climb(space, scores[i], contends, effort)
 
         climbers = {i: climber(i, space) for i, space in enumerate(self.spaces)}
         while waves := {

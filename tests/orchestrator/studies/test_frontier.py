@@ -1,5 +1,6 @@
 import itertools
 import json
+import math
 import shlex
 import signal
 
@@ -9,7 +10,7 @@ import pytest
 import orchestrator
 from bsnode.errors import TooLargeError
 from orchestrator.studies.candidates import Space
-from orchestrator.studies.climbing import climb
+from orchestrator.studies.climbing import Effort, climb
 from orchestrator.studies.front_report import command
 from tests.processes import eventually, ok, rzf, server, started
 
@@ -232,7 +233,8 @@ def test_ranked_by_the_weakest_users_it_finds_max_min_power(run):
     assert_repeats(fair.best, run("line", **fair.best["options"]))
 
 
-def test_a_peak_that_needs_three_options_at_once_is_found():
+@pytest.mark.parametrize("effort", [Effort(), Effort(whole_lines=True)], ids=str)
+def test_a_peak_that_needs_three_options_at_once_is_found(effort):
     """As for a centre on a long stripe: small clusters fit sooner, and deliver less."""
     axes = {"strongest": [{}] * 4, "codec": [{}] * 2, "precoder": [{}] * 2, "share_every": [{}] * 4}
 
@@ -242,9 +244,22 @@ def test_a_peak_that_needs_three_options_at_once_is_found():
         return rate if load <= 4 and size in (0, 3) else -load
 
     scores = {}
-    for wave in climb(Space(None, axes, (3, 0, 0, 0), False), scores, lambda: False, False):
+    for wave in climb(Space(None, axes, (3, 0, 0, 0), False), scores, lambda: False, effort):
         scores |= {position: score(*position) for position in wave}
     assert max(scores, key=scores.get) == (3, 1, 1, 2)
+
+
+def test_a_walk_finds_the_peak_of_whole_lines_in_fewer_runs():
+    axes = {name: [{}] * 12 for name in "abc"}
+    peak = (9, 0, 4)
+    runs = []
+    for effort in (Effort(), Effort(whole_lines=True)):
+        scores = {}
+        for wave in climb(Space(None, axes, (5, 5, 5), False), scores, lambda: False, effort):
+            scores |= {position: 100 - math.dist(position, peak) for position in wave}
+        assert max(scores, key=scores.get) == peak
+        runs.append(len(scores))
+    assert runs[0] < runs[1] / 2
 
 
 @pytest.mark.parametrize("rounds_that_fit", [0, 1])
