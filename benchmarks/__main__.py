@@ -22,6 +22,7 @@ BENCHMARKS = {
     "release": "release",
     "instructions": "instructions",
     "frontier": "release",
+    "previous": "release",
     "cables": "cables",
     "shaped": "shaped",
     "blocks": "blocks",

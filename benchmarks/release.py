@@ -3,16 +3,17 @@
 import contextlib
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
+from benchmarks import links
 from benchmarks.measuring import in_turns, say
 
 RELEASES = {"0.1.0": "ebd5c8a", "0.2.0": "8828bd3", "0.3.0": "6cbbc61"}
@@ -23,6 +24,18 @@ WIDE = (
     "run cellular --rings 1 --sectors 3 --strongest 21 --batch 273 --symbols 14 --algorithm bp "
     "--rounds 9 --no-trace --on inprocess --no-store --json --routing"
 )
+ONE_RUN = """
+import json, sys, time
+from bsnode.machine import one_blas_thread
+one_blas_thread()
+from orchestrator import Testbed
+options = json.loads(sys.argv[2])
+with Testbed(sys.argv[1]) as testbed:
+    testbed.run("line")
+    start = time.perf_counter()
+    testbed.run(options.pop("preset"), **options)
+    print(time.perf_counter() - start)
+"""
 
 
 def _rzf(command: str, tree: Path) -> tuple[float, bytes]:
@@ -55,16 +68,59 @@ def released(version: str) -> Iterator[Path]:
 
 
 def frontier() -> None:
-    command = "frontier cellular --json"
-    with released("0.2.0") as old:
-        before, now = in_turns(2, *(partial(_seconds, command, tree) for tree in (old, ROOT)))
-    print(f"rzf {command}: {now:.3g} s, and {before:.3g} in release 0.2.0")
-    say("  over the release", now / before, at_most=1)
-    for rings, target in ((4, 4), (6, None)):
-        seconds = _seconds(f"{command} --rings {rings}", ROOT)
-        say(f"  --rings {rings} ({seconds:.3g} s) over the same", seconds / before, at_most=target)
-        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
-        say("    MB of the largest child process so far", peak)
+    """The search at walking speed against release 0.3.0's: its time, and each scheme's best."""
+    with released("0.3.0") as old:
+        for cables, target in (("--topology star", 1 / 2), ("--rings 4 --topology tree", 1 / 3)):
+            command = f"frontier cellular --speed-kmh 3 --backhaul fronthaul {cables} --json"
+            before_s, before = _rzf(command, old)
+            now_s, now = _rzf(command, ROOT)
+            print(f"rzf {command}: {now_s:.3g} s, and {before_s:.3g} in release 0.3.0")
+            say("  time over the release's", now_s / before_s, at_most=target)
+            _compare_answers(json.loads(now), json.loads(before))
+
+
+def _compare_answers(now: dict[str, Any], before: dict[str, Any]) -> None:
+    for name in ("best", "no_cooperation"):
+        ratio = now[name]["delivered_mbps"] / before[name]["delivered_mbps"]
+        say(f"  {name}, over the release's", ratio, at_least=0.99)
+    bests = _best_by_scheme(now)
+    for scheme, before_mbps in _best_by_scheme(before).items():
+        print(f"    {scheme}: {bests.get(scheme, 0):,.0f} Mbit/s, and {before_mbps:,.0f} before")
+
+
+def _best_by_scheme(found: dict[str, Any]) -> dict[str, float]:
+    points = sorted(found["points"], key=lambda point: point["delivered_mbps"])
+    return {point["algorithm"]: point["delivered_mbps"] for point in points}
+
+
+def previous() -> None:
+    """The work of `links`, `batch`, `blocks` and `release`, against release 0.3.0."""
+    measures: dict[str, Callable[[Path], float]] = {}
+    for name, options in links.CASES.items():
+        rounds = options | {"algorithm": "bp", "tol": 0, "rounds": 100, "rates": "none"}
+        measures[f"links, {name}"] = partial(_run_seconds, "inprocess", rounds)
+    for routing in ("anchor", "direct"):
+        measures[f"batch, {routing}"] = partial(_round_ms, f"{WIDE} {routing} --rates none")
+    moving = {"preset": "line", "speed_kmh": 3, "fading": "jakes", "blocks": 100}
+    for on, algorithm in (("inprocess", "auto"), ("inprocess", "cluster"), ("local", "cluster")):
+        options = moving | {"algorithm": algorithm}
+        measures[f"blocks, {algorithm}, {on}"] = partial(_run_seconds, on, options)
+    measures["release, a round on daemons"] = partial(_round_ms, ROUND)
+    measures["release, a sweep"] = partial(_seconds, SWEEP)
+    measures["release, cellular-large"] = partial(_seconds, "run cellular-large")
+
+    with released("0.3.0") as old:
+        for name, measure in measures.items():
+            before, now = in_turns(5, partial(measure, old), partial(measure, ROOT))
+            say(f"{name} ({now:.3g}, and {before:.3g} before): the ratio", now / before, at_most=1)
+
+
+def _run_seconds(on: str, options: dict[str, Any], tree: Path) -> float:
+    """The time of one run in a process that has warmed up."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-c", ONE_RUN, on, json.dumps(options)]
+        environment = os.environ | {"PYTHONPATH": str(tree)}
+        return float(subprocess.check_output(command, cwd=folder, env=environment, timeout=1200))
 
 
 def release() -> None:
