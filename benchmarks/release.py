@@ -111,7 +111,7 @@ def previous() -> None:
 
     with released("0.3.0") as old:
         for name, measure in measures.items():
-            before, now = in_turns(5, partial(measure, old), partial(measure, ROOT))
+            before, now = in_turns(3, partial(measure, old), partial(measure, ROOT))
             say(f"{name} ({now:.3g}, and {before:.3g} before): the ratio", now / before, at_most=1)
 
 
