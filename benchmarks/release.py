@@ -70,13 +70,23 @@ def released(version: str) -> Iterator[Path]:
 def frontier() -> None:
     """The search at walking speed against release 0.3.0's: its time, and each scheme's best."""
     with released("0.3.0") as old:
-        for cables, target in (("--topology star", 1 / 2), ("--rings 4 --topology tree", 1 / 3)):
-            command = f"frontier cellular --speed-kmh 3 --backhaul fronthaul {cables} --json"
-            before_s, before = _rzf(command, old)
-            now_s, now = _rzf(command, ROOT)
-            print(f"rzf {command}: {now_s:.3g} s, and {before_s:.3g} in release 0.3.0")
-            say("  time over the release's", now_s / before_s, at_most=target)
-            _compare_answers(json.loads(now), json.loads(before))
+        _frontier_against(old, "--topology star", turns=3, target=1 / 2)
+        _frontier_against(old, "--rings 4 --topology tree", turns=1, target=1 / 3)
+
+
+def _frontier_against(old: Path, options: str, turns: int, target: float) -> None:
+    command = f"frontier cellular --speed-kmh 3 --backhaul fronthaul {options} --json"
+    answers = {}
+
+    def seconds(tree: Path) -> float:
+        taken, output = _rzf(command, tree)
+        answers[tree] = json.loads(output)
+        return taken
+
+    before_s, now_s = in_turns(turns, partial(seconds, old), partial(seconds, ROOT))
+    print(f"rzf {command}: {now_s:.3g} s, and {before_s:.3g} in release 0.3.0")
+    say("  time over the release's", now_s / before_s, at_most=target)
+    _compare_answers(answers[ROOT], answers[old])
 
 
 def _compare_answers(now: dict[str, Any], before: dict[str, Any]) -> None:
