@@ -119,6 +119,7 @@ def test_bp_equals_the_papers_per_edge_equations(iterates, routing):
 )
 def test_rounds_to_within_one_percent(run, preset, seeds, algorithm, most):
     options = {"algorithm": algorithm, "routing": "anchor", "tol": 0, "rounds": int(1.5 * most)}
+    options["rates"] = "none"  # throughput alone is read, and a large network's rate takes long
     near = [run(preset, seed=seed, **options).within_1_percent for seed in range(seeds)]
     assert median(found["round"] if found else np.inf for found in near) <= most
 
