@@ -12,7 +12,7 @@ import psutil
 from benchmarks import empty
 from benchmarks.measuring import in_turns, round_ms, say
 from orchestrator import Testbed
-from orchestrator.fleet.supply import Local, Need
+from orchestrator.fleet.supply import DaemonRequest, LocalProvider
 
 AMP = {"algorithm": "amp", "tol": 0}
 
@@ -61,9 +61,9 @@ def telemetry() -> None:
 
 def startup() -> None:
     async def start(count: int) -> float:
-        supply, begin = Local(), time.perf_counter()
+        supply, begin = LocalProvider(), time.perf_counter()
         try:
-            nodes = await supply.nodes(Need("none", count, None, 20))
+            nodes = await supply.nodes(DaemonRequest("none", count, None, 20))
             seconds = time.perf_counter() - begin
             await asyncio.gather(*(node.close() for node in nodes))
             return seconds
@@ -115,7 +115,7 @@ def large() -> None:
 def carrier() -> None:
     waits, done = [0.0], threading.Event()
 
-    def check_health(supply: Local) -> None:
+    def check_health(supply: LocalProvider) -> None:
         with httpx.Client(trust_env=False, timeout=60) as client:
             while not done.wait(0.2):
                 for url in supply.urls[::7]:

@@ -15,8 +15,8 @@ import uvloop
 from benchmarks import empty
 from benchmarks.measuring import in_turns, say
 from bsnode.credentials import Credentials
-from bsnode.daemon.acceptor import Acceptor
-from bsnode.daemon.host import Host
+from bsnode.daemon.acceptor import WebSocketAcceptor
+from bsnode.daemon.host import RunHost
 from bsnode.wire.control import Order
 from orchestrator.options.settings import settings_of
 from orchestrator.planning.assignments import deployment_for
@@ -33,8 +33,10 @@ async def _ours(stations: int, rounds: int) -> float:
     scenario = loaded.drop.first
     plan = loaded.plan(settings_of(spec), scenario)
     loop = asyncio.get_running_loop()
-    hosts = [Host(Credentials(), 1) for _ in range(stations)]
-    servers = [await loop.create_server(Acceptor.bound_to(h), "127.0.0.1", 0) for h in hosts]
+    hosts = [RunHost(Credentials(), 1) for _ in range(stations)]
+    servers = [
+        await loop.create_server(WebSocketAcceptor.bound_to(h), "127.0.0.1", 0) for h in hosts
+    ]
     urls = {i: f"http://127.0.0.1:{s.sockets[0].getsockname()[1]}" for i, s in enumerate(servers)}
     for station, host in enumerate(hosts):
         await host.deploy("bench", deployment_for(plan, scenario, [station], urls))

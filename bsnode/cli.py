@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bsnode import __version__
 from bsnode.errors import InputError
-from bsnode.machine import memory, one_blas_thread
+from bsnode.machine import memory_limit_bytes, one_blas_thread
 from bsnode.web.flags import add_server_flags
 
 
@@ -33,7 +33,7 @@ def main(arguments: list[str] | None = None) -> int:
             _write_token(flags.file)
             return 0
         one_blas_thread()
-        memory()  # a bad RZF_MEMORY_GB is refused now
+        memory_limit_bytes()  # a bad RZF_MEMORY_GB is refused now
         from bsnode.daemon.app import create_app
         from bsnode.web.server import serve_from_flags
 

@@ -12,7 +12,7 @@ SPARE_FILES = 48  # for the interpreter, logs and control connections
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
-def cpus() -> float:
+def cpu_quota() -> float:
     """The cores that this process may use, or its container's quota if that is less."""
     there = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     quotas = [float(there or 1)]
@@ -24,10 +24,10 @@ def cpus() -> float:
 
 
 def cores() -> int:
-    return math.ceil(cpus())
+    return math.ceil(cpu_quota())
 
 
-def memory() -> float:
+def memory_limit_bytes() -> float:
     """Bytes: the least of the machine's memory, the container's, and `ulimit -v`."""
     if given := os.environ.get("RZF_MEMORY_GB"):
         with contextlib.suppress(ValueError):

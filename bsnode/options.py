@@ -12,7 +12,7 @@ CODEC_PATTERN = r"^(complex128|complex64|floor|bfp([6-9]|1[0-6])|delta[2-8])$"
 Power = Literal["common", "stream", "fractional", "max-min"]
 
 
-class Strict(BaseModel):
+class StrictModel(BaseModel):
     """A model that refuses unknown keys, with a suggestion, and numbers that are not finite."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
@@ -38,7 +38,7 @@ def _did_you_mean(word: str, choices: list[str]) -> str:
     return f"; did you mean {close[0]!r}?" if close else ""
 
 
-def describe(error: ValidationError) -> str:
+def describe_validation_error(error: ValidationError) -> str:
     """Pydantic's findings in one line, without echoing the input."""
     return describe_findings(error.errors())
 
@@ -65,7 +65,7 @@ def _in_plain_words(finding: Any) -> str:
     return message.replace("Input should be a valid", "must be a").replace("Input should", "must")
 
 
-class Method(Strict):
+class Method(StrictModel):
     """How the stations compute and talk."""
 
     algorithm: str = Field(

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from bsnode.algorithms import FROM_FILES, Algorithm, Beamformer
 from bsnode.errors import InputError
-from bsnode.options import describe
+from bsnode.options import describe_validation_error
 
 _digests: dict[str, str] = {}
 
@@ -28,7 +28,7 @@ def digest_of(name: str) -> str | None:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def keep(name: str, kind: type[Algorithm]) -> None:
+def register(name: str, kind: type[Algorithm]) -> None:
     """As what the file holds now."""
     FROM_FILES[name], _digests[name] = kind, digest_of(name) or ""
 
@@ -49,7 +49,7 @@ def load(name: str) -> None:
             f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
         ]
         where = f", line {lines[-1]}" if lines else ""
-        words = describe(error) if isinstance(error, ValidationError) else error
+        words = describe_validation_error(error) if isinstance(error, ValidationError) else error
         raise InputError(f"{path.name}{where}: {type(error).__name__}: {words}") from None
     kinds = {
         key: value
@@ -63,4 +63,4 @@ def load(name: str) -> None:
             f"{path.name} has no subclass of Algorithm named {wanted}; it has "
             f"{', '.join(kinds) or 'none'}"
         )
-    keep(name, kinds[wanted])
+    register(name, kinds[wanted])

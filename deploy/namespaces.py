@@ -26,9 +26,9 @@ import numpy as np
 from shaper import bucket
 
 from bsnode.errors import InputError, RzfError
-from orchestrator.planning.cables import Graph
-from orchestrator.planning.layouts import built_in
-from orchestrator.planning.naming import graph_of
+from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.layouts import built_in_graph
+from orchestrator.planning.naming import graph_from_file
 from orchestrator.readers.graph_file import read_graph
 
 MOST_NODES, START_SECONDS = 128, 120
@@ -37,7 +37,7 @@ CONTROL, BACKHAUL = IPv4Address("198.18.0.0"), IPv4Address("198.19.0.1")
 
 
 class Network(NamedTuple):
-    graph: Graph
+    graph: CableGraph
     spaces: list[str]  # each node's namespace
     url: str  # the orchestrator's
     token: str
@@ -48,7 +48,7 @@ class Network(NamedTuple):
         for number, (a, b) in enumerate(self.graph.directions.tolist()):
             shown = _sh("ip", "-n", self.spaces[a], "-s", "-json", "link", "show", f"c{number}")
             sent = json.loads(shown)[0]["stats64"]["tx"]
-            found[self.graph.name(a), self.graph.name(b)] = sent["bytes"], sent["packets"]
+            found[self.graph.node_name(a), self.graph.node_name(b)] = sent["bytes"], sent["packets"]
         return found
 
 
@@ -78,27 +78,27 @@ def shaped(topology: str, stations: int, mbps: float, port: int = 0) -> Iterator
         yield Network(graph, spaces, _url(server), token)
 
 
-def _graph(topology: str, stations: int, mbps: float, folder: Path) -> tuple[Graph, str]:
+def _graph(topology: str, stations: int, mbps: float, folder: Path) -> tuple[CableGraph, str]:
     """And what to tell the orchestrator. A file's delays are left out, since none is shaped."""
     if not (1 < stations <= MOST_NODES and 1e-3 <= mbps <= 1e6):
         raise InputError(f"give 2 to {MOST_NODES} stations, and 0.001 to 1,000,000 Mbit/s")
     if topology in ("star", "chain"):
-        return built_in(topology, stations, None), topology
-    given, plain = graph_of(read_graph(Path(topology)), stations, ()), folder / "cables.toml"
+        return built_in_graph(topology, stations, None), topology
+    given, plain = graph_from_file(read_graph(Path(topology)), stations, ()), folder / "cables.toml"
     if given.nodes > MOST_NODES:
         raise InputError(f"{topology} has {given.nodes} nodes; use at most {MOST_NODES}")
-    given.check_joined(np.column_stack([np.zeros(stations, int), np.arange(stations)]))
-    lines = [] if given.core is None else [f"core = {json.dumps(given.name(given.core))}"]
+    given.check_connected(np.column_stack([np.zeros(stations, int), np.arange(stations)]))
+    lines = [] if given.core is None else [f"core = {json.dumps(given.node_name(given.core))}"]
     rates = np.nan_to_num(np.asarray(given.rate_mbps), nan=mbps)
     for ends, rate in zip(given.ends.tolist(), rates, strict=True):
-        a, b = (json.dumps(given.name(end)) for end in ends)
+        a, b = (json.dumps(given.node_name(end)) for end in ends)
         lines += ["[[cables]]", f"from = {a}", f"to = {b}", f"rate_mbps = {rate}"]
     plain.write_text("\n".join(lines))
     plain.chmod(0o644)
-    return graph_of(read_graph(plain), stations, ()), str(plain)
+    return graph_from_file(read_graph(plain), stations, ()), str(plain)
 
 
-def _lay_cables(graph: Graph, spaces: list[str], mbps: float) -> None:
+def _lay_cables(graph: CableGraph, spaces: list[str], mbps: float) -> None:
     """Direction d leaves its node by the interface `c<d>`."""
     settings = ["ip_forward=1", "conf.all.rp_filter=0", "conf.default.rp_filter=0"]
     # docs/shaped.md has the reasons for these two.
@@ -116,7 +116,7 @@ def _lay_cables(graph: Graph, spaces: list[str], mbps: float) -> None:
         _sh("tc", *f"-n {spaces[a]} qdisc add dev c{number} root {bucket(rate)}".split())
     hosts = [*range(graph.stations), *[graph.core or 0] * (graph.core is not None)]
     pairs = np.array(list(product(hosts, hosts)))
-    directions, counts = graph.ways(*pairs.T)
+    directions, counts = graph.routes(*pairs.T)
     for (source, goal), number in zip(np.repeat(pairs, counts, 0), directions, strict=True):
         at, following = graph.directions[number].tolist()
         source, goal = int(source), int(goal)

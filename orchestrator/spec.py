@@ -9,7 +9,7 @@ from typing import Any, Self
 from pydantic import ValidationError, model_validator
 
 from bsnode.errors import InputError
-from bsnode.options import describe, suggestion
+from bsnode.options import describe_validation_error, suggestion
 from orchestrator.options import compatibility
 from orchestrator.options.groups import (
     ALIASES,
@@ -82,7 +82,7 @@ def parse_spec(options: dict[str, Any]) -> Spec:
     try:
         return Spec.model_validate(options)
     except ValidationError as error:
-        raise InputError(describe(error)) from None
+        raise InputError(describe_validation_error(error)) from None
 
 
 def _plain_value(key: str, value: Any) -> Any:

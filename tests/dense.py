@@ -64,7 +64,7 @@ def deployment(hosted, source, address="", **options):
 
 def aged(scenario, rho):
     """The scenario whose channel has this correlation with the given one's."""
-    fading = scenario.channel.fading
+    fading = scenario.channel.ageing
     h = fading.expected(scenario.h, rho) + np.sqrt(1 - rho**2) * fading.draw(False)
     return replace(scenario, channel=replace(scenario.channel, h=h))
 

@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 import random
 
-from orchestrator.fleet.supply import Local
+from orchestrator.fleet.supply import LocalProvider
 
 
-class RelayedSupply(Local):
+class RelayedSupply(LocalProvider):
     """Neighbours reach each daemon through a relay. Control traffic goes straight to it."""
 
     def __init__(self):

@@ -25,7 +25,7 @@ from bsnode.algorithms.gram import Gram
 from bsnode.algorithms.local import LocalMmse, LocalPartialMmse, LocalRzf, MaximumRatio
 from bsnode.algorithms.norms import prescaled
 from bsnode.algorithms.pcg import Pcg
-from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.power import power_rule_of
 from bsnode.algorithms.requests import Asking, Gather, Message, Parcel, Scatter, Send
 from bsnode.algorithms.stripe import Stripe
 from bsnode.algorithms.team import Team
@@ -81,18 +81,18 @@ def find(name: str) -> type[Algorithm]:
     return ALGORITHMS[name]
 
 
-def is_ours(name: str) -> bool:
+def is_built_in(name: str) -> bool:
     return find(name).__module__.startswith(f"{__name__}.")
 
 
-def declared(name: str) -> Contract:
+def declared_contract(name: str) -> Contract:
     """Whatever a run's options are."""
     return find(name).contract.adapted(find(name))
 
 
 def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
     """The class that runs a method's algorithm under its power rule, and its contract there."""
-    kind, rule = find(method.algorithm), rule_of(method)
+    kind, rule = find(method.algorithm), power_rule_of(method)
     contract = kind.contract_for(method)
     if contract.output == "weights" and not issubclass(kind, Beamformer):
         raise InputError(f"{kind.__name__} yields weights, so make it a subclass of Beamformer")

@@ -8,7 +8,7 @@ import numpy as np
 
 from bsnode.algorithms.base import SOLVER, Algorithm, Reduce, Share, Site, Steps, Traffic
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.pcg import Search
+from bsnode.algorithms.pcg import SearchDirection
 from bsnode.algorithms.requests import Coding
 
 EXACT = Coding(exact=True)
@@ -46,4 +46,4 @@ class AntennaCg(Algorithm):
         if self.warm:
             sums = yield from Share(site.forward(self.x), coding=EXACT)
             missing = missing - sums.values
-        self.r, self.search = site.backward(missing) - self.x, Search()
+        self.r, self.search = site.backward(missing) - self.x, SearchDirection()

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array, ratio
-from bsnode.algorithms.requests import Asking, Parcel, Sweep
+from bsnode.algorithms.linalg import Array, divide_or_zero
+from bsnode.algorithms.requests import Asking, Parcel, TreeSweep
 from bsnode.algorithms.site import Site
 
 FIRST_SNR = 1000.0  # the mean of the first powers that are tried
@@ -19,7 +19,7 @@ EQUAL, MOST_STEPS = 1e-6, 100  # of the root's own iteration
 FULL, MOST_SWEEPS = 3e-3, 12  # what is left of a limit is made up by one factor on all powers
 
 
-class Reach(NamedTuple):
+class HeardChannels(NamedTuple):
     """What a station knows of the streams that it hears."""
 
     streams: Array  # [V] their numbers or keys
@@ -29,15 +29,15 @@ class Reach(NamedTuple):
     limit: float
 
 
-class Part(NamedTuple):
+class StationColumns(NamedTuple):
     """A station's part of the columns."""
 
-    reach: Reach
+    reach: HeardChannels
     columns: Array  # [C] named like the streams
     w: Array  # [B, N, C]
 
 
-def reaches(site: Site) -> dict[int, Reach]:
+def heard_channels_of(site: Site) -> dict[int, HeardChannels]:
     """Of each station of a site, by the streams' keys. It knows the noise of those it serves."""
     assert site.around
     heard, found = site.need("heard") if site.fresh is None else site.fresh, {}
@@ -49,23 +49,23 @@ def reaches(site: Site) -> dict[int, Reach]:
         noise, served = np.zeros(len(keys)), np.searchsorted(keys, site.around.served[station])
         noise[served] = np.repeat(site.need("noise")[own], site.antennas[own])
         limit = float(site.need("limit")[own].max(initial=0)) or np.inf
-        found[station] = Reach(keys, heard[i, :, : len(keys)], errors, noise, limit)
+        found[station] = HeardChannels(keys, heard[i, :, : len(keys)], errors, noise, limit)
     return found
 
 
-def balance(parts: dict[int, Part], hardening: bool) -> Asking[dict[int, Array]]:
+def balance(parts: dict[int, StationColumns], hardening: bool) -> Asking[dict[int, Array]]:
     """For each of these stations, its columns' scales [B or 1, C]."""
     stations = {number: _Station(part, hardening) for number, part in parts.items()}
-    gave = yield from Sweep(True, {number: own.add for number, own in stations.items()})
+    gave = yield from TreeSweep(True, {number: own.add for number, own in stations.items()})
     roots = {n: _Root(_Sums.of(parcel), hardening) for n, parcel in gave.items() if parcel}
     orders = {number: root.order() for number, root in roots.items()}
     while True:
-        yield from Sweep(
+        yield from TreeSweep(
             False, {n: partial(own.take, orders.get(n)) for n, own in stations.items()}
         )
         if all(own.done for own in stations.values()):
             return {number: np.sqrt(own.powers) for number, own in stations.items()}
-        gave = yield from Sweep(True, {number: own.weigh for number, own in stations.items()})
+        gave = yield from TreeSweep(True, {number: own.weigh for number, own in stations.items()})
         orders = {number: root.answer(gave[number]) for number, root in roots.items()}
 
 
@@ -131,7 +131,7 @@ class _Sums(NamedTuple):
 
 
 class _Station:
-    def __init__(self, part: Part, hardening: bool) -> None:
+    def __init__(self, part: StationColumns, hardening: bool) -> None:
         self.part, self.done, self.powers = part, False, np.zeros((1, len(part.columns)))
         loads = (abs(part.w) ** 2).sum(1) / part.reach.limit
         self.loads = loads.mean(0, keepdims=True) if hardening else loads
@@ -182,7 +182,7 @@ class _Root:
         if hardening:
             received, own = received.mean(0, keepdims=True), own.mean(0, keepdims=True)
         # A stream that its own column does not reach gets no power.
-        self.per_snr = ratio(np.array(1.0), abs(own) ** 2)
+        self.per_snr = divide_or_zero(np.array(1.0), abs(own) ** 2)
         cross = received * self.per_snr[:, None] * (self.per_snr > 0)[..., None]
         self.cross = np.maximum(cross - np.eye(len(rows)), 0)
         self.total = np.full(len(cross), FIRST_SNR * len(rows))
@@ -207,6 +207,6 @@ class _Root:
             return Parcel(labels=[1 / mean])
         if len(self.tried) > 1:
             run, rise = np.subtract(self.tried[-1], self.tried[-2])
-            slope = np.where(abs(run) > 1e-9, ratio(rise, run), 1).clip(0.2, 5)
+            slope = np.where(abs(run) > 1e-9, divide_or_zero(rise, run), 1).clip(0.2, 5)
         self.total = self.total * np.exp(miss / slope)
         return self.order()

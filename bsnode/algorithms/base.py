@@ -15,8 +15,18 @@ import numpy as np
 from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import stream_keys
-from bsnode.algorithms.power import rule_of
-from bsnode.algorithms.requests import Asking, Parcel, Reduce, Send, Share, Sums, Sweep, T, Traffic
+from bsnode.algorithms.power import power_rule_of
+from bsnode.algorithms.requests import (
+    Asking,
+    Parcel,
+    Reduce,
+    Send,
+    Share,
+    Sums,
+    T,
+    Traffic,
+    TreeSweep,
+)
 from bsnode.algorithms.site import PerStation, Site
 from bsnode.errors import InputError
 from bsnode.options import Method
@@ -107,7 +117,7 @@ class Algorithm(ABC):
     @property
     def wants_scale(self) -> bool:
         """A precoder's columns are scaled at the end. Symbols must be scaled on the way in."""
-        return rule_of(self.method).scales_symbols() and not self.method.precoder
+        return power_rule_of(self.method).scales_symbols() and not self.method.precoder
 
     def scaled_streams(self) -> tuple[Array, Array]:
         """The keys of the streams that this instance speaks for, and their `scale` [B, streams]."""
@@ -124,16 +134,16 @@ class Algorithm(ABC):
 
     def inward(self, step: Callable[[dict[int, Parcel]], Parcel]) -> Asking[Parcel | None]:
         """`step` makes the parent's parcel from the children's. The root is answered its own."""
-        gave = yield from Sweep(True, {self.site.station: step})
+        gave = yield from TreeSweep(True, {self.site.station: step})
         return cast(Parcel | None, gave[self.site.station])
 
     def outward(self, step: Callable[[Parcel | None], T]) -> Asking[T]:
         """`step` gets the parent's parcel, or None at the root, and gives the children theirs."""
         steps = {self.site.station: lambda came: step(next(iter(came.values()), None))}
-        return cast(T, (yield from Sweep(False, dict(steps)))[self.site.station])
+        return cast(T, (yield from TreeSweep(False, dict(steps)))[self.site.station])
 
     def transmission(self) -> Transmission:
-        return Transmission(self.x, rule_of(self.method).stream_scales(self.scaled_streams))
+        return Transmission(self.x, power_rule_of(self.method).stream_scales(self.scaled_streams))
 
     @abstractmethod
     def round(self) -> Steps: ...

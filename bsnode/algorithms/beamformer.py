@@ -7,7 +7,7 @@ import numpy as np
 from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic, Transmission
 from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.power import power_rule_of
 from bsnode.algorithms.requests import Asking
 from bsnode.errors import InputError
 from bsnode.options import Method
@@ -29,7 +29,7 @@ class Beamformer(Algorithm):
         return contract.but(needs=needs, output="weights", target=None, iterative=False)
 
     def __init__(self, site: Site, method: Method) -> None:
-        self._contract, self.rule = self.contract_for(method), rule_of(method)
+        self._contract, self.rule = self.contract_for(method), power_rule_of(method)
         super().__init__(site, method)
 
     def renew(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:

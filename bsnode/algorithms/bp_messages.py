@@ -50,7 +50,7 @@ class CovarianceMessages:
         return self.c
 
     def coding(self, g: Array) -> Coding:
-        return Coding(settle=self.settle, g=g, slight=self._slight)
+        return Coding(settle=self.settle, g=g, negligible=self._slight)
 
     def weigh(self, w: Array) -> None:
         """Find what is too small to matter: the user's weakest direction, over its stations."""

@@ -9,14 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms import power
-from bsnode.algorithms.balancing import Part, Reach, reaches
+from bsnode.algorithms.balancing import HeardChannels, StationColumns, heard_channels_of
 from bsnode.algorithms.base import SOLVER, Algorithm, Site, Steps, Traffic, Transmission
-from bsnode.algorithms.linalg import Array, adjoint, as_reals, energy, from_reals
+from bsnode.algorithms.linalg import (
+    Array,
+    adjoint,
+    energy,
+    hermitian_from_reals,
+    hermitian_to_reals,
+)
 from bsnode.algorithms.neighbourhood import stream_keys, user_and_antenna
 from bsnode.algorithms.requests import Gather, Parcel, Scatter
 
 
-class Member(NamedTuple):
+class GatheredStation(NamedTuple):
     """What the centre holds of a station, with a row for each stream that the station serves."""
 
     rows: Array  # among all streams at the centre
@@ -39,7 +45,7 @@ class Central(Algorithm):
         for rows, h, _ in self.members.values():
             gram[:, rows[:, None], rows] += h @ adjoint(h)
         columns = _CentreColumns(self, gram)
-        scales = power.alone(self.rule.column_scales(columns, self.site.hardening))
+        scales = power.answer_locally(self.rule.column_scales(columns, self.site.hardening))
         if scales is not None:
             self.scales = np.broadcast_to(scales, s.shape[:2])
             s = self.scales[..., None] * s
@@ -47,12 +53,12 @@ class Central(Algorithm):
         return {station: adjoint(h) @ g[:, rows] for station, (rows, h, _) in self.members.items()}
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
-        self.rule = power.rule_of(self.method)
+        self.rule = power.power_rule_of(self.method)
         if "channel" in changed:
-            self.channel_due, self.members = True, dict[int, Member]()
+            self.channel_due, self.members = True, dict[int, GatheredStation]()
         if "statistics" in changed:
             self.statistics_due, self.whiteners = True, dict[int, Array]()
-            self.heard = dict[int, Reach]()
+            self.heard = dict[int, HeardChannels]()
         self.keys, self.scales = np.zeros(0, int), np.zeros((len(site.h), 0))
         # A parcel's labels are the station's antennas, and then these for each of its users.
         self.fields = ["user", "antennas", "anchored", "ridge"]
@@ -90,7 +96,7 @@ class Central(Algorithm):
             station: Parcel(
                 s[:, own][:, site.real[own] & site.anchored[own, None]].ravel(),
                 site.h[:, own][:, site.real[own]].reshape(shape) if self.channel_due else None,
-                None if told is None else as_reals(told.reshape(-1, n, n)[i]),
+                None if told is None else hermitian_to_reals(told.reshape(-1, n, n)[i]),
                 labels=[n, *table[own].ravel()],
             )
             for i, (station, own) in enumerate(site.each)
@@ -116,18 +122,20 @@ class Central(Algorithm):
             else:
                 s[:, rows[anchored]] = data.reshape(batch, -1, symbols)
             if parcel.statistics is not None:
-                self.whiteners[station] = from_reals(parcel.statistics)
+                self.whiteners[station] = hermitian_from_reals(parcel.statistics)
             if parcel.channel is not None:
                 h = parcel.channel.reshape(batch, len(rows), int(parcel.labels[0]))
-                self.members[station] = Member(rows, h, by_row.get("gain", keys)[own])
+                self.members[station] = GatheredStation(rows, h, by_row.get("gain", keys)[own])
         return s, by_row["ridge"][first]
 
     def _unserved(self) -> dict[int, Parcel]:
         """What else a station hears, since that interferes too. The labels are all its keys, and
         the noise of those that it serves."""
         parcels = {}
-        for station, (keys, h, errors, noise, _) in reaches(self.site).items():
-            told = as_reals(errors) if errors is not None and self.statistics_due else None
+        for station, (keys, h, errors, noise, _) in heard_channels_of(self.site).items():
+            told = (
+                hermitian_to_reals(errors) if errors is not None and self.statistics_due else None
+            )
             labels = [*keys.tolist(), *noise.tolist()]
             parcels[station] = Parcel(None, h[:, noise == 0], told, labels)
         return parcels
@@ -138,9 +146,11 @@ class Central(Algorithm):
             assert others is not None
             h = np.zeros((len(others), len(keys), others.shape[2]), complex)
             h[:, noise == 0], old = others, self.heard.get(station)
-            known = from_reals(errors) if errors is not None else old.errors if old else None
+            known = (
+                hermitian_from_reals(errors) if errors is not None else old.errors if old else None
+            )
             limit = float(self.site.need("limits")[station])
-            self.heard[station] = Reach(keys.astype(int), h, known, noise, limit)
+            self.heard[station] = HeardChannels(keys.astype(int), h, known, noise, limit)
 
     def _fullest(self, xs: dict[int, Array]) -> float:
         """The highest load, of x as it will arrive."""
@@ -186,7 +196,7 @@ class _CentreColumns:
     def limits(self) -> Array:
         return self._centre.site.need("limits")[list(self._centre.members)]
 
-    def parts(self) -> dict[int, Part]:
+    def parts(self) -> dict[int, StationColumns]:
         centre = self._centre
         parts = {}
         for station, member in centre.members.items():
@@ -195,5 +205,5 @@ class _CentreColumns:
                 served = served @ np.linalg.inv(centre.whiteners[station])
             reach = centre.heard[station]
             reach.h[:, reach.noise > 0] = served
-            parts[station] = Part(reach, centre.keys, self._rows_of(station))
+            parts[station] = StationColumns(reach, centre.keys, self._rows_of(station))
         return parts

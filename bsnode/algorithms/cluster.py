@@ -9,10 +9,10 @@ import numpy as np
 
 from bsnode.algorithms.base import Site, Traffic
 from bsnode.algorithms.beamformer import Beamformer
-from bsnode.algorithms.linalg import Array, adjoint, as_reals, from_reals, rzf
+from bsnode.algorithms.linalg import Array, adjoint, hermitian_from_reals, hermitian_to_reals, rzf
 from bsnode.algorithms.neighbourhood import Members
 from bsnode.algorithms.requests import Asking, Pair
-from bsnode.algorithms.solvers import Extra, Job, Solvers, among
+from bsnode.algorithms.solvers import ClusterProblem, ClusterSolvers, SideInformation, among
 
 
 class Cluster(Beamformer):
@@ -22,7 +22,7 @@ class Cluster(Beamformer):
     partial: ClassVar[bool] = False
     heeds_errors: ClassVar[bool] = True
 
-    def solve(self, job: Job) -> tuple[list[Array], Array]:
+    def solve(self, job: ClusterProblem) -> tuple[list[Array], Array]:
         """With H_i and C_i the estimate of user i and its error covariance, on the cluster:
 
             v_k = (sum_{i in S} (H_i^H H_i + C_i) + I)^-1 H_k^H
@@ -45,7 +45,9 @@ class Cluster(Beamformer):
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if not hasattr(self, "solvers"):
-            self.solvers = Solvers(site, self.method.routing == "direct", self.partial, "channel")
+            self.solvers = ClusterSolvers(
+                site, self.method.routing == "direct", self.partial, "channel"
+            )
         self.carries_gains = "gains" in self.rule.needs  # the solver applies the power rule
         self.statistics_due = "statistics" in changed
         if self.statistics_due:  # at a solver, for a member and a cluster
@@ -56,7 +58,7 @@ class Cluster(Beamformer):
         solvers, heard = self.solvers, self.site.need("heard")
         csi = heard.reshape(-1, *heard.shape[-3:])
         # Stations that each solve for a column must start from the same, rounded numbers.
-        told = Extra("reals", "statistics", self._told, self._shape)
+        told = SideInformation("reals", "statistics", self._told, self._shape)
         arrived = yield from solvers.collect(csi, told, rounds_own=solvers.direct)
         for pair, (_, reals) in arrived.items() if self.statistics_due else ():
             self._take_statistics(pair, reals)
@@ -82,7 +84,7 @@ class Cluster(Beamformer):
             errors = self.site.need("errors")
             errors = errors.reshape(-1, *errors.shape[-3:])[solvers.index[pair[0]], : len(heard)]
             total = errors[among(heard, solvers.heeded[members])].sum(0)
-            reals.append(as_reals(total).ravel())
+            reals.append(hermitian_to_reals(total).ravel())
         if self.statistics_due and self.carries_gains:
             reals.append(self.site.need("gains")[solvers.places(pair)[0]])
         return np.concatenate(reals)
@@ -90,7 +92,7 @@ class Cluster(Beamformer):
     def _take_statistics(self, pair: Pair, reals: Array) -> None:
         n = self.solvers.around.antennas[pair[0]]
         start = len(self._error_sums(pair)) * n * n
-        totals = from_reals(reals[:start].reshape(-1, n, n))
+        totals = hermitian_from_reals(reals[:start].reshape(-1, n, n))
         roots = np.linalg.inv(np.linalg.cholesky(totals + np.eye(n))) if start else totals
         for i, (members, streams) in enumerate(self.solvers.jobs[pair].items()):
             if len(roots):

@@ -4,7 +4,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import ConfigDict
 
-from bsnode.options import Power, Strict
+from bsnode.options import Power, StrictModel
 
 # heard: CSI of all users in reach, served or not. fresh: that CSI again at the moment of
 # transmission, and the age of the older. statistics: R and T. gains: each link's large-scale gain.
@@ -21,7 +21,7 @@ class Option(NamedTuple):
     help: str = ""
 
 
-class Contract(Strict):
+class Contract(StrictModel):
     model_config = ConfigDict(frozen=True)
 
     needs: frozenset[Need] = frozenset()

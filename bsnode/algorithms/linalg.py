@@ -27,7 +27,7 @@ def damp(new: Array, old: Array, damping: float) -> Array:
     return new if damping == 1 else damping * new + (1 - damping) * old
 
 
-def ratio(a: Array, b: Array) -> Array:
+def divide_or_zero(a: Array, b: Array) -> Array:
     """a / b, and 0 where b is 0."""
     quotient: Array = np.divide(a, b, out=np.zeros(np.broadcast(a, b).shape), where=b != 0)
     return quotient
@@ -35,7 +35,7 @@ def ratio(a: Array, b: Array) -> Array:
 
 def inverse_root(squares: Array) -> Array:
     """0 for a column of zeros."""
-    return ratio(np.array(1.0), np.sqrt(np.maximum(squares, 0)))
+    return divide_or_zero(np.array(1.0), np.sqrt(np.maximum(squares, 0)))
 
 
 def rzf(h: Array, s: Array) -> Array:
@@ -55,10 +55,10 @@ def whitener(errors: Array) -> Array:
     return q
 
 
-def as_reals(hermitian: Array) -> Array:
+def hermitian_to_reals(hermitian: Array) -> Array:
     """N x N real numbers from which `from_reals` has the matrix again."""
     return np.asarray(hermitian.real + hermitian.imag)
 
 
-def from_reals(both: Array) -> Array:
+def hermitian_from_reals(both: Array) -> Array:
     return np.asarray((both * (1 + 1j) + both.swapaxes(-1, -2) * (1 - 1j)) / 2)

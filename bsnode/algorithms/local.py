@@ -10,7 +10,7 @@ import numpy as np
 from bsnode.algorithms.beamformer import Beamformer
 from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array, adjoint
-from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.power import power_rule_of
 from bsnode.options import Method
 
 
@@ -52,7 +52,7 @@ class MaximumRatio(Beamformer):
     @classmethod
     def contract_for(cls, method: Method) -> Contract:
         """As the paper's baseline it yields x, like RZF. So it does if a subclass makes its own."""
-        if rule_of(method).name != "common" and cls.round is Beamformer.round:
+        if power_rule_of(method).name != "common" and cls.round is Beamformer.round:
             return super().contract_for(method)
         return super(Beamformer, cls).contract_for(method).but(output="symbols")
 

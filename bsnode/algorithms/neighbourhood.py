@@ -23,14 +23,14 @@ class Neighbourhood(NamedTuple):
     anchors: dict[int, int]
 
 
-def runs_of(starts: Array, counts: Array) -> Array:
+def concatenated_ranges(starts: Array, counts: Array) -> Array:
     """From each start, so many numbers in a row."""
     firsts = np.repeat(starts - np.cumsum(counts) + counts, counts)
     return np.asarray(firsts + np.arange(len(firsts)))
 
 
 def stream_keys(users: Array, antennas: Array) -> Array:
-    return runs_of(users * MAX_ANTENNAS, antennas)
+    return concatenated_ranges(users * MAX_ANTENNAS, antennas)
 
 
 def user_and_antenna(keys: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ users' vectors; the copies agree, since all of them see the same sums.
 import numpy as np
 
 from bsnode.algorithms.base import SOLVER, Algorithm, HandOvers, Reduce, Share, Site, Steps, Traffic
-from bsnode.algorithms.linalg import Array, ratio
+from bsnode.algorithms.linalg import Array, divide_or_zero
 from bsnode.algorithms.requests import Coding
 from bsnode.algorithms.site import PerStation
 from bsnode.options import Method
@@ -16,7 +16,7 @@ from bsnode.options import Method
 ROUNDING = "pcg does not bear the rounding of {}: it sent complex128."
 
 
-class Search:
+class SearchDirection:
     """The direction p, its product with the system's matrix, and the step along it."""
 
     def __init__(self) -> None:
@@ -24,8 +24,8 @@ class Search:
 
     def step(self, u: Array, au: Array, gamma: Array, delta: Array) -> tuple[Array, Array]:
         """What the solution gains and the residual loses, for u = M^-1 r, r^H u and u^H A u."""
-        b = ratio(gamma, self.gamma)
-        self.gamma, self.a = gamma, ratio(gamma, delta - b * ratio(gamma, self.a))
+        b = divide_or_zero(gamma, self.gamma)
+        self.gamma, self.a = gamma, divide_or_zero(gamma, delta - b * divide_or_zero(gamma, self.a))
         self.p, self.ap = u + b * self.p, au + b * self.ap
         return self.a * self.p, self.a * self.ap
 
@@ -83,5 +83,5 @@ class Pcg(Algorithm):
         if self.warm:
             sums = yield from Share(site.forward(site.backward(self.g)), coding=self.coding)
             r = r - sums.values - site.ridge[..., None] * self.g
-        self.r, self.search = r, Search()
+        self.r, self.search = r, SearchDirection()
         self.drift = 0.0 if self.coding.exact else 2.0**-48 * site.user_energy(site.s)

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from bsnode.algorithms.balancing import Part, balance, reaches
+from bsnode.algorithms.balancing import StationColumns, balance, heard_channels_of
 from bsnode.algorithms.contract import Contract, Need
-from bsnode.algorithms.linalg import Array, adjoint, inverse_root, ratio
+from bsnode.algorithms.linalg import Array, adjoint, divide_or_zero, inverse_root
 from bsnode.algorithms.requests import (
     Asking,
     Coding,
@@ -26,15 +26,15 @@ from bsnode.algorithms.requests import (
     Reduce,
     Send,
     Share,
-    Sweep,
     T,
     Traffic,
+    TreeSweep,
 )
 from bsnode.algorithms.site import Site
 from bsnode.options import Method
 
 
-class Columns(Protocol):
+class PrecoderColumns(Protocol):
     """A precoder whose columns reach every station. A rule asks only for the figures it needs."""
 
     def squares(self) -> Array:
@@ -46,7 +46,7 @@ class Columns(Protocol):
     def limits(self) -> Array:
         """Return the stations' power limits [L]."""
 
-    def parts(self) -> dict[int, Part]:
+    def parts(self) -> dict[int, StationColumns]:
         """Return each station's part of the columns, with the channels that it hears."""
 
 
@@ -57,7 +57,7 @@ class AdaptedScheme(NamedTuple):
     prescaled: bool = False  # the columns' norms are estimated first, and the symbols scaled
 
 
-class Rule:
+class PowerRule:
     """`common`, the paper's rule: the columns stay as they are, and one alpha scales them all."""
 
     name = "common"
@@ -72,11 +72,11 @@ class Rule:
             contract = contract.but(scales=None)
         return AdaptedScheme(contract)
 
-    def sends_for(self, contract: Contract) -> bool:
+    def sends_messages_for(self, contract: Contract) -> bool:
         """Return whether the rule sends messages for a scheme that has none of its own."""
         return contract.output == "weights"
 
-    def heeded_links(self, serving: Array) -> Array:
+    def links_used(self, serving: Array) -> Array:
         """Return the links whose channels enter the rule, from the mask of those that serve."""
         return serving
 
@@ -114,16 +114,16 @@ class Rule:
 
     # A precoder whose columns reach every station.
 
-    def column_scales(self, columns: Columns, hardening: bool) -> Asking[Array | None]:
+    def column_scales(self, columns: PrecoderColumns, hardening: bool) -> Asking[Array | None]:
         """Return each column's scale [B or 1, C], or None to leave them. Alpha then follows."""
         yield from ()
         return None
 
-    def kept_columns(self, own: Array) -> Array | float:
+    def column_mask(self, own: Array) -> Array | float:
         """Return a factor on the columns, from the mask of those of this part of the network."""
         return 1.0
 
-    def fullest(self, loads: Array, contract: Contract) -> Asking[float]:
+    def highest_load(self, loads: Array, contract: Contract) -> Asking[float]:
         """Return the highest load in the network, from these stations' `loads`."""
         if contract.pattern == "nobody":
             return float(loads.max())
@@ -174,15 +174,15 @@ class Rule:
         yield from ()
         return weights
 
-    def fullest_of_weights(self, loads: Array) -> Asking[float]:
+    def highest_load_of_weights(self, loads: Array) -> Asking[float]:
         """Return the load from which alpha follows, from these stations' `loads`."""
         return float((yield from Reduce(loads[:, None], np.maximum, "channel")).max())
 
 
-class UnitNorm(Rule):
+class UnitNormRule(PowerRule):
     """Sionna's rule: columns of unit norm, and then one alpha."""
 
-    def sends_for(self, contract: Contract) -> bool:
+    def sends_messages_for(self, contract: Contract) -> bool:
         return True
 
     def x_unit(self, channel_unit: float, contract: Contract) -> float:
@@ -190,11 +190,11 @@ class UnitNorm(Rule):
             return 1.0
         return channel_unit
 
-    def column_scales(self, columns: Columns, hardening: bool) -> Asking[Array | None]:
+    def column_scales(self, columns: PrecoderColumns, hardening: bool) -> Asking[Array | None]:
         total = yield from Reduce(columns.squares())
         return inverse_root(total)
 
-    def kept_columns(self, own: Array) -> Array | float:
+    def column_mask(self, own: Array) -> Array | float:
         """A codec leaves noise in other parts' columns, which this rule would raise."""
         return own
 
@@ -202,7 +202,7 @@ class UnitNorm(Rule):
         return inverse_root(total), np.zeros(peak.shape)
 
 
-class PerStream(UnitNorm):
+class PerStreamRule(UnitNormRule):
     """The base of the rules that set each stream's power anew. Units then drop out."""
 
     def adapt(self, contract: Contract) -> AdaptedScheme:
@@ -227,16 +227,16 @@ class PerStream(UnitNorm):
     def stream_scales(self, find: Callable[[], T]) -> T | None:
         return find()
 
-    def fullest(self, loads: Array, contract: Contract) -> Asking[float]:
+    def highest_load(self, loads: Array, contract: Contract) -> Asking[float]:
         return float((yield from Reduce(loads[:, None], np.maximum)).max())
 
-    def fullest_of_weights(self, loads: Array) -> Asking[float]:
+    def highest_load_of_weights(self, loads: Array) -> Asking[float]:
         """The weights are at the limits already, so alpha is 1."""
         yield from ()
         return 1.0
 
 
-class Clustered(PerStream):
+class ClusterAgreementRule(PerStreamRule):
     """The base of the rules on which the stations of each user agree among themselves."""
 
     def agreed(self, site: Site, squares: Array, traffic: Traffic) -> Asking[Array]:
@@ -290,7 +290,7 @@ class Clustered(PerStream):
         return squares, (len(squares), -1)
 
 
-class Stream(Clustered):
+class StreamRule(ClusterAgreementRule):
     """`stream`: columns of unit norm in each batch entry, which are then raised to the limits."""
 
     name = "stream"
@@ -312,13 +312,13 @@ class Stream(Clustered):
         return np.asarray(scale * (yield from self.raised(site, mean_powers)))
 
 
-class Fractional(Clustered):
+class FractionalRule(ClusterAgreementRule):
     """`fractional`, of Demir, Björnson and Sanguinetti: (7.43), or (6.36) for a lone station."""
 
     name = "fractional"
     needs = frozenset({"gains"})
 
-    def sends_for(self, contract: Contract) -> bool:
+    def sends_messages_for(self, contract: Contract) -> bool:
         return contract.output != "weights"
 
     def alpha(self, load: float) -> float | None:
@@ -331,11 +331,11 @@ class Fractional(Clustered):
 
     def start(self, total: Array, peak: Array) -> tuple[Array, Array]:
         norm, gain = total
-        omega = ratio(peak, norm)
+        omega = divide_or_zero(peak, norm)
         share = inverse_root(omega * gain)
         return np.sqrt(share) * inverse_root(norm), share * omega
 
-    def column_scales(self, columns: Columns, hardening: bool) -> Asking[Array | None]:
+    def column_scales(self, columns: PrecoderColumns, hardening: bool) -> Asking[Array | None]:
         gains = columns.gains()
         figures = self.figures(columns.squares().swapaxes(0, 1), gains)
         total = yield from Reduce(np.hstack(list(figures)))
@@ -354,7 +354,7 @@ class Fractional(Clustered):
         if directions is site.h and site.strengths is not None:
             squares = site.strengths[:, None] * site.real  # (6.26) takes the expected norm
         roots = np.sqrt(site.need("gains"))[:, None] * site.real
-        return np.asarray(np.sqrt(ratio(roots, site.load(roots))) * inverse_root(squares))
+        return np.asarray(np.sqrt(divide_or_zero(roots, site.load(roots))) * inverse_root(squares))
 
     def _figures_to_send(self, site: Site, squares: Array) -> tuple[Array, tuple[int, ...]]:
         gains = site.need("gains")[:, None] * site.real
@@ -362,13 +362,13 @@ class Fractional(Clustered):
         return self.figures(squares, gains), (-1,)
 
 
-class MaxMin(PerStream):
+class MaxMinRule(PerStreamRule):
     """`max-min`: one SINR for all streams, as high as the limits allow. See `balancing`."""
 
     name = "max-min"
     needs = frozenset({"heard"})
 
-    def heeded_links(self, serving: Array) -> Array:
+    def links_used(self, serving: Array) -> Array:
         return np.ones_like(serving)  # every link brings interference
 
     def coupled_streams(self, streams: int) -> int:
@@ -381,22 +381,22 @@ class MaxMin(PerStream):
         """Columns keep their norms, since the hardening bound punishes a scale for each draw."""
         return np.ones(peak.shape), np.zeros(peak.shape)
 
-    def column_scales(self, columns: Columns, hardening: bool) -> Asking[Array | None]:
+    def column_scales(self, columns: PrecoderColumns, hardening: bool) -> Asking[Array | None]:
         by_station = yield from balance(columns.parts(), hardening)
         return next(iter(by_station.values()))  # each station has all columns
 
-    def fullest(self, loads: Array, contract: Contract) -> Asking[float]:
+    def highest_load(self, loads: Array, contract: Contract) -> Asking[float]:
         if contract.scales == "columns":
-            return (yield from super().fullest(loads, contract))
+            return (yield from super().highest_load(loads, contract))
         return 1.0  # `column_scales` has filled the fullest station
 
     def finished(self, site: Site, weights: Array) -> Asking[Array]:
         assert site.around
-        heard = reaches(site)
+        heard = heard_channels_of(site)
         parts = {}
         for station, links in site.each:
             columns = adjoint(weights[:, links][:, site.real[links]])
-            parts[station] = Part(heard[station], site.around.served[station], columns)
+            parts[station] = StationColumns(heard[station], site.around.served[station], columns)
         by_station = yield from balance(parts, site.hardening)
 
         scale = np.zeros(weights.shape[:3])
@@ -405,22 +405,24 @@ class MaxMin(PerStream):
         return np.asarray(weights * scale[..., None])
 
 
-RULES = {rule.name: rule for rule in (Rule(), Stream(), Fractional(), MaxMin())}
-_UNIT_NORM = UnitNorm()
+POWER_RULES = {
+    rule.name: rule for rule in (PowerRule(), StreamRule(), FractionalRule(), MaxMinRule())
+}
+_UNIT_NORM = UnitNormRule()
 
 
-def rule_of(method: Method) -> Rule:
+def power_rule_of(method: Method) -> PowerRule:
     """Return the power rule that a run's options name."""
     if method.unit_norm:
         return _UNIT_NORM
-    return RULES[method.power or "common"]
+    return POWER_RULES[method.power or "common"]
 
 
-def alone(steps: Asking[T]) -> T:
+def answer_locally(steps: Asking[T]) -> T:
     """Follow a step of a rule at one place that has all stations' figures."""
     try:
         request = next(steps)
-        while isinstance(request, Reduce | Sweep):
+        while isinstance(request, Reduce | TreeSweep):
             if isinstance(request, Reduce):
                 request = steps.send(request.combine.reduce(request.values))
             else:
@@ -431,7 +433,7 @@ def alone(steps: Asking[T]) -> T:
     raise TypeError(f"a {type(request).__name__} needs stations to answer it")
 
 
-def _along_a_chain(sweep: Sweep) -> dict[int, Any]:
+def _along_a_chain(sweep: TreeSweep) -> dict[int, Any]:
     """Answer a sweep as if the stations were on a chain, with the first as its root."""
     stations = list(sweep.steps)
     if sweep.inward:

@@ -37,7 +37,7 @@ class Coding(NamedTuple):
     # BP's values are H x - C g. Given g, a codec that rounds or holds back C mends them to match.
     g: Array | None = None  # [B, U, M, S]
     # [B or 1, U]. A covariance well below this size hardly matters to its user.
-    slight: Array | None = None
+    negligible: Array | None = None
 
 
 def _of_coding(name: str) -> Any:
@@ -128,7 +128,7 @@ class Scatter(Ask[dict[int, Parcel]]):
 
 
 @dataclass
-class Sweep(Ask[dict[int, Any]]):
+class TreeSweep(Ask[dict[int, Any]]):
     """Pass along the tree. A station's step gets the parcels of those before it, by sender, and
     gives one parcel for those after it, or one each. The answer has what each step gave;
     inward, only what the root's gave, so that no process must hold every station's parcel."""
@@ -158,5 +158,5 @@ class Send(Ask[Delivered]):
         return cls(((form, traffic),), messages, {p[::-1]: [a.shape] for p, a in arrays.items()})
 
 
-Request = Share | Reduce | Gather | Scatter | Sweep | Send
+Request = Share | Reduce | Gather | Scatter | TreeSweep | Send
 Asking = Generator[Request, Any, T]  # a function that makes requests, and then gives a T

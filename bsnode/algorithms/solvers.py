@@ -16,7 +16,7 @@ from bsnode.algorithms.requests import Asking, Delivered, Form, Message, Pair, S
 from bsnode.algorithms.site import Site
 
 
-class Job(NamedTuple):
+class ClusterProblem(NamedTuple):
     """The streams of one cluster, at a solver. Lists have an entry for each member."""
 
     pairs: list[Pair]
@@ -27,7 +27,7 @@ class Job(NamedTuple):
     columns: list[slice]  # of h
 
 
-class Extra(NamedTuple):
+class SideInformation(NamedTuple):
     """What a member sends beside its CSI, and the shape in which its solver awaits that."""
 
     form: Form
@@ -37,10 +37,10 @@ class Extra(NamedTuple):
 
 
 # From a job to each member's [B, streams, width], and a real number for each stream, or none.
-Solve = Callable[[Job], tuple[list[Array], Array]]
+Solve = Callable[[ClusterProblem], tuple[list[Array], Array]]
 
 
-class Solvers:
+class ClusterSolvers:
     def __init__(self, site: Site, direct: bool, partial: bool, traffic: Traffic) -> None:
         """With `partial`, a column heeds only users that share a station with its own."""
         assert site.around
@@ -78,7 +78,7 @@ class Solvers:
         own, (users, antennas) = self.own[pair[0]], user_and_antenna(self.streams[pair])
         return own.start + np.searchsorted(self.site.users[own], users), antennas
 
-    def collect(self, csi: Array, extra: Extra, rounds_own: bool) -> Asking[Delivered]:
+    def collect(self, csi: Array, extra: SideInformation, rounds_own: bool) -> Asking[Delivered]:
         """`csi` [stations, B, V, N] goes to the solvers, with an `extra` array."""
         alike, kept, rounded = dict[tuple[int, bytes], Message](), Delivered(), self.site.rounded
         for pair in self.outgoing:
@@ -135,7 +135,9 @@ class Solvers:
             values[:, *at, : part.shape[2]], numbers[at] = part, own if reals else 0
         return values, numbers
 
-    def _job(self, solver: int, members: Members, streams: list[int], arrived: Delivered) -> Job:
+    def _job(
+        self, solver: int, members: Members, streams: list[int], arrived: Delivered
+    ) -> ClusterProblem:
         pairs, heeded, rows = [(member, solver) for member in members], self.heeded[members], []
         ends = np.cumsum([0, *(self.around.antennas[member] for member in members)]).tolist()
         h = np.zeros((len(arrived[pairs[0]][0]), len(heeded), ends[-1]), complex)
@@ -144,7 +146,7 @@ class Solvers:
             rows.append(np.searchsorted(heeded, self.sent[pair][wanted]))
             h[:, rows[-1], a:b] = arrived[pair][0][:, wanted]
         e = (heeded[:, None] == streams).astype(complex)
-        return Job(pairs, members, h, e, rows, [*map(slice, ends, ends[1:])])
+        return ClusterProblem(pairs, members, h, e, rows, [*map(slice, ends, ends[1:])])
 
 
 def among(keys: Array, others: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 
 
-class Span(NamedTuple):
+class StationSpan(NamedTuple):
     """Adjacent stations with the same number of users. They share a call, and need no padding."""
 
     stations: slice
@@ -18,12 +18,12 @@ class Span(NamedTuple):
     length: int  # in stations
 
 
-def spans_of(user_counts: Array) -> list[Span]:
+def spans_of(user_counts: Array) -> list[StationSpan]:
     spans, station, user = [], 0, 0
     for users, alike in groupby(user_counts.tolist()):
         count = len(list(alike))
         spans.append(
-            Span(slice(station, station + count), slice(user, user + count * users), count)
+            StationSpan(slice(station, station + count), slice(user, user + count * users), count)
         )
         station, user = station + count, user + count * users
     return spans
@@ -32,7 +32,7 @@ def spans_of(user_counts: Array) -> list[Span]:
 class Stack:
     """Matrices A_k as [B, U, M, N]. With `spans`, x has a first axis over stations."""
 
-    def __init__(self, matrices: Array, spans: list[Span] | None) -> None:
+    def __init__(self, matrices: Array, spans: list[StationSpan] | None) -> None:
         self.matrices = np.ascontiguousarray(matrices)
         self.several = spans is not None
         self.spans = spans or spans_of(np.array(matrices.shape[1:2]))

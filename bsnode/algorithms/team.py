@@ -10,7 +10,7 @@ from bsnode.algorithms.base import Site, Traffic
 from bsnode.algorithms.beamformer import Beamformer
 from bsnode.algorithms.linalg import Array, adjoint, rzf
 from bsnode.algorithms.requests import Asking
-from bsnode.algorithms.solvers import Extra, Job, Solvers
+from bsnode.algorithms.solvers import ClusterProblem, ClusterSolvers, SideInformation
 from bsnode.algorithms.team_local import Forecast
 from bsnode.options import Method
 
@@ -24,7 +24,7 @@ class Team(Beamformer):
     def needs_statistics(cls, method: Method) -> bool:
         return False  # with `covariances` statistics too, its innovations are all that it takes
 
-    def solve(self, job: Job) -> tuple[list[Array], Array]:
+    def solve(self, job: ClusterProblem) -> tuple[list[Array], Array]:
         """With Psi_l = diag(d_l) + m_l m_l^H, where `job.h` has the m_l side by side:
 
         g_k = (I + sum_l Psi_l)^-1 e_k        u_kl = (I + Psi_l) g_k        w_kl = F_l u_kl
@@ -41,7 +41,7 @@ class Team(Beamformer):
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         traffic: Traffic = "statistics" if self.method.covariances == "statistics" else "channel"
         if not hasattr(self, "solvers"):
-            self.solvers = Solvers(site, self.method.routing == "direct", False, traffic)
+            self.solvers = ClusterSolvers(site, self.method.routing == "direct", False, traffic)
         if changed & {"statistics", traffic}:
             self.u: Array | None = None  # [B or 1, U, M, V], under the power rule
 
@@ -69,7 +69,9 @@ class Team(Beamformer):
         roots = np.pad(np.sqrt(np.maximum(forecast.d, 0)), ((0, 0), (0, 0), (0, most % 2)))
         half = {station: (count + 1) // 2 for station, count in counts.items()}
         d = {n: roots.view(complex)[i, :, : half[n]] for n, i in solvers.index.items()}
-        extra = Extra("values", solvers.traffic, lambda p: d[p[0]], lambda p: (batch, half[p[0]]))
+        extra = SideInformation(
+            "values", solvers.traffic, lambda p: d[p[0]], lambda p: (batch, half[p[0]])
+        )
         psi = yield from solvers.collect(forecast.whitened, extra, rounds_own=True)
         self.d = {
             pair: np.ascontiguousarray(packed).view(float)[:, : counts[pair[0]], None] ** 2

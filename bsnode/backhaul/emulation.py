@@ -21,7 +21,7 @@ from bsnode.wire.control import Impairments
 LEAST_RESEND_SECONDS = 1e-3
 
 
-class Fates(NamedTuple):
+class Transits(NamedTuple):
     """Of some messages."""
 
     arrival: Array  # on the modelled clock
@@ -40,7 +40,7 @@ class Emulator:
         pairs = roster.pair_of(senders[own], impairments.receiver[own])
 
         def each(given: Array, ideal: float) -> Array:
-            values = np.full(len(roster.near), ideal, float)
+            values = np.full(len(roster.pair_station), ideal, float)
             values[pairs] = given[own]
             return values
 
@@ -54,9 +54,9 @@ class Emulator:
         self.idle()
 
     def idle(self) -> None:
-        self._free_at, self._last_arrival = np.zeros((2, len(self.roster.near)))
+        self._free_at, self._last_arrival = np.zeros((2, len(self.roster.pair_station)))
 
-    def carry(self, pairs: Array, sizes: Array, now: Array) -> Fates:
+    def carry(self, pairs: Array, sizes: Array, now: Array) -> Transits:
         on_the_line = 8e-6 * sizes / self.rate_mbps[pairs]
         self._free_at[pairs] = free_at = np.maximum(self._free_at[pairs], now) + on_the_line
         delay, resends = self.delay_ms[pairs], np.zeros(len(pairs), int)
@@ -70,13 +70,13 @@ class Emulator:
         # Like TCP, a pair delivers in order.
         arrival = np.maximum(free_at + 1e-3 * delay + resends * penalty, self._last_arrival[pairs])
         self._last_arrival[pairs] = arrival
-        return Fates(arrival, (arrival - now).astype(np.float32).astype(float), resends)
+        return Transits(arrival, (arrival - now).astype(np.float32).astype(float), resends)
 
     def _draw(self, pair: int, jitter_ms: float, loss: float) -> tuple[float, int]:
         if pair not in self._randoms:
             sender, receiver = (
-                self.roster.number[self.roster.near[pair]],
-                self.roster.neighbour[pair],
+                self.roster.station_number[self.roster.pair_station[pair]],
+                self.roster.neighbour_number[pair],
             )
             self._randoms[pair] = random.Random(f"{self.seed}/{sender}/{receiver}")
         rng = self._randoms[pair]

@@ -42,7 +42,7 @@ def frame(data: bytes, masked: bool, opcode: int = _BINARY) -> bytes:
     return b"".join((head, key, apply_mask(data, key)))
 
 
-class Framed(dict[bool, bytes]):
+class FramedMessage(dict[bool, bytes]):
     """A message, framed once for all connections that mask and once for those that do not."""
 
     __slots__ = ("data",)
@@ -55,7 +55,7 @@ class Framed(dict[bool, bytes]):
         return framed
 
 
-class Connection(asyncio.Protocol, ABC):
+class WebSocketConnection(asyncio.Protocol, ABC):
     """Either end. A subclass handles the head of the HTTP exchange and then sets `on_message`."""
 
     masked: bool
@@ -78,7 +78,7 @@ class Connection(asyncio.Protocol, ABC):
     @abstractmethod
     def handshake(self, head: bytes) -> None: ...
 
-    def write(self, message: Framed) -> int:
+    def write(self, message: FramedMessage) -> int:
         """Send one message. The answer is the bytes written."""
         if self.transport.is_closing():
             return 0

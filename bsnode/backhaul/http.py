@@ -5,8 +5,8 @@ import asyncio
 import httpx
 
 from bsnode.backhaul import meter
-from bsnode.backhaul.frames import Framed
-from bsnode.backhaul.transport import Transport, obstacle_in
+from bsnode.backhaul.frames import FramedMessage
+from bsnode.backhaul.transport import Transport, explain_connection_failure
 from bsnode.credentials import Credentials
 from bsnode.errors import PeerError
 from bsnode.wire.arrays import MSGPACK
@@ -27,7 +27,7 @@ class HttpTransport(Transport):
             del self.client.headers[name]
         self.client.headers["content-type"] = MSGPACK
 
-    async def send(self, step: int, message: Framed, column: int) -> None:
+    async def send(self, step: int, message: FramedMessage, column: int) -> None:
         data = message.data
         request = self.client.build_request("POST", self.url, content=data)
         size = _head_size(b"POST %s HTTP/1.1" % self.url.raw_path, request.headers) + len(data)
@@ -36,7 +36,7 @@ class HttpTransport(Transport):
             try:
                 response = await self.client.send(request)
             except httpx.ConnectError as error:
-                response, self.obstacle = None, obstacle_in(error)
+                response, self.obstacle = None, explain_connection_failure(error)
             except httpx.TransportError:
                 response = None
                 self._count(column, size, written)

@@ -23,7 +23,7 @@ class SilenceError(PeerError):
     """A neighbour's message did not come. The neighbour may itself be waiting for another."""
 
 
-class Step:
+class StepMessages:
     """The messages of one step, by pair."""
 
     __slots__ = ("arrived", "early", "fields", "stamps")
@@ -42,19 +42,21 @@ class Inbox:
         self.method = method
         self.step = 1  # the step whose messages are awaited, or will be next
         self.missing: set[int] = set()
-        self._steps: dict[int, Step] = {1: Step()}
+        self._steps: dict[int, StepMessages] = {1: StepMessages()}
         self._waiter: asyncio.Future[None] | None = None
         self._fault: PeerError | None = None
         # One timer serves many waits: when it rings early, it is set to the latest one's deadline.
         self._timer: asyncio.TimerHandle | None = None
         self._due = 0.0
-        self.room = 0  # bytes for messages that are more than `MAX_EARLY_MESSAGES` steps ahead
+        self.early_budget_bytes = (
+            0  # bytes for messages that are more than `MAX_EARLY_MESSAGES` steps ahead
+        )
         self.stepped = False  # a wait's deadline runs from the next order
 
-    def at(self, step: int) -> "Inbox":
+    def empty_at_step(self, step: int) -> "Inbox":
         """An empty one, at another step."""
         inbox = Inbox(self.neighbours, self.method)
-        inbox.step, inbox._steps = step, {step: Step()}
+        inbox.step, inbox._steps = step, {step: StepMessages()}
         return inbox
 
     def deliver(self, pair: int, data: bytes) -> None:
@@ -70,16 +72,16 @@ class Inbox:
         if step and pair in step.fields:
             return None
         early = len(data) + STEP_BYTES if number > self.step + MAX_EARLY_MESSAGES else 0
-        if early > self.room:
+        if early > self.early_budget_bytes:
             ahead = f"station {self.neighbours[pair]} sent a message far ahead of the run"
             return self._fail(PeerError(ahead))
         if step is None:
-            step = self._steps[number] = Step()
-        step.early, self.room = step.early + early, self.room - early
+            step = self._steps[number] = StepMessages()
+        step.early, self.early_budget_bytes = step.early + early, self.early_budget_bytes - early
         step.fields[pair] = fields
         if stamp:
             step.stamps[pair] = stamp
-            now += stamp.transit * self.method.real_time
+            now += stamp.transit_s * self.method.real_time
         step.arrived[pair] = now
         if number == self.step and self.missing:
             self.missing.discard(pair)
@@ -87,7 +89,7 @@ class Inbox:
                 self._wake()
         return None
 
-    async def collect(self, pairs: Sequence[int]) -> Step:
+    async def collect(self, pairs: Sequence[int]) -> StepMessages:
         """The current step, once it has a message over each of these pairs."""
         step = self._steps[self.step]
         self.missing = set(pairs).difference(step.fields)
@@ -110,10 +112,10 @@ class Inbox:
             self._timer = self._timer or loop.call_at(self._due, self._time_out)
 
     def end_step(self) -> None:
-        self.room += self._steps.pop(self.step).early
+        self.early_budget_bytes += self._steps.pop(self.step).early
         self.step += 1
         if self.step not in self._steps:
-            self._steps[self.step] = Step()
+            self._steps[self.step] = StepMessages()
 
     def close(self) -> None:
         if self._timer:

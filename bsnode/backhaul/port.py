@@ -11,10 +11,10 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.backhaul import meter
-from bsnode.backhaul.emulation import Emulator, Fates
-from bsnode.backhaul.frames import Framed
-from bsnode.backhaul.inbox import Inbox, Step
-from bsnode.backhaul.recording import Recorded
+from bsnode.backhaul.emulation import Emulator, Transits
+from bsnode.backhaul.frames import FramedMessage
+from bsnode.backhaul.inbox import Inbox, StepMessages
+from bsnode.backhaul.recording import RecordedHop
 from bsnode.backhaul.transport import Transport
 from bsnode.errors import PeerError
 from bsnode.exchange.hop import Arrivals, Hop, Hops
@@ -32,13 +32,13 @@ class Port:
     def __init__(self, roster: Roster, method: Method) -> None:
         self.roster = roster
         self.method = method
-        self.meter = meter.Meter(roster.far < 0, method.precoder)
-        self.inbox = Inbox(roster.neighbour, method)
+        self.meter = meter.Meter(roster.neighbour_index < 0, method.precoder)
+        self.inbox = Inbox(roster.neighbour_number, method)
         self.transports: dict[int, Transport] = {}  # of the pairs that leave the group
-        self.clocks = np.zeros(len(roster.number))  # modelled
+        self.clocks = np.zeros(len(roster.station_number))  # modelled
         self.clock = 0.0  # the latest of them
         self.wait_seconds = 0.0
-        self.recorded: list[Recorded] | None = None  # a list here gets each hop
+        self.recorded: list[RecordedHop] | None = None  # a list here gets each hop
         self._emulator: Emulator | None = None
         self._limit: asyncio.Timeout | None = None
         self._sent_at: deque[tuple[int, list[int], float]] = deque(maxlen=TIMED_STEPS)
@@ -54,7 +54,7 @@ class Port:
         if self._emulator:
             self._emulator.idle()
 
-    def ordered(self) -> None:
+    def note_order(self) -> None:
         """An order has come, so every neighbour has had the one before."""
         self.inbox.start_deadline()
         if self._limit and self._limit.when() is None:
@@ -64,7 +64,7 @@ class Port:
         """Why a neighbour that is waited for cannot be reached, if that is known."""
         for pair in sorted(self.inbox.missing):
             if cause := self.transports[pair].obstacle:
-                return f"cannot connect to station {self.roster.neighbour[pair]}: {cause}"
+                return f"cannot connect to station {self.roster.neighbour_number[pair]}: {cause}"
         return None
 
     async def open(self) -> None:
@@ -86,7 +86,7 @@ class Port:
             if self.recorded is not None:
                 self.recorded.append((inbox.step, hop.agreeing, charge))
             if self._emulator:
-                now = self.clocks[self.roster.near[hop.pairs]]
+                now = self.clocks[self.roster.pair_station[hop.pairs]]
                 fates = self._emulator.carry(hop.pairs, sizes, now)
                 self.meter.add(meter.MODELLED_RESENT, hop.pairs, fates.resends * sizes)
             pending = self._send(hop, fates) if hop.leaving else None
@@ -107,7 +107,7 @@ class Port:
         return Arrivals(step.fields, late)
 
     @np.errstate(all="ignore")
-    def at_once(self, hops: Hops[Any]) -> None:
+    def run_without_waiting(self, hops: Hops[Any]) -> None:
         """Carry them all out. With no socket and no real time, that needs no event loop."""
         with contextlib.suppress(StopIteration):
             hop = next(hops)
@@ -121,7 +121,7 @@ class Port:
 
     def report(self) -> PairReport:
         roster = self.roster
-        near, far = roster.number[roster.near], roster.neighbour
+        near, far = roster.station_number[roster.pair_station], roster.neighbour_number
 
         def timed(rows: Iterable[tuple[int, int, float]], senders: Array, to: Array) -> Array:
             table = np.array(list(rows), float).reshape(-1, 3)
@@ -131,13 +131,13 @@ class Port:
         sent = ((pair, step, time) for step, pairs, time in self._sent_at for pair in pairs)
         arrived = ((p, step, t) for step, times in self._arrived_at for p, t in times.items())
         return PairReport(
-            pairs=np.column_stack([near, far, roster.far < 0]),
+            pairs=np.column_stack([near, far, roster.neighbour_index < 0]),
             counts=self.meter.by_pair(),
             sent=timed(sent, near, far),
             arrived=timed(arrived, far, near),
         )
 
-    def _send(self, hop: Hop, fates: Fates | None) -> list[Any]:
+    def _send(self, hop: Hop, fates: Transits | None) -> list[Any]:
         step, notes, transports = self.inbox.step, hop.notes, self.transports
         self._sent_at.append((step, list(hop.leaving), perf_counter()))
         wire = self.meter.offset[hop.classes[0]] + meter.WIRE
@@ -147,16 +147,16 @@ class Port:
             each = map(Stamp, *(column[own].tolist() for column in fates))
             stamps = dict(zip(hop.leaving, each, strict=True))
         pending = []
-        encoded: dict[tuple[int, bytes | None], Framed] = {}
+        encoded: dict[tuple[int, bytes | None], FramedMessage] = {}
         plain = None  # the last parts, if they had no note: the next pair mostly gets the same
         for pair, parts in hop.leaving.items():
             if parts is not plain or pair in notes:
                 key = id(parts), notes.get(pair)
                 if key not in encoded:
-                    encoded[key] = Framed(messages.encode(step, key[1], parts))
+                    encoded[key] = FramedMessage(messages.encode(step, key[1], parts))
                 message, plain = encoded[key], None if key[1] or stamps else parts
                 if stamps:
-                    message = Framed(messages.stamped(message.data, stamps[pair]))
+                    message = FramedMessage(messages.stamped(message.data, stamps[pair]))
             if (sending := transports[pair].send(step, message, wire)) is not None:
                 pending.append(sending)
         return pending
@@ -175,14 +175,14 @@ class Port:
                 task.cancel()
 
     async def _let_time_pass(
-        self, hop: Hop, fates: Fates | None, step: Step, start: float
+        self, hop: Hop, fates: Transits | None, step: StepMessages, start: float
     ) -> Array | None:
         """Move the clocks by the hop's transits. In lossy mode, the answer says who was late."""
         roster, method = self.roster, self.method
         stamped = [pair for pair in hop.expects if pair in step.stamps]
         rows = np.array([(pair, *step.stamps[pair]) for pair in stamped], float).reshape(-1, 4)
         if fates:
-            inner = np.column_stack([roster.reverse[hop.pairs], *fates])
+            inner = np.column_stack([roster.reverse_pair[hop.pairs], *fates])
             rows = np.concatenate([rows, inner[inner[:, 0] >= 0]])
         pairs, (arrival, transit, lost) = rows[:, 0].astype(int), rows[:, 1:].T
         late, cut_short = None, np.zeros(len(pairs))
@@ -190,12 +190,12 @@ class Port:
             # The deadline runs from a message's sending. From this station's own clock, one that
             # has fallen behind would find every message late, for good.
             deadline = method.lossy_ms / 1e3
-            late = np.zeros(len(roster.near) + 1, bool)
+            late = np.zeros(len(roster.pair_station) + 1, bool)
             late[pairs] = missed = (lost > 0) | (transit > deadline + 1e-12)
             self.meter.add(meter.LATE, pairs, missed)
             cut_short = missed * (transit - deadline)
         times = arrival - cut_short
-        np.maximum.at(self.clocks, roster.near[pairs], times)
+        np.maximum.at(self.clocks, roster.pair_station[pairs], times)
         # Within the group, stations move together: they wait as long as the latest clock moves.
         until = start + times[len(stamped) :].max(initial=0) - self.clock
         self.clock = float(self.clocks.max())

@@ -5,15 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.backhaul.meter import Charge
+from bsnode.backhaul.meter import MeteredHop
 from bsnode.exchange.roster import Roster
 from bsnode.wire.reports import HOP_COLUMNS
 
-Recorded = tuple[int, bool, Charge]  # step, whether it agrees on power, and what was sent
+RecordedHop = tuple[int, bool, MeteredHop]  # step, whether it agrees on power, and what was sent
 
 
 def tabulate(
-    roster: Roster, rounds: Iterable[tuple[int, list[Recorded]]]
+    roster: Roster, rounds: Iterable[tuple[int, list[RecordedHop]]]
 ) -> tuple[Array, list[Array]]:
     """The hops and patterns of a report."""
     numbers: dict[int, int] = {}

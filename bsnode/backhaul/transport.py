@@ -5,7 +5,7 @@ import ssl
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 
-from bsnode.backhaul.frames import Framed
+from bsnode.backhaul.frames import FramedMessage
 
 Deliver = Callable[[bytes], None]
 
@@ -20,14 +20,14 @@ class Transport(ABC):
         """Return once it can carry messages."""
 
     @abstractmethod
-    def send(self, step: int, message: Framed, column: int) -> Awaitable[None] | None:
+    def send(self, step: int, message: FramedMessage, column: int) -> Awaitable[None] | None:
         """Send a message, counting its wire bytes in this column. Await the answer, if any."""
 
     async def close(self) -> None:  # noqa: B027
         pass
 
 
-def obstacle_in(error: BaseException | None) -> str | None:
+def explain_connection_failure(error: BaseException | None) -> str | None:
     """The cause and remedy of a failure to connect, unless the network may be at fault."""
     while error:
         if isinstance(error, ssl.SSLCertVerificationError):

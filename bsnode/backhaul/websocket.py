@@ -13,21 +13,21 @@ from websockets.client import ClientProtocol
 from websockets.uri import parse_uri
 
 from bsnode.backhaul import meter
-from bsnode.backhaul.frames import Connection, Framed
-from bsnode.backhaul.transport import Deliver, Transport, obstacle_in
+from bsnode.backhaul.frames import FramedMessage, WebSocketConnection
+from bsnode.backhaul.transport import Deliver, Transport, explain_connection_failure
 from bsnode.credentials import Credentials
 
 REDIAL_SECONDS = 0.05
 HANDSHAKE_SECONDS = 10.0
 
 
-class SocketTransport(Transport):
+class WebSocketTransport(Transport):
     """The end that is dialled. `attach` gives it a connection."""
 
     def __init__(self, deliver: Deliver, tally: meter.Tally) -> None:
         self.receive = deliver
         self.tally = tally
-        self.connection: Connection | None = None
+        self.connection: WebSocketConnection | None = None
         self._up = asyncio.Event()
         # (step, data, column, bytes written before)
         self._outbox: deque[tuple[int, bytes, int, int]] = deque()
@@ -35,14 +35,14 @@ class SocketTransport(Transport):
     def count_handshake(self, size: int) -> None:
         self.tally[meter.OFFSET["data"] + meter.WIRE] += size
 
-    def attach(self, connection: Connection) -> None:
+    def attach(self, connection: WebSocketConnection) -> None:
         if self.connection:
             self.connection.transport.abort()
         self.connection, self.obstacle = connection, None
         connection.on_message, connection.on_control = self.receive, self.count_handshake
         self._outbox = deque(kept for kept in self._outbox if kept[0] >= self.reached)
         for i, (step, data, column, written) in enumerate(list(self._outbox)):
-            size = connection.write(Framed(data))
+            size = connection.write(FramedMessage(data))
             self.tally[column] += size
             if written:
                 self.tally[meter.RESENT] += size
@@ -52,7 +52,7 @@ class SocketTransport(Transport):
     async def open(self) -> None:
         await self._up.wait()
 
-    def send(self, step: int, message: Framed, column: int) -> None:
+    def send(self, step: int, message: FramedMessage, column: int) -> None:
         size = self.connection.write(message) if self.connection else 0
         self.tally[column] += size
         outbox = self._outbox
@@ -65,7 +65,7 @@ class SocketTransport(Transport):
             self.connection.transport.abort()
 
 
-class DiallingTransport(SocketTransport):
+class DiallingTransport(WebSocketTransport):
     def __init__(
         self,
         deliver: Deliver,
@@ -107,16 +107,16 @@ class DiallingTransport(SocketTransport):
                 finally:
                     transport.abort()
             except OSError as error:
-                self.obstacle = obstacle_in(error)
+                self.obstacle = explain_connection_failure(error)
             await asyncio.sleep(pause)
             pause = min(2 * pause, 1.0)
 
 
-class _Client(Connection):
+class _Client(WebSocketConnection):
     masked = True
     refusal: str | None = None
 
-    def __init__(self, accepted: Callable[[Connection], None]) -> None:
+    def __init__(self, accepted: Callable[[WebSocketConnection], None]) -> None:
         super().__init__()
         self.accepted = accepted
 

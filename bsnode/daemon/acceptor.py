@@ -6,24 +6,24 @@ from typing import Any, ClassVar
 from websockets.http11 import Request
 from websockets.server import ServerProtocol
 
-from bsnode.backhaul.frames import Connection
-from bsnode.backhaul.websocket import SocketTransport
-from bsnode.daemon.host import Host
+from bsnode.backhaul.frames import WebSocketConnection
+from bsnode.backhaul.websocket import WebSocketTransport
+from bsnode.daemon.host import RunHost
 from bsnode.errors import NotFoundError, RzfError
-from bsnode.web.guard import refusal
+from bsnode.web.guard import refusal_for
 
 _PATH = re.compile(r"/runs/([\w-]{1,64})/links/([0-9]{1,10})/([0-9]{1,10})")
 
 
-class Acceptor(Connection):
+class WebSocketAcceptor(WebSocketConnection):
     masked = False
-    host: ClassVar[Host]
+    host: ClassVar[RunHost]
 
     def __init__(self, **uvicorn_state: Any) -> None:
         super().__init__()
 
     @classmethod
-    def bound_to(cls, host: Host) -> type["Acceptor"]:
+    def bound_to(cls, host: RunHost) -> type["WebSocketAcceptor"]:
         return type(cls.__name__, (cls,), {"host": host})
 
     def handshake(self, head: bytes) -> None:
@@ -35,7 +35,7 @@ class Acceptor(Connection):
             return
         end = None
         headers = {name.lower(): value for name, value in request.headers.raw_items()}
-        refused = refusal(headers, self.host.credentials)
+        refused = refusal_for(headers, self.host.credentials)
         if not refused:
             try:
                 end = self._dialled_end(request.path)
@@ -50,11 +50,11 @@ class Acceptor(Connection):
         else:
             self.transport.close()
 
-    def _dialled_end(self, path: str) -> SocketTransport:
+    def _dialled_end(self, path: str) -> WebSocketTransport:
         match = _PATH.fullmatch(path)
         if match:
-            port, pair = self.host.find(match[1]).way_in(int(match[2]), int(match[3]))
+            port, pair = self.host.find(match[1]).find_receiver(int(match[2]), int(match[3]))
             end = port.transports[pair]
-            if type(end) is SocketTransport:
+            if type(end) is WebSocketTransport:
                 return end
         raise NotFoundError("there is no WebSocket at this path")

@@ -14,11 +14,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from bsnode import __version__
 from bsnode.credentials import Credentials, url_of
-from bsnode.daemon.acceptor import Acceptor
-from bsnode.daemon.host import Host
+from bsnode.daemon.acceptor import WebSocketAcceptor
+from bsnode.daemon.host import RunHost
 from bsnode.errors import StateError
 from bsnode.limits import MAX_RUNS
-from bsnode.machine import cpus, memory
+from bsnode.machine import cpu_quota, memory_limit_bytes
 from bsnode.web.base_app import MsgpackResponse, base_app, binary_body, parse_msgpack
 from bsnode.wire.arrays import MSGPACK
 from bsnode.wire.control import CONTROL_VERSION, Deployment, Emulation, Inputs, Order
@@ -36,7 +36,7 @@ def create_app(
     centre: bool = False,
 ) -> FastAPI:
     """`advertise` is the URL for neighbours, or a DNS name of which one address is this host's."""
-    host = Host(credentials, max_runs, loads_code)
+    host = RunHost(credentials, max_runs, loads_code)
 
     @contextlib.asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
@@ -48,13 +48,13 @@ def create_app(
             await host.drop(name)
 
     app = base_app("bsnode", credentials, partial(_metrics, host), lifespan)
-    app.state.websocket_protocol = Acceptor.bound_to(host)
+    app.state.websocket_protocol = WebSocketAcceptor.bound_to(host)
     msgpack_body = binary_body(MSGPACK)
 
     @app.post("/runs/{run}/links/{sender}/{receiver}", status_code=204, openapi_extra=msgpack_body)
     async def message(run: RunName, sender: int, receiver: int, request: Request) -> None:
         """A neighbour's message. A WebSocket on the same path carries them in both directions."""
-        port, pair = host.find(run).way_in(sender, receiver)
+        port, pair = host.find(run).find_receiver(sender, receiver)
         port.inbox.deliver(pair, await request.body())
 
     @app.get("/info")
@@ -73,8 +73,8 @@ def create_app(
             "backhaul_url": url,
             "runs": len(host.runs),
             "centre": centre,
-            "memory_bytes": int(memory()),
-            "cpus": cpus(),
+            "memory_bytes": int(memory_limit_bytes()),
+            "cpus": cpu_quota(),
         }
 
     @app.put("/runs/{run}", status_code=204, openapi_extra=msgpack_body)
@@ -108,7 +108,7 @@ def create_app(
     @app.get("/runs/{run}/links", response_class=MsgpackResponse, response_model=list[PairReport])
     async def links(run: RunName) -> Response:
         """Counts and clock readings for each pair of neighbours."""
-        return MsgpackResponse([report.model_dump() for report in host.renew(run).pairs()])
+        return MsgpackResponse([report.model_dump() for report in host.renew(run).pair_reports()])
 
     @app.delete("/runs/{run}", status_code=204)
     async def drop(run: RunName) -> None:
@@ -129,7 +129,7 @@ async def _own_address(name: str) -> str:
     raise StateError(f"no address of {name} is this daemon's; is it on the neighbour network?")
 
 
-def _metrics(host: Host) -> Iterator[Metric]:
+def _metrics(host: RunHost) -> Iterator[Metric]:
     yield GaugeMetricFamily("bsnode_runs", "Runs hosted now", len(host.runs))
     yield CounterMetricFamily("bsnode_runs_started", "Runs ever deployed", host.runs_started)
     for count, by_class in host.totals().items():

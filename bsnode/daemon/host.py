@@ -12,12 +12,12 @@ from bsnode.daemon.hosted_run import HostedRun
 from bsnode.errors import BusyError, NotFoundError, StateError
 from bsnode.machine import check_file_limit
 from bsnode.wire.control import Deployment
-from bsnode.wire.reports import CLASSES, COUNTS
+from bsnode.wire.reports import COUNT_COLUMNS, TRAFFIC_CLASSES
 
 log = logging.getLogger(__name__)
 
 
-class Host:
+class RunHost:
     def __init__(self, credentials: Credentials, max_runs: int, loads_code: bool = False) -> None:
         """`loads_code` is for local daemons, which take orders from their user's process alone."""
         self.loads_code = loads_code
@@ -84,8 +84,8 @@ class Host:
         """All that this daemon's stations have sent, by count and class."""
         counts = _add_up(self._past, list(self.runs.values()))
         return {
-            count: {traffic: counts[meter.OFFSET[traffic] + i] for traffic in CLASSES}
-            for i, count in enumerate(COUNTS)
+            count: {traffic: counts[meter.OFFSET[traffic] + i] for traffic in TRAFFIC_CLASSES}
+            for i, count in enumerate(COUNT_COLUMNS)
         }
 
 

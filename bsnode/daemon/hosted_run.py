@@ -9,11 +9,11 @@ from websockets.exceptions import InvalidURI
 from bsnode.backhaul.http import HttpTransport
 from bsnode.backhaul.port import Port
 from bsnode.backhaul.transport import Transport
-from bsnode.backhaul.websocket import DiallingTransport, SocketTransport
+from bsnode.backhaul.websocket import DiallingTransport, WebSocketTransport
 from bsnode.credentials import Credentials
-from bsnode.daemon.runner import Runner
+from bsnode.daemon.runner import GroupRunner
 from bsnode.errors import InputError, NotFoundError, StateError
-from bsnode.exchange.roster import rosters
+from bsnode.exchange.roster import build_rosters
 from bsnode.rounds.group import Group
 from bsnode.rounds.sites import check_inputs
 from bsnode.wire.control import Deployment, Emulation, Inputs, Order
@@ -27,13 +27,15 @@ class HostedRun:
         self.credentials = credentials
         self._news = asyncio.Event()
         check_inputs(deployment, deployment.inputs)
-        self.runners = [Runner(Group(r, deployment), self._news.set) for r in rosters(deployment)]
+        self.runners = [
+            GroupRunner(Group(r, deployment), self._news.set) for r in build_rosters(deployment)
+        ]
         self._ways_in: dict[tuple[int, int], tuple[Port, int]] = {}
         for port in (runner.port for runner in self.runners):
             port.inbox.stepped = deployment.stepped
-            for pair in port.meter.written:
-                station = int(port.roster.number[port.roster.near[pair]])
-                other = int(port.roster.neighbour[pair])
+            for pair in port.meter.socket_tallies:
+                station = int(port.roster.station_number[port.roster.pair_station[pair]])
+                other = int(port.roster.neighbour_number[pair])
                 port.transports[pair] = self._transport(port, pair, station, other)
                 self._ways_in[other, station] = port, pair
         self.emulate(deployment.emulation)
@@ -42,7 +44,7 @@ class HostedRun:
         address = self.deployment.addresses.get(other, "")
         if not address.startswith(("http://", "https://")):
             raise InputError(f"station {station} has no http(s) address for station {other}")
-        tally, deliver = port.meter.written[pair], partial(port.inbox.deliver, pair)
+        tally, deliver = port.meter.socket_tallies[pair], partial(port.inbox.deliver, pair)
         url = f"{address}/runs/{self.name}/links/{station}/{other}"
         try:
             if self.deployment.method.transport == "http":
@@ -51,14 +53,14 @@ class HostedRun:
                 return DiallingTransport(deliver, tally, url, self.credentials)
         except (InvalidURI, ValueError):
             raise InputError(f"the address of station {other} is not a URL") from None
-        return SocketTransport(deliver, tally)
+        return WebSocketTransport(deliver, tally)
 
     @property
     def sockets(self) -> int:
         """HTTP takes one for each direction."""
         return len(self._ways_in) * (2 if self.deployment.method.transport == "http" else 1)
 
-    def way_in(self, sender: int, receiver: int) -> tuple[Port, int]:
+    def find_receiver(self, sender: int, receiver: int) -> tuple[Port, int]:
         """The receiver's port and pair, if the sender is a neighbour of it at another daemon."""
         if (sender, receiver) not in self._ways_in:
             raise NotFoundError(f"station {sender} sends nothing here to {receiver} in this run")
@@ -69,8 +71,8 @@ class HostedRun:
         runners = self.runners
         for runner in runners:
             if order.tol is not None:
-                runner.group.judge.tol = order.tol
-            runner.port.ordered()
+                runner.group.stopping_rule.tol = order.tol
+            runner.port.note_order()
             runner.aim(order.to)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(order.wait):
@@ -94,7 +96,7 @@ class HostedRun:
         for runner in self.runners:
             runner.port.emulate(emulation)
 
-    def pairs(self) -> list[PairReport]:
+    def pair_reports(self) -> list[PairReport]:
         return [runner.port.report() for runner in self.runners]
 
     async def close(self) -> None:

@@ -14,13 +14,13 @@ import numpy as np
 from bsnode.algorithms.base import Transmission
 from bsnode.backhaul.inbox import SilenceError
 from bsnode.backhaul.port import Port
-from bsnode.backhaul.recording import Recorded, tabulate
+from bsnode.backhaul.recording import RecordedHop, tabulate
 from bsnode.errors import RzfError
-from bsnode.exchange.hop import NOBODY, Arrivals, Hop, Hops
+from bsnode.exchange.hop import NO_INDICES, Arrivals, Hop, Hops
 from bsnode.limits import MAX_EARLY_BYTES
 from bsnode.machine import cores
 from bsnode.rounds.group import Group
-from bsnode.wire.reports import FIGURES, Report
+from bsnode.wire.reports import ROUND_COLUMNS, Report
 
 log = logging.getLogger(__name__)
 
@@ -33,23 +33,25 @@ TURN_SECONDS = 0.02
 _THREADS = ThreadPoolExecutor(cores())  # none starts until it is given work
 
 
-class Record(NamedTuple):
+class FinishedRound(NamedTuple):
     round: int
-    figures: list[float]  # the columns of `FIGURES`
+    figures: list[float]  # the columns of `ROUND_COLUMNS`
     ready: Transmission | None  # with a trace
-    sent: list[Recorded]
+    sent: list[RecordedHop]
 
 
-class Runner:
+class GroupRunner:
     def __init__(self, group: Group, changed: Callable[[], None]) -> None:
         self.group = group
         self.port = Port(group.roster, group.method)
-        self.port.inbox.room = MAX_EARLY_BYTES * (group.contract.pattern in ("cables", "chain"))
+        self.port.inbox.early_budget_bytes = MAX_EARLY_BYTES * (
+            group.contract.pattern in ("cables", "chain")
+        )
         if group.contract.iterative:
             group.router.forget_values()  # its indices are made now, and not in a timed round
         self.changed = changed
         self.target = 0
-        self.records: deque[Record] = deque()
+        self.records: deque[FinishedRound] = deque()
         self.error: RzfError | None = None
         self._opened = False
         self._task: asyncio.Task[None] | None = None
@@ -78,18 +80,21 @@ class Runner:
             ready = [group.output.transmission()]
         scaled = [own.scaled for own in ready if own.scaled]
         weights = ready[-1].weights if ready else None
-        links = np.column_stack([roster.user_number, roster.number[roster.owner]])
+        links = np.column_stack([roster.user_number, roster.station_number[roster.link_station]])
         missing = sorted(self.port.inbox.missing)
-        waiters, senders = roster.number[roster.near[missing]], roster.neighbour[missing]
+        waiters, senders = (
+            roster.station_number[roster.pair_station[missing]],
+            roster.neighbour_number[missing],
+        )
         hops, patterns = tabulate(roster, ((record.round, record.sent) for record in records))
         return Report(
-            stations=roster.number.tolist(),
+            stations=roster.station_number.tolist(),
             started=group.rounds,
             busy=self.busy,
             first=records[0].round if records else after + 1,
-            figures=np.array([r.figures for r in records], float).reshape(-1, len(FIGURES)),
+            figures=np.array([r.figures for r in records], float).reshape(-1, len(ROUND_COLUMNS)),
             x=np.array([own.x for own in ready], complex),
-            streams=scaled[0][0] if scaled else NOBODY,
+            streams=scaled[0][0] if scaled else NO_INDICES,
             scales=np.array([scales for _, scales in scaled], float),
             links=links[:0] if weights is None else links,
             weights=np.zeros(0) if weights is None else weights,
@@ -113,10 +118,10 @@ class Runner:
     async def _work(self) -> None:
         group, cohorts = self.group, self.group.cohorts
         try:
-            if not self._opened and group.sends:
+            if not self._opened and group.needs_neighbours:
                 await self.port.open()
                 self._opened = True
-            heavy = cohorts.numbers > HEAVY
+            heavy = cohorts.input_size > HEAVY
             cohorts.map = _on_all_cores if heavy and group.contract.vectorized else map
             # Whoever solves in one round may have the whole network's work, and little of its own.
             in_thread = heavy or (not group.contract.iterative and bool(self.port.transports))
@@ -131,7 +136,7 @@ class Runner:
         except np.linalg.LinAlgError:
             self.error = RzfError("a matrix is singular in double precision; use a larger beta")
         except Exception as error:
-            log.exception("station %d failed", group.roster.number[0])
+            log.exception("station %d failed", group.roster.station_number[0])
             self.error = RzfError(f"{type(error).__name__}: {error}")
         finally:
             self._task = None
@@ -141,7 +146,7 @@ class Runner:
         group, port = self.group, self.port
         group.compute_seconds = port.wait_seconds = 0.0
         start, clock = perf_counter(), port.clock
-        hops, sent = group.round(), list[Recorded]()
+        hops, sent = group.round(), list[RecordedHop]()
         port.recorded = sent
         arrivals: Any = None
         length = 0
@@ -154,13 +159,13 @@ class Runner:
                 hop = _resume(hops, arrivals)
             if hop is None:
                 break
-            length += hop.length if len(group.roster.near) else 0
+            length += hop.crossings if len(group.roster.pair_station) else 0
             arrivals = await port.exchange(hop)
         counts = port.meter.close_round()
         ready = group.output.transmission() if group.method.trace else None
         compute, wait = group.compute_seconds, port.wait_seconds
         times = [compute, perf_counter() - start - compute - wait, wait, port.clock - clock]
-        self.records.append(Record(group.rounds, [*counts, length, *times], ready, sent))
+        self.records.append(FinishedRound(group.rounds, [*counts, length, *times], ready, sent))
 
 
 # A run that blows up overflows. The stopping rule reports that; NumPy need not.

@@ -10,7 +10,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.requests import Traffic
 from bsnode.wire.messages import Part
 
-NOBODY = np.zeros(0, int)
+NO_INDICES = np.zeros(0, int)
 
 
 @dataclass(slots=True)
@@ -22,7 +22,7 @@ class Hop:
     """
 
     pairs: Array  # [n], rising
-    sizes: tuple[Array, ...]  # [n] for each part
+    part_sizes: tuple[Array, ...]  # [n] for each part
     # The class of each part. Headers and framing go to the class of the first.
     classes: tuple[Traffic, ...]
     leaving: dict[int, Sequence[Part]]  # pairs that get the very same list share its encoding
@@ -30,21 +30,21 @@ class Hop:
     note_sizes: Array | None = None  # [n]
     notes: dict[int, bytes] = field(default_factory=dict)  # of those that leave
     header_parts: int = 0  # leading parts that describe the others, and so are no payload
-    length: int = 1  # crossings, one after the other, that this takes across the network
+    crossings: int = 1  # crossings, one after the other, that this takes across the network
     ends_step: bool = True  # the next hop has a new step number
     chained: int = 0  # `reports.CHAINED` or above: a station first waits for this step's messages
     # Some of the pairs, and a number for each that is equal where one station's parts are.
-    alike: tuple[Array, Array] | None = None
+    content_ids: tuple[Array, Array] | None = None
     # Some of the pairs, and a call for each part's `Growth` on them, as [parts, 2, pairs].
     growth: tuple[Array, Callable[[], Any]] | None = None
     agreeing: bool = False  # it settles the power, after the last round
-    symbols: bool = False  # its parts of the class data are users' symbols
+    carries_symbols: bool = False  # its parts of the class data are users' symbols
     may_miss: bool = False  # lossy mode may go on without a message
 
 
 def wait_for(pairs: Sequence[int]) -> Hop:
     """A hop that sends nothing, within a step."""
-    return Hop(NOBODY, (), (), {}, pairs, length=0, ends_step=False)
+    return Hop(NO_INDICES, (), (), {}, pairs, crossings=0, ends_step=False)
 
 
 @dataclass(slots=True)

@@ -17,13 +17,13 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.requests import Form, Parcel, Traffic
 from bsnode.errors import PeerError, RzfError
 from bsnode.wire.messages import Part
-from bsnode.wire.packing import Packing
+from bsnode.wire.packing import ArrayCoder
 
 CLASSES: tuple[Traffic, ...] = ("channel", "data", "statistics")
 FORMS: tuple[Form, ...] = ("csi", "values", "factor")
 
 
-class Packet(NamedTuple):
+class PackedParcel(NamedTuple):
     head: list[Any]
     bodies: list[Part]
     sizes: tuple[int, ...]  # of the head, and of each body
@@ -33,15 +33,15 @@ class Packet(NamedTuple):
         return int(self.head[0])
 
 
-class Packer:
+class ParcelPacker:
     """On its way to the root a parcel's `channel` is CSI, for a codec that tells the two apart."""
 
-    def __init__(self, packing: Packing, inward: bool) -> None:
+    def __init__(self, packing: ArrayCoder, inward: bool) -> None:
         self.packing = packing
         self._forms: tuple[Form, ...] = ("csi" if inward else "values", "values", "values")
         self._msgpack = msgpack.Packer(default=lambda number: number.item())
 
-    def wrap(self, station: int, parcel: Parcel) -> Packet:
+    def wrap(self, station: int, parcel: Parcel) -> PackedParcel:
         if not isinstance(parcel, Parcel):
             raise RzfError(f"it passed on a {type(parcel).__name__}; wrap it, as in Parcel(data=x)")
         head: list[Any] = [station, list(parcel.labels)]
@@ -59,11 +59,11 @@ class Packer:
             head[-1] += [FORMS.index(named) - len(FORMS)] if named else []
         return self._packet(head, bodies)
 
-    def relabel(self, station: int, packet: Packet) -> Packet:
+    def relabel(self, station: int, packet: PackedParcel) -> PackedParcel:
         """The same parcel from another station."""
         return self._packet([station, *packet.head[1:]], packet.bodies)
 
-    def open(self, packet: Packet) -> Parcel:
+    def open(self, packet: PackedParcel) -> Parcel:
         arrays = {
             CLASSES[i]: self.packing.decode(packet.bodies[i], shape, form, packet.station)
             for i, shape, form, _ in self._arrays(packet.head)
@@ -90,16 +90,16 @@ class Packer:
                 shape = (count // max(math.prod(axes), 1), *axes) if count else tuple(axes or [0])
                 yield i, shape, "reals" if reals <= 0 else form, size
 
-    def join(self, packets: list[Packet]) -> Sequence[Part]:
+    def join(self, packets: list[PackedParcel]) -> Sequence[Part]:
         heads = self._msgpack.pack([packet.head for packet in packets])
         return [heads, *(b"".join(p.bodies[i] for p in packets) for i in range(len(CLASSES)))]
 
-    def sizes(self, packets: list[Packet]) -> list[int]:
+    def sizes(self, packets: list[PackedParcel]) -> list[int]:
         """Of the parts that `join` would give."""
         listed = len(self._msgpack.pack_array_header(len(packets))), *[0] * len(CLASSES)
         return list(map(sum, zip(listed, *(packet.sizes for packet in packets), strict=True)))
 
-    def split(self, parts: Sequence[Part], sender: int) -> list[Packet]:
+    def split(self, parts: Sequence[Part], sender: int) -> list[PackedParcel]:
         packets = []
         starts = [0] * len(CLASSES)
         try:
@@ -113,11 +113,11 @@ class Packer:
             raise PeerError(f"station {sender} sent parcels that cannot be read") from None
         return packets
 
-    def _packet(self, head: list[Any], bodies: list[Part]) -> Packet:
-        return Packet(head, bodies, (len(self._msgpack.pack(head)), *map(len, bodies)))
+    def _packet(self, head: list[Any], bodies: list[Part]) -> PackedParcel:
+        return PackedParcel(head, bodies, (len(self._msgpack.pack(head)), *map(len, bodies)))
 
 
-def header_class(packets: list[Packet]) -> Traffic:
+def header_class(packets: list[PackedParcel]) -> Traffic:
     """A message's header is paid as often as the most frequent of its classes."""
     if any(packet.head[3] for packet in packets):
         return "data"

@@ -15,7 +15,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import PeerError
-from bsnode.exchange.tables import ArrayTable, Table, ViewTable, check
+from bsnode.exchange.tables import ArrayTable, SumTable, ViewTable, check
 from bsnode.exchange.wiring import Wiring, as_slice
 from bsnode.wire.codecs import Codec, Coded
 from bsnode.wire.messages import Part
@@ -26,7 +26,7 @@ LONG_ROW = 2000  # numbers
 Sent = tuple[Array, list[Part]]
 
 
-class Sender:
+class PartEncoder:
     def __init__(self, wiring: Wiring, codec: Codec, lengths: Array, sparse: bool) -> None:
         """`lengths` is per link."""
         self.wiring = wiring
@@ -116,7 +116,7 @@ class Sender:
         return spans
 
 
-class Receiver:
+class PartDecoder:
     def __init__(self, wiring: Wiring, codec: Codec, lengths: Array, sparse: bool) -> None:
         self.wiring = wiring
         self.codec = codec
@@ -124,7 +124,7 @@ class Receiver:
         outside = wiring.outside
         self.lengths = lengths[outside.source]
         self.sizes = codec.size(self.lengths)
-        self.senders = wiring.roster.neighbour[outside.pair]  # of each row
+        self.senders = wiring.roster.neighbour_number[outside.pair]  # of each row
         self.row_sizes: list[int] = self.sizes.tolist()
         self.part_rows = wiring.received.slices()
         self.part_sizes = [sum(self.row_sizes[part]) for part in self.part_rows]
@@ -132,7 +132,7 @@ class Receiver:
         self.ragged = bool((self.sizes != self.full).any())
         self.held = np.zeros((len(self.lengths) if sparse else 0, codec.width))
         self.long = codec.width >= LONG_ROW and not sparse
-        self.table: Table
+        self.table: SumTable
         if self.long:
             senders = dict(zip(outside.place.tolist(), self.senders.tolist(), strict=True))
             self.table = ViewTable(*wiring.table, codec.width, senders)

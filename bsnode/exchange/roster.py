@@ -45,39 +45,46 @@ class Roster:
         by_owner = np.argsort(owner, kind="stable")
         rows = rows[order]
 
-        self.number, self.antennas = stations.number[rows], stations.antennas[rows]  # [L]
-        self.power, self.depth = stations.power[rows], stations.depth[rows]
-        self.user_counts, self.widest = counts[order], widest[order]
+        self.station_number, self.station_antennas = (
+            stations.number[rows],
+            stations.antennas[rows],
+        )  # [L]
+        self.power_limit, self.depth = stations.power[rows], stations.depth[rows]
+        self.user_counts, self.max_user_antennas = counts[order], widest[order]
         self.root = int(stations.root[rows[0]])
-        self.height = int(stations.height[rows].max())
+        self.tree_height = int(stations.height[rows].max())
 
-        self.owner = owner[by_owner]  # [E]; links go by station, and then by user
+        self.link_station = owner[by_owner]  # [E]; links go by station, and then by user
         self.input_link, self.input_user = links[by_owner], link_user[by_owner]  # in `Inputs`
-        own_users, self.user = np.unique(self.input_user, return_inverse=True)
+        own_users, self.link_user = np.unique(self.input_user, return_inverse=True)
         self.user_number = users.number[self.input_user]
         self.user_antennas, self.beta = users.antennas[self.input_user], users.beta[self.input_user]
-        self.anchored = users.anchor[self.input_user] == self.number[self.owner]
-        self.users = len(own_users)
-        within = np.minimum(np.arange(self.widest.max()), self.user_antennas[:, None] - 1)
+        self.is_anchor = users.anchor[self.input_user] == self.station_number[self.link_station]
+        self.user_count = len(own_users)
+        within = np.minimum(
+            np.arange(self.max_user_antennas.max()), self.user_antennas[:, None] - 1
+        )
         self.streams = users.first_stream[self.input_user, None] + within  # [E, M]
         self._first = np.searchsorted(clusters.user, self.user_number)
         self.degree = np.searchsorted(clusters.user, self.user_number, "right") - self._first
         self.slot = hosted[self.input_link] - self._first
-        self.anchor = users.anchor[self.input_user]  # a number
+        self.anchor_number = users.anchor[self.input_user]  # a number
 
         self._members = clusters.station
         self._parent = stations.parent[rows]
         self._children, self._cabled = run.children, run.cabled
         # Where the root stands for a solver at a switch, its own parcels travel like the others.
-        apart = run.centre_apart and len(self.owner) > 0
+        apart = run.centre_apart and len(self.link_station) > 0
         self._looped = np.flatnonzero((self.depth == 0) & apart)
         if self.degree.sum() > MOST_TERMS:
             raise InputError("too many stations share each user; make clusters with --strongest")
 
     def index_of(self, numbers: Array) -> Array:
-        order = np.argsort(self.number)
-        found = order[np.minimum(np.searchsorted(self.number[order], numbers), len(order) - 1)]
-        return np.where(self.number[found] == numbers, found, -1)
+        order = np.argsort(self.station_number)
+        found = order[
+            np.minimum(np.searchsorted(self.station_number[order], numbers), len(order) - 1)
+        ]
+        return np.where(self.station_number[found] == numbers, found, -1)
 
     def pair_of(self, stations: Array, neighbours: Array) -> Array:
         """From stations' indices and their neighbours' numbers."""
@@ -92,21 +99,21 @@ class Roster:
 
     @cached_property
     def _terms_and_keys(self) -> tuple[Terms, Array]:
-        link = np.repeat(np.arange(len(self.owner)), self.degree)
+        link = np.repeat(np.arange(len(self.link_station)), self.degree)
         slot = np.arange(len(link)) - (np.cumsum(self.degree) - self.degree)[link]
         other = slot != self.slot[link]
         link, slot = link[other], slot[other]
-        keys = self.owner[link] << 31 | self._members[self._first[link] + slot]
+        keys = self.link_station[link] << 31 | self._members[self._first[link] + slot]
         order = np.argsort(keys, kind="stable")
         link, slot, keys = link[order], slot[order], keys[order]
         pairs = np.concatenate([keys[np.diff(keys, prepend=-1) > 0], self._tree_keys()])
         pairs.sort()
         pairs = pairs[np.diff(pairs, prepend=-1) > 0]
-        starts = np.zeros(self.users + 1, int)
-        starts[self.user + 1] = self.degree
-        starts = np.cumsum(starts)[self.user]
+        starts = np.zeros(self.user_count + 1, int)
+        starts[self.link_user + 1] = self.degree
+        starts = np.cumsum(starts)[self.link_user]
         link_at = np.full(starts.max(initial=0) + self.degree.max(initial=0), -1)
-        link_at[starts + self.slot] = np.arange(len(self.owner))
+        link_at[starts + self.slot] = np.arange(len(self.link_station))
         return Terms(link, np.searchsorted(pairs, keys), slot, link_at[starts[link] + slot]), pairs
 
     def _tree_keys(self) -> Array:
@@ -125,7 +132,7 @@ class Roster:
         self, station: int
     ) -> tuple[tuple[int, ...], tuple[int, ...], int | None, tuple[int, ...]]:
         """From a station's index: its neighbours, those along the cables, parent and children."""
-        number = int(self.number[station])
+        number = int(self.station_number[station])
 
         def others(keys: Array) -> tuple[int, ...]:
             own = keys[slice(*np.searchsorted(keys, [station << 31, station + 1 << 31]))]
@@ -142,59 +149,61 @@ class Roster:
 
     @cached_property
     def _child_keys(self) -> Array:
-        keys: Array = self._terms_and_keys[1][self.down]
+        keys: Array = self._terms_and_keys[1][self.child_pairs]
         return keys
 
     @cached_property
-    def loop(self) -> Array:
+    def root_loop(self) -> Array:
         """The root's pair with itself, if it has one."""
-        return self.pair_of(self._looped, self.number[self._looped])
+        return self.pair_of(self._looped, self.station_number[self._looped])
 
     @property
     def terms(self) -> Terms:
         return self._terms_and_keys[0]
 
     @cached_property
-    def near(self) -> Array:
+    def pair_station(self) -> Array:
         """[P] each pair's station. A pair both sends to the neighbour and hears from it."""
         return self._terms_and_keys[1] >> 31
 
     @cached_property
-    def neighbour(self) -> Array:
+    def neighbour_number(self) -> Array:
         """[P] as numbers."""
         return self._terms_and_keys[1] & (1 << 31) - 1
 
     @cached_property
-    def far(self) -> Array:
+    def neighbour_index(self) -> Array:
         """[P] the neighbour, if it is in the group."""
-        return self.index_of(self.neighbour)
+        return self.index_of(self.neighbour_number)
 
     @cached_property
-    def reverse(self) -> Array:
+    def reverse_pair(self) -> Array:
         """[P] the same two stations, as the neighbour sees them."""
-        found, inside = np.full(len(self.far), -1), self.far >= 0
-        found[inside] = self.pair_of(self.far[inside], self.number[self.near[inside]])
+        found, inside = np.full(len(self.neighbour_index), -1), self.neighbour_index >= 0
+        found[inside] = self.pair_of(
+            self.neighbour_index[inside], self.station_number[self.pair_station[inside]]
+        )
         return found
 
     @cached_property
-    def up(self) -> Array:
+    def parent_pairs(self) -> Array:
         """The pairs of a station and its parent in the tree."""
         below_root = np.flatnonzero(self.depth)
         return self.pair_of(below_root, self._parent[below_root])
 
     @cached_property
-    def down(self) -> Array:
+    def child_pairs(self) -> Array:
         """The pairs of a station and a child."""
         parents = self.index_of(self._children.parent)
         return np.sort(self.pair_of(parents[parents >= 0], self._children.child[parents >= 0]))
 
-    def outside(self, pairs: Array) -> list[int]:
+    def external_pairs(self, pairs: Array) -> list[int]:
         """Those whose neighbour is at another daemon."""
-        found: list[int] = pairs[self.far[pairs] < 0].tolist()
+        found: list[int] = pairs[self.neighbour_index[pairs] < 0].tolist()
         return found
 
 
-def rosters(run: Deployment) -> list[Roster]:
+def build_rosters(run: Deployment) -> list[Roster]:
     """Parts of the network that share no user go their own ways, so each is a group of its own."""
     hosted = np.flatnonzero(np.isin(run.clusters.station, run.stations.number))
     roots, part = np.unique(run.stations.root, return_inverse=True)

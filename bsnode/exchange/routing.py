@@ -14,8 +14,8 @@ from bsnode.algorithms.linalg import Array, energy
 from bsnode.algorithms.requests import Share, Sums
 from bsnode.exchange.hop import Hops
 from bsnode.exchange.roster import Roster
-from bsnode.exchange.tables import LARGEST, Table
-from bsnode.exchange.transfer import Layouts, Rows, Transfer
+from bsnode.exchange.tables import LARGEST, SumTable
+from bsnode.exchange.transfer import ShareLayouts, ShareRows, Transfer
 from bsnode.exchange.wiring import Deliveries, Wiring, as_slice
 from bsnode.options import Method
 from bsnode.wire.rows import MatrixRows, ValueRows
@@ -33,7 +33,9 @@ class Router(ABC):
         self.symbols_per_block: int | None = None
         self.lost: Array | float = 0.0  # the squared error that the codec put into the last share
         self._transfers: list[Transfer] = []
-        self._activity = np.zeros(len(roster.owner))  # mean square of the last change in each sum
+        self._activity = np.zeros(
+            len(roster.link_station)
+        )  # mean square of the last change in each sum
         self._offered: Array | None = None
         self._last_sums: Array | None = None
         self._covariances = _NOTHING
@@ -47,12 +49,12 @@ class Router(ABC):
     def share(self, share: Share) -> Hops[Sums]:
         """The U axis of the share and of its sums runs over the group's links."""
         values, covariances = share.values, share.covariances
-        layouts = Layouts(
+        layouts = ShareLayouts(
             None if values is None else ValueRows(values.shape[0], *values.shape[2:]),
             None if covariances is None else MatrixRows(*covariances.shape[:3:2]),
             self.symbols_per_block,
         )
-        own, blown = Rows(None, None), None
+        own, blown = ShareRows(None, None), None
         if layouts.values and values is not None:
             own.values = layouts.values.flatten(values)
             if not energy(own.values) < LARGEST**2:
@@ -73,7 +75,7 @@ class Router(ABC):
         return Sums(layouts.values.restore(sums.values), self._covariances)
 
     @abstractmethod
-    def _add(self, share: Share, layouts: Layouts, own: Rows) -> Hops[Rows]: ...
+    def _add(self, share: Share, layouts: ShareLayouts, own: ShareRows) -> Hops[ShareRows]: ...
 
     def _transfer(self, wiring: Wiring, terms: Array | int) -> Transfer:
         """`terms` is how many left-out differences can meet in one sum."""
@@ -84,10 +86,15 @@ class Router(ABC):
     def _without_absurd(self, rows: Array, share: Share) -> tuple[Array, Array]:
         """A run that blows up must reach its verdict, so a station that has sends zeros."""
         roster = self.roster
-        blown = ~(np.bincount(roster.owner, np.vecdot(rows, rows), len(roster.number)) < LARGEST**2)
+        blown = ~(
+            np.bincount(roster.link_station, np.vecdot(rows, rows), len(roster.station_number))
+            < LARGEST**2
+        )
         if (g := share.coding.g) is not None:
-            share.coding = share.coding._replace(g=np.where(blown[roster.owner, None, None], 0, g))
-        return np.where(blown[roster.owner, None], 0, rows), blown
+            share.coding = share.coding._replace(
+                g=np.where(blown[roster.link_station, None, None], 0, g)
+            )
+        return np.where(blown[roster.link_station, None], 0, rows), blown
 
     def _measure_activity(self, sums: Array, layout: ValueRows) -> None:
         last, self._last_sums = self._last_sums, sums
@@ -95,14 +102,16 @@ class Router(ABC):
         self._activity = np.vecdot(change, change) / layout.lengths(self.roster.user_antennas)
 
 
-class Direct(Router):
+class DirectRouter(Router):
     """Every station of a user sends its term to every other: one hop, n (n - 1) terms."""
 
     def __init__(self, roster: Roster, method: Method) -> None:
         super().__init__(roster, method)
-        terms, links = roster.terms, np.arange(len(roster.owner))
+        terms, links = roster.terms, np.arange(len(roster.link_station))
         # In lossy mode a user's stations miss different terms, so each link has its own column.
-        column, columns = (links, len(links)) if method.lossy_ms else (roster.user, roster.users)
+        column, columns = (
+            (links, len(links)) if method.lossy_ms else (roster.link_user, roster.user_count)
+        )
         self._columns, self._own_places = as_slice(column), roster.slot * columns + column
 
         def deliveries(inside: bool) -> Deliveries:
@@ -117,29 +126,31 @@ class Direct(Router):
         wiring = Wiring(roster, links, terms.link, terms.pair, table, inside, deliveries(False))
         self._all = self._transfer(wiring, roster.degree)
 
-    def _add(self, share: Share, layouts: Layouts, own: Rows) -> Hops[Rows]:
+    def _add(self, share: Share, layouts: ShareLayouts, own: ShareRows) -> Hops[ShareRows]:
         tables = yield from self._all.carry(
-            share, layouts, own, share.coding.slight, self._activity
+            share, layouts, own, share.coding.negligible, self._activity
         )
         self.lost = self._all.lost
         return _read(tables, lambda table: self._sums(table, share.others))
 
-    def _sums(self, table: Table, others: bool) -> Array:
+    def _sums(self, table: SumTable, others: bool) -> Array:
         return table.others(self._own_places) if others else table.totals()[self._columns]
 
 
-class Anchor(Router):
+class AnchorRouter(Router):
     """One station of each user gathers and answers: two hops, 2 (n - 1) terms."""
 
     def __init__(self, roster: Roster, method: Method) -> None:
         super().__init__(roster, method)
-        terms, links = roster.terms, np.arange(len(roster.owner))
-        self._anchors = anchors = np.flatnonzero(roster.anchored)  # a link for each column
-        column = np.full(roster.users, -1)
-        column[roster.user[anchors]] = np.arange(len(anchors))
-        self._column = column = column[roster.user]
-        upward = terms.where(roster.neighbour[terms.pair] == roster.anchor[terms.link])
-        self._downward = downward = terms.where(roster.anchored[terms.link])
+        terms, links = roster.terms, np.arange(len(roster.link_station))
+        self._anchors = anchors = np.flatnonzero(roster.is_anchor)  # a link for each column
+        column = np.full(roster.user_count, -1)
+        column[roster.link_user[anchors]] = np.arange(len(anchors))
+        self._column = column = column[roster.link_user]
+        upward = terms.where(
+            roster.neighbour_number[terms.pair] == roster.anchor_number[terms.link]
+        )
+        self._downward = downward = terms.where(roster.is_anchor[terms.link])
         # The links whose anchor is in the group, and the terms of its anchors' other members.
         self._near = near = np.flatnonzero(column >= 0)
         self._far = far = downward.where(downward.far_link < 0)
@@ -160,8 +171,8 @@ class Anchor(Router):
         table = int(roster.degree[anchors].max(initial=1)), len(anchors)
         wiring = Wiring(roster, links, upward.link, upward.pair, table, inside, outside, anchors)
         self._up = self._transfer(wiring, 2 * roster.degree)
-        self._slots = np.ones(len(roster.number))
-        np.maximum.at(self._slots, roster.owner[anchors], roster.degree[anchors])
+        self._slots = np.ones(len(roster.station_number))
+        np.maximum.at(self._slots, roster.link_station[anchors], roster.degree[anchors])
 
     @cached_property
     def _one_total(self) -> Transfer:
@@ -176,35 +187,37 @@ class Anchor(Router):
         links = np.concatenate([self._anchors[self._column[near]], self._far.link])
         beyond = len(near) + np.cumsum(far_link < 0) - 1
         sent = np.where(far_link < 0, beyond, np.searchsorted(near, far_link))
-        kept = np.flatnonzero(self.roster.anchored[near])
+        kept = np.flatnonzero(self.roster.is_anchor[near])
         return self._down(links, sent, np.arange(len(near)), kept)
 
     def _down(self, links: Array, sent: Array, inside_rows: Array, kept: Array | None) -> Transfer:
         inside = Deliveries(inside_rows, self._near, self._to_anchor[self._near])
-        table, pairs = (1, len(self.roster.owner)), self._downward.pair
+        table, pairs = (1, len(self.roster.link_station)), self._downward.pair
         wiring = Wiring(self.roster, links, sent, pairs, table, inside, self._answers, kept)
         return self._transfer(wiring, 2)
 
-    def _add(self, share: Share, layouts: Layouts, own: Rows) -> Hops[Rows]:
+    def _add(self, share: Share, layouts: ShareLayouts, own: ShareRows) -> Hops[ShareRows]:
         up, down = self._up, self._each_its_own if share.others else self._one_total
-        if share.coding.slight is None and own.covariances is not None:
+        if share.coding.negligible is None and own.covariances is not None:
             up.reconsider()
-        tables = yield from up.carry(share, layouts, own, share.coding.slight, self._activity)
+        tables = yield from up.carry(share, layouts, own, share.coding.negligible, self._activity)
         answer = _read(tables, lambda table: self._answer(table, share.others))
         tables = yield from down.carry(share, layouts, answer, None, self._activity)
         self.lost = up.lost + down.lost / (self._slots if share.others else 1)
         return _read(tables, lambda table: table.totals())
 
-    def _answer(self, table: Table, others: bool) -> Array:
+    def _answer(self, table: SumTable, others: bool) -> Array:
         return table.others(self._places) if others else table.totals()
 
 
-def _read(tables: tuple[Table | None, Table | None], sums: Callable[[Table], Array]) -> Rows:
-    return Rows(*(None if table is None else sums(table) for table in tables))
+def _read(
+    tables: tuple[SumTable | None, SumTable | None], sums: Callable[[SumTable], Array]
+) -> ShareRows:
+    return ShareRows(*(None if table is None else sums(table) for table in tables))
 
 
 def _joined(one: Deliveries, other: Deliveries) -> Deliveries:
     return Deliveries(*map(np.concatenate, zip(one, other, strict=True)))
 
 
-ROUTERS: dict[str, type[Router]] = {"direct": Direct, "anchor": Anchor}
+ROUTERS: dict[str, type[Router]] = {"direct": DirectRouter, "anchor": AnchorRouter}

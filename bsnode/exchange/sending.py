@@ -10,10 +10,10 @@ from bsnode.errors import RzfError
 from bsnode.exchange.hop import Hop, Hops
 from bsnode.exchange.roster import Roster
 from bsnode.wire.messages import Part
-from bsnode.wire.packing import Packing
+from bsnode.wire.packing import ArrayCoder
 
 
-def send(roster: Roster, packing: Packing, request: Send) -> Hops[Delivered]:
+def send(roster: Roster, packing: ArrayCoder, request: Send) -> Hops[Delivered]:
     forms, classes = zip(*request.parts, strict=True)
     messages = [message for message in request.messages if message.receivers]
     bodies = [list(map(packing.encode, message.arrays, forms)) for message in messages]
@@ -22,12 +22,12 @@ def send(roster: Roster, packing: Packing, request: Send) -> Hops[Delivered]:
     order = np.argsort(pairs)
     pairs, which = pairs[order], np.array(list(number.values()), int)[order]
     sizes = np.array([list(map(len, parts)) for parts in bodies], int).reshape(-1, len(forms))
-    leaves = roster.far[pairs] < 0
+    leaves = roster.neighbour_index[pairs] < 0
     leaving: dict[int, Sequence[Part]] = {
         pair: bodies[i]
         for pair, i in zip(pairs[leaves].tolist(), which[leaves].tolist(), strict=True)
     }
-    hosted = set(roster.number.tolist())
+    hosted = set(roster.station_number.tolist())
     outside = [ends for ends in request.awaited if ends not in number]
     for sender, receiver in outside:
         if sender in hosted:
@@ -35,7 +35,7 @@ def send(roster: Roster, packing: Packing, request: Send) -> Hops[Delivered]:
                 f"station {receiver} awaits a message that station {sender} does not send"
             )
     expects = _pairs(roster, [ends[::-1] for ends in outside]).tolist()
-    hop = Hop(pairs, tuple(sizes[which].T), classes, leaving, expects, alike=(pairs, which))
+    hop = Hop(pairs, tuple(sizes[which].T), classes, leaving, expects, content_ids=(pairs, which))
     shapes = [[np.shape(array) for array in message.arrays] for message in messages]
 
     def growth() -> Array:

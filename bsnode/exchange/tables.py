@@ -22,7 +22,7 @@ def check(rows: Array, senders: Array) -> None:
         raise PeerError(f"station {sender} sent numbers that are not finite, or absurdly large")
 
 
-class Table(ABC):
+class SumTable(ABC):
     @abstractmethod
     def put(self, places: Array, rows: Array, chosen: Array | slice = ALL) -> None: ...
 
@@ -38,7 +38,7 @@ class Table(ABC):
         """
 
 
-class ArrayTable(Table):
+class ArrayTable(SumTable):
     """For short rows, where the cost is the number of NumPy calls."""
 
     def __init__(self, slots: int, users: int, width: int) -> None:
@@ -67,7 +67,7 @@ class ArrayTable(Table):
         return rows
 
 
-class ViewTable(Table):
+class ViewTable(SumTable):
     """For long rows, where the cost is copying. A row stays where it arrived.
 
     So a row must not be written to while it is here. Rows are checked through their sums, which

@@ -15,8 +15,8 @@ import numpy as np
 from bsnode.algorithms.linalg import Array, trace_of_product
 from bsnode.algorithms.requests import Share
 from bsnode.exchange.hop import Hop, Hops
-from bsnode.exchange.parts import Receiver, Sender, Sent
-from bsnode.exchange.tables import Table, check
+from bsnode.exchange.parts import PartDecoder, PartEncoder, Sent
+from bsnode.exchange.tables import SumTable, check
 from bsnode.exchange.wiring import Wiring, as_slice
 from bsnode.wire.codecs import covariance_codec, value_codec
 from bsnode.wire.messages import Part
@@ -25,19 +25,19 @@ from bsnode.wire.rows import MatrixRows, ValueRows
 
 class Coders(NamedTuple):
     key: tuple[object, ...]  # what they were made for
-    sender: Sender
-    receiver: Receiver
+    sender: PartEncoder
+    receiver: PartDecoder
 
 
 @dataclass(slots=True)
-class Rows:
+class ShareRows:
     """Of values and of covariances. Covariances are None where there is nothing new."""
 
     values: Array | None
     covariances: Array | None
 
 
-class Layouts(NamedTuple):
+class ShareLayouts(NamedTuple):
     values: ValueRows | None
     covariances: MatrixRows | None
     symbols_per_block: int | None
@@ -50,8 +50,8 @@ class Transfer:
         self.codec = codec
         self.lost: Array | float = 0.0  # each station's squared error in the values, as last sent
         self._links = as_slice(wiring.links)
-        self._owner = wiring.roster.owner[wiring.links]
-        self._senders = wiring.roster.number[self._owner]
+        self._owner = wiring.roster.link_station[wiring.links]
+        self._senders = wiring.roster.station_number[self._owner]
         self._thresholds = negligible**2
         self._coded = np.ones(len(wiring.links), bool)
         if wiring.kept is not None:
@@ -71,8 +71,13 @@ class Transfer:
         self._offered = np.array(np.nan)
 
     def carry(
-        self, share: Share, layouts: Layouts, rows: Rows, slight: Array | None, activity: Array
-    ) -> Hops[tuple[Table | None, Table | None]]:
+        self,
+        share: Share,
+        layouts: ShareLayouts,
+        rows: ShareRows,
+        slight: Array | None,
+        activity: Array,
+    ) -> Hops[tuple[SumTable | None, SumTable | None]]:
         """The answer is the tables of values and, if they may have changed, of covariances."""
         wiring, codec = self.wiring, "complex128" if share.coding.exact else self.codec
         sent: list[Sent] = []
@@ -96,7 +101,7 @@ class Transfer:
             ("data", share.traffic) if layouts.values else (share.traffic,),
             leaving,
             wiring.expects,
-            alike=wiring.alike,
+            content_ids=wiring.alike,
             growth=(wiring.sent.pairs, partial(_growth, senders, sizes)),
             may_miss=layouts.values is not None,
         )
@@ -114,7 +119,7 @@ class Transfer:
         return values, covariances
 
     def _send_values(
-        self, share: Share, layouts: Layouts, codec: str, rows: Array, activity: Array
+        self, share: Share, layouts: ShareLayouts, codec: str, rows: Array, activity: Array
     ) -> Sent:
         layout = layouts.values
         assert layout
@@ -125,7 +130,7 @@ class Transfer:
             coder = value_codec(codec, layout.in_blocks(layouts.symbols_per_block))
             lengths = layout.lengths(self.wiring.roster.user_antennas)
             ends = self.wiring, coder, lengths, coder.differential
-            self._values = Coders(key, Sender(*ends), Receiver(*ends))
+            self._values = Coders(key, PartEncoder(*ends), PartDecoder(*ends))
         sender = self._values.sender
         chosen = None
         if sender.sparse:
@@ -136,7 +141,7 @@ class Transfer:
         sent = sender.send(rows, chosen)
         self.lost = 0.0
         if not sender.codec.exact:
-            stations = len(self.wiring.roster.number)
+            stations = len(self.wiring.roster.station_number)
             self.lost = np.bincount(self._owner, _squares(rows - sender.held), stations)
         return sent
 
@@ -154,7 +159,7 @@ class Transfer:
         if self._covariances is None or self._covariances.key != key:
             coder = covariance_codec(codec, layout)
             ends = self.wiring, coder, layout.lengths(roster.user_antennas), settle is not None
-            self._covariances = Coders(key, Sender(*ends), Receiver(*ends))
+            self._covariances = Coders(key, PartEncoder(*ends), PartDecoder(*ends))
             if settle is not None:
                 chosen, self._sent = np.flatnonzero(self._coded), rows.copy()
         elif settle == 0:
@@ -164,7 +169,7 @@ class Transfer:
             chosen = np.flatnonzero(new & self._coded)
             least = None if slight is None else slight[:, chosen]
             moved = _moved(layout, self._sent[chosen], rows[chosen], least)
-            chosen = chosen[moved / roster.widest[self._owner[chosen]] > settle**2]
+            chosen = chosen[moved / roster.max_user_antennas[self._owner[chosen]] > settle**2]
             self._sent[chosen] = rows[chosen]
             changed = bool(len(chosen) or (new & ~self._coded).any())
         self._offered, sender = rows, self._covariances.sender

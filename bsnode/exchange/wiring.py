@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.exchange.hop import NOBODY
+from bsnode.exchange.hop import NO_INDICES
 from bsnode.exchange.roster import Roster
 
 
@@ -24,7 +24,7 @@ class Deliveries(NamedTuple):
     pair: Array  # over which it arrives; -1 for a station's own
 
 
-class Messages(NamedTuple):
+class MessageSpans(NamedTuple):
     """Terms that are sorted by pair, cut into one message for each."""
 
     pairs: Array
@@ -32,7 +32,7 @@ class Messages(NamedTuple):
     counts: Array
 
     @classmethod
-    def of(cls, pair: Array) -> "Messages":
+    def of(cls, pair: Array) -> "MessageSpans":
         starts = np.flatnonzero(np.diff(pair, prepend=-1))
         return cls(pair[starts], starts, np.diff(starts, append=len(pair)))
 
@@ -52,8 +52,8 @@ class Wiring:
     kept: Array | None = None  # rows that go nowhere but into their own station's sums, unrounded
 
     @cached_property
-    def sent(self) -> Messages:
-        return Messages.of(self.sent_pairs)
+    def sent(self) -> MessageSpans:
+        return MessageSpans.of(self.sent_pairs)
 
     @cached_property
     def alike(self) -> tuple[Array, Array]:
@@ -62,8 +62,8 @@ class Wiring:
         return self.sent.pairs, np.add.reduceat(marks[self.sent_rows], self.sent.starts)
 
     @cached_property
-    def received(self) -> Messages:
-        return Messages.of(self.outside.pair)
+    def received(self) -> MessageSpans:
+        return MessageSpans.of(self.outside.pair)
 
     @cached_property
     def expects(self) -> list[int]:
@@ -74,11 +74,11 @@ class Wiring:
     def leaving(self) -> tuple[Array, dict[tuple[int, ...], list[int]]]:
         """The rows that leave the group; and sets of places among these, with the pairs that get
         just those."""
-        leaves = self.roster.far[self.sent_pairs] < 0
+        leaves = self.roster.neighbour_index[self.sent_pairs] < 0
         if not leaves.any():
-            return NOBODY, {}
+            return NO_INDICES, {}
         rows, places = np.unique(self.sent_rows[leaves], return_inverse=True)
-        messages, listed = Messages.of(self.sent_pairs[leaves]), places.tolist()
+        messages, listed = MessageSpans.of(self.sent_pairs[leaves]), places.tolist()
         alike: dict[tuple[int, ...], list[int]] = {}
         for pair, own in zip(messages.pairs.tolist(), messages.slices(), strict=True):
             alike.setdefault(tuple(listed[own]), []).append(pair)

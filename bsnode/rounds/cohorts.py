@@ -23,14 +23,14 @@ from bsnode.algorithms.requests import (
     Send,
     Share,
     Sums,
-    Sweep,
+    TreeSweep,
 )
 from bsnode.algorithms.site import PerStation, Site
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
 from bsnode.rounds.sites import CHANGED_BY, build_site, changes, form_cohorts, own_arrays, whitened
 from bsnode.wire.control import Deployment, Inputs
-from bsnode.wire.packing import Packing
+from bsnode.wire.packing import ArrayCoder
 
 Map = Callable[..., Iterable[Any]]
 # The inputs for a need, if not that of its own name. Only a root has a feed.
@@ -46,21 +46,21 @@ class Cohorts:
             if getattr(run.inputs, name) is None:
                 raise InputError(f"{run.method.algorithm} needs the input {name}")
         step = run.method.floor_step * run.noise_unit / run.channel_unit
-        self.packing = Packing(run.method.codec, step)
+        self.array_coder = ArrayCoder(run.method.codec, step)
         self.cohorts = form_cohorts(roster, run.inputs, vectorized and not run.apart)
         self.algorithms = [
-            kind(build_site(roster, cohort, run, self.packing, vectorized), run.method)
+            kind(build_site(roster, cohort, run, self.array_coder, vectorized), run.method)
             for cohort in self.cohorts
         ]
-        self._lone = vectorized and len(roster.number) == 1  # as on most daemons
+        self._lone = vectorized and len(roster.station_number) == 1  # as on most daemons
         self._unused = frozenset(CHANGED_BY)  # the kinds of input that no round has seen yet
         self.map: Map = map  # may be replaced by one that uses several cores
-        self._m = int(roster.widest.max())
+        self._m = int(roster.max_user_antennas.max())
         self._offered: list[Array] = []  # the cohorts' last covariances, and then those joined
         self._answered: list[Array] = []  # the last sum of covariances, and then its parts
 
     @property
-    def numbers(self) -> int:
+    def input_size(self) -> int:
         """In the channel and the symbols."""
         return sum(algorithm.site.h.size + algorithm.site.s.size for algorithm in self.algorithms)
 
@@ -85,14 +85,16 @@ class Cohorts:
             keys, scales = zip(*(part.scaled for part in own if part.scaled), strict=True)
             joined = joined._replace(scaled=(np.concatenate(keys), np.concatenate(scales, 1)))
         if joined.weights is not None:
-            weights = self._padded([part.weights for part in own], self.roster.antennas.max())
+            weights = self._padded(
+                [part.weights for part in own], self.roster.station_antennas.max()
+            )
             joined = joined._replace(weights=weights)
         return joined
 
     def per_station(self, figures: Callable[[algorithms.Algorithm], list[PerStation]]) -> Array:
         """[L, figures]."""
         columns = [figures(algorithm) for algorithm in self.algorithms]
-        table = np.empty((len(self.roster.number), len(columns[0])))
+        table = np.empty((len(self.roster.station_number), len(columns[0])))
         for cohort, own in zip(self.cohorts, columns, strict=True):
             for i, column in enumerate(own):
                 table[cohort.stations, i] = column
@@ -125,8 +127,10 @@ class Cohorts:
                 awaited = {k: shapes for r in requests for k, shapes in r.awaited.items()}
                 arrived = yield Send(first.parts, messages, awaited)
                 answers = [{ends: arrived[ends] for ends in r.awaited} for r in requests]
-            elif isinstance(first, Sweep):
-                gave = yield Sweep(first.inward, {n: r.steps[n] for r in requests for n in r.steps})
+            elif isinstance(first, TreeSweep):
+                gave = yield TreeSweep(
+                    first.inward, {n: r.steps[n] for r in requests for n in r.steps}
+                )
                 answers = [{n: gave[n] for n in request.steps} for request in requests]
             elif isinstance(first, Scatter):
                 parcels = yield Scatter(_all_parcels(requests))
@@ -145,19 +149,19 @@ class Cohorts:
         same = list(map(id, covariances)) == list(map(id, self._offered[:-1]))
         if covariances and not (first.coding.settle and same):
             self._offered = [*covariances, self._padded(covariances, self._m)]
-        coding = first.coding._replace(g=None, slight=None)
+        coding = first.coding._replace(g=None, negligible=None)
         # A codec that neither rounds nor holds back has no use for these.
         if first.coding.settle or self.run.method.codec != "complex128":
             g = self._padded([share.coding.g for share in shares])
-            coding = coding._replace(g=g, slight=self._slight(shares))
+            coding = coding._replace(g=g, negligible=self._slight(shares))
         values = self._padded([share.values for share in shares])
         joined = self._offered[-1] if covariances else None
         return Share(values, joined, first.others, first.traffic, coding=coding)
 
     def _slight(self, shares: list[Share]) -> Array | None:
-        slights = [share.coding.slight for share in shares]
+        slights = [share.coding.negligible for share in shares]
         batch = max((len(slight) for slight in slights if slight is not None), default=0)
-        joined = np.ones((batch, len(self.roster.owner)))
+        joined = np.ones((batch, len(self.roster.link_station)))
         for cohort, slight in zip(self.cohorts, slights, strict=True):
             joined[:, cohort.links] = 1 if slight is None else slight
         return joined if batch else None
@@ -169,7 +173,7 @@ class Cohorts:
             return None
         batch, width = max(map(len, given)), width or given[0].shape[3]
         # Link by link in memory, as rows are, so that making rows of it copies nothing.
-        joined = np.zeros((len(self.roster.owner), self._m, batch, width), complex)
+        joined = np.zeros((len(self.roster.link_station), self._m, batch, width), complex)
         joined = joined.transpose(2, 0, 1, 3)
 
         def put(links: slice, array: Array | None) -> None:

@@ -11,15 +11,15 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.norms import SETTLING_ROUNDS
 from bsnode.algorithms.requests import Gather, Reduce, Scatter, Send, Share, T
 from bsnode.algorithms.site import PerStation
-from bsnode.exchange.hop import NOBODY, Hop, Hops
+from bsnode.exchange.hop import NO_INDICES, Hop, Hops
 from bsnode.exchange.roster import Roster
 from bsnode.exchange.routing import ROUTERS, Router
 from bsnode.exchange.sending import send
-from bsnode.exchange.tree import Tree
+from bsnode.exchange.tree import TreeExchange
 from bsnode.rounds.cohorts import Cohorts
-from bsnode.rounds.monitor import Monitor
-from bsnode.rounds.output import Output
-from bsnode.rounds.stopping import Judge, Verdict
+from bsnode.rounds.monitor import StopMonitor
+from bsnode.rounds.output import GroupOutput
+from bsnode.rounds.stopping import StoppingRule, StopVerdict
 from bsnode.wire.control import Deployment, Inputs
 from bsnode.wire.reports import Outcome
 
@@ -33,7 +33,7 @@ class Group:
         self.roster, self.run, self.method = roster, run, run.method
         self.cohorts = Cohorts(roster, run)
         self.contract = self.cohorts.contract
-        self.tree = Tree(roster, self.cohorts.packing)
+        self.tree = TreeExchange(roster, self.cohorts.array_coder)
         self.compute_seconds, self._notes_due = 0.0, False
         self._judged = self.contract.iterative and bool(self.contract.target)  # by distance from it
         self._begin_block()
@@ -61,26 +61,30 @@ class Group:
         cohorts, zero_forcing = self.cohorts, self.run.zero_forcing
         if zero_forcing:
             self.change_method(warm=False)
-        self.judge = Judge(self.method.tol, cohorts.algorithms[0].can_hand_over, zero_forcing)
+        self.stopping_rule = StoppingRule(
+            self.method.tol, cohorts.algorithms[0].can_hand_over, zero_forcing
+        )
         s = cohorts.algorithms[0].site.s
-        self.rounds, cohorts.packing.block = 0, (len(s), s.shape[3])
+        self.rounds, cohorts.array_coder.block = 0, (len(s), s.shape[3])
         self.outcome = self.hand_over = self._held = None
-        self.output = Output(cohorts)
+        self.output = GroupOutput(cohorts)
         if self._judged:
-            self._monitor = Monitor(self.roster, self.judge)
+            self._monitor = StopMonitor(self.roster, self.stopping_rule)
             self._symbol_energy = cohorts.per_station(_symbol_energy)
         self._late: Array | None = None  # in lossy mode, the pairs that were late in this round
         self._worst: Array | float = 0.0  # for each pair, the largest residual since it was on time
 
     @property
-    def sends(self) -> bool:
+    def needs_neighbours(self) -> bool:
         """Whether the stations need their neighbours at all."""
-        return self.contract.pattern != "nobody" or self.output.rule.sends_for(self.contract)
+        return self.contract.pattern != "nobody" or self.output.rule.sends_messages_for(
+            self.contract
+        )
 
     def round(self) -> Hops[None]:
         outcome = yield from self.iterate()
         if outcome and outcome != "diverged":
-            yield from self.agree()
+            yield from self.agree_on_power()
         self.outcome = outcome
 
     def iterate(self) -> Hops[Outcome | None]:
@@ -89,7 +93,9 @@ class Group:
             return self._held
         self._notes_due = self._judged
         yield from self._serve(self.cohorts.round())
-        if self._notes_due and self.judge.tol:  # no share has carried the stopping rule's figures
+        if (
+            self._notes_due and self.stopping_rule.tol
+        ):  # no share has carried the stopping rule's figures
             yield from self._with_notes(_bare_hop(), both_ways=True)
         if self._judged and not self._notes_due and (outcome := self._judge()):
             return outcome
@@ -97,7 +103,7 @@ class Group:
             return "round_limit" if self.rounds >= self.method.rounds else None
         return "solved"
 
-    def agree(self, rows: Array | None = None) -> Hops[None]:
+    def agree_on_power(self, rows: Array | None = None) -> Hops[None]:
         """Agree on power, for the stations' own output or for these `rows` of a precoder."""
         if self._held:
             return
@@ -123,7 +129,7 @@ class Group:
             elif isinstance(request, Reduce):
                 answer = yield from self.tree.reduce(request)
             elif isinstance(request, Send):
-                answer = yield from send(self.roster, self.cohorts.packing, request)
+                answer = yield from send(self.roster, self.cohorts.array_coder, request)
             elif isinstance(request, Gather):
                 answer = yield from self.tree.gather(request.parcels, request.symbols)
             elif isinstance(request, Scatter):
@@ -150,7 +156,7 @@ class Group:
             up, down = False, True
 
     def _judge(self) -> Outcome | None:
-        if not (len(self.roster.owner) or self.roster.height):
+        if not (len(self.roster.link_station) or self.roster.tree_height):
             return "converged"  # a station with no user and no neighbour has nothing to find
         figures = self.cohorts.per_station(lambda a: [a.primal, a.dual, a.site.energy(a.x), 0])
         if self.rounds <= SETTLING_ROUNDS + 1:  # the symbols' scales may still move
@@ -161,15 +167,17 @@ class Group:
             primal += self.router.lost
         if self._late is not None:
             # Stale values look settled. Count the residuals since they were last fresh.
-            self._worst = np.maximum(np.where(self._late, self._worst, 0), primal[self.roster.near])
-            np.maximum.at(primal, self.roster.near, self._worst)
+            self._worst = np.maximum(
+                np.where(self._late, self._worst, 0), primal[self.roster.pair_station]
+            )
+            np.maximum.at(primal, self.roster.pair_station, self._worst)
         verdict = self._monitor.finish(self.rounds, figures)
-        if verdict in (Verdict.STALLED, Verdict.UNSTABLE):
-            stalled = verdict == Verdict.STALLED
+        if verdict in (StopVerdict.STALLED, StopVerdict.UNSTABLE):
+            stalled = verdict == StopVerdict.STALLED
             self.change_method(warm=stalled)
             self.hand_over = self.rounds, "stalled" if stalled else "diverged"
         elif verdict:
-            return "converged" if verdict == Verdict.CONVERGED else "diverged"
+            return "converged" if verdict == StopVerdict.CONVERGED else "diverged"
         return None
 
     def change_method(self, warm: bool) -> None:
@@ -178,7 +186,7 @@ class Group:
 
 
 def _bare_hop() -> Hops[None]:
-    yield Hop(NOBODY, (NOBODY,), ("data",), {})
+    yield Hop(NO_INDICES, (NO_INDICES,), ("data",), {})
 
 
 def _symbol_energy(algorithm: Algorithm) -> list[PerStation]:

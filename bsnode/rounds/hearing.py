@@ -5,7 +5,12 @@ from typing import Any
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.neighbourhood import Neighbourhood, runs_of, stream_keys, user_and_antenna
+from bsnode.algorithms.neighbourhood import (
+    Neighbourhood,
+    concatenated_ranges,
+    stream_keys,
+    user_and_antenna,
+)
 from bsnode.wire.control import Deployment, Inputs
 
 
@@ -61,11 +66,11 @@ def heard_streams(run: Deployment, stations: Array) -> Array:
     if not (hearing := run.hearing):
         return np.zeros(0, int)
     rows = _rows(hearing.station, stations)[0]
-    return runs_of(hearing.first_stream[rows], hearing.user_antennas[rows])
+    return concatenated_ranges(hearing.first_stream[rows], hearing.user_antennas[rows])
 
 
 def _rows(column: Array, wanted: Array) -> tuple[Array, Array]:
     """Where a sorted column has each of the wanted values, and how often."""
     starts = np.searchsorted(column, wanted)
     counts = np.searchsorted(column, wanted, "right") - starts
-    return runs_of(starts, counts), counts
+    return concatenated_ranges(starts, counts), counts

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from bsnode.algorithms.balancing import Part, Reach, reaches
+from bsnode.algorithms.balancing import HeardChannels, StationColumns, heard_channels_of
 from bsnode.algorithms.base import Transmission
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.neighbourhood import runs_of
-from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.neighbourhood import concatenated_ranges
+from bsnode.algorithms.power import power_rule_of
 from bsnode.algorithms.requests import Asking
 from bsnode.exchange.roster import Roster
 from bsnode.rounds.cohorts import Cohorts
 from bsnode.rounds.hearing import heard_streams
 
 
-class Output:
+class GroupOutput:
     """A group's output in one block."""
 
     def __init__(self, cohorts: Cohorts) -> None:
@@ -21,7 +21,7 @@ class Output:
         self.cohorts = cohorts
         self.roster = cohorts.roster
         self.contract = cohorts.contract
-        self.rule = rule_of(run.method)
+        self.rule = power_rule_of(run.method)
         self.alpha: float | None = None
         self._unit = run.symbol_unit / self.rule.x_unit(run.channel_unit, self.contract)
         self.column_scales: Array | None = None  # [B or 1, columns], once they are agreed
@@ -37,7 +37,7 @@ class Output:
                 scaled = keys, scales * self.column_scales[:, self._anchored_columns()]
         column_roots = self.cohorts.run.column_roots
         if column_roots is not None:
-            factor = factor * self.rule.kept_columns(column_roots == self.roster.root)
+            factor = factor * self.rule.column_mask(column_roots == self.roster.root)
         if weights is not None:
             weights = self.rule.in_user_units(weights, self.roster.beta)
         return Transmission(x * factor, scaled, weights, load and load * self._unit**2)
@@ -49,7 +49,7 @@ class Output:
         """
         x, _, weights, load = self.transmission()
         if weights is not None:
-            load = yield from self.rule.fullest_of_weights(self._loads_of_weights(weights))
+            load = yield from self.rule.highest_load_of_weights(self._loads_of_weights(weights))
         elif load is None:
             load = yield from self._scale_and_find_load(x if rows is None else rows)
         self.alpha = self.rule.alpha(load)
@@ -68,18 +68,23 @@ class Output:
             x = np.nan_to_num(x * self.column_scales[:, None])
 
         energies = _sum_by_station(self.roster, np.vecdot(x, x).real.sum(0), axis=0)
-        loads = np.fmin(energies / uses / self.roster.power, 1e300)
-        return (yield from self.rule.fullest(loads, self.contract))
+        loads = np.fmin(energies / uses / self.roster.power_limit, 1e300)
+        return (yield from self.rule.highest_load(loads, self.contract))
 
     def _loads_of_weights(self, weights: Array) -> Array:
         roster = self.roster
         link_powers = np.vecdot(weights, weights).real.mean(0).sum(1)
-        return np.asarray(np.bincount(roster.owner, link_powers, len(roster.number)) / roster.power)
+        return np.asarray(
+            np.bincount(roster.link_station, link_powers, len(roster.station_number))
+            / roster.power_limit
+        )
 
     def _anchored_columns(self) -> Array:
         """Return the columns of the users that this group's stations anchor."""
-        anchored = self.roster.anchored
-        return runs_of(self.roster.streams[anchored, 0], self.roster.user_antennas[anchored])
+        anchored = self.roster.is_anchor
+        return concatenated_ranges(
+            self.roster.streams[anchored, 0], self.roster.user_antennas[anchored]
+        )
 
 
 class _GroupColumns:
@@ -96,31 +101,31 @@ class _GroupColumns:
     def gains(self) -> Array:
         roster = self._roster
         by_link = np.concatenate([a.site.need("gains") for a in self._cohorts.algorithms])
-        gains = np.zeros((len(roster.number), self._rows.shape[2]))
-        gains[roster.owner[:, None], roster.streams] = by_link[:, None]
+        gains = np.zeros((len(roster.station_number), self._rows.shape[2]))
+        gains[roster.link_station[:, None], roster.streams] = by_link[:, None]
         return gains
 
     def limits(self) -> Array:
-        return self._roster.power
+        return self._roster.power_limit
 
-    def parts(self) -> dict[int, Part]:
+    def parts(self) -> dict[int, StationColumns]:
         roster = self._roster
-        heard: dict[int, Reach] = {}
+        heard: dict[int, HeardChannels] = {}
         for algorithm in self._cohorts.algorithms:
-            heard |= reaches(algorithm.site)
+            heard |= heard_channels_of(algorithm.site)
         columns = np.arange(self._rows.shape[2])
-        each_rows = np.split(self._rows, np.cumsum(roster.antennas)[:-1], 1)
+        each_rows = np.split(self._rows, np.cumsum(roster.station_antennas)[:-1], 1)
         parts = {}
         for station, limit, rows in zip(
-            roster.number.tolist(), roster.power, each_rows, strict=True
+            roster.station_number.tolist(), roster.power_limit, each_rows, strict=True
         ):
             streams = heard_streams(self._cohorts.run, np.array([station]))
             reach = heard[station]._replace(streams=streams, limit=limit)
-            parts[station] = Part(reach, columns, rows)
+            parts[station] = StationColumns(reach, columns, rows)
         return parts
 
 
 def _sum_by_station(roster: Roster, values: Array, axis: int) -> Array:
     """Add up an axis of antennas, station by station."""
-    starts = np.cumsum(roster.antennas) - roster.antennas
+    starts = np.cumsum(roster.station_antennas) - roster.station_antennas
     return np.add.reduceat(values, starts, axis)

@@ -9,14 +9,14 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array, whitener
 from bsnode.algorithms.neighbourhood import stream_keys
-from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.power import power_rule_of
 from bsnode.algorithms.requests import Traffic
 from bsnode.algorithms.site import Feed, Place, Site, Sites
 from bsnode.errors import InputError
 from bsnode.exchange.roster import Roster
 from bsnode.rounds.hearing import heard_arrays, heard_streams, neighbourhood
-from bsnode.wire.control import Deployment, Fed, Inputs
-from bsnode.wire.packing import Packing
+from bsnode.wire.control import Deployment, FedUserTable, Inputs
+from bsnode.wire.packing import ArrayCoder
 
 LARGEST_STATE = 1 << 29  # complex numbers in any one array that a group builds
 # Numbers in a cohort's channel and symbols. Much larger, and its arrays fall out of the cache.
@@ -85,10 +85,15 @@ def form_cohorts(roster: Roster, inputs: Inputs, vectorized: bool) -> list[Cohor
     if vectorized:
         batch, _, m, n = inputs.h.shape
         piece = starts[:-1] * (batch * m * (n + inputs.s.shape[3])) // COHORT_NUMBERS
-        new = np.diff([roster.antennas, roster.widest, piece]).any(0)
+        new = np.diff([roster.station_antennas, roster.max_user_antennas, piece]).any(0)
         cuts = cuts[np.concatenate([[True], new, [True]])]
     return [
-        Cohort(slice(a, b), slice(*starts[[a, b]].tolist()), roster.widest[a], roster.antennas[a])
+        Cohort(
+            slice(a, b),
+            slice(*starts[[a, b]].tolist()),
+            roster.max_user_antennas[a],
+            roster.station_antennas[a],
+        )
         for a, b in pairwise(cuts.tolist())
     ]
 
@@ -101,7 +106,9 @@ def own_arrays(
     links, users = roster.input_link[own], roster.input_user[own]
     scale = _unit(roster.beta[own], run)[:, None, None]
     real = (np.arange(m) < roster.user_antennas[own, None])[..., None]
-    factor = real * rule_of(run.method).symbol_factors(run.channel_unit, scale) / run.symbol_unit
+    factor = (
+        real * power_rule_of(run.method).symbol_factors(run.channel_unit, scale) / run.symbol_unit
+    )
 
     arrays, whole = {}, partial(np.ascontiguousarray, dtype=complex)
     if inputs.h is not None:
@@ -119,36 +126,36 @@ def own_arrays(
     if inputs.strengths is not None:
         arrays["strengths"] = abs(inputs.strengths[links]) / scale.ravel() ** 2
     if run.hearing:
-        heard = heard_arrays(run, inputs, roster.number[stations], n)
+        heard = heard_arrays(run, inputs, roster.station_number[stations], n)
         arrays |= {name: array if several else array[0] for name, array in heard.items()}
     return arrays
 
 
 def build_site(
-    roster: Roster, cohort: Cohort, run: Deployment, packing: Packing, vectorized: bool
+    roster: Roster, cohort: Cohort, run: Deployment, packing: ArrayCoder, vectorized: bool
 ) -> Site:
     stations, own, m, _ = cohort
     real = np.arange(m) < roster.user_antennas[own, None]
-    heard = heard_streams(run, roster.number[stations][:1])
+    heard = heard_streams(run, roster.station_number[stations][:1])
     fields: dict[str, Any] = own_arrays(roster, cohort, run, run.inputs, vectorized) | {
-        "station": int(roster.number[stations.start]),
+        "station": int(roster.station_number[stations.start]),
         "users": roster.user_number[own].copy(),
         "antennas": roster.user_antennas[own].copy(),
         "degree": roster.degree[own].copy(),
-        "anchored": roster.anchored[own].copy(),
+        "anchored": roster.is_anchor[own].copy(),
         "ridge": np.where(real, roster.beta[own, None] > 0, 1.0),
-        "limit": roster.power[roster.owner[own]],
+        "limit": roster.power_limit[roster.link_station[own]],
         "limits": run.limits,
         "overloaded": run.overloaded,
         "around": run.hearing
-        and neighbourhood(run, roster.number[stations], roster.user_number[own]),
+        and neighbourhood(run, roster.station_number[stations], roster.user_number[own]),
         "rounded": packing.rounded,
         "noise": run.users.noise[roster.input_user[own]] / _unit(roster.beta[own], run) ** 2,
         "age": run.age,
         "hardening": run.hardening,
         "place": Place(*roster.around(stations.start), roster.streams[own, :m], heard, run.streams),
     }
-    numbers, counts = roster.number[stations], roster.user_counts[stations]
+    numbers, counts = roster.station_number[stations], roster.user_counts[stations]
     site = Sites(**fields, stations=numbers, user_counts=counts) if vectorized else Site(**fields)
     return whitened(site, roster, cohort, run.inputs)
 
@@ -171,9 +178,9 @@ def whitened(site: Site, roster: Roster, cohort: Cohort, inputs: Inputs) -> Site
     return replace(site, **fields)
 
 
-def _feed(run: Deployment, users: Fed, s: Array) -> Feed:
+def _feed(run: Deployment, users: FedUserTable, s: Array) -> Feed:
     beta = np.repeat(users.beta, users.antennas)
-    factor = rule_of(run.method).symbol_factors(run.channel_unit, _unit(beta, run))
+    factor = power_rule_of(run.method).symbol_factors(run.channel_unit, _unit(beta, run))
     keys = stream_keys(np.arange(len(users.beta)), users.antennas)
     return Feed(s * (factor[:, None] / run.symbol_unit + 0j), (beta > 0) * 1.0, keys)
 

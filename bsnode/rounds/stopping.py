@@ -20,14 +20,14 @@ STALLED = 3  # hand over when a window shrinks the residual by less than this
 GROWN = 10  # or when the residual and the step in x are both this much above their least
 
 
-class Verdict(IntEnum):
+class StopVerdict(IntEnum):
     CONVERGED = 1
     DIVERGED = 2
     STALLED = 3  # hand over, from where BP has got to
     UNSTABLE = 4  # hand over, from zero
 
 
-class Judge:
+class StoppingRule:
     """The root's rule."""
 
     def __init__(self, tol: float, can_hand_over: bool, zero_forcing: bool) -> None:
@@ -37,7 +37,7 @@ class Judge:
         self.least: list[float] = []  # the least relative residual up to each round
         self.least_step = math.inf
 
-    def weigh(self, figures: list[float]) -> Verdict | None:
+    def weigh(self, figures: list[float]) -> StopVerdict | None:
         r, d, x, s = map(math.sqrt, figures)
         residual = _ratio(r, s)
         primal = ASSUMED_CONDITION * residual
@@ -52,16 +52,16 @@ class Judge:
             flat = self._gain(WINDOW // 2) < 1.2
             slow = self._gain(WINDOW) < SLOW
             if bound <= self.tol * (SLACK if flat else 0.5 if slow else 1):
-                return Verdict.CONVERGED
+                return StopVerdict.CONVERGED
         if not self.can_hand_over:
-            return None if sound else Verdict.DIVERGED
+            return None if sound else StopVerdict.DIVERGED
         if sound and self.least[-1] < 1e-13:
             return None  # nothing but rounding is left
         grown = residual > max(GROWN * self.least[-1], 1e-9) and d > GROWN * self.least_step
         if grown or not sound:
-            return Verdict.UNSTABLE
+            return StopVerdict.UNSTABLE
         if self._gain(WINDOW) < STALLED:
-            return Verdict.STALLED if residual < 1 else Verdict.UNSTABLE
+            return StopVerdict.STALLED if residual < 1 else StopVerdict.UNSTABLE
         return None
 
     def _gain(self, window: int) -> float:

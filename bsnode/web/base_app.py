@@ -15,7 +15,7 @@ from starlette.requests import ClientDisconnect
 from bsnode import __version__
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, RzfError
-from bsnode.options import describe, describe_findings
+from bsnode.options import describe_findings, describe_validation_error
 from bsnode.web.guard import Guard
 from bsnode.wire import arrays
 
@@ -36,7 +36,7 @@ def parse_msgpack(body: bytes, model: type[Model]) -> Model:
     try:
         return model.model_validate(fields)
     except ValidationError as error:
-        raise InputError(describe(error)) from None
+        raise InputError(describe_validation_error(error)) from None
 
 
 class MsgpackResponse(JSONResponse):

@@ -17,7 +17,7 @@ from bsnode.limits import MAX_BODY_BYTES, MAX_JSON_BYTES
 _BINARY = ("application/msgpack", "application/octet-stream")
 _PROXY = "A proxy must pass the Host header on; in nginx: `proxy_set_header Host $http_host;`"
 
-TOKEN_PLACE = (
+TOKEN_HINT = (
     "It is in the server's token file; under Compose, see "
     "`docker compose exec orchestrator cat /run/rzf/token`"
 )
@@ -30,13 +30,13 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def refusal(headers: Mapping[str, str], credentials: Credentials) -> tuple[int, str] | None:
+def refusal_for(headers: Mapping[str, str], credentials: Credentials) -> tuple[int, str] | None:
     """Why a request with these headers is refused, if it is."""
     host, origin = headers.get("host", ""), headers.get("origin")
     if credentials.token and not credentials.matches(_offered(headers.get("authorization", ""))):
         return (
             401,
-            f"this server needs its token: send `Authorization: Bearer TOKEN`. {TOKEN_PLACE}",
+            f"this server needs its token: send `Authorization: Bearer TOKEN`. {TOKEN_HINT}",
         )
     try:
         # Without a token, a page could reach this server under a name that it points at loopback.
@@ -77,7 +77,7 @@ class Guard:
         too_large = f"the body is larger than {limit} bytes"
         if not binary:
             too_large += f"; send large arrays as {_BINARY[0]} and files as {_BINARY[1]}"
-        refused = None if scope["path"] == "/health" else refusal(headers, self.credentials)
+        refused = None if scope["path"] == "/health" else refusal_for(headers, self.credentials)
         declared = headers.get("content-length", "")
         if not refused and declared.isdigit() and int(declared) > limit:
             refused = 413, too_large

@@ -14,7 +14,7 @@ from bsnode.credentials import KEEP_ALIVE_SECONDS, Credentials, url_of
 from bsnode.errors import InputError
 from bsnode.machine import raise_file_limit
 from bsnode.web import logs
-from bsnode.web.guard import TOKEN_PLACE, is_loopback
+from bsnode.web.guard import TOKEN_HINT, is_loopback
 
 log = logging.getLogger(__name__)
 
@@ -77,5 +77,5 @@ def serve_from_flags(flags: argparse.Namespace, build: Callable[[Credentials], F
         url = url_of(flags.host, listener.getsockname()[1], bool(flags.tls_cert))
         print(f"listening on {url}", flush=True)
         if credentials.token:
-            log.info("clients need the token. %s", TOKEN_PLACE)
+            log.info("clients need the token. %s", TOKEN_HINT)
         serve(app, listener, ssl_certfile=flags.tls_cert, ssl_keyfile=flags.tls_key)

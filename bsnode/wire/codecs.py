@@ -62,7 +62,7 @@ class Codec(ABC):
         return rows
 
 
-class Floats(Codec):
+class FloatCodec(Codec):
     """IEEE floats, little-endian."""
 
     def __init__(self, width: int, itemsize: int) -> None:
@@ -86,7 +86,7 @@ class Floats(Codec):
         return (packed.view(self.dtype),)
 
 
-class BlockFloat(Codec):
+class BlockFloatCodec(Codec):
     """Per 12 samples, an exponent byte and 24 mantissas. A last, shorter span is not padded."""
 
     def __init__(self, width: int, bits: int) -> None:
@@ -123,7 +123,7 @@ class BlockFloat(Codec):
         )
 
 
-class Delta(Codec):
+class DeltaCodec(Codec):
     """Per batch entry a scale byte, in half octaves; then mantissas with no level at zero.
 
     One scale for the whole batch would drown a weak drop or a faded subcarrier in rounding noise.
@@ -164,7 +164,7 @@ class Delta(Codec):
         return packed[:, : self.batch], unpack_bits(packed[:, self.batch :], self.bits, self.width)
 
 
-class Factors(Codec):
+class CholeskyCodec(Codec):
     """Covariances as rounded Cholesky factors, which stay covariances however coarse.
 
     A factor is in single precision, or has one exponent byte and `bits` for each entry.
@@ -174,7 +174,7 @@ class Factors(Codec):
         super().__init__(int(layout.lengths(layout.antennas)))
         self.layout = layout
         self.bits = bits
-        self.single = Floats(self.width, 4)
+        self.single = FloatCodec(self.width, 4)
         self.bytes_a_real, self.scale_bytes = (4, 0) if bits is None else (bits / 8, layout.batch)
 
     def size(self, lengths: Array) -> Array:
@@ -219,18 +219,18 @@ class Factors(Codec):
 def value_codec(name: str, layout: ValueRows) -> Codec:
     width = int(layout.lengths(layout.antennas))
     if name.startswith("bfp"):
-        return BlockFloat(width, int(name[3:]))
+        return BlockFloatCodec(width, int(name[3:]))
     if name.startswith("delta"):
-        return Delta(layout, int(name[5:]))
-    return Floats(width, 8 if name == "complex128" else 4)
+        return DeltaCodec(layout, int(name[5:]))
+    return FloatCodec(width, 8 if name == "complex128" else 4)
 
 
 def covariance_codec(name: str, layout: MatrixRows) -> Codec:
     if name == "complex128":
-        return Floats(int(layout.lengths(layout.antennas)), 8)
+        return FloatCodec(int(layout.lengths(layout.antennas)), 8)
     if name == "complex64":
-        return Factors(layout, None)
-    return Factors(layout, int(name[3:]) if name.startswith("bfp") else FACTOR_BITS)
+        return CholeskyCodec(layout, None)
+    return CholeskyCodec(layout, int(name[3:]) if name.startswith("bfp") else FACTOR_BITS)
 
 
 def pack_bits(mantissas: Array, bits: int) -> Array:

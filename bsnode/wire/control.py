@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, InstanceOf, WithJsonSchema, model_va
 from bsnode import __version__
 from bsnode.algorithms.linalg import Array
 from bsnode.limits import MAX_ANTENNAS, MAX_ROUNDS
-from bsnode.options import Method, Strict
+from bsnode.options import Method, StrictModel
 
 CONTROL_VERSION = 4  # of deployments and reports
 
@@ -37,7 +37,7 @@ Numbers = Annotated[AnyArray, _within("i", 0, (1 << 31) - 1)]
 Antennas = Annotated[AnyArray, _within("i", 1, MAX_ANTENNAS)]
 
 
-class Columns(Strict):
+class ColumnTable(StrictModel):
     """A table, with a vector for each column."""
 
     @model_validator(mode="after")
@@ -47,7 +47,7 @@ class Columns(Strict):
         return self
 
 
-class Stations(Columns):
+class StationTable(ColumnTable):
     """The hosted stations, by rising number, and their places in the spanning trees."""
 
     number: Numbers
@@ -59,21 +59,21 @@ class Stations(Columns):
     height: Numbers  # the greatest depth in the tree
 
 
-class Children(Columns):
+class ChildTable(ColumnTable):
     """The edges of the trees that lead down from hosted stations."""
 
     parent: Numbers
     child: Numbers
 
 
-class Cabled(Columns):
+class CableNeighbourTable(ColumnTable):
     """The hosted stations' neighbours along the cables, for a scheme that follows them."""
 
     station: Numbers
     neighbour: Numbers
 
 
-class Users(Columns):
+class UserTable(ColumnTable):
     """The users that a hosted station serves, by rising number."""
 
     number: Numbers
@@ -84,14 +84,14 @@ class Users(Columns):
     noise: Annotated[AnyArray, _within("f", 0, 1e300)]  # 0 where a run has none
 
 
-class Clusters(Columns):
+class ClusterTable(ColumnTable):
     """All links of those users, hosted or not, by user and then by station."""
 
     user: Numbers
     station: Numbers
 
 
-class Hearing(Columns):
+class HearingTable(ColumnTable):
     """All links of the hosted stations and their neighbours, by station and then by user."""
 
     station: Numbers
@@ -103,24 +103,25 @@ class Hearing(Columns):
     serves: Annotated[AnyArray, _within("i", 0, 1)]
 
 
-class Fed(Columns):
+class FedUserTable(ColumnTable):
     """All users of the network, for a root at which their symbols enter."""
 
     antennas: Antennas
     beta: Annotated[AnyArray, _within("f", 0, 1e300)]
 
 
-class Inputs(Strict):
+class Inputs(StrictModel):
     """The hosted stations' own arrays, in the user's units. Those left out stay as they were.
 
-    E runs over the links of `Clusters` whose station is hosted, and K over `Users`. M and N are the
-    most antennas of one of these users and stations. V runs over the links of `Hearing` whose
+    E runs over the links of `ClusterTable` whose station is hosted, and K over `UserTable`.
+    M and N are the
+    most antennas of one of these users and stations. V runs over the links of `HearingTable` whose
     station is hosted.
     """
 
     h: Finite | None = None  # [B, E, M, N]
     s: Finite | None = None  # [B, K, M, S]
-    feed: Finite | None = None  # [B, the streams of `Fed`, S]
+    feed: Finite | None = None  # [B, the streams of `FedUserTable`, S]
     r: Finite | None = None  # [E, M, M]
     t: Finite | None = None  # [E, N, N]
     gains: Finite | None = None  # [E] the mean power of an entry of the true channel
@@ -134,7 +135,7 @@ class Inputs(Strict):
     held: bool = False  # the last block's precoder stays in use, with its powers
 
 
-class Impairments(Columns):
+class Impairments(ColumnTable):
     """One row for each direction between two neighbours. One that is left out is ideal."""
 
     sender: Numbers
@@ -145,12 +146,12 @@ class Impairments(Columns):
     loss: Annotated[AnyArray, _within("f", 0, 0.9)]
 
 
-class Emulation(Strict):
+class Emulation(StrictModel):
     seed: int = Field(0, ge=0)
     impairments: Impairments | None = None  # None: no emulation
 
 
-class Deployment(Strict):
+class Deployment(StrictModel):
     """The stations of one run that one daemon hosts."""
 
     version: int
@@ -166,13 +167,13 @@ class Deployment(Strict):
     streams: int = Field(ge=0, lt=1 << 31)  # of the whole network
     age: float = Field(0.0, ge=0)  # of `heard` at the moment of `fresh`
     apart: bool = False  # no instance of the algorithm serves several stations
-    stations: Stations
-    children: Children
-    cabled: Cabled
-    users: Users
-    clusters: Clusters
-    hearing: Hearing | None = None  # for a scheme that hears
-    fed: Fed | None = None
+    stations: StationTable
+    children: ChildTable
+    cabled: CableNeighbourTable
+    users: UserTable
+    clusters: ClusterTable
+    hearing: HearingTable | None = None  # for a scheme that hears
+    fed: FedUserTable | None = None
     limits: Annotated[AnyArray, _within("f", 1e-300, 1e300)] | None = None  # of all stations
     # In precoder mode on a network in parts: the root of the part that each column belongs to.
     column_roots: Numbers | None = None
@@ -195,7 +196,7 @@ class Deployment(Strict):
                 f"this daemon, of release {__version__}, takes deployments of version "
                 f"{CONTROL_VERSION} and was sent version {version}; upgrade {older}"
             )
-        return Strict._known_keys.__func__(cls, values)
+        return StrictModel._known_keys.__func__(cls, values)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -225,7 +226,7 @@ class Deployment(Strict):
         return self
 
 
-class Order(Strict):
+class Order(StrictModel):
     to: int = Field(ge=0, le=MAX_ROUNDS, description="start no round after this one")
     after: int = Field(0, ge=0, le=MAX_ROUNDS, description="report the rounds after this one")
     wait: float = Field(0.0, ge=0, le=30, description="answer after this many seconds at most")

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from bsnode.algorithms.requests import Traffic
 
-PARTS = 24  # of a byte, in which growth is counted: every codec's cost of a real is a whole number
+GROWTH_UNITS_PER_BYTE = (
+    24  # of a byte, in which growth is counted: every codec's cost of a real is a whole number
+)
 
 
 class Growth(NamedTuple):

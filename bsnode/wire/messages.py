@@ -37,8 +37,8 @@ Part = bytes | memoryview
 
 
 class Stamp(NamedTuple):
-    arrival: float  # on the modelled clock, in seconds
-    transit: float  # from sending to arrival
+    arrival_s: float  # on the modelled clock, in seconds
+    transit_s: float  # from sending to arrival
     lost: bool  # the first attempt did not get through
 
 
@@ -58,7 +58,7 @@ def step_bytes(step: int) -> int:
     return 1 if step < 128 else 2 if step < 1 << 8 else 3 if step < 1 << 16 else 5
 
 
-def sizes(step: int, notes: Array | int, parts: Sequence[Array]) -> Array:
+def encoded_sizes(step: int, notes: Array | int, parts: Sequence[Array]) -> Array:
     """The lengths that `encode` would give, for many messages with notes and parts this long."""
     total: Array = np.zeros(len(parts[0]), int)
     for part in reversed(parts):
@@ -85,7 +85,7 @@ def decode(data: bytes) -> tuple[list[Any], Stamp | None]:
         fields = (unpack_in_place if len(data) >= IN_PLACE_BYTES else _unpack)(data)
     except (ValueError, IndexError, struct.error, msgpack.UnpackException):
         raise PeerError("a message that is not msgpack of the agreed form") from None
-    if stamp and not (0 <= stamp.arrival < math.inf and 0 <= stamp.transit < math.inf):
+    if stamp and not (0 <= stamp.arrival_s < math.inf and 0 <= stamp.transit_s < math.inf):
         raise PeerError("a message with an impossible time stamp")
     if type(fields) is not list or len(fields) < 2 or type(fields[0]) is not int:
         raise PeerError("a message without a step number")

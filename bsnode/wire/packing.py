@@ -14,7 +14,7 @@ from bsnode.wire.messages import Part
 from bsnode.wire.rows import ValueRows
 
 
-class Packing:
+class ArrayCoder:
     def __init__(self, codec: str, floor_step: float) -> None:
         self.step = floor_step if codec == "floor" else None
         # What is sent once has nothing to take a difference against.

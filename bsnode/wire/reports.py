@@ -7,13 +7,16 @@ from pydantic import BaseModel, Field
 from bsnode.algorithms.requests import Traffic
 from bsnode.wire.control import AnyArray
 
-CLASSES: tuple[Traffic, ...] = ("statistics", "channel", "data")
-COUNTS = ("messages", "payload_bytes", "message_bytes", "wire_bytes")
-FAULTS = ("resent_bytes", "modelled_resent_bytes", "late_messages")
-TIMES = ("compute_seconds", "encode_seconds", "wait_seconds")
+TRAFFIC_CLASSES: tuple[Traffic, ...] = ("statistics", "channel", "data")
+COUNT_COLUMNS = ("messages", "payload_bytes", "message_bytes", "wire_bytes")
+FAULT_COLUMNS = ("resent_bytes", "modelled_resent_bytes", "late_messages")
+TIME_COLUMNS = ("compute_seconds", "encode_seconds", "wait_seconds")
 # What a meter counts, and the figures of a group's round.
-METERED = (*(f"{traffic}_{count}" for traffic in CLASSES for count in COUNTS), *FAULTS)
-FIGURES = (*METERED, "hops", *TIMES, "modelled_seconds")
+METERED_COLUMNS = (
+    *(f"{traffic}_{count}" for traffic in TRAFFIC_CLASSES for count in COUNT_COLUMNS),
+    *FAULT_COLUMNS,
+)
+ROUND_COLUMNS = (*METERED_COLUMNS, "hops", *TIME_COLUMNS, "modelled_seconds")
 # The record of messages. Hops that send the same share a pattern. A hop that is `agreeing` settles
 # the power after the last round. Messages of one sender with the same `content` are the same.
 HOP_COLUMNS = ("round", "step", "chained", "agreeing", "pattern")
@@ -23,7 +26,7 @@ MESSAGE_COLUMNS: tuple[str, ...] = (
     "sender",
     "receiver",
     "content",
-    *(f"{traffic}_bytes" for traffic in CLASSES),
+    *(f"{traffic}_bytes" for traffic in TRAFFIC_CLASSES),
 )
 # Of those bytes, what would grow with the batch, or with the symbols too, in `growth.PARTS`.
 MESSAGE_COLUMNS += ("channel_by_entry", "data_by_entry", "data_by_sample")
@@ -40,7 +43,7 @@ class Report(BaseModel):
     started: int = Field(description="the last round that was begun")
     busy: bool
     first: int = Field(description="the round of the first row of `figures`")
-    figures: AnyArray = Field(description=f"[rounds, columns]: {', '.join(FIGURES)}")
+    figures: AnyArray = Field(description=f"[rounds, columns]: {', '.join(ROUND_COLUMNS)}")
     x: AnyArray = Field(description="[rounds, batch, antennas, symbols]; without a trace, the last")
     streams: AnyArray = Field(description="[n]: user times 4096 plus antenna, for `scales`")
     scales: AnyArray = Field(
@@ -67,6 +70,6 @@ class PairReport(BaseModel):
     """What each station of a group has sent to each neighbour, and when, on this host's clock."""
 
     pairs: AnyArray = Field(description="[pairs, 3]: sender, receiver, and 1 on a socket")
-    counts: AnyArray = Field(description=f"[pairs, columns]: {', '.join(METERED)}")
+    counts: AnyArray = Field(description=f"[pairs, columns]: {', '.join(METERED_COLUMNS)}")
     sent: AnyArray = Field(description="[messages, 4]: sender, receiver, step, time")
     arrived: AnyArray = Field(description="the same, of the messages that came in")

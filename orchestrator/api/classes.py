@@ -35,7 +35,7 @@ def name_for(kind: Any) -> str:
         text = "\n\n".join(["from __future__ import annotations", *lines.values()]) + "\n"
         path = _folder() / f"class_{hashlib.sha256(text.encode()).hexdigest()[:12]}.py"
         path.write_text(text, "utf-8")
-    plug_ins.keep(name := f"{path.absolute()}:{kind.__name__}", kind)
+    plug_ins.register(name := f"{path.absolute()}:{kind.__name__}", kind)
     return name
 
 

@@ -1,7 +1,7 @@
 """Which runs a comparison makes."""
 
 from bsnode import algorithms
-from orchestrator.api.entrants import RULED, Entrant, entrants
+from orchestrator.api.entrants import RULED, SchemeChoice, parse_schemes
 from orchestrator.api.resolving import resolve
 from orchestrator.options import compatibility, schemes
 from orchestrator.spec import Spec
@@ -10,7 +10,7 @@ RIVALS = [*RULED, "cluster", "l-mmse", "gram", "stripe"]  # after the rows of re
 ON_REQUEST = ("p-mmse", "p-rzf", "lp-mmse", "team")
 
 
-def usual_entrants(spec: Spec) -> list[Entrant]:
+def default_schemes(spec: Spec) -> list[SchemeChoice]:
     """All that can run with these options."""
     names = [name for name in algorithms.names() if name not in (*RIVALS, *ON_REQUEST)]
     if not spec.unit_norm:
@@ -19,17 +19,17 @@ def usual_entrants(spec: Spec) -> list[Entrant]:
     forced = spec.beta and not all(spec.beta)
     return [
         one
-        for one in entrants(names)
-        if not forced or "zero_beta" in algorithms.declared(one.algorithm).accepts
+        for one in parse_schemes(names)
+        if not forced or "zero_beta" in algorithms.declared_contract(one.algorithm).accepts
     ]
 
 
-def fitted(shared: Spec, scheme: Entrant) -> Spec:
+def spec_for_scheme(shared: Spec, scheme: SchemeChoice) -> Spec:
     """Return the spec for one scheme of several.
 
     It has that scheme's own options, and none of the `shared` ones that only others take.
     """
-    declared = algorithms.declared(scheme.algorithm).options
+    declared = algorithms.declared_contract(scheme.algorithm).options
     params = {name: value for name, value in shared.params.items() if name in declared}
     facts = schemes.facts_of(
         shared.model_copy(update={"algorithm": scheme.algorithm, "params": params})
@@ -43,7 +43,7 @@ def fitted(shared: Spec, scheme: Entrant) -> Spec:
     return resolve(shared, defaults | {"params": params, "algorithm": scheme})[0]
 
 
-def as_asked(shared: Spec, scheme: Entrant, run: Spec) -> Spec:
+def with_shared_options(shared: Spec, scheme: SchemeChoice, run: Spec) -> Spec:
     """Return a `fitted` spec with the shared options that were left out of it, to report them."""
     names = {name for row in compatibility.NOT_TAKEN for name in row.options} - set(scheme.options)
     return run.model_copy(update={name: getattr(shared, name) for name in names})

@@ -15,16 +15,16 @@ RULED = {"auto-stream": ("auto", "stream"), "central-stream": ("central", "strea
 _OPTION = re.compile(r"\s+([\w-]+)=(\S*)$")
 
 
-class Entrant(NamedTuple):
+class SchemeChoice(NamedTuple):
     algorithm: str
     options: dict[str, Any]
     label: str
 
 
-def entrant(given: Any) -> Entrant:
+def parse_scheme(given: Any) -> SchemeChoice:
     """From a name, `file.py:Class` or a class; from such a name followed by `option=value`, with
     spaces; or from a pair of any of these and a dict of options."""
-    if isinstance(given, Entrant):
+    if isinstance(given, SchemeChoice):
         return given
     options: dict[str, Any] = {}
     if isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], Mapping):
@@ -35,15 +35,15 @@ def entrant(given: Any) -> Entrant:
     label = " ".join([short_name(name), *(f"{key}={value}" for key, value in options.items())])
     if name in RULED:
         name, options = RULED[name][0], {"power": RULED[name][1]} | options
-    return Entrant(name, options, label)
+    return SchemeChoice(name, options, label)
 
 
-def entrants(given: Any) -> list[Entrant]:
+def parse_schemes(given: Any) -> list[SchemeChoice]:
     """From one or several. Classes of one name are told apart by their files."""
-    lone = isinstance(given, str | type | Entrant) or (
+    lone = isinstance(given, str | type | SchemeChoice) or (
         isinstance(given, tuple) and isinstance(given[-1] if given else None, Mapping)
     )
-    found = list({repr(one): one for one in map(entrant, [given] if lone else given)}.values())
+    found = list({repr(one): one for one in map(parse_scheme, [given] if lone else given)}.values())
     labels = [one.label for one in found]
     for i, one in enumerate(found):
         if labels.count(one.label) > 1:
@@ -55,9 +55,9 @@ def entrants(given: Any) -> list[Entrant]:
     return found
 
 
-def own_options(names: Iterable[str]) -> dict[str, algorithms.Option]:
+def declared_options(names: Iterable[str]) -> dict[str, algorithms.Option]:
     """The options that any of these schemes declares."""
-    return {k: v for name in names for k, v in algorithms.declared(name).options.items()}
+    return {k: v for name in names for k, v in algorithms.declared_contract(name).options.items()}
 
 
 def algorithm_name(given: Any) -> str:

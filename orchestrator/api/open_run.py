@@ -10,25 +10,25 @@ from typing import Any, Protocol, Self, TypeVar
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, RzfError
 from bsnode.wire import arrays
-from orchestrator.api.remote import Remote
+from orchestrator.api.remote import OrchestratorClient
 from orchestrator.api.views import Result
 from orchestrator.readers.variables import Input
 from orchestrator.results import result as plain
-from orchestrator.results.result import LIVE
+from orchestrator.results.result import LIVE_STATUSES
 from orchestrator.results.totals import Row
-from orchestrator.runs.inputs import as_file
+from orchestrator.runs.inputs import as_upload
 from orchestrator.runs.run import Run
-from orchestrator.runs.summary import brief_of
+from orchestrator.runs.summary import brief_of_run
 from orchestrator.world import given
 
 T = TypeVar("T")
 
 
-class Caller(Protocol):
+class LoopCaller(Protocol):
     def __call__(self, work: Coroutine[Any, Any, T], /) -> T: ...
 
 
-class Here:
+class LocalRunHandle:
     def __init__(self, run: Run) -> None:
         self.run = run
 
@@ -44,25 +44,27 @@ class Here:
     async def step(self, rounds: int | None, blocks: int | None) -> Row:
         await self.run.start(rounds, blocks=blocks)
         await self.run.wait()
-        return dict(brief_of(self.run))
+        return dict(brief_of_run(self.run))
 
     async def x(self, block: int | None) -> Array:
-        return (self.run.shown.transmitted if block is None else self.run.x_of(block)[0]).copy()
+        return (
+            self.run.shown_block.transmitted if block is None else self.run.x_of(block)[0]
+        ).copy()
 
-    async def result(self) -> plain.Result:
-        await self.run.read_pairs()
+    async def result(self) -> plain.RunResult:
+        await self.run.fetch_pair_counts()
         return self.run.result()
 
     async def close(self) -> None:
         await self.run.close()
 
 
-class OnServer:
-    def __init__(self, remote: Remote, run: str) -> None:
+class RemoteRunHandle:
+    def __init__(self, remote: OrchestratorClient, run: str) -> None:
         self.remote, self.run, self.path = remote, run, f"/runs/{run}"
 
     async def give(self, part: str, source: Input, reading: Row) -> None:
-        _, file, own = await asyncio.to_thread(as_file, source)
+        _, file, own = await asyncio.to_thread(as_upload, source)
         query = own | {key: value for key, value in reading.items() if value is not None}
         with file:
             await self.remote.send("PUT", f"{self.path}/{part}", file, query | {"join": True})
@@ -81,12 +83,14 @@ class OnServer:
         x: Array = arrays.unpack(answer.content)["x"].copy()
         return x
 
-    async def result(self) -> plain.Result:
+    async def result(self) -> plain.RunResult:
         return await self.remote.load(self.run)
 
     async def close(self) -> None:
         with contextlib.suppress(RzfError):  # a finished run may have left its daemons already
-            if (await self.remote.request("GET", f"{self.path}/status")).json()["status"] in LIVE:
+            if (await self.remote.request("GET", f"{self.path}/status")).json()[
+                "status"
+            ] in LIVE_STATUSES:
                 await self.remote.request("POST", f"{self.path}/cancel")
 
 
@@ -94,7 +98,10 @@ class OpenRun:
     """A run that you step yourself. Use it in a `with` block, which frees its daemons."""
 
     def __init__(
-        self, place: Here | OnServer, call: Caller, open_ones: list[Here | OnServer]
+        self,
+        place: LocalRunHandle | RemoteRunHandle,
+        call: LoopCaller,
+        open_ones: list[LocalRunHandle | RemoteRunHandle],
     ) -> None:
         self._place, self._call, self._open = place, call, open_ones
 

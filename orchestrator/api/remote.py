@@ -8,34 +8,36 @@ from typing import IO, Any
 
 import httpx
 
-from bsnode.backhaul.transport import obstacle_in
+from bsnode.backhaul.transport import explain_connection_failure
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError, RzfError
-from bsnode.web.guard import TOKEN_PLACE
-from orchestrator.fleet.nodes import detail
+from bsnode.web.guard import TOKEN_HINT
+from orchestrator.fleet.nodes import error_detail
 from orchestrator.fleet.supply import checked_url
 from orchestrator.options.groups import FILE_OPTIONS
-from orchestrator.readers.sources import UPLOAD
+from orchestrator.readers.sources import UPLOAD_PREFIX
 from orchestrator.readers.variables import Input
-from orchestrator.results.result import LIVE, Result
+from orchestrator.results.result import LIVE_STATUSES, RunResult
 from orchestrator.results.totals import Row
-from orchestrator.runs.inputs import as_file, find_inputs
+from orchestrator.runs.inputs import as_upload, find_inputs
 from orchestrator.spec import Spec
 
 # Creating a run includes its exact solution, which for a wide carrier takes a while.
 TIMEOUT_SECONDS = 300.0
 
 
-class Remote:
+class OrchestratorClient:
     def __init__(self, url: str, credentials: Credentials) -> None:
         self.url = checked_url(url)
         self.credentials = credentials
 
     async def create(self, spec: Spec, arrays: dict[str, Input]) -> Row:
         await self.request("GET", "/health", timeout=10)
-        uploaded = {o: None for o in FILE_OPTIONS if str(getattr(spec, o)).startswith(UPLOAD)}
+        uploaded = {
+            o: None for o in FILE_OPTIONS if str(getattr(spec, o)).startswith(UPLOAD_PREFIX)
+        }
         for option, source in find_inputs(spec.model_copy(update=uploaded), None, arrays).items():
-            name, file, reading = as_file(source)
+            name, file, reading = as_upload(source)
             with file:
                 answer = await self.send("POST", "/uploads", file, {"name": name})
             spec = spec.but(**reading, **{option: answer.json()["file"]})
@@ -43,12 +45,12 @@ class Remote:
 
     async def run(
         self, spec: Spec, arrays: dict[str, Input], progress: Callable[[Row], None]
-    ) -> Result:
+    ) -> RunResult:
         state = await self.create(spec, arrays)
         path = f"/runs/{state['id']}"
         try:
             state = (await self.request("POST", f"{path}/resume")).json()
-            while state["status"] in LIVE:
+            while state["status"] in LIVE_STATUSES:
                 state = (await self.request("GET", f"{path}/status", params={"wait": 0.5})).json()
                 progress(state | {"round": state["rounds"]})
                 if state["status"] == "paused":  # by another client; the server answers at once
@@ -59,9 +61,9 @@ class Remote:
             raise
         return await self.load(state["id"])
 
-    async def load(self, run: str) -> Result:
+    async def load(self, run: str) -> RunResult:
         answer = await self.request("GET", f"/runs/{run}/export", params={"format": "npz"})
-        return Result.load(io.BytesIO(answer.content))
+        return RunResult.load(io.BytesIO(answer.content))
 
     async def send(self, method: str, path: str, file: IO[bytes], query: Row) -> httpx.Response:
         headers = {"content-type": "application/octet-stream"}
@@ -74,7 +76,7 @@ class Remote:
             async with self.credentials.client(self.url, TIMEOUT_SECONDS) as client:
                 response = await client.request(method, path, **arguments)
         except (httpx.HTTPError, httpx.InvalidURL) as error:
-            if obstacle := obstacle_in(error):
+            if obstacle := explain_connection_failure(error):
                 raise PeerError(f"cannot connect to {self.url}: {obstacle}") from None
             raise PeerError(
                 f"cannot reach an orchestrator at {self.url} ({error or type(error).__name__}); "
@@ -82,11 +84,11 @@ class Remote:
             ) from None
         if response.status_code == 401:
             raise InputError(
-                f"{self.url} needs its token: set RZF_TOKEN, or pass --token-file. {TOKEN_PLACE}"
+                f"{self.url} needs its token: set RZF_TOKEN, or pass --token-file. {TOKEN_HINT}"
             )
         if response.is_error:
             ours = response.status_code in (400, 403, 404, 409, 413, 422)
-            raise (InputError if ours else PeerError)(detail(response))
+            raise (InputError if ours else PeerError)(error_detail(response))
         return response
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from bsnode import algorithms
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.api.entrants import Entrant, algorithm_name, entrant, own_options
+from orchestrator.api.entrants import SchemeChoice, algorithm_name, declared_options, parse_scheme
 from orchestrator.options.groups import ALIASES
 from orchestrator.options.schemes import typed
 from orchestrator.readers.sources import source_options
@@ -20,7 +20,7 @@ def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input
     if isinstance(options.get("algorithm"), list):
         raise InputError("a run takes one algorithm; for several, use compare, sweep or frontier")
     if "algorithm" in options:
-        name, own, _ = entrant(options["algorithm"])
+        name, own, _ = parse_scheme(options["algorithm"])
         options = options | own | {"algorithm": name}
     if isinstance(source, Spec):
         return parse_spec(_with_params(source.model_dump() | options)), {}
@@ -37,13 +37,13 @@ def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input
     return parse_spec(_with_params(fields | dict.fromkeys(arrays, IN_MEMORY))), arrays
 
 
-def resolve_for(
-    schemes: list[Entrant], source: Any, options: dict[str, Any]
+def resolve_shared(
+    schemes: list[SchemeChoice], source: Any, options: dict[str, Any]
 ) -> tuple[Spec, dict[str, Input]]:
     """The spec that several schemes start from. Its `params` are for whichever declares them."""
     if not schemes:
         return resolve(source, options)
-    declared = own_options(one.algorithm for one in schemes)
+    declared = declared_options(one.algorithm for one in schemes)
     loose = set(declared).intersection(options) - set(Spec.model_fields)
     params = _as_dict(options.get("params") or {}) | {name: options[name] for name in loose}
     for name in set(params) - set(declared):
@@ -71,7 +71,7 @@ def _with_params(fields: dict[str, Any]) -> dict[str, Any]:
     name = algorithm_name(name)
     # One that is not installed here may be on the server, which then reads the parameters.
     elsewhere = not unknown and name not in (*algorithms.names(), *algorithms.FROM_FILES)
-    defaults = {} if elsewhere else algorithms.declared(name).options
+    defaults = {} if elsewhere else algorithms.declared_contract(name).options
     given = given | {key: fields[key] for key in unknown & set(defaults)}
     rest = {key: value for key, value in fields.items() if key not in unknown & set(defaults)}
     return rest | {"algorithm": name, "params": typed(given, defaults)}

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.power import power_rule_of
 from bsnode.errors import InputError
 from orchestrator.api.options import Options
 from orchestrator.api.resolving import resolve
 from orchestrator.evaluation.downlink import Downlink
 from orchestrator.options.schemes import contract_of
 from orchestrator.options.settings import settings_of
-from orchestrator.planning.csi_timing import CsiTiming, CsiUse, Exchange
+from orchestrator.planning.csi_timing import CsiExchange, CsiTiming, CsiUse
 from orchestrator.readers.variables import as_array, check_finite
 from orchestrator.results.schema import Rate
 from orchestrator.runs.inputs import LoadedDrop, check_scheme, find_inputs
@@ -54,7 +54,7 @@ def channel(source: Any, *, block: int = 0, **options: Unpack[Options]) -> Chann
         antennas,
         network.station_antennas,
         np.repeat(scenario.beta, antennas),
-        scenario.power,
+        scenario.power_limits,
         noise,
     )
 
@@ -81,16 +81,16 @@ def score(
 
     # The precoder is taken to come from shared CSI, with no delay but `age_ms`.
     settings = settings_of(spec)
-    exchange = Exchange(delay_s=0.0, shares_csi=True, sends_messages=True)
+    exchange = CsiExchange(delay_s=0.0, shares_csi=True, sends_messages=True)
     window = CsiTiming(settings.time).shared_window(exchange, CsiUse())
-    downlink = Downlink(scenario, rule_of(spec), settings)
+    downlink = Downlink(scenario, power_rule_of(spec), settings)
     samples = downlink.samples(window)
     if samples is None:
         raise InputError("the trace ends before the precoder is used; give a smaller age_ms")
 
     precoding = downlink.of_precoder(precoder, samples.basis, agreed=False)
     if keep_powers:
-        _check_within_limits(precoding.response.sent / scenario.power)
+        _check_within_limits(precoding.response.sent / scenario.power_limits)
         precoding = precoding._replace(alpha=1.0)
     rates = downlink.rates(precoding, samples, window)
     if rates is None:
@@ -134,5 +134,5 @@ def _drawn(source: Any, options: dict[str, Any], block: int) -> tuple[Spec, Scen
     if spec.predict:
         scenario = timeline.look_ahead(LookAhead(shared_s=(spec.age_ms or 0) / 1e3))
     for number in range(1, block + 1):
-        scenario, _ = timeline.after(scenario, number)
+        scenario, _ = timeline.next_block(scenario, number)
     return spec, scenario

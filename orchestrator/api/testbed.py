@@ -9,21 +9,21 @@ from typing import Any, Self, TypeVar, Unpack
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
-from orchestrator.api.comparing import as_asked, fitted, usual_entrants
-from orchestrator.api.entrants import algorithm_name, entrants
+from orchestrator.api.comparing import default_schemes, spec_for_scheme, with_shared_options
+from orchestrator.api.entrants import algorithm_name, parse_schemes
 from orchestrator.api.interrupting import interruptibly
-from orchestrator.api.open_run import Here, OnServer, OpenRun
+from orchestrator.api.open_run import LocalRunHandle, OpenRun, RemoteRunHandle
 from orchestrator.api.options import Options
-from orchestrator.api.remote import Remote
-from orchestrator.api.resolving import resolve, resolve_for
+from orchestrator.api.remote import OrchestratorClient
+from orchestrator.api.resolving import resolve, resolve_shared
 from orchestrator.api.views import Comparison, Result
-from orchestrator.fleet.supply import InProcess, Local, Supply
+from orchestrator.fleet.supply import DaemonProvider, InProcessProvider, LocalProvider
 from orchestrator.options.schemes import is_no_effect_note, unused_option_notes
 from orchestrator.readers.variables import Input
 from orchestrator.results import result as plain
 from orchestrator.results.store import Store
 from orchestrator.results.totals import Row
-from orchestrator.runs.inputs import LoadedDrop, as_file, check_unchanged, find_inputs
+from orchestrator.runs.inputs import LoadedDrop, as_upload, check_unchanged, find_inputs
 from orchestrator.runs.run import Run
 from orchestrator.spec import Spec, parse_spec
 
@@ -53,13 +53,13 @@ class Testbed:
         if on not in ("local", "inprocess"):
             if "://" not in on:
                 raise InputError(f"on is {on!r}; choose local, inprocess or an orchestrator's URL")
-            self.remote = Remote(on, credentials or Credentials.find())
+            self.remote = OrchestratorClient(on, credentials or Credentials.find())
         self.store = None
         if store and not self.remote:
             self.store = Store(None if store is True else store)
-        self.supply: Supply = Local() if on == "local" else InProcess()
+        self.supply: DaemonProvider = LocalProvider() if on == "local" else InProcessProvider()
         self.progress = progress or (lambda spec, row: None)
-        self._open: list[Here | OnServer] = []
+        self._open: list[LocalRunHandle | RemoteRunHandle] = []
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
@@ -87,12 +87,14 @@ class Testbed:
     def open(self, source: Any, **options: Unpack[Options]) -> OpenRun:
         """Open a paused run, which you can give inputs to and step."""
         spec, arrays = resolve(source, dict(options))
-        place: Here | OnServer
+        place: LocalRunHandle | RemoteRunHandle
         if self.remote:
             state = self._call(self.remote.create(_loaded(spec), arrays))
-            place = OnServer(self.remote, state["id"])
+            place = RemoteRunHandle(self.remote, state["id"])
         else:
-            place = Here(interruptibly(lambda: DropRunner(self, arrays)._prepare(_loaded(spec))))
+            place = LocalRunHandle(
+                interruptibly(lambda: DropRunner(self, arrays)._prepare(_loaded(spec)))
+            )
             self._call(place.run.deploy())
         self._open.append(place)
         return OpenRun(place, self._call, self._open)
@@ -104,20 +106,24 @@ class Testbed:
         **options: Unpack[Options],
     ) -> Comparison:
         """As `orchestrator.compare`. An option such as `damping` goes to those that take it."""
-        schemes = entrants([*entrants(algorithms or ()), *entrants(options.get("algorithm", ()))])
-        spec, arrays = resolve_for(schemes, source, dict(options))
-        schemes = schemes if algorithms else entrants([*usual_entrants(spec), *schemes])
+        schemes = parse_schemes(
+            [*parse_schemes(algorithms or ()), *parse_schemes(options.get("algorithm", ()))]
+        )
+        spec, arrays = resolve_shared(schemes, source, dict(options))
+        schemes = schemes if algorithms else parse_schemes([*default_schemes(spec), *schemes])
         runner = DropRunner(self, arrays)
-        specs = {one.label: fitted(spec, one) for one in schemes}
+        specs = {one.label: spec_for_scheme(spec, one) for one in schemes}
         results = Comparison({label: runner.run(own) for label, own in specs.items()})
         # An option that one scheme uses was not given in vain, though the others ignore it.
-        unused = unused_option_notes(as_asked(spec, one, specs[one.label]) for one in schemes)
+        unused = unused_option_notes(
+            with_shared_options(spec, one, specs[one.label]) for one in schemes
+        )
         for result in results.values():
             others = [note for note in result.notes if not is_no_effect_note(note)]
             result.figures["notes"] = others + unused
         return results
 
-    def repeat(self, earlier: plain.Result) -> Result:
+    def repeat(self, earlier: plain.RunResult) -> Result:
         """Run a result's scenario again, if its files are as they were."""
         spec = parse_spec(earlier.spec)
         if not self.remote:
@@ -179,7 +185,7 @@ class DropRunner:
         """For a study that deploys, steps and closes a run by itself."""
         return self.testbed._call(driver(self._prepare(_loaded(spec))))
 
-    async def _finish(self, run: Run) -> plain.Result:
+    async def _finish(self, run: Run) -> plain.RunResult:
         await run.deploy()
         try:
             await run.start()
@@ -193,7 +199,7 @@ class DropRunner:
         if store:
             # A stored run must be repeatable, so its arrays are stored too.
             for option, source in arrays.items():
-                name, file, reading = as_file(source)
+                name, file, reading = as_upload(source)
                 spec = spec.but(**reading, **{option: store.uploads.add(name, file)})
             arrays = {}
         if not (drop := self._drops.pop(key := spec.scenario_key(), None)):

@@ -9,8 +9,8 @@ from orchestrator.figures import run_charts, table, time_charts
 from orchestrator.figures.network_map import network_map
 from orchestrator.figures.report import html_table, plot
 from orchestrator.results import result
-from orchestrator.results.headline import figures_of
-from orchestrator.results.totals import Row, block_row, flattened
+from orchestrator.results.headline import result_row
+from orchestrator.results.totals import Row, block_row, flatten_classes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,13 +19,13 @@ PLOTS = ["rates", "user_rates", "sum_rate", "error", "throughput", "bytes", "map
 PLOTS += [f"{name}_by_block" for name in (*time_charts.QUANTITIES, "cables")]
 
 
-class Result(result.Result):
+class Result(result.RunResult):
     """Each key of `data` (docs/results.md) and of `arrays` is also an attribute."""
 
     @property
     def table(self) -> list[Row]:
         """A row for each round."""
-        return [flattened(row) for row in self.rounds]
+        return [flatten_classes(row) for row in self.rounds]
 
     @property
     def block_table(self) -> list[Row]:
@@ -46,7 +46,7 @@ class Comparison(dict[str, Result]):
     @property
     def table(self) -> list[Row]:
         """A row for each run."""
-        rows = [{"algorithm": name} | figures_of(run.data) for name, run in self.items()]
+        rows = [{"algorithm": name} | result_row(run.data) for name, run in self.items()]
         return [{key: value for key, value in row.items() if key != "user_rates"} for row in rows]
 
     def plot(
@@ -59,7 +59,7 @@ class Comparison(dict[str, Result]):
         return _html([run.data for run in self.values()])
 
 
-def _plot(runs: Sequence[run_charts.Data], what: str, against: str, ax: "Axes | None") -> "Axes":
+def _plot(runs: Sequence[run_charts.RunData], what: str, against: str, ax: "Axes | None") -> "Axes":
     for word, choices in ((what, PLOTS), (against, list(run_charts.AXES))):
         if word not in choices:
             raise InputError(f"cannot plot {word!r}{suggestion(word, choices)}")
@@ -76,18 +76,20 @@ def _plot(runs: Sequence[run_charts.Data], what: str, against: str, ax: "Axes | 
     elif what.endswith("_by_block"):
         chart = time_charts.by_block(runs, what.removesuffix("_by_block"))
     else:
-        chart = whole[what](runs) if what in whole else run_charts.progress(runs, what, against)
+        chart = (
+            whole[what](runs) if what in whole else run_charts.progress_chart(runs, what, against)
+        )
     if not chart.series:
         hints = {"sum_rate": '; run with rates="rounds"', "measured_time": " on shaped cables"}
         raise InputError(f"these runs have no {what}{hints.get(what, '')}")
     return plot(chart, ax)
 
 
-def _html(runs: Sequence[run_charts.Data]) -> str:
+def _html(runs: Sequence[run_charts.RunData]) -> str:
     lines = [
         table.rate_line(runs[0]) * (len(runs) == 1),
         table.carrier_line(runs[0]) * (len(runs) == 1),
         table.scenario_line(runs[0]),
         *table.remarks(runs),
     ]
-    return html_table(*table.comparison(runs), lines)
+    return html_table(*table.comparison_table(runs), lines)

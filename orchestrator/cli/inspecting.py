@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from orchestrator.cli import terminal
-from orchestrator.figures.table import shown
+from orchestrator.figures.table import format_or_dash
 from orchestrator.readers.any_file import inspect_input
 from orchestrator.readers.evidence import ADVICE
 from orchestrator.results.totals import Row
@@ -33,8 +33,8 @@ def inspect(flags: argparse.Namespace) -> int:
             row["name"],
             str(list(row["shape"])),
             "complex" if row.get("complex") and "complex" not in row["type"] else row["type"],
-            *(shown(row.get(name), ".2g") for name in ("median", "largest")),
-            shown(row.get("not_finite"), "d"),
+            *(format_or_dash(row.get(name), ".2g") for name in ("median", "largest")),
+            format_or_dash(row.get("not_finite"), "d"),
         ]
         for row in found["variables"]
     ]

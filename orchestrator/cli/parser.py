@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from bsnode import __version__
-from bsnode.options import Method, Strict, suggestion
+from bsnode.options import Method, StrictModel, suggestion
 from bsnode.web.flags import Flags, add_access_flags, add_server_flags
 from orchestrator.options.groups import (
     ALIASES,
@@ -194,11 +194,11 @@ def _plug_ins_options(arguments: Sequence[str]) -> dict[str, dict[str, Any]]:
     named = [w for w in words if ".py:" in w or w.split(" ")[0] in _installed_names()]
     if not named:
         return {}
-    from bsnode.algorithms import declared
-    from orchestrator.api.entrants import entrants
+    from bsnode.algorithms import declared_contract
+    from orchestrator.api.entrants import parse_schemes
 
     with contextlib.redirect_stdout(sys.stderr):
-        return {one.label: declared(one.algorithm).options for one in entrants(named)}
+        return {one.label: declared_contract(one.algorithm).options for one in parse_schemes(named)}
 
 
 def _add_own_flags(group: Flags, options: dict[str, Any]) -> None:
@@ -275,7 +275,7 @@ def _add_scenario_flags(parser: Parser, on: str) -> Flags:
 
 
 def _add_option_flags(
-    parser: Parser, groups: Sequence[type[Strict]], leading: "Flags | None" = None
+    parser: Parser, groups: Sequence[type[StrictModel]], leading: "Flags | None" = None
 ) -> None:
     for model in groups:
         group = parser.add_argument_group("Method" if model is Method else model.__doc__)

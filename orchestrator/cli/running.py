@@ -9,7 +9,7 @@ from bsnode.credentials import Credentials
 from orchestrator.api import Testbed
 from orchestrator.cli import terminal
 from orchestrator.cli.parser import spec_options
-from orchestrator.results.result import Result, format_of
+from orchestrator.results.result import RunResult, output_format
 from orchestrator.runs.run import NOT_STORED
 
 
@@ -24,7 +24,7 @@ def testbed_for(flags: argparse.Namespace, store: bool) -> Iterator[Testbed]:
         yield testbed
 
 
-def present(result: Result, as_json: bool) -> int:
+def present(result: RunResult, as_json: bool) -> int:
     """Print a run. The answer is its exit status."""
     bad = result.status not in ("converged", "round_limit")
     if as_json:
@@ -38,7 +38,7 @@ def present(result: Result, as_json: bool) -> int:
 
 def run(flags: argparse.Namespace) -> int:
     if flags.save:
-        format_of(flags.save)
+        output_format(flags.save)
     options = spec_options(flags)
     if named := options.get("algorithm"):
         options["algorithm"] = named[-1]
@@ -59,7 +59,7 @@ def run(flags: argparse.Namespace) -> int:
 def compare(flags: argparse.Namespace) -> int:
     """An algorithm that diverges is a finding here, not a failure."""
     if flags.save:
-        format_of(flags.save)
+        output_format(flags.save)
     options = spec_options(flags)
     listed = [*filter(None, [flags.algorithms]), *options.pop("algorithm", [])]
     names = [name for text in listed for name in text.split(",")]
@@ -76,7 +76,7 @@ def compare(flags: argparse.Namespace) -> int:
     return int(any(result.status == "failed" for result in results.values()))
 
 
-def _report(flags: argparse.Namespace, results: Sequence[Result]) -> None:
+def _report(flags: argparse.Namespace, results: Sequence[RunResult]) -> None:
     if flags.report:
         from orchestrator.figures.report import write_report
 

@@ -7,11 +7,16 @@ from fastapi import FastAPI
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from bsnode.web.server import serve_from_flags
-from orchestrator.fleet.supply import Found, InProcess, Local, Supply
+from orchestrator.fleet.supply import (
+    DaemonProvider,
+    ExternalProvider,
+    InProcessProvider,
+    LocalProvider,
+)
 from orchestrator.rest.app import create_app
-from orchestrator.rest.manager import Manager
+from orchestrator.rest.manager import RunManager
 from orchestrator.results.store import Store
-from orchestrator.runs.shaped import real_cables
+from orchestrator.runs.shaped import shaped_cable_options
 
 
 def serve(flags: argparse.Namespace) -> int:
@@ -24,13 +29,15 @@ def serve(flags: argparse.Namespace) -> int:
         raise InputError("--shaped and --shaped-mbps go together")
 
     def build(credentials: Credentials) -> FastAPI:
-        supply: Supply = Found(urls, names, credentials)
+        supply: DaemonProvider = ExternalProvider(urls, names, credentials)
         if not urls and not names:
-            supply = InProcess() if flags.on == "inprocess" else Local()
+            supply = InProcessProvider() if flags.on == "inprocess" else LocalProvider()
         store = Store()
         if flags.shaped:
-            supply.shaped = real_cables(flags.shaped, flags.shaped_mbps, store.uploads)
-        return create_app(Manager(supply, store, flags.max_runs), credentials)
+            supply.shaped_cables = shaped_cable_options(
+                flags.shaped, flags.shaped_mbps, store.uploads
+            )
+        return create_app(RunManager(supply, store, flags.max_runs), credentials)
 
     serve_from_flags(flags, build)
     return 0

@@ -6,20 +6,20 @@ from pathlib import Path
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
-from orchestrator.api.remote import Remote
+from orchestrator.api.remote import OrchestratorClient
 from orchestrator.cli import terminal
 from orchestrator.cli.parser import spec_options
 from orchestrator.cli.running import present, testbed_for
 from orchestrator.figures.chart import human_bytes
-from orchestrator.figures.table import shown
-from orchestrator.results.result import Result
+from orchestrator.figures.table import format_or_dash
+from orchestrator.results.result import RunResult
 from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store
 from orchestrator.runs import retiming
 
 
 class _RemoteStore:
-    def __init__(self, remote: Remote) -> None:
+    def __init__(self, remote: OrchestratorClient) -> None:
         self.remote = remote
 
     def briefs(self, limit: int = 100_000) -> list[Brief]:
@@ -27,7 +27,7 @@ class _RemoteStore:
             asyncio.run(self.remote.request("GET", "/runs", params={"limit": limit})).json()
         )
 
-    def load(self, run: str, with_arrays: bool = True) -> Result:
+    def load(self, run: str, with_arrays: bool = True) -> RunResult:
         return asyncio.run(self.remote.load(run))
 
     def delete(self, run: str) -> None:
@@ -37,11 +37,13 @@ class _RemoteStore:
 def _store(flags: argparse.Namespace) -> Store | _RemoteStore:
     if flags.on in ("local", "inprocess"):
         return Store()
-    return _RemoteStore(Remote(flags.on, Credentials.find(flags.token_file, flags.tls_ca)))
+    return _RemoteStore(
+        OrchestratorClient(flags.on, Credentials.find(flags.token_file, flags.tls_ca))
+    )
 
 
-def _load(name: str, flags: argparse.Namespace, with_arrays: bool = True) -> Result:
-    return Result.load(name) if Path(name).suffix else _store(flags).load(name, with_arrays)
+def _load(name: str, flags: argparse.Namespace, with_arrays: bool = True) -> RunResult:
+    return RunResult.load(name) if Path(name).suffix else _store(flags).load(name, with_arrays)
 
 
 def runs(flags: argparse.Namespace) -> int:
@@ -84,7 +86,7 @@ def _list(briefs: list[Brief], as_json: bool) -> None:
             row["created"][:16].replace("T", " "),
             (row["name"] or row["source"])[:40],
             row["algorithm"],
-            shown(row.get("sum_rate"), ".1f"),
+            format_or_dash(row.get("sum_rate"), ".1f"),
             row.get("outcome", row["status"]),
             str(row["rounds"]),
             human_bytes(row["message_bytes"]),

@@ -13,9 +13,9 @@ from orchestrator.cli.parser import spec_options
 from orchestrator.results.result import make_folder
 from orchestrator.studies import book, front, front_report, front_varied
 from orchestrator.studies import reproduce as paper
-from orchestrator.studies.grid import Sweep
+from orchestrator.studies.grid import SweepGrid
 from orchestrator.studies.preparing import check_seeds
-from orchestrator.studies.sweep_report import caveats, summary, write_sweep_report
+from orchestrator.studies.sweep_report import caveats, summary_table, write_sweep_report
 from orchestrator.studies.workers import Workers
 
 
@@ -42,10 +42,10 @@ def _varied(flags: argparse.Namespace) -> dict[str, str]:
 
 
 def sweep(flags: argparse.Namespace) -> int:
-    study = Sweep(flags.source, spec_options(flags), _varied(flags), flags.seeds)
+    study = SweepGrid(flags.source, spec_options(flags), _varied(flags), flags.seeds)
     with _workers(flags) as workers:
         rows = study.run(flags.out, workers)
-    terminal.print_table(*summary(rows, study.names))
+    terminal.print_table(*summary_table(rows, study.names))
     for line in study.notes + caveats(rows):
         print(line)
     print(f"Table: {flags.out / 'sweep.csv'}\nReport: {write_sweep_report(study, rows, flags.out)}")
@@ -54,14 +54,14 @@ def sweep(flags: argparse.Namespace) -> int:
 
 def frontier(flags: argparse.Namespace) -> int:
     vary, options = _varied(flags), spec_options(flags)
-    asked = front_varied.questions(
+    asked = front_varied.make_queries(
         flags.source, options, vary, flags.schemes, flags.seeds, flags.verify, flags.rank
     )
     with _workers(flags, logged=True) as workers:
-        found = front.search(asked, workers, flags.out)
+        found = front.search_frontiers(asked, workers, flags.out)
     data: Any = found[0]
     if vary:
-        data = front_varied.joined(next(iter(vary)), found)
+        data = front_varied.join_frontiers(next(iter(vary)), found)
         lines, grid = front_varied.verdict(data), front_varied.table(data)
     else:
         lines, grid = front_report.verdict(data, flags.source), front_report.table(data)

@@ -15,11 +15,11 @@ from rich.text import Text
 
 from orchestrator.figures import table
 from orchestrator.figures.chart import human_bytes
-from orchestrator.figures.run_charts import Data
-from orchestrator.figures.table import comparison, remarks, scenario_line, shown
+from orchestrator.figures.run_charts import RunData
+from orchestrator.figures.table import comparison_table, format_or_dash, remarks, scenario_line
 from orchestrator.options.schemes import short_name
 from orchestrator.results.schema import ResultData
-from orchestrator.results.totals import Row, human_mbps, scheme_of, speaks_of_cables
+from orchestrator.results.totals import Row, format_mbps, has_cable_options, scheme_of
 from orchestrator.spec import Spec
 
 LOG_SECONDS, SHOWN_BLOCKS = 10, 12
@@ -66,13 +66,13 @@ def print_table(headings: list[str], rows: list[list[str]], prose: bool = False)
 
 def print_comparison(runs: list[ResultData]) -> None:
     print(scenario_line(runs[0]) + "\n")
-    print_table(*comparison(runs))
+    print_table(*comparison_table(runs))
     print(*table.legend(runs), sep="\n")
     for remark in remarks(runs):
         print(remark)
 
 
-def print_run(run: Data) -> None:
+def print_run(run: RunData) -> None:
     backhaul, rounds = run["backhaul"], run["rounds"]
     print(
         *filter(None, [table.rate_line(run), table.carrier_line(run), scenario_line(run)]),
@@ -85,8 +85,9 @@ def print_run(run: Data) -> None:
     by_class = {name: counts["message_bytes"] for name, counts in backhaul["by_class"].items()}
     near, latency, deadline = run["within_1_percent"], backhaul["latency_ms"], run["deadline"]
     count = f"{len(rounds)} round{'s' * (len(rounds) != 1)}"
+    algorithm = short_name(run["spec"]["algorithm"])
     lines = {
-        "status": f"{short_name(run['spec']['algorithm'])}: {table.ending(run)} after {count}",
+        "status": f"{algorithm}: {table.outcome_of(run)} after {count}",
         "exact RZF": scheme["aims_at_rzf"] and _against_rzf(run),
         "within 1%": near
         and scheme["iterative"]
@@ -126,7 +127,7 @@ def print_run(run: Data) -> None:
         print(remark)
 
 
-def _on_shaped_cables(backhaul: Data) -> str:
+def _on_shaped_cables(backhaul: RunData) -> str:
     measured, modelled = backhaul["seconds"], backhaul["modelled_seconds"]
     ratio = f", {measured / modelled:.2f} times the modelled time" if modelled else ""
     return (
@@ -141,31 +142,34 @@ def _print_rounds(rounds: list[Row], against_rzf: bool) -> None:
     for row in rounds:
         sent, seconds = sent + row["message_bytes"], seconds + row["seconds"]
         if row["round"] in SHOWN_ROUNDS or row["round"] == last:
-            scores = [shown(row.get("sum_rate"), ".1f")] * rated
-            scores += [shown(row["error"], ".1e"), shown(row["throughput"], ".3f")] * against_rzf
+            scores = [format_or_dash(row.get("sum_rate"), ".1f")] * rated
+            scores += [
+                format_or_dash(row["error"], ".1e"),
+                format_or_dash(row["throughput"], ".3f"),
+            ] * against_rzf
             rows.append([str(row["round"]), *scores, human_bytes(sent), f"{1e3 * seconds:.0f}"])
     headings = ["sum rate"] * rated + ["error", "paper's throughput"] * against_rzf
     print_table(["round", *headings, "total bytes", "total ms"], rows)
 
 
-def _load_lines(run: Data) -> dict[str, str]:
-    load, lines = run["backhaul"].get("load", {}) if speaks_of_cables(run) else {}, {}
+def _load_lines(run: RunData) -> dict[str, str]:
+    load, lines = run["backhaul"].get("load", {}) if has_cable_options(run) else {}, {}
     if cable := load.get("busiest"):
         lines["load"] = (
-            f"{human_mbps(cable['mbps'])} Mbit/s of messages for {run['spec']['bandwidth_mhz']:g} "
+            f"{format_mbps(cable['mbps'])} Mbit/s of messages for {run['spec']['bandwidth_mhz']:g} "
             f"MHz on the busiest cable, {cable['from']} to {cable['to']}"
         )
     if data := load.get("delivery"):
         lines["users' data"] = (
-            f"{human_mbps(data['busiest_mbps'])} Mbit/s on the cable that carries most of it"
+            f"{format_mbps(data['busiest_mbps'])} Mbit/s on the cable that carries most of it"
         )
     return lines
 
 
-def _against_rzf(run: Data) -> str:
+def _against_rzf(run: RunData) -> str:
     exact = run["reference"]
     words = [
-        exact["rate"] and f"sum rate {table.rate_figures(exact['rate'])[0]}",
+        exact["rate"] and f"sum rate {table.format_rates(exact['rate'])[0]}",
         exact["throughput"] and f"the paper's throughput {exact['throughput']:.3f}",
         run["error"] is not None and f"x is off by {run['error']:.1e}",
     ]
@@ -175,7 +179,7 @@ def _against_rzf(run: Data) -> str:
 def _deadline(deadline: Row) -> str:
     if deadline["round"] is None:
         return f"nothing can be sent within {deadline['ms']:g} ms"
-    rate = shown(deadline["rate"] and deadline["rate"]["sum"], ".2f")
+    rate = format_or_dash(deadline["rate"] and deadline["rate"]["sum"], ".2f")
     return f"{rate} bit/s/Hz within {deadline['ms']:g} ms (round {deadline['round']})"
 
 

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array, energy, ratio
-from orchestrator.planning.plan import transmitted
+from bsnode.algorithms.linalg import Array, divide_or_zero, energy
+from orchestrator.planning.plan import symbols_to_precode
 from orchestrator.world.scenario import Scenario, known_rzf
 
 
@@ -18,7 +18,7 @@ class Accuracy:
         self.precoder = precoder
         self.matrix, self.solve = scenario.derived(known_rzf)
         self.scale: Array | None = None  # [B, M] of the symbols
-        self.exact = self.solve(transmitted(scenario, precoder))
+        self.exact = self.solve(symbols_to_precode(scenario, precoder))
         self.column_norms = np.linalg.norm(self.exact, axis=1, keepdims=True) if unit_norm else None
         self._norm = math.sqrt(energy(self.exact))
         self._signal = abs(scenario.s) ** 2
@@ -42,8 +42,8 @@ class Accuracy:
         s, bits = self.scenario.s, math.nan
         with np.errstate(all="ignore"):
             if self.column_norms is not None:
-                x = x * ratio(self.column_norms, np.linalg.norm(x, axis=1, keepdims=True))
-            undo = None if self.scale is None else ratio(np.array(1.0), self.scale)
+                x = x * divide_or_zero(self.column_norms, np.linalg.norm(x, axis=1, keepdims=True))
+            undo = None if self.scale is None else divide_or_zero(np.array(1.0), self.scale)
             if undo is not None and self.precoder:
                 x = x * undo[:, None]  # a precoder is judged as it was before the power rule
             error = math.sqrt(energy(x - self.exact)) / (self._norm or 1)
@@ -51,7 +51,7 @@ class Accuracy:
                 y = self.matrix.times(x @ s if self.precoder else x)
                 miss = (y if undo is None or self.precoder else y * undo[..., None]) - s
                 disturbance = miss.real**2 + miss.imag**2 + self._noise[..., None]
-                bits = float(np.log2(1 + ratio(self._signal, disturbance)).mean())
+                bits = float(np.log2(1 + divide_or_zero(self._signal, disturbance)).mean())
         return _finite(error), _finite(bits)
 
     def _noise_variance(self) -> Array | None:
@@ -67,7 +67,7 @@ class Accuracy:
         power = (abs(x) ** 2).sum(1).mean(1, keepdims=True)
         beta = np.repeat(scenario.beta, antennas)
         return np.asarray(
-            np.where(beta > 0, beta / len(beta), noise / scenario.power.sum()) * power
+            np.where(beta > 0, beta / len(beta), noise / scenario.power_limits.sum()) * power
         )
 
 

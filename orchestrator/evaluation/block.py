@@ -12,46 +12,46 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.messages import step_bytes
-from bsnode.wire.reports import CLASSES
+from bsnode.wire.reports import TRAFFIC_CLASSES
 from orchestrator.evaluation import probing
 from orchestrator.evaluation.accounts import LoadAccount
 from orchestrator.evaluation.block_rates import BlockRates
-from orchestrator.evaluation.delivery import Delivery, demand_of
+from orchestrator.evaluation.delivery import DataDelivery, demand_of
 from orchestrator.evaluation.downlink import UserRates
 from orchestrator.evaluation.loads import BlockLoad
 from orchestrator.evaluation.rerun import BlockRerun, RerunHistory
 from orchestrator.evaluation.sizes import AS_SENT, SYMBOLS_COLUMN
-from orchestrator.evaluation.times import BlockTimes, Stop
+from orchestrator.evaluation.times import BlockTimes, StoppingPoint
 from orchestrator.options.settings import Settings
-from orchestrator.planning.csi_timing import Exchange, csi_timing
-from orchestrator.record.blocks import BlockRecord, Layout
+from orchestrator.planning.csi_timing import CsiExchange, csi_timing
+from orchestrator.record.blocks import BlockRecord, ClusterLayout
 from orchestrator.record.messages import SentHop
 
-CHANNEL = CLASSES.index("channel")
+CHANNEL = TRAFFIC_CLASSES.index("channel")
 LONGEST_FIXED_AGREEMENT = 8  # steps
 
 
-class Routes(NamedTuple):
-    """A `Delivery`, with what it was made for, so that the next block can use it again."""
+class CachedDelivery(NamedTuple):
+    """A `DataDelivery`, with what it was made for, so that the next block can use it again."""
 
-    layout: Layout
+    layout: ClusterLayout
     gathers_symbols: bool
-    delivery: Delivery
+    delivery: DataDelivery
 
 
-class Inheritance(NamedTuple):
+class EarlierBlocks(NamedTuple):
     """What a block's evaluation needs of the blocks before it."""
 
     account: LoadAccount
-    exchange: Exchange
+    exchange: CsiExchange
     history: RerunHistory
-    routes: Routes | None = None
+    routes: CachedDelivery | None = None
 
 
 class BlockEvaluation:
     """The times, loads and rates of one block."""
 
-    def __init__(self, record: BlockRecord, settings: Settings, earlier: Inheritance) -> None:
+    def __init__(self, record: BlockRecord, settings: Settings, earlier: EarlierBlocks) -> None:
         self.record = record
         self.settings = settings
         self.earlier = earlier
@@ -69,7 +69,7 @@ class BlockEvaluation:
         self.times = BlockTimes(
             record, settings, earlier.exchange, could_stop or ages or unemulated
         )
-        self.stops: list[Stop] = []  # after each round
+        self.stopping_points: list[StoppingPoint] = []  # after each round
         self.busiest_mbps: list[float] = []  # after each round, if every round is rated
         self._stop_counts: dict[int, Array] = {}  # by round, if every round was asked for
         self._agreements: dict[tuple[int, ...], list[SentHop]] = {}
@@ -77,14 +77,14 @@ class BlockEvaluation:
     def catch_up(self) -> None:
         """Time the record's new rounds. Those with a precoder are rated before it is dropped."""
         record = self.record
-        first_new = len(self.stops) + 1
+        first_new = len(self.stopping_points) + 1
         for number in range(first_new, len(record.rounds) + 1):
             self.times.play(record.rounds[number - 1])
             if self._stops_early:
                 stop, counts = self.times.stop_after_agreeing(self._agreement)
             else:
                 stop, counts = self.times.stop(), None
-            self.stops.append(stop)
+            self.stopping_points.append(stop)
             if self.rates_every_round:
                 self._note_load(number, self.times.carried if counts is None else counts)
         if self.rates_every_round and record.layout.contract.output == "rows" and record.setup:
@@ -103,13 +103,13 @@ class BlockEvaluation:
     def last_round_in_time(self) -> int:
         """Return the last round after which the stations could transmit by the deadline, or 0."""
         limit_s = (self.settings.time.deadline_ms or np.inf) / 1e3 + 1e-12
-        in_time = (n for n, stop in enumerate(self.stops, 1) if stop.ready_s <= limit_s)
+        in_time = (n for n, stop in enumerate(self.stopping_points, 1) if stop.ready_s <= limit_s)
         return max(in_time, default=0)
 
     @property
-    def exchange(self) -> Exchange:
+    def exchange(self) -> CsiExchange:
         """Return what the block's messages so far did to its CSI."""
-        return self.stops[-1].exchange if self.stops else self.earlier.exchange
+        return self.stopping_points[-1].exchange if self.stopping_points else self.earlier.exchange
 
     def load(self) -> tuple[LoadAccount, BlockLoad]:
         """Return the account after this block, and the load of the messages that it sent."""
@@ -121,7 +121,7 @@ class BlockEvaluation:
 
     def rates_after(self, rounds: Iterable[int]) -> dict[int, UserRates | None]:
         """Return the users' rates had the block ended after each of these rounds."""
-        return self.rates.after_rounds({n: self.stops[n - 1].exchange for n in rounds})
+        return self.rates.after_rounds({n: self.stopping_points[n - 1].exchange for n in rounds})
 
     @cached_property
     def rates(self) -> BlockRates:
@@ -134,7 +134,7 @@ class BlockEvaluation:
         record = self.record
         assert record.setup
         history = self.earlier.history
-        return BlockRerun(history.script_for(record.setup, record.courses, record.rounds), history)
+        return BlockRerun(history.script_for(record.setup, record.progress, record.rounds), history)
 
     def _rates_every_round(self) -> bool:
         """On an ageing channel, a short run finds its best round without being asked."""
@@ -166,7 +166,7 @@ class BlockEvaluation:
         delivery = self._delivery(gathers_symbols=bool(counts[:, SYMBOLS_COLUMN].any()))
         return account, BlockLoad(delivery, counts @ AS_SENT, mbps_by_class)
 
-    def _delivery(self, gathers_symbols: bool) -> Delivery:
+    def _delivery(self, gathers_symbols: bool) -> DataDelivery:
         record = self.record
         cabling = record.rounds[-1].cabling if record.rounds else record.cabling
         routes = self.routes
@@ -178,15 +178,15 @@ class BlockEvaluation:
             or routes.delivery.cabling is not cabling
         ):
             demand = demand_of(record.layout, cabling.graph, record.reach, gathers_symbols)
-            delivery = Delivery(cabling, demand, self.settings.cables.budget_mbps)
-            routes = self.routes = Routes(record.layout, gathers_symbols, delivery)
+            delivery = DataDelivery(cabling, demand, self.settings.cables.budget_mbps)
+            routes = self.routes = CachedDelivery(record.layout, gathers_symbols, delivery)
         return routes.delivery
 
     def _agreement(self, number: int, step: int) -> list[SentHop]:
         """Return the power rule's messages, had it begun at this step, after this round."""
         setup = self.record.setup
         assert setup
-        if setup.plan.rows and setup.plan.rule.agreement_varies():
+        if setup.plan.precoder_mode and setup.plan.power_rule.agreement_varies():
             return self.rates.agreeing_stations.agreement(step, self._rows_after(number))
         # Sizes then hang on nothing but the length of the steps' numbers.
         key = tuple(step_bytes(step + i) for i in range(LONGEST_FIXED_AGREEMENT))

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import RULES, Rule
+from bsnode.algorithms.power import POWER_RULES, PowerRule
 from orchestrator.evaluation import probing
 from orchestrator.evaluation.downlink import Downlink, Precoding, UserRates
 from orchestrator.evaluation.rerun import BlockRerun, Rerun, is_same, own_scenario
 from orchestrator.evaluation.response import side_by_side
 from orchestrator.options.settings import Settings
-from orchestrator.planning.csi_timing import Alternative, CsiTiming, Exchange
+from orchestrator.planning.csi_timing import AlternativeTiming, CsiExchange, CsiTiming
 from orchestrator.planning.plan import BlockSetup
 from orchestrator.record.blocks import BlockRecord
 from orchestrator.results.schema import Rate
@@ -55,12 +55,12 @@ class BlockRates:
         """Return stations that agree on power as the block's would have, after any round."""
         return Rerun(self._setup.plan, self._setup.scenario)
 
-    def window(self, exchange: Exchange) -> UsageWindow:
+    def window(self, exchange: CsiExchange) -> UsageWindow:
         """Return when the precoder of a block with this exchange is used."""
         return self._timing.window(exchange, self._setup.plan.expectation, self._record.csi)
 
     @np.errstate(all="ignore")
-    def after_rounds(self, exchanges: dict[int, Exchange]) -> dict[int, UserRates | None]:
+    def after_rounds(self, exchanges: dict[int, CsiExchange]) -> dict[int, UserRates | None]:
         """Return the rates had the block ended after each of these rounds, with that exchange."""
         last = len(self._record.rounds)
         if last in exchanges and self._record.ended and self._rated_as_agreed != last:
@@ -96,20 +96,22 @@ class BlockRates:
         return rate | {"ageing": ageing}
 
     @np.errstate(all="ignore")
-    def of_exact_rzf(self, exchange: Exchange, rule: Rule | None = None) -> Rate | None:
+    def of_exact_rzf(self, exchange: CsiExchange, rule: PowerRule | None = None) -> Rate | None:
         """Return the rate of exact RZF after the same exchange, under this rule or the run's."""
         plan = self._setup.plan
         if rule is None:
-            rule = RULES["stream"] if plan.method.unit_norm else plan.rule
-        scenario = self._setup.scenario.beside(local=None)  # RZF has no second measurement
+            rule = POWER_RULES["stream"] if plan.method.unit_norm else plan.power_rule
+        scenario = self._setup.scenario.replace_keeping_cache(
+            local_csi=None
+        )  # RZF has no second measurement
         window = self._timing.shared_window(exchange, self._record.csi)
         return Downlink(scenario, rule, self._settings).exact_rate(window)
 
     @np.errstate(all="ignore")
-    def under_rule(self, power: str, exchange: Exchange) -> Rate | None:
+    def under_rule(self, power: str, exchange: CsiExchange) -> Rate | None:
         """Return the last round's rate under another power rule, if that gives weights."""
         plan = self._setup.plan.with_options(self._setup.scenario, power=power)
-        if plan.dense:
+        if plan.dense_columns:
             return None
         setup = replace(self._setup, plan=plan)
         window = self.window(exchange)
@@ -119,7 +121,7 @@ class BlockRates:
         return None
 
     @np.errstate(all="ignore")
-    def on_a_carrier(self, exchange: Exchange) -> Rate | None:
+    def on_a_carrier(self, exchange: CsiExchange) -> Rate | None:
         """Return the last round's rate, had its precoder been used as on a whole carrier."""
         expectation = self._setup.plan.expectation
         window = self._timing.window_on_a_carrier(exchange, expectation, self._record.csi)
@@ -181,7 +183,7 @@ class BlockRates:
     def _of_output(self, output: Array, basis: Basis, agreed: bool) -> Precoding:
         """Return the precoding of a round's weights or rows, once their powers are agreed."""
         plan = self._setup.plan
-        if plan.rows and plan.rule.agreement_varies() and not agreed:
+        if plan.precoder_mode and plan.power_rule.agreement_varies() and not agreed:
             # Such an agreement is a search, whose end hangs on how the stations round its messages.
             output = self.agreeing_stations.with_agreed_powers(output)
             agreed = True
@@ -199,7 +201,7 @@ class BlockRates:
             if samples:
                 yield number, self._of_output(rows, samples.basis, agreed=False)
 
-    def _mean_of_alternatives(self, exchange: Exchange) -> UserRates | None:
+    def _mean_of_alternatives(self, exchange: CsiExchange) -> UserRates | None:
         """Return the rates of a block whose own precoder is not the one that would be used."""
         setup = self._setup
         alternatives = self._timing.alternatives(
@@ -209,7 +211,9 @@ class BlockRates:
             return None
         return self._mean_rates(alternatives, self.window(exchange))
 
-    def _mean_rates(self, alternatives: list[Alternative], window: UsageWindow) -> UserRates | None:
+    def _mean_rates(
+        self, alternatives: list[AlternativeTiming], window: UsageWindow
+    ) -> UserRates | None:
         """Return the mean rates of alternatives that share a design, and report this window."""
         plan = replace(self._setup.plan, expectation=alternatives[0].expectation)
         setups: list[BlockSetup] = []
@@ -217,7 +221,7 @@ class BlockRates:
             scenario = self._timing.measure(self._setup.scenario, expectation, measured_s)
             setup = replace(self._setup, plan=plan, scenario=scenario)
             if setups:  # as in a later block, the stations only measure again
-                setup = replace(setup, changed=frozenset({"data"}), held=True)
+                setup = replace(setup, changed=frozenset({"data"}), csi_held=True)
             setups.append(setup)
         windows = [alternative.window for alternative in alternatives]
         found = [precoding for _, precoding in self._alternative_precodings(setups, windows)]
@@ -269,7 +273,7 @@ class BlockRates:
         return downlink.rates(precoding, samples, window) if samples else None
 
     def _downlink_of(self, setup: BlockSetup) -> Downlink:
-        return Downlink(setup.scenario, setup.plan.rule, self._settings)
+        return Downlink(setup.scenario, setup.plan.power_rule, self._settings)
 
     def _note_problem(self, rerun: BlockRerun, missing: str) -> None:
         cause = f"failed ({rerun.failure})" if rerun.failure else "gave another result"

@@ -9,7 +9,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from orchestrator.evaluation.replay import Replay
 from orchestrator.evaluation.sizes import AS_SENT, COLUMNS, CarrierScale
-from orchestrator.planning.cables import Graph
+from orchestrator.planning.cables import CableGraph
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.messages import RECEIVER, SENDER, STATISTICS, SentHop
 
@@ -96,7 +96,7 @@ class MeshCounter:
 
     MOST_WAITING = 1 << 20  # messages
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: CableGraph) -> None:
         self._graph = graph
         self._sum = np.zeros((len(graph.directions), len(COLUMNS)))
         self._tables: dict[int, Array] = {}  # those not yet in the sum, by their identity
@@ -127,7 +127,7 @@ class MeshCounter:
         messages = np.concatenate(list(tables.values()))
         lengths = [len(table) for table in tables.values()]
         repeats = np.repeat([self._repeats[key] for key in tables], lengths)
-        directions = self._graph.ways(messages[:, SENDER], messages[:, RECEIVER])[0]
+        directions = self._graph.routes(messages[:, SENDER], messages[:, RECEIVER])[0]
         for i, column in enumerate(messages.T[STATISTICS:]):
             total[:, i] += np.bincount(directions, column * repeats, len(total))
         return total

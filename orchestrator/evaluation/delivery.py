@@ -11,13 +11,13 @@ from scipy import sparse
 
 from bsnode.algorithms import Contract
 from bsnode.algorithms.linalg import Array
-from orchestrator.planning.cables import Graph
+from orchestrator.planning.cables import CableGraph
 from orchestrator.planning.cabling import Cabling
-from orchestrator.record.blocks import Layout
+from orchestrator.record.blocks import ClusterLayout
 from orchestrator.world.network import Network
 
 
-class Demand(NamedTuple):
+class DataDemand(NamedTuple):
     """Which stations need whose data. Users that need the same stations may share a group."""
 
     stations: sparse.csr_array  # [stations, groups], not 0 where the station needs the data
@@ -25,7 +25,7 @@ class Demand(NamedTuple):
     core: int | None  # where the data enters; on a mesh, at each station
 
 
-class Flows(NamedTuple):
+class DataFlows(NamedTuple):
     """Users' data in one block, in Mbit/s."""
 
     delivered: Array  # [users]
@@ -33,18 +33,18 @@ class Flows(NamedTuple):
     unhindered: Array  # on the cables, had no user been held back
     at_stations: float  # the same, added up over the stations that need it
 
-    def plus(self, other: "Flows") -> "Flows":
+    def plus(self, other: "DataFlows") -> "DataFlows":
         """Return the sum of two blocks' flows."""
-        return Flows(
+        return DataFlows(
             self.delivered + other.delivered,
             self.on_cables + other.on_cables,
             self.unhindered + other.unhindered,
             self.at_stations + other.at_stations,
         )
 
-    def divided_by(self, blocks: int) -> "Flows":
+    def divided_by(self, blocks: int) -> "DataFlows":
         """Return the mean of a sum over so many blocks."""
-        return Flows(
+        return DataFlows(
             self.delivered / blocks,
             self.on_cables / blocks,
             self.unhindered / blocks,
@@ -63,7 +63,9 @@ def reach_of(contract: Contract, rows: Array, network: Network) -> Array | None:
     return np.asarray(np.logical_or.reduceat(by_station, network.user_starts[:-1], 1))
 
 
-def demand_of(layout: Layout, graph: Graph, reach: Array | None, gathers_symbols: bool) -> Demand:
+def demand_of(
+    layout: ClusterLayout, graph: CableGraph, reach: Array | None, gathers_symbols: bool
+) -> DataDemand:
     """Return who needs whose data. `gathers_symbols` says that a centre was sent the symbols."""
     contract = layout.contract
     members = layout.members
@@ -92,23 +94,25 @@ def demand_of(layout: Layout, graph: Graph, reach: Array | None, gathers_symbols
             stations = users = np.zeros(0, int)
 
     shape = graph.stations, int(group.max()) + 1
-    return Demand(sparse.csr_array((np.ones(len(users)), (stations, users)), shape), group, core)
+    return DataDemand(
+        sparse.csr_array((np.ones(len(users)), (stations, users)), shape), group, core
+    )
 
 
-def _core(layout: Layout, graph: Graph, serving: Array) -> int | None:
+def _core(layout: ClusterLayout, graph: CableGraph, serving: Array) -> int | None:
     """Return the core switch, or else the centre, or else the station in the cables' middle."""
     if graph.mesh or graph.core is not None:
         return graph.core
     centres = np.unique(layout.roots[serving])
     if layout.contract.pattern == "centre" and len(centres) == 1:
         return int(centres[0])
-    return graph.middle()
+    return graph.middle_node()
 
 
-class Delivery:
+class DataDelivery:
     """The ways of users' data over one set of cables."""
 
-    def __init__(self, cabling: Cabling, demand: Demand, budget_mbps: float | None) -> None:
+    def __init__(self, cabling: Cabling, demand: DataDemand, budget_mbps: float | None) -> None:
         self.cabling = cabling
         self.demand = demand
         self.rate_mbps = np.append(cabling.rate_mbps, cabling.feed_mbps)
@@ -122,7 +126,7 @@ class Delivery:
             crossed = len(cabling.rate_mbps) + stations
             lengths = np.ones(graph.stations, int)
         else:
-            crossed, lengths = graph.ways(np.full(graph.stations, demand.core), stations)
+            crossed, lengths = graph.routes(np.full(graph.stations, demand.core), stations)
         to_stations = sparse.csr_array(
             (np.ones(len(crossed)), (crossed, np.repeat(stations, lengths))),
             shape=(len(self.rate_mbps), graph.stations),
@@ -141,14 +145,14 @@ class Delivery:
         shares = message_mbps[used] / np.maximum(self.usable_mbps[used], 1e-9)
         return float(shares.max(initial=0))
 
-    def flows(self, message_mbps: Array, radio_mbps: Array) -> Flows:
+    def flows(self, message_mbps: Array, radio_mbps: Array) -> DataFlows:
         """Return what becomes of the users' radio rates beside these messages."""
         unhindered = self._loads(radio_mbps)
         at_stations = float(self._stations_of_group[self.demand.group] @ radio_mbps)
         if (self.with_feeds(message_mbps) + unhindered <= self.usable_mbps).all():
-            return Flows(radio_mbps, unhindered, unhindered, at_stations)
+            return DataFlows(radio_mbps, unhindered, unhindered, at_stations)
         delivered = self.delivered(message_mbps, radio_mbps)
-        return Flows(delivered, self._loads(delivered), unhindered, at_stations)
+        return DataFlows(delivered, self._loads(delivered), unhindered, at_stations)
 
     def delivered(self, message_mbps: Array, radio_mbps: Array) -> Array:
         """Return each user's Mbit/s, max-min fairly.

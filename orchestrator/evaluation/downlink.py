@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import Rule, alone
+from bsnode.algorithms.power import PowerRule, answer_locally
 from orchestrator.evaluation import exact, response
 from orchestrator.evaluation.response import Response
 from orchestrator.options.settings import Settings
@@ -50,14 +50,14 @@ class Downlink:
     """One block's users, channel and power limits, under one power rule."""
 
     scenario: Scenario
-    rule: Rule
+    rule: PowerRule
     settings: Settings
 
     def samples(self, window: UsageWindow) -> ChannelSamples | None:
         """Return the channels that a precoder meets, or None if a trace ends before."""
         carrier = self.settings.carrier
         band = Band(carrier.precoder_khz, carrier.delay_spread_ns)
-        return self.scenario.met_channel.samples(window, band)
+        return self.scenario.channel_at_newest_csi.samples(window, band)
 
     def of_precoder(self, precoder: Array, basis: Basis, agreed: bool) -> Precoding:
         """Return the precoding of weights [B, links, M, N], or of a matrix [B, antennas, M].
@@ -68,7 +68,9 @@ class Downlink:
         if precoder.ndim == 4:
             weights = ChannelMatrix(scenario.network, precoder, scenario.serving)
             found = response.of_weights(basis, weights)
-            load = alone(self.rule.fullest_of_weights(found.sent / scenario.power))
+            load = answer_locally(
+                self.rule.highest_load_of_weights(found.sent / scenario.power_limits)
+            )
             return Precoding(found, alpha=self.rule.alpha(load))
         if not agreed:
             precoder = exact.under_rule(scenario, self.rule, self.settings.receiver.bound, precoder)
@@ -106,7 +108,7 @@ class Downlink:
     @property
     def probing_doubts(self) -> tuple[str, ...]:
         """Return why the response to probes is an estimate in this network, if it is."""
-        if self.scenario.network.streams <= response.EXACT_UP_TO:
+        if self.scenario.network.streams <= response.MAX_EXACT_STREAMS:
             return ()
         return (f"{response.PROBES} random probes stand in for the columns",)
 
@@ -128,7 +130,7 @@ class Downlink:
             "per_user": per_user.tolist(),
             "sinr_db": [10 * math.log10(value) if value else None for value in sinr.tolist()],
             "station_power": (self._alpha(precoding) ** 2 * precoding.response.sent).tolist(),
-            "power_limit": scenario.power.tolist(),
+            "power_limit": scenario.power_limits.tolist(),
             "power": self.rule.name,
             "bound": receiver.bound,
             "prelog": scenario.prelog,
@@ -166,7 +168,7 @@ class Downlink:
     def _ageing(self, precoding: Precoding, samples: ChannelSamples, window: UsageWindow) -> Ageing:
         ageing = Ageing(
             age_ms=1e3 * window.age_s,
-            correlation=self.scenario.channel.fading.correlation(window.age_s),
+            correlation=self.scenario.channel.ageing.correlation(window.age_s),
             fresh_sum=None,
             fresh_p5=None,
         )
@@ -180,5 +182,5 @@ class Downlink:
         return ageing
 
     def _alpha(self, precoding: Precoding) -> float:
-        load = (precoding.response.sent / self.scenario.power).max()
+        load = (precoding.response.sent / self.scenario.power_limits).max()
         return precoding.alpha or self.rule.alpha(load) or 1.0

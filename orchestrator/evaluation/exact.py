@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from bsnode.algorithms.balancing import Part, Reach
+from bsnode.algorithms.balancing import HeardChannels, StationColumns
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import Columns, Rule, alone
+from bsnode.algorithms.power import PowerRule, PrecoderColumns, answer_locally
 from orchestrator.evaluation import response
 from orchestrator.evaluation.response import Response, in_parts, probes, to_probes
 from orchestrator.shapes import real_antennas
@@ -30,23 +30,23 @@ class TooManyColumnsError(Exception):
     """The network is too large to find what a power rule asks of exact RZF's columns."""
 
 
-def exact_scale(scenario: Scenario, rule: Rule, bound: str) -> Array | None:
+def exact_scale(scenario: Scenario, rule: PowerRule, bound: str) -> Array | None:
     """Return the rule's scales [B or 1, M] for exact RZF's columns, or None if it sets none."""
     matrix, solve = scenario.derived(known_rzf)
     streams = matrix.shape[1]
-    columns: Columns
-    if streams <= response.EXACT_UP_TO:
+    columns: PrecoderColumns
+    if streams <= response.MAX_EXACT_STREAMS:
         identity = np.eye(streams, dtype=complex)
         columns = _KnownColumns(scenario, lambda: map(solve, _parts(identity, matrix)))
     else:
         columns = _EstimatedColumns(scenario)
-    return alone(rule.column_scales(columns, hardening=bound == "hardening"))
+    return answer_locally(rule.column_scales(columns, hardening=bound == "hardening"))
 
 
-def under_rule(scenario: Scenario, rule: Rule, bound: str, precoder: Array) -> Array:
+def under_rule(scenario: Scenario, rule: PowerRule, bound: str, precoder: Array) -> Array:
     """Return a precoder [B, N, M] with the column scales on which its stations would agree."""
     columns = _KnownColumns(scenario, lambda: [precoder])
-    scales = alone(rule.column_scales(columns, hardening=bound == "hardening"))
+    scales = answer_locally(rule.column_scales(columns, hardening=bound == "hardening"))
     if scales is None:
         return precoder
     return np.asarray(precoder * scales[:, None])
@@ -60,7 +60,7 @@ def _parts(columns: Array, matrix: ChannelMatrix) -> Iterator[Array]:
 
 
 class _KnownColumns:
-    """A whole precoder as a power rule's `Columns`. It comes in parts [B, N, some columns]."""
+    """A whole precoder as `PrecoderColumns`. It comes in parts [B, N, some columns]."""
 
     def __init__(self, scenario: Scenario, find_parts: Callable[[], Iterable[Array]]) -> None:
         self._scenario = scenario
@@ -82,9 +82,9 @@ class _KnownColumns:
         return gains
 
     def limits(self) -> Array:
-        return self._scenario.power
+        return self._scenario.power_limits
 
-    def parts(self) -> dict[int, Part]:
+    def parts(self) -> dict[int, StationColumns]:
         network = self._network
         precoder = np.concatenate(list(self._find_parts()), 2)
         link, antenna = np.nonzero(real_antennas(network.user_antennas)[network.ue])
@@ -92,10 +92,10 @@ class _KnownColumns:
         for station, rows in enumerate(np.split(precoder, network.station_starts[1:-1], 1)):
             heard = network.bs[link] == station
             reach = self._reach(station, link[heard], antenna[heard])
-            parts[station] = Part(reach, np.arange(network.streams), rows)
+            parts[station] = StationColumns(reach, np.arange(network.streams), rows)
         return parts
 
-    def _reach(self, station: int, links: Array, antennas: Array) -> Reach:
+    def _reach(self, station: int, links: Array, antennas: Array) -> HeardChannels:
         """Return what a station knows of these antennas of these links."""
         scenario = self._scenario
         network = self._network
@@ -104,12 +104,12 @@ class _KnownColumns:
         errors = None
         if scenario.errors is not None:
             errors = scenario.errors[links, :n, :n] / network.user_antennas[users, None, None]
-        return Reach(
+        return HeardChannels(
             streams=network.user_starts[users] + antennas,
             h=scenario.known[..., :n][:, links, antennas],
             errors=errors,
             noise=np.asarray(scenario.noise)[users],
-            limit=scenario.power[station],
+            limit=scenario.power_limits[station],
         )
 
 
@@ -139,7 +139,7 @@ class _EstimatedColumns:
         raise TooManyColumnsError
 
     def limits(self) -> Array:
-        return self._scenario.power
+        return self._scenario.power_limits
 
-    def parts(self) -> dict[int, Part]:
+    def parts(self) -> dict[int, StationColumns]:
         raise TooManyColumnsError

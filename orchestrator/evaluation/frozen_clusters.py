@@ -50,12 +50,12 @@ def _sum_rate(block: BlockEvaluation, plan: Plan, scenario: Scenario) -> float:
     plan = replace(plan, expectation=block.timing.before_trial())
     scenario = block.timing.measure(scenario, plan.expectation, window.age_s)
     if plan.contract.target:
-        exact = Downlink(scenario, plan.rule, block.settings).exact_rate(window)
+        exact = Downlink(scenario, plan.power_rule, block.settings).exact_rate(window)
         return exact["sum"] if exact else 0.0
 
     if plan.contract.output == "symbols":
         plan = plan.with_options(scenario, precoder=True)
     rerun = Rerun(plan, scenario)
     rerun.play_rounds(len(block.record.rounds))
-    rates = Downlink(scenario, plan.rule, block.settings).rates_of(rerun.output(), window)
+    rates = Downlink(scenario, plan.power_rule, block.settings).rates_of(rerun.output(), window)
     return rates.figures["sum"] if rates else 0.0

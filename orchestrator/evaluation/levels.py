@@ -12,12 +12,12 @@ from bsnode.algorithms.linalg import Array
 MOST_LEVELS, MOST_PADDING = 8, 4
 
 
-class Level(NamedTuple):
+class CableLevel(NamedTuple):
     directions: Array  # [D]
     crossings: Array  # [D, longest queue], padded with -1
 
 
-def levels_of(directions: Array, parents: Array) -> list[Level] | None:
+def levels_of(directions: Array, parents: Array) -> list[CableLevel] | None:
     """None if cables feed each other in a circle or a long row, or their queues differ widely."""
     level, later = np.zeros(directions.max() + 1, int), parents >= 0
     feeding, fed = np.divmod(
@@ -35,12 +35,12 @@ def levels_of(directions: Array, parents: Array) -> list[Level] | None:
             return None
         table = np.full((len(cables), counts.max(initial=0)), -1)
         table[np.arange(table.shape[1]) < counts[:, None]] = own
-        found.append(Level(cables, table))
+        found.append(CableLevel(cables, table))
     return found
 
 
 def arrivals(
-    levels: list[Level], sent: Array, parents: Array, busy: Array, delay: Array, free: Array
+    levels: list[CableLevel], sent: Array, parents: Array, busy: Array, delay: Array, free: Array
 ) -> Array:
     """When each crossing ends. `sent` is when those without a parent begin, and `free` moves on."""
     ends, busy = np.zeros(len(sent) + 1), np.append(busy, 0)

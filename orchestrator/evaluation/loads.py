@@ -6,24 +6,24 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.wire.reports import CLASSES
+from bsnode.wire.reports import TRAFFIC_CLASSES
 from orchestrator.evaluation.accounts import widened
-from orchestrator.evaluation.delivery import Delivery, Flows
+from orchestrator.evaluation.delivery import DataDelivery, DataFlows
 from orchestrator.results import schema
 from orchestrator.results.schema import BlockCables, CableLoad, Carrier, Load
-from orchestrator.results.totals import human_mbps
+from orchestrator.results.totals import format_mbps
 
 FEED = "feed"  # where users' data comes from on a mesh
-OVERLOADED = "A cable is overloaded"
+OVERLOAD_WARNING_START = "A cable is overloaded"
 
 
 class BlockLoad(NamedTuple):
     """What the cables carry in one block."""
 
-    delivery: Delivery
+    delivery: DataDelivery
     message_bytes: Array  # [directions] as the run sent them
     mbps_by_class: Array  # [directions, classes] of the carrier's messages
-    flows: Flows | None = None  # of users' data, if the block has a rate
+    flows: DataFlows | None = None  # of users' data, if the block has a rate
 
     @property
     def mbps(self) -> Array:
@@ -46,8 +46,8 @@ class BlockLoad(NamedTuple):
         shown = np.flatnonzero(mbps > 0) if graph.mesh else np.arange(len(mbps))
         senders, receivers = graph.directions[shown].T.tolist()
         return {
-            "from": list(map(graph.name, senders)),
-            "to": list(map(graph.name, receivers)),
+            "from": list(map(graph.node_name, senders)),
+            "to": list(map(graph.node_name, receivers)),
             "message_bytes": self.message_bytes[shown].astype(int).tolist(),
             "mbps": mbps[shown].tolist(),
             "data_mbps": self.flows.on_cables[shown].tolist() if self.flows else None,
@@ -58,13 +58,13 @@ class BlockLoad(NamedTuple):
 class RunLoad:
     """Sums over a run's blocks. Messages count in all blocks, and data in those with a rate."""
 
-    delivery: Delivery  # of the latest block
+    delivery: DataDelivery  # of the latest block
     blocks: int
     rated_blocks: int
     message_bytes: Array
     mbps_by_class: Array
     overloaded: Array  # [directions] in how many blocks the messages alone did not fit
-    flows: Flows | None
+    flows: DataFlows | None
 
     @classmethod
     def of(cls, block: BlockLoad) -> Self:
@@ -107,7 +107,7 @@ class RunLoad:
         """Return the mean load [directions] of messages."""
         return np.asarray(np.maximum(self.mbps_by_class.sum(1), 0) / self.blocks)
 
-    def load(self) -> Load:
+    def load_figures(self) -> Load:
         """Return the field `backhaul.load` of a result."""
         mbps = self.mbps
         by_class = self.mbps_by_class.sum(0) / self.blocks
@@ -120,7 +120,7 @@ class RunLoad:
             busiest=self._cable_loads([int(mbps.argmax())])[0] if mbps.any() else None,
             busiest_mbps=float(mbps.max(initial=0)),
             total_mbps=float(mbps.sum()),
-            by_class=dict(zip(CLASSES, by_class.tolist(), strict=True)),
+            by_class=dict(zip(TRAFFIC_CLASSES, by_class.tolist(), strict=True)),
             overloaded=int(np.count_nonzero(self.overloaded)),
             delivery=delivery,
         )
@@ -135,7 +135,7 @@ class RunLoad:
             shown += range(directions, len(self.delivery.rate_mbps))
         return self._cable_loads(shown)
 
-    def carrier(self, delay_s: float) -> Carrier:
+    def carrier_figures(self, delay_s: float) -> Carrier:
         """Return the field `carrier`. Without a rate, only the messages are judged."""
         carrier = Carrier(
             delay_ms=1e3 * delay_s,
@@ -168,17 +168,18 @@ class RunLoad:
         worst = int((needed - usable).argmax())
         [cable] = self._cable_loads([worst])
         return (
-            f"{OVERLOADED}: for {bandwidth_mhz:g} MHz, the messages of {scheme} {what} take "
-            f"{human_mbps(needed[worst])} Mbit/s from {cable['from']} to {cable['to']}, where "
-            f"there are {human_mbps(usable[worst])}. --whole-carrier says what is delivered."
+            f"{OVERLOAD_WARNING_START}: for {bandwidth_mhz:g} MHz, "
+            f"the messages of {scheme} {what} take "
+            f"{format_mbps(needed[worst])} Mbit/s from {cable['from']} to {cable['to']}, where "
+            f"there are {format_mbps(usable[worst])}. --whole-carrier says what is delivered."
         )
 
-    def _mean_flows(self) -> Flows | None:
+    def _mean_flows(self) -> DataFlows | None:
         if self.flows is None:
             return None
         return self.flows.divided_by(self.rated_blocks)
 
-    def _flows_widened(self, directions: int) -> Flows | None:
+    def _flows_widened(self, directions: int) -> DataFlows | None:
         """Return the flows with zeros for a mesh's new cables, which come before the feeds."""
         before = len(self.message_bytes)
         if self.flows is None or before == directions:
@@ -200,7 +201,7 @@ class RunLoad:
         for entry in entries:
             ends: list[int | str] = [FEED, entry - len(graph.directions)]
             if entry < len(graph.directions):
-                ends = [graph.name(node) for node in graph.directions[entry].tolist()]
+                ends = [graph.node_name(node) for node in graph.directions[entry].tolist()]
             rate_mbps = float(delivery.rate_mbps[entry])
             loads.append(
                 {

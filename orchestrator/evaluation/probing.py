@@ -19,7 +19,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array, energy
 from orchestrator.evaluation import response
 from orchestrator.evaluation.downlink import Downlink, Precoding
-from orchestrator.evaluation.rerun import BlockRerun, Script, is_same
+from orchestrator.evaluation.rerun import BlockRerun, RerunScript, is_same
 from orchestrator.evaluation.response import PROBES, Response, in_parts, probes, to_probes
 from orchestrator.world.scenario import Scenario, known_rzf
 from orchestrator.world.true_channel import Basis, UsageWindow
@@ -127,7 +127,7 @@ class _Probing:
         self._downlink = downlink
         if entries < batch:
             self.doubts += (f"{entries} of the {batch} batch entries were scored",)
-            self._downlink = replace(downlink, scenario=scenario.entries(self._entries))
+            self._downlink = replace(downlink, scenario=scenario.select_draws(self._entries))
 
     def basis(self, window: UsageWindow | None) -> Basis:
         """Return the basis of a window. A round that only checks the others needs none."""
@@ -208,12 +208,12 @@ class _Probing:
             return False
         return plan.contract.linear and plan.method.codec in FINE_CODECS
 
-    def _scenario(self, part: slice, script: Script) -> Scenario:
+    def _scenario(self, part: slice, script: RerunScript) -> Scenario:
         """Return a block's scenario with probes. They change when its real symbols did."""
         sent = self._plan.units.symbol * self._probes(script.symbol_draw)[:, part]
         scenario = script.setup.scenario
         if len(self._entries) < len(scenario.s):
-            scenario = scenario.entries(self._entries)
+            scenario = scenario.select_draws(self._entries)
         return replace(scenario, s=np.broadcast_to(sent, (len(self._entries), *sent.shape)))
 
     def _disturbance(self, found: Response) -> Array:

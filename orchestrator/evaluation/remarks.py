@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bsnode.algorithms.power import RULES
+from bsnode.algorithms.power import POWER_RULES
 from orchestrator.evaluation.block import BlockEvaluation
 from orchestrator.options.schemes import short_name
 from orchestrator.results.schema import BlockSummary, Rate
@@ -15,7 +15,7 @@ CHANGED = 0.02  # the share of the sum rate from which a carrier's ages deserve 
 HELD_STILL_MS = 1.0  # a modelled time from which ageing deserves a word
 ENOUGH_SAMPLES = 24
 SHORT_RUN = 10  # blocks, below which the first one weighs heavily
-ONE_MOMENT = "This run is timed by its own messages, and scored at one moment."
+CARRIER_WARNING_START = "This run is timed by its own messages, and scored at one moment."
 TWO_CLOCKS = (
     "Each block's precoder is scored on a channel that was drawn for its delay, and not on the "
     "later blocks' channels, which age more slowly. The mean rate is right all the same. With "
@@ -48,7 +48,7 @@ def power_advice(block: BlockEvaluation, summary: BlockSummary) -> list[str]:
         return []
     plan = setup.plan
     name = short_name(plan.method.algorithm)
-    if plan.rule is RULES["stream"] and summary["status"] == "converged" and reference:
+    if plan.power_rule is POWER_RULES["stream"] and summary["status"] == "converged" and reference:
         if reference["estimate"] or reference["sum"] <= BETTER_NORMS * rate["sum"]:
             return []
         return [
@@ -56,14 +56,14 @@ def power_advice(block: BlockEvaluation, summary: BlockSummary) -> list[str]:
             f"sum rate of {reference['sum']:.1f} in place of {rate['sum']:.1f}."
         ]
     aged = "ageing" in rate and rate["ageing"]["age_ms"]
-    if plan.rule is not RULES["common"] or aged:
+    if plan.power_rule is not POWER_RULES["common"] or aged:
         return []
 
     now: Rate | None = rate
     if plan.contract.target:
         name = "exact RZF"
         now = reference
-        better = block.rates.of_exact_rzf(block.exchange, RULES["stream"])
+        better = block.rates.of_exact_rzf(block.exchange, POWER_RULES["stream"])
     else:
         better = block.rates.under_rule("stream", block.exchange)
     if not (now and better and better["sum"] > BETTER_RULE * now["sum"]):
@@ -86,7 +86,8 @@ def carrier_warning(block: BlockEvaluation, summary: BlockSummary) -> list[str]:
         return []
     name = short_name(block.settings.method.algorithm)
     return [
-        f"{ONE_MOMENT} On a whole carrier, with each precoder in use until the next, {name} has "
+        f"{CARRIER_WARNING_START} On a whole carrier, "
+        f"with each precoder in use until the next, {name} has "
         f"about {then['sum']:.1f} bit/s/Hz in place of {rate['sum']:.1f}; --whole-carrier gives "
         "that."
     ]

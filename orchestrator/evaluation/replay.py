@@ -20,7 +20,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.reports import GATHERED, SCATTERED
-from orchestrator.evaluation.levels import Level, arrivals, levels_of
+from orchestrator.evaluation.levels import CableLevel, arrivals, levels_of
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.messages import SentHop
 
@@ -30,7 +30,7 @@ FEW = 1000  # crossings, up to which arrays gain nothing
 MANY = 20_000  # crossings. Lists are quicker to read than arrays, until they outgrow the cache
 
 
-class Schedule:
+class ReplaySchedule:
     """Some hops as crossings: one message on one cable. A stage is a step's sending or waiting."""
 
     def __init__(self, replay: "Replay", hops: list[SentHop]) -> None:
@@ -52,7 +52,7 @@ class Schedule:
         waits = np.searchsorted(used, waits) * nodes + table[:, 1]
         sends = np.searchsorted(used, sends) * nodes + table[:, 0]
 
-        directions, lengths = graph.ways(table[:, 0], table[:, 1])
+        directions, lengths = graph.routes(table[:, 0], table[:, 1])
         message, last = np.repeat(np.arange(len(table)), lengths), np.cumsum(lengths) - 1
         parents, targets = np.arange(len(message)) - 1, np.full(len(message), -1)
         parents[last - lengths + 1], targets[last] = -1, waits
@@ -113,12 +113,14 @@ class Schedule:
         return tuple(column.tolist() for column in columns)
 
     @cached_property
-    def _levels(self) -> list[Level] | None:
+    def _levels(self) -> list[CableLevel] | None:
         _, directions, sizes, parents, *_ = self._parts
         simple = self.stages == 1 and len(sizes) > FEW and sizes.max() <= PACKET
         return levels_of(directions, parents) if simple else None
 
-    def _play_levels(self, levels: list[Level], clocks: list[float], free: list[float]) -> None:
+    def _play_levels(
+        self, levels: list[CableLevel], clocks: list[float], free: list[float]
+    ) -> None:
         cabling, directions, sizes, parents, targets, sends, _ = self._parts
         busy, now, idle = (
             8e-6 * sizes / cabling.rate_mbps[directions],
@@ -224,7 +226,7 @@ class Replay:
         self.clocks = [0.0] * cabling.graph.nodes
         self.free = [0.0] * len(cabling.delay_ms)
         self.carried = np.zeros((len(self.free), len(weights)))  # in each direction
-        self._schedules: dict[tuple[object, ...], Schedule] = {}
+        self._schedules: dict[tuple[object, ...], ReplaySchedule] = {}
 
     @property
     def seconds(self) -> float:
@@ -244,7 +246,7 @@ class Replay:
             return
         first = min(hop.step for hop in hops)
         key = tuple((hop.step - first, hop.chained, id(hop.messages)) for hop in hops)
-        schedule = self._schedules.pop(key, None) or Schedule(self, hops)
+        schedule = self._schedules.pop(key, None) or ReplaySchedule(self, hops)
         self._schedules[key] = schedule
         if len(self._schedules) > REMEMBERED:
             del self._schedules[next(iter(self._schedules))]

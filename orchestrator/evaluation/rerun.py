@@ -25,36 +25,36 @@ import numpy as np
 from bsnode.algorithms.linalg import Array, energy
 from bsnode.backhaul.port import Port
 from bsnode.exchange.hop import Hops
-from bsnode.exchange.roster import rosters
+from bsnode.exchange.roster import build_rosters
 from bsnode.rounds.group import Group
-from bsnode.rounds.output import Output
+from bsnode.rounds.output import GroupOutput
 from orchestrator.planning.assignments import deployment_for, emulation_for, inputs_for
 from orchestrator.planning.cabling import Cabling
-from orchestrator.planning.plan import BlockSetup, Plan, transmitted
-from orchestrator.record.blocks import Course, RoundRecord
+from orchestrator.planning.plan import BlockSetup, Plan, symbols_to_precode
+from orchestrator.record.blocks import PartProgress, RoundRecord
 from orchestrator.record.messages import SentHop
 from orchestrator.world.scenario import Scenario
 
 SAME = 1e-7  # the relative difference up to which a re-run has the stations' output
-REMEMBERED_BYTES = 128 << 20  # of earlier blocks' inputs
+MAX_HISTORY_BYTES = 128 << 20  # of earlier blocks' inputs
 REMEMBERED_BLOCKS = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Script:
+class RerunScript:
     """What a re-run follows in one block."""
 
     setup: BlockSetup
-    courses: dict[int, Course]  # by the root of each connected part
+    courses: dict[int, PartProgress]  # by the root of each connected part
     lossy_rounds: Sequence[RoundRecord] = ()  # in lossy mode, where the cables decide x
     symbol_draw: int = 0  # how often the symbols have changed before
 
 
 # The scenario on which a block is run again: its own, or one with probes in place of its symbols.
-Remake = Callable[[Script], Scenario]
+Remake = Callable[[RerunScript], Scenario]
 
 
-def own_scenario(script: Script) -> Scenario:
+def own_scenario(script: RerunScript) -> Scenario:
     """Return the block's real inputs."""
     return script.setup.scenario
 
@@ -70,17 +70,17 @@ class Rerun:
     def __init__(self, plan: Plan, scenario: Scenario) -> None:
         self.plan = plan
         self.scenario = scenario
-        self.script: Script | None = None  # the last that it played
+        self.script: RerunScript | None = None  # the last that it played
         self._cabling: Cabling | None = None
         run = deployment_for(plan, scenario, plan.stations, {})
         run.method = run.method.model_copy(update={"tol": 0, "real_time": False})
         self.parts = [
             (Group(roster, run), Port(roster, run.method))
-            for roster in rosters(run)
-            if len(roster.owner)
+            for roster in build_rosters(run)
+            if len(roster.link_station)
         ]
 
-    def play(self, script: Script, scenario: Scenario) -> Iterator[int]:
+    def play(self, script: RerunScript, scenario: Scenario) -> Iterator[int]:
         """Run a block on this scenario in place of its own, and yield after each round."""
         real_symbols = script.setup.scenario.s.shape[2]
         self._begin(script, scenario, real_symbols)
@@ -92,35 +92,35 @@ class Rerun:
             for group, port in self.parts:
                 course = script.courses[group.roster.root]
                 if number <= course.rounds:
-                    port.at_once(group.iterate())
+                    port.run_without_waiting(group.iterate())
                 if course.hand_over and course.hand_over[0] == number:
                     group.change_method(warm=course.hand_over[1] == "stalled")
                 if course.ended and number == course.rounds:
-                    port.at_once(group.agree())
+                    port.run_without_waiting(group.agree_on_power())
                     group.outcome = "solved"  # so that a later block can hold on to it
             yield number
 
     def play_rounds(self, count: int) -> None:
         """Run so many rounds of a first block, and the agreement on power."""
-        courses = dict.fromkeys(self.plan.topology.trees.root.tolist(), Course(count))
-        script = Script(BlockSetup(0, self.plan, self.scenario), courses)
+        courses = dict.fromkeys(self.plan.topology.trees.root.tolist(), PartProgress(count))
+        script = RerunScript(BlockSetup(0, self.plan, self.scenario), courses)
         for _ in self.play(script, self.scenario):
             pass
 
-    def one_round(self) -> list[SentHop]:
+    def first_round_messages(self) -> list[SentHop]:
         """Return the messages of a first round and the agreement on power."""
         hops = []
         for group, port in self.parts:
-            port.inbox = port.inbox.at(1)
+            port.inbox = port.inbox.empty_at_step(1)
             hops += _recorded(group, port, group.iterate())
-            hops += _recorded(group, port, group.agree())
+            hops += _recorded(group, port, group.agree_on_power())
         return hops
 
     def whole_block(self) -> Iterator[list[SentHop]]:
         """Yield each round's messages, until the stations stop by their own rule."""
         for group, port in self.parts:
-            group.judge.tol = self.plan.method.tol
-            port.inbox = port.inbox.at(1)
+            group.stopping_rule.tol = self.plan.method.tol
+            port.inbox = port.inbox.empty_at_step(1)
         going = self.parts
         while going:
             yield [hop for group, port in going for hop in _recorded(group, port, group.round())]
@@ -135,10 +135,10 @@ class Rerun:
         for group, port in self.parts:
             own_rows = None
             if rows is not None:
-                own_rows = rows[:, self.scenario.network.rows_of(group.roster.number)]
-            port.inbox = port.inbox.at(step)
-            group.output = Output(group.cohorts)
-            hops += _recorded(group, port, group.agree(own_rows))
+                own_rows = rows[:, self.scenario.network.antenna_rows(group.roster.station_number)]
+            port.inbox = port.inbox.empty_at_step(step)
+            group.output = GroupOutput(group.cohorts)
+            hops += _recorded(group, port, group.agree_on_power(own_rows))
         return hops
 
     def with_agreed_powers(self, rows: Array) -> Array:
@@ -148,28 +148,32 @@ class Rerun:
         for group, _ in self.parts:
             scales = group.output.column_scales
             if scales is not None:
-                scaled[:, self.scenario.network.rows_of(group.roster.number)] *= scales[:, None]
+                scaled[:, self.scenario.network.antenna_rows(group.roster.station_number)] *= (
+                    scales[:, None]
+                )
         return scaled
 
     def output(self) -> Array:
         """Return the weights [B, E, M, N] of a scheme that yields them, and else x [B, N, S]."""
         network = self.scenario.network
         shape: tuple[int, ...] = self.scenario.h.shape
-        if self.plan.dense:
-            batch, _, columns = transmitted(self.scenario, self.plan.rows).shape
+        if self.plan.dense_columns:
+            batch, _, columns = symbols_to_precode(self.scenario, self.plan.precoder_mode).shape
             shape = batch, network.station_starts[-1], columns
         output = np.zeros(shape, complex)
         for group, _ in self.parts:
             roster = group.roster
             x, _, weights, _ = group.output.transmission()
             if weights is None:
-                output[:, network.rows_of(roster.number)] = x
+                output[:, network.antenna_rows(roster.station_number)] = x
             else:
-                links = network.links_of(roster.user_number, roster.number[roster.owner])
+                links = network.links_of(
+                    roster.user_number, roster.station_number[roster.link_station]
+                )
                 output[:, links, : weights.shape[2], : weights.shape[3]] = weights
         return output
 
-    def _begin(self, script: Script, scenario: Scenario, real_symbols: int) -> None:
+    def _begin(self, script: RerunScript, scenario: Scenario, real_symbols: int) -> None:
         inputs = None
         if self.script:  # the first block's inputs came with the deployment
             setup = replace(script.setup, plan=self.plan, scenario=scenario)
@@ -178,7 +182,9 @@ class Rerun:
             if inputs:
                 group.renew(inputs)
                 port.restart_clock()
-            group.judge.can_hand_over = False  # it follows the run's hand-overs, not its own
+            group.stopping_rule.can_hand_over = (
+                False  # it follows the run's hand-overs, not its own
+            )
             if group.method.codec.startswith("delta"):
                 group.router.symbols_per_block = real_symbols
         self.script = script
@@ -199,24 +205,24 @@ class Rerun:
 class RerunHistory:
     """The earlier blocks of one deployment, as far as memory allows, for re-runs to go back to."""
 
-    def __init__(self, scripts: Sequence[Script] = (), needed: bool = False) -> None:
+    def __init__(self, scripts: Sequence[RerunScript] = (), needed: bool = False) -> None:
         self.scripts = deque(scripts)
         self.needed = needed  # a block alone has failed to give the stations' output
         self.followers: dict[Hashable, Rerun] = {}  # re-runs that have followed every block so far
 
-    def add(self, script: Script) -> None:
+    def add(self, script: RerunScript) -> None:
         """Remember a block that has ended."""
         scenario = script.setup.scenario
         # The channel, its estimate, and perhaps a draw of each for its ageing.
-        copies = 4 if scenario.channel.fading.moves else 2
+        copies = 4 if scenario.channel.ageing.moves else 2
         block_bytes = copies * scenario.h.nbytes + scenario.s.nbytes
         self.scripts.append(script)
-        while len(self.scripts) > 1 + min(REMEMBERED_BYTES // block_bytes, REMEMBERED_BLOCKS):
+        while len(self.scripts) > 1 + min(MAX_HISTORY_BYTES // block_bytes, REMEMBERED_BLOCKS):
             self.scripts.popleft()
 
     def script_for(
-        self, setup: BlockSetup, courses: dict[int, Course], rounds: Sequence[RoundRecord]
-    ) -> Script:
+        self, setup: BlockSetup, courses: dict[int, PartProgress], rounds: Sequence[RoundRecord]
+    ) -> RerunScript:
         """Return the script of the block that comes next."""
         symbol_draw = 0
         if self.scripts:
@@ -224,14 +230,14 @@ class RerunHistory:
             same_symbols = np.array_equal(setup.scenario.s, last.setup.scenario.s)
             symbol_draw = last.symbol_draw if same_symbols else last.symbol_draw + 1
         lossy_rounds = rounds if setup.plan.method.lossy_ms else ()
-        bare = replace(setup, scenario=setup.scenario.bare())
-        return Script(bare, courses, lossy_rounds, symbol_draw)
+        bare = replace(setup, scenario=setup.scenario.without_cache())
+        return RerunScript(bare, courses, lossy_rounds, symbol_draw)
 
 
 class BlockRerun:
     """Re-runs of one block, alone or after those before it."""
 
-    def __init__(self, script: Script, history: RerunHistory) -> None:
+    def __init__(self, script: RerunScript, history: RerunHistory) -> None:
         self.script = script
         self.failure: str | None = None  # the exception that a re-run raised
         self._history = history
@@ -310,7 +316,7 @@ class BlockRerun:
 @np.errstate(all="ignore")
 def _recorded(group: Group, port: Port, steps: Hops[Any]) -> list[SentHop]:
     port.recorded = []
-    port.at_once(steps)
+    port.run_without_waiting(steps)
     return [
         SentHop(step, charge.hop.chained, agreeing, charge.pattern(group.roster))
         for step, agreeing, charge in port.recorded

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bsnode.algorithms.linalg import Array, adjoint, ratio
+from bsnode.algorithms.linalg import Array, adjoint, divide_or_zero
 from orchestrator.world.matrix import ChannelMatrix
 from orchestrator.world.true_channel import Basis
 
-EXACT_UP_TO = 512  # streams; above, random probes stand in for the columns
+MAX_EXACT_STREAMS = 512  # streams; above, random probes stand in for the columns
 PROBES = 128
 PROBED_AT_ONCE = 1 << 22  # numbers
 
@@ -59,12 +59,13 @@ def side_by_side(responses: list[Response]) -> Response:
 
 
 def probes(streams: int, at_least: int = 1, multiple: int = 1, draw: int = 0) -> Array:
-    """[M, P] symbols of modulus 1. Up to `EXACT_UP_TO` streams their rows are orthogonal, so that
+    """[M, P] symbols of modulus 1. Up to `MAX_EXACT_STREAMS` streams
+    their rows are orthogonal, so that
     a mean over them is exact for a linear map. Those of two draws are independent."""
     rng = np.random.default_rng(draw)
-    count = max(streams, at_least) if streams <= EXACT_UP_TO else PROBES
+    count = max(streams, at_least) if streams <= MAX_EXACT_STREAMS else PROBES
     count = -(-count // multiple) * multiple
-    if streams > EXACT_UP_TO:
+    if streams > MAX_EXACT_STREAMS:
         return np.asarray(1j ** rng.integers(4, size=(streams, count)))
     turns = np.outer(rng.permutation(count)[:streams], np.arange(count)) % count / count
     turns += rng.random((streams, 1)) + bool(draw) * rng.random(count)
@@ -79,7 +80,7 @@ def in_parts(columns: int, numbers_each: int, multiple: int = 1) -> list[slice]:
 def fitted(channels: Basis, x: Array, s: Array) -> Response:
     """By least squares, from x for any symbols [B, M, S]."""
     ys, energies = np.array([channel.times(x) for channel in channels]), np.vecdot(s, s).real
-    gain, unit = np.vecdot(s, ys) * ratio(np.array(1.0), energies), energies.mean() or 1
+    gain, unit = np.vecdot(s, ys) * divide_or_zero(np.array(1.0), energies), energies.mean() or 1
     rest = _products(ys - gain[..., None] * s) / (1 - 1 / s.shape[2]) / unit
     return Response(gain, _products(gain[..., None]) + rest, _sent(channels[0], x) / unit)
 

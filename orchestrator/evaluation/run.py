@@ -9,15 +9,15 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from orchestrator.evaluation.accounts import LoadAccount, widened
-from orchestrator.evaluation.block import BlockEvaluation, Inheritance
+from orchestrator.evaluation.block import BlockEvaluation, EarlierBlocks
 from orchestrator.evaluation.downlink import UserRates
 from orchestrator.evaluation.loads import RunLoad
 from orchestrator.evaluation.rerun import RerunHistory
 from orchestrator.options.schemes import short_name
 from orchestrator.options.settings import Settings
-from orchestrator.planning.csi_timing import Exchange
-from orchestrator.record.blocks import BlockRecord, Layout
-from orchestrator.results.over_time import Means
+from orchestrator.planning.csi_timing import CsiExchange
+from orchestrator.record.blocks import BlockRecord, ClusterLayout
+from orchestrator.results.over_time import RunningMeanRates
 from orchestrator.results.schema import (
     BestRound,
     BlockSummary,
@@ -28,9 +28,9 @@ from orchestrator.results.schema import (
     Round,
     Status,
 )
-from orchestrator.results.totals import totals
+from orchestrator.results.totals import sum_totals
 
-FINISHED = ("converged", "round_limit")
+FINISHED_STATUSES = ("converged", "round_limit")
 
 
 class BlockEnding(NamedTuple):
@@ -38,7 +38,9 @@ class BlockEnding(NamedTuple):
 
     status: Status
     reference_throughput: float | None
-    near_round: int | None  # from 1: from it on, throughput stays within 1% of exact RZF's
+    within_1_percent_round: (
+        int | None
+    )  # from 1: from it on, throughput stays within 1% of exact RZF's
     rounds_to_tol: int | None
     hand_overs: list[HandOver]
 
@@ -59,13 +61,13 @@ class RunEvaluation:
     def __init__(self, settings: Settings, lists_cables: bool = True) -> None:
         """Unless `lists_cables`, the figures lack each cable's own, which no study reads."""
         self.settings = settings
-        self.means = Means()
+        self.means = RunningMeanRates()
         self.problems: dict[str, None] = {}  # why a figure of some block is missing
         self._lists_cables = lists_cables
         self._load: RunLoad | None = None
         self._abandoned_bytes = np.zeros(0)
-        self._layout: Layout | None = None
-        self._inheritance = Inheritance(LoadAccount(), Exchange(), RerunHistory())
+        self._layout: ClusterLayout | None = None
+        self._inheritance = EarlierBlocks(LoadAccount(), CsiExchange(), RerunHistory())
 
     def begin(self, record: BlockRecord) -> BlockEvaluation:
         """Return the evaluation of the block that follows those that have ended."""
@@ -85,8 +87,11 @@ class RunEvaluation:
             load = load.with_data(bandwidth_mhz * np.array(radio.rate["per_user"]))
 
         near: Any = None
-        if ending.near_round:
-            near = {"round": ending.near_round, **totals(rows[: ending.near_round])}
+        if ending.within_1_percent_round:
+            near = {
+                "round": ending.within_1_percent_round,
+                **sum_totals(rows[: ending.within_1_percent_round]),
+            }
         summary: BlockSummary = {
             "block": record.number,
             "status": ending.status,
@@ -97,7 +102,7 @@ class RunEvaluation:
             "within_1_percent": near,
             "rounds_to_tol": ending.rounds_to_tol,
             "hand_overs": ending.hand_overs,
-            **totals(rows),  # type: ignore[typeddict-item]  # the cables come below
+            **sum_totals(rows),  # type: ignore[typeddict-item]  # the cables come below
             "rate": radio.rate,
             "reference_rate": radio.reference_rate,
             "deadline": radio.deadline,
@@ -126,7 +131,7 @@ class RunEvaluation:
         account = self._inheritance.account.after_abandoning(carrier_bytes)
         self._inheritance = self._inheritance._replace(account=account)
 
-    def fill(
+    def write_into(
         self, data: ResultData, shown: BlockEvaluation, unfinished: BlockEvaluation | None
     ) -> None:
         """Write the run's loads, its mean rates and what it delivers into a result.
@@ -135,16 +140,16 @@ class RunEvaluation:
         """
         settings = self.settings
         load = self._load
-        if load and unfinished and unfinished.stops:
+        if load and unfinished and unfinished.stopping_points:
             load = load.plus(unfinished.load()[1])
         load = load or RunLoad.of((unfinished or shown).load()[1])
         load = load.with_bytes(self._abandoned_bytes)
 
         whole_carrier = settings.time.whole_carrier
         data["over_time"] = self.means.over_time()
-        data["backhaul"]["load"] = load.load()
+        data["backhaul"]["load"] = load.load_figures()
         data["backhaul"]["cables"] = load.cables(whole_carrier) if self._lists_cables else []
-        data["carrier"] = load.carrier(shown.exchange.delay_s) if whole_carrier else None
+        data["carrier"] = load.carrier_figures(shown.exchange.delay_s) if whole_carrier else None
         data["warnings"] += list(self.problems)
         if not whole_carrier:
             scheme = short_name(settings.method.algorithm)
@@ -189,7 +194,7 @@ class RunEvaluation:
         if may_rerun and record.setup and self.settings.rates != "none":
             history.add(block.rerun.script)
         self._layout = record.layout
-        self._inheritance = Inheritance(account, block.exchange, history, block.routes)
+        self._inheritance = EarlierBlocks(account, block.exchange, history, block.routes)
 
 
 def show_block(data: ResultData, summary: BlockSummary | None) -> None:
@@ -207,7 +212,7 @@ def write_times(block: BlockEvaluation, rows: list[Round], first: int = 1) -> No
     for index, row in enumerate(rows, first - 1):
         row["modelled_seconds"] = block.times.round_seconds[index]
         if block.rates_every_round:
-            stop = block.stops[index]
+            stop = block.stopping_points[index]
             row["sum_rate"] = row["p5_rate"] = None  # until the block has ended
             row["ready_seconds"] = stop.ready_s
             row["busiest_mbps"] = block.busiest_mbps[index]
@@ -232,7 +237,7 @@ def _deadline(
         throughput=row["throughput"],
         ms=deadline_ms,
         rate=rates[number],
-        message_bytes=block.stops[number - 1].message_bytes,
+        message_bytes=block.stopping_points[number - 1].message_bytes,
     )
 
 
@@ -246,7 +251,7 @@ def _best_round(
     rate = rates[index + 1]
     if rate is None:
         return None
-    stop = block.stops[index]
+    stop = block.stopping_points[index]
     return BestRound(
         round=rows[index]["round"],
         modelled_ms=1e3 * stop.ready_s,

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.wire.growth import PARTS
-from bsnode.wire.reports import CLASSES, MESSAGE_COLUMNS
+from bsnode.wire.growth import GROWTH_UNITS_PER_BYTE
+from bsnode.wire.reports import MESSAGE_COLUMNS, TRAFFIC_CLASSES
 from orchestrator.options.settings import CarrierSettings
 from orchestrator.record.messages import STATISTICS
 
@@ -18,7 +18,7 @@ COLUMNS = MESSAGE_COLUMNS[STATISTICS:]
 SYMBOLS_COLUMN = COLUMNS.index("symbols_by_sample")
 AS_SENT = np.array([1, 1, 1, 0, 0, 0, 0.0])
 _STATISTICS_ALONE = np.array([1, 0, 0, 0, 0, 0, 0.0])
-_IN_CLASS = np.eye(len(CLASSES))[[0, 1, 2, 1, 2, 2, 2]]  # [columns, classes]
+_IN_CLASS = np.eye(len(TRAFFIC_CLASSES))[[0, 1, 2, 1, 2, 2, 2]]  # [columns, classes]
 
 
 class CarrierScale(NamedTuple):
@@ -40,7 +40,7 @@ class CarrierScale(NamedTuple):
             by_sample = precoders * carrier.samples / (batch * symbols)
             refund = -by_sample if symbols_free else 0.0
             growth = np.array([by_entry - 1, by_entry - 1, by_sample - 1, refund])
-            return np.concatenate([[0, 1, 1], growth / PARTS])
+            return np.concatenate([[0, 1, 1], growth / GROWTH_UNITS_PER_BYTE])
 
         return cls(carrier.precoders, weights(1), weights(carrier.precoders))
 

@@ -11,11 +11,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.power import power_rule_of
 from orchestrator.evaluation.clocks import CarrierClock, Clock, MeshCounter
 from orchestrator.evaluation.sizes import CarrierScale
 from orchestrator.options.settings import Settings
-from orchestrator.planning.csi_timing import Exchange
+from orchestrator.planning.csi_timing import CsiExchange
 from orchestrator.record.blocks import BlockRecord, RoundRecord
 from orchestrator.record.messages import SENDER, SentHop
 
@@ -23,11 +23,11 @@ from orchestrator.record.messages import SENDER, SentHop
 Agreement = Callable[[int, int], list[SentHop]]
 
 
-class Stop(NamedTuple):
+class StoppingPoint(NamedTuple):
     """A block, had its stations stopped after some round and agreed on their power."""
 
     ready_s: float  # since the block began, with any exchange of statistics
-    exchange: Exchange
+    exchange: CsiExchange
     message_bytes: int
 
 
@@ -35,7 +35,7 @@ class BlockTimes:
     """The times of a block's rounds, which it is given one at a time."""
 
     def __init__(
-        self, record: BlockRecord, settings: Settings, earlier: Exchange, timed: bool
+        self, record: BlockRecord, settings: Settings, earlier: CsiExchange, timed: bool
     ) -> None:
         """`earlier` is the exchange of the block before.
 
@@ -60,13 +60,13 @@ class BlockTimes:
 
         # Stations that measure again in every block must also agree on their power in each.
         self._agreeing_clock = Clock(*arguments) if record.layout.contract.refreshes_csi else None
-        self._balances = rule_of(settings.method).agreement_varies()
+        self._balances = power_rule_of(settings.method).agreement_varies()
 
         self.round_seconds: list[float] = []
         self._seconds = 0.0
         self._message_bytes = 0
         # A block that goes on with earlier CSI has waited for that CSI's exchange too.
-        inherited = earlier if record.csi.blocks_held else Exchange()
+        inherited = earlier if record.csi.blocks_held else CsiExchange()
         self._least_delay_s = inherited.delay_s
         self._shares_csi = inherited.shares_csi
         self._sends_messages = inherited.sends_messages
@@ -110,11 +110,11 @@ class BlockTimes:
         self._seconds += seconds
         self.round_seconds.append(seconds)
 
-    def stop(self) -> Stop:
+    def stop(self) -> StoppingPoint:
         """Return the block as it stands after the latest round."""
         return self._stop(self._seconds, self._message_bytes)
 
-    def stop_after_agreeing(self, agreement: Agreement) -> tuple[Stop, Array]:
+    def stop_after_agreeing(self, agreement: Agreement) -> tuple[StoppingPoint, Array]:
         """Return the block had its stations agreed on power now, and its counts then."""
         latest = self._latest
         assert latest and not self._counter
@@ -131,14 +131,14 @@ class BlockTimes:
         more_bytes = RoundRecord.counted(hops, latest.cabling).message_bytes
         return self._stop(ready_s, self._message_bytes + more_bytes), then.carried
 
-    def _stop(self, ready_s: float, message_bytes: int) -> Stop:
+    def _stop(self, ready_s: float, message_bytes: int) -> StoppingPoint:
         delay_s = max(ready_s - self._clock.set_up_s, self._least_delay_s)
-        exchange = Exchange(delay_s, self._shares_csi, self._sends_messages)
-        return Stop(ready_s, exchange, message_bytes)
+        exchange = CsiExchange(delay_s, self._shares_csi, self._sends_messages)
+        return StoppingPoint(ready_s, exchange, message_bytes)
 
     def _mishaps_s(self, sent: RoundRecord) -> float:
         """Return what loss and jitter have added to the stations' clocks, with this round."""
-        if sent.emulated_s is not None and sent.cabling.by_chance:
+        if sent.emulated_s is not None and sent.cabling.has_loss_or_jitter:
             self._calm_clock.play(sent.hops, sent.cabling)
             self._emulated_s += sent.emulated_s
         return max(self._emulated_s - self._calm_clock.seconds, 0)

@@ -8,25 +8,25 @@ from orchestrator.evaluation.times import BlockTimes
 from orchestrator.options.schemes import short_name
 from orchestrator.options.settings import Settings
 from orchestrator.planning.cabling import Cabling
-from orchestrator.planning.csi_timing import CsiTiming, Exchange, Expectation, TrialLength
+from orchestrator.planning.csi_timing import CsiExchange, CsiExpectation, CsiTiming, TrialLength
 from orchestrator.planning.plan import BlockSetup, Plan
-from orchestrator.record.blocks import BlockRecord, Layout, RoundRecord
+from orchestrator.record.blocks import BlockRecord, ClusterLayout, RoundRecord
 from orchestrator.record.messages import SentHop
 from orchestrator.world.scenario import Scenario
 
 
-def foresee(
+def find_expectation(
     plan: Plan, scenario: Scenario, cabling: Cabling, timing: CsiTiming, settings: Settings
-) -> Expectation:
+) -> CsiExpectation:
     """Return what the stations should expect. A trial is run only if that hangs on the delay."""
     length = timing.trial_length(cabling.takes_time)
     if length is None:
-        return timing.expect(Exchange(), scenario)
+        return timing.expect(CsiExchange(), scenario)
 
     plan = replace(plan, expectation=timing.before_trial())
     setup = BlockSetup(0, plan, timing.measure(scenario, plan.expectation, measured_s=0.0))
-    record = BlockRecord.begun(setup, Layout.of(plan), cabling)
-    times = BlockTimes(record, settings, Exchange(), timed=True)
+    record = BlockRecord.begun(setup, ClusterLayout.of(plan), cabling)
+    times = BlockTimes(record, settings, CsiExchange(), timed=True)
     for hops in _trial_rounds(setup, length):
         times.play(RoundRecord.counted(hops, cabling))
     return timing.expect(times.stop().exchange, scenario)
@@ -35,7 +35,7 @@ def foresee(
 def _trial_rounds(setup: BlockSetup, length: TrialLength) -> list[list[SentHop]]:
     try:
         rerun = Rerun(setup.plan, setup.scenario)
-        return list(rerun.whole_block()) if length == "block" else [rerun.one_round()]
+        return list(rerun.whole_block()) if length == "block" else [rerun.first_round_messages()]
     except RzfError:
         raise
     except Exception as error:  # a plug-in may raise anything

@@ -16,7 +16,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatt
 from bsnode.algorithms.linalg import Array
 from orchestrator.figures.chart import Chart, Series
 from orchestrator.figures.network_map import NetworkMap
-from orchestrator.results.result import as_csv, make_folder, whole_file
+from orchestrator.results.result import as_csv, atomic_write, make_folder
 
 WIDTH_INCHES = 3.5
 # Type 42 embeds TrueType fonts. Publishers refuse the default, Type 3.
@@ -47,7 +47,7 @@ def save_figure(chart: Chart | NetworkMap, folder: Path) -> dict[str, bytes]:
             figure.set_layout_engine(None)  # laying out takes longer than drawing, so do it once
     make_folder(folder)
     for kind, content in files.items():
-        with whole_file(folder / f"{chart.name}.{kind}") as file:
+        with atomic_write(folder / f"{chart.name}.{kind}") as file:
             file.write(content)
     return files
 

@@ -9,8 +9,8 @@ from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
 from orchestrator.figures.chart import human_bytes
-from orchestrator.figures.run_charts import Data
-from orchestrator.results.totals import speaks_of_cables
+from orchestrator.figures.run_charts import RunData
+from orchestrator.results.totals import has_cable_options
 
 WIDTHS = 4  # classes of load
 MOST_CABLES = 12_000
@@ -66,7 +66,7 @@ class NetworkMap:
         ]
 
 
-def network_map(run: Data) -> NetworkMap:
+def network_map(run: RunData) -> NetworkMap:
     scenario = run["scenario"]
     schematic = scenario["station_xy"] is None
     if schematic:
@@ -94,7 +94,7 @@ def network_map(run: Data) -> NetworkMap:
     if len(loads) > MOST_CABLES:
         title += f", the {MOST_CABLES:,} busiest cables"
         loads = dict(sorted(loads.items(), key=lambda item: -item[1])[:MOST_CABLES])
-    mbps = _fuller_directions(run, nodes) if speaks_of_cables(run) else {}
+    mbps = _fuller_directions(run, nodes) if has_cable_options(run) else {}
     if rated := bool(loads) and all(pair in mbps for pair in loads):
         title += ": messages and users' data against each cable's rate"
     return NetworkMap(
@@ -110,7 +110,7 @@ def network_map(run: Data) -> NetworkMap:
 
 
 def _fuller_directions(
-    run: Data, nodes: dict[str, int]
+    run: RunData, nodes: dict[str, int]
 ) -> dict[tuple[int, int], tuple[float, float]]:
     """Mbit/s and rate, of the latest block that has a rate."""
     cables = {(own["from"], own["to"]): own for own in run["backhaul"].get("cables", ())}

@@ -12,7 +12,7 @@ from orchestrator.figures import run_charts, table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import NetworkMap, network_map
 from orchestrator.figures.time_charts import time_charts
-from orchestrator.results.result import make_folder, whole_file
+from orchestrator.results.result import atomic_write, make_folder
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -102,21 +102,23 @@ def write_page(
 <pre>{escape(json.dumps(about, indent=1))}</pre></details></html>
 """
     make_folder(folder)
-    with whole_file(folder / "report.html") as file:
+    with atomic_write(folder / "report.html") as file:
         file.write(page.encode(errors="replace"))
     return folder / "report.html"
 
 
-def write_report(runs: Sequence[run_charts.Data], folder: Path) -> Path:
+def write_report(runs: Sequence[run_charts.RunData], folder: Path) -> Path:
     modelled = any(run["backhaul"]["modelled_seconds"] for run in runs)
     axes = [axis for axis in run_charts.AXES if modelled or axis != "modelled"]
     charts: list[Chart | NetworkMap] = [*time_charts(runs), *run_charts.rate_charts(runs, axes)]
-    charts += [run_charts.progress(runs, q, axis) for axis in axes for q in ("throughput", "error")]
-    charts += [*run_charts.overview(runs), network_map(runs[0])]
+    charts += [
+        run_charts.progress_chart(runs, q, axis) for axis in axes for q in ("throughput", "error")
+    ]
+    charts += [*run_charts.traffic_charts(runs), network_map(runs[0])]
     lines = list(dict.fromkeys(map(table.scenario_line, runs)))
     lines += [*table.legend(runs), "The map is of the first run."]
     about = {run["id"]: run["spec"] for run in runs}
-    title = "Cooperative precoding: " + ", ".join(run_charts.labels(runs)[:9])
+    title = "Cooperative precoding: " + ", ".join(run_charts.run_labels(runs)[:9])
     return write_page(
-        folder, title, table.comparison(runs), lines + table.remarks(runs), charts, about
+        folder, title, table.comparison_table(runs), lines + table.remarks(runs), charts, about
     )

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from orchestrator.figures.chart import PART_COLOURS, Chart, Series, colour_of, dashes_for
-from orchestrator.figures.run_charts import SUM_RATE, Data, labels
-from orchestrator.results.totals import speaks_of_cables
+from orchestrator.figures.run_charts import SUM_RATE, RunData, run_labels
+from orchestrator.results.totals import has_cable_options
 
 TIME = "Time (ms)"
 MOST_POINTS = 2000
@@ -17,11 +17,11 @@ QUANTITIES = {
 }
 
 
-def by_block(runs: Sequence[Data], quantity: str) -> Chart:
+def by_block(runs: Sequence[RunData], quantity: str) -> Chart:
     chart = Chart(f"{quantity}_by_block", QUANTITIES[quantity][0], TIME, QUANTITIES[quantity][1])
     algorithms = [run["spec"]["algorithm"] for run in runs]
     for run, label, dash in zip(
-        runs, labels(runs, legend=True), dashes_for(algorithms), strict=True
+        runs, run_labels(runs, legend=True), dashes_for(algorithms), strict=True
     ):
         times, blocks = _sampled(run)
         y = [_figure(block, quantity) for block in blocks]
@@ -31,7 +31,7 @@ def by_block(runs: Sequence[Data], quantity: str) -> Chart:
     return chart
 
 
-def cables_by_block(run: Data) -> Chart:
+def cables_by_block(run: RunData) -> Chart:
     """The directions with the highest peaks."""
     with_data = run["spec"].get("whole_carrier")
     y_label = "Messages and users' data (Mbit/s)" if with_data else "Messages (Mbit/s)"
@@ -58,15 +58,15 @@ def cables_by_block(run: Data) -> Chart:
     return chart
 
 
-def time_charts(runs: Sequence[Data]) -> list[Chart]:
+def time_charts(runs: Sequence[RunData]) -> list[Chart]:
     """None for runs of one block."""
     if not any(run["spec"]["blocks"] > 1 or len(run["blocks"]) > 1 for run in runs):
         return []
-    loads = cables_by_block(runs[0]) if speaks_of_cables(runs[0]) else by_block(runs, "bytes")
+    loads = cables_by_block(runs[0]) if has_cable_options(runs[0]) else by_block(runs, "bytes")
     return [by_block(runs, "rate"), loads]
 
 
-def _sampled(run: Data) -> tuple[list[float], Sequence[Mapping[str, Any]]]:
+def _sampled(run: RunData) -> tuple[list[float], Sequence[Mapping[str, Any]]]:
     """Of a long run, evenly spaced blocks that take turns in the period of shared CSI."""
     step = 1 + len(run["blocks"]) // MOST_POINTS
     while math.gcd(step, run["spec"].get("share_every", 1)) > 1:

@@ -14,7 +14,7 @@ from bsnode.wire.reports import PairReport, Report
 from orchestrator.planning.plan import Plan
 
 
-class Centre:
+class CentreMapping:
     def __init__(self, plan: Plan) -> None:
         root, anchors = plan.topology.trees.root, plan.topology.anchors
         self.count, self.roots = len(root), np.unique(root[anchors[anchors >= 0]])
@@ -40,8 +40,10 @@ class Centre:
         tree = {"root": number, "parent": number, "depth": 0 * ones, "height": ones}
         assert run.limits is not None
         changes: dict[str, object] = {
-            "stations": control.Stations(number=number, antennas=ones, power=1.0 * ones, **tree),
-            "children": control.Children(parent=self.parents, child=self.members),
+            "stations": control.StationTable(
+                number=number, antennas=ones, power=1.0 * ones, **tree
+            ),
+            "children": control.ChildTable(parent=self.parents, child=self.members),
             "users": _emptied(run.users),
             "clusters": _emptied(run.clusters),
             "hearing": run.hearing and _emptied(run.hearing),
@@ -90,5 +92,5 @@ class Centre:
         return run.model_copy(update=changes | {"centre_apart": False})
 
 
-def _emptied(table: control.Columns) -> control.Columns:
+def _emptied(table: control.ColumnTable) -> control.ColumnTable:
     return table.model_copy(update={name: column[:0] for name, column in table})

@@ -9,12 +9,12 @@ from typing import TypeVar
 from bsnode.errors import PeerError
 from bsnode.wire.control import Deployment, Order
 from bsnode.wire.reports import PairReport, Report
-from orchestrator.fleet.centre import Centre
+from orchestrator.fleet.centre import CentreMapping
 from orchestrator.fleet.nodes import Node, RunDropped
 from orchestrator.planning.assignments import deployment_for, emulation_for, inputs_for
 from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.plan import BlockSetup, Plan
-from orchestrator.planning.topology import place
+from orchestrator.planning.topology import place_on_daemons
 from orchestrator.world.scenario import Scenario
 
 T = TypeVar("T")
@@ -29,12 +29,14 @@ class StationsLost(PeerError):
 
 class Fleet:
     def __init__(self, plan: Plan, nodes: list[Node]) -> None:
-        self.plan, self.centre = plan, next((node for node in nodes if node.is_centre), None)
+        self.plan, self.centre_node = plan, next((node for node in nodes if node.is_centre), None)
         hosts = [node for node in nodes if not node.is_centre]
-        groups = place(plan.topology.neighbours, plan.stations, len(hosts))
-        self.hosted = dict(zip(hosts, groups, strict=True))
-        self._apart = Centre(plan)
-        self._numbers = self.hosted | ({self.centre: self._apart.numbers} if self.centre else {})
+        groups = place_on_daemons(plan.topology.neighbours, plan.stations, len(hosts))
+        self.stations_by_node = dict(zip(hosts, groups, strict=True))
+        self._apart = CentreMapping(plan)
+        self._numbers = self.stations_by_node | (
+            {self.centre_node: self._apart.numbers} if self.centre_node else {}
+        )
         self._silent: set[Node] = set()
         self._awake, self._longest_stall = time.monotonic(), 0.0
         self._sending = asyncio.Semaphore(AT_ONCE)
@@ -45,15 +47,21 @@ class Fleet:
         return sum(node.control_bytes for node in self._numbers)
 
     async def deploy(self, scenario: Scenario, cabling: Cabling) -> None:
-        addresses = {s: node.backhaul_url for node, group in self.hosted.items() for s in group}
+        addresses = {
+            s: node.backhaul_url for node, group in self.stations_by_node.items() for s in group
+        }
 
         def deployment(node: Node) -> Deployment:
             stations = self._stands_for(node)
             run = deployment_for(self.plan, scenario, stations, addresses)
             run.emulation = emulation_for(self.plan, cabling, stations)
-            if node is self.centre:
+            if node is self.centre_node:
                 return self._apart.of_its_own(run, addresses)
-            return self._apart.of_stations(run, self.centre.backhaul_url) if self.centre else run
+            return (
+                self._apart.of_stations(run, self.centre_node.backhaul_url)
+                if self.centre_node
+                else run
+            )
 
         async def deploy(node: Node) -> None:
             async with self._sending:
@@ -65,7 +73,7 @@ class Fleet:
         async def load(node: Node) -> None:
             async with self._sending:
                 inputs = inputs_for(setup, self._stands_for(node))
-                await node.load(self._apart.inputs(inputs) if node is self.centre else inputs)
+                await node.load(self._apart.inputs(inputs) if node is self.centre_node else inputs)
 
         await self._each(load)
 
@@ -77,10 +85,14 @@ class Fleet:
 
     def as_planned(self, reports: list[Report]) -> list[Report]:
         """As if each root had stood in for the centre."""
-        return list(map(self._apart.report, reports)) if self.centre else reports
+        return list(map(self._apart.report, reports)) if self.centre_node else reports
 
     def _stands_for(self, node: Node) -> list[int]:
-        return self._apart.roots[:1].tolist() if node is self.centre else self.hosted[node]
+        return (
+            self._apart.roots[:1].tolist()
+            if node is self.centre_node
+            else self.stations_by_node[node]
+        )
 
     async def advance(self, order: Order) -> list[Report]:
         return [r for part in await self._each(lambda node: node.advance(order)) for r in part]
@@ -97,12 +109,12 @@ class Fleet:
         if failed:
             raise self._blame(reports)
 
-    async def pairs(self) -> list[PairReport]:
+    async def pair_reports(self) -> list[PairReport]:
         """Of the nodes that still answer."""
-        asked = [node.pairs() for node in self._numbers if node not in self._silent]
+        asked = [node.pair_reports() for node in self._numbers if node not in self._silent]
         parts = await asyncio.gather(*asked, return_exceptions=True)
         reports = [report for part in parts if isinstance(part, list) for report in part]
-        return [self._apart.pairs(reports)] if self.centre and reports else reports
+        return [self._apart.pairs(reports)] if self.centre_node and reports else reports
 
     async def close(self) -> None:
         for heartbeat in self._heartbeats:
@@ -112,7 +124,7 @@ class Fleet:
 
     async def _beat(self, node: Node) -> None:
         while True:
-            await asyncio.sleep(self.plan.lease / 4)
+            await asyncio.sleep(self.plan.lease_s / 4)
             self._note_stall()
             await node.keep_alive()
 
@@ -127,10 +139,10 @@ class Fleet:
         }
         self._note_stall()
         dropped = any(isinstance(error, RunDropped) for error in lost.values())
-        if dropped and self._longest_stall > 0.75 * self.plan.lease:
+        if dropped and self._longest_stall > 0.75 * self.plan.lease_s:
             raise PeerError(
                 f"the orchestrator stood still for {self._longest_stall:.0f} s, and daemons keep "
-                f"a run for {self.plan.lease:g} s without it; repeat it, or raise --timeout"
+                f"a run for {self.plan.lease_s:g} s without it; repeat it, or raise --timeout"
             )
         if lost:
             self._silent |= set(lost)
@@ -167,9 +179,11 @@ class Fleet:
 
     def _lost(self, nodes: list[Node], message: str) -> PeerError:
         """No run survives its centre."""
-        if self.centre in nodes:
+        if self.centre_node in nodes:
             return PeerError(message)
-        return StationsLost(message, sorted(n for node in nodes for n in self.hosted[node]))
+        return StationsLost(
+            message, sorted(n for node in nodes for n in self.stations_by_node[node])
+        )
 
     def _name(self, node: Node) -> str:
         return f"{self._who(self._numbers[node])} (at {node.url or 'this process'})"

@@ -15,7 +15,7 @@ from bsnode.errors import BusyError, InputError, PeerError
 from bsnode.wire import arrays
 from bsnode.wire.control import Deployment, Emulation, Inputs, Order
 from bsnode.wire.reports import PairReport, Report
-from orchestrator.fleet.patience import patience
+from orchestrator.fleet.patience import stall_proof_timeout
 
 Answer = TypeVar("Answer", bound=BaseModel)
 SLOWEST_BYTES_PER_SECOND = 2e6  # a large body's deadline grows at this rate
@@ -29,7 +29,9 @@ class RunDropped(PeerError):
 class Node(ABC):
     url = backhaul_url = ""  # both empty in this process
     is_centre = False  # it hosts no station
-    memory = math.inf  # bytes that its daemon may use, unless that is on this machine's account
+    memory_bytes = (
+        math.inf
+    )  # bytes that its daemon may use, unless that is on this machine's account
     control_bytes = 0  # bodies, in both directions
 
     @abstractmethod
@@ -45,7 +47,7 @@ class Node(ABC):
     async def emulate(self, emulation: Emulation) -> None: ...
 
     @abstractmethod
-    async def pairs(self) -> list[PairReport]: ...
+    async def pair_reports(self) -> list[PairReport]: ...
 
     @abstractmethod
     async def keep_alive(self) -> None: ...
@@ -76,8 +78,8 @@ class InProcessNode(Node):
         assert self.run
         self.run.emulate(emulation)
 
-    async def pairs(self) -> list[PairReport]:
-        return self.run.pairs() if self.run else []
+    async def pair_reports(self) -> list[PairReport]:
+        return self.run.pair_reports() if self.run else []
 
     async def keep_alive(self) -> None:
         pass
@@ -110,7 +112,7 @@ class RemoteNode(Node):
     async def emulate(self, emulation: Emulation) -> None:
         await self._put_arrays("/emulation", emulation, TRIES)
 
-    async def pairs(self) -> list[PairReport]:
+    async def pair_reports(self) -> list[PairReport]:
         return await self._reports(PairReport, "GET", "/links", b"", 0)
 
     async def keep_alive(self) -> None:
@@ -159,12 +161,12 @@ class RemoteNode(Node):
             return await self._call(method, path, body, media_type, wait, tries - 1)
         self.control_bytes += len(body) + len(response.content)
         if response.status_code == BusyError.http_status:
-            raise BusyError(f"{self.url}: {detail(response)}")
+            raise BusyError(f"{self.url}: {error_detail(response)}")
         if response.status_code in (413, 422):
-            raise InputError(detail(response))
+            raise InputError(error_detail(response))
         if response.is_error:
             kind = RunDropped if response.status_code == 404 else PeerError
-            raise kind(f"refused: {detail(response)}")
+            raise kind(f"refused: {error_detail(response)}")
         return response.content
 
     async def _request(
@@ -173,7 +175,7 @@ class RemoteNode(Node):
         """A long answer may take long, as long as it keeps coming."""
         headers, chunks = {"content-type": media_type}, []
         async with (
-            patience(seconds) as again,
+            stall_proof_timeout(seconds) as again,
             self.client.stream(method, self.path + path, content=body, headers=headers) as answer,
         ):
             async for chunk in answer.aiter_bytes():
@@ -182,7 +184,7 @@ class RemoteNode(Node):
         return httpx.Response(answer.status_code, content=b"".join(chunks))
 
 
-def detail(response: httpx.Response) -> str:
+def error_detail(response: httpx.Response) -> str:
     """The words of an error response."""
     try:
         return str(response.json()["detail"])

@@ -8,7 +8,7 @@ TICK_SECONDS = 0.25
 
 
 @contextlib.asynccontextmanager
-async def patience(seconds: float) -> AsyncIterator[Callable[[], None]]:
+async def stall_proof_timeout(seconds: float) -> AsyncIterator[Callable[[], None]]:
     """As `asyncio.timeout`, but it counts ticks, and a stall of any length is one tick.
 
     Call what it yields to start the count again.

@@ -18,14 +18,14 @@ from urllib.parse import urlsplit
 import httpx
 
 from bsnode import __version__
-from bsnode.backhaul.transport import obstacle_in
+from bsnode.backhaul.transport import explain_connection_failure
 from bsnode.credentials import Credentials, url_of
 from bsnode.errors import InputError, PeerError
 from bsnode.machine import can_fork, check_file_limit, cores, raise_file_limit
 from bsnode.wire.control import CONTROL_VERSION
 from bsnode.wire.messages import WIRE_VERSION
-from orchestrator.fleet.nodes import InProcessNode, Node, RemoteNode, detail
-from orchestrator.fleet.patience import patience
+from orchestrator.fleet.nodes import InProcessNode, Node, RemoteNode, error_detail
+from orchestrator.fleet.patience import stall_proof_timeout
 
 DEFAULT_LOCAL_DAEMONS = 128  # up to this many stations, each gets a daemon of its own
 SPAWNED_DAEMONS = 21  # the same where daemons share no memory
@@ -33,36 +33,38 @@ PROBE_SECONDS = 5.0
 START_SECONDS = 120.0
 WAITING_SECONDS = 120.0  # for daemons that a run has asked for, unless its timeout is longer
 
-Info = dict[str, Any]
+DaemonInfo = dict[str, Any]
 
 
-class Need(NamedTuple):
-    run: str
+class DaemonRequest(NamedTuple):
+    run_name: str
     stations: int
-    limit: int | None  # on daemons
-    timeout: float
-    avoid: tuple[str, ...] = ()  # URLs
-    centre: bool = False  # it has a centre at a switch
-    least: int = 0  # daemons to wait for
+    max_daemons: int | None  # on daemons
+    timeout_s: float
+    avoid_urls: tuple[str, ...] = ()  # URLs
+    wants_centre: bool = False  # it has a centre at a switch
+    min_daemons: int = 0  # daemons to wait for
 
 
-class Supply(ABC):
-    shared = False  # others started its daemons, so some may be missing
-    shaped: Mapping[str, Any] = {}  # the options that describe their cables, if those have a rate
+class DaemonProvider(ABC):
+    is_external = False  # others started its daemons, so some may be missing
+    shaped_cables: Mapping[
+        str, Any
+    ] = {}  # the options that describe their cables, if those have a rate
 
     def __init__(self) -> None:
         # What each run on it is expected to take: bytes here under "", and at each daemon's URL.
-        self.taken: dict[str, dict[str, float]] = {}
+        self.reserved_bytes: dict[str, dict[str, float]] = {}
 
     @abstractmethod
-    async def survey(self) -> list[Info]:
+    async def survey(self) -> list[DaemonInfo]:
         """Every daemon known now, with `url`, `alive`, and what it says of itself."""
 
     @abstractmethod
-    async def nodes(self, need: Need) -> list[Node]:
+    async def nodes(self, need: DaemonRequest) -> list[Node]:
         """At least one node, and at most one a station. A centre's may follow them."""
 
-    def daemons_here(self, stations: int, limit: int | None) -> int:
+    def local_daemon_count(self, stations: int, limit: int | None) -> int:
         """How many such a run would have on this machine."""
         return 0
 
@@ -70,20 +72,20 @@ class Supply(ABC):
         pass
 
 
-class InProcess(Supply):
-    async def survey(self) -> list[Info]:
+class InProcessProvider(DaemonProvider):
+    async def survey(self) -> list[DaemonInfo]:
         return []
 
-    async def nodes(self, need: Need) -> list[Node]:
-        if need.least:
+    async def nodes(self, need: DaemonRequest) -> list[Node]:
+        if need.min_daemons:
             raise InputError("a run in-process has no daemons; leave min_daemons out")
-        return [InProcessNode(need.run)]
+        return [InProcessNode(need.run_name)]
 
 
-class Found(Supply):
+class ExternalProvider(DaemonProvider):
     """Daemons that others started. Names are looked up anew for every run."""
 
-    shared = True
+    is_external = True
 
     def __init__(self, urls: list[str], names: list[str], credentials: Credentials) -> None:
         """A name is `host:port`, or a URL, whose every address is one daemon."""
@@ -92,7 +94,7 @@ class Found(Supply):
         self.names = [checked_url(name if "://" in name else f"http://{name}") for name in names]
         self.credentials = credentials
 
-    async def survey(self) -> list[Info]:
+    async def survey(self) -> list[DaemonInfo]:
         urls = list(self.urls)
         for name in self.names:
             urls += await _addresses(name)
@@ -100,66 +102,67 @@ class Found(Supply):
         # One daemon may have several addresses.
         return list({info.get("id", info["url"]): info for info in infos}.values())
 
-    async def nodes(self, need: Need) -> list[Node]:
-        deadline = time.monotonic() + (seconds := max(need.timeout, WAITING_SECONDS))
+    async def nodes(self, need: DaemonRequest) -> list[Node]:
+        deadline = time.monotonic() + (seconds := max(need.timeout_s, WAITING_SECONDS))
         while True:
             infos = await self._supply(need)
             # Going on without it would quietly put several stations on one of the others.
             for info in infos:
                 if not info["alive"] and "version" in info:
                     raise PeerError(f"{info['url']}: {info['problem']}")
-            alive = [info for info in infos if info["alive"] and info["url"] not in need.avoid]
+            alive = [info for info in infos if info["alive"] and info["url"] not in need.avoid_urls]
             hosts = [info for info in alive if not info.get("centre")]
-            if len(hosts) >= need.least:
+            if len(hosts) >= need.min_daemons:
                 break
             if time.monotonic() > deadline:
                 raise PeerError(
-                    f"only {len(hosts)} of {need.least} daemons answered within {seconds:g} s; "
+                    f"only {len(hosts)} of {need.min_daemons} daemons answered "
+                    f"within {seconds:g} s; "
                     "start more, or lower --min-daemons"
                 )
             await asyncio.sleep(0.5)
         if not hosts:
             causes = [f"{i['url']}: {i.get('problem', 'it hosts no station')}" for i in infos[:3]]
             raise PeerError(f"no daemon answers ({'; '.join(causes) or 'the name has no address'})")
-        used = hosts[: need.stations][: need.limit]
+        used = hosts[: need.stations][: need.max_daemons]
         # A daemon that stands at the switch comes before one that is merely spare.
         spare = [info for info in alive if info.get("centre")]
-        spare += hosts[len(used) : need.limit]
-        nodes = [self._node(need, info) for info in used + spare[: need.centre]]
+        spare += hosts[len(used) : need.max_daemons]
+        nodes = [self._node(need, info) for info in used + spare[: need.wants_centre]]
         nodes[-1].is_centre = len(nodes) > len(used)
         return nodes
 
-    def _node(self, need: Need, info: Info) -> Node:
+    def _node(self, need: DaemonRequest, info: DaemonInfo) -> Node:
         url, address = info["url"], info["backhaul_url"] or info["url"]
-        node = RemoteNode(need.run, url, address, self.credentials, need.timeout)
-        if self.shared:
-            node.memory = info["memory_bytes"]
+        node = RemoteNode(need.run_name, url, address, self.credentials, need.timeout_s)
+        if self.is_external:
+            node.memory_bytes = info["memory_bytes"]
         return node
 
-    async def _supply(self, need: Need) -> list[Info]:
+    async def _supply(self, need: DaemonRequest) -> list[DaemonInfo]:
         return await self.survey()
 
-    async def _probe(self, url: str, timeout: float) -> Info:
+    async def _probe(self, url: str, timeout: float) -> DaemonInfo:
         try:
             async with self.credentials.client(url, timeout) as client:
                 response = await client.get("/info")
             if response.is_error:
-                problem = detail(response)
+                problem = error_detail(response)
             elif not (problem := _mismatch(info := response.json())):
                 return {"url": url, "alive": True, **info}
             else:
                 return {"url": url, "alive": False, "problem": problem, "version": info["version"]}
         except httpx.HTTPError as error:
-            problem = obstacle_in(error) or str(error) or type(error).__name__
+            problem = explain_connection_failure(error) or str(error) or type(error).__name__
         except (ValueError, KeyError, TypeError):
             problem = "it is not a bsnode"
         return {"url": url, "alive": False, "problem": problem}
 
 
-class Local(Found):
+class LocalProvider(ExternalProvider):
     """Daemons started on demand, on loopback, with a token that only they and we know."""
 
-    shared = False
+    is_external = False
 
     def __init__(self) -> None:
         super().__init__([], [], Credentials(secrets.token_urlsafe(32)))
@@ -168,22 +171,24 @@ class Local(Found):
         self._starting = asyncio.Lock()
         raise_file_limit()
 
-    def daemons_here(self, stations: int, limit: int | None) -> int:
+    def local_daemon_count(self, stations: int, limit: int | None) -> int:
         """Once stations must share daemons anyway, more daemons than cores only add sockets."""
         if limit or stations <= (DEFAULT_LOCAL_DAEMONS if can_fork() else SPAWNED_DAEMONS):
             return min(stations, limit or stations)
         return min(max(cores(), 2), 8)
 
-    async def nodes(self, need: Need) -> list[Node]:
-        count = max(self.daemons_here(need.stations, need.limit), need.least)
-        count += need.centre and count == need.stations and (need.limit or math.inf) > count
+    async def nodes(self, need: DaemonRequest) -> list[Node]:
+        count = max(self.local_daemon_count(need.stations, need.max_daemons), need.min_daemons)
+        count += (
+            need.wants_centre and count == need.stations and (need.max_daemons or math.inf) > count
+        )
         check_file_limit(2 * count, "the orchestrator", "use fewer --daemons")
-        return await super().nodes(need._replace(limit=count))
+        return await super().nodes(need._replace(max_daemons=count))
 
-    async def _supply(self, need: Need) -> list[Info]:
+    async def _supply(self, need: DaemonRequest) -> list[DaemonInfo]:
         async with self._starting:
             infos = [info for info in await self.survey() if info["alive"]]
-            missing = (need.limit or 0) - len(infos)
+            missing = (need.max_daemons or 0) - len(infos)
             if missing > 0:
                 urls = await self._start(missing)
                 infos += await asyncio.gather(*(self._probe(url, START_SECONDS) for url in urls))
@@ -205,7 +210,7 @@ class Local(Found):
         self._pools.append(pool)
         assert pool.stdout
         try:
-            async with patience(START_SECONDS):
+            async with stall_proof_timeout(START_SECONDS):
                 daemons = json.loads(await asyncio.to_thread(pool.stdout.readline))
         except (TimeoutError, ValueError):
             raise PeerError(
@@ -228,7 +233,7 @@ class Local(Found):
             pool.stdout.close()
 
 
-def _mismatch(info: Info) -> str:
+def _mismatch(info: DaemonInfo) -> str:
     """Why a daemon of another release cannot take part, if it cannot."""
     theirs = info["wire_version"], info.get("control_version", 1)
     if theirs == (ours := (WIRE_VERSION, CONTROL_VERSION)):

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, ValidationError
 
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
-from bsnode.options import Method, Strict, describe
+from bsnode.options import Method, StrictModel, describe_validation_error
 from orchestrator.presets import PRESETS
 
 MOST_STATIONS = 20_000
@@ -64,7 +64,7 @@ Dbm = Annotated[float, Field(ge=-300, le=300)]
 Dbms = Annotated[list[Dbm], Field(min_length=1), _Each]
 
 
-class OptionGroup(Strict):
+class OptionGroup(StrictModel):
     """Some options that belong together. The docstring of each subclass heads them in `--help`."""
 
     model_config = ConfigDict(frozen=True)
@@ -79,7 +79,7 @@ class OptionGroup(Strict):
         try:
             return self.model_validate(self.model_dump() | options)
         except ValidationError as error:
-            raise InputError(describe(error)) from None
+            raise InputError(describe_validation_error(error)) from None
 
 
 class FileOptions(OptionGroup):

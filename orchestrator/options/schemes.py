@@ -7,7 +7,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from bsnode import algorithms
 from bsnode.algorithms import Contract, Option
-from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.power import power_rule_of
 from bsnode.errors import InputError
 from bsnode.options import Method, suggestion
 from orchestrator.options import compatibility
@@ -26,7 +26,7 @@ def short_name(algorithm: str) -> str:
 
 def settled(method: AnyMethod) -> AnyMethod:
     """Return the options with their power rule named, and in precoder mode if that is needed."""
-    declared = algorithms.declared(method.algorithm)
+    declared = algorithms.declared_contract(method.algorithm)
     filled = {
         "power": method.power or declared.power,
         "params": typed(method.params, declared.options),
@@ -44,14 +44,14 @@ def contract_of(method: Method) -> Contract:
 
 def offering(wanted: Callable[[Contract], bool]) -> list[str]:
     """Return the names of the built-in schemes of some kind, for a remedy."""
-    return [name for name in algorithms.ALGORITHMS if wanted(algorithms.declared(name))]
+    return [name for name in algorithms.ALGORITHMS if wanted(algorithms.declared_contract(name))]
 
 
 def facts_of(method: Method) -> SchemeFacts:
     """Return what the table of options needs to know of the scheme."""
     method = settled(method)
     contract = algorithms.scheme_for(method)[1]
-    return _facts(method, contract, algorithms.is_ours(method.algorithm))
+    return _facts(method, contract, algorithms.is_built_in(method.algorithm))
 
 
 def _facts(method: Method, contract: Contract, built_in: bool) -> SchemeFacts:
@@ -64,7 +64,7 @@ def _facts(method: Method, contract: Contract, built_in: bool) -> SchemeFacts:
         has_target=bool(contract.target),
         yields_weights=contract.output == "weights",
         sends_csi=sends_csi,
-        silent=not (sends_csi or rule_of(method).sends_for(contract)),
+        silent=not (sends_csi or power_rule_of(method).sends_messages_for(contract)),
         # A plug-in may ask for a `Share` under any pattern.
         routed=not (on_a_tree and built_in),
         refreshes_csi=contract.refreshes_csi,
@@ -74,7 +74,7 @@ def _facts(method: Method, contract: Contract, built_in: bool) -> SchemeFacts:
 def refusal(options: FlatOptions, channel: ChannelFacts) -> str | None:
     """Return why the scheme cannot run with these options on this channel, or None if it can."""
     scheme = facts_of(options)
-    declared = algorithms.declared(options.algorithm).options
+    declared = algorithms.declared_contract(options.algorithm).options
     for name in set(options.params) - set(declared):
         hint = suggestion(name, list(declared)) if declared else ""
         return f"{scheme.name} has no parameter {name!r}{hint}"
@@ -127,9 +127,9 @@ def is_no_effect_note(note: str) -> bool:
 
 def unused_declaration_notes(algorithm: str) -> list[str]:
     """Return a sentence for each entry of a scheme's contract that has no effect."""
-    if algorithms.is_ours(algorithm):
+    if algorithms.is_built_in(algorithm):
         return []
-    declared = algorithms.declared(algorithm)
+    declared = algorithms.declared_contract(algorithm)
     in_force = algorithms.find(algorithm).contract_for(Method())
     faults = []
     for word in sorted(declared.accepts - set(CAPABILITIES)):

@@ -5,10 +5,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.planning.cables import Graph, centre_of
+from orchestrator.planning.cables import CableGraph, centre_of
 
 
-def parents_along(cables: Graph, stations: list[int], chain: bool) -> Array:
+def parents_along(cables: CableGraph, stations: list[int], chain: bool) -> Array:
     """[L], and a root's is itself. A station that is not in `stations` only passes messages on."""
     parents, computes = np.arange(cables.stations), np.isin(np.arange(cables.nodes), stations)
     labels = csgraph.connected_components(cables.matrix, directed=False)[1]

@@ -7,7 +7,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.wire import control
 from bsnode.wire.control import Deployment, Emulation, Impairments, Inputs
 from orchestrator.planning.cabling import Cabling
-from orchestrator.planning.plan import EVERYTHING, BlockSetup, Plan, transmitted
+from orchestrator.planning.plan import ALL_TRAFFIC, BlockSetup, Plan, symbols_to_precode
 from orchestrator.world.scenario import LocalCsi, Scenario
 
 
@@ -26,7 +26,7 @@ def deployment_for(
     users = np.unique(network.ue[_serving_links(scenario, stations)])
     clusters = scenario.serving & np.isin(network.ue, users)
     children = np.flatnonzero(np.isin(trees.parent, hosted) & (trees.depth > 0))
-    near, far = topology.cabled[np.isin(topology.cabled[:, 0], hosted)].T
+    near, far = topology.cabled_pairs[np.isin(topology.cabled_pairs[:, 0], hosted)].T
     partners = np.concatenate([network.bs[clusters], children, trees.parent[hosted], far])
 
     hearing = None
@@ -34,10 +34,10 @@ def deployment_for(
         hearing = _hearing(scenario, np.union1d(network.bs[clusters], hosted))
     fed = None
     if "feed" in needs and _hosts_a_root(plan, stations):
-        fed = control.Fed(antennas=network.user_antennas, beta=scenario.beta)
+        fed = control.FedUserTable(antennas=network.user_antennas, beta=scenario.beta)
     limits = None
     if plan.contract.pattern == "centre" and _hosts_a_root(plan, stations):
-        limits = scenario.power
+        limits = scenario.power_limits
 
     return Deployment(
         version=control.CONTROL_VERSION,
@@ -45,22 +45,22 @@ def deployment_for(
         channel_unit=plan.units.channel,
         symbol_unit=plan.units.symbol,
         noise_unit=plan.units.noise,
-        centre_apart=plan.centre is not None,
+        centre_apart=plan.centre_switch is not None,
         streams=network.streams,
         age=plan.expectation.age_s,
-        hardening=plan.premises.hardening,
-        apart=plan.apart,
-        cabled=control.Cabled(station=near, neighbour=far),
+        hardening=plan.conditions.hardening,
+        apart=plan.instance_per_station,
+        cabled=control.CableNeighbourTable(station=near, neighbour=far),
         zero_forcing=plan.zero_forcing,
         overloaded=network.streams > int(network.station_starts[-1]) and not plan.zero_forcing,
-        stations=control.Stations(
+        stations=control.StationTable(
             number=hosted,
             antennas=network.station_antennas[hosted],
-            power=scenario.power[hosted],
+            power=scenario.power_limits[hosted],
             **{name: column[hosted] for name, column in trees._asdict().items()},
         ),
-        children=control.Children(parent=trees.parent[children], child=children),
-        users=control.Users(
+        children=control.ChildTable(parent=trees.parent[children], child=children),
+        users=control.UserTable(
             number=users,
             antennas=network.user_antennas[users],
             beta=scenario.beta[users],
@@ -68,14 +68,14 @@ def deployment_for(
             first_stream=network.user_starts[users],
             noise=np.zeros(len(users)) if scenario.noise is None else scenario.noise[users],
         ),
-        clusters=control.Clusters(user=network.ue[clusters], station=network.bs[clusters]),
+        clusters=control.ClusterTable(user=network.ue[clusters], station=network.bs[clusters]),
         hearing=hearing,
         fed=fed,
         limits=limits,
         column_roots=_column_roots(plan, scenario),
-        inputs=inputs_for(BlockSetup(0, plan, scenario, EVERYTHING), stations),
+        inputs=inputs_for(BlockSetup(0, plan, scenario, ALL_TRAFFIC), stations),
         addresses={n: addresses[n] for n in np.setdiff1d(partners, hosted).tolist()},
-        lease=plan.lease,
+        lease=plan.lease_s,
     )
 
 
@@ -93,7 +93,7 @@ def inputs_for(setup: BlockSetup, stations: list[int]) -> Inputs:
     if "channel" in setup.changed:
         arrays["h"] = scenario.known[:, links, :m, :n]
     if "data" in setup.changed:
-        symbols = transmitted(scenario, plan.rows)
+        symbols = symbols_to_precode(scenario, plan.precoder_mode)
         arrays["s"] = network.by_user(symbols, users)
         if "feed" in plan.contract.needs:  # all symbols enter at the root, and nowhere else
             arrays["s"] = np.zeros_like(arrays["s"])
@@ -105,7 +105,9 @@ def inputs_for(setup: BlockSetup, stations: list[int]) -> Inputs:
         arrays |= _of_heard_links(setup, stations, n)
 
     # Symbols must be precoded anew in any case, and a second measurement makes a new precoder.
-    keeps_precoder = setup.held and plan.contract.output != "symbols" and scenario.local is None
+    keeps_precoder = (
+        setup.csi_held and plan.contract.output != "symbols" and scenario.local_csi is None
+    )
     return Inputs(**arrays, held=keeps_precoder and setup.changed == {"data"})
 
 
@@ -140,7 +142,7 @@ def _of_heard_links(setup: BlockSetup, stations: list[int], n: int) -> dict[str,
     """Return the arrays of all links that these stations hear, whether or not they serve them."""
     scenario = setup.scenario
     network = scenario.network
-    local = scenario.local
+    local = scenario.local_csi
     links = _heard_links(scenario, stations)
     m = network.user_antennas[network.ue[links]].max(initial=1)
     changed: frozenset[Traffic] = setup.changed
@@ -149,11 +151,11 @@ def _of_heard_links(setup: BlockSetup, stations: list[int], n: int) -> dict[str,
     if "channel" in changed:
         heard = scenario.known
         if local and local.extra_errors is None:  # no predictor has carried it to that moment
-            heard = scenario.channel.fading.expected(heard, local.correlation)
+            heard = scenario.channel.ageing.expected(heard, local.correlation)
         arrays["heard"] = heard[:, links, :m, :n]
     if "statistics" in changed and scenario.errors is not None:
         arrays["errors"] = scenario.errors[links, :n, :n]
-    if local and ("channel" in changed or setup.held):
+    if local and ("channel" in changed or setup.csi_held):
         fresh = scenario.channel.measured_at(local.measured_s, local.ahead_s)
         arrays["fresh"] = fresh[:, links, :m, :n]
     if local and "statistics" in changed:
@@ -165,7 +167,7 @@ def _innovations(scenario: Scenario, local: LocalCsi, links: Array) -> Array:
     """Return the covariances of what the second measurement adds to the shared CSI."""
     if local.extra_errors is not None:
         return local.extra_errors[links]
-    statistics = scenario.channel.fading.statistics()
+    statistics = scenario.channel.ageing.statistics()
     covariances = statistics.of_links(links).transmit_covariances().sum(1)
     if scenario.errors is not None:
         covariances = covariances - scenario.errors[links]
@@ -174,7 +176,7 @@ def _innovations(scenario: Scenario, local: LocalCsi, links: Array) -> Array:
 
 def _column_roots(plan: Plan, scenario: Scenario) -> Array | None:
     """Return the part of the network that each column belongs to, if there are several."""
-    if not plan.rows:
+    if not plan.precoder_mode:
         return None
     roots = plan.topology.trees.root[plan.topology.anchors]
     if not np.ptp(roots):
@@ -196,11 +198,11 @@ def _heard_links(scenario: Scenario, stations: Array | list[int]) -> Array:
     return links[np.argsort(scenario.network.bs[links], kind="stable")]
 
 
-def _hearing(scenario: Scenario, stations: Array) -> control.Hearing:
+def _hearing(scenario: Scenario, stations: Array) -> control.HearingTable:
     network = scenario.network
     links = _heard_links(scenario, stations)
     users = network.ue[links]
-    return control.Hearing(
+    return control.HearingTable(
         station=network.bs[links],
         user=users,
         station_antennas=network.station_antennas[network.bs[links]],

@@ -11,14 +11,14 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.neighbourhood import runs_of
+from bsnode.algorithms.neighbourhood import concatenated_ranges
 from bsnode.errors import InputError
 
 SOURCES_AT_ONCE = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Graph:
+class CableGraph:
     stations: int
     switches: list[str]
     ends: Array  # [C, 2]
@@ -34,7 +34,7 @@ class Graph:
     def nodes(self) -> int:
         return self.stations + len(self.switches)
 
-    def name(self, node: int) -> int | str:
+    def node_name(self, node: int) -> int | str:
         return node if node < self.stations else self.switches[node - self.stations]
 
     @cached_property
@@ -62,21 +62,23 @@ class Graph:
             farthest = np.maximum(farthest, np.nan_to_num(reach, posinf=1e9).max(0))
         return nodes[int(farthest.round(9).argmin())]
 
-    def middle(self) -> int:
+    def middle_node(self) -> int:
         """The node in the middle of the largest stretch of cables."""
         labels = csgraph.connected_components(self.matrix)[1]
         nodes = np.flatnonzero(labels == np.bincount(labels).argmax())
         return int(nodes[centre_of(self.matrix[nodes][:, nodes], weighted=True)])
 
-    def check_joined(self, pairs: Array) -> None:
+    def check_connected(self, pairs: Array) -> None:
         labels = csgraph.connected_components(self.matrix)[1]
         for a, b in pairs[labels[pairs[:, 0]] != labels[pairs[:, 1]]][:1].tolist():
-            other = f"station {b}" if b < self.stations else f"the core switch {self.name(b)!r}"
+            other = (
+                f"station {b}" if b < self.stations else f"the core switch {self.node_name(b)!r}"
+            )
             raise InputError(
                 f"no way leads from station {a} to {other}, and it needs one; add a cable"
             )
 
-    def ways(self, senders: Array, receivers: Array) -> tuple[Array, Array]:
+    def routes(self, senders: Array, receivers: Array) -> tuple[Array, Array]:
         """The directions that the messages take, one way after the other; and their counts."""
         keys = senders * self.nodes + receivers
         if self.mesh:
@@ -89,7 +91,7 @@ class Graph:
         sizes = np.fromiter(map(len, ways), int, len(ways)) // 4
         flat = np.frombuffer(b"".join(ways), np.int32)
         counts, starts = sizes[which], (np.cumsum(sizes) - sizes)[which]
-        return flat[runs_of(starts, counts)].astype(int), counts
+        return flat[concatenated_ranges(starts, counts)].astype(int), counts
 
     def distances(self, senders: Array, receivers: Array) -> Array:
         """The lengths of those ways, found without listing them."""

@@ -12,9 +12,9 @@ from bsnode.wire.control import Impairments
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.options.settings import CableSettings
 from orchestrator.planning import profiles
-from orchestrator.planning.cables import Graph
-from orchestrator.planning.layouts import built_in
-from orchestrator.planning.naming import graph_of
+from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.layouts import built_in_graph
+from orchestrator.planning.naming import graph_from_file
 from orchestrator.readers.graph_file import GraphFile
 
 
@@ -22,7 +22,7 @@ from orchestrator.readers.graph_file import GraphFile
 class Cabling:
     """A graph with a delay and a rate for each direction of each cable."""
 
-    graph: Graph
+    graph: CableGraph
     delay_ms: Array  # [directions]
     rate_mbps: Array
     impairments: Impairments | None = None  # of a mesh that is not ideal, for stations to emulate
@@ -37,7 +37,7 @@ class Cabling:
         return bool(self.delay_ms.any() or np.isfinite(self.rate_mbps).any())
 
     @cached_property
-    def by_chance(self) -> bool:
+    def has_loss_or_jitter(self) -> bool:
         """Return whether messages meet loss or jitter."""
         impairments = self.impairments
         return bool(impairments and (impairments.loss.any() or impairments.jitter_ms.any()))
@@ -58,25 +58,25 @@ def shared_graph(
     xy: Array | None,
     file: GraphFile | None,
     names: Sequence[list[str]],
-) -> Graph | None:
+) -> CableGraph | None:
     """Return the shared cables, or None for a mesh, whose cables follow from the clusters."""
     if file:
-        return graph_of(file, stations, names)
+        return graph_from_file(file, stations, names)
     if cables.topology == "mesh":
         return None
     if xy is None or not cables.by_position:
-        return built_in(cables.topology, stations, None)
+        return built_in_graph(cables.topology, stations, None)
     # Rounded as in a result, so that a replay of it finds the same cables.
-    return built_in(cables.topology, stations, np.round(xy, 2))
+    return built_in_graph(cables.topology, stations, np.round(xy, 2))
 
 
-def with_pairs(earlier: Array, pairs: Array, stations: int) -> Array:
+def with_new_pairs(earlier: Array, pairs: Array, stations: int) -> Array:
     """Return a mesh's cables [C, 2], with any new pairs after the earlier ones."""
     is_new = ~np.isin(pairs @ [stations, 1], earlier @ [stations, 1])
     return np.concatenate([earlier, pairs[is_new]])
 
 
-def lay(graph: Graph, options: BackhaulOptions, seed: int) -> Cabling:
+def make_cabling(graph: CableGraph, options: BackhaulOptions, seed: int) -> Cabling:
     """Give each cable its delay and rate. A file's own come before the profile and the options."""
     drawn = profiles.draw(options, graph.ends, seed)
     impairments = None

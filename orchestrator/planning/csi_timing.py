@@ -32,7 +32,7 @@ FORESEEN = 0.05  # the share by which an age may differ from the one that statio
 TrialLength = Literal["round", "block"]
 
 
-class Exchange(NamedTuple):
+class CsiExchange(NamedTuple):
     """What a block's messages did to its CSI. An exchange of statistics does not count."""
 
     delay_s: float = 0.0
@@ -53,7 +53,7 @@ class CsiUse(NamedTuple):
     blocks_for_statistics: int | None = None
 
 
-class Expectation(NamedTuple):
+class CsiExpectation(NamedTuple):
     """What stations are told beforehand of when their CSI will be used."""
 
     look_ahead: LookAhead = LookAhead()
@@ -64,10 +64,10 @@ class Expectation(NamedTuple):
     shares_csi: bool = True  # if false, the stations share their statistics alone
 
 
-class Alternative(NamedTuple):
+class AlternativeTiming(NamedTuple):
     """A block as it would have gone with another expectation, or a later second measurement."""
 
-    expectation: Expectation
+    expectation: CsiExpectation
     measured_s: float
     window: UsageWindow
     doubt: str | None = None  # why its rate is only an estimate of the block's
@@ -87,28 +87,28 @@ class CsiTiming:
             return "block"
         return "round"  # it only has to show whether they send anything
 
-    def before_trial(self) -> Expectation:
+    def before_trial(self) -> CsiExpectation:
         """Return what stations expect in a trial."""
-        return Expectation()
+        return CsiExpectation()
 
-    def expect(self, trial: Exchange, scenario: Scenario) -> Expectation:
+    def expect(self, trial: CsiExchange, scenario: Scenario) -> CsiExpectation:
         """Return what stations should expect. They predict for the middle of a precoder's use."""
         time = self.time
         if not time.predicts:
-            return Expectation()
+            return CsiExpectation()
         if time.deadline_ms:  # an iteration stops in time for it
             trial = trial._replace(delay_s=min(trial.delay_s, time.deadline_ms / 1e3))
         middle_s = self._age_on_arrival_s(trial)
         if time.whole_carrier:
             blocks = time.share_every if trial.shares_csi else 1
             middle_s += blocks * time.block_s / 2
-        return Expectation(LookAhead(middle_s, self._half_a_block_s()))
+        return CsiExpectation(LookAhead(middle_s, self._half_a_block_s()))
 
-    def prepare(self, scenario: Scenario, expectation: Expectation, csi: CsiUse) -> Scenario:
+    def prepare(self, scenario: Scenario, expectation: CsiExpectation, csi: CsiUse) -> Scenario:
         """Return the scenario with any second measurement that stations make in this block."""
         return scenario
 
-    def shared_window(self, exchange: Exchange, csi: CsiUse) -> UsageWindow:
+    def shared_window(self, exchange: CsiExchange, csi: CsiUse) -> UsageWindow:
         """Return when a precoder is used that has only the CSI of the pilots at time 0."""
         time = self.time
         age_s = self._age_on_arrival_s(exchange) + csi.blocks_held * time.block_s
@@ -118,31 +118,35 @@ class CsiTiming:
             return UsageWindow(age_s, duration_s=time.blocks_per_sharing * time.block_s)
         return UsageWindow(age_s, duration_s=time.block_s)
 
-    def window(self, exchange: Exchange, expectation: Expectation, csi: CsiUse) -> UsageWindow:
+    def window(
+        self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse
+    ) -> UsageWindow:
         """Return when the block's precoder is used."""
         return self.shared_window(exchange, csi)
 
     def window_on_a_carrier(
-        self, exchange: Exchange, expectation: Expectation, csi: CsiUse
+        self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse
     ) -> UsageWindow:
         """Return when the same precoder would be used on a whole carrier, for a run without one."""
         return CsiTiming(replace(self.time, whole_carrier=True)).shared_window(exchange, csi)
 
     def alternatives(
-        self, exchange: Exchange, expectation: Expectation, csi: CsiUse, scenario: Scenario
-    ) -> list[Alternative]:
+        self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse, scenario: Scenario
+    ) -> list[AlternativeTiming]:
         """Return the blocks whose mean rate stands for this one's, or none if its own will do."""
         return []
 
-    def without_delay(self, expectation: Expectation) -> Alternative | None:
+    def without_delay(self, expectation: CsiExpectation) -> AlternativeTiming | None:
         """Return the block as it would go with no delay, if its precoder would then be another."""
         return None
 
-    def measure(self, scenario: Scenario, expectation: Expectation, measured_s: float) -> Scenario:
+    def measure(
+        self, scenario: Scenario, expectation: CsiExpectation, measured_s: float
+    ) -> Scenario:
         """Return the scenario in which any second measurement is made at this time."""
         return scenario
 
-    def _age_on_arrival_s(self, exchange: Exchange) -> float:
+    def _age_on_arrival_s(self, exchange: CsiExchange) -> float:
         if not exchange.sends_messages:
             return 0.0  # a station's own CSI is fresh
         if self.time.fixed_age_s is not None:
@@ -172,12 +176,12 @@ class RefreshedCsiTiming(CsiTiming):
             return "round"
         return None
 
-    def before_trial(self) -> Expectation:
+    def before_trial(self) -> CsiExpectation:
         if self._on_statistics:
-            return Expectation(correlation=0.0, shares_csi=False)
-        return Expectation()
+            return CsiExpectation(correlation=0.0, shares_csi=False)
+        return CsiExpectation()
 
-    def expect(self, trial: Exchange, scenario: Scenario) -> Expectation:
+    def expect(self, trial: CsiExchange, scenario: Scenario) -> CsiExpectation:
         delay_s = trial.delay_s if self.time.fixed_age_s is None else self.time.fixed_age_s
         expectation = self._designed_for(delay_s, scenario)
         if not self.time.predicts:
@@ -185,22 +189,28 @@ class RefreshedCsiTiming(CsiTiming):
         local_s = self._half_a_block_s()
         return expectation._replace(look_ahead=LookAhead(expectation.age_s + local_s, local_s))
 
-    def prepare(self, scenario: Scenario, expectation: Expectation, csi: CsiUse) -> Scenario:
+    def prepare(self, scenario: Scenario, expectation: CsiExpectation, csi: CsiUse) -> Scenario:
         return self.measure(scenario, expectation, self._measured_s(expectation, csi))
 
-    def measure(self, scenario: Scenario, expectation: Expectation, measured_s: float) -> Scenario:
+    def measure(
+        self, scenario: Scenario, expectation: CsiExpectation, measured_s: float
+    ) -> Scenario:
         local = LocalCsi(measured_s, expectation.look_ahead.local_s, expectation.correlation)
-        if scenario.local:  # only the moment changes
-            return scenario.beside(local=local._replace(extra_errors=scenario.local.extra_errors))
+        if scenario.local_csi:  # only the moment changes
+            return scenario.replace_keeping_cache(
+                local_csi=local._replace(extra_errors=scenario.local_csi.extra_errors)
+            )
         if scenario.errors is None or scenario.local_errors is None:  # nobody predicts
-            return scenario.beside(local=local)
+            return scenario.replace_keeping_cache(local_csi=local)
         # A prediction from the second measurement has a smaller error covariance than the shared
         # one. The difference is the covariance of what a station knows and its neighbours do not.
         if expectation.shares_csi:
             local = local._replace(extra_errors=scenario.errors - scenario.local_errors)
-        return replace(scenario, local=local, errors=scenario.local_errors)
+        return replace(scenario, local_csi=local, errors=scenario.local_errors)
 
-    def window(self, exchange: Exchange, expectation: Expectation, csi: CsiUse) -> UsageWindow:
+    def window(
+        self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse
+    ) -> UsageWindow:
         time = self.time
         shared = self.shared_window(exchange, csi)
         if not self._shared_csi_ages(exchange, expectation):
@@ -212,14 +222,14 @@ class RefreshedCsiTiming(CsiTiming):
         return UsageWindow(age_s, min(shared.duration_s, time.block_s))
 
     def window_on_a_carrier(
-        self, exchange: Exchange, expectation: Expectation, csi: CsiUse
+        self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse
     ) -> UsageWindow:
         age_s = expectation.age_s + csi.local_blocks_held * self.time.block_s
         return UsageWindow(age_s, self.time.block_s)
 
     def alternatives(
-        self, exchange: Exchange, expectation: Expectation, csi: CsiUse, scenario: Scenario
-    ) -> list[Alternative]:
+        self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse, scenario: Scenario
+    ) -> list[AlternativeTiming]:
         if not self._shared_csi_ages(exchange, expectation):
             return []
         time = self.time
@@ -249,33 +259,35 @@ class RefreshedCsiTiming(CsiTiming):
             ages_s = {window.age_s - spread_s, window.age_s + spread_s}
         unmeasured_s = csi.local_blocks_held * time.block_s
         return [
-            Alternative(expectation, age_s - unmeasured_s, window._replace(age_s=age_s), doubt)
+            AlternativeTiming(
+                expectation, age_s - unmeasured_s, window._replace(age_s=age_s), doubt
+            )
             for age_s in sorted(ages_s)
         ]
 
-    def without_delay(self, expectation: Expectation) -> Alternative | None:
+    def without_delay(self, expectation: CsiExpectation) -> AlternativeTiming | None:
         if not expectation.age_s:
             return None
-        return Alternative(Expectation(), measured_s=0.0, window=UsageWindow())
+        return AlternativeTiming(CsiExpectation(), measured_s=0.0, window=UsageWindow())
 
-    def _designed_for(self, delay_s: float, scenario: Scenario) -> Expectation:
+    def _designed_for(self, delay_s: float, scenario: Scenario) -> CsiExpectation:
         if self._on_statistics:
             return self.before_trial()
         age_s = delay_s + self._to_the_middle_s(self.time.share_every)
-        correlation = scenario.channel.fading.correlation(age_s)
+        correlation = scenario.channel.ageing.correlation(age_s)
         too_old = abs(correlation) < FORGOTTEN and not self.time.predicts
         if too_old and self._may_fall_back:
-            return Expectation(delay_s=delay_s, age_s=age_s, correlation=0.0, shares_csi=False)
-        return Expectation(delay_s=delay_s, age_s=age_s, correlation=correlation)
+            return CsiExpectation(delay_s=delay_s, age_s=age_s, correlation=0.0, shares_csi=False)
+        return CsiExpectation(delay_s=delay_s, age_s=age_s, correlation=correlation)
 
-    def _measured_s(self, expectation: Expectation, csi: CsiUse) -> float:
+    def _measured_s(self, expectation: CsiExpectation, csi: CsiUse) -> float:
         """Return the time of the second measurement, which is when stations expect to transmit."""
         if self.time.stands_for_longer or not expectation.age_s:
             return expectation.age_s
         blocks = csi.blocks_held - csi.local_blocks_held
         return expectation.delay_s + blocks * self.time.block_s
 
-    def _shared_csi_ages(self, exchange: Exchange, expectation: Expectation) -> bool:
+    def _shared_csi_ages(self, exchange: CsiExchange, expectation: CsiExpectation) -> bool:
         return self.time.moves and exchange.sends_messages and expectation.shares_csi
 
     def _to_the_middle_s(self, blocks: float) -> float:

@@ -5,27 +5,29 @@ import math
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.planning.cables import Graph
+from orchestrator.planning.cables import CableGraph
 
 IMPROVED_UP_TO = 2000  # stations, for which a path is shortened after it has been found
 
 
-def built_in(name: str, count: int, xy: Array | None) -> Graph:
+def built_in_graph(name: str, count: int, xy: Array | None) -> CableGraph:
     """Without positions, stations are taken in the order of their numbers."""
     stations = np.arange(count)
     if name == "star":
-        return Graph(count, ["core"], np.column_stack([stations, np.full(count, count)]), count)
+        return CableGraph(
+            count, ["core"], np.column_stack([stations, np.full(count, count)]), count
+        )
     if name == "tree":
         points = stations[:, None] if xy is None else xy
         groups = _nearby(points, stations, math.isqrt(count - 1) + 1)
         ends = [(s, count + 1 + i) for i, group in enumerate(groups) for s in sorted(group)]
         ends += [(count + 1 + i, count) for i in range(len(groups))]
-        return Graph(
+        return CableGraph(
             count, ["core", *(f"switch{i}" for i in range(len(groups)))], np.array(ends), count
         )
     closed = name == "ring" and count > 2
     order = stations if xy is None else short_path(xy[:, 0] + 1j * xy[:, 1], closed)
-    return Graph(count, [], np.column_stack([order, np.roll(order, -1)])[: count - 1 + closed])
+    return CableGraph(count, [], np.column_stack([order, np.roll(order, -1)])[: count - 1 + closed])
 
 
 def _nearby(points: Array, members: Array, count: int) -> list[list[int]]:

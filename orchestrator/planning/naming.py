@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bsnode.errors import InputError
-from orchestrator.planning.cables import Graph
+from orchestrator.planning.cables import CableGraph
 from orchestrator.readers import words
 from orchestrator.readers.graph_file import Cable, GraphFile
 
@@ -16,14 +16,14 @@ Stations = dict[str, list[int]]  # for a node: its station, or all sectors of it
 _SWITCH = re.compile("switch|router|hub|core|gateway|olt|cpu|du|cu|pop|junction", re.IGNORECASE)
 
 
-def graph_of(file: GraphFile, count: int, names: Sequence[list[str]]) -> Graph:
+def graph_from_file(file: GraphFile, count: int, names: Sequence[list[str]]) -> CableGraph:
     """`names` has each column of the positions that names the stations."""
     spelled = {_key(end): end for cable in file.cables[::-1] for end in (cable.b, cable.a)}
     nodes = list(dict.fromkeys(_key(end) for cable in file.cables for end in (cable.a, cable.b)))
-    attributes = {_key(node): own for node, own in file.nodes.items()}
+    attributes = {_key(node): own for node, own in file.node_attributes.items()}
     namings = [{node: node for node in nodes}]  # by the nodes' ids, and by each attribute
     for title in dict.fromkeys(key for own in attributes.values() for key in own):
-        if re.fullmatch(r"(site |station |node )?(label|name|id|site)", words.plain(title)):
+        if re.fullmatch(r"(site |station |node )?(label|name|id|site)", words.plain_words(title)):
             namings.append({n: _key(str(attributes.get(n, {}).get(title, n))) for n in nodes})
     kinds = {
         node: " ".join(str(own.get(key, "")) for key in ("kind", "type", "role"))
@@ -59,10 +59,10 @@ def graph_of(file: GraphFile, count: int, names: Sequence[list[str]]) -> Graph:
     if file.core is not None and not cores:
         raise InputError(f"{file.name}: the core {file.core!r} is none of its switches")
     delays, rates = np.array(list(cables.values())).T
-    graph = Graph(count, shown, np.array(list(cables)), delay_ms=delays, rate_mbps=rates)
+    graph = CableGraph(count, shown, np.array(list(cables)), delay_ms=delays, rate_mbps=rates)
     real = [number[node] for node in others if node not in stations]
     core = number[cores[0]] if cores else graph.nearest_to_all(real) if real else None
-    return Graph(
+    return CableGraph(
         count, shown, graph.ends, core, False, delays, rates, (*notes, _routing(graph, core))
     )
 
@@ -125,7 +125,9 @@ def _counted(
             fitting = ["#"] * (numbers in (list(range(count)), list(range(1, count + 1))))
         fitting = [own for own in fitting if words.axis_named(own) == "bs"] or fitting
         if len(fitting) == 1:
-            order = sorted(patterns[fitting[0]], key=lambda node: words.natural(naming[node]))
+            order = sorted(
+                patterns[fitting[0]], key=lambda node: words.natural_sort_key(naming[node])
+            )
             first, last = (spelled.get(naming[order[i]], naming[order[i]]) for i in (0, -1))
             notes.append(
                 f"The nodes {first} to {last} of {file} were taken as stations 0 to {count - 1}."
@@ -148,7 +150,7 @@ def _once(
         pair = frozenset(number[_key(end)] for end in (cable.a, cable.b))
         other = kept.get(pair, cable)
         if len(pair) == 1 or not np.array_equal(cable[2:], other[2:], equal_nan=True):
-            if not file.nodes:
+            if not file.node_attributes:
                 raise InputError(
                     f"{file.name} joins {cable.a} and {cable.b} twice with other figures, or to "
                     "itself; a cable serves both ways, so list it once"
@@ -169,12 +171,12 @@ def _once(
     }
 
 
-def _routing(graph: Graph, core: int | None) -> str:
+def _routing(graph: CableGraph, core: int | None) -> str:
     gaps = [math.isnan(delay) for delay in np.asarray(graph.delay_ms)]
     at = (
-        f"station {graph.middle()}, in the middle"
+        f"station {graph.middle_node()}, in the middle"
         if core is None
-        else f"the switch {graph.name(core)!r}"
+        else f"the switch {graph.node_name(core)!r}"
     )
     ways = "the fewest cables" if all(gaps) else "the least delay"
     unknown = ", where a cable with none counts as the median" * (any(gaps) and not all(gaps))

@@ -12,24 +12,24 @@ import numpy as np
 from bsnode.algorithms import Contract
 from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import Rule, rule_of
+from bsnode.algorithms.power import PowerRule, power_rule_of
 from bsnode.options import Method
 from orchestrator.options.schemes import contract_of, settled
-from orchestrator.planning.cables import Graph
-from orchestrator.planning.csi_timing import CsiUse, Expectation
-from orchestrator.planning.layouts import built_in
+from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.csi_timing import CsiExpectation, CsiUse
+from orchestrator.planning.layouts import built_in_graph
 from orchestrator.planning.topology import Topology, along_cables, find_topology
 from orchestrator.world.network import link_strengths
 from orchestrator.world.scenario import Scenario
 
-EVERYTHING: frozenset[Traffic] = frozenset({"statistics", "channel", "data"})
+ALL_TRAFFIC: frozenset[Traffic] = frozenset({"statistics", "channel", "data"})
 LEAST_LEASE_SECONDS = 15.0
 
 
-class Premises(NamedTuple):
+class PlanConditions(NamedTuple):
     """What a plan is made for, besides a method and a scenario."""
 
-    shared: Graph | None  # the cables, or None for a mesh
+    shared_cables: CableGraph | None  # the cables, or None for a mesh
     stations: list[int]  # those that are not lost
     whole_carrier: bool  # anchors follow the large-scale gains, as a carrier's fading averages out
     hardening: bool  # the bound for which the power rule plans
@@ -49,46 +49,46 @@ class Plan:
 
     method: Method
     contract: Contract
-    premises: Premises
+    conditions: PlanConditions
     topology: Topology
     units: Units
     zero_forcing: bool  # some user has beta = 0
-    apart: bool = False  # the scheme's claim to be vectorized was found false
-    expectation: Expectation = field(default_factory=Expectation)
+    instance_per_station: bool = False  # the scheme's claim to be vectorized was found false
+    expectation: CsiExpectation = field(default_factory=CsiExpectation)
 
     @property
-    def rule(self) -> Rule:
+    def power_rule(self) -> PowerRule:
         """Return the power rule."""
-        return rule_of(self.method)
+        return power_rule_of(self.method)
 
     @property
     def stations(self) -> list[int]:
         """Return the stations that are not lost."""
-        return self.premises.stations
+        return self.conditions.stations
 
     @property
-    def rows(self) -> bool:
+    def precoder_mode(self) -> bool:
         """Return whether the stations precode the identity, and so yield a precoder's rows."""
         return self.contract.output == "rows"
 
     @property
-    def dense(self) -> bool:
+    def dense_columns(self) -> bool:
         """Return whether a column may reach every station, and not only its user's cluster."""
         return self.contract.output != "weights"
 
     @property
-    def flat(self) -> bool:
+    def direct_to_centre(self) -> bool:
         """Return whether every station sends straight to a centre, over shared cables."""
-        return self.contract.pattern == "centre" and self.premises.shared is not None
+        return self.contract.pattern == "centre" and self.conditions.shared_cables is not None
 
     @property
-    def centre(self) -> int | None:
+    def centre_switch(self) -> int | None:
         """Return the switch at which the centre sits, if it does."""
-        shared = self.premises.shared
-        return shared.core if shared and self.flat else None
+        shared = self.conditions.shared_cables
+        return shared.core if shared and self.direct_to_centre else None
 
     @property
-    def lease(self) -> float:
+    def lease_s(self) -> float:
         """Return the seconds for which a daemon keeps the run without an order."""
         return max(LEAST_LEASE_SECONDS, 3 * self.method.timeout)
 
@@ -99,33 +99,35 @@ class Plan:
             return self.method
         return self.method.model_copy(update={"covariances": "statistics"})
 
-    def crossings(self) -> float:
+    def cable_crossings(self) -> float:
         """Return roughly how often a message crosses a shared cable in one step."""
-        shared = self.premises.shared
+        shared = self.conditions.shared_cables
         if shared is None:
             return 0.0
         topology = self.topology
         if self.contract.pattern != "users":
             parents = topology.trees.parent
             pairs = np.column_stack([np.arange(len(parents)), parents])
-        elif self.method.routing == "direct" or not self.dense:
+        elif self.method.routing == "direct" or not self.dense_columns:
             pairs = topology.pairs  # under any routing, weights' loads go to every neighbour
         else:
-            anchors = np.repeat(topology.anchors, list(map(len, topology.members)))
-            pairs = np.unique([anchors, np.concatenate(topology.members)], axis=1).T.astype(int)
+            anchors = np.repeat(topology.anchors, list(map(len, topology.serving_stations)))
+            pairs = np.unique(
+                [anchors, np.concatenate(topology.serving_stations)], axis=1
+            ).T.astype(int)
         return shared.crossings(pairs) if len(pairs) else 0.0
 
     def with_options(self, scenario: Scenario, **options: Any) -> "Plan":
         """Return the plan for other options of the method, or for other clusters."""
-        plan = make_plan(self.method.model_copy(update=options), scenario, self.premises)
-        return plan.knowing(self)
+        plan = make_plan(self.method.model_copy(update=options), scenario, self.conditions)
+        return plan.with_findings_of(self)
 
-    def knowing(self, earlier: "Plan") -> "Plan":
+    def with_findings_of(self, earlier: "Plan") -> "Plan":
         """Return this plan with what was learnt for an `earlier` one of the same scheme."""
         return replace(
             self,
             contract=self.contract.but(linear=earlier.contract.linear),
-            apart=earlier.apart,
+            instance_per_station=earlier.instance_per_station,
             expectation=earlier.expectation,
         )
 
@@ -137,12 +139,14 @@ class BlockSetup:
     number: int
     plan: Plan
     scenario: Scenario
-    changed: frozenset[Traffic] = EVERYTHING  # the kinds of input that differ from the last block's
-    held: bool = False  # shared CSI is not due, so the stations hold on to what they have
+    changed: frozenset[Traffic] = (
+        ALL_TRAFFIC  # the kinds of input that differ from the last block's
+    )
+    csi_held: bool = False  # shared CSI is not due, so the stations hold on to what they have
     csi: CsiUse = field(default_factory=CsiUse)
 
 
-def make_plan(method: Method, scenario: Scenario, premises: Premises) -> Plan:
+def make_plan(method: Method, scenario: Scenario, premises: PlanConditions) -> Plan:
     """Return the plan for a scheme on this scenario. Its stations expect no delay yet."""
     method = settled(method)
     contract = contract_of(method)
@@ -160,7 +164,7 @@ def make_plan(method: Method, scenario: Scenario, premises: Premises) -> Plan:
     )
 
 
-def transmitted(scenario: Scenario, precoder: bool) -> Array:
+def symbols_to_precode(scenario: Scenario, precoder: bool) -> Array:
     """Return what the stations precode: the symbols, or for a precoder the identity."""
     batch, streams, _ = scenario.s.shape
     if precoder:
@@ -181,12 +185,12 @@ def default_rho(scenario: Scenario) -> float:
 
 
 def _topology(
-    method: Method, contract: Contract, scenario: Scenario, premises: Premises
+    method: Method, contract: Contract, scenario: Scenario, premises: PlanConditions
 ) -> Topology:
     network = scenario.network
-    cables = premises.shared
+    cables = premises.shared_cables
     through_anchors = method.routing == "anchor" and contract.iterative
-    heeded = rule_of(method).heeded_links(scenario.serving)
+    heeded = power_rule_of(method).links_used(scenario.serving)
     joins_interferers = bool((heeded & ~scenario.serving).any())
     if contract.pattern == "chain" and cables is None:
         joins_interferers = False  # the chain through a mesh joins all stations anyway
@@ -198,7 +202,7 @@ def _topology(
         return topology
     chain = contract.pattern == "chain"
     if chain and cables is None:  # a mesh gets a cable for each step of a short path
-        cables = built_in("chain", network.stations, network.station_xy)
+        cables = built_in_graph("chain", network.stations, network.station_xy)
     return along_cables(topology, cables, premises.stations, chain)
 
 
@@ -211,5 +215,5 @@ def _units(scenario: Scenario, precoder: bool) -> Units:
     return Units(
         channel=float(np.sqrt(np.median(squares))) or 1.0,
         symbol=symbol or 1.0,
-        noise=float(np.sqrt(noise / np.median(scenario.power))),
+        noise=float(np.sqrt(noise / np.median(scenario.power_limits))),
     )

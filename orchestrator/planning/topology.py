@@ -11,14 +11,14 @@ from scipy.sparse import csgraph
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import TooLargeError
 from orchestrator.planning.along import parents_along
-from orchestrator.planning.cables import Graph, centre_of
+from orchestrator.planning.cables import CableGraph, centre_of
 from orchestrator.world.network import link_strengths
 from orchestrator.world.scenario import Scenario
 
 MOST_PAIRS = 30_000_000  # the sum over users of their number of stations, squared
 
 
-class Trees(NamedTuple):
+class SpanningTrees(NamedTuple):
     """[L] each. One tree spans each connected part of the network."""
 
     root: Array
@@ -29,11 +29,11 @@ class Trees(NamedTuple):
 
 @dataclass(frozen=True)
 class Topology:
-    members: list[list[int]]  # each user's stations, strongest first
+    serving_stations: list[list[int]]  # each user's stations, strongest first
     anchors: Array  # of each user; -1 for one with no link
     neighbours: sparse.csr_array  # [L, L]
-    trees: Trees
-    cabled: Array  # [C, 2] each way between two stations next to each other along the cables
+    trees: SpanningTrees
+    cabled_pairs: Array  # [C, 2] each way between two stations next to each other along the cables
 
     @cached_property
     def pairs(self) -> Array:
@@ -42,7 +42,7 @@ class Topology:
         return np.column_stack([upper.row, upper.col]).astype(int)
 
 
-def check_pairs(degree: Array) -> None:
+def check_cluster_sizes(degree: Array) -> None:
     if (degree**2).sum() > MOST_PAIRS:
         raise TooLargeError("too many stations share each user; make clusters with --strongest")
 
@@ -52,7 +52,7 @@ def find_topology(
     anchored_traffic: bool,
     by_gains: bool = False,
     joined: bool = False,
-    cables: Graph | None = None,
+    cables: CableGraph | None = None,
     flat: bool = False,
 ) -> Topology:
     """With `anchored_traffic`, the trees keep to pairs that carry messages anyway. In a `flat`
@@ -62,7 +62,7 @@ def find_topology(
     network = scenario.network
     ue, bs = network.ue[scenario.serving], network.bs[scenario.serving]
     degree = np.bincount(ue, minlength=network.users)
-    check_pairs(degree)
+    check_cluster_sizes(degree)
     strengths = (
         scenario.gains * network.link_entries if by_gains else link_strengths(scenario.known)
     )
@@ -74,9 +74,9 @@ def find_topology(
     preferred = members
     if cables:
         pairs = np.column_stack(neighbours.nonzero())
-        cables.check_joined(pairs)
+        cables.check_connected(pairs)
         if flat and cables.core is not None:
-            cables.check_joined(
+            cables.check_connected(
                 np.column_stack([np.unique(bs), np.full(len(np.unique(bs)), cables.core)])
             )
         preferred = _by_cable(members, cables)
@@ -89,14 +89,16 @@ def find_topology(
         ends = ends[np.isin(ends, bs).all(1) & (part[ends[:, 0]] != part[ends[:, 1]])]
         ends = ends[np.unique(np.sort(part[ends], 1), return_index=True, axis=0)[1]]
         if cables:
-            cables.check_joined(ends)
+            cables.check_connected(ends)
         bridges = sparse.csr_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), graph.shape)
         graph, neighbours = graph + bridges, sparse.csr_array(neighbours + bridges + bridges.T)
     trees = _trees(sparse.csr_array(graph + graph.T), cables, flat)
     return Topology(members, anchors, neighbours, trees, np.zeros((0, 2), int))
 
 
-def along_cables(old: Topology, cables: Graph | None, stations: list[int], chain: bool) -> Topology:
+def along_cables(
+    old: Topology, cables: CableGraph | None, stations: list[int], chain: bool
+) -> Topology:
     """With trees that follow the cables, if there are any. On a chain, a user's anchor is the
     first of its stations."""
     count, trees, ends = len(old.trees.root), old.trees, np.zeros((0, 2), int)
@@ -107,22 +109,24 @@ def along_cables(old: Topology, cables: Graph | None, stations: list[int], chain
         [ends, np.column_stack([np.arange(count), trees.parent])[trees.depth > 0]]
     )
     ends = np.unique(np.concatenate([ends, ends[:, ::-1]]), axis=0)
-    first = [min(own, key=trees.depth.__getitem__, default=-1) for own in old.members]
+    first = [min(own, key=trees.depth.__getitem__, default=-1) for own in old.serving_stations]
     added = sparse.csr_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), (count, count))
     anchors = np.array(first) if chain else old.anchors
-    return Topology(old.members, anchors, sparse.csr_array(old.neighbours + added), trees, ends)
+    return Topology(
+        old.serving_stations, anchors, sparse.csr_array(old.neighbours + added), trees, ends
+    )
 
 
-def _from_parents(parent: Array) -> Trees:
+def _from_parents(parent: Array) -> SpanningTrees:
     root, depth = parent, (parent != np.arange(len(parent))).astype(int)
     while depth[root].any():  # each step doubles how far up `root` has got
         root, depth = root[root], depth + depth[root]
     height = np.zeros_like(depth)
     np.maximum.at(height, root, depth)
-    return Trees(root, parent, depth, height[root])
+    return SpanningTrees(root, parent, depth, height[root])
 
 
-def _by_cable(members: list[list[int]], cables: Graph) -> list[list[int]]:
+def _by_cable(members: list[list[int]], cables: CableGraph) -> list[list[int]]:
     """Each user's stations, those with the least cable to the others first."""
     clusters = list(dict.fromkeys(tuple(sorted(own)) for own in members))
     ends = [np.array([np.repeat(own, len(own)), np.tile(own, len(own))], int) for own in clusters]
@@ -150,7 +154,7 @@ def _anchors(members: list[list[int]], antennas: Array, stations: int) -> list[i
     return anchors
 
 
-def _trees(graph: sparse.csr_array, cables: Graph | None, flat: bool) -> Trees:
+def _trees(graph: sparse.csr_array, cables: CableGraph | None, flat: bool) -> SpanningTrees:
     """A tree of shortest ways for each connected component, from a station near its centre."""
     count = graph.shape[0]
     parent = np.arange(count)
@@ -169,7 +173,9 @@ def _trees(graph: sparse.csr_array, cables: Graph | None, flat: bool) -> Trees:
     return _from_parents(parent)
 
 
-def _lengths(part: sparse.csr_array, stations: Array, cables: Graph) -> sparse.csr_array | None:
+def _lengths(
+    part: sparse.csr_array, stations: Array, cables: CableGraph
+) -> sparse.csr_array | None:
     """Of the way between each two neighbours; None where all are equal, as on a star."""
     a, b = (ends[np.not_equal(*part.nonzero())] for ends in part.nonzero())
     lengths = cables.distances(stations[a], stations[b])
@@ -179,7 +185,9 @@ def _lengths(part: sparse.csr_array, stations: Array, cables: Graph) -> sparse.c
     return sparse.csr_array((lengths + 1e-3 * lengths.mean(), (a, b)), part.shape)
 
 
-def place(neighbours: sparse.csr_array, stations: list[int], daemons: int) -> list[list[int]]:
+def place_on_daemons(
+    neighbours: sparse.csr_array, stations: list[int], daemons: int
+) -> list[list[int]]:
     """Equal groups with neighbours together, by halving along a breadth-first order."""
     if daemons == 1:
         return [sorted(stations)]
@@ -190,4 +198,6 @@ def place(neighbours: sparse.csr_array, stations: list[int], daemons: int) -> li
     order = numbers[csgraph.reverse_cuthill_mckee(part, symmetric_mode=True)].tolist()
     half = daemons // 2
     cut = len(order) * half // daemons
-    return place(neighbours, order[:cut], half) + place(neighbours, order[cut:], daemons - half)
+    return place_on_daemons(neighbours, order[:cut], half) + place_on_daemons(
+        neighbours, order[cut:], daemons - half
+    )

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array, adjoint, ratio
+from bsnode.algorithms.linalg import Array, adjoint, divide_or_zero
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
 from orchestrator.options.groups import MOST_STATIONS, MOST_USERS
 from orchestrator.options.settings import ReadOptions
 from orchestrator.readers import evidence, layouts
 from orchestrator.readers.joining import of_parts
-from orchestrator.readers.traces import Steps
+from orchestrator.readers.traces import TraceSteps
 from orchestrator.readers.variable import Values, Variable
-from orchestrator.readers.variables import Input, check_finite, choose, variables
+from orchestrator.readers.variables import Input, check_finite, choose, list_variables
 from orchestrator.readers.words import axis_named
 
 RECEIVED = (
@@ -32,15 +32,15 @@ class FileChannel:
     ccoi: tuple[Array, Array] | None  # [K, L, M, M] and [K, L, N, N]
     beta: list[float] | None
     notes: list[str]
-    known: Array | None  # an estimate of h
-    errors: Array | None  # [K, L, N, N]
+    estimate: Array | None  # an estimate of h
+    error_covariances: Array | None  # [K, L, N, N]
     serving: Array | None  # [K, L]
-    steps: int  # of a trace, whose first is `h`
-    step: Callable[[int], Array]
+    step_count: int  # of a trace, whose first is `h`
+    channel_at: Callable[[int], Array]
 
 
 def read_channel(source: Input, options: ReadOptions) -> FileChannel:
-    found = variables(source, options)
+    found = list_variables(source, options)
     notes: list[str] = []
     one_each = len(found) > 1 and all(len(variable.shape) == 4 for variable in found)
     if options.layout == "deepmimo" and not options.variable and one_each:
@@ -109,7 +109,7 @@ def read_channel(source: Input, options: ReadOptions) -> FileChannel:
 
 def read_gains(source: Input, options: ReadOptions, notes: list[str]) -> Array:
     """[K, L] linear power gains. Zero, or an infinite loss, is a missing link."""
-    found = variables(source, options)
+    found = list_variables(source, options)
     layout = choose(found, options.variable).layout or options.layout
     names = [name for term in layouts.parse_layout(layout) for name in term] if layout else []
     if not {"ue", "bs"} & set(names) or set(names) - {"ue", "bs", *layouts.BATCH}:
@@ -161,13 +161,15 @@ def read_covariances(
     return matrices
 
 
-def _arranged(found: list[Variable], options: ReadOptions, notes: list[str]) -> layouts.Arranged:
+def _arranged(
+    found: list[Variable], options: ReadOptions, notes: list[str]
+) -> layouts.ArrangedChannel:
     return _steps(found, options, notes)[1](0)
 
 
 def _steps(
     found: list[Variable], options: ReadOptions, notes: list[str]
-) -> tuple[int, Callable[[int], layouts.Arranged]]:
+) -> tuple[int, Callable[[int], layouts.ArrangedChannel]]:
     """How many steps in time there are, and each one's array. Only a trace has more than one."""
     variable = choose(found, options.variable)
     if variable.problem:
@@ -187,9 +189,9 @@ def _steps(
         variable = of_parts(variable, choose(found, options.imag_variable))
     if options.layout and options.is_trace:
         terms = _terms(variable, options.layout, notes)
-        steps = Steps(variable, terms, options.select)
+        steps = TraceSteps(variable, terms, options.select)
 
-        def at(step: int) -> layouts.Arranged:
+        def at(step: int) -> layouts.ArrangedChannel:
             named = replace(variable, name=f"step {steps.numbers[step]} of {variable.name}")
             return _checked(named, steps[step], terms, options)
 
@@ -250,7 +252,7 @@ def _terms(variable: Variable, layout: str, notes: list[str]) -> list[list[str]]
 
 def _checked(
     variable: Variable, values: Values, terms: list[list[str]], options: ReadOptions
-) -> layouts.Arranged:
+) -> layouts.ArrangedChannel:
     shape, axes = layouts.fitted(variable, values, terms), ",".join(map("*".join, terms))
     checked = values.array.reshape(shape)
     if options.gains in _NO_LINK:
@@ -277,7 +279,7 @@ def _without_nan(h: Array, notes: list[str]) -> Array:
 
 
 def _ccoi(
-    found: list[Variable], arranged: layouts.Arranged, options: ReadOptions
+    found: list[Variable], arranged: layouts.ArrangedChannel, options: ReadOptions
 ) -> tuple[Array, Array] | None:
     """The variables named, or else R and T if the file has them in the right shapes."""
     m, n = arranged.array.shape[3:]
@@ -286,7 +288,7 @@ def _ccoi(
             raise InputError(f"users have {m} antennas, so t_variable needs r_variable too")
         t = _per_link(found, options.t_variable, arranged, options, n)
         r = np.einsum("klii->kl", t).real[..., None, None]
-        return r + 0j, t * ratio(arranged.antennas["bs"][:, None, None], r)
+        return r + 0j, t * divide_or_zero(arranged.antennas["bs"][:, None, None], r)
     shapes = {variable.name: variable.shape for variable in found}
     counts = arranged.counts["ue"], arranged.counts["bs"]
     if not options.t_variable and (shapes.get("R"), shapes.get("T")) != (
@@ -301,7 +303,11 @@ def _ccoi(
 
 
 def _per_link(
-    found: list[Variable], name: str, arranged: layouts.Arranged, options: ReadOptions, size: int
+    found: list[Variable],
+    name: str,
+    arranged: layouts.ArrangedChannel,
+    options: ReadOptions,
+    size: int,
 ) -> Array:
     """Covariances of the links that were selected."""
     wanted = arranged.counts["ue"], arranged.counts["bs"], size, size
@@ -327,7 +333,7 @@ def _estimate(found: list[Variable], options: ReadOptions, h: Array) -> Array:
 
 
 def _serving(
-    found: list[Variable], name: str, arranged: layouts.Arranged, options: ReadOptions
+    found: list[Variable], name: str, arranged: layouts.ArrangedChannel, options: ReadOptions
 ) -> Array:
     matrix, wanted = (
         choose(found, name).load().array,

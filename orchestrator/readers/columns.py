@@ -9,9 +9,9 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.readers import words
-from orchestrator.readers.tables import Table
+from orchestrator.readers.tables import TextTable
 
-Units = dict[str, float | Callable[[Array], Array]]
+UnitConversions = dict[str, float | Callable[[Array], Array]]
 HEADER_WITHIN = 30  # rows
 _UNITS = {
     **{"bps": "bits? ?s", **{f"{size}bps": f"{size}b(its?)?( ?s)?" for size in "kmgt"}},
@@ -26,7 +26,7 @@ _DMS = re.compile(
 )
 
 
-class Field(NamedTuple):
+class ColumnRule(NamedTuple):
     names: str  # a pattern for the header's plain words, without its unit
     units: Mapping[str, float | Callable[[Array], Array]] = {}  # to ours; "" where none is named
 
@@ -34,7 +34,7 @@ class Field(NamedTuple):
 def unit_of(text: str) -> tuple[str, str]:
     """A header's plain words, and its unit. An unknown one in brackets is kept as it is."""
     bracket = re.search(r"[(\[](?:in )?(.*?)[)\]]", text)
-    name = re.sub(r"(?<=bit)s? per (?=s)", " ", words.plain(text.replace("°", " deg")))
+    name = re.sub(r"(?<=bit)s? per (?=s)", " ", words.plain_words(text.replace("°", " deg")))
     last = re.sub("/", " ", bracket[1]).lower().strip() if bracket else name
     for unit, other in _UNITS.items():
         found = re.search(rf"(?:^| )(?:in )?(?:{unit}|{other})$", last)
@@ -43,8 +43,8 @@ def unit_of(text: str) -> tuple[str, str]:
     return name, last if bracket and len(last) < 5 else ""
 
 
-class Columns:
-    def __init__(self, table: Table, start: int, fields: Mapping[str, Field]) -> None:
+class HeadedTable:
+    def __init__(self, table: TextTable, start: int, fields: Mapping[str, ColumnRule]) -> None:
         """The header is the row at `start`. A row of units may follow it."""
         self.table, self.fields, (_, self.header) = table, fields, table.rows[start]
         rows = [row for row in table.rows[start + 1 :] if row[1] != self.header]
@@ -76,7 +76,9 @@ class Columns:
         self.used: set[int] = set()
 
     @classmethod
-    def find(cls, table: Table, fields: Mapping[str, Field], *wanted: str) -> "Columns | None":
+    def find(
+        cls, table: TextTable, fields: Mapping[str, ColumnRule], *wanted: str
+    ) -> "HeadedTable | None":
         """Under the first row that names one of the `wanted` pairs of fields, such as "x y"."""
         for start, (_, cells) in enumerate(table.rows[:HEADER_WITHIN]):
             names = [unit_of(cell)[0] for cell in cells[:1000]]

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsnode.errors import InputError
-from orchestrator.readers.columns import Columns, Field
+from orchestrator.readers.columns import ColumnRule, HeadedTable
 from orchestrator.readers.graph_formats import form_of, read_drawn
 from orchestrator.readers.sheets import read_tables
-from orchestrator.readers.tables import Table, parse_number
-from orchestrator.readers.variables import reading
+from orchestrator.readers.tables import TextTable, parse_number
+from orchestrator.readers.variables import explain_read_errors
 
 MOST_CABLES = 200_000
 FIBRE_MS_A_KM = 0.005
@@ -20,14 +20,16 @@ _NODE = "(?:node|site|station|end|endpoint)"
 _END = rf"(?:{_NODE} ?)?(?:{{}})(?: {_NODE})?(?: (?:id|name))?"
 _OF = r"(?:(?:link|cable|line|fibre|fiber|one way|oneway|propagation|prop|bit|data) ?)*"
 FIELDS = {
-    "from": Field(_END.format("from|source|src|start|origin|a|u") + "|(node|site|end) ?1"),
-    "to": Field(_END.format("to|target|dst|dest|destination|end|b|z|v") + "|(node|site|end) ?2"),
-    "delay": Field(f"{_OF}(delay|latency)", {"ms": 1, "us": 1e-3, "ns": 1e-6, "s": 1e3}),
-    "rate": Field(
+    "from": ColumnRule(_END.format("from|source|src|start|origin|a|u") + "|(node|site|end) ?1"),
+    "to": ColumnRule(
+        _END.format("to|target|dst|dest|destination|end|b|z|v") + "|(node|site|end) ?2"
+    ),
+    "delay": ColumnRule(f"{_OF}(delay|latency)", {"ms": 1, "us": 1e-3, "ns": 1e-6, "s": 1e3}),
+    "rate": ColumnRule(
         f"{_OF}(rate|capacity|bandwidth|bw|speed)",
         {"mbps": 1, "gbps": 1e3, "tbps": 1e6, "kbps": 1e-3, "bps": 1e-6},
     ),
-    "length": Field(f"{_OF}(length|distance|dist)", {"km": 1, "m": 1e-3, "mi": 1.609344}),
+    "length": ColumnRule(f"{_OF}(length|distance|dist)", {"km": 1, "m": 1e-3, "mi": 1.609344}),
 }
 _RANGES = {"delay": (0, 10_000, "ms"), "rate": (1e-3, 1e9, "Mbit/s")}
 
@@ -43,7 +45,7 @@ class GraphFile(NamedTuple):
     name: str
     cables: list[Cable]
     core: str | None
-    nodes: dict[str, dict[str, Any]]  # the attributes that a graph tool gave each
+    node_attributes: dict[str, dict[str, Any]]  # the attributes that a graph tool gave each
     notes: list[str]
 
 
@@ -52,8 +54,10 @@ def has_cables(path: Path) -> bool:
         return form_of(path) != "toml"
     if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx"):
         return path.suffix.lower() in (".edgelist", ".edges")
-    with reading(path):
-        return any(Columns.find(table, FIELDS, "from to") for table in read_tables(path).values())
+    with explain_read_errors(path):
+        return any(
+            HeadedTable.find(table, FIELDS, "from to") for table in read_tables(path).values()
+        )
 
 
 def read_graph(path: Path) -> GraphFile:
@@ -64,7 +68,7 @@ def read_graph(path: Path) -> GraphFile:
         table, nodes, core = _of_sheets(path, notes), {}, None
     if len(table.rows) > MOST_CABLES:
         raise InputError(f"{path.name} has over {MOST_CABLES:,} cables; use a part of it")
-    if not (columns := Columns.find(table, FIELDS, "from to")) or not columns.lines:
+    if not (columns := HeadedTable.find(table, FIELDS, "from to")) or not columns.lines:
         raise InputError(
             f"{path.name} needs a header with the columns from and to, and maybe delay_ms and "
             "rate_mbps, above a row for each cable"
@@ -73,15 +77,15 @@ def read_graph(path: Path) -> GraphFile:
     return GraphFile(path.name, cables, core, nodes, notes + columns.notes())
 
 
-def _of_sheets(path: Path, notes: list[str]) -> Table:
-    with reading(path):
+def _of_sheets(path: Path, notes: list[str]) -> TextTable:
+    with explain_read_errors(path):
         tables = list(read_tables(path).values())
-    headed = [table for table in tables if Columns.find(table, FIELDS, "from to")]
+    headed = [table for table in tables if HeadedTable.find(table, FIELDS, "from to")]
     notes += [f"{table.name} is unused." for table in headed[1:]]
     return headed[0] if headed else _without_header(tables[0], notes)
 
 
-def _without_header(table: Table, notes: list[str]) -> Table:
+def _without_header(table: TextTable, notes: list[str]) -> TextTable:
     """An adjacency matrix, or a plain list of edges. A number beside the ends is a delay in ms."""
     rows = table.rows
     if (edges := _of_matrix(table)) is not None:
@@ -96,10 +100,10 @@ def _without_header(table: Table, notes: list[str]) -> Table:
     delays = any(cell not in ("1", "1.0") for _, cells in rows for cell in cells[2:])
     notes.append(f"{table.name} was read as {form}{', with its numbers as delays in ms' * delays}.")
     header = ["from", "to", "delay_ms"][: 2 + delays]
-    return Table(table.name, [(0, header), *((n, cells[: len(header)]) for n, cells in rows)])
+    return TextTable(table.name, [(0, header), *((n, cells[: len(header)]) for n, cells in rows)])
 
 
-def _of_matrix(table: Table) -> list[tuple[int, list[str]]] | None:
+def _of_matrix(table: TextTable) -> list[tuple[int, list[str]]] | None:
     rows, count = table.rows, len(table.rows)
     names = list(map(str, range(count)))
     corner = parse_number(rows[0][1][0]) if len(rows[0][1]) == count else None
@@ -118,7 +122,7 @@ def _of_matrix(table: Table) -> list[tuple[int, list[str]]] | None:
     return [(rows[i][0], [names[i], names[j], rows[i][1][j]]) for i, j in np.argwhere(linked)]
 
 
-def _cables(columns: Columns, drawn: bool, notes: list[str]) -> list[Cable]:
+def _cables(columns: HeadedTable, drawn: bool, notes: list[str]) -> list[Cable]:
     """In a graph tool's file, an attribute with no unit is left unused. A table is asked about."""
     name, places = columns.table.name, columns.places
     for field in {"delay", "rate", "length"} & set(places):
@@ -151,7 +155,7 @@ def _cables(columns: Columns, drawn: bool, notes: list[str]) -> list[Cable]:
     return list(map(Cable, *ends, found["delay"].tolist(), found["rate"].tolist()))
 
 
-def _check_grouping(columns: Columns) -> None:
+def _check_grouping(columns: HeadedTable) -> None:
     """Where semicolons part the cells, 10.000 may well be ten thousand."""
     if columns.table.delimiter != ";" or "rate" not in columns.places:
         return

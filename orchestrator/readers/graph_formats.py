@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bsnode.errors import InputError, TooLargeError
-from orchestrator.readers.tables import Table, normalized, read_text
-from orchestrator.readers.variables import reading
+from orchestrator.readers.tables import TextTable, normalized, read_text
+from orchestrator.readers.variables import explain_read_errors
 
 MOST_BYTES, MOST_CELLS = 1 << 25, 1 << 22
 _FORMS = {
@@ -20,8 +20,8 @@ _FORMS = {
 }
 
 
-class Drawn(NamedTuple):
-    table: Table
+class GraphTable(NamedTuple):
+    table: TextTable
     nodes: dict[str, dict[str, Any]]  # each one's attributes
     core: str | None = None
 
@@ -30,13 +30,13 @@ def form_of(path: Path) -> str | None:
     """By its first bytes. None is a table."""
     if path.suffix.lower() == ".toml":
         return "toml"
-    with reading(path), path.open("rb") as file:
+    with explain_read_errors(path), path.open("rb") as file:
         head = file.read(2000).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1")
     return next((form for form, start in _FORMS.items() if re.match(start, head)), None)
 
 
-def read_drawn(path: Path, form: str) -> Drawn:
-    with reading(path):
+def read_drawn(path: Path, form: str) -> GraphTable:
+    with explain_read_errors(path):
         if path.stat().st_size > MOST_BYTES:
             raise TooLargeError(f"{path.name} is over 32 MiB; save only its cables, as CSV")
         text = read_text(path, "cp1252")
@@ -46,7 +46,7 @@ def read_drawn(path: Path, form: str) -> Drawn:
         edges = ({**own, "from": a, "to": b} for a, b, own in graph.edges(data=True))
         defaults = graph.graph.get("edge_default", {})
         table = _table(path.name, (defaults | edge for edge in edges))
-        return Drawn(table, {_text(node): own for node, own in graph.nodes(data=True)})
+        return GraphTable(table, {_text(node): own for node, own in graph.nodes(data=True)})
 
 
 def _parsed(name: str, text: str, form: str) -> Any:
@@ -72,14 +72,14 @@ def _parsed(name: str, text: str, form: str) -> Any:
     return networkx.node_link_graph(plain, multigraph=True, edges=edges)
 
 
-def _toml(name: str, document: dict[str, Any]) -> Drawn:
+def _toml(name: str, document: dict[str, Any]) -> GraphTable:
     cables, core = document.pop("cables", None), document.pop("core", None)
     if document or not isinstance(cables, list) or not all(isinstance(c, dict) for c in cables):
         raise InputError(f"{name} must hold a list `cables`, and maybe `core`, and nothing else")
-    return Drawn(_table(name, cables), {}, None if core is None else str(core))
+    return GraphTable(_table(name, cables), {}, None if core is None else str(core))
 
 
-def _table(name: str, cables: Iterable[Mapping[str, Any]]) -> Table:
+def _table(name: str, cables: Iterable[Mapping[str, Any]]) -> TextTable:
     """Its lines count the cables."""
     listed = list(cables)
     header = list(dict.fromkeys(key for cable in listed for key in cable))
@@ -88,7 +88,7 @@ def _table(name: str, cables: Iterable[Mapping[str, Any]]) -> Table:
     if not listed:
         raise InputError(f"{name} lists no cable")
     rows = [[_text(cable.get(key, "")) for key in header] for cable in listed]
-    return Table(name, list(enumerate([list(map(str, header)), *rows])))
+    return TextTable(name, list(enumerate([list(map(str, header)), *rows])))
 
 
 def _text(value: Any) -> str:

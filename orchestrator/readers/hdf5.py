@@ -10,7 +10,14 @@ from scipy import sparse
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, TooLargeError
-from orchestrator.readers.nested import MOST_DEPTH, Cells, Foreign, Leaf, Node, flatten
+from orchestrator.readers.nested import (
+    MOST_DEPTH,
+    MatlabArray,
+    MatlabCells,
+    Node,
+    NotNumeric,
+    flatten,
+)
 from orchestrator.readers.netcdf import PACKING, unpacked
 from orchestrator.readers.variable import MOST_CELLS, Values, Variable, numeric
 from orchestrator.shapes import check_size
@@ -57,24 +64,24 @@ def _node(path: Path, item: Any, budget: list[int], depth: int) -> Node:
     kind = kind.decode() if isinstance(kind, bytes) else str(kind)
     plain = kind in _NUMBERS or kind.removeprefix("u").startswith("int") or not kind
     if not plain or depth > MOST_DEPTH:
-        return Foreign(kind.rpartition(".")[2])
+        return NotNumeric(kind.rpartition(".")[2])
     if "MATLAB_empty" in item.attrs:
-        return Cells((0,), [])
+        return MatlabCells((0,), [])
     if "MATLAB_sparse" in item.attrs:
         shape = int(item.attrs["MATLAB_sparse"]), item["jc"].size - 1
-        return Leaf(shape, "sparse", partial(_sparse, path, item.name, shape))
+        return MatlabArray(shape, "sparse", partial(_sparse, path, item.name, shape))
     if isinstance(item, h5py.Group):
         # A struct array is a group whose fields each hold references, and so read as cells.
         own = [name for name in item if isinstance(item.get(name, getlink=True), h5py.HardLink)]
         return {name: _node(path, item[name], budget, depth + 1) for name in own}
     if h5py.check_dtype(ref=item.dtype) is None:
         kind = "complex" if item.dtype.names else item.dtype.name
-        return Leaf(item.shape[::-1], kind, partial(_matlab_array, path, item.ref))
+        return MatlabArray(item.shape[::-1], kind, partial(_matlab_array, path, item.ref))
     budget[0] -= item.size
     if budget[0] < 0:
         raise TooLargeError(f"{path.name} has a variable of over {MOST_CELLS} cells")
     references = _read(item).T  # MATLAB is column-major, so HDF5 sees its axes reversed
-    return Cells(
+    return MatlabCells(
         references.shape, [_node(path, item.file[r], budget, depth + 1) for r in references.ravel()]
     )
 

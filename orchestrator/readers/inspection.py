@@ -15,14 +15,14 @@ from orchestrator.readers import evidence
 from orchestrator.readers.channels import RECEIVED
 from orchestrator.readers.positions import has_positions, read_positions
 from orchestrator.readers.readings import (
-    Reading,
+    LayoutGuess,
     as_traces,
     book_counts,
     readings,
     workspace_counts,
 )
 from orchestrator.readers.variable import Variable
-from orchestrator.readers.variables import candidates, choose, variables
+from orchestrator.readers.variables import candidates, choose, list_variables
 
 Options = dict[str, Any]
 PATH_LOSS = 1e-2  # a median magnitude below this suggests physical units
@@ -35,7 +35,7 @@ def inspect_file(path: Path, shown_as: str) -> dict[str, Any]:
     """`command` is null unless the file leaves one reading."""
     if path.is_file() and has_positions(path):
         stations, users, _, notes = read_positions(path)
-        powered = not np.isnan(stations.power).any()
+        powered = not np.isnan(stations.power_dbm).any()
         return {
             "positions": {"stations": len(stations.points), "users": len(users.points)},
             "seems": "positions",
@@ -43,7 +43,7 @@ def inspect_file(path: Path, shown_as: str) -> dict[str, Any]:
             "variables": [],
             "command": _command(shown_as, {"noise_dbm": -94} if powered else PHYSICAL),
         }
-    found = variables(path)
+    found = list_variables(path)
     possible = {variable.name for variable in candidates(found)}
     rows = [_describe(variable, found, variable.name in possible, shown_as) for variable in found]
     if stacked := _one_for_each_station(found):
@@ -186,7 +186,7 @@ def _meanings(variable: Variable, array: Array, finite: Array) -> list[str | Non
 
 
 def _options(
-    reading: Reading, gains: str | None, array: Array, median: float, own_beta: bool
+    reading: LayoutGuess, gains: str | None, array: Array, median: float, own_beta: bool
 ) -> Options:
     options: Options = {"layout": reading.layout}
     if reading.split:

@@ -27,7 +27,7 @@ _OPTIONS = {"ue": ("users", "user_antennas"), "bs": ("stations", "station_antenn
 
 
 @dataclass(frozen=True)
-class Arranged:
+class ArrangedChannel:
     array: Array  # [B, K, L, M, N]
     antennas: dict[str, Array]  # for "ue" and "bs"
     kept: dict[str, Array]  # for each of them, the file's numbers that were selected
@@ -73,7 +73,7 @@ def selected(name: str, select: list[str], length: int) -> Array:
 
 def arrange(
     values: Values, shape: tuple[int, ...], terms: list[list[str]], options: ReadOptions
-) -> Arranged:
+) -> ArrangedChannel:
     """An axis time has one step, which has been selected already."""
     array, names, listed = _split(values.array.reshape(shape), terms, options)
     present = None
@@ -111,7 +111,7 @@ def arrange(
             if name in kept:
                 kept[name], antennas[name] = chosen, antennas[name][chosen]
     array = array[..., : antennas["ue"].max(), : antennas["bs"].max()]
-    return Arranged(array, antennas, kept, counts)
+    return ArrangedChannel(array, antennas, kept, counts)
 
 
 def _split(

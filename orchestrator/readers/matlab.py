@@ -16,7 +16,7 @@ from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import TooLargeError
-from orchestrator.readers.nested import Cells, Foreign, Leaf, Node, flatten
+from orchestrator.readers.nested import MatlabArray, MatlabCells, Node, NotNumeric, flatten
 from orchestrator.readers.variable import MOST_CELLS, Variable, unreadable
 from orchestrator.shapes import check_size
 
@@ -25,7 +25,7 @@ _COMPRESSED, _OBJECT = 15, 17
 _HEAD = 4096  # bytes of a variable that hold its class, shape and name
 
 
-class Entry(NamedTuple):
+class MatEntry(NamedTuple):
     start: int
     length: int  # in the file
     unpacked: int  # as it declares. SciPy has no way to ask without loading
@@ -40,12 +40,12 @@ def v5_variables(path: Path) -> list[Variable]:
             raise TooLargeError(f"{path.name} has a variable of over 2 GiB; use a smaller part")
         if struct.unpack_from(f"{entry.order}I", entry.head, 16)[0] & 0xFF == _OBJECT:
             name, _, kind = [*_texts(entry), "", "", "object"][:3]
-            found += flatten(name, Foreign(kind.rpartition(".")[2]))
+            found += flatten(name, NotNumeric(kind.rpartition(".")[2]))
             continue
         ((name, shape, kind),) = whosmat(_alone(path, entry.head))
         if name.startswith("__"):
             continue
-        node: Node = Leaf(shape, kind, partial(_load, path, entry))
+        node: Node = MatlabArray(shape, kind, partial(_load, path, entry))
         if kind in ("cell", "struct"):
             if np.prod(shape, dtype=float) > MOST_CELLS:
                 raise TooLargeError(f"{name} has over {MOST_CELLS} cells")
@@ -57,12 +57,12 @@ def v5_variables(path: Path) -> list[Variable]:
                 )
                 continue
         elif kind in ("char", "function", "object"):
-            node = Foreign(kind)
+            node = NotNumeric(kind)
         found += flatten(name, node)
     return found
 
 
-def _entries(path: Path) -> Iterator[Entry]:
+def _entries(path: Path) -> Iterator[MatEntry]:
     end, order = path.stat().st_size, "<" if _file_head(path)[126:] == b"IM" else ">"
     if end < 128 or _file_head(path).startswith(b"MATLAB 7.3"):
         raise EOFError("it ends inside its header")
@@ -78,11 +78,11 @@ def _entries(path: Path) -> Iterator[Entry]:
             if kind == _COMPRESSED:
                 head = zlib.decompressobj().decompress(head[8:], _HEAD)
             unpacked = struct.unpack_from(f"{order}II", head)[1]
-            yield Entry(start, 8 + size, unpacked, head[: 8 + unpacked], order)
+            yield MatEntry(start, 8 + size, unpacked, head[: 8 + unpacked], order)
             start += 8 + size
 
 
-def _texts(entry: Entry) -> Iterator[str]:
+def _texts(entry: MatEntry) -> Iterator[str]:
     """An object's name, type system and class, which follow its flags."""
     at = 24
     for _ in range(3):
@@ -105,14 +105,14 @@ def _alone(path: Path, variable: bytes) -> Any:
     return io.BytesIO(_file_head(path) + variable)
 
 
-def _read(path: Path, entry: Entry) -> Any:
+def _read(path: Path, entry: MatEntry) -> Any:
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         file.seek(entry.start)
         contents = loadmat(_alone(path, file.read(entry.length)))
     return next(value for name, value in contents.items() if not name.startswith("__"))
 
 
-def _load(path: Path, entry: Entry) -> Array:
+def _load(path: Path, entry: MatEntry) -> Array:
     return _dense(_read(path, entry))
 
 
@@ -133,14 +133,14 @@ def _node(value: Any) -> Node:
                 if isinstance(v, bytes | str)
             ),
         )
-        return Foreign(words[-1].rpartition(".")[2] if words else "object")
+        return NotNumeric(words[-1].rpartition(".")[2] if words else "object")
     if isinstance(value, MatlabObject | MatlabFunction) or not hasattr(value, "dtype"):
-        return Foreign(getattr(value, "classname", None) or "object")
+        return NotNumeric(getattr(value, "classname", None) or "object")
     if names := value.dtype.names:
         records = [{name: _node(record[name]) for name in names} for record in value.ravel()]
-        return records[0] if len(records) == 1 else Cells(value.shape, records)
+        return records[0] if len(records) == 1 else MatlabCells(value.shape, records)
     if value.dtype == object:
-        return Cells(value.shape, list(map(_node, value.ravel())))
+        return MatlabCells(value.shape, list(map(_node, value.ravel())))
     if value.dtype.kind not in "biufc":
-        return Foreign("char")
-    return Leaf(value.shape, value.dtype.name, partial(_dense, value))
+        return NotNumeric("char")
+    return MatlabArray(value.shape, value.dtype.name, partial(_dense, value))

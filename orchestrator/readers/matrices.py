@@ -10,7 +10,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.readers import words
-from orchestrator.readers.tables import Table, parse_number
+from orchestrator.readers.tables import TextTable, parse_number
 from orchestrator.readers.variable import Values, Variable
 from orchestrator.shapes import check_size
 
@@ -21,7 +21,7 @@ _VALUE = re.compile(r"gain|loss|beta|rsrp|power|db|^pl\b|^g\b|^h\b|value|lsf|^(r
 _NO_NUMBER = set(words.NO_NUMBER) - {"nan"}  # which is a number here, and has its own message
 
 
-def table_variables(name: str, table: Table) -> list[Variable]:
+def table_variables(name: str, table: TextTable) -> list[Variable]:
     rows, header = list(table.rows), list[str]()
     while rows and _is_heading(rows[0][1], rows[1:]):
         cells = rows.pop(0)[1]
@@ -43,7 +43,9 @@ def table_variables(name: str, table: Table) -> list[Variable]:
     return [_wide(name, table, header, rows, notes)]
 
 
-def _wide(name: str, table: Table, header: list[str], rows: Rows, skipped: list[str]) -> Variable:
+def _wide(
+    name: str, table: TextTable, header: list[str], rows: Rows, skipped: list[str]
+) -> Variable:
     width = len(rows[0][1])
     if (
         width > 1
@@ -107,17 +109,18 @@ def _data_columns(name: str, header: list[str], columns: list[list[str]]) -> lis
     ]
     kept = [i for i in range(len(columns)) if not text[i]] or list(range(len(columns)))
     if header:
-        stems = [re.sub(r"\d+", "#", words.plain(cell)) for cell in header]
+        stems = [re.sub(r"\d+", "#", words.plain_words(cell)) for cell in header]
         stem, count = Counter(stems[i] for i in kept).most_common(1)[0]
         if "#" in stem and count > 1 and 2 * count >= len(kept) - 2:  # AP1, AP2, ... among others
             numbered = [i for i in kept if "#" in stems[i] and not words.is_label_column(header[i])]
             if len({stems[i] for i in numbered}) == 1:
-                numbered.sort(key=lambda i: words.natural(header[i].lower()))
+                numbered.sort(key=lambda i: words.natural_sort_key(header[i].lower()))
             return numbered or kept
         kept = [
             i
             for i in kept
-            if not words.is_summary(header[i]) and words.plain(header[i]) not in ("x", "y", "z")
+            if not words.is_summary(header[i])
+            and words.plain_words(header[i]) not in ("x", "y", "z")
         ] or kept
         while (
             len(kept) > 1
@@ -151,7 +154,7 @@ def _data_columns(name: str, header: list[str], columns: list[list[str]]) -> lis
 
 def _long(
     name: str,
-    table: Table,
+    table: TextTable,
     header: list[str],
     axes: list[str | None],
     rows: Rows,
@@ -171,7 +174,9 @@ def _long(
         for line in (line for line, cells in rows if not cells[i]):
             raise InputError(f"{table.name}, line {line}: its {header[i]} is empty")
         labels = [_label(cells[i]) for _, cells in rows]
-        numbers = {label: n for n, label in enumerate(sorted(set(labels), key=words.natural))}
+        numbers = {
+            label: n for n, label in enumerate(sorted(set(labels), key=words.natural_sort_key))
+        }
         places.append([numbers[label] for label in labels])
         shape.append(len(numbers))
     check_size(table.name, *shape)
@@ -190,7 +195,7 @@ def _long(
         and any(_is_number(cells[i]) for _, cells in rows)
     ]
     chosen = [
-        i for i in others if _VALUE.search(f"{words.plain(header[i])} {header[i].lower()}")
+        i for i in others if _VALUE.search(f"{words.plain_words(header[i])} {header[i].lower()}")
     ] or others
     if not chosen:
         raise InputError(f"{table.name} names users and stations, but has no column of numbers")
@@ -222,7 +227,7 @@ def _long(
     return found
 
 
-def _numbers(table: Table, cells: list[tuple[int, str]]) -> tuple[Array, str | None]:
+def _numbers(table: TextTable, cells: list[tuple[int, str]]) -> tuple[Array, str | None]:
     """With NaN for an empty cell, and where the first is."""
     filled = np.array([text.lower() not in _NO_NUMBER for _, text in cells])
     numbers = np.full(len(cells), np.nan, complex)
@@ -233,7 +238,7 @@ def _numbers(table: Table, cells: list[tuple[int, str]]) -> tuple[Array, str | N
     return numbers if np.nan_to_num(numbers.imag).any() else numbers.real, gap
 
 
-def _said(table: Table, skipped: list[str]) -> tuple[str, ...]:
+def _said(table: TextTable, skipped: list[str]) -> tuple[str, ...]:
     return (f"Skipped in {table.name}: {'; '.join(skipped)}.",) if skipped else ()
 
 

@@ -34,24 +34,24 @@ _REMEDIES = {
 TEXT = ("char", "string", "datetime", "duration", "categorical", "function", "function_handle")
 
 
-class Leaf(NamedTuple):
+class MatlabArray(NamedTuple):
     shape: tuple[int, ...]
     kind: str
     load: Callable[[], Array]
 
 
-class Cells(NamedTuple):
+class MatlabCells(NamedTuple):
     shape: tuple[int, ...]
     items: list[Any]  # in C order
 
 
-class Foreign(NamedTuple):
+class NotNumeric(NamedTuple):
     """Text, or an object."""
 
     kind: str
 
 
-Node = Leaf | Cells | Foreign | dict[str, Any]
+Node = MatlabArray | MatlabCells | NotNumeric | dict[str, Any]
 
 
 def flatten(name: str, node: Node) -> Iterator[Variable]:
@@ -61,11 +61,11 @@ def flatten(name: str, node: Node) -> Iterator[Variable]:
 def _gather(
     name: str, nodes: list[Node], levels: list[tuple[int, ...]], depth: int
 ) -> Iterator[Variable]:
-    filled = [n for n in nodes if not (isinstance(n, Leaf | Cells) and 0 in n.shape)]
+    filled = [n for n in nodes if not (isinstance(n, MatlabArray | MatlabCells) and 0 in n.shape)]
     first = filled[0] if filled else None
     if first is None:
         return
-    if foreign := next((n for n in filled if isinstance(n, Foreign)), None):
+    if foreign := next((n for n in filled if isinstance(n, NotNumeric)), None):
         if foreign.kind != "char":
             remedy = _REMEDIES.get(foreign.kind, "save its numbers as a plain array")
             yield unreadable(name, f"MATLAB {foreign.kind}", remedy)
@@ -75,21 +75,23 @@ def _gather(
         for field in first:
             inner = [n.get(field, _EMPTY) if isinstance(n, dict) else n for n in nodes]
             yield from _gather(f"{name}.{field}", inner, levels, depth + 1)
-    elif isinstance(first, Cells):
-        if any(isinstance(n, Cells) and n.shape != first.shape for n in filled):
+    elif isinstance(first, MatlabCells):
+        if any(isinstance(n, MatlabCells) and n.shape != first.shape for n in filled):
             yield unreadable(name, "cell of cells of unequal length", "pad them with empty cells")
             return
         if len(nodes) * len(first.items) > MOST_CELLS:
             raise TooLargeError(f"{name} has over {MOST_CELLS} cells")
         blank = [_EMPTY] * len(first.items)
         inner = [
-            item for n in nodes for item in (n.items if isinstance(n, Cells) and n.items else blank)
+            item
+            for n in nodes
+            for item in (n.items if isinstance(n, MatlabCells) and n.items else blank)
         ]
         yield from _gather(name, inner, [*levels, first.shape], depth + 1)
-    elif isinstance(first, Leaf) and not levels:
+    elif isinstance(first, MatlabArray) and not levels:
         yield Variable(name, first.shape, first.kind, partial(_plain, first), matlab=True)
     else:
-        leaves = [n if isinstance(n, Leaf) else _EMPTY for n in nodes]
+        leaves = [n if isinstance(n, MatlabArray) else _EMPTY for n in nodes]
         axes = (
             levels[0]
             if len(levels) == 1
@@ -111,13 +113,13 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return (math.prod(shape),) if len(shape) == 2 and 1 in shape else shape
 
 
-def _plain(leaf: Leaf) -> Values:
+def _plain(leaf: MatlabArray) -> Values:
     return Values(numeric(leaf.load()))
 
 
-def _stacked(name: str, leaves: list[Leaf], axes: tuple[int, ...]) -> Values:
+def _stacked(name: str, leaves: list[MatlabArray], axes: tuple[int, ...]) -> Values:
     check_size(name, sum(math.prod(leaf.shape) for leaf in leaves))
     return stack_blocks([leaf.load() for leaf in leaves], axes)
 
 
-_EMPTY = Leaf((0,), "double", lambda: np.zeros(0))
+_EMPTY = MatlabArray((0,), "double", lambda: np.zeros(0))

@@ -9,9 +9,9 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.readers import words
-from orchestrator.readers.columns import Columns, Field, Units
+from orchestrator.readers.columns import ColumnRule, HeadedTable, UnitConversions
 from orchestrator.readers.sheets import read_tables
-from orchestrator.readers.variables import Input, reading
+from orchestrator.readers.variables import Input, explain_read_errors
 
 EARTH_M = 6_371_000
 LEAST_EXTENT_M = 2
@@ -20,21 +20,23 @@ _OF = rf"(?:(?:{_WHOSE}|pos|position|loc|location|coord|utm|gps|wgs ?84) )*"
 _AS = r"(?: (?:pos|position|coord|coordinate|utm|dd|dec|decimal|wgs ?84|agl|above ground))*"
 _METRES = {"m": 1, "": 1, "km": 1e3, "ft": 0.3048, "mi": 1609.344}
 _DEGREES = {"deg": 1, "": 1, "rad": 180 / np.pi}
-_DBM: Units = {"dbm": 1, "dbw": lambda dbw: dbw + 30, "mw": lambda mw: 10 * np.log10(mw)}
+_DBM: UnitConversions = {"dbm": 1, "dbw": lambda dbw: dbw + 30, "mw": lambda mw: 10 * np.log10(mw)}
 _DBM |= {"w": lambda w: 10 * np.log10(1e3 * w), "kw": lambda kw: 10 * np.log10(1e6 * kw)}
 FIELDS = {
-    "kind": Field(r"(node )?(kind|type|role)"),
-    "x": Field(rf"{_OF}(x|east|easting){_AS}", _METRES | {"deg": 1}),
-    "y": Field(rf"{_OF}(y|north|northing){_AS}", _METRES | {"deg": 1}),
-    "lon": Field(rf"{_OF}(lon|lng|long|longitude){_AS}", _DEGREES),
-    "lat": Field(rf"{_OF}(lat|latitude){_AS}", _DEGREES),
-    "height": Field(rf"{_OF}(z|height|hgt){_AS}", _METRES),
-    "antennas": Field(
+    "kind": ColumnRule(r"(node )?(kind|type|role)"),
+    "x": ColumnRule(rf"{_OF}(x|east|easting){_AS}", _METRES | {"deg": 1}),
+    "y": ColumnRule(rf"{_OF}(y|north|northing){_AS}", _METRES | {"deg": 1}),
+    "lon": ColumnRule(rf"{_OF}(lon|lng|long|longitude){_AS}", _DEGREES),
+    "lat": ColumnRule(rf"{_OF}(lat|latitude){_AS}", _DEGREES),
+    "height": ColumnRule(rf"{_OF}(z|height|hgt){_AS}", _METRES),
+    "antennas": ColumnRule(
         r"(n|num|nb|number|no)( of)? ?(tx )?ant(s|ennas?)?|antennas|antenna count", {"": 1}
     ),
-    "azimuth": Field(rf"{_OF}(sector )?(azimuth|azimut|az|bearing)", _DEGREES),
-    "power": Field(r"(max )?((tx|transmit|output) ?)?power|p ?tx", _DBM),
-    "id": Field(rf"{_OF}(id|name|label|code|no|number|ref)|(site|bs|ap|station|cell|node)(id)?"),
+    "azimuth": ColumnRule(rf"{_OF}(sector )?(azimuth|azimut|az|bearing)", _DEGREES),
+    "power": ColumnRule(r"(max )?((tx|transmit|output) ?)?power|p ?tx", _DBM),
+    "id": ColumnRule(
+        rf"{_OF}(id|name|label|code|no|number|ref)|(site|bs|ap|station|cell|node)(id)?"
+    ),
 }
 
 
@@ -42,10 +44,10 @@ class Places(NamedTuple):
     """Stations, or users. A figure that the file leaves out is NaN."""
 
     points: Array  # complex, in metres
-    height: Array
+    height_m: Array
     antennas: Array
-    boresight: Array  # in radians from the x axis
-    power: Array  # in dBm
+    boresight_rad: Array  # in radians from the x axis
+    power_dbm: Array  # in dBm
 
 
 class Positions(NamedTuple):
@@ -58,12 +60,12 @@ class Positions(NamedTuple):
 def has_positions(path: Path) -> bool:
     if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx"):
         return False
-    with reading(path):
+    with explain_read_errors(path):
         tables = read_tables(path).values()
     # Beside columns of gains, x and y are the users' places, and no list of stations.
     return any(
         own and ("kind" in own.places or not words.names_links(own.header))
-        for own in (Columns.find(table, FIELDS, "x y", "lon lat") for table in tables)
+        for own in (HeadedTable.find(table, FIELDS, "x y", "lon lat") for table in tables)
     )
 
 
@@ -104,22 +106,24 @@ def read_positions(source: Input, user_source: Input = None) -> Positions:
     )
 
 
-def _sheets(source: Input) -> dict[str, Columns]:
+def _sheets(source: Input) -> dict[str, HeadedTable]:
     if not isinstance(source, Path):
         raise InputError("positions must be a CSV file or a workbook")
-    with reading(source):
+    with explain_read_errors(source):
         tables = read_tables(source)
-    found = {name: Columns.find(table, FIELDS, "x y", "lon lat") for name, table in tables.items()}
+    found = {
+        name: HeadedTable.find(table, FIELDS, "x y", "lon lat") for name, table in tables.items()
+    }
     if not any(own and own.lines for own in found.values()):
         raise InputError(f"{source.name} needs rows under a header with x and y, or lon and lat")
     return {name: own for name, own in found.items() if own and own.lines}
 
 
-def _figures(table: Columns, axes: list[str], of_stations: bool) -> Array:
+def _figures(table: HeadedTable, axes: list[str], of_stations: bool) -> Array:
     """[figures, rows]. The last is 1 for a station."""
     name, kinds = table.table.name, np.full(len(table.lines), float(of_stations))
     for title in table.header:
-        if re.match(r"(lat|lon)\w* (min|sec|dir|ns|ew)", words.plain(title)):
+        if re.match(r"(lat|lon)\w* (min|sec|dir|ns|ew)", words.plain_words(title)):
             raise InputError(f"{name} has a column {title!r}; give each angle in one column")
     if "kind" in table.places:
         texts = table.cells[place := table.places["kind"][0]]

@@ -33,7 +33,7 @@ SLOT = 14  # symbols. Sionna's axis of symbols, if it is longer, may be one of t
 ALIKE = 0.5  # the correlation of two steps, from which an axis looks like time
 
 
-class Reading(NamedTuple):
+class LayoutGuess(NamedTuple):
     layout: str
     counts: Counts
     split: bool = False  # an axis holds stations and antennas, so a command must give their count
@@ -81,7 +81,7 @@ def book_counts(found: list[Variable]) -> Counts:
 
 def readings(
     variable: Variable, values: Values, gains: bool, known: Counts, book: bool
-) -> list[Reading]:
+) -> list[LayoutGuess]:
     """The likeliest first. Evidence rules a reading out only if another agrees with all of it."""
     shape, cells = values.array.shape, values.cell_axes
     if (
@@ -114,21 +114,21 @@ def readings(
     )
 
 
-def as_traces(variable: Variable, values: Values, reading: Reading) -> Iterator[Reading]:
+def as_traces(variable: Variable, values: Values, reading: LayoutGuess) -> Iterator[LayoutGuess]:
     """The same with an axis as time: one that has such a name, or along which little changes."""
     terms = layouts.parse_layout(reading.layout)
     shape = layouts.fit_axes(values, len(terms), variable.matlab) or ()
     for axis, (term, length) in enumerate(zip(terms, shape, strict=False)):
         if term not in (["batch"], ["symbol"]) or length < 2:
             continue
-        name = words.plain(variable.dims[axis]) if variable.dims else ""
+        name = words.plain_words(variable.dims[axis]) if variable.dims else ""
         steps = np.moveaxis(np.nan_to_num(values.array.reshape(shape)), axis, 0)[:64]
         smooth = abs(np.vdot(steps[1:], steps[:-1])) > ALIKE * np.vdot(steps, steps).real
         if re.search("time|slot|snapshot", name) or (smooth and length > SLOT):
             axes = ["time" if i == axis else "*".join(own) for i, own in enumerate(terms)]
             counts = reading.counts | {"batch": reading.counts["batch"] // length}
             if reading.layout not in layouts.CONJUGATED:
-                yield Reading(",".join(axes), counts, reading.split, length)
+                yield LayoutGuess(",".join(axes), counts, reading.split, length)
 
 
 def _all(
@@ -139,7 +139,7 @@ def _all(
     gains: bool,
     known: Counts,
     book: bool,
-) -> Iterator[Reading]:
+) -> Iterator[LayoutGuess]:
     if variable.layout:
         yield _reading(variable.layout, shape)
     elif variable.response == "a":
@@ -152,7 +152,7 @@ def _all(
         and len(shape) == 3
         and (shape[0], shape[2]) == (known["bs"] * known["bs_ant"], known["ue"])
     ):
-        yield Reading("cell-free-book", known | {"ue_ant": 1, "batch": shape[1]}, split=True)
+        yield LayoutGuess("cell-free-book", known | {"ue_ant": 1, "batch": shape[1]}, split=True)
     elif (
         len(shape) in _LONG
         and not variable.response
@@ -177,9 +177,9 @@ def _all(
         yield from _split(shape, known) if not gains else ()
 
 
-def _uplink(variable: Variable, shape: tuple[int, ...]) -> Iterator[Reading]:
+def _uplink(variable: Variable, shape: tuple[int, ...]) -> Iterator[LayoutGuess]:
     """Sionna puts the receivers first. Where they have more antennas, they may be the stations."""
-    if shape[-5] > shape[-3] or re.search(r"\b(ul|uplink)\b", words.plain(variable.name)):
+    if shape[-5] > shape[-3] or re.search(r"\b(ul|uplink)\b", words.plain_words(variable.name)):
         yield _reading("drop," * (len(shape) == 7) + "bs,bs_ant,ue,ue_ant,symbol,subcarrier", shape)
 
 
@@ -195,7 +195,7 @@ def _roles(
     return ["ue", "bs", "ue_ant", "bs_ant", "batch", *["re_im"] * (real and shape[axis] == 2)]
 
 
-def _split(shape: tuple[int, ...], known: Counts) -> Iterator[Reading]:
+def _split(shape: tuple[int, ...], known: Counts) -> Iterator[LayoutGuess]:
     """Where one axis is as long as all stations' antennas together."""
     stations, antennas = known.get("bs", 0), known.get("bs_ant", 0)
     for roles in (
@@ -208,18 +208,18 @@ def _split(shape: tuple[int, ...], known: Counts) -> Iterator[Reading]:
             and shape[roles.index("bs*bs_ant")] == stations * antennas
         ):
             counts = _reading(",".join(roles), shape).counts | {"bs": stations, "bs_ant": antennas}
-            yield Reading(",".join(roles), counts, split=True)
+            yield LayoutGuess(",".join(roles), counts, split=True)
 
 
-def _reading(layout: str, shape: tuple[int, ...]) -> Reading:
+def _reading(layout: str, shape: tuple[int, ...]) -> LayoutGuess:
     counts = dict.fromkeys(_USUAL, 1)
     for (name, *_), length in zip(layouts.parse_layout(layout), shape, strict=True):
         if name != "re_im":
             counts["batch" if name in layouts.BATCH else name] *= length
-    return Reading(layout, counts)
+    return LayoutGuess(layout, counts)
 
 
-def _blocks_fit(variable: Variable, values: Values, reading: Reading) -> bool:
+def _blocks_fit(variable: Variable, values: Values, reading: LayoutGuess) -> bool:
     terms = layouts.parse_layout(reading.layout)
     shape = layouts.fit_axes(values, len(terms), variable.matlab)
     try:
@@ -229,7 +229,7 @@ def _blocks_fit(variable: Variable, values: Values, reading: Reading) -> bool:
         return False
 
 
-def _oddness(reading: Reading) -> float:
+def _oddness(reading: LayoutGuess) -> float:
     """Only to sort by: how unusual its counts and its order are."""
     counts, names = reading.counts, [term[0] for term in layouts.parse_layout(reading.layout)]
     names = ["batch" if name in layouts.BATCH else name for name in names if name != "re_im"]

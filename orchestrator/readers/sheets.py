@@ -8,7 +8,7 @@ from typing import Any
 from bsnode.errors import InputError, TooLargeError
 from orchestrator.readers.tables import (
     MOST_TEXT_BYTES,
-    Table,
+    TextTable,
     normalized,
     read_table,
     trimmed,
@@ -24,7 +24,7 @@ def is_workbook(path: Path) -> bool:
         return "xl/workbook.xml" in archive.namelist()
 
 
-def read_tables(path: Path) -> dict[str, Table]:
+def read_tables(path: Path) -> dict[str, TextTable]:
     """Each sheet that holds anything; or the one table of a text file."""
     if not is_workbook(path):
         return {"table": read_table(path)}

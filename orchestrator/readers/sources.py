@@ -11,7 +11,7 @@ from orchestrator.presets import PRESETS
 from orchestrator.readers.positions import has_positions
 from orchestrator.readers.tables import read_text
 
-UPLOAD = "upload:"  # with this prefix, a file option names an upload
+UPLOAD_PREFIX = "upload:"  # with this prefix, a file option names an upload
 _SECTIONS = ("scenario", "run")
 
 
@@ -59,7 +59,7 @@ def _anchored(options: dict[str, Any], folder: Path) -> dict[str, Any]:
             and not (folder / value).is_file()
         ):
             raise InputError(f"unknown topology {value!r}{suggestion(value, list(TOPOLOGIES))}")
-        if isinstance(value, Path) or (named and not value.startswith(UPLOAD)):
+        if isinstance(value, Path) or (named and not value.startswith(UPLOAD_PREFIX)):
             return str((folder / Path(value).expanduser()).absolute())
         return value
 

@@ -26,7 +26,7 @@ _GROUP_MARK = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     name: str
     rows: list[tuple[int, list[str]]]  # line number and cells; empty rows are left out
     delimiter: str = ""
@@ -99,7 +99,7 @@ def read_text(path: Path, code_page: str | None = None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path) -> TextTable:
     # Numbers are ASCII in every code page, so a wrong guess can only affect labels.
     text = normalized(read_text(path, "cp1252"))
     lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
@@ -125,8 +125,8 @@ def normalized(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_SIGNS)
 
 
-def trimmed(name: str, rows: list[tuple[int, list[str]]]) -> Table:
+def trimmed(name: str, rows: list[tuple[int, list[str]]]) -> TextTable:
     """Spreadsheets save the empty columns on either side of a table too."""
     used = [i for _, cells in rows for i, cell in enumerate(cells) if cell]
     first, end = min(used), max(used) + 1
-    return Table(name, [(line, cells[first:end]) for line, cells in rows])
+    return TextTable(name, [(line, cells[first:end]) for line, cells in rows])

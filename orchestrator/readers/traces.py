@@ -10,7 +10,7 @@ from orchestrator.readers.variable import Values, Variable
 PART_NUMBERS = 1 << 20
 
 
-class Steps:
+class TraceSteps:
     def __init__(self, variable: Variable, terms: list[list[str]], select: list[str]) -> None:
         if [name for term in terms for name in term].count("time") > 1 or ["time"] not in terms:
             raise InputError("a layout may have one axis time, and it may not be part of a product")

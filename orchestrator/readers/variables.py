@@ -21,7 +21,7 @@ from orchestrator.readers.nested import TEXT
 from orchestrator.readers.sheets import is_workbook, read_tables
 from orchestrator.readers.tables import parse_number
 from orchestrator.readers.variable import Values, Variable, numeric, stack_blocks, unreadable
-from orchestrator.readers.words import natural
+from orchestrator.readers.words import natural_sort_key
 from orchestrator.shapes import check_size
 
 # A path; or in Python an array, a CPU tensor, a list of them, or a dict of them by name.
@@ -29,14 +29,16 @@ Input = Any
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def variables(source: Input, options: FileOptions | None = None) -> list[Variable]:
+def list_variables(source: Input, options: FileOptions | None = None) -> list[Variable]:
     options = options or FileOptions()
     if isinstance(source, Path):
-        with reading(source):
+        with explain_read_errors(source):
             found = _in_file(source)
         found = [
             dataclasses.replace(
-                v, load=partial(_guarded, source, v), window=v.window and reading(source)(v.window)
+                v,
+                load=partial(_guarded, source, v),
+                window=v.window and explain_read_errors(source)(v.window),
             )
             for v in found
         ]
@@ -78,7 +80,7 @@ def choose(found: list[Variable], name: str | None) -> Variable:
         return by_name[name.lstrip("/")]
     matches = sorted(
         (v for v in found if fnmatchcase(v.name, name) and not v.part),
-        key=lambda v: natural(v.name),
+        key=lambda v: natural_sort_key(v.name),
     )
     if not matches:
         inside = [key for key in by_name if key.startswith((f"{name}.", f"{name}/"))]
@@ -100,7 +102,7 @@ def choose(found: list[Variable], name: str | None) -> Variable:
 
 def only_array(source: Input, option: str, prefer: str | None = None) -> Array:
     """The array of an input that should hold just one."""
-    found = [v for v in variables(source) if not v.part and not v.problem]
+    found = [v for v in list_variables(source) if not v.part and not v.problem]
     found = [v for v in found if v.name == (prefer or option)] or found
     if len(found) != 1:
         raise InputError(f"the {option} file must hold one array, or one named {prefer or option}")
@@ -129,7 +131,7 @@ def as_array(value: Any) -> Array:
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
+def explain_read_errors(path: Path) -> Iterator[None]:
     """Each library has its own exceptions for a damaged file, and few of them are documented."""
     try:
         yield
@@ -145,7 +147,7 @@ def reading(path: Path) -> Iterator[None]:
 
 def _guarded(path: Path, variable: Variable) -> Values:
     check_size(f"{variable.name} in {path.name}", *variable.shape)
-    with reading(path):
+    with explain_read_errors(path):
         return variable.load()
 
 

@@ -29,7 +29,7 @@ NO_NUMBER = ("", "na", "n/a", "#n/a", "null", "none", "nan", "-")
 _COUNTS = {"K": "ue", "L": "bs", "N": "bs_ant", "Nt": "bs_ant", "Nr": "ue_ant"}
 
 
-def plain(text: str) -> str:
+def plain_words(text: str) -> str:
     """Lower-case words, without a unit in brackets."""
     text = re.sub(r"dB([mW]?)(?![a-z])", r" db\1 ", re.sub(r"[(\[].*?[)\]]", "", text))
     text = re.sub(r"(?<=[a-z])(?=[A-Z][A-Za-z])", " ", text)
@@ -37,7 +37,7 @@ def plain(text: str) -> str:
 
 
 def axis_named(text: str) -> str | None:
-    words = re.sub(r"^(?:n|num|nbr of|number of|nb) ", "", plain(text))
+    words = re.sub(r"^(?:n|num|nbr of|number of|nb) ", "", plain_words(text))
     spellings = words, words.replace(" ", "")
     return next(
         (axis for axis, p in _AXES.items() for s in spellings if re.fullmatch(f"(?:{p}){_ID}", s)),
@@ -48,13 +48,13 @@ def axis_named(text: str) -> str | None:
 def count_named(name: str) -> str | None:
     """The axis whose length a scalar of this name gives."""
     name = name.rpartition(".")[2]
-    counting = re.match(r"n|num|nbr|number", plain(name))
+    counting = re.match(r"n|num|nbr|number", plain_words(name))
     axis = _COUNTS.get(name) or (axis_named(name) if counting else None)
     return axis if axis in ("ue", "bs", "ue_ant", "bs_ant") else None
 
 
 def is_summary(text: str) -> bool:
-    return bool(_SUMMARY.fullmatch((plain(text).removeprefix("grand ").split() or [""])[0]))
+    return bool(_SUMMARY.fullmatch((plain_words(text).removeprefix("grand ").split() or [""])[0]))
 
 
 def is_remark(cells: list[str]) -> bool:
@@ -64,18 +64,20 @@ def is_remark(cells: list[str]) -> bool:
 
 
 def is_label_column(text: str) -> bool:
-    generic = re.fullmatch(r"|id|idx|index|no|nr|n|k|l|i|name|label|row|unnamed \d+", plain(text))
+    generic = re.fullmatch(
+        r"|id|idx|index|no|nr|n|k|l|i|name|label|row|unnamed \d+", plain_words(text)
+    )
     return bool(generic) or axis_named(text) in ("ue", "bs")
 
 
 def names_links(header: list[str]) -> bool:
     """Whether a table has a column for each station or user, or a row for each link."""
     numbered = Counter(
-        re.sub(r"\d+", "#", plain(cell)) for cell in header if re.search(r"\d", cell)
+        re.sub(r"\d+", "#", plain_words(cell)) for cell in header if re.search(r"\d", cell)
     )
     many = any(n > 1 and not re.search("addr|name|line|wgs", stem) for stem, n in numbered.items())
     return many or {"ue", "bs"} <= set(map(axis_named, header))
 
 
-def natural(text: str) -> list[int | str]:
+def natural_sort_key(text: str) -> list[int | str]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]

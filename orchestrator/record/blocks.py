@@ -18,7 +18,7 @@ from orchestrator.results.schema import Round
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ClusterLayout:
     """Who works with whom in one deployment. It is all that times and loads need of a plan."""
 
     contract: Contract
@@ -29,7 +29,12 @@ class Layout:
     @classmethod
     def of(cls, plan: Plan) -> Self:
         """Return the layout of a plan."""
-        return cls(plan.contract, plan.topology.members, plan.topology.trees.root, plan.flat)
+        return cls(
+            plan.contract,
+            plan.topology.serving_stations,
+            plan.topology.trees.root,
+            plan.direct_to_centre,
+        )
 
 
 class RoundRecord(NamedTuple):
@@ -67,7 +72,7 @@ class RoundRecord(NamedTuple):
         return self.statistics_bytes + self.channel_bytes + self.data_bytes
 
 
-class Course(NamedTuple):
+class PartProgress(NamedTuple):
     """How a block went in one connected part of the network."""
 
     rounds: int
@@ -80,7 +85,7 @@ class BlockRecord:
     """One block. A run adds to it round by round, and it never changes otherwise."""
 
     number: int
-    layout: Layout
+    layout: ClusterLayout
     csi: CsiUse
     batch: int
     symbols: int
@@ -88,7 +93,7 @@ class BlockRecord:
     # What the stations were given. A stored record lacks it until its world is made again.
     setup: BlockSetup | None = None
     rounds: list[RoundRecord] = field(default_factory=list)
-    courses: dict[int, Course] = field(default_factory=dict)  # by the root of each part
+    progress: dict[int, PartProgress] = field(default_factory=dict)  # by the root of each part
     # By round, from 1: x, a precoder's rows, or weights. The last is always there.
     outputs: dict[int, Array] = field(default_factory=dict)
     symbol_scales: Array | None = None  # [B, streams]: the last x is for the symbols times these
@@ -96,7 +101,7 @@ class BlockRecord:
     reach: Array | None = None
 
     @classmethod
-    def begun(cls, setup: BlockSetup, layout: Layout, cabling: Cabling) -> Self:
+    def begun(cls, setup: BlockSetup, layout: ClusterLayout, cabling: Cabling) -> Self:
         """Return the record of a block that has had no round yet."""
         batch, _, symbols = setup.scenario.s.shape
         return cls(setup.number, layout, setup.csi, batch, symbols, cabling, setup)
@@ -104,4 +109,4 @@ class BlockRecord:
     @property
     def ended(self) -> bool:
         """Return whether all stations have stopped, and have agreed on their power."""
-        return all(course.ended for course in self.courses.values())
+        return all(course.ended for course in self.progress.values())

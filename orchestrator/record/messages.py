@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.wire.growth import PARTS
+from bsnode.wire.growth import GROWTH_UNITS_PER_BYTE
 from bsnode.wire.reports import MESSAGE_COLUMNS, Report
 
 MOST_KEPT = 4_000_000  # distinct messages
@@ -59,7 +59,7 @@ class MessageLog:
         self._rounds = 0
 
     @property
-    def whole(self) -> bool:
+    def is_complete(self) -> bool:
         """Return whether it still has every round."""
         return self._hops is not None
 
@@ -127,7 +127,7 @@ def stored_rounds(arrays: dict[str, Array], count: int) -> list[list[SentHop]]:
     sent = arrays["trace_messages"].astype(int)
     growth = arrays.get("trace_growth")
     if growth is None:  # release 0.2.0 kept none, so all of a message is taken to grow
-        growth = PARTS * sent[:, [CHANNEL, DATA, DATA]] * [1, 0, 1]
+        growth = GROWTH_UNITS_PER_BYTE * sent[:, [CHANNEL, DATA, DATA]] * [1, 0, 1]
     symbols = arrays.get("trace_symbols", np.zeros(len(sent), int))
     table = np.column_stack([sent, growth, symbols])
 

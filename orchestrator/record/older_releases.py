@@ -11,18 +11,18 @@ from bsnode.algorithms.linalg import Array
 from bsnode.wire.reports import GATHERED, SCATTERED
 from orchestrator.options.settings import TimeSettings
 from orchestrator.planning.csi_timing import CsiUse
-from orchestrator.record.blocks import Course, Layout
+from orchestrator.record.blocks import ClusterLayout, PartProgress
 from orchestrator.record.messages import DATA_BY_SAMPLE, SYMBOLS_BY_SAMPLE, SentHop
 from orchestrator.record.storage import StoredBlock
-from orchestrator.results.result import Result
+from orchestrator.results.result import RunResult
 from orchestrator.results.totals import stored_contract
 
 
-def older_blocks(result: Result, time: TimeSettings, flat: bool) -> list[StoredBlock]:
+def older_blocks(result: RunResult, time: TimeSettings, flat: bool) -> list[StoredBlock]:
     """Return the blocks, as far as the result tells them. Only a lone one has its steps."""
     facts = result.scenario
     roots = _roots(result)
-    layout = Layout(stored_contract(result.data), facts["serving"], roots, flat)
+    layout = ClusterLayout(stored_contract(result.data), facts["serving"], roots, flat)
     summaries = {block["block"]: block for block in result.blocks}
     round_counts = Counter(row["block"] for row in result.rounds)
     numbers = sorted({*summaries, *round_counts}) or [0]
@@ -47,7 +47,7 @@ def older_blocks(result: Result, time: TimeSettings, flat: bool) -> list[StoredB
                 symbols=facts["symbols"],
                 rounds=len(rows),
                 emulated_s=[row["modelled_seconds"] for row in rows] if emulated else None,
-                courses=dict.fromkeys(roots.tolist(), Course(len(rows), hand_over)),
+                progress=dict.fromkeys(roots.tolist(), PartProgress(len(rows), hand_over)),
                 output=None,
                 symbol_scales=None,
                 reach=result.arrays.get("trace_reach"),
@@ -58,7 +58,7 @@ def older_blocks(result: Result, time: TimeSettings, flat: bool) -> list[StoredB
     return blocks
 
 
-def mark_gathers(result: Result, rounds: list[list[SentHop]], flat: bool) -> None:
+def mark_gathers(result: RunResult, rounds: list[list[SentHop]], flat: bool) -> None:
     """Mark in these rounds what older releases left unsaid of a centre's messages."""
     contract = stored_contract(result.data)
     if contract.pattern != "centre":
@@ -93,7 +93,7 @@ def _csi_use(number: int, shared_in: int, csi_of: list[int], time: TimeSettings)
     return CsiUse(held, 0, 0 if held else serves, blocks_for_statistics)
 
 
-def _roots(result: Result) -> Array:
+def _roots(result: RunResult) -> Array:
     """Release 0.2.0 did not keep them, and any station of a connected part will do."""
     if "trace_roots" in result.arrays:
         return result.arrays["trace_roots"]

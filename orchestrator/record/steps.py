@@ -31,4 +31,4 @@ class Lose(NamedTuple):
     stations: list[int]
 
 
-Step = Advance | Give | Lose
+BlockStep = Advance | Give | Lose

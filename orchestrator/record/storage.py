@@ -17,8 +17,8 @@ from bsnode.errors import InputError
 from bsnode.wire import arrays
 from orchestrator.planning.csi_timing import CsiUse
 from orchestrator.planning.plan import BlockSetup
-from orchestrator.record.blocks import BlockRecord, Course, Layout
-from orchestrator.record.steps import Advance, Give, Lose, Step
+from orchestrator.record.blocks import BlockRecord, ClusterLayout, PartProgress
+from orchestrator.record.steps import Advance, BlockStep, Give, Lose
 
 RECORD_VERSION = 1
 MOST_ARRAY_BYTES = 32 << 20  # of earlier blocks' outputs and of what a user gave, together
@@ -26,26 +26,26 @@ MOST_ENTRY_BYTES = 64 << 20  # of all entries; beyond, the record is given up
 SAME_INPUTS = 1e-6  # other machines round differently
 
 # A block that lost a station is abandoned, and begun again under the same number.
-Fate = Literal["closed", "abandoned", "open"]
-_STEPS: dict[str, type[Step]] = {"advance": Advance, "give": Give, "lose": Lose}
+BlockFate = Literal["closed", "abandoned", "open"]
+_STEPS: dict[str, type[BlockStep]] = {"advance": Advance, "give": Give, "lose": Lose}
 
 
 class StoredBlock(NamedTuple):
     """A block's record, but for its messages and its inputs."""
 
     number: int
-    fate: Fate
-    layout: Layout
+    fate: BlockFate
+    layout: ClusterLayout
     csi: CsiUse
     batch: int
     symbols: int
     rounds: int
     emulated_s: list[float] | None  # for each round, if stations emulated the cables
-    courses: dict[int, Course]
+    progress: dict[int, PartProgress]
     output: Array | None  # the last round's; of weights, the links that serve
     symbol_scales: Array | None
     reach: Array | None
-    steps: list[Step] | None  # that led to it; None if they are not known
+    steps: list[BlockStep] | None  # that led to it; None if they are not known
     fingerprint: Array | None
 
 
@@ -55,8 +55,8 @@ def fingerprint(setup: BlockSetup) -> Array:
     expectation = setup.plan.expectation
     given = scenario.h, scenario.known, scenario.s
     times_s = [expectation.look_ahead.shared_s, 0.0]
-    if scenario.local and scenario.channel.fading.moves:
-        times_s = [expectation.age_s, scenario.local.measured_s + scenario.local.ahead_s]
+    if scenario.local_csi and scenario.channel.ageing.moves:
+        times_s = [expectation.age_s, scenario.local_csi.measured_s + scenario.local_csi.ahead_s]
     sums = [array.sum() for array in given]
     sizes = [np.sqrt(energy(array)) for array in given]
     return np.array([sums + times_s, sizes + times_s], complex)
@@ -75,9 +75,9 @@ class BlockLog:
         self._entries: list[bytes] | None = []
         self._entry_bytes = 0
         self._array_bytes = 0
-        self._layout: Layout | None = None
+        self._layout: ClusterLayout | None = None
 
-    def add(self, record: BlockRecord, fate: Fate, steps: list[Step]) -> None:
+    def add(self, record: BlockRecord, fate: BlockFate, steps: list[BlockStep]) -> None:
         """Keep a block that the run has left behind."""
         if self._entries is None:
             return
@@ -94,7 +94,9 @@ class BlockLog:
         """Drop all entries, and keep no more."""
         self._entries = None
 
-    def arrays(self, latest: BlockRecord, fate: Fate, steps: list[Step]) -> dict[str, Array]:
+    def arrays(
+        self, latest: BlockRecord, fate: BlockFate, steps: list[BlockStep]
+    ) -> dict[str, Array]:
         """Return `trace_blocks`, up to the `latest` block, whose output the result has anyway."""
         entries = self._entries
         if entries is None:
@@ -107,8 +109,8 @@ class BlockLog:
     def _pack(
         self,
         record: BlockRecord,
-        fate: Fate,
-        steps: list[Step],
+        fate: BlockFate,
+        steps: list[BlockStep],
         with_arrays: bool,
         with_output: bool,
     ) -> bytes:
@@ -120,7 +122,7 @@ class BlockLog:
             "csi": record.csi,
             "size": [record.batch, record.symbols],
             "emulated_s": [sent.emulated_s for sent in record.rounds],
-            "courses": dict(record.courses),
+            "courses": dict(record.progress),
             "fingerprint": fingerprint(record.setup),
         }
         if with_arrays or not gave_arrays:
@@ -151,12 +153,12 @@ def read_blocks(packed: Array, contract: Contract, flat: bool) -> list[StoredBlo
         if "roots" in entry:
             clusters = np.split(entry["members"], np.cumsum(entry["cluster_sizes"])[:-1])
             members = [cluster.tolist() for cluster in clusters]
-            layout = Layout(contract, members, entry["roots"], flat)
+            layout = ClusterLayout(contract, members, entry["roots"], flat)
         blocks.append(_stored_block(entry, layout))
     return blocks
 
 
-def _stored_block(entry: dict[str, Any], layout: Layout) -> StoredBlock:
+def _stored_block(entry: dict[str, Any], layout: ClusterLayout) -> StoredBlock:
     reach = None
     if "reach" in entry:
         reach = np.zeros((len(layout.roots), len(layout.members)), bool)
@@ -165,7 +167,7 @@ def _stored_block(entry: dict[str, Any], layout: Layout) -> StoredBlock:
     if "steps" in entry:
         steps = [_STEPS[name](*fields) for name, *fields in entry["steps"]]
     courses = {
-        root: Course(rounds, hand_over and tuple(hand_over), ended)
+        root: PartProgress(rounds, hand_over and tuple(hand_over), ended)
         for root, (rounds, hand_over, ended) in entry["courses"].items()
     }
     batch, symbols = entry["size"]
@@ -179,7 +181,7 @@ def _stored_block(entry: dict[str, Any], layout: Layout) -> StoredBlock:
         symbols=symbols,
         rounds=len(emulated_s),
         emulated_s=None if None in emulated_s else emulated_s,
-        courses=courses,
+        progress=courses,
         output=entry.get("output"),
         symbol_scales=entry.get("symbol_scales"),
         reach=reach,
@@ -191,16 +193,16 @@ def _stored_block(entry: dict[str, Any], layout: Layout) -> StoredBlock:
 def _compact_output(record: BlockRecord) -> Array:
     assert record.setup
     output = record.outputs[max(record.outputs)]
-    if record.setup.plan.dense:
+    if record.setup.plan.dense_columns:
         return output
     return output[:, record.setup.scenario.serving]
 
 
-def _array_bytes(record: BlockRecord, steps: list[Step]) -> int:
+def _array_bytes(record: BlockRecord, steps: list[BlockStep]) -> int:
     """Return the bytes of a block's output, and of the arrays that the user gave for it."""
     given = [array for step in steps if isinstance(step, Give) for array in step.arrays]
     size = sum(array.nbytes for array in given)
     if record.setup and record.outputs:
-        share = 1.0 if record.setup.plan.dense else record.setup.scenario.serving.mean()
+        share = 1.0 if record.setup.plan.dense_columns else record.setup.scenario.serving.mean()
         size += int(share * record.outputs[max(record.outputs)].nbytes)
     return size

@@ -5,13 +5,20 @@ from itertools import chain
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.wire.reports import COUNTS, GATHERED, METERED, SCATTERED, PairReport, Report
+from bsnode.wire.reports import (
+    COUNT_COLUMNS,
+    GATHERED,
+    METERED_COLUMNS,
+    SCATTERED,
+    PairReport,
+    Report,
+)
 from orchestrator.record.latency import latencies, percentiles
 from orchestrator.record.messages import BYTES, RECEIVER, SENDER, SentHop
 from orchestrator.record.rounds import BY_CLASS, named_counts
 from orchestrator.results.schema import Loads, Pair, Star
 
-_MESSAGE_BYTES = slice(COUNTS.index("message_bytes"), BY_CLASS, len(COUNTS))
+_MESSAGE_BYTES = slice(COUNT_COLUMNS.index("message_bytes"), BY_CLASS, len(COUNT_COLUMNS))
 
 
 class PairLog:
@@ -21,7 +28,7 @@ class PairLog:
         """Unless `listed`, the loads leave out the pairs themselves, which no study reads."""
         self.stations = stations
         self.listed = listed
-        self._latest = self._earlier = np.zeros((0, 3 + len(METERED)), int)
+        self._latest = self._earlier = np.zeros((0, 3 + len(METERED_COLUMNS)), int)
         self._at_centres = np.zeros(stations, int)
         self.update([])
 

@@ -13,12 +13,12 @@ from bsnode.credentials import Credentials
 from bsnode.web.base_app import base_app
 from orchestrator.presets import PRESETS
 from orchestrator.rest import dashboard, frontier_routes, input_routes, run_routes
-from orchestrator.rest.manager import Manager
+from orchestrator.rest.manager import RunManager
 from orchestrator.rest.metrics import metrics
 
 
-def create_app(manager: Manager, credentials: Credentials) -> FastAPI:
-    frontiers = frontier_routes.Frontiers(manager)
+def create_app(manager: RunManager, credentials: Credentials) -> FastAPI:
+    frontiers = frontier_routes.FrontierSearches(manager)
 
     @contextlib.asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:

@@ -17,8 +17,8 @@ from orchestrator.figures import run_charts, table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import network_map
 from orchestrator.figures.time_charts import time_charts
-from orchestrator.rest.manager import Manager
-from orchestrator.results.result import LIVE
+from orchestrator.rest.manager import RunManager
+from orchestrator.results.result import LIVE_STATUSES
 from orchestrator.results.totals import scheme_of
 
 STATIC = Path(__file__).with_name("static")
@@ -31,7 +31,7 @@ LISTED_RUNS = 100
 Axis = Literal["rounds", "bytes", "time", "modelled"]
 
 
-def router(manager: Manager) -> APIRouter:
+def router(manager: RunManager) -> APIRouter:
     routes = APIRouter(tags=["dashboard"])
 
     @routes.get("/", include_in_schema=False)
@@ -62,7 +62,7 @@ def router(manager: Manager) -> APIRouter:
 
 
 async def _stream(
-    manager: Manager, shown: list[str], axis: str, seconds: float
+    manager: RunManager, shown: list[str], axis: str, seconds: float
 ) -> AsyncIterator[str]:
     end = time.monotonic() + seconds
     listed = drawn = None
@@ -76,8 +76,8 @@ async def _stream(
         if states != drawn:
             drawn, runs = states, []
             for name in shown:
-                if (run := manager.runs.get(name)) and run.status in LIVE:
-                    await run.read_pairs()
+                if (run := manager.runs.get(name)) and run.status in LIVE_STATUSES:
+                    await run.fetch_pair_counts()
                 with contextlib.suppress(NotFoundError):
                     runs.append((await manager.result(name)).figures)
             yield await asyncio.to_thread(_view, runs, axis)
@@ -87,17 +87,19 @@ async def _stream(
         await asyncio.sleep(max(TICK_SECONDS, min(4 * (time.monotonic() - start), 5)))
 
 
-def _view(runs: Sequence[run_charts.Data], axis: str) -> str:
+def _view(runs: Sequence[run_charts.RunData], axis: str) -> str:
     if not runs:
         return _event("view", None)
     charts = time_charts(runs) + run_charts.rate_charts(runs, [axis], 1000)
     if any(scheme_of(run)["aims_at_rzf"] for run in runs):
-        charts += [run_charts.progress(runs, own, axis, 1000) for own in ("throughput", "error")]
-    charts += run_charts.overview(runs)
+        charts += [
+            run_charts.progress_chart(runs, own, axis, 1000) for own in ("throughput", "error")
+        ]
+    charts += run_charts.traffic_charts(runs)
     view = {
         "headline": f"{table.rate_line(runs[0])} {table.carrier_line(runs[0])}".strip(),
         "scenario": table.scenario_line(runs[0]),
-        "table": table.comparison(runs),
+        "table": table.comparison_table(runs),
         "remarks": table.remarks(runs),
         "map": network_map(runs[0]),
         "charts": [chart for chart in charts if not _of_one_bar(chart)],

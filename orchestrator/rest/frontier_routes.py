@@ -9,9 +9,9 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from bsnode.errors import BusyError, NotFoundError, RzfError, StateError
-from bsnode.options import Strict
-from orchestrator.api.entrants import entrants
-from orchestrator.rest.manager import Manager, check_served
+from bsnode.options import StrictModel
+from orchestrator.api.entrants import parse_schemes
+from orchestrator.rest.manager import RunManager, check_served
 from orchestrator.results.totals import Row, source_name
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.spec import Spec
@@ -22,7 +22,7 @@ from orchestrator.studies.workers import Workers
 KEPT = 8
 
 
-class Question(Strict):
+class FrontierRequest(StrictModel):
     options: Spec = Field(description="as for a run; what they name is not searched")
     algorithms: list[str] = Field(
         [], max_length=32, description="installed schemes to search too, as in: jacobi step=0.3"
@@ -34,7 +34,7 @@ class Question(Strict):
     rank: Rank = Field("sum", description="by what all users get, or the 5% user")
 
 
-class State(TypedDict):
+class FrontierState(TypedDict):
     id: str
     status: Literal["running", "done", "failed", "cancelled"]
     message: str
@@ -43,23 +43,26 @@ class State(TypedDict):
     frontier: front.FrontierData | None
 
 
-class Frontiers:
-    def __init__(self, manager: Manager) -> None:
+class FrontierSearches:
+    def __init__(self, manager: RunManager) -> None:
         self.uploads = manager.store.uploads
-        self.states: dict[str, State] = {}
+        self.states: dict[str, FrontierState] = {}
         self.task: asyncio.Task[None] | None = None
 
-    def start(self, question: Question, given: set[str]) -> State:
+    def start(self, question: FrontierRequest, given: set[str]) -> FrontierState:
         check_served(spec := question.options)
         for text in (*question.algorithms, *question.schemes):
             check_served(spec.model_copy(update={"algorithm": text}))
-        own, only = entrants([spec.algorithm, *question.algorithms]), entrants(question.schemes)
+        own, only = (
+            parse_schemes([spec.algorithm, *question.algorithms]),
+            parse_schemes(question.schemes),
+        )
         if question.budget_mbps is not None:
             spec, given = spec.but(budget_mbps=question.budget_mbps), {*given, "budget_mbps"}
         paths = {option: str(path) for option, path in find_inputs(spec, self.uploads).items()}
         if self.task and not self.task.done():
             raise BusyError("a frontier is being searched, on all cores; wait for it, or delete it")
-        state = State(
+        state = FrontierState(
             id=secrets.token_hex(5),
             status="running",
             message="",
@@ -76,7 +79,7 @@ class Frontiers:
 
         def search() -> None:
             try:
-                asked = front.Question(
+                asked = front.FrontierQuery(
                     spec.but(**paths),
                     given,
                     own,
@@ -85,7 +88,7 @@ class Frontiers:
                     question.verify,
                     question.rank,
                 )
-                [data] = front.search([asked], Workers(progress=progress), None)
+                [data] = front.search_frontiers([asked], Workers(progress=progress), None)
             except (RzfError, MemoryError) as error:
                 if state["status"] == "running":
                     state["status"], state["message"] = "failed", str(error) or "out of memory"
@@ -98,7 +101,7 @@ class Frontiers:
         self.task = asyncio.create_task(asyncio.to_thread(search))
         return state
 
-    def find(self, name: str) -> State:
+    def find(self, name: str) -> FrontierState:
         if name not in self.states:
             raise NotFoundError(f"there is no frontier {name!r}; a server keeps its latest {KEPT}")
         return self.states[name]
@@ -110,16 +113,16 @@ class Frontiers:
                 await asyncio.wait([self.task], timeout=10)
 
 
-def router(frontiers: Frontiers) -> APIRouter:
+def router(frontiers: FrontierSearches) -> APIRouter:
     routes = APIRouter(prefix="/frontiers", tags=["frontiers"])
 
     @routes.post("", status_code=202)
-    async def start(question: Question, request: Request) -> State:
+    async def start(question: FrontierRequest, request: Request) -> FrontierState:
         """Begin a search, as `rzf frontier` does."""
         return frontiers.start(question, set((await request.json())["options"]))
 
     @routes.get("/{name}")
-    async def state(name: str, wait: Annotated[float, Query(ge=0, le=600)] = 0) -> State:
+    async def state(name: str, wait: Annotated[float, Query(ge=0, le=600)] = 0) -> FrontierState:
         """With `wait`, answers when the search ends, or after that many seconds."""
         if frontiers.find(name)["status"] == "running" and frontiers.task:
             await asyncio.wait([frontiers.task], timeout=wait)

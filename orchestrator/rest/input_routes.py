@@ -16,10 +16,10 @@ from bsnode.errors import InputError
 from bsnode.web.base_app import binary_body
 from bsnode.wire import arrays
 from orchestrator.readers.any_file import inspect_input
-from orchestrator.readers.sources import UPLOAD
+from orchestrator.readers.sources import UPLOAD_PREFIX
 from orchestrator.readers.variable import join_parts
 from orchestrator.readers.variables import Input, as_array
-from orchestrator.rest.manager import Manager
+from orchestrator.rest.manager import RunManager
 from orchestrator.results.schema import Brief
 from orchestrator.results.totals import Row
 from orchestrator.world import given
@@ -30,7 +30,7 @@ _FORMS = 'a file, msgpack arrays by name, or JSON such as {"s": {"real": [...], 
 Join = Annotated[bool, Query(description="a block that has had no round yet takes this itself")]
 
 
-def router(manager: Manager) -> APIRouter:
+def router(manager: RunManager) -> APIRouter:
     routes = APIRouter(tags=["inputs"])
     uploads = manager.store.uploads
 
@@ -48,12 +48,12 @@ def router(manager: Manager) -> APIRouter:
     @routes.get("/uploads/{digest}/{name}")
     async def inspect(digest: str, name: str) -> Row:
         """What `rzf inspect` finds in the file."""
-        path = uploads.path(f"{UPLOAD}{digest}/{name}")
+        path = uploads.path(f"{UPLOAD_PREFIX}{digest}/{name}")
         return await asyncio.to_thread(inspect_input, path, name)
 
     @routes.delete("/uploads/{digest}/{name}", status_code=204)
     async def delete(digest: str, name: str) -> None:
-        uploads.delete(f"{UPLOAD}{digest}/{name}")
+        uploads.delete(f"{UPLOAD_PREFIX}{digest}/{name}")
 
     async def replace(
         run_id: str,

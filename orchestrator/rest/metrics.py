@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 
-from orchestrator.rest.manager import Manager
+from orchestrator.rest.manager import RunManager
 from orchestrator.results.totals import block_row
 
 MOST_CABLES = 200  # of a run, the busiest
@@ -24,7 +24,7 @@ OF_A_CABLE = {
 }
 
 
-def metrics(manager: Manager) -> Iterator[Metric]:
+def metrics(manager: RunManager) -> Iterator[Metric]:
     runs = list(manager.runs.values())
     by_status = GaugeMetricFamily("rzf_runs", "Runs since the server started", labels=["status"])
     for status, count in (manager.retired + Counter(run.status for run in runs)).items():

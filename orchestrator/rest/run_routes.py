@@ -14,11 +14,11 @@ from pydantic import Field
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import StateError
 from bsnode.limits import MAX_ROUNDS
-from bsnode.options import Strict
+from bsnode.options import StrictModel
 from bsnode.web.base_app import MsgpackResponse
 from orchestrator.options.groups import BackhaulOptions
-from orchestrator.rest.manager import Manager
-from orchestrator.results.result import LIVE, Result, no_x_of
+from orchestrator.rest.manager import RunManager
+from orchestrator.results.result import LIVE_STATUSES, RunResult, missing_x_error
 from orchestrator.results.schema import Backhaul, BlockSummary, Brief, ResultData, Round
 from orchestrator.spec import Spec, parse_spec
 
@@ -27,24 +27,24 @@ _AT_ONCE = 20_000  # numbers; other requests wait while one piece is turned into
 _MEDIA = {"json": "application/json", "csv": "text/csv"}
 
 
-class Step(Strict):
+class StepRequest(StrictModel):
     rounds: int = Field(1, ge=1, le=MAX_ROUNDS)
     blocks: int | None = Field(None, ge=1, description="finish so many, in place of rounds")
     wait: float = Field(60, ge=0, le=600, description=_WAIT)
 
 
-class Finish(Strict):
+class FinishRequest(StrictModel):
     tol: float | None = Field(None, ge=0, lt=1, description="in place of the run's own")
     wait: float = Field(60, ge=0, le=600, description=_WAIT)
 
 
-def router(manager: Manager) -> APIRouter:
+def router(manager: RunManager) -> APIRouter:
     routes = APIRouter(prefix="/runs", tags=["runs"])
     state = manager.brief
 
-    async def fresh(run_id: str, with_arrays: bool = False) -> Result:
-        if (run := manager.runs.get(run_id)) and run.status in LIVE:
-            await run.read_pairs()
+    async def fresh(run_id: str, with_arrays: bool = False) -> RunResult:
+        if (run := manager.runs.get(run_id)) and run.status in LIVE_STATUSES:
+            await run.fetch_pair_counts()
         return await manager.result(run_id, with_arrays)
 
     @routes.post("", status_code=201)
@@ -61,18 +61,18 @@ def router(manager: Manager) -> APIRouter:
         return await manager.briefs(limit)
 
     @routes.post("/{run_id}/step")
-    async def step(run_id: str, body: Step | None = None) -> Brief:
+    async def step(run_id: str, body: StepRequest | None = None) -> Brief:
         """Run some rounds or blocks, and pause."""
-        run, body = await manager.find(run_id), body or Step()
+        run, body = await manager.find(run_id), body or StepRequest()
         limited = not body.blocks or "rounds" in body.model_fields_set
         await run.start(body.rounds if limited else None, blocks=body.blocks)
         await run.wait(body.wait)
         return await state(run_id)
 
     @routes.post("/{run_id}/run")
-    async def finish(run_id: str, body: Finish | None = None) -> Brief:
+    async def finish(run_id: str, body: FinishRequest | None = None) -> Brief:
         """Run to the tolerance, or to the limit on rounds."""
-        run, body = await manager.find(run_id), body or Finish()
+        run, body = await manager.find(run_id), body or FinishRequest()
         await run.start(tol=body.tol)
         await run.wait(body.wait)
         return await state(run_id)
@@ -103,7 +103,7 @@ def router(manager: Manager) -> APIRouter:
     @routes.put("/{run_id}/backhaul")
     async def reshape(run_id: str, options: BackhaulOptions) -> Brief:
         """Replace the emulated backhaul."""
-        await (await manager.find(run_id)).reshape(options)
+        await (await manager.find(run_id)).change_backhaul(options)
         return await state(run_id)
 
     @routes.get("/{run_id}", response_model=ResultData)
@@ -137,7 +137,7 @@ def router(manager: Manager) -> APIRouter:
     ) -> Response:
         """The precoded vectors [batch, N, symbols], before alpha."""
         if run := manager.runs.get(run_id):
-            shown = run.shown
+            shown = run.shown_block
             x, alpha = (shown.transmitted, shown.alpha) if block is None else run.x_of(block)
             number = shown.number if block is None else block
         else:
@@ -147,7 +147,7 @@ def router(manager: Manager) -> APIRouter:
             x, alpha = found.x, found.alpha
             number = found.data.get("block", found.rounds[-1]["block"] if found.rounds else 0)
             if block not in (None, number):
-                raise no_x_of(block or 0, [number])
+                raise missing_x_error(block or 0, [number])
         if format == "msgpack":
             return MsgpackResponse({"x": x, "alpha": alpha, "block": number})
         return StreamingResponse(_x_as_json(x, alpha, number), media_type="application/json")

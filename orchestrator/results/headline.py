@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from orchestrator.results.over_time import shown_rate
-from orchestrator.results.totals import Row, flattened, outcome, scheme_of
+from orchestrator.results.over_time import headline_rate
+from orchestrator.results.totals import Row, flatten_classes, outcome_text, scheme_of
 
 
-def delivered(run: Mapping[str, Any]) -> tuple[Mapping[str, Any] | None, int, int]:
+def headline_figures(run: Mapping[str, Any]) -> tuple[Mapping[str, Any] | None, int, int]:
     """The rate, the message bytes and the rounds; with a deadline, those within it. Of many
     blocks, the rate is the mean."""
-    whole = shown_rate(run)
+    whole = headline_rate(run)
     if not (deadline := run["deadline"]):
         return whole, run["backhaul"]["message_bytes"], len(run["rounds"])
     nothing = {"sum": 0.0, "per_user": [0.0] * run["scenario"]["users"]}
@@ -20,16 +20,16 @@ def delivered(run: Mapping[str, Any]) -> tuple[Mapping[str, Any] | None, int, in
     return (whole or {}).get("within_deadline") or deadline["rate"] or nothing, size, len(rows)
 
 
-def figures_of(data: Mapping[str, Any]) -> Row:
+def result_row(data: Mapping[str, Any]) -> Row:
     row = {"status": data["status"], "message": data["message"]}
     if data["status"] == "refused":
         return row
-    row["outcome"] = outcome(data["status"], scheme_of(data))
+    row["outcome"] = outcome_text(data["status"], scheme_of(data))
     backhaul, near = data["backhaul"], data["within_1_percent"] or {}
     rate, deadline, (shown, size, rounds) = (
-        shown_rate(data) or {},
+        headline_rate(data) or {},
         data["deadline"],
-        delivered(data),
+        headline_figures(data),
     )
     load, best = backhaul.get("load", {}), data.get("best_round")
     if deadline and shown:
@@ -52,7 +52,11 @@ def figures_of(data: Mapping[str, Any]) -> Row:
         **{k: v for k, v in (data.get("carrier") or {}).items() if k != "per_user_mbps"},
         "rounds_to_1_percent": near.get("round"),
         "message_bytes_to_1_percent": near.get("message_bytes"),
-        **{k: v for k, v in flattened(backhaul).items() if not isinstance(v, dict | list | None)},
+        **{
+            k: v
+            for k, v in flatten_classes(backhaul).items()
+            if not isinstance(v, dict | list | None)
+        },
         "busiest_station_bytes": backhaul["busiest_station"]["message_bytes"],
         "busiest_link_bytes": backhaul["busiest_link"]["message_bytes"],
         "user_rates": (shown or {}).get("per_user", [0.0] * data["scenario"]["users"]),

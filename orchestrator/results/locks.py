@@ -7,7 +7,7 @@ from typing import IO
 Lock = IO[bytes] | sqlite3.Connection  # closing it frees it
 
 
-def take_lock(path: Path, shared: bool = False) -> Lock | None:
+def try_lock(path: Path, shared: bool = False) -> Lock | None:
     """None if another has it."""
     try:
         import fcntl

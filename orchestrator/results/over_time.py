@@ -33,7 +33,7 @@ class _Mean:
         )
 
 
-class Means:
+class RunningMeanRates:
     def __init__(self, blocks: Iterable[Mapping[str, Any]] = ()) -> None:
         self._whole, self._in_time = _Mean(), _Mean()
         for block in blocks:
@@ -52,8 +52,8 @@ class Means:
         return {**self._whole.figures(), "within_deadline": in_time}
 
 
-def shown_rate(run: Mapping[str, Any]) -> Mapping[str, Any] | None:
+def headline_rate(run: Mapping[str, Any]) -> Mapping[str, Any] | None:
     """What stands for a run on a screen: of many blocks, the mean."""
     if len(run["blocks"]) < 2:
         return run["rate"]  # type: ignore[no-any-return]
-    return run["over_time"] if "over_time" in run else Means(run["blocks"]).over_time()
+    return run["over_time"] if "over_time" in run else RunningMeanRates(run["blocks"]).over_time()

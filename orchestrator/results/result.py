@@ -17,17 +17,17 @@ from bsnode import __version__
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, NotFoundError
 from orchestrator.options.schemes import short_name
-from orchestrator.results.over_time import shown_rate
+from orchestrator.results.over_time import headline_rate
 from orchestrator.results.schema import ResultData
-from orchestrator.results.shelf import Shelf
-from orchestrator.results.totals import block_row, flattened, outcome, scheme_of
+from orchestrator.results.shelf import SpillingList
+from orchestrator.results.totals import block_row, flatten_classes, outcome_text, scheme_of
 
 FORMAT_VERSION = 1
 FORMATS = ("npz", "mat", "csv", "json")
-LIVE = ("paused", "running")
+LIVE_STATUSES = ("paused", "running")
 
 
-class Result:
+class RunResult:
     """Each key of `data` (docs/results.md) and of `arrays` is also an attribute."""
 
     def __init__(
@@ -59,7 +59,7 @@ class Result:
     def __getattr__(self, name: str) -> Any:
         for fields in (self.__dict__.get("figures", {}), self.__dict__.get("arrays", {})):
             if name in fields:
-                if isinstance(fields[name], Shelf):
+                if isinstance(fields[name], SpillingList):
                     fields[name] = list(fields[name])
                 return fields[name]
         raise AttributeError(f"this result has no {name!r}")
@@ -72,13 +72,13 @@ class Result:
 
     def __repr__(self) -> str:
         scheme = scheme_of(self.figures)
-        rate = f"sum rate {own['sum']:.1f}, " if (own := shown_rate(self.figures)) else ""
+        rate = f"sum rate {own['sum']:.1f}, " if (own := headline_rate(self.figures)) else ""
         error = (
             f"error {self.error:.1e}, " if scheme["aims_at_rzf"] and self.error is not None else ""
         )
         return (
             f"<Result {short_name(self.spec['algorithm'])}: "
-            f"{outcome(self.status, scheme)} after {len(self.figures['rounds'])} rounds, "
+            f"{outcome_text(self.status, scheme)} after {len(self.figures['rounds'])} rounds, "
             f"{rate}{error}{self.backhaul['message_bytes']:,} message bytes>"
         )
 
@@ -97,8 +97,8 @@ class Result:
 
     def save(self, path: str | Path) -> None:
         """Write the result as .npz, .mat, .json or .csv, as the suffix says."""
-        kind = format_of(Path(path))
-        with whole_file(Path(path)) as file:
+        kind = output_format(Path(path))
+        with atomic_write(Path(path)) as file:
             self.write(file, kind)
 
     def write(self, file: IO[bytes], kind: str) -> None:
@@ -118,7 +118,7 @@ class Result:
             # The first row carries what reproduces the run.
             about = {"name": self.name, "seed": self.spec["seed"], "version": self.version}
             first = {"format_version": FORMAT_VERSION, "spec": json.dumps(self.spec)}
-            rows = [flattened(row) | about for row in self.rounds] or [about]
+            rows = [flatten_classes(row) | about for row in self.rounds] or [about]
             last = {row.get("block"): row for row in rows}
             for block in self.blocks if len(self.blocks) > 1 else ():
                 own = {f"block_{name}": value for name, value in block_row(block).items()}
@@ -126,7 +126,7 @@ class Result:
             file.write(as_csv([rows[0] | first, *rows[1:]]).encode())
 
 
-def no_x_of(block: int, kept: list[int]) -> NotFoundError:
+def missing_x_error(block: int, kept: list[int]) -> NotFoundError:
     there = (
         f"blocks {kept[0]} to {kept[-1]}"
         if len(kept) > 1
@@ -152,7 +152,7 @@ def read_arrays(source: str | Path | IO[bytes]) -> dict[str, Array]:
         return {name: archive[name] for name in archive.files if name != "format_version"}
 
 
-def format_of(path: Path) -> str:
+def output_format(path: Path) -> str:
     """Also checks that the folder is there, so that a long run is not wasted on a typo."""
     kind = path.suffix.lower().lstrip(".")
     if kind not in FORMATS:
@@ -170,7 +170,7 @@ def make_folder(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def whole_file(path: Path) -> Iterator[IO[bytes]]:
+def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     """The file appears complete, or the old one stays."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:

@@ -39,7 +39,7 @@ class _File:
             return self._file.read(place[1])
 
 
-class Shelf(Sequence[T]):
+class SpillingList(Sequence[T]):
     """A list of plain values that only grows. Those that are put away can no longer change."""
 
     def __init__(self, at_once: int) -> None:
@@ -51,13 +51,13 @@ class Shelf(Sequence[T]):
     def extend(self, rows: Iterable[T]) -> None:
         self._state[2].extend(rows)
 
-    def put_away(self) -> None:
+    def spill(self) -> None:
         places, starts, rest = self._state
         if len(rest) >= self._at_once:
             place = self._file.put(msgpack.packb(rest))
             self._state = [*places, place], [*starts, starts[-1] + len(rest)], []
 
-    def as_it_is(self) -> "list[T] | Self":
+    def snapshot(self) -> "list[T] | Self":
         """A copy that does not grow: a plain list, unless the run is long."""
         places, starts, rest = self._state
         if not places:

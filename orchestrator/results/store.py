@@ -20,10 +20,16 @@ from pathlib import Path
 import platformdirs
 
 from bsnode.errors import InputError, NotFoundError, StateError
-from orchestrator.results.locks import Lock, take_lock
-from orchestrator.results.result import LIVE, Result, read_arrays, whole_file, write_arrays
+from orchestrator.results.locks import Lock, try_lock
+from orchestrator.results.result import (
+    LIVE_STATUSES,
+    RunResult,
+    atomic_write,
+    read_arrays,
+    write_arrays,
+)
 from orchestrator.results.schema import Brief, ResultData, Round
-from orchestrator.results.totals import brief, totals
+from orchestrator.results.totals import brief_of_result, sum_totals
 from orchestrator.results.uploads import Uploads
 
 STORE_VERSION = 2  # in 1, a run's row held its blocks, and did not name its arrays
@@ -61,19 +67,19 @@ class Store:
             with contextlib.suppress(OSError, InputError):  # a full store can be read
                 self._clear_up_after(lock.stem)
 
-    def save(self, result: Result, revised: Iterable[Round]) -> None:
+    def save(self, result: RunResult, revised: Iterable[Round]) -> None:
         """All but the rounds, which `add_rounds` has stored, unless they are `revised`.
 
         Save a live run only between blocks: its x and figures are then those of a finished one.
         """
-        run, live = result.id, result.status in LIVE
+        run, live = result.id, result.status in LIVE_STATUSES
         with self._database() as database:
             self._lock(run)
             name = _arrays_of(database, run)
         try:
             if not live or _has_finished_block(result.figures):
                 name = f"{run}.{secrets.token_hex(4)}.npz"
-                with whole_file(self.folder / "runs" / name) as file:
+                with atomic_write(self.folder / "runs" / name) as file:
                     write_arrays(file, result.arrays)
             with self._database() as database:
                 if not _has_blocks(database):  # an older store is only changed by a new run
@@ -95,29 +101,29 @@ class Store:
             )
             briefs: list[Brief] = [json.loads(text) for (text,) in rows]
             return [
-                self._brief_of_live(database, row) if row["status"] in LIVE else row
+                self._brief_of_live(database, row) if row["status"] in LIVE_STATUSES else row
                 for row in briefs
             ]
 
     def _brief_of_live(self, database: sqlite3.Connection, row: Brief) -> Brief:
         if not self._is_driven(row["id"]):
-            return brief(self._as_it_ended(database, row["id"]))
+            return brief_of_result(self._as_it_ended(database, row["id"]))
         query = database.execute("SELECT count(*) FROM rounds WHERE run = ?", (row["id"],))
         return {**row, "status": "live", "rounds": query.fetchone()[0]}
 
-    def load(self, run: str, with_arrays: bool = True) -> Result:
+    def load(self, run: str, with_arrays: bool = True) -> RunResult:
         with self._database() as database:
             data = _get(database, run)
-            if data["status"] in LIVE and not self._is_driven(run):
+            if data["status"] in LIVE_STATUSES and not self._is_driven(run):
                 data = self._as_it_ended(database, run)
             name = _arrays_of(database, run)
-        if not with_arrays or data["status"] in LIVE:
-            return Result(data, {})
+        if not with_arrays or data["status"] in LIVE_STATUSES:
+            return RunResult(data, {})
         path = self.folder / "runs" / (name or f"{run}.npz")
         if not (name or path.exists()) and data["status"] in ("failed", "cancelled"):
-            return Result(data, {})  # it was cut off before any block had finished
+            return RunResult(data, {})  # it was cut off before any block had finished
         try:
-            return Result(data, read_arrays(path))
+            return RunResult(data, read_arrays(path))
         except Exception as error:
             raise InputError(
                 f"the arrays of run {run} are lost or damaged ({error}); `rzf runs repeat {run}` "
@@ -126,7 +132,7 @@ class Store:
 
     def delete(self, run: str) -> None:
         """The row goes first, so a delete that fails leaves the run whole."""
-        if self.load(run, with_arrays=False).status in LIVE:
+        if self.load(run, with_arrays=False).status in LIVE_STATUSES:
             raise StateError(f"run {run} is live; cancel it first")
         try:
             with self._database() as database:
@@ -143,7 +149,7 @@ class Store:
         """Another process may hold it for a moment, to look or to clear up."""
         path = self._path(run, "lock")
         for left in reversed(range(tries * (run not in self._locks))):
-            if (lock := take_lock(path)) and path.exists():
+            if (lock := try_lock(path)) and path.exists():
                 self._locks[run] = lock
                 return
             if lock:
@@ -173,7 +179,7 @@ class Store:
             return
         with self._database() as database:
             found = database.execute("SELECT status FROM runs WHERE id = ?", (run,)).fetchone()
-            ended = found and found[0] not in LIVE and not _arrays_of(database, run)
+            ended = found and found[0] not in LIVE_STATUSES and not _arrays_of(database, run)
         # Earlier releases changed the row first. If they were killed then, its arrays are a draft.
         for draft in (self.folder / "runs").glob(f".{run}.npz.*.part") if ended else ():
             draft.replace(self._path(run, "npz"))
@@ -200,7 +206,7 @@ class Store:
     def _as_it_ended(self, database: sqlite3.Connection, run: str) -> ResultData:
         """Of a run that was stored as live, and that no process drives."""
         data = _get(database, run)
-        if data["status"] not in LIVE:  # its owner ended it while we looked
+        if data["status"] not in LIVE_STATUSES:  # its owner ended it while we looked
             return data
         data["status"] = "failed"
         data["message"] = "The orchestrator stopped in mid-run, or could no longer write here."
@@ -208,7 +214,7 @@ class Store:
         if not (name or self._path(run, "npz").exists()):  # else the figures are those of its x
             for last in data["rounds"][-1:]:
                 data["error"], data["throughput"] = last["error"], last["throughput"]
-        data["backhaul"] = {**data["backhaul"], **totals(data["rounds"])}
+        data["backhaul"] = {**data["backhaul"], **sum_totals(data["rounds"])}
         with contextlib.suppress(OSError, sqlite3.Error), database:  # a full store can be read
             _put_run(database, data, name)
             database.commit()
@@ -221,7 +227,7 @@ class Store:
         path = self._path(run, "lock")
         if not path.exists():
             return False
-        if lock := take_lock(path, shared=True):
+        if lock := try_lock(path, shared=True):
             lock.close()
         return not lock
 
@@ -251,7 +257,7 @@ def _put_run(database: sqlite3.Connection, data: ResultData, arrays: str | None)
         rest["blocks"] = []
     if arrays:
         database.execute("INSERT OR REPLACE INTO arrays VALUES (?, ?)", (run, arrays))
-    texts = json.dumps(brief(data)), json.dumps(rest)
+    texts = json.dumps(brief_of_result(data)), json.dumps(rest)
     database.execute(
         "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?)",
         (data["id"], data["created"], data["status"], *texts),

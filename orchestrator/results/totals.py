@@ -4,16 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from bsnode.algorithms import Contract
-from bsnode.wire.reports import CLASSES, COUNTS, FAULTS
+from bsnode.wire.reports import COUNT_COLUMNS, FAULT_COLUMNS, TRAFFIC_CLASSES
 from orchestrator.options.groups import FlatOptions
 from orchestrator.options.schemes import short_name
-from orchestrator.results.over_time import shown_rate
+from orchestrator.results.over_time import headline_rate
 from orchestrator.results.schema import Brief, ResultData, Scheme, Totals
 
 Row = dict[str, Any]  # a line of a table, whose columns depend on the table
 
 
-def totals(rounds: Sequence[Totals]) -> Totals:
+def sum_totals(rounds: Sequence[Totals]) -> Totals:
     """Of rounds, or of earlier totals and the rounds since."""
 
     def added(rows: Sequence[Mapping[str, Any]], names: tuple[str, ...]) -> Row:
@@ -22,12 +22,14 @@ def totals(rounds: Sequence[Totals]) -> Totals:
             for name in names
         }
 
-    by_class = {c: added([row["by_class"][c] for row in rounds], COUNTS) for c in CLASSES}
-    plain = added(rounds, (*COUNTS, *FAULTS, "hops", "seconds", "modelled_seconds"))
+    by_class = {
+        c: added([row["by_class"][c] for row in rounds], COUNT_COLUMNS) for c in TRAFFIC_CLASSES
+    }
+    plain = added(rounds, (*COUNT_COLUMNS, *FAULT_COLUMNS, "hops", "seconds", "modelled_seconds"))
     return cast(Totals, plain | {"by_class": by_class})
 
 
-def flattened(row: Totals) -> Row:
+def flatten_classes(row: Totals) -> Row:
     """With columns such as data_message_bytes in place of `by_class`."""
     by_class = {f"{c}_{k}": v for c, counts in row["by_class"].items() for k, v in counts.items()}
     return {name: value for name, value in row.items() if name != "by_class"} | by_class
@@ -51,11 +53,11 @@ def source_name(spec: Mapping[str, Any]) -> str:
     return source.rpartition("/")[2]
 
 
-def human_mbps(mbps: float | None) -> str:
+def format_mbps(mbps: float | None) -> str:
     return "-" if mbps is None else f"{mbps:,.0f}" if mbps >= 100 else f"{mbps:.3g}"
 
 
-def speaks_of_cables(data: Mapping[str, Any]) -> bool:
+def has_cable_options(data: Mapping[str, Any]) -> bool:
     return FlatOptions.model_construct(**data["spec"]).speaks_of_cables
 
 
@@ -102,13 +104,13 @@ def stored_contract(data: Mapping[str, Any]) -> Contract:
     return Contract.model_validate(fields)
 
 
-def outcome(status: str, scheme: Scheme) -> str:
+def outcome_text(status: str, scheme: Scheme) -> str:
     """For people. Only a scheme that iterates towards RZF converges, or reaches a limit."""
     converges = scheme["iterative"] and scheme["aims_at_rzf"]
     return "done" if status in ("converged", "round_limit") and not converges else status
 
 
-def brief(data: ResultData) -> Brief:
+def brief_of_result(data: ResultData) -> Brief:
     spec = data["spec"]
     return Brief(
         id=data["id"],
@@ -124,7 +126,7 @@ def brief(data: ResultData) -> Brief:
         codec=spec["codec"],
         rounds=len(data["rounds"]),
         message_bytes=data["backhaul"]["message_bytes"],
-        outcome=outcome(data["status"], scheme_of(data)),
-        sum_rate=rate["sum"] if (rate := shown_rate(data)) else None,
+        outcome=outcome_text(data["status"], scheme_of(data)),
+        sum_rate=rate["sum"] if (rate := headline_rate(data)) else None,
         seed=spec["seed"],
     )

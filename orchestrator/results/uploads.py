@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import IO
 
 from bsnode.errors import InputError, NotFoundError, TooLargeError
-from orchestrator.readers.sources import UPLOAD
-from orchestrator.results.result import make_folder, whole_file
+from orchestrator.readers.sources import UPLOAD_PREFIX
+from orchestrator.results.result import atomic_write, make_folder
 
 MOST_BYTES = 32 << 30  # of all uploads together
-_REFERENCE = re.compile(UPLOAD + r"([0-9a-f]{24})/(\w[\w.-]{0,99})", re.ASCII)
+_REFERENCE = re.compile(UPLOAD_PREFIX + r"([0-9a-f]{24})/(\w[\w.-]{0,99})", re.ASCII)
 
 
 def checksum(file: IO[bytes]) -> str:
@@ -35,7 +35,7 @@ class Uploads:
                 raise TooLargeError("the uploads would pass 32 GiB; delete some")
             make_folder(path.parent)
             file.seek(0)
-            with whole_file(path) as copy:
+            with atomic_write(path) as copy:
                 shutil.copyfileobj(file, copy)
         return self._reference(path)
 
@@ -60,4 +60,4 @@ class Uploads:
             path.parent.rmdir()
 
     def _reference(self, path: Path) -> str:
-        return f"{UPLOAD}{path.parent.name}/{path.name}"
+        return f"{UPLOAD_PREFIX}{path.parent.name}/{path.name}"

@@ -15,7 +15,7 @@ from orchestrator.evaluation.delivery import reach_of
 from orchestrator.evaluation.run import BlockEnding, write_times
 from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.plan import BlockSetup
-from orchestrator.record.blocks import Course, RoundRecord
+from orchestrator.record.blocks import PartProgress, RoundRecord
 from orchestrator.record.messages import SentHop
 from orchestrator.results.schema import BlockSummary, HandOver, Round, Status
 from orchestrator.runs import verdict
@@ -26,10 +26,10 @@ NEAR = 0.01  # of exact RZF's throughput
 
 def accuracy_of(setup: BlockSetup) -> Accuracy:
     """Return exact RZF for a block, or raise `InputError` where zero-forcing is not defined."""
-    return setup.scenario.derived(Accuracy, setup.plan.rows, setup.plan.method.unit_norm)
+    return setup.scenario.derived(Accuracy, setup.plan.precoder_mode, setup.plan.method.unit_norm)
 
 
-class Block:
+class LiveBlock:
     """A block's x, its rounds so far, and how it ended."""
 
     def __init__(self, setup: BlockSetup, evaluation: BlockEvaluation, tol: float) -> None:
@@ -43,7 +43,9 @@ class Block:
         self.tol = tol
 
         self.x = np.zeros_like(self.accuracy.exact)
-        self.weights = None if plan.dense else np.zeros_like(self.scenario.h)  # links' adjoints
+        self.weights = (
+            None if plan.dense_columns else np.zeros_like(self.scenario.h)
+        )  # links' adjoints
         self.alpha: float | None = None
         self.rows: list[Round] = []
         self.hand_overs: list[HandOver] = []
@@ -58,7 +60,7 @@ class Block:
     @property
     def transmitted(self) -> Array:
         """Return x for the block's symbols, also where the stations hold a precoder."""
-        return self.x @ self.scenario.s if self.plan.rows else self.x
+        return self.x @ self.scenario.s if self.plan.precoder_mode else self.x
 
     @property
     def errors(self) -> list[float | None]:
@@ -99,8 +101,8 @@ class Block:
         for report in reports:
             if report.stations:  # a centre's daemon has none
                 rounds = min(report.started, len(self.rows))
-                course = Course(rounds, report.hand_over, ended=bool(report.outcome))
-                self.record.courses[int(roots[report.stations[0]])] = course
+                course = PartProgress(rounds, report.hand_over, ended=bool(report.outcome))
+                self.record.progress[int(roots[report.stations[0]])] = course
         hand_overs = sorted({report.hand_over for report in reports if report.hand_over})
         self.hand_overs = [{"round": number, "cause": cause} for number, cause in hand_overs]
 
@@ -143,7 +145,7 @@ class Block:
         """Return the network's x in each of the last rounds, as [rounds, B, N, S]."""
         xs = np.repeat(self.x[None], count, 0)
         for report in reports:
-            _fill(xs, self.scenario.network.rows_of(report.stations), report.x)
+            _fill(xs, self.scenario.network.antenna_rows(report.stations), report.x)
         return xs
 
     def _assembled_scales(self, reports: list[Report], count: int) -> Array | None:

@@ -11,7 +11,7 @@ from orchestrator.world.scenario import Scenario
 
 
 @dataclass(frozen=True)
-class Clusters:
+class Reclustering:
     """The links' strengths [E] by which clusters are made. A trace has its own for each block."""
 
     drop: Drop
@@ -68,7 +68,9 @@ class Clusters:
         network = scenario.network
         gains = strengths / network.link_entries
         alive = ~np.isin(network.bs, self.dead)
-        return replace(scenario, serving=self.drop.clusters(strengths * alive, gains), gains=gains)
+        return replace(
+            scenario, serving=self.drop.choose_serving_links(strengths * alive, gains), gains=gains
+        )
 
 
 def _best_links(scenario: Scenario, strengths: Array) -> list[int]:

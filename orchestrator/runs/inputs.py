@@ -8,18 +8,18 @@ from typing import IO
 import numpy as np
 
 from bsnode.errors import InputError
-from orchestrator.fleet.supply import Supply
+from orchestrator.fleet.supply import DaemonProvider
 from orchestrator.options import compatibility, schemes
 from orchestrator.options.groups import FILE_OPTIONS, names_file
 from orchestrator.options.settings import Settings, world_settings_of
-from orchestrator.planning.cables import Graph
+from orchestrator.planning.cables import CableGraph
 from orchestrator.planning.cabling import shared_graph
-from orchestrator.planning.plan import Plan, Premises, make_plan
+from orchestrator.planning.plan import Plan, PlanConditions, make_plan
 from orchestrator.readers.graph_file import read_graph
-from orchestrator.readers.sources import UPLOAD
-from orchestrator.readers.variables import Input, as_array, reading
+from orchestrator.readers.sources import UPLOAD_PREFIX
+from orchestrator.readers.variables import Input, as_array, explain_read_errors
 from orchestrator.results.uploads import Uploads, checksum
-from orchestrator.runs.memory import check_before_drawing
+from orchestrator.runs.memory import check_memory_before_drawing
 from orchestrator.shapes import check_size
 from orchestrator.spec import Spec
 from orchestrator.world.drop import Drop
@@ -31,7 +31,7 @@ IN_MEMORY = "(array)"  # stands in a spec for an array that was given in Python
 class LoadedDrop:
     """A drop, with the inputs that it was read from and the cables that are laid in it."""
 
-    def __init__(self, spec: Spec, inputs: dict[str, Input], supply: Supply | None) -> None:
+    def __init__(self, spec: Spec, inputs: dict[str, Input], supply: DaemonProvider | None) -> None:
         """Draw or read the drop, so call it off the event loop.
 
         With a `supply`, a run that would not fit in memory there is refused first.
@@ -39,12 +39,12 @@ class LoadedDrop:
         misfit = compatibility.first_misfit_for_source(spec)
         if misfit:
             raise InputError(misfit)
-        check = partial(check_before_drawing, supply, spec) if supply else None
+        check = partial(check_memory_before_drawing, supply, spec) if supply else None
         self.drop = Drop(world_settings_of(spec), inputs, check)
         self.inputs = inputs
         self.checksums = checksums(inputs)
         self._graph_file = read_graph(inputs["topology"]) if "topology" in inputs else None
-        self._graphs: dict[bool, Graph | None] = {}  # by whether they follow the positions
+        self._graphs: dict[bool, CableGraph | None] = {}  # by whether they follow the positions
 
     def plan(self, settings: Settings, scenario: Scenario) -> Plan:
         """Return the plan of a run's first block."""
@@ -52,10 +52,14 @@ class LoadedDrop:
         cables = settings.cables
         if cables.by_position not in self._graphs:
             self._graphs[cables.by_position] = shared_graph(
-                cables, network.stations, network.station_xy, self._graph_file, network.names
+                cables,
+                network.stations,
+                network.station_xy,
+                self._graph_file,
+                network.station_names,
             )
-        premises = Premises(
-            shared=self._graphs[cables.by_position],
+        premises = PlanConditions(
+            shared_cables=self._graphs[cables.by_position],
             stations=list(range(network.stations)),
             whole_carrier=settings.time.whole_carrier,
             hardening=settings.receiver.bound == "hardening",
@@ -97,7 +101,7 @@ def find_input(
         return None
     if arrays and option in arrays:
         return arrays[option]
-    if arrays is not None and not name.startswith(UPLOAD):
+    if arrays is not None and not name.startswith(UPLOAD_PREFIX):
         return Path(name)
     if uploads:
         return uploads.path(name)
@@ -109,7 +113,7 @@ def checksums(inputs: dict[str, Input]) -> dict[str, str]:
     found = {}
     for option, source in inputs.items():
         if isinstance(source, Path):
-            with reading(source), source.open("rb") as file:
+            with explain_read_errors(source), source.open("rb") as file:
                 found[option] = checksum(file)
     return found
 
@@ -120,10 +124,10 @@ def check_unchanged(inputs: dict[str, Input], recorded: dict[str, str]) -> None:
             raise InputError(f"{inputs[option]} has changed since that run; use `rzf run` for it")
 
 
-def as_file(source: Input) -> tuple[str, IO[bytes], dict[str, str]]:
+def as_upload(source: Input) -> tuple[str, IO[bytes], dict[str, str]]:
     """A name and an open file with this input, and the options that read it back the same way."""
     if isinstance(source, Path):
-        with reading(source):
+        with explain_read_errors(source):
             return source.name, source.open("rb"), {}
     file, options = io.BytesIO(), {}
     if isinstance(source, list | tuple) and source and all(hasattr(v, "shape") for v in source):

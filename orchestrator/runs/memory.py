@@ -7,19 +7,19 @@ peaks. `make bench ONLY=memory` tries them on other runs.
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import rule_of
+from bsnode.algorithms.power import power_rule_of
 from bsnode.errors import TooLargeError
-from bsnode.machine import can_fork, memory
-from orchestrator.evaluation.rerun import REMEMBERED_BYTES
-from orchestrator.fleet.supply import Supply
+from bsnode.machine import can_fork, memory_limit_bytes
+from orchestrator.evaluation.rerun import MAX_HISTORY_BYTES
+from orchestrator.fleet.supply import DaemonProvider
 from orchestrator.options.schemes import contract_of, offering, settled
-from orchestrator.planning.topology import check_pairs
+from orchestrator.planning.topology import check_cluster_sizes
 from orchestrator.spec import Spec
-from orchestrator.world.motion import WAVES
+from orchestrator.world.motion import JAKES_WAVES
 from orchestrator.world.network import Network
 
-INTERPRETER = 100e6
-FORKED_DAEMON, SPAWNED_DAEMON = 20e6, 70e6
+INTERPRETER_BYTES = 100e6
+FORKED_DAEMON, SPAWNED_DAEMON_BYTES = 20e6, 70e6
 CROSSING = 300  # in the replay
 SCORING = 600e6  # it works in parts, so it does not grow with the run
 
@@ -44,7 +44,7 @@ def estimate(
     systems = shares_csi * daemons * side * (side + m * links / network.stations)
     if contract.pattern in ("cables", "chain"):  # a factor or a residual, and its copies
         solver += (3 + daemons) * streams * (streams if contract.target else symbols)
-    coupled = rule_of(spec).coupled_streams(streams)
+    coupled = power_rule_of(spec).coupled_streams(streams)
     if coupled:  # the sums that wait on one level of the tree, and the root's solve
         heard = links * m / network.stations
         sent = serving * m if contract.output == "weights" else network.stations * streams
@@ -63,14 +63,16 @@ def estimate(
     # Each row's filter, and for a prediction its modes; and a draw of what the channel ages to.
     arrays += 16 * links * n * n * bool(spec.pilots) * (2 + m * (6 if spec.predict else 1))
     arrays += 16 * 3 * batch * links * m * n * bool(spec.speed_kmh or spec.delay_spread_ns)
-    arrays += min((spec.blocks - 1) * 32 * batch * links * m * n, REMEMBERED_BYTES)
-    arrays += 16 * WAVES * batch * links * m * n * (spec.fading == "jakes" and spec.blocks > 1)
+    arrays += min((spec.blocks - 1) * 32 * batch * links * m * n, MAX_HISTORY_BYTES)
+    arrays += (
+        16 * JAKES_WAVES * batch * links * m * n * (spec.fading == "jakes" and spec.blocks > 1)
+    )
     arrays += 32 * (spec.predict or 0) * batch * links * m * n * (spec.blocks > 1)
     return _processes(daemons) + arrays + min(arrays, SCORING)
 
 
 def check_memory(
-    supply: Supply,
+    supply: DaemonProvider,
     spec: Spec,
     network: Network,
     degree: Array,
@@ -82,9 +84,9 @@ def check_memory(
 
     `crossings` counts a step's messages, once for each shared cable on their way.
     """
-    check_pairs(degree)
-    daemons = supply.daemons_here(network.stations, spec.daemons)
-    needed, there = estimate(spec, network, degree, batch, symbols, daemons), memory()
+    check_cluster_sizes(degree)
+    daemons = supply.local_daemon_count(network.stations, spec.daemons)
+    needed, there = estimate(spec, network, degree, batch, symbols, daemons), memory_limit_bytes()
     if (needed := needed + CROSSING * crossings) > there:
         sparse = offering(lambda c: (c.output, c.pattern) == ("weights", "users"))[0]
         remedies = {
@@ -105,10 +107,12 @@ def check_memory(
 
 
 def _processes(daemons: int) -> float:
-    return INTERPRETER + daemons * (FORKED_DAEMON if can_fork() else SPAWNED_DAEMON)
+    return INTERPRETER_BYTES + daemons * (FORKED_DAEMON if can_fork() else SPAWNED_DAEMON_BYTES)
 
 
-def check_before_drawing(supply: Supply, spec: Spec, network: Network, batch: int) -> None:
+def check_memory_before_drawing(
+    supply: DaemonProvider, spec: Spec, network: Network, batch: int
+) -> None:
     """Where clusters depend on the draw, they are taken to be the smallest."""
     degree = np.bincount(network.ue, minlength=network.users)
     drawn = spec.threshold_db is not None or spec.pilot_clusters

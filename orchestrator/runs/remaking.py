@@ -11,16 +11,16 @@ import numpy as np
 
 from bsnode import algorithms, plug_ins
 from bsnode.errors import InputError, RzfError
-from orchestrator.evaluation.run import FINISHED
+from orchestrator.evaluation.run import FINISHED_STATUSES
 from orchestrator.options.groups import FILE_OPTIONS
 from orchestrator.options.schemes import contract_of, short_name
-from orchestrator.planning.plan import BlockSetup, Plan, Premises, make_plan
+from orchestrator.planning.plan import BlockSetup, Plan, PlanConditions, make_plan
 from orchestrator.record.storage import same_inputs
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import IN_MEMORY, LoadedDrop, check_unchanged, find_inputs
 from orchestrator.runs.sequence import BlockSequence
 from orchestrator.runs.stored_run import StoredRun
-from orchestrator.runs.vetting import vet
+from orchestrator.runs.vetting import check_claims
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.timeline import Timeline
 
@@ -35,7 +35,7 @@ class OtherInputsError(UnknownInputsError):
     START = "A new run would give its stations other CSI"
 
 
-class Remaker:
+class SetupReconstructor:
     """The setups of a stored run's blocks, with the plan that it had and the new cables."""
 
     def __init__(self, run: StoredRun, uploads: Uploads | None) -> None:
@@ -77,8 +77,8 @@ class Remaker:
                 self._walk_through_plans()
             shared = run.shared_graph(new, run.settings.cables)
             for setup in self._deployments:
-                premises = setup.plan.premises._replace(
-                    shared=shared, whole_carrier=new.whole_carrier
+                premises = setup.plan.conditions._replace(
+                    shared_cables=shared, whole_carrier=new.whole_carrier
                 )
                 if self._sends_otherwise(
                     setup.plan, make_plan(run.settings.method, setup.scenario, premises)
@@ -98,14 +98,16 @@ class Remaker:
         arrays = self._run.result.arrays
         uses_tree = old.contract.iterative or arrays["trace_hops"][:, 2].any()
         # Only a plug-in may talk to its neighbours along cables that are not in the tree.
-        same_cables = np.array_equal(old.topology.cabled, new.topology.cabled)
+        same_cables = np.array_equal(old.topology.cabled_pairs, new.topology.cabled_pairs)
         same_tree = (
             np.array_equal(old.topology.trees.parent, new.topology.trees.parent)
-            and (algorithms.is_ours(old.method.algorithm) or same_cables)
-            and (old.centre is None) == (new.centre is None)
-            and old.flat == new.flat
+            and (algorithms.is_built_in(old.method.algorithm) or same_cables)
+            and (old.centre_switch is None) == (new.centre_switch is None)
+            and old.direct_to_centre == new.direct_to_centre
         )
-        anchors_scale_symbols = "stream_scale" in arrays and not old.rows and old.contract.iterative
+        anchors_scale_symbols = (
+            "stream_scale" in arrays and not old.precoder_mode and old.contract.iterative
+        )
         uses_anchors = (
             old.method.routing == "anchor"
             or old.contract.pattern == "centre"
@@ -128,7 +130,11 @@ class Remaker:
             raise UnknownInputsError("its record does not tell all of its blocks' inputs")
         closed = [index for index, block in enumerate(run.blocks) if block.fate == "closed"]
         for index, summary in zip(closed, run.result.blocks, strict=True):
-            if need_outputs and summary["status"] in FINISHED and run.output_of(index)[0] is None:
+            if (
+                need_outputs
+                and summary["status"] in FINISHED_STATUSES
+                and run.output_of(index)[0] is None
+            ):
                 raise UnknownInputsError("the run was too long to keep each block's x or precoder")
 
     def _sequence(self) -> BlockSequence:
@@ -137,7 +143,7 @@ class Remaker:
         self._check_scheme_is_loaded()
         timeline = Timeline(self._loaded.drop, contract_of(settings.method))
         plan = self._recorded_plan(timeline.first)
-        plan, _ = vet(plan, timeline.first.network, spoken_of_cables=False)
+        plan, _ = check_claims(plan, timeline.first.network, spoken_of_cables=False)
         return BlockSequence(settings, timeline, plan, run.cabling_after(0))
 
     def _check_scheme_is_loaded(self) -> None:
@@ -150,8 +156,8 @@ class Remaker:
 
     def _recorded_plan(self, scenario: Scenario) -> Plan:
         run = self._run
-        premises = Premises(
-            shared=run.shared_graph(run.old_spec, run.old_settings.cables),
+        premises = PlanConditions(
+            shared_cables=run.shared_graph(run.old_spec, run.old_settings.cables),
             stations=list(range(scenario.network.stations)),
             whole_carrier=run.old_spec.whole_carrier,
             hardening=run.spec.bound == "hardening",

@@ -14,9 +14,9 @@ from typing import Any
 from bsnode.errors import InputError
 from orchestrator.evaluation import remarks
 from orchestrator.evaluation.block import BlockEvaluation
-from orchestrator.evaluation.loads import OVERLOADED
+from orchestrator.evaluation.loads import OVERLOAD_WARNING_START
 from orchestrator.evaluation.run import (
-    FINISHED,
+    FINISHED_STATUSES,
     BlockEnding,
     RadioFigures,
     RunEvaluation,
@@ -28,11 +28,11 @@ from orchestrator.options.schemes import no_effect_notes
 from orchestrator.options.settings import Settings
 from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.sources import source_options
-from orchestrator.results.result import Result
+from orchestrator.results.result import RunResult
 from orchestrator.results.schema import BlockSummary, ResultData, Round
-from orchestrator.results.totals import stored_contract, totals
+from orchestrator.results.totals import stored_contract, sum_totals
 from orchestrator.results.uploads import Uploads
-from orchestrator.runs.remaking import OtherInputsError, Remaker, UnknownInputsError
+from orchestrator.runs.remaking import OtherInputsError, SetupReconstructor, UnknownInputsError
 from orchestrator.runs.stored_run import StoredRun
 from orchestrator.spec import Spec, parse_spec
 
@@ -42,14 +42,14 @@ OPTIONS = [
     *CarrierOptions.model_fields,
     "block_ms",
 ]
-OTHER_PLAN = (
+OTHER_PLAN_WARNING = (
     "A new run would choose other anchors or another tree for these options, and so send other "
     "messages. These are the figures of the recorded ones; run it again for a new run's."
 )
 _OF_A_STOP = ("ready_seconds", "ready_bytes", "busiest_mbps")
 
 
-def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = None) -> Result:
+def retime(result: RunResult, options: dict[str, Any], uploads: Uploads | None = None) -> RunResult:
     """Return the result with these options. One option of the backhaul replaces them all."""
     spec = _changed_spec(result, options)
     backhaul_given = not set(options).isdisjoint(BackhaulOptions.model_fields)
@@ -58,7 +58,7 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
 
     needs_channels = not _radio_is_timeless(old, new) and new.rates != "none"
     needs_channels |= new.rates == "rounds"
-    remaker = Remaker(run, uploads)
+    remaker = SetupReconstructor(run, uploads)
     try:
         if needs_channels:
             data = _evaluated(run, remaker.setups(), keeps_rates=False)
@@ -75,16 +75,16 @@ def retime(result: Result, options: dict[str, Any], uploads: Uploads | None = No
             data["notes"].append(f"The figures at the deadline were left out, because {error}.")
 
     if remaker.new_run_has_another_plan():
-        data["warnings"].append(OTHER_PLAN)
+        data["warnings"].append(OTHER_PLAN_WARNING)
     if "trace_growth" not in result.arrays:
         data["notes"].append(
             "Release 0.2.0 did not tell headers from numbers, so loads are too high."
         )
     data["warnings"] = list(dict.fromkeys(data["warnings"]))
-    return Result(data, result.arrays, result.sources)
+    return RunResult(data, result.arrays, result.sources)
 
 
-def _changed_spec(result: Result, options: dict[str, Any]) -> Spec:
+def _changed_spec(result: RunResult, options: dict[str, Any]) -> Spec:
     for name in set(options) - set(OPTIONS):
         raise InputError(f"a replay cannot change {name}; it takes {', '.join(OPTIONS)}")
     dropped: set[str] = set()
@@ -151,7 +151,7 @@ def _evaluated(
         else:
             old = next(old_summaries)
             radio = RadioFigures()
-            if setup and old["status"] in FINISHED and run.settings.rates != "none":
+            if setup and old["status"] in FINISHED_STATUSES and run.settings.rates != "none":
                 radio = evaluation.radio_figures(block, rows)
             elif keeps_rates:
                 radio = _kept_radio_figures(old, unchanged)
@@ -217,9 +217,14 @@ def _finish(
     """Write the figures of the whole run, and the notes and warnings that go with them."""
     block, summary = shown
     data["spec"] = run.spec.model_dump(mode="json")
-    data["backhaul"]["modelled_seconds"] = totals(data["rounds"])["modelled_seconds"]
+    data["backhaul"]["modelled_seconds"] = sum_totals(data["rounds"])["modelled_seconds"]
     data["backhaul"].pop("testbed_seconds", None)  # its measured time is of other cables now
-    outdated = OVERLOADED, remarks.ONE_MOMENT, OTHER_PLAN, OtherInputsError.START
+    outdated = (
+        OVERLOAD_WARNING_START,
+        remarks.CARRIER_WARNING_START,
+        OTHER_PLAN_WARNING,
+        OtherInputsError.START,
+    )
     data["warnings"] = [text for text in data["warnings"] if not text.startswith(outdated)]
     data["notes"] = [
         f"Replayed from run {run.result.id}, with its anchors, trees and messages.",
@@ -230,4 +235,4 @@ def _finish(
     if summary:
         data["warnings"] += remarks.carrier_warning(block, summary)
     show_block(data, summary)
-    evaluation.fill(data, block, unfinished)
+    evaluation.write_into(data, block, unfinished)

@@ -6,53 +6,61 @@ The weights stand for the arrays that a daemon holds at once. They were set from
 import numpy as np
 
 from bsnode.errors import BusyError, TooLargeError
-from bsnode.machine import memory
+from bsnode.machine import memory_limit_bytes
 from orchestrator.fleet.fleet import Fleet
-from orchestrator.fleet.supply import Supply
+from orchestrator.fleet.supply import DaemonProvider
 from orchestrator.planning.plan import Plan
-from orchestrator.runs.memory import INTERPRETER, SPAWNED_DAEMON
+from orchestrator.runs.memory import INTERPRETER_BYTES, SPAWNED_DAEMON_BYTES
 from orchestrator.world.scenario import Scenario
 
 
-class NoRoomError(BusyError):
+class MemoryBusyError(BusyError):
     """It would fit if other runs were not there."""
 
 
-def reserve(supply: Supply, run: str, fleet: Fleet, scenario: Scenario, here: float) -> None:
+def reserve_memory(
+    supply: DaemonProvider, run: str, fleet: Fleet, scenario: Scenario, here: float
+) -> None:
     """Put a run on the supply's account, if it fits. It takes `here` bytes on this machine."""
-    wanted, limits, plan = {"": here}, {"": memory() - INTERPRETER}, fleet.plan
-    for node in filter(None, [*fleet.hosted, fleet.centre]):
-        stations = fleet.hosted.get(node, [])
-        if np.isfinite(node.memory):
-            root = not stations if fleet.centre else not plan.topology.trees.depth[stations].all()
+    wanted, limits, plan = {"": here}, {"": memory_limit_bytes() - INTERPRETER_BYTES}, fleet.plan
+    for node in filter(None, [*fleet.stations_by_node, fleet.centre_node]):
+        stations = fleet.stations_by_node.get(node, [])
+        if np.isfinite(node.memory_bytes):
+            root = (
+                not stations if fleet.centre_node else not plan.topology.trees.depth[stations].all()
+            )
             wanted[node.url] = at_daemon(plan, scenario, stations, root)
-            limits[node.url] = node.memory - SPAWNED_DAEMON
+            limits[node.url] = node.memory_bytes - SPAWNED_DAEMON_BYTES
             if wanted[node.url] > limits[node.url]:
                 raise TooLargeError(
-                    f"this run needs about {(wanted[node.url] + SPAWNED_DAEMON) / 1e9:.3g} GB at "
-                    f"the daemon {node.url}, which may use {node.memory / 1e9:.3g} GB; use a "
+                    f"this run needs about {(wanted[node.url] + SPAWNED_DAEMON_BYTES) / 1e9:.3g} "
+                    "GB at "
+                    f"the daemon {node.url}, which may use {node.memory_bytes / 1e9:.3g} GB; use a "
                     "smaller batch, fewer --symbols or more daemons, or raise that daemon's limit"
                 )
     for place, size in wanted.items():
-        taken = sum(own.get(place, 0) for own in supply.taken.values())
+        taken = sum(own.get(place, 0) for own in supply.reserved_bytes.values())
         if taken and taken + size > limits[place]:
-            raise NoRoomError(
+            raise MemoryBusyError(
                 f"this run needs about {size / 1e9:.3g} GB {f'at {place}' if place else 'here'}, "
                 f"and other runs take {taken / 1e9:.3g} of the {limits[place] / 1e9:.3g} GB there "
                 "are; wait for one, or cancel it"
             )
-    supply.taken[run] = wanted
+    supply.reserved_bytes[run] = wanted
 
 
 def at_daemon(plan: Plan, scenario: Scenario, stations: list[int], root: bool) -> float:
     """Bytes, beside the idle daemon's."""
     network, contract, streams = scenario.network, plan.contract, scenario.network.streams
-    (batch, _, m, n), symbols = scenario.h.shape, streams if plan.rows else scenario.s.shape[2]
+    (batch, _, m, n), symbols = (
+        scenario.h.shape,
+        streams if plan.precoder_mode else scenario.s.shape[2],
+    )
     hosted = np.isin(network.bs, stations)
     users = network.ue[hosted & scenario.serving]
     degree = np.bincount(network.ue[scenario.serving], minlength=network.users)[users]
     numbers = len(users) * m * (6 * n + 4 * symbols) + 8 * len(stations) * n * (n + symbols)
-    measurements = int("heard" in contract.needs) + int(scenario.local is not None)
+    measurements = int("heard" in contract.needs) + int(scenario.local_csi is not None)
     numbers += 5 * hosted.sum() * m * n * measurements
     if contract.iterative:
         terms = degree.sum() if plan.method.routing == "direct" else 3 * len(users)
@@ -63,10 +71,10 @@ def at_daemon(plan: Plan, scenario: Scenario, stations: list[int], root: bool) -
         side = int(degree.max(initial=0)) * n
         numbers += 2.5 * heard * n + 3 * side * (side + m * len(network.ue) / network.stations)
     elif contract.pattern == "centre" and root:
-        links = plan.rule.heeded_links(scenario.serving).sum()
+        links = plan.power_rule.links_used(scenario.serving).sum()
         numbers += 3 * links * m * n + 2.5 * streams**2
         numbers += 4 * (network.station_starts[-1] + streams) * symbols
     elif contract.pattern in ("cables", "chain"):
         numbers += 7 * streams * (streams if contract.target else symbols)
-    numbers += 7 * plan.rule.coupled_streams(streams) ** 2
+    numbers += 7 * plan.power_rule.coupled_streams(streams) ** 2
     return float(16 * batch * numbers)

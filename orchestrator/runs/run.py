@@ -12,18 +12,18 @@ from bsnode.errors import RzfError, StateError
 from bsnode.wire.control import Order
 from bsnode.wire.reports import Report
 from orchestrator.fleet.fleet import Fleet, StationsLost
-from orchestrator.fleet.supply import Need, Supply
+from orchestrator.fleet.supply import DaemonProvider, DaemonRequest
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.variables import Input
-from orchestrator.record.rounds import rounds_complete
-from orchestrator.record.steps import Advance, Give, Lose, Step
+from orchestrator.record.rounds import last_complete_round
+from orchestrator.record.steps import Advance, BlockStep, Give, Lose
 from orchestrator.record.traffic import star_load
-from orchestrator.results.result import LIVE, Result
+from orchestrator.results.result import LIVE_STATUSES, RunResult
 from orchestrator.results.schema import Round, Status
 from orchestrator.results.store import Store
 from orchestrator.runs.inputs import LoadedDrop
-from orchestrator.runs.room import reserve
+from orchestrator.runs.room import reserve_memory
 from orchestrator.runs.state import RunState
 from orchestrator.runs.status import after
 from orchestrator.runs.summary import summarize
@@ -42,7 +42,12 @@ SAVING_SHARE = 0.05  # of a run's time, at most, goes to saving the blocks that 
 
 class Run(RunState):
     def __init__(
-        self, spec: Spec, loaded: LoadedDrop, supply: Supply, store: Store | None, full: bool = True
+        self,
+        spec: Spec,
+        loaded: LoadedDrop,
+        supply: DaemonProvider,
+        store: Store | None,
+        full: bool = True,
     ) -> None:
         super().__init__(spec, loaded, supply, full)
         self.store = store
@@ -59,10 +64,13 @@ class Run(RunState):
     async def deploy(self) -> None:
         spec = self.spec
         await self._deploy(self.id, spec.daemons, least=spec.min_daemons or 0)
-        count, wanted = len(self.fleet.hosted), min(len(self.stations), spec.daemons or math.inf)
-        if self.supply.shared and count < wanted:
+        count, wanted = (
+            len(self.fleet.stations_by_node),
+            min(len(self.stations), spec.daemons or math.inf),
+        )
+        if self.supply.is_external and count < wanted:
             self.warnings.append(FEW_DAEMONS.format(count, len(self.stations), wanted))
-        self.round_log.on_sockets = any(node.url for node in self.fleet.hosted)
+        self.round_log.on_sockets = any(node.url for node in self.fleet.stations_by_node)
         try:
             await self._record([])
         except BaseException:
@@ -123,7 +131,7 @@ class Run(RunState):
             self.move("take new inputs")
             await self._record([])
 
-    async def reshape(self, options: BackhaulOptions) -> None:
+    async def change_backhaul(self, options: BackhaulOptions) -> None:
         async with self._turn:
             self.move("change its backhaul")
             self.sequence.reshape(options)
@@ -141,29 +149,31 @@ class Run(RunState):
             if self._task and self.status == "running":
                 self._task.cancel()
             await self.wait()
-            if self.status in LIVE:
+            if self.status in LIVE_STATUSES:
                 await self._end("cancelled", "")
             elif self._unstored:
                 await self._record([])
             await self._release()
 
-    async def read_pairs(self) -> None:
+    async def fetch_pair_counts(self) -> None:
         if self.deployed:
-            await asyncio.to_thread(self.pair_log.update, await self.fleet.pairs())
+            await asyncio.to_thread(self.pair_log.update, await self.fleet.pair_reports())
 
-    def result(self) -> Result:
+    def result(self) -> RunResult:
         return summarize(self)
 
     async def _deploy(
         self, name: str, limit: int | None, avoid: tuple[str, ...] = (), least: int = 0
     ) -> None:
         plan, count = self.block.plan, len(self.stations)
-        centre = plan.centre is not None and "switch" in plan.contract.accepts
-        need = Need(name, count, limit, self.spec.timeout, avoid, centre, min(least, count))
+        centre = plan.centre_switch is not None and "switch" in plan.contract.accepts
+        need = DaemonRequest(
+            name, count, limit, self.spec.timeout, avoid, centre, min(least, count)
+        )
         nodes = await self.supply.nodes(need)
         self.fleet, self.deployed = Fleet(plan, nodes), True
         try:
-            reserve(self.supply, self.id, self.fleet, self.block.scenario, self.memory)
+            reserve_memory(self.supply, self.id, self.fleet, self.block.scenario, self.memory)
             await self.fleet.deploy(self.block.scenario, self.sequence.cabling)
         except BaseException:
             await self._release()
@@ -172,7 +182,7 @@ class Run(RunState):
     async def _release(self) -> None:
         if self.deployed:
             self.deployed = False
-            self.supply.taken.pop(self.id, None)
+            self.supply.reserved_bytes.pop(self.id, None)
             await self.fleet.close()
 
     async def _drive(self, goal: int | None) -> None:
@@ -181,7 +191,7 @@ class Run(RunState):
                 try:
                     await self._advance(goal)
                 except StationsLost as error:
-                    self.dead += error.stations
+                    self.lost_stations += error.stations
                     await self._go_on_without(error)
         except RzfError as error:
             await self._end("failed", str(error))
@@ -198,7 +208,7 @@ class Run(RunState):
             reports = await self.fleet.advance(Order(to=0, after=done))
             to = max(report.started for report in reports)
         # Asking costs time for each daemon, which must stay small beside the rounds.
-        wait = min(max(0.25, 0.04 * len(self.fleet.hosted)), 5.0)
+        wait = min(max(0.25, 0.04 * len(self.fleet.stations_by_node)), 5.0)
         pausing = self._pausing
         reports = await self.fleet.advance(Order(to=to, after=done, wait=wait, tol=block.tol))
         await self._take(self.fleet.as_planned(reports))
@@ -218,18 +228,18 @@ class Run(RunState):
 
     async def _take(self, reports: list[Report]) -> None:
         block = self.block
-        count = rounds_complete(reports) - len(block.rows)
+        count = last_complete_round(reports) - len(block.rows)
         rows = self.round_log.new_rounds(reports, count, block.number)
 
         def record() -> None:
             sent = self.messages.add(reports, len(block.rows), count)
             block.take(reports, rows, sent, self.sequence.cabling)
-            if block.plan.centre is not None:
+            if block.plan.centre_switch is not None:
                 self.pair_log.take_centre_messages(sent)
 
         await asyncio.to_thread(record)
         self.round_log.add(rows)
-        self.star = None if block.plan.premises.shared else star_load(reports)
+        self.star = None if block.plan.conditions.shared_cables else star_load(reports)
         if rows:
             self.on_rounds(rows[-1])
             await self._store_rounds(rows)
@@ -250,7 +260,7 @@ class Run(RunState):
             except RzfError as error:
                 self._warn_unstored(error)
 
-    async def _take_step(self, step: Step) -> BlockSetup:
+    async def _take_step(self, step: BlockStep) -> BlockSetup:
         setup = await asyncio.to_thread(self.take_step, step)
         if setup.plan is not self.block.plan and not isinstance(step, Lose):
             self.events.append({"round": len(self.rounds), "event": "new clusters"})
@@ -265,11 +275,11 @@ class Run(RunState):
 
     async def _deploy_again(self, gone: tuple[str, ...]) -> None:
         """Deploy the next block on the same daemons, but for those that are gone."""
-        await self.read_pairs()
+        await self.fetch_pair_counts()
         self.pair_log.start_over()
         await self._release()
         self.begin_block()
-        count = len(self.fleet.hosted) + bool(self.fleet.centre) - len(gone)
+        count = len(self.fleet.stations_by_node) + bool(self.fleet.centre_node) - len(gone)
         self.control_bytes += self.fleet.control_bytes
         await self._deploy(f"{self.id}-{len(self.events)}", count, gone)
         self.round_log.start_together()
@@ -282,7 +292,7 @@ class Run(RunState):
 
     async def _go_on_without(self, lost: StationsLost) -> None:
         """Start the block again on the network that remains."""
-        remaining = self.block.scenario.without(lost.stations)
+        remaining = self.block.scenario.without_stations(lost.stations)
         if not self.spec.survive or not remaining.serving.any():
             raise lost
         self.events.append(
@@ -297,7 +307,7 @@ class Run(RunState):
             f"The run went on without {len(lost.stations)} of its {len(self.stations)} stations, "
             f"so x and the rate are those of a smaller network: {lost}."
         )
-        hosted = self.fleet.hosted
+        hosted = self.fleet.stations_by_node
         gone = tuple(node.url for node in hosted if hosted[node][0] in lost.stations)
         await self._take_step(Lose(lost.stations))
         await self._deploy_again(gone)
@@ -306,7 +316,7 @@ class Run(RunState):
         await self._close_block(status)
         if self.full:
             await asyncio.to_thread(self.advise)
-        await self.read_pairs()
+        await self.fetch_pair_counts()
         if status == "converged" and self.at_limit and self.block.number < self.spec.blocks:
             status, message = "round_limit", f"{self.at_limit} blocks reached the limit on rounds."
         if status not in ("converged", "round_limit"):
@@ -336,7 +346,7 @@ class Run(RunState):
 
 
 async def open_run(
-    spec: Spec, inputs: dict[str, Input], supply: Supply, store: Store | None
+    spec: Spec, inputs: dict[str, Input], supply: DaemonProvider, store: Store | None
 ) -> Run:
     """A paused run on its daemons."""
     run = await asyncio.to_thread(

@@ -13,15 +13,15 @@ from typing import NamedTuple, Self
 
 from bsnode.algorithms.base import Traffic
 from bsnode.errors import InputError, StateError
-from orchestrator.evaluation.trial import foresee
+from orchestrator.evaluation.trial import find_expectation
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.options.settings import Settings
-from orchestrator.planning.cables import Graph
-from orchestrator.planning.cabling import Cabling, lay, with_pairs
+from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cabling import Cabling, make_cabling, with_new_pairs
 from orchestrator.planning.csi_timing import CsiUse, csi_timing
-from orchestrator.planning.plan import EVERYTHING, BlockSetup, Plan, make_plan
-from orchestrator.record.steps import Advance, Give, Lose, Step
-from orchestrator.runs.clusters import Clusters
+from orchestrator.planning.plan import ALL_TRAFFIC, BlockSetup, Plan, make_plan
+from orchestrator.record.steps import Advance, BlockStep, Give, Lose
+from orchestrator.runs.clusters import Reclustering
 from orchestrator.world.network import link_strengths
 from orchestrator.world.timeline import Timeline
 
@@ -44,8 +44,10 @@ class _Change(NamedTuple):
 
 def lay_cables(plan: Plan, settings: Settings) -> Cabling:
     """Return the cables of a run's first plan, if they suit its options."""
-    graph = plan.premises.shared or Graph(len(plan.stations), [], plan.topology.pairs, mesh=True)
-    cabling = lay(graph, settings.cables.backhaul, settings.cables.seed)
+    graph = plan.conditions.shared_cables or CableGraph(
+        len(plan.stations), [], plan.topology.pairs, mesh=True
+    )
+    cabling = make_cabling(graph, settings.cables.backhaul, settings.cables.seed)
     _check_lossy(plan, cabling)
     if settings.time.deadline_ms and not cabling.takes_time:
         raise InputError("deadline_ms needs a backhaul that takes time: try --backhaul fibre")
@@ -68,14 +70,14 @@ class BlockSequence:
         self.timeline = timeline
         self.cabling = cabling
         self.timing = csi_timing(settings.time, plan.contract, settings.method.covariances)
-        self.clusters = Clusters.first(timeline.drop)
+        self.clusters = Reclustering.first(timeline.drop)
 
         scenario = timeline.first
-        expectation = foresee(plan, scenario, cabling, self.timing, settings)
+        expectation = find_expectation(plan, scenario, cabling, self.timing, settings)
         if settings.time.predicts:
             scenario = timeline.look_ahead(expectation.look_ahead)
         self._newest = self._in_use = scenario
-        self.setup = self._setup(0, replace(plan, expectation=expectation), _Change(EVERYTHING))
+        self.setup = self._setup(0, replace(plan, expectation=expectation), _Change(ALL_TRAFFIC))
 
     def copy(self) -> Self:
         """Return a sequence that can try a step, while this one stays as it is."""
@@ -84,7 +86,7 @@ class BlockSequence:
         other.timeline.notes = list(self.timeline.notes)
         return other
 
-    def take(self, step: Step) -> BlockSetup:
+    def take(self, step: BlockStep) -> BlockSetup:
         """Take a step, and return the setup that follows."""
         if isinstance(step, Advance):
             self.setup = self._next_block(self._advance(step.shared_csi))
@@ -96,7 +98,7 @@ class BlockSequence:
 
     def reshape(self, options: BackhaulOptions) -> None:
         """Give the cables other delays and rates from now on."""
-        cabling = lay(self.cabling.graph, options, self.cabling.seed)
+        cabling = make_cabling(self.cabling.graph, options, self.cabling.seed)
         _check_lossy(self.setup.plan, cabling)
         self.cabling = cabling
 
@@ -117,7 +119,7 @@ class BlockSequence:
         """
         scenario = self.setup.scenario
         has_errors = scenario.errors is not None and "heard" in self.setup.plan.contract.needs
-        ages = scenario.local is not None and 0 < abs(scenario.local.correlation) < 1
+        ages = scenario.local_csi is not None and 0 < abs(scenario.local_csi.correlation) < 1
         if kind == "channel" and (has_errors or ages):
             return frozenset({"channel", "statistics"})
         return frozenset({kind})
@@ -126,7 +128,7 @@ class BlockSequence:
         """Move the channel on by a block. Shared CSI that is not due stays as it is."""
         time = self.settings.time
         csi = self.setup.csi
-        newest, kinds = self.timeline.after(self._newest, self.setup.number + 1)
+        newest, kinds = self.timeline.next_block(self._newest, self.setup.number + 1)
         self._newest = newest
         if "statistics" in kinds:
             self.clusters = self.clusters.with_strengths(newest.gains * newest.network.link_entries)
@@ -146,7 +148,7 @@ class BlockSequence:
     def _a_block_later(self, kinds: frozenset[Traffic]) -> _Change:
         """Return the change to a block in which stations measure nothing."""
         csi = self.setup.csi
-        return _Change(kinds, self.setup.held, csi.blocks_held + 1, csi.local_blocks_held + 1)
+        return _Change(kinds, self.setup.csi_held, csi.blocks_held + 1, csi.local_blocks_held + 1)
 
     def _at_the_same_ages(self, kinds: frozenset[Traffic], held: bool) -> _Change:
         """Return a change after which the CSI is as old as in the present block."""
@@ -165,7 +167,7 @@ class BlockSequence:
         number = setup.number if in_present_block else setup.number + 1
 
         if not step.had_rounds:  # the stations have not acted on their last inputs yet
-            change = self._at_the_same_ages(setup.changed, setup.held)
+            change = self._at_the_same_ages(setup.changed, setup.csi_held)
         elif time.continuous and number < time.blocks:
             change = self._advance(step.shared_csi)
         else:
@@ -213,29 +215,31 @@ class BlockSequence:
         return self._deployed_anew(number, change)
 
     def _without(self, stations: list[int]) -> BlockSetup:
-        self._newest = self._newest.without(stations)
-        self._in_use = self._in_use.without(stations)
+        self._newest = self._newest.without_stations(stations)
+        self._in_use = self._in_use.without_stations(stations)
         self.clusters = self.clusters.without(stations)
-        change = self._at_the_same_ages(EVERYTHING, held=False)
+        change = self._at_the_same_ages(ALL_TRAFFIC, held=False)
         return self._deployed_anew(self.setup.number, change)
 
     def _deployed_anew(self, number: int, change: _Change) -> BlockSetup:
         """Return the setup for other clusters or stations, which start with nothing."""
         old = self.setup.plan
         alive = [station for station in old.stations if station not in self.clusters.dead]
-        premises = old.premises._replace(stations=alive)
-        plan = make_plan(self.settings.method, self._in_use, premises).knowing(old)
+        premises = old.conditions._replace(stations=alive)
+        plan = make_plan(self.settings.method, self._in_use, premises).with_findings_of(old)
 
         graph = self.cabling.graph
         if graph.mesh:
-            pairs = with_pairs(graph.ends, plan.topology.pairs, graph.stations)
+            pairs = with_new_pairs(graph.ends, plan.topology.pairs, graph.stations)
             if len(pairs) > len(graph.ends):
-                wider = Graph(graph.stations, [], pairs, mesh=True)
-                self.cabling = lay(wider, self.cabling.options, self.cabling.seed)
+                wider = CableGraph(graph.stations, [], pairs, mesh=True)
+                self.cabling = make_cabling(wider, self.cabling.options, self.cabling.seed)
         if not self.settings.time.predicts:  # a predictor keeps the horizon that it was made for
-            expectation = foresee(plan, self._in_use, self.cabling, self.timing, self.settings)
+            expectation = find_expectation(
+                plan, self._in_use, self.cabling, self.timing, self.settings
+            )
             plan = replace(plan, expectation=expectation)
-        return self._setup(number, plan, change._replace(kinds=EVERYTHING, held=False))
+        return self._setup(number, plan, change._replace(kinds=ALL_TRAFFIC, held=False))
 
     def _setup(self, number: int, plan: Plan, change: _Change) -> BlockSetup:
         csi = CsiUse(change.blocks_held, change.local_blocks_held, 0, 0)

@@ -14,7 +14,7 @@ _OF_CABLES = (*BackhaulOptions.model_fields, "topology", "cable_order")
 APART = "The daemons' cables are shaped, but measured and modelled time do not compare, because {}."
 
 
-def real_cables(topology: str, mbps: float, uploads: Uploads) -> dict[str, Any]:
+def shaped_cable_options(topology: str, mbps: float, uploads: Uploads) -> dict[str, Any]:
     """The options that describe them. Stations stand on a chain in the order of their numbers."""
     if topology not in ("star", "chain"):
         read_graph(path := Path(topology))
@@ -27,20 +27,21 @@ def real_cables(topology: str, mbps: float, uploads: Uploads) -> dict[str, Any]:
     return spec.model_dump(include=set(_OF_CABLES))
 
 
-def on_real_cables(spec: Spec, cables: Mapping[str, Any]) -> Spec:
+def with_shaped_cables(spec: Spec, cables: Mapping[str, Any]) -> Spec:
     """A run that names no other cables is modelled on the real ones."""
     others = [n for n in cables if spec.changed(n) and getattr(spec, n) != cables[n]]
     return spec.but(**cables) if cables and not others else spec
 
 
 def check_comparable(run: RunState) -> None:
-    spec, fleet, cables = run.spec, run.fleet, run.supply.shaped
+    spec, fleet, cables = run.spec, run.fleet, run.supply.shaped_cables
     reasons = {
         "this run is modelled on other cables": spec.model_dump(include=set(cables)) != cables,
         "they have no multicast": spec.multicast,
         "the modelled time is a whole carrier's": spec.whole_carrier,
-        "some stations share a daemon": len(fleet.hosted) < len(run.stations),
-        "the centre is not at the switch": fleet.plan.centre is not None and not fleet.centre,
+        "some stations share a daemon": len(fleet.stations_by_node) < len(run.stations),
+        "the centre is not at the switch": fleet.plan.centre_switch is not None
+        and not fleet.centre_node,
     }
     if reason := next((text for text, holds in reasons.items() if holds), None):
         run.warnings.append(APART.format(reason))

@@ -8,27 +8,27 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from orchestrator.evaluation import remarks
 from orchestrator.evaluation.frozen_clusters import frozen_clusters_warning
-from orchestrator.evaluation.run import FINISHED, RadioFigures, RunEvaluation
+from orchestrator.evaluation.run import FINISHED_STATUSES, RadioFigures, RunEvaluation
 from orchestrator.fleet.fleet import Fleet
-from orchestrator.fleet.supply import Supply
+from orchestrator.fleet.supply import DaemonProvider
 from orchestrator.options.schemes import contract_of, settled
 from orchestrator.options.settings import settings_of
 from orchestrator.planning.plan import BlockSetup
-from orchestrator.record.blocks import BlockRecord, Layout
+from orchestrator.record.blocks import BlockRecord, ClusterLayout
 from orchestrator.record.messages import MessageLog
 from orchestrator.record.rounds import RoundLog
-from orchestrator.record.steps import Step
-from orchestrator.record.storage import BlockLog, Fate
+from orchestrator.record.steps import BlockStep
+from orchestrator.record.storage import BlockFate, BlockLog
 from orchestrator.record.traffic import PairLog
-from orchestrator.results.result import no_x_of
+from orchestrator.results.result import missing_x_error
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
-from orchestrator.results.shelf import Shelf
+from orchestrator.results.shelf import SpillingList
 from orchestrator.runs import status
-from orchestrator.runs.block import Block, accuracy_of
+from orchestrator.runs.block import LiveBlock, accuracy_of
 from orchestrator.runs.inputs import LoadedDrop, check_scheme
 from orchestrator.runs.memory import check_memory
 from orchestrator.runs.sequence import BlockSequence, lay_cables
-from orchestrator.runs.vetting import vet
+from orchestrator.runs.vetting import check_claims
 from orchestrator.spec import Spec
 from orchestrator.world.timeline import Timeline
 
@@ -43,7 +43,9 @@ class RunState:
 
     fleet: Fleet
 
-    def __init__(self, spec: Spec, loaded: LoadedDrop, supply: Supply, full: bool = True) -> None:
+    def __init__(
+        self, spec: Spec, loaded: LoadedDrop, supply: DaemonProvider, full: bool = True
+    ) -> None:
         """Plan the run and find the exact solution, so call it off the event loop.
 
         Unless `full`, the result lacks what no study reads: each pair's counts, and advice.
@@ -66,33 +68,35 @@ class RunState:
         check_memory(supply, spec, network, degree, batch, symbols)
         plan = loaded.plan(settings, scenario)
         cabling = lay_cables(plan, settings)
-        self.memory = check_memory(supply, spec, network, degree, batch, symbols, plan.crossings())
-        plan, false_claims = vet(plan, network, settings.cables.spoken_of)
+        self.memory = check_memory(
+            supply, spec, network, degree, batch, symbols, plan.cable_crossings()
+        )
+        plan, false_claims = check_claims(plan, network, settings.cables.spoken_of)
         timeline.notes += cabling.graph.notes
         self.warnings = loaded.drop.warnings + false_claims
         self.sequence = BlockSequence(settings, timeline, plan, cabling)
 
         self.messages = MessageLog(RECORDED_ROUNDS if settings.time.continuous else np.inf)
         self.block_log = BlockLog()
-        self.steps: list[Step] = []  # that led to the present block
-        self._steps_taken: list[Step] = []  # since then
+        self.steps: list[BlockStep] = []  # that led to the present block
+        self._steps_taken: list[BlockStep] = []  # since then
         self.round_log = RoundLog(network.stations)
         self.pair_log = PairLog(network.stations, full)
         self.events: list[Event] = []
-        self.dead: list[int] = []  # stations, whether or not the run went on without them
+        self.lost_stations: list[int] = []  # stations, whether or not the run went on without them
         self.star: Star | None = None
         self.control_bytes = 0  # of earlier deployments
         self.on_shaped_cables = False  # which are those of its model
 
         self.evaluation = RunEvaluation(settings, lists_cables=full)
-        self.block = self._new_block(Layout.of(plan), spec.tol)
-        self.finished: Block | None = None  # the latest earlier block that ran to its end
-        self.blocks = Shelf[BlockSummary](at_once=200)
+        self.block = self._new_block(ClusterLayout.of(plan), spec.tol)
+        self.finished: LiveBlock | None = None  # the latest earlier block that ran to its end
+        self.blocks = SpillingList[BlockSummary](at_once=200)
         self.at_limit = 0  # blocks that reached the limit on rounds
         self.advice: list[str] = []  # notes and warnings on the shown block, once the run has ended
         self.cautions: list[str] = []
         self._xs: dict[int, tuple[Array, float | None]] = {}  # x and alpha of the latest blocks
-        self.rates_blocks = spec.rates != "none"  # a study may ask for the rates that it wants
+        self.computes_rates = spec.rates != "none"  # a study may ask for the rates that it wants
 
         self.status: Status = "paused"
         self.message = ""
@@ -103,12 +107,12 @@ class RunState:
         return self.block.plan.stations
 
     @property
-    def rounds(self) -> Shelf[Round]:
+    def rounds(self) -> SpillingList[Round]:
         """Return the rounds of all blocks."""
         return self.round_log.rounds
 
     @property
-    def shown(self) -> Block:
+    def shown_block(self) -> LiveBlock:
         """Return the block whose x the result holds. A finished one outlives a mishap after it."""
         was_given = self.block.number >= self.spec.blocks
         broken = self.status in ("cancelled", "failed") or (self.status == "diverged" and was_given)
@@ -117,7 +121,7 @@ class RunState:
         return self.block
 
     @property
-    def fate(self) -> Fate:
+    def fate(self) -> BlockFate:
         """Return whether the present block has ended."""
         return "closed" if self.block.summary else "open"
 
@@ -126,7 +130,7 @@ class RunState:
         self.status = status.after(self.status, event)
         self.message = message
 
-    def take_step(self, step: Step) -> BlockSetup:
+    def take_step(self, step: BlockStep) -> BlockSetup:
         """Find the next block's setup and its exact solution. On bad input, nothing changes."""
         sequence = self.sequence.copy()
         setup = sequence.take(step)
@@ -145,7 +149,7 @@ class RunState:
             self.steps = steps
         else:  # the new block takes its place
             self.steps = self.steps + steps
-        layout = old.record.layout if setup.plan is old.plan else Layout.of(setup.plan)
+        layout = old.record.layout if setup.plan is old.plan else ClusterLayout.of(setup.plan)
         self.block = self._new_block(layout, old.tol)
 
     def close_block(self, status: Status) -> None:
@@ -153,10 +157,10 @@ class RunState:
         block = self.block
         block.status = status
         radio = RadioFigures()
-        if self.rates_blocks and status in FINISHED:
+        if self.computes_rates and status in FINISHED_STATUSES:
             radio = self.evaluation.radio_figures(block.evaluation, block.rows)
         summary = self.evaluation.close(block.evaluation, block.rows, block.ending(status), radio)
-        self.blocks.put_away()
+        self.blocks.spill()
         self.blocks.extend([summary])
         block.summary = summary
         if status == "round_limit":
@@ -164,9 +168,9 @@ class RunState:
 
     def advise(self) -> None:
         """Find the advice on the block that a result shows. It may take a re-run."""
-        block = self.block if self.block.rows else self.shown
+        block = self.block if self.block.rows else self.shown_block
         summary = block.summary
-        if not (self.rates_blocks and summary and block.status in FINISHED):
+        if not (self.computes_rates and summary and block.status in FINISHED_STATUSES):
             return
         self.advice = remarks.power_advice(block.evaluation, summary)
         self.cautions = remarks.carrier_warning(block.evaluation, summary)
@@ -185,21 +189,21 @@ class RunState:
             kept = list(self._xs)
             if block.rows:
                 kept.append(block.number)
-            raise no_x_of(number, kept)
+            raise missing_x_error(number, kept)
         return self._xs[number]
 
-    def _new_block(self, layout: Layout, tol: float) -> Block:
+    def _new_block(self, layout: ClusterLayout, tol: float) -> LiveBlock:
         setup = self.sequence.setup
         record = BlockRecord.begun(setup, layout, self.sequence.cabling)
-        return Block(setup, self.evaluation.begin(record), tol)
+        return LiveBlock(setup, self.evaluation.begin(record), tol)
 
-    def _leave(self, block: Block) -> None:
-        self.rounds.put_away()
+    def _leave(self, block: LiveBlock) -> None:
+        self.rounds.spill()
         if not block.summary:
             self.evaluation.abandon(block.evaluation)
-        elif block.status in FINISHED:
+        elif block.status in FINISHED_STATUSES:
             self.finished = block
-        if not (self.full and self.messages.whole):
+        if not (self.full and self.messages.is_complete):
             self.block_log.give_up()
         self.block_log.add(block.record, "closed" if block.summary else "abandoned", self.steps)
         if block.summary and block.rows and self.full:

@@ -9,15 +9,15 @@ from bsnode.algorithms.linalg import Array, adjoint
 from bsnode.errors import InputError
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.options.settings import CableSettings, settings_of
-from orchestrator.planning.cables import Graph
-from orchestrator.planning.cabling import Cabling, lay, shared_graph, with_pairs
+from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cabling import Cabling, make_cabling, shared_graph, with_new_pairs
 from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.graph_file import read_graph
 from orchestrator.record.blocks import BlockRecord, RoundRecord
 from orchestrator.record.messages import stored_rounds
 from orchestrator.record.older_releases import mark_gathers, older_blocks
 from orchestrator.record.storage import read_blocks
-from orchestrator.results.result import Result
+from orchestrator.results.result import RunResult
 from orchestrator.results.totals import stored_contract
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import find_input
@@ -28,7 +28,7 @@ class StoredRun:
     """A result's blocks and messages, with the cables of a changed `spec`."""
 
     def __init__(
-        self, result: Result, spec: Spec, backhaul_given: bool, uploads: Uploads | None
+        self, result: RunResult, spec: Spec, backhaul_given: bool, uploads: Uploads | None
     ) -> None:
         """Raise `InputError` if the record is missing, or cannot stand for a run with this spec."""
         _check_has_record(result, spec)
@@ -60,10 +60,12 @@ class StoredRun:
         )
         graph = self._graph()
         self._changed_after = [0]
-        self._cablings = [lay(graph, new.backhaul, new.seed)]
+        self._cablings = [make_cabling(graph, new.backhaul, new.seed)]
         for change in [] if backhaul_given else changes:
             self._changed_after.append(change["round"])
-            self._cablings.append(lay(graph, BackhaulOptions(**change["backhaul"]), new.seed))
+            self._cablings.append(
+                make_cabling(graph, BackhaulOptions(**change["backhaul"]), new.seed)
+            )
         self._check_same_messages()
 
     def rows_of(self, index: int) -> slice:
@@ -86,7 +88,7 @@ class StoredRun:
             stored.symbols,
             self.cabling_after(first_row),
             setup,
-            courses=stored.courses,
+            progress=stored.progress,
             reach=stored.reach,
         )
         for offset in range(stored.rounds):
@@ -100,7 +102,7 @@ class StoredRun:
 
         output, record.symbol_scales = self.output_of(index)
         if setup and output is not None and stored.rounds:
-            if not setup.plan.dense:
+            if not setup.plan.dense_columns:
                 weights = np.zeros_like(setup.scenario.h)
                 weights[:, setup.scenario.serving] = output
                 output = weights
@@ -119,7 +121,7 @@ class StoredRun:
             return adjoint(arrays["W"]), None
         return arrays.get("G", arrays["x"]), arrays.get("stream_scale")
 
-    def shared_graph(self, spec: Spec, cables: CableSettings) -> Graph | None:
+    def shared_graph(self, spec: Spec, cables: CableSettings) -> CableGraph | None:
         """Return the shared cables of the old or the new options, or None for a mesh."""
         facts = self.result.scenario
         xy = None if facts["station_xy"] is None else np.array(facts["station_xy"])
@@ -128,7 +130,7 @@ class StoredRun:
         file = read_graph(path) if path else None
         return shared_graph(cables, facts["stations"], xy, file, facts.get("station_names", ()))
 
-    def _graph(self) -> Graph:
+    def _graph(self) -> CableGraph:
         arrays = self.result.arrays
         count = self.result.scenario["stations"]
         ends = np.sort(arrays["trace_messages"][:, :2].astype(int))
@@ -136,15 +138,17 @@ class StoredRun:
         talking = np.column_stack(np.divmod(keys, count))
         graph = self.shared_graph(self.spec, self.settings.cables)
         if graph:
-            graph.check_joined(talking)
+            graph.check_connected(talking)
             return graph
         neighbours = arrays.get("trace_pairs", talking).astype(int)
-        return Graph(count, [], with_pairs(neighbours, talking, count), mesh=True)
+        return CableGraph(count, [], with_new_pairs(neighbours, talking, count), mesh=True)
 
     def _check_same_messages(self) -> None:
         """Refuse the changes under which the recorded messages would mean nothing."""
         emulated = all(block.emulated_s or not block.rounds for block in self.blocks)
-        by_chance = self.spec.lossy_ms or any(cabling.by_chance for cabling in self._cablings)
+        by_chance = self.spec.lossy_ms or any(
+            cabling.has_loss_or_jitter for cabling in self._cablings
+        )
         if by_chance and (self.has_other_cables or not emulated):
             raise InputError(
                 "with loss or jitter the stations send messages again, or go on without them, and "
@@ -156,7 +160,7 @@ class StoredRun:
             raise InputError("the blocks would share their CSI at other times; run them again")
 
 
-def _check_has_record(result: Result, spec: Spec) -> None:
+def _check_has_record(result: RunResult, spec: Spec) -> None:
     if "trace_hops" not in result.arrays:
         raise InputError(
             "this run has no record of its messages: it is very long or large, was saved as JSON, "

@@ -5,14 +5,14 @@ from typing import cast
 import numpy as np
 
 from bsnode import __version__
-from bsnode.algorithms import declared, find
+from bsnode.algorithms import declared_contract, find
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator.evaluation import remarks
 from orchestrator.evaluation.run import show_block
 from orchestrator.options.schemes import short_name, unused_declaration_notes, unused_option_notes
-from orchestrator.results.result import FORMAT_VERSION, Result
+from orchestrator.results.result import FORMAT_VERSION, RunResult
 from orchestrator.results.schema import BlockSummary, Brief, ResultData, Round
-from orchestrator.results.totals import outcome, scheme_as_stored, source_name
+from orchestrator.results.totals import outcome_text, scheme_as_stored, source_name
 from orchestrator.runs.state import RunState
 from orchestrator.world.matrix import ChannelMatrix
 from orchestrator.world.scenario import Scenario
@@ -20,9 +20,9 @@ from orchestrator.world.scenario import Scenario
 SMALL_PRECODER = 1 << 22  # numbers up to which a result has G beside W, unasked
 
 
-def brief_of(run: RunState) -> Brief:
+def brief_of_run(run: RunState) -> Brief:
     """It costs the same however long the run."""
-    spec, block = run.spec, run.shown
+    spec, block = run.spec, run.shown_block
     last = block.rows[-1:]
     rate = run.evaluation.means.over_time()
     return Brief(
@@ -39,18 +39,18 @@ def brief_of(run: RunState) -> Brief:
         codec=spec.codec,
         rounds=len(run.rounds),
         message_bytes=run.round_log.totals["message_bytes"],
-        outcome=outcome(run.status, scheme_as_stored(run.block.plan.contract)),
+        outcome=outcome_text(run.status, scheme_as_stored(run.block.plan.contract)),
         sum_rate=rate["sum"] if rate else None,
         seed=spec.seed,
         block=run.block.number,
     )
 
 
-def summarize(run: RunState) -> Result:
-    block, spec, brief = run.shown, run.spec, brief_of(run)
+def summarize(run: RunState) -> RunResult:
+    block, spec, brief = run.shown_block, run.spec, brief_of_run(run)
     scenario = block.scenario
-    network, dead = scenario.network, set(run.dead)
-    node_of = {s: node.url for node, group in run.fleet.hosted.items() for s in group}
+    network, dead = scenario.network, set(run.lost_stations)
+    node_of = {s: node.url for node, group in run.fleet.stations_by_node.items() for s in group}
     data: ResultData = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -73,7 +73,7 @@ def summarize(run: RunState) -> Result:
         "best_round": None,
         "hand_overs": block.hand_overs,
         "events": run.events,
-        "warnings": run.warnings + (run.cautions if run.shown.summary else []),
+        "warnings": run.warnings + (run.cautions if run.shown_block.summary else []),
         "notes": _notes(run),
         "spec": spec.model_dump(mode="json"),
         "inputs": run.loaded.checksums,
@@ -88,16 +88,16 @@ def summarize(run: RunState) -> Result:
             "rho": block.plan.method.rho,
             "station_xy": _listed(network.station_xy),
             "user_xy": _listed(network.user_xy),
-            "serving": block.plan.topology.members,
+            "serving": block.plan.topology.serving_stations,
             "pilots": None if scenario.pilots is None else scenario.pilots.tolist(),
         },
-        "rounds": cast(list[Round], run.rounds.as_it_is()),
-        "blocks": cast(list[BlockSummary], run.blocks.as_it_is()),
+        "rounds": cast(list[Round], run.rounds.snapshot()),
+        "blocks": cast(list[BlockSummary], run.blocks.snapshot()),
         "backhaul": {**run.round_log.totals, **run.pair_log.loads, "star": run.star},  # type: ignore[typeddict-item]
         "control": {
-            "daemons": sum(bool(node.url) for node in run.fleet.hosted),
+            "daemons": sum(bool(node.url) for node in run.fleet.stations_by_node),
             "bytes": run.control_bytes + run.fleet.control_bytes,
-            "centre": run.fleet.centre.url if run.fleet.centre else None,
+            "centre": run.fleet.centre_node.url if run.fleet.centre_node else None,
         },
         "stations": [
             {
@@ -109,26 +109,28 @@ def summarize(run: RunState) -> Result:
                 "encode_seconds": encode,
                 "wait_seconds": wait,
             }
-            for station, (compute, encode, wait) in enumerate(run.round_log.times.tolist())
+            for station, (compute, encode, wait) in enumerate(
+                run.round_log.station_times_s.tolist()
+            )
         ],
     }
-    if network.names:
-        data["scenario"]["station_names"] = list(network.names)
+    if network.station_names:
+        data["scenario"]["station_names"] = list(network.station_names)
     if run.on_shaped_cables and not any(e["event"] == "backhaul changed" for e in run.events):
-        data["backhaul"]["testbed_seconds"] = run.round_log.own_seconds
+        data["backhaul"]["testbed_seconds"] = run.round_log.busy_s
     if block is not run.block:
         data["notes"].append(
             f"x, its error and its rate are those of block {block.number}, the last that finished."
         )
     show_block(data, block.summary)
     unfinished = None if run.block.summary else run.block.evaluation
-    run.evaluation.fill(data, block.evaluation, unfinished)
-    return Result(data, _arrays(run) | _record_arrays(run), run.loaded.inputs)
+    run.evaluation.write_into(data, block.evaluation, unfinished)
+    return RunResult(data, _arrays(run) | _record_arrays(run), run.loaded.inputs)
 
 
 def _arrays(run: RunState) -> dict[str, Array]:
     """Return the shown block's inputs and outputs."""
-    block = run.shown
+    block = run.shown_block
     scenario = block.scenario
     beta = scenario.beta
     arrays = {
@@ -141,7 +143,7 @@ def _arrays(run: RunState) -> dict[str, Array]:
         arrays |= {"unfinished_x": run.block.x, "unfinished_s": run.block.scenario.s}
     if block.record.symbol_scales is not None:
         arrays["stream_scale"] = block.record.symbol_scales
-    if block.plan.rows:
+    if block.plan.precoder_mode:
         arrays["G"] = block.x
     if block.weights is not None:
         arrays |= _weights(scenario, block.weights, run.spec.precoder)
@@ -150,12 +152,12 @@ def _arrays(run: RunState) -> dict[str, Array]:
 
 def _record_arrays(run: RunState) -> dict[str, Array]:
     """Return the record that `retime` reads, if the run has kept one."""
-    if not (run.full and run.messages.whole):
+    if not (run.full and run.messages.is_complete):
         return {}
     blocks = run.block_log.arrays(run.block.record, run.fate, run.steps)
     if not blocks:
         return {}
-    shown = run.shown
+    shown = run.shown_block
     graph = run.sequence.cabling.graph
     arrays = run.messages.arrays() | blocks
     arrays["trace_pairs"] = graph.ends if graph.mesh else shown.plan.topology.pairs
@@ -191,20 +193,25 @@ def _notes(run: RunState) -> list[str]:
         notes += unused_option_notes([as_it_ran]) + unused_declaration_notes(spec.algorithm)
     if "floor" in plan.contract.accepts and spec.codec.startswith("delta"):
         notes.append(f"{name} sends each number once, so it sent complex64, not differences.")
-    if plan.rows and not run.asked_for_precoder and declared(spec.algorithm).output != "rows":
+    if (
+        plan.precoder_mode
+        and not run.asked_for_precoder
+        and declared_contract(spec.algorithm).output != "rows"
+    ):
         notes.append(
-            f"{name} needs whole columns for {plan.rule.name} power, so this is precoder mode."
+            f"{name} needs whole columns for {plan.power_rule.name} power, "
+            "so this is precoder mode."
         )
     notes += remarks.notes_on(block.evaluation, block.summary)
-    waits_in_vain = spec.real_time and run.round_log.on_sockets and not run.supply.shaped
-    if waits_in_vain and plan.premises.shared and run.sequence.cabling.takes_time:
+    waits_in_vain = spec.real_time and run.round_log.on_sockets and not run.supply.shaped_cables
+    if waits_in_vain and plan.conditions.shared_cables and run.sequence.cabling.takes_time:
         notes.append(
             "Shared cables are modelled only: measured times are those of an ideal backhaul."
         )
-    if plan.rows:
+    if plan.precoder_mode:
         streams = block.scenario.network.streams
         notes.append(f"This precoder costs about as much backhaul as {streams} precoded symbols.")
-    if run.shown.summary:  # else the advice is on an earlier block
+    if run.shown_block.summary:  # else the advice is on an earlier block
         notes += run.advice
     return notes
 

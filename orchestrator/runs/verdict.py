@@ -10,46 +10,48 @@ from orchestrator.results.schema import Status
 Errors = list[float | None]  # against exact RZF, for each round
 
 
-class Verdict(NamedTuple):
+class BlockVerdict(NamedTuple):
     """A block's status, and the cause and remedy if it needs any."""
 
     status: Status
     message: str = ""
 
 
-def divergence(plan: Plan) -> Verdict:
+def divergence(plan: Plan) -> BlockVerdict:
     """Return the verdict on a block whose stations found that they diverge."""
     name = short_name(plan.method.algorithm)
-    return Verdict("diverged", f"{name} diverged on this channel. {_remedy(plan)}")
+    return BlockVerdict("diverged", f"{name} diverged on this channel. {_remedy(plan)}")
 
 
-def verdict(plan: Plan, outcomes: set[str], errors: Errors, tol: float, finite: bool) -> Verdict:
+def verdict(
+    plan: Plan, outcomes: set[str], errors: Errors, tol: float, finite: bool
+) -> BlockVerdict:
     """Return the verdict on a block whose parts ended with these outcomes, and a `finite` x."""
     name = short_name(plan.method.algorithm)
     if not plan.contract.target:
         if not finite:
-            return Verdict("diverged", f"{name} gave an x that is not finite.")
-        return Verdict("round_limit", f"{name} does not aim at RZF.")
+            return BlockVerdict("diverged", f"{name} gave an x that is not finite.")
+        return BlockVerdict("round_limit", f"{name} does not aim at RZF.")
 
     error = errors[-1]
     close = error is not None and error <= 10 * tol
     if close and outcomes in ({"solved"}, {"converged"}):
-        return Verdict("converged")
+        return BlockVerdict("converged")
     if outcomes == {"solved"}:
-        return Verdict("round_limit", _on_rounding(plan.method.codec, error) if tol else "")
+        return BlockVerdict("round_limit", _on_rounding(plan.method.codec, error) if tol else "")
     if outcomes == {"converged"}:
-        return Verdict(
+        return BlockVerdict(
             "failed",
             f"The stations' residual should mean an error of {tol:g}, but the error is "
             f"{error or float('inf'):.1e}. The channel is too ill-conditioned for their rule; use "
             "a larger beta, or a smaller --tol.",
         )
-    if is_growing(errors):
-        return Verdict("diverged", f"The error is growing. {_remedy(plan)}")
-    return Verdict("round_limit", _on_the_limit(plan.method.codec, errors, tol))
+    if error_is_growing(errors):
+        return BlockVerdict("diverged", f"The error is growing. {_remedy(plan)}")
+    return BlockVerdict("round_limit", _on_the_limit(plan.method.codec, errors, tol))
 
 
-def is_growing(errors: Errors) -> bool:
+def error_is_growing(errors: Errors) -> bool:
     """Return whether a run that has reached its limit with these errors has diverged."""
     if errors[-1] is None:
         return True

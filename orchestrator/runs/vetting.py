@@ -11,7 +11,7 @@ import numpy as np
 from bsnode import algorithms
 from bsnode.algorithms.linalg import Array, energy
 from bsnode.options import Method
-from bsnode.wire.growth import PARTS
+from bsnode.wire.growth import GROWTH_UNITS_PER_BYTE
 from bsnode.wire.reports import MESSAGE_COLUMNS
 from orchestrator.evaluation.rerun import Rerun
 from orchestrator.options.schemes import contract_of, short_name
@@ -42,10 +42,10 @@ _FALSE = {
 }
 
 
-def vet(plan: Plan, network: Network, spoken_of_cables: bool) -> tuple[Plan, list[str]]:
+def check_claims(plan: Plan, network: Network, spoken_of_cables: bool) -> tuple[Plan, list[str]]:
     """Return the plan without the claims that are false, and a warning for each of them."""
     algorithm = plan.method.algorithm
-    if algorithms.is_ours(algorithm):  # the tests hold ours to their claims
+    if algorithms.is_built_in(algorithm):  # the tests hold ours to their claims
         return plan, []
     contract = plan.contract
     claims = []
@@ -61,7 +61,7 @@ def vet(plan: Plan, network: Network, spoken_of_cables: bool) -> tuple[Plan, lis
     kind = algorithms.find(algorithm)
     faults = {claim: _fault(kind, claim, options, *antennas) for claim in claims}
     if faults.get("vectorized"):
-        plan = replace(plan, apart=True)
+        plan = replace(plan, instance_per_station=True)
     if faults.get("linear"):
         plan = replace(plan, contract=contract.but(linear=False))
     name = short_name(algorithm)
@@ -103,7 +103,7 @@ def _small_case(spec: Spec) -> tuple[Plan, Scenario]:
 
 def _check_vectorized(plan: Plan, scenario: Scenario) -> str:
     together = _outputs(plan, scenario)
-    apart = _outputs(replace(plan, apart=True), scenario)
+    apart = _outputs(replace(plan, instance_per_station=True), scenario)
     if all(map(_close, together, apart)):
         return ""
     return "its stations gave another result together than apart"
@@ -111,7 +111,7 @@ def _check_vectorized(plan: Plan, scenario: Scenario) -> str:
 
 def _check_linear(plan: Plan, scenario: Scenario) -> str:
     def x_for(symbols: Array) -> Array:
-        return _outputs(replace(plan, apart=True), replace(scenario, s=symbols))[0]
+        return _outputs(replace(plan, instance_per_station=True), replace(scenario, s=symbols))[0]
 
     one = scenario.s
     other = np.roll(scenario.s, 1, 1) ** 3
@@ -122,11 +122,11 @@ def _check_linear(plan: Plan, scenario: Scenario) -> str:
 
 def _check_growth(plan: Plan, scenario: Scenario) -> str:
     """Its messages for one channel and one symbol must foretell those for more."""
-    one_of_each = replace(scenario.entries(np.array([0])), s=scenario.s[:1, :, :1])
+    one_of_each = replace(scenario.select_draws(np.array([0])), s=scenario.s[:1, :, :1])
     small = _message_counts(plan, one_of_each)
     large = _message_counts(plan, scenario)
     batch, _, symbols = scenario.s.shape
-    expected = small[GROWTH] @ [batch - 1, batch - 1, batch * symbols - 1] / PARTS
+    expected = small[GROWTH] @ [batch - 1, batch - 1, batch * symbols - 1] / GROWTH_UNITS_PER_BYTE
     real = large[BYTES].sum() - small[BYTES].sum()
     if abs(expected - real) <= 0.05 * large[BYTES].sum():
         return ""
@@ -136,7 +136,7 @@ def _check_growth(plan: Plan, scenario: Scenario) -> str:
 def _message_counts(plan: Plan, scenario: Scenario) -> Array:
     """Return the sums of `MESSAGE_COLUMNS` over a first round."""
     total = np.zeros(len(MESSAGE_COLUMNS))
-    for hop in Rerun(plan, scenario).one_round():
+    for hop in Rerun(plan, scenario).first_round_messages():
         total += hop.messages.sum(0)
     return total
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.api.entrants import entrants
+from orchestrator.api.entrants import parse_schemes
 from orchestrator.api.options import Options
-from orchestrator.api.resolving import resolve_for
+from orchestrator.api.resolving import resolve_shared
 from orchestrator.figures.report import html_table, plot
 from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
 from orchestrator.studies import front, front_charts, front_report, front_varied, sweep_report
-from orchestrator.studies.grid import Sweep
+from orchestrator.studies.grid import SweepGrid
 from orchestrator.studies.points import Rank
 from orchestrator.studies.preparing import check_seeds, with_files
 from orchestrator.studies.workers import Workers
@@ -51,7 +51,7 @@ class SweepTable(list[Row]):
         return plot(sweep_report.chart_of(rows, self._names, what), ax)
 
     def _repr_html_(self) -> str:
-        return html_table(*sweep_report.summary(self._rows, self._names), self.notes)
+        return html_table(*sweep_report.summary_table(self._rows, self._names), self.notes)
 
 
 class _Document:
@@ -92,7 +92,7 @@ class Frontier(_Document):
         return html_table(*front_report.table(self.data), verdict)
 
 
-class Frontiers(_Document):
+class VariedFrontiers(_Document):
     """A frontier for each value of a varied option."""
 
     def __init__(self, data: front_varied.VariedData, source: str) -> None:
@@ -131,7 +131,7 @@ def sweep(
     With `out`, the table and a report are written there, and the same call resumes the sweep.
     """
     with _folder(out) as folder:
-        study = Sweep(*with_files(source, dict(options), folder), vary or {}, seeds)
+        study = SweepGrid(*with_files(source, dict(options), folder), vary or {}, seeds)
         rows = study.run(folder, Workers(on, jobs, scheduler))
         if out:
             sweep_report.write_sweep_report(study, rows, folder)
@@ -156,18 +156,19 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
     users, or with `rank="p5"` to the 5% user.
 
     The answer is a `Frontier`, and `run(source, **point["options"])` repeats a point of it. With
-    `vary`, such as {"rings": [1, 2, 3]}, it is `Frontiers`. With `out`, the same call resumes.
+    `vary`, such as {"rings": [1, 2, 3]}, it is `VariedFrontiers`.
+    With `out`, the same call resumes.
     """
     check_seeds(seeds)
     given = dict(options) | ({} if budget_mbps is None else {"budget_mbps": budget_mbps})
     name = str(source) if isinstance(source, str | Path) else "SOURCE"
-    arrays = resolve_for(entrants(given.get("algorithm", ())), source, given)[1]
+    arrays = resolve_shared(parse_schemes(given.get("algorithm", ())), source, given)[1]
     with _folder(out) as folder:
         make_folder(folder)
         filed, named = with_files(source, given, folder)
-        asked = front_varied.questions(filed, named, vary or {}, schemes, seeds, verify, rank)
+        asked = front_varied.make_queries(filed, named, vary or {}, schemes, seeds, verify, rank)
         asked = [one._replace(given={*given, *(vary or ())}) for one in asked]
-        found = front.search(
+        found = front.search_frontiers(
             asked, Workers(jobs=jobs, scheduler=scheduler), folder if out else None
         )
         if not out:  # the files that stood for arrays go with the folder
@@ -175,10 +176,10 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
             for point in (point for data in found for point in data["points"]):
                 point["options"] |= held
         if vary:
-            data = front_varied.joined(next(iter(vary)), found)
+            data = front_varied.join_frontiers(next(iter(vary)), found)
             if out:
                 front_varied.write_varied(data, folder)
-            return Frontiers(data, name)
+            return VariedFrontiers(data, name)
         if out:
             front_report.write_frontier(found[0], name, folder)
     return Frontier(found[0], name)

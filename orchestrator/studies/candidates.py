@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsnode import algorithms
-from orchestrator.api.entrants import Entrant, entrant
-from orchestrator.evaluation.response import EXACT_UP_TO
+from orchestrator.api.entrants import SchemeChoice, parse_scheme
+from orchestrator.evaluation.response import MAX_EXACT_STREAMS
 from orchestrator.spec import Spec
 from orchestrator.world.network import Network
 
@@ -33,15 +33,15 @@ TAPS = 16
 DELTA_SYMBOLS = 24  # with fewer, which differences are left out hangs on the draw
 
 
-class Space(NamedTuple):
+class SearchSpace(NamedTuple):
     """One scheme's options. Neighbouring values on an axis give similar runs."""
 
-    scheme: Entrant
+    scheme: SchemeChoice
     axes: dict[str, list[Options]]
     start: Position
     costly: bool  # to run, so that it is searched step by step
 
-    def at(self, position: Position) -> Entrant:
+    def at(self, position: Position) -> SchemeChoice:
         options: Options = {}
         for values, i in zip(self.axes.values(), position, strict=True):
             options |= values[i]
@@ -55,7 +55,7 @@ class Space(NamedTuple):
         wanted = [_options(name, value) for value in LANDMARKS.get(name, ())]
         return [index for index, value in enumerate(values) if value in wanted]
 
-    def like(self, other: "Space", position: Position) -> Position | None:
+    def like(self, other: "SearchSpace", position: Position) -> Position | None:
         """Where this scheme has the options that the `other` has there, if it can have them."""
         theirs = [values[i] for values, i in zip(other.axes.values(), position, strict=True)]
         pairs = list(zip(self.axes.values(), theirs, strict=False))
@@ -64,31 +64,38 @@ class Space(NamedTuple):
         return tuple(own.index(value) for own, value in pairs)
 
 
-def ours(spec: Spec, network: Network, fair: bool) -> list[Entrant]:
+def ours(spec: Spec, network: Network, fair: bool) -> list[SchemeChoice]:
     """Without a speed, `team` is `cluster`. Without pilots, `p-mmse` is a poorer one. A `fair`
     search is for the 5% user."""
     thorough = network.stations <= THOROUGH_UP_TO
     names = ["central", "cluster", *["p-mmse"] * bool(thorough or spec.pilots)]
     names += ["team"] * bool(spec.speed_kmh) + ["auto", *PAPERS]
-    names += ["gram", "stripe"] * (network.streams <= EXACT_UP_TO)  # their messages are dense
+    names += ["gram", "stripe"] * (network.streams <= MAX_EXACT_STREAMS)  # their messages are dense
     # With few antennas, `local` can beat `l-mmse`, which spends them on other stations' users.
     alone = ["l-mmse", *["local"] * thorough]
     rules = ["stream", *["max-min"] * fair]
     ruled = [
-        entrant(f"{name} power={rule}")._replace(label=name) for name in alone for rule in rules
+        parse_scheme(f"{name} power={rule}")._replace(label=name)
+        for name in alone
+        for rule in rules
     ]
-    return [*map(entrant, names), *ruled]
+    return [*map(parse_scheme, names), *ruled]
 
 
-def silent_ones() -> list[Entrant]:
-    return [one._replace(label=one.algorithm) for one in map(entrant, SILENT)]
+def silent_ones() -> list[SchemeChoice]:
+    return [one._replace(label=one.algorithm) for one in map(parse_scheme, SILENT)]
 
 
-def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str], fair: bool) -> Space:
+def space_of(
+    scheme: SchemeChoice, spec: Spec, network: Network, given: set[str], fair: bool
+) -> SearchSpace:
     """Options that are `given`, or that the scheme has for itself, are not searched."""
-    contract, thorough = algorithms.declared(scheme.algorithm), network.stations <= THOROUGH_UP_TO
+    contract, thorough = (
+        algorithms.declared_contract(scheme.algorithm),
+        network.stations <= THOROUGH_UP_TO,
+    )
     once = scheme.options.get("covariances") == "statistics" and contract.refreshes_csi
-    talks, small = contract.pattern != "nobody" and not once, network.streams <= EXACT_UP_TO
+    talks, small = contract.pattern != "nobody" and not once, network.streams <= MAX_EXACT_STREAMS
     talks |= scheme.options.get("power") == "max-min"
     axes: dict[str, list[Options]] = {}
     start: list[int] = []
@@ -146,12 +153,12 @@ def space_of(scheme: Entrant, spec: Spec, network: Network, given: set[str], fai
         axis("rounds", list(ROUNDS if by_chance or predicts else ROUNDS[-1:]), 3)
         axes["tol"] = [{"tol": 0}]
         start.append(0)
-    return Space(scheme, axes, tuple(start), contract.iterative and not thorough)
+    return SearchSpace(scheme, axes, tuple(start), contract.iterative and not thorough)
 
 
 def _sizes(spec: Spec, network: Network, contract: algorithms.Contract, talks: bool) -> list[Any]:
     """Stations a user. None stands for the clusters that the pilots give."""
-    heard, small = int(np.bincount(network.ue).max()), network.streams <= EXACT_UP_TO
+    heard, small = int(np.bincount(network.ue).max()), network.streams <= MAX_EXACT_STREAMS
     sizes = [n for n in SIZES if n < heard and (small or n <= 7)]
     if network.stations <= THOROUGH_UP_TO:
         sizes = list(range(1, heard + 1))

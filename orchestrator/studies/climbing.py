@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterator
 from itertools import combinations, product
 from typing import NamedTuple
 
-from orchestrator.studies.candidates import Position, Space
+from orchestrator.studies.candidates import Position, SearchSpace
 
 MOST_STEPS = 6
 WORTH_A_STEP = 2e-3  # of the score
@@ -17,7 +17,7 @@ WORTH_A_STEP = 2e-3  # of the score
 Wave = list[Position]
 
 
-class Effort(NamedTuple):
+class SearchEffort(NamedTuple):
     """How much of a scheme's options is tried."""
 
     whole_lines: bool = False  # every value of an axis; else it walks until the score falls
@@ -25,7 +25,10 @@ class Effort(NamedTuple):
 
 
 def climb(
-    space: Space, scores: dict[Position, float], contends: Callable[[], bool], effort: Effort
+    space: SearchSpace,
+    scores: dict[Position, float],
+    contends: Callable[[], bool],
+    effort: SearchEffort,
 ) -> Iterator[Wave]:
     """Yield the waves of a search. A scheme that `contends` also moves along two axes at once."""
     every_axis = list(range(len(space.axes)))
@@ -42,7 +45,9 @@ def climb(
         yield from ascent.waves(second_peak, every_axis)
 
 
-def _size_of_a_second_peak(space: Space, first_peak: Position, effort: Effort) -> int | None:
+def _size_of_a_second_peak(
+    space: SearchSpace, first_peak: Position, effort: SearchEffort
+) -> int | None:
     """Return the size of cluster at which to climb again, as a place on the first axis.
 
     Small clusters may fit the cables as they are, and the largest only with a coarser codec and a
@@ -62,10 +67,10 @@ class _Ascent:
 
     def __init__(
         self,
-        space: Space,
+        space: SearchSpace,
         scores: dict[Position, float],
         contends: Callable[[], bool],
-        effort: Effort,
+        effort: SearchEffort,
     ) -> None:
         self._scores = scores
         self._contends = contends

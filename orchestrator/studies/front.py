@@ -11,19 +11,19 @@ from typing_extensions import TypedDict
 from bsnode import __version__, algorithms
 from bsnode.errors import InputError, TooLargeError
 from orchestrator.api.comparing import unused_notes
-from orchestrator.api.entrants import Entrant, entrants
+from orchestrator.api.entrants import SchemeChoice, parse_schemes
 from orchestrator.api.testbed import Testbed
-from orchestrator.fleet.supply import InProcess
+from orchestrator.fleet.supply import InProcessProvider
 from orchestrator.options import compatibility
 from orchestrator.options.groups import ALIASES
 from orchestrator.options.schemes import no_effect_note
 from orchestrator.runs.inputs import LoadedDrop, find_inputs
 from orchestrator.spec import Spec
 from orchestrator.studies import candidates
-from orchestrator.studies.candidates import Position, Space
-from orchestrator.studies.climbing import Effort, climb
+from orchestrator.studies.candidates import Position, SearchSpace
+from orchestrator.studies.climbing import SearchEffort, climb
 from orchestrator.studies.journal import open_journal
-from orchestrator.studies.points import RANKED, Measured, Measurer, Point, Rank
+from orchestrator.studies.points import RANKED_FIGURE, Measurement, Point, PointMeasurer, Rank
 from orchestrator.studies.sweep_report import mean_and_band
 from orchestrator.studies.verifying import verify
 from orchestrator.studies.workers import Workers
@@ -56,11 +56,11 @@ class FrontierData(TypedDict):
     notes: list[str]
 
 
-class Question(NamedTuple):
+class FrontierQuery(NamedTuple):
     spec: Spec
     given: set[str]  # the options that the user named, which are not searched
-    own: list[Entrant]  # the user's schemes, which are searched beside ours
-    schemes: list[Entrant]  # if any, these alone
+    own: list[SchemeChoice]  # the user's schemes, which are searched beside ours
+    schemes: list[SchemeChoice]  # if any, these alone
     seeds: int
     verify: bool
     rank: Rank = "sum"
@@ -84,13 +84,15 @@ def network_of(spec: Spec) -> Network:
     for name in compatibility.FRONTIER_REFUSES:
         if spec.changed(name):
             raise InputError(f"a frontier sets {name} itself; leave it out")
-    scenario = LoadedDrop(spec, find_inputs(spec, None, {}), InProcess()).drop.first
+    scenario = LoadedDrop(spec, find_inputs(spec, None, {}), InProcessProvider()).drop.first
     if scenario.noise is None or not scenario.beta.all():
         raise InputError("a frontier needs noise, and a beta above 0")
     return scenario.network
 
 
-def search(questions: list[Question], workers: Workers, folder: Path | None) -> list[FrontierData]:
+def search_frontiers(
+    questions: list[FrontierQuery], workers: Workers, folder: Path | None
+) -> list[FrontierData]:
     """With a `folder`, each run goes into a journal there, from which the search is resumed."""
     workers.progress(0, 0)
     with contextlib.ExitStack() as stack:
@@ -103,7 +105,7 @@ def search(questions: list[Question], workers: Workers, folder: Path | None) -> 
         found, done = [], 0
         for question, network in zip(questions, networks, strict=True):
             given = {ALIASES.get(name, name) for name in question.given}
-            measurer = Measurer(question.spec, given, question.seeds, workers, journal)
+            measurer = PointMeasurer(question.spec, given, question.seeds, workers, journal)
             measurer.done = done
             found.append(_Search(question, network, measurer).answer())
             done = measurer.done
@@ -113,7 +115,7 @@ def search(questions: list[Question], workers: Workers, folder: Path | None) -> 
     return found
 
 
-def within(points: list[Point], deadline_ms: float | None) -> list[Point]:
+def feasible_points(points: list[Point], deadline_ms: float | None) -> list[Point]:
     return [p for p in points if p["fits"] and p["modelled_ms"] <= (deadline_ms or math.inf)]
 
 
@@ -122,21 +124,21 @@ def merit_by(rank: Rank) -> Callable[[Point], tuple[float, ...]]:
 
     def merit(point: Point) -> tuple[float, ...]:
         asks = point["needed_mbps"], point["options"].get("multicast", False)
-        gives = point[RANKED[rank]], point["delivered_mbps"]
+        gives = point[RANKED_FIGURE[rank]], point["delivered_mbps"]
         return *(round(figure, 6) for figure in gives), *(-figure for figure in asks)
 
     return merit
 
 
 class _Search:
-    def __init__(self, question: Question, network: Network, measurer: Measurer) -> None:
+    def __init__(self, question: FrontierQuery, network: Network, measurer: PointMeasurer) -> None:
         spec, self.question, self.measurer = question.spec, question, measurer
-        self.merit, self.figure = merit_by(question.rank), RANKED[question.rank]
+        self.merit, self.figure = merit_by(question.rank), RANKED_FIGURE[question.rank]
         fair = question.rank == "p5"
         self.streams, self.thorough = network.streams, network.stations <= candidates.THOROUGH_UP_TO
-        own = question.own or entrants(spec.algorithm)
-        self.own = [one for one in own if one.options or not algorithms.is_ours(one.algorithm)]
-        self.own += [one for one in question.schemes if not algorithms.is_ours(one.algorithm)]
+        own = question.own or parse_schemes(spec.algorithm)
+        self.own = [one for one in own if one.options or not algorithms.is_built_in(one.algorithm)]
+        self.own += [one for one in question.schemes if not algorithms.is_built_in(one.algorithm)]
         self.asked = list(question.schemes or candidates.ours(spec, network, fair))
         self.asked += [one for one in self.own if one not in self.asked]
         schemes = [*self.asked, *(one for one in candidates.silent_ones() if one not in self.asked)]
@@ -148,7 +150,7 @@ class _Search:
             spec.changed("batch") or "batch" in measurer.given or (spec.channel and not spec.gains)
         )
         self.draws &= isinstance(spec.symbols, int)
-        self.found: list[dict[Position, Measured]] = [{} for _ in self.spaces]
+        self.found: list[dict[Position, Measurement]] = [{} for _ in self.spaces]
 
     def answer(self) -> FrontierData:
         spec, measurer = self.question.spec, self.measurer
@@ -166,7 +168,7 @@ class _Search:
                 point["sum_rate"] > highest,
                 max(highest, point["sum_rate"]),
             )
-        allowed = within(points, spec.deadline_ms)
+        allowed = feasible_points(points, spec.deadline_ms)
         best = max(allowed, key=self.merit, default=None)
         left_out = [f"Some runs were left out. {why}" for why in measurer.refusals]
         return FrontierData(
@@ -213,10 +215,10 @@ class _Search:
     def _searched_draws(self) -> int:
         return min(max(SEARCHED // self.streams, 1), MOST_SEARCHED_DRAWS)
 
-    def _score(self, found: Measured) -> float:
+    def _score(self, found: Measurement) -> float:
         """What does not fit, or comes too late, scores below 0: the further off, the lower."""
         deadline = self.question.spec.deadline_ms
-        if allowed := within(found.points, deadline):
+        if allowed := feasible_points(found.points, deadline):
             return max(point[self.figure] for point in allowed)
         late = min((p["modelled_ms"] / deadline for p in found.points if deadline), default=1)
         return -min(max(found.overload, late, 1), 1e300)
@@ -228,12 +230,12 @@ class _Search:
         """All schemes take each step together, so that the workers always have enough to do."""
         scores: list[dict[Position, float]] = [{} for _ in self.spaces]
 
-        def climber(i: int, space: Space) -> Iterator[list[Position]]:
+        def climber(i: int, space: SearchSpace) -> Iterator[list[Position]]:
             def contends() -> bool:
                 return (tops := self._tops())[i] > max(CONTENDS * max(tops), 0)
 
             named = bool(self.question.schemes) and not space.costly
-            effort = Effort(whole_lines=self.thorough or named, whole_planes=self.thorough)
+            effort = SearchEffort(whole_lines=self.thorough or named, whole_planes=self.thorough)
             return climb(space, scores[i], contends, effort)
 
         climbers = {i: climber(i, space) for i, space in enumerate(self.spaces)}
@@ -289,7 +291,7 @@ class _Search:
             if (more := min(max(size // self.streams, least), most)) <= draws:
                 return
             self._measure(places, draws := more)
-            allowed = within(self._listed(), self.question.spec.deadline_ms)
+            allowed = feasible_points(self._listed(), self.question.spec.deadline_ms)
             if all(band <= DEAD_HEAT * point[self.figure] for point, band in self._ties(allowed)):
                 return
 
@@ -300,14 +302,17 @@ class _Search:
         points, deadline = [p for own in each for p in own], self.question.spec.deadline_ms
         most = max((point["draws"] for point in points), default=0)
         lucky: set[int] = set()
-        for rivals in (within(points, deadline), _silent(within(points, deadline))):
+        for rivals in (
+            feasible_points(points, deadline),
+            _silent(feasible_points(points, deadline)),
+        ):
             top = max((self.merit(p) for p in rivals if p["draws"] == most), default=(math.inf,))
             lucky |= {
                 id(point) for point in rivals if self.merit(point) >= top and point["draws"] < most
             }
         if self.question.schemes:  # of the others, only the best
             others = [p for own in each[len(self.asked) :] for p in own if id(p) not in lucky]
-            kept = max(within(others, deadline), key=self.merit, default=None)
+            kept = max(feasible_points(others, deadline), key=self.merit, default=None)
             lucky |= {id(point) for point in others if point is not kept}
         points = [point for point in points if id(point) not in lucky]
         return sorted(points, key=lambda p: (p["needed_mbps"], -p["sum_rate"], p["modelled_ms"]))
@@ -342,7 +347,9 @@ def _silent(points: list[Point]) -> list[Point]:
 def _verify(spec: Spec, data: FrontierData, pulse: Callable[[], None]) -> None:
     """The best, and then other schemes' best, of those that send anything."""
     merit = merit_by(data["rank"])
-    ranked = sorted(within(data["points"], data["deadline_ms"]), key=merit) or data["points"]
+    ranked = (
+        sorted(feasible_points(data["points"], data["deadline_ms"]), key=merit) or data["points"]
+    )
     sending = [point for point in ranked if point["message_bytes"]]
     bests = sorted({point["algorithm"]: point for point in sending}.values(), key=merit)
     chosen = {id(point): point for point in (*reversed(bests), *reversed(sending))}

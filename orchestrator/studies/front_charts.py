@@ -3,7 +3,7 @@
 from typing import Any
 
 from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for
-from orchestrator.results.totals import human_mbps
+from orchestrator.results.totals import format_mbps
 from orchestrator.studies.front import FrontierData
 
 NAMES = {"bp": "BP", "amp": "AMP", "ccoi": "CCoI-aided AMP"}
@@ -63,6 +63,6 @@ def chart(data: FrontierData, metric: str = "sum_rate") -> Chart:
             series.low, series.high = ([p[metric] + s * p[band] for p in own] for s in (-1, 1))
         found.series += [series] * bool(own)
     if rates := [rate for rate in data["cable_mbps"] if rate]:
-        words = " to ".join(dict.fromkeys(map(human_mbps, rates)))
+        words = " to ".join(dict.fromkeys(map(format_mbps, rates)))
         found.limit = f"cables: {words} Mbit/s", rates[0], rates[-1]
     return found

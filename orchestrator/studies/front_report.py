@@ -8,12 +8,12 @@ from typing import Any
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.options.groups import FILE_OPTIONS
-from orchestrator.results.result import make_folder, whole_file
-from orchestrator.results.totals import human_mbps
+from orchestrator.results.result import atomic_write, make_folder
+from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
-from orchestrator.studies.front import FrontierData, merit_by, within
+from orchestrator.studies.front import FrontierData, feasible_points, merit_by
 from orchestrator.studies.front_charts import METRICS, NAMES, chart
-from orchestrator.studies.points import RANKED, Point
+from orchestrator.studies.points import RANKED_FIGURE, Point
 from orchestrator.studies.sweep_report import with_band
 
 LEGEND = (
@@ -27,7 +27,7 @@ _PLAIN = {"precoder": False, "multicast": False, "share_every": 1}  # that no pr
 
 def bests(data: FrontierData) -> list[Point]:
     """Each scheme's, the best first. One of which nothing is allowed has its lightest point."""
-    allowed, found = within(data["points"], data["deadline_ms"]), {}
+    allowed, found = feasible_points(data["points"], data["deadline_ms"]), {}
     merit = merit_by(data["rank"])
     lightest = sorted(data["points"], key=lambda point: -point["busiest_mbps"])
     for point in (*lightest, *sorted(allowed, key=merit)):
@@ -37,7 +37,7 @@ def bests(data: FrontierData) -> list[Point]:
 
 def table(data: FrontierData) -> tuple[list[str], list[list[str]]]:
     def place(point: Point) -> str:
-        if not within([point], data["deadline_ms"]):
+        if not feasible_points([point], data["deadline_ms"]):
             return "too late" if point["fits"] else "does not fit"
         return "best" if point == data["best"] else "tie" if point in data["ties"] else "-"
 
@@ -45,10 +45,10 @@ def table(data: FrontierData) -> tuple[list[str], list[list[str]]]:
         [
             point["label"],
             with_band(point["delivered_mbps"], round(point["delivered_band"]), ",.0f"),
-            human_mbps(point["p5_mbps"]),
+            format_mbps(point["p5_mbps"]),
             f"{point['sum_rate']:.1f}",
-            human_mbps(point["busiest_mbps"]),
-            human_mbps(point["needed_mbps"]),
+            format_mbps(point["busiest_mbps"]),
+            format_mbps(point["needed_mbps"]),
             f"{point['delay_ms']:.3g}",
             str(point["draws"]),
             place(point),
@@ -64,28 +64,28 @@ def verdict(data: FrontierData, source: str) -> list[str]:
     if not best:
         return ["No point fits the cables within the deadline.", *_papers(data), *data["notes"]]
     over = f"{data['seeds']} seeds" if data["seeds"] > 1 else f"{best['draws']} draws of one seed"
-    figure, whom = RANKED[data["rank"]], " for the 5% user" * (data["rank"] == "p5")
+    figure, whom = RANKED_FIGURE[data["rank"]], " for the 5% user" * (data["rank"] == "p5")
     lines = [
-        f"Best{whom}: {best['label']}. It delivers {human_mbps(best['delivered_mbps'])} Mbit/s on "
-        f"{spec['bandwidth_mhz']:g} MHz, and {human_mbps(best['p5_mbps'])} to the 5% user."
+        f"Best{whom}: {best['label']}. It delivers {format_mbps(best['delivered_mbps'])} Mbit/s on "
+        f"{spec['bandwidth_mhz']:g} MHz, and {format_mbps(best['p5_mbps'])} to the 5% user."
     ]
     if data["seeds"] == best["draws"] == 1:
         lines.append("That is one draw, so a close lead may be luck; give --seeds, or more draws.")
     elif data["ties"]:
-        rivals = " and ".join(f"{_name(p)} ({human_mbps(p[figure])})" for p in data["ties"])
+        rivals = " and ".join(f"{_name(p)} ({format_mbps(p[figure])})" for p in data["ties"])
         lines.append(f"It ties with {rivals}: over {over}, its lead is within the 95% interval.")
     lines.append(f"It is limited by {_limit(data, best)}.")
     if alone and alone[figure] and alone != best:
         gain = 100 * (best[figure] / alone[figure] - 1)
         lines.append(
             f"Cooperation gains {gain:.0f}%{whom} over the best scheme that sends nothing per "
-            f"block: {alone['label']}, with {human_mbps(alone['delivered_mbps'])} Mbit/s, and "
-            f"{human_mbps(alone['p5_mbps'])} to the 5% user."
+            f"block: {alone['label']}, with {format_mbps(alone['delivered_mbps'])} Mbit/s, and "
+            f"{format_mbps(alone['p5_mbps'])} to the 5% user."
         )
     elif alone == best:
         lines.append("Cooperation gains nothing here: the best scheme sends nothing per block.")
     lines += _papers(data)
-    again = command(source, best["options"])
+    again = run_command(source, best["options"])
     lines.append(f"Repeat it{' (first seed)' * (data['seeds'] > 1)}: {again}")
     lines += [_verified(point) for point in data["points"] if "measured_bytes" in point]
     if spec["speed_kmh"] is None and best["delay_ms"]:
@@ -99,15 +99,15 @@ def _name(point: Point) -> str:
 
 
 def _cables(data: FrontierData) -> str:
-    return " to ".join(dict.fromkeys(map(human_mbps, data["cable_mbps"])))
+    return " to ".join(dict.fromkeys(map(format_mbps, data["cable_mbps"])))
 
 
 def _limit(data: FrontierData, point: Point) -> str:
     radio, needed = data["spec"]["bandwidth_mhz"] * point["sum_rate"], point["needed_mbps"]
     if point["delivered_mbps"] < 0.995 * radio:
         return (
-            f"the cables: its radio rate of {human_mbps(radio)} Mbit/s would need "
-            f"{human_mbps(needed)} on the busiest, and cables have {_cables(data)}"
+            f"the cables: its radio rate of {format_mbps(radio)} Mbit/s would need "
+            f"{format_mbps(needed)} on the busiest, and cables have {_cables(data)}"
         )
     room = (
         f"of the {_cables(data)} that cables have"
@@ -116,7 +116,7 @@ def _limit(data: FrontierData, point: Point) -> str:
     )
     ages = data["spec"]["speed_kmh"] and point["delay_ms"]
     aged = f", with CSI that is {point['delay_ms']:.3g} ms old on arrival" if ages else ""
-    return f"the radio{aged}. Its busiest cable takes {human_mbps(needed)} Mbit/s, {room}"
+    return f"the radio{aged}. Its busiest cable takes {format_mbps(needed)} Mbit/s, {room}"
 
 
 def _papers(data: FrontierData) -> list[str]:
@@ -127,19 +127,19 @@ def _papers(data: FrontierData) -> list[str]:
         if not point["fits"]:
             lines.append(
                 f"{name} does not fit: in its lightest form, {after} put{'s' * (rounds == 1)} "
-                f"{human_mbps(point['busiest_mbps'])} Mbit/s on a cable, and cables have "
+                f"{format_mbps(point['busiest_mbps'])} Mbit/s on a cable, and cables have "
                 f"{_cables(data)}."
             )
-        elif not within([point], data["deadline_ms"]):
+        elif not feasible_points([point], data["deadline_ms"]):
             lines.append(f"{name} fits, but takes {point['modelled_ms']:.3g} ms for {after}.")
         elif point != best:
             radio = data["spec"]["bandwidth_mhz"] * point["sum_rate"]
-            why = f"{after} take{'s' * (rounds == 1)} {human_mbps(point['busiest_mbps'])} Mbit/s"
+            why = f"{after} take{'s' * (rounds == 1)} {format_mbps(point['busiest_mbps'])} Mbit/s"
             if data["spec"]["speed_kmh"] and point["delay_ms"]:
                 why += f" and {point['delay_ms']:.3g} ms, in which the channel ages"
             if point["delivered_mbps"] < 0.995 * radio:
                 why += "; full cables hold its users back"
-            delivered = human_mbps(point["delivered_mbps"])
+            delivered = format_mbps(point["delivered_mbps"])
             lines.append(f"{name} fits, and delivers {delivered} Mbit/s at best: {why}.")
     return lines
 
@@ -154,12 +154,12 @@ def _verified(point: Point) -> str:
         return f"{line} No carrier of it fits in memory."
     return (
         f"{line} Run in full for {point['verified_mhz']:g} MHz, its busiest cable took "
-        f"{human_mbps(point['measured_mbps'])} Mbit/s for {human_mbps(point['predicted_mbps'])} "
+        f"{format_mbps(point['measured_mbps'])} Mbit/s for {format_mbps(point['predicted_mbps'])} "
         f"predicted, and no cable was off by more than {100 * point['worst_cable_error']:.1f}%."
     )
 
 
-def command(source: str, options: dict[str, Any]) -> str:
+def run_command(source: str, options: dict[str, Any]) -> str:
     """An array in memory has no place on a command line, and stands there as FILE."""
     words = ["rzf", "run", source]
     for name, value in options.items():
@@ -184,7 +184,7 @@ def command(source: str, options: dict[str, Any]) -> str:
 
 def write_frontier(data: FrontierData, source: str, folder: Path) -> Path:
     make_folder(folder)
-    with whole_file(folder / "frontier.json") as file:
+    with atomic_write(folder / "frontier.json") as file:
         file.write(json.dumps(data).encode())
     charts = [chart(data, metric) for metric in METRICS]
     return write_page(

@@ -10,17 +10,23 @@ from typing_extensions import TypedDict
 from bsnode import __version__
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.api.entrants import entrants
-from orchestrator.api.resolving import resolve_for
+from orchestrator.api.entrants import parse_schemes
+from orchestrator.api.resolving import resolve_shared
 from orchestrator.figures.chart import Chart, dashes_for
 from orchestrator.figures.report import write_page
-from orchestrator.results.result import make_folder, whole_file
-from orchestrator.results.totals import human_mbps
+from orchestrator.results.result import atomic_write, make_folder
+from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
-from orchestrator.studies.front import FORMAT_VERSION, FrontierData, Question, merit_by, within
+from orchestrator.studies.front import (
+    FORMAT_VERSION,
+    FrontierData,
+    FrontierQuery,
+    feasible_points,
+    merit_by,
+)
 from orchestrator.studies.front_charts import DELIVERED, NO_COOPERATION, curves, series_of
-from orchestrator.studies.grid import listed
-from orchestrator.studies.points import RANKED, Rank
+from orchestrator.studies.grid import values_to_vary
+from orchestrator.studies.points import RANKED_FIGURE, Rank
 from orchestrator.studies.sweep_report import axis_label
 
 MOST_VALUES = 100
@@ -35,7 +41,7 @@ class VariedData(TypedDict):
     frontiers: list[FrontierData]
 
 
-def questions(
+def make_queries(
     source: Any,
     options: dict[str, Any],
     vary: Mapping[str, Any],
@@ -43,26 +49,30 @@ def questions(
     seeds: int,
     verify: bool,
     rank: Rank,
-) -> list[Question]:
+) -> list[FrontierQuery]:
     """One, or one for each value. `schemes` is a list, or text with commas."""
-    own = entrants(options.get("algorithm", ()))
-    only = entrants(schemes.split(",") if isinstance(schemes, str) else schemes or ())
+    own = parse_schemes(options.get("algorithm", ()))
+    only = parse_schemes(schemes.split(",") if isinstance(schemes, str) else schemes or ())
     cases = [options]
-    if rank not in RANKED:
-        raise InputError(f"a frontier cannot rank by {rank!r}{suggestion(str(rank), list(RANKED))}")
+    if rank not in RANKED_FIGURE:
+        raise InputError(
+            f"a frontier cannot rank by {rank!r}{suggestion(str(rank), list(RANKED_FIGURE))}"
+        )
     if len(vary) > 1:
         raise InputError("a frontier varies one option at a time")
     for name, values in vary.items():
         known = [option for option in Spec.model_fields if option != "algorithm"]
         if name not in known:
             raise InputError(f"a frontier cannot vary {name!r}{suggestion(name, known)}")
-        if len(cases := [options | {name: v} for v in listed(name, values)]) > MOST_VALUES:
+        if len(cases := [options | {name: v} for v in values_to_vary(name, values)]) > MOST_VALUES:
             raise InputError(f"a frontier takes up to {MOST_VALUES} values of {name}")
-    specs = [resolve_for([*own, *only], source, case)[0] for case in cases]
-    return [Question(spec, {*options, *vary}, own, only, seeds, verify, rank) for spec in specs]
+    specs = [resolve_shared([*own, *only], source, case)[0] for case in cases]
+    return [
+        FrontierQuery(spec, {*options, *vary}, own, only, seeds, verify, rank) for spec in specs
+    ]
 
 
-def joined(name: str, frontiers: list[FrontierData]) -> VariedData:
+def join_frontiers(name: str, frontiers: list[FrontierData]) -> VariedData:
     values = [
         data["deadline_ms"] if name == "deadline_ms" else data["spec"][name] for data in frontiers
     ]
@@ -91,7 +101,10 @@ def _bests(data: VariedData) -> dict[str, list[Any]]:
         shown[NO_COOPERATION] = [point] if point else []
     names = dict.fromkeys(name for shown, _ in each for name in shown)
     bests = {
-        name: [max(within(shown.get(name, []), ms), key=merit, default=None) for shown, ms in each]
+        name: [
+            max(feasible_points(shown.get(name, []), ms), key=merit, default=None)
+            for shown, ms in each
+        ]
         for name in names
     }
     if sum(points == silent for points in bests.values()) > 1:
@@ -102,7 +115,7 @@ def _bests(data: VariedData) -> dict[str, list[Any]]:
 def table(data: VariedData) -> tuple[list[str], list[list[str]]]:
     rank = data["frontiers"][0]["rank"]
     rows = [
-        [name, *(human_mbps(point and point[RANKED[rank]]) for point in points)]
+        [name, *(format_mbps(point and point[RANKED_FIGURE[rank]]) for point in points)]
         for name, points in _bests(data).items()
     ]
     return [
@@ -116,7 +129,9 @@ def verdict(data: VariedData) -> list[str]:
     for value, own in zip(data["values"], data["frontiers"], strict=True):
         words = "no point fits"
         if best := own["best"]:
-            words = f"{best['label']} delivers {human_mbps(best[RANKED[own['rank']]])} Mbit/s"
+            words = (
+                f"{best['label']} delivers {format_mbps(best[RANKED_FIGURE[own['rank']]])} Mbit/s"
+            )
             words += " to the 5% user" * (own["rank"] == "p5")
             if own["ties"]:
                 words += f", in a tie with {' and '.join(p['algorithm'] for p in own['ties'])}"
@@ -134,7 +149,7 @@ def chart(data: VariedData) -> Chart:
     found.log_x = numeric and 0 < 30 * min(x) < max(x)
     bests, own = _bests(data), data["frontiers"][0]["own"]
     for (name, points), dash in zip(bests.items(), dashes_for(list(bests)), strict=True):
-        y = [points[i][RANKED[rank]] if points[i] else 0.0 for i in order]
+        y = [points[i][RANKED_FIGURE[rank]] if points[i] else 0.0 for i in order]
         rules = [p["power"] for p in points if p and name != NO_COOPERATION] or ["stream"]
         found.series.append(series_of(name, rules, [x[i] for i in order], y, dash, own))
     return found
@@ -142,7 +157,7 @@ def chart(data: VariedData) -> Chart:
 
 def write_varied(data: VariedData, folder: Path) -> Path:
     make_folder(folder)
-    with whole_file(folder / "frontier.json") as file:
+    with atomic_write(folder / "frontier.json") as file:
         file.write(json.dumps(data).encode())
     about = {"vary": {data["vary"]: data["values"]}, "first": data["frontiers"][0]["spec"]}
     legend = ["A dash marks a scheme of which nothing fits the cables."]

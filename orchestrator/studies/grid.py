@@ -12,12 +12,12 @@ from typing import Any
 from bsnode import __version__
 from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
-from orchestrator.api.comparing import as_asked, fitted, unused_notes
-from orchestrator.api.entrants import entrants, own_options
-from orchestrator.api.resolving import resolve, resolve_for
+from orchestrator.api.comparing import spec_for_scheme, unused_notes, with_shared_options
+from orchestrator.api.entrants import declared_options, parse_schemes
+from orchestrator.api.resolving import resolve, resolve_shared
 from orchestrator.options.schemes import typed
-from orchestrator.results.headline import figures_of
-from orchestrator.results.result import as_csv, make_folder, whole_file
+from orchestrator.results.headline import result_row
+from orchestrator.results.result import as_csv, atomic_write, make_folder
 from orchestrator.results.totals import Row
 from orchestrator.spec import Spec
 from orchestrator.studies.journal import open_journal
@@ -27,23 +27,23 @@ from orchestrator.studies.workers import Workers
 MOST_RUNS = 100_000
 
 
-class Sweep:
+class SweepGrid:
     def __init__(
         self, source: Any, options: dict[str, Any], grid: Mapping[str, Any], seeds: int
     ) -> None:
         check_seeds(0 if "seed" in grid else seeds)
-        grid = {name: listed(name, values) for name, values in grid.items()}
-        named = entrants(options.get("algorithm", ()))
-        schemes = entrants([*named, *grid.get("algorithm", ())])
+        grid = {name: values_to_vary(name, values) for name, values in grid.items()}
+        named = parse_schemes(options.get("algorithm", ()))
+        schemes = parse_schemes([*named, *grid.get("algorithm", ())])
         options = {name: value for name, value in options.items() if name != "algorithm"}
         several = len(schemes) > 1 or "algorithm" in grid
         if several:
             grid = grid if "algorithm" in grid else {"algorithm": schemes} | grid
             grid["algorithm"] = schemes
-        schemes = schemes or entrants(resolve(source, options)[0].algorithm)
+        schemes = schemes or parse_schemes(resolve(source, options)[0].algorithm)
         if seeds * math.prod(map(len, grid.values())) > MOST_RUNS:
             raise TooLargeError(f"a sweep may have {MOST_RUNS:,} runs; split it")
-        own = own_options(one.algorithm for one in schemes)
+        own = declared_options(one.algorithm for one in schemes)
         for name in set(grid) - {*Spec.model_fields, *own}:
             raise InputError(f"cannot vary {name!r}{suggestion(name, [*Spec.model_fields, *own])}")
         self.names = ["round_limit" if name == "rounds" else name for name in grid]
@@ -52,9 +52,13 @@ class Sweep:
         for values in itertools.product(*grid.values()):
             chosen = options | dict(zip(grid, values, strict=True))
             scheme = chosen.get("algorithm", schemes[0])
-            shared = resolve_for(schemes, source, chosen)[0]
-            spec = fitted(shared, scheme) if several else resolve(shared, {"algorithm": scheme})[0]
-            asked.append(as_asked(shared, scheme, spec))
+            shared = resolve_shared(schemes, source, chosen)[0]
+            spec = (
+                spec_for_scheme(shared, scheme)
+                if several
+                else resolve(shared, {"algorithm": scheme})[0]
+            )
+            asked.append(with_shared_options(shared, scheme, spec))
             given = chosen | typed(shared.params, own) | shared.model_dump(include=set(grid))
             point = {"algorithm": ""} | {name: _plain(given[name]) for name in grid}
             point["algorithm"] = scheme.label
@@ -72,7 +76,7 @@ class Sweep:
             done = {n: row for n, spec in enumerate(specs) if (row := journal.find(spec))}
             missing = [n for n in range(len(specs)) if n not in done]
             for i, data in workers.run([specs[n] for n in missing], len(done)):
-                figures = figures_of(data)
+                figures = result_row(data)
                 # A failure is the testbed's fault, so a resumed sweep tries again.
                 if data["status"] != "failed":
                     journal.add(specs[missing[i]], figures)
@@ -82,13 +86,13 @@ class Sweep:
             raise InputError(rows[0]["message"])
         name = specs[0].name
         about = {"name": name} if name and "name" not in self.names else {}
-        with whole_file(folder / "sweep.csv") as file:
+        with atomic_write(folder / "sweep.csv") as file:
             tidy = ({k: v for k, v in row.items() if k != "user_rates"} | about for row in rows)
             file.write(as_csv(tidy).encode())
         return rows
 
 
-def listed(name: str, values: Any) -> list[Any]:
+def values_to_vary(name: str, values: Any) -> list[Any]:
     """From values, or from text with commas, in which START:STOP:STEP includes STOP."""
     if not isinstance(values, str):
         found = (

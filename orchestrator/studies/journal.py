@@ -11,7 +11,7 @@ from bsnode import __version__, algorithms, plug_ins
 from bsnode.errors import InputError
 from orchestrator.options.groups import FILE_OPTIONS, CableOptions, CarrierOptions, PilotOptions
 from orchestrator.options.schemes import short_name
-from orchestrator.results.locks import take_lock
+from orchestrator.results.locks import try_lock
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import Spec
@@ -88,13 +88,13 @@ def _may_have_been_corrected(spec: Spec) -> bool:
     """Return whether docs/upgrading.md lists a figure of such a run as wrong in 0.3.0 or before."""
     over_time = spec.is_trace or any(map(spec.changed, ("blocks", "tau", "share_every")))
     stands_still = spec.speed_kmh == 0 or spec.aging == 1
-    plug_in = not algorithms.is_ours(spec.algorithm)
+    plug_in = not algorithms.is_built_in(spec.algorithm)
     return over_time or stands_still or plug_in or spec.power == "max-min"
 
 
 @contextlib.contextmanager
 def open_journal(folder: Path, on: str, name: str = "journal") -> Iterator[Journal]:
-    lock = take_lock(folder / f".{name}.lock")
+    lock = try_lock(folder / f".{name}.lock")
     if not lock:
         raise InputError(f"another study is writing to {folder}; choose another --out")
     with contextlib.closing(lock), (folder / f"{name}.jsonl").open("a+b") as file:

@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple, NotRequired
 from typing_extensions import TypedDict
 
 from bsnode import algorithms
-from orchestrator.api.comparing import fitted
-from orchestrator.api.entrants import Entrant
+from orchestrator.api.comparing import spec_for_scheme
+from orchestrator.api.entrants import SchemeChoice
 from orchestrator.spec import Spec
 from orchestrator.studies.candidates import DELTA_SYMBOLS, Options
 from orchestrator.studies.journal import Journal
@@ -19,7 +19,7 @@ AT_ONCE = 1000  # runs that wait for a worker
 MEANS = ["sum_rate", "p5_rate", "busiest_mbps", "delivery_mbps", "modelled_ms", "message_bytes"]
 MEANS += ["delay_ms", "delivered_mbps", "p5_mbps", "needed_mbps"]
 Rank = Literal["sum", "p5"]
-RANKED: dict[Rank, Literal["delivered_mbps", "p5_mbps"]] = {
+RANKED_FIGURE: dict[Rank, Literal["delivered_mbps", "p5_mbps"]] = {
     "sum": "delivered_mbps",
     "p5": "p5_mbps",
 }
@@ -57,7 +57,7 @@ class Point(TypedDict):
     worst_cable_error: NotRequired[float]  # of the prediction, as a share of the measured load
 
 
-class Measured(NamedTuple):
+class Measurement(NamedTuple):
     """One set of options. An iterative scheme has a point for each round."""
 
     points: list[Point]
@@ -65,7 +65,7 @@ class Measured(NamedTuple):
     overload: float  # above 1, none of its points fits
 
 
-class Measurer:
+class PointMeasurer:
     def __init__(
         self, spec: Spec, given: set[str], seeds: int, workers: Workers, journal: Journal | None
     ) -> None:
@@ -74,7 +74,9 @@ class Measurer:
         self.workers, self.journal = workers, journal
         self.done, self.refusals, self.cable_mbps = 0, dict[str, None](), list[float]()
 
-    def measure(self, tried: list[Entrant], all_the_same: bool = False) -> Iterator[Measured]:
+    def measure(
+        self, tried: list[SchemeChoice], all_the_same: bool = False
+    ) -> Iterator[Measurement]:
         """In their order. `all_the_same` scores what does not fit too."""
         step = max(1, AT_ONCE // self.seeds)
         for start in range(0, len(tried), step):
@@ -90,10 +92,14 @@ class Measurer:
             for i, (one, spec) in enumerate(some):
                 yield self._joined(one, spec, runs[i * self.seeds : (i + 1) * self.seeds])
 
-    def _spec(self, tried: Entrant) -> Spec:
-        spec = fitted(self.spec, tried._replace(options=tried.options | {"whole_carrier": True}))
+    def _spec(self, tried: SchemeChoice) -> Spec:
+        spec = spec_for_scheme(
+            self.spec, tried._replace(options=tried.options | {"whole_carrier": True})
+        )
         few = spec.codec.startswith("delta") and not (spec.precoder or spec.changed("symbols"))
-        iterates = algorithms.declared(spec.algorithm).iterative and "symbols" not in self.given
+        iterates = (
+            algorithms.declared_contract(spec.algorithm).iterative and "symbols" not in self.given
+        )
         return spec.but(symbols=DELTA_SYMBOLS) if few and iterates else spec
 
     def _run(self, specs: list[Spec], later: int) -> list[dict[str, Any]]:
@@ -108,20 +114,20 @@ class Measurer:
         self.done += len(specs)
         return runs
 
-    def _joined(self, tried: Entrant, spec: Spec, runs: list[dict[str, Any]]) -> Measured:
+    def _joined(self, tried: SchemeChoice, spec: Spec, runs: list[dict[str, Any]]) -> Measurement:
         if refused := [run["message"] for run in runs if "overload" not in run]:
             self.refusals[f"{tried.label}: {refused[0]}"] = None
-            return Measured([], [], float("inf"))
+            return Measurement([], [], float("inf"))
         if rates := [rate for run in runs for rate in run["cable_mbps"]] + self.cable_mbps:
             self.cable_mbps = [min(rates), max(rates)]
         ours, theirs = spec.model_dump(mode="json"), self.spec.model_dump(mode="json")
         named = {"algorithm", *self.given, *tried.options, *["params"] * bool(spec.params)}
         options = {k: v for k, v in ours.items() if k in named - {"deadline_ms"} or v != theirs[k]}
         by_round = [{stop["rounds"]: stop for stop in run["stops"]} for run in runs]
-        found = Measured([], [], max(run["overload"] for run in runs))
+        found = Measurement([], [], max(run["overload"] for run in runs))
         for rounds in sorted(set(by_round[0]).intersection(*by_round)):
             stops = [own[rounds] for own in by_round]
-            samples: Any = {name: [stop[name] for stop in stops] for name in RANKED.values()}
+            samples: Any = {name: [stop[name] for stop in stops] for name in RANKED_FIGURE.values()}
             found.samples.append(samples if len(stops) > 1 else stops[0]["by_draws"])
             own = options | ({"rounds": rounds} if "tol" in tried.options else {})
             point: Any = {
@@ -129,7 +135,7 @@ class Measurer:
                     tried.label, {key: own[key] for key in tried.options if key in own}
                 ),
                 "algorithm": tried.label,
-                "power": spec.power or algorithms.declared(spec.algorithm).power,
+                "power": spec.power or algorithms.declared_contract(spec.algorithm).power,
                 "options": own,
                 "fits": all(stop["fits"] for stop in stops),
                 **{name: fmean(stop[name] for stop in stops) for name in MEANS},

@@ -4,18 +4,18 @@ from pathlib import Path
 from typing import Any
 
 from bsnode.errors import InputError
-from orchestrator.api.entrants import entrants
-from orchestrator.api.resolving import resolve_for
+from orchestrator.api.entrants import parse_schemes
+from orchestrator.api.resolving import resolve_shared
 from orchestrator.results.uploads import Uploads
-from orchestrator.runs.inputs import as_file
+from orchestrator.runs.inputs import as_upload
 
 
 def with_files(source: Any, options: dict[str, Any], folder: Path) -> tuple[Any, dict[str, Any]]:
     """Arrays in memory are written into the folder."""
     options, uploads = dict(options), Uploads(folder / "inputs")
-    schemes = entrants(options.get("algorithm", ()))
-    for option, array in resolve_for(schemes, source, options)[1].items():
-        name, file, reading = as_file(array)
+    schemes = parse_schemes(options.get("algorithm", ()))
+    for option, array in resolve_shared(schemes, source, options)[1].items():
+        name, file, reading = as_upload(array)
         options |= reading | {option: uploads.path(uploads.add(name, file))}
     return (
         source

@@ -11,7 +11,7 @@ from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, hum
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import THROUGHPUT, rate_cdf
 from orchestrator.results.totals import Row
-from orchestrator.studies.grid import Sweep
+from orchestrator.studies.grid import SweepGrid
 
 METRICS = {
     "delivered_mbps": ("Delivered over the whole carrier", "Delivered (Mbit/s)"),
@@ -107,7 +107,7 @@ def with_band(mean: float, band: float, form: str = ".1f") -> str:
     return format(mean, form) + f" ± {band:{form}}" * bool(band)
 
 
-def summary(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str]]]:
+def summary_table(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str]]]:
     def ending(row: Row) -> str:
         return str(row.get("outcome", row["status"]))
 
@@ -225,7 +225,7 @@ def has(row: Row, metric: str) -> bool:
     return metric in row and not absent
 
 
-def write_sweep_report(sweep: Sweep, rows: list[Row], folder: Path) -> Path:
+def write_sweep_report(sweep: SweepGrid, rows: list[Row], folder: Path) -> Path:
     ran = [row for row in rows if row["status"] != "refused"]
     timed = any("deadline_rounds" in row for row in ran)
     cabled = any(spec.speaks_of_cables for _, spec in sweep.cases)
@@ -247,4 +247,4 @@ def write_sweep_report(sweep: Sweep, rows: list[Row], folder: Path) -> Path:
         *caveats(rows),
     ]
     about = {"varied": sweep.names, "first": sweep.cases[0][1].model_dump(mode="json")}
-    return write_page(folder, "Sweep", summary(rows, sweep.names), text, charts, about)
+    return write_page(folder, "Sweep", summary_table(rows, sweep.names), text, charts, about)

@@ -21,7 +21,7 @@ def work(task: str) -> str:
     from orchestrator.spec import Spec
 
     trials, specs = json.loads(task)
-    return json.dumps([attempt(_runner(), Spec.model_validate(s), trials) for s in specs])
+    return json.dumps([attempt_run(_runner(), Spec.model_validate(s), trials) for s in specs])
 
 
 def work_elsewhere(task: str, version: str, digests: dict[str, str]) -> str:
@@ -43,15 +43,15 @@ def work_elsewhere(task: str, version: str, digests: dict[str, str]) -> str:
     return work(task)
 
 
-def attempt(runner: Any, spec: Any, trial: bool = False) -> dict[str, Any]:
-    from orchestrator.studies.trial import try_out
+def attempt_run(runner: Any, spec: Any, trial: bool = False) -> dict[str, Any]:
+    from orchestrator.studies.trial import run_trial
 
     try:
         if not trial:
             return dict(runner.run(spec).data)
         asked = spec.rates == "rounds"  # for every round's rate, whether or not it fits
         spec = spec.model_copy(update={"rates": "rounds"})
-        return dict(runner.drive(spec, lambda run: try_out(run, asked)))
+        return dict(runner.drive(spec, lambda run: run_trial(run, asked)))
     except InputError as error:
         too_large = isinstance(error, TooLargeError)
         return {"status": "refused", "message": str(error)} | ({CRAMPED: True} if too_large else {})

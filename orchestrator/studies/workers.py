@@ -20,11 +20,11 @@ from typing import Any
 from bsnode import __version__, plug_ins
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError, RzfError
-from bsnode.machine import cores, memory
+from bsnode.machine import cores, memory_limit_bytes
 from orchestrator.api.testbed import DropRunner, Testbed
 from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import Spec
-from orchestrator.studies.worker import CRAMPED, attempt, work_elsewhere
+from orchestrator.studies.worker import CRAMPED, attempt_run, work_elsewhere
 
 TASKS_PER_JOB = 4  # at least, so that no worker is left alone with a long last task
 MOST_IN_A_TASK = 8  # runs; a task's results are lost with its worker, and shown only at its end
@@ -83,7 +83,7 @@ class Workers:
             with Testbed(self.on, credentials=self.credentials) as testbed:
                 runner = DropRunner(testbed, {}, full=False)
                 for number in chain(*_tasks(specs, len(specs))):
-                    yield number, attempt(runner, specs[number])
+                    yield number, attempt_run(runner, specs[number])
         else:
             most = min(MOST_IN_A_TASK, max(1, len(specs) // (jobs * TASKS_PER_JOB)))
             # Trials differ widely in length, and a worker keeps their few scenarios anyway.
@@ -118,7 +118,7 @@ def _tasks(specs: list[Spec], most: int) -> list[list[int]]:
 class _Pool:
     def __init__(self, jobs: int) -> None:
         command, pipe = [sys.executable, "-P", "-m", "orchestrator.studies.worker"], subprocess.PIPE
-        share = os.environ | {"RZF_MEMORY_GB": repr(memory() / jobs / 1e9)}
+        share = os.environ | {"RZF_MEMORY_GB": repr(memory_limit_bytes() / jobs / 1e9)}
         # In sessions of their own, so that Ctrl-C reaches only us.
         self.workers = [
             subprocess.Popen(

@@ -14,8 +14,8 @@ from orchestrator.readers.variables import Input, only_array
 from orchestrator.world import power
 from orchestrator.world.clustering import serving_links
 from orchestrator.world.epoch import Epoch
-from orchestrator.world.estimates import Pilots
-from orchestrator.world.fading import Statistics
+from orchestrator.world.estimates import PilotSetup
+from orchestrator.world.fading import ChannelStatistics
 from orchestrator.world.network import Network, link_strengths
 from orchestrator.world.origins import find_origin
 from orchestrator.world.pilots import assign_pilots, pilot_clusters
@@ -71,7 +71,7 @@ class Drop:
         self._stream_pilots = self._assign_pilots(gains)
         self._serving_matrix = self._read_serving_matrix(inputs)
         self.cluster_strengths = self._strengths_for_first_clusters(strengths)  # [E]
-        serving = self.clusters(self.cluster_strengths, gains)
+        serving = self.choose_serving_links(self.cluster_strengths, gains)
         if not serving.any():
             raise InputError("no link is left to cooperate; check the serving matrix and the gains")
         self._given_symbols = self._read_symbols(inputs)
@@ -112,7 +112,7 @@ class Drop:
         """Return a copy of the streams as the first block left them, for one run to go on with."""
         return copy.deepcopy(self._streams) if self.blocks > 1 else self._streams
 
-    def clusters(self, strengths: Array, gains: Array) -> Array:
+    def choose_serving_links(self, strengths: Array, gains: Array) -> Array:
         """Return the mask [E] of the links that cooperate."""
         allowed: Array | bool = True
         if self.settings.pilots.pilot_clusters and self._stream_pilots is not None:
@@ -128,7 +128,7 @@ class Drop:
         shape = self.batch, self.network.streams, int(signals.symbols)
         return draw_symbols(signals.modulation, shape, rng)
 
-    def draw_channel(self, streams: RandomStreams) -> tuple[Statistics, Array]:
+    def draw_channel(self, streams: RandomStreams) -> tuple[ChannelStatistics, Array]:
         """Draw new statistics, and a channel that has them."""
         assert self.origin.draw
         statistics = self.origin.draw(streams.statistics)
@@ -146,7 +146,7 @@ class Drop:
             raise InputError(f"the trace has {trace.steps} steps; give at most that many --blocks")
         return blocks or trace.steps
 
-    def _first_channel(self) -> tuple[Statistics | None, Array, Array]:
+    def _first_channel(self) -> tuple[ChannelStatistics | None, Array, Array]:
         """Return the statistics if they were drawn, the channel, and its links' strengths."""
         origin = self.origin
         if origin.h is None:
@@ -164,12 +164,14 @@ class Drop:
             return assign_pilots(self.network, gains, options.pilots)
         return None
 
-    def _pilots_for(self, signals: SignalOptions, beta: Array) -> Pilots | None:
+    def _pilots_for(self, signals: SignalOptions, beta: Array) -> PilotSetup | None:
         """Return None if there are no pilots, or if the file has its own estimate."""
         if self._stream_pilots is None or self.origin.known is not None:
             return None
         options = self.settings.pilots
-        return Pilots(self._stream_pilots, power.pilot_snr(options, signals, beta), options.predict)
+        return PilotSetup(
+            self._stream_pilots, power.pilot_snr(options, signals, beta), options.predict
+        )
 
     def _read_serving_matrix(self, inputs: dict[str, Input]) -> Array | None:
         matrix = self.origin.serving
@@ -205,7 +207,7 @@ class Drop:
         return signals
 
 
-def _expected_strengths(ccoi: Statistics | None, errors: Array | None) -> Array | None:
+def _expected_strengths(ccoi: ChannelStatistics | None, errors: Array | None) -> Array | None:
     """Return the expected squared norm [E] of a row of each link's estimate, from a file's CCoI."""
     if ccoi is None:
         return None

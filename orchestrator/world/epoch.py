@@ -8,29 +8,33 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from orchestrator.options.groups import TimeOptions
 from orchestrator.world import fading
-from orchestrator.world.estimates import Estimates, Pilots
-from orchestrator.world.fading import Statistics
-from orchestrator.world.motion import doppler_hz, jakes
+from orchestrator.world.estimates import CsiEstimator, PilotSetup
+from orchestrator.world.fading import ChannelStatistics
+from orchestrator.world.motion import doppler_hz, jakes_correlation
 from orchestrator.world.network import link_strengths
-from orchestrator.world.origins import Origin
-from orchestrator.world.true_channel import Fading
+from orchestrator.world.origins import ChannelOrigin
+from orchestrator.world.true_channel import ChannelAgeing
 
 
 class Epoch:
     """The statistics in force. They were drawn, or else they follow from the origin's channel."""
 
     def __init__(
-        self, origin: Origin, drawn: Statistics | None, time: TimeOptions, pilots: Pilots | None
+        self,
+        origin: ChannelOrigin,
+        drawn: ChannelStatistics | None,
+        time: TimeOptions,
+        pilots: PilotSetup | None,
     ) -> None:
         self.origin = origin
         self._drawn = drawn
         self._time = time
         self.estimates = None
         if pilots or time.csi_error:
-            self.estimates = Estimates(self.statistics, time, pilots)
+            self.estimates = CsiEstimator(self.statistics, time, pilots)
 
     @cached_property
-    def statistics(self) -> Statistics:
+    def statistics(self) -> ChannelStatistics:
         """Return the statistics by which estimates, CCoI and later blocks are made."""
         origin = self.origin
         given = self._drawn or origin.ccoi
@@ -38,16 +42,18 @@ class Epoch:
             return given
         if origin.trace:
             # Covariances over a short trace would tell the stations where its channel is going.
-            return fading.uncorrelated(origin.network, origin.trace.strengths)
+            return fading.uncorrelated_statistics(origin.network, origin.trace.strengths)
         assert origin.h is not None
-        return fading.estimate(origin.network, origin.h)
+        return fading.sample_statistics(origin.network, origin.h)
 
     @cached_property
-    def ageing_statistics(self) -> Statistics:
+    def ageing_statistics(self) -> ChannelStatistics:
         """Return the statistics of the new fading towards which the channel ages."""
         if self._has_too_few_entries():
             assert self.origin.h is not None
-            return fading.uncorrelated(self.origin.network, link_strengths(self.origin.h))
+            return fading.uncorrelated_statistics(
+                self.origin.network, link_strengths(self.origin.h)
+            )
         return self.statistics
 
     def statistics_notes(self) -> list[str]:
@@ -86,7 +92,7 @@ class Epoch:
             return self.estimates.of(h, rng)
         return h if self.origin.known is None else self.origin.known
 
-    def fading(self, batch: int, seed: list[int]) -> Fading:
+    def fading(self, batch: int, seed: list[int]) -> ChannelAgeing:
         """Return how one block's channel goes on. Its new fading is drawn from this seed."""
         time = self._time
 
@@ -94,7 +100,7 @@ class Epoch:
         def draw(estimated: bool) -> Array:
             return self._new_fading(batch, np.random.default_rng(seed), estimated)
 
-        return Fading(
+        return ChannelAgeing(
             correlation=self._correlation(),
             doppler_hz=doppler_hz(time.speed_kmh or 0, time.carrier_ghz),
             moves=bool(time.speed_kmh or self.origin.trace),
@@ -114,7 +120,7 @@ class Epoch:
             mean = 0 if statistics.mean is None else statistics.mean
             return np.asarray(self.estimates.of(z + mean, rng) - mean)
         if not self.estimates and self.origin.errors is not None:
-            z, estimate = fading.with_estimate(statistics, self.origin.errors, batch, rng)
+            z, estimate = fading.draw_with_estimate(statistics, self.origin.errors, batch, rng)
             return estimate if estimated else z
         return z
 
@@ -123,7 +129,7 @@ class Epoch:
         trace = self.origin.trace
         if trace and time.speed_kmh is None:
             return lambda seconds: trace.correlation(round(abs(seconds) * 1e3 / time.block_ms, 2))
-        return partial(jakes, time.speed_kmh or 0, time.carrier_ghz)
+        return partial(jakes_correlation, time.speed_kmh or 0, time.carrier_ghz)
 
     def _has_too_few_entries(self) -> bool:
         """Covariances from fewer entries than antennas keep new fading in the old one's span."""

@@ -7,13 +7,13 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from orchestrator.options.groups import MOST_TAPS, TimeOptions
-from orchestrator.world.fading import Statistics
-from orchestrator.world.motion import Motion, jakes
-from orchestrator.world.pilots import Estimator
-from orchestrator.world.prediction import Predictor
+from orchestrator.world.fading import ChannelStatistics
+from orchestrator.world.motion import MovingChannel, jakes_correlation
+from orchestrator.world.pilots import PilotEstimator
+from orchestrator.world.prediction import WienerPredictor
 
 
-class Pilots(NamedTuple):
+class PilotSetup(NamedTuple):
     """The pilots from which stations estimate their channels."""
 
     of_streams: Array  # [streams] the pilot that each stream sends
@@ -21,21 +21,23 @@ class Pilots(NamedTuple):
     taps: int | None  # how many of its last estimates a station predicts from
 
 
-class Estimates:
+class CsiEstimator:
     """Draws MMSE estimates under one set of statistics. An error is independent of its estimate."""
 
-    def __init__(self, statistics: Statistics, time: TimeOptions, pilots: Pilots | None) -> None:
+    def __init__(
+        self, statistics: ChannelStatistics, time: TimeOptions, pilots: PilotSetup | None
+    ) -> None:
         """Without `pilots`, an estimate misses the share `time.csi_error` of the channel."""
         self.statistics = statistics
         self._error = time.csi_error
         self.estimator = None
         self.predictor = None
         if pilots:
-            self.estimator = Estimator(statistics, pilots.of_streams, pilots.snr)
+            self.estimator = PilotEstimator(statistics, pilots.of_streams, pilots.snr)
         if self.estimator and pilots and pilots.taps:
             block_s = time.block_ms / 1e3
-            correlation = partial(jakes, time.speed_kmh or 0, time.carrier_ghz)
-            self.predictor = Predictor(
+            correlation = partial(jakes_correlation, time.speed_kmh or 0, time.carrier_ghz)
+            self.predictor = WienerPredictor(
                 self.estimator, pilots.taps, lambda blocks: correlation(blocks * block_s)
             )
 
@@ -57,11 +59,11 @@ class Estimates:
         return np.asarray(mean + (1 - error) * (h - mean) + np.sqrt(error * (1 - error)) * noise)
 
 
-class History:
+class CsiHistory:
     """A moving channel as the stations follow it. Times are in blocks, and the noise of a block's
     pilots is the same whoever asks for them."""
 
-    def __init__(self, motion: Motion, estimates: Estimates | None, seed: int) -> None:
+    def __init__(self, motion: MovingChannel, estimates: CsiEstimator | None, seed: int) -> None:
         self.motion, self._estimates, self._seed = motion, estimates, seed
         taps = estimates.predictor.taps if estimates and estimates.predictor else 0
         self._pilots = lru_cache(2 * taps + 2)(self._observe)

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy.special import jv
 
-from bsnode.algorithms.linalg import Array, adjoint, ratio
+from bsnode.algorithms.linalg import Array, adjoint, divide_or_zero
 from orchestrator.options.groups import ModelOptions
 from orchestrator.shapes import real_antennas
-from orchestrator.world.geometry import Paths
+from orchestrator.world.geometry import LinkGeometry
 from orchestrator.world.network import Network
 
 
 @dataclass(frozen=True)
-class Statistics:
+class ChannelStatistics:
     network: Network
     r: Array  # [E, M, M]
     t: Array  # [E, N, N], with trace N_l
@@ -27,7 +27,7 @@ class Statistics:
     def scatter(self, batch: int, rng: np.random.Generator) -> Array:
         """[B, E, M, N] draws without the mean."""
         network = self.network
-        w = gaussian((batch, len(self.r), self.r.shape[1], self.t.shape[1]), rng)
+        w = complex_gaussian((batch, len(self.r), self.r.shape[1], self.t.shape[1]), rng)
         w *= network.link_mask() / np.sqrt(network.station_antennas[network.bs, None, None])
         h: Array = self._roots[0] @ w @ self._roots[1] * network.link_mask()
         return h
@@ -40,9 +40,9 @@ class Statistics:
         transmit = _traces(self.r) * self.t / antennas + adjoint(self.mean) @ self.mean
         return self.r + self.mean @ adjoint(self.mean), _with_trace(transmit, antennas)
 
-    def of_links(self, links: Array) -> "Statistics":
+    def of_links(self, links: Array) -> "ChannelStatistics":
         network = replace(self.network, ue=self.network.ue[links], bs=self.network.bs[links])
-        return Statistics(network, self.r[links], self.t[links])
+        return ChannelStatistics(network, self.r[links], self.t[links])
 
     def transmit_covariances(self) -> Array:
         """[E, M, N, N] E[h^H h] for each row h of each link, without the mean."""
@@ -56,13 +56,13 @@ class Statistics:
         return _traces(self.ccoi()[0]).ravel()
 
 
-def gaussian(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+def complex_gaussian(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
     """Circular, of unit variance."""
     draws: Array = rng.normal(0, np.sqrt(0.5), (*shape, 2)).view(complex)[..., 0]
     return draws
 
 
-def paper_statistics(network: Network, rng: np.random.Generator) -> Statistics:
+def paper_statistics(network: Network, rng: np.random.Generator) -> ChannelStatistics:
     """The paper's Section IV, with gain and both correlations uniform on (0, 1) per link."""
     gain, rho_r, rho_t = rng.random((3, len(network.ue)))
     r = _toeplitz(rho_r[:, None] ** np.arange(network.user_antennas.max()))
@@ -73,10 +73,10 @@ def paper_statistics(network: Network, rng: np.random.Generator) -> Statistics:
 def radio_statistics(
     network: Network,
     gains: Array,
-    paths: Paths | None,
+    paths: LinkGeometry | None,
     model: ModelOptions,
     rng: np.random.Generator,
-) -> Statistics:
+) -> ChannelStatistics:
     """Half-wavelength linear arrays, with `gains` as each entry's mean power."""
     arrival, random_departure, phase = rng.uniform(-np.pi, np.pi, (3, len(gains)))
     departure, elevation = (paths.angle, paths.elevation) if paths else (random_departure, 0.0)
@@ -92,28 +92,30 @@ def radio_statistics(
     return _padded(network, r, _correlation(departure, elevation, n, model), mean)
 
 
-def estimate(network: Network, h: Array) -> Statistics:
+def sample_statistics(network: Network, h: Array) -> ChannelStatistics:
     """The Kronecker model with the second moments of a batch of channels."""
     r = np.einsum("bemn,bekn->emk", h, h.conj(), optimize=True) / len(h)
     t = np.einsum("bemn,bemk->enk", h.conj(), h, optimize=True)
-    return Statistics(network, r, _with_trace(t, network.station_antennas[network.bs, None, None]))
+    return ChannelStatistics(
+        network, r, _with_trace(t, network.station_antennas[network.bs, None, None])
+    )
 
 
-def uncorrelated(network: Network, strengths: Array) -> Statistics:
+def uncorrelated_statistics(network: Network, strengths: Array) -> ChannelStatistics:
     """With these expected squared norms."""
     m, n = network.user_antennas.max(), network.station_antennas.max()
     r = (strengths / network.user_antennas[network.ue])[:, None, None] * np.eye(m, dtype=complex)
     return _padded(network, r, np.eye(n, dtype=complex)[None])
 
 
-def with_estimate(
-    statistics: Statistics, errors: Array, batch: int, rng: np.random.Generator
+def draw_with_estimate(
+    statistics: ChannelStatistics, errors: Array, batch: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Draws of a channel and of its MMSE estimate, whose error has these covariances."""
     network = statistics.network
     rows = network.user_antennas[network.ue, None, None]
     known, missed = (
-        gaussian((batch, *statistics.r.shape[:2], errors.shape[1]), rng)
+        complex_gaussian((batch, *statistics.r.shape[:2], errors.shape[1]), rng)
         @ _root(c / rows)
         * network.link_mask()
         for c in (statistics.transmit_covariances().sum(1) - errors, errors)
@@ -168,11 +170,11 @@ def _toeplitz(columns: Array) -> Array:
     return np.where(lags >= 0, entries, entries.conj())
 
 
-def _padded(network: Network, r: Array, t: Array, mean: Array | None = None) -> Statistics:
+def _padded(network: Network, r: Array, t: Array, mean: Array | None = None) -> ChannelStatistics:
     rows = real_antennas(network.user_antennas)[network.ue]
     columns = real_antennas(network.station_antennas)[network.bs]
     r, t = r * rows[:, None] * rows[..., None], t * columns[:, None] * columns[..., None]
-    return Statistics(network, r, t, mean)
+    return ChannelStatistics(network, r, t, mean)
 
 
 def _root(matrices: Array) -> Array:
@@ -189,5 +191,5 @@ def _traces(matrices: Array) -> Array:
 
 
 def _with_trace(matrices: Array, trace: Array) -> Array:
-    scaled: Array = matrices * ratio(trace, _traces(matrices))
+    scaled: Array = matrices * divide_or_zero(trace, _traces(matrices))
     return scaled

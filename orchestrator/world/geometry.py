@@ -34,7 +34,7 @@ class Geometry:
 
 
 @dataclass(frozen=True)
-class Paths:
+class LinkGeometry:
     ue: Array
     bs: Array
     distance: Array  # in three dimensions, at least 1 m
@@ -42,7 +42,7 @@ class Paths:
     elevation: Array
 
 
-def place(model: ModelOptions, rng: np.random.Generator) -> Geometry:
+def draw_geometry(model: ModelOptions, rng: np.random.Generator) -> Geometry:
     if model.model == "hexagonal":
         return _hexagonal(model, rng)
     if model.stations is None:
@@ -97,7 +97,7 @@ def _hexagonal(model: ModelOptions, rng: np.random.Generator) -> Geometry:
     return Geometry(sites, sites[site] + offsets * model.spacing_m, shifts, model.sectors)
 
 
-def paths(geometry: Geometry, model: ModelOptions, strongest: int | None) -> Paths:
+def link_geometry(geometry: Geometry, model: ModelOptions, strongest: int | None) -> LinkGeometry:
     """Each user's links to its nearest sites, each by the shortest way round."""
     sites, users, sectors = len(geometry.sites), len(geometry.users), geometry.sectors
     small = sites <= SMALL_NETWORK or model.model == "hall"  # more stations make no hall larger
@@ -122,7 +122,7 @@ def paths(geometry: Geometry, model: ModelOptions, strongest: int | None) -> Pat
         height = geometry.site_heights[site] - geometry.user_heights[ue]
     sector = np.arange(sectors)
     distance = np.maximum(np.hypot(abs(way), height), 1)
-    return Paths(
+    return LinkGeometry(
         ue=np.repeat(ue, sectors),
         bs=(site[:, None] * sectors + sector).ravel(),
         distance=np.repeat(distance, sectors),
@@ -132,7 +132,7 @@ def paths(geometry: Geometry, model: ModelOptions, strongest: int | None) -> Pat
 
 
 def gains_db(
-    links: Paths, places: Geometry, model: ModelOptions, rng: np.random.Generator
+    links: LinkGeometry, places: Geometry, model: ModelOptions, rng: np.random.Generator
 ) -> Array:
     """Path loss and shadowing. A site's sectors share their shadowing."""
     sectors, aimed = places.sectors, places.sectored

@@ -6,7 +6,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.options.settings import ReadOptions
 from orchestrator.readers.channels import read_channel, read_covariances
-from orchestrator.readers.variables import Input, only_array, variables
+from orchestrator.readers.variables import Input, list_variables, only_array
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.symbols import given_symbols
 
@@ -62,7 +62,7 @@ def read_ccoi(old: Scenario, source: Input) -> list[Array]:
     if old.r is None:
         raise InputError("this run's algorithm uses no CCoI; use ccoi, or covariances = statistics")
     network = old.network
-    found = variables(source)
+    found = list_variables(source)
     covariances = []
     for name, size in zip("RT", old.h.shape[2:], strict=True):
         by_pair = read_covariances(found, name, (network.users, network.stations, size, size))

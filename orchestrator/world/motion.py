@@ -11,12 +11,12 @@ from typing import Protocol
 import numpy as np
 from scipy.special import j0
 
-from bsnode.algorithms.linalg import Array, ratio
+from bsnode.algorithms.linalg import Array, divide_or_zero
 from orchestrator.shapes import check_size
-from orchestrator.world.fading import Statistics
+from orchestrator.world.fading import ChannelStatistics
 from orchestrator.world.network import link_strengths
 
-WAVES = 32
+JAKES_WAVES = 32
 SAMPLED_STEPS = 32  # from which a trace's own correlation is found
 LIGHT = 299_792_458.0  # m/s
 
@@ -26,12 +26,12 @@ def doppler_hz(speed_kmh: float, carrier_ghz: float) -> float:
     return speed_kmh / 3.6 * carrier_ghz * 1e9 / LIGHT
 
 
-def jakes(speed_kmh: float, carrier_ghz: float, seconds: float) -> float:
+def jakes_correlation(speed_kmh: float, carrier_ghz: float, seconds: float) -> float:
     """Return the correlation of a channel with itself so many seconds later."""
     return float(j0(2 * np.pi * doppler_hz(speed_kmh, carrier_ghz) * seconds))
 
 
-class Motion(Protocol):
+class MovingChannel(Protocol):
     first: float  # the earliest time that it knows
     last: float
 
@@ -39,7 +39,7 @@ class Motion(Protocol):
         """[B, E, M, N]."""
 
 
-class Jakes:
+class JakesChannel:
     """A sum of waves from evenly spaced directions, each with a Gaussian channel of its own.
 
     Each link's directions are turned by a random angle. So the correlation is J0 at every lag in
@@ -49,18 +49,25 @@ class Jakes:
     first, last = -math.inf, math.inf
 
     def __init__(
-        self, statistics: Statistics, h: Array, time: int, turns: float, rng: np.random.Generator
+        self,
+        statistics: ChannelStatistics,
+        h: Array,
+        time: int,
+        turns: float,
+        rng: np.random.Generator,
     ) -> None:
         """It passes through `h` at this `time`. `turns` is the Doppler shift times a block."""
-        check_size("the waves of a Jakes channel", WAVES, *h.shape)
+        check_size("the waves of a Jakes channel", JAKES_WAVES, *h.shape)
         batch, links = h.shape[:2]
         self._mean, self._time, self._shape = statistics.mean, time, (links, batch, *h.shape[2:])
-        self._waves = np.empty((links, WAVES, h.size // links), complex)
-        for wave in range(WAVES):
-            self._waves[:, wave] = self._by_link(statistics.scatter(batch, rng)) / math.sqrt(WAVES)
+        self._waves = np.empty((links, JAKES_WAVES, h.size // links), complex)
+        for wave in range(JAKES_WAVES):
+            self._waves[:, wave] = self._by_link(statistics.scatter(batch, rng)) / math.sqrt(
+                JAKES_WAVES
+            )
         scattered = self._by_link(h if self._mean is None else h - self._mean)
-        self._waves += ((scattered - self._waves.sum(1)) / WAVES)[:, None]
-        angles = 2 * np.pi * (np.arange(WAVES) + rng.random((links, 1, 1))) / WAVES
+        self._waves += ((scattered - self._waves.sum(1)) / JAKES_WAVES)[:, None]
+        angles = 2 * np.pi * (np.arange(JAKES_WAVES) + rng.random((links, 1, 1))) / JAKES_WAVES
         self._speeds = 2 * np.pi * turns * np.cos(angles)
 
     def at(self, time: float) -> Array:
@@ -73,7 +80,7 @@ class Jakes:
         return h.swapaxes(0, 1).reshape(h.shape[1], -1)
 
 
-class Trace:
+class ChannelTrace:
     """Between two steps, the channel follows a straight line."""
 
     def __init__(self, step: Callable[[int], Array], steps: int, strengths: Array) -> None:
@@ -100,7 +107,7 @@ class Trace:
         for step in _some(0, int(self.last - lag)):
             a, b = self.at(step), self.at(step + lag)
             products += [(a.conj() * b).real.mean(0).sum((1, 2)), *map(link_strengths, (a, b))]
-        each = ratio(products[0], np.sqrt(products[1] * products[2]))
+        each = divide_or_zero(products[0], np.sqrt(products[1] * products[2]))
         return float(np.clip(each[products[1] > 0].mean(), -1, 1)) if products[1].any() else 0.0
 
 

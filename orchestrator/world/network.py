@@ -16,7 +16,7 @@ from bsnode.errors import InputError
 from orchestrator.shapes import real_antennas
 
 
-def one_each(values: list[int] | list[float], count: int, option: str, of: str) -> Array:
+def one_value_each(values: list[int] | list[float], count: int, option: str, of: str) -> Array:
     if len(values) not in (1, count):
         raise InputError(f"{option} has {len(values)} values; give one, or one per {of} ({count})")
     return np.broadcast_to(values, count).copy()
@@ -30,7 +30,7 @@ class Network:
     bs: Array  # [E] each link's station
     station_xy: Array | None = None  # [L, 2], metres
     user_xy: Array | None = None
-    names: Sequence[list[str]] = ()  # each column of a file that names the stations
+    station_names: Sequence[list[str]] = ()  # each column of a file that names the stations
 
     @property
     def stations(self) -> int:
@@ -77,7 +77,7 @@ class Network:
         links: Array = np.searchsorted(keys, users * self.stations + stations)
         return links
 
-    def rows_of(self, stations: Array | list[int]) -> Array:
+    def antenna_rows(self, stations: Array | list[int]) -> Array:
         """Where these stations' antennas are in a flat x."""
         counts = self.station_antennas[stations]
         shifts = self.station_starts[stations] - (np.cumsum(counts) - counts)

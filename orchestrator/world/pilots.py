@@ -9,7 +9,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.shapes import check_size, real_antennas
-from orchestrator.world.fading import Statistics, gaussian
+from orchestrator.world.fading import ChannelStatistics, complex_gaussian
 from orchestrator.world.network import Network
 
 AT_ONCE = 1 << 18  # numbers of covariances
@@ -42,10 +42,10 @@ def pilot_clusters(network: Network, gains: Array, pilots: Array) -> Array:
     return serving
 
 
-class Estimator:
+class PilotEstimator:
     """A station sees y = sqrt(snr) sum_i h_i + n on each pilot, with unit noise."""
 
-    def __init__(self, statistics: Statistics, pilots: Array, snr: float) -> None:
+    def __init__(self, statistics: ChannelStatistics, pilots: Array, snr: float) -> None:
         """`snr` is the energy of a whole pilot over the noise."""
         self.statistics, self.amplitude = statistics, np.sqrt(snr)
         self.link, self.antenna, slot = _slots(statistics.network, pilots)
@@ -86,7 +86,7 @@ class Estimator:
 
     def observe(self, h: Array, rng: np.random.Generator) -> Array:
         y = self.received(h)
-        return np.asarray(y + gaussian(y.shape, rng))
+        return np.asarray(y + complex_gaussian(y.shape, rng))
 
     def as_channel(self, rows: Array) -> Array:
         """[rows, B, N] as [B, E, M, N], with the mean."""

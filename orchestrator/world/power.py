@@ -5,7 +5,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.options.groups import FileOptions, PilotOptions, SignalOptions
-from orchestrator.world.network import Network, one_each
+from orchestrator.world.network import Network, one_value_each
 from orchestrator.world.scenario import Scenario
 
 PLAUSIBLE_SNR_DB = (-15, 90)
@@ -19,12 +19,14 @@ def powers(signals: SignalOptions, network: Network) -> tuple[Array, Array, Arra
     if signals.noise_dbm is not None:
         if signals.tx_power_dbm is None:
             raise InputError("give --tx-power-dbm, or a column tx_power_dbm with the positions")
-        dbm = one_each(signals.tx_power_dbm, network.stations, "tx_power_dbm", "station")
+        dbm = one_value_each(signals.tx_power_dbm, network.stations, "tx_power_dbm", "station")
         power, noise = 10 ** (dbm / 10 - 3), 10 ** (signals.noise_dbm / 10 - 3)
     per_stream = power.sum() / network.streams
     if signals.beta is None and noise is None:
         raise InputError("give --beta, or --tx-power-dbm and --noise-dbm")
-    beta = one_each(signals.beta or [(noise or 0) / per_stream], network.users, "beta", "user")
+    beta = one_value_each(
+        signals.beta or [(noise or 0) / per_stream], network.users, "beta", "user"
+    )
     if noise is not None:
         return beta, power, np.full(network.users, noise)
     return beta, power, beta * per_stream if beta.all() else None
@@ -57,7 +59,7 @@ def warnings(
         snr = (
             strengths
             / network.link_entries
-            * scenario.power[network.bs]
+            * scenario.power_limits[network.bs]
             / scenario.noise[network.ue]
         )
         best = np.zeros(network.users)

@@ -14,14 +14,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from bsnode.algorithms.linalg import Array, adjoint, ratio
-from orchestrator.world.fading import gaussian
-from orchestrator.world.pilots import Estimator
+from bsnode.algorithms.linalg import Array, adjoint, divide_or_zero
+from orchestrator.world.fading import complex_gaussian
+from orchestrator.world.pilots import PilotEstimator
 
 
-class Predictor:
+class WienerPredictor:
     def __init__(
-        self, estimator: Estimator, taps: int, correlation: Callable[[float], float]
+        self, estimator: PilotEstimator, taps: int, correlation: Callable[[float], float]
     ) -> None:
         """`correlation` takes a lag in blocks, as all times are here."""
         self.estimator, self.taps, self._correlation = estimator, taps, correlation
@@ -52,9 +52,11 @@ class Predictor:
         and from later ones, only `lead` before. They are distributed as `predict` makes them."""
         then, now = (self._filter(own, self.taps)[1][:, None] for own in (ahead, lead))
         s, powers = self.modes(self.estimator.received(h)), self._powers[:, None]
-        fresh = now * s + np.sqrt(now * np.maximum(1 - powers * now, 0)) * gaussian(s.shape, rng)
-        kept = np.minimum(ratio(then, now), 1)
-        old = kept * fresh + np.sqrt(then * (1 - kept)) * gaussian(s.shape, rng)
+        fresh = now * s + np.sqrt(now * np.maximum(1 - powers * now, 0)) * complex_gaussian(
+            s.shape, rng
+        )
+        kept = np.minimum(divide_or_zero(then, now), 1)
+        old = kept * fresh + np.sqrt(then * (1 - kept)) * complex_gaussian(s.shape, rng)
         return self._channel(old), self._channel(fresh)
 
     def _design(self, ahead: float, taps: int) -> tuple[Array, Array]:

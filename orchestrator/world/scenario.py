@@ -40,7 +40,7 @@ class Scenario:
     serving: Array  # [E] whether a link cooperates; the others only interfere
     s: Array  # [B, streams, S]
     beta: Array  # [K]
-    power: Array  # [L] limits
+    power_limits: Array  # [L] limits
     noise: Array | None  # [K], in the unit of `power`
     dimensionless: bool  # the throughput takes `noise` as it is
     gains: Array  # [E] large-scale: the mean power of an entry of h
@@ -49,7 +49,7 @@ class Scenario:
     local_errors: Array | None = None  # with prediction: the same for a second measurement
     strengths: Array | None = None  # [E] the expected squared norm of a row of `known`, from a file
     pilots: Array | None = None  # [streams]
-    local: LocalCsi | None = None
+    local_csi: LocalCsi | None = None
     regularized: bool = False  # RZF has the errors of the serving links in its regularizer
     prelog: float = 1.0  # the share of a block that carries data
     r: Array | None = None  # [E, M, M]
@@ -64,11 +64,11 @@ class Scenario:
         return self.channel.h
 
     @cached_property
-    def met_channel(self) -> TrueChannel:
+    def channel_at_newest_csi(self) -> TrueChannel:
         """Return the true channel, seen from the moment that the stations' newest CSI is about."""
-        if self.local is None:
+        if self.local_csi is None:
             return self.channel
-        return self.channel.seen_from(self.local.measured_s + self.local.ahead_s)
+        return self.channel.seen_from(self.local_csi.measured_s + self.local_csi.ahead_s)
 
     def derived(self, make: Callable[..., T], *arguments: Hashable) -> T:
         """Return `make(self, *arguments)`, computed once for all runs on this scenario."""
@@ -78,24 +78,24 @@ class Scenario:
         found: T = self._derived[key]
         return found
 
-    def beside(self, **fields: Any) -> "Scenario":
+    def replace_keeping_cache(self, **fields: Any) -> "Scenario":
         """Return a copy that shares what has been derived, which must not hang on these fields."""
         new = dataclasses.replace(self, **fields)
         object.__setattr__(new, "_derived", self._derived)
         return new
 
-    def bare(self) -> "Scenario":
+    def without_cache(self) -> "Scenario":
         """Return a copy without all that has been derived, to be kept for long."""
         return dataclasses.replace(self, channel=dataclasses.replace(self.channel))
 
-    def entries(self, chosen: Array) -> "Scenario":
+    def select_draws(self, chosen: Array) -> "Scenario":
         """Return the scenario of a part of the batch."""
         channel = self.channel.entries(chosen)
         return dataclasses.replace(
             self, channel=channel, known=self.known[chosen], s=self.s[chosen]
         )
 
-    def without(self, stations: list[int]) -> "Scenario":
+    def without_stations(self, stations: list[int]) -> "Scenario":
         """Return the network that remains. Lost stations keep their rows of x, as zeros."""
         kept = ~np.isin(self.network.bs, stations)
         return dataclasses.replace(self, serving=self.serving & kept)

@@ -14,7 +14,7 @@ USER_HEIGHT_M, LONE_SITE_M = 1.5, 100.0
 _DEFAULTS = {"station_antennas": 4, "user_antennas": 1}
 
 
-def placed(
+def geometry_from_positions(
     positions: Positions, model: ModelOptions, signals: SignalOptions, rng: np.random.Generator
 ) -> tuple[Geometry, dict[str, Any], list[str]]:
     """Also the options that the file gives, and notes."""
@@ -29,17 +29,17 @@ def placed(
             "--users or --user-positions gives others."
         )
     heights: tuple[Array | None, ...] = None, None
-    if not np.isnan(np.append(stations.height, users.height)).all():
+    if not np.isnan(np.append(stations.height_m, users.height_m)).all():
         usual = USER_HEIGHT_M + model.height_m, USER_HEIGHT_M
         heights = tuple(
-            np.nan_to_num(o.height, nan=z) for o, z in zip((stations, users), usual, strict=True)
+            np.nan_to_num(o.height_m, nan=z) for o, z in zip((stations, users), usual, strict=True)
         )
         for own, z, noun in zip((stations, users), usual, ("Stations", "Users"), strict=True):
             notes += [f"{noun} without a height stand at {z:g} m."] * bool(
-                np.isnan(own.height).any()
+                np.isnan(own.height_m).any()
             )
     options: dict[str, Any] = {}
-    columns = stations.antennas, users.antennas, stations.power
+    columns = stations.antennas, users.antennas, stations.power_dbm
     for name, column in zip((*_DEFAULTS, "tx_power_dbm"), columns, strict=True):
         gaps = np.isnan(column)
         given = signals.tx_power_dbm if name == "tx_power_dbm" else getattr(model, name)
@@ -56,7 +56,7 @@ def placed(
     if signals.noise_dbm is None and "tx_power_dbm" in options:
         del options["tx_power_dbm"]
         notes.append("The stations' powers are unused without --noise-dbm.")
-    aimed = ~np.isnan(stations.boresight)
+    aimed = ~np.isnan(stations.boresight_rad)
     geometry = Geometry(
         stations.points,
         users.points,
@@ -64,7 +64,7 @@ def placed(
         1,
         heights[0],
         heights[1],
-        boresights=np.nan_to_num(stations.boresight) if aimed.any() else None,
+        boresights=np.nan_to_num(stations.boresight_rad) if aimed.any() else None,
         sectored=aimed if aimed.any() else None,
     )
     return geometry, options, notes

@@ -8,14 +8,14 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.readers.variables import check_finite
 from orchestrator.shapes import check_size
-from orchestrator.world.fading import gaussian
+from orchestrator.world.fading import complex_gaussian
 
 
 def draw_symbols(modulation: str, shape: tuple[int, int, int], rng: np.random.Generator) -> Array:
     """Of unit energy on average."""
     check_size("the symbols", *shape)
     if modulation == "gaussian":
-        return gaussian(shape, rng)
+        return complex_gaussian(shape, rng)
     side = 2 if modulation == "qpsk" else math.isqrt(int(modulation.removesuffix("qam")))
     levels = 2.0 * rng.integers(side, size=(*shape, 2)) - (side - 1)
     s: Array = levels.view(complex)[..., 0] / np.sqrt(2 * (side**2 - 1) / 3)

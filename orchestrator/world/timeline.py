@@ -13,9 +13,9 @@ from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from orchestrator.world.drop import Drop
 from orchestrator.world.epoch import Epoch
-from orchestrator.world.estimates import History
-from orchestrator.world.motion import Jakes, Motion, doppler_hz, jakes
-from orchestrator.world.origins import Origin
+from orchestrator.world.estimates import CsiHistory
+from orchestrator.world.motion import JakesChannel, MovingChannel, doppler_hz, jakes_correlation
+from orchestrator.world.origins import ChannelOrigin
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.true_channel import ContinuousChannel, DrawnChannel
 
@@ -48,7 +48,7 @@ class Timeline:
             first = replace(first, regularized=True)
         if self._needs_ccoi:
             r, t = self._epoch.statistics.ccoi()
-            first = first.beside(r=r, t=t)
+            first = first.replace_keeping_cache(r=r, t=t)
             self.notes += [n for n in self._epoch.statistics_notes() if n not in self.notes]
         self._history = self._follow(first.h, block=0)
         if self._history:
@@ -62,7 +62,7 @@ class Timeline:
         self.first = replace(self._with_errors(first), predicted_s=ahead.shared_s)
         return self.first
 
-    def after(self, old: Scenario, block: int) -> tuple[Scenario, frozenset[Traffic]]:
+    def next_block(self, old: Scenario, block: int) -> tuple[Scenario, frozenset[Traffic]]:
         """Return the block with this number, and the kinds of input that differ from `old`."""
         new = replace(old, s=self.drop.symbols(self._streams.symbols))
         if self._time.tau and block % self._time.tau == 0:
@@ -86,7 +86,7 @@ class Timeline:
         It ages by its own gains, and with pilots the stations only have an estimate of it.
         """
         network = old.network
-        self._epoch = Epoch(Origin(network, h=h), None, self._time, self.drop.pilots)
+        self._epoch = Epoch(ChannelOrigin(network, h=h), None, self._time, self.drop.pilots)
         rng = np.random.default_rng([self._streams.seed, GIVEN_CSI_DRAWS, block])
         known = self._epoch.estimate(h, rng)
         errors = self._epoch.errors()
@@ -132,16 +132,16 @@ class Timeline:
         channel = DrawnChannel(old.network, h, fading, newest, moment_s=self._ahead.shared_s)
         return replace(old, channel=channel, known=known)
 
-    def _follow(self, h: Array, block: int) -> History | None:
+    def _follow(self, h: Array, block: int) -> CsiHistory | None:
         """Return the one channel through all blocks from this one on, if there is one."""
         time = self._time
-        motion: Motion | None = self.drop.origin.trace
+        motion: MovingChannel | None = self.drop.origin.trace
         if time.fading == "jakes" and self.drop.blocks > 1:
             turns = doppler_hz(time.speed_kmh or 0, time.carrier_ghz) * time.block_ms / 1e3
-            motion = Jakes(self._epoch.statistics, h, block, turns, self._streams.fading)
+            motion = JakesChannel(self._epoch.statistics, h, block, turns, self._streams.fading)
         if motion is None:
             return None
-        return History(motion, self._epoch.estimates, self._streams.seed)
+        return CsiHistory(motion, self._epoch.estimates, self._streams.seed)
 
     def _on_continuous_channel(self, old: Scenario, block: int) -> Scenario:
         history = self._history
@@ -172,4 +172,4 @@ class Timeline:
         time = self._time
         if time.speed_kmh is None:
             return time.aging or 0.0
-        return jakes(time.speed_kmh, time.carrier_ghz, time.block_ms / 1e3)
+        return jakes_correlation(time.speed_kmh, time.carrier_ghz, time.block_ms / 1e3)

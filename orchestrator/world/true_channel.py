@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.world.fading import Statistics
+from orchestrator.world.fading import ChannelStatistics
 from orchestrator.world.matrix import ChannelMatrix
 from orchestrator.world.network import Network
 
@@ -61,7 +61,7 @@ class ChannelSamples(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fading:
+class ChannelAgeing:
     """How a channel loses its likeness to itself, and the new fading that takes its place.
 
     One draw of new fading serves every age, so that schemes and rounds are compared on the same.
@@ -71,7 +71,7 @@ class Fading:
     correlation: Callable[[float], float]  # from a lag in seconds
     doppler_hz: float
     moves: bool
-    statistics: Callable[[], Statistics]
+    statistics: Callable[[], ChannelStatistics]
     draw: Callable[[bool], Array]  # [B, E, M, N] without the mean; if true, as it is estimated
 
     @property
@@ -103,7 +103,7 @@ class TrueChannel(ABC):
 
     network: Network
     h: Array  # [B, E, M, N] the channel that the block's CSI is about
-    fading: Fading
+    ageing: ChannelAgeing
 
     @abstractmethod
     def at(self, seconds: float) -> Array:
@@ -131,15 +131,15 @@ class TrueChannel(ABC):
         return ChannelMatrix(self.network, self.h)
 
     def _line_of_sight(self) -> Basis:
-        if self.fading.mean is None:
+        if self.ageing.mean is None:
             return ()
-        return (ChannelMatrix(self.network, np.broadcast_to(self.fading.mean, self.h.shape)),)
+        return (ChannelMatrix(self.network, np.broadcast_to(self.ageing.mean, self.h.shape)),)
 
     def _times(self, window: UsageWindow) -> tuple[Array, Array]:
         """Return the moments at which the window is sampled, and their weights."""
         count = 1
-        if window.duration_s and self.fading.moves:
-            turns = self.fading.doppler_hz * window.duration_s
+        if window.duration_s and self.ageing.moves:
+            turns = self.ageing.doppler_hz * window.duration_s
             count = min(TIME_NODES + int(8 * turns), MOST_TIME_NODES)
         nodes, weights = _gauss(count)
         return window.age_s + nodes * window.duration_s, weights
@@ -157,30 +157,30 @@ class DrawnChannel(TrueChannel):
     new_fading: Array | None = None  # Z, if it is not the draw of `fading`
 
     def at(self, seconds: float) -> Array:
-        return self.fading.aged(self.h, seconds - self.moment_s)
+        return self.ageing.aged(self.h, seconds - self.moment_s)
 
     def measured_at(self, seconds: float, ahead_s: float) -> Array:
-        return self.fading.aged(self.estimate, seconds + ahead_s - self.moment_s, estimated=True)
+        return self.ageing.aged(self.estimate, seconds + ahead_s - self.moment_s, estimated=True)
 
     def samples(self, window: UsageWindow, band: Band) -> ChannelSamples:
-        if not (self.fading.moves or band.delay_spread_ns):
+        if not (self.ageing.moves or band.delay_spread_ns):
             alone = Mixture(np.ones((1, 1, 1)), np.ones((1, 1)))
             return ChannelSamples(self._still_basis, alone, alone)
         fresh = UsageWindow(self.moment_s)
         return ChannelSamples(self._basis, self._mixture(window, band), self._mixture(fresh, band))
 
     def seen_from(self, seconds: float) -> "DrawnChannel":
-        rho = self.fading.correlation(seconds - self.moment_s)
+        rho = self.ageing.correlation(seconds - self.moment_s)
         if rho == 1:
             return replace(self, moment_s=seconds)
-        scattered = self.h if self.fading.mean is None else self.h - self.fading.mean
-        independent = rho * self.fading.draw(False) - math.sqrt(1 - rho**2) * scattered
+        scattered = self.h if self.ageing.mean is None else self.h - self.ageing.mean
+        independent = rho * self.ageing.draw(False) - math.sqrt(1 - rho**2) * scattered
         return replace(self, h=self.at(seconds), moment_s=seconds, new_fading=independent)
 
     def entries(self, chosen: Array) -> "DrawnChannel":
         assert self.new_fading is None, "take the entries first, and then `seen_from`"
-        fading = self.fading.entries(chosen)
-        return replace(self, h=self.h[chosen], fading=fading, estimate=self.estimate[chosen])
+        fading = self.ageing.entries(chosen)
+        return replace(self, h=self.h[chosen], ageing=fading, estimate=self.estimate[chosen])
 
     @cached_property
     def _still_basis(self) -> Basis:
@@ -188,12 +188,12 @@ class DrawnChannel(TrueChannel):
 
     @cached_property
     def _basis(self) -> Basis:
-        z = self.fading.draw(False) if self.new_fading is None else self.new_fading
+        z = self.ageing.draw(False) if self.new_fading is None else self.new_fading
         return self.matrix, ChannelMatrix(self.network, z), *self._line_of_sight()
 
     def _mixture(self, window: UsageWindow, band: Band) -> Mixture:
         times, time_weights = self._times(window)
-        over_time = [self.fading.correlation(time - self.moment_s) for time in times]
+        over_time = [self.ageing.correlation(time - self.moment_s) for time in times]
         over_frequency, frequency_weights = _coherence(band)
         rho = np.outer(over_time, over_frequency)
         coefficients = np.stack([rho, np.sqrt(1 - rho**2), 1 - rho], 2)[..., : len(self._basis)]
@@ -232,7 +232,7 @@ class ContinuousChannel(TrueChannel):
         return replace(
             self,
             h=self.h[chosen],
-            fading=self.fading.entries(chosen),
+            ageing=self.ageing.entries(chosen),
             true=lambda seconds: self.true(seconds)[chosen],
             measured=lambda seconds, ahead_s: self.measured(seconds, ahead_s)[chosen],
         )
@@ -245,7 +245,7 @@ class ContinuousChannel(TrueChannel):
             moments += [ChannelMatrix(self.network, self.true(time)) for time in times]
         across_band: Basis = ()
         if band.delay_spread_ns:
-            z = ChannelMatrix(self.network, self.fading.draw(False))
+            z = ChannelMatrix(self.network, self.ageing.draw(False))
             across_band = z, *self._line_of_sight()
 
         rho, frequency_weights = _coherence(band)

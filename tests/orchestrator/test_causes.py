@@ -8,7 +8,7 @@ import pytest
 import trustme
 
 from bsnode.credentials import Credentials
-from bsnode.web.guard import refusal
+from bsnode.web.guard import refusal_for
 from orchestrator import InputError
 from tests.lab import behind_websocket_servers
 from tests.processes import rzf
@@ -53,5 +53,5 @@ def test_auto_does_not_recommend_itself(run):
 
 
 def test_a_proxy_that_rewrites_the_host_is_told_the_remedy():
-    status, words = refusal({"host": "127.0.0.1:8000", "origin": "http://lab"}, Credentials())
+    status, words = refusal_for({"host": "127.0.0.1:8000", "origin": "http://lab"}, Credentials())
     assert (status, "proxy_set_header Host" in words) == (403, True)

@@ -20,7 +20,7 @@ def best_sinr(given, g):
     signal = abs(y.diagonal(0, 1, 2).mean(0)) ** 2
     cross = ((abs(y) ** 2).mean(0) - np.diag(signal)) / signal
     starts = np.cumsum(given.station_antennas) - given.station_antennas
-    shares = np.add.reduceat(g.mean(0), starts) / given.power[:, None] / signal
+    shares = np.add.reduceat(g.mean(0), starts) / given.power_limits[:, None] / signal
     (low, high), count = (1e-3, 1e7), len(signal)
     for _ in range(40):
         middle = np.sqrt(low * high)

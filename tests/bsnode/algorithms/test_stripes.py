@@ -4,7 +4,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from bsnode.wire.packing import Packing
+from bsnode.wire.packing import ArrayCoder
 from orchestrator import channel, score
 from tests import reference_files
 from tests.dense import distance, rzf, timeline
@@ -67,7 +67,7 @@ def test_a_factor_covers_only_the_streams_below_it(run):
 
 def test_a_packed_factor_has_the_bits_of_a_count_by_hand():
     factor = np.array([[[100.2, 3 - 1j, 0.4], [0, -7, 0.2j]]])
-    packing = Packing("floor", 1.0)
+    packing = ArrayCoder("floor", 1.0)
     body = packing.encode(factor, "factor")
     # Three widths. Four reals of 3 bits, a row that rounds to nothing, and a diagonal of 8 bits.
     assert len(body) == -(-(3 * 5 + 4 * 3 + 2 * 8) // 8)

@@ -64,7 +64,7 @@ def test_a_column_is_mmse_on_its_clusters_antennas(run, routing):
     beta = np.repeat(scenario.beta, network.user_antennas)
     wanted = np.zeros(h.T.shape, complex)
     for user in range(5):
-        own = network.rows_of(network.bs[scenario.serving & (network.ue == user)])
+        own = network.antenna_rows(network.bs[scenario.serving & (network.ue == user)])
         streams = slice(*network.user_starts[user : user + 2])
         part = h[:, own]
         wanted[own, streams] = (

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from bsnode.backhaul.emulation import Emulator
-from bsnode.exchange.roster import rosters
+from bsnode.exchange.roster import build_rosters
 from orchestrator import InputError
 from orchestrator.options.groups import BackhaulOptions
-from orchestrator.planning.cables import Graph
-from orchestrator.planning.cabling import lay
+from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cabling import make_cabling
 from tests.dense import TINY, deployment
 
 MODELLED = {"real_time": False}
@@ -42,7 +42,7 @@ def test_real_time_waits_and_models_the_same_on_daemons(run, on_daemons):
 
 def test_jitter_and_loss_follow_their_settings():
     run = deployment([0], "paper-small", **TINY, delay_ms=10, jitter_ms=3, loss=0.2)
-    emulator = Emulator(*rosters(run), run.emulation.impairments, 0)
+    emulator = Emulator(*build_rosters(run), run.emulation.impairments, 0)
     fates = [emulator.carry(*np.array([[0], [100], [now]])) for now in range(4000)]
     transits = [fate.transit[0] for fate in fates if not fate.resends[0]]
     assert 1 - len(transits) / 4000 == pytest.approx(0.2, abs=0.02)
@@ -58,8 +58,8 @@ def test_jitter_and_loss_follow_their_settings():
     ],
 )
 def test_profiles(name, delay, rate):
-    graph = Graph(16, [], np.column_stack(np.triu_indices(16, 1)), mesh=True)
-    drawn = lay(graph, BackhaulOptions(backhaul=name), seed=0).impairments
+    graph = CableGraph(16, [], np.column_stack(np.triu_indices(16, 1)), mesh=True)
+    drawn = make_cabling(graph, BackhaulOptions(backhaul=name), seed=0).impairments
     for values, (low, high) in zip((drawn.delay_ms, drawn.rate_mbps), (delay, rate), strict=True):
         assert low <= values.min() < low + (high - low) / 10
         assert high >= values.max() > high - (high - low) / 10

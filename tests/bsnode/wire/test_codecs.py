@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bsnode.errors import InputError, PeerError
-from bsnode.exchange.parts import Receiver, Sender
-from bsnode.exchange.roster import rosters
+from bsnode.exchange.parts import PartDecoder, PartEncoder
+from bsnode.exchange.roster import build_rosters
 from bsnode.exchange.wiring import Deliveries, Wiring
 from bsnode.wire import arrays, codecs, messages
 from bsnode.wire.rows import MatrixRows, ValueRows
@@ -19,7 +19,7 @@ from tests.families import gaussian
 NAMES = ["complex128", "complex64", "bfp6", "bfp9", "bfp16", "delta2", "delta4", "delta8"]
 # Two rows to and from one neighbour at another daemon.
 BOTH, PAIR = np.arange(2), np.zeros(2, int)
-(ROSTER,) = rosters(deployment([0], "paper-small", stations=2, users=2))
+(ROSTER,) = build_rosters(deployment([0], "paper-small", stations=2, users=2))
 NONE, FAR = Deliveries(*[BOTH[:0]] * 3), Deliveries(BOTH, BOTH, PAIR)
 WIRING = Wiring(ROSTER, BOTH, BOTH, PAIR, (1, 2), NONE, FAR)
 
@@ -63,7 +63,7 @@ def test_both_ends_hold_the_same_numbers_and_differences_close_in(name, batch, s
     values[:, 0, 1] = 0  # the first user has one antenna
     rows, codec = layout.flatten(values), codecs.value_codec(name, layout)
     ends = WIRING, codec, layout.lengths(np.array([1, 2])), codec.differential
-    sender, receiver = Sender(*ends), Receiver(*ends)
+    sender, receiver = PartEncoder(*ends), PartDecoder(*ends)
     for _ in range(10):
         _, parts = sender.send(rows, BOTH if codec.differential else None)
         receiver.receive(sender.held, parts, None)
@@ -86,7 +86,7 @@ def test_a_rounded_covariance_is_still_one(name, antennas, rank, seed):
 def test_any_part_gives_finite_numbers_or_a_peer_error(name, part, right_size):
     layout = ValueRows(1, 2, 1)
     codec = codecs.value_codec(name, layout)
-    receiver = Receiver(WIRING, codec, layout.lengths(np.array([2, 2])), codec.differential)
+    receiver = PartDecoder(WIRING, codec, layout.lengths(np.array([2, 2])), codec.differential)
     if right_size:
         part = b"\x03" * codec.differential + (part + b"\xff" * 64)[: receiver.part_sizes[0]]
     with contextlib.suppress(PeerError), np.errstate(all="ignore"):
@@ -115,7 +115,7 @@ def test_rounding_alone_gives_what_the_bytes_give(name, batch, decades, matrices
 )
 def test_a_message_is_counted_without_being_built(step, note, parts):
     built = messages.encode(step, bytes(note) or None, [bytes(size) for size in parts])
-    assert messages.sizes(step, np.array([note]), np.array(parts)[:, None]) == [len(built)]
+    assert messages.encoded_sizes(step, np.array([note]), np.array(parts)[:, None]) == [len(built)]
 
 
 FIELDS = st.none() | st.integers(0, 2**64 - 1) | st.sampled_from([0, 255, 256, 65_536]).map(bytes)

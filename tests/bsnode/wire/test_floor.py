@@ -3,7 +3,7 @@ import pytest
 
 from bsnode.errors import InputError, PeerError
 from bsnode.wire import floor
-from bsnode.wire.packing import Packing
+from bsnode.wire.packing import ArrayCoder
 
 
 def test_bits_by_hand():
@@ -23,7 +23,7 @@ def test_every_size_comes_back_rounded():
 
 
 def test_a_body_of_another_size_names_its_sender():
-    packing = Packing("floor", 0.25)
+    packing = ArrayCoder("floor", 0.25)
     body = packing.encode(np.full((3, 4), 5 + 2j), "csi")
     for wrong in (b"", body[:-1], body + b"0"):
         with pytest.raises(PeerError, match="station 7"):

@@ -7,10 +7,10 @@ from scipy.special import j0
 
 from bsnode.algorithms import Algorithm, Contract, Gather, Parcel
 from orchestrator import InputError, Result, retime
-from orchestrator.evaluation.delivery import Delivery, demand_of
-from orchestrator.planning.cables import Graph
+from orchestrator.evaluation.delivery import DataDelivery, demand_of
+from orchestrator.planning.cables import CableGraph
 from orchestrator.planning.cabling import Cabling
-from orchestrator.record.blocks import Layout
+from orchestrator.record.blocks import ClusterLayout
 from tests.dense import aged, matrix_of, small_channel, timeline
 from tests.processes import ROOT, rzf
 from tests.schemes import named
@@ -151,13 +151,15 @@ def test_no_cable_is_overfull_and_no_user_could_get_more(seed):
     rng = np.random.default_rng(seed)
     count, users = int(rng.integers(2, 9)), int(rng.integers(1, 12))
     above = [rng.integers(n + 1, count + 2) for n in range(count + 1)]  # a tree, with two switches
-    graph = Graph(count, ["hub", "core"], np.column_stack([range(count + 1), above]), count + 1)
+    graph = CableGraph(
+        count, ["hub", "core"], np.column_stack([range(count + 1), above]), count + 1
+    )
     rates = np.repeat(rng.uniform(5, 60, count + 1), 2)
     serving = [rng.permutation(count)[: rng.integers(1, 4)].tolist() for _ in range(users)]
-    layout = Layout(Contract(output="weights"), serving, np.zeros(count), flat=False)
+    layout = ClusterLayout(Contract(output="weights"), serving, np.zeros(count), flat=False)
     demand = demand_of(layout, graph, reach=None, gathers_symbols=False)
     messages, radio = rates * rng.random(len(rates)), rng.uniform(0, 20, users)
-    got = Delivery(Cabling(graph, 0 * rates, rates), demand, None).delivered(messages, radio)
+    got = DataDelivery(Cabling(graph, 0 * rates, rates), demand, None).delivered(messages, radio)
     crosses = np.zeros((len(rates), users), bool)
     for user, stations in enumerate(serving):
         for node in stations:

@@ -5,7 +5,7 @@ import pytest
 
 from orchestrator import InputError, Result, retime
 from orchestrator.runs.remaking import OtherInputsError
-from orchestrator.runs.retiming import OTHER_PLAN
+from orchestrator.runs.retiming import OTHER_PLAN_WARNING
 
 SCHEMES = [
     {"algorithm": "central"},
@@ -126,7 +126,9 @@ def test_retime_with_a_change_is_a_new_run_unless_that_would_send_something_else
     change, new_options = a_change(rng, options)
     new = run("line", **new_options)
     retimed = retime(result, **change)
-    if any(text.startswith((OTHER_PLAN, OtherInputsError.START)) for text in retimed.warnings):
+    if any(
+        text.startswith((OTHER_PLAN_WARNING, OtherInputsError.START)) for text in retimed.warnings
+    ):
         assert not sent_the_same(result, new), str((options, change))
     else:
         assert not list(differences(retimed.data, new.data)), str((options, change))

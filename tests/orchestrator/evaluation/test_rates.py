@@ -3,7 +3,7 @@ import pytest
 
 from bsnode.wire.reports import PairReport
 from orchestrator.evaluation import probing, response
-from orchestrator.planning.topology import find_topology, place
+from orchestrator.planning.topology import find_topology, place_on_daemons
 from orchestrator.record.latency import latencies
 from tests import families
 from tests.dense import flat, matrix_of, rzf, small_channel, timeline
@@ -33,7 +33,7 @@ def test_rates_count_the_links_outside_a_cluster(run, options):
 
 def test_probes_come_close_to_the_exact_rate(run, monkeypatch):
     exact = run("cellular", algorithm="central").rate["sum"]
-    monkeypatch.setattr(response, "EXACT_UP_TO", 0)
+    monkeypatch.setattr(response, "MAX_EXACT_STREAMS", 0)
     probed = run("cellular", algorithm="central").rate
     assert 0 < abs(probed["sum"] / exact - 1) < 0.01
     assert "probes" in probed["estimate"]
@@ -159,7 +159,7 @@ def test_latency_holds_when_clocks_differ():
 def test_anchors_are_spread_and_neighbours_placed_together():
     assert np.bincount(find_topology(timeline("paper-small").first, True).anchors).max() <= 2
     graph = find_topology(timeline("cellular", rings=6).first, False).neighbours
-    groups = place(graph, list(range(127)), 4)
+    groups = place_on_daemons(graph, list(range(127)), 4)
     assert sorted(map(len, groups)) == [31, 32, 32, 32]
     inside = sum(graph[group][:, group].nnz for group in groups)
     assert inside > 0.55 * graph.nnz  # a quarter, by chance

@@ -7,7 +7,7 @@ from orchestrator import InputError, Result, retime
 from orchestrator.evaluation import levels, replay
 from orchestrator.evaluation.sizes import AS_SENT
 from orchestrator.planning.cabling import Cabling
-from orchestrator.planning.layouts import built_in, short_path
+from orchestrator.planning.layouts import built_in_graph, short_path
 from orchestrator.record.messages import SentHop
 from tests.dense import distance
 from tests.processes import rzf
@@ -265,7 +265,7 @@ def test_tables_show_what_a_deadline_delivers(tmp_path):
 
 def replayed(topology, stations, messages):
     """Each station's clock in ms, after one step on cables that take a microsecond a byte."""
-    graph = built_in(topology, stations, None)
+    graph = built_in_graph(topology, stations, None)
     cabling = Cabling(graph, *(np.full(len(graph.directions), own) for own in (0.0, 8.0)))
     table = np.array([[a, b, -1 - b, 0, size, 0, 0, 0, 0, 0] for a, b, size in messages])
     player = replay.Replay(cabling, False, None, AS_SENT)

@@ -8,7 +8,7 @@ from orchestrator import Testbed, retime
 from orchestrator.api.testbed import DropRunner
 from orchestrator.evaluation.rerun import Rerun
 from orchestrator.spec import parse_spec
-from orchestrator.studies.worker import attempt
+from orchestrator.studies.worker import attempt_run
 from tests.families import gaussian
 
 STAR = {"topology": "star", "backhaul": "fronthaul"}
@@ -124,7 +124,7 @@ def test_a_frontiers_point_is_solved_once_beside_a_trial_and_a_rerun(
     options = STAR | {"preset": "line", "stations": 4, "users": 4, "speed_kmh": 3}
     options |= {"algorithm": scheme, "share_every": share_every, "bandwidth_mhz": 5}
     spec = parse_spec(options | {"whole_carrier": True})
-    [stop] = attempt(DropRunner(testbed, {}, full=False), spec, trial=True)["stops"]
+    [stop] = attempt_run(DropRunner(testbed, {}, full=False), spec, trial=True)["stops"]
     assert len(built) == reruns
     delivered_mbps = testbed.run(spec).carrier["delivered_mbps"]
     assert stop["delivered_mbps"] == pytest.approx(delivered_mbps)

@@ -11,7 +11,7 @@ from bsnode import machine
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError, RzfError
 from orchestrator import Testbed, sweep
-from orchestrator.fleet.supply import Found, Need
+from orchestrator.fleet.supply import DaemonRequest, ExternalProvider
 from orchestrator.studies import workers
 from tests.processes import ok, server, started
 
@@ -37,7 +37,7 @@ def test_a_daemon_of_another_release_is_named_with_what_to_upgrade(info, older):
     async def deploy():
         async with await asyncio.start_server(answer, "127.0.0.1", 0) as daemon:
             url = f"http://127.0.0.1:{daemon.sockets[0].getsockname()[1]}"
-            await Found([url], [], Credentials()).nodes(Need("run", 2, None, 5))
+            await ExternalProvider([url], [], Credentials()).nodes(DaemonRequest("run", 2, None, 5))
 
     with pytest.raises(PeerError, match=f"127.0.0.1.*release {info['version']}.*upgrade {older}"):
         asyncio.run(deploy())
@@ -119,7 +119,11 @@ def test_a_lab_with_too_few_daemons_little_memory_and_a_centre(lab):
 def test_waiting_for_daemons_has_a_deadline(monkeypatch):
     monkeypatch.setattr("orchestrator.fleet.supply.WAITING_SECONDS", 0.2)
     with pytest.raises(PeerError, match=r"only 0 of 2 daemons answered within 0\.2 s"):
-        asyncio.run(Found([], [], Credentials()).nodes(Need("run", 2, None, 0.1, least=2)))
+        asyncio.run(
+            ExternalProvider([], [], Credentials()).nodes(
+                DaemonRequest("run", 2, None, 0.1, min_daemons=2)
+            )
+        )
 
 
 def test_runs_that_are_open_together_share_the_memory(monkeypatch):
@@ -157,4 +161,4 @@ def test_a_quota_limits_the_cores(line, files, tmp_path, monkeypatch):
         (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "cgroup")
     monkeypatch.setattr(machine, "_GROUPS", tmp_path)
-    assert (machine.cpus(), machine.cores()) == (0.5, 1)
+    assert (machine.cpu_quota(), machine.cores()) == (0.5, 1)

@@ -9,7 +9,7 @@ import pytest
 
 from orchestrator import InputError
 from orchestrator.cli import main
-from orchestrator.readers.variables import variables
+from orchestrator.readers.variables import list_variables
 from tests.processes import server
 from tests.reference_files import SHARED, needs_shared
 
@@ -141,7 +141,7 @@ def test_netcdf_is_masked_as_its_own_library_masks_it(tmp_path, form):
                     {k: np.array(v, kind if "valid" in k else "f8") for k, v in attributes.items()}
                 )
     with netCDF4.Dataset(path) as file:
-        for variable in variables(path):
+        for variable in list_variables(path):
             wanted = file[variable.name][:].astype(float).filled(np.nan)
             assert np.array_equal(variable.load().array, wanted, equal_nan=True), variable.name
 

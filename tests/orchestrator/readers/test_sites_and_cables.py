@@ -13,7 +13,7 @@ import pytest
 from scipy.io import savemat
 
 from orchestrator import InputError, retime
-from orchestrator.planning.naming import graph_of
+from orchestrator.planning.naming import graph_from_file
 from orchestrator.readers.graph_file import read_graph
 from orchestrator.readers.inspection import inspect_file
 from orchestrator.readers.positions import read_positions
@@ -60,7 +60,7 @@ def saved(folder, rows, way):
 
 
 def cables_of(path, names=NAMES, count=3):
-    graph = graph_of(read_graph(path), count, names)
+    graph = graph_from_file(read_graph(path), count, names)
     rows = zip(np.sort(graph.ends).tolist(), graph.delay_ms, graph.rate_mbps, strict=True)
     return {tuple(ends): pytest.approx(own) for ends, *own in rows}, " ".join(graph.notes)
 

@@ -86,7 +86,7 @@ def test_a_scenario_file_holds_every_option_and_finds_its_files(written):
     """
     spec, found = loaded(written(text, "scenario.toml", "utf-8-sig"), seed=5)
     assert (spec.algorithm, spec.seed, spec.links[0].delay_ms) == ("amp", 5, 3)
-    assert found.drop.first.power == pytest.approx([1, 10])
+    assert found.drop.first.power_limits == pytest.approx([1, 10])
     with pytest.raises(InputError, match="not in UTF-8"):
         timeline(written('preset = "line"\nname = "Café"', "old.toml", "cp1252"))
     with pytest.raises(InputError, match="did you mean 'damping'"):

@@ -5,7 +5,7 @@ import tempfile
 import pytest
 
 from orchestrator import Testbed, retime
-from orchestrator.results.shelf import Shelf
+from orchestrator.results.shelf import SpillingList
 from tests.dense import TINY
 
 
@@ -13,12 +13,12 @@ from tests.dense import TINY
 def test_it_reads_as_the_list_does(room, monkeypatch, tmp_path):
     if not room:
         monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
-    shelf, rows = Shelf(at_once=4), [{"n": n, "x": [n / 3, None]} for n in range(23)]
+    shelf, rows = SpillingList(at_once=4), [{"n": n, "x": [n / 3, None]} for n in range(23)]
     for start in range(0, 23, 3):
         shelf.extend(rows[start : start + 3])
-        shelf.put_away()
+        shelf.spill()
         if start == 9:
-            early = shelf.as_it_is()
+            early = shelf.snapshot()
     assert (list(shelf), len(shelf), shelf[-1], shelf[5:20:4]) == (rows, 23, rows[-1], rows[5:20:4])
     assert list(early) == rows[:12]
 
@@ -26,7 +26,7 @@ def test_it_reads_as_the_list_does(room, monkeypatch, tmp_path):
 def test_a_long_run_is_whole_in_the_result_and_in_the_store(tmp_path):
     with Testbed("inprocess", store=tmp_path) as testbed:
         result = testbed.run("paper-small", **TINY, blocks=230, rounds=10, tol=0, algorithm="amp")
-        assert isinstance(result.figures["rounds"], Shelf)
+        assert isinstance(result.figures["rounds"], SpillingList)
         assert copy.deepcopy(result).data == testbed.store.load(result.id).data
     assert [row["round"] for row in result.rounds] == list(range(1, 2301))
     assert len(json.loads(json.dumps(result.data))["blocks"]) == 230

@@ -9,9 +9,9 @@ import pytest
 
 import orchestrator
 from bsnode.errors import TooLargeError
-from orchestrator.studies.candidates import Space
-from orchestrator.studies.climbing import Effort, climb
-from orchestrator.studies.front_report import command
+from orchestrator.studies.candidates import SearchSpace
+from orchestrator.studies.climbing import SearchEffort, climb
+from orchestrator.studies.front_report import run_command
 from tests.processes import eventually, ok, rzf, server, started
 
 CASE = {
@@ -33,7 +33,7 @@ pytestmark = pytest.mark.xdist_group("frontier")
 @pytest.fixture(scope="module")
 def found(tmp_path_factory):
     folder = tmp_path_factory.mktemp("frontier")
-    flags = shlex.split(command("line", CASE))[2:]
+    flags = shlex.split(run_command("line", CASE))[2:]
     done = rzf("frontier", *flags, "--verify", "--json", "--out", folder)
     assert b"/Type3" not in (folder / "frontier.pdf").read_bytes()
     assert b"/FontFile2" in (folder / "frontier.pdf").read_bytes()
@@ -54,7 +54,7 @@ def assert_repeats(point, result):
 
 
 def again(source, point):
-    words = shlex.split(command(source, point["options"]))[1:]
+    words = shlex.split(run_command(source, point["options"]))[1:]
     return json.loads(rzf(*words, "--on", "inprocess", "--json").stdout)
 
 
@@ -138,7 +138,7 @@ def test_points_repeat_with_an_array_under_loss_and_before_divergence(run, case)
 
 
 def test_a_search_for_each_value_and_again_from_the_journal(tmp_path):
-    flags = shlex.split(command("line", SMALL))[2:]
+    flags = shlex.split(run_command("line", SMALL))[2:]
     flags += ["--schemes", "central,cluster", "--vary", "budget_mbps=5,50000", "--out", tmp_path]
     first = json.loads(rzf("frontier", *flags, "--json").stdout)
     narrow, wide = (own["best"] for own in first["frontiers"])
@@ -233,7 +233,7 @@ def test_ranked_by_the_weakest_users_it_finds_max_min_power(run):
     assert_repeats(fair.best, run("line", **fair.best["options"]))
 
 
-@pytest.mark.parametrize("effort", [Effort(), Effort(whole_lines=True)], ids=str)
+@pytest.mark.parametrize("effort", [SearchEffort(), SearchEffort(whole_lines=True)], ids=str)
 def test_a_peak_that_needs_three_options_at_once_is_found(effort):
     """As for a centre on a long stripe: small clusters fit sooner, and deliver less."""
     axes = {"strongest": [{}] * 4, "codec": [{}] * 2, "precoder": [{}] * 2, "share_every": [{}] * 4}
@@ -244,7 +244,7 @@ def test_a_peak_that_needs_three_options_at_once_is_found(effort):
         return rate if load <= 4 and size in (0, 3) else -load
 
     scores = {}
-    for wave in climb(Space(None, axes, (3, 0, 0, 0), False), scores, lambda: False, effort):
+    for wave in climb(SearchSpace(None, axes, (3, 0, 0, 0), False), scores, lambda: False, effort):
         scores |= {position: score(*position) for position in wave}
     assert max(scores, key=scores.get) == (3, 1, 1, 2)
 
@@ -253,9 +253,9 @@ def test_a_walk_finds_the_peak_of_whole_lines_in_fewer_runs():
     axes = {name: [{}] * 12 for name in "abc"}
     peak = (9, 0, 4)
     runs = []
-    for effort in (Effort(), Effort(whole_lines=True)):
+    for effort in (SearchEffort(), SearchEffort(whole_lines=True)):
         scores = {}
-        for wave in climb(Space(None, axes, (5, 5, 5), False), scores, lambda: False, effort):
+        for wave in climb(SearchSpace(None, axes, (5, 5, 5), False), scores, lambda: False, effort):
             scores |= {position: 100 - math.dist(position, peak) for position in wave}
         assert max(scores, key=scores.get) == peak
         runs.append(len(scores))

@@ -71,7 +71,7 @@ def test_the_cell_free_set_up():
     assert 900 < network.station_xy.max() < 1000
     shadowing = gains_db(line) + 30.5 + 36.7 * np.log10(np.hypot(abs(ways(network)), 10))
     assert (shadowing.mean(), shadowing.std()) == pytest.approx((0, 4), abs=0.2)
-    assert scenario.power == pytest.approx(0.2, rel=1e-5)
+    assert scenario.power_limits == pytest.approx(0.2, rel=1e-5)
     assert scenario.beta / 10**-12.4 == pytest.approx(40 / 20, rel=1e-5)
 
 
@@ -115,7 +115,7 @@ def test_symbols_have_unit_energy(name, points):
 
 def test_aging_and_imperfect_csi():
     line = timeline("paper-small", **ONE_LINK, speed_kmh=60, blocks=2, csi_error=0.2)
-    old, (new, changed) = line.first, line.after(line.first, 1)
+    old, (new, changed) = line.first, line.next_block(line.first, 1)
     power = np.vdot(old.h, old.h).real
     assert changed == {"channel", "data"}
     assert np.vdot(old.h, new.h).real / power == pytest.approx(j0(2 * np.pi * 0.1946), abs=0.01)

@@ -120,7 +120,7 @@ def test_a_long_trace_is_read_in_parts(tmp_path, monkeypatch, kind):
         file["h"] = h
     tracemalloc.start()
     line = timeline(path, **OPTIONS)
-    last, peak = line.after(line.first, 999)[0], tracemalloc.get_traced_memory()[1]
+    last, peak = line.next_block(line.first, 999)[0], tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < h.nbytes / 4
     assert np.allclose(last.h.reshape(8, 8, 16), h[999, :, 0])
@@ -170,7 +170,7 @@ def test_a_drawn_channel_has_the_correlation_of_jakes(speed):
     assert np.allclose(first.h, channel_links("cellular", batch=4))
     weights = 1 / first.gains[:, None, None]
     for lag in range(1, 41):
-        scenario = line.after(scenario, lag)[0]
+        scenario = line.next_block(scenario, lag)[0]
         found = (first.h.conj() * scenario.h * weights).mean()
         assert found == pytest.approx(j0(TURN * speed / 3 * lag), abs=0.03)
     assert (abs(scenario.h) ** 2 * weights).mean() == pytest.approx(1, abs=0.03)
