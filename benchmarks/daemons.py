@@ -12,7 +12,7 @@ import psutil
 from benchmarks import empty
 from benchmarks.measuring import in_turns, round_ms, say
 from orchestrator import Testbed
-from orchestrator.fleet.supply import DaemonRequest, LocalProvider
+from orchestrator.fleet.providers import DaemonRequest, LocalProvider
 
 AMP = {"algorithm": "amp", "tol": 0}
 

@@ -15,8 +15,8 @@ import uvloop
 from benchmarks import empty
 from benchmarks.measuring import in_turns, say
 from bsnode.credentials import Credentials
-from bsnode.daemon.acceptor import WebSocketAcceptor
 from bsnode.daemon.host import RunHost
+from bsnode.daemon.websocket_acceptor import WebSocketAcceptor
 from bsnode.wire.control import Order
 from orchestrator.options.settings import settings_of
 from orchestrator.planning.assignments import deployment_for

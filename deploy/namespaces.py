@@ -26,9 +26,9 @@ import numpy as np
 from shaper import bucket
 
 from bsnode.errors import InputError, RzfError
-from orchestrator.planning.cables import CableGraph
-from orchestrator.planning.layouts import built_in_graph
-from orchestrator.planning.naming import graph_from_file
+from orchestrator.planning.built_in_graphs import built_in_graph
+from orchestrator.planning.cable_graph import CableGraph
+from orchestrator.planning.file_graph import graph_from_file
 from orchestrator.readers.graph_file import read_graph
 
 MOST_NODES, START_SECONDS = 128, 120

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import random
 
-from orchestrator.fleet.supply import LocalProvider
+from orchestrator.fleet.providers import LocalProvider
 
 
 class RelayedSupply(LocalProvider):

@@ -20,10 +20,10 @@ from bsnode.algorithms.bp import Bp
 from bsnode.algorithms.ccoi import Ccoi
 from bsnode.algorithms.central import Central
 from bsnode.algorithms.cluster import Cluster, PartialMmse, PartialRzf
+from bsnode.algorithms.column_norms import prescaled
 from bsnode.algorithms.contract import Contract, Option
 from bsnode.algorithms.gram import Gram
 from bsnode.algorithms.local import LocalMmse, LocalPartialMmse, LocalRzf, MaximumRatio
-from bsnode.algorithms.norms import prescaled
 from bsnode.algorithms.pcg import Pcg
 from bsnode.algorithms.power import power_rule_of
 from bsnode.algorithms.requests import Asking, Gather, Message, Parcel, Scatter, Send

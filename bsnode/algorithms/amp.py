@@ -7,8 +7,8 @@ when a station has fewer streams than antennas.
 import numpy as np
 
 from bsnode.algorithms.base import SOLVER, Algorithm, Share, Site, Steps, Traffic
+from bsnode.algorithms.column_norms import SETTLING_ROUNDS, scale_from
 from bsnode.algorithms.linalg import Array, damp
-from bsnode.algorithms.norms import SETTLING_ROUNDS, scale_from
 
 
 class Amp(Algorithm):

@@ -3,7 +3,7 @@
 from bsnode.algorithms.antenna_cg import AntennaCg
 from bsnode.algorithms.base import Algorithm, HandOvers, Share, Site, Steps, Traffic
 from bsnode.algorithms.bp import Bp
-from bsnode.algorithms.norms import find_scale, scaled
+from bsnode.algorithms.column_norms import find_scale, scaled
 from bsnode.algorithms.pcg import ROUNDING, Pcg
 from bsnode.algorithms.requests import Coding
 from bsnode.options import Method

@@ -9,8 +9,8 @@ import numpy as np
 
 from bsnode.algorithms.base import SOLVER, Algorithm, Share, Site, Steps, Traffic
 from bsnode.algorithms.bp_messages import CovarianceMessages
+from bsnode.algorithms.column_norms import AnchoredSymbols
 from bsnode.algorithms.linalg import Array, adjoint, damp
-from bsnode.algorithms.norms import AnchoredSymbols
 from bsnode.options import Method
 
 

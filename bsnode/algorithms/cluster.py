@@ -9,10 +9,10 @@ import numpy as np
 
 from bsnode.algorithms.base import Site, Traffic
 from bsnode.algorithms.beamformer import Beamformer
+from bsnode.algorithms.cluster_solvers import ClusterProblem, ClusterSolvers, SideInformation, among
 from bsnode.algorithms.linalg import Array, adjoint, hermitian_from_reals, hermitian_to_reals, rzf
 from bsnode.algorithms.neighbourhood import Members
 from bsnode.algorithms.requests import Asking, Pair
-from bsnode.algorithms.solvers import ClusterProblem, ClusterSolvers, SideInformation, among
 
 
 class Cluster(Beamformer):

@@ -8,9 +8,9 @@ import numpy as np
 
 from bsnode.algorithms.base import Site, Traffic
 from bsnode.algorithms.beamformer import Beamformer
+from bsnode.algorithms.cluster_solvers import ClusterProblem, ClusterSolvers, SideInformation
 from bsnode.algorithms.linalg import Array, adjoint, rzf
 from bsnode.algorithms.requests import Asking
-from bsnode.algorithms.solvers import ClusterProblem, ClusterSolvers, SideInformation
 from bsnode.algorithms.team_local import Forecast
 from bsnode.options import Method
 

@@ -14,8 +14,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from bsnode import __version__
 from bsnode.credentials import Credentials, url_of
-from bsnode.daemon.acceptor import WebSocketAcceptor
 from bsnode.daemon.host import RunHost
+from bsnode.daemon.websocket_acceptor import WebSocketAcceptor
 from bsnode.errors import StateError
 from bsnode.limits import MAX_RUNS
 from bsnode.machine import cpu_quota, memory_limit_bytes

@@ -16,8 +16,8 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.requests import Form, Parcel, Traffic
 from bsnode.errors import PeerError, RzfError
+from bsnode.wire.array_coder import ArrayCoder
 from bsnode.wire.messages import Part
-from bsnode.wire.packing import ArrayCoder
 
 CLASSES: tuple[Traffic, ...] = ("channel", "data", "statistics")
 FORMS: tuple[Form, ...] = ("csi", "values", "factor")

@@ -14,7 +14,7 @@ from bsnode.algorithms.linalg import Array, energy
 from bsnode.algorithms.requests import Share, Sums
 from bsnode.exchange.hop import Hops
 from bsnode.exchange.roster import Roster
-from bsnode.exchange.tables import LARGEST, SumTable
+from bsnode.exchange.sum_tables import LARGEST, SumTable
 from bsnode.exchange.transfer import ShareLayouts, ShareRows, Transfer
 from bsnode.exchange.wiring import Deliveries, Wiring, as_slice
 from bsnode.options import Method

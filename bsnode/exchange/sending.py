@@ -9,8 +9,8 @@ from bsnode.algorithms.requests import Delivered, Send
 from bsnode.errors import RzfError
 from bsnode.exchange.hop import Hop, Hops
 from bsnode.exchange.roster import Roster
+from bsnode.wire.array_coder import ArrayCoder
 from bsnode.wire.messages import Part
-from bsnode.wire.packing import ArrayCoder
 
 
 def send(roster: Roster, packing: ArrayCoder, request: Send) -> Hops[Delivered]:

@@ -15,8 +15,8 @@ import numpy as np
 from bsnode.algorithms.linalg import Array, trace_of_product
 from bsnode.algorithms.requests import Share
 from bsnode.exchange.hop import Hop, Hops
-from bsnode.exchange.parts import PartDecoder, PartEncoder, Sent
-from bsnode.exchange.tables import SumTable, check
+from bsnode.exchange.part_coding import PartDecoder, PartEncoder, Sent
+from bsnode.exchange.sum_tables import SumTable, check
 from bsnode.exchange.wiring import Wiring, as_slice
 from bsnode.wire.codecs import covariance_codec, value_codec
 from bsnode.wire.messages import Part

@@ -18,7 +18,7 @@ from bsnode.exchange.hop import Arrivals, Hop, Hops, wait_for
 from bsnode.exchange.parcels import CLASSES, PackedParcel, ParcelPacker, header_class
 from bsnode.exchange.roster import Roster
 from bsnode.wire import messages
-from bsnode.wire.packing import ArrayCoder
+from bsnode.wire.array_coder import ArrayCoder
 from bsnode.wire.reports import CHAINED, GATHERED, SCATTERED
 
 

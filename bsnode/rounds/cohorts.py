@@ -29,8 +29,8 @@ from bsnode.algorithms.site import PerStation, Site
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
 from bsnode.rounds.sites import CHANGED_BY, build_site, changes, form_cohorts, own_arrays, whitened
+from bsnode.wire.array_coder import ArrayCoder
 from bsnode.wire.control import Deployment, Inputs
-from bsnode.wire.packing import ArrayCoder
 
 Map = Callable[..., Iterable[Any]]
 # The inputs for a need, if not that of its own name. Only a root has a feed.

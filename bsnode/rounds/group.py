@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bsnode.algorithms.base import Algorithm, Steps
+from bsnode.algorithms.column_norms import SETTLING_ROUNDS
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.norms import SETTLING_ROUNDS
 from bsnode.algorithms.requests import Gather, Reduce, Scatter, Send, Share, T
 from bsnode.algorithms.site import PerStation
 from bsnode.exchange.hop import NO_INDICES, Hop, Hops
@@ -17,8 +17,8 @@ from bsnode.exchange.routing import ROUTERS, Router
 from bsnode.exchange.sending import send
 from bsnode.exchange.tree import TreeExchange
 from bsnode.rounds.cohorts import Cohorts
-from bsnode.rounds.monitor import StopMonitor
 from bsnode.rounds.output import GroupOutput
+from bsnode.rounds.stop_monitor import StopMonitor
 from bsnode.rounds.stopping import StoppingRule, StopVerdict
 from bsnode.wire.control import Deployment, Inputs
 from bsnode.wire.reports import Outcome

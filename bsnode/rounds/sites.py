@@ -15,8 +15,8 @@ from bsnode.algorithms.site import Feed, Place, Site, Sites
 from bsnode.errors import InputError
 from bsnode.exchange.roster import Roster
 from bsnode.rounds.hearing import heard_arrays, heard_streams, neighbourhood
+from bsnode.wire.array_coder import ArrayCoder
 from bsnode.wire.control import Deployment, FedUserTable, Inputs
-from bsnode.wire.packing import ArrayCoder
 
 LARGEST_STATE = 1 << 29  # complex numbers in any one array that a group builds
 # Numbers in a cohort's channel and symbols. Much larger, and its arrays fall out of the cache.

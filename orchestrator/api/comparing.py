@@ -1,8 +1,8 @@
 """Which runs a comparison makes."""
 
 from bsnode import algorithms
-from orchestrator.api.entrants import RULED, SchemeChoice, parse_schemes
 from orchestrator.api.resolving import resolve
+from orchestrator.api.scheme_choice import RULED, SchemeChoice, parse_schemes
 from orchestrator.options import compatibility, schemes
 from orchestrator.spec import Spec
 

@@ -12,14 +12,14 @@ from bsnode.errors import InputError, RzfError
 from bsnode.wire import arrays
 from orchestrator.api.remote import OrchestratorClient
 from orchestrator.api.views import Result
-from orchestrator.readers.variables import Input
+from orchestrator.readers.loading import Input
 from orchestrator.results import result as plain
 from orchestrator.results.result import LIVE_STATUSES
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import as_upload
 from orchestrator.runs.run import Run
 from orchestrator.runs.summary import brief_of_run
-from orchestrator.world import given
+from orchestrator.world import open_run_inputs
 
 T = TypeVar("T")
 
@@ -35,10 +35,10 @@ class LocalRunHandle:
     async def give(self, part: str, source: Input, reading: Row) -> None:
         if part == "symbols":
             return await self.run.give(
-                "data", partial(given.read_symbols, source=source), join=True
+                "data", partial(open_run_inputs.read_symbols, source=source), join=True
             )
-        options = given.reading_options(self.run.settings.world.files, **reading)
-        read = partial(given.read_csi, source=source, reading=options)
+        options = open_run_inputs.reading_options(self.run.settings.world.files, **reading)
+        read = partial(open_run_inputs.read_csi, source=source, reading=options)
         await self.run.give("channel", read, join=True)
 
     async def step(self, rounds: int | None, blocks: int | None) -> Row:

@@ -13,10 +13,10 @@ from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError, RzfError
 from bsnode.web.guard import TOKEN_HINT
 from orchestrator.fleet.nodes import error_detail
-from orchestrator.fleet.supply import checked_url
+from orchestrator.fleet.providers import checked_url
 from orchestrator.options.groups import FILE_OPTIONS
+from orchestrator.readers.loading import Input
 from orchestrator.readers.sources import UPLOAD_PREFIX
-from orchestrator.readers.variables import Input
 from orchestrator.results.result import LIVE_STATUSES, RunResult
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import as_upload, find_inputs

@@ -6,11 +6,16 @@ from typing import Any
 from bsnode import algorithms
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.api.entrants import SchemeChoice, algorithm_name, declared_options, parse_scheme
+from orchestrator.api.scheme_choice import (
+    SchemeChoice,
+    algorithm_name,
+    declared_options,
+    parse_scheme,
+)
 from orchestrator.options.groups import ALIASES
 from orchestrator.options.schemes import typed
+from orchestrator.readers.loading import Input
 from orchestrator.readers.sources import source_options
-from orchestrator.readers.variables import Input
 from orchestrator.runs.inputs import IN_MEMORY
 from orchestrator.spec import Spec, parse_spec
 

@@ -13,12 +13,12 @@ from orchestrator.evaluation.downlink import Downlink
 from orchestrator.options.schemes import contract_of
 from orchestrator.options.settings import settings_of
 from orchestrator.planning.csi_timing import CsiExchange, CsiTiming, CsiUse
-from orchestrator.readers.variables import as_array, check_finite
+from orchestrator.readers.loading import as_array, check_finite
 from orchestrator.results.schema import Rate
 from orchestrator.runs.inputs import LoadedDrop, check_scheme, find_inputs
 from orchestrator.shapes import check_size
 from orchestrator.spec import Spec
-from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.timeline import LookAhead, Timeline
 

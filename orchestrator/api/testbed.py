@@ -10,16 +10,16 @@ from typing import Any, Self, TypeVar, Unpack
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.comparing import default_schemes, spec_for_scheme, with_shared_options
-from orchestrator.api.entrants import algorithm_name, parse_schemes
 from orchestrator.api.interrupting import interruptibly
 from orchestrator.api.open_run import LocalRunHandle, OpenRun, RemoteRunHandle
 from orchestrator.api.options import Options
 from orchestrator.api.remote import OrchestratorClient
 from orchestrator.api.resolving import resolve, resolve_shared
+from orchestrator.api.scheme_choice import algorithm_name, parse_schemes
 from orchestrator.api.views import Comparison, Result
-from orchestrator.fleet.supply import DaemonProvider, InProcessProvider, LocalProvider
+from orchestrator.fleet.providers import DaemonProvider, InProcessProvider, LocalProvider
 from orchestrator.options.schemes import is_no_effect_note, unused_option_notes
-from orchestrator.readers.variables import Input
+from orchestrator.readers.loading import Input
 from orchestrator.results import result as plain
 from orchestrator.results.store import Store
 from orchestrator.results.totals import Row

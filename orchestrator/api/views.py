@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.figures import run_charts, table, time_charts
+from orchestrator.figures import run_charts, run_table, time_charts
 from orchestrator.figures.network_map import network_map
 from orchestrator.figures.report import html_table, plot
 from orchestrator.results import result
@@ -87,9 +87,9 @@ def _plot(runs: Sequence[run_charts.RunData], what: str, against: str, ax: "Axes
 
 def _html(runs: Sequence[run_charts.RunData]) -> str:
     lines = [
-        table.rate_line(runs[0]) * (len(runs) == 1),
-        table.carrier_line(runs[0]) * (len(runs) == 1),
-        table.scenario_line(runs[0]),
-        *table.remarks(runs),
+        run_table.rate_line(runs[0]) * (len(runs) == 1),
+        run_table.carrier_line(runs[0]) * (len(runs) == 1),
+        run_table.scenario_line(runs[0]),
+        *run_table.remarks(runs),
     ]
-    return html_table(*table.comparison_table(runs), lines)
+    return html_table(*run_table.comparison_table(runs), lines)

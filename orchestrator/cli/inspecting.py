@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from orchestrator.cli import terminal
-from orchestrator.figures.table import format_or_dash
+from orchestrator.figures.run_table import format_or_dash
 from orchestrator.readers.any_file import inspect_input
 from orchestrator.readers.evidence import ADVICE
 from orchestrator.results.totals import Row

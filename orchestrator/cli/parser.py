@@ -195,7 +195,7 @@ def _plug_ins_options(arguments: Sequence[str]) -> dict[str, dict[str, Any]]:
     if not named:
         return {}
     from bsnode.algorithms import declared_contract
-    from orchestrator.api.entrants import parse_schemes
+    from orchestrator.api.scheme_choice import parse_schemes
 
     with contextlib.redirect_stdout(sys.stderr):
         return {one.label: declared_contract(one.algorithm).options for one in parse_schemes(named)}

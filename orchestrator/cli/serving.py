@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from bsnode.web.server import serve_from_flags
-from orchestrator.fleet.supply import (
+from orchestrator.fleet.providers import (
     DaemonProvider,
     ExternalProvider,
     InProcessProvider,
@@ -16,7 +16,7 @@ from orchestrator.fleet.supply import (
 from orchestrator.rest.app import create_app
 from orchestrator.rest.manager import RunManager
 from orchestrator.results.store import Store
-from orchestrator.runs.shaped import shaped_cable_options
+from orchestrator.runs.shaped_cables import shaped_cable_options
 
 
 def serve(flags: argparse.Namespace) -> int:

@@ -11,7 +11,7 @@ from orchestrator.cli import terminal
 from orchestrator.cli.parser import spec_options
 from orchestrator.cli.running import present, testbed_for
 from orchestrator.figures.chart import human_bytes
-from orchestrator.figures.table import format_or_dash
+from orchestrator.figures.run_table import format_or_dash
 from orchestrator.results.result import RunResult
 from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store

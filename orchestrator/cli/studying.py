@@ -11,10 +11,10 @@ from bsnode.errors import InputError
 from orchestrator.cli import terminal
 from orchestrator.cli.parser import spec_options
 from orchestrator.results.result import make_folder
-from orchestrator.studies import book, front, front_report, front_varied
-from orchestrator.studies import reproduce as paper
-from orchestrator.studies.grid import SweepGrid
-from orchestrator.studies.preparing import check_seeds
+from orchestrator.studies import frontier_report, frontier_search, frontier_varied, reproduce_book
+from orchestrator.studies import reproduce_paper as paper
+from orchestrator.studies.study_inputs import check_seeds
+from orchestrator.studies.sweep_grid import SweepGrid
 from orchestrator.studies.sweep_report import caveats, summary_table, write_sweep_report
 from orchestrator.studies.workers import Workers
 
@@ -54,26 +54,26 @@ def sweep(flags: argparse.Namespace) -> int:
 
 def frontier(flags: argparse.Namespace) -> int:
     vary, options = _varied(flags), spec_options(flags)
-    asked = front_varied.make_queries(
+    asked = frontier_varied.make_queries(
         flags.source, options, vary, flags.schemes, flags.seeds, flags.verify, flags.rank
     )
     with _workers(flags, logged=True) as workers:
-        found = front.search_frontiers(asked, workers, flags.out)
+        found = frontier_search.search_frontiers(asked, workers, flags.out)
     data: Any = found[0]
     if vary:
-        data = front_varied.join_frontiers(next(iter(vary)), found)
-        lines, grid = front_varied.verdict(data), front_varied.table(data)
+        data = frontier_varied.join_frontiers(next(iter(vary)), found)
+        lines, grid = frontier_varied.verdict(data), frontier_varied.table(data)
     else:
-        lines, grid = front_report.verdict(data, flags.source), front_report.table(data)
+        lines, grid = frontier_report.verdict(data, flags.source), frontier_report.table(data)
     if flags.json:
         terminal.print_json(data)
     else:
         print(*lines, "", sep="\n")
         terminal.print_table(*grid)
     if vary:
-        page = front_varied.write_varied(data, flags.out)
+        page = frontier_varied.write_varied(data, flags.out)
     else:
-        page = front_report.write_frontier(data, flags.source, flags.out)
+        page = frontier_report.write_frontier(data, flags.source, flags.out)
     print(f"Report: {page}", file=sys.stderr if flags.json else sys.stdout)
     return 0
 
@@ -85,8 +85,8 @@ def reproduce(flags: argparse.Namespace) -> int:
     print(f"Report: {paper.write_reproduction(runs, flags.out)}")
     if seeds := flags.seeds if flags.book_seeds is None else flags.book_seeds:
         with _workers(flags) as workers:
-            schemes = book.measure(seeds, workers)
+            schemes = reproduce_book.measure(seeds, workers)
         print()
-        terminal.print_table(book.HEADINGS, book.table(schemes))
-        print(f"Report: {book.write_comparison(schemes, flags.out / 'book')}")
+        terminal.print_table(reproduce_book.HEADINGS, reproduce_book.table(schemes))
+        print(f"Report: {reproduce_book.write_comparison(schemes, flags.out / 'book')}")
     return 0

@@ -13,10 +13,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from orchestrator.figures import table
+from orchestrator.figures import run_table
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import RunData
-from orchestrator.figures.table import comparison_table, format_or_dash, remarks, scenario_line
+from orchestrator.figures.run_table import comparison_table, format_or_dash, remarks, scenario_line
 from orchestrator.options.schemes import short_name
 from orchestrator.results.schema import ResultData
 from orchestrator.results.totals import Row, format_mbps, has_cable_options, scheme_of
@@ -67,7 +67,7 @@ def print_table(headings: list[str], rows: list[list[str]], prose: bool = False)
 def print_comparison(runs: list[ResultData]) -> None:
     print(scenario_line(runs[0]) + "\n")
     print_table(*comparison_table(runs))
-    print(*table.legend(runs), sep="\n")
+    print(*run_table.legend(runs), sep="\n")
     for remark in remarks(runs):
         print(remark)
 
@@ -75,7 +75,7 @@ def print_comparison(runs: list[ResultData]) -> None:
 def print_run(run: RunData) -> None:
     backhaul, rounds = run["backhaul"], run["rounds"]
     print(
-        *filter(None, [table.rate_line(run), table.carrier_line(run), scenario_line(run)]),
+        *filter(None, [run_table.rate_line(run), run_table.carrier_line(run), scenario_line(run)]),
         "",
         sep="\n",
     )
@@ -87,7 +87,7 @@ def print_run(run: RunData) -> None:
     count = f"{len(rounds)} round{'s' * (len(rounds) != 1)}"
     algorithm = short_name(run["spec"]["algorithm"])
     lines = {
-        "status": f"{algorithm}: {table.outcome_of(run)} after {count}",
+        "status": f"{algorithm}: {run_table.outcome_of(run)} after {count}",
         "exact RZF": scheme["aims_at_rzf"] and _against_rzf(run),
         "within 1%": near
         and scheme["iterative"]
@@ -169,7 +169,7 @@ def _load_lines(run: RunData) -> dict[str, str]:
 def _against_rzf(run: RunData) -> str:
     exact = run["reference"]
     words = [
-        exact["rate"] and f"sum rate {table.format_rates(exact['rate'])[0]}",
+        exact["rate"] and f"sum rate {run_table.format_rates(exact['rate'])[0]}",
         exact["throughput"] and f"the paper's throughput {exact['throughput']:.3f}",
         run["error"] is not None and f"x is off by {run['error']:.1e}",
     ]

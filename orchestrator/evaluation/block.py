@@ -14,13 +14,13 @@ from bsnode.algorithms.linalg import Array
 from bsnode.wire.messages import step_bytes
 from bsnode.wire.reports import TRAFFIC_CLASSES
 from orchestrator.evaluation import probing
-from orchestrator.evaluation.accounts import LoadAccount
 from orchestrator.evaluation.block_rates import BlockRates
+from orchestrator.evaluation.carrier_scale import AS_SENT, SYMBOLS_COLUMN
 from orchestrator.evaluation.delivery import DataDelivery, demand_of
 from orchestrator.evaluation.downlink import UserRates
+from orchestrator.evaluation.load_account import LoadAccount
 from orchestrator.evaluation.loads import BlockLoad
 from orchestrator.evaluation.rerun import BlockRerun, RerunHistory
-from orchestrator.evaluation.sizes import AS_SENT, SYMBOLS_COLUMN
 from orchestrator.evaluation.times import BlockTimes, StoppingPoint
 from orchestrator.options.settings import Settings
 from orchestrator.planning.csi_timing import CsiExchange, csi_timing

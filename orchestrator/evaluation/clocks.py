@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from orchestrator.evaluation.carrier_scale import AS_SENT, COLUMNS, CarrierScale
 from orchestrator.evaluation.replay import Replay
-from orchestrator.evaluation.sizes import AS_SENT, COLUMNS, CarrierScale
-from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.messages import RECEIVER, SENDER, STATISTICS, SentHop
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bsnode.algorithms import Contract
 from bsnode.algorithms.linalg import Array
-from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.blocks import ClusterLayout
 from orchestrator.world.network import Network

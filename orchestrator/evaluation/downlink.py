@@ -14,11 +14,11 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import PowerRule, answer_locally
-from orchestrator.evaluation import exact, response
+from orchestrator.evaluation import exact_rzf, response
 from orchestrator.evaluation.response import Response
 from orchestrator.options.settings import Settings
 from orchestrator.results.schema import Ageing, Rate
-from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.true_channel import Band, Basis, ChannelSamples, Mixture, UsageWindow
 
@@ -73,15 +73,17 @@ class Downlink:
             )
             return Precoding(found, alpha=self.rule.alpha(load))
         if not agreed:
-            precoder = exact.under_rule(scenario, self.rule, self.settings.receiver.bound, precoder)
+            precoder = exact_rzf.under_rule(
+                scenario, self.rule, self.settings.receiver.bound, precoder
+            )
         return Precoding(response.of_precoder(basis, precoder))
 
     def of_rzf(self, symbol_scales: Array | None, basis: Basis) -> Precoding:
         """Return the precoding of exact RZF, for the symbols times these scales [B, M]."""
         if symbol_scales is None and len(basis) == 1:  # all runs of a drop share this one
-            found = self.scenario.derived(exact.exact_response, None, basis)
+            found = self.scenario.derived(exact_rzf.exact_response, None, basis)
         else:
-            found = exact.exact_response(self.scenario, symbol_scales, basis)
+            found = exact_rzf.exact_response(self.scenario, symbol_scales, basis)
         return Precoding(found, self.probing_doubts)
 
     def rates_of(self, precoder: Array, window: UsageWindow) -> UserRates | None:
@@ -98,9 +100,9 @@ class Downlink:
             return None
         try:
             scales = self.scenario.derived(
-                exact.exact_scale, self.rule, self.settings.receiver.bound
+                exact_rzf.exact_scale, self.rule, self.settings.receiver.bound
             )
-        except exact.TooManyColumnsError:
+        except exact_rzf.TooManyColumnsError:
             return None
         rates = self.rates(self.of_rzf(scales, samples.basis), samples, window)
         return rates.figures if rates else None

@@ -7,8 +7,8 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.reports import TRAFFIC_CLASSES
-from orchestrator.evaluation.accounts import widened
 from orchestrator.evaluation.delivery import DataDelivery, DataFlows
+from orchestrator.evaluation.load_account import widened
 from orchestrator.results import schema
 from orchestrator.results.schema import BlockCables, CableLoad, Carrier, Load
 from orchestrator.results.totals import format_mbps

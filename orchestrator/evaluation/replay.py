@@ -20,7 +20,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.reports import GATHERED, SCATTERED
-from orchestrator.evaluation.levels import CableLevel, arrivals, levels_of
+from orchestrator.evaluation.replay_levels import CableLevel, arrivals, levels_of
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.messages import SentHop
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bsnode.algorithms.linalg import Array, adjoint, divide_or_zero
-from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.true_channel import Basis
 
 MAX_EXACT_STREAMS = 512  # streams; above, random probes stand in for the columns

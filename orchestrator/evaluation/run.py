@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from orchestrator.evaluation.accounts import LoadAccount, widened
 from orchestrator.evaluation.block import BlockEvaluation, EarlierBlocks
 from orchestrator.evaluation.downlink import UserRates
+from orchestrator.evaluation.load_account import LoadAccount, widened
 from orchestrator.evaluation.loads import RunLoad
 from orchestrator.evaluation.rerun import RerunHistory
 from orchestrator.options.schemes import short_name

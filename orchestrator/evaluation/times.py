@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import power_rule_of
+from orchestrator.evaluation.carrier_scale import CarrierScale
 from orchestrator.evaluation.clocks import CarrierClock, Clock, MeshCounter
-from orchestrator.evaluation.sizes import CarrierScale
 from orchestrator.options.settings import Settings
 from orchestrator.planning.csi_timing import CsiExchange
 from orchestrator.record.blocks import BlockRecord, RoundRecord

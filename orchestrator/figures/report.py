@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bsnode import __version__
-from orchestrator.figures import run_charts, table
+from orchestrator.figures import run_charts, run_table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import NetworkMap, network_map
 from orchestrator.figures.time_charts import time_charts
@@ -115,10 +115,15 @@ def write_report(runs: Sequence[run_charts.RunData], folder: Path) -> Path:
         run_charts.progress_chart(runs, q, axis) for axis in axes for q in ("throughput", "error")
     ]
     charts += [*run_charts.traffic_charts(runs), network_map(runs[0])]
-    lines = list(dict.fromkeys(map(table.scenario_line, runs)))
-    lines += [*table.legend(runs), "The map is of the first run."]
+    lines = list(dict.fromkeys(map(run_table.scenario_line, runs)))
+    lines += [*run_table.legend(runs), "The map is of the first run."]
     about = {run["id"]: run["spec"] for run in runs}
     title = "Cooperative precoding: " + ", ".join(run_charts.run_labels(runs)[:9])
     return write_page(
-        folder, title, table.comparison_table(runs), lines + table.remarks(runs), charts, about
+        folder,
+        title,
+        run_table.comparison_table(runs),
+        lines + run_table.remarks(runs),
+        charts,
+        about,
     )

@@ -15,7 +15,7 @@ from bsnode.errors import BusyError, InputError, PeerError
 from bsnode.wire import arrays
 from bsnode.wire.control import Deployment, Emulation, Inputs, Order
 from bsnode.wire.reports import PairReport, Report
-from orchestrator.fleet.patience import stall_proof_timeout
+from orchestrator.fleet.timeout import stall_proof_timeout
 
 Answer = TypeVar("Answer", bound=BaseModel)
 SLOWEST_BYTES_PER_SECOND = 2e6  # a large body's deadline grows at this rate

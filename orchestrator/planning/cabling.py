@@ -12,9 +12,9 @@ from bsnode.wire.control import Impairments
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.options.settings import CableSettings
 from orchestrator.planning import profiles
-from orchestrator.planning.cables import CableGraph
-from orchestrator.planning.layouts import built_in_graph
-from orchestrator.planning.naming import graph_from_file
+from orchestrator.planning.built_in_graphs import built_in_graph
+from orchestrator.planning.cable_graph import CableGraph
+from orchestrator.planning.file_graph import graph_from_file
 from orchestrator.readers.graph_file import GraphFile
 
 

@@ -15,9 +15,9 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import PowerRule, power_rule_of
 from bsnode.options import Method
 from orchestrator.options.schemes import contract_of, settled
-from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.built_in_graphs import built_in_graph
+from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.csi_timing import CsiExpectation, CsiUse
-from orchestrator.planning.layouts import built_in_graph
 from orchestrator.planning.topology import Topology, along_cables, find_topology
 from orchestrator.world.network import link_strengths
 from orchestrator.world.scenario import Scenario

@@ -10,8 +10,8 @@ from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import TooLargeError
-from orchestrator.planning.along import parents_along
-from orchestrator.planning.cables import CableGraph, centre_of
+from orchestrator.planning.cable_graph import CableGraph, centre_of
+from orchestrator.planning.cable_trees import parents_along
 from orchestrator.world.network import link_strengths
 from orchestrator.world.scenario import Scenario
 

@@ -12,10 +12,10 @@ from orchestrator.options.groups import MOST_STATIONS, MOST_USERS
 from orchestrator.options.settings import ReadOptions
 from orchestrator.readers import evidence, layouts
 from orchestrator.readers.joining import of_parts
+from orchestrator.readers.loading import Input, check_finite, choose, list_variables
 from orchestrator.readers.traces import TraceSteps
 from orchestrator.readers.variable import Values, Variable
-from orchestrator.readers.variables import Input, check_finite, choose, list_variables
-from orchestrator.readers.words import axis_named
+from orchestrator.readers.vocabulary import axis_named
 
 RECEIVED = (
     "received power, which has the transmit power in it. So that this counts once, give "

@@ -8,7 +8,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from orchestrator.readers import words
+from orchestrator.readers import vocabulary
 from orchestrator.readers.tables import TextTable
 
 UnitConversions = dict[str, float | Callable[[Array], Array]]
@@ -34,7 +34,7 @@ class ColumnRule(NamedTuple):
 def unit_of(text: str) -> tuple[str, str]:
     """A header's plain words, and its unit. An unknown one in brackets is kept as it is."""
     bracket = re.search(r"[(\[](?:in )?(.*?)[)\]]", text)
-    name = re.sub(r"(?<=bit)s? per (?=s)", " ", words.plain_words(text.replace("°", " deg")))
+    name = re.sub(r"(?<=bit)s? per (?=s)", " ", vocabulary.plain_words(text.replace("°", " deg")))
     last = re.sub("/", " ", bracket[1]).lower().strip() if bracket else name
     for unit, other in _UNITS.items():
         found = re.search(rf"(?:^| )(?:in )?(?:{unit}|{other})$", last)
@@ -58,8 +58,8 @@ class HeadedTable:
             ]
         self.skipped: list[str] = []
         while rows and (
-            words.is_summary(first := next(filter(None, rows[-1][1])))
-            or words.is_remark(rows[-1][1])
+            vocabulary.is_summary(first := next(filter(None, rows[-1][1])))
+            or vocabulary.is_remark(rows[-1][1])
         ):
             self.skipped.append(f"line {rows.pop()[0]}, {first[:30]!r}")
         width = max(i for i, cell in enumerate(self.header) if cell) + 1
@@ -117,7 +117,7 @@ class HeadedTable:
                 known = own and unit in self.fields[field].units
                 if field in ("lon", "lat") and (angle := _in_degrees(text)) is not None:
                     column[row] = angle
-                elif text.lower() not in words.NO_NUMBER:
+                elif text.lower() not in vocabulary.NO_NUMBER:
                     cells.append((line, own[1] if own and known else text))
                     places.append((field, row))
                     units.append(unit if known else self.unit(field))

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.readers import words
+from orchestrator.readers import vocabulary
 from orchestrator.readers.variable import Variable
 
 ADVICE = {
@@ -30,7 +30,7 @@ _RECEIVED = r"rsrp|rss|rssi|p ?rx|rx ?(power|lev\w*)|received|dbm"
 def says(variable: Variable, pattern: str) -> bool:
     """Whether its own name, or its header, has such a word."""
     text = re.sub(r"[(\[\])]", " ", f"{re.split('[./]', variable.name)[-1]} {variable.title}")
-    return bool(re.search(rf"\b({pattern})\d*\b", words.plain_words(text)))
+    return bool(re.search(rf"\b({pattern})\d*\b", vocabulary.plain_words(text)))
 
 
 def names_gains(variable: Variable) -> bool:

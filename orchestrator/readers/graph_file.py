@@ -10,9 +10,9 @@ import numpy as np
 from bsnode.errors import InputError
 from orchestrator.readers.columns import ColumnRule, HeadedTable
 from orchestrator.readers.graph_formats import form_of, read_drawn
-from orchestrator.readers.sheets import read_tables
+from orchestrator.readers.loading import explain_read_errors
 from orchestrator.readers.tables import TextTable, parse_number
-from orchestrator.readers.variables import explain_read_errors
+from orchestrator.readers.workbooks import read_tables
 
 MOST_CABLES = 200_000
 FIBRE_MS_A_KM = 0.005

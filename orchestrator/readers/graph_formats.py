@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bsnode.errors import InputError, TooLargeError
+from orchestrator.readers.loading import explain_read_errors
 from orchestrator.readers.tables import TextTable, normalized, read_text
-from orchestrator.readers.variables import explain_read_errors
 
 MOST_BYTES, MOST_CELLS = 1 << 25, 1 << 22
 _FORMS = {

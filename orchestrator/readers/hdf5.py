@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, TooLargeError
-from orchestrator.readers.nested import (
+from orchestrator.readers.matlab_cells import (
     MOST_DEPTH,
     MatlabArray,
     MatlabCells,

@@ -13,16 +13,16 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.readers import evidence
 from orchestrator.readers.channels import RECEIVED
-from orchestrator.readers.positions import has_positions, read_positions
-from orchestrator.readers.readings import (
+from orchestrator.readers.layout_guessing import (
     LayoutGuess,
     as_traces,
     book_counts,
     readings,
     workspace_counts,
 )
+from orchestrator.readers.loading import candidates, choose, list_variables
+from orchestrator.readers.positions import has_positions, read_positions
 from orchestrator.readers.variable import Variable
-from orchestrator.readers.variables import candidates, choose, list_variables
 
 Options = dict[str, Any]
 PATH_LOSS = 1e-2  # a median magnitude below this suggests physical units

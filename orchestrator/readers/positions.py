@@ -8,10 +8,10 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from orchestrator.readers import words
+from orchestrator.readers import vocabulary
 from orchestrator.readers.columns import ColumnRule, HeadedTable, UnitConversions
-from orchestrator.readers.sheets import read_tables
-from orchestrator.readers.variables import Input, explain_read_errors
+from orchestrator.readers.loading import Input, explain_read_errors
+from orchestrator.readers.workbooks import read_tables
 
 EARTH_M = 6_371_000
 LEAST_EXTENT_M = 2
@@ -64,14 +64,14 @@ def has_positions(path: Path) -> bool:
         tables = read_tables(path).values()
     # Beside columns of gains, x and y are the users' places, and no list of stations.
     return any(
-        own and ("kind" in own.places or not words.names_links(own.header))
+        own and ("kind" in own.places or not vocabulary.names_links(own.header))
         for own in (HeadedTable.find(table, FIELDS, "x y", "lon lat") for table in tables)
     )
 
 
 def read_positions(source: Input, user_source: Input = None) -> Positions:
     sheets, notes = _sheets(source), list[str]()
-    named = [name for name in sheets if words.axis_named(name) == "ue"][: len(sheets) > 1]
+    named = [name for name in sheets if vocabulary.axis_named(name) == "ue"][: len(sheets) > 1]
     users = sheets.pop(named[0]) if named and user_source is None else None
     tables = [next(iter(sheets.values())), *filter(None, [users])]
     tables += [next(iter(_sheets(user_source).values()))] if user_source is not None else []
@@ -123,11 +123,11 @@ def _figures(table: HeadedTable, axes: list[str], of_stations: bool) -> Array:
     """[figures, rows]. The last is 1 for a station."""
     name, kinds = table.table.name, np.full(len(table.lines), float(of_stations))
     for title in table.header:
-        if re.match(r"(lat|lon)\w* (min|sec|dir|ns|ew)", words.plain_words(title)):
+        if re.match(r"(lat|lon)\w* (min|sec|dir|ns|ew)", vocabulary.plain_words(title)):
             raise InputError(f"{name} has a column {title!r}; give each angle in one column")
     if "kind" in table.places:
         texts = table.cells[place := table.places["kind"][0]]
-        roles = [words.axis_named(text) for text in texts]
+        roles = [vocabulary.axis_named(text) for text in texts]
         # In a list of sites, a type such as "rooftop" says nothing of users.
         if "ue" in roles or set(roles) == {"bs"} or table.header[place].lower() == "kind":
             for line, text, role in zip(table.lines, table.texts("kind"), roles, strict=True):

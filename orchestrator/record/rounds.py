@@ -12,7 +12,7 @@ from bsnode.wire.reports import (
     Report,
 )
 from orchestrator.results.schema import Counts, Round, Sent, Totals
-from orchestrator.results.shelf import SpillingList
+from orchestrator.results.spilling_list import SpillingList
 from orchestrator.results.totals import sum_totals
 
 BY_CLASS = len(TRAFFIC_CLASSES) * len(COUNT_COLUMNS)

@@ -13,7 +13,7 @@ from fastapi import APIRouter, Query, Response
 from fastapi.responses import FileResponse, StreamingResponse
 
 from bsnode.errors import NotFoundError
-from orchestrator.figures import run_charts, table
+from orchestrator.figures import run_charts, run_table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import network_map
 from orchestrator.figures.time_charts import time_charts
@@ -97,10 +97,10 @@ def _view(runs: Sequence[run_charts.RunData], axis: str) -> str:
         ]
     charts += run_charts.traffic_charts(runs)
     view = {
-        "headline": f"{table.rate_line(runs[0])} {table.carrier_line(runs[0])}".strip(),
-        "scenario": table.scenario_line(runs[0]),
-        "table": table.comparison_table(runs),
-        "remarks": table.remarks(runs),
+        "headline": f"{run_table.rate_line(runs[0])} {run_table.carrier_line(runs[0])}".strip(),
+        "scenario": run_table.scenario_line(runs[0]),
+        "table": run_table.comparison_table(runs),
+        "remarks": run_table.remarks(runs),
         "map": network_map(runs[0]),
         "charts": [chart for chart in charts if not _of_one_bar(chart)],
     }

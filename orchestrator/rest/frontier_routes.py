@@ -10,13 +10,13 @@ from typing_extensions import TypedDict
 
 from bsnode.errors import BusyError, NotFoundError, RzfError, StateError
 from bsnode.options import StrictModel
-from orchestrator.api.entrants import parse_schemes
+from orchestrator.api.scheme_choice import parse_schemes
 from orchestrator.rest.manager import RunManager, check_served
 from orchestrator.results.totals import Row, source_name
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.spec import Spec
-from orchestrator.studies import front, front_charts, front_report
-from orchestrator.studies.points import Rank
+from orchestrator.studies import frontier_charts, frontier_report, frontier_search
+from orchestrator.studies.frontier_points import Rank
 from orchestrator.studies.workers import Workers
 
 KEPT = 8
@@ -40,7 +40,7 @@ class FrontierState(TypedDict):
     message: str
     runs_done: int
     runs: int
-    frontier: front.FrontierData | None
+    frontier: frontier_search.FrontierData | None
 
 
 class FrontierSearches:
@@ -79,7 +79,7 @@ class FrontierSearches:
 
         def search() -> None:
             try:
-                asked = front.FrontierQuery(
+                asked = frontier_search.FrontierQuery(
                     spec.but(**paths),
                     given,
                     own,
@@ -88,7 +88,7 @@ class FrontierSearches:
                     question.verify,
                     question.rank,
                 )
-                [data] = front.search_frontiers([asked], Workers(progress=progress), None)
+                [data] = frontier_search.search_frontiers([asked], Workers(progress=progress), None)
             except (RzfError, MemoryError) as error:
                 if state["status"] == "running":
                     state["status"], state["message"] = "failed", str(error) or "out of memory"
@@ -134,12 +134,12 @@ def router(frontiers: FrontierSearches) -> APIRouter:
         if not (data := frontiers.find(name)["frontier"]):
             raise StateError(f"this frontier is {frontiers.find(name)['status']}")
         return {
-            "table": front_report.table(data),
+            "table": frontier_report.table(data),
             "verdict": [
-                *front_report.verdict(data, source_name(data["spec"])),
-                *front_report.LEGEND,
+                *frontier_report.verdict(data, source_name(data["spec"])),
+                *frontier_report.LEGEND,
             ],
-            "charts": [front_charts.chart(data, metric) for metric in front_charts.METRICS],
+            "charts": [frontier_charts.chart(data, metric) for metric in frontier_charts.METRICS],
         }
 
     @routes.delete("/{name}", status_code=204)

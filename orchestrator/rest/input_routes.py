@@ -16,13 +16,13 @@ from bsnode.errors import InputError
 from bsnode.web.base_app import binary_body
 from bsnode.wire import arrays
 from orchestrator.readers.any_file import inspect_input
+from orchestrator.readers.loading import Input, as_array
 from orchestrator.readers.sources import UPLOAD_PREFIX
 from orchestrator.readers.variable import join_parts
-from orchestrator.readers.variables import Input, as_array
 from orchestrator.rest.manager import RunManager
 from orchestrator.results.schema import Brief
 from orchestrator.results.totals import Row
-from orchestrator.world import given
+from orchestrator.world import open_run_inputs
 from orchestrator.world.scenario import Scenario
 
 _FILE = binary_body("application/octet-stream")
@@ -69,7 +69,7 @@ def router(manager: RunManager) -> APIRouter:
 
     @routes.put("/runs/{run_id}/symbols", openapi_extra=_FILE, description=f"The body is {_FORMS}.")
     async def symbols(run_id: str, request: Request, join: Join = False) -> Brief:
-        return await replace(run_id, request, "data", given.read_symbols, join)
+        return await replace(run_id, request, "data", open_run_inputs.read_symbols, join)
 
     @routes.put("/runs/{run_id}/csi", openapi_extra=_FILE)
     async def csi(
@@ -82,19 +82,19 @@ def router(manager: RunManager) -> APIRouter:
     ) -> Brief:
         """A new channel for the same links. Without a layout, it is read as the run's file was."""
         first = (await manager.find(run_id)).settings.world.files
-        reading = given.reading_options(first, layout, variable, conjugate)
+        reading = open_run_inputs.reading_options(first, layout, variable, conjugate)
         return await replace(
             run_id,
             request,
             "channel",
-            lambda old, new: given.read_csi(old, new, reading),
+            lambda old, new: open_run_inputs.read_csi(old, new, reading),
             join,
         )
 
     @routes.put("/runs/{run_id}/ccoi", openapi_extra=_FILE)
     async def ccoi(run_id: str, request: Request, join: Join = False) -> Brief:
         """New arrays R [ue, bs, ue_ant, ue_ant] and T [ue, bs, bs_ant, bs_ant]."""
-        return await replace(run_id, request, "statistics", given.read_ccoi, join)
+        return await replace(run_id, request, "statistics", open_run_inputs.read_ccoi, join)
 
     return routes
 

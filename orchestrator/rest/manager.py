@@ -6,15 +6,15 @@ from collections import Counter
 
 from bsnode import plug_ins
 from bsnode.errors import BusyError, InputError, StateError
-from orchestrator.fleet.supply import DaemonProvider
+from orchestrator.fleet.providers import DaemonProvider
 from orchestrator.results.result import LIVE_STATUSES, RunResult
 from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store
 from orchestrator.results.totals import brief_of_result
 from orchestrator.runs.inputs import find_inputs
-from orchestrator.runs.room import MemoryBusyError
+from orchestrator.runs.memory_budget import MemoryBusyError
 from orchestrator.runs.run import Run, open_run
-from orchestrator.runs.shaped import check_comparable, with_shaped_cables
+from orchestrator.runs.shaped_cables import check_comparable, with_shaped_cables
 from orchestrator.runs.summary import brief_of_run
 from orchestrator.spec import Spec
 

@@ -19,7 +19,7 @@ from bsnode.errors import InputError, NotFoundError
 from orchestrator.options.schemes import short_name
 from orchestrator.results.over_time import headline_rate
 from orchestrator.results.schema import ResultData
-from orchestrator.results.shelf import SpillingList
+from orchestrator.results.spilling_list import SpillingList
 from orchestrator.results.totals import block_row, flatten_classes, outcome_text, scheme_of
 
 FORMAT_VERSION = 1

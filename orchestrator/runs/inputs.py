@@ -8,18 +8,18 @@ from typing import IO
 import numpy as np
 
 from bsnode.errors import InputError
-from orchestrator.fleet.supply import DaemonProvider
+from orchestrator.fleet.providers import DaemonProvider
 from orchestrator.options import compatibility, schemes
 from orchestrator.options.groups import FILE_OPTIONS, names_file
 from orchestrator.options.settings import Settings, world_settings_of
-from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import shared_graph
 from orchestrator.planning.plan import Plan, PlanConditions, make_plan
 from orchestrator.readers.graph_file import read_graph
+from orchestrator.readers.loading import Input, as_array, explain_read_errors
 from orchestrator.readers.sources import UPLOAD_PREFIX
-from orchestrator.readers.variables import Input, as_array, explain_read_errors
 from orchestrator.results.uploads import Uploads, checksum
-from orchestrator.runs.memory import check_memory_before_drawing
+from orchestrator.runs.memory_estimate import check_memory_before_drawing
 from orchestrator.shapes import check_size
 from orchestrator.spec import Spec
 from orchestrator.world.drop import Drop

@@ -32,7 +32,11 @@ from orchestrator.results.result import RunResult
 from orchestrator.results.schema import BlockSummary, ResultData, Round
 from orchestrator.results.totals import stored_contract, sum_totals
 from orchestrator.results.uploads import Uploads
-from orchestrator.runs.remaking import OtherInputsError, SetupReconstructor, UnknownInputsError
+from orchestrator.runs.reconstruction import (
+    OtherInputsError,
+    SetupReconstructor,
+    UnknownInputsError,
+)
 from orchestrator.runs.stored_run import StoredRun
 from orchestrator.spec import Spec, parse_spec
 

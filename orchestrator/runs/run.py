@@ -12,10 +12,10 @@ from bsnode.errors import RzfError, StateError
 from bsnode.wire.control import Order
 from bsnode.wire.reports import Report
 from orchestrator.fleet.fleet import Fleet, StationsLost
-from orchestrator.fleet.supply import DaemonProvider, DaemonRequest
+from orchestrator.fleet.providers import DaemonProvider, DaemonRequest
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.planning.plan import BlockSetup
-from orchestrator.readers.variables import Input
+from orchestrator.readers.loading import Input
 from orchestrator.record.rounds import last_complete_round
 from orchestrator.record.steps import Advance, BlockStep, Give, Lose
 from orchestrator.record.traffic import star_load
@@ -23,7 +23,7 @@ from orchestrator.results.result import LIVE_STATUSES, RunResult
 from orchestrator.results.schema import Round, Status
 from orchestrator.results.store import Store
 from orchestrator.runs.inputs import LoadedDrop
-from orchestrator.runs.room import reserve_memory
+from orchestrator.runs.memory_budget import reserve_memory
 from orchestrator.runs.state import RunState
 from orchestrator.runs.status import after
 from orchestrator.runs.summary import summarize

@@ -13,15 +13,15 @@ from typing import NamedTuple, Self
 
 from bsnode.algorithms.base import Traffic
 from bsnode.errors import InputError, StateError
-from orchestrator.evaluation.trial import find_expectation
+from orchestrator.evaluation.delay_trial import find_expectation
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.options.settings import Settings
-from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import Cabling, make_cabling, with_new_pairs
 from orchestrator.planning.csi_timing import CsiUse, csi_timing
 from orchestrator.planning.plan import ALL_TRAFFIC, BlockSetup, Plan, make_plan
 from orchestrator.record.steps import Advance, BlockStep, Give, Lose
-from orchestrator.runs.clusters import Reclustering
+from orchestrator.runs.reclustering import Reclustering
 from orchestrator.world.network import link_strengths
 from orchestrator.world.timeline import Timeline
 

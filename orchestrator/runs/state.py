@@ -10,7 +10,7 @@ from orchestrator.evaluation import remarks
 from orchestrator.evaluation.frozen_clusters import frozen_clusters_warning
 from orchestrator.evaluation.run import FINISHED_STATUSES, RadioFigures, RunEvaluation
 from orchestrator.fleet.fleet import Fleet
-from orchestrator.fleet.supply import DaemonProvider
+from orchestrator.fleet.providers import DaemonProvider
 from orchestrator.options.schemes import contract_of, settled
 from orchestrator.options.settings import settings_of
 from orchestrator.planning.plan import BlockSetup
@@ -22,13 +22,13 @@ from orchestrator.record.storage import BlockFate, BlockLog
 from orchestrator.record.traffic import PairLog
 from orchestrator.results.result import missing_x_error
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
-from orchestrator.results.shelf import SpillingList
+from orchestrator.results.spilling_list import SpillingList
 from orchestrator.runs import status
 from orchestrator.runs.block import LiveBlock, accuracy_of
 from orchestrator.runs.inputs import LoadedDrop, check_scheme
-from orchestrator.runs.memory import check_memory
+from orchestrator.runs.memory_estimate import check_memory
+from orchestrator.runs.plugin_checks import check_claims
 from orchestrator.runs.sequence import BlockSequence, lay_cables
-from orchestrator.runs.vetting import check_claims
 from orchestrator.spec import Spec
 from orchestrator.world.timeline import Timeline
 

@@ -9,7 +9,7 @@ from bsnode.algorithms.linalg import Array, adjoint
 from bsnode.errors import InputError
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.options.settings import CableSettings, settings_of
-from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import Cabling, make_cabling, shared_graph, with_new_pairs
 from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.graph_file import read_graph

@@ -14,7 +14,7 @@ from orchestrator.results.result import FORMAT_VERSION, RunResult
 from orchestrator.results.schema import BlockSummary, Brief, ResultData, Round
 from orchestrator.results.totals import outcome_text, scheme_as_stored, source_name
 from orchestrator.runs.state import RunState
-from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.scenario import Scenario
 
 SMALL_PRECODER = 1 << 22  # numbers up to which a result has G beside W, unasked

@@ -10,16 +10,22 @@ import numpy as np
 
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.api.entrants import parse_schemes
 from orchestrator.api.options import Options
 from orchestrator.api.resolving import resolve_shared
+from orchestrator.api.scheme_choice import parse_schemes
 from orchestrator.figures.report import html_table, plot
 from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
-from orchestrator.studies import front, front_charts, front_report, front_varied, sweep_report
-from orchestrator.studies.grid import SweepGrid
-from orchestrator.studies.points import Rank
-from orchestrator.studies.preparing import check_seeds, with_files
+from orchestrator.studies import (
+    frontier_charts,
+    frontier_report,
+    frontier_search,
+    frontier_varied,
+    sweep_report,
+)
+from orchestrator.studies.frontier_points import Rank
+from orchestrator.studies.study_inputs import check_seeds, with_files
+from orchestrator.studies.sweep_grid import SweepGrid
 from orchestrator.studies.workers import Workers
 
 if TYPE_CHECKING:
@@ -69,7 +75,7 @@ class _Document:
 
 
 class Frontier(_Document):
-    def __init__(self, data: front.FrontierData, source: str) -> None:
+    def __init__(self, data: frontier_search.FrontierData, source: str) -> None:
         self.data, self._source = data, source
         self.points, self.best = data["points"], data["best"]
 
@@ -80,22 +86,24 @@ class Frontier(_Document):
 
     def plot(self, what: str = "sum_rate", ax: "Axes | None" = None) -> "Axes":
         """`sum_rate`, `delivered_mbps` or `p5_rate`, against what the busiest cable needs."""
-        if what not in front_charts.METRICS:
-            raise InputError(f"cannot plot {what!r}{suggestion(what, list(front_charts.METRICS))}")
-        return plot(front_charts.chart(self.data, what), ax)
+        if what not in frontier_charts.METRICS:
+            raise InputError(
+                f"cannot plot {what!r}{suggestion(what, list(frontier_charts.METRICS))}"
+            )
+        return plot(frontier_charts.chart(self.data, what), ax)
 
     def __repr__(self) -> str:
-        return "\n".join(front_report.verdict(self.data, self._source))
+        return "\n".join(frontier_report.verdict(self.data, self._source))
 
     def _repr_html_(self) -> str:
-        verdict = front_report.verdict(self.data, self._source)
-        return html_table(*front_report.table(self.data), verdict)
+        verdict = frontier_report.verdict(self.data, self._source)
+        return html_table(*frontier_report.table(self.data), verdict)
 
 
 class VariedFrontiers(_Document):
     """A frontier for each value of a varied option."""
 
-    def __init__(self, data: front_varied.VariedData, source: str) -> None:
+    def __init__(self, data: frontier_varied.VariedData, source: str) -> None:
         self.data, self.frontiers = data, [Frontier(own, source) for own in data["frontiers"]]
 
     @property
@@ -106,13 +114,13 @@ class VariedFrontiers(_Document):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """What each scheme delivers at best, against the option."""
-        return plot(front_varied.chart(self.data), ax)
+        return plot(frontier_varied.chart(self.data), ax)
 
     def __repr__(self) -> str:
-        return "\n".join(front_varied.verdict(self.data))
+        return "\n".join(frontier_varied.verdict(self.data))
 
     def _repr_html_(self) -> str:
-        return html_table(*front_varied.table(self.data), front_varied.verdict(self.data))
+        return html_table(*frontier_varied.table(self.data), frontier_varied.verdict(self.data))
 
 
 def sweep(
@@ -166,9 +174,9 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
     with _folder(out) as folder:
         make_folder(folder)
         filed, named = with_files(source, given, folder)
-        asked = front_varied.make_queries(filed, named, vary or {}, schemes, seeds, verify, rank)
+        asked = frontier_varied.make_queries(filed, named, vary or {}, schemes, seeds, verify, rank)
         asked = [one._replace(given={*given, *(vary or ())}) for one in asked]
-        found = front.search_frontiers(
+        found = frontier_search.search_frontiers(
             asked, Workers(jobs=jobs, scheduler=scheduler), folder if out else None
         )
         if not out:  # the files that stood for arrays go with the folder
@@ -176,12 +184,12 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
             for point in (point for data in found for point in data["points"]):
                 point["options"] |= held
         if vary:
-            data = front_varied.join_frontiers(next(iter(vary)), found)
+            data = frontier_varied.join_frontiers(next(iter(vary)), found)
             if out:
-                front_varied.write_varied(data, folder)
+                frontier_varied.write_varied(data, folder)
             return VariedFrontiers(data, name)
         if out:
-            front_report.write_frontier(found[0], name, folder)
+            frontier_report.write_frontier(found[0], name, folder)
     return Frontier(found[0], name)
 
 

@@ -11,7 +11,7 @@ from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, hum
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import THROUGHPUT, rate_cdf
 from orchestrator.results.totals import Row
-from orchestrator.studies.grid import SweepGrid
+from orchestrator.studies.sweep_grid import SweepGrid
 
 METRICS = {
     "delivered_mbps": ("Delivered over the whole carrier", "Delivered (Mbit/s)"),

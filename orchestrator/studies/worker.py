@@ -44,7 +44,7 @@ def work_elsewhere(task: str, version: str, digests: dict[str, str]) -> str:
 
 
 def attempt_run(runner: Any, spec: Any, trial: bool = False) -> dict[str, Any]:
-    from orchestrator.studies.trial import run_trial
+    from orchestrator.studies.frontier_trial import run_trial
 
     try:
         if not trial:

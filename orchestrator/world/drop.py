@@ -10,7 +10,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.options.groups import SignalOptions
 from orchestrator.options.settings import WorldSettings
-from orchestrator.readers.variables import Input, only_array
+from orchestrator.readers.loading import Input, only_array
 from orchestrator.world import power
 from orchestrator.world.clustering import serving_links
 from orchestrator.world.epoch import Epoch

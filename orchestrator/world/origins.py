@@ -12,10 +12,10 @@ from bsnode.errors import InputError
 from orchestrator.options.groups import ModelOptions
 from orchestrator.options.settings import ReadOptions, WorldSettings
 from orchestrator.readers.channels import read_channel, read_gains
+from orchestrator.readers.loading import Input
 from orchestrator.readers.positions import Positions, read_positions
-from orchestrator.readers.variables import Input
 from orchestrator.shapes import check_size
-from orchestrator.world import fading, geometry, sites
+from orchestrator.world import fading, file_geometry, geometry
 from orchestrator.world.fading import ChannelStatistics
 from orchestrator.world.motion import ChannelTrace
 from orchestrator.world.network import Network, one_value_each
@@ -66,7 +66,7 @@ def find_origin(
 def _from_positions(
     settings: WorldSettings, positions: Positions, rng: np.random.Generator
 ) -> ChannelOrigin:
-    places, columns, notes = sites.geometry_from_positions(
+    places, columns, notes = file_geometry.geometry_from_positions(
         positions, settings.model, settings.signals, rng
     )
     powers = columns.pop("tx_power_dbm", None)

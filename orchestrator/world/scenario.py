@@ -13,7 +13,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array, whitener
 from orchestrator.shapes import real_antennas
-from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.network import Network
 from orchestrator.world.true_channel import TrueChannel
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from orchestrator.readers.variables import check_finite
+from orchestrator.readers.loading import check_finite
 from orchestrator.shapes import check_size
 from orchestrator.world.fading import complex_gaussian
 

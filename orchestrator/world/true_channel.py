@@ -19,8 +19,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.fading import ChannelStatistics
-from orchestrator.world.matrix import ChannelMatrix
 from orchestrator.world.network import Network
 
 # The nodes of Gauss's rule for a mean over time, and over frequency.

@@ -4,7 +4,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from bsnode.wire.packing import ArrayCoder
+from bsnode.wire.array_coder import ArrayCoder
 from orchestrator import channel, score
 from tests import reference_files
 from tests.dense import distance, rzf, timeline

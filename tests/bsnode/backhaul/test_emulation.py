@@ -5,7 +5,7 @@ from bsnode.backhaul.emulation import Emulator
 from bsnode.exchange.roster import build_rosters
 from orchestrator import InputError
 from orchestrator.options.groups import BackhaulOptions
-from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import make_cabling
 from tests.dense import TINY, deployment
 

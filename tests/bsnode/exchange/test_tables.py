@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bsnode.errors import PeerError
-from bsnode.exchange import parts
-from bsnode.exchange.tables import ViewTable
+from bsnode.exchange import part_coding
+from bsnode.exchange.sum_tables import ViewTable
 from tests.dense import distance
 
 
@@ -19,7 +19,7 @@ from tests.dense import distance
 def test_long_rows_give_the_bits_of_short_ones(run, monkeypatch, routing, options):
     options = options | {"rings": 1, "routing": routing, "rounds": 6, "symbols": 2}
     short = run("cellular", **options)
-    monkeypatch.setattr(parts, "LONG_ROW", 1)
+    monkeypatch.setattr(part_coding, "LONG_ROW", 1)
     assert np.array_equal(run("cellular", **options).x, short.x)
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bsnode.errors import InputError, PeerError
-from bsnode.exchange.parts import PartDecoder, PartEncoder
+from bsnode.exchange.part_coding import PartDecoder, PartEncoder
 from bsnode.exchange.roster import build_rosters
 from bsnode.exchange.wiring import Deliveries, Wiring
 from bsnode.wire import arrays, codecs, messages

@@ -3,7 +3,7 @@ import pytest
 
 from bsnode.errors import InputError, PeerError
 from bsnode.wire import floor
-from bsnode.wire.packing import ArrayCoder
+from bsnode.wire.array_coder import ArrayCoder
 
 
 def test_bits_by_hand():

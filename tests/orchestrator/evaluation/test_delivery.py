@@ -8,7 +8,7 @@ from scipy.special import j0
 from bsnode.algorithms import Algorithm, Contract, Gather, Parcel
 from orchestrator import InputError, Result, retime
 from orchestrator.evaluation.delivery import DataDelivery, demand_of
-from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.blocks import ClusterLayout
 from tests.dense import aged, matrix_of, small_channel, timeline

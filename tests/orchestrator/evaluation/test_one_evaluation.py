@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from orchestrator import InputError, Result, retime
-from orchestrator.runs.remaking import OtherInputsError
+from orchestrator.runs.reconstruction import OtherInputsError
 from orchestrator.runs.retiming import OTHER_PLAN_WARNING
 
 SCHEMES = [

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from orchestrator import InputError, Result, retime
-from orchestrator.evaluation import levels, replay
-from orchestrator.evaluation.sizes import AS_SENT
+from orchestrator.evaluation import replay, replay_levels
+from orchestrator.evaluation.carrier_scale import AS_SENT
+from orchestrator.planning.built_in_graphs import built_in_graph, short_path
 from orchestrator.planning.cabling import Cabling
-from orchestrator.planning.layouts import built_in_graph, short_path
 from orchestrator.record.messages import SentHop
 from tests.dense import distance
 from tests.processes import rzf
@@ -301,7 +301,9 @@ def test_queues_served_level_by_level_are_those_of_single_events(
 ):
     options = {"algorithm": "bp", "rounds": 4, "topology": topology, "multicast": multicast}
     times, calls = [], []
-    monkeypatch.setattr(replay, "arrivals", lambda *own: calls.append(1) or levels.arrivals(*own))
+    monkeypatch.setattr(
+        replay, "arrivals", lambda *own: calls.append(1) or replay_levels.arrivals(*own)
+    )
     for few in (10**9, 0):
         monkeypatch.setattr(replay, "FEW", few)
         result = run("line", **options, backhaul="dsl")

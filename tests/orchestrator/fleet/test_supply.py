@@ -11,7 +11,7 @@ from bsnode import machine
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError, RzfError
 from orchestrator import Testbed, sweep
-from orchestrator.fleet.supply import DaemonRequest, ExternalProvider
+from orchestrator.fleet.providers import DaemonRequest, ExternalProvider
 from orchestrator.studies import workers
 from tests.processes import ok, server, started
 
@@ -117,7 +117,7 @@ def test_a_lab_with_too_few_daemons_little_memory_and_a_centre(lab):
 
 
 def test_waiting_for_daemons_has_a_deadline(monkeypatch):
-    monkeypatch.setattr("orchestrator.fleet.supply.WAITING_SECONDS", 0.2)
+    monkeypatch.setattr("orchestrator.fleet.providers.WAITING_SECONDS", 0.2)
     with pytest.raises(PeerError, match=r"only 0 of 2 daemons answered within 0\.2 s"):
         asyncio.run(
             ExternalProvider([], [], Credentials()).nodes(

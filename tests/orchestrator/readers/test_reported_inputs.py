@@ -9,7 +9,7 @@ import pytest
 
 from orchestrator import InputError
 from orchestrator.cli import main
-from orchestrator.readers.variables import list_variables
+from orchestrator.readers.loading import list_variables
 from tests.processes import server
 from tests.reference_files import SHARED, needs_shared
 

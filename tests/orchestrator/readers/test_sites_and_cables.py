@@ -13,7 +13,7 @@ import pytest
 from scipy.io import savemat
 
 from orchestrator import InputError, retime
-from orchestrator.planning.naming import graph_from_file
+from orchestrator.planning.file_graph import graph_from_file
 from orchestrator.readers.graph_file import read_graph
 from orchestrator.readers.inspection import inspect_file
 from orchestrator.readers.positions import read_positions

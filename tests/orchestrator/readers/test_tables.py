@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from orchestrator import InputError
-from orchestrator.readers.variables import only_array
+from orchestrator.readers.loading import only_array
 from tests.dense import loaded, timeline
 
 RADIO = {"tx_power_dbm": 30, "noise_dbm": -94}

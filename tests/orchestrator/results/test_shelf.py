@@ -5,7 +5,7 @@ import tempfile
 import pytest
 
 from orchestrator import Testbed, retime
-from orchestrator.results.shelf import SpillingList
+from orchestrator.results.spilling_list import SpillingList
 from tests.dense import TINY
 
 

@@ -9,9 +9,9 @@ import pytest
 
 import orchestrator
 from bsnode.errors import TooLargeError
-from orchestrator.studies.candidates import SearchSpace
-from orchestrator.studies.climbing import SearchEffort, climb
-from orchestrator.studies.front_report import run_command
+from orchestrator.studies.frontier_report import run_command
+from orchestrator.studies.hill_climbing import SearchEffort, climb
+from orchestrator.studies.search_space import SearchSpace
 from tests.processes import eventually, ok, rzf, server, started
 
 CASE = {

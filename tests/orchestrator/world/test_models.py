@@ -3,7 +3,7 @@ import pytest
 from scipy.special import j0
 
 from orchestrator import InputError
-from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.symbols import draw_symbols
 from tests.dense import distance, matrix_of, rzf, timeline
 

@@ -10,7 +10,7 @@ from bsnode.algorithms.power import PowerRule, PrecoderColumns, answer_locally
 from orchestrator.evaluation import response
 from orchestrator.evaluation.response import Response, in_parts, probes, to_probes
 from orchestrator.shapes import real_antennas
-from orchestrator.world.matrix import ChannelMatrix
+from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.scenario import Scenario, known_rzf
 from orchestrator.world.true_channel import Basis
 

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.planning.cables import CableGraph, centre_of
+from orchestrator.planning.cable_graph import CableGraph, centre_of
 
 
 def parents_along(cables: CableGraph, stations: list[int], chain: bool) -> Array:

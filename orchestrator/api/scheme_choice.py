@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from bsnode import algorithms, plug_ins
 from bsnode.errors import InputError
-from orchestrator.api.classes import name_for
+from orchestrator.api.class_files import name_for
 from orchestrator.options.schemes import short_name
 
 # A name with a power rule, so that one algorithm can stand in a comparison twice.

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bsnode.errors import InputError
-from orchestrator.planning.cables import CableGraph
-from orchestrator.readers import words
+from orchestrator.planning.cable_graph import CableGraph
+from orchestrator.readers import vocabulary
 from orchestrator.readers.graph_file import Cable, GraphFile
 
 Stations = dict[str, list[int]]  # for a node: its station, or all sectors of its site
@@ -23,7 +23,9 @@ def graph_from_file(file: GraphFile, count: int, names: Sequence[list[str]]) -> 
     attributes = {_key(node): own for node, own in file.node_attributes.items()}
     namings = [{node: node for node in nodes}]  # by the nodes' ids, and by each attribute
     for title in dict.fromkeys(key for own in attributes.values() for key in own):
-        if re.fullmatch(r"(site |station |node )?(label|name|id|site)", words.plain_words(title)):
+        if re.fullmatch(
+            r"(site |station |node )?(label|name|id|site)", vocabulary.plain_words(title)
+        ):
             namings.append({n: _key(str(attributes.get(n, {}).get(title, n))) for n in nodes})
     kinds = {
         node: " ".join(str(own.get(key, "")) for key in ("kind", "type", "role"))
@@ -123,10 +125,10 @@ def _counted(
         if "#" in patterns:  # beside numbers, every name is a switch
             numbers = sorted(int(naming[node]) for node in patterns["#"])
             fitting = ["#"] * (numbers in (list(range(count)), list(range(1, count + 1))))
-        fitting = [own for own in fitting if words.axis_named(own) == "bs"] or fitting
+        fitting = [own for own in fitting if vocabulary.axis_named(own) == "bs"] or fitting
         if len(fitting) == 1:
             order = sorted(
-                patterns[fitting[0]], key=lambda node: words.natural_sort_key(naming[node])
+                patterns[fitting[0]], key=lambda node: vocabulary.natural_sort_key(naming[node])
             )
             first, last = (spelled.get(naming[order[i]], naming[order[i]]) for i in (0, -1))
             notes.append(

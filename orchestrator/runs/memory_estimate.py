@@ -11,7 +11,7 @@ from bsnode.algorithms.power import power_rule_of
 from bsnode.errors import TooLargeError
 from bsnode.machine import can_fork, memory_limit_bytes
 from orchestrator.evaluation.rerun import MAX_HISTORY_BYTES
-from orchestrator.fleet.supply import DaemonProvider
+from orchestrator.fleet.providers import DaemonProvider
 from orchestrator.options.schemes import contract_of, offering, settled
 from orchestrator.planning.topology import check_cluster_sizes
 from orchestrator.spec import Spec

@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterator
 from itertools import combinations, product
 from typing import NamedTuple
 
-from orchestrator.studies.candidates import Position, SearchSpace
+from orchestrator.studies.search_space import Position, SearchSpace
 
 MOST_STEPS = 6
 WORTH_A_STEP = 2e-3  # of the score

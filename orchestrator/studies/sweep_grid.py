@@ -13,15 +13,15 @@ from bsnode import __version__
 from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
 from orchestrator.api.comparing import spec_for_scheme, unused_notes, with_shared_options
-from orchestrator.api.entrants import declared_options, parse_schemes
 from orchestrator.api.resolving import resolve, resolve_shared
+from orchestrator.api.scheme_choice import declared_options, parse_schemes
 from orchestrator.options.schemes import typed
 from orchestrator.results.headline import result_row
 from orchestrator.results.result import as_csv, atomic_write, make_folder
 from orchestrator.results.totals import Row
 from orchestrator.spec import Spec
 from orchestrator.studies.journal import open_journal
-from orchestrator.studies.preparing import check_seeds
+from orchestrator.studies.study_inputs import check_seeds
 from orchestrator.studies.workers import Workers
 
 MOST_RUNS = 100_000

@@ -11,21 +11,27 @@ from typing_extensions import TypedDict
 from bsnode import __version__, algorithms
 from bsnode.errors import InputError, TooLargeError
 from orchestrator.api.comparing import unused_notes
-from orchestrator.api.entrants import SchemeChoice, parse_schemes
+from orchestrator.api.scheme_choice import SchemeChoice, parse_schemes
 from orchestrator.api.testbed import Testbed
-from orchestrator.fleet.supply import InProcessProvider
+from orchestrator.fleet.providers import InProcessProvider
 from orchestrator.options import compatibility
 from orchestrator.options.groups import ALIASES
 from orchestrator.options.schemes import no_effect_note
 from orchestrator.runs.inputs import LoadedDrop, find_inputs
 from orchestrator.spec import Spec
-from orchestrator.studies import candidates
-from orchestrator.studies.candidates import Position, SearchSpace
-from orchestrator.studies.climbing import SearchEffort, climb
+from orchestrator.studies import search_space
+from orchestrator.studies.frontier_points import (
+    RANKED_FIGURE,
+    Measurement,
+    Point,
+    PointMeasurer,
+    Rank,
+)
+from orchestrator.studies.frontier_verification import verify
+from orchestrator.studies.hill_climbing import SearchEffort, climb
 from orchestrator.studies.journal import open_journal
-from orchestrator.studies.points import RANKED_FIGURE, Measurement, Point, PointMeasurer, Rank
+from orchestrator.studies.search_space import Position, SearchSpace
 from orchestrator.studies.sweep_report import mean_and_band
-from orchestrator.studies.verifying import verify
 from orchestrator.studies.workers import Workers
 from orchestrator.world.network import Network
 
@@ -135,15 +141,21 @@ class _Search:
         spec, self.question, self.measurer = question.spec, question, measurer
         self.merit, self.figure = merit_by(question.rank), RANKED_FIGURE[question.rank]
         fair = question.rank == "p5"
-        self.streams, self.thorough = network.streams, network.stations <= candidates.THOROUGH_UP_TO
+        self.streams, self.thorough = (
+            network.streams,
+            network.stations <= search_space.THOROUGH_UP_TO,
+        )
         own = question.own or parse_schemes(spec.algorithm)
         self.own = [one for one in own if one.options or not algorithms.is_built_in(one.algorithm)]
         self.own += [one for one in question.schemes if not algorithms.is_built_in(one.algorithm)]
-        self.asked = list(question.schemes or candidates.ours(spec, network, fair))
+        self.asked = list(question.schemes or search_space.ours(spec, network, fair))
         self.asked += [one for one in self.own if one not in self.asked]
-        schemes = [*self.asked, *(one for one in candidates.silent_ones() if one not in self.asked)]
+        schemes = [
+            *self.asked,
+            *(one for one in search_space.silent_ones() if one not in self.asked),
+        ]
         self.spaces = [
-            candidates.space_of(one, spec, network, measurer.given, fair) for one in schemes
+            search_space.space_of(one, spec, network, measurer.given, fair) for one in schemes
         ]
         # A file has its own draws, and the user may have named their number.
         self.draws = not (

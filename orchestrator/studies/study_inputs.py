@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from bsnode.errors import InputError
-from orchestrator.api.entrants import parse_schemes
 from orchestrator.api.resolving import resolve_shared
+from orchestrator.api.scheme_choice import parse_schemes
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import as_upload
 

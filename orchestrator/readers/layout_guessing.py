@@ -13,7 +13,7 @@ from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
 from orchestrator.options.groups import MOST_STATIONS, MOST_USERS
 from orchestrator.options.settings import ReadOptions
-from orchestrator.readers import layouts, words
+from orchestrator.readers import layouts, vocabulary
 from orchestrator.readers.variable import Values, Variable
 
 Counts = dict[str, int]  # of ue, bs, ue_ant, bs_ant and batch
@@ -60,7 +60,7 @@ def workspace_counts(found: list[Variable]) -> Counts:
     """From scalars such as K, L and N, or from the cell-free book's R [N, N, L, K] beside D."""
     counts = {}
     for variable in (v for v in found if not v.problem and math.prod(v.shape) == 1):
-        if axis := words.count_named(variable.name):
+        if axis := vocabulary.count_named(variable.name):
             value = variable.load().array.ravel()[0]
             if value.imag == 0 and value.real >= 1 and value.real % 1 == 0:
                 counts[axis] = int(value.real)
@@ -121,7 +121,7 @@ def as_traces(variable: Variable, values: Values, reading: LayoutGuess) -> Itera
     for axis, (term, length) in enumerate(zip(terms, shape, strict=False)):
         if term not in (["batch"], ["symbol"]) or length < 2:
             continue
-        name = words.plain_words(variable.dims[axis]) if variable.dims else ""
+        name = vocabulary.plain_words(variable.dims[axis]) if variable.dims else ""
         steps = np.moveaxis(np.nan_to_num(values.array.reshape(shape)), axis, 0)[:64]
         smooth = abs(np.vdot(steps[1:], steps[:-1])) > ALIKE * np.vdot(steps, steps).real
         if re.search("time|slot|snapshot", name) or (smooth and length > SLOT):
@@ -156,7 +156,7 @@ def _all(
     elif (
         len(shape) in _LONG
         and not variable.response
-        and not any(map(words.axis_named, variable.dims))
+        and not any(map(vocabulary.axis_named, variable.dims))
     ):
         yield from (_reading(layout, shape) for layout in _LONG[len(shape)])
         yield from _uplink(variable, shape)
@@ -179,14 +179,16 @@ def _all(
 
 def _uplink(variable: Variable, shape: tuple[int, ...]) -> Iterator[LayoutGuess]:
     """Sionna puts the receivers first. Where they have more antennas, they may be the stations."""
-    if shape[-5] > shape[-3] or re.search(r"\b(ul|uplink)\b", words.plain_words(variable.name)):
+    if shape[-5] > shape[-3] or re.search(
+        r"\b(ul|uplink)\b", vocabulary.plain_words(variable.name)
+    ):
         yield _reading("drop," * (len(shape) == 7) + "bs,bs_ant,ue,ue_ant,symbol,subcarrier", shape)
 
 
 def _roles(
     variable: Variable, axis: int, shape: tuple[int, ...], cells: int, gains: bool, real: bool
 ) -> list[str]:
-    if variable.dims and (named := words.axis_named(variable.dims[axis])):
+    if variable.dims and (named := vocabulary.axis_named(variable.dims[axis])):
         return [named]
     if axis < cells or gains:
         return ["ue", "bs", "drop" if gains else "batch"]

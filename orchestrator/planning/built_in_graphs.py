@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.planning.cables import CableGraph
+from orchestrator.planning.cable_graph import CableGraph
 
 IMPROVED_UP_TO = 2000  # stations, for which a path is shortened after it has been found
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import PeerError
-from bsnode.exchange.tables import ArrayTable, SumTable, ViewTable, check
+from bsnode.exchange.sum_tables import ArrayTable, SumTable, ViewTable, check
 from bsnode.exchange.wiring import Wiring, as_slice
 from bsnode.wire.codecs import Codec, Coded
 from bsnode.wire.messages import Part

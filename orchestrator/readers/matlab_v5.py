@@ -16,7 +16,7 @@ from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import TooLargeError
-from orchestrator.readers.nested import MatlabArray, MatlabCells, Node, NotNumeric, flatten
+from orchestrator.readers.matlab_cells import MatlabArray, MatlabCells, Node, NotNumeric, flatten
 from orchestrator.readers.variable import MOST_CELLS, Variable, unreadable
 from orchestrator.shapes import check_size
 

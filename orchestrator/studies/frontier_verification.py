@@ -9,7 +9,7 @@ from orchestrator.api.testbed import DropRunner, Testbed
 from orchestrator.api.views import Result
 from orchestrator.options.groups import FILE_OPTIONS
 from orchestrator.spec import Spec
-from orchestrator.studies.points import Point
+from orchestrator.studies.frontier_points import Point
 
 MOST_NUMBERS = 3e7  # in a round's channels and terms; beyond, a narrower carrier is run
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for
 from orchestrator.results.totals import format_mbps
-from orchestrator.studies.front import FrontierData
+from orchestrator.studies.frontier_search import FrontierData
 
 NAMES = {"bp": "BP", "amp": "AMP", "ccoi": "CCoI-aided AMP"}
 DELIVERED = "Delivered (Mbit/s)"

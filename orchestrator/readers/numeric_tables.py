@@ -9,7 +9,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from orchestrator.readers import words
+from orchestrator.readers import vocabulary
 from orchestrator.readers.tables import TextTable, parse_number
 from orchestrator.readers.variable import Values, Variable
 from orchestrator.shapes import check_size
@@ -18,7 +18,7 @@ Rows = list[tuple[int, list[str]]]
 _NUMERIC = re.compile(r"[(']?[+-]?\.?\d")
 _WHOLE = re.compile(r"\+?\d+([.,]0*)?")
 _VALUE = re.compile(r"gain|loss|beta|rsrp|power|db|^pl\b|^g\b|^h\b|value|lsf|^(re|im|real|imag)\b")
-_NO_NUMBER = set(words.NO_NUMBER) - {"nan"}  # which is a number here, and has its own message
+_NO_NUMBER = set(vocabulary.NO_NUMBER) - {"nan"}  # which is a number here, and has its own message
 
 
 def table_variables(name: str, table: TextTable) -> list[Variable]:
@@ -29,7 +29,7 @@ def table_variables(name: str, table: TextTable) -> list[Variable]:
             header = cells
     rows = [row for row in rows if row[1] != header]  # a header that is repeated on each page
     notes = []
-    while len(rows) > 1 and words.is_remark(rows[-1][1]):
+    while len(rows) > 1 and vocabulary.is_remark(rows[-1][1]):
         notes.append(f"the remark in line {rows.pop()[0]}")
     for line, cells in list(rows):
         if label := _summary_label(cells):
@@ -37,7 +37,7 @@ def table_variables(name: str, table: TextTable) -> list[Variable]:
             rows.remove((line, cells))
     if not rows:
         raise InputError(f"{table.name} holds no table of numbers")
-    axes = [words.axis_named(cell) for cell in header]
+    axes = [vocabulary.axis_named(cell) for cell in header]
     if axes.count("ue") == axes.count("bs") == 1:
         return _long(name, table, header, axes, rows, notes)
     return [_wide(name, table, header, rows, notes)]
@@ -75,7 +75,9 @@ def _wide(
                 f"the first {what} of {table.name} counts up like an index; remove it, or "
                 "give it a header"
             )
-    across = {words.axis_named(re.sub(r"\d+", "", header[i])) for i in kept} if header else set()
+    across = (
+        {vocabulary.axis_named(re.sub(r"\d+", "", header[i])) for i in kept} if header else set()
+    )
     dims = {"bs": ("ue", "bs"), "ue": ("bs", "ue")}.get(
         str(*across) if len(across) == 1 else "", ()
     )
@@ -109,23 +111,25 @@ def _data_columns(name: str, header: list[str], columns: list[list[str]]) -> lis
     ]
     kept = [i for i in range(len(columns)) if not text[i]] or list(range(len(columns)))
     if header:
-        stems = [re.sub(r"\d+", "#", words.plain_words(cell)) for cell in header]
+        stems = [re.sub(r"\d+", "#", vocabulary.plain_words(cell)) for cell in header]
         stem, count = Counter(stems[i] for i in kept).most_common(1)[0]
         if "#" in stem and count > 1 and 2 * count >= len(kept) - 2:  # AP1, AP2, ... among others
-            numbered = [i for i in kept if "#" in stems[i] and not words.is_label_column(header[i])]
+            numbered = [
+                i for i in kept if "#" in stems[i] and not vocabulary.is_label_column(header[i])
+            ]
             if len({stems[i] for i in numbered}) == 1:
-                numbered.sort(key=lambda i: words.natural_sort_key(header[i].lower()))
+                numbered.sort(key=lambda i: vocabulary.natural_sort_key(header[i].lower()))
             return numbered or kept
         kept = [
             i
             for i in kept
-            if not words.is_summary(header[i])
-            and words.plain_words(header[i]) not in ("x", "y", "z")
+            if not vocabulary.is_summary(header[i])
+            and vocabulary.plain_words(header[i]) not in ("x", "y", "z")
         ] or kept
         while (
             len(kept) > 1
             and kept[0] < 2
-            and words.is_label_column(header[kept[0]])
+            and vocabulary.is_label_column(header[kept[0]])
             and _all_whole(columns[kept[0]])
         ):
             kept.pop(0)
@@ -175,7 +179,7 @@ def _long(
             raise InputError(f"{table.name}, line {line}: its {header[i]} is empty")
         labels = [_label(cells[i]) for _, cells in rows]
         numbers = {
-            label: n for n, label in enumerate(sorted(set(labels), key=words.natural_sort_key))
+            label: n for n, label in enumerate(sorted(set(labels), key=vocabulary.natural_sort_key))
         }
         places.append([numbers[label] for label in labels])
         shape.append(len(numbers))
@@ -191,11 +195,13 @@ def _long(
         for i, cell in enumerate(header)
         if cell
         and i not in keys
-        and not words.is_label_column(cell)
+        and not vocabulary.is_label_column(cell)
         and any(_is_number(cells[i]) for _, cells in rows)
     ]
     chosen = [
-        i for i in others if _VALUE.search(f"{words.plain_words(header[i])} {header[i].lower()}")
+        i
+        for i in others
+        if _VALUE.search(f"{vocabulary.plain_words(header[i])} {header[i].lower()}")
     ] or others
     if not chosen:
         raise InputError(f"{table.name} names users and stations, but has no column of numbers")
@@ -264,7 +270,7 @@ def _is_heading(cells: list[str], below: Rows) -> bool:
         return False
     ids = list(map(int, numbers))
     if not cells[0] or (
-        corner and (words.is_label_column(cells[0]) or re.search(r"[/\\]", cells[0]))
+        corner and (vocabulary.is_label_column(cells[0]) or re.search(r"[/\\]", cells[0]))
     ):
         return ids == [0] or (len(ids) > 1 and all(a < b for a, b in pairwise(ids)))
     counting = len(ids) > 1 and ids[0] in (0, 1) and all(b == a + 1 for a, b in pairwise(ids))
@@ -278,17 +284,17 @@ def _is_heading(cells: list[str], below: Rows) -> bool:
 
 def _telling(header: list[str]) -> int:
     """How many cells name users or stations. A row of units under a header has none."""
-    return sum(words.axis_named(re.sub(r"\d+", "", cell)) is not None for cell in header)
+    return sum(vocabulary.axis_named(re.sub(r"\d+", "", cell)) is not None for cell in header)
 
 
 def _summary_label(cells: list[str]) -> str | None:
     """A word such as Total, first in its row or the only word there."""
     filled = [cell for cell in cells if cell]
     text = [cell for cell in filled if not _is_number(cell)]
-    if words.is_summary(filled[0]):
+    if vocabulary.is_summary(filled[0]):
         return filled[0]
     alone = len(text) == 1 and len(filled) < len(cells)
-    return text[0] if alone and words.is_summary(text[0]) else None
+    return text[0] if alone and vocabulary.is_summary(text[0]) else None
 
 
 def _ends_in_summary(matrix: Array) -> bool:

@@ -18,9 +18,9 @@ from orchestrator.planning.plan import BlockSetup, Plan, PlanConditions, make_pl
 from orchestrator.record.storage import same_inputs
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import IN_MEMORY, LoadedDrop, check_unchanged, find_inputs
+from orchestrator.runs.plugin_checks import check_claims
 from orchestrator.runs.sequence import BlockSequence
 from orchestrator.runs.stored_run import StoredRun
-from orchestrator.runs.vetting import check_claims
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.timeline import Timeline
 

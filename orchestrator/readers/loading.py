@@ -16,12 +16,12 @@ from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.options.groups import FileOptions
 from orchestrator.readers.joining import joined
-from orchestrator.readers.matrices import table_variables
-from orchestrator.readers.nested import TEXT
-from orchestrator.readers.sheets import is_workbook, read_tables
+from orchestrator.readers.matlab_cells import TEXT
+from orchestrator.readers.numeric_tables import table_variables
 from orchestrator.readers.tables import parse_number
 from orchestrator.readers.variable import Values, Variable, numeric, stack_blocks, unreadable
-from orchestrator.readers.words import natural_sort_key
+from orchestrator.readers.vocabulary import natural_sort_key
+from orchestrator.readers.workbooks import is_workbook, read_tables
 from orchestrator.shapes import check_size
 
 # A path; or in Python an array, a CPU tensor, a list of them, or a dict of them by name.
@@ -191,7 +191,7 @@ def _in_file(path: Path) -> list[Variable]:
 
         return hdf5_variables(path)
     if head.startswith(b"MATLAB"):
-        from orchestrator.readers.matlab import v5_variables
+        from orchestrator.readers.matlab_v5 import v5_variables
 
         return v5_variables(path)
     if head.startswith(b"\x80"):

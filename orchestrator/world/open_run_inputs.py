@@ -6,7 +6,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.options.settings import ReadOptions
 from orchestrator.readers.channels import read_channel, read_covariances
-from orchestrator.readers.variables import Input, list_variables, only_array
+from orchestrator.readers.loading import Input, list_variables, only_array
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.symbols import given_symbols
 

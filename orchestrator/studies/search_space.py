@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsnode import algorithms
-from orchestrator.api.entrants import SchemeChoice, parse_scheme
+from orchestrator.api.scheme_choice import SchemeChoice, parse_scheme
 from orchestrator.evaluation.response import MAX_EXACT_STREAMS
 from orchestrator.spec import Spec
 from orchestrator.world.network import Network

@@ -8,9 +8,9 @@ import numpy as np
 from bsnode.errors import BusyError, TooLargeError
 from bsnode.machine import memory_limit_bytes
 from orchestrator.fleet.fleet import Fleet
-from orchestrator.fleet.supply import DaemonProvider
+from orchestrator.fleet.providers import DaemonProvider
 from orchestrator.planning.plan import Plan
-from orchestrator.runs.memory import INTERPRETER_BYTES, SPAWNED_DAEMON_BYTES
+from orchestrator.runs.memory_estimate import INTERPRETER_BYTES, SPAWNED_DAEMON_BYTES
 from orchestrator.world.scenario import Scenario
 
 

@@ -10,23 +10,23 @@ from typing_extensions import TypedDict
 from bsnode import __version__
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.api.entrants import parse_schemes
 from orchestrator.api.resolving import resolve_shared
+from orchestrator.api.scheme_choice import parse_schemes
 from orchestrator.figures.chart import Chart, dashes_for
 from orchestrator.figures.report import write_page
 from orchestrator.results.result import atomic_write, make_folder
 from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
-from orchestrator.studies.front import (
+from orchestrator.studies.frontier_charts import DELIVERED, NO_COOPERATION, curves, series_of
+from orchestrator.studies.frontier_points import RANKED_FIGURE, Rank
+from orchestrator.studies.frontier_search import (
     FORMAT_VERSION,
     FrontierData,
     FrontierQuery,
     feasible_points,
     merit_by,
 )
-from orchestrator.studies.front_charts import DELIVERED, NO_COOPERATION, curves, series_of
-from orchestrator.studies.grid import values_to_vary
-from orchestrator.studies.points import RANKED_FIGURE, Rank
+from orchestrator.studies.sweep_grid import values_to_vary
 from orchestrator.studies.sweep_report import axis_label
 
 MOST_VALUES = 100

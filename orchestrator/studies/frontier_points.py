@@ -8,10 +8,10 @@ from typing_extensions import TypedDict
 
 from bsnode import algorithms
 from orchestrator.api.comparing import spec_for_scheme
-from orchestrator.api.entrants import SchemeChoice
+from orchestrator.api.scheme_choice import SchemeChoice
 from orchestrator.spec import Spec
-from orchestrator.studies.candidates import DELTA_SYMBOLS, Options
 from orchestrator.studies.journal import Journal
+from orchestrator.studies.search_space import DELTA_SYMBOLS, Options
 from orchestrator.studies.sweep_report import mean_and_band
 from orchestrator.studies.workers import Workers
 

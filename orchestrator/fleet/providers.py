@@ -25,7 +25,7 @@ from bsnode.machine import can_fork, check_file_limit, cores, raise_file_limit
 from bsnode.wire.control import CONTROL_VERSION
 from bsnode.wire.messages import WIRE_VERSION
 from orchestrator.fleet.nodes import InProcessNode, Node, RemoteNode, error_detail
-from orchestrator.fleet.patience import stall_proof_timeout
+from orchestrator.fleet.timeout import stall_proof_timeout
 
 DEFAULT_LOCAL_DAEMONS = 128  # up to this many stations, each gets a daemon of its own
 SPAWNED_DAEMONS = 21  # the same where daemons share no memory
