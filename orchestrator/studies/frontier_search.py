@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,9 +28,9 @@ from orchestrator.studies.frontier_points import (
     Rank,
 )
 from orchestrator.studies.frontier_verification import verify
-from orchestrator.studies.hill_climbing import SearchEffort, climb
+from orchestrator.studies.hill_climbing import SearchEffort, Wave, climb, climb_on
 from orchestrator.studies.journal import open_journal
-from orchestrator.studies.search_space import Position, SearchSpace
+from orchestrator.studies.search_space import Position
 from orchestrator.studies.sweep_report import mean_and_band
 from orchestrator.studies.workers import Workers
 from orchestrator.world.network import Network
@@ -166,7 +166,7 @@ class _Search:
 
     def answer(self) -> FrontierData:
         spec, measurer = self.question.spec, self.measurer
-        self._climb()
+        self._climb(range(len(self.spaces)), climb)
         self._try_the_rivals_best()
         self._score_the_lightest()
         if self.draws and self.question.seeds == 1:
@@ -238,19 +238,24 @@ class _Search:
     def _tops(self) -> list[float]:
         return [max(map(self._score, own.values()), default=-math.inf) for own in self.found]
 
-    def _climb(self) -> None:
-        """All schemes take each step together, so that the workers always have enough to do."""
-        scores: list[dict[Position, float]] = [{} for _ in self.spaces]
+    def _climb(self, schemes: Iterable[int], way: Callable[..., Iterator[Wave]]) -> None:
+        """Climb with these schemes in step, so that the workers always have enough to do."""
+        scores = [
+            {position: self._score(measured) for position, measured in tried.items()}
+            for tried in self.found
+        ]
 
-        def climber(i: int, space: SearchSpace) -> Iterator[list[Position]]:
+        def climber(i: int) -> Iterator[Wave]:
             def contends() -> bool:
-                return (tops := self._tops())[i] > max(CONTENDS * max(tops), 0)
+                tops = self._tops()
+                return tops[i] > max(CONTENDS * max(tops), 0)
 
+            space = self.spaces[i]
             named = bool(self.question.schemes) and not space.costly
             effort = SearchEffort(whole_lines=self.thorough or named, whole_planes=self.thorough)
-            return climb(space, scores[i], contends, effort)
+            return way(space, scores[i], contends, effort)
 
-        climbers = {i: climber(i, space) for i, space in enumerate(self.spaces)}
+        climbers = {i: climber(i) for i in schemes}
         while waves := {
             i: wave for i, own in climbers.items() if (wave := next(own, None)) is not None
         }:
@@ -265,15 +270,26 @@ class _Search:
                 scores[i][position] = self._score(self.found[i][position])
 
     def _try_the_rivals_best(self) -> None:
-        """So that no scheme loses to a similar one only because its climb ended on a lower peak."""
-        tops, places = self._tops(), dict[tuple[int, Position], None]()
-        for j, own in enumerate(self.found):
-            best = max(own, key=lambda position: self._score(own[position]))
+        """Try each scheme at the best options of similar ones, and climb on if that is much better.
+
+        No scheme then loses only because its climb ended on a lower peak. A scheme may send more
+        than its rival at the same options, so it is also tried sharing its CSI less often.
+        """
+        tops = self._tops()
+        places: dict[tuple[int, Position], None] = {}
+        for j, tried in enumerate(self.found):
+            best = max(tried, key=lambda position: self._score(tried[position]))
             for i, space in enumerate(self.spaces):
-                same = None if space.costly else space.like(self.spaces[j], best)
-                if same and tops[i] < tops[j] > 0 and same not in self.found[i]:
-                    places[i, same] = None
-        self._measure(list(places), self._searched_draws)
+                same = space.like(self.spaces[j], best)
+                if same is None or space.costly or tops[j] <= max(tops[i], 0):
+                    continue
+                places[i, same] = None
+                if tops[i] < CONTENDS * tops[j]:
+                    places[i, space.shared_less_often(same)] = None
+        self._measure([(i, p) for i, p in places if p not in self.found[i]], self._searched_draws)
+
+        leapt = [i for i, top in enumerate(self._tops()) if CONTENDS * top > max(tops[i], 0)]
+        self._climb(leapt, climb_on)
 
     def _score_the_lightest(self) -> None:
         """So that a scheme of which nothing fits has a point that says how far off it is."""

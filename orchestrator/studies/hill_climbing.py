@@ -45,6 +45,17 @@ def climb(
         yield from ascent.waves(second_peak, every_axis)
 
 
+def climb_on(
+    space: SearchSpace,
+    scores: dict[Position, float],
+    contends: Callable[[], bool],
+    effort: SearchEffort,
+) -> Iterator[Wave]:
+    """Yield the waves of one more ascent, from the best position that is known."""
+    best = max(scores, key=scores.__getitem__)
+    yield from _Ascent(space, scores, contends, effort).waves(best, list(range(len(space.axes))))
+
+
 def _size_of_a_second_peak(
     space: SearchSpace, first_peak: Position, effort: SearchEffort
 ) -> int | None:

@@ -55,6 +55,14 @@ class SearchSpace(NamedTuple):
         wanted = [_options(name, value) for value in LANDMARKS.get(name, ())]
         return [index for index, value in enumerate(values) if value in wanted]
 
+    def shared_less_often(self, position: Position) -> Position:
+        """Return the position with the next longer time between sharings, if there is one."""
+        if "share_every" not in self.axes:
+            return position
+        axis = list(self.axes).index("share_every")
+        longer = min(position[axis] + 1, len(self.axes["share_every"]) - 1)
+        return (*position[:axis], longer, *position[axis + 1 :])
+
     def like(self, other: "SearchSpace", position: Position) -> Position | None:
         """Where this scheme has the options that the `other` has there, if it can have them."""
         theirs = [values[i] for values, i in zip(other.axes.values(), position, strict=True)]

@@ -10,7 +10,7 @@ import pytest
 import orchestrator
 from bsnode.errors import TooLargeError
 from orchestrator.studies.frontier_report import run_command
-from orchestrator.studies.hill_climbing import SearchEffort, climb
+from orchestrator.studies.hill_climbing import SearchEffort, climb, climb_on
 from orchestrator.studies.search_space import SearchSpace
 from tests.processes import eventually, ok, rzf, server, started
 
@@ -247,6 +247,30 @@ def test_a_peak_that_needs_three_options_at_once_is_found(effort):
     for wave in climb(SearchSpace(None, axes, (3, 0, 0, 0), False), scores, lambda: False, effort):
         scores |= {position: score(*position) for position in wave}
     assert max(scores, key=scores.get) == (3, 1, 1, 2)
+
+
+def test_a_climb_goes_on_from_a_rivals_best_point_shared_less_often():
+    axes = {"strongest": [{}] * 6, "share_every": [{}] * 6}
+    space = SearchSpace(None, axes, (0, 0), False)
+    ridge = {(0, 0): 5, (4, 2): 1, (4, 3): 7, (5, 3): 8}
+    assert space.shared_less_often((4, 2)) == (4, 3)
+    assert space.shared_less_often((4, 5)) == (4, 5)
+    scores = {position: ridge[position] for position in [(0, 0), (4, 2), (4, 3)]}
+    for wave in climb_on(space, scores, lambda: False, SearchEffort()):
+        scores |= {position: ridge.get(position, -1) for position in wave}
+    assert max(scores, key=scores.get) == (5, 3)
+
+
+@pytest.mark.slow
+def test_a_scheme_whose_climb_ends_low_catches_up_from_its_rivals_best():
+    """The climb of `team` ends at five stations a user, with 30% less than it has at nineteen."""
+    cables = {"topology": "star", "backhaul": "fronthaul"}
+
+    def best_of_team(**schemes):
+        points = orchestrator.frontier("cellular-nr", **cables, **schemes).points
+        return max(point["delivered_mbps"] for point in points if point["algorithm"] == "team")
+
+    assert best_of_team() > 0.98 * best_of_team(schemes=["team"])
 
 
 def test_a_walk_finds_the_peak_of_whole_lines_in_fewer_runs():
