@@ -1,20 +1,16 @@
-"""The command line. The flags of a run are made from the fields of `Spec`."""
+"""The command line."""
 
 import argparse
-import contextlib
 import re
-import sys
 from collections.abc import Sequence
-from functools import cache
-from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Any, Literal, NoReturn, get_args, get_origin
+from typing import Any, NoReturn
 
 from bsnode import __version__
-from bsnode.options import Method, StrictModel, suggestion
+from bsnode.options import suggestion
 from bsnode.web.flags import Flags, add_access_flags, add_server_flags
+from orchestrator.cli.option_flags import add_option_flags, add_own_flags, plug_ins_options
 from orchestrator.options.groups import (
-    ALIASES,
     GROUPS,
     BackhaulOptions,
     CableOptions,
@@ -22,32 +18,6 @@ from orchestrator.options.groups import (
 )
 from orchestrator.presets import PRESETS
 from orchestrator.spec import Spec
-
-_NOT_FLAGS = ("preset", "model", "channel")  # SOURCE, or a scenario file, gives these
-_LEADING = (
-    "algorithm",
-    "power",
-    "routing",
-    "codec",
-    "layout",
-    "tx_power_dbm",
-    "noise_dbm",
-    "strongest",
-    "seed",
-    "speed_kmh",
-    "predict",
-    "backhaul",
-    "topology",
-)
-_METAVARS = {
-    "links": "JSON",
-    "share_every": "N",
-    "strongest": "N",
-    "symbols": "N|FILE",
-    "positions": "FILE",
-    "serving": "FILE",
-    "topology": "NAME|FILE",
-}
 
 
 class Parser(argparse.ArgumentParser):
@@ -62,11 +32,6 @@ class Parser(argparse.ArgumentParser):
             hint = suggestion(unknown[1], [name for name in known if name != unknown[1]])
             message += hint.replace("mean '", "mean '--") if "did you" in hint else ""
         self.exit(2, f"{self.prog}: {message} (see `{self.prog} --help`)\n")
-
-
-def spec_options(flags: argparse.Namespace) -> dict[str, Any]:
-    """The options that were given, still as text."""
-    return {name: value for name, value in vars(flags).items() if name in Spec.model_fields}
 
 
 def build_parser(arguments: Sequence[str] = ()) -> Parser:
@@ -171,7 +136,7 @@ def build_parser(arguments: Sequence[str] = ()) -> Parser:
     retime.add_argument("--save", type=Path, metavar="FILE", help="as .npz, .mat, .csv or .json")
     _add_json_flag(retime)
     _add_where_flags(retime, "local")
-    _add_option_flags(retime, (BackhaulOptions, CableOptions, CarrierOptions))
+    add_option_flags(retime, (BackhaulOptions, CableOptions, CarrierOptions))
 
     runs = command("runs", "stored", "List, show, export, repeat or delete stored runs.")
     actions = ["list", "show", "export", "repeat", "delete"]
@@ -180,54 +145,10 @@ def build_parser(arguments: Sequence[str] = ()) -> Parser:
     runs.add_argument("file", nargs="?", metavar="FILE", type=Path, help="to export to")
     _add_json_flag(runs)
     _add_where_flags(runs, "local")
-    for name, options in _plug_ins_options(arguments).items():
+    for name, options in plug_ins_options(arguments).items():
         for sub in (run, compare, sweep, frontier):
-            _add_own_flags(sub.add_argument_group(name), options)
+            add_own_flags(sub.add_argument_group(name), options)
     return parser
-
-
-def _plug_ins_options(arguments: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Only a plug-in is worth the wait for NumPy."""
-    words = [
-        word for word in re.split(r"\0|,|\b(?:algorithms?|schemes)=", "\0".join(arguments)) if word
-    ]
-    named = [w for w in words if ".py:" in w or w.split(" ")[0] in _installed_names()]
-    if not named:
-        return {}
-    from bsnode.algorithms import declared_contract
-    from orchestrator.api.scheme_choice import parse_schemes
-
-    with contextlib.redirect_stdout(sys.stderr):
-        return {one.label: declared_contract(one.algorithm).options for one in parse_schemes(named)}
-
-
-def _add_own_flags(group: Flags, options: dict[str, Any]) -> None:
-    for name, (default, text) in options.items():
-        # Under a name that is taken, the option is still to be had through --params.
-        with contextlib.suppress(argparse.ArgumentError):
-            group.add_argument(
-                f"--{name.replace('_', '-')}",
-                action="append",
-                dest="params",
-                type=f"{name}={{}}".format,
-                default=argparse.SUPPRESS,
-                metavar="X",
-                help=f"{text} (default {default})".replace("%", "%%"),
-            )
-
-
-@cache
-def _installed_names() -> list[str]:
-    return [point.name for point in entry_points(group="rzf.algorithms")]
-
-
-def _installed() -> str:
-    names = ", ".join(_installed_names())
-    return names and f". Installed: {names}"
-
-
-def _spellings(name: str) -> list[str]:
-    return [word for word, field in ALIASES.items() if field == name]
 
 
 def _count(text: str) -> int:
@@ -270,39 +191,5 @@ def _add_scenario_flags(parser: Parser, on: str) -> Flags:
     parser.add_argument("source", metavar="SOURCE", help=text)
     leading, second = map(parser.add_argument_group, ("Most needed", "Running"))
     _add_where_flags(second, on)
-    _add_option_flags(parser, GROUPS, leading)
+    add_option_flags(parser, GROUPS, leading)
     return second
-
-
-def _add_option_flags(
-    parser: Parser, groups: Sequence[type[StrictModel]], leading: "Flags | None" = None
-) -> None:
-    for model in groups:
-        group = parser.add_argument_group("Method" if model is Method else model.__doc__)
-        for name, field in model.model_fields.items():
-            if name in _NOT_FLAGS:
-                continue
-            kinds = get_args(field.annotation)
-            settings: dict[str, Any] = {"metavar": _METAVARS.get(name, "X")}
-            if field.annotation is bool or bool in kinds:
-                settings = {"action": argparse.BooleanOptionalAction}
-            elif get_origin(field.annotation) is Literal:
-                settings["metavar"] = "|".join(kinds)
-            elif kinds and get_origin(kinds[0]) is Literal:
-                settings["metavar"] = "|".join(get_args(kinds[0]))
-            elif name == "algorithm":
-                settings = {"action": "append", "metavar": "NAME"}
-            elif name == "params":
-                settings = {"action": "append", "metavar": "NAME=VALUE"}
-            elif name == "select":
-                settings = {"action": "append", "metavar": "AXIS=PART"}
-            default = (
-                f" (default {field.default})" if type(field.default) in (int, float, str) else ""
-            )
-            (leading if leading and name in _LEADING else group).add_argument(
-                *(f"--{word.replace('_', '-')}" for word in (*_spellings(name), name)),
-                dest=name,
-                default=argparse.SUPPRESS,
-                help=f"{field.description}{default}{_installed() * (name == 'algorithm')}",
-                **settings,
-            )

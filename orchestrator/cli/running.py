@@ -8,7 +8,9 @@ from collections.abc import Iterator, Sequence
 from bsnode.credentials import Credentials
 from orchestrator.api import Testbed
 from orchestrator.cli import terminal
-from orchestrator.cli.parser import spec_options
+from orchestrator.cli.option_flags import spec_options
+from orchestrator.cli.progress import round_progress
+from orchestrator.cli.run_summary import print_comparison, print_run
 from orchestrator.results.result import RunResult, output_format
 from orchestrator.runs.run import NOT_STORED
 
@@ -18,7 +20,7 @@ def testbed_for(flags: argparse.Namespace, store: bool) -> Iterator[Testbed]:
     credentials = Credentials.find(flags.token_file, flags.tls_ca)
     with (
         contextlib.redirect_stdout(sys.stderr),  # what an algorithm prints must not spoil --json
-        terminal.round_progress() as progress,
+        round_progress() as progress,
         Testbed(flags.on, store=store, credentials=credentials, progress=progress) as testbed,
     ):
         yield testbed
@@ -32,7 +34,7 @@ def present(result: RunResult, as_json: bool) -> int:
         for line in result.warnings + [result.message] * bad:
             print(f"rzf: {line}", file=sys.stderr)
     else:
-        terminal.print_run(result.figures)
+        print_run(result.figures)
     return 130 if result.status == "cancelled" else int(bad)
 
 
@@ -68,7 +70,7 @@ def compare(flags: argparse.Namespace) -> int:
     if flags.json:
         terminal.print_json({name: result.data for name, result in results.items()})
     else:
-        terminal.print_comparison([result.figures for result in results.values()])
+        print_comparison([result.figures for result in results.values()])
     if flags.save:
         for name, result in results.items():
             result.save(flags.save.with_stem(f"{flags.save.stem}-{name.replace(' ', '-')}"))

@@ -8,7 +8,7 @@ from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.remote import OrchestratorClient
 from orchestrator.cli import terminal
-from orchestrator.cli.parser import spec_options
+from orchestrator.cli.option_flags import spec_options
 from orchestrator.cli.running import present, testbed_for
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_table import format_or_dash

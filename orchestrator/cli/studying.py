@@ -9,7 +9,8 @@ from typing import Any
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.cli import terminal
-from orchestrator.cli.parser import spec_options
+from orchestrator.cli.option_flags import spec_options
+from orchestrator.cli.progress import count_progress
 from orchestrator.results.result import make_folder
 from orchestrator.studies import frontier_report, frontier_search, frontier_varied, reproduce_book
 from orchestrator.studies import reproduce_paper as paper
@@ -24,7 +25,7 @@ def _workers(flags: argparse.Namespace, logged: bool = False) -> Iterator[Worker
     check_seeds(flags.seeds)
     make_folder(flags.out)
     credentials = Credentials.find(flags.token_file, flags.tls_ca)
-    with contextlib.redirect_stdout(sys.stderr), terminal.count_progress(logged) as progress:
+    with contextlib.redirect_stdout(sys.stderr), count_progress(logged) as progress:
         yield Workers(flags.on, flags.jobs, flags.scheduler, credentials, progress)
 
 
