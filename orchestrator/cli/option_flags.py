@@ -1,4 +1,9 @@
-"""The flags of a run, which are made from the fields of `Spec`."""
+"""A command-line flag for each option of a run, and for each option of a plug-in.
+
+The options are the fields of `Spec`, declared in `options/groups.py`: the field `speed_kmh` becomes
+`--speed-kmh`, with the field's description as its help. A flag's value stays text here, and `Spec`
+checks and converts it, so the command line, TOML files and REST give the same errors.
+"""
 
 import argparse
 import contextlib
@@ -9,120 +14,176 @@ from functools import cache
 from importlib.metadata import entry_points
 from typing import Any, Literal, get_args, get_origin
 
+from pydantic.fields import FieldInfo
+
 from bsnode.options import Method, StrictModel
 from bsnode.web.flags import Flags
-from orchestrator.options.groups import (
-    ALIASES,
-)
+from orchestrator.options.groups import ALIASES
 from orchestrator.spec import Spec
 
-_NOT_FLAGS = ("preset", "model", "channel")  # SOURCE, or a scenario file, gives these
-_LEADING = (
+# The help opens with these, in this order.
+MOST_NEEDED = (
     "algorithm",
-    "power",
-    "routing",
-    "codec",
     "layout",
     "tx_power_dbm",
     "noise_dbm",
     "strongest",
-    "seed",
-    "speed_kmh",
-    "predict",
-    "backhaul",
     "topology",
+    "backhaul",
+    "whole_carrier",
+    "speed_kmh",
+    "power",
+    "codec",
+    "seed",
 )
-_METAVARS = {
+_GIVEN_BY_SOURCE = ("preset", "model", "channel")  # the argument SOURCE stands for these
+_REPEATABLE = ("algorithm", "params", "select")
+_PLACEHOLDERS = {
+    "algorithm": "NAME",
+    "codec": "NAME",
+    "layout": "NAME|AXES",
     "links": "JSON",
-    "share_every": "N",
-    "strongest": "N",
-    "symbols": "N|FILE",
+    "name": "TEXT",
+    "params": "NAME=VALUE",
     "positions": "FILE",
+    "select": "AXIS=PART",
     "serving": "FILE",
+    "symbols": "N|FILE",
     "topology": "NAME|FILE",
+    "user_positions": "FILE",
 }
 
 
 def spec_options(flags: argparse.Namespace) -> dict[str, Any]:
-    """The options that were given, still as text."""
+    """Return the options of a run that the command line gave, still as text."""
     return {name: value for name, value in vars(flags).items() if name in Spec.model_fields}
 
 
-def plug_ins_options(arguments: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Only a plug-in is worth the wait for NumPy."""
-    words = [
-        word for word in re.split(r"\0|,|\b(?:algorithms?|schemes)=", "\0".join(arguments)) if word
-    ]
-    named = [w for w in words if ".py:" in w or w.split(" ")[0] in _installed_names()]
-    if not named:
-        return {}
-    from bsnode.algorithms import declared_contract
-    from orchestrator.api.scheme_choice import parse_schemes
-
-    with contextlib.redirect_stdout(sys.stderr):
-        return {one.label: declared_contract(one.algorithm).options for one in parse_schemes(named)}
-
-
-def add_own_flags(group: Flags, options: dict[str, Any]) -> None:
-    for name, (default, text) in options.items():
-        # Under a name that is taken, the option is still to be had through --params.
-        with contextlib.suppress(argparse.ArgumentError):
-            group.add_argument(
-                f"--{name.replace('_', '-')}",
-                action="append",
-                dest="params",
-                type=f"{name}={{}}".format,
-                default=argparse.SUPPRESS,
-                metavar="X",
-                help=f"{text} (default {default})".replace("%", "%%"),
-            )
-
-
-@cache
-def _installed_names() -> list[str]:
-    return [point.name for point in entry_points(group="rzf.algorithms")]
-
-
-def _installed() -> str:
-    names = ", ".join(_installed_names())
-    return names and f". Installed: {names}"
-
-
-def _spellings(name: str) -> list[str]:
-    return [word for word, field in ALIASES.items() if field == name]
+def add_most_needed_flags(section: Flags) -> None:
+    """Add the flags of the options that most people need."""
+    for name in MOST_NEEDED:
+        _add_flag(section, name, Spec.model_fields[name])
 
 
 def add_option_flags(
     parser: argparse.ArgumentParser,
     groups: Sequence[type[StrictModel]],
-    leading: "Flags | None" = None,
+    without: Sequence[str] = (),
 ) -> None:
-    for model in groups:
-        group = parser.add_argument_group("Method" if model is Method else model.__doc__)
-        for name, field in model.model_fields.items():
-            if name in _NOT_FLAGS:
-                continue
-            kinds = get_args(field.annotation)
-            settings: dict[str, Any] = {"metavar": _METAVARS.get(name, "X")}
-            if field.annotation is bool or bool in kinds:
-                settings = {"action": argparse.BooleanOptionalAction}
-            elif get_origin(field.annotation) is Literal:
-                settings["metavar"] = "|".join(kinds)
-            elif kinds and get_origin(kinds[0]) is Literal:
-                settings["metavar"] = "|".join(get_args(kinds[0]))
-            elif name == "algorithm":
-                settings = {"action": "append", "metavar": "NAME"}
-            elif name == "params":
-                settings = {"action": "append", "metavar": "NAME=VALUE"}
-            elif name == "select":
-                settings = {"action": "append", "metavar": "AXIS=PART"}
-            default = (
-                f" (default {field.default})" if type(field.default) in (int, float, str) else ""
-            )
-            (leading if leading and name in _LEADING else group).add_argument(
-                *(f"--{word.replace('_', '-')}" for word in (*_spellings(name), name)),
-                dest=name,
-                default=argparse.SUPPRESS,
-                help=f"{field.description}{default}{_installed() * (name == 'algorithm')}",
-                **settings,
-            )
+    """Add a section to the help for each group, with a flag for each option not in `without`."""
+    for group in groups:
+        section = parser.add_argument_group(_heading_of(group))
+        for name, field in group.model_fields.items():
+            if name not in without and name not in _GIVEN_BY_SOURCE:
+                _add_flag(section, name, field)
+
+
+def _heading_of(group: type[StrictModel]) -> str:
+    if group is Method:
+        return "How the stations compute and talk"
+    first_line = (group.__doc__ or "").splitlines()[0]
+    return first_line.removesuffix(".")
+
+
+def _add_flag(section: Flags, name: str, field: FieldInfo) -> None:
+    aliases = [alias for alias, option in ALIASES.items() if option == name]
+    spellings = [_flag_of(word) for word in (*aliases, name)]
+
+    settings: dict[str, Any] = {}
+    if _admits(field.annotation, bool):
+        settings["action"] = argparse.BooleanOptionalAction
+    else:
+        settings["metavar"] = _placeholder(name, field.annotation)
+    if name in _REPEATABLE:
+        settings["action"] = "append"
+
+    # With SUPPRESS, a flag that is not given is absent, and so cannot override a preset or a file.
+    section.add_argument(
+        *spellings, dest=name, default=argparse.SUPPRESS, help=_help_of(name, field), **settings
+    )
+
+
+def _flag_of(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
+def _admits(annotation: Any, kind: Any) -> bool:
+    """Return whether an annotation is `kind` or `kind | None`."""
+    return bool(annotation in (kind, kind | None))
+
+
+def _placeholder(name: str, annotation: Any) -> str:
+    """Return what stands for a flag's value in the help, such as `N` or `direct|anchor`."""
+    if name in _PLACEHOLDERS:
+        return _PLACEHOLDERS[name]
+    for kind in (annotation, *get_args(annotation)):
+        if get_origin(kind) is Literal:
+            return "|".join(get_args(kind))
+    if name.endswith("variable"):
+        return "NAME"
+    if _admits(annotation, int):
+        return "N"
+    return "X"
+
+
+def _help_of(name: str, field: FieldInfo) -> str:
+    text = field.description or ""
+    if type(field.default) in (int, float, str):
+        text += f" Default: {field.default}."
+    if name == "algorithm" and _installed_plug_ins():
+        text += f" Installed: {', '.join(_installed_plug_ins())}."
+    return text
+
+
+def add_plug_in_flags(parsers: Sequence[argparse.ArgumentParser], arguments: Sequence[str]) -> None:
+    """Add to each parser a flag for each option of the plug-ins that the arguments name.
+
+    A plug-in is a user's own scheme. Its flag `--step 0.5` is short for `--params step=0.5`.
+    """
+    plug_ins = _plug_ins_named_in(arguments)
+    if not plug_ins:
+        return
+    # These imports load NumPy, and only a plug-in is worth that wait.
+    from bsnode.algorithms import declared_contract
+    from orchestrator.api.scheme_choice import parse_schemes
+
+    with contextlib.redirect_stdout(sys.stderr):  # a plug-in's file may print as it loads
+        options_by_label = {
+            scheme.label: declared_contract(scheme.algorithm).options
+            for scheme in parse_schemes(plug_ins)
+        }
+    for label, options in options_by_label.items():
+        for parser in parsers:
+            section = parser.add_argument_group(label)
+            for name, (default, description) in options.items():
+                _add_plug_in_flag(section, name, f"{description} (default {default})")
+
+
+def _plug_ins_named_in(arguments: Sequence[str]) -> list[str]:
+    """Return the words that name a plug-in. The parser does not exist yet, so all are searched."""
+    plug_ins = []
+    for argument in arguments:
+        for word in re.split(r",|\b(?:algorithms?|schemes)=", argument):
+            name = word.split(" ")[0]  # a scheme's options may follow its name
+            if ".py:" in word or name in _installed_plug_ins():
+                plug_ins.append(word)
+    return plug_ins
+
+
+def _add_plug_in_flag(section: Flags, name: str, help_text: str) -> None:
+    # If the flag is taken, the option can still be given through --params.
+    with contextlib.suppress(argparse.ArgumentError):
+        section.add_argument(
+            _flag_of(name),
+            action="append",
+            dest="params",
+            type=lambda value: f"{name}={value}",
+            default=argparse.SUPPRESS,
+            metavar="X",
+            help=help_text.replace("%", "%%"),  # argparse formats the help with %
+        )
+
+
+@cache
+def _installed_plug_ins() -> list[str]:
+    return [point.name for point in entry_points(group="rzf.algorithms")]

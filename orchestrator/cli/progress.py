@@ -1,27 +1,84 @@
-"""Progress on standard error."""
+"""Progress on standard error. A bar is drawn only at a terminal, and is gone afterwards."""
 
 import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    ProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
 
 from orchestrator.options.schemes import short_name
 from orchestrator.results.totals import Row
 from orchestrator.spec import Spec
 
-LOG_SECONDS = 10
+SHORTEST_LOG_INTERVAL_S = 1
+LONGEST_LOG_INTERVAL_S = 10
 
 
 @contextlib.contextmanager
-def _live(*columns: Any) -> Iterator[Progress]:
+def round_progress() -> Iterator[Callable[[Spec, Row], None]]:
+    """Show the round that a run has reached. Yield the function to call with each round's row."""
+    with _progress_display() as display:
+        task = display.add_task("setting up")
+
+        def update(spec: Spec, row: Row) -> None:
+            text = f"{short_name(spec.algorithm)}: round {row['round']}"
+            if row["error"] is not None:
+                text += f", error {row['error']:.1e}"
+            display.update(task, description=text)
+
+        yield update
+
+
+@contextlib.contextmanager
+def count_progress(logged: bool = False) -> Iterator[Callable[[int, int], None]]:
+    """Show how many runs of a study are done. Yield the function to call with (done, total).
+
+    If `logged` is set and standard error is no terminal, it gets a line now and then instead.
+    """
+    log = _ProgressLog()
+    with _progress_display(BarColumn(), MofNCompleteColumn()) as display:
+        task = display.add_task("runs", total=None)
+
+        def update(done: int, total: int) -> None:
+            display.update(task, completed=done, total=total or None)
+            if logged and not sys.stderr.isatty():
+                log.write_if_due(done, total)
+
+        yield update
+
+
+class _ProgressLog:
+    """Lines of progress for a log file, which come less often as time goes on."""
+
+    def __init__(self) -> None:
+        self._start_s = time.monotonic()
+        self._due_s = self._start_s
+
+    def write_if_due(self, done: int, total: int) -> None:
+        now_s = time.monotonic()
+        if now_s < self._due_s:
+            return
+        elapsed_s = now_s - self._start_s
+        self._due_s = now_s + min(max(elapsed_s, SHORTEST_LOG_INTERVAL_S), LONGEST_LOG_INTERVAL_S)
+        line = "starting"
+        if total:
+            line = f"{done} of {total} runs so far, after {elapsed_s:.0f} s"
+        print(f"rzf: {line}", file=sys.stderr, flush=True)
+
+
+def _progress_display(*columns: ProgressColumn) -> Progress:
     console = Console(stderr=True)
-    text = TextColumn("{task.description}", markup=False)
-    with Progress(
-        text,
+    return Progress(
+        TextColumn("{task.description}", markup=False),
         *columns,
         TimeElapsedColumn(),
         console=console,
@@ -29,38 +86,4 @@ def _live(*columns: Any) -> Iterator[Progress]:
         disable=not console.is_terminal,
         refresh_per_second=4,
         redirect_stdout=False,
-    ) as progress:
-        yield progress
-
-
-@contextlib.contextmanager
-def round_progress() -> Iterator[Callable[[Spec, Row], None]]:
-    with _live() as progress:
-        task = progress.add_task("setting up")
-
-        def update(spec: Spec, row: Row) -> None:
-            text = f"{short_name(spec.algorithm)}: round {row['round']}"
-            text += "" if row["error"] is None else f", error {row['error']:.1e}"
-            progress.update(task, description=text)
-
-        yield update
-
-
-@contextlib.contextmanager
-def count_progress(logged: bool = False) -> Iterator[Callable[[int, int], None]]:
-    """If `logged`, a log that is no terminal gets a line now and then."""
-    start = due = time.monotonic()
-
-    def update(done: int, total: int) -> None:
-        nonlocal due
-        progress.update(task, completed=done, total=total or None)
-        if logged and not sys.stderr.isatty() and (now := time.monotonic()) >= due:
-            due = now + min(max(now - start, 1), LOG_SECONDS)
-            words = (
-                f"{done} of {total} runs so far, after {now - start:.0f} s" if total else "starting"
-            )
-            print(f"rzf: {words}", file=sys.stderr, flush=True)
-
-    with _live(BarColumn(), MofNCompleteColumn()) as progress:
-        task = progress.add_task("runs", total=None)
-        yield update
+    )

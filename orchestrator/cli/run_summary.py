@@ -1,132 +1,208 @@
-"""A run or a comparison, as the terminal shows it."""
+"""What the terminal shows of a run, or of a comparison of runs.
+
+Each function reads a result's data, the dictionary that `--json` prints and docs/results.md
+describes. A run's summary has three parts: the users' rates, a table of some rounds if the scheme
+iterates, and then one labelled line for each further figure that the run has.
+"""
+
+from collections.abc import Iterator
 
 from orchestrator.cli.terminal import print_table
 from orchestrator.figures import run_table
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import RunData
-from orchestrator.figures.run_table import comparison_table, format_or_dash, remarks, scenario_line
+from orchestrator.figures.run_table import format_or_dash
 from orchestrator.options.schemes import short_name
 from orchestrator.results.schema import ResultData
 from orchestrator.results.totals import Row, format_mbps, has_cable_options, scheme_of
 
-SHOWN_BLOCKS = 12
-SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)
+SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)  # and the last
+MOST_SHOWN_BLOCKS = 12
+MOST_SHOWN_EVENTS = 12
+
+Lines = Iterator[tuple[str, str]]  # the label and the text of each
 
 
 def print_comparison(runs: list[ResultData]) -> None:
-    print(scenario_line(runs[0]) + "\n")
-    print_table(*comparison_table(runs))
+    """Print a table with a row for each run, and then its legend and the runs' remarks."""
+    print(run_table.scenario_line(runs[0]))
+    print()
+    print_table(*run_table.comparison_table(runs))
     print(*run_table.legend(runs), sep="\n")
-    for remark in remarks(runs):
+    for remark in run_table.remarks(runs):
         print(remark)
 
 
 def print_run(run: RunData) -> None:
-    backhaul, rounds = run["backhaul"], run["rounds"]
-    print(
-        *filter(None, [run_table.rate_line(run), run_table.carrier_line(run), scenario_line(run)]),
-        "",
-        sep="\n",
-    )
+    """Print the summary of one run."""
+    for line in (run_table.rate_line(run), run_table.carrier_line(run)):
+        if line:
+            print(line)
+    print(run_table.scenario_line(run))
+    print()
+
     scheme = scheme_of(run)
-    if rounds and scheme["iterative"] and len(run["blocks"]) <= SHOWN_BLOCKS:
-        _print_rounds(rounds, scheme["aims_at_rzf"])
-    by_class = {name: counts["message_bytes"] for name, counts in backhaul["by_class"].items()}
-    near, latency, deadline = run["within_1_percent"], backhaul["latency_ms"], run["deadline"]
-    count = f"{len(rounds)} round{'s' * (len(rounds) != 1)}"
-    algorithm = short_name(run["spec"]["algorithm"])
-    lines = {
-        "status": f"{algorithm}: {run_table.outcome_of(run)} after {count}",
-        "exact RZF": scheme["aims_at_rzf"] and _against_rzf(run),
-        "within 1%": near
-        and scheme["iterative"]
-        and f"from round {near['round']}, after {human_bytes(near['message_bytes'])}",
-        "backhaul": f"{backhaul['messages']:,} messages in {backhaul['hops']:,} hops: "
-        + ", ".join(
-            f"{human_bytes(backhaul[f'{kind}_bytes'])} {kind}"
-            for kind in ("payload", "message", "wire")
-            if backhaul[f"{kind}_bytes"] is not None
-        ),
-        "by class": ", ".join(f"{human_bytes(size)} {name}" for name, size in by_class.items()),
-        "busiest": f"station {human_bytes(backhaul['busiest_station']['message_bytes'])}, "
-        f"pair {human_bytes(backhaul['busiest_link']['message_bytes'])}",
-        **_load_lines(run),
-        "best round": (best := run.get("best_round"))
-        and f"{best['round']}: {best['rate']['sum']:.1f} bit/s/Hz at {best['modelled_ms']:.4g} ms",
-        "latency": latency
-        and "p50 {p50:.2f} ms, p95 {p95:.2f} ms, max {max:.2f} ms".format(**latency),
-        "modelled": backhaul["modelled_seconds"] and f"{1e3 * backhaul['modelled_seconds']:.4g} ms",
-        "measured": "testbed_seconds" in backhaul and _on_shaped_cables(backhaul),
-        "alpha": run["alpha"] not in (None, 1) and f"{run['alpha']:.4g}",
-        "deadline": deadline and _deadline(deadline),
-        "blocks": len(run["blocks"]) > 1
-        and f"{len(run['blocks']):,}, with rounds "
-        + ", ".join(str(b["rounds"]) for b in run["blocks"][:SHOWN_BLOCKS])
-        + ", …" * (len(run["blocks"]) > SHOWN_BLOCKS)
-        + "; bytes and times above are of all, and the distance from RZF is the last one's",
-        **{
-            f"round {event['round']}": event.get("cause", event["event"])
-            for event in run["events"][:SHOWN_BLOCKS]
-        },
-    }
-    for name, text in lines.items():
-        if text:
-            print(f"{name:<11} {text}")
-    for remark in remarks([run]):
+    if run["rounds"] and scheme["iterative"] and len(run["blocks"]) <= MOST_SHOWN_BLOCKS:
+        _print_rounds(run["rounds"], scheme["aims_at_rzf"])
+
+    for lines in (_outcome_lines, _traffic_lines, _load_lines, _time_lines, _closing_lines):
+        for label, text in lines(run):
+            if text:
+                print(f"{label:<11} {text}")
+    for remark in run_table.remarks([run]):
         print(remark)
 
 
-def _on_shaped_cables(backhaul: RunData) -> str:
-    measured, modelled = backhaul["seconds"], backhaul["modelled_seconds"]
-    ratio = f", {measured / modelled:.2f} times the modelled time" if modelled else ""
-    return (
-        f"{1e3 * measured:.4g} ms on shaped cables{ratio}; the testbed's own computing and coding "
-        f"took {1e3 * backhaul['testbed_seconds']:.3g} ms"
-    )
+def _print_rounds(rounds: list[Row], aims_at_rzf: bool) -> None:
+    """Print some rounds, with the bytes and the measured time from the start up to each."""
+    has_rates = "sum_rate" in rounds[0]
+    headings = ["round"]
+    if has_rates:
+        headings.append("sum rate")
+    if aims_at_rzf:
+        headings += ["error", "paper's throughput"]
+    headings += ["total bytes", "total ms"]
 
-
-def _print_rounds(rounds: list[Row], against_rzf: bool) -> None:
-    sent = seconds = 0
-    rows, rated, last = [], "sum_rate" in rounds[0], rounds[-1]["round"]
+    shown_rounds = {*SHOWN_ROUNDS, rounds[-1]["round"]}
+    total_bytes = 0
+    total_s = 0.0
+    table = []
     for row in rounds:
-        sent, seconds = sent + row["message_bytes"], seconds + row["seconds"]
-        if row["round"] in SHOWN_ROUNDS or row["round"] == last:
-            scores = [format_or_dash(row.get("sum_rate"), ".1f")] * rated
-            scores += [
-                format_or_dash(row["error"], ".1e"),
-                format_or_dash(row["throughput"], ".3f"),
-            ] * against_rzf
-            rows.append([str(row["round"]), *scores, human_bytes(sent), f"{1e3 * seconds:.0f}"])
-    headings = ["sum rate"] * rated + ["error", "paper's throughput"] * against_rzf
-    print_table(["round", *headings, "total bytes", "total ms"], rows)
+        total_bytes += row["message_bytes"]
+        total_s += row["seconds"]
+        if row["round"] not in shown_rounds:
+            continue
+        cells = [str(row["round"])]
+        if has_rates:
+            cells.append(format_or_dash(row.get("sum_rate"), ".1f"))
+        if aims_at_rzf:
+            cells.append(format_or_dash(row["error"], ".1e"))
+            cells.append(format_or_dash(row["throughput"], ".3f"))
+        table.append([*cells, human_bytes(total_bytes), f"{1e3 * total_s:.0f}"])
+    print_table(headings, table)
 
 
-def _load_lines(run: RunData) -> dict[str, str]:
-    load, lines = run["backhaul"].get("load", {}) if has_cable_options(run) else {}, {}
-    if cable := load.get("busiest"):
-        lines["load"] = (
-            f"{format_mbps(cable['mbps'])} Mbit/s of messages for {run['spec']['bandwidth_mhz']:g} "
-            f"MHz on the busiest cable, {cable['from']} to {cable['to']}"
-        )
-    if data := load.get("delivery"):
-        lines["users' data"] = (
-            f"{format_mbps(data['busiest_mbps'])} Mbit/s on the cable that carries most of it"
-        )
-    return lines
+def _outcome_lines(run: RunData) -> Lines:
+    """Yield how the run ended, and how close it came to exact RZF."""
+    name = short_name(run["spec"]["algorithm"])
+    count = len(run["rounds"])
+    noun = "round" if count == 1 else "rounds"
+    yield "status", f"{name}: {run_table.outcome_of(run)} after {count} {noun}"
+
+    scheme = scheme_of(run)
+    if scheme["aims_at_rzf"]:
+        yield "exact RZF", _against_exact_rzf(run)
+    arrival = run["within_1_percent"]
+    if arrival and scheme["iterative"]:
+        sent = human_bytes(arrival["message_bytes"])
+        yield "within 1%", f"from round {arrival['round']}, after {sent}"
 
 
-def _against_rzf(run: RunData) -> str:
+def _against_exact_rzf(run: RunData) -> str:
     exact = run["reference"]
-    words = [
-        exact["rate"] and f"sum rate {run_table.format_rates(exact['rate'])[0]}",
-        exact["throughput"] and f"the paper's throughput {exact['throughput']:.3f}",
-        run["error"] is not None and f"x is off by {run['error']:.1e}",
+    clauses = []
+    if exact["rate"]:
+        clauses.append(f"sum rate {run_table.format_rates(exact['rate'])[0]}")
+    if exact["throughput"]:
+        clauses.append(f"the paper's throughput {exact['throughput']:.3f}")
+    if run["error"] is not None:
+        clauses.append(f"x is off by {run['error']:.1e}")
+    return "; ".join(clauses)
+
+
+def _traffic_lines(run: RunData) -> Lines:
+    """Yield the bytes that were sent: in all, by class, and by the busiest station and pair."""
+    backhaul = run["backhaul"]
+    totals = []
+    for kind in ("payload", "message", "wire"):
+        size_bytes = backhaul[f"{kind}_bytes"]
+        if size_bytes is not None:  # an in-process run has no wire
+            totals.append(f"{human_bytes(size_bytes)} {kind}")
+    messages = f"{backhaul['messages']:,} messages in {backhaul['hops']:,} hops"
+    yield "backhaul", f"{messages}: {', '.join(totals)}"
+
+    classes = [
+        f"{human_bytes(counts['message_bytes'])} {name}"
+        for name, counts in backhaul["by_class"].items()
     ]
-    return "; ".join(word for word in words if word)
+    yield "by class", ", ".join(classes)
+
+    station = human_bytes(backhaul["busiest_station"]["message_bytes"])
+    pair = human_bytes(backhaul["busiest_link"]["message_bytes"])
+    yield "busiest", f"station {station}, pair {pair}"
 
 
-def _deadline(deadline: Row) -> str:
+def _load_lines(run: RunData) -> Lines:
+    """Yield the Mbit/s on the busiest cables, if the user gave any option of cables."""
+    if not has_cable_options(run):
+        return
+    load = run["backhaul"].get("load", {})
+    cable = load.get("busiest")
+    if cable:
+        messages = f"{format_mbps(cable['mbps'])} Mbit/s of messages"
+        carrier = f"{run['spec']['bandwidth_mhz']:g} MHz"
+        ends = f"{cable['from']} to {cable['to']}"
+        yield "load", f"{messages} for {carrier} on the busiest cable, {ends}"
+    delivery = load.get("delivery")
+    if delivery:
+        mbps = format_mbps(delivery["busiest_mbps"])
+        yield "users' data", f"{mbps} Mbit/s on the cable that carries most of it"
+
+
+def _time_lines(run: RunData) -> Lines:
+    """Yield the best round to stop at, and the measured and modelled times."""
+    best = run.get("best_round")
+    if best:
+        rate = f"{best['rate']['sum']:.1f} bit/s/Hz"
+        yield "best round", f"{best['round']}: {rate} at {best['modelled_ms']:.4g} ms"
+
+    backhaul = run["backhaul"]
+    latency_ms = backhaul["latency_ms"]
+    if latency_ms:
+        yield "latency", "p50 {p50:.2f} ms, p95 {p95:.2f} ms, max {max:.2f} ms".format(**latency_ms)
+    if backhaul["modelled_seconds"]:
+        yield "modelled", f"{1e3 * backhaul['modelled_seconds']:.4g} ms"
+    if "testbed_seconds" in backhaul:
+        yield "measured", _time_on_shaped_cables(backhaul)
+
+
+def _time_on_shaped_cables(backhaul: Row) -> str:
+    measured_s = backhaul["seconds"]
+    modelled_s = backhaul["modelled_seconds"]
+    text = f"{1e3 * measured_s:.4g} ms on shaped cables"
+    if modelled_s:
+        text += f", {measured_s / modelled_s:.2f} times the modelled time"
+    testbed_ms = 1e3 * backhaul["testbed_seconds"]
+    return f"{text}; the testbed's own computing and coding took {testbed_ms:.3g} ms"
+
+
+def _closing_lines(run: RunData) -> Lines:
+    """Yield what only some runs have: a scaling to the power limit, a deadline, blocks, events."""
+    if run["alpha"] not in (None, 1):
+        yield "alpha", f"{run['alpha']:.4g}"
+    if run["deadline"]:
+        yield "deadline", _rate_at_deadline(run["deadline"])
+    if len(run["blocks"]) > 1:
+        yield "blocks", _rounds_of_blocks(run["blocks"])
+    events = run["events"][:MOST_SHOWN_EVENTS]
+    last_of_each_round = {event["round"]: event for event in events}
+    for number, event in last_of_each_round.items():
+        yield f"round {number}", event.get("cause", event["event"])
+
+
+def _rate_at_deadline(deadline: Row) -> str:
     if deadline["round"] is None:
         return f"nothing can be sent within {deadline['ms']:g} ms"
-    rate = format_or_dash(deadline["rate"] and deadline["rate"]["sum"], ".2f")
+    sum_rate = deadline["rate"]["sum"] if deadline["rate"] else None
+    rate = format_or_dash(sum_rate, ".2f")
     return f"{rate} bit/s/Hz within {deadline['ms']:g} ms (round {deadline['round']})"
+
+
+def _rounds_of_blocks(blocks: list[Row]) -> str:
+    counts = [str(block["rounds"]) for block in blocks[:MOST_SHOWN_BLOCKS]]
+    if len(blocks) > MOST_SHOWN_BLOCKS:
+        counts.append("…")
+    return (
+        f"{len(blocks):,}, with rounds {', '.join(counts)}; bytes and times above are of all, "
+        "and the distance from RZF is the last one's"
+    )

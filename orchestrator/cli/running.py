@@ -1,4 +1,4 @@
-"""`rzf run` and `rzf compare`."""
+"""`rzf run` and `rzf compare`. Each takes the parsed flags, and returns the exit status."""
 
 import argparse
 import contextlib
@@ -7,16 +7,69 @@ from collections.abc import Iterator, Sequence
 
 from bsnode.credentials import Credentials
 from orchestrator.api import Testbed
-from orchestrator.cli import terminal
+from orchestrator.cli import EXIT_FAILED, EXIT_INTERRUPTED
 from orchestrator.cli.option_flags import spec_options
 from orchestrator.cli.progress import round_progress
 from orchestrator.cli.run_summary import print_comparison, print_run
+from orchestrator.cli.terminal import print_json
 from orchestrator.results.result import RunResult, output_format
 from orchestrator.runs.run import NOT_STORED
 
 
+def run(flags: argparse.Namespace) -> int:
+    """Run one scheme, print its result, and save it or write its report if asked."""
+    if flags.save:
+        output_format(flags.save)  # refuse a bad name now, and not after a long run
+    options = spec_options(flags)
+    algorithms = options.get("algorithm")  # the flag may be repeated
+    if algorithms:
+        last = algorithms[-1]
+        options["algorithm"] = last
+        if len(algorithms) > 1:
+            print(f"rzf: only {last} is run; `rzf compare` takes several", file=sys.stderr)
+
+    with testbed_for(flags, store=not flags.no_store) as testbed:
+        result = testbed.run(flags.source, **options)
+
+    status = present(result, flags.json)
+    store_failed = any(warning.startswith(NOT_STORED) for warning in result.warnings)
+    if not (flags.no_store or flags.json or store_failed):
+        print(f"Stored as run {result.id}.")
+    if flags.save:
+        result.save(flags.save)
+    _write_report_if_asked(flags, [result])
+    return status
+
+
+def compare(flags: argparse.Namespace) -> int:
+    """Run several schemes on one channel. One that diverges is a finding here, not a failure."""
+    if flags.save:
+        output_format(flags.save)  # refuse a bad name now, and not after a long run
+    options = spec_options(flags)
+    schemes = flags.algorithms.split(",") if flags.algorithms else []
+    for text in options.pop("algorithm", []):
+        schemes += text.split(",")
+
+    with testbed_for(flags, store=not flags.no_store) as testbed:
+        results = testbed.compare(flags.source, schemes, **options)
+
+    if flags.json:
+        print_json({label: result.data for label, result in results.items()})
+    else:
+        print_comparison([result.figures for result in results.values()])
+    if flags.save:
+        for label, result in results.items():
+            stem = f"{flags.save.stem}-{label.replace(' ', '-')}"
+            result.save(flags.save.with_stem(stem))
+    _write_report_if_asked(flags, list(results.values()))
+    if any(result.status == "failed" for result in results.values()):
+        return EXIT_FAILED
+    return 0
+
+
 @contextlib.contextmanager
 def testbed_for(flags: argparse.Namespace, store: bool) -> Iterator[Testbed]:
+    """Open the testbed that `--on` names, and show its runs' progress."""
     credentials = Credentials.find(flags.token_file, flags.tls_ca)
     with (
         contextlib.redirect_stdout(sys.stderr),  # what an algorithm prints must not spoil --json
@@ -27,60 +80,28 @@ def testbed_for(flags: argparse.Namespace, store: bool) -> Iterator[Testbed]:
 
 
 def present(result: RunResult, as_json: bool) -> int:
-    """Print a run. The answer is its exit status."""
-    bad = result.status not in ("converged", "round_limit")
+    """Print a run's result, and return the exit status that goes with it."""
+    succeeded = result.status in ("converged", "round_limit")
     if as_json:
-        terminal.print_json(result.data)
-        for line in result.warnings + [result.message] * bad:
-            print(f"rzf: {line}", file=sys.stderr)
+        print_json(result.data)
+        for warning in result.warnings:
+            print(f"rzf: {warning}", file=sys.stderr)
+        if not succeeded:
+            print(f"rzf: {result.message}", file=sys.stderr)
     else:
         print_run(result.figures)
-    return 130 if result.status == "cancelled" else int(bad)
+
+    if succeeded:
+        return 0
+    if result.status == "cancelled":
+        return EXIT_INTERRUPTED
+    return EXIT_FAILED
 
 
-def run(flags: argparse.Namespace) -> int:
-    if flags.save:
-        output_format(flags.save)
-    options = spec_options(flags)
-    if named := options.get("algorithm"):
-        options["algorithm"] = named[-1]
-        if len(named) > 1:
-            print(f"rzf: only {named[-1]} is run; `rzf compare` takes several", file=sys.stderr)
-    with testbed_for(flags, not flags.no_store) as testbed:
-        result = testbed.run(flags.source, **options)
-    status = present(result, flags.json)
-    stored = not any(warning.startswith(NOT_STORED) for warning in result.warnings)
-    if stored and not flags.no_store and not flags.json:
-        print(f"Stored as run {result.id}.")
-    if flags.save:
-        result.save(flags.save)
-    _report(flags, [result])
-    return status
+def _write_report_if_asked(flags: argparse.Namespace, results: Sequence[RunResult]) -> None:
+    if not flags.report:
+        return
+    from orchestrator.figures.report import write_report  # Matplotlib is slow to load
 
-
-def compare(flags: argparse.Namespace) -> int:
-    """An algorithm that diverges is a finding here, not a failure."""
-    if flags.save:
-        output_format(flags.save)
-    options = spec_options(flags)
-    listed = [*filter(None, [flags.algorithms]), *options.pop("algorithm", [])]
-    names = [name for text in listed for name in text.split(",")]
-    with testbed_for(flags, not flags.no_store) as testbed:
-        results = testbed.compare(flags.source, names, **options)
-    if flags.json:
-        terminal.print_json({name: result.data for name, result in results.items()})
-    else:
-        print_comparison([result.figures for result in results.values()])
-    if flags.save:
-        for name, result in results.items():
-            result.save(flags.save.with_stem(f"{flags.save.stem}-{name.replace(' ', '-')}"))
-    _report(flags, list(results.values()))
-    return int(any(result.status == "failed" for result in results.values()))
-
-
-def _report(flags: argparse.Namespace, results: Sequence[RunResult]) -> None:
-    if flags.report:
-        from orchestrator.figures.report import write_report
-
-        page = write_report([result.data for result in results], flags.report)
-        print(f"Report: {page}", file=sys.stderr if flags.json else sys.stdout)
+    page = write_report([result.data for result in results], flags.report)
+    print(f"Report: {page}", file=sys.stderr if flags.json else sys.stdout)

@@ -1,4 +1,4 @@
-"""`rzf serve`."""
+"""`rzf serve`: the orchestrator as a server, with the REST API and the dashboard."""
 
 import argparse
 
@@ -20,24 +20,31 @@ from orchestrator.runs.shaped_cables import shaped_cable_options
 
 
 def serve(flags: argparse.Namespace) -> int:
-    urls = flags.nodes.split(",") if flags.nodes else []
-    names = flags.discover.split(",") if flags.discover else []
-    if flags.on and (urls or names):
+    """Serve until the process is stopped, and return the exit status."""
+    if flags.on and (flags.nodes or flags.discover):
         raise InputError("give --on, or --nodes and --discover, not both")
-
     if (flags.shaped is None) != (flags.shaped_mbps is None):
-        raise InputError("--shaped and --shaped-mbps go together")
+        raise InputError("--shaped and --shaped-mbps go together; give both, or neither")
 
-    def build(credentials: Credentials) -> FastAPI:
-        supply: DaemonProvider = ExternalProvider(urls, names, credentials)
-        if not urls and not names:
-            supply = InProcessProvider() if flags.on == "inprocess" else LocalProvider()
+    def build_app(credentials: Credentials) -> FastAPI:
+        provider = _daemon_provider(flags, credentials)
         store = Store()
         if flags.shaped:
-            supply.shaped_cables = shaped_cable_options(
+            provider.shaped_cables = shaped_cable_options(
                 flags.shaped, flags.shaped_mbps, store.uploads
             )
-        return create_app(RunManager(supply, store, flags.max_runs), credentials)
+        return create_app(RunManager(provider, store, flags.max_runs), credentials)
 
-    serve_from_flags(flags, build)
+    serve_from_flags(flags, build_app)
     return 0
+
+
+def _daemon_provider(flags: argparse.Namespace, credentials: Credentials) -> DaemonProvider:
+    """Return where the server's runs get their daemons from."""
+    if flags.nodes or flags.discover:
+        urls = flags.nodes.split(",") if flags.nodes else []
+        dns_names = flags.discover.split(",") if flags.discover else []
+        return ExternalProvider(urls, dns_names, credentials)
+    if flags.on == "inprocess":
+        return InProcessProvider()
+    return LocalProvider()

@@ -1,4 +1,8 @@
-"""`rzf runs`, `retime` and `report`, on the local store or that of a running orchestrator."""
+"""`rzf runs`, `rzf retime` and `rzf report`, which work on runs that have been stored or saved.
+
+The store is this machine's, or that of the running orchestrator whose URL `--on` gives. Each
+command takes the parsed flags, and returns the exit status.
+"""
 
 import argparse
 import asyncio
@@ -7,9 +11,9 @@ from pathlib import Path
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.remote import OrchestratorClient
-from orchestrator.cli import terminal
 from orchestrator.cli.option_flags import spec_options
 from orchestrator.cli.running import present, testbed_for
+from orchestrator.cli.terminal import print_json, print_table
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_table import format_or_dash
 from orchestrator.results.result import RunResult
@@ -17,57 +21,39 @@ from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store
 from orchestrator.runs import retiming
 
-
-class _RemoteStore:
-    def __init__(self, remote: OrchestratorClient) -> None:
-        self.remote = remote
-
-    def briefs(self, limit: int = 100_000) -> list[Brief]:
-        return list(
-            asyncio.run(self.remote.request("GET", "/runs", params={"limit": limit})).json()
-        )
-
-    def load(self, run: str, with_arrays: bool = True) -> RunResult:
-        return asyncio.run(self.remote.load(run))
-
-    def delete(self, run: str) -> None:
-        asyncio.run(self.remote.request("DELETE", f"/runs/{run}"))
-
-
-def _store(flags: argparse.Namespace) -> Store | _RemoteStore:
-    if flags.on in ("local", "inprocess"):
-        return Store()
-    return _RemoteStore(
-        OrchestratorClient(flags.on, Credentials.find(flags.token_file, flags.tls_ca))
-    )
-
-
-def _load(name: str, flags: argparse.Namespace, with_arrays: bool = True) -> RunResult:
-    return RunResult.load(name) if Path(name).suffix else _store(flags).load(name, with_arrays)
+LONGEST_LISTED_NAME = 40
 
 
 def runs(flags: argparse.Namespace) -> int:
+    """List the stored runs, or show, export, repeat or delete one."""
     if flags.action == "list":
-        _list(_store(flags).briefs(), flags.json)
+        _print_list(_store_for(flags).briefs(), flags.json)
         return 0
-    if not flags.id or (flags.action == "export") != bool(flags.file):
-        raise InputError(f"write: rzf runs {flags.action} ID{' FILE' * (flags.action == 'export')}")
-    if flags.action == "delete":
-        _store(flags).delete(flags.id)
-    elif flags.action == "export":
+
+    if flags.action == "export":
+        if not (flags.id and flags.file):
+            raise InputError("name a run and a file; write: rzf runs export ID FILE")
         _load(flags.id, flags).save(flags.file)
-    elif flags.action == "show":
-        present(_load(flags.id, flags, False), flags.json)
-    else:
-        earlier = _load(flags.id, flags, False)
-        with testbed_for(flags, store=True) as testbed:
-            result = testbed.repeat(earlier)
-        return present(result, flags.json)
-    return 0
+        return 0
+
+    if not flags.id or flags.file:
+        raise InputError(f"name one run and no file; write: rzf runs {flags.action} ID")
+    if flags.action == "delete":
+        _store_for(flags).delete(flags.id)
+        return 0
+
+    stored = _load(flags.id, flags, with_arrays=False)
+    if flags.action == "show":
+        present(stored, flags.json)
+        return 0  # showing has worked, however the run ended
+    with testbed_for(flags, store=True) as testbed:
+        repeated = testbed.repeat(stored)
+    return present(repeated, flags.json)
 
 
 def retime(flags: argparse.Namespace) -> int:
-    store = _store(flags)
+    """Evaluate a stored run's messages on other cables, and print the result."""
+    store = _store_for(flags)
     uploads = store.uploads if isinstance(store, Store) else None
     result = retiming.retime(_load(flags.run, flags), spec_options(flags), uploads)
     if flags.save:
@@ -75,33 +61,74 @@ def retime(flags: argparse.Namespace) -> int:
     return present(result, flags.json)
 
 
-def _list(briefs: list[Brief], as_json: bool) -> None:
-    if as_json:
-        return terminal.print_json(briefs)
-    if not briefs:
-        return print("No run is stored yet.")
-    rows = [
-        [
-            row["id"],
-            row["created"][:16].replace("T", " "),
-            (row["name"] or row["source"])[:40],
-            row["algorithm"],
-            format_or_dash(row.get("sum_rate"), ".1f"),
-            row.get("outcome", row["status"]),
-            str(row["rounds"]),
-            human_bytes(row["message_bytes"]),
-        ]
-        for row in briefs
-    ]
-    headings = ["id", "created (UTC)", "run", "algorithm", "sum rate", "status", "rounds", "bytes"]
-    return terminal.print_table(headings, rows)
-
-
 def report(flags: argparse.Namespace) -> int:
-    from orchestrator.figures.report import write_report
+    """Write one report of the named runs, or of the latest."""
+    from orchestrator.figures.report import write_report  # Matplotlib is slow to load
 
-    names = flags.runs or [row["id"] for row in _store(flags).briefs(1)]
+    names = flags.runs
+    if not names:
+        names = [brief["id"] for brief in _store_for(flags).briefs(1)]
     if not names:
         raise InputError("no run is stored yet; make one with `rzf run paper-small`")
-    print(f"Report: {write_report([_load(name, flags, False).data for name in names], flags.out)}")
+    results = [_load(name, flags, with_arrays=False) for name in names]
+    page = write_report([result.data for result in results], flags.out)
+    print(f"Report: {page}")
     return 0
+
+
+class _RemoteStore:
+    """The store of a running orchestrator, with those methods of `Store` that are needed here."""
+
+    def __init__(self, client: OrchestratorClient) -> None:
+        self._client = client
+
+    def briefs(self, limit: int = 100_000) -> list[Brief]:
+        response = asyncio.run(self._client.request("GET", "/runs", params={"limit": limit}))
+        return list(response.json())
+
+    def load(self, run_id: str, with_arrays: bool = True) -> RunResult:
+        """Return a run. The server always sends its arrays too."""
+        return asyncio.run(self._client.load(run_id))
+
+    def delete(self, run_id: str) -> None:
+        asyncio.run(self._client.request("DELETE", f"/runs/{run_id}"))
+
+
+def _store_for(flags: argparse.Namespace) -> Store | _RemoteStore:
+    if flags.on in ("local", "inprocess"):
+        return Store()
+    credentials = Credentials.find(flags.token_file, flags.tls_ca)
+    return _RemoteStore(OrchestratorClient(flags.on, credentials))
+
+
+def _load(id_or_path: str, flags: argparse.Namespace, with_arrays: bool = True) -> RunResult:
+    """Return a run from a saved file if the name has a suffix, and else from the store."""
+    if Path(id_or_path).suffix:
+        return RunResult.load(id_or_path)
+    return _store_for(flags).load(id_or_path, with_arrays)
+
+
+def _print_list(briefs: list[Brief], as_json: bool) -> None:
+    if as_json:
+        print_json(briefs)
+        return
+    if not briefs:
+        print("No run is stored yet.")
+        return
+    headings = ["id", "created (UTC)", "run", "algorithm", "sum rate", "status", "rounds", "bytes"]
+    print_table(headings, [_cells_of(brief) for brief in briefs])
+
+
+def _cells_of(brief: Brief) -> list[str]:
+    created_to_the_minute = brief["created"][: len("2000-01-01T00:00")]
+    name = brief["name"] or brief["source"]
+    return [
+        brief["id"],
+        created_to_the_minute.replace("T", " "),
+        name[:LONGEST_LISTED_NAME],
+        brief["algorithm"],
+        format_or_dash(brief.get("sum_rate"), ".1f"),
+        brief.get("outcome", brief["status"]),
+        str(brief["rounds"]),
+        human_bytes(brief["message_bytes"]),
+    ]

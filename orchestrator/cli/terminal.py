@@ -1,4 +1,4 @@
-"""Tables and JSON on standard output. All text is printed as it is."""
+"""Tables and JSON on standard output."""
 
 import json
 import sys
@@ -9,40 +9,83 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-LONGEST_LABEL = 56  # in a table; a longer one takes two lines
+PIPE_WIDTH = 140  # characters in a line, where the output is no terminal
+LONGEST_LABEL = 56  # characters in a table's first column; a longer label takes two lines
+COLUMN_GAP = 2
 
 
 def print_json(value: Any) -> None:
+    """Print a value as strict JSON, on one line."""
     print(json.dumps(value, allow_nan=False))
 
 
 def print_table(headings: list[str], rows: list[list[str]], prose: bool = False) -> None:
-    """No figure is cut short: a table that is too wide goes on below, after its first column."""
-    console = Console(width=None if sys.stdout.isatty() else 140, highlight=False)
-    parts, used = [[0]], 0
-    for i, heading in enumerate(headings):
-        words = heading.split()
-        width = 2 + max(map(len, [*words, *(row[i] for row in rows)]))
-        if not i:
-            first = used = min(width, 2 + LONGEST_LABEL)
-            continue
-        if used + width > console.width and len(parts[-1]) > 1 and not prose:
-            parts.append([0])
-            used = first
-        parts[-1].append(i)
-        used += width
-    for part in parts:
-        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), show_lines=prose)
-        for i in part:
-            heading = headings[i] if prose else headings[i].replace(" ", "\n")
-            numeric = not prose and all(row[i][:1] in "~-0123456789" for row in rows)
-            grid.add_column(
-                heading.replace("to\n", "to "),
-                justify="right" if numeric else "left",
-                overflow="fold",
-                max_width=None if i or prose else LONGEST_LABEL,
-            )
-        for row in rows:
-            grid.add_row(*(Text(row[i]) for i in part))
-        console.print(grid)
+    """Print a table, in which no figure is ever cut short.
+
+    A table that is too wide goes on below, where its first column is repeated. A table of `prose`
+    holds sentences, and wraps them inside their cells instead.
+    """
+    width = None if sys.stdout.isatty() else PIPE_WIDTH
+    console = Console(width=width, highlight=False)
+    if prose:
+        tables = [_prose_table(headings, rows)]
+    else:
+        parts = _split_columns(headings, rows, console.width)
+        tables = [_table_of_figures(headings, rows, columns) for columns in parts]
+    for table in tables:
+        console.print(table)
         print()
+
+
+def _split_columns(headings: list[str], rows: list[list[str]], line_width: int) -> list[list[int]]:
+    """Return the columns of each part of the table. Every part begins with column 0."""
+    widths = []
+    for column, heading in enumerate(headings):
+        texts = heading.split() + [row[column] for row in rows]  # a heading has a word a line
+        widths.append(COLUMN_GAP + max(map(len, texts)))
+    label_width = min(widths[0], COLUMN_GAP + LONGEST_LABEL)
+
+    parts = [[0]]
+    used_width = label_width
+    for column in range(1, len(headings)):
+        has_figures = len(parts[-1]) > 1
+        if has_figures and used_width + widths[column] > line_width:
+            parts.append([0])
+            used_width = label_width
+        parts[-1].append(column)
+        used_width += widths[column]
+    return parts
+
+
+def _table_of_figures(headings: list[str], rows: list[list[str]], columns: list[int]) -> Table:
+    table = _empty_table(show_lines=False)
+    for column in columns:
+        heading = headings[column].replace(" ", "\n").replace("to\n", "to ")
+        is_numeric = all(row[column][:1] in "~-0123456789" for row in rows)
+        table.add_column(
+            heading,
+            justify="right" if is_numeric else "left",
+            overflow="fold",
+            max_width=LONGEST_LABEL if column == 0 else None,
+        )
+    for row in rows:
+        _add_row(table, [row[column] for column in columns])
+    return table
+
+
+def _prose_table(headings: list[str], rows: list[list[str]]) -> Table:
+    table = _empty_table(show_lines=True)
+    for heading in headings:
+        table.add_column(heading, overflow="fold")
+    for row in rows:
+        _add_row(table, row)
+    return table
+
+
+def _empty_table(show_lines: bool) -> Table:
+    return Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), show_lines=show_lines)
+
+
+def _add_row(table: Table, cells: list[str]) -> None:
+    # As `Text`, brackets in a user's name are printed, and not read as Rich's markup.
+    table.add_row(*map(Text, cells))

@@ -20,7 +20,7 @@ MOST_USERS = 100_000
 MOST_TAPS = 64
 # The options that name an input: a path, or over REST an upload.
 FILE_OPTIONS = ("channel", "positions", "user_positions", "serving", "symbols", "topology")
-# Better names for released fields. "Ageing" is what a delay does to CSI.
+# Second names for released options. `aging` misleads, since ageing is what a delay does to CSI.
 ALIASES = {"block_correlation": "aging"}
 TOPOLOGIES = ("mesh", "star", "ring", "chain", "tree")
 
@@ -37,26 +37,36 @@ def has_time_axis(layout: Any) -> bool:
 
 
 def _listed(value: Any) -> Any:
-    """One value for all, or one each: as a list, an array, or text with commas."""
+    """Return a list from a single value, a list, an array, or text with commas."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, str):
         return value.split(",")
-    return value if isinstance(value, list | tuple) else [value]
+    if isinstance(value, list | tuple):
+        return value
+    return [value]
 
 
 def _count_or_name(value: Any) -> Any:
-    return int(value) if isinstance(value, str) and value.removeprefix("-").isdecimal() else value
+    """Return text that is a whole number as that number. Other text names a file, and stays."""
+    if isinstance(value, str) and value.removeprefix("-").isdecimal():
+        return int(value)
+    return value
 
 
 def _texts(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+    if isinstance(value, str):
+        return [value]
+    return value
 
 
 def _from_json(value: Any) -> Any:
-    return json.loads(value) if isinstance(value, str) else value
+    if isinstance(value, str):
+        return json.loads(value)
+    return value
 
 
+# These types take one value for all stations or users, or one value for each.
 _Each = BeforeValidator(_listed)
 Antennas = Annotated[list[Annotated[int, Field(ge=1, le=MAX_ANTENNAS)]], Field(min_length=1), _Each]
 Betas = Annotated[list[Annotated[float, Field(ge=0, le=1e100)]], Field(min_length=1), _Each]
@@ -83,41 +93,81 @@ class OptionGroup(StrictModel):
 
 
 class FileOptions(OptionGroup):
-    """Channel files"""
+    """How channel files are read."""
 
-    channel: str | None = Field(None, description="a channel file, or a table of gains")
+    channel: str | None = Field(
+        None, description="The file that holds the channel, or a table of gains."
+    )
     layout: str | None = Field(
         None,
         max_length=200,
-        description="sionna, sionna-rt, deepmimo, cell-free-book, or axes: time,ue,bs,bs_ant",
+        description="Name the axes of the channel file in their order, as in time,ue,bs,bs_ant, "
+        "or give sionna, sionna-rt, deepmimo or cell-free-book.",
     )
     variable: str | None = Field(
-        None, description="the channel's name in the file; a pattern such as 'bs*' stacks several"
+        None,
+        description="The channel's name in the file. A pattern such as 'bs*' stacks several "
+        "variables.",
     )
-    imag_variable: str | None = Field(None, description="the name of its imaginary part")
-    conjugate: bool | None = Field(None, description="the file holds the conjugate of H")
+    imag_variable: str | None = Field(
+        None, description="The name of the channel's imaginary part, if the file keeps it apart."
+    )
+    conjugate: bool | None = Field(
+        None,
+        description="Say that the file holds the conjugate of H, as it does if your downlink is "
+        "h' * w.",
+    )
     select: Annotated[list[str], BeforeValidator(_texts)] = Field(
-        default_factory=list, description="keep part of an axis: subcarrier=0:12, ue=0,3,5"
+        default_factory=list,
+        description="Keep only part of an axis, as in subcarrier=0:12 or ue=0,3,5.",
     )
-    nan: Literal["refuse", "missing"] = Field("refuse", description="what a NaN in a link means")
-    r_variable: str | None = Field(None, description="CCoI: R as [ue, bs, ue_ant, ue_ant]")
+    nan: Literal["refuse", "missing"] = Field(
+        "refuse", description="Refuse a NaN in the channel, or take its link to be missing."
+    )
+    r_variable: str | None = Field(
+        None,
+        description="The name of the users' antenna correlations R, shaped [ue, bs, ue_ant, "
+        "ue_ant].",
+    )
     t_variable: str | None = Field(
-        None, description="CCoI: T as [ue, bs, bs_ant, bs_ant]; alone, for users of one antenna"
+        None,
+        description="The name of the stations' antenna correlations T, shaped [ue, bs, bs_ant, "
+        "bs_ant]. For users of one antenna it needs no R.",
     )
-    estimate_variable: str | None = Field(None, description="the stations' estimate of the channel")
+    estimate_variable: str | None = Field(
+        None, description="The name of the stations' estimate of the channel."
+    )
     error_variable: str | None = Field(
-        None, description="the covariance of its error, shaped like T"
+        None,
+        description="The name of the covariance of the estimate's error, which is shaped like T.",
     )
-    serving_variable: str | None = Field(None, description="a 0/1 matrix [ue, bs] in the same file")
+    serving_variable: str | None = Field(
+        None,
+        description="The name of a 0/1 matrix [ue, bs] that says which stations serve which users.",
+    )
     gains: Literal["db", "linear", "loss-db"] | None = Field(
-        None, description="the file holds power gains alone; fading is drawn for them"
+        None,
+        description="Say that the file holds only power gains, in this unit. Fading is then "
+        "drawn for them.",
     )
     subcarriers: int = Field(
-        12, ge=1, le=100_000, description="into which an impulse response is turned"
+        12,
+        ge=1,
+        le=100_000,
+        description="The number of subcarriers into which a file's impulse response is turned.",
     )
-    subcarrier_khz: float = Field(30.0, gt=0, le=1e6, description="their spacing")
-    positions: str | None = Field(None, description="a table of stations, and maybe users")
-    user_positions: str | None = Field(None, description="a table of users, beside one of stations")
+    subcarrier_khz: float = Field(
+        30.0,
+        gt=0,
+        le=1e6,
+        description="The spacing of the subcarriers into which an impulse response is turned.",
+    )
+    positions: str | None = Field(
+        None, description="A table with the positions of the stations, and perhaps of the users."
+    )
+    user_positions: str | None = Field(
+        None, description="A table with the users' positions, if the stations' table lacks them."
+    )
 
     @property
     def is_trace(self) -> bool:
@@ -126,82 +176,159 @@ class FileOptions(OptionGroup):
 
 
 class ModelOptions(OptionGroup):
-    """Network and channel model"""
+    """How the network and its channels are drawn."""
 
-    preset: str | None = Field(None, description=", ".join(PRESETS))
+    preset: str | None = Field(None, description=f"A named scenario: {', '.join(PRESETS)}.")
     model: Literal["kronecker", "hexagonal", "cell-free", "line", "hall"] | None = Field(
-        None, description="how stations, users and gains are drawn"
+        None, description="The model from which stations, users and gains are drawn."
     )
-    stations: int | None = Field(None, ge=1, le=MOST_STATIONS, description="number of stations")
+    stations: int | None = Field(
+        None, ge=1, le=MOST_STATIONS, description="The number of stations."
+    )
     users: int | None = Field(
-        None, ge=1, le=MOST_USERS, description="number of users (default: two a station)"
+        None, ge=1, le=MOST_USERS, description="The number of users. Default: two for each station."
     )
-    station_antennas: Antennas | None = Field(None, description="one count, or one per station")
-    user_antennas: Antennas | None = Field(None, description="one count, or one per user")
-    batch: int = Field(1, ge=1, le=100_000, description="independent fading draws per block")
-    rings: int = Field(2, ge=0, le=80, description="rings of hexagonal cells around the first")
-    sectors: int = Field(1, ge=1, le=6, description="stations on each hexagonal site")
-    wrap_around: bool = Field(False, description="join the opposite edges of the area")
-    spacing_m: float = Field(200.0, ge=1, le=1e6, description="distance between sites")
-    area_m: float = Field(1000.0, ge=1, le=1e6, description="side of the cell-free square or hall")
-    height_m: float = Field(10.0, ge=0, le=1e6, description="height of stations above users")
-    gain_at_1m_db: float = Field(-30.5, ge=-200, le=200, description="gain at one metre")
-    loss_per_decade_db: float = Field(36.7, ge=0, le=100, description="slope of the path loss")
-    shadowing_db: float = Field(4.0, ge=0, le=30, description="deviation of the shadowing")
+    station_antennas: Antennas | None = Field(
+        None, description="The number of antennas at a station: one count for all, or one for each."
+    )
+    user_antennas: Antennas | None = Field(
+        None, description="The number of antennas at a user: one count for all, or one for each."
+    )
+    batch: int = Field(
+        1,
+        ge=1,
+        le=100_000,
+        description="The number of independent draws of the fading in each block.",
+    )
+    rings: int = Field(
+        2, ge=0, le=80, description="The number of rings of hexagonal cells around the middle one."
+    )
+    sectors: int = Field(
+        1, ge=1, le=6, description="The number of stations on each hexagonal site."
+    )
+    wrap_around: bool = Field(
+        False, description="Join the opposite edges of the area, so that no cell lies at an edge."
+    )
+    spacing_m: float = Field(
+        200.0, ge=1, le=1e6, description="The distance between neighbouring sites."
+    )
+    area_m: float = Field(
+        1000.0,
+        ge=1,
+        le=1e6,
+        description="The side of the square in which a cell-free network or a hall lies.",
+    )
+    height_m: float = Field(
+        10.0, ge=0, le=1e6, description="The height of the stations above the users."
+    )
+    gain_at_1m_db: float = Field(
+        -30.5, ge=-200, le=200, description="The channel's gain at a distance of one metre."
+    )
+    loss_per_decade_db: float = Field(
+        36.7, ge=0, le=100, description="The path loss for each tenfold distance."
+    )
+    shadowing_db: float = Field(
+        4.0, ge=0, le=30, description="The standard deviation of the shadowing."
+    )
     horizon: int | None = Field(
-        None, ge=1, description="nearest stations that a user hears (default: all, or 37 sites)"
+        None,
+        ge=1,
+        description="Each user hears only this many of the nearest stations. Default: all, or 37 "
+        "hexagonal sites.",
     )
     correlation: Literal["none", "exponential", "local-scattering", "local-scattering-3d"] = Field(
-        "none", description="between antennas"
+        "none", description="The model of the correlation between antennas."
     )
-    correlation_rho: float = Field(0.5, ge=0, le=1, description="for exponential correlation")
-    angular_spread_deg: float = Field(15.0, ge=0, le=180, description="for local scattering")
-    rician_k_db: float | None = Field(None, ge=-100, le=100, description="add a line of sight")
+    correlation_rho: float = Field(
+        0.5,
+        ge=0,
+        le=1,
+        description="The correlation of neighbouring antennas, for exponential correlation.",
+    )
+    angular_spread_deg: float = Field(
+        15.0, ge=0, le=180, description="The spread of the paths' angles, for local scattering."
+    )
+    rician_k_db: float | None = Field(
+        None, ge=-100, le=100, description="Add a line of sight with this Rician K-factor."
+    )
 
 
 class SignalOptions(OptionGroup):
-    """Power, clusters and symbols"""
+    """Which powers, clusters and symbols the stations use."""
 
-    beta: Betas | None = Field(None, description="the regularizer: one, or one per user")
-    tx_power_dbm: Dbms | None = Field(None, description="power limit: one, or one per station")
-    noise_dbm: Dbm | None = Field(None, description="noise power; beta = M noise / total power")
+    beta: Betas | None = Field(
+        None, description="The regularizer of RZF: one value for all users, or one for each."
+    )
+    tx_power_dbm: Dbms | None = Field(
+        None, description="A station's power limit: one value for all, or one for each."
+    )
+    noise_dbm: Dbm | None = Field(
+        None,
+        description="The noise power at a user's antenna. Unless you give beta, it is the number "
+        "of all streams times this, over the stations' total power.",
+    )
     noise: float | None = Field(
-        None, ge=1e-100, le=1e100, description="dimensionless noise variance, with unit powers"
+        None,
+        ge=1e-100,
+        le=1e100,
+        description="The noise variance as a plain number, where each station's power is 1.",
     )
-    strongest: int | None = Field(None, ge=1, description="each user's N strongest links cooperate")
+    strongest: int | None = Field(
+        None, ge=1, description="Each user is served by its N strongest stations."
+    )
     threshold_db: float | None = Field(
-        None, ge=0, le=1000, description="links within this of a user's strongest cooperate"
+        None,
+        ge=0,
+        le=1000,
+        description="Each user is served by the stations within this many dB of its strongest.",
     )
-    serving: str | None = Field(None, description="a file with a 0/1 matrix [ue, bs]")
+    serving: str | None = Field(
+        None,
+        description="A file with a 0/1 matrix [ue, bs] that says which stations serve which users.",
+    )
     symbols: Annotated[int | str, BeforeValidator(_count_or_name)] = Field(
-        1, description="symbols per block, or a file: [M], [M, symbols] or [batch, M, symbols]"
+        1,
+        description="The number of symbols in a block, or a file of them, shaped [streams], "
+        "[streams, symbols] or [batch, streams, symbols].",
     )
     modulation: Literal["qpsk", "16qam", "64qam", "256qam", "gaussian"] = Field(
-        "qpsk", description="of drawn symbols"
+        "qpsk", description="The constellation from which symbols are drawn."
     )
-    seed: int = Field(0, ge=0, lt=1 << 63, description="of all that is drawn")
+    seed: int = Field(
+        0, ge=0, lt=1 << 63, description="The seed of everything that is drawn at random."
+    )
 
 
 class PilotOptions(OptionGroup):
-    """Channel estimation"""
+    """How the stations estimate their channels."""
 
     pilots: int | None = Field(
-        None, ge=1, le=10_000, description="draw MMSE estimates from this many orthogonal pilots"
+        None,
+        ge=1,
+        le=10_000,
+        description="Stations know only MMSE estimates, from this many orthogonal pilots.",
     )
     pilot_power_dbm: Dbm | None = Field(
-        None, description="of a user's antenna (default 20; without dBm powers, noise / beta)"
+        None,
+        description="The pilot power of a user's antenna. Default: 20, or noise / beta if the "
+        "powers are not in dBm.",
     )
     pilot_clusters: bool = Field(
-        False, description="a station serves the strongest user on each pilot, and its own users"
+        False,
+        description="Each station serves the strongest user on each pilot, and every user whose "
+        "strongest station it is.",
     )
     coherence_samples: int | None = Field(
-        None, ge=2, description="of a block, pilots included; rates are cut by the pilots' share"
+        None,
+        ge=2,
+        description="The samples in a block, pilots included. Rates are cut by the pilots' share "
+        "of them.",
     )
     predict: int | None = Field(
         None,
         ge=1,
         le=MOST_TAPS,
-        description="each station predicts its channels from this many of its last estimates",
+        description="Each station predicts its channels from this many of its last estimates.",
     )
 
     @property
@@ -213,123 +340,196 @@ class PilotOptions(OptionGroup):
 
 
 class TimeOptions(OptionGroup):
-    """Time"""
+    """How the channel changes over time."""
 
     blocks: int = Field(
-        1, ge=0, le=1_000_000, description="coherence blocks; a trace runs all its steps"
+        1,
+        ge=0,
+        le=1_000_000,
+        description="The number of coherence blocks to run. A trace runs all its steps unless "
+        "you give fewer.",
     )
     fading: Literal["markov", "jakes"] = Field(
-        "markov", description="drawn blocks: a first-order process, or one channel that moves"
+        "markov",
+        description="How drawn fading changes from block to block: as a first-order Markov "
+        "process, or as one channel that moves, after Jakes.",
     )
     aging: float | None = Field(
-        None, ge=0, le=1, description="correlation of the fading from block to block (default 0)"
+        None,
+        ge=0,
+        le=1,
+        description="The correlation of the fading from one block to the next. Default: 0.",
     )
     speed_kmh: float | None = Field(
-        None, ge=0, le=1e5, description="or the users' speed; CSI then ages while messages travel"
+        None,
+        ge=0,
+        le=1e5,
+        description="The users' speed. CSI then ages from block to block, and while messages "
+        "travel.",
     )
-    carrier_ghz: float = Field(3.5, gt=0, le=1e4, description="for a speed")
-    block_ms: float = Field(1.0, gt=0, le=1e6, description="time between blocks, each with new CSI")
-    tau: int | None = Field(None, ge=1, description="the statistics change every TAU blocks")
+    carrier_ghz: float = Field(
+        3.5,
+        gt=0,
+        le=1e4,
+        description="The carrier frequency, which turns the speed into a Doppler shift.",
+    )
+    block_ms: float = Field(
+        1.0,
+        gt=0,
+        le=1e6,
+        description="The time from one block to the next. Each block has new CSI.",
+    )
+    tau: int | None = Field(
+        None, ge=1, description="The channel's statistics change every N blocks."
+    )
     recluster: int | None = Field(
-        None, ge=1, description="clusters, anchors and the tree follow the users every N blocks"
+        None,
+        ge=1,
+        description="Clusters, anchors and the tree are chosen anew every N blocks, to follow "
+        "the users.",
     )
     csi_error: float = Field(
-        0.0, ge=0, lt=1, description="share of a channel's power that its estimate misses"
+        0.0,
+        ge=0,
+        lt=1,
+        description="The share of a channel's power that the stations' estimate misses.",
     )
 
 
 class _Overrides(OptionGroup):
-    delay_ms: float | None = Field(None, ge=0, le=10_000, description="one-way delay")
-    jitter_ms: float | None = Field(None, ge=0, le=10_000, description="uniform, plus or minus")
-    rate_mbps: float | None = Field(None, ge=1e-3, le=1e9, description="each way")
-    loss: float | None = Field(None, ge=0, le=0.9, description="share of messages lost")
+    """Properties of a cable, each of which replaces that of the backhaul's profile."""
+
+    delay_ms: float | None = Field(
+        None, ge=0, le=10_000, description="The one-way delay of a cable."
+    )
+    jitter_ms: float | None = Field(
+        None,
+        ge=0,
+        le=10_000,
+        description="Each message's delay varies uniformly by up to this much, either way.",
+    )
+    rate_mbps: float | None = Field(
+        None, ge=1e-3, le=1e9, description="The rate of a cable, in each direction."
+    )
+    loss: float | None = Field(
+        None, ge=0, le=0.9, description="The share of messages that are lost."
+    )
 
 
 class PairOverrides(_Overrides):
-    """What differs between two neighbours, in both directions."""
+    """The properties of the connection between two stations, in both directions."""
 
     between: list[Annotated[int, Field(ge=0)]] = Field(min_length=2, max_length=2)
 
 
 class BackhaulOptions(_Overrides):
-    """Emulated backhaul"""
+    """What delay, rate and loss the backhaul has."""
 
     backhaul: Literal["ideal", "fronthaul", "fibre", "dsl", "wireless"] = Field(
-        "ideal", description="a profile"
+        "ideal", description="The kind of the cables, which sets their delay and rate."
     )
     links: Annotated[list[PairOverrides], BeforeValidator(_from_json)] = Field(
-        default_factory=list, description='single pairs: [{"between": [0, 1], "delay_ms": 30}]'
+        default_factory=list,
+        description='Give single pairs of stations their own values, as in [{"between": [0, 1], '
+        '"delay_ms": 30}].',
     )
 
 
 class CableOptions(OptionGroup):
-    """Cables, and loads for a carrier"""
+    """How the cables run, and which carrier their loads are for."""
 
     topology: str = Field(
         "mesh",
-        description="mesh (a cable for each pair), star, ring, chain, tree, or a file of cables",
+        description="How the stations are cabled: mesh (a cable for each pair), star, ring, "
+        "chain, tree, or a file of cables.",
     )
     cable_order: Literal["path", "number"] = Field(
-        "path", description="of a ring or chain: a short path through the positions, or by number"
+        "path",
+        description="A ring or a chain follows a short path through the positions, or the "
+        "stations' numbers.",
     )
     multicast: bool = Field(
-        False, description="a message for several neighbours crosses a cable once"
+        False, description="A message for several neighbours crosses each cable only once."
     )
-    bandwidth_mhz: float = Field(20.0, gt=0, le=1e5, description="of the carrier")
+    bandwidth_mhz: float = Field(20.0, gt=0, le=1e5, description="The bandwidth of the carrier.")
     precoder_khz: float = Field(
-        360.0, gt=0, le=1e8, description="the width that shares one precoder"
+        360.0, gt=0, le=1e8, description="The width of the band that shares one precoder."
     )
     statistics_ms: float = Field(
-        1000.0, gt=0, le=1e9, description="how often the statistics change, unless tau says"
+        1000.0,
+        gt=0,
+        le=1e9,
+        description="The time after which the statistics change, unless tau is given.",
     )
 
 
 class CarrierOptions(OptionGroup):
-    """What a network delivers"""
+    """How the delivered rate is found."""
 
     whole_carrier: bool = Field(
-        False, description="stand for the whole carrier: its delay, ageing and delivered Mbit/s"
+        False,
+        description="Let the run stand for a whole carrier, and report its delay, the ageing of "
+        "its CSI and the Mbit/s that it delivers.",
     )
     share_every: int = Field(
-        1, ge=1, le=1_000_000, description="shared CSI is renewed every N blocks"
+        1, ge=1, le=1_000_000, description="Stations share new CSI only every N blocks."
     )
     budget_mbps: float | None = Field(
-        None, ge=0, le=1e12, description="use at most this much of any cable"
+        None, ge=0, le=1e12, description="Use at most this much of any cable."
     )
     rate_cap: float | None = Field(
-        None, gt=0, le=1e3, description="bit/s/Hz that a stream can use; 256-QAM gives 7.4"
+        None,
+        gt=0,
+        le=1e3,
+        description="The most bit/s/Hz that a stream can use. 256-QAM gives 7.4.",
     )
     delay_spread_ns: float = Field(
-        0.0, ge=0, le=1e6, description="the channel then changes across one precoder's width"
+        0.0,
+        ge=0,
+        le=1e6,
+        description="The channel's delay spread, by which it changes across one precoder's width.",
     )
 
 
 class RunOptions(OptionGroup):
-    """Run"""
+    """How the run is carried out and rated."""
 
-    name: str | None = Field(None, max_length=200, description="a label for lists and figures")
+    name: str | None = Field(
+        None, max_length=200, description="A label for the run in lists and figures."
+    )
     daemons: int | None = Field(
-        None, ge=1, le=512, description="at most (default: one a station; a few, above 128)"
+        None,
+        ge=1,
+        le=512,
+        description="Use at most this many daemons. Default: one for each station, or a few for "
+        "more than 128 stations.",
     )
     min_daemons: int | None = Field(
-        None, ge=1, le=512, description="wait for this many, or for one a station if that is fewer"
+        None,
+        ge=1,
+        le=512,
+        description="Wait until this many daemons answer, or one for each station if that is "
+        "fewer.",
     )
     deadline_ms: float | None = Field(
-        None, gt=0, description="also report the rate reached within this modelled time"
+        None, gt=0, description="Also report the rate that is reached within this modelled time."
     )
-    survive: bool = Field(False, description="when a station is lost, go on without it")
+    survive: bool = Field(False, description="When a station is lost, go on without it.")
     age_ms: float | None = Field(
         None,
         ge=0,
         le=1e6,
-        description="with a speed: the age of shared CSI, in place of the modelled time",
+        description="Take shared CSI to be this old, in place of the modelled delay. It needs a "
+        "speed or a trace.",
     )
     bound: Literal["genie", "hardening"] = Field(
-        "genie", description="users know their effective channel, or only its mean over the batch"
+        "genie",
+        description="Users know their effective channel (genie), or only its mean over the batch "
+        "(hardening).",
     )
     rates: Literal["last", "rounds", "none"] = Field(
         "last",
-        description="find the users' rates for the last round, for every round, or not at all",
+        description="Find the users' rates for the last round, for every round, or not at all.",
     )
 
 

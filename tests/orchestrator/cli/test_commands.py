@@ -82,6 +82,18 @@ def test_the_help_leads_with_a_dozen_options():
     assert {"--algorithm", "--layout", "--backhaul", "--tx-power-dbm"} <= set(flags[:12])
 
 
+def test_the_help_opens_with_examples_that_run(tmp_path):
+    opening = rzf("run", "--help").stdout.partition("positional arguments")[0]
+    examples = re.findall(r"^  rzf (run .*)", opening.replace("\\\n", ""), re.MULTILINE)
+    assert len(examples) == 3
+    sionna_shape = (1, 4, 1, 2, 3, 1, 2)
+    h = 1e-5 * families.gaussian(np.random.default_rng(0), *sionna_shape)
+    np.save(tmp_path / "h.npy", h)
+    for example in examples:
+        done = rzf(*shlex.split(example), "--on", "inprocess", "--no-store", cwd=tmp_path)
+        assert "um rate" in done.stdout
+
+
 def test_a_diverged_run_exits_with_1(tmp_path):
     np.savez(tmp_path / "h.npz", h=families.hotspot(0)[0], beta=0.01)
     flags = "--layout", families.LAYOUT, "--algorithm", "amp", "--on", "inprocess"
