@@ -1,8 +1,11 @@
 """Run cooperative precoding on base-station daemons, and score it.
 
-from orchestrator import run
-result = run("paper-small", algorithm="bp")
-print(result.status, result.backhaul["wire_bytes"])
+    from orchestrator import run
+
+    result = run("paper-small", algorithm="bp")
+    print(result.status, result.backhaul["wire_bytes"])
+
+docs/python.md describes the calls, and docs/architecture.md follows one run through the packages.
 """
 
 from importlib import import_module
@@ -32,12 +35,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that `rzf --help` does not wait for NumPy.
+    """Import a public name on its first use, so that `rzf --help` does not wait for NumPy."""
+    if name in ("frontier", "sweep"):
+        return getattr(import_module("orchestrator.studies.calls"), name)
     if name in __all__:
-        return getattr(
-            import_module(
-                f"orchestrator.{'studies.calls' if name in ('frontier', 'sweep') else 'api'}"
-            ),
-            name,
-        )
+        return getattr(import_module("orchestrator.api"), name)
     raise AttributeError(f"module 'orchestrator' has no attribute {name!r}")

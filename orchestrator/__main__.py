@@ -1,3 +1,5 @@
+"""`python -m orchestrator` is the same as the command `rzf`."""
+
 from orchestrator.cli import main
 
 if __name__ == "__main__":

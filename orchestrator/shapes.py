@@ -10,7 +10,8 @@ MOST_NUMBERS = 1 << 28  # in any one array: 4 GiB of complex128
 
 def check_size(what: str, *lengths: int) -> None:
     """Raise `TooLargeError` if an array with these axes would hold too many numbers."""
-    count = float(np.prod([min(length, 1 << 60) for length in lengths], dtype=float))
+    bounded = [min(length, 1 << 60) for length in lengths]  # a damaged file may claim any length
+    count = float(np.prod(bounded, dtype=float))
     if count > MOST_NUMBERS:
         raise TooLargeError(
             f"{what} would hold {count:.3g} numbers, and the limit is {MOST_NUMBERS:,}; "

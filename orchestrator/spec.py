@@ -14,7 +14,6 @@ from orchestrator.options import compatibility
 from orchestrator.options.groups import (
     ALIASES,
     FILE_OPTIONS,
-    GROUPS,
     FileOptions,
     FlatOptions,
     ModelOptions,
@@ -25,16 +24,19 @@ from orchestrator.options.groups import (
 )
 from orchestrator.presets import PRESETS
 
+# The options that decide the network, its channel and its symbols.
 _SCENARIO_OPTIONS = {
-    name
-    for group in (FileOptions, SignalOptions, ModelOptions, PilotOptions, TimeOptions)
-    for name in group.model_fields
-} | {"topology"}  # its file is read with the others
+    *FileOptions.model_fields,
+    *SignalOptions.model_fields,
+    *ModelOptions.model_fields,
+    *PilotOptions.model_fields,
+    *TimeOptions.model_fields,
+    "topology",  # its file is read with the others
+}
 
 # With the word none, a flag undoes what a scenario file gives for these.
-_UNDONE_BY_NONE = {
-    name for group in GROUPS for name, field in group.model_fields.items() if field.default is None
-} - {"name", "variable", *FILE_OPTIONS}
+_OPTIONAL = {name for name, field in FlatOptions.model_fields.items() if field.default is None}
+_UNDONE_BY_NONE = _OPTIONAL - {"name", "variable", *FILE_OPTIONS}  # these may be called "none"
 
 # An option replaces those of a preset that say the same thing in another way.
 _REPLACED_IN_PRESET = {
@@ -55,6 +57,7 @@ class Spec(FlatOptions):
     @model_validator(mode="before")
     @classmethod
     def _with_preset(cls, values: Any) -> Any:
+        """Return the given options under their released names, with the preset's filled in."""
         if not isinstance(values, dict):
             return values
         values = {ALIASES.get(key, key): value for key, value in values.items()}
@@ -89,10 +92,10 @@ def _plain_value(key: str, value: Any) -> Any:
     """Refuse what pydantic would misread, and turn the word none into None."""
     field = Spec.model_fields.get(key)
     if field and isinstance(value, bool) and "bool" not in str(field.annotation):
-        raise ValueError(f"{key} takes no true or false")
+        raise ValueError(f"{key} takes no true or false; give it a value")
     if not isinstance(value, str):
         return value
-    if re.search("[\ud800-\udfff]", value):
+    if re.search("[\ud800-\udfff]", value):  # how Python keeps a file name's undecodable bytes
         raise ValueError(f"{key}: {value!a} is not in UTF-8, which results need; rename it")
     if value == "none" and key in _UNDONE_BY_NONE:
         return None

@@ -9,7 +9,8 @@ Its parts differ in what must be known to apply them, and in what follows:
     NO_EFFECT       the scheme                  accepted, and reported
 
 A release never refuses what an earlier one accepted, so a row for an old option goes in the last.
-In each row, `o` is the options and `s` the scheme. This module loads no NumPy.
+In each row, `o` is the options and `s` the scheme's `SchemeFacts`. This module loads no NumPy, so
+that `--help` is quick.
 """
 
 from collections.abc import Callable
@@ -23,14 +24,14 @@ class SchemeFacts(NamedTuple):
     """What the table needs to know of a scheme, under a run's options."""
 
     name: str
-    accepts: frozenset[str]
+    accepts: frozenset[str]  # the capabilities that its contract names, such as "damping"
     iterative: bool
-    has_target: bool
-    yields_weights: bool
+    has_target: bool  # it aims at exact RZF, so that its error can be measured
+    yields_weights: bool  # each station finds only the weights of the users that it serves
     sends_csi: bool  # it has messages of its own, apart from those of a power rule
     silent: bool  # neither it nor its power rule sends anything
     routed: bool  # it may add up terms over each user's stations
-    refreshes_csi: bool
+    refreshes_csi: bool  # its stations measure their own channels again before they transmit
 
 
 class ChannelFacts(NamedTuple):
@@ -53,7 +54,7 @@ class NotTaken(NamedTuple):
 
     options: tuple[str, ...]  # all go back to their defaults together
     holds: Callable[[FlatOptions, SchemeFacts], object]
-    words: str
+    words: str  # how a message names the option
     capability: str | None
     refused: Callable[[SchemeFacts], bool] = lambda s: True  # or else it is only reported
 
@@ -89,7 +90,10 @@ def _half_of_the_powers(o: FlatOptions) -> bool:
 
 
 def _needs_pilots(name: str) -> Conflict:
-    return Conflict(lambda o: o.changed(name) and not o.pilots, f"{name} needs --pilots")
+    return Conflict(
+        lambda o: o.changed(name) and not o.pilots,
+        f"{name} needs --pilots; give the number of pilots, or leave it out",
+    )
 
 
 def _needs_a_mesh(name: str) -> Conflict:
@@ -114,7 +118,7 @@ CONFLICTS = (
     # The source and the powers.
     Conflict(
         lambda o: not (o.model or o.channel or o.positions),
-        "give a preset, a model, a channel or positions",
+        "the run has no source; give a preset, a model, a channel or positions",
     ),
     Conflict(
         lambda o: o.model and (o.channel or o.positions),
@@ -126,16 +130,19 @@ CONFLICTS = (
     ),
     Conflict(
         lambda o: o.user_positions and not o.positions,
-        "user_positions needs a table of stations beside it",
+        "user_positions needs a table of stations beside it; give that with --positions",
     ),
-    Conflict(_half_of_the_powers, "tx_power_dbm and noise_dbm go together"),
+    Conflict(_half_of_the_powers, "tx_power_dbm and noise_dbm go together; give both, or neither"),
     Conflict(lambda o: _given(o, "noise", "noise_dbm"), "give noise or noise_dbm, not both"),
     Conflict(lambda o: _given(o, "aging", "speed_kmh"), "give aging or speed_kmh, not both"),
     Conflict(
         lambda o: o.daemons and (o.min_daemons or 0) > o.daemons,
-        "min_daemons is above daemons, which is the most that a run takes",
+        "min_daemons is above daemons, which is the most that a run takes; lower it",
     ),
-    Conflict(lambda o: o.r_variable and not o.t_variable, "r_variable and t_variable go together"),
+    Conflict(
+        lambda o: o.r_variable and not o.t_variable,
+        "r_variable and t_variable go together; name T too",
+    ),
     # Estimation.
     *map(_needs_pilots, ("pilot_power_dbm", "pilot_clusters", "coherence_samples", "predict")),
     Conflict(
@@ -144,7 +151,7 @@ CONFLICTS = (
     ),
     Conflict(
         lambda o: o.pilot_power_dbm is not None and o.noise_dbm is None,
-        "pilot_power_dbm needs tx_power_dbm and noise_dbm",
+        "pilot_power_dbm needs tx_power_dbm and noise_dbm; give both, or leave it out",
     ),
     Conflict(
         lambda o: o.csi_error and (o.pilots or _has_file_estimate(o)),
@@ -164,7 +171,7 @@ CONFLICTS = (
     # Cables.
     Conflict(
         lambda o: o.changed("cable_order") and o.topology not in ("ring", "chain"),
-        "cable_order is for --topology ring or chain",
+        "cable_order is for --topology ring or chain; choose one, or leave it out",
     ),
     Conflict(
         lambda o: o.precoder_khz > 1e3 * o.bandwidth_mhz,
@@ -174,7 +181,7 @@ CONFLICTS = (
     # Time.
     Conflict(
         lambda o: o.age_ms is not None and o.speed_kmh is None and not o.is_trace,
-        "age_ms needs --speed-kmh",
+        "age_ms needs --speed-kmh, since only a channel that moves can age",
     ),
     Conflict(lambda o: not (o.blocks or o.is_trace), "blocks: must be greater than or equal to 1"),
     *map(_not_for_a_trace, ("fading", "aging", "tau", "gains")),
@@ -187,7 +194,8 @@ CONFLICTS = (
         "predict needs estimates that are drawn; leave estimate_variable out",
     ),
     Conflict(
-        lambda o: o.fading == "jakes" and o.speed_kmh is None, "--fading jakes needs --speed-kmh"
+        lambda o: o.fading == "jakes" and o.speed_kmh is None,
+        "--fading jakes needs --speed-kmh, which sets its Doppler shift",
     ),
     # The method.
     Conflict(
@@ -202,7 +210,8 @@ CONFLICTS = (
         "deadline_ms and rates = rounds need every round's x: leave trace on",
     ),
     Conflict(
-        lambda o: o.changed("floor_step") and o.codec != "floor", "floor_step needs --codec floor"
+        lambda o: o.changed("floor_step") and o.codec != "floor",
+        "floor_step needs --codec floor; add that, or leave it out",
     ),
 )
 
@@ -343,11 +352,12 @@ def first_misfit_for_source(options: FlatOptions) -> str | None:
         kind: str = options.model
         source = f"the {kind} model"
     else:
-        kind = "positions"
-        if options.channel:
-            kind = "channel"
         if options.gains:
             kind = "gains"
+        elif options.channel:
+            kind = "channel"
+        else:
+            kind = "positions"
         source = f"a {kind} file"
     for name in (*ModelOptions.model_fields, *FileOptions.model_fields):
         if name not in SOURCE_TAKES[kind] and options.changed(name):

@@ -1,4 +1,9 @@
-"""A run's options, held against its scheme: what is filled in, refused, or has no effect."""
+"""Check a run's options against its scheme: what is filled in, refused, or has no effect.
+
+A scheme's `Contract` declares what it needs and which options it accepts. This module turns that
+into the `SchemeFacts` on which the table in `compatibility.py` decides, and words the outcome for
+the user. A note is a sentence in a result's `notes`.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -32,14 +37,16 @@ def settled(method: AnyMethod) -> AnyMethod:
         "params": typed(method.params, declared.options),
     }
     method = method.model_copy(update=filled)
-    if algorithms.scheme_for(method)[1].output == "rows":
+    _, contract = algorithms.scheme_for(method)
+    if contract.output == "rows":  # of the precoding matrix
         return method.model_copy(update={"precoder": True})
     return method
 
 
 def contract_of(method: Method) -> Contract:
     """Return the scheme's contract as it holds under these options."""
-    return algorithms.scheme_for(settled(method))[1]
+    _, contract = algorithms.scheme_for(settled(method))
+    return contract
 
 
 def offering(wanted: Callable[[Contract], bool]) -> list[str]:
@@ -50,7 +57,7 @@ def offering(wanted: Callable[[Contract], bool]) -> list[str]:
 def facts_of(method: Method) -> SchemeFacts:
     """Return what the table of options needs to know of the scheme."""
     method = settled(method)
-    contract = algorithms.scheme_for(method)[1]
+    _, contract = algorithms.scheme_for(method)
     return _facts(method, contract, algorithms.is_built_in(method.algorithm))
 
 
@@ -96,16 +103,13 @@ def _remedy(capability: str | None) -> str:
 
 def unused_option_notes(runs: Iterable[FlatOptions]) -> list[str]:
     """Return a sentence for each option that has no effect in any of these runs that has it."""
-    reasons: dict[str, str] = {}
+    reasons: dict[str, str] = {}  # for each option, from the first run in which it is unused
     had_effect: set[str] = set()
     for options in runs:
         unused = compatibility.without_effect(options, facts_of(options))
         reasons = unused | reasons
-        had_effect |= {
-            name
-            for name in FlatOptions.model_fields
-            if name not in unused and options.changed(name)
-        }
+        changed = filter(options.changed, FlatOptions.model_fields)
+        had_effect.update(name for name in changed if name not in unused)
     return [no_effect_note(name, why) for name, why in reasons.items() if name not in had_effect]
 
 
@@ -155,10 +159,10 @@ def unused_declaration_notes(algorithm: str) -> list[str]:
 def typed(params: Mapping[str, Any], options: Mapping[str, Option]) -> dict[str, Any]:
     """Return a scheme's own parameters, with text read as the type of each one's default."""
     defaults = {name: option.default for name, option in options.items()}
-    return {name: _like(defaults.get(name), name, value) for name, value in params.items()}
+    return {name: _as_type_of(defaults.get(name), name, value) for name, value in params.items()}
 
 
-def _like(default: Any, name: str, value: Any) -> Any:
+def _as_type_of(default: Any, name: str, value: Any) -> Any:
     if hasattr(value, "item"):  # a NumPy number
         value = value.item()
     if not isinstance(value, str) or not isinstance(default, int | float):

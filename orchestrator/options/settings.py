@@ -62,7 +62,7 @@ class CarrierSettings:
 
     bandwidth_mhz: float
     precoder_khz: float
-    samples: float  # that one precoder serves in one block
+    samples: float  # the data samples that one precoder serves in one block
     delay_spread_ns: float
 
     @property
@@ -75,20 +75,20 @@ class CarrierSettings:
 class TimeSettings:
     """How blocks follow one another, and what changes between them."""
 
-    blocks: int  # that are planned; an open run may be given more
+    blocks: int  # as planned; an open run may be given more
     block_s: float
     whole_carrier: bool  # times are a whole carrier's, and a precoder is used for a while
     share_every: int  # 1 unless `whole_carrier`
-    statistics_blocks: float  # for which statistics hold
-    tau: int | None
-    recluster: int | None
-    fixed_age_s: float | None  # of shared CSI, in place of the modelled delay
+    statistics_blocks: float  # the number of blocks for which the statistics hold
+    tau: int | None  # the statistics are drawn anew every so many blocks
+    recluster: int | None  # the clusters are chosen anew every so many blocks
+    fixed_age_s: float | None  # the age of shared CSI, in place of the modelled delay
     deadline_ms: float | None
-    predicts: bool
+    predicts: bool  # stations predict their channels from earlier estimates
     moves: bool  # CSI ages while messages travel
-    reports_age: bool  # it moves, or was given a speed of 0
+    reports_age: bool  # the channel moves, or was given a speed of 0
     static: bool  # every block has the same channel
-    is_trace: bool
+    is_trace: bool  # a file gives the channel of each block
     continuous: bool  # one channel runs through all blocks: a trace, or Jakes' waves
 
     @property
@@ -128,7 +128,7 @@ class Settings:
 
 
 def group_of(group: type[Group], options: FlatOptions) -> Group:
-    """Return one group of the flat options as a value of its own."""
+    """Return one group of the flat options as a value of its own, with no second validation."""
     return group.model_construct(**{name: getattr(options, name) for name in group.model_fields})
 
 
@@ -173,6 +173,9 @@ def settings_of(options: FlatOptions) -> Settings:
 def _time_settings_of(options: FlatOptions) -> TimeSettings:
     continuous = options.is_trace or (options.fading == "jakes" and options.blocks > 1)
     stands_still = options.aging == 1 or options.speed_kmh == 0
+    fixed_age_s = None
+    if options.age_ms is not None:
+        fixed_age_s = options.age_ms / 1e3
     return TimeSettings(
         blocks=options.blocks,
         block_s=options.block_ms / 1e3,
@@ -181,7 +184,7 @@ def _time_settings_of(options: FlatOptions) -> TimeSettings:
         statistics_blocks=options.tau or options.statistics_ms / options.block_ms,
         tau=options.tau,
         recluster=options.recluster,
-        fixed_age_s=None if options.age_ms is None else options.age_ms / 1e3,
+        fixed_age_s=fixed_age_s,
         deadline_ms=options.deadline_ms,
         predicts=bool(options.predict),
         moves=options.moves,
