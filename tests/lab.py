@@ -10,13 +10,24 @@ from tests.processes import server
 
 @contextlib.contextmanager
 def behind_websocket_servers(handle, **settings):
-    """An orchestrator of two daemons. `handle(connection, daemon's URL)` takes their callers."""
+    """Yield a client of an orchestrator with two daemons, each behind a WebSocket server.
+
+    A daemon advertises its server's address, so its neighbour connects there. The server then
+    calls `handle(connection, daemon_url)`. The `settings` go to the servers.
+    """
+    scheme = "https" if "ssl" in settings else "http"
     with contextlib.ExitStack() as stack:
         urls = []
-        for i in range(2):
-            front = serve(lambda each, i=i: handle(each, urls[i]), "127.0.0.1", 0, **settings)
+        for index in range(2):
+
+            def accept(connection, index=index):
+                handle(connection, urls[index])
+
+            front = serve(accept, "127.0.0.1", 0, **settings)
             stack.enter_context(front)
             threading.Thread(target=front.serve_forever, daemon=True).start()
-            address = f"http{'s' * ('ssl' in settings)}://127.0.0.1:{front.socket.getsockname()[1]}"
-            urls.append(stack.enter_context(server("bsnode", "--advertise", address)).url)
+            _, port = front.socket.getsockname()
+            address = f"{scheme}://127.0.0.1:{port}"
+            daemon = stack.enter_context(server("bsnode", "--advertise", address))
+            urls.append(daemon.url)
         yield stack.enter_context(server("rzf", "serve", "--nodes", ",".join(urls)))

@@ -1,4 +1,4 @@
-"""Real commands and servers."""
+"""Start our real commands and servers as processes, wait for them, and end them."""
 
 import contextlib
 import os
@@ -20,11 +20,13 @@ TOKEN = "a-token-for-the-tests-only"
 
 
 def needs(tool):
+    """Return a mark that skips a test if this program is missing. In CI it fails instead."""
     missing = not shutil.which(tool) and not os.environ.get("RZF_NO_SKIPS")
     return pytest.mark.skipif(missing, reason=f"{tool} is not installed")
 
 
 def rzf(*arguments, status=0, env=None, **settings):
+    """Run `rzf`, check its exit status and that it shows no traceback, and return the process."""
     done = subprocess.run(
         [BIN / "rzf", *map(str, arguments)],
         capture_output=True,
@@ -40,6 +42,7 @@ def rzf(*arguments, status=0, env=None, **settings):
 
 @contextlib.contextmanager
 def started(command, *arguments, env=None, **settings):
+    """Yield a running process of `rzf` or `bsnode`, and end it afterwards."""
     process = subprocess.Popen(
         [BIN / command, *map(str, arguments)],
         stdout=subprocess.PIPE,
@@ -60,23 +63,31 @@ def started(command, *arguments, env=None, **settings):
 
 @contextlib.contextmanager
 def server(command, *arguments, token=None, env=None, verify=True, **settings):
-    """A client of a new server; `.process` and `.url` say which."""
-    env = (env or {}) | ({"RZF_TOKEN": token} if token else {})
+    """Start a server on a free port, and yield an httpx client of it.
+
+    The client also has the server's `process` and `url` as attributes.
+    """
+    env = dict(env or {})
+    headers = {}
+    if token:
+        env["RZF_TOKEN"] = token
+        headers["authorization"] = f"Bearer {token}"
     with started(command, *arguments, "--port", 0, env=env, **settings) as process:
-        assert select.select([process.stdout], [], [], 120)[0], "the server did not start"
-        url = process.stdout.readline().split()[-1]
-        headers = {"authorization": f"Bearer {token}"} if token else {}
+        readable, _, _ = select.select([process.stdout], [], [], 120)
+        assert readable, "the server did not start"
+        url = process.stdout.readline().split()[-1]  # a server's first line ends with its URL
         with httpx.Client(
             base_url=url, headers=headers, timeout=120, trust_env=False, verify=verify
         ) as client:
             client.get("/health").raise_for_status()
-            client.process, client.url = process, url
+            client.process = process
+            client.url = url
             yield client
 
 
 @contextlib.contextmanager
 def unable_to_write(process):
-    """Each write to a file fails, as on a full disk."""
+    """Make each of a process's writes to a file fail for a while, as on a full disk."""
     limits = resource.prlimit(process.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (0, limits[1]))
     try:
@@ -86,16 +97,20 @@ def unable_to_write(process):
 
 
 def ok(response):
+    """Check that an HTTP request succeeded, and return its JSON."""
     assert response.is_success, response.text
     return response.json()
 
 
 def eventually(condition, seconds=60):
+    """Call `condition` until its value is true, and return that. Fail after `seconds`."""
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
+    while True:
+        value = condition()
+        if value:
+            return value
         assert time.monotonic() < deadline, "the condition did not come true in time"
         time.sleep(0.05)
-    return found
 
 
 def descendants(process):
@@ -103,6 +118,8 @@ def descendants(process):
 
 
 def all_gone(processes):
+    """Return whether all these psutil processes have ended."""
+
     def gone(process):
         try:
             return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE

@@ -40,6 +40,7 @@ needs_shared = pytest.mark.skipif(
 
 
 def channel(name):
+    """Return the path of a channel in `SIONNA` or `OTHERS`, and the options that read it."""
     if name in OTHERS:
         return CHANNELS / name, dict(OTHERS[name])
     about = json.loads((CHANNELS / f"{name}.json").read_text())

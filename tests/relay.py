@@ -12,7 +12,7 @@ class RelayedSupply(LocalProvider):
 
     def __init__(self):
         super().__init__()
-        self.count = 0
+        self.count = 0  # the bytes that have passed the relays
         self.fault = None  # "duplicate", "stale" or "reorder", for WebSocket frames
         self.faults_made = 0
         self.cut_off = set()  # URLs of daemons whose incoming connections carry nothing
@@ -30,6 +30,7 @@ class RelayedSupply(LocalProvider):
         return await super()._probe(url, timeout) | {"backhaul_url": f"http://127.0.0.1:{port}"}
 
     def reset(self):
+        """Break every connection between neighbours, as a TCP reset does."""
         for writer in self._writers:
             writer.transport.abort()
 
@@ -56,6 +57,8 @@ class RelayedSupply(LocalProvider):
             each.transport.abort()
 
     async def _pump(self, url, reader, writer):
+        """Pass on one direction of a connection: its HTTP head, and then frames or plain bytes."""
+
         def write(data):
             if url not in self.cut_off and not writer.is_closing():
                 writer.write(data)
@@ -66,7 +69,8 @@ class RelayedSupply(LocalProvider):
             write(head)
             seen = []
             while b"websocket" in head.lower():
-                seen.append(frame := await _frame(reader))
+                frame = await _frame(reader)
+                seen.append(frame)
                 self.count += len(frame)
                 fault = self.fault if self.random.random() < 0.3 else None
                 self.faults_made += bool(fault)
@@ -74,8 +78,10 @@ class RelayedSupply(LocalProvider):
                     asyncio.get_running_loop().call_later(0.02, write, frame)
                     continue
                 write(frame)
-                if fault:
-                    write(frame if fault == "duplicate" else self.random.choice(seen))
+                if fault == "duplicate":
+                    write(frame)
+                elif fault == "stale":
+                    write(self.random.choice(seen))
             while data := await reader.read(1 << 16):
                 self.count += len(data)
                 write(data)
@@ -83,8 +89,12 @@ class RelayedSupply(LocalProvider):
 
 
 async def _frame(reader):
+    """Read one whole WebSocket frame, as RFC 6455 lays it out."""
     head = await reader.readexactly(2)
-    size = head[1] & 127
-    longer = await reader.readexactly({126: 2, 127: 8}.get(size, 0))
-    size = int.from_bytes(longer) if longer else size
-    return head + longer + await reader.readexactly(size + 4 * (head[1] >> 7))
+    size = head[1] & 0x7F
+    extended_size = await reader.readexactly({126: 2, 127: 8}.get(size, 0))
+    if extended_size:
+        size = int.from_bytes(extended_size)
+    if head[1] & 0x80:
+        size += 4  # a masking key comes before the payload
+    return head + extended_size + await reader.readexactly(size)

@@ -6,6 +6,7 @@ from bsnode.algorithms import Algorithm, Beamformer, Contract, Gather, Parcel, S
 
 
 def named(kind):
+    """Return the `algorithm` option that names a class of this file."""
     return f"{__file__}:{kind}"
 
 
@@ -15,7 +16,8 @@ class Summing(Algorithm):
     contract = Contract(pattern="cables", target="rzf", linear=True)
 
     def round(self):
-        site, count = self.site, self.site.place.all_streams
+        site = self.site
+        count = site.place.all_streams
         h = np.zeros((len(site.h), count, site.h.shape[3]), complex)
         s = np.zeros((len(site.h), count, site.s.shape[3]), complex)
         h[:, site.place.streams[site.real]] = site.h[:, site.real]
@@ -26,10 +28,14 @@ class Summing(Algorithm):
             gram = h @ h.conj().swapaxes(1, 2) + sum(p.channel for p in children.values())
             return Parcel(channel=gram, data=s + sum(p.data for p in children.values()))
 
-        own = yield from self.inward(add)
-        g = yield from self.outward(
-            lambda parent: parent or Parcel(np.linalg.solve(own.channel + np.eye(count), own.data))
-        )
+        sums = yield from self.inward(add)
+
+        def pass_on(from_parent):
+            if from_parent:
+                return from_parent
+            return Parcel(np.linalg.solve(sums.channel + np.eye(count), sums.data))  # at the root
+
+        g = yield from self.outward(pass_on)
         self.x = h.conj().swapaxes(1, 2) @ g.data
 
 
@@ -41,8 +47,8 @@ class Centred(Algorithm):
     def round(self):
         site = self.site
         for _ in range(2):
-            own = Parcel(site.s, site.h, site.degree * 1.5, [site.station, 0.25])
-            came = yield from Gather({site.station: own})
+            parcel = Parcel(site.s, site.h, site.degree * 1.5, [site.station, 0.25])
+            came = yield from Gather({site.station: parcel})
             assert all(
                 p.labels == [n, 0.25] and p.statistics.dtype == float for n, p in came.items()
             )
@@ -62,9 +68,11 @@ class Ring(Algorithm):
     def round(self):
         others = self.site.place.cabled
         came = yield from self.swap(dict.fromkeys(others, self.value))
-        old, self.value = self.value, (self.value + sum(came.values())) / (1 + len(came))
+        old = self.value
+        self.value = (old + sum(came.values())) / (1 + len(came))
         self.x = self.site.zero_x() + self.value
-        self.primal, self.dual = 0.0, abs(self.value - old)[0] ** 2
+        self.primal = 0.0
+        self.dual = abs(self.value - old)[0] ** 2
 
 
 class OneWay(Algorithm):
@@ -78,6 +86,8 @@ class OneWay(Algorithm):
 
 
 class Conjugate(Beamformer):
+    """Maximum ratio, which also makes one exchange that it does not need."""
+
     contract = Contract(needs={"gains"}, power="stream")
 
     def directions(self):
@@ -98,4 +108,6 @@ class Careless(Algorithm):
         same_user = site.users[:, None] == site.users
         residual = site.s - np.einsum("uv,bvms->bums", same_user, site.forward(self.x)) - self.g
         self.g = self.g + 1e-3 * residual
-        self.x, self.primal, self.dual = site.backward(self.g), site.user_energy(residual), 0.0
+        self.x = site.backward(self.g)
+        self.primal = site.user_energy(residual)
+        self.dual = 0.0
