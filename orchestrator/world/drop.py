@@ -1,4 +1,14 @@
-"""One seed's network and first block. Runs that differ only in scheme or cables share it."""
+"""A drop: one seed's network, with its clusters, its powers and its first coherence block.
+
+Making one is costly, so runs that differ only in their scheme or their cables share it. It never
+changes. Each run goes on from it with a `Timeline` of its own.
+
+A link is the radio channel between a station and a user. Its strength is its mean squared norm, and
+its gain is the strength of one entry. A user's cluster is the stations that serve it.
+
+Shapes: B is the number of draws, E of links, K of users, L of stations and S of symbols. M and N
+are the most antennas of one user and of one station.
+"""
 
 import copy
 from collections.abc import Callable
@@ -11,7 +21,6 @@ from bsnode.errors import InputError
 from orchestrator.options.groups import SignalOptions
 from orchestrator.options.settings import WorldSettings
 from orchestrator.readers.loading import Input, only_array
-from orchestrator.world import power
 from orchestrator.world.clustering import serving_links
 from orchestrator.world.epoch import Epoch
 from orchestrator.world.estimates import PilotSetup
@@ -19,28 +28,42 @@ from orchestrator.world.fading import ChannelStatistics
 from orchestrator.world.network import Network, link_strengths
 from orchestrator.world.origins import find_origin
 from orchestrator.world.pilots import assign_pilots, pilot_clusters
+from orchestrator.world.plausibility import plausibility_warnings
+from orchestrator.world.power import pilot_snr, power_levels
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.symbols import draw_symbols, given_symbols
 from orchestrator.world.true_channel import DrawnChannel
 
-DRAWN_BLOCKS = (
+LATER_BLOCKS_ARE_DRAWN = (
     "The file's channel is the first block's alone. The later blocks' channels are drawn from its "
     "statistics. If the file has an axis of time, call it `time` in --layout."
 )
 
 
-class RandomStreams(NamedTuple):
-    """A stream for each kind of draw, so that other symbols, say, leave the channel as it was."""
+class RandomGenerators(NamedTuple):
+    """A generator for each kind of draw, so that other symbols, say, leave the channel the same."""
 
     statistics: np.random.Generator
     fading: np.random.Generator
     symbols: np.random.Generator
-    errors: np.random.Generator
-    seed: int  # for draws that are the same whenever they are made
+    errors: np.random.Generator  # of the stations' estimates
+    seed: int  # for draws that must be the same whenever they are made
 
 
 class Drop:
-    """The network, its clusters and powers, and the first block's channel and symbols."""
+    """All that the options and the seed decide before a scheme is chosen.
+
+    Attributes:
+        origin: the model or the file from which the channels come.
+        network: the stations, the users and the links.
+        blocks: the number of blocks that a run has.
+        batch: the number of draws in a block, B.
+        first: the first block.
+        epoch: the statistics of the first block.
+        pilots: the pilots from which stations estimate their channels, or None.
+        cluster_strengths: the strengths [E] by which the first clusters were chosen.
+        notes, warnings: sentences for the result of each run.
+    """
 
     def __init__(
         self,
@@ -48,15 +71,19 @@ class Drop:
         inputs: dict[str, Input],
         check: Callable[[Network, int], None] | None = None,
     ) -> None:
-        """`check` sees the network and the batch's length before any channel is drawn."""
+        """Read or draw the drop. `inputs` has the files or arrays, by the option that named each.
+
+        `check` is called with the network and B before any channel is drawn, so that it can refuse
+        a run that is too large.
+        """
         self.settings = settings
-        places, *streams, last = np.random.default_rng(settings.signals.seed).spawn(6)
-        statistics, fading, symbols, errors = streams
-        self._streams = RandomStreams(
-            statistics, fading, symbols, errors, int(last.integers(1 << 62))
-        )
-        self.origin = origin = find_origin(settings, inputs, places)
-        self.network = network = origin.network
+        position_rng, self._generators = _spawn_generators(settings.signals.seed)
+
+        # The network.
+        origin = find_origin(settings, inputs, position_rng)
+        network = origin.network
+        self.origin = origin
+        self.network = network
         self.notes = list(origin.notes)
         self.blocks = self._count_blocks()
         if not len(network.ue):
@@ -65,92 +92,107 @@ class Drop:
         if check:
             check(network, self.batch)
 
-        drawn, h, strengths = self._first_channel()
+        # The true channel and its gains. Covariances in a file know those better than its draws.
+        drawn_statistics, h, strengths = self._first_channel()
         file_ccoi = origin.ccoi if settings.files.t_variable else None
-        gains = (file_ccoi.strengths() if file_ccoi else strengths) / network.link_entries
+        if file_ccoi:
+            gains = file_ccoi.strengths() / network.link_entries
+        else:
+            gains = strengths / network.link_entries
+
+        # The clusters.
         self._stream_pilots = self._assign_pilots(gains)
         self._serving_matrix = self._read_serving_matrix(inputs)
-        self.cluster_strengths = self._strengths_for_first_clusters(strengths)  # [E]
+        self.cluster_strengths = self._strengths_for_first_clusters(strengths)
         serving = self.choose_serving_links(self.cluster_strengths, gains)
         if not serving.any():
             raise InputError("no link is left to cooperate; check the serving matrix and the gains")
+
+        # The symbols and the powers.
         self._given_symbols = self._read_symbols(inputs)
+        signals = self._signals_with_file_values()
+        powers = power_levels(signals, network)
 
-        signals = self._signals_with_the_files()
-        beta, limits, noise = power.powers(signals, network)
-        self.pilots = self._pilots_for(signals, beta)
-        self.epoch = Epoch(origin, drawn, settings.time, self.pilots)
-        later_blocks_drawn = self.blocks > 1 and not origin.trace
-        if self.epoch.estimates or later_blocks_drawn:
-            self.notes += self.epoch.statistics_notes()
-        self.notes += self.epoch.ageing_notes()
+        # What the stations know of the channel.
+        self.pilots = self._pilot_setup(signals.noise_dbm, powers.beta)
+        self.epoch = Epoch(origin, drawn_statistics, settings.time, self.pilots)
+        known = self.epoch.estimate(h, self._generators.errors)
+        error_covariances = self.epoch.error_covariances()
 
-        known = self.epoch.estimate(h, self._streams.errors)
-        error_covariances = self.epoch.errors()
-        ageing = self.epoch.fading(self.batch, [self._streams.seed, 0])
+        ageing = self.epoch.ageing(self.batch, [self._generators.seed, 0])
         self.first = Scenario(
-            network,
-            DrawnChannel(network, h, ageing, estimate=known),
-            known,
-            serving,
-            self.symbols(self._streams.symbols),
-            beta,
-            limits,
-            noise,
+            network=network,
+            channel=DrawnChannel(network, h, ageing, estimate=known),
+            known=known,
+            serving=serving,
+            s=self.block_symbols(self._generators.symbols),
+            beta=powers.beta,
+            power_limits=powers.limits,
+            noise=powers.noise,
             dimensionless=signals.noise is not None,
             gains=gains,
             errors=error_covariances,
-            strengths=_expected_strengths(file_ccoi, error_covariances),
+            strengths=_expected_row_strengths(file_ccoi, error_covariances),
             pilots=self._stream_pilots,
             prelog=settings.pilots.prelog,
         )
-        self.warnings = power.warnings(settings.files, signals, self.first, strengths)
-        if origin.h is not None and later_blocks_drawn and settings.time.aging != 1:
-            self.warnings.append(DRAWN_BLOCKS)
+        self.warnings = plausibility_warnings(
+            self.first, strengths, settings.files, powers_in_dbm=signals.noise_dbm is not None
+        )
+        self._explain_use_of_statistics()
 
-    def random_streams(self) -> RandomStreams:
-        """Return a copy of the streams as the first block left them, for one run to go on with."""
-        return copy.deepcopy(self._streams) if self.blocks > 1 else self._streams
+    def random_generators(self) -> RandomGenerators:
+        """Return the generators as the first block left them, for one run to go on with."""
+        if self.blocks > 1:
+            return copy.deepcopy(self._generators)
+        return self._generators  # a run of one block draws no more, and copying takes time
 
     def choose_serving_links(self, strengths: Array, gains: Array) -> Array:
-        """Return the mask [E] of the links that cooperate."""
-        allowed: Array | bool = True
+        """Return the mask [E] of the links that serve, if they have these strengths and gains."""
+        allowed = None
         if self.settings.pilots.pilot_clusters and self._stream_pilots is not None:
             allowed = pilot_clusters(self.network, gains, self._stream_pilots)
-        signals = self.settings.signals
-        return serving_links(self.network, strengths, signals, self._serving_matrix, allowed)
+        return serving_links(
+            self.network,
+            strengths,
+            allowed=allowed,
+            serving_matrix=self._serving_matrix,
+            threshold_db=self.settings.signals.threshold_db,
+            strongest=self.settings.signals.strongest,
+        )
 
-    def symbols(self, rng: np.random.Generator) -> Array:
-        """Return one block's symbols [B, streams, S]."""
+    def block_symbols(self, rng: np.random.Generator) -> Array:
+        """Return one block's symbols [B, streams, S]: those of a file, or else new draws."""
         if self._given_symbols is not None:
             return self._given_symbols
         signals = self.settings.signals
-        shape = self.batch, self.network.streams, int(signals.symbols)
+        shape = (self.batch, self.network.streams, int(signals.symbols))
         return draw_symbols(signals.modulation, shape, rng)
 
-    def draw_channel(self, streams: RandomStreams) -> tuple[ChannelStatistics, Array]:
-        """Draw new statistics, and a channel that has them."""
-        assert self.origin.draw
-        statistics = self.origin.draw(streams.statistics)
-        h = statistics.scatter(self.batch, streams.fading)
-        if statistics.mean is not None:
-            h = h + statistics.mean
-        return statistics, h
+    def draw_channel(self, generators: RandomGenerators) -> tuple[ChannelStatistics, Array]:
+        """Draw new statistics, and a channel [B, E, M, N] that has them."""
+        assert self.origin.draw_statistics
+        statistics = self.origin.draw_statistics(generators.statistics)
+        scattered = statistics.draw_scattered(self.batch, generators.fading)
+        return statistics, statistics.with_mean(scattered)
 
     def _count_blocks(self) -> int:
+        """Return the number of blocks. For a trace, the option 0 means all of its steps."""
         blocks = self.settings.time.blocks
         trace = self.origin.trace
         if trace is None:
             return blocks
         if blocks > trace.steps:
             raise InputError(f"the trace has {trace.steps} steps; give at most that many --blocks")
-        return blocks or trace.steps
+        if blocks == 0:
+            return trace.steps
+        return blocks
 
     def _first_channel(self) -> tuple[ChannelStatistics | None, Array, Array]:
-        """Return the statistics if they were drawn, the channel, and its links' strengths."""
+        """Return the statistics if they were drawn, the channel, and its links' strengths [E]."""
         origin = self.origin
         if origin.h is None:
-            statistics, h = self.draw_channel(self._streams)
+            statistics, h = self.draw_channel(self._generators)
             return statistics, h, statistics.strengths()
         if self.settings.time.tau:
             raise InputError("a channel file has one set of statistics; leave tau out")
@@ -159,58 +201,90 @@ class Drop:
         return None, origin.h, link_strengths(origin.h)
 
     def _assign_pilots(self, gains: Array) -> Array | None:
+        """Return each stream's pilot, or None if neither estimates nor clusters need pilots."""
         options = self.settings.pilots
-        if options.pilots and (options.pilot_clusters or self.origin.known is None):
-            return assign_pilots(self.network, gains, options.pilots)
-        return None
+        if not options.pilots:
+            return None
+        if self.origin.estimate is not None and not options.pilot_clusters:
+            return None
+        return assign_pilots(self.network, gains, options.pilots)
 
-    def _pilots_for(self, signals: SignalOptions, beta: Array) -> PilotSetup | None:
-        """Return None if there are no pilots, or if the file has its own estimate."""
-        if self._stream_pilots is None or self.origin.known is not None:
+    def _pilot_setup(self, noise_dbm: float | None, beta: Array) -> PilotSetup | None:
+        """Return the pilots to estimate from, or None without any or if a file has an estimate."""
+        if self._stream_pilots is None or self.origin.estimate is not None:
             return None
         options = self.settings.pilots
-        return PilotSetup(
-            self._stream_pilots, power.pilot_snr(options, signals, beta), options.predict
-        )
+        snr = pilot_snr(options, noise_dbm, beta)
+        return PilotSetup(self._stream_pilots, snr, taps=options.predict)
 
     def _read_serving_matrix(self, inputs: dict[str, Input]) -> Array | None:
-        matrix = self.origin.serving
+        """Return the matrix [K, L] of the option `serving`, or else any in the channel file."""
+        matrix = self.origin.serving_matrix
         if self.settings.signals.serving:
             matrix = only_array(inputs["serving"], "serving")
-        from_the_book = (self.settings.files.layout or "").lower() == "cell-free-book"
-        by_user = self.network.users, self.network.stations
-        if from_the_book and matrix is not None and matrix.shape != by_user:
-            return matrix.T  # the book's own is [bs, ue]
+        if matrix is None:
+            return None
+        layout = self.settings.files.layout or ""
+        expected_shape = (self.network.users, self.network.stations)
+        if layout.lower() == "cell-free-book" and matrix.shape != expected_shape:
+            return matrix.T  # that book's code writes it as [L, K]
         return matrix
 
     def _strengths_for_first_clusters(self, strengths: Array) -> Array:
+        """Return `strengths`, or for clusters that follow a trace, those of its first stretch."""
         trace = self.origin.trace
-        every = self.settings.time.recluster
-        if trace and every:
-            return trace.strengths_up_to(min(every, trace.steps) - 1, every)
+        blocks_per_clustering = self.settings.time.recluster
+        if trace and blocks_per_clustering:
+            last_step = min(blocks_per_clustering, trace.steps) - 1
+            return trace.strengths_up_to(last_step, blocks_per_clustering)
         return strengths
 
     def _read_symbols(self, inputs: dict[str, Input]) -> Array | None:
+        """Return a file's symbols, or None if the option `symbols` only says how many to draw."""
         if isinstance(self.settings.signals.symbols, int):
             return None
         array = only_array(inputs["symbols"], "symbols", prefer="s")
         return given_symbols(array, self.batch, self.network.streams)
 
-    def _signals_with_the_files(self) -> SignalOptions:
+    def _signals_with_file_values(self) -> SignalOptions:
         """Return the options of power, with the beta and the powers that a file gives."""
         signals = self.settings.signals
-        if self.origin.beta and not (signals.beta or signals.noise or signals.tx_power_dbm):
+        options_decide_beta = bool(signals.beta or signals.noise or signals.tx_power_dbm)
+        if self.origin.beta and not options_decide_beta:
             signals = signals.but(beta=self.origin.beta)
             self.notes.append("beta was read from the file.")
-        if self.origin.powers:
-            signals = signals.but(tx_power_dbm=self.origin.powers)
+        if self.origin.tx_power_dbm:
+            signals = signals.but(tx_power_dbm=self.origin.tx_power_dbm)
         return signals
 
+    def _explain_use_of_statistics(self) -> None:
+        """Add the notes and the warning for a run that goes beyond its file's own channel."""
+        later_blocks_are_drawn = self.blocks > 1 and not self.origin.trace
+        if self.epoch.estimator or later_blocks_are_drawn:
+            self.notes += self.epoch.statistics_notes()
+        self.notes += self.epoch.ageing_notes()
 
-def _expected_strengths(ccoi: ChannelStatistics | None, errors: Array | None) -> Array | None:
-    """Return the expected squared norm [E] of a row of each link's estimate, from a file's CCoI."""
+        from_a_file = self.origin.h is not None
+        if from_a_file and later_blocks_are_drawn and self.settings.time.aging != 1:
+            self.warnings.append(LATER_BLOCKS_ARE_DRAWN)
+
+
+def _spawn_generators(seed: int) -> tuple[np.random.Generator, RandomGenerators]:
+    """Return the generator of the positions, and those of all else that a seed decides."""
+    positions, statistics, fading, symbols, errors, rest = np.random.default_rng(seed).spawn(6)
+    later_seed = int(rest.integers(1 << 62))
+    return positions, RandomGenerators(statistics, fading, symbols, errors, later_seed)
+
+
+def _expected_row_strengths(ccoi: ChannelStatistics | None, errors: Array | None) -> Array | None:
+    """Return the expected squared norm [E] of a row of each link's estimate.
+
+    It follows from a file's covariances `ccoi`, and from those of the estimates' `errors`.
+    """
     if ccoi is None:
         return None
-    missed = 0 if errors is None else np.einsum("eii->e", errors).real
+    strengths = ccoi.strengths()
+    if errors is not None:
+        strengths = strengths - np.einsum("eii->e", errors).real
     network = ccoi.network
-    return np.asarray((ccoi.strengths() - missed) / network.user_antennas[network.ue])
+    return np.asarray(strengths / network.user_antennas[network.ue])

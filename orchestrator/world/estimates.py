@@ -1,6 +1,13 @@
-"""What stations know of a channel: at one moment, or from their pilots so far."""
+"""The stations' channel state information (CSI): their estimate of the true channel.
 
-from functools import lru_cache, partial
+`CsiEstimator` gives the CSI of a channel at one moment. `CsiHistory` gives that of a channel which
+moves through many blocks, where stations can predict from the pilots that they have seen so far.
+
+Shapes: B is the number of draws and E of links. M and N are the most antennas of one user and of
+one station.
+"""
+
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,75 +19,112 @@ from orchestrator.world.motion import MovingChannel, jakes_correlation
 from orchestrator.world.pilots import PilotEstimator
 from orchestrator.world.prediction import WienerPredictor
 
+# It joins the run's seed, to keep these draws apart from others. `timeline` has two more.
+PILOT_NOISE_DRAWS = 1
+
 
 class PilotSetup(NamedTuple):
     """The pilots from which stations estimate their channels."""
 
-    of_streams: Array  # [streams] the pilot that each stream sends
+    of_streams: Array  # [streams] the pilot that each antenna of a user sends
     snr: float  # the energy of a whole pilot over the noise
-    taps: int | None  # how many of its last estimates a station predicts from
+    taps: int | None  # from how many blocks' pilots a station predicts; None if it does not
 
 
 class CsiEstimator:
-    """Draws MMSE estimates under one set of statistics. An error is independent of its estimate."""
+    """Draws MMSE estimates under one set of statistics. An error is independent of its estimate.
+
+    It works in one of three ways: by prediction from several blocks' pilots, from one block's
+    pilots, or without pilots. Then an estimate misses the share `time.csi_error` of the power of
+    the scattered channel.
+    """
 
     def __init__(
         self, statistics: ChannelStatistics, time: TimeOptions, pilots: PilotSetup | None
     ) -> None:
-        """Without `pilots`, an estimate misses the share `time.csi_error` of the channel."""
-        self.statistics = statistics
-        self._error = time.csi_error
-        self.estimator = None
-        self.predictor = None
-        if pilots:
-            self.estimator = PilotEstimator(statistics, pilots.of_streams, pilots.snr)
-        if self.estimator and pilots and pilots.taps:
+        self._statistics = statistics
+        self._error_share = time.csi_error
+        self._pilot_estimator: PilotEstimator | None = None
+        self.predictor: WienerPredictor | None = None
+        if pilots is None:
+            return
+
+        self._pilot_estimator = PilotEstimator(statistics, pilots.of_streams, pilots.snr)
+        if pilots.taps:
             block_s = time.block_ms / 1e3
-            correlation = partial(jakes_correlation, time.speed_kmh or 0, time.carrier_ghz)
-            self.predictor = WienerPredictor(
-                self.estimator, pilots.taps, lambda blocks: correlation(blocks * block_s)
-            )
 
-    def errors(self, ahead: float = 0.0) -> Array:
-        """[E, N, N], for a prediction so many blocks `ahead`."""
-        if self.predictor:
-            return self.predictor.errors(ahead)
-        if self.estimator:
-            return self.estimator.errors
-        return np.asarray(self._error * self.statistics.transmit_covariances().sum(1))
+            def correlation(blocks: float) -> float:
+                return jakes_correlation(time.speed_kmh or 0, time.carrier_ghz, blocks * block_s)
 
-    def of(self, h: Array, rng: np.random.Generator) -> Array:
+            self.predictor = WienerPredictor(self._pilot_estimator, pilots.taps, correlation)
+
+    def error_covariances(self, ahead: float = 0.0) -> Array:
+        """Return E[e^H e] as [E, N, N], for the error e of each link's estimate.
+
+        Stations that predict do so for a moment that is so many blocks `ahead` of their pilots.
+        """
         if self.predictor:
-            return self.predictor.draw(h, 0.0, 0.0, rng)[1]
-        if self.estimator:
-            return self.estimator.estimate(h, rng)
-        mean, error = 0 if self.statistics.mean is None else self.statistics.mean, self._error
-        noise = self.statistics.scatter(len(h), rng)
+            return self.predictor.error_covariances(ahead)
+        if self._pilot_estimator:
+            return self._pilot_estimator.error_covariances
+        return np.asarray(self._error_share * self._statistics.transmit_covariances().sum(1))
+
+    def estimate(self, h: Array, rng: np.random.Generator) -> Array:
+        """Draw the stations' estimate of the true channel `h` [B, E, M, N]."""
+        if self.predictor:
+            _, estimate = self.predictor.draw_predictions(h, 0.0, 0.0, rng)
+            return estimate
+        if self._pilot_estimator:
+            return self._pilot_estimator.estimate(h, rng)
+
+        statistics = self._statistics
+        error = self._error_share
+        mean = 0 if statistics.mean is None else statistics.mean
+        noise = statistics.draw_scattered(len(h), rng)
         return np.asarray(mean + (1 - error) * (h - mean) + np.sqrt(error * (1 - error)) * noise)
 
 
 class CsiHistory:
-    """A moving channel as the stations follow it. Times are in blocks, and the noise of a block's
-    pilots is the same whoever asks for them."""
+    """A moving channel as the stations follow it. Times count in coherence blocks.
 
-    def __init__(self, motion: MovingChannel, estimates: CsiEstimator | None, seed: int) -> None:
-        self.motion, self._estimates, self._seed = motion, estimates, seed
-        taps = estimates.predictor.taps if estimates and estimates.predictor else 0
-        self._pilots = lru_cache(2 * taps + 2)(self._observe)
+    The noise on a block's pilots depends on the seed and the block alone. So the CSI is the same
+    whoever asks for it, and in whatever order.
+    """
 
-    def known(self, time: float, ahead: float = 0.0) -> Array:
-        """From the pilots up to this time alone."""
-        if not self._estimates:
+    def __init__(self, motion: MovingChannel, estimator: CsiEstimator | None, seed: int) -> None:
+        """Without an `estimator`, the stations measure the channel exactly."""
+        self.motion = motion
+        self._estimator = estimator
+        self._predictor = estimator.predictor if estimator else None
+        self._seed = seed
+        # There is room for two predictions: of the shared CSI, and of a second measurement.
+        taps = self._predictor.taps if self._predictor else 0
+        self._pilot_modes = lru_cache(2 * taps + 2)(self._observe_pilot_modes)
+
+    def csi_at(self, time: float, ahead: float = 0.0) -> Array:
+        """Return the CSI [B, E, M, N] from the pilots up to this time alone.
+
+        Stations that predict do so for `time + ahead`.
+        """
+        if self._estimator is None:
             return self.motion.at(time)
-        if not (predictor := self._estimates.predictor):
-            return self._estimates.of(self.motion.at(time), self._noise(time))
-        times = [round(time - back, 9) for back in range(predictor.taps)]
-        return predictor.predict([self._pilots(t) for t in times if t >= self.motion.first], ahead)
+        if self._predictor is None:
+            return self._estimator.estimate(self.motion.at(time), self._noise_rng(time))
 
-    def _observe(self, time: float) -> Array:
-        predictor = self._estimates.predictor if self._estimates else None
-        assert predictor
-        return predictor.modes(predictor.estimator.observe(self.motion.at(time), self._noise(time)))
+        history = []
+        for age in range(self._predictor.taps):
+            pilot_time = round(time - age, 9)  # so that the cache knows it again
+            if pilot_time >= self.motion.first_time:
+                history.append(self._pilot_modes(pilot_time))
+        return self._predictor.predict(history, ahead)
 
-    def _noise(self, time: float) -> np.random.Generator:
-        return np.random.default_rng([self._seed, 1, round(time) + MOST_TAPS])
+    def _observe_pilot_modes(self, time: float) -> Array:
+        """Return the pilots that stations receive at this time, in the predictor's basis."""
+        assert self._predictor
+        y = self._predictor.estimator.observe(self.motion.at(time), self._noise_rng(time))
+        return self._predictor.to_modes(y)
+
+    def _noise_rng(self, time: float) -> np.random.Generator:
+        # A seed may not be negative, and a predictor looks back to before block 0.
+        block_key = round(time) + MOST_TAPS
+        return np.random.default_rng([self._seed, PILOT_NOISE_DRAWS, block_key])

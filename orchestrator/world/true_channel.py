@@ -1,12 +1,20 @@
 """The one true channel of a block, over the time and the frequencies at which a precoder is used.
 
+Stations compute a precoder from channel state information (CSI) about one moment and one frequency.
+It is used later, for a while, and on a band around that frequency. There the channel differs.
 Times are seconds since the pilots from which the block's CSI was estimated.
 
 A rate is a mean over many moments and frequencies. So that a precoder need not be multiplied with
-each, `samples` gives a few basis channels, and the coefficients that make every sample from them.
+the channel at each, `samples` gives a few basis channels, and the coefficients that make every
+sample from them. A channel with the correlation rho to a known channel h is taken to be
+
+    rho h + sqrt(1 - rho^2) Z + (1 - rho) mean
+
+where Z is new fading and the mean is the line of sight. So those three make a basis for any rho.
 A new effect of the channel goes into `samples`, and nothing that reads them need change.
 
-Shapes: B is the batch and E the links. M and N are the most antennas of a user and of a station.
+Shapes: B is the number of draws and E of links. M and N are the most antennas of one user and of
+one station.
 """
 
 import math
@@ -23,8 +31,9 @@ from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.fading import ChannelStatistics
 from orchestrator.world.network import Network
 
-# The nodes of Gauss's rule for a mean over time, and over frequency.
-TIME_NODES = 6
+# The numbers of nodes of Gaussian quadrature, for a mean over time and for one over frequency.
+LEAST_TIME_NODES = 6
+TIME_NODES_PER_DOPPLER_PERIOD = 8
 MOST_TIME_NODES = 64
 FREQUENCY_NODES = 4
 
@@ -46,60 +55,59 @@ class Band(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """Sample channels as sums of a basis, and their weights in a mean."""
+    """Sample channels as linear combinations of a basis, and their weights in a mean."""
 
     coefficients: Array  # [times, frequencies, basis]
-    weights: Array  # [times, frequencies]
+    weights: Array  # [times, frequencies], which add up to 1
 
 
 class ChannelSamples(NamedTuple):
     """The channels that a precoder meets. `basis[0]` is the one that its CSI was about."""
 
     basis: Basis
-    in_use: Mixture
-    fresh: Mixture  # had no time passed
+    in_use: Mixture  # while the precoder is used
+    fresh: Mixture  # for comparison: if no time had passed
 
 
 @dataclass(frozen=True)
 class ChannelAgeing:
-    """How a channel loses its likeness to itself, and the new fading that takes its place.
+    """How a channel decorrelates over time, and the new fading Z that takes its place.
 
     One draw of new fading serves every age, so that schemes and rounds are compared on the same.
     The last two fields are calls, since many runs need neither. Each gives the same every time.
     """
 
-    correlation: Callable[[float], float]  # from a lag in seconds
+    correlation: Callable[[float], float]  # from a lag in seconds to rho
     doppler_hz: float
-    moves: bool
-    statistics: Callable[[], ChannelStatistics]
-    draw: Callable[[bool], Array]  # [B, E, M, N] without the mean; if true, as it is estimated
+    moves: bool  # whether the channel changes over time at all
+    statistics: Callable[[], ChannelStatistics]  # of the new fading
+    draw: Callable[[bool], Array]  # Z [B, E, M, N]; or for True, the stations' estimate of Z
 
     @property
     def mean(self) -> Array | None:
-        """Return the line of sight [E, M, N], which does not age."""
+        """Return the line of sight [E, M, N], which does not age, or None if there is none."""
         return self.statistics().mean
 
     def expected(self, h: Array, rho: float) -> Array:
-        """Return the mean of a channel that has the correlation `rho` with `h`."""
-        if self.mean is None:
-            return rho * h
-        return np.asarray(self.mean + rho * (h - self.mean))
+        """Return the expectation of a channel that has the correlation `rho` with `h`."""
+        statistics = self.statistics()
+        return statistics.with_mean(rho * statistics.without_mean(h))
 
     def aged(self, h: Array, lag_s: float, estimated: bool = False) -> Array:
-        """Return rho h + sqrt(1 - rho^2) Z, for the correlation rho at this lag."""
+        """Return the channel `lag_s` after `h`. If `estimated`, both are the stations' CSI."""
         rho = self.correlation(lag_s)
         if rho == 1:
             return h
         return np.asarray(self.expected(h, rho) + math.sqrt(1 - rho**2) * self.draw(estimated))
 
-    def entries(self, chosen: Array) -> Self:
-        """Return the fading of a part of the batch."""
-        return replace(self, draw=lambda estimated: self.draw(estimated)[chosen])
+    def select_draws(self, draws: Array) -> Self:
+        """Return the ageing of these draws of the batch."""
+        return replace(self, draw=lambda estimated: self.draw(estimated)[draws])
 
 
 @dataclass(frozen=True, eq=False)
 class TrueChannel(ABC):
-    """A block's channel. Stations never see it; they have `Scenario.known`."""
+    """A block's channel. Stations never see it; they have the estimate `Scenario.known`."""
 
     network: Network
     h: Array  # [B, E, M, N] the channel that the block's CSI is about
@@ -111,19 +119,19 @@ class TrueChannel(ABC):
 
     @abstractmethod
     def measured_at(self, seconds: float, ahead_s: float) -> Array:
-        """Return the CSI from the pilots up to this time, predicted so far ahead."""
+        """Return the CSI [B, E, M, N] from the pilots up to this time, predicted so far ahead."""
 
     @abstractmethod
     def samples(self, window: UsageWindow, band: Band) -> ChannelSamples | None:
-        """Return the channels that a precoder meets, or None if a trace ends before."""
+        """Return the channels that a precoder meets, or None if a trace ends before the window."""
 
     @abstractmethod
     def seen_from(self, seconds: float) -> "TrueChannel":
         """Return the same channel, for a precoder whose newest CSI is about this time."""
 
     @abstractmethod
-    def entries(self, chosen: Array) -> "TrueChannel":
-        """Return the channel of a part of the batch."""
+    def select_draws(self, draws: Array) -> "TrueChannel":
+        """Return the channel of these draws of the batch."""
 
     @cached_property
     def matrix(self) -> ChannelMatrix:
@@ -131,17 +139,19 @@ class TrueChannel(ABC):
         return ChannelMatrix(self.network, self.h)
 
     def _line_of_sight(self) -> Basis:
-        if self.ageing.mean is None:
+        """Return the line of sight as the last member of a basis, or nothing if there is none."""
+        mean = self.ageing.mean
+        if mean is None:
             return ()
-        return (ChannelMatrix(self.network, np.broadcast_to(self.ageing.mean, self.h.shape)),)
+        return (ChannelMatrix(self.network, np.broadcast_to(mean, self.h.shape)),)
 
-    def _times(self, window: UsageWindow) -> tuple[Array, Array]:
+    def _sample_times(self, window: UsageWindow) -> tuple[Array, Array]:
         """Return the moments at which the window is sampled, and their weights."""
         count = 1
         if window.duration_s and self.ageing.moves:
-            turns = self.ageing.doppler_hz * window.duration_s
-            count = min(TIME_NODES + int(8 * turns), MOST_TIME_NODES)
-        nodes, weights = _gauss(count)
+            doppler_periods = self.ageing.doppler_hz * window.duration_s
+            count = LEAST_TIME_NODES + int(TIME_NODES_PER_DOPPLER_PERIOD * doppler_periods)
+        nodes, weights = _gaussian_quadrature(min(count, MOST_TIME_NODES))
         return window.age_s + nodes * window.duration_s, weights
 
 
@@ -149,12 +159,12 @@ class TrueChannel(ABC):
 class DrawnChannel(TrueChannel):
     """A channel that is known at one moment: drawn, read from a file, or given to an open run.
 
-    At any other it is rho h + sqrt(1 - rho^2) Z, where Z is new fading of the same statistics.
+    At any other moment it follows from `h` and new fading, by the formula at the top of this file.
     """
 
     estimate: Array  # the stations' newest CSI of `h`
     moment_s: float = 0.0  # of `h`. It is after the pilots if stations predict
-    new_fading: Array | None = None  # Z, if it is not the draw of `fading`
+    new_fading: Array | None = None  # Z, if it is not the draw of `ageing`
 
     def at(self, seconds: float) -> Array:
         return self.ageing.aged(self.h, seconds - self.moment_s)
@@ -164,117 +174,139 @@ class DrawnChannel(TrueChannel):
 
     def samples(self, window: UsageWindow, band: Band) -> ChannelSamples:
         if not (self.ageing.moves or band.delay_spread_ns):
-            alone = Mixture(np.ones((1, 1, 1)), np.ones((1, 1)))
-            return ChannelSamples(self._still_basis, alone, alone)
-        fresh = UsageWindow(self.moment_s)
-        return ChannelSamples(self._basis, self._mixture(window, band), self._mixture(fresh, band))
+            only_h = Mixture(np.ones((1, 1, 1)), np.ones((1, 1)))
+            return ChannelSamples(self._constant_basis, in_use=only_h, fresh=only_h)
+        return ChannelSamples(
+            self._basis,
+            in_use=self._mixture(window, band),
+            fresh=self._mixture(UsageWindow(age_s=self.moment_s), band),
+        )
 
     def seen_from(self, seconds: float) -> "DrawnChannel":
         rho = self.ageing.correlation(seconds - self.moment_s)
         if rho == 1:
             return replace(self, moment_s=seconds)
-        scattered = self.h if self.ageing.mean is None else self.h - self.ageing.mean
+        # The later channel has some of Z in it. Turning the pair (h, Z) by the same angle gives new
+        # fading that is independent of it, without another draw.
+        scattered = self.ageing.statistics().without_mean(self.h)
         independent = rho * self.ageing.draw(False) - math.sqrt(1 - rho**2) * scattered
         return replace(self, h=self.at(seconds), moment_s=seconds, new_fading=independent)
 
-    def entries(self, chosen: Array) -> "DrawnChannel":
-        assert self.new_fading is None, "take the entries first, and then `seen_from`"
-        fading = self.ageing.entries(chosen)
-        return replace(self, h=self.h[chosen], ageing=fading, estimate=self.estimate[chosen])
+    def select_draws(self, draws: Array) -> "DrawnChannel":
+        assert self.new_fading is None, "select the draws first, and then call `seen_from`"
+        ageing = self.ageing.select_draws(draws)
+        return replace(self, h=self.h[draws], ageing=ageing, estimate=self.estimate[draws])
 
     @cached_property
-    def _still_basis(self) -> Basis:
+    def _constant_basis(self) -> Basis:
+        """Return the basis of a channel that is the same at all times and frequencies."""
         return (self.matrix,)
 
     @cached_property
     def _basis(self) -> Basis:
-        z = self.ageing.draw(False) if self.new_fading is None else self.new_fading
+        """Return h, Z and any line of sight."""
+        z = self.new_fading
+        if z is None:
+            z = self.ageing.draw(False)
         return self.matrix, ChannelMatrix(self.network, z), *self._line_of_sight()
 
     def _mixture(self, window: UsageWindow, band: Band) -> Mixture:
-        times, time_weights = self._times(window)
-        over_time = [self.ageing.correlation(time - self.moment_s) for time in times]
-        over_frequency, frequency_weights = _coherence(band)
-        rho = np.outer(over_time, over_frequency)
-        coefficients = np.stack([rho, np.sqrt(1 - rho**2), 1 - rho], 2)[..., : len(self._basis)]
+        times, time_weights = self._sample_times(window)
+        rho_over_time = [self.ageing.correlation(time - self.moment_s) for time in times]
+        rho_over_frequency, frequency_weights = _frequency_correlation(band)
+        rho = np.outer(rho_over_time, rho_over_frequency)
+        coefficients = np.stack([rho, np.sqrt(1 - rho**2), 1 - rho], 2)
+        coefficients = coefficients[..., : len(self._basis)]  # there may be no line of sight
         return Mixture(coefficients, np.outer(time_weights, frequency_weights))
 
 
 @dataclass(frozen=True, eq=False)
 class ContinuousChannel(TrueChannel):
-    """A channel that goes on by itself through all blocks: a user's trace, or Jakes' waves."""
+    """A channel that goes on by itself through all blocks: a file's trace, or Jakes' waves.
 
-    true: Callable[[float], Array]
-    measured: Callable[[float, float], Array]
-    end_s: float  # of a trace
-    _latest: dict[tuple[UsageWindow, Band], ChannelSamples] = field(
+    It is known at every moment, so new fading only stands in for its change over frequency.
+    """
+
+    true_at: Callable[[float], Array]  # does the work of `at`
+    csi_at: Callable[[float, float], Array]  # does the work of `measured_at`
+    end_s: float  # when a trace ends; infinite for Jakes' waves
+    # Only the latest samples are kept, since they hold a whole channel for each moment.
+    _latest_samples: dict[tuple[UsageWindow, Band], ChannelSamples] = field(
         default_factory=dict, init=False
     )
 
     def at(self, seconds: float) -> Array:
-        return self.true(seconds)
+        return self.true_at(seconds)
 
     def measured_at(self, seconds: float, ahead_s: float) -> Array:
-        return self.measured(seconds, ahead_s)
+        return self.csi_at(seconds, ahead_s)
 
     def samples(self, window: UsageWindow, band: Band) -> ChannelSamples | None:
-        if window.age_s + window.duration_s > self.end_s + 1e-12:
+        if window.age_s + window.duration_s > self.end_s + 1e-12:  # allow for rounding
             return None
-        if (window, band) not in self._latest:
-            self._latest.clear()
-            self._latest[window, band] = self._sample(window, band)
-        return self._latest[window, band]
+        if (window, band) not in self._latest_samples:
+            self._latest_samples.clear()
+            self._latest_samples[window, band] = self._make_samples(window, band)
+        return self._latest_samples[window, band]
 
     def seen_from(self, seconds: float) -> "ContinuousChannel":
         return self
 
-    def entries(self, chosen: Array) -> "ContinuousChannel":
+    def select_draws(self, draws: Array) -> "ContinuousChannel":
         return replace(
             self,
-            h=self.h[chosen],
-            ageing=self.ageing.entries(chosen),
-            true=lambda seconds: self.true(seconds)[chosen],
-            measured=lambda seconds, ahead_s: self.measured(seconds, ahead_s)[chosen],
+            h=self.h[draws],
+            ageing=self.ageing.select_draws(draws),
+            true_at=lambda seconds: self.true_at(seconds)[draws],
+            csi_at=lambda seconds, ahead_s: self.csi_at(seconds, ahead_s)[draws],
         )
 
-    def _sample(self, window: UsageWindow, band: Band) -> ChannelSamples:
-        """The basis has the channel at the pilots, at each later moment, and then new fading."""
-        times, time_weights = self._times(window)
+    def _make_samples(self, window: UsageWindow, band: Band) -> ChannelSamples:
+        """Return the samples of a window, on a basis of two parts.
+
+        First come the channel at the pilots and at each sampled moment. If the channel changes
+        across the band, Z and any line of sight follow.
+        """
+        times, time_weights = self._sample_times(window)
         moments = [self.matrix]
-        if window != UsageWindow():
-            moments += [ChannelMatrix(self.network, self.true(time)) for time in times]
-        across_band: Basis = ()
+        if window != UsageWindow():  # or else the one sampled moment is that of the pilots
+            moments += [ChannelMatrix(self.network, self.true_at(time)) for time in times]
+        band_basis: Basis = ()
         if band.delay_spread_ns:
             z = ChannelMatrix(self.network, self.ageing.draw(False))
-            across_band = z, *self._line_of_sight()
+            band_basis = (z, *self._line_of_sight())
 
-        rho, frequency_weights = _coherence(band)
-        of_band = np.stack([np.sqrt(1 - rho**2), 1 - rho], 1)[:, : len(across_band)]
+        rho, frequency_weights = _frequency_correlation(band)
+        band_coefficients = np.stack([np.sqrt(1 - rho**2), 1 - rho], 1)[:, : len(band_basis)]
 
-        def mixture(chosen_moments: Array, weights: Array) -> Mixture:
-            of_moments = chosen_moments[:, None] * rho[:, None]
-            of_rest = np.broadcast_to(of_band, (len(weights), *of_band.shape))
-            coefficients = np.concatenate([of_moments, of_rest], 2)
+        def mixture(selection: Array, weights: Array) -> Mixture:
+            """`selection` [times, moments] has a 1 in each row, at that sample's moment."""
+            of_moments = selection[:, None] * rho[:, None]  # [times, frequencies, moments]
+            of_band = np.broadcast_to(band_coefficients, (len(weights), *band_coefficients.shape))
+            coefficients = np.concatenate([of_moments, of_band], 2)
             return Mixture(coefficients, np.outer(weights, frequency_weights))
 
-        each_moment = np.eye(len(moments))
+        identity = np.eye(len(moments))
         return ChannelSamples(
-            basis=(*moments, *across_band),
-            in_use=mixture(each_moment[-len(times) :], time_weights),
-            fresh=mixture(each_moment[:1], np.ones(1)),
+            basis=(*moments, *band_basis),
+            in_use=mixture(identity[-len(times) :], time_weights),
+            fresh=mixture(identity[:1], np.ones(1)),
         )
 
 
-def _coherence(band: Band) -> tuple[Array, Array]:
-    """Return the correlation with the band's centre at some frequencies, and their weights."""
-    nodes, weights = _gauss(FREQUENCY_NODES if band.delay_spread_ns else 1)
+def _frequency_correlation(band: Band) -> tuple[Array, Array]:
+    """Return the correlation with the band's centre at some frequencies, and their weights.
+
+    It is that of an exponential power delay profile. That is symmetric, so half the band will do.
+    """
+    nodes, weights = _gaussian_quadrature(FREQUENCY_NODES if band.delay_spread_ns else 1)
     offsets_hz = nodes * 1e3 * band.width_khz / 2
     phases = 2 * np.pi * offsets_hz * 1e-9 * band.delay_spread_ns
     return (1 + phases**2) ** -0.5, weights
 
 
 @cache
-def _gauss(count: int) -> tuple[Array, Array]:
-    """Return the nodes and weights of Gauss's rule for a mean from 0 to 1."""
+def _gaussian_quadrature(count: int) -> tuple[Array, Array]:
+    """Return the nodes and the weights of the Gauss-Legendre rule for a mean from 0 to 1."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2

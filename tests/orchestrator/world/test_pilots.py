@@ -3,7 +3,7 @@ import pytest
 from scipy.io import loadmat
 from scipy.optimize import least_squares
 
-from orchestrator.world.fading import local_scattering
+from orchestrator.world.antenna_correlation import local_scattering
 from tests.dense import distance, timeline
 from tests.reference_files import BOOK, BOOK_OPTIONS, needs_shared
 
