@@ -1,13 +1,22 @@
-"""Each daemon's own part of a block: what is sent to deploy its stations, and their new inputs."""
+"""Cut out each daemon's own part of a run: its deployment, and each block's new arrays.
+
+A daemon is a process that hosts some of the stations. It is told only what those stations could
+know: their own links and users, and whom they talk to. `bsnode.wire.control` defines the messages.
+
+A station serves some users, and may also hear others, with which it only interferes. A user's
+cluster is the stations that serve it. Arrays are cut down to m and n, the most antennas of one of
+the daemon's own users and stations.
+"""
 
 import numpy as np
 
-from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.wire import control
 from bsnode.wire.control import Deployment, Emulation, Impairments, Inputs
 from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.plan import ALL_TRAFFIC, BlockSetup, Plan, symbols_to_precode
+from orchestrator.planning.topology import SpanningTrees
+from orchestrator.world.network import Network
 from orchestrator.world.scenario import LocalCsi, Scenario
 
 
@@ -19,25 +28,28 @@ def deployment_for(
     `addresses` says where each station of the network is reached.
     """
     network = scenario.network
-    topology = plan.topology
-    trees = topology.trees
-    needs = plan.contract.needs
+    trees = plan.topology.trees
+    contract = plan.contract
     hosted = np.array(stations)
+
     users = np.unique(network.ue[_serving_links(scenario, stations)])
-    clusters = scenario.serving & np.isin(network.ue, users)
+    cluster_links = scenario.serving & np.isin(network.ue, users)  # hosted here or not
+    cluster_stations = network.bs[cluster_links]
     children = np.flatnonzero(np.isin(trees.parent, hosted) & (trees.depth > 0))
-    near, far = topology.cabled_pairs[np.isin(topology.cabled_pairs[:, 0], hosted)].T
-    partners = np.concatenate([network.bs[clusters], children, trees.parent[hosted], far])
+    cabled_pairs = plan.topology.cabled_pairs
+    cabled_from, cabled_to = cabled_pairs[np.isin(cabled_pairs[:, 0], hosted)].T
+    partners = np.concatenate([cluster_stations, children, trees.parent[hosted], cabled_to])
+    remote_partners = np.setdiff1d(partners, hosted).tolist()
 
     hearing = None
-    if "heard" in needs:
-        hearing = _hearing(scenario, np.union1d(network.bs[clusters], hosted))
-    fed = None
-    if "feed" in needs and _hosts_a_root(plan, stations):
-        fed = control.FedUserTable(antennas=network.user_antennas, beta=scenario.beta)
-    limits = None
-    if plan.contract.pattern == "centre" and _hosts_a_root(plan, stations):
-        limits = scenario.power_limits
+    if "heard" in contract.needs:
+        hearing = _hearing_table(scenario, np.union1d(cluster_stations, hosted))
+    fed_users = None
+    if "feed" in contract.needs and _hosts_a_root(plan, stations):
+        fed_users = control.FedUserTable(antennas=network.user_antennas, beta=scenario.beta)
+    all_power_limits = None
+    if contract.pattern == "centre" and _hosts_a_root(plan, stations):
+        all_power_limits = scenario.power_limits
 
     return Deployment(
         version=control.CONTROL_VERSION,
@@ -50,31 +62,19 @@ def deployment_for(
         age=plan.expectation.age_s,
         hardening=plan.conditions.hardening,
         apart=plan.instance_per_station,
-        cabled=control.CableNeighbourTable(station=near, neighbour=far),
+        cabled=control.CableNeighbourTable(station=cabled_from, neighbour=cabled_to),
         zero_forcing=plan.zero_forcing,
-        overloaded=network.streams > int(network.station_starts[-1]) and not plan.zero_forcing,
-        stations=control.StationTable(
-            number=hosted,
-            antennas=network.station_antennas[hosted],
-            power=scenario.power_limits[hosted],
-            **{name: column[hosted] for name, column in trees._asdict().items()},
-        ),
+        overloaded=network.streams > network.antennas and not plan.zero_forcing,
+        stations=_station_table(scenario, trees, hosted),
         children=control.ChildTable(parent=trees.parent[children], child=children),
-        users=control.UserTable(
-            number=users,
-            antennas=network.user_antennas[users],
-            beta=scenario.beta[users],
-            anchor=topology.anchors[users],
-            first_stream=network.user_starts[users],
-            noise=np.zeros(len(users)) if scenario.noise is None else scenario.noise[users],
-        ),
-        clusters=control.ClusterTable(user=network.ue[clusters], station=network.bs[clusters]),
+        users=_user_table(scenario, plan.topology.anchors, users),
+        clusters=control.ClusterTable(user=network.ue[cluster_links], station=cluster_stations),
         hearing=hearing,
-        fed=fed,
-        limits=limits,
-        column_roots=_column_roots(plan, scenario),
+        fed=fed_users,
+        limits=all_power_limits,
+        column_roots=_column_roots(plan, network.user_antennas),
         inputs=inputs_for(BlockSetup(0, plan, scenario, ALL_TRAFFIC), stations),
-        addresses={n: addresses[n] for n in np.setdiff1d(partners, hosted).tolist()},
+        addresses={station: addresses[station] for station in remote_partners},
         lease=plan.lease_s,
     )
 
@@ -100,107 +100,157 @@ def inputs_for(setup: BlockSetup, stations: list[int]) -> Inputs:
             if _hosts_a_root(plan, stations):
                 arrays["feed"] = symbols
     if "statistics" in setup.changed:
-        arrays |= _statistics(plan, scenario, links, m, n)
+        with_gains = "gains" in plan.contract.needs
+        arrays |= _statistics_of_served_links(scenario, links, m, n, with_gains)
     if "heard" in plan.contract.needs:
-        arrays |= _of_heard_links(setup, stations, n)
-
-    # Symbols must be precoded anew in any case, and a second measurement makes a new precoder.
-    keeps_precoder = (
-        setup.csi_held and plan.contract.output != "symbols" and scenario.local_csi is None
-    )
-    return Inputs(**arrays, held=keeps_precoder and setup.changed == {"data"})
+        arrays |= _arrays_of_heard_links(setup, stations, n)
+    return Inputs(**arrays, held=_keeps_last_precoder(setup))
 
 
 def emulation_for(plan: Plan, cabling: Cabling, stations: list[int]) -> Emulation:
-    """Return the cables that these stations emulate. Only a mesh is emulated."""
+    """Return the delay, rate, jitter and loss that these stations emulate when they send.
+
+    Only a mesh is emulated, where each pair of stations has a cable of its own.
+    """
     impairments = cabling.impairments
     if impairments is None:
         return Emulation(seed=cabling.seed)
     rows = np.flatnonzero(np.isin(impairments.sender, stations))
-    if len(rows):  # a mesh keeps the cables of earlier clusters, and those of lost stations
+    if len(rows):
+        # A mesh keeps the cables of earlier clusters and of lost stations. They are left out here.
         in_use = plan.topology.neighbours[impairments.sender[rows], impairments.receiver[rows]]
         rows = rows[in_use > 0]
     columns = {name: column[rows] for name, column in impairments}
     return Emulation(seed=cabling.seed, impairments=Impairments(**columns))
 
 
-def _statistics(plan: Plan, scenario: Scenario, links: Array, m: int, n: int) -> dict[str, Array]:
+def _keeps_last_precoder(setup: BlockSetup) -> bool:
+    """Return whether the stations go on with the last block's precoder, and compute nothing."""
+    if setup.plan.contract.output == "symbols":  # such a scheme has no precoder to keep
+        return False
+    if setup.scenario.local_csi is not None:  # each second measurement makes a new precoder
+        return False
+    return setup.csi_held and setup.changed == {"data"}
+
+
+def _statistics_of_served_links(
+    scenario: Scenario, links: Array, m: int, n: int, with_gains: bool
+) -> dict[str, Array]:
+    """Return the fields of `Inputs` that change only with the statistics of these links."""
     arrays = {}
     if scenario.r is not None and scenario.t is not None:
         arrays["r"] = scenario.r[links, :m, :m]
         arrays["t"] = scenario.t[links, :n, :n]
     if scenario.regularized and scenario.errors is not None:
         arrays["link_errors"] = scenario.errors[links, :n, :n]
-    if "gains" in plan.contract.needs:
+    if with_gains:
         arrays["gains"] = scenario.gains[links]
         if scenario.strengths is not None:
             arrays["strengths"] = scenario.strengths[links]
     return arrays
 
 
-def _of_heard_links(setup: BlockSetup, stations: list[int], n: int) -> dict[str, Array]:
-    """Return the arrays of all links that these stations hear, whether or not they serve them."""
+def _arrays_of_heard_links(setup: BlockSetup, stations: list[int], n: int) -> dict[str, Array]:
+    """Return the fields of `Inputs` for all links that these stations hear, served or not.
+
+    If stations measure a second time just before they transmit, `fresh` is that measurement, and
+    `heard` is what the older, shared CSI lets them expect of it.
+    """
     scenario = setup.scenario
     network = scenario.network
-    local = scenario.local_csi
-    links = _heard_links(scenario, stations)
+    local_csi = scenario.local_csi
+    links = _heard_links(network, stations)
     m = network.user_antennas[network.ue[links]].max(initial=1)
-    changed: frozenset[Traffic] = setup.changed
+    new_channel = "channel" in setup.changed
+    new_statistics = "statistics" in setup.changed
 
     arrays = {}
-    if "channel" in changed:
+    if new_channel:
         heard = scenario.known
-        if local and local.extra_errors is None:  # no predictor has carried it to that moment
-            heard = scenario.channel.ageing.expected(heard, local.correlation)
+        if local_csi and local_csi.extra_errors is None:  # no predictor has carried it forward
+            heard = scenario.channel.ageing.expected(heard, local_csi.correlation)
         arrays["heard"] = heard[:, links, :m, :n]
-    if "statistics" in changed and scenario.errors is not None:
+    if new_statistics and scenario.errors is not None:
         arrays["errors"] = scenario.errors[links, :n, :n]
-    if local and ("channel" in changed or setup.csi_held):
-        fresh = scenario.channel.measured_at(local.measured_s, local.ahead_s)
+    if local_csi is None:
+        return arrays
+
+    if new_channel or setup.csi_held:
+        fresh = scenario.channel.measured_at(local_csi.measured_s, local_csi.ahead_s)
         arrays["fresh"] = fresh[:, links, :m, :n]
-    if local and "statistics" in changed:
-        arrays["innovations"] = _innovations(scenario, local, links)[:, :n, :n]
+    if new_statistics:
+        arrays["innovations"] = _innovations(scenario, local_csi, links)[:, :n, :n]
     return arrays
 
 
-def _innovations(scenario: Scenario, local: LocalCsi, links: Array) -> Array:
-    """Return the covariances of what the second measurement adds to the shared CSI."""
-    if local.extra_errors is not None:
-        return local.extra_errors[links]
+def _innovations(scenario: Scenario, local_csi: LocalCsi, links: Array) -> Array:
+    """Return each link's covariance of what the second measurement adds to the shared CSI."""
+    if local_csi.extra_errors is not None:
+        return local_csi.extra_errors[links]
     statistics = scenario.channel.ageing.statistics()
     covariances = statistics.of_links(links).transmit_covariances().sum(1)
-    if scenario.errors is not None:
+    if scenario.errors is not None:  # stations see only the estimate, which lacks the error
         covariances = covariances - scenario.errors[links]
-    return np.asarray((1 - local.correlation**2) * covariances)
+    return np.asarray((1 - local_csi.correlation**2) * covariances)
 
 
-def _column_roots(plan: Plan, scenario: Scenario) -> Array | None:
-    """Return the part of the network that each column belongs to, if there are several."""
+def _column_roots(plan: Plan, user_antennas: Array) -> Array | None:
+    """Return for each column of the precoder the root of the part of the network that it is in.
+
+    Return None unless stations compute a whole precoder, on a network of several parts.
+    """
     if not plan.precoder_mode:
         return None
-    roots = plan.topology.trees.root[plan.topology.anchors]
-    if not np.ptp(roots):
+    root_of_user = plan.topology.trees.root[plan.topology.anchors]
+    if root_of_user.min() == root_of_user.max():
         return None
-    return np.repeat(roots, scenario.network.user_antennas)
+    return np.repeat(root_of_user, user_antennas)
+
+
+def _station_table(scenario: Scenario, trees: SpanningTrees, hosted: Array) -> control.StationTable:
+    return control.StationTable(
+        number=hosted,
+        antennas=scenario.network.station_antennas[hosted],
+        power=scenario.power_limits[hosted],
+        root=trees.root[hosted],
+        parent=trees.parent[hosted],
+        depth=trees.depth[hosted],
+        height=trees.height[hosted],
+    )
+
+
+def _user_table(scenario: Scenario, anchors: Array, users: Array) -> control.UserTable:
+    network = scenario.network
+    return control.UserTable(
+        number=users,
+        antennas=network.user_antennas[users],
+        beta=scenario.beta[users],
+        anchor=anchors[users],
+        first_stream=network.user_starts[users],
+        noise=np.zeros(len(users)) if scenario.noise is None else scenario.noise[users],
+    )
 
 
 def _hosts_a_root(plan: Plan, stations: list[int]) -> bool:
-    return not plan.topology.trees.depth[stations].all()
+    """Return whether one of these stations is the root of its spanning tree."""
+    return bool((plan.topology.trees.depth[stations] == 0).any())
 
 
 def _serving_links(scenario: Scenario, stations: list[int]) -> Array:
+    """Return the numbers of the links on which these stations serve a user."""
     return np.flatnonzero(scenario.serving & np.isin(scenario.network.bs, stations))
 
 
-def _heard_links(scenario: Scenario, stations: Array | list[int]) -> Array:
-    """Return all links of these stations, station by station."""
-    links = np.flatnonzero(np.isin(scenario.network.bs, stations))
-    return links[np.argsort(scenario.network.bs[links], kind="stable")]
+def _heard_links(network: Network, stations: Array | list[int]) -> Array:
+    """Return the numbers of all links of these stations, station by station."""
+    links = np.flatnonzero(np.isin(network.bs, stations))
+    return links[np.argsort(network.bs[links], kind="stable")]
 
 
-def _hearing(scenario: Scenario, stations: Array) -> control.HearingTable:
+def _hearing_table(scenario: Scenario, stations: Array) -> control.HearingTable:
+    """Return the table of which users these stations hear, and which of those they serve."""
     network = scenario.network
-    links = _heard_links(scenario, stations)
+    links = _heard_links(network, stations)
     users = network.ue[links]
     return control.HearingTable(
         station=network.bs[links],

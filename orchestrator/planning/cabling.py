@@ -1,4 +1,11 @@
-"""A run's cables: which there are, and the delay and the rate of each."""
+"""A run's backhaul: which cables there are, and the delay and the rate of each.
+
+There are two kinds. In a mesh, each pair of stations that talk has a cable of its own, and the
+stations themselves emulate its delay, rate, jitter and loss. On shared cables, such as a star or a
+ring, the messages of many pairs cross one cable, and their times are found later, by a replay.
+
+C is the number of cables. Cable c has the two directions 2 c and 2 c + 1.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,10 +18,10 @@ from bsnode.errors import InputError
 from bsnode.wire.control import Impairments
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.options.settings import CableSettings
-from orchestrator.planning import profiles
 from orchestrator.planning.built_in_graphs import built_in_graph
 from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.file_graph import graph_from_file
+from orchestrator.planning.profiles import draw_cable_figures, is_ideal, mesh_impairments
 from orchestrator.readers.graph_file import GraphFile
 
 
@@ -23,9 +30,10 @@ class Cabling:
     """A graph with a delay and a rate for each direction of each cable."""
 
     graph: CableGraph
-    delay_ms: Array  # [directions]
-    rate_mbps: Array
+    delay_ms: Array  # [2 C]
+    rate_mbps: Array  # [2 C], and infinite where there is no limit
     impairments: Impairments | None = None  # of a mesh that is not ideal, for stations to emulate
+    # The options and the seed from which those figures were drawn.
     options: BackhaulOptions = field(default_factory=BackhaulOptions)
     seed: int = 0
 
@@ -38,18 +46,22 @@ class Cabling:
 
     @cached_property
     def has_loss_or_jitter(self) -> bool:
-        """Return whether messages meet loss or jitter."""
-        impairments = self.impairments
-        return bool(impairments and (impairments.loss.any() or impairments.jitter_ms.any()))
+        """Return whether messages meet loss or jitter, so that their times are random."""
+        if self.impairments is None:
+            return False
+        return bool(self.impairments.loss.any() or self.impairments.jitter_ms.any())
 
     @cached_property
     def feed_mbps(self) -> Array:
-        """Return the rate of each station's feed of users' data. Only a mesh has feeds."""
+        """Return the rate of each station's feed: a cable of its own that brings it users' data.
+
+        Only a mesh has feeds. On shared cables, the data travels with the stations' messages.
+        """
         if not self.graph.mesh:
             return np.zeros(0)
-        count = self.graph.stations
-        feeds = np.column_stack([np.arange(count), np.full(count, count)])
-        return profiles.draw(self.options.but(links=[]), feeds, self.seed)["rate_mbps"]
+        stations = self.graph.stations
+        feed_ends = built_in_graph("star", stations, None).ends
+        return draw_cable_figures(self.options.but(links=[]), feed_ends, self.seed)["rate_mbps"]
 
 
 def shared_graph(
@@ -59,7 +71,11 @@ def shared_graph(
     file: GraphFile | None,
     names: Sequence[list[str]],
 ) -> CableGraph | None:
-    """Return the shared cables, or None for a mesh, whose cables follow from the clusters."""
+    """Return the shared cables, or None for a mesh, whose cables follow from the clusters.
+
+    `xy` [stations, 2] are the stations' positions, if they are known. `file` is a file of cables,
+    if one was given, and `names` has the lists of names by which it may call the stations.
+    """
     if file:
         return graph_from_file(file, stations, names)
     if cables.topology == "mesh":
@@ -71,30 +87,34 @@ def shared_graph(
 
 
 def with_new_pairs(earlier: Array, pairs: Array, stations: int) -> Array:
-    """Return a mesh's cables [C, 2], with any new pairs after the earlier ones."""
-    is_new = ~np.isin(pairs @ [stations, 1], earlier @ [stations, 1])
+    """Return the ends [C, 2] of a mesh's `earlier` cables, and then those `pairs` that are new."""
+    earlier_keys = earlier[:, 0] * stations + earlier[:, 1]
+    pair_keys = pairs[:, 0] * stations + pairs[:, 1]
+    is_new = ~np.isin(pair_keys, earlier_keys)
     return np.concatenate([earlier, pairs[is_new]])
 
 
 def make_cabling(graph: CableGraph, options: BackhaulOptions, seed: int) -> Cabling:
-    """Give each cable its delay and rate. A file's own come before the profile and the options."""
-    drawn = profiles.draw(options, graph.ends, seed)
-    impairments = None
-    if not graph.mesh and (drawn["loss"].any() or drawn["jitter_ms"].any()):
+    """Give each cable its delay and rate. Those in a file of cables overrule the options."""
+    figures = draw_cable_figures(options, graph.ends, seed)
+    if not graph.mesh and (figures["loss"].any() or figures["jitter_ms"].any()):
         raise InputError("loss and jitter do not work on shared cables; use --topology mesh")
-    if graph.mesh and not profiles.is_ideal(options):
-        impairments = profiles.impairments(graph.ends, drawn)
+    impairments = None
+    if graph.mesh and not is_ideal(options):
+        impairments = mesh_impairments(graph.ends, figures)
     return Cabling(
         graph,
-        _both_ways(graph.delay_ms, drawn["delay_ms"]),
-        _both_ways(graph.rate_mbps, drawn["rate_mbps"]),
-        impairments,
-        options,
-        seed,
+        delay_ms=_by_direction(graph.delay_ms, figures["delay_ms"]),
+        rate_mbps=_by_direction(graph.rate_mbps, figures["rate_mbps"]),
+        impairments=impairments,
+        options=options,
+        seed=seed,
     )
 
 
-def _both_ways(from_file: Array | None, drawn: Array) -> Array:
+def _by_direction(from_file: Array | None, from_options: Array) -> Array:
+    """Return a figure [2 C] of each direction: the file's, or where that is NaN the options'."""
+    by_cable = from_options
     if from_file is not None:
-        drawn = np.where(np.isnan(from_file), drawn, from_file)
-    return np.repeat(drawn, 2)
+        by_cable = np.where(np.isnan(from_file), from_options, from_file)
+    return np.repeat(by_cable, 2)

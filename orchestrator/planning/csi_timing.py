@@ -1,19 +1,27 @@
-"""When CSI is measured, and when it is used. No other module knows.
+"""When channel state information (CSI) is measured, and when it is used. No other module knows.
 
-A block's pilots are at time 0. The stations then exchange messages, which takes the delay. Their
-precoder is used from then on. A plain run rates it at that one moment. With `--whole-carrier`, a
-run stands for a network in service, so the precoder stays in use until the next one arrives.
+A coherence block's pilots are at time 0. The stations then exchange messages, which takes the
+delay. Their precoder is used from then on. A plain run rates it at that one moment. With
+`--whole-carrier`, a run stands for a network in service, so the precoder stays in use until the
+next one arrives. That is after `share_every` blocks, when the stations share their CSI again.
 
     pilots        the precoder is ready            the next one is ready
       |-- delay --|-- block --|-- block --|-- block --|        with share_every = 3
-      |-- age_s --|----------- duration_s ------------|        one block that stands for a long run
+      |-- age_s --|----------- duration_s ------------|        the `UsageWindow`
 
-In a run of many blocks, each block has its own part of that window. `CsiTiming` is for schemes that
-use one measurement. `RefreshedCsiTiming` is for those whose stations measure their own channels
-again just before they transmit, so that only the CSI from their neighbours is old.
+A run of one block stands for a long run, and its block has that whole window. In a run of many
+blocks, each block has its own part of it.
 
-Stations that predict or measure again must know the delay beforehand. They get it from a trial:
-a run of the first block, or of its first round of messages, that is timed and then thrown away.
+`CsiTiming` is for schemes that use one measurement. `RefreshedCsiTiming` is for those whose
+stations measure their own channels a second time just before they transmit, so that only the CSI
+from their neighbours is old. A run uses either like this:
+
+1. Stations that predict or measure again must know the delay beforehand. They get it from a trial:
+   a run of the first block, or of its first round of messages, that is timed and then thrown away.
+   `trial_length` says whether one is needed, and `expect` turns its delay into an expectation.
+2. Before each block, `prepare` adds any second measurement to the block's scenario.
+3. After each block, `window` says when its precoder was used, given the delay that it really had.
+   Where rating that precoder would mislead, `alternatives` says what to rate in its place.
 """
 
 import math
@@ -26,29 +34,27 @@ from orchestrator.world.scenario import LocalCsi, Scenario
 from orchestrator.world.timeline import LookAhead
 from orchestrator.world.true_channel import UsageWindow
 
-FORGOTTEN = 0.01  # a correlation below which shared CSI is not worth sending
-FORESEEN = 0.05  # the share by which an age may differ from the one that stations expected
+LEAST_USEFUL_CORRELATION = 0.01  # shared CSI that has aged below this is not worth sending
+AGE_TOLERANCE = 0.05  # the share by which an age may differ from the one that stations expected
 
 TrialLength = Literal["round", "block"]
 
 
 class CsiExchange(NamedTuple):
-    """What a block's messages did to its CSI. An exchange of statistics does not count."""
+    """The messages of one block, as far as they age its CSI. Those of statistics do not count."""
 
-    delay_s: float = 0.0
-    shares_csi: bool = False  # it had messages of the class channel
-    sends_messages: bool = False  # it had those, or messages of the class data
+    delay_s: float = 0.0  # from the pilots until the precoder is ready
+    shares_csi: bool = False  # some messages were about the channel
+    sends_messages: bool = False  # some were about the channel, or about the users' symbols
 
 
 class CsiUse(NamedTuple):
-    """Which measurements a block uses, and for how many blocks its own will serve.
+    """How old the measurements are that a block uses, and for how long its new ones will serve."""
 
-    A count of 0 means that nothing of that kind is new in this block. None means that it outlasts
-    the run, and so serves as long as the options say.
-    """
-
-    blocks_held: int = 0  # since the pilots of the CSI that the block uses
-    local_blocks_held: int = 0  # since stations last measured anything
+    blocks_held: int = 0  # blocks since the pilots of the shared CSI that is in use
+    local_blocks_held: int = 0  # blocks since the stations last measured anything
+    # For how many blocks the CSI and the statistics that are sent in this block will serve. It is 0
+    # if none are sent. It is None if they outlast the run, and so serve as long as the options say.
     blocks_for_csi: int | None = None
     blocks_for_statistics: int | None = None
 
@@ -56,11 +62,11 @@ class CsiUse(NamedTuple):
 class CsiExpectation(NamedTuple):
     """What stations are told beforehand of when their CSI will be used."""
 
-    look_ahead: LookAhead = LookAhead()
-    # Only for stations that measure again:
-    delay_s: float = 0.0
+    look_ahead: LookAhead = LookAhead()  # how far they predict
+    # The rest is only for stations that measure a second time.
+    delay_s: float = 0.0  # of their exchange of messages
     age_s: float = 0.0  # of the shared CSI at the second measurement, on average
-    correlation: float = 1.0  # between the two
+    correlation: float = 1.0  # between the two measurements
     shares_csi: bool = True  # if false, the stations share their statistics alone
 
 
@@ -68,9 +74,9 @@ class AlternativeTiming(NamedTuple):
     """A block as it would have gone with another expectation, or a later second measurement."""
 
     expectation: CsiExpectation
-    measured_s: float
-    window: UsageWindow
-    doubt: str | None = None  # why its rate is only an estimate of the block's
+    measured_s: float  # the time of the second measurement
+    window: UsageWindow  # when its precoder is used
+    doubt: str | None = None  # why its rate is only an estimate of the real block's
 
 
 class CsiTiming:
@@ -80,29 +86,32 @@ class CsiTiming:
         self.time = time
 
     def trial_length(self, cables_take_time: bool) -> TrialLength | None:
-        """Return how much of a block must be tried before stations know what to expect."""
+        """Return how much of a block must be tried to learn the delay, or None for no trial."""
         if not self.time.predicts:
             return None
         if cables_take_time and self.time.fixed_age_s is None:
             return "block"
-        return "round"  # it only has to show whether they send anything
+        return "round"  # it only has to show whether the stations send anything
 
     def before_trial(self) -> CsiExpectation:
         """Return what stations expect in a trial."""
         return CsiExpectation()
 
     def expect(self, trial: CsiExchange, scenario: Scenario) -> CsiExpectation:
-        """Return what stations should expect. They predict for the middle of a precoder's use."""
+        """Return what stations should expect, after a trial with this exchange.
+
+        Stations that predict do so for the middle of their precoder's use.
+        """
         time = self.time
         if not time.predicts:
             return CsiExpectation()
-        if time.deadline_ms:  # an iteration stops in time for it
+        if time.deadline_ms:  # an iterative scheme is cut off at its deadline
             trial = trial._replace(delay_s=min(trial.delay_s, time.deadline_ms / 1e3))
         middle_s = self._age_on_arrival_s(trial)
         if time.whole_carrier:
             blocks = time.share_every if trial.shares_csi else 1
             middle_s += blocks * time.block_s / 2
-        return CsiExpectation(LookAhead(middle_s, self._half_a_block_s()))
+        return CsiExpectation(LookAhead(shared_s=middle_s, local_s=self._local_look_ahead_s()))
 
     def prepare(self, scenario: Scenario, expectation: CsiExpectation, csi: CsiUse) -> Scenario:
         """Return the scenario with any second measurement that stations make in this block."""
@@ -114,7 +123,8 @@ class CsiTiming:
         age_s = self._age_on_arrival_s(exchange) + csi.blocks_held * time.block_s
         if not time.whole_carrier:
             return UsageWindow(age_s, duration_s=0.0)
-        if csi.blocks_for_csi is None and exchange.shares_csi:
+        stands_for_later_blocks = csi.blocks_for_csi is None
+        if stands_for_later_blocks and exchange.shares_csi:
             return UsageWindow(age_s, duration_s=time.blocks_per_sharing * time.block_s)
         return UsageWindow(age_s, duration_s=time.block_s)
 
@@ -128,7 +138,8 @@ class CsiTiming:
         self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse
     ) -> UsageWindow:
         """Return when the same precoder would be used on a whole carrier, for a run without one."""
-        return CsiTiming(replace(self.time, whole_carrier=True)).shared_window(exchange, csi)
+        on_a_carrier = CsiTiming(replace(self.time, whole_carrier=True))
+        return on_a_carrier.shared_window(exchange, csi)
 
     def alternatives(
         self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse, scenario: Scenario
@@ -147,14 +158,18 @@ class CsiTiming:
         return scenario
 
     def _age_on_arrival_s(self, exchange: CsiExchange) -> float:
+        """Return how old the CSI is when the precoder is ready."""
         if not exchange.sends_messages:
             return 0.0  # a station's own CSI is fresh
         if self.time.fixed_age_s is not None:
             return self.time.fixed_age_s
         return exchange.delay_s
 
-    def _half_a_block_s(self) -> float:
-        return self.time.block_s / 2 if self.time.whole_carrier else 0.0
+    def _local_look_ahead_s(self) -> float:
+        """Return how far to predict a measurement that is used at once: to its use's middle."""
+        if self.time.whole_carrier:
+            return self.time.block_s / 2
+        return 0.0
 
 
 class RefreshedCsiTiming(CsiTiming):
@@ -165,7 +180,10 @@ class RefreshedCsiTiming(CsiTiming):
     """
 
     def __init__(self, time: TimeSettings, on_statistics: bool, may_fall_back: bool) -> None:
-        """A scheme `on_statistics` shares no CSI. One that `may_fall_back` can be told to."""
+        """A scheme that works `on_statistics` shares those alone, and no CSI.
+
+        One that `may_fall_back` does the same whenever shared CSI would be too old to help.
+        """
         super().__init__(time)
         self._on_statistics = on_statistics
         self._may_fall_back = may_fall_back
@@ -182,12 +200,15 @@ class RefreshedCsiTiming(CsiTiming):
         return CsiExpectation()
 
     def expect(self, trial: CsiExchange, scenario: Scenario) -> CsiExpectation:
-        delay_s = trial.delay_s if self.time.fixed_age_s is None else self.time.fixed_age_s
+        delay_s = trial.delay_s
+        if self.time.fixed_age_s is not None:
+            delay_s = self.time.fixed_age_s
         expectation = self._designed_for(delay_s, scenario)
         if not self.time.predicts:
             return expectation
-        local_s = self._half_a_block_s()
-        return expectation._replace(look_ahead=LookAhead(expectation.age_s + local_s, local_s))
+        local_s = self._local_look_ahead_s()
+        look_ahead = LookAhead(shared_s=expectation.age_s + local_s, local_s=local_s)
+        return expectation._replace(look_ahead=look_ahead)
 
     def prepare(self, scenario: Scenario, expectation: CsiExpectation, csi: CsiUse) -> Scenario:
         return self.measure(scenario, expectation, self._measured_s(expectation, csi))
@@ -195,22 +216,22 @@ class RefreshedCsiTiming(CsiTiming):
     def measure(
         self, scenario: Scenario, expectation: CsiExpectation, measured_s: float
     ) -> Scenario:
-        local = LocalCsi(measured_s, expectation.look_ahead.local_s, expectation.correlation)
-        if scenario.local_csi:  # only the moment changes
-            return scenario.replace_keeping_cache(
-                local_csi=local._replace(extra_errors=scenario.local_csi.extra_errors)
-            )
+        local_csi = LocalCsi(measured_s, expectation.look_ahead.local_s, expectation.correlation)
+        if scenario.local_csi:  # it has a second measurement already, so its errors are settled
+            local_csi = local_csi._replace(extra_errors=scenario.local_csi.extra_errors)
+            return scenario.replace_keeping_cache(local_csi=local_csi)
         if scenario.errors is None or scenario.local_errors is None:  # nobody predicts
-            return scenario.replace_keeping_cache(local_csi=local)
+            return scenario.replace_keeping_cache(local_csi=local_csi)
         # A prediction from the second measurement has a smaller error covariance than the shared
         # one. The difference is the covariance of what a station knows and its neighbours do not.
         if expectation.shares_csi:
-            local = local._replace(extra_errors=scenario.errors - scenario.local_errors)
-        return replace(scenario, local_csi=local, errors=scenario.local_errors)
+            local_csi = local_csi._replace(extra_errors=scenario.errors - scenario.local_errors)
+        return replace(scenario, local_csi=local_csi, errors=scenario.local_errors)
 
     def window(
         self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse
     ) -> UsageWindow:
+        """Return when the block's precoder is used, which is for one block at most."""
         time = self.time
         shared = self.shared_window(exchange, csi)
         if not self._shared_csi_ages(exchange, expectation):
@@ -230,40 +251,47 @@ class RefreshedCsiTiming(CsiTiming):
     def alternatives(
         self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse, scenario: Scenario
     ) -> list[AlternativeTiming]:
+        """Return the blocks whose mean rate stands for this one's, or none if its own will do.
+
+        Its own will not do if the delay was not the one that the stations designed for. Nor will it
+        if the block stands for several, in each of which the shared CSI has another age.
+        """
         if not self._shared_csi_ages(exchange, expectation):
             return []
         time = self.time
         window = self.window(exchange, expectation, csi)
         delay_s = self._age_on_arrival_s(exchange)
-        surprise_s = delay_s - expectation.delay_s
-        as_foreseen = abs(surprise_s) <= FORESEEN * window.age_s
+        extra_delay_s = delay_s - expectation.delay_s
+        as_foreseen = abs(extra_delay_s) <= AGE_TOLERANCE * window.age_s
         stands_for_several = csi.blocks_for_csi is None and time.share_every > 1
         if as_foreseen and not stands_for_several:
             return []
 
         doubt = None
-        if not as_foreseen:  # a prediction stays what was sent, and only the design changes
+        if not as_foreseen:
+            # A prediction stays what was sent, and only the design changes.
             design = self._designed_for(delay_s, scenario)
             expectation = design._replace(look_ahead=expectation.look_ahead)
-        if not (as_foreseen or time.predicts):  # a prediction reports the age it was made for
-            doubt = (
-                f"CSI was {1e3 * window.age_s:.3g} ms old, not "
-                f"{1e3 * (window.age_s - surprise_s):.3g} as foreseen, and this is a design for "
-                "that age"
-            )
+            if not time.predicts:  # a prediction reports the age that it was made for
+                doubt = (
+                    f"CSI was {1e3 * window.age_s:.3g} ms old, not "
+                    f"{1e3 * (window.age_s - extra_delay_s):.3g} as foreseen, and this is a design "
+                    "for that age"
+                )
 
         ages_s = {window.age_s}
         if stands_for_several:
             # Two-point Gaussian quadrature: the mean age, plus and minus its standard deviation.
             spread_s = math.sqrt((time.blocks_per_sharing**2 - 1) / 12) * time.block_s
             ages_s = {window.age_s - spread_s, window.age_s + spread_s}
-        unmeasured_s = csi.local_blocks_held * time.block_s
-        return [
-            AlternativeTiming(
-                expectation, age_s - unmeasured_s, window._replace(age_s=age_s), doubt
-            )
-            for age_s in sorted(ages_s)
-        ]
+
+        since_measurement_s = csi.local_blocks_held * time.block_s
+        alternatives = []
+        for age_s in sorted(ages_s):
+            measured_s = age_s - since_measurement_s
+            window_at_age = window._replace(age_s=age_s)
+            alternatives.append(AlternativeTiming(expectation, measured_s, window_at_age, doubt))
+        return alternatives
 
     def without_delay(self, expectation: CsiExpectation) -> AlternativeTiming | None:
         if not expectation.age_s:
@@ -271,11 +299,12 @@ class RefreshedCsiTiming(CsiTiming):
         return AlternativeTiming(CsiExpectation(), measured_s=0.0, window=UsageWindow())
 
     def _designed_for(self, delay_s: float, scenario: Scenario) -> CsiExpectation:
+        """Return the expectation for an exchange with this delay, but with no look-ahead."""
         if self._on_statistics:
             return self.before_trial()
         age_s = delay_s + self._to_the_middle_s(self.time.share_every)
         correlation = scenario.channel.ageing.correlation(age_s)
-        too_old = abs(correlation) < FORGOTTEN and not self.time.predicts
+        too_old = abs(correlation) < LEAST_USEFUL_CORRELATION and not self.time.predicts
         if too_old and self._may_fall_back:
             return CsiExpectation(delay_s=delay_s, age_s=age_s, correlation=0.0, shares_csi=False)
         return CsiExpectation(delay_s=delay_s, age_s=age_s, correlation=correlation)
@@ -284,10 +313,11 @@ class RefreshedCsiTiming(CsiTiming):
         """Return the time of the second measurement, which is when stations expect to transmit."""
         if self.time.stands_for_longer or not expectation.age_s:
             return expectation.age_s
-        blocks = csi.blocks_held - csi.local_blocks_held
-        return expectation.delay_s + blocks * self.time.block_s
+        blocks_since_pilots = csi.blocks_held - csi.local_blocks_held
+        return expectation.delay_s + blocks_since_pilots * self.time.block_s
 
     def _shared_csi_ages(self, exchange: CsiExchange, expectation: CsiExpectation) -> bool:
+        """Return whether the precoder rests on shared CSI that has aged on its way."""
         return self.time.moves and exchange.sends_messages and expectation.shares_csi
 
     def _to_the_middle_s(self, blocks: float) -> float:

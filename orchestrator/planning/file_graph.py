@@ -1,185 +1,174 @@
-"""Which nodes of a user's cables are which stations. All others are switches."""
+"""Turn a file of cables into a `CableGraph`, whose nodes are numbered.
 
-import math
-import re
-from collections import defaultdict
+`node_matching` finds the file's nodes that are stations, and they get the stations' numbers. Every
+other node becomes a switch. So does a site with several sectors, and each of its stations then
+hangs from it by an ideal cable. One switch is the core, at which users' data enters. What was
+assumed on the way is said in the graph's notes.
+
+A node is given here by the `name_key` of its id in the file.
+"""
+
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from bsnode.errors import InputError
 from orchestrator.planning.cable_graph import CableGraph
-from orchestrator.readers import vocabulary
+from orchestrator.planning.node_matching import (
+    FileNodes,
+    Naming,
+    list_nodes,
+    match_stations,
+    name_key,
+)
 from orchestrator.readers.graph_file import Cable, GraphFile
 
-Stations = dict[str, list[int]]  # for a node: its station, or all sectors of its site
-_SWITCH = re.compile("switch|router|hub|core|gateway|olt|cpu|du|cu|pop|junction", re.IGNORECASE)
+SECTOR_CABLE_MBPS = 1e9  # from a site to each of its sectors: as good as no limit
 
 
-def graph_from_file(file: GraphFile, count: int, names: Sequence[list[str]]) -> CableGraph:
-    """`names` has each column of the positions that names the stations."""
-    spelled = {_key(end): end for cable in file.cables[::-1] for end in (cable.b, cable.a)}
-    nodes = list(dict.fromkeys(_key(end) for cable in file.cables for end in (cable.a, cable.b)))
-    attributes = {_key(node): own for node, own in file.node_attributes.items()}
-    namings = [{node: node for node in nodes}]  # by the nodes' ids, and by each attribute
-    for title in dict.fromkeys(key for own in attributes.values() for key in own):
-        if re.fullmatch(
-            r"(site |station |node )?(label|name|id|site)", vocabulary.plain_words(title)
-        ):
-            namings.append({n: _key(str(attributes.get(n, {}).get(title, n))) for n in nodes})
-    kinds = {
-        node: " ".join(str(own.get(key, "")) for key in ("kind", "type", "role"))
-        for node, own in attributes.items()
-    }
-    switches = {node for node in nodes if _SWITCH.search(kinds.get(node, ""))}
+def graph_from_file(file: GraphFile, stations: int, names: Sequence[list[str]]) -> CableGraph:
+    """Return the graph of a file's cables for so many stations, or raise `InputError`.
+
+    `names` has a list for each column of the positions that names the stations.
+    """
     notes = list(file.notes)
-    stations, naming = _matched(file.name, namings, names, notes) or _counted(
-        file.name, namings, switches, count, spelled, notes
-    )
-    others = [node for node in nodes if len(stations.get(node, ())) != 1]
-    number = {node: own[0] for node, own in stations.items()}
-    number |= {node: count + i for i, node in enumerate(others)}
-    cables = _once(file, number, notes)
-    sites = [(number[node], own) for node in others for own in stations.get(node, ())]
-    cables |= dict.fromkeys(sites, (0.0, 1e9))
-    notes += ["The sectors of a site are joined at it, with no delay and no limit."] * bool(sites)
-    shown = [spelled.get(naming[node], naming[node]) for node in others]
-    shown = (
-        [
-            own if shown.count(own) == 1 and not own.isdecimal() else f"switch {node}"
-            for own, node in zip(shown, others, strict=True)
-        ]
-        if attributes
-        else shown
-    )
-    wanted = _key(file.core or "core")
-    cores = [
-        n
-        for n in others
-        if wanted in (n, *(own[n] for own in namings), kinds.get(n, "").strip().lower())
-    ]
-    if file.core is not None and not cores:
-        raise InputError(f"{file.name}: the core {file.core!r} is none of its switches")
-    delays, rates = np.array(list(cables.values())).T
-    graph = CableGraph(count, shown, np.array(list(cables)), delay_ms=delays, rate_mbps=rates)
-    real = [number[node] for node in others if node not in stations]
-    core = number[cores[0]] if cores else graph.nearest_to_all(real) if real else None
-    return CableGraph(
-        count, shown, graph.ends, core, False, delays, rates, (*notes, _routing(graph, core))
-    )
+    nodes = list_nodes(file)
+    stations_at, naming = match_stations(nodes, stations, names, notes)
 
+    number_of: dict[str, int] = {}
+    switches: list[str] = []
+    for node in nodes.ids:
+        if len(stations_at.get(node, [])) == 1:
+            number_of[node] = stations_at[node][0]
+        else:
+            number_of[node] = stations + len(switches)
+            switches.append(node)
 
-def _key(name: str) -> str:
-    """Letter case does not matter, nor how a spreadsheet writes a whole number."""
-    whole = re.fullmatch(r"\+?(\d+)([.,]0*)?", name.strip())
-    return str(int(whole[1])) if whole else " ".join(name.casefold().split())
+    cables = _distinct_cables(file, number_of, notes)
+    ends = [_numbered_ends(cable, number_of) for cable in cables]
+    delays_ms = [cable.delay_ms for cable in cables]
+    rates_mbps = [cable.rate_mbps for cable in cables]
 
+    sites = [node for node in switches if node in stations_at]
+    for site in sites:
+        for sector in stations_at[site]:
+            ends.append((number_of[site], sector))
+            delays_ms.append(0.0)
+            rates_mbps.append(SECTOR_CABLE_MBPS)
+    if sites:
+        notes.append("The sectors of a site are joined at it, with no delay and no limit.")
 
-def _matched(
-    file: str, namings: list[dict[str, str]], names: Sequence[list[str]], notes: list[str]
-) -> tuple[Stations, dict[str, str]] | None:
-    """By the ids of the positions. Ids that are numbers must all be there, or they are chance."""
-    found = []
-    for column in names:
-        sites = defaultdict[str, list[int]](list)
-        for station, name in enumerate(column):
-            sites[_key(name)].append(station)
-        for naming in namings:
-            stations = {node: sites[name] for node, name in naming.items() if name in sites}
-            whole = len({naming[node] for node in stations}) == len(sites)
-            if whole or not all(naming[node].isdecimal() for node in stations):
-                found.append((sum(map(len, stations.values())), stations, naming, sites))
-    if not found:
-        return None
-    _, stations, naming, sites = max(found, key=lambda own: own[0])
-    if len({naming[node] for node in stations}) < len(stations):
-        raise InputError(f"two nodes of {file} have the name of one station; rename one")
-    if missing := sorted(set(sites) - set(naming.values())):
-        raise InputError(
-            f"{file} has no cable to {', '.join(map(repr, missing[:5]))}; add one, or spell the "
-            "name as the positions do"
-        )
-    notes.append(f"The nodes of {file} were matched to the positions by their names.")
-    return stations, naming
-
-
-def _counted(
-    file: str,
-    namings: list[dict[str, str]],
-    switches: set[str],
-    count: int,
-    spelled: dict[str, str],
-    notes: list[str],
-) -> tuple[Stations, dict[str, str]]:
-    """Numbers from 0; or as many names of one pattern as there are stations, in their order."""
-    for naming in namings[::-1]:  # a label says more than an id
-        patterns = defaultdict[str, list[str]](list)
-        for node, name in naming.items():
-            if re.search(r"\d", name) and node not in switches:
-                patterns[re.sub(r"\d+", "#", name)].append(node)
-        if naming is namings[0] and all(int(n) < count for n in patterns.get("#", [count])):
-            return {node: [int(node)] for node in patterns["#"]}, naming
-        fitting = [
-            own for own in patterns if len(patterns[own]) == count and not _SWITCH.match(own)
-        ]
-        if "#" in patterns:  # beside numbers, every name is a switch
-            numbers = sorted(int(naming[node]) for node in patterns["#"])
-            fitting = ["#"] * (numbers in (list(range(count)), list(range(1, count + 1))))
-        fitting = [own for own in fitting if vocabulary.axis_named(own) == "bs"] or fitting
-        if len(fitting) == 1:
-            order = sorted(
-                patterns[fitting[0]], key=lambda node: vocabulary.natural_sort_key(naming[node])
-            )
-            first, last = (spelled.get(naming[order[i]], naming[order[i]]) for i in (0, -1))
-            notes.append(
-                f"The nodes {first} to {last} of {file} were taken as stations 0 to {count - 1}."
-            )
-            return {node: [i] for i, node in enumerate(order)}, naming
-    raise InputError(
-        f"cannot tell which nodes of {file} are the {count} stations. Stations are numbered 0 to "
-        f"{count - 1}, or have {count} names of one pattern such as AP1, or the ids of the "
-        "positions"
+    graph = CableGraph(
+        stations,
+        _switch_names(switches, nodes, naming, has_attributes=bool(file.node_attributes)),
+        np.array(ends),
+        delay_ms=np.array(delays_ms, float),
+        rate_mbps=np.array(rates_mbps, float),
     )
 
+    named_core = _find_named_core(file, switches, nodes)
+    plain_switches = [number_of[node] for node in switches if node not in stations_at]
+    core = None
+    if named_core is not None:
+        core = number_of[named_core]
+    elif plain_switches:
+        core = graph.most_central(plain_switches)
+    notes.append(_routing_note(graph, core))
+    return replace(graph, core=core, notes=tuple(notes))
 
-def _once(
-    file: GraphFile, number: dict[str, int], notes: list[str]
-) -> dict[tuple[int, int], tuple[float, float]]:
-    """A cable may be listed for each way. Of parallel cables, the quickest is kept."""
-    kept: dict[frozenset[int], Cable] = {}
-    dropped = 0
+
+def _numbered_ends(cable: Cable, number_of: dict[str, int]) -> tuple[int, int]:
+    return number_of[name_key(cable.a)], number_of[name_key(cable.b)]
+
+
+def _distinct_cables(file: GraphFile, number_of: dict[str, int], notes: list[str]) -> list[Cable]:
+    """Return one cable for each pair of nodes that the file joins.
+
+    A cable may be listed once for each way, with the same figures. In a graph tool's file, loops
+    are dropped, and of parallel cables that differ the quickest is kept. In a table that was
+    written by hand, those are more likely to be mistakes, and are refused.
+    """
+    cable_of_pair: dict[frozenset[int], Cable] = {}
+    unused = 0
     for cable in file.cables:
-        pair = frozenset(number[_key(end)] for end in (cable.a, cable.b))
-        other = kept.get(pair, cable)
-        if len(pair) == 1 or not np.array_equal(cable[2:], other[2:], equal_nan=True):
+        pair = frozenset(_numbered_ends(cable, number_of))
+        is_loop = len(pair) == 1
+        earlier = cable_of_pair.get(pair, cable)
+        if is_loop or not _have_equal_figures(cable, earlier):
             if not file.node_attributes:
                 raise InputError(
                     f"{file.name} joins {cable.a} and {cable.b} twice with other figures, or to "
                     "itself; a cable serves both ways, so list it once"
                 )
-            dropped += 1
-        if len(pair) > 1:
-            kept[pair] = min(
-                other, cable, key=lambda c: np.nan_to_num([c.delay_ms, -c.rate_mbps]).tolist()
-            )
-    if dropped:
-        notes.append(f"{dropped} loops or slower parallel cables of {file.name} are unused.")
-    elif len(kept) < len(file.cables):
+            unused += 1
+        if not is_loop:
+            cable_of_pair[pair] = min(earlier, cable, key=_slowness)
+
+    if unused:
+        notes.append(f"{unused} loops or slower parallel cables of {file.name} are unused.")
+    elif len(cable_of_pair) < len(file.cables):
         notes.append(f"A cable that {file.name} lists twice counts once, for both ways.")
-    if not kept:
+    if not cable_of_pair:
         raise InputError(f"{file.name} lists no cable between two nodes")
-    return {
-        (number[_key(c.a)], number[_key(c.b)]): (c.delay_ms, c.rate_mbps) for c in kept.values()
-    }
+    return list(cable_of_pair.values())
 
 
-def _routing(graph: CableGraph, core: int | None) -> str:
-    gaps = [math.isnan(delay) for delay in np.asarray(graph.delay_ms)]
-    at = (
-        f"station {graph.middle_node()}, in the middle"
-        if core is None
-        else f"the switch {graph.node_name(core)!r}"
+def _have_equal_figures(one: Cable, other: Cable) -> bool:
+    return np.array_equal(
+        [one.delay_ms, one.rate_mbps], [other.delay_ms, other.rate_mbps], equal_nan=True
     )
-    ways = "the fewest cables" if all(gaps) else "the least delay"
-    unknown = ", where a cable with none counts as the median" * (any(gaps) and not all(gaps))
-    return f"The core is {at}. Messages take the way with {ways}{unknown}."
+
+
+def _slowness(cable: Cable) -> list[float]:
+    """Return a key that sorts by delay, and then by falling rate. A missing figure counts as 0."""
+    key: list[float] = np.nan_to_num([cable.delay_ms, -cable.rate_mbps]).tolist()
+    return key
+
+
+def _switch_names(
+    switches: list[str], nodes: FileNodes, naming: Naming, has_attributes: bool
+) -> list[str]:
+    """Return the name under which results show each switch."""
+    names = [nodes.as_written(naming[node]) for node in switches]
+    if not has_attributes:
+        return names
+    # A graph tool's labels need not differ, and a plain number would look like a station.
+    distinct_names = []
+    for node, name in zip(switches, names, strict=True):
+        if names.count(name) > 1 or name.isdecimal():
+            distinct_names.append(f"switch {node}")
+        else:
+            distinct_names.append(name)
+    return distinct_names
+
+
+def _find_named_core(file: GraphFile, switches: list[str], nodes: FileNodes) -> str | None:
+    """Return the switch that the file declares as its core, or else one that it calls "core"."""
+    core_name = name_key(file.core or "core")
+    for node in switches:
+        names = [naming[node] for naming in nodes.namings]
+        kind = nodes.kinds.get(node, "").strip().lower()
+        if core_name in names or core_name == kind:
+            return node
+    if file.core is not None:
+        raise InputError(f"{file.name}: the core {file.core!r} is none of its switches")
+    return None
+
+
+def _routing_note(graph: CableGraph, core: int | None) -> str:
+    """Return the note that says where the core is, and how routes are chosen."""
+    if core is None:
+        place = f"station {graph.middle_node()}, in the middle"
+    else:
+        place = f"the switch {graph.node_name(core)!r}"
+
+    assert graph.delay_ms is not None
+    has_no_delay = np.isnan(graph.delay_ms)
+    if has_no_delay.all():
+        rule = "the fewest cables"
+    elif has_no_delay.any():
+        rule = "the least delay, where a cable with none counts as the median"
+    else:
+        rule = "the least delay"
+    return f"The core is {place}. Messages take the way with {rule}."
