@@ -39,7 +39,7 @@ def test_sample_covariance_is_the_kronecker_product(preset, options):
     assert distance(covariance(scenario.h), wanted) < 0.03
 
 
-def test_the_papers_statistics():
+def test_the_papers_gains_and_correlations_are_uniform():
     scenario = timeline("paper-small", stations=40, users=40, algorithm="ccoi").first
     gain, rho_t = scenario.r[:, 0, 0].real, scenario.t[:, 0, 1].real
     assert np.allclose(scenario.t[:, 0], rho_t[:, None] ** np.arange(4))
@@ -64,7 +64,7 @@ def test_rician_fading_keeps_the_gain():
     assert (abs(h) ** 2).mean() == pytest.approx(10**-3.05 * metres**-3.67, rel=0.02)
 
 
-def test_the_cell_free_set_up():
+def test_the_cell_free_preset_has_its_sizes_path_loss_and_powers():
     line = timeline("cell-free")
     scenario, network = line.first, line.first.network
     assert (network.stations, network.users, network.station_starts[-1]) == (100, 40, 400)
@@ -91,7 +91,7 @@ def test_hexagonal_cells_sectors_and_wrap_around():
     assert seventh.max() < 200 * (1 + 1 / np.sqrt(3))
 
 
-def test_clustering():
+def test_clusters_follow_a_count_a_threshold_or_a_matrix():
     options = {"strongest": None}
     gains = gains_db(timeline("cellular")).reshape(38, 19)
     best = timeline("cellular", strongest=3).first.serving.reshape(38, 19)
@@ -113,7 +113,7 @@ def test_symbols_have_unit_energy(name, points):
     assert (abs(s) ** 2).mean() == pytest.approx(1, abs=0.02)
 
 
-def test_aging_and_imperfect_csi():
+def test_blocks_correlate_by_j0_and_an_estimate_misses_its_share():
     line = timeline("paper-small", **ONE_LINK, speed_kmh=60, blocks=2, csi_error=0.2)
     old, (new, changed) = line.first, line.next_block(line.first, 1)
     power = np.vdot(old.h, old.h).real

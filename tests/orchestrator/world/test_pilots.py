@@ -27,7 +27,7 @@ def test_pilots_clusters_and_covariances_are_the_books():
 @pytest.mark.parametrize(
     "options", [{}, {"user_antennas": [1, 2, 2, 1], "rician_k_db": 0}], ids=str
 )
-def test_drawn_estimates_have_those_covariances(options):
+def test_drawn_estimates_and_errors_have_the_stated_covariances(options):
     small = {"stations": 3, "users": 4, "pilots": 2, "batch": 8000, "area_m": 400}
     line = timeline("cell-free-book", **small, **options)
     scenario = line.first
@@ -57,7 +57,7 @@ def test_two_angle_scattering_gives_the_books_covariances():
         assert min(abs(fit.fun).max() for fit in fits) < 1e-5
 
 
-def test_the_prelog_and_contamination(run):
+def test_pilots_cost_their_share_of_a_block_and_shared_ones_cost_rate(run):
     options = {
         "stations": 12,
         "users": 8,

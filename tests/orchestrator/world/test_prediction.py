@@ -56,7 +56,7 @@ def test_the_errors_are_in_the_regularizer(run, algorithm):
 
 
 @pytest.mark.parametrize("algorithm", ["central", "team", "auto"])
-def test_daemons_do_the_same(run, on_daemons, algorithm):
+def test_prediction_on_daemons_equals_that_in_process(run, on_daemons, algorithm):
     options = SMALL | {"predict": 4, "fading": "jakes", "blocks": 3, "backhaul": "fronthaul"}
     here, there = (
         own("line", **options, algorithm=algorithm, power="stream") for own in (run, on_daemons)

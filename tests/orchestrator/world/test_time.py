@@ -16,22 +16,30 @@ from tests.families import gaussian
 from tests.reference_files import TRACE, TRACE_OPTIONS, needs_shared
 
 OPTIONS = {"layout": "time,ue,ue_ant,bs,bs_ant", "beta": 0.1, "algorithm": "central"}
-TURN = 2 * np.pi * 3 / 3.6 * 3.5e9 / 299_792_458 * 1e-3  # in 1 ms at 3 km/h
+# The argument of J0 after 1 ms: the Doppler phase in radians, at 3 km/h and 3.5 GHz.
+TURN = 2 * np.pi * 3 / 3.6 * 3.5e9 / 299_792_458 * 1e-3
 
 
 def drifting(steps=8, seed=0, shape=(4, 1, 3, 2)):
+    """Return a trace [steps, ue, ue_ant, bs, bs_ant] that moves along a straight line."""
     start, change = gaussian(np.random.default_rng(seed), 2, *shape)
     return start + 0.1 * np.arange(steps)[:, None, None, None, None] * change
 
 
 def sum_rate(designed_for, used_on, beta=0.1):
-    """Of RZF, with one alpha for stations of power 1."""
-    streams, stations, antennas = len(flat(used_on)), *used_on.shape[2:]
+    """Return the sum rate of RZF that is designed for one channel and used on another.
+
+    Both are [ue, ue_ant, bs, bs_ant]. One common scale brings the busiest station to the power 1.
+    """
+    streams = len(flat(used_on))
+    stations, antennas = used_on.shape[2:]
     g = rzf(flat(designed_for), np.eye(streams), beta)
     load = (abs(g) ** 2).reshape(stations, antennas, -1).sum((1, 2)).max()
     powers = abs(flat(used_on) @ g) ** 2 / load
     wanted = powers.diagonal()
-    return np.log2(1 + wanted / (powers.sum(1) - wanted + beta * stations / streams)).sum()
+    interference = powers.sum(1) - wanted
+    noise = beta * stations / streams
+    return np.log2(1 + wanted / (interference + noise)).sum()
 
 
 @pytest.mark.parametrize("more", [{}, {"precoder": True}, {"algorithm": "bp", "tol": 1e-9}])
@@ -136,7 +144,7 @@ def test_a_long_trace_is_read_in_parts(tmp_path, monkeypatch, kind):
         ({"select": "time=20"}, "cannot select time=20"),
     ],
 )
-def test_what_a_trace_refuses(run, options, words):
+def test_options_that_do_not_fit_a_trace_are_refused(run, options, words):
     with pytest.raises(InputError, match=words):
         run(drifting(), **OPTIONS | options)
 
@@ -180,7 +188,7 @@ def channel_links(source, **options):
     return timeline(source, **options).first.h
 
 
-def test_two_clocks_are_explained(run):
+def test_a_note_points_to_jakes_when_ageing_and_blocks_are_drawn_apart(run):
     options = {"algorithm": "cluster", "speed_kmh": 3, "age_ms": 5, "blocks": 2}
     for fading, said in (("markov", True), ("jakes", False)):
         notes = run("line", **options, fading=fading).notes
