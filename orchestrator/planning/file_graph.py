@@ -97,10 +97,7 @@ def _distinct_cables(file: GraphFile, number_of: dict[str, int], notes: list[str
         earlier = cable_of_pair.get(pair, cable)
         if is_loop or not _have_equal_figures(cable, earlier):
             if not file.node_attributes:
-                raise InputError(
-                    f"{file.name} joins {cable.a} and {cable.b} twice with other figures, or to "
-                    "itself; a cable serves both ways, so list it once"
-                )
+                raise _needless_cable_error(file.name, cable, is_loop)
             unused += 1
         if not is_loop:
             cable_of_pair[pair] = min(earlier, cable, key=_slowness)
@@ -112,6 +109,15 @@ def _distinct_cables(file: GraphFile, number_of: dict[str, int], notes: list[str
     if not cable_of_pair:
         raise InputError(f"{file.name} lists no cable between two nodes")
     return list(cable_of_pair.values())
+
+
+def _needless_cable_error(file_name: str, cable: Cable, is_loop: bool) -> InputError:
+    if is_loop:
+        return InputError(f"{file_name} has a cable from {cable.a} to itself; remove it")
+    return InputError(
+        f"{file_name} joins {cable.a} and {cable.b} twice, with different delays or rates; a cable "
+        "serves both ways, so list it once"
+    )
 
 
 def _have_equal_figures(one: Cable, other: Cable) -> bool:

@@ -85,7 +85,7 @@ def find_origin(
         positions = read_positions(inputs["positions"], inputs.get("user_positions"))
     if "channel" not in inputs:
         if positions is None or settings.files.gains:
-            raise InputError("gains needs a file that holds them")
+            raise InputError("gains needs a file that holds them; name one, or leave gains out")
         return _from_positions(positions, settings, rng)
 
     if settings.files.gains:
@@ -242,7 +242,8 @@ def _with_positions(network: Network, positions: Positions) -> Network:
     if len(stations) != network.stations or len(users) not in (0, network.users):
         raise InputError(
             f"the positions are of {len(stations)} stations and {len(users)} users, "
-            f"but the channel has {network.stations} and {network.users}"
+            f"but the channel has {network.stations} and {network.users}; check the layout, or "
+            "give the positions of this channel's network"
         )
     return replace(
         network,
