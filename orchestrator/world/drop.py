@@ -145,7 +145,8 @@ class Drop:
         """Return the generators as the first block left them, for one run to go on with."""
         if self.blocks > 1:
             return copy.deepcopy(self._generators)
-        return self._generators  # a run of one block draws no more, and copying takes time
+        # A run of one block draws no more, unless it is an open run, which shares no drop.
+        return self._generators
 
     def choose_serving_links(self, strengths: Array, gains: Array) -> Array:
         """Return the mask [E] of the links that serve, if they have these strengths and gains."""
