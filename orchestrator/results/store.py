@@ -1,10 +1,25 @@
-"""Stored runs: figures in SQLite, and arrays in one file a run.
+"""The store, which keeps runs on disk so that they outlive the process that ran them.
 
-The process that drives a live run holds a lock on `runs/ID.lock`. The system frees it however that
-process ends, so a live run without a lock was cut off.
+Its folder holds:
 
-A run's row names its file of arrays, and each save writes a new file before it changes the row. So
-the two always belong together. The lock's file goes last, and marks a run to clear up after.
+    runs.sqlite          the figures: a row for each run, for each round and for each block
+    runs/ID.RANDOM.npz   a run's arrays
+    runs/ID.lock         locked by the process that is writing that run
+    uploads/             input files (see `uploads.py`)
+
+Several processes may use one store, and any of them may be killed at any moment. Three rules keep
+it consistent:
+
+1. The process that drives a live (paused or running) run holds the lock on `runs/ID.lock`. The
+   system frees that lock however the process ends. So a run that is stored as live, and is not
+   locked, was cut off. Whoever reads it next marks it as failed.
+2. The database names each run's file of arrays, and a save writes a new file before it changes the
+   database. So a run's figures and its arrays always belong together.
+3. The lock's file is removed last. One that is left over marks a run that may have stray files,
+   which the next process to open the store removes.
+
+A store of version 1 has no tables `blocks` and `arrays`. A run's row holds its blocks, and its
+arrays are in `runs/ID.npz`. Such a store is read as it is, and upgraded when a run is saved to it.
 """
 
 import contextlib
@@ -16,6 +31,7 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -28,11 +44,11 @@ from orchestrator.results.result import (
     read_arrays,
     write_arrays,
 )
-from orchestrator.results.schema import Brief, ResultData, Round
+from orchestrator.results.schema import BlockSummary, Brief, ResultData, Round
 from orchestrator.results.totals import brief_of_result, sum_totals
 from orchestrator.results.uploads import Uploads
 
-STORE_VERSION = 2  # in 1, a run's row held its blocks, and did not name its arrays
+STORE_VERSION = 2
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS runs (
@@ -50,78 +66,97 @@ PRAGMA user_version = {STORE_VERSION};
 COMMIT;
 """
 
+_BUSY_TIMEOUT_S = 30  # for which we wait while another process writes to the database
+_LOCK_TRIES = 200
+_LOCK_RETRY_S = 0.01
+
 
 class Store:
+    """A folder of stored runs. An argument called `run` is a run's id.
+
+    A store that cannot be used, such as one on a full disk, raises `InputError`.
+    """
+
     def __init__(self, folder: str | Path | None = None) -> None:
+        """Open the store, or create it. The default is RZF_DATA_DIR, or the user's data folder."""
         default = os.environ.get("RZF_DATA_DIR") or platformdirs.user_data_dir("rzf-testbed")
         self.folder = Path(folder or default).expanduser()
         self.uploads = Uploads(self.folder / "uploads")
-        self._locks: dict[str, Lock] = {}
-        with self._database() as database:
-            version = database.execute("PRAGMA user_version").fetchone()[0]
+        self._runs_folder = self.folder / "runs"
+        self._locks: dict[str, Lock] = {}  # those that we hold, by run
+
+        with self._transaction() as database:
+            version = _version(database)
             if version > STORE_VERSION:
                 raise InputError(f"{self.folder} was written by a newer rzf-testbed; upgrade it")
-            if not version:
+            if version == 0:  # the database is new
                 database.executescript(_SCHEMA)
-        for lock in (self.folder / "runs").glob("*.lock"):
-            with contextlib.suppress(OSError, InputError):  # a full store can be read
-                self._clear_up_after(lock.stem)
+        for lock_path in self._runs_folder.glob("*.lock"):
+            with contextlib.suppress(OSError, InputError):  # a full store must still be readable
+                self._clean_up_if_abandoned(lock_path.stem)
 
     def save(self, result: RunResult, revised: Iterable[Round]) -> None:
-        """All but the rounds, which `add_rounds` has stored, unless they are `revised`.
+        """Store a run's figures and arrays, in place of any that it had.
 
-        Save a live run only between blocks: its x and figures are then those of a finished one.
+        Of its rounds only the `revised` ones are written, since `add_rounds` has stored the rest.
+        Save a live run only between blocks, when its x and figures are those of a finished block.
+        It stays locked until it is saved as ended.
         """
-        run, live = result.id, result.status in LIVE_STATUSES
-        with self._database() as database:
+        run = result.id
+        is_live = result.status in LIVE_STATUSES
+        with self._transaction() as database:
             self._lock(run)
-            name = _arrays_of(database, run)
+            arrays_file = _arrays_file_of(database, run)
         try:
-            if not live or _has_finished_block(result.figures):
-                name = f"{run}.{secrets.token_hex(4)}.npz"
-                with atomic_write(self.folder / "runs" / name) as file:
+            if not is_live or _has_finished_block(result.figures):
+                arrays_file = f"{run}.{secrets.token_hex(4)}.npz"
+                with atomic_write(self._runs_folder / arrays_file) as file:
                     write_arrays(file, result.arrays)
-            with self._database() as database:
-                if not _has_blocks(database):  # an older store is only changed by a new run
+            with self._transaction() as database:
+                if _is_version_1(database):
                     database.executescript(_SCHEMA)
-                _put_rounds(database, run, revised)
-                _put_run(database, result.figures, name)
+                _write_rounds(database, run, revised)
+                _write_run(database, result.figures, arrays_file)
         finally:
-            self._tidy(run, unlock=not live)
+            self._remove_stray_files(run)
+            if not is_live:
+                self._unlock(run)
 
     def add_rounds(self, run: str, rows: list[Round]) -> None:
-        with self._database() as database:
-            _put_rounds(database, run, rows)
+        """Store some rounds of a live run, in place of any with the same numbers."""
+        with self._transaction() as database:
+            _write_rounds(database, run, rows)
 
     def briefs(self, limit: int = -1) -> list[Brief]:
-        """Newest first. Only its own process knows whether a live run is paused or running."""
-        with self._database() as database:
-            rows = database.execute(
-                "SELECT brief FROM runs ORDER BY created DESC LIMIT ?", (limit,)
-            )
-            briefs: list[Brief] = [json.loads(text) for (text,) in rows]
-            return [
-                self._brief_of_live(database, row) if row["status"] in LIVE_STATUSES else row
-                for row in briefs
-            ]
+        """Return a line for each run, newest first. A `limit` of -1 means all runs.
 
-    def _brief_of_live(self, database: sqlite3.Connection, row: Brief) -> Brief:
-        if not self._is_driven(row["id"]):
-            return brief_of_result(self._as_it_ended(database, row["id"]))
-        query = database.execute("SELECT count(*) FROM rounds WHERE run = ?", (row["id"],))
-        return {**row, "status": "live", "rounds": query.fetchone()[0]}
+        A run that has not ended has the status `live`, because only the process that drives it
+        knows whether it is paused or running.
+        """
+        with self._transaction() as database:
+            query = "SELECT brief FROM runs ORDER BY created DESC LIMIT ?"
+            briefs: list[Brief] = _json_values(database.execute(query, (limit,)))
+            for index, brief in enumerate(briefs):
+                if brief["status"] in LIVE_STATUSES:
+                    briefs[index] = self._brief_of_live(database, brief)
+            return briefs
 
     def load(self, run: str, with_arrays: bool = True) -> RunResult:
-        with self._database() as database:
-            data = _get(database, run)
-            if data["status"] in LIVE_STATUSES and not self._is_driven(run):
-                data = self._as_it_ended(database, run)
-            name = _arrays_of(database, run)
+        """Return a stored run, or raise `NotFoundError`. A live run comes without arrays."""
+        with self._transaction() as database:
+            data = _read_run(database, run)
+            if data["status"] in LIVE_STATUSES and not self._is_locked(run):
+                data = self._mark_cut_off(database, run)
+            arrays_file = _arrays_file_of(database, run)
         if not with_arrays or data["status"] in LIVE_STATUSES:
             return RunResult(data, {})
-        path = self.folder / "runs" / (name or f"{run}.npz")
-        if not (name or path.exists()) and data["status"] in ("failed", "cancelled"):
-            return RunResult(data, {})  # it was cut off before any block had finished
+
+        if arrays_file:
+            path = self._runs_folder / arrays_file
+        else:
+            path = self._version_1_arrays_path(run)
+            if not path.exists() and data["status"] in ("failed", "cancelled"):
+                return RunResult(data, {})  # it was cut off before any block had finished
         try:
             return RunResult(data, read_arrays(path))
         except Exception as error:
@@ -131,70 +166,30 @@ class Store:
             ) from None
 
     def delete(self, run: str) -> None:
-        """The row goes first, so a delete that fails leaves the run whole."""
+        """Remove a run that has ended.
+
+        Its rows go before its files, so a delete that fails leaves the run whole.
+        """
         if self.load(run, with_arrays=False).status in LIVE_STATUSES:
             raise StateError(f"run {run} is live; cancel it first")
         try:
-            with self._database() as database:
+            with self._transaction() as database:
                 self._lock(run)
                 database.execute("DELETE FROM runs WHERE id = ?", (run,))
                 database.execute("DELETE FROM rounds WHERE run = ?", (run,))
-                if _has_blocks(database):
+                if not _is_version_1(database):
                     database.execute("DELETE FROM blocks WHERE run = ?", (run,))
                     database.execute("DELETE FROM arrays WHERE run = ?", (run,))
         finally:
-            self._tidy(run, unlock=True)
-
-    def _lock(self, run: str, tries: int = 200) -> None:
-        """Another process may hold it for a moment, to look or to clear up."""
-        path = self._path(run, "lock")
-        for left in reversed(range(tries * (run not in self._locks))):
-            if (lock := try_lock(path)) and path.exists():
-                self._locks[run] = lock
-                return
-            if lock:
-                lock.close()
-            time.sleep(0.01 * bool(left))
-
-    def _tidy(self, run: str, unlock: bool) -> None:
-        """Remove the run's files that its row does not name."""
-        with contextlib.suppress(OSError, InputError):
-            with self._database() as database:
-                there = database.execute("SELECT 1 FROM runs WHERE id = ?", (run,)).fetchone()
-                kept = there and (_arrays_of(database, run) or f"{run}.npz")
-            for pattern in (f"{run}.*npz", f".{run}.*.part"):
-                for path in (self.folder / "runs").glob(pattern):
-                    if path.name != kept:
-                        path.unlink()
-        if unlock and run in self._locks:
-            with contextlib.closing(self._locks.pop(run)) as lock:
-                if sys.platform == "win32":  # which removes no file that is open
-                    lock.close()
-                with contextlib.suppress(OSError):
-                    self._path(run, "lock").unlink()
-
-    def _clear_up_after(self, run: str) -> None:
-        """Unless a process still drives it."""
-        if self._is_driven(run):
-            return
-        with self._database() as database:
-            found = database.execute("SELECT status FROM runs WHERE id = ?", (run,)).fetchone()
-            ended = found and found[0] not in LIVE_STATUSES and not _arrays_of(database, run)
-        # Earlier releases changed the row first. If they were killed then, its arrays are a draft.
-        for draft in (self.folder / "runs").glob(f".{run}.npz.*.part") if ended else ():
-            draft.replace(self._path(run, "npz"))
-        self._lock(run, tries=1)
-        if run in self._locks:
-            self._tidy(run, unlock=True)
-
-    def _path(self, run: str, suffix: str) -> Path:
-        return self.folder / "runs" / f"{run}.{suffix}"
+            self._remove_stray_files(run)
+            self._unlock(run)
 
     @contextlib.contextmanager
-    def _database(self) -> Iterator[sqlite3.Connection]:
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        """Open the database. What is written is committed at the end, unless there is an error."""
         try:
-            (self.folder / "runs").mkdir(parents=True, exist_ok=True)
-            database = sqlite3.connect(self.folder / "runs.sqlite", timeout=30)
+            self._runs_folder.mkdir(parents=True, exist_ok=True)
+            database = sqlite3.connect(self.folder / "runs.sqlite", timeout=_BUSY_TIMEOUT_S)
             with contextlib.closing(database), database:
                 yield database
         except (OSError, sqlite3.Error) as error:
@@ -203,85 +198,209 @@ class Store:
                 "make room there, or choose another with RZF_DATA_DIR"
             ) from None
 
-    def _as_it_ended(self, database: sqlite3.Connection, run: str) -> ResultData:
-        """Of a run that was stored as live, and that no process drives."""
-        data = _get(database, run)
-        if data["status"] not in LIVE_STATUSES:  # its owner ended it while we looked
+    def _version_1_arrays_path(self, run: str) -> Path:
+        return self._runs_folder / f"{run}.npz"
+
+    # Runs that were cut off.
+
+    def _brief_of_live(self, database: sqlite3.Connection, brief: Brief) -> Brief:
+        """Return the up-to-date line of a run that is stored as live."""
+        run = brief["id"]
+        if not self._is_locked(run):
+            return brief_of_result(self._mark_cut_off(database, run))
+        rounds = _first_value(database, "SELECT count(*) FROM rounds WHERE run = ?", run)
+        return {**brief, "status": "live", "rounds": rounds}
+
+    def _mark_cut_off(self, database: sqlite3.Connection, run: str) -> ResultData:
+        """Mark a live run that nobody has locked as failed, and return its document."""
+        data = _read_run(database, run)
+        if data["status"] not in LIVE_STATUSES:  # its process ended it while we looked
             return data
         data["status"] = "failed"
         data["message"] = "The orchestrator stopped in mid-run, or could no longer write here."
-        name = _arrays_of(database, run)
-        if not (name or self._path(run, "npz").exists()):  # else the figures are those of its x
-            for last in data["rounds"][-1:]:
-                data["error"], data["throughput"] = last["error"], last["throughput"]
+
+        arrays_file = _arrays_file_of(database, run)
+        has_arrays = arrays_file or self._version_1_arrays_path(run).exists()
+        # If an x was stored, the error and throughput must stay those of that x.
+        if not has_arrays and data["rounds"]:
+            last_round = data["rounds"][-1]
+            data["error"] = last_round["error"]
+            data["throughput"] = last_round["throughput"]
         data["backhaul"] = {**data["backhaul"], **sum_totals(data["rounds"])}
-        with contextlib.suppress(OSError, sqlite3.Error), database:  # a full store can be read
-            _put_run(database, data, name)
+
+        # A full store must still be readable.
+        with contextlib.suppress(OSError, sqlite3.Error), database:
+            _write_run(database, data, arrays_file)
             database.commit()
-            self._clear_up_after(run)
+            self._clean_up_if_abandoned(run)
         return data
 
-    def _is_driven(self, run: str) -> bool:
+    def _clean_up_if_abandoned(self, run: str) -> None:
+        """Remove a run's stray files and its lock's file, unless a process still drives it."""
+        if self._is_locked(run):
+            return
+        self._recover_version_1_arrays(run)
+        self._lock(run, tries=1)
+        if run in self._locks:
+            self._remove_stray_files(run)
+            self._unlock(run)
+
+    def _recover_version_1_arrays(self, run: str) -> None:
+        """Finish a save that an earlier release was killed in.
+
+        Those releases changed the run's row first, and renamed the draft of its arrays afterwards.
+        """
+        with self._transaction() as database:
+            status = _status_of(database, run)
+            if status is None or status in LIVE_STATUSES or _arrays_file_of(database, run):
+                return
+        for draft in self._runs_folder.glob(f".{run}.npz.*.part"):
+            draft.replace(self._version_1_arrays_path(run))
+
+    def _remove_stray_files(self, run: str) -> None:
+        """Remove a run's drafts, and each file of arrays that the database does not name."""
+        with contextlib.suppress(OSError, InputError):
+            file_in_use = None
+            with self._transaction() as database:
+                if _status_of(database, run) is not None:
+                    version_1_file = self._version_1_arrays_path(run).name
+                    file_in_use = _arrays_file_of(database, run) or version_1_file
+            for pattern in (f"{run}.*npz", f".{run}.*.part"):
+                for path in self._runs_folder.glob(pattern):
+                    if path.name != file_in_use:
+                        path.unlink()
+
+    # Locks.
+
+    def _lock_path(self, run: str) -> Path:
+        return self._runs_folder / f"{run}.lock"
+
+    def _lock(self, run: str, tries: int = _LOCK_TRIES) -> None:
+        """Take a run's lock, and go on without it if all tries fail.
+
+        Another process may hold it for a moment, to look at the run or to clean up after it.
+        """
+        if run in self._locks:
+            return
+        path = self._lock_path(run)
+        for attempt in range(tries):
+            if attempt > 0:
+                time.sleep(_LOCK_RETRY_S)
+            lock = try_lock(path)
+            if lock is None:
+                continue
+            if path.exists():
+                self._locks[run] = lock
+                return
+            lock.close()  # its last holder has removed the file, so nobody would see this lock
+
+    def _unlock(self, run: str) -> None:
+        """Remove the lock's file and free the lock, if we hold it."""
+        if run not in self._locks:
+            return
+        with contextlib.closing(self._locks.pop(run)) as lock:
+            if sys.platform == "win32":  # Windows removes no file that is open
+                lock.close()
+            with contextlib.suppress(OSError):
+                self._lock_path(run).unlink()
+
+    def _is_locked(self, run: str) -> bool:
+        """Return whether any process, this one included, holds the run's lock."""
         if run in self._locks:
             return True
-        path = self._path(run, "lock")
+        path = self._lock_path(run)
         if not path.exists():
             return False
-        if lock := try_lock(path, shared=True):
-            lock.close()
-        return not lock
+        lock = try_lock(path, shared=True)
+        if lock is None:
+            return True
+        lock.close()
+        return False
 
 
 def _has_finished_block(data: ResultData) -> bool:
     return any(block["status"] in ("converged", "round_limit") for block in data["blocks"])
 
 
-def _has_blocks(database: sqlite3.Connection) -> bool:
-    return bool(database.execute("PRAGMA user_version").fetchone()[0] > 1)
+def _version(database: sqlite3.Connection) -> int:
+    version: int = _first_value(database, "PRAGMA user_version")
+    return version
 
 
-def _arrays_of(database: sqlite3.Connection, run: str) -> str | None:
-    """The name of its file. In version 1, that was always the run's id."""
-    query = "SELECT file FROM arrays WHERE run = ?"
-    found = _has_blocks(database) and database.execute(query, (run,)).fetchone()
-    return str(found[0]) if found else None
+def _is_version_1(database: sqlite3.Connection) -> bool:
+    return _version(database) <= 1
 
 
-def _put_run(database: sqlite3.Connection, data: ResultData, arrays: str | None) -> None:
-    """A finished block does not change, so it is written once."""
-    run, blocks, rest = data["id"], data["blocks"], data | {"rounds": []}
-    if _has_blocks(database):
-        (there,) = database.execute("SELECT count(*) FROM blocks WHERE run = ?", (run,)).fetchone()
-        rows = ((run, place, json.dumps(blocks[place])) for place in range(there, len(blocks)))
-        database.executemany("INSERT INTO blocks VALUES (?, ?, ?)", rows)
-        rest["blocks"] = []
-    if arrays:
-        database.execute("INSERT OR REPLACE INTO arrays VALUES (?, ?)", (run, arrays))
-    texts = json.dumps(brief_of_result(data)), json.dumps(rest)
+def _status_of(database: sqlite3.Connection, run: str) -> str | None:
+    """Return the status that a run is stored with, or None if there is no such run."""
+    status: str | None = _first_value(database, "SELECT status FROM runs WHERE id = ?", run)
+    return status
+
+
+def _arrays_file_of(database: sqlite3.Connection, run: str) -> str | None:
+    """Return the name of a run's file of arrays, if the database names one."""
+    if _is_version_1(database):
+        return None
+    name: str | None = _first_value(database, "SELECT file FROM arrays WHERE run = ?", run)
+    return name
+
+
+def _write_run(database: sqlite3.Connection, data: ResultData, arrays_file: str | None) -> None:
+    """Write a run's row, its new blocks and the name of its file of arrays, but not its rounds."""
+    run = data["id"]
+    document = data | {"rounds": []}
+    if not _is_version_1(database):
+        _write_new_blocks(database, run, data["blocks"])
+        document["blocks"] = []
+    if arrays_file:
+        database.execute("INSERT OR REPLACE INTO arrays VALUES (?, ?)", (run, arrays_file))
+    brief = brief_of_result(data)
     database.execute(
         "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?)",
-        (data["id"], data["created"], data["status"], *texts),
+        (run, data["created"], data["status"], json.dumps(brief), json.dumps(document)),
     )
 
 
-def _put_rounds(database: sqlite3.Connection, run: str, rows: Iterable[Round]) -> None:
+def _write_new_blocks(database: sqlite3.Connection, run: str, blocks: list[BlockSummary]) -> None:
+    """Write the blocks that are not stored yet. A block that has ended never changes."""
+    stored_count = _first_value(database, "SELECT count(*) FROM blocks WHERE run = ?", run)
+    new_places = range(stored_count, len(blocks))
+    database.executemany(
+        "INSERT INTO blocks VALUES (?, ?, ?)",
+        ((run, place, json.dumps(blocks[place])) for place in new_places),
+    )
+
+
+def _write_rounds(database: sqlite3.Connection, run: str, rows: Iterable[Round]) -> None:
     database.executemany(
         "INSERT OR REPLACE INTO rounds VALUES (?, ?, ?)",
         ((run, row["round"], json.dumps(row)) for row in rows),
     )
 
 
-def _get(database: sqlite3.Connection, run: str) -> ResultData:
-    found = (
-        run.isascii()
-        and database.execute("SELECT result FROM runs WHERE id = ?", (run,)).fetchone()
-    )
-    if not found:
+def _read_run(database: sqlite3.Connection, run: str) -> ResultData:
+    """Return a run's document with its rounds and blocks, or raise `NotFoundError`."""
+    document = None
+    if run.isascii():  # all ids are, and SQLite refuses text that cannot be encoded
+        document = _first_value(database, "SELECT result FROM runs WHERE id = ?", run)
+    if document is None:
         raise NotFoundError(f"there is no run {run!r}; `rzf runs` lists them")
-    rows = database.execute("SELECT figures FROM rounds WHERE run = ? ORDER BY round", (run,))
-    data: ResultData = json.loads(found[0])
-    data["rounds"] = [json.loads(text) for (text,) in rows]
-    if _has_blocks(database):
-        rows = database.execute("SELECT figures FROM blocks WHERE run = ? ORDER BY place", (run,))
-        data["blocks"] += [json.loads(text) for (text,) in rows]
+    data: ResultData = json.loads(document)
+
+    query = "SELECT figures FROM rounds WHERE run = ? ORDER BY round"
+    data["rounds"] = _json_values(database.execute(query, (run,)))
+    if not _is_version_1(database):
+        query = "SELECT figures FROM blocks WHERE run = ? ORDER BY place"
+        data["blocks"] += _json_values(database.execute(query, (run,)))
     return data
+
+
+def _first_value(database: sqlite3.Connection, query: str, *parameters: str) -> Any:
+    """Return the first column of a query's first row, or None if it has no row."""
+    row = database.execute(query, parameters).fetchone()
+    return None if row is None else row[0]
+
+
+def _json_values(rows: sqlite3.Cursor) -> list[Any]:
+    """Return the decoded values of a query's one column of JSON text."""
+    return [json.loads(text) for (text,) in rows]

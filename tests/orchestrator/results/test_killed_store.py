@@ -20,7 +20,7 @@ RELEASED = Path(__file__).parents[2] / "released/0.2.0"
 # It forks for each step, and the child dies just before that step: any call that changes the disk.
 KILLER = """
 import itertools, os, sys
-from orchestrator.results.result import Result
+from orchestrator.results.result import RunResult
 from orchestrator.results.store import Store
 
 def work(folder, left):
@@ -29,7 +29,7 @@ def work(folder, left):
         if event in ("open", "os.rename", "os.remove", "sqlite3.connect"):
             if not (left := left - 1):
                 os._exit(9)
-    results = [Result.load(name) for name in sys.argv[2:]]
+    results = [RunResult.load(name) for name in sys.argv[2:]]
     store = Store(folder)
     sys.addaudithook(step)
     for result in results:

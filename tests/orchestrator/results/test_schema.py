@@ -22,7 +22,7 @@ def test_a_result_has_the_fields_of_its_schema_and_no_others(on_daemons, algorit
     check(on_daemons("line", **TINY, **options, algorithm=algorithm).data)
 
 
-def test_so_has_one_of_the_first_release():
+def test_a_result_of_the_first_release_fits_the_schema():
     check(Result.load(Path(__file__).parents[2] / "released/0.1.0/saved.npz").data)
 
 

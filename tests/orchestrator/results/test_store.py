@@ -53,7 +53,7 @@ def test_store_repeat_and_delete(tmp_path):
         assert len(testbed.store.briefs()) == len(list(tmp_path.glob("runs/*"))) == 1
 
 
-def test_exports(run, tmp_path):
+def test_a_result_is_exported_in_each_format(run, tmp_path):
     result = run("paper-small", **TINY, batch=2, symbols=3, name="=1+1", seed=7)
     for kind in ("npz", "mat", "csv", "json"):
         result.save(tmp_path / f"run.{kind}")

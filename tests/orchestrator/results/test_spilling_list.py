@@ -10,16 +10,21 @@ from tests.dense import TINY
 
 
 @pytest.mark.parametrize("room", [True, False])
-def test_it_reads_as_the_list_does(room, monkeypatch, tmp_path):
+def test_a_spilling_list_reads_as_a_plain_list_does(room, monkeypatch, tmp_path):
     if not room:
         monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
-    shelf, rows = SpillingList(at_once=4), [{"n": n, "x": [n / 3, None]} for n in range(23)]
+    spilling, rows = SpillingList(at_once=4), [{"n": n, "x": [n / 3, None]} for n in range(23)]
     for start in range(0, 23, 3):
-        shelf.extend(rows[start : start + 3])
-        shelf.spill()
+        spilling.extend(rows[start : start + 3])
+        spilling.spill()
         if start == 9:
-            early = shelf.snapshot()
-    assert (list(shelf), len(shelf), shelf[-1], shelf[5:20:4]) == (rows, 23, rows[-1], rows[5:20:4])
+            early = spilling.snapshot()
+    assert (list(spilling), len(spilling), spilling[-1], spilling[5:20:4]) == (
+        rows,
+        23,
+        rows[-1],
+        rows[5:20:4],
+    )
     assert list(early) == rows[:12]
 
 
