@@ -1,41 +1,70 @@
-"""A result's main figures, as one flat row."""
+"""A result's main figures, for the tables and charts that give each run a single line.
+
+The functions take the result document that `schema.ResultData` describes.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from orchestrator.results.over_time import headline_rate
 from orchestrator.results.totals import Row, flatten_classes, outcome_text, scheme_of
 
 
-def headline_figures(run: Mapping[str, Any]) -> tuple[Mapping[str, Any] | None, int, int]:
-    """The rate, the message bytes and the rounds; with a deadline, those within it. Of many
-    blocks, the rate is the mean."""
-    whole = headline_rate(run)
-    if not (deadline := run["deadline"]):
-        return whole, run["backhaul"]["message_bytes"], len(run["rounds"])
-    nothing = {"sum": 0.0, "per_user": [0.0] * run["scenario"]["users"]}
-    rows = [row for row in run["rounds"] if row["block"] == run["rounds"][-1]["block"]]
-    rows = [row for row in rows if row["round"] <= (deadline["round"] or 0)]
-    size = deadline.get("message_bytes", sum(row["message_bytes"] for row in rows))
-    return (whole or {}).get("within_deadline") or deadline["rate"] or nothing, size, len(rows)
+class HeadlineFigures(NamedTuple):
+    """The rate that a run achieved, and the bytes and rounds that it spent on it."""
+
+    rate: Mapping[str, Any] | None  # has at least `sum` and `per_user`; None if there is no rate
+    message_bytes: int
+    rounds: int
+
+
+def headline_figures(run: Mapping[str, Any]) -> HeadlineFigures:
+    """Return a run's rate, message bytes and rounds. The rate of many blocks is their mean.
+
+    If the run had a deadline, only what was achieved within it counts, and the bytes and rounds
+    are those of the last block.
+    """
+    rate = headline_rate(run)
+    deadline = run["deadline"]
+    if not deadline:
+        return HeadlineFigures(rate, run["backhaul"]["message_bytes"], len(run["rounds"]))
+
+    if rate and rate.get("within_deadline"):  # the mean over many blocks
+        rate_in_time = rate["within_deadline"]
+    elif deadline["rate"]:
+        rate_in_time = deadline["rate"]
+    else:  # no round ended in time
+        rate_in_time = {"sum": 0.0, "per_user": _zero_user_rates(run)}
+
+    rounds_in_time = _rounds_within_deadline(run)
+    if "message_bytes" in deadline:
+        message_bytes = deadline["message_bytes"]
+    else:  # a result of an earlier release
+        message_bytes = sum(row["message_bytes"] for row in rounds_in_time)
+    return HeadlineFigures(rate_in_time, message_bytes, len(rounds_in_time))
 
 
 def result_row(data: Mapping[str, Any]) -> Row:
-    row = {"status": data["status"], "message": data["message"]}
+    """Return a run's main figures as one flat row, such as a sweep has for each of its runs.
+
+    A run whose options were refused has only a status and a message.
+    """
+    row: Row = {"status": data["status"], "message": data["message"]}
     if data["status"] == "refused":
         return row
     row["outcome"] = outcome_text(data["status"], scheme_of(data))
-    backhaul, near = data["backhaul"], data["within_1_percent"] or {}
-    rate, deadline, (shown, size, rounds) = (
-        headline_rate(data) or {},
-        data["deadline"],
-        headline_figures(data),
-    )
-    load, best = backhaul.get("load", {}), data.get("best_round")
-    if deadline and shown:
-        row |= {"deadline_message_bytes": size, "deadline_rounds": rounds}
-        row["deadline_p5_rate"] = shown.get("p5", 0.0)
-    return row | {
+
+    headline = headline_figures(data)
+    deadline_sum_rate = None
+    if data["deadline"] and headline.rate:
+        deadline_sum_rate = headline.rate["sum"]
+        row["deadline_message_bytes"] = headline.message_bytes
+        row["deadline_rounds"] = headline.rounds
+        row["deadline_p5_rate"] = headline.rate.get("p5", 0.0)
+
+    rate = headline_rate(data) or {}
+    best_round = data.get("best_round")
+    row |= {
         "rounds": len(data["rounds"]),
         "error": data["error"],
         "throughput": data["throughput"],
@@ -44,20 +73,46 @@ def result_row(data: Mapping[str, Any]) -> Row:
         "sum_rate": rate.get("sum"),
         "p5_rate": rate.get("p5"),
         "rate_is_estimate": bool(rate.get("estimate")),
-        "deadline_sum_rate": shown["sum"] if deadline and shown else None,
+        "deadline_sum_rate": deadline_sum_rate,
         "fresh_sum_rate": rate.get("ageing", {}).get("fresh_sum"),
-        "best_round": best and best["round"],
-        "best_sum_rate": best and best["rate"]["sum"],
-        "busiest_mbps": load.get("busiest_mbps"),
-        **{k: v for k, v in (data.get("carrier") or {}).items() if k != "per_user_mbps"},
-        "rounds_to_1_percent": near.get("round"),
-        "message_bytes_to_1_percent": near.get("message_bytes"),
-        **{
-            k: v
-            for k, v in flatten_classes(backhaul).items()
-            if not isinstance(v, dict | list | None)
-        },
-        "busiest_station_bytes": backhaul["busiest_station"]["message_bytes"],
-        "busiest_link_bytes": backhaul["busiest_link"]["message_bytes"],
-        "user_rates": (shown or {}).get("per_user", [0.0] * data["scenario"]["users"]),
+        "best_round": best_round["round"] if best_round else None,
+        "best_sum_rate": best_round["rate"]["sum"] if best_round else None,
     }
+    row |= _backhaul_columns(data)
+    row["user_rates"] = (headline.rate or {}).get("per_user", _zero_user_rates(data))
+    return row
+
+
+def _backhaul_columns(data: Mapping[str, Any]) -> Row:
+    """Return the columns on what the run sent, and on what its cables then deliver."""
+    backhaul = data["backhaul"]
+    columns: Row = {"busiest_mbps": backhaul.get("load", {}).get("busiest_mbps")}
+
+    carrier = data.get("carrier") or {}
+    for name, value in carrier.items():
+        if name != "per_user_mbps":
+            columns[name] = value
+
+    within_1_percent = data["within_1_percent"] or {}
+    columns["rounds_to_1_percent"] = within_1_percent.get("round")
+    columns["message_bytes_to_1_percent"] = within_1_percent.get("message_bytes")
+
+    for name, value in flatten_classes(backhaul).items():
+        if not isinstance(value, dict | list | None):
+            columns[name] = value
+    columns["busiest_station_bytes"] = backhaul["busiest_station"]["message_bytes"]
+    columns["busiest_link_bytes"] = backhaul["busiest_link"]["message_bytes"]
+    return columns
+
+
+def _rounds_within_deadline(run: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Return the rounds of the last block that ended within the deadline."""
+    rounds = run["rounds"]
+    last_round_in_time = run["deadline"]["round"] or 0
+    last_block_rounds = [row for row in rounds if row["block"] == rounds[-1]["block"]]
+    return [row for row in last_block_rounds if row["round"] <= last_round_in_time]
+
+
+def _zero_user_rates(run: Mapping[str, Any]) -> list[float]:
+    users: int = run["scenario"]["users"]
+    return [0.0] * users

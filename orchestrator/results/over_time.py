@@ -1,4 +1,7 @@
-"""The mean of the blocks' rates, kept up block by block."""
+"""The users' mean rates over a run's blocks: the field `over_time` of a result.
+
+The means are kept as running sums, so reading them costs the same however long the run is.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,52 +11,82 @@ import numpy as np
 from orchestrator.results.schema import MeanRate, OverTime, Rate
 
 
-class _Mean:
+class _RateSum:
+    """The sum of the rates of some blocks, from which their mean follows."""
+
     def __init__(self) -> None:
-        self.blocks, self.users, self.age_ms = 0, np.zeros(()), 0.0
-        self.aged = False
-        self.estimate: str | None = None
+        self.blocks = 0
+        self._user_rates = np.zeros(())  # [K], once the first block has been added
+        self._age_ms = 0.0
+        self._has_ages = False
+        self._estimate: str | None = None  # the latest reason why a block's rate is not exact
 
-    def add(self, rate: Rate | None, users: int) -> None:
+    def add(self, rate: Rate) -> None:
+        """Add one block's rate."""
         self.blocks += 1
-        self.users = self.users + (np.array(rate["per_user"]) if rate else np.zeros(users))
-        if rate and "ageing" in rate:
-            self.aged, self.age_ms = True, self.age_ms + rate["ageing"]["age_ms"]
-        self.estimate = (rate and rate.get("estimate")) or self.estimate
+        self._user_rates = self._user_rates + np.array(rate["per_user"])
+        if "ageing" in rate:
+            self._has_ages = True
+            self._age_ms += rate["ageing"]["age_ms"]
+        if rate.get("estimate"):
+            self._estimate = rate["estimate"]
 
-    def figures(self) -> MeanRate:
-        users = self.users / self.blocks
+    def add_zero(self, users: int) -> None:
+        """Add a block in which no user got anything."""
+        self.blocks += 1
+        self._user_rates = self._user_rates + np.zeros(users)
+
+    def mean(self) -> MeanRate:
+        """Return the mean over the blocks, of which there must be at least one."""
+        user_rates = self._user_rates / self.blocks
         return MeanRate(
-            sum=float(users.sum()),
-            p5=float(np.percentile(users, 5)),
-            per_user=users.tolist(),
+            sum=float(user_rates.sum()),
+            p5=float(np.percentile(user_rates, 5)),
+            per_user=user_rates.tolist(),
             blocks=self.blocks,
-            age_ms=self.age_ms / self.blocks if self.aged else None,
-            estimate=self.estimate,
+            age_ms=self._age_ms / self.blocks if self._has_ages else None,
+            estimate=self._estimate,
         )
 
 
 class RunningMeanRates:
+    """The mean rates of the blocks so far, both at their ends and at their deadlines."""
+
     def __init__(self, blocks: Iterable[Mapping[str, Any]] = ()) -> None:
-        self._whole, self._in_time = _Mean(), _Mean()
+        self._at_end = _RateSum()
+        self._at_deadline = _RateSum()
         for block in blocks:
             self.add(block)
 
     def add(self, block: Mapping[str, Any]) -> None:
-        if rate := block["rate"]:
-            self._whole.add(rate, 0)
-            if block["deadline"]:
-                self._in_time.add(block["deadline"]["rate"], len(rate["per_user"]))
+        """Add a block's summary (a `BlockSummary`). A block without a rate does not count."""
+        rate = block["rate"]
+        if not rate:
+            return
+        self._at_end.add(rate)
+
+        deadline = block["deadline"]
+        if not deadline:
+            return
+        if deadline["rate"]:
+            self._at_deadline.add(deadline["rate"])
+        else:  # it missed the deadline
+            self._at_deadline.add_zero(users=len(rate["per_user"]))
 
     def over_time(self) -> OverTime | None:
-        if not self._whole.blocks:
+        """Return the means, or None if no block has had a rate."""
+        if not self._at_end.blocks:
             return None
-        in_time = self._in_time.figures() if self._in_time.blocks else None
-        return {**self._whole.figures(), "within_deadline": in_time}
+        within_deadline = None
+        if self._at_deadline.blocks:
+            within_deadline = self._at_deadline.mean()
+        return {**self._at_end.mean(), "within_deadline": within_deadline}
 
 
 def headline_rate(run: Mapping[str, Any]) -> Mapping[str, Any] | None:
-    """What stands for a run on a screen: of many blocks, the mean."""
+    """Return the rate that screens show for a result: its one block's, or the mean of many."""
     if len(run["blocks"]) < 2:
         return run["rate"]  # type: ignore[no-any-return]
-    return run["over_time"] if "over_time" in run else RunningMeanRates(run["blocks"]).over_time()
+    if "over_time" in run:
+        return run["over_time"]  # type: ignore[no-any-return]
+    return RunningMeanRates(run["blocks"]).over_time()  # a result of an earlier release

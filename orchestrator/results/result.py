@@ -1,4 +1,11 @@
-"""What a run leaves: figures as JSON, and arrays. It saves as .npz, .mat, CSV or JSON."""
+"""A run's result, and the files that it is saved to: .npz, .mat, .csv and .json.
+
+A result has two parts. Its *document* holds the figures, as values that JSON can express, and
+`schema.ResultData` lists its fields. Its *arrays* hold the transmitted signal x, the symbols s, any
+precoder, and the record of the run's messages. docs/results.md explains both.
+
+The functions at the end write files safely. Reports, studies and the store use them too.
+"""
 
 import contextlib
 import csv
@@ -20,33 +27,43 @@ from orchestrator.options.schemes import short_name
 from orchestrator.results.over_time import headline_rate
 from orchestrator.results.schema import ResultData
 from orchestrator.results.spilling_list import SpillingList
-from orchestrator.results.totals import block_row, flatten_classes, outcome_text, scheme_of
+from orchestrator.results.totals import Row, block_row, flatten_classes, outcome_text, scheme_of
 
 FORMAT_VERSION = 1
 FORMATS = ("npz", "mat", "csv", "json")
-LIVE_STATUSES = ("paused", "running")
+LIVE_STATUSES = ("paused", "running")  # those of a run that has not ended
+
+_NO_ROOM_ERRORS = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 class RunResult:
-    """Each key of `data` (docs/results.md) and of `arrays` is also an attribute."""
+    """A run's document and arrays. Each field and each array can be read as an attribute.
+
+    Attributes:
+        figures: The document. A long run's `rounds` and `blocks` may still be `SpillingList`s in
+            it, which lie on disk. Use `data` to have them as plain lists.
+        arrays: The arrays, by name.
+        sources: The files and arrays that the run read, by option. They are never saved.
+    """
 
     def __init__(
         self, data: ResultData, arrays: dict[str, Array], sources: dict[str, Any] | None = None
     ) -> None:
-        """`sources` are the files and arrays that the run read. They are never saved with it."""
         if data.get("format_version") != FORMAT_VERSION:
             raise InputError(
                 f"this result has format version {data.get('format_version')}, and rzf-testbed "
                 f"{__version__} reads version {FORMAT_VERSION}; upgrade it"
             )
-        self.figures = data  # as `data`, but a long run's rounds and blocks may not be lists yet
+        self.figures = data
         self.arrays = arrays
         self.sources = sources or {}
 
     @property
     def data(self) -> ResultData:
+        """Return the whole document, as plain dicts and lists."""
         for name in ("rounds", "blocks"):
-            getattr(self, name, None)
+            getattr(self, name, None)  # `__getattr__` reads them into memory
         return self.figures
 
     @data.setter
@@ -54,14 +71,19 @@ class RunResult:
         self.figures = data
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle and copy plain lists, since a `SpillingList` holds an open file."""
         return self.__dict__ | {"figures": self.data}
 
     def __getattr__(self, name: str) -> Any:
-        for fields in (self.__dict__.get("figures", {}), self.__dict__.get("arrays", {})):
-            if name in fields:
-                if isinstance(fields[name], SpillingList):
-                    fields[name] = list(fields[name])
-                return fields[name]
+        # While a result is unpickled it has no `figures` yet, and `self.figures` would recurse.
+        figures = self.__dict__.get("figures", {})
+        arrays = self.__dict__.get("arrays", {})
+        if name in figures:
+            if isinstance(figures[name], SpillingList):
+                figures[name] = list(figures[name])
+            return figures[name]
+        if name in arrays:
+            return arrays[name]
         raise AttributeError(f"this result has no {name!r}")
 
     def __getitem__(self, name: str) -> Any:
@@ -72,15 +94,14 @@ class RunResult:
 
     def __repr__(self) -> str:
         scheme = scheme_of(self.figures)
-        rate = f"sum rate {own['sum']:.1f}, " if (own := headline_rate(self.figures)) else ""
-        error = (
-            f"error {self.error:.1e}, " if scheme["aims_at_rzf"] and self.error is not None else ""
-        )
-        return (
-            f"<Result {short_name(self.spec['algorithm'])}: "
-            f"{outcome_text(self.status, scheme)} after {len(self.figures['rounds'])} rounds, "
-            f"{rate}{error}{self.backhaul['message_bytes']:,} message bytes>"
-        )
+        rate = headline_rate(self.figures)
+        parts = [f"{outcome_text(self.status, scheme)} after {len(self.figures['rounds'])} rounds"]
+        if rate:
+            parts.append(f"sum rate {rate['sum']:.1f}")
+        if scheme["aims_at_rzf"] and self.error is not None:
+            parts.append(f"error {self.error:.1e}")
+        parts.append(f"{self.backhaul['message_bytes']:,} message bytes")
+        return f"<Result {short_name(self.spec['algorithm'])}: {', '.join(parts)}>"
 
     @classmethod
     def load(cls, source: str | Path | IO[bytes]) -> Self:
@@ -89,7 +110,8 @@ class RunResult:
             if isinstance(source, str | Path) and Path(source).suffix == ".json":
                 return cls(json.loads(Path(source).read_bytes()), {})
             arrays = read_arrays(source)
-            return cls(json.loads(arrays.pop("result").item()), arrays)
+            document = arrays.pop("result").item()
+            return cls(json.loads(document), arrays)
         except InputError:
             raise
         except Exception as error:
@@ -102,49 +124,80 @@ class RunResult:
             self.write(file, kind)
 
     def write(self, file: IO[bytes], kind: str) -> None:
-        text = json.dumps(self.data, allow_nan=False)
+        """Write the result to an open file. `kind` is one of `FORMATS`."""
+        document = json.dumps(self.data, allow_nan=False)
         if kind == "json":
-            file.write(text.encode())
+            file.write(document.encode())
         elif kind == "npz":
-            write_arrays(file, self.arrays | {"result": np.array(text.encode())})
+            write_arrays(file, self.arrays | {"result": np.array(document.encode())})
         elif kind == "mat":
-            from scipy.io import savemat
-
-            columns = [name for name in (self.rounds or [{}])[0] if name != "by_class"]
-            rounds = {c: np.array([row[c] for row in self.rounds], float) for c in columns}
-            extras = {"rounds": rounds, "result": text, "format_version": FORMAT_VERSION}
-            savemat(file, self.arrays | extras, oned_as="column")  # type: ignore[arg-type]
+            _write_mat(file, self.arrays, self.rounds, document)
         else:
-            # The first row carries what reproduces the run.
-            about = {"name": self.name, "seed": self.spec["seed"], "version": self.version}
-            first = {"format_version": FORMAT_VERSION, "spec": json.dumps(self.spec)}
-            rows = [flatten_classes(row) | about for row in self.rounds] or [about]
-            last = {row.get("block"): row for row in rows}
-            for block in self.blocks if len(self.blocks) > 1 else ():
-                own = {f"block_{name}": value for name, value in block_row(block).items()}
-                last.get(block["block"], {}).update(own)
-            file.write(as_csv([rows[0] | first, *rows[1:]]).encode())
+            file.write(as_csv(_csv_rows(self.data)).encode())
+
+
+def _write_mat(file: IO[bytes], arrays: dict[str, Array], rounds: list[Row], document: str) -> None:
+    """Write a MATLAB file with the arrays, the rounds as a struct of columns, and the document."""
+    from scipy.io import savemat  # SciPy is slow to load
+
+    first_round = rounds[0] if rounds else {}
+    columns = {}
+    for name in first_round:
+        if name != "by_class":
+            columns[name] = np.array([row[name] for row in rounds], float)
+    variables = {**arrays, "rounds": columns, "result": document, "format_version": FORMAT_VERSION}
+    savemat(file, variables, oned_as="column")  # type: ignore[arg-type]
+
+
+def _csv_rows(data: ResultData) -> list[Row]:
+    """Return a row for each round, or a single row if the run had none.
+
+    The first row also has the options, which reproduce the run. In a run of several blocks, each
+    block's last row also has that block's figures.
+    """
+    run_columns: Row = {
+        "name": data["name"],
+        "seed": data["spec"]["seed"],
+        "version": data["version"],
+    }
+    rows = [flatten_classes(row) | run_columns for row in data["rounds"]]
+    if not rows:
+        rows = [run_columns]
+
+    if len(data["blocks"]) > 1:
+        last_row_by_block = {row.get("block"): row for row in rows}
+        for block in data["blocks"]:
+            last_row = last_row_by_block.get(block["block"])
+            if last_row is None:  # the block had no round
+                continue
+            for name, value in block_row(block).items():
+                last_row[f"block_{name}"] = value
+
+    rows[0] |= {"format_version": FORMAT_VERSION, "spec": json.dumps(data["spec"])}
+    return rows
 
 
 def missing_x_error(block: int, kept: list[int]) -> NotFoundError:
-    there = (
-        f"blocks {kept[0]} to {kept[-1]}"
-        if len(kept) > 1
-        else f"block {kept[0]}"
-        if kept
-        else "no block"
-    )
+    """Return the error for a request for a block's x, when only the blocks `kept` have theirs."""
+    if len(kept) > 1:
+        available = f"blocks {kept[0]} to {kept[-1]}"
+    elif kept:
+        available = f"block {kept[0]}"
+    else:
+        available = "no block"
     return NotFoundError(
-        f"this run has no x of block {block}, only of {there}. An open run keeps its latest "
+        f"this run has no x of block {block}, only of {available}. An open run keeps its latest "
         "blocks' x, and a stored one the last; read each as you step"
     )
 
 
 def write_arrays(file: IO[bytes], arrays: dict[str, Array]) -> None:
+    """Write named arrays as .npz, together with the format's version."""
     np.savez(file, **arrays, format_version=FORMAT_VERSION)  # type: ignore[arg-type]
 
 
 def read_arrays(source: str | Path | IO[bytes]) -> dict[str, Array]:
+    """Return the arrays that `write_arrays` wrote."""
     with contextlib.ExitStack() as stack:
         if isinstance(source, str | Path):
             source = stack.enter_context(Path(source).open("rb"))
@@ -153,7 +206,11 @@ def read_arrays(source: str | Path | IO[bytes]) -> dict[str, Array]:
 
 
 def output_format(path: Path) -> str:
-    """Also checks that the folder is there, so that a long run is not wasted on a typo."""
+    """Return the one of `FORMATS` that the path's suffix names.
+
+    Raise `InputError` if there is none, or if the folder is missing. Call this before a run
+    starts, so that a long run is not wasted on a typo.
+    """
     kind = path.suffix.lower().lstrip(".")
     if kind not in FORMATS:
         raise InputError(f"cannot save as {path.name}: end the name in .{', .'.join(FORMATS)}")
@@ -163,6 +220,7 @@ def output_format(path: Path) -> str:
 
 
 def make_folder(folder: Path) -> None:
+    """Make a folder and its parents if they are missing, or raise `InputError`."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -171,7 +229,10 @@ def make_folder(folder: Path) -> None:
 
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[IO[bytes]]:
-    """The file appears complete, or the old one stays."""
+    """Open a file for writing, so that either it appears complete or the old one stays.
+
+    The bytes go to a hidden draft beside it, `.NAME.RANDOM.part`, which is renamed at the end.
+    """
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     try:
         with draft.open("wb") as file:
@@ -180,25 +241,32 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
-        raise InputError(
-            f"cannot write {path}: {error.strerror}{'; make room there' * full}"
-        ) from None
+        message = f"cannot write {path}: {error.strerror}"
+        if error.errno in _NO_ROOM_ERRORS:
+            message += "; make room there"
+        raise InputError(message) from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
 
 
 def as_csv(rows: Iterable[dict[str, Any]]) -> str:
-    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
-
-    def inert(value: Any) -> Any:
-        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if risky else value
-
+    """Return the rows as CSV text, with a column for every key that any of them has."""
     rows = list(rows)
+    all_keys: Row = {}  # a dict, to keep the columns in the order in which they first appear
+    for row in rows:
+        all_keys.update(row)
+
     text = io.StringIO()
-    writer = csv.DictWriter(text, list({name: None for row in rows for name in row}))
+    writer = csv.DictWriter(text, list(all_keys))
     writer.writeheader()
-    writer.writerows({name: inert(value) for name, value in row.items()} for row in rows)
+    for row in rows:
+        writer.writerow({name: _escape_formula(value) for name, value in row.items()})
     return text.getvalue()
+
+
+def _escape_formula(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
+        return f"'{value}"
+    return value

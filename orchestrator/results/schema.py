@@ -1,6 +1,14 @@
 """The result document, field by field. docs/results.md says what each figure means.
 
-A field that a later release added is not required, since stored results lack it.
+`ResultData`, near the end, is the whole document, and the other classes are its parts. They are
+typed dicts, so a result is plain JSON. Their names and docstrings are also the schemas of the REST
+API, which is why neither classes nor fields may be renamed.
+
+A field that a later release added is `NotRequired`, since results that were stored earlier lack it.
+
+A *block* is one coherence block, for which the stations find a precoder in one or more *rounds* of
+messages. A *cable* is a backhaul link. `error` is the relative distance of the stations' output
+from that of exact RZF, and `throughput` is the paper's own measure of that output.
 """
 
 from typing import Any, Literal, NotRequired
@@ -11,29 +19,29 @@ Status = Literal["paused", "running", "converged", "round_limit", "diverged", "f
 
 
 class Counts(TypedDict):
-    """What was sent to neighbours. In-process there are no wire bytes."""
+    """The messages that stations sent to their neighbours, and three measures of their size."""
 
     messages: int
-    payload_bytes: int
-    message_bytes: int
-    wire_bytes: int | None
+    payload_bytes: int  # the coded numbers alone
+    message_bytes: int  # the whole msgpack messages
+    wire_bytes: int | None  # all that was written to sockets; None in-process
 
 
 class Sent(Counts):
-    """The counts in all and by class (statistics, channel, data), and what faults cost."""
+    """What was sent, in all and by class of traffic, and what faults of the backhaul cost."""
 
-    by_class: dict[str, Counts]
-    resent_bytes: int
-    modelled_resent_bytes: int
-    late_messages: int
+    by_class: dict[str, Counts]  # statistics, channel and data
+    resent_bytes: int  # after a broken connection
+    modelled_resent_bytes: int  # after an emulated loss
+    late_messages: int  # that stations went on without, in lossy mode
 
 
 class Totals(Sent):
-    """Of one round, or of several."""
+    """The traffic and the duration of one round, or their sums over several."""
 
-    hops: int
-    seconds: float
-    modelled_seconds: float
+    hops: int  # crossings from neighbour to neighbour, one after the other
+    seconds: float  # measured on the wall clock
+    modelled_seconds: float  # that the messages take on the cables
 
 
 class Times(TypedDict):
@@ -53,7 +61,7 @@ class Round(Totals, Times):
     throughput: float | None
     sum_rate: NotRequired[float | None]  # with rates = rounds, once the block has ended
     p5_rate: NotRequired[float | None]
-    # Had the block ended here, with the agreement on power:
+    # What it would have cost to end the block here, including the stations' agreement on power:
     ready_seconds: NotRequired[float]
     ready_bytes: NotRequired[int]
     busiest_mbps: NotRequired[float | None]
@@ -70,7 +78,7 @@ class Ageing(TypedDict):
 
     age_ms: float
     correlation: float
-    fresh_sum: float | None  # not with prediction
+    fresh_sum: float | None  # None if the stations predict the channel
     fresh_p5: float | None
     predicted_ms: NotRequired[float]  # how far the stations looked ahead
 
@@ -83,13 +91,13 @@ class Rate(TypedDict):
     sinr_db: list[float | None]
     station_power: list[float]
     power_limit: list[float]
-    p5: NotRequired[float]
-    power: NotRequired[str]  # the rule
-    bound: NotRequired[str]
+    p5: NotRequired[float]  # the 5th percentile of `per_user`
+    power: NotRequired[str]  # the power rule
+    bound: NotRequired[str]  # what users know of their channel: genie or hardening
     prelog: NotRequired[float]
-    estimate: NotRequired[str | None]  # why it is not exact
-    ageing: NotRequired[Ageing]  # with a speed
-    cap: NotRequired[float]  # on each stream
+    estimate: NotRequired[str | None]  # why the rate is not exact, or None if it is
+    ageing: NotRequired[Ageing]  # if the users have a speed
+    cap: NotRequired[float]  # the highest rate that a stream may have
 
 
 class MeanRate(TypedDict):
@@ -104,11 +112,13 @@ class MeanRate(TypedDict):
 
 
 class OverTime(MeanRate):
-    within_deadline: MeanRate | None  # a block that misses it counts as 0
+    """The mean rates over a run's blocks, at their ends and within any deadline."""
+
+    within_deadline: MeanRate | None  # a block that misses the deadline counts as 0
 
 
 class BestRound(TypedDict):
-    """The round after which to stop, on an ageing channel and within any deadline."""
+    """The round after which it is best to stop, on an ageing channel and within any deadline."""
 
     round: int
     modelled_ms: float
@@ -117,10 +127,10 @@ class BestRound(TypedDict):
 
 
 class Deadline(TypedDict):
-    """The last round that ends within this modelled time."""
+    """A deadline in modelled time, and the figures of the last round that ends within it."""
 
     ms: float
-    round: int | None
+    round: int | None  # None if not even the first round ends in time
     error: float | None
     throughput: float | None
     rate: Rate | None
@@ -135,6 +145,8 @@ class HandOver(TypedDict):
 
 
 class Scores(TypedDict):
+    """How good a block's precoding was, and how soon it got there."""
+
     error: float | None
     throughput: float | None
     within_1_percent: Near | None
@@ -145,11 +157,15 @@ class Scores(TypedDict):
     best_round: NotRequired[BestRound | None]
 
 
+# A class cannot declare a field called "from", so such fields come from bases like this one.
 _Ends = TypedDict("_Ends", {"from": list[int | str], "to": list[int | str]})
 
 
 class BlockCables(_Ends):
-    """Columns, with an entry for each direction of a cable. They mean what `CableLoad`'s do."""
+    """One block's loads, as columns with an entry for each direction of each cable.
+
+    The columns mean what the fields of `CableLoad` do.
+    """
 
     message_bytes: list[int]
     mbps: list[float]
@@ -157,7 +173,7 @@ class BlockCables(_Ends):
 
 
 class BlockSummary(Totals, Scores):
-    """One coherence block."""
+    """The figures of one coherence block that has ended."""
 
     block: int
     status: Status
@@ -171,7 +187,7 @@ class BlockSummary(Totals, Scores):
 
 
 class Latency(TypedDict):
-    """One way, in ms."""
+    """The measured one-way latency of messages on sockets, in ms."""
 
     p50: float
     p95: float
@@ -185,39 +201,45 @@ _Stations = TypedDict("_Stations", {"from": int, "to": int})
 class Pair(_Stations, Sent):
     """What one station sent to one neighbour."""
 
-    on_socket: bool
+    on_socket: bool  # false if one daemon hosts both stations
     latency_ms: Latency | None
 
 
 class BusiestStation(TypedDict):
+    """The station with the most message bytes, in and out together."""
+
     station: int
     message_bytes: int
 
 
 class BusiestPair(TypedDict):
+    """The two neighbours with the most message bytes, in both directions together."""
+
     between: list[int]
     message_bytes: int
 
 
 class Star(TypedDict):
-    """`central`'s traffic, had each station a cable of its own to the one that solves."""
+    """The traffic that `central` would have if each station had its own cable to the centre."""
 
     message_bytes: int
     busiest_link_bytes: int
 
 
 class Loads(TypedDict):
+    """How the traffic was spread over the stations and their pairs."""
+
     latency_ms: Latency | None
     busiest_station: BusiestStation
     busiest_link: BusiestPair
-    links: list[Pair]
+    links: list[Pair]  # each direction of each pair of neighbours
 
 
 _Nodes = TypedDict("_Nodes", {"from": int | str, "to": int | str})
 
 
 class CableLoad(_Nodes):
-    """One direction of a cable. A number is a station, and a name a switch."""
+    """The load on one direction of a cable. An end is a station's number or a switch's name."""
 
     message_bytes: int
     mbps: float  # the scheme's own messages
@@ -226,14 +248,17 @@ class CableLoad(_Nodes):
 
 
 class Delivery(TypedDict):
-    """Of the users' data to their stations, at the radio rates."""
+    """The load of carrying the users' data to their stations, at the users' radio rates."""
 
     total_mbps: float
     busiest_mbps: float
 
 
 class Carrier(TypedDict):
-    """What the network delivers over the whole carrier. Without a rate, the last four are null."""
+    """What the network delivers over the whole carrier.
+
+    If the run has no rate, the last four fields are null.
+    """
 
     delay_ms: float
     fits: bool  # the scheme's messages alone exceed no cable
@@ -244,7 +269,7 @@ class Carrier(TypedDict):
 
 
 class Load(TypedDict):
-    """In Mbit/s for the carrier."""
+    """The load that the scheme's messages put on the cables, in Mbit/s for the carrier."""
 
     busiest: CableLoad | None
     busiest_mbps: float
@@ -265,30 +290,34 @@ class Backhaul(Totals, Loads):
 
 
 class Station(Times):
+    """One station's totals over the run."""
+
     station: int
-    node: str | None
+    node: str | None  # the URL of its daemon; None in-process
     alive: bool
     message_bytes: int
 
 
 class ScenarioFacts(TypedDict):
+    """The sizes of the network, where its stations and users are, and who serves whom."""
+
     stations: int
     users: int
-    antennas: int
-    streams: int
-    links: int
-    batch: int
+    antennas: int  # of all stations
+    streams: int  # the antennas of all users
+    links: int  # pairs of a user and a station that serves it
+    batch: int  # draws of the channel
     symbols: int
     rho: float | None
     station_xy: list[list[float]] | None
     user_xy: list[list[float]] | None
     station_names: NotRequired[list[list[str]]]  # each column of the positions that names them
-    serving: list[list[int]]
+    serving: list[list[int]]  # each user's stations
     pilots: NotRequired[list[int] | None]  # of each stream
 
 
 class Scheme(TypedDict):
-    """The scheme's contract in this run, and so which figures say something about it."""
+    """What the scheme declared about itself in this run. It tells which figures apply to it."""
 
     iterative: bool
     aims_at_rzf: bool
@@ -308,7 +337,7 @@ class Reference(TypedDict):
 
 
 class Control(TypedDict):
-    """The orchestrator's own traffic, which is no backhaul."""
+    """The daemons, and the orchestrator's traffic with them, which does not count as backhaul."""
 
     daemons: int  # that host stations
     bytes: int
@@ -316,19 +345,23 @@ class Control(TypedDict):
 
 
 class Event(TypedDict):
-    round: int
+    """A change in mid-run: new inputs, new clusters, another backhaul, or lost stations."""
+
+    round: int  # the rounds that the run had done by then
     event: str
-    classes: NotRequired[list[str]]
-    backhaul: NotRequired[dict[str, Any]]
-    stations: NotRequired[list[int]]
-    cause: NotRequired[str]
+    classes: NotRequired[list[str]]  # the kinds of input that were replaced
+    backhaul: NotRequired[dict[str, Any]]  # the new options
+    stations: NotRequired[list[int]]  # that were lost
+    cause: NotRequired[str]  # of their loss
 
 
 class Heading(TypedDict):
+    """The fields with which both a result and its line in a list begin."""
+
     id: str
     name: str | None
     created: str
-    message: str
+    message: str  # why the run ended as it did, and what to do about it
 
 
 class ResultData(Heading, Scores):
@@ -337,7 +370,7 @@ class ResultData(Heading, Scores):
     format_version: int
     version: str
     status: Status
-    alpha: float | None
+    alpha: float | None  # the factor on x that keeps the stations within their power
     scheme: NotRequired[Scheme]
     carrier: NotRequired[Carrier | None]
     block: NotRequired[int]  # whose x, error and rate these are
@@ -346,8 +379,8 @@ class ResultData(Heading, Scores):
     events: list[Event]
     warnings: list[str]
     notes: list[str]
-    spec: dict[str, Any]
-    inputs: dict[str, str]
+    spec: dict[str, Any]  # the options
+    inputs: dict[str, str]  # the SHA-256 of each input file, by option
     scenario: ScenarioFacts
     rounds: list[Round]
     blocks: list[BlockSummary]

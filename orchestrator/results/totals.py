@@ -1,4 +1,8 @@
-"""Sums over rounds, and the short forms of a result."""
+"""Sums over rounds, and short forms of a result for tables, lists and screens.
+
+An argument called `data` is the result document that `schema.ResultData` describes. It may be of
+an earlier release, and so lack some fields.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
@@ -12,56 +16,80 @@ from orchestrator.results.schema import Brief, ResultData, Scheme, Totals
 
 Row = dict[str, Any]  # a line of a table, whose columns depend on the table
 
+_SUMMED_FIELDS = (*COUNT_COLUMNS, *FAULT_COLUMNS, "hops", "seconds", "modelled_seconds")
+
 
 def sum_totals(rounds: Sequence[Totals]) -> Totals:
-    """Of rounds, or of earlier totals and the rounds since."""
+    """Return the sum of some rounds' counts and times. An earlier sum may be among them."""
+    totals = _sum_fields(rounds, _SUMMED_FIELDS)
+    totals["by_class"] = {}
+    for traffic_class in TRAFFIC_CLASSES:
+        counts = [row["by_class"][traffic_class] for row in rounds]
+        totals["by_class"][traffic_class] = _sum_fields(counts, COUNT_COLUMNS)
+    return cast(Totals, totals)
 
-    def added(rows: Sequence[Mapping[str, Any]], names: tuple[str, ...]) -> Row:
-        return {
-            name: None if rows and rows[0][name] is None else sum([row[name] for row in rows])
-            for name in names
-        }
 
-    by_class = {
-        c: added([row["by_class"][c] for row in rounds], COUNT_COLUMNS) for c in TRAFFIC_CLASSES
-    }
-    plain = added(rounds, (*COUNT_COLUMNS, *FAULT_COLUMNS, "hops", "seconds", "modelled_seconds"))
-    return cast(Totals, plain | {"by_class": by_class})
+def _sum_fields(rows: Sequence[Mapping[str, Any]], names: tuple[str, ...]) -> Row:
+    """Return each field's sum over the rows. One that was not measured stays None."""
+    sums: Row = {}
+    for name in names:
+        if rows and rows[0][name] is None:
+            sums[name] = None
+        else:
+            sums[name] = sum([row[name] for row in rows])  # a list is faster than a generator
+    return sums
 
 
 def flatten_classes(row: Totals) -> Row:
-    """With columns such as data_message_bytes in place of `by_class`."""
-    by_class = {f"{c}_{k}": v for c, counts in row["by_class"].items() for k, v in counts.items()}
-    return {name: value for name, value in row.items() if name != "by_class"} | by_class
+    """Return the row with columns such as `data_message_bytes` in place of `by_class`."""
+    flat_row = {name: value for name, value in row.items() if name != "by_class"}
+    for traffic_class, counts in row["by_class"].items():
+        for name, count in counts.items():
+            flat_row[f"{traffic_class}_{name}"] = count
+    return flat_row
 
 
 def block_row(block: Mapping[str, Any]) -> Row:
-    """A block's own figures, with columns such as mbps_3_to_core for each cable."""
-    rate, cables = block["rate"] or {}, block.get("cables", {"from": [], "to": []})
+    """Return a block's summary as a flat row, with columns such as `mbps_3_to_core` for cables."""
+    rate = block["rate"] or {}
     row = {"sum_rate": rate.get("sum"), "p5_rate": rate.get("p5"), "age_ms": block.get("age_ms")}
-    row |= {
-        name: block[name] for name in ("rounds", "message_bytes", "delivered_mbps") if name in block
-    }
+    for name in ("rounds", "message_bytes", "delivered_mbps"):
+        if name in block:
+            row[name] = block[name]
+
+    cables = block.get("cables", {})
     for name in ("message_bytes", "mbps", "data_mbps"):
-        for a, b, value in zip(cables["from"], cables["to"], cables.get(name) or (), strict=False):
-            row[f"{name}_{a}_to_{b}"] = value
+        if not cables.get(name):
+            continue
+        for sender, receiver, value in zip(
+            cables["from"], cables["to"], cables[name], strict=False
+        ):
+            row[f"{name}_{sender}_to_{receiver}"] = value
     return row
 
 
 def source_name(spec: Mapping[str, Any]) -> str:
+    """Return the name of the preset, model or file that a run's channel came from."""
     source: str = spec["preset"] or spec["model"] or spec["channel"] or spec["positions"]
-    return source.rpartition("/")[2]
+    return source.rpartition("/")[2]  # without a file's folder
 
 
 def format_mbps(mbps: float | None) -> str:
-    return "-" if mbps is None else f"{mbps:,.0f}" if mbps >= 100 else f"{mbps:.3g}"
+    """Return a rate in Mbit/s as text without its unit, such as "12.3" or "1,234"."""
+    if mbps is None:
+        return "-"
+    if mbps >= 100:
+        return f"{mbps:,.0f}"
+    return f"{mbps:.3g}"
 
 
 def has_cable_options(data: Mapping[str, Any]) -> bool:
+    """Return whether the run was given any option of the cables or the carrier."""
     return FlatOptions.model_construct(**data["spec"]).speaks_of_cables
 
 
 def scheme_as_stored(contract: Contract) -> Scheme:
+    """Return a result's field `scheme`: what a scheme's contract declares, as plain values."""
     return Scheme(
         iterative=contract.iterative,
         aims_at_rzf=contract.target == "rzf",
@@ -75,20 +103,29 @@ def scheme_as_stored(contract: Contract) -> Scheme:
 
 
 def scheme_of(data: Mapping[str, Any]) -> Scheme:
-    """Results of releases 0.1.0 and 0.2.0 say less, and the rest follows from the name."""
-    spec = data["spec"]
+    """Return a result's field `scheme`, with whatever an earlier release left out filled in."""
+    return cast(Scheme, _scheme_implied_by_name(data["spec"]) | data.get("scheme", {}))
+
+
+def _scheme_implied_by_name(spec: Mapping[str, Any]) -> Scheme:
+    """Return what releases 0.1.0 and 0.2.0 did not store about their built-in schemes."""
     name = spec["algorithm"]
-    weights = name in ("cluster", "p-mmse", "p-rzf", "team", "l-mmse", "lp-mmse") or (
-        name in ("local", "mr") and spec.get("power", "common") != "common"
-    )
-    implied = Scheme(
-        iterative=name not in ("central", "local", "mr"),
-        aims_at_rzf=name not in ("local", "mr"),
-        needs=["heard", "fresh"] * (name == "team"),
+    is_baseline = name in ("local", "mr")
+    is_user_centric = name in ("cluster", "p-mmse", "p-rzf", "team", "l-mmse", "lp-mmse")
+    scales_columns = spec.get("power", "common") != "common"
+    if is_user_centric or (is_baseline and scales_columns):
+        output = "weights"
+    elif spec["precoder"]:
+        output = "rows"
+    else:
+        output = "symbols"
+    return Scheme(
+        iterative=name != "central" and not is_baseline,
+        aims_at_rzf=not is_baseline,
+        needs=["heard", "fresh"] if name == "team" else [],
         pattern="centre" if name == "central" else "users",
-        output="weights" if weights else "rows" if spec["precoder"] else "symbols",
+        output=output,
     )
-    return cast(Scheme, implied | data.get("scheme", {}))
 
 
 def stored_contract(data: Mapping[str, Any]) -> Contract:
@@ -105,13 +142,21 @@ def stored_contract(data: Mapping[str, Any]) -> Contract:
 
 
 def outcome_text(status: str, scheme: Scheme) -> str:
-    """For people. Only a scheme that iterates towards RZF converges, or reaches a limit."""
-    converges = scheme["iterative"] and scheme["aims_at_rzf"]
-    return "done" if status in ("converged", "round_limit") and not converges else status
+    """Return a run's status as screens show it.
+
+    Only a scheme that iterates towards RZF can be said to converge, or to reach a limit on rounds.
+    Any other is just "done".
+    """
+    iterates_towards_rzf = scheme["iterative"] and scheme["aims_at_rzf"]
+    if status in ("converged", "round_limit") and not iterates_towards_rzf:
+        return "done"
+    return status
 
 
 def brief_of_result(data: ResultData) -> Brief:
+    """Return the result's line in a list of runs."""
     spec = data["spec"]
+    rate = headline_rate(data)
     return Brief(
         id=data["id"],
         name=data["name"],
@@ -127,6 +172,6 @@ def brief_of_result(data: ResultData) -> Brief:
         rounds=len(data["rounds"]),
         message_bytes=data["backhaul"]["message_bytes"],
         outcome=outcome_text(data["status"], scheme_of(data)),
-        sum_rate=rate["sum"] if (rate := headline_rate(data)) else None,
+        sum_rate=rate["sum"] if rate else None,
         seed=spec["seed"],
     )
