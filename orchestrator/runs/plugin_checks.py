@@ -1,4 +1,17 @@
-"""A plug-in's claims, tested on a small case before they are believed."""
+"""Tests what a plug-in (a user's own scheme) claims of itself, before a run relies on it.
+
+A false claim would give wrong figures and no error. So each claim that matters to the run is first
+tried on a small network, in this process:
+
+- `vectorized`: one instance can serve many stations at once. They must then give the same output
+  as with an instance each.
+- `linear`: x is linear in the symbols. The x for a weighted sum of symbols must then be the same
+  weighted sum of their x.
+- `growth`: each array that the scheme sends has a class of traffic, which says how it grows with
+  the carrier. The bytes for one channel and one symbol must then foretell those for more.
+
+A false claim does not stop the run. It earns a warning, and the run stops relying on it if it can.
+"""
 
 import contextlib
 import io
@@ -9,6 +22,7 @@ from functools import lru_cache
 import numpy as np
 
 from bsnode import algorithms
+from bsnode.algorithms import Contract
 from bsnode.algorithms.linalg import Array, energy
 from bsnode.options import Method
 from bsnode.wire.growth import GROWTH_UNITS_PER_BYTE
@@ -25,73 +39,110 @@ from orchestrator.world.network import Network
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.timeline import Timeline
 
-SMALL = {"model": "line", "stations": 5, "users": 8, "strongest": 3, "batch": 2, "symbols": 3}
-SMALL |= {"tx_power_dbm": 0, "noise_dbm": -94}
-KEPT = {"algorithm", "params", "power", "routing", "damping", "covariances", "timeout"}
-ROUNDS = 4
-CLOSE = 1e-7
-_ONE_AT_A_TIME = threading.Lock()
-_FALSE = {
-    "vectorized": "{} says that it is vectorized, but on a small case {}. Each station got an "
-    "instance of its own, as on daemons. Sum over users only through `site`, or drop the claim.",
-    "growth": "The Mbit/s of {} may be wrong: on a small case, {}. Give each array the class that "
-    "it grows with, and send what does not grow as real numbers or labels; or run it at the "
-    "carrier's own size.",
-    "linear": "{} says that it is linear in the symbols, but on a small case {}. Its rate was "
-    "fitted where it had to be; leave the claim out.",
+SMALL_CASE = {
+    "model": "line",
+    "stations": 5,
+    "users": 8,
+    "strongest": 3,
+    "batch": 2,
+    "symbols": 3,
+    "tx_power_dbm": 0,
+    "noise_dbm": -94,
 }
+# The small case takes these options from the user's run, and its numbers of antennas too.
+INHERITED_OPTIONS = {"algorithm", "params", "power", "routing", "damping", "covariances", "timeout"}
+SMALL_CASE_ROUNDS = 4
+OUTPUT_TOLERANCE = 1e-7  # the relative distance within which two outputs count as equal
+GROWTH_TOLERANCE = 0.05  # the share of all bytes by which their forecast may be wrong
+
+_WARNINGS = {
+    "vectorized": (
+        "{scheme} says that it is vectorized, but on a small case {failure}. Each station got an "
+        "instance of its own, as on daemons. Sum over users only through `site`, or drop the claim."
+    ),
+    "linear": (
+        "{scheme} says that it is linear in the symbols, but on a small case {failure}. Its rate "
+        "was fitted where it had to be; leave the claim out."
+    ),
+    "growth": (
+        "The Mbit/s of {scheme} may be wrong: on a small case, {failure}. Give each array the "
+        "class that it grows with, and send what does not grow as real numbers or labels; or run "
+        "it at the carrier's own size."
+    ),
+}
+_STDOUT_LOCK = threading.Lock()  # a test redirects the whole process's stdout
 
 
-def check_claims(plan: Plan, network: Network, spoken_of_cables: bool) -> tuple[Plan, list[str]]:
-    """Return the plan without the claims that are false, and a warning for each of them."""
+def check_claims(plan: Plan, network: Network, has_cable_options: bool) -> tuple[Plan, list[str]]:
+    """Return the plan without the scheme's false claims, and a warning for each of them.
+
+    Growth is tested only if the run `has_cable_options`, since only then are its Mbit/s shown.
+    """
     algorithm = plan.method.algorithm
-    if algorithms.is_built_in(algorithm):  # the tests hold ours to their claims
+    if algorithms.is_built_in(algorithm):  # the test suite holds those to their claims
         return plan, []
-    contract = plan.contract
+
+    scheme_class = algorithms.find(algorithm)
+    options_json = plan.method.model_dump_json(include=INHERITED_OPTIONS)
+    station_antennas = int(network.station_antennas.max())
+    user_antennas = int(network.user_antennas.max())
+    warnings = []
+    for claim in _claims_to_test(plan.contract, has_cable_options):
+        failure = _test_claim(scheme_class, claim, options_json, station_antennas, user_antennas)
+        if not failure:
+            continue
+        warnings.append(_WARNINGS[claim].format(scheme=short_name(algorithm), failure=failure))
+        if claim == "vectorized":
+            plan = replace(plan, instance_per_station=True)
+        elif claim == "linear":
+            plan = replace(plan, contract=plan.contract.but(linear=False))
+    return plan, warnings
+
+
+def _claims_to_test(contract: Contract, has_cable_options: bool) -> list[str]:
     claims = []
     if contract.vectorized:
         claims.append("vectorized")
     if contract.linear and contract.output == "symbols":
         claims.append("linear")
-    if spoken_of_cables and contract.pattern != "nobody":
+    if has_cable_options and contract.pattern != "nobody":
         claims.append("growth")
-
-    options = plan.method.model_dump_json(include=KEPT)
-    antennas = int(network.station_antennas.max()), int(network.user_antennas.max())
-    kind = algorithms.find(algorithm)
-    faults = {claim: _fault(kind, claim, options, *antennas) for claim in claims}
-    if faults.get("vectorized"):
-        plan = replace(plan, instance_per_station=True)
-    if faults.get("linear"):
-        plan = replace(plan, contract=contract.but(linear=False))
-    name = short_name(algorithm)
-    return plan, [_FALSE[claim].format(name, fault) for claim, fault in faults.items() if fault]
+    return claims
 
 
 @lru_cache(maxsize=64)
-def _fault(kind: type, claim: str, options: str, station_antennas: int, user_antennas: int) -> str:
-    """Return how the claim fails, or an empty text. A changed class, `kind`, is tested anew."""
-    method = Method.model_validate_json(options)
-    sizes = {"station_antennas": station_antennas, "user_antennas": user_antennas}
-    check = {"vectorized": _check_vectorized, "linear": _check_linear, "growth": _check_growth}
-    outcome = [f"it did not end within {method.timeout:g} s"]
+def _test_claim(
+    scheme_class: type, claim: str, options_json: str, station_antennas: int, user_antennas: int
+) -> str | None:
+    """Return how the claim fails on the small case, or None if it holds.
 
-    def test() -> None:
+    `scheme_class` is only a key of the cache, so that a class that was edited is tested anew.
+    """
+    method = Method.model_validate_json(options_json)
+    options = SMALL_CASE | method.model_dump(include=INHERITED_OPTIONS)
+    options |= {"station_antennas": station_antennas, "user_antennas": user_antennas}
+    checks = {"vectorized": _check_vectorized, "linear": _check_linear, "growth": _check_growth}
+    failure: str | None = f"it did not end within {method.timeout:g} s"
+
+    def run_check() -> None:
+        nonlocal failure
         try:
-            spec = parse_spec(SMALL | method.model_dump(include=KEPT) | sizes)
-            outcome[0] = check[claim](*_small_case(spec))
+            plan, scenario = _small_case(parse_spec(options))
+            failure = checks[claim](plan, scenario)
         except Exception as error:
-            outcome[0] = f"it failed ({type(error).__name__}: {error})"
+            failure = f"it failed ({type(error).__name__}: {error})"
 
-    thread = threading.Thread(target=test, daemon=True)
-    # What it prints here is not of the user's run.
-    with _ONE_AT_A_TIME, contextlib.redirect_stdout(io.StringIO()):
+    # In a thread, a plug-in that never returns can be left behind. What it prints is hidden,
+    # because the user would take it for output of the real run.
+    thread = threading.Thread(target=run_check, daemon=True)
+    with _STDOUT_LOCK, contextlib.redirect_stdout(io.StringIO()):
         thread.start()
         thread.join(method.timeout)
-    return outcome[0]
+    return failure
 
 
 def _small_case(spec: Spec) -> tuple[Plan, Scenario]:
+    """Return the plan and the stations' inputs for the first block of a run with this spec."""
     settings = settings_of(spec)
     loaded = LoadedDrop(spec, {}, supply=None)
     scenario = Timeline(loaded.drop, contract_of(spec)).first
@@ -101,53 +152,77 @@ def _small_case(spec: Spec) -> tuple[Plan, Scenario]:
     return plan, timing.measure(scenario, plan.expectation, measured_s=0.0)
 
 
-def _check_vectorized(plan: Plan, scenario: Scenario) -> str:
-    together = _outputs(plan, scenario)
-    apart = _outputs(replace(plan, instance_per_station=True), scenario)
-    if all(map(_close, together, apart)):
-        return ""
+def _check_vectorized(plan: Plan, scenario: Scenario) -> str | None:
+    """Return the failure if stations that share an instance differ from those that do not."""
+    together = _play(plan, scenario)
+    apart = _play(replace(plan, instance_per_station=True), scenario)
+    same_output = _are_close(together.output(), apart.output())
+    same_residuals = _are_close(_residuals(together), _residuals(apart))
+    if same_output and same_residuals:
+        return None
     return "its stations gave another result together than apart"
 
 
-def _check_linear(plan: Plan, scenario: Scenario) -> str:
-    def x_for(symbols: Array) -> Array:
-        return _outputs(replace(plan, instance_per_station=True), replace(scenario, s=symbols))[0]
+def _check_linear(plan: Plan, scenario: Scenario) -> str | None:
+    """Return the failure if x(a s1 + b s2) differs from a x(s1) + b x(s2)."""
+    plan = replace(plan, instance_per_station=True)  # in case it is not vectorized as it claims
 
-    one = scenario.s
-    other = np.roll(scenario.s, 1, 1) ** 3
-    if _close(2j * x_for(one) - 0.5 * x_for(other), x_for(2j * one - 0.5 * other)):
-        return ""
+    def x_for(symbols: Array) -> Array:
+        return _play(plan, replace(scenario, s=symbols)).output()
+
+    s1 = scenario.s
+    s2 = np.roll(s1, 1, axis=1) ** 3  # other symbols, which are no linear function of the first
+    sum_of_x = 2j * x_for(s1) - 0.5 * x_for(s2)
+    x_of_sum = x_for(2j * s1 - 0.5 * s2)
+    if _are_close(sum_of_x, x_of_sum):
+        return None
     return "x for a sum of symbols was not the sum of their x"
 
 
-def _check_growth(plan: Plan, scenario: Scenario) -> str:
-    """Its messages for one channel and one symbol must foretell those for more."""
-    one_of_each = replace(scenario.select_draws(np.array([0])), s=scenario.s[:1, :, :1])
-    small = _message_counts(plan, one_of_each)
-    large = _message_counts(plan, scenario)
+def _check_growth(plan: Plan, scenario: Scenario) -> str | None:
+    """Return the failure if the bytes for one channel and symbol do not foretell those for more."""
+    one_channel = scenario.select_draws(np.array([0]))
+    one_symbol = replace(one_channel, s=scenario.s[:1, :, :1])
+    small_counts = _first_round_counts(plan, one_symbol)
+    large_counts = _first_round_counts(plan, scenario)
+
+    # The columns `GROWTH` say what each further copy would add, for each class of traffic.
     batch, _, symbols = scenario.s.shape
-    expected = small[GROWTH] @ [batch - 1, batch - 1, batch * symbols - 1] / GROWTH_UNITS_PER_BYTE
-    real = large[BYTES].sum() - small[BYTES].sum()
-    if abs(expected - real) <= 0.05 * large[BYTES].sum():
-        return ""
-    return f"more channels and symbols took {real:,.0f} bytes more, not {expected:,.0f}"
+    further_copies = [batch - 1, batch - 1, batch * symbols - 1]  # statistics, channel, data
+    expected_extra_bytes = small_counts[GROWTH] @ further_copies / GROWTH_UNITS_PER_BYTE
+    large_bytes = large_counts[BYTES].sum()
+    extra_bytes = large_bytes - small_counts[BYTES].sum()
+    if abs(expected_extra_bytes - extra_bytes) <= GROWTH_TOLERANCE * large_bytes:
+        return None
+    return (
+        f"more channels and symbols took {extra_bytes:,.0f} bytes more, "
+        f"not {expected_extra_bytes:,.0f}"
+    )
 
 
-def _message_counts(plan: Plan, scenario: Scenario) -> Array:
-    """Return the sums of `MESSAGE_COLUMNS` over a first round."""
-    total = np.zeros(len(MESSAGE_COLUMNS))
+def _first_round_counts(plan: Plan, scenario: Scenario) -> Array:
+    """Return the sums of `MESSAGE_COLUMNS` over all messages of a first round."""
+    counts = np.zeros(len(MESSAGE_COLUMNS))
     for hop in Rerun(plan, scenario).first_round_messages():
-        total += hop.messages.sum(0)
-    return total
+        counts += hop.messages.sum(axis=0)
+    return counts
 
 
-def _outputs(plan: Plan, scenario: Scenario) -> tuple[Array, Array]:
-    """Return x or the weights after a few rounds, and the figures by which stations would stop."""
+def _play(plan: Plan, scenario: Scenario) -> Rerun:
+    """Return the stations after they have run a few rounds, or their only one, in this process."""
     rerun = Rerun(plan, scenario)
-    rerun.play_rounds(ROUNDS if plan.contract.iterative else 1)
-    figures = [g.cohorts.per_station(lambda a: [a.primal, a.dual]) for g, _ in rerun.parts]
-    return rerun.output(), np.nan_to_num(np.concatenate(figures), posinf=0)
+    rerun.play_rounds(SMALL_CASE_ROUNDS if plan.contract.iterative else 1)
+    return rerun
 
 
-def _close(one: Array, other: Array) -> bool:
-    return energy(one - other) <= CLOSE**2 * energy(other)
+def _residuals(rerun: Rerun) -> Array:
+    """Return each station's primal and dual residual, by which it would stop."""
+    residuals = []
+    for group, _ in rerun.parts:
+        residuals.append(group.cohorts.per_station(lambda scheme: [scheme.primal, scheme.dual]))
+    finite_residuals: Array = np.nan_to_num(np.concatenate(residuals), posinf=0)
+    return finite_residuals
+
+
+def _are_close(values: Array, reference: Array) -> bool:
+    return energy(values - reference) <= OUTPUT_TOLERANCE**2 * energy(reference)

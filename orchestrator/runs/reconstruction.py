@@ -1,7 +1,20 @@
-"""What a stored run's stations were given, drawn or read again under changed options.
+"""Makes again what a stored run's stations were given, so that `retime` can find its rates.
 
-Each block's inputs are held against their recorded fingerprint. If all agree, the stations of a new
-run would have had the same inputs, and the record stands for that run.
+Theory of operation
+-------------------
+A result does not keep its channels. But they follow from the run's seed and input files, and from
+the steps that led from each block to the next, which its record does keep. So the channels are
+drawn or read again under the changed options, and the recorded steps are taken through the same
+`BlockSequence` that the run used. That gives each block's *setup*: its channel, CSI and plan.
+
+Changed options may change the setups too. For example, a scheme that designs for the age of its
+CSI gets other inputs if the cables are slower. So each setup is compared with a *fingerprint*, a
+few sums of the inputs that the run recorded. If all agree, the stations of a new run would have had
+the same inputs, and the record stands for that run. If not, `UnknownInputsError` says why.
+
+The setups keep the plan that the run had, since the recorded messages follow it. A plan says which
+station adds up each user's sums (the user's *anchor*), and along which tree stations agree on
+things. `new_run_has_another_plan` tells whether a new run would choose these otherwise.
 """
 
 from collections.abc import Iterator
@@ -10,6 +23,7 @@ from functools import cached_property
 import numpy as np
 
 from bsnode import algorithms, plug_ins
+from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, RzfError
 from orchestrator.evaluation.run import FINISHED_STATUSES
 from orchestrator.options.groups import FILE_OPTIONS
@@ -24,9 +38,12 @@ from orchestrator.runs.stored_run import StoredRun
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.timeline import Timeline
 
+_OPTIONS_THAT_SHAPE_A_PLAN = ("topology", "cable_order", "whole_carrier")
+_CHAINED_COLUMN = 2  # of `trace_hops`: whether a hop is one of a series along the tree
+
 
 class UnknownInputsError(Exception):
-    """The blocks' inputs cannot be made again. The message goes on from "because"."""
+    """The blocks' inputs cannot be made again. The message is worded to follow "because"."""
 
 
 class OtherInputsError(UnknownInputsError):
@@ -36,118 +53,113 @@ class OtherInputsError(UnknownInputsError):
 
 
 class SetupReconstructor:
-    """The setups of a stored run's blocks, with the plan that it had and the new cables."""
+    """Makes the setups of a stored run's blocks, with the plan that it had and the new cables."""
 
     def __init__(self, run: StoredRun, uploads: Uploads | None) -> None:
         self._run = run
         self._uploads = uploads
-        self._deployments: list[BlockSetup] = []  # the first setup of each plan so far
+        # A run has a new plan whenever its clusters or stations change. These are the first setups
+        # of the plans that `setups` has met so far.
+        self._first_setups: list[BlockSetup] = []
 
     def setups(self, need_outputs: bool = True) -> Iterator[BlockSetup]:
-        """Yield a setup for each stored block, or raise `UnknownInputsError`."""
+        """Yield a setup for each stored block, or raise `UnknownInputsError`.
+
+        With `need_outputs`, it also raises if the record lacks a finished block's x or precoder.
+        """
         run = self._run
-        self._check_is_complete(need_outputs)
-        self._deployments = []
+        self._check_inputs_are_recorded()
+        if need_outputs:
+            self._check_outputs_are_recorded()
+        self._first_setups = []
         try:
-            sequence = self._sequence()
+            sequence = self._new_sequence()
             for index, stored in enumerate(run.blocks):
                 sequence.cabling = run.cabling_after(run.rows_of(index).start)
                 for step in stored.steps or []:
                     sequence.take(step)
                 setup = sequence.setup
-                if not self._deployments or setup.plan is not self._deployments[-1].plan:
-                    self._deployments.append(setup)
+                if not self._first_setups or setup.plan is not self._first_setups[-1].plan:
+                    self._first_setups.append(setup)
                 if stored.fingerprint is not None and not same_inputs(stored.fingerprint, setup):
-                    raise self._mismatch()
+                    raise self._mismatch_error()
                 yield setup
         except RzfError as error:
             raise UnknownInputsError(f"its channel cannot be made again: {error}") from None
 
     def new_run_has_another_plan(self) -> bool:
-        """Return whether the new options give other anchors or trees, and its messages use them."""
+        """Return whether a new run would choose other anchors or trees, and so other messages.
+
+        It is False too if that cannot be told. A retimed result always notes whose plan it has.
+        """
         run = self._run
-        old, new = run.old_spec, run.spec
-        deciding = "topology", "cable_order", "whole_carrier"
-        if all(getattr(old, name) == getattr(new, name) for name in deciding):
-            return False
-        if not run.result.backhaul["message_bytes"]:
+        same_options = all(
+            getattr(run.old_spec, name) == getattr(run.spec, name)
+            for name in _OPTIONS_THAT_SHAPE_A_PLAN
+        )
+        if same_options or not run.result.backhaul["message_bytes"]:
             return False
         try:
-            if not self._deployments:
-                self._walk_through_plans()
-            shared = run.shared_graph(new, run.settings.cables)
-            for setup in self._deployments:
-                premises = setup.plan.conditions._replace(
-                    shared_cables=shared, whole_carrier=new.whole_carrier
+            if not self._first_setups:
+                self._find_first_setups()
+            shared_cables = run.shared_cables(run.spec, run.settings.cables)
+            for setup in self._first_setups:
+                conditions = setup.plan.conditions._replace(
+                    shared_cables=shared_cables, whole_carrier=run.spec.whole_carrier
                 )
-                if self._sends_otherwise(
-                    setup.plan, make_plan(run.settings.method, setup.scenario, premises)
-                ):
+                new_plan = make_plan(run.settings.method, setup.scenario, conditions)
+                if _sends_other_messages(setup.plan, new_plan, run.result.arrays):
                     return True
         except (UnknownInputsError, InputError):
-            return False  # it cannot be told, and the result's first note says whose plan it has
+            return False
         return False
 
-    def _walk_through_plans(self) -> None:
-        last_layout = self._run.blocks[-1].layout
-        for stored, _ in zip(self._run.blocks, self.setups(need_outputs=False), strict=True):
+    def _find_first_setups(self) -> None:
+        """Go through the blocks just as far as the first one with the run's last plan."""
+        blocks = self._run.blocks
+        last_layout = blocks[-1].layout  # all blocks of one plan share this object
+        for stored, _ in zip(blocks, self.setups(need_outputs=False), strict=True):
             if stored.layout is last_layout:
                 return
 
-    def _sends_otherwise(self, old: Plan, new: Plan) -> bool:
-        arrays = self._run.result.arrays
-        uses_tree = old.contract.iterative or arrays["trace_hops"][:, 2].any()
-        # Only a plug-in may talk to its neighbours along cables that are not in the tree.
-        same_cables = np.array_equal(old.topology.cabled_pairs, new.topology.cabled_pairs)
-        same_tree = (
-            np.array_equal(old.topology.trees.parent, new.topology.trees.parent)
-            and (algorithms.is_built_in(old.method.algorithm) or same_cables)
-            and (old.centre_switch is None) == (new.centre_switch is None)
-            and old.direct_to_centre == new.direct_to_centre
-        )
-        anchors_scale_symbols = (
-            "stream_scale" in arrays and not old.precoder_mode and old.contract.iterative
-        )
-        uses_anchors = (
-            old.method.routing == "anchor"
-            or old.contract.pattern == "centre"
-            or anchors_scale_symbols
-        )
-        same_anchors = np.array_equal(old.topology.anchors, new.topology.anchors)
-        return bool((uses_tree and not same_tree) or (uses_anchors and not same_anchors))
-
-    def _check_is_complete(self, need_outputs: bool) -> None:
+    def _check_inputs_are_recorded(self) -> None:
         run = self._run
-        contract = run.blocks[0].layout.contract
-        if run.blocks[0].fingerprint is None and (
-            run.settings.time.predicts or contract.refreshes_csi
-        ):
+        if run.blocks[0].fingerprint is None and self._stations_expect_a_delay():
             raise UnknownInputsError(
                 f"release {run.result.version} did not record the delay that its stations "
                 "expected. A new run may send other messages too"
             )
         if any(block.steps is None for block in run.blocks):
             raise UnknownInputsError("its record does not tell all of its blocks' inputs")
-        closed = [index for index, block in enumerate(run.blocks) if block.fate == "closed"]
-        for index, summary in zip(closed, run.result.blocks, strict=True):
-            if (
-                need_outputs
-                and summary["status"] in FINISHED_STATUSES
-                and run.output_of(index)[0] is None
-            ):
+
+    def _check_outputs_are_recorded(self) -> None:
+        run = self._run
+        # Only the closed blocks have a summary in the result.
+        closed_indices = [index for index, block in enumerate(run.blocks) if block.fate == "closed"]
+        for index, summary in zip(closed_indices, run.result.blocks, strict=True):
+            if summary["status"] in FINISHED_STATUSES and run.output_of(index).output is None:
                 raise UnknownInputsError("the run was too long to keep each block's x or precoder")
 
-    def _sequence(self) -> BlockSequence:
+    def _stations_expect_a_delay(self) -> bool:
+        """Return whether the stations' inputs depend on how long their messages will take."""
         run = self._run
-        settings = run.settings
+        return run.settings.time.predicts or run.blocks[0].layout.contract.refreshes_csi
+
+    def _new_sequence(self) -> BlockSequence:
+        """Return the sequence of the run's blocks, at the first one."""
+        run = self._run
         self._check_scheme_is_loaded()
-        timeline = Timeline(self._loaded.drop, contract_of(settings.method))
+        timeline = Timeline(self._loaded.drop, contract_of(run.settings.method))
         plan = self._recorded_plan(timeline.first)
-        plan, _ = check_claims(plan, timeline.first.network, spoken_of_cables=False)
-        return BlockSequence(settings, timeline, plan, run.cabling_after(0))
+        # The result has the warnings on a plug-in's claims already.
+        plan, _ = check_claims(plan, timeline.first.network, has_cable_options=False)
+        return BlockSequence(run.settings, timeline, plan, run.cabling_after(0))
 
     def _check_scheme_is_loaded(self) -> None:
-        """A result may come from a stranger, so the file that it names is never run unasked."""
+        """Raise `UnknownInputsError` if the scheme is in a file that the user has not loaded.
+
+        A result may come from a stranger, so the file that it names is never run unasked.
+        """
         name = self._run.spec.algorithm
         if plug_ins.file_of(name) and name not in algorithms.FROM_FILES:
             raise UnknownInputsError(
@@ -155,19 +167,22 @@ class SetupReconstructor:
             )
 
     def _recorded_plan(self, scenario: Scenario) -> Plan:
+        """Return the plan that the run's first block had, on the run's own cables."""
         run = self._run
-        premises = PlanConditions(
-            shared_cables=run.shared_graph(run.old_spec, run.old_settings.cables),
+        conditions = PlanConditions(
+            shared_cables=run.shared_cables(run.old_spec, run.old_settings.cables),
             stations=list(range(scenario.network.stations)),
             whole_carrier=run.old_spec.whole_carrier,
             hardening=run.spec.bound == "hardening",
         )
-        return make_plan(run.settings.method, scenario, premises)
+        return make_plan(run.settings.method, scenario, conditions)
 
     @cached_property
     def _loaded(self) -> LoadedDrop:
+        """Return the run's network and first channel, drawn or read again."""
         result = self._run.result
-        spec = self._run.spec.model_copy(update={"topology": "mesh"})  # cables are read elsewhere
+        # The cables come from `StoredRun`, so no graph file is to be read here.
+        spec = self._run.spec.model_copy(update={"topology": "mesh"})
         for option in FILE_OPTIONS:
             if getattr(spec, option) == IN_MEMORY and option not in result.sources:
                 raise UnknownInputsError(
@@ -178,14 +193,13 @@ class SetupReconstructor:
         check_unchanged(inputs, result.inputs)
         return LoadedDrop(spec, inputs, supply=None)
 
-    def _mismatch(self) -> UnknownInputsError:
+    def _mismatch_error(self) -> UnknownInputsError:
+        """Return the error for inputs that differ from their fingerprint, with the likely cause."""
         run = self._run
-        time = run.settings.time
-        expects_a_delay = time.predicts or run.blocks[0].layout.contract.refreshes_csi
-        if run.settings != run.old_settings and expects_a_delay:
+        if run.settings != run.old_settings and self._stations_expect_a_delay():
             name = short_name(run.spec.algorithm)
             cause = f"{name} shapes its messages by how old they will be, and that has changed"
-        elif time.block_s != run.old_settings.time.block_s:
+        elif run.settings.time.block_s != run.old_settings.time.block_s:
             cause = "the channel would move on by another step in each block"
         else:
             return UnknownInputsError("its channel or its symbols are no longer those of the run")
@@ -193,3 +207,32 @@ class SetupReconstructor:
             f"{OtherInputsError.START}: {cause}. These are the loads and times of the recorded "
             "messages, with no rate; run it again for a new run's figures."
         )
+
+
+def _sends_other_messages(old: Plan, new: Plan, arrays: dict[str, Array]) -> bool:
+    """Return whether two plans differ in anything that the run with these result arrays used."""
+    uses_tree = old.contract.iterative or arrays["trace_hops"][:, _CHAINED_COLUMN].any()
+    if uses_tree and not _have_same_tree(old, new):
+        return True
+
+    anchors_scale_symbols = (
+        "stream_scale" in arrays and old.contract.iterative and not old.precoder_mode
+    )
+    uses_anchors = (
+        old.method.routing == "anchor" or old.contract.pattern == "centre" or anchors_scale_symbols
+    )
+    return uses_anchors and not np.array_equal(old.topology.anchors, new.topology.anchors)
+
+
+def _have_same_tree(old: Plan, new: Plan) -> bool:
+    """Return whether messages along the tree, or to a centre, go the same way in both plans."""
+    if not np.array_equal(old.topology.trees.parent, new.topology.trees.parent):
+        return False
+    if (old.centre_switch is None) != (new.centre_switch is None):
+        return False
+    if old.direct_to_centre != new.direct_to_centre:
+        return False
+    if algorithms.is_built_in(old.method.algorithm):
+        return True
+    # Only a plug-in may talk to its neighbours along cables that are not in the tree.
+    return np.array_equal(old.topology.cabled_pairs, new.topology.cabled_pairs)

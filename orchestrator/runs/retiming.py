@@ -1,8 +1,19 @@
-"""A finished run on another backhaul or carrier: its record, through the same evaluation again.
+"""`retime`: the figures that a finished run would have had on another backhaul or carrier.
 
-Times and loads need the record alone. Rates also need each block's channel, which `remaking` draws
-or reads again. Where that cannot be done, a rate is kept if it cannot have changed, and else it is
-left out, with the reason.
+Theory of operation
+-------------------
+No daemon runs. The result holds a record of every message that the run sent, and that record goes
+through the same evaluation as in the run itself, but with the new cables.
+
+Times and loads need the record alone. Rates also need each block's channel, because slower cables
+make the CSI older, and may make a round miss a deadline. The rates come about in one of three ways:
+
+1. The changed options cannot affect them. The recorded rates are kept.
+2. They can, so `reconstruction` draws or reads the channels again, and the rates are found anew.
+3. The channels cannot be made again. A rate is then kept if it cannot have changed. Otherwise it is
+   left out, and the result says why.
+
+The messages are always the recorded ones. If a new run would send others, the result warns of that.
 """
 
 import json
@@ -40,7 +51,7 @@ from orchestrator.runs.reconstruction import (
 from orchestrator.runs.stored_run import StoredRun
 from orchestrator.spec import Spec, parse_spec
 
-OPTIONS = [
+OPTIONS = [  # that `retime` can change
     *BackhaulOptions.model_fields,
     *CableOptions.model_fields,
     *CarrierOptions.model_fields,
@@ -50,193 +61,235 @@ OTHER_PLAN_WARNING = (
     "A new run would choose other anchors or another tree for these options, and so send other "
     "messages. These are the figures of the recorded ones; run it again for a new run's."
 )
-_OF_A_STOP = ("ready_seconds", "ready_bytes", "busiest_mbps")
+# Warnings that begin like this were about the old cables. They are given again if they still hold.
+_OUTDATED_WARNING_STARTS = (
+    OVERLOAD_WARNING_START,
+    remarks.CARRIER_WARNING_START,
+    OTHER_PLAN_WARNING,
+    OtherInputsError.START,
+)
+# The fields of a round that say what it would have cost to end the block there.
+_STOPPING_FIELDS = ("ready_seconds", "ready_bytes", "busiest_mbps")
+_RATE_FIELDS = ("sum_rate", "p5_rate")
 
 
 def retime(result: RunResult, options: dict[str, Any], uploads: Uploads | None = None) -> RunResult:
-    """Return the result with these options. One option of the backhaul replaces them all."""
-    spec = _changed_spec(result, options)
-    backhaul_given = not set(options).isdisjoint(BackhaulOptions.model_fields)
-    run = StoredRun(result, spec, backhaul_given, uploads)
-    old, new = run.old_settings, run.settings
+    """Return a copy of the result, with the figures that it would have under these `options`.
 
-    needs_channels = not _radio_is_timeless(old, new) and new.rates != "none"
-    needs_channels |= new.rates == "rounds"
-    remaker = SetupReconstructor(run, uploads)
+    They must be among `OPTIONS`. If any of them describes the backhaul, then all of the run's own
+    backhaul options are dropped. `uploads` holds the input files of a stored run.
+    """
+    spec = _changed_spec(result.spec, options)
+    run = StoredRun(result, spec, _names_backhaul(options), uploads)
+    reconstructor = SetupReconstructor(run, uploads)
     try:
-        if needs_channels:
-            data = _evaluated(run, remaker.setups(), keeps_rates=False)
+        if _needs_channels(run.old_settings, run.settings):
+            data = _evaluate(run, reconstructor.setups(), keeps_rates=False)
         else:
-            data = _evaluated(run, repeat(None), keeps_rates=True)
+            data = _evaluate(run, repeat(None), keeps_rates=True)
     except UnknownInputsError as error:
-        keeps_rates = _has_the_same_ages(run) and not isinstance(error, OtherInputsError)
-        data = _evaluated(run, repeat(None), keeps_rates)
-        if isinstance(error, OtherInputsError):
-            data["warnings"].append(str(error))
-        elif not keeps_rates:
-            data["notes"].append(f"Its rates would change, and were left out, because {error}.")
-        elif new.time.deadline_ms and new != old:
-            data["notes"].append(f"The figures at the deadline were left out, because {error}.")
+        data = _evaluate_without_channels(run, error)
 
-    if remaker.new_run_has_another_plan():
+    if reconstructor.new_run_has_another_plan():
         data["warnings"].append(OTHER_PLAN_WARNING)
     if "trace_growth" not in result.arrays:
         data["notes"].append(
             "Release 0.2.0 did not tell headers from numbers, so loads are too high."
         )
-    data["warnings"] = list(dict.fromkeys(data["warnings"]))
+    data["warnings"] = list(dict.fromkeys(data["warnings"]))  # each only once, in the same order
     return RunResult(data, result.arrays, result.sources)
 
 
-def _changed_spec(result: RunResult, options: dict[str, Any]) -> Spec:
-    for name in set(options) - set(OPTIONS):
-        raise InputError(f"a replay cannot change {name}; it takes {', '.join(OPTIONS)}")
-    dropped: set[str] = set()
-    if not set(options).isdisjoint(BackhaulOptions.model_fields):
-        dropped.update(BackhaulOptions.model_fields)
-    if options.get("topology", "chain") not in ("ring", "chain"):
-        dropped.add("cable_order")
-    # The preset has been filled in already, and must not bring back what was dropped.
-    defaults = {
-        name: Spec.model_fields[name].get_default(call_default_factory=True) for name in dropped
-    }
-    return parse_spec(result.spec | defaults | source_options(None, options))
+def _names_backhaul(options: dict[str, Any]) -> bool:
+    return any(name in BackhaulOptions.model_fields for name in options)
 
 
-def _has_the_same_receivers(old: Settings, new: Settings) -> bool:
-    def band(settings: Settings) -> float:
-        return settings.carrier.delay_spread_ns * settings.carrier.precoder_khz
+def _changed_spec(old_options: dict[str, Any], options: dict[str, Any]) -> Spec:
+    """Return the spec with the new options, and without the old ones that those replace."""
+    for name in options:
+        if name not in OPTIONS:
+            raise InputError(f"a replay cannot change {name}; it takes {', '.join(OPTIONS)}")
 
-    return old.receiver == new.receiver and band(old) == band(new)
+    dropped_options: list[str] = []
+    if _names_backhaul(options):
+        dropped_options += BackhaulOptions.model_fields
+    if "topology" in options and options["topology"] not in ("ring", "chain"):
+        dropped_options.append("cable_order")  # no other topology has an order
+
+    # They are set to their defaults and not just left out, or the preset would bring them back.
+    defaults = {}
+    for name in dropped_options:
+        defaults[name] = Spec.model_fields[name].get_default(call_default_factory=True)
+    return parse_spec(old_options | defaults | source_options(None, options))
 
 
-def _radio_is_timeless(old: Settings, new: Settings) -> bool:
-    """Return whether no figure of the radio can have changed, whatever the messages' times."""
-    hangs_on_time = new.time.reports_age or new.time.deadline_ms
-    return _has_the_same_receivers(old, new) and not hangs_on_time
+def _needs_channels(old: Settings, new: Settings) -> bool:
+    """Return whether rates must be found anew, which takes each block's channel."""
+    if new.rates == "none":
+        return False
+    if new.rates == "rounds":
+        return True
+    rates_depend_on_delay = new.time.reports_age or new.time.deadline_ms
+    return bool(rates_depend_on_delay) or not _have_same_receivers(old, new)
 
 
-def _has_the_same_ages(run: StoredRun) -> bool:
-    """Return whether the recorded rates still hold, although the channels are not known."""
-    old, new = run.old_settings, run.settings
-    if not _has_the_same_receivers(old, new):
+def _have_same_receivers(old: Settings, new: Settings) -> bool:
+    """Return whether the same precoder, with CSI of the same age, gives the same rates."""
+    # This product says how much the channel varies across the band that one precoder serves.
+    old_selectivity = old.carrier.delay_spread_ns * old.carrier.precoder_khz
+    new_selectivity = new.carrier.delay_spread_ns * new.carrier.precoder_khz
+    return old.receiver == new.receiver and old_selectivity == new_selectivity
+
+
+def _recorded_rates_hold(old: Settings, new: Settings) -> bool:
+    """Return whether the rates at the blocks' ends are sure to be the same under both settings."""
+    if not _have_same_receivers(old, new):
         return False
     if not new.time.moves or old == new:
         return True
-    statistics_aside = replace(new.time, statistics_blocks=old.time.statistics_blocks)
-    return new.time.fixed_age_s is not None and statistics_aside == old.time
+    if new.time.fixed_age_s is None:  # the CSI's age follows the cables' delay
+        return False
+    # How long statistics hold matters only to the loads.
+    return replace(new.time, statistics_blocks=old.time.statistics_blocks) == old.time
 
 
-def _evaluated(
-    run: StoredRun, setups: Iterator[BlockSetup | None], keeps_rates: bool
-) -> ResultData:
-    """Return a copy of the result's figures, with all that hangs on the cables found anew."""
-    result = run.result
-    data: ResultData = json.loads(json.dumps(result.data))  # a copy, faster than deepcopy
+def _evaluate_without_channels(run: StoredRun, error: UnknownInputsError) -> ResultData:
+    """Return the new figures of a run whose channels are not known, and say what is missing."""
+    if isinstance(error, OtherInputsError):
+        data = _evaluate(run, repeat(None), keeps_rates=False)
+        data["warnings"].append(str(error))
+        return data
+
+    keeps_rates = _recorded_rates_hold(run.old_settings, run.settings)
+    data = _evaluate(run, repeat(None), keeps_rates)
+    if not keeps_rates:
+        data["notes"].append(f"Its rates would change, and were left out, because {error}.")
+    elif run.settings.time.deadline_ms and run.settings != run.old_settings:
+        data["notes"].append(f"The figures at the deadline were left out, because {error}.")
+    return data
+
+
+def _evaluate(run: StoredRun, setups: Iterator[BlockSetup | None], keeps_rates: bool) -> ResultData:
+    """Return a copy of the result's document, with all that depends on the cables found anew.
+
+    `setups` yields each block's inputs, from which its rates are found. Where it yields None, the
+    recorded rates stay if `keeps_rates`, and are otherwise left out.
+    """
+    data: ResultData = json.loads(json.dumps(run.result.data))  # a copy, faster than deepcopy
     if run.has_other_cables:
         _forget_losses(data)
-    evaluation = RunEvaluation(run.settings)
-    unchanged = run.settings == run.old_settings and not run.has_other_cables
-    old_summaries = iter(data["blocks"])
+    nothing_changed = run.settings == run.old_settings and not run.has_other_cables
+    old_summaries = iter(data["blocks"])  # there is one for each block that was closed
     data["blocks"] = []
-    shown: tuple[BlockEvaluation, BlockSummary | None] | None = None
-    unfinished = None
 
+    evaluation = RunEvaluation(run.settings)
+    shown_block = None
+    shown_summary = None
+    unfinished_block = None
     for index, (stored, setup) in enumerate(zip(run.blocks, setups, strict=False)):
         block = evaluation.begin(run.record(index, setup))
-        rows = data["rounds"][run.rows_of(index)]
         block.catch_up()
-        _revise_rows(block, rows, keeps_rates, unchanged)
+        rows = data["rounds"][run.rows_of(index)]
+        if setup:
+            _rewrite_rows(block, rows)
+        else:
+            _retime_rows(block, rows, keeps_rates, nothing_changed)
+
         summary = None
         if stored.fate == "abandoned":
             evaluation.abandon(block)
         elif stored.fate == "open":
-            unfinished = block
+            unfinished_block = block
         else:
-            old = next(old_summaries)
-            radio = RadioFigures()
-            if setup and old["status"] in FINISHED_STATUSES and run.settings.rates != "none":
+            old_summary = next(old_summaries)
+            has_finished = old_summary["status"] in FINISHED_STATUSES
+            if setup and has_finished and run.settings.rates != "none":
                 radio = evaluation.radio_figures(block, rows)
             elif keeps_rates:
-                radio = _kept_radio_figures(old, unchanged)
-            summary = evaluation.close(block, rows, _ending_of(old), radio)
+                radio = _recorded_radio_figures(old_summary, nothing_changed)
+            else:
+                radio = RadioFigures()
+            summary = evaluation.close(block, rows, _ending_of(old_summary), radio)
             data["blocks"].append(summary)
-        if stored.number == run.shown_number or shown is None:
-            shown = block, summary
 
-    assert shown
-    _finish(data, run, evaluation, shown, unfinished)
+        if shown_block is None or stored.number == run.shown_number:
+            shown_block = block
+            shown_summary = summary
+
+    assert shown_block is not None
+    data["spec"] = run.spec.model_dump(mode="json")
+    data["backhaul"]["modelled_seconds"] = sum_totals(data["rounds"])["modelled_seconds"]
+    data["backhaul"].pop("testbed_seconds", None)  # it was measured on the old cables
+    _renew_remarks(data, run, shown_block, shown_summary)
+    show_block(data, shown_summary)
+    evaluation.write_into(data, shown_block, unfinished_block)
     return data
 
 
-def _revise_rows(
-    block: BlockEvaluation, rows: list[Round], keeps_rates: bool, unchanged: bool
+def _rewrite_rows(block: BlockEvaluation, rows: list[Round]) -> None:
+    """Give the rounds of a block with known inputs their new times, and clear their old rates."""
+    for row in rows:
+        _remove_fields(row, (*_STOPPING_FIELDS, *_RATE_FIELDS))
+    write_times(block, rows)
+
+
+def _retime_rows(
+    block: BlockEvaluation, rows: list[Round], keeps_rates: bool, nothing_changed: bool
 ) -> None:
-    if block.record.setup:
-        for row in rows:
-            for name in (*_OF_A_STOP, "sum_rate", "p5_rate"):
-                row.pop(name, None)  # type: ignore[misc]
-        write_times(block, rows)
-        return
+    """Give the rounds of a block with unknown inputs their new times, and clear what is stale."""
     for row, seconds in zip(rows, block.times.round_seconds, strict=True):
         row["modelled_seconds"] = seconds
-        if not unchanged:  # a stop's figures need the messages of an agreement on power
-            for name in _OF_A_STOP:
-                row.pop(name, None)  # type: ignore[misc]
+        if not nothing_changed:
+            # To find these anew, the stations' agreement on power would have to be run again.
+            _remove_fields(row, _STOPPING_FIELDS)
         if "sum_rate" in row and not keeps_rates:
-            row["sum_rate"] = row["p5_rate"] = None
+            row["sum_rate"] = None
+            row["p5_rate"] = None
 
 
-def _ending_of(old: BlockSummary) -> BlockEnding:
-    near = old["within_1_percent"]
+def _remove_fields(row: Round, names: tuple[str, ...]) -> None:
+    for name in names:
+        row.pop(name, None)  # type: ignore[misc]
+
+
+def _ending_of(summary: BlockSummary) -> BlockEnding:
+    """Return how a recorded block ended, which does not depend on the cables."""
+    within_1_percent = summary["within_1_percent"]
     return BlockEnding(
-        old["status"],
-        old["reference_throughput"],
-        near["round"] if near else None,
-        old["rounds_to_tol"],
-        old["hand_overs"],
+        summary["status"],
+        summary["reference_throughput"],
+        within_1_percent["round"] if within_1_percent else None,
+        summary["rounds_to_tol"],
+        summary["hand_overs"],
     )
 
 
-def _kept_radio_figures(old: BlockSummary, unchanged: bool) -> RadioFigures:
-    radio = RadioFigures(old["rate"], old["reference_rate"], age_ms=old.get("age_ms"))
-    if unchanged:
-        return radio._replace(deadline=old["deadline"], best_round=old.get("best_round"))
+def _recorded_radio_figures(summary: BlockSummary, nothing_changed: bool) -> RadioFigures:
+    """Return a block's recorded rates. Those that depend on times stay only if nothing changed."""
+    radio = RadioFigures(summary["rate"], summary["reference_rate"], age_ms=summary.get("age_ms"))
+    if nothing_changed:
+        return radio._replace(deadline=summary["deadline"], best_round=summary.get("best_round"))
     return radio
 
 
 def _forget_losses(data: ResultData) -> None:
-    """The new cables lose nothing, so no message is sent again on them."""
+    """Clear the counts of messages that were sent again, since the new cables lose none."""
     for counts in (data["backhaul"], *data["backhaul"]["links"], *data["rounds"]):
         counts["modelled_resent_bytes"] = 0
 
 
-def _finish(
-    data: ResultData,
-    run: StoredRun,
-    evaluation: RunEvaluation,
-    shown: tuple[BlockEvaluation, BlockSummary | None],
-    unfinished: BlockEvaluation | None,
+def _renew_remarks(
+    data: ResultData, run: StoredRun, shown_block: BlockEvaluation, summary: BlockSummary | None
 ) -> None:
-    """Write the figures of the whole run, and the notes and warnings that go with them."""
-    block, summary = shown
-    data["spec"] = run.spec.model_dump(mode="json")
-    data["backhaul"]["modelled_seconds"] = sum_totals(data["rounds"])["modelled_seconds"]
-    data["backhaul"].pop("testbed_seconds", None)  # its measured time is of other cables now
-    outdated = (
-        OVERLOAD_WARNING_START,
-        remarks.CARRIER_WARNING_START,
-        OTHER_PLAN_WARNING,
-        OtherInputsError.START,
-    )
-    data["warnings"] = [text for text in data["warnings"] if not text.startswith(outdated)]
+    """Replace the notes, and those of the warnings that were about the old cables."""
     data["notes"] = [
         f"Replayed from run {run.result.id}, with its anchors, trees and messages.",
-        *block.record.cabling.graph.notes,
+        *shown_block.record.cabling.graph.notes,
         *no_effect_notes(run.spec, stored_contract(data), only=OPTIONS),
-        *remarks.notes_on(block, summary),
+        *remarks.notes_on(shown_block, summary),
+    ]
+    data["warnings"] = [
+        warning for warning in data["warnings"] if not warning.startswith(_OUTDATED_WARNING_STARTS)
     ]
     if summary:
-        data["warnings"] += remarks.carrier_warning(block, summary)
-    show_block(data, summary)
-    evaluation.write_into(data, block, unfinished)
+        data["warnings"] += remarks.carrier_warning(shown_block, summary)

@@ -16,7 +16,7 @@ class Clipped(Algorithm):
         self.x = x / abs(x)
 
 
-def test_one_that_sums_across_stations_gives_what_it_gives_on_daemons(run, on_daemons):
+def test_a_plug_in_that_sums_across_stations_gives_what_it_gives_on_daemons(run, on_daemons):
     options = TINY | {"algorithm": named("Careless"), "rounds": 30}
     here, there = run("paper-small", **options), on_daemons("paper-small", **options)
     assert distance(here.x, there.x) < 1e-12
@@ -25,7 +25,7 @@ def test_one_that_sums_across_stations_gives_what_it_gives_on_daemons(run, on_da
     assert warning.startswith("Careless says that it is vectorized, but")
 
 
-def test_one_that_is_not_linear_gets_no_exact_rate(run):
+def test_a_plug_in_that_is_not_linear_gets_no_exact_rate(run):
     result = run("paper-small", **TINY, algorithm=Clipped)
     assert "not the sum of their x" in result.warnings[0]
     assert "fitted" in result.rate["estimate"]
