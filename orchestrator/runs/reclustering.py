@@ -1,4 +1,9 @@
-"""Clusters that follow the users."""
+"""Clusters that follow the users as they move.
+
+A user's *cluster* is the set of stations that serve it, and is chosen by the strengths of its
+links. With `--recluster N` the clusters are chosen again every N blocks. A link is the radio
+channel between one station and one user, and arrays here have an entry for each link.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,69 +17,87 @@ from orchestrator.world.scenario import Scenario
 
 @dataclass(frozen=True)
 class Reclustering:
-    """The links' strengths [E] by which clusters are made. A trace has its own for each block."""
+    """What is needed to choose a run's clusters again. Its methods return changed copies.
+
+    Attributes:
+        drop: The network, with the rule by which its clusters are chosen.
+        latest_strengths: [links], as they are now. If the channel is a trace, they are not used,
+            since a trace has strengths of its own for each block.
+        strengths_in_use: [links], by which the present clusters were chosen.
+        lost_stations: The stations that can no longer serve anyone.
+    """
 
     drop: Drop
-    latest: Array
-    in_use: Array  # those of the present clusters
-    dead: tuple[int, ...] = ()
+    latest_strengths: Array
+    strengths_in_use: Array
+    lost_stations: tuple[int, ...] = ()
 
     @classmethod
-    def first(cls, drop: Drop) -> Self:
-        """Return the clusters of a drop's first block."""
+    def at_start(cls, drop: Drop) -> Self:
+        """Return the state in a drop's first block."""
         return cls(drop, drop.cluster_strengths, drop.cluster_strengths)
 
     def with_strengths(self, strengths: Array) -> Self:
-        """Return the same clusters, after the links' strengths have changed."""
-        return replace(self, latest=strengths)
+        """Return the state after the links' strengths have changed. The clusters stay."""
+        return replace(self, latest_strengths=strengths)
 
-    def without(self, stations: list[int]) -> Self:
-        """Return the same clusters, after these stations were lost."""
-        return replace(self, dead=(*self.dead, *stations))
+    def without_stations(self, stations: list[int]) -> Self:
+        """Return the state after these stations were lost."""
+        return replace(self, lost_stations=(*self.lost_stations, *stations))
 
-    def due(self, scenario: Scenario, block: int) -> Scenario | None:
-        """Return the scenario with new clusters, if it is time for them and they differ.
+    def reclustered_if_due(self, scenario: Scenario, block: int) -> Scenario | None:
+        """Return the scenario with new clusters, or None if the present ones stay in this block.
 
-        They differ if a user's links do, or its best one.
+        They stay if it is not yet time for new ones, or if those would serve nobody. They also
+        stay if every user would keep both its serving links and its strongest link.
         """
-        every = self.drop.settings.time.recluster
-        if not every or block % every:
+        period = self.drop.settings.time.recluster
+        if not period or block % period != 0:
             return None
-        strengths = self._recent(block, every)
-        new = self._for(scenario, strengths)
-        same_links = (new.serving == scenario.serving).all()
-        same_best = _best_links(new, self.in_use) == _best_links(new, strengths)
-        if not new.serving.any() or (same_links and same_best):
+        strengths = self._recent_strengths(block, period)
+        candidate = self._with_clusters_by(scenario, strengths)
+        if not candidate.serving.any():
             return None
-        return new
 
-    def adopted(self, block: int) -> Self:
-        """Return the clusters that were `due` in this block."""
-        every = self.drop.settings.time.recluster
-        assert every
-        return replace(self, in_use=self._recent(block, every))
+        same_links = (candidate.serving == scenario.serving).all()
+        old_strongest = _strongest_links(candidate, self.strengths_in_use)
+        new_strongest = _strongest_links(candidate, strengths)
+        if same_links and old_strongest == new_strongest:
+            return None
+        return candidate
 
-    def made_anew(self, scenario: Scenario, block: int, steps: int) -> Scenario:
-        """Return the scenario with new clusters. A trace's strengths are of its last `steps`."""
-        return self._for(scenario, self._recent(block, steps))
+    def after_reclustering(self, block: int) -> Self:
+        """Return the state after the run has adopted the clusters that were due in this block."""
+        period = self.drop.settings.time.recluster
+        assert period
+        return replace(self, strengths_in_use=self._recent_strengths(block, period))
 
-    def _recent(self, block: int, steps: int) -> Array:
+    def reclustered(self, scenario: Scenario, block: int, steps: int) -> Scenario:
+        """Return the scenario with new clusters, whether or not they are due.
+
+        A trace's strengths are taken over its last `steps` time steps up to this block.
+        """
+        return self._with_clusters_by(scenario, self._recent_strengths(block, steps))
+
+    def _recent_strengths(self, block: int, steps: int) -> Array:
         trace = self.drop.origin.trace
         if trace is None:
-            return self.latest
-        return trace.strengths_up_to(min(block, trace.steps - 1), steps)
+            return self.latest_strengths
+        last_step = min(block, trace.steps - 1)
+        return trace.strengths_up_to(last_step, steps)
 
-    def _for(self, scenario: Scenario, strengths: Array) -> Scenario:
+    def _with_clusters_by(self, scenario: Scenario, strengths: Array) -> Scenario:
         network = scenario.network
-        gains = strengths / network.link_entries
-        alive = ~np.isin(network.bs, self.dead)
-        return replace(
-            scenario, serving=self.drop.choose_serving_links(strengths * alive, gains), gains=gains
-        )
+        gains = strengths / network.link_entries  # of one pair of antennas
+        usable_strengths = np.where(np.isin(network.bs, self.lost_stations), 0, strengths)
+        serving = self.drop.choose_serving_links(usable_strengths, gains)
+        return replace(scenario, serving=serving, gains=gains)
 
 
-def _best_links(scenario: Scenario, strengths: Array) -> list[int]:
-    """Return each user's strongest serving link."""
-    users = scenario.network.ue
-    order = np.lexsort((-strengths * scenario.serving, users))
-    return list(order[np.diff(users, prepend=-1) > 0])
+def _strongest_links(scenario: Scenario, strengths: Array) -> list[int]:
+    """Return the index of each user's strongest serving link."""
+    users = scenario.network.ue  # of each link, in ascending order
+    serving_strengths = np.where(scenario.serving, strengths, 0)
+    links = np.lexsort((-serving_strengths, users))  # by user, and each user's strongest first
+    is_users_first = np.diff(users, prepend=-1) > 0
+    return list(links[is_users_first])

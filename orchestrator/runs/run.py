@@ -1,16 +1,38 @@
-"""A run's life: deploy, advance, pause, take new blocks, end. `status` has its states."""
+"""Drives a run on its daemons: deploys it, steps it, pauses it, gives it new inputs, and ends it.
+
+A run is a series of coherence *blocks*, in each of which the stations exchange messages for some
+*rounds*. The stations live in daemons, and the daemons of one run are its *fleet*. `RunState` holds
+all that is known of the run. `Run` adds everything that has to wait for a daemon or for the store.
+
+Theory of operation
+-------------------
+`open_run` plans a run and deploys it, paused. `start` launches one background task, which repeats:
+
+1. Order the daemons to go on up to some round, and wait a moment for their reports.
+2. Record the rounds that all stations have completed.
+3. If the stations have ended the block, evaluate it. Then end the run, or load the next block.
+4. Pause if the user has asked for that, or if the rounds or blocks that were asked for are done.
+
+The daemons pace each other, so the orchestrator takes no part in a round. A block with other
+clusters needs another plan, and so is deployed anew on the same daemons. So is a block in which
+stations were lost, if the option `survive` lets the run go on without them. Any other error ends
+the run as `failed`: the task itself raises nothing.
+
+The user's commands (`start`, `pause`, `give`, `change_backhaul`, `close`) take turns under a lock,
+and `status.py` says which is allowed when. Heavy computing runs in threads, so that a server stays
+responsive.
+"""
 
 import asyncio
 import logging
-import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import RzfError, StateError
 from bsnode.wire.control import Order
 from bsnode.wire.reports import Report
+from orchestrator.evaluation.run import FINISHED_STATUSES
 from orchestrator.fleet.fleet import Fleet, StationsLost
 from orchestrator.fleet.providers import DaemonProvider, DaemonRequest
 from orchestrator.options.groups import BackhaulOptions
@@ -22,335 +44,397 @@ from orchestrator.record.traffic import star_load
 from orchestrator.results.result import LIVE_STATUSES, RunResult
 from orchestrator.results.schema import Round, Status
 from orchestrator.results.store import Store
+from orchestrator.runs.block import LiveBlock
 from orchestrator.runs.inputs import LoadedDrop
-from orchestrator.runs.memory_budget import reserve_memory
+from orchestrator.runs.memory_budget import release_memory, reserve_memory
+from orchestrator.runs.saving import NOT_STORED as NOT_STORED
+from orchestrator.runs.saving import RunSaver
 from orchestrator.runs.state import RunState
-from orchestrator.runs.status import after
+from orchestrator.runs.status import check_allowed
 from orchestrator.runs.summary import summarize
 from orchestrator.spec import Spec
 from orchestrator.world.scenario import Scenario
 
 log = logging.getLogger(__name__)
-NOT_STORED = "The run was not stored"
-FEW_DAEMONS = (
-    "Only {} daemons answered, for {} stations. Messages between stations on one daemon cross no "
-    "socket, so wire bytes and measured times are too low. --min-daemons {} waits for enough."
-)
-STORING_SECONDS = 0.2
-SAVING_SHARE = 0.05  # of a run's time, at most, goes to saving the blocks that finish on the way
+
+# Busy daemons report after this long. Asking costs time for each daemon, and that must stay small
+# beside the rounds, so a larger fleet is asked less often.
+REPORT_WAIT_PER_DAEMON_S = 0.04
+MIN_REPORT_WAIT_S = 0.25
+MAX_REPORT_WAIT_S = 5.0
+CLOSE_GRACE_S = 2  # for the stations to come to rest, before a run that is closed is interrupted
 
 
 class Run(RunState):
+    """A run that can be stepped. Call `deploy` first, and `close` at the end.
+
+    Attributes:
+        deployed: Whether daemons hold the run at present. A run that has finished stays on them,
+            so that it can take new inputs.
+        on_rounds: Called with the latest round whenever new rounds have come in.
+    """
+
     def __init__(
         self,
         spec: Spec,
         loaded: LoadedDrop,
-        supply: DaemonProvider,
+        provider: DaemonProvider,
         store: Store | None,
         full: bool = True,
     ) -> None:
-        super().__init__(spec, loaded, supply, full)
-        self.store = store
+        """Plan the run as `RunState` does. That takes a while, so call it off the event loop."""
+        super().__init__(spec, loaded, provider, full)
         self.deployed = False
         self.on_rounds: Callable[[Round], None] = lambda row: None
+
+        self._saver = RunSaver(store, self.id, self.rounds, self.warnings)
+        self._command_lock = asyncio.Lock()
         self._task: asyncio.Task[None] | None = None
-        self._pausing = False
-        self._last_block: int | None = None  # after which to pause
-        self._unstored = ""  # the warning, while the store lacks part of this run
-        self._save_due = self._rounds_due = 0.0
-        self._waiting: list[Round] = []  # for the store
-        self._turn = asyncio.Lock()  # one command at a time
+        # When the task is to pause:
+        self._pause_requested = False
+        self._pause_after_round: int | None = None  # counted through all blocks
+        self._pause_after_block: int | None = None
+
+    # The user's commands.
 
     async def deploy(self) -> None:
-        spec = self.spec
-        await self._deploy(self.id, spec.daemons, least=spec.min_daemons or 0)
-        count, wanted = (
-            len(self.fleet.stations_by_node),
-            min(len(self.stations), spec.daemons or math.inf),
-        )
-        if self.supply.is_external and count < wanted:
-            self.warnings.append(FEW_DAEMONS.format(count, len(self.stations), wanted))
+        """Put the run's first block on daemons, and the run into the store. It stays paused."""
+        await self._deploy(self.id, self.spec.daemons, min_daemons=self.spec.min_daemons or 0)
+        self._warn_if_daemons_are_missing()
         self.round_log.on_sockets = any(node.url for node in self.fleet.stations_by_node)
         try:
-            await self._record([])
+            await self._saver.save(self.result)
         except BaseException:
-            await self._release()
+            await self._release_daemons()
             raise
         log.info("run created", extra={"run": self.id})
 
     async def start(
         self, rounds: int | None = None, tol: float | None = None, blocks: int | None = None
     ) -> None:
-        """Go on for some rounds or blocks, or to the end, in the background."""
-        async with self._turn:
-            self.move("go on")
-            self.block.tol = self.block.tol if tol is None else tol
-            self._pausing = False
-            goal = None if rounds is None else len(self.rounds) + rounds
-            self._last_block = None if blocks is None else self.block.number + blocks - 1
-            self._task = asyncio.create_task(self._drive(goal))
+        """Let the run go on in the background, for so many `rounds` or `blocks`, or to its end.
+
+        A `tol` replaces the tolerance at which the stations stop, from here on.
+        """
+        async with self._command_lock:
+            self.change_status("go on")
+            if tol is not None:
+                self.block.tol = tol
+            self._pause_requested = False
+            self._pause_after_round = None if rounds is None else len(self.rounds) + rounds
+            self._pause_after_block = None if blocks is None else self.block.number + blocks - 1
+            self._task = asyncio.create_task(self._drive())
 
     async def wait(self, timeout: float | None = None) -> None:
+        """Wait until the run has paused or ended, but for no more than `timeout` seconds."""
         if self._task:
             await asyncio.wait([self._task], timeout=timeout)
 
     async def pause(self) -> None:
-        async with self._turn:
-            self.move("be paused")
-            self._pausing = True
+        """Stop the run at the end of a round, and return once all stations are there."""
+        async with self._command_lock:
+            self.change_status("be paused")
+            self._pause_requested = True
             await self.wait()
 
     async def give(
         self, kind: Traffic, read: Callable[[Scenario], list[Array]], join: bool = False
     ) -> None:
-        """Begin a new block with a user's inputs of this kind, which `read` finds for a scenario.
+        """Begin a new block with inputs from the user, and leave the run paused.
 
-        With `join`, a block that has had no round takes them itself.
+        `kind` says whether they are symbols ("data"), CSI ("channel") or "statistics". `read`
+        returns their arrays, given the scenario that they must fit. With `join`, a block that has
+        had no round takes them itself. If the inputs are bad, the run stays as it was.
         """
-        async with self._turn:
-            after(self.status, "take new inputs")  # refused before any work
-            await self.wait()  # its end may still be on the way to the store
+        async with self._command_lock:
+            check_allowed(self.status, "take new inputs")  # so as to refuse before any work
+            await self.wait()  # the task may still be saving the run's end
             if not self.deployed:
                 raise StateError("this run has left its daemons; repeat it, or create another")
+            self.sequence.check_accepts(kind)
+
             block = self.block
-            self.sequence.check_takes(kind)
             arrays = await asyncio.to_thread(read, block.scenario)
-            classes = sorted(self.sequence.kinds_changed_by(kind))
-            step = Give(kind, arrays, join, bool(block.rows), block.evaluation.exchange.shares_csi)
+            changed_kinds = sorted(self.sequence.kinds_changed_by(kind))
+            had_rounds = bool(block.rows)
+            step = Give(kind, arrays, join, had_rounds, block.evaluation.exchange.shares_csi)
             setup = await self._take_step(step)
-            self.events.append(
-                {"round": len(self.rounds), "event": "inputs replaced", "classes": list(classes)}
-            )
+            self.add_event("inputs replaced", classes=changed_kinds)
+
             if self.status == "paused" and setup.number > block.number:
-                await self._close_block("round_limit" if block.rows else "cancelled")
+                await self._close_block("round_limit" if had_rounds else "cancelled")
             try:
-                await self._begin(setup)
+                await self._load_block(setup)
             except RzfError as error:
                 await self._end("failed", str(error))
                 raise
-            self.move("take new inputs")
-            await self._record([])
+            self.change_status("take new inputs")
+            await self._saver.save(self.result)
 
     async def change_backhaul(self, options: BackhaulOptions) -> None:
-        async with self._turn:
-            self.move("change its backhaul")
-            self.sequence.reshape(options)
+        """Give the cables other delays, rates or losses from here on."""
+        async with self._command_lock:
+            self.change_status("change its backhaul")
+            self.sequence.change_backhaul(options)
             await self.fleet.emulate(self.sequence.cabling)
-            given = options.model_dump(exclude_defaults=True)
-            self.events.append(
-                {"round": len(self.rounds), "event": "backhaul changed", "backhaul": given}
-            )
+            self.add_event("backhaul changed", backhaul=options.model_dump(exclude_defaults=True))
 
     async def close(self) -> None:
-        """Cancel the run if it is live, and free its daemons."""
-        async with self._turn:
-            self._pausing = True
-            await self.wait(timeout=2)
+        """Cancel the run if it has not ended, and free its daemons."""
+        async with self._command_lock:
+            self._pause_requested = True
+            await self.wait(timeout=CLOSE_GRACE_S)
             if self._task and self.status == "running":
                 self._task.cancel()
             await self.wait()
             if self.status in LIVE_STATUSES:
                 await self._end("cancelled", "")
-            elif self._unstored:
-                await self._record([])
-            await self._release()
+            elif self._saver.has_failed:  # this is the last chance to store it
+                await self._saver.save(self.result)
+            await self._release_daemons()
 
     async def fetch_pair_counts(self) -> None:
+        """Ask the daemons what each station has sent to each neighbour, for the next `result`."""
         if self.deployed:
-            await asyncio.to_thread(self.pair_log.update, await self.fleet.pair_reports())
+            pair_reports = await self.fleet.pair_reports()
+            await asyncio.to_thread(self.pair_log.update, pair_reports)
 
     def result(self) -> RunResult:
+        """Return the run's result as it stands."""
         return summarize(self)
 
-    async def _deploy(
-        self, name: str, limit: int | None, avoid: tuple[str, ...] = (), least: int = 0
-    ) -> None:
-        plan, count = self.block.plan, len(self.stations)
-        centre = plan.centre_switch is not None and "switch" in plan.contract.accepts
-        need = DaemonRequest(
-            name, count, limit, self.spec.timeout, avoid, centre, min(least, count)
-        )
-        nodes = await self.supply.nodes(need)
-        self.fleet, self.deployed = Fleet(plan, nodes), True
-        try:
-            reserve_memory(self.supply, self.id, self.fleet, self.block.scenario, self.memory)
-            await self.fleet.deploy(self.block.scenario, self.sequence.cabling)
-        except BaseException:
-            await self._release()
-            raise
+    # The background task.
 
-    async def _release(self) -> None:
-        if self.deployed:
-            self.deployed = False
-            self.supply.reserved_bytes.pop(self.id, None)
-            await self.fleet.close()
-
-    async def _drive(self, goal: int | None) -> None:
+    async def _drive(self) -> None:
+        """Advance the run until it pauses or ends."""
         try:
             while self.status == "running":
                 try:
-                    await self._advance(goal)
-                except StationsLost as error:
-                    self.lost_stations += error.stations
-                    await self._go_on_without(error)
+                    await self._advance()
+                except StationsLost as loss:
+                    self.lost_stations += loss.stations
+                    await self._go_on_without(loss)
         except RzfError as error:
             await self._end("failed", str(error))
         except Exception as error:
             log.exception("run failed", extra={"run": self.id})
             await self._end("failed", f"internal error: {error!r}")
 
-    async def _advance(self, goal: int | None) -> None:
-        block, done = self.block, len(self.block.rows)
-        left = self.spec.rounds if goal is None else goal - len(self.rounds)
-        to = min(self.spec.rounds, done + min(left, block.window))
-        if self._pausing:
-            # Stop new rounds, then let every station catch up with the one that is ahead.
-            reports = await self.fleet.advance(Order(to=0, after=done))
-            to = max(report.started for report in reports)
-        # Asking costs time for each daemon, which must stay small beside the rounds.
-        wait = min(max(0.25, 0.04 * len(self.fleet.stations_by_node)), 5.0)
-        pausing = self._pausing
-        reports = await self.fleet.advance(Order(to=to, after=done, wait=wait, tol=block.tol))
-        await self._take(self.fleet.as_planned(reports))
+    async def _advance(self) -> None:
+        """Send the daemons one order, record their reports, and act on them."""
+        block = self.block
+        pausing = self._pause_requested  # a request that comes later is for the next order
+        if pausing:
+            target_round = await self._stop_new_rounds()
+        else:
+            target_round = self._next_target_round()
+
+        wait_s = self._report_wait_s()
+        order = Order(to=target_round, after=len(block.rows), wait=wait_s, tol=block.tol)
+        reports = await self.fleet.advance(order)
+        await self._record_reports(self.fleet.as_planned(reports))
         self.fleet.raise_failure(reports)
+
         if block.status:
             await self._close_block(block.status)
-            if block.status in ("diverged", "failed") or block.number + 1 >= self.spec.blocks:
-                return await self._end(block.status, block.message)
-            await self._begin(await self._take_step(Advance(block.evaluation.exchange.shares_csi)))
-            if time.monotonic() >= self._save_due:
-                await self._record([])
-        at_rest = block.status or len(block.rows) == to
-        done_blocks = block.status and block.number == self._last_block
-        if at_rest and (pausing or done_blocks or len(self.rounds) == goal):
-            await self._store_rounds([], now=True)
-            self.move("paused")
+            was_last_block = block.number + 1 >= self.spec.blocks
+            if was_last_block or block.status in ("diverged", "failed"):
+                await self._end(block.status, block.message)
+                return
+            setup = await self._take_step(Advance(block.evaluation.exchange.shares_csi))
+            await self._load_block(setup)
+            await self._saver.save_if_due(self.result)
 
-    async def _take(self, reports: list[Report]) -> None:
+        stations_at_rest = block.status is not None or len(block.rows) == target_round
+        if stations_at_rest and (pausing or self._has_reached_pause(block)):
+            await self._saver.flush_rounds()
+            self.change_status("paused")
+
+    def _next_target_round(self) -> int:
+        """Return the round of the present block up to which the stations may go on."""
         block = self.block
-        count = last_complete_round(reports) - len(block.rows)
-        rows = self.round_log.new_rounds(reports, count, block.number)
+        more_rounds = block.max_rounds_ahead
+        if self._pause_after_round is not None:
+            more_rounds = min(more_rounds, self._pause_after_round - len(self.rounds))
+        return min(len(block.rows) + more_rounds, self.spec.rounds)
 
-        def record() -> None:
-            sent = self.messages.add(reports, len(block.rows), count)
-            block.take(reports, rows, sent, self.sequence.cabling)
+    async def _stop_new_rounds(self) -> int:
+        """Let no station begin another round, and return the latest round that any has begun.
+
+        The other stations must catch up with that round before the run can pause.
+        """
+        reports = await self.fleet.advance(Order(to=0, after=len(self.block.rows)))
+        return max(report.started for report in reports)
+
+    def _report_wait_s(self) -> float:
+        wait_s = REPORT_WAIT_PER_DAEMON_S * len(self.fleet.stations_by_node)
+        return min(max(MIN_REPORT_WAIT_S, wait_s), MAX_REPORT_WAIT_S)
+
+    def _has_reached_pause(self, block: LiveBlock) -> bool:
+        """Return whether the rounds or the blocks that `start` was asked for are done."""
+        if block.status and block.number == self._pause_after_block:
+            return True
+        return len(self.rounds) == self._pause_after_round
+
+    async def _record_reports(self, reports: list[Report]) -> None:
+        """Add the rounds that all stations have completed to the block, the logs and the store."""
+        block = self.block
+        earlier_rounds = len(block.rows)
+        new_rounds = last_complete_round(reports) - earlier_rounds
+        rows = self.round_log.new_rounds(reports, new_rounds, block.number)
+
+        def add_to_block() -> None:
+            hops_by_round = self.message_log.add(reports, earlier_rounds, new_rounds)
+            block.add_rounds(reports, rows, hops_by_round, self.sequence.cabling)
             if block.plan.centre_switch is not None:
-                self.pair_log.take_centre_messages(sent)
+                self.pair_log.take_centre_messages(hops_by_round)
 
-        await asyncio.to_thread(record)
+        await asyncio.to_thread(add_to_block)
         self.round_log.add(rows)
-        self.star = None if block.plan.conditions.shared_cables else star_load(reports)
+        if block.plan.conditions.shared_cables:
+            self.star_traffic = None
+        else:
+            self.star_traffic = star_load(reports)
         if rows:
             self.on_rounds(rows[-1])
-            await self._store_rounds(rows)
+            await self._saver.add_rounds(rows)
 
-    async def _store_rounds(self, rows: list[Round], now: bool = False) -> None:
-        """Short blocks follow each other faster than a store can commit."""
-        self._waiting += rows if self.store else ()
-        if not (self.store and self._waiting and (now or time.monotonic() >= self._rounds_due)):
+    # From one block to the next.
+
+    async def _close_block(self, status: Status) -> None:
+        """End the present block and evaluate it, unless that has been done."""
+        if self.block.summary:
             return
-        rows, self._waiting, self._rounds_due = (
-            self._waiting,
-            [],
-            time.monotonic() + STORING_SECONDS,
-        )
-        if not self._unstored:
-            try:
-                await asyncio.to_thread(self.store.add_rounds, self.id, rows)
-            except RzfError as error:
-                self._warn_unstored(error)
+        await asyncio.to_thread(self.close_block, status)
+        if self.block.evaluation.rates_every_round:  # the evaluation has added rates to its rounds
+            await self._saver.add_rounds(self.block.rows)
 
     async def _take_step(self, step: BlockStep) -> BlockSetup:
+        """Return the setup of the block that the step leads to. The daemons do not have it yet."""
         setup = await asyncio.to_thread(self.take_step, step)
-        if setup.plan is not self.block.plan and not isinstance(step, Lose):
-            self.events.append({"round": len(self.rounds), "event": "new clusters"})
+        has_new_plan = setup.plan is not self.block.plan
+        if has_new_plan and not isinstance(step, Lose):  # a loss has an event of its own
+            self.add_event("new clusters")
         return setup
 
-    async def _begin(self, setup: BlockSetup) -> None:
+    async def _load_block(self, setup: BlockSetup) -> None:
+        """Begin the block that `_take_step` has set up, and send the daemons its inputs."""
         if setup.plan is not self.block.plan:
-            return await self._deploy_again(gone=())
+            await self._redeploy(lost_urls=())
+            return
         self.begin_block()
         await self.fleet.load(setup)
         self.round_log.start_together()
 
-    async def _deploy_again(self, gone: tuple[str, ...]) -> None:
-        """Deploy the next block on the same daemons, but for those that are gone."""
-        await self.fetch_pair_counts()
-        self.pair_log.start_over()
-        await self._release()
-        self.begin_block()
-        count = len(self.fleet.stations_by_node) + bool(self.fleet.centre_node) - len(gone)
-        self.control_bytes += self.fleet.control_bytes
-        await self._deploy(f"{self.id}-{len(self.events)}", count, gone)
-        self.round_log.start_together()
-
-    async def _close_block(self, status: Status) -> None:
-        if not self.block.summary:
-            await asyncio.to_thread(self.close_block, status)
-            if self.block.evaluation.rates_every_round:  # they have their rates now
-                await self._store_rounds(self.block.rows)
-
-    async def _go_on_without(self, lost: StationsLost) -> None:
-        """Start the block again on the network that remains."""
-        remaining = self.block.scenario.without_stations(lost.stations)
+    async def _go_on_without(self, loss: StationsLost) -> None:
+        """Start the block again on the stations that remain, or raise `loss` if it cannot be."""
+        remaining = self.block.scenario.without_stations(loss.stations)
         if not self.spec.survive or not remaining.serving.any():
-            raise lost
-        self.events.append(
-            {
-                "round": len(self.rounds),
-                "event": "stations lost",
-                "stations": lost.stations,
-                "cause": str(lost),
-            }
-        )
+            raise loss
+        self.add_event("stations lost", stations=loss.stations, cause=str(loss))
         self.warnings.append(
-            f"The run went on without {len(lost.stations)} of its {len(self.stations)} stations, "
-            f"so x and the rate are those of a smaller network: {lost}."
+            f"The run went on without {len(loss.stations)} of its {len(self.stations)} stations, "
+            f"so x and the rate are those of a smaller network: {loss}."
         )
-        hosted = self.fleet.stations_by_node
-        gone = tuple(node.url for node in hosted if hosted[node][0] in lost.stations)
-        await self._take_step(Lose(lost.stations))
-        await self._deploy_again(gone)
+        lost_urls = []
+        for node, stations in self.fleet.stations_by_node.items():
+            if stations[0] in loss.stations:  # a daemon's stations are all lost together
+                lost_urls.append(node.url)
+        await self._take_step(Lose(loss.stations))
+        await self._redeploy(tuple(lost_urls))
 
     async def _end(self, status: Status, message: str) -> None:
+        """End the run, and save it. One that has finished stays on its daemons."""
         await self._close_block(status)
-        if self.full:
-            await asyncio.to_thread(self.advise)
+        if self.wants_full_result:
+            await asyncio.to_thread(self.find_advice)
         await self.fetch_pair_counts()
-        if status == "converged" and self.at_limit and self.block.number < self.spec.blocks:
-            status, message = "round_limit", f"{self.at_limit} blocks reached the limit on rounds."
-        if status not in ("converged", "round_limit"):
-            await self._release()
-        self.move(status, message)
-        await self._record(self.rounds[-1:])
+
+        # A block that the user added afterwards is judged alone.
+        is_planned_block = self.block.number < self.spec.blocks
+        if status == "converged" and self.blocks_at_limit and is_planned_block:
+            status = "round_limit"
+            message = f"{self.blocks_at_limit} blocks reached the limit on rounds."
+        if status not in FINISHED_STATUSES:
+            await self._release_daemons()
+        self.change_status(status, message)
+        await self._saver.save(self.result, revised_rounds=self.rounds[-1:])
         log.info("run ended", extra={"run": self.id, "status": status})
 
-    async def _record(self, revised: Sequence[Round]) -> None:
-        """A store that fails is no reason to fail the run. Each later try makes up for it."""
-        if not self.store:
-            return
-        await self._store_rounds([], now=True)
-        if self._unstored:
-            self.warnings.remove(self._unstored)
-            self._unstored, revised = "", self.rounds
-        start = time.monotonic()
-        try:
-            await asyncio.to_thread(self.store.save, self.result(), revised)
-        except RzfError as error:
-            self._warn_unstored(error)
-        self._save_due = start + (time.monotonic() - start) / SAVING_SHARE
+    # The daemons.
 
-    def _warn_unstored(self, error: RzfError) -> None:
-        self._unstored = f"{NOT_STORED}: {error}"
-        self.warnings.append(self._unstored)
+    async def _deploy(
+        self,
+        run_name: str,
+        max_daemons: int | None,
+        min_daemons: int = 0,
+        avoid_urls: tuple[str, ...] = (),
+    ) -> None:
+        """Get daemons and memory for the present block, and send each daemon its stations."""
+        plan = self.block.plan
+        request = DaemonRequest(
+            run_name=run_name,
+            stations=len(self.stations),
+            max_daemons=max_daemons,
+            timeout_s=self.spec.timeout,
+            avoid_urls=avoid_urls,
+            wants_centre=plan.centre_switch is not None and "switch" in plan.contract.accepts,
+            min_daemons=min(min_daemons, len(self.stations)),
+        )
+        nodes = await self.provider.nodes(request)
+        self.fleet = Fleet(plan, nodes)
+        self.deployed = True
+        scenario = self.block.scenario
+        try:
+            reserve_memory(self.provider, self.id, self.fleet, scenario, self.local_memory_bytes)
+            await self.fleet.deploy(scenario, self.sequence.cabling)
+        except BaseException:
+            await self._release_daemons()
+            raise
+
+    async def _redeploy(self, lost_urls: tuple[str, ...]) -> None:
+        """Begin a block with a new plan, on as many daemons as before, less those that are lost."""
+        await self.fetch_pair_counts()  # the daemons forget them when they are released
+        self.pair_log.start_over()
+        await self._release_daemons()
+        self.begin_block()
+
+        daemons = len(self.fleet.stations_by_node) - len(lost_urls)
+        if self.fleet.centre_node:
+            daemons += 1
+        self.earlier_control_bytes += self.fleet.control_bytes
+        # Under a new name, no late message of the old deployment can reach the new one.
+        run_name = f"{self.id}-{len(self.events)}"
+        await self._deploy(run_name, daemons, avoid_urls=lost_urls)
+        self.round_log.start_together()
+
+    async def _release_daemons(self) -> None:
+        if self.deployed:
+            self.deployed = False
+            release_memory(self.provider, self.id)
+            await self.fleet.close()
+
+    def _warn_if_daemons_are_missing(self) -> None:
+        """Warn if stations share daemons only because too few of the user's daemons answered."""
+        stations = len(self.stations)
+        daemons = len(self.fleet.stations_by_node)
+        wanted_daemons = min(stations, self.spec.daemons or stations)
+        if self.provider.is_external and daemons < wanted_daemons:
+            self.warnings.append(
+                f"Only {daemons} daemons answered, for {stations} stations. Messages between "
+                "stations on one daemon cross no socket, so wire bytes and measured times are too "
+                f"low. --min-daemons {wanted_daemons} waits for enough."
+            )
 
 
 async def open_run(
-    spec: Spec, inputs: dict[str, Input], supply: DaemonProvider, store: Store | None
+    spec: Spec, inputs: dict[str, Input], provider: DaemonProvider, store: Store | None
 ) -> Run:
-    """A paused run on its daemons."""
-    run = await asyncio.to_thread(
-        lambda: Run(spec, LoadedDrop(spec, inputs, supply), supply, store)
-    )
+    """Return a new run, deployed and paused. `inputs` are the files that its options name."""
+
+    def plan_run() -> Run:
+        return Run(spec, LoadedDrop(spec, inputs, provider), provider, store)
+
+    run = await asyncio.to_thread(plan_run)
     await run.deploy()
     return run

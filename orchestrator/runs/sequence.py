@@ -1,17 +1,34 @@
-"""Each block's setup, one after the other: its channel, which CSI it uses, and its plan.
+"""Finds each block's setup in turn: its channel and symbols, the CSI that it uses, and its plan.
 
-A run takes its steps as they happen. `retime` takes the recorded ones, and so gets the same setups.
+Theory of operation
+-------------------
+A run gets from one coherence block to the next by a *step*, of which there are three:
 
-Pilots are sent in every block, but stations share what they measured only when that is due. So
-there are two scenarios: the `_newest`, and the one `_in_use`, whose CSI may be some blocks old.
+    Advance   the channel moves on by a block, as the options say
+    Give      the user of an open run gives symbols, CSI or statistics
+    Lose      stations are lost, and the others begin the same block again
+
+A run takes its steps as they happen, and records them. `retime` takes the recorded ones through
+this same code, and so gets the same setups.
+
+Stations measure their CSI from pilots in every block, but share it only every `share_every` blocks.
+In between, the shared CSI is *held*: the stations work on with it, and get only new symbols. So
+there are two scenarios, the `_newest` and the one `_in_use`, whose CSI may be some blocks old.
+
+A step first updates these two, and yields a `_Change`: which kinds of input are new, and how old
+the CSI is. The kinds are "statistics", "channel" and "data" (the symbols). If the clusters or the
+stations have changed too, there is a new plan, and the stations start with nothing. Last,
+`_make_setup` works out for how many blocks the new inputs will serve, since the evaluation spreads
+their cost on the backhaul over those blocks.
 """
 
 import copy
 import math
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from bsnode.algorithms.base import Traffic
+from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, StateError
 from orchestrator.evaluation.delay_trial import find_expectation
 from orchestrator.options.groups import BackhaulOptions
@@ -25,59 +42,72 @@ from orchestrator.runs.reclustering import Reclustering
 from orchestrator.world.network import link_strengths
 from orchestrator.world.timeline import Timeline
 
-GIVEN_IS_ESTIMATED = (
+GIVEN_CSI_ESTIMATED_NOTE = (
     "CSI that you gave was taken as the true channel. The stations had an estimate of it, as of "
     "the first channel."
 )
-GIVEN_IS_EXACT = "CSI that you gave came with no estimate, so the stations knew it exactly."
+GIVEN_CSI_EXACT_NOTE = "CSI that you gave came with no estimate, so the stations knew it exactly."
 
 
 class _Change(NamedTuple):
     """How a block's inputs differ from those that the stations have."""
 
-    kinds: frozenset[Traffic]
-    held: bool = False  # the channel has moved on, but stations keep the CSI that they shared
+    kinds: frozenset[Traffic]  # of input that are new
+    csi_held: bool = False  # the channel has moved on, but stations keep the CSI that they shared
     blocks_held: int = 0  # since the pilots of the shared CSI
     local_blocks_held: int = 0  # since stations last measured anything
-    given_csi: bool = False  # by the user of an open run
+    csi_is_given: bool = False  # by the user of an open run
 
 
 def lay_cables(plan: Plan, settings: Settings) -> Cabling:
-    """Return the cables of a run's first plan, if they suit its options."""
-    graph = plan.conditions.shared_cables or CableGraph(
-        len(plan.stations), [], plan.topology.pairs, mesh=True
-    )
+    """Return the cables for a run's first plan, or raise `InputError` if they do not suit it."""
+    graph = plan.conditions.shared_cables
+    if graph is None:  # each pair of neighbours has a cable of its own
+        graph = CableGraph(len(plan.stations), [], plan.topology.pairs, mesh=True)
     cabling = make_cabling(graph, settings.cables.backhaul, settings.cables.seed)
-    _check_lossy(plan, cabling)
+    _check_lossy_mode(plan, cabling)
     if settings.time.deadline_ms and not cabling.takes_time:
         raise InputError("deadline_ms needs a backhaul that takes time: try --backhaul fibre")
     return cabling
 
 
-def _check_lossy(plan: Plan, cabling: Cabling) -> None:
+def _check_lossy_mode(plan: Plan, cabling: Cabling) -> None:
     if plan.method.lossy_ms and not cabling.impairments:
         raise InputError("lossy mode needs an emulated backhaul: try --loss 0.1")
 
 
 class BlockSequence:
-    """The latest block's `setup`, and the `cabling` that is in place."""
+    """The setups of a run's blocks, one after the other.
+
+    Attributes:
+        setup: The latest block's.
+        cabling: The cables that are in place, with their delays and rates.
+        timeline: Moves the channel on from block to block.
+        reclustering: Chooses new clusters, when they are due.
+    """
 
     def __init__(
         self, settings: Settings, timeline: Timeline, plan: Plan, cabling: Cabling
     ) -> None:
-        """Make the first block's setup. That may take a trial of it."""
-        self.settings = settings
+        """Make the first block's setup.
+
+        Stations that design for the age of their CSI must be told what delay to expect. To find
+        that, a round is tried here.
+        """
         self.timeline = timeline
         self.cabling = cabling
-        self.timing = csi_timing(settings.time, plan.contract, settings.method.covariances)
-        self.clusters = Reclustering.first(timeline.drop)
+        self.reclustering = Reclustering.at_start(timeline.drop)
+        self._settings = settings
+        self._timing = csi_timing(settings.time, plan.contract, settings.method.covariances)
 
         scenario = timeline.first
-        expectation = find_expectation(plan, scenario, cabling, self.timing, settings)
+        expectation = find_expectation(plan, scenario, cabling, self._timing, settings)
         if settings.time.predicts:
             scenario = timeline.look_ahead(expectation.look_ahead)
-        self._newest = self._in_use = scenario
-        self.setup = self._setup(0, replace(plan, expectation=expectation), _Change(ALL_TRAFFIC))
+        self._newest = scenario
+        self._in_use = scenario
+        plan = replace(plan, expectation=expectation)
+        self.setup = self._make_setup(0, plan, _Change(ALL_TRAFFIC))
 
     def copy(self) -> Self:
         """Return a sequence that can try a step, while this one stays as it is."""
@@ -89,22 +119,23 @@ class BlockSequence:
     def take(self, step: BlockStep) -> BlockSetup:
         """Take a step, and return the setup that follows."""
         if isinstance(step, Advance):
-            self.setup = self._next_block(self._advance(step.shared_csi))
+            change = self._advance_channel(step.shared_csi)
+            self.setup = self._setup_with_due_clusters(self.setup.number + 1, change)
         elif isinstance(step, Lose):
-            self.setup = self._without(step.stations)
+            self.setup = self._setup_without(step.stations)
         else:
-            self.setup = self._with_given(step)
+            self.setup = self._setup_with_given_inputs(step)
         return self.setup
 
-    def reshape(self, options: BackhaulOptions) -> None:
-        """Give the cables other delays and rates from now on."""
+    def change_backhaul(self, options: BackhaulOptions) -> None:
+        """Give the cables other delays and rates from here on."""
         cabling = make_cabling(self.cabling.graph, options, self.cabling.seed)
-        _check_lossy(self.setup.plan, cabling)
+        _check_lossy_mode(self.setup.plan, cabling)
         self.cabling = cabling
 
-    def check_takes(self, kind: Traffic) -> None:
+    def check_accepts(self, kind: Traffic) -> None:
         """Raise `StateError` if a user cannot give this kind of input."""
-        time = self.settings.time
+        time = self._settings.time
         if kind == "channel" and (time.continuous or time.predicts):
             raise StateError(
                 "this run's stations follow a channel over time, so it takes no other CSI; put "
@@ -117,167 +148,213 @@ class BlockSequence:
         A given channel has statistics of its own. Stations get those that they design by: the
         errors of their estimates, and how the channel ages.
         """
+        if kind != "channel":
+            return frozenset({kind})
         scenario = self.setup.scenario
-        has_errors = scenario.errors is not None and "heard" in self.setup.plan.contract.needs
-        ages = scenario.local_csi is not None and 0 < abs(scenario.local_csi.correlation) < 1
-        if kind == "channel" and (has_errors or ages):
+        local_csi = scenario.local_csi
+        uses_errors = scenario.errors is not None and "heard" in self.setup.plan.contract.needs
+        uses_ageing = local_csi is not None and 0 < abs(local_csi.correlation) < 1
+        if uses_errors or uses_ageing:
             return frozenset({"channel", "statistics"})
-        return frozenset({kind})
+        return frozenset({"channel"})
 
-    def _advance(self, shared_csi: bool) -> _Change:
-        """Move the channel on by a block. Shared CSI that is not due stays as it is."""
-        time = self.settings.time
-        csi = self.setup.csi
+    # The three steps.
+
+    def _advance_channel(self, shares_csi: bool) -> _Change:
+        """Move the channel on by a block. If stations share CSI, they hold it until it is due."""
+        time = self._settings.time
         newest, kinds = self.timeline.next_block(self._newest, self.setup.number + 1)
         self._newest = newest
         if "statistics" in kinds:
-            self.clusters = self.clusters.with_strengths(newest.gains * newest.network.link_entries)
+            strengths = newest.gains * newest.network.link_entries
+            self.reclustering = self.reclustering.with_strengths(strengths)
 
-        due = csi.blocks_held + 1 >= time.share_every or not shared_csi or "statistics" in kinds
-        if "channel" in kinds and not due:
-            # With a speed, the true channel is a function of the time since the old pilots, and
-            # this block is rated further along it. Without one, it is the newest draw.
-            channel = self._in_use.channel if time.reports_age else newest.channel
-            self._in_use = replace(self._in_use, channel=channel, s=newest.s)
-            return _Change(frozenset({"data"}), held=True, blocks_held=csi.blocks_held + 1)
-        self._in_use = newest
-        if "channel" in kinds:
+        if "channel" not in kinds:
+            self._in_use = newest
+            return self._change_without_pilots(kinds)
+
+        blocks_held = self.setup.csi.blocks_held + 1
+        sharing_is_due = blocks_held >= time.share_every or "statistics" in kinds
+        if sharing_is_due or not shares_csi:
+            self._in_use = newest
             return _Change(kinds)
-        return self._a_block_later(kinds)
 
-    def _a_block_later(self, kinds: frozenset[Traffic]) -> _Change:
-        """Return the change to a block in which stations measure nothing."""
+        # With a speed, the true channel is a function of the time since the old pilots, and this
+        # block is rated further along it. Without one, it is the newest draw.
+        true_channel = self._in_use.channel if time.reports_age else newest.channel
+        self._in_use = replace(self._in_use, channel=true_channel, s=newest.s)
+        return _Change(frozenset({"data"}), csi_held=True, blocks_held=blocks_held)
+
+    def _setup_with_given_inputs(self, step: Give) -> BlockSetup:
+        """Return the setup with a user's symbols, CSI or statistics.
+
+        They begin a new block. But if the present one has had no round, they become part of it
+        when the user asks for that, or when the blocks follow one continuous channel.
+        """
+        setup = self.setup
+        time = self._settings.time
+        given_kinds = self.kinds_changed_by(step.kind)
+        joins_present_block = not step.had_rounds and (step.join or time.continuous)
+        number = setup.number if joins_present_block else setup.number + 1
+
+        # First comes what changes anyway.
+        if not step.had_rounds:  # the stations have not acted on their last inputs yet
+            change = self._change_at_same_ages(setup.changed, setup.csi_held)
+        elif time.continuous and number < time.blocks:
+            change = self._advance_channel(step.shared_csi)
+        else:
+            change = self._change_without_pilots(frozenset())
+        change = change._replace(kinds=change.kinds | given_kinds)
+
+        if step.kind == "channel":
+            [h] = step.arrays
+            self._replace_channel(h, number)
+            fresh_csi = _Change(change.kinds, csi_is_given=True)
+            return self._setup_with_due_clusters(number, fresh_csi)
+
+        if step.kind == "data":
+            self._replace_in_both_scenarios(s=step.arrays[0])
+        else:
+            receive_covariances, transmit_covariances = step.arrays
+            self._replace_in_both_scenarios(r=receive_covariances, t=transmit_covariances)
+        if joins_present_block:  # whose clusters have been chosen already
+            return self._make_setup(number, setup.plan, change)
+        return self._setup_with_due_clusters(number, change)
+
+    def _setup_without(self, stations: list[int]) -> BlockSetup:
+        """Return the present block's setup again, for the stations that are not among these."""
+        self._newest = self._newest.without_stations(stations)
+        self._in_use = self._in_use.without_stations(stations)
+        self.reclustering = self.reclustering.without_stations(stations)
+        change = self._change_at_same_ages(ALL_TRAFFIC, csi_held=False)
+        return self._setup_with_new_plan(self.setup.number, change)
+
+    # What a step changes.
+
+    def _change_without_pilots(self, kinds: frozenset[Traffic]) -> _Change:
+        """Return the change to a block in which stations measure nothing, so all CSI ages."""
         csi = self.setup.csi
         return _Change(kinds, self.setup.csi_held, csi.blocks_held + 1, csi.local_blocks_held + 1)
 
-    def _at_the_same_ages(self, kinds: frozenset[Traffic], held: bool) -> _Change:
+    def _change_at_same_ages(self, kinds: frozenset[Traffic], csi_held: bool) -> _Change:
         """Return a change after which the CSI is as old as in the present block."""
         csi = self.setup.csi
-        return _Change(kinds, held, csi.blocks_held, csi.local_blocks_held)
+        return _Change(kinds, csi_held, csi.blocks_held, csi.local_blocks_held)
 
-    def _with_given(self, step: Give) -> BlockSetup:
-        """Return the setup with a user's symbols, CSI or statistics.
-
-        They begin a new block, or become part of the present one if that has had no round yet.
-        """
-        setup = self.setup
-        time = self.settings.time
-        kinds = self.kinds_changed_by(step.kind)
-        in_present_block = not step.had_rounds and (step.join or time.continuous)
-        number = setup.number if in_present_block else setup.number + 1
-
-        if not step.had_rounds:  # the stations have not acted on their last inputs yet
-            change = self._at_the_same_ages(setup.changed, setup.csi_held)
-        elif time.continuous and number < time.blocks:
-            change = self._advance(step.shared_csi)
-        else:
-            change = self._a_block_later(frozenset())
-        change = change._replace(kinds=change.kinds | kinds)
-
-        if step.kind == "channel":
-            self._take_channel(step, number)
-            change = _Change(change.kinds, given_csi=True)
-        elif step.kind == "data":
-            self._put_in_both_scenarios(s=step.arrays[0])
-        else:
-            receive_covariances, transmit_covariances = step.arrays
-            self._put_in_both_scenarios(r=receive_covariances, t=transmit_covariances)
-
-        if not in_present_block or step.kind == "channel":
-            return self._next_block(change, number)
-        return self._setup(number, setup.plan, change)
-
-    def _take_channel(self, step: Give, number: int) -> None:
-        [h] = step.arrays
+    def _replace_channel(self, h: Array, number: int) -> None:
+        """Make a user's `h` [batch, links, M, N] the true channel of block `number`."""
         scenario = self.timeline.with_channel(self._in_use, h, number)
-        self._newest = self._in_use = scenario
-        self.clusters = self.clusters.with_strengths(link_strengths(h))
+        self._newest = scenario
+        self._in_use = scenario
+        self.reclustering = self.reclustering.with_strengths(link_strengths(h))
         if scenario.errors is not None:
-            note = GIVEN_IS_ESTIMATED if scenario.errors.any() else GIVEN_IS_EXACT
+            note = GIVEN_CSI_ESTIMATED_NOTE if scenario.errors.any() else GIVEN_CSI_EXACT_NOTE
             if note not in self.timeline.notes:
                 self.timeline.notes.append(note)
 
-    def _put_in_both_scenarios(self, **arrays: object) -> None:
-        self._newest = replace(self._newest, **arrays)  # type: ignore[arg-type]
-        self._in_use = replace(self._in_use, **arrays)  # type: ignore[arg-type]
+    def _replace_in_both_scenarios(self, **arrays: Any) -> None:
+        self._newest = replace(self._newest, **arrays)
+        self._in_use = replace(self._in_use, **arrays)
 
-    def _next_block(self, change: _Change, number: int | None = None) -> BlockSetup:
-        """Return a block's setup, with new clusters if they are due."""
-        if number is None:
-            number = self.setup.number + 1
-        moved = self.clusters.due(self._newest, number)
-        if moved is None:
-            return self._setup(number, self.setup.plan, change)
-        self.clusters = self.clusters.adopted(number)
-        self._newest = self._in_use = replace(moved, s=self._in_use.s)
-        if change.held:  # stations that are deployed anew start from the newest CSI
+    # From a change to a setup.
+
+    def _setup_with_due_clusters(self, number: int, change: _Change) -> BlockSetup:
+        """Return a block's setup, with new clusters and a new plan if those are due."""
+        reclustered = self.reclustering.reclustered_if_due(self._newest, number)
+        if reclustered is None:
+            return self._make_setup(number, self.setup.plan, change)
+        self.reclustering = self.reclustering.after_reclustering(number)
+        self._in_use = replace(reclustered, s=self._in_use.s)
+        self._newest = self._in_use
+        if change.csi_held:  # stations that are deployed anew start from the newest CSI
             change = _Change(change.kinds)
-        return self._deployed_anew(number, change)
+        return self._setup_with_new_plan(number, change)
 
-    def _without(self, stations: list[int]) -> BlockSetup:
-        self._newest = self._newest.without_stations(stations)
-        self._in_use = self._in_use.without_stations(stations)
-        self.clusters = self.clusters.without(stations)
-        change = self._at_the_same_ages(ALL_TRAFFIC, held=False)
-        return self._deployed_anew(self.setup.number, change)
+    def _setup_with_new_plan(self, number: int, change: _Change) -> BlockSetup:
+        """Return the setup for other clusters or stations, which must be given all inputs anew."""
+        settings = self._settings
+        scenario = self._in_use
+        old_plan = self.setup.plan
+        lost_stations = self.reclustering.lost_stations
+        stations = [station for station in old_plan.stations if station not in lost_stations]
+        conditions = old_plan.conditions._replace(stations=stations)
+        plan = make_plan(settings.method, scenario, conditions).with_findings_of(old_plan)
 
-    def _deployed_anew(self, number: int, change: _Change) -> BlockSetup:
-        """Return the setup for other clusters or stations, which start with nothing."""
-        old = self.setup.plan
-        alive = [station for station in old.stations if station not in self.clusters.dead]
-        premises = old.conditions._replace(stations=alive)
-        plan = make_plan(self.settings.method, self._in_use, premises).with_findings_of(old)
-
-        graph = self.cabling.graph
-        if graph.mesh:
-            pairs = with_new_pairs(graph.ends, plan.topology.pairs, graph.stations)
-            if len(pairs) > len(graph.ends):
-                wider = CableGraph(graph.stations, [], pairs, mesh=True)
-                self.cabling = make_cabling(wider, self.cabling.options, self.cabling.seed)
-        if not self.settings.time.predicts:  # a predictor keeps the horizon that it was made for
-            expectation = find_expectation(
-                plan, self._in_use, self.cabling, self.timing, self.settings
-            )
+        if self.cabling.graph.mesh:
+            self._add_mesh_cables(plan.topology.pairs)
+        if not settings.time.predicts:  # a predictor keeps the horizon that it was made for
+            expectation = find_expectation(plan, scenario, self.cabling, self._timing, settings)
             plan = replace(plan, expectation=expectation)
-        return self._setup(number, plan, change._replace(kinds=ALL_TRAFFIC, held=False))
+        return self._make_setup(number, plan, change._replace(kinds=ALL_TRAFFIC, csi_held=False))
 
-    def _setup(self, number: int, plan: Plan, change: _Change) -> BlockSetup:
-        csi = CsiUse(change.blocks_held, change.local_blocks_held, 0, 0)
+    def _add_mesh_cables(self, neighbours: Array) -> None:
+        """Give a cable to each pair of `neighbours` [pairs, 2] that has none yet."""
+        graph = self.cabling.graph
+        pairs = with_new_pairs(graph.ends, neighbours, graph.stations)
+        if len(pairs) > len(graph.ends):
+            wider_graph = CableGraph(graph.stations, [], pairs, mesh=True)
+            self.cabling = make_cabling(wider_graph, self.cabling.options, self.cabling.seed)
+
+    def _make_setup(self, number: int, plan: Plan, change: _Change) -> BlockSetup:
+        """Return a block's setup from the scenario in use, with how long its new inputs serve."""
+        blocks_for_csi: int | None = 0  # which means that there is no new CSI
         if "channel" in change.kinds:
-            csi = csi._replace(blocks_for_csi=self._blocks_for_csi(number, change))
+            blocks_for_csi = self._blocks_for_csi(number, change)
+        blocks_for_statistics: int | None = 0
         if "statistics" in change.kinds:
-            csi = csi._replace(blocks_for_statistics=self._blocks_for_statistics(number))
-        scenario = self.timing.prepare(self._in_use, plan.expectation, csi)
-        return BlockSetup(number, plan, scenario, change.kinds, change.held, csi)
+            blocks_for_statistics = self._blocks_for_statistics(number)
+
+        csi = CsiUse(
+            change.blocks_held, change.local_blocks_held, blocks_for_csi, blocks_for_statistics
+        )
+        scenario = self._timing.prepare(self._in_use, plan.expectation, csi)
+        return BlockSetup(number, plan, scenario, change.kinds, change.csi_held, csi)
 
     def _blocks_for_csi(self, number: int, change: _Change) -> int | None:
         """Return the blocks until CSI is shared again, or None if that outlasts the run."""
-        time = self.settings.time
+        time = self._settings.time
         if time.stands_for_longer:  # a run of one block, whose figures are a long run's
             # Users who give CSI move the channel themselves, whatever the options say.
-            return 1 if change.given_csi and time.static else None
-        end = max(time.blocks, number + 1)
+            if change.csi_is_given and time.static:
+                return 1
+            return None
+        end = self._end_of_run(number)
         if not time.static:
-            end = min(end, number + max(time.share_every - change.blocks_held, 1))
+            blocks_until_due = max(time.share_every - change.blocks_held, 1)
+            end = min(end, number + blocks_until_due)
         return self._next_fresh_start(number, end) - number
 
     def _blocks_for_statistics(self, number: int) -> int | None:
-        """Return the blocks until statistics are sent again, or None if they outlast the run."""
-        time = self.settings.time
-        end = max(time.blocks, number + 1)
+        """Return the blocks until statistics are sent again.
+
+        None means that they serve as long as the options say. That is so if the run never renews
+        its first statistics, or if it renews them later than the options would.
+        """
+        end = self._end_of_run(number)
         renewal = self._next_fresh_start(number, end)
-        never_renewed = number == 0 and renewal == end
-        expire_first = renewal - number > math.ceil(time.statistics_blocks)
-        return None if never_renewed or expire_first else renewal - number
+        if number == 0 and renewal == end:
+            return None
+        blocks = renewal - number
+        if blocks > math.ceil(self._settings.time.statistics_blocks):
+            return None
+        return blocks
+
+    def _end_of_run(self, number: int) -> int:
+        """Return the number after the last block's. A user may have added block `number`."""
+        return max(self._settings.time.blocks, number + 1)
 
     def _next_fresh_start(self, number: int, end: int) -> int:
         """Return the next block with new statistics or new clusters, or else `end`."""
-        time = self.settings.time
+        time = self._settings.time
         if time.tau:  # statistics are drawn anew every tau blocks
-            end = min(end, (number // time.tau + 1) * time.tau)
+            end = min(end, _next_multiple(time.tau, after=number))
         if time.recluster:
-            first_check = (number // time.recluster + 1) * time.recluster
-            for block in range(first_check, end, time.recluster):
-                if self.clusters.due(self._newest, block):
+            first_chance = _next_multiple(time.recluster, after=number)
+            for block in range(first_chance, end, time.recluster):
+                if self.reclustering.reclustered_if_due(self._newest, block):
                     return block
         return end
+
+
+def _next_multiple(period: int, after: int) -> int:
+    return (after // period + 1) * period

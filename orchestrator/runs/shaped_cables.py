@@ -1,4 +1,8 @@
-"""Runs on a server whose daemons are joined by real cables, so that two times can be compared."""
+"""Runs on a server whose daemons are joined by *shaped* cables: real ones, with a limited rate.
+
+On such a server a run's measured time can be compared with its modelled time, but only if the run
+is modelled on those very cables. docs/shaped.md describes the set-up.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,39 +14,62 @@ from orchestrator.results.uploads import Uploads
 from orchestrator.runs.state import RunState
 from orchestrator.spec import Spec, parse_spec
 
-_OF_CABLES = (*BackhaulOptions.model_fields, "topology", "cable_order")
-APART = "The daemons' cables are shaped, but measured and modelled time do not compare, because {}."
+_CABLE_OPTIONS = {*BackhaulOptions.model_fields, "topology", "cable_order"}
 
 
 def shaped_cable_options(topology: str, mbps: float, uploads: Uploads) -> dict[str, Any]:
-    """The options that describe them. Stations stand on a chain in the order of their numbers."""
+    """Return the options under which a run is modelled on a server's shaped cables.
+
+    `topology` is "star", "chain", or the path of a graph file, which is then added to the
+    `uploads`. On a chain, the stations stand in the order of their numbers.
+    """
     if topology not in ("star", "chain"):
-        read_graph(path := Path(topology))
+        path = Path(topology)
+        read_graph(path)  # so that a bad file is refused when the server starts
         with path.open("rb") as file:
             topology = uploads.add(path.name, file)
-    order = "number" if topology == "chain" else "path"
+    cable_order = "number" if topology == "chain" else "path"
+    # A spec checks the options and fills in the rest. It needs a source, and any will do.
     spec = parse_spec(
-        {"model": "line", "topology": topology, "rate_mbps": mbps, "cable_order": order}
+        {"model": "line", "topology": topology, "rate_mbps": mbps, "cable_order": cable_order}
     )
-    return spec.model_dump(include=set(_OF_CABLES))
+    return spec.model_dump(include=_CABLE_OPTIONS)
 
 
 def with_shaped_cables(spec: Spec, cables: Mapping[str, Any]) -> Spec:
-    """A run that names no other cables is modelled on the real ones."""
-    others = [n for n in cables if spec.changed(n) and getattr(spec, n) != cables[n]]
-    return spec.but(**cables) if cables and not others else spec
+    """Return the spec with the options of the shaped `cables`, unless it asks for other cables."""
+    if not cables:
+        return spec
+    for name, value in cables.items():
+        if spec.changed(name) and getattr(spec, name) != value:
+            return spec
+    return spec.but(**cables)
 
 
 def check_comparable(run: RunState) -> None:
-    spec, fleet, cables = run.spec, run.fleet, run.supply.shaped_cables
-    reasons = {
-        "this run is modelled on other cables": spec.model_dump(include=set(cables)) != cables,
-        "they have no multicast": spec.multicast,
-        "the modelled time is a whole carrier's": spec.whole_carrier,
-        "some stations share a daemon": len(fleet.stations_by_node) < len(run.stations),
-        "the centre is not at the switch": fleet.plan.centre_switch is not None
-        and not fleet.centre_node,
-    }
-    if reason := next((text for text, holds in reasons.items() if holds), None):
-        run.warnings.append(APART.format(reason))
-    run.on_shaped_cables = not reason
+    """Note in a deployed run whether its measured and modelled times compare, and warn if not."""
+    reason = _why_times_differ(run)
+    run.on_shaped_cables = reason is None
+    if reason:
+        run.warnings.append(
+            "The daemons' cables are shaped, but measured and modelled time do not compare, "
+            f"because {reason}."
+        )
+
+
+def _why_times_differ(run: RunState) -> str | None:
+    """Return how the run's model differs from the shaped cables, or None if it does not."""
+    spec = run.spec
+    fleet = run.fleet
+    cables = run.provider.shaped_cables
+    if spec.model_dump(include=set(cables)) != cables:
+        return "this run is modelled on other cables"
+    if spec.multicast:
+        return "they have no multicast"
+    if spec.whole_carrier:
+        return "the modelled time is a whole carrier's"
+    if len(fleet.stations_by_node) < len(run.stations):
+        return "some stations share a daemon"
+    if fleet.plan.centre_switch is not None and not fleet.centre_node:
+        return "the centre is not at the switch"
+    return None

@@ -1,7 +1,19 @@
-"""All that is known of a run, whatever drives it."""
+"""All that is known of a run: its plan, its blocks, their record and their evaluation.
+
+Nothing here talks to a daemon or waits for one. `Run`, in run.py, does that, and takes this state
+from one coherence block to the next with three calls:
+
+    close_block   ends the present block, and evaluates it
+    take_step     finds the inputs of the next block
+    begin_block   makes that block the present one
+
+A block in which stations are lost is not closed. It is *abandoned*, and begun again under the same
+number.
+"""
 
 import secrets
 from datetime import UTC, datetime
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -23,83 +35,100 @@ from orchestrator.record.traffic import PairLog
 from orchestrator.results.result import missing_x_error
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.results.spilling_list import SpillingList
-from orchestrator.runs import status
 from orchestrator.runs.block import LiveBlock, accuracy_of
 from orchestrator.runs.inputs import LoadedDrop, check_scheme
-from orchestrator.runs.memory_estimate import check_memory
+from orchestrator.runs.memory_estimate import RunSize, check_memory
 from orchestrator.runs.plugin_checks import check_claims
 from orchestrator.runs.sequence import BlockSequence, lay_cables
+from orchestrator.runs.status import StatusEvent, status_after
 from orchestrator.spec import Spec
 from orchestrator.world.timeline import Timeline
 
-RECORDED_ROUNDS = 20_000  # of a run on a continuous channel; a longer one cannot be retimed
-KEPT_BLOCKS = 1000  # whose x an open run keeps
-KEPT_BYTES = 32 << 20  # of those
-RECENT = 0.1  # the share of a trace that tells where the users are at its end
+MAX_RECORDED_ROUNDS = 20_000  # of a run on a continuous channel; a longer one cannot be retimed
+# An open run keeps the x of its latest blocks, within both of these limits.
+MAX_KEPT_BLOCKS = 1000
+MAX_KEPT_X_BYTES = 32 << 20
+SUMMARIES_PER_SPILL = 200  # a long run's block summaries go to disk so many at a time
+RECENT_SHARE = 0.1  # the last share of a trace, which tells where the users are at its end
+
+
+class TransmittedSignal(NamedTuple):
+    """What the stations transmit in one block, which is `alpha` times `x`."""
+
+    x: Array  # [batch, N_total, symbols]
+    alpha: float | None  # the factor that keeps the stations within their power, once agreed
 
 
 class RunState:
-    """A run's blocks, its record and its evaluation. It sends nothing itself."""
+    """A run's blocks, its record and its evaluation.
+
+    Attributes:
+        spec: The run's options, with those filled in that follow from the scheme or the input.
+        settings: The same options, as the small values that the other packages take.
+        loaded: The drop (one seed's network and channel), and the files that it was read from.
+        provider: Where the run gets its daemons.
+        fleet: The daemons that the run is on, or was last on. `Run` sets it when it deploys.
+        sequence: Finds each block's inputs and plan.
+        block: The present block.
+        blocks: The summaries of the blocks that have been closed.
+        evaluation: Finds the times, loads and rates of the blocks, and adds them up.
+        status, message: The run's state, and why it ended as it did.
+    """
 
     fleet: Fleet
 
     def __init__(
-        self, spec: Spec, loaded: LoadedDrop, supply: DaemonProvider, full: bool = True
+        self, spec: Spec, loaded: LoadedDrop, provider: DaemonProvider, full: bool = True
     ) -> None:
-        """Plan the run and find the exact solution, so call it off the event loop.
+        """Plan the run and find the exact solution. That takes a while: call it off the event loop.
 
-        Unless `full`, the result lacks what no study reads: each pair's counts, and advice.
+        Unless `full`, the result lacks what no study reads: each pair's counts, the advice, and
+        the record that `retime` needs.
         """
         self.id = secrets.token_hex(5)
         self.created = datetime.now(UTC).isoformat(timespec="milliseconds")
-        self.asked_for_precoder = spec.precoder
-        self.spec = spec = settled(spec.model_copy(update={"blocks": loaded.drop.blocks}))
-        self.settings = settings = settings_of(spec)
+        self.asked_for_precoder = spec.precoder  # settling may turn precoder mode on unasked
+        self.spec = settled(spec.model_copy(update={"blocks": loaded.drop.blocks}))
+        self.settings = settings_of(self.spec)
         self.loaded = loaded
-        self.supply = supply
-        self.full = full
-
-        timeline = Timeline(loaded.drop, contract_of(spec))
-        scenario = timeline.first
-        check_scheme(spec, scenario)
-        network = scenario.network
-        batch, _, symbols = scenario.s.shape
-        degree = np.bincount(network.ue[scenario.serving], minlength=network.users)
-        check_memory(supply, spec, network, degree, batch, symbols)
-        plan = loaded.plan(settings, scenario)
-        cabling = lay_cables(plan, settings)
-        self.memory = check_memory(
-            supply, spec, network, degree, batch, symbols, plan.cable_crossings()
-        )
-        plan, false_claims = check_claims(plan, network, settings.cables.spoken_of)
-        timeline.notes += cabling.graph.notes
-        self.warnings = loaded.drop.warnings + false_claims
-        self.sequence = BlockSequence(settings, timeline, plan, cabling)
-
-        self.messages = MessageLog(RECORDED_ROUNDS if settings.time.continuous else np.inf)
-        self.block_log = BlockLog()
-        self.steps: list[BlockStep] = []  # that led to the present block
-        self._steps_taken: list[BlockStep] = []  # since then
-        self.round_log = RoundLog(network.stations)
-        self.pair_log = PairLog(network.stations, full)
-        self.events: list[Event] = []
-        self.lost_stations: list[int] = []  # stations, whether or not the run went on without them
-        self.star: Star | None = None
-        self.control_bytes = 0  # of earlier deployments
-        self.on_shaped_cables = False  # which are those of its model
-
-        self.evaluation = RunEvaluation(settings, lists_cables=full)
-        self.block = self._new_block(ClusterLayout.of(plan), spec.tol)
-        self.finished: LiveBlock | None = None  # the latest earlier block that ran to its end
-        self.blocks = SpillingList[BlockSummary](at_once=200)
-        self.at_limit = 0  # blocks that reached the limit on rounds
-        self.advice: list[str] = []  # notes and warnings on the shown block, once the run has ended
-        self.cautions: list[str] = []
-        self._xs: dict[int, tuple[Array, float | None]] = {}  # x and alpha of the latest blocks
-        self.computes_rates = spec.rates != "none"  # a study may ask for the rates that it wants
+        self.provider = provider
+        self.wants_full_result = full
+        # A study turns this off, and then asks for just the rates that it wants.
+        self.computes_rates = self.spec.rates != "none"
 
         self.status: Status = "paused"
         self.message = ""
+        self.events: list[Event] = []
+        self.warnings: list[str] = []
+        # What `find_advice` has to say of the shown block, once the run has ended.
+        self.advice_notes: list[str] = []
+        self.advice_warnings: list[str] = []
+
+        self.local_memory_bytes = 0.0  # that the run needs on this machine; found while planning
+        self.sequence = self._plan_first_block()
+        first_setup = self.sequence.setup
+        stations = first_setup.scenario.network.stations
+
+        # The record of what was sent.
+        max_rounds = MAX_RECORDED_ROUNDS if self.settings.time.continuous else np.inf
+        self.message_log = MessageLog(max_rounds)
+        self.block_log = BlockLog()
+        self.round_log = RoundLog(stations)
+        self.pair_log = PairLog(stations, full)
+        self.steps_to_block: list[BlockStep] = []  # that led to the present block
+        self._steps_to_next_block: list[BlockStep] = []
+        self.lost_stations: list[int] = []  # whether or not the run went on without them
+        self.star_traffic: Star | None = None
+        self.earlier_control_bytes = 0  # between us and the daemons, in earlier deployments
+        self.on_shaped_cables = False  # the daemons' real cables are those of the run's model
+
+        # The blocks.
+        self.evaluation = RunEvaluation(self.settings, lists_cables=full)
+        self.block = self._new_block(ClusterLayout.of(first_setup.plan), self.spec.tol)
+        self.blocks = SpillingList[BlockSummary](SUMMARIES_PER_SPILL)
+        self.blocks_at_limit = 0  # that reached the limit on rounds
+        self._last_finished_block: LiveBlock | None = None  # of those before the present one
+        self._signals: dict[int, TransmittedSignal] = {}  # of the latest blocks, oldest first
 
     @property
     def stations(self) -> list[int]:
@@ -113,47 +142,43 @@ class RunState:
 
     @property
     def shown_block(self) -> LiveBlock:
-        """Return the block whose x the result holds. A finished one outlives a mishap after it."""
-        was_given = self.block.number >= self.spec.blocks
-        broken = self.status in ("cancelled", "failed") or (self.status == "diverged" and was_given)
-        if self.finished and (broken or not self.block.rows):
-            return self.finished
+        """Return the block whose x, error and rate the result shows.
+
+        That is the present block, unless it has had no round yet or has broken off. Then it is
+        the last one that finished, so that finished work outlives a mishap after it.
+        """
+        if self._last_finished_block is None:
+            return self.block
+        was_added_by_user = self.block.number >= self.spec.blocks
+        if self.status == "diverged":
+            broke_off = was_added_by_user  # in a planned block, divergence is the run's finding
+        else:
+            broke_off = self.status in ("cancelled", "failed")
+        if broke_off or not self.block.rows:
+            return self._last_finished_block
         return self.block
 
     @property
-    def fate(self) -> BlockFate:
-        """Return whether the present block has ended."""
+    def block_fate(self) -> BlockFate:
+        """Return whether the present block is "closed" or still "open"."""
         return "closed" if self.block.summary else "open"
 
-    def move(self, event: status.Event, message: str = "") -> None:
-        """Change the run's status. Nothing else does."""
-        self.status = status.after(self.status, event)
+    @property
+    def keeps_record(self) -> bool:
+        """Return whether the result will have the record that `retime` needs."""
+        return self.wants_full_result and self.message_log.is_complete
+
+    def change_status(self, event: StatusEvent, message: str = "") -> None:
+        """Let an event happen to the run, or raise `StateError`. Nothing else sets the status."""
+        self.status = status_after(self.status, event)
         self.message = message
 
-    def take_step(self, step: BlockStep) -> BlockSetup:
-        """Find the next block's setup and its exact solution. On bad input, nothing changes."""
-        sequence = self.sequence.copy()
-        setup = sequence.take(step)
-        accuracy_of(setup)
-        self.sequence = sequence
-        self._steps_taken.append(step)
-        return setup
-
-    def begin_block(self) -> None:
-        """Leave the present block for the one that the last step has set up."""
-        old = self.block
-        setup = self.sequence.setup
-        steps, self._steps_taken = self._steps_taken, []
-        if old.summary or old.rows:
-            self._leave(old)
-            self.steps = steps
-        else:  # the new block takes its place
-            self.steps = self.steps + steps
-        layout = old.record.layout if setup.plan is old.plan else ClusterLayout.of(setup.plan)
-        self.block = self._new_block(layout, old.tol)
+    def add_event(self, name: str, **details: Any) -> None:
+        """Note a change in mid-run for the result. The `details` are fields of `Event`."""
+        self.events.append(cast(Event, {"round": len(self.rounds), "event": name, **details}))
 
     def close_block(self, status: Status) -> None:
-        """End the present block, and evaluate it."""
+        """End the present block with this status, and evaluate it."""
         block = self.block
         block.status = status
         radio = RadioFigures()
@@ -164,33 +189,84 @@ class RunState:
         self.blocks.extend([summary])
         block.summary = summary
         if status == "round_limit":
-            self.at_limit += 1
+            self.blocks_at_limit += 1
 
-    def advise(self) -> None:
-        """Find the advice on the block that a result shows. It may take a re-run."""
+    def take_step(self, step: BlockStep) -> BlockSetup:
+        """Find the next block's setup and its exact solution. On bad input, nothing changes."""
+        sequence = self.sequence.copy()
+        setup = sequence.take(step)
+        accuracy_of(setup)  # it raises if there is no exact solution, and else is cached
+        self.sequence = sequence
+        self._steps_to_next_block.append(step)
+        return setup
+
+    def begin_block(self) -> None:
+        """Leave the present block for the one that the last step has set up."""
+        old_block = self.block
+        new_steps = self._steps_to_next_block
+        self._steps_to_next_block = []
+        if old_block.summary or old_block.rows:
+            self._leave(old_block)
+            self.steps_to_block = new_steps
+        else:  # nothing happened in the old block, so the new one takes its place in the record
+            self.steps_to_block = self.steps_to_block + new_steps
+
+        plan = self.sequence.setup.plan
+        layout = old_block.record.layout  # blocks with the same plan share it in the record
+        if plan is not old_block.plan:
+            layout = ClusterLayout.of(plan)
+        self.block = self._new_block(layout, old_block.tol)
+
+    def find_advice(self) -> None:
+        """Find the notes and warnings on the block that the run ends with. It may take a re-run."""
         block = self.block if self.block.rows else self.shown_block
         summary = block.summary
         if not (self.computes_rates and summary and block.status in FINISHED_STATUSES):
             return
-        self.advice = remarks.power_advice(block.evaluation, summary)
-        self.cautions = remarks.carrier_warning(block.evaluation, summary)
-        if block.number and not self.spec.recluster and block.scenario.noise is not None:
-            steps = 1 + int(RECENT * block.number)
-            reclustered = self.sequence.clusters.made_anew(block.scenario, block.number, steps)
-            self.cautions += frozen_clusters_warning(block.evaluation, reclustered)
+        self.advice_notes = remarks.power_advice(block.evaluation, summary)
+        self.advice_warnings = remarks.carrier_warning(block.evaluation, summary)
+
+        has_first_clusters = block.number > 0 and not self.spec.recluster
+        if has_first_clusters and block.scenario.noise is not None:
+            # See what clusters that had followed the users would gain.
+            recent_steps = 1 + int(RECENT_SHARE * block.number)
+            reclustering = self.sequence.reclustering
+            reclustered = reclustering.reclustered(block.scenario, block.number, recent_steps)
+            self.advice_warnings += frozen_clusters_warning(block.evaluation, reclustered)
         self.evaluation.problems |= block.evaluation.rates.problems
 
-    def x_of(self, number: int) -> tuple[Array, float | None]:
-        """Return a block's x and alpha."""
+    def x_of(self, number: int) -> TransmittedSignal:
+        """Return a block's x and alpha, or raise `NotFoundError` if they are not kept."""
         block = self.block
         if number == block.number and block.rows:
-            return block.transmitted, block.alpha
-        if number not in self._xs:
-            kept = list(self._xs)
-            if block.rows:
-                kept.append(block.number)
-            raise missing_x_error(number, kept)
-        return self._xs[number]
+            return TransmittedSignal(block.transmitted, block.alpha)
+        if number in self._signals:
+            return self._signals[number]
+        kept_blocks = list(self._signals)
+        if block.rows:
+            kept_blocks.append(block.number)
+        raise missing_x_error(number, kept_blocks)
+
+    def _plan_first_block(self) -> BlockSequence:
+        """Check that the run can be done, plan it, and return the sequence of its blocks."""
+        spec = self.spec
+        settings = self.settings
+        timeline = Timeline(self.loaded.drop, contract_of(spec))
+        scenario = timeline.first
+        check_scheme(spec, scenario)
+
+        # Memory is checked before planning, which takes some itself. It is checked again
+        # afterwards, because only the plan tells how many cables the messages cross.
+        size = RunSize.of(scenario)
+        check_memory(self.provider, spec, size)
+        plan = self.loaded.plan(settings, scenario)
+        cabling = lay_cables(plan, settings)
+        self.local_memory_bytes = check_memory(self.provider, spec, size, plan.cable_crossings())
+
+        plan, claim_warnings = check_claims(plan, scenario.network, settings.cables.spoken_of)
+        self.warnings += self.loaded.drop.warnings + claim_warnings
+        timeline.notes += cabling.graph.notes
+        return BlockSequence(settings, timeline, plan, cabling)
 
     def _new_block(self, layout: ClusterLayout, tol: float) -> LiveBlock:
         setup = self.sequence.setup
@@ -198,16 +274,28 @@ class RunState:
         return LiveBlock(setup, self.evaluation.begin(record), tol)
 
     def _leave(self, block: LiveBlock) -> None:
+        """Keep what is needed of a block that will not change any more."""
         self.rounds.spill()
-        if not block.summary:
+        fate: BlockFate
+        if block.summary:
+            fate = "closed"
+            if block.status in FINISHED_STATUSES:
+                self._last_finished_block = block
+        else:
+            fate = "abandoned"
             self.evaluation.abandon(block.evaluation)
-        elif block.status in FINISHED_STATUSES:
-            self.finished = block
-        if not (self.full and self.messages.is_complete):
+
+        if not self.keeps_record:
             self.block_log.give_up()
-        self.block_log.add(block.record, "closed" if block.summary else "abandoned", self.steps)
-        if block.summary and block.rows and self.full:
-            x = block.transmitted
-            self._xs[block.number] = x, block.alpha
-            while len(self._xs) > min(KEPT_BLOCKS, 1 + KEPT_BYTES // x.nbytes):
-                del self._xs[next(iter(self._xs))]
+        self.block_log.add(block.record, fate, self.steps_to_block)
+        if block.summary and block.rows and self.wants_full_result:
+            self._keep_signal(block)
+
+    def _keep_signal(self, block: LiveBlock) -> None:
+        """Keep a block's x for `x_of`, and forget the oldest ones if there are too many."""
+        x = block.transmitted
+        self._signals[block.number] = TransmittedSignal(x, block.alpha)
+        max_blocks = min(MAX_KEPT_BLOCKS, 1 + MAX_KEPT_X_BYTES // x.nbytes)
+        while len(self._signals) > max_blocks:
+            oldest_block = next(iter(self._signals))
+            del self._signals[oldest_block]

@@ -1,4 +1,8 @@
-"""A run's state as the result that docs/results.md describes."""
+"""Turns a run's state into its result: the document and the arrays that docs/results.md describes.
+
+A result can be made at any time, also while the run goes on. Its x, error and rate are those of
+one block, the run's `shown_block`. Its traffic and times are those of all blocks together.
+"""
 
 from typing import cast
 
@@ -9,30 +13,42 @@ from bsnode.algorithms import declared_contract, find
 from bsnode.algorithms.linalg import Array, adjoint
 from orchestrator.evaluation import remarks
 from orchestrator.evaluation.run import show_block
+from orchestrator.fleet.fleet import Fleet
 from orchestrator.options.schemes import short_name, unused_declaration_notes, unused_option_notes
+from orchestrator.planning.plan import Plan
 from orchestrator.results.result import FORMAT_VERSION, RunResult
-from orchestrator.results.schema import BlockSummary, Brief, ResultData, Round
+from orchestrator.results.schema import (
+    Backhaul,
+    BlockSummary,
+    Brief,
+    Control,
+    ResultData,
+    Round,
+    ScenarioFacts,
+    Station,
+)
 from orchestrator.results.totals import outcome_text, scheme_as_stored, source_name
 from orchestrator.runs.state import RunState
 from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.scenario import Scenario
 
-SMALL_PRECODER = 1 << 22  # numbers up to which a result has G beside W, unasked
+# Up to so many numbers, a result has a sparse precoder as a dense matrix too, without being asked.
+MAX_DENSE_PRECODER_NUMBERS = 1 << 22
 
 
 def brief_of_run(run: RunState) -> Brief:
-    """It costs the same however long the run."""
-    spec, block = run.spec, run.shown_block
-    last = block.rows[-1:]
-    rate = run.evaluation.means.over_time()
+    """Return the run's line in a list of runs. That costs the same however long the run is."""
+    spec = run.spec
+    rows = run.shown_block.rows
+    mean_rate = run.evaluation.means.over_time()
     return Brief(
         id=run.id,
         name=spec.name,
         created=run.created,
         status=run.status,
         message=run.message,
-        error=last[0]["error"] if last else None,
-        throughput=last[0]["throughput"] if last else None,
+        error=rows[-1]["error"] if rows else None,
+        throughput=rows[-1]["throughput"] if rows else None,
         source=source_name(vars(spec)),
         algorithm=spec.algorithm,
         routing=spec.routing,
@@ -40,22 +56,26 @@ def brief_of_run(run: RunState) -> Brief:
         rounds=len(run.rounds),
         message_bytes=run.round_log.totals["message_bytes"],
         outcome=outcome_text(run.status, scheme_as_stored(run.block.plan.contract)),
-        sum_rate=rate["sum"] if rate else None,
+        sum_rate=mean_rate["sum"] if mean_rate else None,
         seed=spec.seed,
         block=run.block.number,
     )
 
 
 def summarize(run: RunState) -> RunResult:
-    block, spec, brief = run.shown_block, run.spec, brief_of_run(run)
-    scenario = block.scenario
-    network, dead = scenario.network, set(run.lost_stations)
-    node_of = {s: node.url for node, group in run.fleet.stations_by_node.items() for s in group}
+    """Return the run's result as it stands."""
+    block = run.shown_block
+    brief = brief_of_run(run)
+    warnings = list(run.warnings)
+    if block.summary:  # else the advice is on an earlier block
+        warnings += run.advice_warnings
+
+    # The fields that are None here are filled in from the evaluation below.
     data: ResultData = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "id": run.id,
-        "name": spec.name,
+        "name": run.spec.name,
         "created": run.created,
         "status": run.status,
         "message": run.message,
@@ -73,148 +93,217 @@ def summarize(run: RunState) -> RunResult:
         "best_round": None,
         "hand_overs": block.hand_overs,
         "events": run.events,
-        "warnings": run.warnings + (run.cautions if run.shown_block.summary else []),
+        "warnings": warnings,
         "notes": _notes(run),
-        "spec": spec.model_dump(mode="json"),
+        "spec": run.spec.model_dump(mode="json"),
         "inputs": run.loaded.checksums,
-        "scenario": {
-            "stations": network.stations,
-            "users": network.users,
-            "antennas": int(network.station_starts[-1]),
-            "streams": network.streams,
-            "links": int(scenario.serving.sum()),
-            "batch": scenario.s.shape[0],
-            "symbols": scenario.s.shape[2],
-            "rho": block.plan.method.rho,
-            "station_xy": _listed(network.station_xy),
-            "user_xy": _listed(network.user_xy),
-            "serving": block.plan.topology.serving_stations,
-            "pilots": None if scenario.pilots is None else scenario.pilots.tolist(),
-        },
+        "scenario": _scenario_facts(block.scenario, block.plan),
         "rounds": cast(list[Round], run.rounds.snapshot()),
         "blocks": cast(list[BlockSummary], run.blocks.snapshot()),
-        "backhaul": {**run.round_log.totals, **run.pair_log.loads, "star": run.star},  # type: ignore[typeddict-item]
-        "control": {
-            "daemons": sum(bool(node.url) for node in run.fleet.stations_by_node),
-            "bytes": run.control_bytes + run.fleet.control_bytes,
-            "centre": run.fleet.centre_node.url if run.fleet.centre_node else None,
-        },
-        "stations": [
-            {
-                "station": station,
-                "node": node_of.get(station) or None,
-                "alive": station not in dead,
-                "message_bytes": run.pair_log.station_bytes[station],
-                "compute_seconds": compute,
-                "encode_seconds": encode,
-                "wait_seconds": wait,
-            }
-            for station, (compute, encode, wait) in enumerate(
-                run.round_log.station_times_s.tolist()
-            )
-        ],
+        "backhaul": _backhaul(run),
+        "control": _control(run.fleet, run.earlier_control_bytes),
+        "stations": _stations(run),
     }
-    if network.station_names:
-        data["scenario"]["station_names"] = list(network.station_names)
-    if run.on_shaped_cables and not any(e["event"] == "backhaul changed" for e in run.events):
-        data["backhaul"]["testbed_seconds"] = run.round_log.busy_s
-    if block is not run.block:
-        data["notes"].append(
-            f"x, its error and its rate are those of block {block.number}, the last that finished."
-        )
     show_block(data, block.summary)
     unfinished = None if run.block.summary else run.block.evaluation
     run.evaluation.write_into(data, block.evaluation, unfinished)
-    return RunResult(data, _arrays(run) | _record_arrays(run), run.loaded.inputs)
+    return RunResult(data, _signal_arrays(run) | _record_arrays(run), run.loaded.inputs)
 
 
-def _arrays(run: RunState) -> dict[str, Array]:
-    """Return the shown block's inputs and outputs."""
+def _scenario_facts(scenario: Scenario, plan: Plan) -> ScenarioFacts:
+    network = scenario.network
+    batch, _, symbols = scenario.s.shape
+    facts: ScenarioFacts = {
+        "stations": network.stations,
+        "users": network.users,
+        "antennas": int(network.station_starts[-1]),
+        "streams": network.streams,
+        "links": int(scenario.serving.sum()),
+        "batch": batch,
+        "symbols": symbols,
+        "rho": plan.method.rho,
+        "station_xy": _rounded_positions(network.station_xy),
+        "user_xy": _rounded_positions(network.user_xy),
+        "serving": plan.topology.serving_stations,
+        "pilots": None if scenario.pilots is None else scenario.pilots.tolist(),
+    }
+    if network.station_names:
+        facts["station_names"] = list(network.station_names)
+    return facts
+
+
+def _rounded_positions(xy: Array | None) -> list[list[float]] | None:
+    if xy is None:
+        return None
+    positions: list[list[float]] = np.round(xy, 2).tolist()
+    return positions
+
+
+def _backhaul(run: RunState) -> Backhaul:
+    """Return the traffic that the daemons counted. The evaluation adds the cables' loads to it."""
+    counts = {**run.round_log.totals, **run.pair_log.loads, "star": run.star_traffic}
+    backhaul = cast(Backhaul, counts)
+    backhaul_changed = any(event["event"] == "backhaul changed" for event in run.events)
+    if run.on_shaped_cables and not backhaul_changed:
+        backhaul["testbed_seconds"] = run.round_log.busy_s
+    return backhaul
+
+
+def _control(fleet: Fleet, earlier_bytes: int) -> Control:
+    daemons = [node for node in fleet.stations_by_node if node.url]  # in-process, there is no URL
+    return {
+        "daemons": len(daemons),
+        "bytes": earlier_bytes + fleet.control_bytes,
+        "centre": fleet.centre_node.url if fleet.centre_node else None,
+    }
+
+
+def _stations(run: RunState) -> list[Station]:
+    url_by_station: dict[int, str] = {}
+    for node, hosted_stations in run.fleet.stations_by_node.items():
+        if node.url:
+            url_by_station |= dict.fromkeys(hosted_stations, node.url)
+    lost_stations = set(run.lost_stations)
+
+    stations: list[Station] = []
+    for station, times_s in enumerate(run.round_log.station_times_s.tolist()):
+        compute_s, encode_s, wait_s = times_s
+        stations.append(
+            {
+                "station": station,
+                "node": url_by_station.get(station),
+                "alive": station not in lost_stations,
+                "message_bytes": run.pair_log.station_bytes[station],
+                "compute_seconds": compute_s,
+                "encode_seconds": encode_s,
+                "wait_seconds": wait_s,
+            }
+        )
+    return stations
+
+
+def _signal_arrays(run: RunState) -> dict[str, Array]:
+    """Return the shown block's symbols, x and precoder, and those of a later, unfinished block."""
     block = run.shown_block
     scenario = block.scenario
-    beta = scenario.beta
+    beta = scenario.beta  # [K]
+    if (beta == beta[0]).all():
+        beta = np.array(beta[0])
     arrays = {
         "x": block.transmitted,
         "s": scenario.s.copy(),
-        "beta": np.array(beta[0]) if (beta == beta[0]).all() else beta,
+        "beta": beta,
         "alpha": np.array(block.alpha or np.nan),
     }
     if block is not run.block and run.block.rows:
-        arrays |= {"unfinished_x": run.block.x, "unfinished_s": run.block.scenario.s}
+        arrays["unfinished_x"] = run.block.x
+        arrays["unfinished_s"] = run.block.scenario.s
     if block.record.symbol_scales is not None:
         arrays["stream_scale"] = block.record.symbol_scales
     if block.plan.precoder_mode:
         arrays["G"] = block.x
     if block.weights is not None:
-        arrays |= _weights(scenario, block.weights, run.spec.precoder)
+        arrays |= _sparse_precoder_arrays(scenario, block.weights, wants_dense=run.spec.precoder)
     return arrays
 
 
-def _record_arrays(run: RunState) -> dict[str, Array]:
-    """Return the record that `retime` reads, if the run has kept one."""
-    if not (run.full and run.messages.is_complete):
-        return {}
-    blocks = run.block_log.arrays(run.block.record, run.fate, run.steps)
-    if not blocks:
-        return {}
-    shown = run.shown_block
-    graph = run.sequence.cabling.graph
-    arrays = run.messages.arrays() | blocks
-    arrays["trace_pairs"] = graph.ends if graph.mesh else shown.plan.topology.pairs
-    arrays["trace_roots"] = shown.record.layout.roots
-    if shown.record.reach is not None:
-        arrays["trace_reach"] = shown.record.reach
-    return arrays
+def _sparse_precoder_arrays(
+    scenario: Scenario, weights: Array, wants_dense: bool
+) -> dict[str, Array]:
+    """Return the arrays of a precoder that is given by its links' `weights` [batch, links, M, N].
 
-
-def _weights(scenario: Scenario, weights: Array, dense: bool) -> dict[str, Array]:
-    network, serving = scenario.network, scenario.serving
+    `W` [batch, serving links, N, M] has the precoder's blocks, and `W_user` and `W_station` say
+    whose each is. `G` [batch, N_total, M_total] is the whole matrix, if that is small or wanted.
+    """
+    network = scenario.network
+    serving = scenario.serving
     arrays = {
         "W": adjoint(weights[:, serving]),
         "W_user": network.ue[serving],
         "W_station": network.bs[serving],
     }
-    if dense or len(weights) * network.station_starts[-1] * network.streams <= SMALL_PRECODER:
+    dense_numbers = len(weights) * network.station_starts[-1] * network.streams
+    if wants_dense or dense_numbers <= MAX_DENSE_PRECODER_NUMBERS:
         arrays["G"] = adjoint(ChannelMatrix(network, weights, serving).to_dense())
+    return arrays
+
+
+def _record_arrays(run: RunState) -> dict[str, Array]:
+    """Return the arrays `trace_*`, the record that `retime` reads, if the run has kept it whole."""
+    if not run.keeps_record:
+        return {}
+    block_arrays = run.block_log.arrays(run.block.record, run.block_fate, run.steps_to_block)
+    if not block_arrays:  # the blocks' records grew too large
+        return {}
+    block = run.shown_block
+    graph = run.sequence.cabling.graph
+    arrays = run.message_log.arrays() | block_arrays
+    # A mesh has a cable for every two stations that were neighbours in any block.
+    arrays["trace_pairs"] = graph.ends if graph.mesh else block.plan.topology.pairs
+    arrays["trace_roots"] = block.record.layout.roots
+    if block.record.reach is not None:
+        arrays["trace_reach"] = block.record.reach
     return arrays
 
 
 def _notes(run: RunState) -> list[str]:
     """Return what a result says of its inputs, its options and its scheme."""
+    block = run.block
+    shown_block = run.shown_block
+    notes = run.sequence.timeline.notes + _scheme_notes(run)
+    notes += remarks.notes_on(block.evaluation, block.summary)
+    if _real_time_is_not_emulated(run):
+        notes.append(
+            "Shared cables are modelled only: measured times are those of an ideal backhaul."
+        )
+    if block.plan.precoder_mode:
+        streams = block.scenario.network.streams
+        notes.append(f"This precoder costs about as much backhaul as {streams} precoded symbols.")
+    if shown_block.summary:  # else the advice is on an earlier block
+        notes += run.advice_notes
+    if shown_block is not block:
+        notes.append(
+            f"x, its error and its rate are those of block {shown_block.number}, the last that "
+            "finished."
+        )
+    return notes
+
+
+def _scheme_notes(run: RunState) -> list[str]:
+    """Return the scheme's own remarks, and notes on options that it ignored or overrode."""
     spec = run.spec
     block = run.block
     plan = block.plan
     name = short_name(spec.algorithm)
-    hand_overs = [(event["round"], event["cause"]) for event in block.hand_overs]
-    notes = list(run.sequence.timeline.notes)
-    notes += find(spec.algorithm).remarks(plan.station_method, hand_overs, plan.zero_forcing)
-    if run.full:
-        as_it_ran = spec.model_copy(update={"blocks": max(spec.blocks, block.number + 1)})
-        notes += unused_option_notes([as_it_ran]) + unused_declaration_notes(spec.algorithm)
+    hand_overs = [(hand_over["round"], hand_over["cause"]) for hand_over in block.hand_overs]
+    scheme_class = find(spec.algorithm)
+    notes = list(scheme_class.remarks(plan.station_method, hand_overs, plan.zero_forcing))
+
+    if run.wants_full_result:
+        blocks = max(spec.blocks, block.number + 1)  # the user may have added some
+        spec_as_run = spec.model_copy(update={"blocks": blocks})
+        notes += unused_option_notes([spec_as_run])
+        notes += unused_declaration_notes(spec.algorithm)
     if "floor" in plan.contract.accepts and spec.codec.startswith("delta"):
         notes.append(f"{name} sends each number once, so it sent complex64, not differences.")
-    if (
-        plan.precoder_mode
-        and not run.asked_for_precoder
-        and declared_contract(spec.algorithm).output != "rows"
-    ):
+
+    unasked_precoder = plan.precoder_mode and not run.asked_for_precoder
+    if unasked_precoder and declared_contract(spec.algorithm).output != "rows":
         notes.append(
             f"{name} needs whole columns for {plan.power_rule.name} power, "
             "so this is precoder mode."
         )
-    notes += remarks.notes_on(block.evaluation, block.summary)
-    waits_in_vain = spec.real_time and run.round_log.on_sockets and not run.supply.shaped_cables
-    if waits_in_vain and plan.conditions.shared_cables and run.sequence.cabling.takes_time:
-        notes.append(
-            "Shared cables are modelled only: measured times are those of an ideal backhaul."
-        )
-    if plan.precoder_mode:
-        streams = block.scenario.network.streams
-        notes.append(f"This precoder costs about as much backhaul as {streams} precoded symbols.")
-    if run.shown_block.summary:  # else the advice is on an earlier block
-        notes += run.advice
     return notes
 
 
-def _listed(points: Array | None) -> list[list[float]] | None:
-    return None if points is None else np.round(points, 2).tolist()
+def _real_time_is_not_emulated(run: RunState) -> bool:
+    """Return whether daemons were to wait out their cables' delays, but could not.
+
+    Stations can emulate only the cables of a mesh. A queue on a shared cable depends on messages
+    that no one station sees.
+    """
+    if not run.spec.real_time or not run.round_log.on_sockets:
+        return False
+    if run.provider.shaped_cables:  # real cables need no emulation
+        return False
+    return bool(run.block.plan.conditions.shared_cables) and run.sequence.cabling.takes_time

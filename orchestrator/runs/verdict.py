@@ -1,13 +1,26 @@
-"""How a block ended, in a status and in words, from what its stations report."""
+"""How a block ended, as a status and as a message that gives the cause and a remedy.
+
+Stations do not know exact RZF, so they stop by a rule of their own, and report an *outcome*:
+"converged" if their residual is small enough, "solved" if the scheme needs no more rounds, or that
+they ran out of rounds or diverged. The orchestrator knows the true error, and checks their word
+against it.
+"""
 
 from typing import NamedTuple
 
+from bsnode.algorithms import Contract
 from bsnode.options import Method
 from orchestrator.options.schemes import offering, short_name
 from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import Status
 
-Errors = list[float | None]  # against exact RZF, for each round
+Errors = list[float | None]  # each round's, against exact RZF; None where it is not known
+
+TOL_MARGIN = 10  # the true error may be so many times the tolerance in a block that has converged
+# At its limit on rounds, a block has diverged if its error is above both of these.
+DIVERGED_ERROR = 10
+DIVERGED_GROWTH = 3  # times the least error that it had
+MIN_ROUNDS_FOR_FLOOR = 20  # an error is said to have levelled off only after more rounds than this
 
 
 class BlockVerdict(NamedTuple):
@@ -17,71 +30,98 @@ class BlockVerdict(NamedTuple):
     message: str = ""
 
 
-def divergence(plan: Plan) -> BlockVerdict:
+def divergence_verdict(plan: Plan) -> BlockVerdict:
     """Return the verdict on a block whose stations found that they diverge."""
     name = short_name(plan.method.algorithm)
-    return BlockVerdict("diverged", f"{name} diverged on this channel. {_remedy(plan)}")
+    remedy = _divergence_remedy(plan.contract)
+    return BlockVerdict("diverged", f"{name} diverged on this channel. {remedy}")
 
 
-def verdict(
-    plan: Plan, outcomes: set[str], errors: Errors, tol: float, finite: bool
+def block_verdict(
+    plan: Plan, outcomes: set[str], errors: Errors, tol: float, x_is_finite: bool
 ) -> BlockVerdict:
-    """Return the verdict on a block whose parts ended with these outcomes, and a `finite` x."""
-    name = short_name(plan.method.algorithm)
+    """Return the verdict on a block whose stations have all stopped, with these `outcomes`.
+
+    There may be several outcomes, since each connected part of the network stops by itself.
+    """
     if not plan.contract.target:
-        if not finite:
+        name = short_name(plan.method.algorithm)
+        if not x_is_finite:
             return BlockVerdict("diverged", f"{name} gave an x that is not finite.")
         return BlockVerdict("round_limit", f"{name} does not aim at RZF.")
 
+    codec = plan.method.codec
     error = errors[-1]
-    close = error is not None and error <= 10 * tol
-    if close and outcomes in ({"solved"}, {"converged"}):
-        return BlockVerdict("converged")
+    is_accurate = error is not None and error <= TOL_MARGIN * tol
     if outcomes == {"solved"}:
-        return BlockVerdict("round_limit", _on_rounding(plan.method.codec, error) if tol else "")
+        if is_accurate:
+            return BlockVerdict("converged")
+        if not tol:  # the user asked for no particular accuracy
+            return BlockVerdict("round_limit")
+        return BlockVerdict("round_limit", _rounding_message(codec, error))
+
     if outcomes == {"converged"}:
+        if is_accurate:
+            return BlockVerdict("converged")
         return BlockVerdict(
             "failed",
             f"The stations' residual should mean an error of {tol:g}, but the error is "
             f"{error or float('inf'):.1e}. The channel is too ill-conditioned for their rule; use "
             "a larger beta, or a smaller --tol.",
         )
+
     if error_is_growing(errors):
-        return BlockVerdict("diverged", f"The error is growing. {_remedy(plan)}")
-    return BlockVerdict("round_limit", _on_the_limit(plan.method.codec, errors, tol))
+        remedy = _divergence_remedy(plan.contract)
+        return BlockVerdict("diverged", f"The error is growing. {remedy}")
+    return BlockVerdict("round_limit", _round_limit_message(codec, errors, tol))
 
 
 def error_is_growing(errors: Errors) -> bool:
-    """Return whether a run that has reached its limit with these errors has diverged."""
-    if errors[-1] is None:
+    """Return whether a block that has reached its limit on rounds with these errors diverged."""
+    last_error = errors[-1]
+    if last_error is None:  # x is not finite
         return True
-    least = min(error for error in errors if error is not None)
-    return errors[-1] > max(10, 3 * least)
+    least_error = min(error for error in errors if error is not None)
+    return last_error > max(DIVERGED_ERROR, DIVERGED_GROWTH * least_error)
 
 
 def rounds_to_tol(errors: Errors, tol: float) -> int | None:
-    """Return the first round whose error is within the tolerance."""
-    within = (n for n, error in enumerate(errors, 1) if error is not None and error <= tol)
-    return next(within, None)
+    """Return the first round, counted from 1, whose error is within the tolerance."""
+    for number, error in enumerate(errors, start=1):
+        if error is not None and error <= tol:
+            return number
+    return None
 
 
-def _on_the_limit(codec: str, errors: Errors, tol: float) -> str:
-    known = [error for error in errors if error is not None]
-    if tol and known[-1] <= tol:
+def _round_limit_message(codec: str, errors: Errors, tol: float) -> str:
+    """Return why a block used up its rounds, or an empty text if that needs no comment."""
+    if not tol:  # the user asked for just so many rounds
+        return ""
+    known_errors = [error for error in errors if error is not None]
+    last_error = known_errors[-1]
+    if last_error <= tol:
         return (
             f"x was within the tolerance by round {rounds_to_tol(errors, tol)}. The stations went "
             "on, because their own bound on the error is more cautious."
         )
-    if not tol or known[-1] <= 10 * tol:
+    if last_error <= TOL_MARGIN * tol:
         return ""
-    coarse = codec != "complex128" and not codec.startswith("delta")
-    levelled_off = len(known) > 20 and min(known) > 0.5 * min(known[: len(known) * 2 // 3])
-    if coarse and levelled_off:
-        return _on_rounding(codec, known[-1])
-    return f"The error is still {known[-1]:.1e}; allow more --rounds."
+    codec_has_floor = codec != "complex128" and not codec.startswith("delta")
+    if codec_has_floor and _has_levelled_off(known_errors):
+        return _rounding_message(codec, last_error)
+    return f"The error is still {last_error:.1e}; allow more --rounds."
 
 
-def _on_rounding(codec: str, error: float | None) -> str:
+def _has_levelled_off(errors: list[float]) -> bool:
+    """Return whether the last third of the rounds has failed to halve the least error."""
+    if len(errors) <= MIN_ROUNDS_FOR_FLOOR:
+        return False
+    first_two_thirds = errors[: len(errors) * 2 // 3]
+    return min(errors) > 0.5 * min(first_two_thirds)
+
+
+def _rounding_message(codec: str, error: float | None) -> str:
+    """Return the message for an error that more rounds would not lower."""
     if codec == "complex128":
         return "Rounding limits the error."
     if codec == "floor":
@@ -92,11 +132,13 @@ def _on_rounding(codec: str, error: float | None) -> str:
     )
 
 
-def _remedy(plan: Plan) -> str:
-    if "zero_beta" in plan.contract.accepts:  # it is as safe as any iteration
-        centred = offering(lambda contract: contract.pattern == "centre")[0]
-        return f"Use a larger beta, a finer codec, or --algorithm {centred}."
-    remedy = f"Use --algorithm {Method().algorithm}, which falls back on conjugate gradients"
-    if "damping" in plan.contract.accepts:
+def _divergence_remedy(contract: Contract) -> str:
+    """Return a sentence on what to try when a scheme with this contract has diverged."""
+    if "zero_beta" in contract.accepts:  # no other iterative scheme would be safer
+        central_scheme = offering(lambda other: other.pattern == "centre")[0]
+        return f"Use a larger beta, a finer codec, or --algorithm {central_scheme}."
+    default_scheme = Method().algorithm
+    remedy = f"Use --algorithm {default_scheme}, which falls back on conjugate gradients"
+    if "damping" in contract.accepts:
         return f"{remedy}, or try --damping 0.7."
     return f"{remedy}."

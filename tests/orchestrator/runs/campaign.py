@@ -1,4 +1,7 @@
-"""What the fault campaigns draw, and what they hold every result to."""
+"""Shared by the fault campaigns, which make many seeded runs with a random fault in each.
+
+It has the options that they draw, and the check that every result must pass.
+"""
 
 import numpy as np
 import pytest
@@ -12,12 +15,17 @@ FINISHED = ("converged", "round_limit")
 
 
 def batches(short, count, each):
-    """(seed, runs): a short one for every test run, and `count` for `make test-all`."""
+    """Return a campaign's parameters, as pairs of a seed and a number of runs.
+
+    One batch of `short` runs is always run. `make test-all` adds `count` batches of `each` runs.
+    """
     marks = [pytest.mark.slow, pytest.mark.timeout(1800)]
-    return [(0, short), *(pytest.param(seed + 1, each, marks=marks) for seed in range(count))]
+    slow_batches = [pytest.param(seed, each, marks=marks) for seed in range(1, count + 1)]
+    return [(0, short), *slow_batches]
 
 
 def draw_options(rng):
+    """Return random options for one run, drawn with a `random.Random`."""
     algorithm = rng.choice(ITERATIVE + ONE_ROUND)
     options = {
         "seed": rng.randrange(1 << 30),
@@ -36,7 +44,7 @@ def draw_options(rng):
 
 
 def check_error(result, h):
-    """The error is that of the x beside it, by NumPy's RZF, and `converged` means what it says."""
+    """Check a result's error against NumPy's RZF on `h`, and that `converged` means it is small."""
     if result.error is not None:
         scale = result.arrays["stream_scale"][0, :, None] if "stream_scale" in result.arrays else 1
         error = distance(result.x, rzf(h, scale * result.s[0], 0.01))
@@ -45,4 +53,6 @@ def check_error(result, h):
 
 
 def without(h, stations):
-    return h * np.repeat(~np.isin(range(NETWORK["stations"]), stations), 4)
+    """Return the channel [streams, antennas] with zeros for these stations' antennas."""
+    is_alive = ~np.isin(range(NETWORK["stations"]), stations)
+    return h * np.repeat(is_alive, 4)

@@ -36,7 +36,7 @@ def test_clusters_follow_the_users(run, options):
     assert sent == sum(cable["message_bytes"] for cable in result.backhaul["cables"])
 
 
-def test_it_keeps_its_daemons_and_counts(run, on_daemons):
+def test_a_reclustered_run_keeps_its_daemons_and_counts(run, on_daemons):
     here, there = (own(walking(), **OPTIONS, recluster=4) for own in (run, on_daemons))
     assert [event["event"] for event in there.events] == ["new clusters"]
     assert there.control["daemons"] == 6
