@@ -1,9 +1,10 @@
-"""The `bsnode` command."""
+"""The `bsnode` command: serve a base-station daemon, or write a token with `bsnode token FILE`."""
 
 import argparse
 import os
 import secrets
 import sys
+from functools import partial
 from pathlib import Path
 
 from bsnode import __version__
@@ -11,11 +12,31 @@ from bsnode.errors import InputError
 from bsnode.machine import memory_limit_bytes, one_blas_thread
 from bsnode.web.flags import add_server_flags
 
+DEFAULT_PORT = 8100
+EXIT_BAD_INPUT = 2
+EXIT_INTERRUPTED = 130  # the shell's convention for Ctrl-C
+
 
 def main(arguments: list[str] | None = None) -> int:
+    """Run the command with these arguments (default: the process's), and return its exit status."""
+    flags = _build_parser().parse_args(arguments)
+    try:
+        if flags.command == "token":
+            _write_token(flags.file)
+        else:
+            _serve(flags)
+    except InputError as error:
+        print(f"bsnode: {error}", file=sys.stderr)
+        return EXIT_BAD_INPUT
+    except KeyboardInterrupt:
+        return EXIT_INTERRUPTED
+    return 0
+
+
+def _build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="bsnode", description="A base-station daemon.")
     parser.add_argument("--version", action="version", version=__version__)
-    add_server_flags(parser, 8100)
+    add_server_flags(parser, DEFAULT_PORT)
     parser.add_argument(
         "--advertise",
         metavar="URL|NAME",
@@ -27,28 +48,30 @@ def main(arguments: list[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", metavar="[token]")
     token = commands.add_parser("token", help="write a new token to FILE, unless it exists")
     token.add_argument("file", metavar="FILE", type=Path)
-    flags = parser.parse_args(arguments)
-    try:
-        if flags.command:
-            _write_token(flags.file)
-            return 0
-        one_blas_thread()
-        memory_limit_bytes()  # a bad RZF_MEMORY_GB is refused now
-        from bsnode.daemon.app import create_app
-        from bsnode.web.server import serve_from_flags
+    return parser
 
-        own = {"max_runs": flags.max_runs, "advertise": flags.advertise, "centre": flags.centre}
-        serve_from_flags(flags, lambda found: create_app(found, **own))
-    except InputError as error:
-        print(f"bsnode: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 130
-    return 0
+
+def _serve(flags: argparse.Namespace) -> None:
+    """Serve the daemon until SIGINT or SIGTERM."""
+    one_blas_thread()
+    memory_limit_bytes()  # refuses a bad RZF_MEMORY_GB at start-up, and not at the first request
+
+    # These load NumPy, which must come after its threads are set, and would slow `--help` down.
+    from bsnode.daemon.app import create_app
+    from bsnode.web.server import serve_from_flags
+
+    build_app = partial(
+        create_app, max_runs=flags.max_runs, advertise=flags.advertise, centre=flags.centre
+    )
+    serve_from_flags(flags, build_app)
 
 
 def _write_token(path: Path) -> None:
-    """Many containers may try at once. A hard link appears whole, and only the first succeeds."""
+    """Write a new random token to `path`, readable by its owner alone, unless the file exists.
+
+    Many containers may try at once. So the token goes into a draft, which is then hard-linked to
+    `path`: the file appears whole, and only the first link succeeds.
+    """
     draft = path.with_name(f".{path.name}.{secrets.token_hex(8)}")
     try:
         if not path.exists():
@@ -56,7 +79,7 @@ def _write_token(path: Path) -> None:
             draft.write_text(secrets.token_urlsafe(32) + "\n")
             os.link(draft, path)
     except FileExistsError:
-        pass
+        pass  # another process was first, and its token serves
     except OSError as error:
         raise InputError(f"cannot write the token file {path}: {error.strerror}") from None
     finally:

@@ -1,4 +1,7 @@
-"""What a process asks of its machine. This module loads no NumPy."""
+"""What a process may use of its machine: cores, memory, open files and `fork`.
+
+This module loads no NumPy, so that `one_blas_thread` can be called before NumPy is imported.
+"""
 
 import contextlib
 import math
@@ -8,88 +11,126 @@ from pathlib import Path
 
 from bsnode.errors import InputError
 
-SPARE_FILES = 48  # for the interpreter, logs and control connections
-_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+SPARE_FILES = 48  # descriptors for the interpreter, logs and control connections
+# The limits on open files to ask for, in this order. macOS may refuse more than the second.
+_WANTED_FILE_LIMITS = (65_536, 10_240)
+
+# Linux limits a container or a Slurm job through its control group (cgroup).
+_MEMBERSHIP = Path("/proc/self/cgroup")  # lists the groups that this process is in
+_GROUPS = Path("/sys/fs/cgroup")  # has a folder of limits for each group
 
 
 def cpu_quota() -> float:
-    """The cores that this process may use, or its container's quota if that is less."""
-    there = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = [float(there or 1)]
-    for text in _group_files("cpu", "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
-        quota, _, period = text.partition(" ")
-        if quota.isdecimal() and period.isdecimal():
-            quotas.append(int(quota) / int(period))
+    """Return the cores that this process may use, or its container's quota if that is less."""
+    if hasattr(os, "sched_getaffinity"):
+        core_count: int | None = len(os.sched_getaffinity(0))
+    else:
+        core_count = os.cpu_count()
+    quotas = [float(core_count or 1)]
+
+    for limit in _cgroup_limits("cpu", "cpu.max", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        quota_us, _, period_us = limit.partition(" ")
+        if quota_us.isdecimal() and period_us.isdecimal():  # "max" or "-1" means no limit
+            quotas.append(int(quota_us) / int(period_us))
     return min(quotas)
 
 
 def cores() -> int:
+    """Return the CPU quota, rounded up to whole cores."""
     return math.ceil(cpu_quota())
 
 
 def memory_limit_bytes() -> float:
-    """Bytes: the least of the machine's memory, the container's, and `ulimit -v`."""
-    if given := os.environ.get("RZF_MEMORY_GB"):
+    """Return the memory that this process may use.
+
+    That is RZF_MEMORY_GB if it is set. Otherwise it is the least of the machine's memory, the
+    container's limit, and `ulimit -v`.
+    """
+    gigabytes = os.environ.get("RZF_MEMORY_GB")
+    if gigabytes:
         with contextlib.suppress(ValueError):
-            if float(given) > 0:
-                return float(given) * 1e9
-        raise InputError(f"RZF_MEMORY_GB is {given!r}; give a number above 0")
+            if float(gigabytes) > 0:
+                return float(gigabytes) * 1e9
+        raise InputError(f"RZF_MEMORY_GB is {gigabytes!r}; give a number above 0")
+
     if sys.platform == "win32":
         import psutil
 
         return float(psutil.virtual_memory().total)
+
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    names = "memory.max", "memory.limit_in_bytes"
-    limits += [int(text) for text in _group_files("memory", *names) if text.isdecimal()]
+    for cgroup_limit in _cgroup_limits("memory", "memory.max", ["memory.limit_in_bytes"]):
+        if cgroup_limit.isdecimal():
+            limits.append(int(cgroup_limit))
     with contextlib.suppress(ImportError):
         import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return float(min(limit for limit in limits if limit > 0))
+        soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+        limits.append(soft_limit)
+    return float(min(limit for limit in limits if limit > 0))  # "unlimited" is -1
 
 
-def _group_files(controller: str, unified: str, *older: str) -> list[str]:
-    """A limit of this process's control group and of those above it: a container's, or a Slurm
-    job's. Version 2 has it in one file, and version 1 in one or two others."""
-    texts, lines = [], []
-    with contextlib.suppress(OSError):
-        lines = _MEMBERSHIP.read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in lines):
-        if not controllers or controller in controllers.split(","):
-            names, own = older if controllers else (unified,), Path(group[1:])
-            for folder in (own, *own.parents):
-                with contextlib.suppress(OSError):
-                    files = (_GROUPS / controllers / folder / name for name in names)
-                    texts.append(" ".join(file.read_text().strip() for file in files))
-    return texts
+def _cgroup_limits(controller: str, v2_file: str, v1_files: list[str]) -> list[str]:
+    """Return the text of one limit, for this process's control group and each group above it.
+
+    Version 2 of cgroups has the limit in `v2_file`. Version 1 has it in `v1_files`, whose texts
+    are joined with a space. Groups without these files are left out.
+    """
+    try:
+        memberships = _MEMBERSHIP.read_text().splitlines()
+    except OSError:
+        return []
+
+    limits = []
+    for membership in memberships:
+        _, controllers, group_path = membership.split(":", 2)
+        if not controllers:  # version 2 has one hierarchy for all controllers
+            file_names = [v2_file]
+        elif controller in controllers.split(","):
+            file_names = v1_files
+        else:
+            continue
+        group = Path(group_path[1:])  # without its leading slash
+        for ancestor in (group, *group.parents):
+            folder = _GROUPS / controllers / ancestor
+            with contextlib.suppress(OSError):
+                texts = [(folder / name).read_text().strip() for name in file_names]
+                limits.append(" ".join(texts))
+    return limits
 
 
 def one_blas_thread() -> None:
-    """Call before NumPy is imported. Daemons outnumber cores, and their matrices are small."""
-    for name in ("OPENBLAS", "OMP", "MKL"):
-        os.environ.setdefault(f"{name}_NUM_THREADS", "1")
+    """Give the BLAS libraries one thread, unless the user chose a number.
+
+    Call this before NumPy is imported. Daemons outnumber cores, and their matrices are small.
+    """
+    for library in ("OPENBLAS", "OMP", "MKL"):
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")  # Apple's Accelerate
 
 
 def can_fork() -> bool:
-    """On macOS, the system's libraries do not survive it."""
+    """Return whether `os.fork` exists and is safe. macOS's system libraries do not survive it."""
     return hasattr(os, "fork") and sys.platform != "darwin"
 
 
 def raise_file_limit() -> int | None:
-    """A pair of neighbours takes a socket, and the usual soft limit is 1,024 or less.
+    """Raise the limit on open files as far as is allowed, and return it; or None if there is none.
 
-    The answer is the limit as it is now, if there is one.
+    Each pair of neighbours takes a socket, and the usual soft limit is 1,024 or less.
     """
     try:
         import resource
-    except ImportError:
+    except ImportError:  # Windows
         return None
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY:
         return None
-    for wanted in (1 << 16, 10_240):  # macOS may refuse more than the second
-        wanted = max(soft, wanted if hard == resource.RLIM_INFINITY else min(hard, wanted))
+
+    for wanted in _WANTED_FILE_LIMITS:
+        if hard != resource.RLIM_INFINITY:
+            wanted = min(hard, wanted)
+        wanted = max(soft, wanted)
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
             return wanted
@@ -97,9 +138,14 @@ def raise_file_limit() -> int | None:
 
 
 def check_file_limit(sockets: int, who: str, remedy: str) -> None:
+    """Raise `InputError` if this process cannot have this many sockets open.
+
+    For the message, `who` names the process, and `remedy` says how to do with fewer sockets.
+    """
     limit = raise_file_limit()
-    if limit and sockets + SPARE_FILES > limit:
+    needed = sockets + SPARE_FILES
+    if limit and needed > limit:
         raise InputError(
-            f"{who} needs {sockets + SPARE_FILES} file descriptors and may have {limit}; "
+            f"{who} needs {needed} file descriptors and may have {limit}; "
             f"raise `ulimit -n`, or {remedy}"
         )

@@ -1,4 +1,8 @@
-"""The options that stations act on. This module loads no NumPy, so that `--help` is quick."""
+"""The options that stations act on (`Method`), and plain messages for options that are wrong.
+
+The orchestrator's own options build on `StrictModel` too. A field's description is its text in
+`--help`. This module loads no NumPy, so that `--help` is quick.
+"""
 
 import difflib
 import re
@@ -9,7 +13,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from bsnode.limits import MAX_ROUNDS
 
 CODEC_PATTERN = r"^(complex128|complex64|floor|bfp([6-9]|1[0-6])|delta[2-8])$"
-Power = Literal["common", "stream", "fractional", "max-min"]
+Power = Literal["common", "stream", "fractional", "max-min"]  # the names of the power rules
+MAX_FINDINGS = 5  # problems that one error message lists
 
 
 class StrictModel(BaseModel):
@@ -20,49 +25,72 @@ class StrictModel(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, values: Any) -> Any:
+        """Refuse an unknown key before pydantic does, since its message suggests nothing."""
         if isinstance(values, dict):
-            known = cls.model_fields
+            fields = cls.model_fields
             for key in values:
-                if key not in known:
-                    raise ValueError(f"unknown key {key!r}{suggestion(str(key), list(known))}")
+                if key not in fields:
+                    raise ValueError(f"unknown key {key!r}{suggestion(str(key), list(fields))}")
         return values
 
 
 def suggestion(word: str, choices: list[str]) -> str:
-    """The end of an error message that points from a mistyped word to the likely one."""
-    return _did_you_mean(word, choices) or f"; choose from {', '.join(choices)}"
+    """Return the end of an error message about a mistyped word.
+
+    That is "; did you mean 'x'?" if a choice is close to the word, and else lists all choices.
+    """
+    hint = _did_you_mean(word, choices)
+    if hint:
+        return hint
+    return f"; choose from {', '.join(choices)}"
 
 
 def _did_you_mean(word: str, choices: list[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), choices, n=1)
-    return f"; did you mean {close[0]!r}?" if close else ""
+    """Return "; did you mean 'x'?" for the closest choice, or "" if none is close."""
+    matches = difflib.get_close_matches(word.lower(), choices, n=1)
+    if not matches:
+        return ""
+    return f"; did you mean {matches[0]!r}?"
 
 
 def describe_validation_error(error: ValidationError) -> str:
-    """Pydantic's findings in one line, without echoing the input."""
+    """Return what pydantic found wrong, in one line that does not echo the input."""
     return describe_findings(error.errors())
 
 
 def describe_findings(findings: Any) -> str:
-    lines = []
-    for finding in list(findings)[:5]:
+    """Return the first few findings as "field: problem; field: problem".
+
+    A finding is one of the dicts that `errors()` gives, on pydantic's or FastAPI's exception.
+    """
+    descriptions = []
+    for finding in list(findings)[:MAX_FINDINGS]:
+        # FastAPI puts "body" before the fields of a request.
         place = ".".join(str(part) for part in finding["loc"] if part != "body")
         message = _in_plain_words(finding)
-        lines.append(f"{place}: {message}" if place else message)
-    return "; ".join(lines)
+        if place:
+            message = f"{place}: {message}"
+        descriptions.append(message)
+    return "; ".join(descriptions)
 
 
 def _in_plain_words(finding: Any) -> str:
+    """Return a finding's message, reworded for a user who has never heard of pydantic."""
     message: str = finding["msg"].removeprefix("Value error, ")
     if CODEC_PATTERN in message:
         return "choose complex128, complex64, bfp6 to bfp16, delta2 to delta8, or floor"
-    if finding["type"] == "literal_error" and (choices := re.findall(r"'([^']*)'", message)):
-        given = finding.get("input")
-        hint = _did_you_mean(given, choices) if isinstance(given, str) else ""
-        return f"choose from {', '.join(choices)}{hint}"
+
+    if finding["type"] == "literal_error":
+        choices = re.findall(r"'([^']*)'", message)
+        if choices:
+            word = finding.get("input")
+            hint = _did_you_mean(word, choices) if isinstance(word, str) else ""
+            return f"choose from {', '.join(choices)}{hint}"
+
     message = re.sub(r", unable to parse.*|, got a .*", "", message)
     message = message.replace("Input should be a valid integer", "must be a whole number")
-    return message.replace("Input should be a valid", "must be a").replace("Input should", "must")
+    message = message.replace("Input should be a valid", "must be a")
+    return message.replace("Input should", "must")
 
 
 class Method(StrictModel):
@@ -82,10 +110,15 @@ class Method(StrictModel):
         "p-mmse, p-rzf, l-mmse and lp-mmse; else common)",
     )
     params: dict[str, bool | int | float | str] = Field(
-        default_factory=dict, max_length=64, description="of an algorithm of your own: NAME=VALUE"
+        default_factory=dict,
+        max_length=64,
+        description="the parameters of an algorithm of your own, each as NAME=VALUE",
     )
     damping: float = Field(
-        1.0, gt=0, le=1, description="share of the new value that a round keeps (bp, amp, ccoi)"
+        1.0,
+        gt=0,
+        le=1,
+        description="the share of a new value that a round keeps; 1 is undamped (bp, amp, ccoi)",
     )
     rho: float | None = Field(
         None, gt=1e-12, lt=1e12, description="ADMM's penalty (default: chosen from the channel)"
@@ -100,19 +133,22 @@ class Method(StrictModel):
         1e-6, ge=0, lt=1, description="stop at this relative error; 0 runs all rounds"
     )
     routing: Literal["direct", "anchor"] = Field(
-        "direct", description="every station to every other, or through one anchor per user"
+        "direct",
+        description="how a user's stations add up their terms: each sends to every other "
+        "(direct), or all go through one of them (anchor)",
     )
     codec: str = Field(
         "complex128",
         pattern=CODEC_PATTERN,
-        description="complex128, complex64, bfp9 (6 to 16 bits), delta4 (2 to 8 bits), "
-        "or floor (for schemes that send CSI)",
+        description="the format of numbers in messages: complex128, complex64, "
+        "bfp9 (6 to 16 bits), delta4 (2 to 8 bits), or floor (for schemes that send CSI)",
     )
     floor_step: float = Field(
         0.25,
         ge=1e-4,
         le=1e4,
-        description="of the codec floor, where noise and a station's power are 1",
+        description="the step of the codec floor, in units in which the noise and a station's "
+        "power are 1",
     )
     transport: Literal["websocket", "http"] = Field(
         "websocket", description="how neighbour messages travel"

@@ -1,9 +1,21 @@
-"""Who may talk to a server, and how much."""
+"""Who may talk to a server, and how large a body they may send.
+
+A request is refused if:
+
+- the server has a token, and the request does not (401);
+- the server has no token, and the request names a host other than loopback (403);
+- a browser sent it for a page of another site (403);
+- its body is past the limit (413).
+
+`Guard` applies these rules to HTTP requests. A WebSocket's handshake does not pass through it, so
+the daemon calls `refusal_for` for those itself.
+"""
 
 import base64
 import binascii
 import ipaddress
 from collections.abc import Mapping
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
@@ -14,85 +26,136 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from bsnode.credentials import Credentials
 from bsnode.limits import MAX_BODY_BYTES, MAX_JSON_BYTES
 
-_BINARY = ("application/msgpack", "application/octet-stream")
-_PROXY = "A proxy must pass the Host header on; in nginx: `proxy_set_header Host $http_host;`"
+_MSGPACK = "application/msgpack"
+_OCTET_STREAM = "application/octet-stream"
 
+_PROXY_HINT = "A proxy must pass the Host header on; in nginx: `proxy_set_header Host $http_host;`"
 TOKEN_HINT = (
     "It is in the server's token file; under Compose, see "
     "`docker compose exec orchestrator cat /run/rzf/token`"
 )
 
 
+class HttpRefusal(NamedTuple):
+    """The HTTP status with which a request is refused, and the reason for its sender."""
+
+    status: int
+    reason: str
+
+
 def is_loopback(host: str) -> bool:
+    """Return whether a host, given as a name or an address, is `localhost` or a loopback one."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
 
 
-def refusal_for(headers: Mapping[str, str], credentials: Credentials) -> tuple[int, str] | None:
-    """Why a request with these headers is refused, if it is."""
-    host, origin = headers.get("host", ""), headers.get("origin")
-    if credentials.token and not credentials.matches(_offered(headers.get("authorization", ""))):
-        return (
-            401,
-            f"this server needs its token: send `Authorization: Bearer TOKEN`. {TOKEN_HINT}",
-        )
+def refusal_for(headers: Mapping[str, str], credentials: Credentials) -> HttpRefusal | None:
+    """Return why a request with these headers is refused, or None if it may pass.
+
+    The headers are looked up by their names in lower case.
+    """
+    if credentials.token:
+        offered = _offered_token(headers.get("authorization", ""))
+        if not credentials.matches(offered):
+            return HttpRefusal(
+                401,
+                f"this server needs its token: send `Authorization: Bearer TOKEN`. {TOKEN_HINT}",
+            )
+
+    host = headers.get("host", "")
+    origin = headers.get("origin")
     try:
-        # Without a token, a page could reach this server under a name that it points at loopback.
+        # Without a token, a web page could reach this server under a name of its own that it
+        # points at loopback (DNS rebinding).
         if not credentials.token and not is_loopback(urlsplit(f"//{host}").hostname or ""):
-            return 403, (
+            return HttpRefusal(
+                403,
                 "this server answers only to a loopback name, such as localhost; "
-                "for any other, give it a --token-file"
+                "for any other, give it a --token-file",
             )
         if origin is not None and urlsplit(origin).netloc != host:
-            return 403, f"requests from the pages of another site are refused. {_PROXY}"
+            return HttpRefusal(
+                403, f"requests from the pages of another site are refused. {_PROXY_HINT}"
+            )
     except ValueError:
-        return 403, "the Host or Origin header cannot be read"
+        return HttpRefusal(403, "the Host or Origin header cannot be read")
     return None
 
 
-def _offered(authorization: str) -> bytes:
-    """A bearer token; or, as a browser sends it, the password of Basic authentication."""
+def _offered_token(authorization: str) -> bytes:
+    """Return the token in an Authorization header, or no bytes if it has none.
+
+    That is a bearer token, or, as a browser sends it, the password of Basic authentication.
+    """
     scheme, _, value = authorization.partition(" ")
+    if scheme.lower() == "bearer":
+        return value.encode("latin-1", "replace")
     if scheme.lower() == "basic":
         try:
-            return base64.b64decode(value).partition(b":")[2]
+            _, _, password = base64.b64decode(value).partition(b":")
         except (binascii.Error, ValueError):
             return b""
-    return value.encode("latin-1", "replace") if scheme.lower() == "bearer" else b""
+        return password
+    return b""
 
 
 class Guard:
+    """ASGI middleware that answers a refused HTTP request itself, and passes all others on."""
+
     def __init__(self, app: ASGIApp, credentials: Credentials) -> None:
         self.app = app
         self.credentials = credentials
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
-            return await self.app(scope, receive, send)
+            await self.app(scope, receive, send)
+            return
+
         headers = Headers(scope=scope)
-        binary = headers.get("content-type", "").startswith(_BINARY)
-        limit = MAX_BODY_BYTES if binary else MAX_JSON_BYTES
-        too_large = f"the body is larger than {limit} bytes"
-        if not binary:
-            too_large += f"; send large arrays as {_BINARY[0]} and files as {_BINARY[1]}"
-        refused = None if scope["path"] == "/health" else refusal_for(headers, self.credentials)
-        declared = headers.get("content-length", "")
-        if not refused and declared.isdigit() and int(declared) > limit:
-            refused = 413, too_large
-        if refused:
-            status, reason = refused
-            challenge = {"WWW-Authenticate": 'Basic realm="rzf-testbed"'} if status == 401 else {}
-            return await JSONResponse({"detail": reason}, status, challenge)(scope, receive, send)
-        seen = 0
+        limit_bytes, too_large = _body_limit(headers.get("content-type", ""))
+        refusal = None
+        if scope["path"] != "/health":
+            refusal = refusal_for(headers, self.credentials)
+        declared_bytes = headers.get("content-length", "")
+        if not refusal and declared_bytes.isdigit() and int(declared_bytes) > limit_bytes:
+            refusal = HttpRefusal(413, too_large)
 
-        async def counted() -> Message:
-            nonlocal seen
-            message = await receive()
-            seen += len(message.get("body", b""))
-            if seen > limit:
-                raise HTTPException(413, too_large)
-            return message
+        if refusal:
+            await _response_for(refusal)(scope, receive, send)
+        else:
+            # A body may come in chunks, with no length declared, so it is counted too.
+            await self.app(scope, _limited(receive, limit_bytes, too_large), send)
 
-        return await self.app(scope, counted, send)
+
+def _body_limit(content_type: str) -> tuple[int, str]:
+    """Return the most bytes that a body of this type may have, and the message for a larger one."""
+    if content_type.startswith((_MSGPACK, _OCTET_STREAM)):
+        return MAX_BODY_BYTES, f"the body is larger than {MAX_BODY_BYTES} bytes"
+    return MAX_JSON_BYTES, (
+        f"the body is larger than {MAX_JSON_BYTES} bytes; "
+        f"send large arrays as {_MSGPACK} and files as {_OCTET_STREAM}"
+    )
+
+
+def _response_for(refusal: HttpRefusal) -> JSONResponse:
+    headers = {}
+    if refusal.status == 401:
+        headers["WWW-Authenticate"] = 'Basic realm="rzf-testbed"'  # a browser then asks for it
+    return JSONResponse({"detail": refusal.reason}, refusal.status, headers)
+
+
+def _limited(receive: Receive, limit_bytes: int, too_large: str) -> Receive:
+    """Return a `receive` that raises HTTP 413 as soon as the body has passed the limit."""
+    received_bytes = 0
+
+    async def receive_within_limit() -> Message:
+        nonlocal received_bytes
+        message = await receive()
+        received_bytes += len(message.get("body", b""))
+        if received_bytes > limit_bytes:
+            raise HTTPException(413, too_large)
+        return message
+
+    return receive_within_limit

@@ -4,24 +4,31 @@ import json
 import logging
 from datetime import UTC, datetime
 
-_FIELDS = ("run", "stations", "status", "url")
+# What a log call may add to its line with `extra={...}`.
+_EXTRA_FIELDS = ("run", "stations", "status", "url")
 
 
 class JsonFormatter(logging.Formatter):
+    """Formats a log record as one line of JSON, with its time in UTC."""
+
     def format(self, record: logging.LogRecord) -> str:
+        created = datetime.fromtimestamp(record.created, UTC)
         line = {
-            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "time": created.isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),
             "logger": record.name,
             "message": record.getMessage(),
-            **{name: getattr(record, name) for name in _FIELDS if hasattr(record, name)},
         }
+        for name in _EXTRA_FIELDS:
+            if hasattr(record, name):
+                line[name] = getattr(record, name)
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
         return json.dumps(line)
 
 
 def configure(level: str) -> None:
+    """Log this project's messages from `level` up, and the libraries' from warnings up."""
     handler = logging.StreamHandler()
     handler.setFormatter(JsonFormatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)

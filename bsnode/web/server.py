@@ -1,4 +1,4 @@
-"""Serving an app with uvicorn."""
+"""Opens a listening socket, and serves a FastAPI app on it with uvicorn."""
 
 import argparse
 import logging
@@ -18,17 +18,24 @@ from bsnode.web.guard import TOKEN_HINT, is_loopback
 
 log = logging.getLogger(__name__)
 
+MAX_PORT = 65_535
+LISTEN_BACKLOG = 2048  # connections that may wait to be accepted
+# Longer than the clients' own limit. With equal limits, a client could send a request on a
+# connection just as the server closes it.
+SERVER_KEEP_ALIVE_SECONDS = KEEP_ALIVE_SECONDS + 15
+
 
 def listen(host: str, port: int) -> socket.socket:
+    """Return a TCP socket that listens on this address, or raise `InputError`. Port 0 picks one."""
     try:
         family, kind, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        if not 0 <= port < 1 << 16:
+        if not 0 <= port <= MAX_PORT:
             raise OSError("there is no such port")
         # With protocol 0, asyncio would not set TCP_NODELAY, and a message would take 40 ms.
         listener = socket.socket(family, kind, socket.IPPROTO_TCP)
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         listener.bind(address)
-        listener.listen(2048)
+        listener.listen(LISTEN_BACKLOG)
     except OSError as error:
         raise InputError(
             f"cannot listen on {host}:{port}: {error}; change --host or --port"
@@ -37,7 +44,10 @@ def listen(host: str, port: int) -> socket.socket:
 
 
 def serve(app: FastAPI, listener: socket.socket, **settings: Any) -> None:
-    """Serve until SIGINT or SIGTERM, and return."""
+    """Serve `app` until SIGINT or SIGTERM, and return. `settings` go to `uvicorn.Config`.
+
+    If the app has a `state.websocket_protocol`, uvicorn hands it each request for a WebSocket.
+    """
     raise_file_limit()
     config = uvicorn.Config(
         app,
@@ -48,7 +58,7 @@ def serve(app: FastAPI, listener: socket.socket, **settings: Any) -> None:
         server_header=False,
         date_header=False,
         proxy_headers=False,
-        timeout_keep_alive=KEEP_ALIVE_SECONDS + 15,
+        timeout_keep_alive=SERVER_KEEP_ALIVE_SECONDS,
         timeout_graceful_shutdown=2,
         **settings,
     )
@@ -56,13 +66,18 @@ def serve(app: FastAPI, listener: socket.socket, **settings: Any) -> None:
         config.load()
     except OSError as error:
         raise InputError(f"cannot load the TLS certificate and key: {error}") from None
-    # uvicorn raises the signal again once it has shut down. These make that a clean exit.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: None)
+    # uvicorn raises the signal again once it has shut down. Handlers that do nothing make that a
+    # clean exit.
+    for signal_number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(signal_number, lambda *_: None)
     uvicorn.Server(config).run([listener])
 
 
 def serve_from_flags(flags: argparse.Namespace, build: Callable[[Credentials], FastAPI]) -> None:
+    """Serve the app that `build` makes, as the flags of `add_server_flags` say.
+
+    The server's URL is printed first, for scripts that started it with `--port 0`.
+    """
     credentials = Credentials.find(flags.token_file, flags.tls_ca)
     if not credentials.token and not is_loopback(flags.host):
         raise InputError(
@@ -74,7 +89,8 @@ def serve_from_flags(flags: argparse.Namespace, build: Callable[[Credentials], F
     logs.configure(flags.log_level)
     with listen(flags.host, flags.port) as listener:
         app = build(credentials)
-        url = url_of(flags.host, listener.getsockname()[1], bool(flags.tls_cert))
+        port = listener.getsockname()[1]
+        url = url_of(flags.host, port, secure=bool(flags.tls_cert))
         print(f"listening on {url}", flush=True)
         if credentials.token:
             log.info("clients need the token. %s", TOKEN_HINT)
