@@ -2,8 +2,18 @@
 
 The `websockets` package does the opening handshake. Frames are written and read here, because its
 frame objects and the ASGI queue cost several times what the socket does, and that cost is the floor
-under every latency that the testbed reports. There is no compression. We send whole messages
-and no pings, and take all that RFC 6455 lets a peer send, but for text.
+under every latency that the testbed reports.
+
+A frame (RFC 6455, section 5.2) is:
+
+    1 byte           the bit FINAL, three reserved bits, and an opcode
+    1 byte           the bit MASKED, and the payload's length if that is below 126
+    0, 2 or 8 bytes  the length, if the byte before says 126 or 127
+    0 or 4 bytes     the key with which the payload is masked. A client masks, and a server does not
+    the payload
+
+We send each message as one final binary frame, with no compression and no pings. We take all that
+the RFC lets a peer send but text, since a proxy may split a message into fragments, or ping.
 """
 
 import asyncio
@@ -20,30 +30,54 @@ try:
 except ImportError:
     from websockets.utils import apply_mask  # type: ignore[assignment,unused-ignore]
 
-_FINAL, _BINARY, _CLOSE, _PING, _PONG = 0x80, 2, 8, 9, 10
+# A frame's first byte is an opcode, with the bit _FINAL unless more fragments follow.
+_FINAL = 0x80
+_CONTINUATION = 0
+_BINARY = 2
+_CLOSE = 8
+_PING = 9
+_PONG = 10
 _FINAL_BINARY = _FINAL | _BINARY
-_PROTOCOL_ERROR, _TOO_BIG = (1002).to_bytes(2), (1009).to_bytes(2)
+
+# Its second byte has the bit _MASKED, and a length or one of the two marks for a longer one.
 _MASKED = 0x80
-_LONGEST_HANDSHAKE = 16_384
+_LENGTH_BITS = 0x7F
+_LENGTH_IN_2_BYTES = 126
+_LENGTH_IN_8_BYTES = 127
+
+_MASK_KEY_BYTES = 4
+_MAX_CONTROL_BYTES = 125  # the payload of a close, a ping or a pong
+
+# The status codes that we put in a close frame.
+_PROTOCOL_ERROR = (1002).to_bytes(2)
+_TOO_BIG = (1009).to_bytes(2)
+
+_END_OF_HEAD = b"\r\n\r\n"
+_MAX_HANDSHAKE_BYTES = 16_384
 
 
 def frame(data: bytes, masked: bool, opcode: int = _BINARY) -> bytes:
-    """One final frame. RFC 6455 has clients mask theirs."""
-    size, flag = len(data), _MASKED if masked else 0
-    if size < 126:
-        head = struct.pack("!BB", _FINAL | opcode, flag | size)
+    """Return one final frame with this payload."""
+    size = len(data)
+    mask_bit = _MASKED if masked else 0
+    if size < _LENGTH_IN_2_BYTES:
+        header = struct.pack("!BB", _FINAL | opcode, mask_bit | size)
     elif size < 1 << 16:
-        head = struct.pack("!BBH", _FINAL | opcode, flag | 126, size)
+        header = struct.pack("!BBH", _FINAL | opcode, mask_bit | _LENGTH_IN_2_BYTES, size)
     else:
-        head = struct.pack("!BBQ", _FINAL | opcode, flag | 127, size)
+        header = struct.pack("!BBQ", _FINAL | opcode, mask_bit | _LENGTH_IN_8_BYTES, size)
     if not masked:
-        return head + data
-    key = random.randbytes(4)
-    return b"".join((head, key, apply_mask(data, key)))
+        return header + data
+    key = random.randbytes(_MASK_KEY_BYTES)
+    return b"".join((header, key, apply_mask(data, key)))
 
 
 class FramedMessage(dict[bool, bytes]):
-    """A message, framed once for all connections that mask and once for those that do not."""
+    """A message's `data`, and its frames: `message[True]` is masked, and `message[False]` is not.
+
+    One message often goes to many neighbours, so each frame is made once, when it is first asked
+    for. This is a dict so that asking again costs no Python call.
+    """
 
     __slots__ = ("data",)
 
@@ -51,21 +85,27 @@ class FramedMessage(dict[bool, bytes]):
         self.data = data
 
     def __missing__(self, masked: bool) -> bytes:
-        framed = self[masked] = frame(self.data, masked)
+        framed = frame(self.data, masked)
+        self[masked] = framed
         return framed
 
 
 class WebSocketConnection(asyncio.Protocol, ABC):
-    """Either end. A subclass handles the head of the HTTP exchange and then sets `on_message`."""
+    """Either end of a WebSocket.
 
-    masked: bool
+    The first bytes to come in are the head of an HTTP request or response, which goes to a
+    subclass's `handshake`. The connection is open for as long as `on_message` is set after that.
+    """
+
+    masked: bool  # whether this end masks what it sends, as the client must
 
     def __init__(self) -> None:
-        self.on_message: Callable[[bytes], None] | None = None
+        self.on_message: Callable[[bytes], None] | None = None  # gets each message that comes in
+        # Gets the size in bytes of each pong or close that this end writes of its own accord.
+        self.on_control: Callable[[int], None] = lambda size: None
         self.closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self.on_control: Callable[[int], None] = lambda size: None  # bytes of a pong or a close
-        self._buffer = bytearray()
-        self._fragments: bytearray | None = None
+        self._buffer = bytearray()  # the start of a head or a frame whose rest is yet to come
+        self._fragments: bytearray | None = None  # the start of a message that comes in fragments
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -76,10 +116,11 @@ class WebSocketConnection(asyncio.Protocol, ABC):
             self.closed.set_result(None)
 
     @abstractmethod
-    def handshake(self, head: bytes) -> None: ...
+    def handshake(self, head: bytes) -> None:
+        """Take the peer's HTTP head, and either have `on_message` set or close the transport."""
 
     def write(self, message: FramedMessage) -> int:
-        """Send one message. The answer is the bytes written."""
+        """Send one message, and return the bytes written: 0 if the connection is closing."""
         if self.transport.is_closing():
             return 0
         framed = message[self.masked]
@@ -88,77 +129,106 @@ class WebSocketConnection(asyncio.Protocol, ABC):
 
     def data_received(self, data: bytes) -> None:
         if self.on_message and not self._buffer:
-            if (used := self._read_frames(data)) < len(data):
-                self._buffer += data[used:]
+            # The usual case. Frames are read straight from `data`, which saves a copy.
+            used_bytes = self._read_frames(data)
+            if used_bytes < len(data):
+                self._buffer += data[used_bytes:]
             return
+
         self._buffer += data
         if self.on_message is None and not self.transport.is_closing():
-            end = self._buffer.find(b"\r\n\r\n")
-            if end < 0:
-                if len(self._buffer) > _LONGEST_HANDSHAKE:
-                    self.transport.abort()
-                return
-            self.handshake(bytes(self._buffer[: end + 4]))
-            del self._buffer[: end + 4]
+            self._read_handshake()
         if self.on_message:
-            del self._buffer[: self._read_frames(self._buffer)]
+            used_bytes = self._read_frames(self._buffer)
+            del self._buffer[:used_bytes]
+
+    def _read_handshake(self) -> None:
+        """Take the HTTP head out of the buffer and pass it on, if all of it is there."""
+        position = self._buffer.find(_END_OF_HEAD)
+        if position >= 0:
+            head_bytes = position + len(_END_OF_HEAD)
+            self.handshake(bytes(self._buffer[:head_bytes]))
+            del self._buffer[:head_bytes]
+        elif len(self._buffer) > _MAX_HANDSHAKE_BYTES:
+            self.transport.abort()
 
     def _read_frames(self, data: bytes | bytearray) -> int:
-        """Pass on each whole frame. The answer is the bytes used up."""
-        start, total = 0, len(data)
+        """Handle each whole frame at the start of `data`, and return the bytes used up.
+
+        Every message passes through this loop, so the header is parsed in line, with no calls.
+        """
+        start = 0
+        total = len(data)
         while total - start >= 2 and self.on_message:
-            size = data[start + 1] & 0x7F
-            body = start + 2
-            if size >= 126:
-                body += 2 if size == 126 else 8
-                if body > total:
+            second_byte = data[start + 1]
+            size = second_byte & _LENGTH_BITS
+            after_length = start + 2
+            if size >= _LENGTH_IN_2_BYTES:
+                after_length += 2 if size == _LENGTH_IN_2_BYTES else 8
+                if after_length > total:
                     break
-                if size == 126:
-                    size = data[body - 2] << 8 | data[body - 1]
+                if size == _LENGTH_IN_2_BYTES:
+                    size = data[start + 2] << 8 | data[start + 3]
                 else:
-                    size = int.from_bytes(data[start + 2 : body])
-            masked = data[start + 1] >= _MASKED
-            if masked == self.masked or size > MAX_MESSAGE_BYTES:
-                self._close(_PROTOCOL_ERROR if masked == self.masked else _TOO_BIG)
+                    size = int.from_bytes(data[start + 2 : after_length])
+
+            peer_masks = second_byte >= _MASKED
+            if peer_masks == self.masked:  # exactly one end must mask
+                self._close(_PROTOCOL_ERROR)
                 return total
-            end = body + 4 * masked + size
+            if size > MAX_MESSAGE_BYTES:
+                self._close(_TOO_BIG)
+                return total
+
+            payload_start = after_length
+            if peer_masks:
+                payload_start += _MASK_KEY_BYTES
+            end = payload_start + size
             if end > total:
                 break
-            if masked:
-                payload = apply_mask(data[body + 4 : end], data[body : body + 4])
+            if peer_masks:
+                payload = apply_mask(data[payload_start:end], data[after_length:payload_start])
             else:
-                payload = bytes(data[body:end])
+                payload = bytes(data[payload_start:end])
+
             if data[start] == _FINAL_BINARY and self._fragments is None:
                 self.on_message(payload)
             else:
-                self._other_frame(data[start], payload)
+                self._handle_other_frame(data[start], payload)
             start = end
         return start
 
-    def _other_frame(self, first: int, payload: bytes) -> None:
-        control = first ^ _FINAL if len(payload) < 126 else None
-        if control == _PING:
-            self._write_control(_PONG, payload)
-        elif control == _CLOSE:
-            self._close(payload[:2] if len(payload) != 1 else _PROTOCOL_ERROR)
-        elif first == _BINARY and self._fragments is None:
+    def _handle_other_frame(self, first_byte: int, payload: bytes) -> None:
+        """Handle a frame that is no whole message: a fragment, a control frame, or an error."""
+        if first_byte == _BINARY and self._fragments is None:
             self._fragments = bytearray(payload)
-        elif first in (0, _FINAL) and self._fragments is not None:
+        elif first_byte in (_CONTINUATION, _FINAL | _CONTINUATION) and self._fragments is not None:
             self._fragments += payload
             if len(self._fragments) > MAX_MESSAGE_BYTES:
                 self._close(_TOO_BIG)
-            elif first and self.on_message:
-                whole, self._fragments = bytes(self._fragments), None
-                self.on_message(whole)
-        elif control != _PONG:
+            elif first_byte & _FINAL and self.on_message:
+                message = bytes(self._fragments)
+                self._fragments = None
+                self.on_message(message)
+        elif len(payload) > _MAX_CONTROL_BYTES:
+            self._close(_PROTOCOL_ERROR)
+        elif first_byte == _FINAL | _PING:
+            self._write_control(_PONG, payload)
+        elif first_byte == _FINAL | _CLOSE:
+            if len(payload) == 1:  # half a status code
+                self._close(_PROTOCOL_ERROR)
+            else:
+                self._close(payload[:2])  # echoes the peer's status code, if it sent one
+        elif first_byte != _FINAL | _PONG:  # a pong needs no answer
             self._close(_PROTOCOL_ERROR)
 
     def _write_control(self, opcode: int, payload: bytes) -> None:
         if not self.transport.is_closing():
-            self.transport.write(framed := frame(payload, self.masked, opcode))
+            framed = frame(payload, self.masked, opcode)
+            self.transport.write(framed)
             self.on_control(len(framed))
 
-    def _close(self, code: bytes) -> None:
-        self._write_control(_CLOSE, code)
+    def _close(self, status_code: bytes) -> None:
+        self._write_control(_CLOSE, status_code)
         self.on_message = None
         self.transport.close()

@@ -1,4 +1,8 @@
-"""A transport that posts each message over one kept-alive connection."""
+"""A transport that posts each message to the neighbour's daemon, over one kept-alive connection.
+
+It only sends. The neighbour's messages are POSTs to this daemon, whose route puts them in the
+inbox. A POST is repeated until it is answered, and the receiver drops what it already has.
+"""
 
 import asyncio
 
@@ -12,9 +16,16 @@ from bsnode.errors import PeerError
 from bsnode.wire.arrays import MSGPACK
 
 RETRY_SECONDS = 0.05
+# httpx would send these with every message, and they would count as backhaul traffic.
+_NEEDLESS_HEADERS = ("accept", "accept-encoding", "connection", "user-agent")
 
 
 class HttpTransport(Transport):
+    """Posts messages to `url`, for the station whose number is `neighbour`.
+
+    Both a request and its response are counted in `tally`, with their HTTP heads.
+    """
+
     def __init__(
         self, neighbour: int, tally: meter.Tally, url: str, credentials: Credentials
     ) -> None:
@@ -23,42 +34,46 @@ class HttpTransport(Transport):
         self.url = httpx.URL(url)
         # The port gives every hop a deadline, retries included.
         self.client = credentials.client(url, timeout=None)
-        for name in ("accept", "accept-encoding", "connection", "user-agent"):
+        for name in _NEEDLESS_HEADERS:
             del self.client.headers[name]
         self.client.headers["content-type"] = MSGPACK
 
     async def send(self, step: int, message: FramedMessage, column: int) -> None:
-        data = message.data
-        request = self.client.build_request("POST", self.url, content=data)
-        size = _head_size(b"POST %s HTTP/1.1" % self.url.raw_path, request.headers) + len(data)
-        written = False
+        """Post a message until it is answered. Raise `PeerError` if the answer is an error."""
+        request = self.client.build_request("POST", self.url, content=message.data)
+        request_line = b"POST %s HTTP/1.1" % self.url.raw_path
+        request_bytes = _head_bytes(request_line, request.headers) + len(message.data)
+
+        is_resend = False
         while True:
             try:
                 response = await self.client.send(request)
-            except httpx.ConnectError as error:
-                response, self.obstacle = None, explain_connection_failure(error)
-            except httpx.TransportError:
-                response = None
-                self._count(column, size, written)
-                written = True
-            if response is not None:
-                self.obstacle = None
                 break
+            except httpx.ConnectError as error:  # nothing was written
+                self.obstacle = explain_connection_failure(error)
+            except httpx.TransportError:  # the request was written, and got no answer
+                self._count_request(column, request_bytes, is_resend)
+                is_resend = True
             await asyncio.sleep(RETRY_SECONDS)
-        self._count(column, size, written)
-        status = f"HTTP/1.1 {response.status_code} {response.reason_phrase}".encode()
-        self.tally[column] += _head_size(status, response.headers) + len(response.content)
+        self.obstacle = None
+        self._count_request(column, request_bytes, is_resend)
+
+        status_line = f"HTTP/1.1 {response.status_code} {response.reason_phrase}".encode()
+        self.tally[column] += _head_bytes(status_line, response.headers) + len(response.content)
         if response.is_error:
             raise PeerError(f"station {self.neighbour} refused a message: {response.text[:200]}")
 
-    def _count(self, column: int, size: int, again: bool) -> None:
-        self.tally[column] += size
-        self.tally[meter.RESENT] += size * again
+    def _count_request(self, column: int, size_bytes: int, is_resend: bool) -> None:
+        self.tally[column] += size_bytes
+        if is_resend:
+            self.tally[meter.RESENT_BYTES] += size_bytes
 
     async def close(self) -> None:
         await self.client.aclose()
 
 
-def _head_size(first_line: bytes, headers: httpx.Headers) -> int:
-    """The first line, each `name: value`, and an empty line, all ending in CR LF."""
-    return len(first_line) + 4 + sum(len(name) + len(value) + 4 for name, value in headers.raw)
+def _head_bytes(first_line: bytes, headers: httpx.Headers) -> int:
+    """Return the size of an HTTP head: its first line, each `name: value`, and an empty line."""
+    # A header adds ": " and CR LF. The first line and the empty one add a CR LF each.
+    header_bytes = sum(len(name) + len(value) + 4 for name, value in headers.raw)
+    return len(first_line) + header_bytes + 4

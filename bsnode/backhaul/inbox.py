@@ -1,6 +1,16 @@
-"""Messages from neighbours at other daemons, kept by step until the group asks for them.
+"""Messages from neighbours at other daemons, held until the group of stations asks for them.
 
-Duplicates, old steps and nonsense are dealt with in one place, `deliver`.
+Every message carries a step: the number of its hop, which is the same at all stations. It comes
+over a pair, the index of a station of this group and one of its neighbours. The inbox is at one
+step at a time:
+
+1. Transports call `deliver` whenever a message comes. It drops duplicates and messages of past
+   steps, which a transport may resend, and files all others under their step and pair.
+2. The port awaits `collect`, which returns once the current step has all expected messages.
+3. The port calls `end_step`, and the inbox moves on.
+
+A message that cannot be read or is too far ahead, and a wait past its deadline, fail the inbox for
+good: `collect` then raises that error.
 """
 
 import asyncio
@@ -16,7 +26,8 @@ from bsnode.options import Method
 from bsnode.wire import messages
 from bsnode.wire.messages import Stamp
 
-STEP_BYTES = 1000  # about what it takes to keep a step, beside its messages
+STEP_OVERHEAD_BYTES = 1000  # about the memory that a held step takes, beside its messages
+TIMER_TOLERANCE_SECONDS = 1e-3  # an event loop's timer may ring this much too early
 
 
 class SilenceError(PeerError):
@@ -24,95 +35,120 @@ class SilenceError(PeerError):
 
 
 class StepMessages:
-    """The messages of one step, by pair."""
+    """The messages that have come for one step. Each dict is by pair."""
 
-    __slots__ = ("arrived", "early", "fields", "stamps")
+    __slots__ = ("arrival_times", "early_bytes", "fields", "stamps")
 
     def __init__(self) -> None:
-        self.fields: dict[int, list[Any]] = {}
-        self.arrived: dict[int, float] = {}
-        self.stamps: dict[int, Stamp] = {}
-        self.early = 0  # what it takes of the inbox's room
+        self.fields: dict[int, list[Any]] = {}  # the decoded message: [step, note, part, ...]
+        # On `perf_counter`. In a real-time emulation, the emulated transit is added.
+        self.arrival_times: dict[int, float] = {}
+        self.stamps: dict[int, Stamp] = {}  # only on an emulated backhaul
+        self.early_bytes = 0  # what these messages took of the inbox's `early_budget_bytes`
 
 
 class Inbox:
+    """One group's incoming messages, by step, and its wait for those of the current step."""
+
     def __init__(self, neighbours: Array, method: Method) -> None:
-        """`neighbours` has each pair's."""
+        """`neighbours` [P] has the number of each pair's neighbour, to name it in errors."""
         self.neighbours = neighbours
         self.method = method
         self.step = 1  # the step whose messages are awaited, or will be next
-        self.missing: set[int] = set()
+        self.missing: set[int] = set()  # the pairs that are being waited for
+        # The bytes still free for messages that are more than `MAX_EARLY_MESSAGES` steps ahead.
+        self.early_budget_bytes = 0
+        # If set, a wait has no deadline until the orchestrator's next order calls `start_deadline`.
+        # Until then the neighbour may have had no order itself, and its silence means nothing.
+        self.deadline_awaits_order = False
+
         self._steps: dict[int, StepMessages] = {1: StepMessages()}
-        self._waiter: asyncio.Future[None] | None = None
-        self._fault: PeerError | None = None
-        # One timer serves many waits: when it rings early, it is set to the latest one's deadline.
+        self._waiter: asyncio.Future[None] | None = None  # what `collect` is waiting on
+        self._error: PeerError | None = None
+        self._deadline = 0.0  # of the latest wait, on the loop's clock; infinite until it starts
+        # One timer serves many waits, which saves setting and cancelling one for each. When it
+        # rings before the latest wait's deadline, it is set again.
         self._timer: asyncio.TimerHandle | None = None
-        self._due = 0.0
-        self.early_budget_bytes = (
-            0  # bytes for messages that are more than `MAX_EARLY_MESSAGES` steps ahead
-        )
-        self.stepped = False  # a wait's deadline runs from the next order
 
     def empty_at_step(self, step: int) -> "Inbox":
-        """An empty one, at another step."""
+        """Return a new, empty inbox for the same pairs, whose current step is `step`."""
         inbox = Inbox(self.neighbours, self.method)
-        inbox.step, inbox._steps = step, {step: StepMessages()}
+        inbox.step = step
+        inbox._steps = {step: StepMessages()}
         return inbox
 
     def deliver(self, pair: int, data: bytes) -> None:
-        now = perf_counter()
+        """Take a message that came over `pair`. If it is bad, `collect` raises, and not this."""
+        arrival_time = perf_counter()
         try:
             fields, stamp = messages.decode(data)
         except PeerError as error:
-            return self._fail(PeerError(f"station {self.neighbours[pair]} sent {error}"))
-        number = fields[0]
-        if number < self.step:
-            return None
-        step = self._steps.get(number)
-        if step and pair in step.fields:
-            return None
-        early = len(data) + STEP_BYTES if number > self.step + MAX_EARLY_MESSAGES else 0
-        if early > self.early_budget_bytes:
-            ahead = f"station {self.neighbours[pair]} sent a message far ahead of the run"
-            return self._fail(PeerError(ahead))
-        if step is None:
-            step = self._steps[number] = StepMessages()
-        step.early, self.early_budget_bytes = step.early + early, self.early_budget_bytes - early
-        step.fields[pair] = fields
+            self._fail(PeerError(f"station {self.neighbours[pair]} sent {error}"))
+            return
+
+        step = fields[0]
+        if step < self.step:
+            return
+        received = self._steps.get(step)
+        if received is None:
+            received = StepMessages()
+        elif pair in received.fields:
+            return  # a duplicate
+
+        if step > self.step + MAX_EARLY_MESSAGES:
+            early_bytes = len(data) + STEP_OVERHEAD_BYTES
+            if early_bytes > self.early_budget_bytes:
+                sender = self.neighbours[pair]
+                self._fail(PeerError(f"station {sender} sent a message far ahead of the run"))
+                return
+            self.early_budget_bytes -= early_bytes
+            received.early_bytes += early_bytes
+
+        self._steps[step] = received
+        received.fields[pair] = fields
         if stamp:
-            step.stamps[pair] = stamp
-            now += stamp.transit_s * self.method.real_time
-        step.arrived[pair] = now
-        if number == self.step and self.missing:
+            received.stamps[pair] = stamp
+            if self.method.real_time:
+                arrival_time += stamp.transit_s
+        received.arrival_times[pair] = arrival_time
+
+        if step == self.step and self.missing:
             self.missing.discard(pair)
             if not self.missing:
                 self._wake()
-        return None
 
     async def collect(self, pairs: Sequence[int]) -> StepMessages:
-        """The current step, once it has a message over each of these pairs."""
-        step = self._steps[self.step]
-        self.missing = set(pairs).difference(step.fields)
-        if self.missing and not self._fault:
-            self._waiter, self._due = asyncio.get_running_loop().create_future(), math.inf
-            if not self.stepped:
+        """Return the current step's messages, once one has come over each of `pairs`.
+
+        Raise `SilenceError` if the deadline passes, or `PeerError` if a neighbour sent nonsense.
+        """
+        received = self._steps[self.step]
+        self.missing = set(pairs).difference(received.fields)
+        if self.missing and not self._error:
+            self._waiter = asyncio.get_running_loop().create_future()
+            self._deadline = math.inf
+            if not self.deadline_awaits_order:
                 self.start_deadline()
             try:
                 await self._waiter
             finally:
                 self._waiter = None
-        if self._fault:
-            raise self._fault
-        return step
+        if self._error:
+            raise self._error
+        return received
 
     def start_deadline(self) -> None:
-        if self._waiter and self._due == math.inf:
+        """Give the wait in progress `method.timeout` seconds from now, unless it has a deadline."""
+        if self._waiter and self._deadline == math.inf:
             loop = asyncio.get_running_loop()
-            self._due = loop.time() + self.method.timeout
-            self._timer = self._timer or loop.call_at(self._due, self._time_out)
+            self._deadline = loop.time() + self.method.timeout
+            if self._timer is None:
+                self._timer = loop.call_at(self._deadline, self._on_timer)
 
     def end_step(self) -> None:
-        self.early_budget_bytes += self._steps.pop(self.step).early
+        """Forget the current step's messages, and go on to the next step."""
+        finished = self._steps.pop(self.step)
+        self.early_budget_bytes += finished.early_bytes
         self.step += 1
         if self.step not in self._steps:
             self._steps[self.step] = StepMessages()
@@ -121,20 +157,26 @@ class Inbox:
         if self._timer:
             self._timer.cancel()
 
-    def silence(self) -> PeerError:
-        names = ", ".join(map(str, sorted(set(self.neighbours[list(self.missing)].tolist()))))
-        return SilenceError(f"no word from station {names} for {self.method.timeout:g} s")
+    def silence_error(self) -> SilenceError:
+        """Return the error that names the neighbours who are still being waited for."""
+        silent_stations = set(self.neighbours[list(self.missing)].tolist())
+        names = ", ".join(map(str, sorted(silent_stations)))
+        return SilenceError(f"no message came from station {names} for {self.method.timeout:g} s")
 
-    def _time_out(self) -> None:
-        loop, self._timer = asyncio.get_running_loop(), None
-        if self._waiter and self.missing and self._due < math.inf:
-            if loop.time() < self._due - 1e-3:
-                self._timer = loop.call_at(self._due, self._time_out)
-            else:
-                self._fail(self.silence())
+    def _on_timer(self) -> None:
+        """Fail the wait in progress if its deadline has passed, or else set the timer to that."""
+        self._timer = None
+        if not self._waiter or not self.missing or self._deadline == math.inf:
+            return
+        loop = asyncio.get_running_loop()
+        if loop.time() < self._deadline - TIMER_TOLERANCE_SECONDS:
+            self._timer = loop.call_at(self._deadline, self._on_timer)
+        else:
+            self._fail(self.silence_error())
 
     def _fail(self, error: PeerError) -> None:
-        self._fault = self._fault or error
+        if self._error is None:  # later errors may be mere consequences of the first
+            self._error = error
         self._wake()
 
     def _wake(self) -> None:

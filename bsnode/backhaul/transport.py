@@ -1,4 +1,4 @@
-"""What a port needs of the way between a station and a neighbour at another daemon."""
+"""The interface through which a station sends messages to one neighbour at another daemon."""
 
 import errno
 import ssl
@@ -7,28 +7,41 @@ from collections.abc import Awaitable, Callable
 
 from bsnode.backhaul.frames import FramedMessage
 
-Deliver = Callable[[bytes], None]
+Deliver = Callable[[bytes], None]  # takes a message that has come in, and puts it in the inbox
 
 
 class Transport(ABC):
-    """It adds what it writes to its tally."""
+    """Sends one station's messages to one neighbour, and counts the bytes that it writes.
 
-    obstacle: str | None = None  # why it cannot connect, where that is not the network
-    reached = 0  # the neighbour has got to this step, so it has all messages of earlier ones
+    A transport tries again for as long as it takes, and the port that uses it sets the deadline.
+    It may deliver a message twice.
+    """
+
+    # Why it cannot connect and what to do about it, if that is known and is not the network.
+    obstacle: str | None = None
+    # The port sets this to the step that the neighbour has reached. The neighbour then has all
+    # messages of earlier steps, and they need not be kept for resending.
+    neighbour_step = 0
 
     async def open(self) -> None:  # noqa: B027
-        """Return once it can carry messages."""
+        """Return once messages can be sent."""
 
     @abstractmethod
     def send(self, step: int, message: FramedMessage, column: int) -> Awaitable[None] | None:
-        """Send a message, counting its wire bytes in this column. Await the answer, if any."""
+        """Send a message, and add the bytes written to this column of the pair's `meter.Tally`.
+
+        Return None if there is nothing more to do, and else what the caller must await.
+        """
 
     async def close(self) -> None:  # noqa: B027
-        pass
+        """Close the connection, and stop trying to make one."""
 
 
 def explain_connection_failure(error: BaseException | None) -> str | None:
-    """The cause and remedy of a failure to connect, unless the network may be at fault."""
+    """Return the cause and remedy of a failure to connect, or None if it may be the network.
+
+    The exceptions that led to `error` are searched too, since HTTP clients wrap them.
+    """
     while error:
         if isinstance(error, ssl.SSLCertVerificationError):
             return (

@@ -1,4 +1,12 @@
-"""The daemon's routes."""
+"""The daemon's REST routes.
+
+An orchestrator finds a daemon with `GET /info`, and deploys its part of a run with
+`PUT /runs/{run}`. It then posts to `advance` until the block is done, puts the next `block`, and so
+on, and at last deletes the run. Each request about a run renews that run's lease.
+
+Neighbouring daemons use only `/runs/{run}/links/{sender}/{receiver}`. Bodies with arrays are in
+msgpack, and the others in JSON.
+"""
 
 import asyncio
 import contextlib
@@ -27,21 +35,29 @@ from bsnode.wire.reports import PairReport, Report
 
 RunName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 
+DNS_TIMEOUT_SECONDS = 3
+
 
 def create_app(
     credentials: Credentials,
     max_runs: int = MAX_RUNS,
     advertise: str | None = None,
-    loads_code: bool = False,
+    is_local: bool = False,
     centre: bool = False,
 ) -> FastAPI:
-    """`advertise` is the URL for neighbours, or a DNS name of which one address is this host's."""
-    host = RunHost(credentials, max_runs, loads_code)
+    """Return the app of one daemon.
+
+    `advertise` says where neighbours reach it, if not where the orchestrator does: a URL, or a DNS
+    name of which one address is this machine's. `is_local` is for a daemon that a user's own
+    process started, and lets it run the user's plug-ins. A `centre` stands at the core switch, and
+    tells the orchestrator to give it no station.
+    """
+    host = RunHost(credentials, max_runs, is_local)
 
     @contextlib.asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        app.state.id = uuid.uuid4().hex[:12]  # here, because local daemons fork from one app
-        expiry = asyncio.create_task(host.expire())
+        app.state.id = uuid.uuid4().hex[:12]  # not earlier: local daemons fork from one app
+        expiry = asyncio.create_task(host.drop_expired_runs())
         yield
         expiry.cancel()
         for name in list(host.runs):
@@ -53,24 +69,21 @@ def create_app(
 
     @app.post("/runs/{run}/links/{sender}/{receiver}", status_code=204, openapi_extra=msgpack_body)
     async def message(run: RunName, sender: int, receiver: int, request: Request) -> None:
-        """A neighbour's message. A WebSocket on the same path carries them in both directions."""
+        """Take a neighbour's message. A WebSocket on this path carries messages both ways."""
         port, pair = host.find(run).find_receiver(sender, receiver)
         port.inbox.deliver(pair, await request.body())
 
     @app.get("/info")
     async def info(request: Request) -> dict[str, str | bool | int | float | None]:
-        """Who this daemon is, and where neighbours reach it if not where this request did."""
-        url = advertise
-        if advertise and "://" not in advertise:
-            port = request.scope["server"][1]
-            url = url_of(await _own_address(advertise), port, request.url.scheme == "https")
+        """Describe this daemon. `backhaul_url` is null if neighbours reach it as you did."""
+        backhaul_url = await _advertised_url(advertise, request)
         return {
             "id": app.state.id,
             "host": socket.gethostname(),
             "version": __version__,
             "wire_version": WIRE_VERSION,
             "control_version": CONTROL_VERSION,
-            "backhaul_url": url,
+            "backhaul_url": backhaul_url,
             "runs": len(host.runs),
             "centre": centre,
             "memory_bytes": int(memory_limit_bytes()),
@@ -79,23 +92,24 @@ def create_app(
 
     @app.put("/runs/{run}", status_code=204, openapi_extra=msgpack_body)
     async def deploy(run: RunName, request: Request) -> None:
-        """Take the assignments of this daemon's stations."""
+        """Set up this daemon's stations for a new run, from a `Deployment`."""
         deployment = await asyncio.to_thread(parse_msgpack, await request.body(), Deployment)
         await host.deploy(run, deployment)
 
     @app.post("/runs/{run}/advance", response_class=MsgpackResponse, response_model=list[Report])
     async def advance(run: RunName, order: Order) -> Response:
-        """Aim at a round, and get each group's records."""
-        return MsgpackResponse([r.model_dump() for r in await host.renew(run).advance(order)])
+        """Work up to a round, and return a report for each connected group of stations."""
+        reports = await host.renew(run).advance(order)
+        return MsgpackResponse([report.model_dump() for report in reports])
 
     @app.post("/runs/{run}/lease", status_code=204)
     async def renew(run: RunName) -> None:
-        """Keep a run that is not advancing."""
+        """Renew the lease of a run that is not advancing, so that it is not dropped."""
         host.renew(run)
 
     @app.put("/runs/{run}/block", status_code=204, openapi_extra=msgpack_body)
     async def load(run: RunName, request: Request) -> None:
-        """Replace symbols, CSI or CCoI."""
+        """Begin the next block, with new symbols, CSI or channel statistics."""
         inputs = await asyncio.to_thread(parse_msgpack, await request.body(), Inputs)
         await host.renew(run).load(inputs)
 
@@ -107,22 +121,38 @@ def create_app(
 
     @app.get("/runs/{run}/links", response_class=MsgpackResponse, response_model=list[PairReport])
     async def links(run: RunName) -> Response:
-        """Counts and clock readings for each pair of neighbours."""
-        return MsgpackResponse([report.model_dump() for report in host.renew(run).pair_reports()])
+        """Return what each station has sent to each neighbour, and when."""
+        reports = host.renew(run).pair_reports()
+        return MsgpackResponse([report.model_dump() for report in reports])
 
     @app.delete("/runs/{run}", status_code=204)
     async def drop(run: RunName) -> None:
+        """Stop a run and forget it."""
         await host.drop(run)
 
     return app
 
 
-async def _own_address(name: str) -> str:
-    """The address behind a DNS name that this host can bind. Nothing is sent to any of them."""
+async def _advertised_url(advertise: str | None, request: Request) -> str | None:
+    """Return `advertise` as a URL. A DNS name gets the scheme and port that served `request`."""
+    if not advertise or "://" in advertise:
+        return advertise
+    _, port = request.scope["server"]
+    address = await _local_address_of(advertise)
+    return url_of(address, port, secure=request.url.scheme == "https")
+
+
+async def _local_address_of(name: str) -> str:
+    """Return that address of a DNS name which is this machine's, or raise `StateError`.
+
+    Under Compose, one name lists all daemons. Ours is the address that a socket can be bound to,
+    so nothing is sent to any of them.
+    """
+    loop = asyncio.get_running_loop()
     with contextlib.suppress(OSError):
-        async with asyncio.timeout(3):
-            found = await asyncio.get_running_loop().getaddrinfo(name, 0, type=socket.SOCK_STREAM)
-        for family, kind, _, _, address in found:
+        async with asyncio.timeout(DNS_TIMEOUT_SECONDS):
+            candidates = await loop.getaddrinfo(name, 0, type=socket.SOCK_STREAM)
+        for family, kind, _, _, address in candidates:
             with contextlib.suppress(OSError), socket.socket(family, kind) as probe:
                 probe.bind(address)
                 return str(address[0])
@@ -130,6 +160,7 @@ async def _own_address(name: str) -> str:
 
 
 def _metrics(host: RunHost) -> Iterator[Metric]:
+    """Yield the daemon's Prometheus metrics: its runs, and its traffic by class."""
     yield GaugeMetricFamily("bsnode_runs", "Runs hosted now", len(host.runs))
     yield CounterMetricFamily("bsnode_runs_started", "Runs ever deployed", host.runs_started)
     for count, by_class in host.totals().items():

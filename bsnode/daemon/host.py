@@ -1,9 +1,14 @@
-"""The runs at one daemon, each on a lease that its orchestrator's orders renew."""
+"""The runs at one daemon.
+
+Each run is held on a lease, which every request of its orchestrator renews. If the orchestrator
+dies, the lease ends and the run is dropped, so that it does not take up a slot for ever.
+"""
 
 import asyncio
 import logging
 import time
 from collections import deque
+from collections.abc import Iterable
 
 from bsnode import plug_ins
 from bsnode.backhaul import meter
@@ -16,36 +21,49 @@ from bsnode.wire.reports import COUNT_COLUMNS, TRAFFIC_CLASSES
 
 log = logging.getLogger(__name__)
 
+LEASE_CHECK_SECONDS = 1
+
 
 class RunHost:
-    def __init__(self, credentials: Credentials, max_runs: int, loads_code: bool = False) -> None:
-        """`loads_code` is for local daemons, which take orders from their user's process alone."""
-        self.loads_code = loads_code
+    """Holds a daemon's runs by name, up to `max_runs` at once.
+
+    A local daemon (`is_local`) is one that a user's own process started, and takes orders from that
+    process alone. So it may load the user's plug-ins. It ends with that process, and has no leases.
+    """
+
+    def __init__(self, credentials: Credentials, max_runs: int, is_local: bool = False) -> None:
         self.credentials = credentials
         self.max_runs = max_runs
+        self.is_local = is_local
         self.runs: dict[str, HostedRun] = {}
         self.runs_started = 0
-        self._expires: dict[str, float] = {}
-        self._building: set[str] = set()
-        self._called_off: deque[str] = deque(maxlen=64)
-        self._past = [0] * meter.WIDTH  # counts of the runs that are gone
+        self._lease_ends: dict[str, float] = {}  # by run, on `time.monotonic`
+        self._being_built: set[str] = set()  # runs that take up a slot, and are not in `runs` yet
+        self._dropped_early: deque[str] = deque(maxlen=64)  # runs dropped before their deployment
+        self._tally_of_past_runs = [0] * meter.WIDTH
 
     async def deploy(self, name: str, deployment: Deployment) -> None:
-        if name in self.runs or name in self._building:
+        """Set up a new run's stations, and start its lease."""
+        if name in self.runs or name in self._being_built:
             raise StateError(f"this daemon already has a run {name}")
-        if len(self.runs) + len(self._building) >= self.max_runs:
-            raise BusyError(f"this daemon has its limit of {self.max_runs} runs; wait for one")
-        if self.loads_code:
+        if len(self.runs) + len(self._being_built) >= self.max_runs:
+            raise BusyError(
+                f"this daemon has its limit of {self.max_runs} runs; wait for one to end"
+            )
+        if self.is_local:
             plug_ins.load(deployment.method.algorithm)
-        self._building.add(name)
+
+        self._being_built.add(name)
         try:
+            # In a thread, so that other runs and the health check go on meanwhile.
             run = await asyncio.to_thread(HostedRun, name, deployment, self.credentials)
         finally:
-            self._building.remove(name)
-        if name in self._called_off:
+            self._being_built.remove(name)
+        if name in self._dropped_early:
             raise StateError(f"run {name} was dropped before it was deployed")
-        sockets = sum(other.sockets for other in (run, *self.runs.values()))
+        sockets = run.socket_count + sum(other.socket_count for other in self.runs.values())
         check_file_limit(sockets, "a daemon", "use more --daemons, or fewer links (--strongest)")
+
         self.runs[name] = run
         self.runs_started += 1
         self.renew(name)
@@ -53,42 +71,57 @@ class RunHost:
         log.info("run deployed", extra={"run": name, "stations": stations})
 
     def find(self, name: str) -> HostedRun:
+        """Return the run of this name, or raise `NotFoundError`."""
         if name not in self.runs:
             raise NotFoundError(f"this daemon has no run {name}; it may have been restarted")
         return self.runs[name]
 
     def renew(self, name: str) -> HostedRun:
+        """Start a run's lease afresh, and return the run."""
         run = self.find(name)
-        self._expires[name] = time.monotonic() + run.deployment.lease
+        self._lease_ends[name] = time.monotonic() + run.deployment.lease
         return run
 
-    async def drop(self, name: str, why: str = "run dropped") -> None:
-        if run := self.runs.pop(name, None):
-            del self._expires[name]
-            self._past = _add_up(self._past, [run])
-            await run.close()
-            log.info(why, extra={"run": name})
-        elif self.loads_code:
-            # The order may have overtaken its deployment, and no lease would free that slot.
-            self._called_off.append(name)
+    async def drop(self, name: str, log_message: str = "run dropped") -> None:
+        """Stop a run and forget it. A name that is not known is no error."""
+        run = self.runs.pop(name, None)
+        if run is None:
+            if self.is_local:
+                # The order may have overtaken its deployment, and no lease would free that slot.
+                self._dropped_early.append(name)
+            return
+        del self._lease_ends[name]
+        self._tally_of_past_runs = _add_runs(self._tally_of_past_runs, [run])
+        await run.close()
+        log.info(log_message, extra={"run": name})
 
-    async def expire(self) -> None:
-        """Drop, for as long as the daemon lives, each run whose orchestrator has gone."""
-        while not self.loads_code:  # a local daemon ends with its orchestrator, and needs no lease
-            await asyncio.sleep(1)
-            for name, when in list(self._expires.items()):
-                if when < time.monotonic():
+    async def drop_expired_runs(self) -> None:
+        """Drop each run whose lease ends, until cancelled. A local daemon returns at once."""
+        if self.is_local:
+            return
+        while True:
+            await asyncio.sleep(LEASE_CHECK_SECONDS)
+            for name, lease_end in list(self._lease_ends.items()):
+                if lease_end < time.monotonic():
                     await self.drop(name, "run dropped: its orchestrator fell silent")
 
     def totals(self) -> dict[str, dict[str, int]]:
-        """All that this daemon's stations have sent, by count and class."""
-        counts = _add_up(self._past, list(self.runs.values()))
-        return {
-            count: {traffic: counts[meter.OFFSET[traffic] + i] for traffic in TRAFFIC_CLASSES}
-            for i, count in enumerate(COUNT_COLUMNS)
-        }
+        """Return all that this daemon's stations have ever sent, as `totals[count][class]`.
+
+        An example is `totals["wire_bytes"]["data"]`.
+        """
+        tally = _add_runs(self._tally_of_past_runs, self.runs.values())
+        totals: dict[str, dict[str, int]] = {}
+        for index, count in enumerate(COUNT_COLUMNS):
+            totals[count] = {
+                traffic: tally[meter.OFFSET[traffic] + index] for traffic in TRAFFIC_CLASSES
+            }
+        return totals
 
 
-def _add_up(start: list[int], runs: list[HostedRun]) -> list[int]:
-    tallies = [runner.port.meter.totals() for run in runs for runner in run.runners]
-    return [sum(column) for column in zip(start, *tallies, strict=True)]
+def _add_runs(tally: meter.Tally, runs: Iterable[HostedRun]) -> meter.Tally:
+    """Return a new tally: this one, plus all that these runs have sent."""
+    tallies = [tally]
+    for run in runs:
+        tallies += [runner.port.meter.totals() for runner in run.runners]
+    return [sum(column) for column in zip(*tallies, strict=True)]

@@ -1,4 +1,9 @@
-"""The stations of one run at one daemon. An in-process run is one of these with every station."""
+"""The stations of one run at one daemon. An in-process run is one of these with every station.
+
+The stations fall into groups, one for each connected part of the network, and each group has a
+runner. This module makes the runners, gives them transports to their neighbours at other daemons,
+and passes the orchestrator's orders on to all of them.
+"""
 
 import asyncio
 import contextlib
@@ -21,89 +26,124 @@ from bsnode.wire.reports import PairReport, Report
 
 
 class HostedRun:
+    """One run's stations at this daemon, as its `Deployment` describes them.
+
+    Making one opens no connection and starts no round. The first `advance` does both.
+    """
+
     def __init__(self, name: str, deployment: Deployment, credentials: Credentials) -> None:
         self.name = name
         self.deployment = deployment
         self.credentials = credentials
-        self._news = asyncio.Event()
         check_inputs(deployment, deployment.inputs)
+
+        self._runner_stopped = asyncio.Event()
         self.runners = [
-            GroupRunner(Group(r, deployment), self._news.set) for r in build_rosters(deployment)
+            GroupRunner(Group(roster, deployment), on_stop=self._runner_stopped.set)
+            for roster in build_rosters(deployment)
         ]
-        self._ways_in: dict[tuple[int, int], tuple[Port, int]] = {}
-        for port in (runner.port for runner in self.runners):
-            port.inbox.stepped = deployment.stepped
-            for pair in port.meter.socket_tallies:
-                station = int(port.roster.station_number[port.roster.pair_station[pair]])
-                other = int(port.roster.neighbour_number[pair])
-                port.transports[pair] = self._transport(port, pair, station, other)
-                self._ways_in[other, station] = port, pair
+        # Where a message from another daemon goes: by (sender, receiver), the receiver's port and
+        # the index that this pair of stations has there.
+        self._receivers: dict[tuple[int, int], tuple[Port, int]] = {}
+        for runner in self.runners:
+            runner.port.inbox.deadline_awaits_order = deployment.stepped
+            self._add_transports(runner.port)
         self.emulate(deployment.emulation)
 
-    def _transport(self, port: Port, pair: int, station: int, other: int) -> Transport:
-        address = self.deployment.addresses.get(other, "")
+    def _add_transports(self, port: Port) -> None:
+        """Give a port a transport for each pair whose neighbour is at another daemon."""
+        roster = port.roster
+        for pair in port.meter.socket_tallies:
+            station = int(roster.station_number[roster.pair_station[pair]])
+            neighbour = int(roster.neighbour_number[pair])
+            port.transports[pair] = self._make_transport(port, pair, station, neighbour)
+            self._receivers[neighbour, station] = (port, pair)
+
+    def _make_transport(self, port: Port, pair: int, station: int, neighbour: int) -> Transport:
+        """Return the transport of one pair. On a WebSocket, the lower station is to dial."""
+        address = self.deployment.addresses.get(neighbour, "")
         if not address.startswith(("http://", "https://")):
-            raise InputError(f"station {station} has no http(s) address for station {other}")
-        tally, deliver = port.meter.socket_tallies[pair], partial(port.inbox.deliver, pair)
-        url = f"{address}/runs/{self.name}/links/{station}/{other}"
+            raise InputError(f"station {station} has no http(s) address for station {neighbour}")
+        url = f"{address}/runs/{self.name}/links/{station}/{neighbour}"
+        tally = port.meter.socket_tallies[pair]
+        deliver = partial(port.inbox.deliver, pair)
         try:
             if self.deployment.method.transport == "http":
-                return HttpTransport(other, tally, url, self.credentials)
-            if station < other:
+                return HttpTransport(neighbour, tally, url, self.credentials)
+            if station < neighbour:
                 return DiallingTransport(deliver, tally, url, self.credentials)
         except (InvalidURI, ValueError):
-            raise InputError(f"the address of station {other} is not a URL") from None
+            raise InputError(f"the address of station {neighbour} is not a URL") from None
         return WebSocketTransport(deliver, tally)
 
     @property
-    def sockets(self) -> int:
-        """HTTP takes one for each direction."""
-        return len(self._ways_in) * (2 if self.deployment.method.transport == "http" else 1)
+    def socket_count(self) -> int:
+        """The sockets that this run needs for its neighbours at other daemons."""
+        if self.deployment.method.transport == "http":
+            return 2 * len(self._receivers)  # one for each direction
+        return len(self._receivers)
 
     def find_receiver(self, sender: int, receiver: int) -> tuple[Port, int]:
-        """The receiver's port and pair, if the sender is a neighbour of it at another daemon."""
-        if (sender, receiver) not in self._ways_in:
-            raise NotFoundError(f"station {sender} sends nothing here to {receiver} in this run")
-        return self._ways_in[sender, receiver]
+        """Return the port, and the pair there, that take messages between these two stations.
+
+        Raise `NotFoundError` unless the receiver is here, and the sender is its neighbour at
+        another daemon.
+        """
+        if (sender, receiver) not in self._receivers:
+            raise NotFoundError(
+                f"in this run, this daemon expects no messages from station {sender} "
+                f"to station {receiver}"
+            )
+        return self._receivers[sender, receiver]
 
     async def advance(self, order: Order) -> list[Report]:
-        """Aim at a round; report when all have reached it, one has failed, or the wait is over."""
-        runners = self.runners
-        for runner in runners:
+        """Let the groups work up to the round `order.to`, and return a report for each.
+
+        This returns when all have stopped, when one has failed, or after `order.wait` seconds. In
+        the last case they work on, and a later order collects their rounds.
+        """
+        for runner in self.runners:
             if order.tol is not None:
                 runner.group.stopping_rule.tol = order.tol
             runner.port.note_order()
-            runner.aim(order.to)
+            runner.run_until(order.to)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(order.wait):
-                while any(r.busy for r in runners) and not any(r.error for r in runners):
-                    self._news.clear()
-                    await self._news.wait()
+                await self._wait_until_idle_or_failed()
         return [runner.report(order.after) for runner in self.runners]
 
+    async def _wait_until_idle_or_failed(self) -> None:
+        runners = self.runners
+        while any(runner.busy for runner in runners):
+            if any(runner.error for runner in runners):
+                return
+            self._runner_stopped.clear()
+            await self._runner_stopped.wait()
+
     async def load(self, inputs: Inputs) -> None:
-        """Begin a new block. Rounds count from 1 again."""
+        """Begin a new block with these inputs. Rounds count from 1 again."""
         check_inputs(self.deployment, inputs)
         if any(runner.busy for runner in self.runners):
             raise StateError("the stations are in mid-round; pause the run first")
         for runner in self.runners:
-            await asyncio.to_thread(runner.group.renew, inputs)
-            runner.records.clear()
-            runner.target = 0
-            runner.port.restart_clock()
+            await runner.begin_block(inputs)
 
     def emulate(self, emulation: Emulation) -> None:
+        """Replace the emulated backhaul."""
         for runner in self.runners:
             runner.port.emulate(emulation)
 
     def pair_reports(self) -> list[PairReport]:
+        """Return, for each group, what its stations have sent to each neighbour."""
         return [runner.port.report() for runner in self.runners]
 
     async def close(self) -> None:
+        """Stop all rounds, and close all connections."""
         await asyncio.gather(*(runner.stop() for runner in self.runners if runner.busy))
         for runner in self.runners:
             runner.port.inbox.close()
             for transport in runner.port.transports.values():
                 await transport.close()
-        self.runners, self._ways_in = [], {}
-        self._news.set()
+        self.runners = []
+        self._receivers = {}
+        self._runner_stopped.set()  # releases an `advance` that is still waiting

@@ -1,8 +1,11 @@
-"""`python -m bsnode.daemon.pool COUNT`: local daemons, forked after the imports to start fast.
+"""`python -m bsnode.daemon.pool COUNT` starts that many local daemons, on loopback.
 
-Prints one line, a JSON list of [pid, port]. Every daemon exits when standard input closes, which
-also happens when the parent is killed. The token comes from RZF_TOKEN. Where there is no `fork`,
-each daemon is a new interpreter, which runs this module without a count.
+The orchestrator runs this for a run that is given no daemons. The pool prints one line, a JSON list
+with [pid, port] for each daemon. It ends, and so does every daemon, when its standard input closes,
+which also happens if the orchestrator is killed. The daemons' token comes from RZF_TOKEN.
+
+The daemons are forked after all imports, so that they start fast and share memory. Where `fork` is
+missing or unsafe, each is a new interpreter, which runs this module without a count.
 """
 
 import contextlib
@@ -14,37 +17,64 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
 from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 from bsnode.machine import can_fork, one_blas_thread
 
-Daemons = list[tuple[int, int]]
+if TYPE_CHECKING:
+    from fastapi import FastAPI
+
 # uvicorn and NumPy import these on first use, which would be once in each daemon.
 IMPORTED_LATE = ("uvloop", "uvicorn.protocols.http.httptools_impl", "numpy.ma", "numpy.random")
 
+_STDIN = 0
+_STDOUT = 1
+_STDERR = 2
 
-def forked(count: int) -> None:
-    listen, serve = _prepare()
+
+class StartedDaemon(NamedTuple):
+    """A local daemon's process id, and the port on which it listens."""
+
+    pid: int
+    port: int
+
+
+def run_forked_daemons(count: int) -> None:
+    """Fork and announce the daemons, and kill them when standard input closes."""
+    app = _load_app()
     daemons = []
     for _ in range(count):
-        with listen() as listener:
-            if (pid := os.fork()) == 0:
-                serve(listener)
-            daemons.append((pid, listener.getsockname()[1]))
-    _announce_and_wait(daemons)
-    # Nothing has been waited for yet, so each id is still that of a child, even a stopped one.
-    for pid, _ in daemons:
-        os.kill(pid, signal.SIGKILL)
-    for pid, _ in daemons:
-        os.waitpid(pid, 0)
+        with _listen() as listener:
+            pid = os.fork()
+            if pid == 0:
+                _serve_and_exit(app, listener)
+            daemons.append(StartedDaemon(pid, _port_of(listener)))
+    _announce(daemons)
+    _wait_until_stdin_closes()
+
+    # No child has been waited for yet, so each id is still that of a child, even one that has
+    # ended. SIGKILL also ends one that is stopped.
+    for daemon in daemons:
+        os.kill(daemon.pid, signal.SIGKILL)
+    for daemon in daemons:
+        os.waitpid(daemon.pid, 0)
 
 
-def spawned(count: int) -> None:
-    command, pipe = [sys.executable, "-P", "-m", "bsnode.daemon.pool"], subprocess.PIPE
-    children = [subprocess.Popen(command, stdin=pipe, stdout=pipe) for _ in range(count)]
+def run_spawned_daemons(count: int) -> None:
+    """Start and announce the daemons as new interpreters, and kill them when stdin closes."""
+    command = [sys.executable, "-P", "-m", "bsnode.daemon.pool"]
+    children = [
+        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        for _ in range(count)
+    ]
     try:
-        _announce_and_wait([(c.pid, int(c.stdout.readline())) for c in children if c.stdout])
+        daemons = []
+        for child in children:
+            assert child.stdout
+            daemons.append(StartedDaemon(child.pid, port=int(child.stdout.readline())))
+        _announce(daemons)
+        _wait_until_stdin_closes()
     finally:
         for child in children:
             child.kill()
@@ -52,15 +82,20 @@ def spawned(count: int) -> None:
             child.wait()
 
 
-def alone() -> None:
-    listen, serve = _prepare()
-    listener = listen()
-    print(listener.getsockname()[1], flush=True)
-    serve(listener)
+def run_one_daemon() -> None:
+    """Be one spawned daemon: print the port, and serve until standard input closes."""
+    app = _load_app()
+    listener = _listen()
+    print(_port_of(listener), flush=True)
+    _serve_and_exit(app, listener)
 
 
-def _prepare() -> tuple[Callable[[], socket.socket], Callable[[socket.socket], None]]:
-    """How to listen, and how to serve until the end of the process."""
+def _load_app() -> "FastAPI":
+    """Import all that a daemon needs, and return its app.
+
+    The server's modules are imported inside this file's functions, because they load NumPy, which
+    must come after its threads are set. A pool that only spawns never loads them.
+    """
     one_blas_thread()
     for name in IMPORTED_LATE:
         with contextlib.suppress(ImportError):
@@ -68,37 +103,62 @@ def _prepare() -> tuple[Callable[[], socket.socket], Callable[[socket.socket], N
 
     from bsnode.credentials import Credentials
     from bsnode.daemon.app import create_app
-    from bsnode.web import logs, server
+    from bsnode.web import logs, server  # noqa: F401 (`server` is loaded before the fork too)
 
     logs.configure("error")
-    app = create_app(Credentials.find(), loads_code=True)
-    gc.freeze()
-
-    def serve(listener: socket.socket) -> None:
-        try:
-            os.dup2(2, 1)  # what an algorithm prints reaches the user, and not a pipe
-            sys.stdout = sys.stderr  # whose lines are not held back
-            threading.Thread(target=_exit_with_parent, daemon=True).start()
-            server.serve(app, listener)
-        finally:
-            os._exit(0)
-
-    return lambda: server.listen("127.0.0.1", 0), serve
+    app = create_app(Credentials.find(), is_local=True)
+    gc.freeze()  # or each daemon's garbage collector would write to, and so copy, shared pages
+    return app
 
 
-def _announce_and_wait(daemons: Daemons) -> None:
+def _listen() -> socket.socket:
+    from bsnode.web import server
+
+    return server.listen("127.0.0.1", 0)
+
+
+def _port_of(listener: socket.socket) -> int:
+    port: int = listener.getsockname()[1]
+    return port
+
+
+def _serve_and_exit(app: "FastAPI", listener: socket.socket) -> NoReturn:
+    """Serve as a daemon, and then end the process: a forked one must not run its parent's code."""
+    try:
+        from bsnode.web import server
+
+        # What an algorithm prints must reach the user, and not the pipe to the orchestrator.
+        os.dup2(_STDERR, _STDOUT)
+        sys.stdout = sys.stderr  # whose lines are not held back in a buffer
+        threading.Thread(target=_exit_when_stdin_closes, daemon=True).start()
+        server.serve(app, listener)
+    finally:
+        os._exit(0)
+
+
+def _announce(daemons: list[StartedDaemon]) -> None:
     print(json.dumps(daemons), flush=True)
-    os.read(0, 1)
 
 
-def _exit_with_parent() -> None:
-    os.read(0, 1)
+def _wait_until_stdin_closes() -> None:
+    os.read(_STDIN, 1)  # nothing is ever written to it
+
+
+def _exit_when_stdin_closes() -> None:
+    _wait_until_stdin_closes()
     os._exit(0)
+
+
+def main(arguments: list[str]) -> None:
+    """Run a pool of as many daemons as the argument says, or without one be a single daemon."""
+    if not arguments:
+        run_one_daemon()
+    elif can_fork():
+        run_forked_daemons(int(arguments[0]))
+    else:
+        run_spawned_daemons(int(arguments[0]))
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        (forked if can_fork() else spawned)(int(sys.argv[1]))
-    else:
-        alone()
-    os._exit(0)
+    main(sys.argv[1:])
+    os._exit(0)  # skips the interpreter's slow clean-up

@@ -1,4 +1,17 @@
-"""Runs one group's rounds on the event loop, and keeps a record of each."""
+"""Runs one group's rounds on the event loop, and keeps each round until the orchestrator has it.
+
+A group is the stations of one connected part of the network that one process hosts. It computes,
+but does no I/O: `Group.round()` is a generator that yields each hop of messages, and is resumed
+with what arrived. The group's `Port` carries the hops out. The runner joins the two.
+
+The orchestrator names a round to reach. The runner works towards it in a task of its own, and stops
+there, or earlier if the group has an outcome (such as "converged") or fails. Groups at different
+daemons need no other pacing: each goes on when its neighbours' messages are in. The orchestrator
+may ask for a report at any time, and says which rounds it already has.
+
+Small groups compute on the event loop, which is fastest. Large ones compute in threads, so that the
+daemon still answers meanwhile.
+"""
 
 import asyncio
 import logging
@@ -12,180 +25,272 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsnode.algorithms.base import Transmission
+from bsnode.algorithms.linalg import Array
 from bsnode.backhaul.inbox import SilenceError
 from bsnode.backhaul.port import Port
 from bsnode.backhaul.recording import RecordedHop, tabulate
 from bsnode.errors import RzfError
 from bsnode.exchange.hop import NO_INDICES, Arrivals, Hop, Hops
+from bsnode.exchange.roster import Roster
 from bsnode.limits import MAX_EARLY_BYTES
 from bsnode.machine import cores
 from bsnode.rounds.group import Group
+from bsnode.wire.control import Inputs
 from bsnode.wire.reports import ROUND_COLUMNS, Report
 
 log = logging.getLogger(__name__)
 
-# Numbers in a group's channel and symbols, from which its work moves off the event loop.
-HEAVY = 200_000
-# A group that never has to wait lets the others, and the health check, run this often.
-TURN_SECONDS = 0.02
-
+# A group with more numbers than this in its channel and symbols computes off the event loop.
+LARGE_INPUT_SIZE = 200_000
+# A group that never has to wait lets the other groups, and the health check, run this often.
+YIELD_SECONDS = 0.02
 
 _THREADS = ThreadPoolExecutor(cores())  # none starts until it is given work
 
 
 class FinishedRound(NamedTuple):
-    round: int
-    figures: list[float]  # the columns of `ROUND_COLUMNS`
-    ready: Transmission | None  # with a trace
-    sent: list[RecordedHop]
+    """What is kept of one round, for the next report."""
+
+    number: int  # from 1 in each block
+    figures: list[float]  # counts and times, one for each of `ROUND_COLUMNS`
+    transmission: Transmission | None  # the stations' output after it, if every round is traced
+    hops: list[RecordedHop]
 
 
 class GroupRunner:
-    def __init__(self, group: Group, changed: Callable[[], None]) -> None:
+    """Drives one group's rounds. It calls `on_stop` whenever it stops working, for any reason."""
+
+    def __init__(self, group: Group, on_stop: Callable[[], None]) -> None:
         self.group = group
         self.port = Port(group.roster, group.method)
-        self.port.inbox.early_budget_bytes = MAX_EARLY_BYTES * (
-            group.contract.pattern in ("cables", "chain")
-        )
+        if group.contract.pattern in ("cables", "chain"):
+            # Messages may flow one way only, so a neighbour can be any number of steps ahead.
+            self.port.inbox.early_budget_bytes = MAX_EARLY_BYTES
         if group.contract.iterative:
             group.router.forget_values()  # its indices are made now, and not in a timed round
-        self.changed = changed
-        self.target = 0
-        self.records: deque[FinishedRound] = deque()
-        self.error: RzfError | None = None
-        self._opened = False
+        self.error: RzfError | None = None  # once set, no further round is run
+        self._on_stop = on_stop
+        self._target_round = 0
+        self._finished_rounds: deque[FinishedRound] = deque()
+        self._port_is_open = False
         self._task: asyncio.Task[None] | None = None
 
     @property
     def busy(self) -> bool:
+        """Whether rounds are being run."""
         return self._task is not None
 
-    def aim(self, target: int) -> None:
-        self.target = target
+    def run_until(self, target_round: int) -> None:
+        """Work up to this round in the background. A round that has begun is always finished."""
+        self._target_round = target_round
         if not self.busy and self._has_work():
             self._task = asyncio.create_task(self._work())
 
+    async def begin_block(self, inputs: Inputs) -> None:
+        """Give an idle group the next block's inputs, and count rounds and time from 0 again."""
+        await asyncio.to_thread(self.group.renew, inputs)
+        self._finished_rounds.clear()
+        self._target_round = 0
+        self.port.restart_clock()
+
     async def stop(self) -> None:
-        if task := self._task:
+        """Cancel the work, even in mid-round, and wait until it has ended."""
+        task = self._task
+        if task:
             task.cancel()
             await asyncio.wait([task])
 
     def report(self, after: int) -> Report:
-        """The records after a round. Older ones are dropped: the orchestrator has them."""
-        while self.records and self.records[0].round <= after:
-            self.records.popleft()
-        group, roster, records = self.group, self.group.roster, self.records
-        ready = [record.ready for record in records if record.ready]
-        if not group.method.trace and not self.busy:
-            ready = [group.output.transmission()]
-        scaled = [own.scaled for own in ready if own.scaled]
-        weights = ready[-1].weights if ready else None
-        links = np.column_stack([roster.user_number, roster.station_number[roster.link_station]])
-        missing = sorted(self.port.inbox.missing)
-        waiters, senders = (
-            roster.station_number[roster.pair_station[missing]],
-            roster.neighbour_number[missing],
-        )
-        hops, patterns = tabulate(roster, ((record.round, record.sent) for record in records))
+        """Return the group's state, and its finished rounds after the round `after`.
+
+        The rounds up to `after` are dropped, since the orchestrator has them.
+        """
+        group = self.group
+        rounds = self._finished_rounds
+        while rounds and rounds[0].number <= after:
+            rounds.popleft()
+
+        figures = np.array([finished.figures for finished in rounds], float)
+        transmissions = self._transmissions()
+        streams, scales = _stream_scales(transmissions)
+        links, weights = _last_weights(transmissions, group.roster)
+        hops_by_round = [(finished.number, finished.hops) for finished in rounds]
+        hops, patterns = tabulate(group.roster, hops_by_round)
+        star_bytes = group.tree.star_bytes
         return Report(
-            stations=roster.station_number.tolist(),
+            stations=group.roster.station_number.tolist(),
             started=group.rounds,
             busy=self.busy,
-            first=records[0].round if records else after + 1,
-            figures=np.array([r.figures for r in records], float).reshape(-1, len(ROUND_COLUMNS)),
-            x=np.array([own.x for own in ready], complex),
-            streams=scaled[0][0] if scaled else NO_INDICES,
-            scales=np.array([scales for _, scales in scaled], float),
-            links=links[:0] if weights is None else links,
-            weights=np.zeros(0) if weights is None else weights,
+            first=rounds[0].number if rounds else after + 1,
+            figures=figures.reshape(-1, len(ROUND_COLUMNS)),
+            x=np.array([transmission.x for transmission in transmissions], complex),
+            streams=streams,
+            scales=scales,
+            links=links,
+            weights=weights,
             hops=hops,
             patterns=patterns,
-            # The record of the last round must be there before its outcome is.
+            # The last round must be reported no later than the outcome that it led to.
             outcome=None if self.busy else group.outcome,
             alpha=group.output.alpha,
             hand_over=group.hand_over,
-            star_bytes=(int(group.tree.star_bytes.sum()), int(group.tree.star_bytes.max())),
+            star_bytes=(int(star_bytes.sum()), int(star_bytes.max())),
             error=str(self.error) if self.error else None,
             silence=isinstance(self.error, SilenceError),
             obstacle=self.port.obstacle() if self.error else None,
             step=self.port.inbox.step,
-            missing=list(zip(waiters.tolist(), senders.tolist(), strict=True)),
+            missing=self._awaited_messages(),
         )
 
+    def _transmissions(self) -> list[Transmission]:
+        """Return the outputs to report: with a trace each round's, and else the last, once idle."""
+        if not self.group.method.trace and not self.busy:
+            return [self.group.output.transmission()]
+        rounds = self._finished_rounds
+        return [finished.transmission for finished in rounds if finished.transmission]
+
+    def _awaited_messages(self) -> list[tuple[int, int]]:
+        """Return the numbers (waiting station, sender) for each message that is waited for."""
+        roster = self.group.roster
+        pairs = sorted(self.port.inbox.missing)
+        waiters = roster.station_number[roster.pair_station[pairs]]
+        senders = roster.neighbour_number[pairs]
+        return list(zip(waiters.tolist(), senders.tolist(), strict=True))
+
     def _has_work(self) -> bool:
-        return not (self.error or self.group.outcome) and self.group.rounds < self.target
+        if self.error or self.group.outcome:
+            return False
+        return self.group.rounds < self._target_round
 
     async def _work(self) -> None:
-        group, cohorts = self.group, self.group.cohorts
+        """Run rounds up to the target, and keep any failure in `error` for the next report."""
         try:
-            if not self._opened and group.needs_neighbours:
-                await self.port.open()
-                self._opened = True
-            heavy = cohorts.input_size > HEAVY
-            cohorts.map = _on_all_cores if heavy and group.contract.vectorized else map
-            # Whoever solves in one round may have the whole network's work, and little of its own.
-            in_thread = heavy or (not group.contract.iterative and bool(self.port.transports))
-            turn = perf_counter()
-            while self._has_work():
-                await self._round(in_thread)
-                if perf_counter() - turn > TURN_SECONDS:
-                    await asyncio.sleep(0)
-                    turn = perf_counter()
+            await self._run_rounds()
         except RzfError as error:
             self.error = error
         except np.linalg.LinAlgError:
             self.error = RzfError("a matrix is singular in double precision; use a larger beta")
         except Exception as error:
-            log.exception("station %d failed", group.roster.station_number[0])
+            log.exception("station %d failed", self.group.roster.station_number[0])
             self.error = RzfError(f"{type(error).__name__}: {error}")
         finally:
             self._task = None
-            self.changed()
+            self._on_stop()
 
-    async def _round(self, in_thread: bool) -> None:
-        group, port = self.group, self.port
-        group.compute_seconds = port.wait_seconds = 0.0
-        start, clock = perf_counter(), port.clock
-        hops, sent = group.round(), list[RecordedHop]()
-        port.recorded = sent
-        arrivals: Any = None
-        length = 0
+    async def _run_rounds(self) -> None:
+        """Connect to the neighbours if need be, choose where to compute, and run the rounds."""
+        group = self.group
+        if not self._port_is_open and group.needs_neighbours:
+            await self.port.open()
+            self._port_is_open = True
+
+        # A cohort is those of the group's stations that one instance of the algorithm serves.
+        is_large = group.cohorts.input_size > LARGE_INPUT_SIZE
+        if is_large and group.contract.vectorized:
+            group.cohorts.map = _map_on_all_cores
+        else:
+            group.cohorts.map = map
+        # A scheme that solves in one round may gather the whole network's work at a group whose
+        # own inputs are small.
+        may_gather_work = not group.contract.iterative and bool(self.port.transports)
+        in_thread = is_large or may_gather_work
+
+        last_yield = perf_counter()
+        while self._has_work():
+            await self._run_round(in_thread)
+            if perf_counter() - last_yield > YIELD_SECONDS:
+                await asyncio.sleep(0)
+                last_yield = perf_counter()
+
+    async def _run_round(self, in_thread: bool) -> None:
+        """Run one round, computing in a thread or on the event loop, and keep its figures."""
+        group = self.group
+        port = self.port
+        group.compute_seconds = 0.0
+        port.wait_seconds = 0.0
+        recorded_hops: list[RecordedHop] = []
+        port.recorded = recorded_hops
+        start = perf_counter()
+        clock_at_start_s = port.latest_clock_s
+
+        hops = group.round()
+        arrivals: Any = None  # a generator is started with None
+        crossings = 0
         while True:
             if in_thread:
                 queued = perf_counter()
-                hop, seconds = await asyncio.to_thread(_timed_resume, hops, arrivals)
-                port.wait_seconds += perf_counter() - queued - seconds
+                hop, working_s = await asyncio.to_thread(_timed_next_hop, hops, arrivals)
+                port.wait_seconds += perf_counter() - queued - working_s  # waiting for the thread
             else:
-                hop = _resume(hops, arrivals)
+                hop = _next_hop(hops, arrivals)
             if hop is None:
                 break
-            length += hop.crossings if len(group.roster.pair_station) else 0
+            if len(group.roster.pair_station):  # a lone station's hops cross nothing
+                crossings += hop.crossings
             arrivals = await port.exchange(hop)
+
         counts = port.meter.close_round()
-        ready = group.output.transmission() if group.method.trace else None
-        compute, wait = group.compute_seconds, port.wait_seconds
-        times = [compute, perf_counter() - start - compute - wait, wait, port.clock - clock]
-        self.records.append(FinishedRound(group.rounds, [*counts, length, *times], ready, sent))
+        transmission = group.output.transmission() if group.method.trace else None
+        compute_s = group.compute_seconds
+        wait_s = port.wait_seconds
+        encode_s = perf_counter() - start - compute_s - wait_s  # all the rest of the round
+        modelled_s = port.latest_clock_s - clock_at_start_s
+        figures = [*counts, crossings, compute_s, encode_s, wait_s, modelled_s]
+        self._finished_rounds.append(
+            FinishedRound(group.rounds, figures, transmission, recorded_hops)
+        )
 
 
-# A run that blows up overflows. The stopping rule reports that; NumPy need not.
+def _stream_scales(transmissions: list[Transmission]) -> tuple[Array, Array]:
+    """Return a report's `streams` [n] and `scales` [rounds, batch, n].
+
+    Both are empty unless the stations scale their streams' symbols.
+    """
+    streams = NO_INDICES
+    scales_by_round: list[Array] = []
+    for transmission in transmissions:
+        if transmission.scaled:
+            round_streams, scales = transmission.scaled
+            if not scales_by_round:
+                streams = round_streams
+            scales_by_round.append(scales)
+    return streams, np.array(scales_by_round, float)
+
+
+def _last_weights(transmissions: list[Transmission], roster: Roster) -> tuple[Array, Array]:
+    """Return a report's `links` [links, 2] and `weights` [batch, links, M, N].
+
+    The weights are the stations' parts of the precoder in the last output. If that has none, both
+    arrays are empty.
+    """
+    links = np.column_stack([roster.user_number, roster.station_number[roster.link_station]])
+    if not transmissions or transmissions[-1].weights is None:
+        return links[:0], np.zeros(0)
+    return links, transmissions[-1].weights
+
+
+# A run that diverges overflows. The stopping rule reports that, so NumPy need not warn.
 @np.errstate(all="ignore")
-def _resume(hops: Hops[None], arrivals: Arrivals) -> Hop | None:
+def _next_hop(hops: Hops[None], arrivals: Arrivals) -> Hop | None:
+    """Let the group compute until its next hop. Return that, or None at the end of the round."""
     try:
         return hops.send(arrivals)
     except StopIteration:
         return None
 
 
-def _timed_resume(hops: Hops[None], arrivals: Arrivals) -> tuple[Hop | None, float]:
+def _timed_next_hop(hops: Hops[None], arrivals: Arrivals) -> tuple[Hop | None, float]:
+    """Return what `_next_hop` does, and the seconds that it took."""
     start = perf_counter()
-    return _resume(hops, arrivals), perf_counter() - start
+    hop = _next_hop(hops, arrivals)
+    return hop, perf_counter() - start
 
 
-@np.errstate(all="ignore")
-def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+def _map_on_all_cores(function: Callable[..., Any], *iterables: Any) -> Iterator[Any]:
+    """Do what `map` does, in the pool of threads."""
+    return _THREADS.map(partial(_call_without_warnings, function), *iterables)
+
+
+@np.errstate(all="ignore")  # each thread has its own setting
+def _call_without_warnings(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
-
-
-def _on_all_cores(function: Callable[..., Any], *columns: Any) -> Iterator[Any]:
-    return _THREADS.map(partial(_quietly, function), *columns)

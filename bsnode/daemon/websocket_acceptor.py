@@ -1,9 +1,15 @@
-"""The server end of a neighbour's WebSocket. uvicorn hands it each request for an upgrade."""
+"""The server end of a neighbour's WebSocket.
+
+uvicorn hands the socket of each request for an upgrade to `WebSocketAcceptor`, in place of its own
+WebSocket code. Such a request passes neither FastAPI nor its middleware, so the token and the path
+are checked here.
+"""
 
 import re
+from http import HTTPStatus
 from typing import Any, ClassVar
 
-from websockets.http11 import Request
+from websockets.http11 import Request, Response
 from websockets.server import ServerProtocol
 
 from bsnode.backhaul.frames import WebSocketConnection
@@ -12,10 +18,14 @@ from bsnode.daemon.host import RunHost
 from bsnode.errors import NotFoundError, RzfError
 from bsnode.web.guard import refusal_for
 
-_PATH = re.compile(r"/runs/([\w-]{1,64})/links/([0-9]{1,10})/([0-9]{1,10})")
+_PATH = re.compile(
+    r"/runs/(?P<run>[\w-]{1,64})/links/(?P<sender>[0-9]{1,10})/(?P<receiver>[0-9]{1,10})"
+)
 
 
 class WebSocketAcceptor(WebSocketConnection):
+    """An incoming connection, which after its handshake serves the transport in its path."""
+
     masked = False
     host: ClassVar[RunHost]
 
@@ -24,37 +34,49 @@ class WebSocketAcceptor(WebSocketConnection):
 
     @classmethod
     def bound_to(cls, host: RunHost) -> type["WebSocketAcceptor"]:
+        """Return a subclass that serves this host's runs. uvicorn takes a class, and no object."""
         return type(cls.__name__, (cls,), {"host": host})
 
     def handshake(self, head: bytes) -> None:
+        """Answer the request for an upgrade. If it is granted, join the transport that it names."""
         protocol = ServerProtocol()
         protocol.receive_data(head)
         request = next(iter(protocol.events_received()), None)
         if not isinstance(request, Request):
             self.transport.abort()
             return
-        end = None
+
         headers = {name.lower(): value for name, value in request.headers.raw_items()}
-        refused = refusal_for(headers, self.host.credentials)
-        if not refused:
-            try:
-                end = self._dialled_end(request.path)
-            except RzfError as error:
-                refused = error.http_status, str(error)
-        response = protocol.reject(*refused) if refused else protocol.accept(request)
+        refusal = refusal_for(headers, self.host.credentials)
+        if refusal:
+            self._refuse(protocol.reject(refusal.status, refusal.reason))
+            return
+        try:
+            pair_transport = self._transport_at(request.path)
+        except RzfError as error:
+            self._refuse(protocol.reject(error.http_status, str(error)))
+            return
+        response = protocol.accept(request)
+        if response.status_code != HTTPStatus.SWITCHING_PROTOCOLS:  # a malformed handshake
+            self._refuse(response)
+            return
+
         data = response.serialize()
         self.transport.write(data)
-        if end and response.status_code == 101:
-            end.count_handshake(len(data))
-            end.attach(self)
-        else:
-            self.transport.close()
+        pair_transport.count_overhead(len(data))
+        pair_transport.attach(self)
 
-    def _dialled_end(self, path: str) -> WebSocketTransport:
+    def _refuse(self, response: Response) -> None:
+        self.transport.write(response.serialize())
+        self.transport.close()
+
+    def _transport_at(self, path: str) -> WebSocketTransport:
+        """Return the transport that waits to be dialled at this path, or raise `NotFoundError`."""
         match = _PATH.fullmatch(path)
         if match:
-            port, pair = self.host.find(match[1]).find_receiver(int(match[2]), int(match[3]))
-            end = port.transports[pair]
-            if type(end) is WebSocketTransport:
-                return end
+            run = self.host.find(match["run"])
+            port, pair = run.find_receiver(int(match["sender"]), int(match["receiver"]))
+            transport = port.transports[pair]
+            if type(transport) is WebSocketTransport:  # and not its subclass, which dials
+                return transport
         raise NotFoundError("there is no WebSocket at this path")

@@ -43,8 +43,8 @@ def test_real_time_waits_and_models_the_same_on_daemons(run, on_daemons):
 def test_jitter_and_loss_follow_their_settings():
     run = deployment([0], "paper-small", **TINY, delay_ms=10, jitter_ms=3, loss=0.2)
     emulator = Emulator(*build_rosters(run), run.emulation.impairments, 0)
-    fates = [emulator.carry(*np.array([[0], [100], [now]])) for now in range(4000)]
-    transits = [fate.transit[0] for fate in fates if not fate.resends[0]]
+    carried = [emulator.carry(*np.array([[0], [100], [now]])) for now in range(4000)]
+    transits = [message.transit_s[0] for message in carried if not message.resends[0]]
     assert 1 - len(transits) / 4000 == pytest.approx(0.2, abs=0.02)
     assert (min(transits), max(transits)) == pytest.approx((0.007, 0.013), abs=1e-4)
 
@@ -57,7 +57,7 @@ def test_jitter_and_loss_follow_their_settings():
         ("wireless", (5, 35), (10, 100)),
     ],
 )
-def test_profiles(name, delay, rate):
+def test_a_profile_draws_delays_and_rates_across_its_ranges(name, delay, rate):
     graph = CableGraph(16, [], np.column_stack(np.triu_indices(16, 1)), mesh=True)
     drawn = make_cabling(graph, BackhaulOptions(backhaul=name), seed=0).impairments
     for values, (low, high) in zip((drawn.delay_ms, drawn.rate_mbps), (delay, rate), strict=True):
