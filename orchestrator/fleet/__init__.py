@@ -1,1 +1,9 @@
-"""Finding, starting and driving daemons."""
+"""Finds, starts and drives the daemons on which a run's stations compute.
+
+A run asks one of the `providers` for `nodes`. A node is the orchestrator's handle on one daemon,
+for one run. `fleet` then spreads the stations over the nodes, sends each order to all of them, and
+names the culprit when one fails.
+
+`centre` moves a scheme's central solver to a daemon of its own. `timeout` has the deadline with
+which daemons are waited for.
+"""

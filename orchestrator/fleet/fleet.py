@@ -1,9 +1,25 @@
-"""All nodes of one run, ordered about as one; and who is to blame when one fails."""
+"""Drives all daemons of one run as one, and finds out who is to blame when the run fails.
+
+A node is the orchestrator's handle on one daemon. The fleet spreads the run's stations over its
+nodes, sends each request to all nodes together, and keeps renewing the run's lease at each, without
+which a daemon drops the run.
+
+A failure shows in one of these ways:
+
+- A daemon does not answer the orchestrator. Its stations are lost.
+- A daemon has dropped the run, because the orchestrator itself stood still. No station is blamed.
+- A station reports an error of its own, or why it cannot connect to a neighbour.
+- Stations report only that a neighbour fell silent. Silence spreads, since a station that waits
+  sends nothing, so the daemon at its source is found from who waits for whom.
+
+Where particular stations are lost, the error is `StationsLost`, and the run may go on without them.
+"""
 
 import asyncio
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from itertools import chain
 from typing import TypeVar
 
 from bsnode.errors import PeerError
@@ -18,136 +34,185 @@ from orchestrator.planning.topology import place_on_daemons
 from orchestrator.world.scenario import Scenario
 
 T = TypeVar("T")
-AT_ONCE = 8  # nodes whose arrays are in memory while they are sent
+
+MAX_CONCURRENT_UPLOADS = 8  # each node's arrays are in memory while they are sent
+RENEWALS_PER_LEASE = 4
+# A stall for more than this share of a lease can outlast it, since the last renewal was earlier.
+FATAL_STALL_SHARE = 1 - 1 / RENEWALS_PER_LEASE
+# How many of each an error message names.
+MAX_NAMED_NODES = 8
+MAX_NAMED_STATIONS = 12
 
 
 class StationsLost(PeerError):
+    """The daemons of `stations` are dead or cut off. The other stations could go on."""
+
     def __init__(self, message: str, stations: list[int]) -> None:
         super().__init__(message)
         self.stations = stations
 
 
 class Fleet:
+    """The nodes of one run. Make it on a running event loop, and `close` it when the run ends.
+
+    At most one node is the centre's: it hosts no station, but the solver of a scheme that gathers
+    everything at a switch.
+    """
+
     def __init__(self, plan: Plan, nodes: list[Node]) -> None:
-        self.plan, self.centre_node = plan, next((node for node in nodes if node.is_centre), None)
-        hosts = [node for node in nodes if not node.is_centre]
-        groups = place_on_daemons(plan.topology.neighbours, plan.stations, len(hosts))
-        self.stations_by_node = dict(zip(hosts, groups, strict=True))
-        self._apart = CentreMapping(plan)
-        self._numbers = self.stations_by_node | (
-            {self.centre_node: self._apart.numbers} if self.centre_node else {}
-        )
-        self._silent: set[Node] = set()
-        self._awake, self._longest_stall = time.monotonic(), 0.0
-        self._sending = asyncio.Semaphore(AT_ONCE)
-        self._heartbeats = [asyncio.create_task(self._beat(node)) for node in nodes]
+        self.plan = plan
+        topology = plan.topology
+        self.centre_node = next((node for node in nodes if node.is_centre), None)
+        station_nodes = [node for node in nodes if not node.is_centre]
+        placement = place_on_daemons(topology.neighbours, plan.stations, len(station_nodes))
+        self.stations_by_node = dict(zip(station_nodes, placement, strict=True))
+
+        self._centre = CentreMapping(topology.trees.root, topology.anchors)
+        # All nodes, each with the station numbers that it reports under. A centre has one too.
+        self._numbers_by_node = dict(self.stations_by_node)
+        if self.centre_node:
+            self._numbers_by_node[self.centre_node] = self._centre.centre_numbers
+
+        self._failed_nodes: set[Node] = set()
+        self._last_awake = time.monotonic()
+        self._longest_stall_s = 0.0  # the longest time in which this fleet's code has not run
+        self._upload_slots = asyncio.Semaphore(MAX_CONCURRENT_UPLOADS)
+        self._heartbeats = [asyncio.create_task(self._keep_renewing(node)) for node in nodes]
 
     @property
     def control_bytes(self) -> int:
-        return sum(node.control_bytes for node in self._numbers)
+        """The bytes of all bodies that have passed between the orchestrator and these daemons."""
+        return sum(node.control_bytes for node in self._numbers_by_node)
 
     async def deploy(self, scenario: Scenario, cabling: Cabling) -> None:
-        addresses = {
-            s: node.backhaul_url for node, group in self.stations_by_node.items() for s in group
-        }
+        """Give each node its stations, with their inputs for the first block, and their cables."""
+        addresses: dict[int, str] = {}
+        for node, stations in self.stations_by_node.items():
+            addresses |= dict.fromkeys(stations, node.backhaul_url)
 
-        def deployment(node: Node) -> Deployment:
-            stations = self._stands_for(node)
-            run = deployment_for(self.plan, scenario, stations, addresses)
-            run.emulation = emulation_for(self.plan, cabling, stations)
-            if node is self.centre_node:
-                return self._apart.of_its_own(run, addresses)
-            return (
-                self._apart.of_stations(run, self.centre_node.backhaul_url)
-                if self.centre_node
-                else run
-            )
+        async def deploy_to(node: Node) -> None:
+            async with self._upload_slots:
+                deployment = await asyncio.to_thread(
+                    self._deployment_of, node, scenario, cabling, addresses
+                )
+                await node.deploy(deployment)
 
-        async def deploy(node: Node) -> None:
-            async with self._sending:
-                await node.deploy(await asyncio.to_thread(deployment, node))
-
-        await self._each(deploy)
+        await self._on_all_nodes(deploy_to)
 
     async def load(self, setup: BlockSetup) -> None:
-        async def load(node: Node) -> None:
-            async with self._sending:
-                inputs = inputs_for(setup, self._stands_for(node))
-                await node.load(self._apart.inputs(inputs) if node is self.centre_node else inputs)
+        """Begin the next block: give each node its stations' new inputs."""
 
-        await self._each(load)
+        async def load_at(node: Node) -> None:
+            async with self._upload_slots:
+                inputs = inputs_for(setup, self._planned_stations(node))
+                if node is self.centre_node:
+                    inputs = self._centre.inputs_for_centre(inputs)
+                await node.load(inputs)
+
+        await self._on_all_nodes(load_at)
 
     async def emulate(self, cabling: Cabling) -> None:
-        async def emulate(node: Node) -> None:
-            await node.emulate(emulation_for(self.plan, cabling, self._stands_for(node)))
+        """Replace the emulated backhaul at every node."""
 
-        await self._each(emulate)
+        async def emulate_at(node: Node) -> None:
+            await node.emulate(emulation_for(self.plan, cabling, self._planned_stations(node)))
 
-    def as_planned(self, reports: list[Report]) -> list[Report]:
-        """As if each root had stood in for the centre."""
-        return list(map(self._apart.report, reports)) if self.centre_node else reports
-
-    def _stands_for(self, node: Node) -> list[int]:
-        return (
-            self._apart.roots[:1].tolist()
-            if node is self.centre_node
-            else self.stations_by_node[node]
-        )
+        await self._on_all_nodes(emulate_at)
 
     async def advance(self, order: Order) -> list[Report]:
-        return [r for part in await self._each(lambda node: node.advance(order)) for r in part]
+        """Send an order to all nodes, and return the report of each connected group at each.
+
+        This raises if a daemon does not answer. Failures of stations are in the reports, which
+        `raise_failure` judges.
+        """
+        reports_by_node = await self._on_all_nodes(lambda node: node.advance(order))
+        return list(chain.from_iterable(reports_by_node))
+
+    def as_planned(self, reports: list[Report]) -> list[Report]:
+        """Return reports as the plan expects them, with a tree's root in place of the centre."""
+        if not self.centre_node:
+            return reports
+        return [self._centre.report_as_planned(report) for report in reports]
 
     def raise_failure(self, reports: list[Report]) -> None:
-        """A station's own error comes first: silence may be its echo."""
+        """If any of `advance`'s reports has an error, raise a `PeerError` for the likely cause."""
         failed = [report for report in reports if report.error]
+        # A station's own error comes first, since its neighbours' silence may follow from it.
         for report in failed:
             if not report.silence:
-                raise PeerError(f"{self._who(report.stations)} failed: {report.error}")
+                raise PeerError(f"{self._name_stations(report.stations)} failed: {report.error}")
         for report in failed:
             if report.obstacle:
-                raise PeerError(f"{self._who(report.stations)} {report.obstacle}")
+                raise PeerError(f"{self._name_stations(report.stations)} {report.obstacle}")
         if failed:
-            raise self._blame(reports)
+            raise self._silence_error(reports)
 
     async def pair_reports(self) -> list[PairReport]:
-        """Of the nodes that still answer."""
-        asked = [node.pair_reports() for node in self._numbers if node not in self._silent]
-        parts = await asyncio.gather(*asked, return_exceptions=True)
-        reports = [report for part in parts if isinstance(part, list) for report in part]
-        return [self._apart.pairs(reports)] if self.centre_node and reports else reports
+        """Return what each station has sent to each neighbour, from the nodes that still answer."""
+        nodes = [node for node in self._numbers_by_node if node not in self._failed_nodes]
+        requests = [node.pair_reports() for node in nodes]
+        reports = []
+        for answer in await asyncio.gather(*requests, return_exceptions=True):
+            if not isinstance(answer, BaseException):
+                reports += answer
+        if self.centre_node and reports:
+            return [self._centre.pair_report_as_planned(reports)]
+        return reports
 
     async def close(self) -> None:
+        """Stop renewing the leases, and drop the run at every node."""
         for heartbeat in self._heartbeats:
             heartbeat.cancel()
         await asyncio.wait(self._heartbeats)
-        await asyncio.gather(*(node.close() for node in self._numbers))
+        await asyncio.gather(*(node.close() for node in self._numbers_by_node))
 
-    async def _beat(self, node: Node) -> None:
+    def _planned_stations(self, node: Node) -> list[int]:
+        """Return the stations whose part of the plan a node gets. The centre's is a root's."""
+        if node is self.centre_node:
+            return [int(root) for root in self._centre.roots[:1]]
+        return self.stations_by_node[node]
+
+    def _deployment_of(
+        self, node: Node, scenario: Scenario, cabling: Cabling, addresses: dict[int, str]
+    ) -> Deployment:
+        """Return one node's deployment. `addresses` has the URL of each station's daemon."""
+        stations = self._planned_stations(node)
+        deployment = deployment_for(self.plan, scenario, stations, addresses)
+        deployment.emulation = emulation_for(self.plan, cabling, stations)
+        if self.centre_node is None:
+            return deployment
+        if node is self.centre_node:
+            return self._centre.deployment_for_centre(deployment, addresses)
+        return self._centre.deployment_for_stations(deployment, self.centre_node.backhaul_url)
+
+    async def _keep_renewing(self, node: Node) -> None:
         while True:
-            await asyncio.sleep(self.plan.lease_s / 4)
-            self._note_stall()
+            await asyncio.sleep(self.plan.lease_s / RENEWALS_PER_LEASE)
+            self._note_awake()
             await node.keep_alive()
 
-    def _note_stall(self) -> None:
+    def _note_awake(self) -> None:
+        """Note the time since the last call. A long one means that this process stood still."""
         now = time.monotonic()
-        self._awake, self._longest_stall = now, max(self._longest_stall, now - self._awake)
+        self._longest_stall_s = max(self._longest_stall_s, now - self._last_awake)
+        self._last_awake = now
 
-    async def _each(self, call: Callable[[Node], Awaitable[T]]) -> list[T]:
-        answers = await asyncio.gather(*map(call, self._numbers), return_exceptions=True)
-        lost = {
-            n: a for n, a in zip(self._numbers, answers, strict=True) if isinstance(a, PeerError)
-        }
-        self._note_stall()
-        dropped = any(isinstance(error, RunDropped) for error in lost.values())
-        if dropped and self._longest_stall > 0.75 * self.plan.lease_s:
-            raise PeerError(
-                f"the orchestrator stood still for {self._longest_stall:.0f} s, and daemons keep "
-                f"a run for {self.plan.lease_s:g} s without it; repeat it, or raise --timeout"
-            )
-        if lost:
-            self._silent |= set(lost)
-            causes = [f"{self._name(node)} {error}" for node, error in lost.items()]
-            raise self._lost(list(lost), "; ".join(causes[:8]))
+    async def _on_all_nodes(self, call: Callable[[Node], Awaitable[T]]) -> list[T]:
+        """Make a call for every node at once, and return the results in the nodes' order.
+
+        All calls finish before any error is raised, so that it can name every node that failed.
+        """
+        nodes = list(self._numbers_by_node)
+        answers = await asyncio.gather(*map(call, nodes), return_exceptions=True)
+        self._note_awake()
+
+        peer_errors = {}
+        for node, answer in zip(nodes, answers, strict=True):
+            if isinstance(answer, PeerError):
+                peer_errors[node] = answer
+        if peer_errors:
+            self._raise_for_nodes(peer_errors)
+
         results = []
         for answer in answers:
             if isinstance(answer, BaseException):
@@ -155,43 +220,81 @@ class Fleet:
             results.append(answer)
         return results
 
-    def _blame(self, reports: list[Report]) -> PeerError:
-        """Every daemon answers us, so some cannot reach each other.
+    def _raise_for_nodes(self, errors: dict[Node, PeerError]) -> None:
+        """Raise one error for the nodes that failed a request, unless the fault was our own."""
+        lease_s = self.plan.lease_s
+        was_dropped = any(isinstance(error, RunDropped) for error in errors.values())
+        if was_dropped and self._longest_stall_s > FATAL_STALL_SHARE * lease_s:
+            raise PeerError(
+                f"the orchestrator stood still for {self._longest_stall_s:.0f} s, and daemons keep "
+                f"a run for {lease_s:g} s without it; repeat the run, or raise --timeout"
+            )
+        self._failed_nodes.update(errors)
+        causes = [f"{self._name_node(node)} {error}" for node, error in errors.items()]
+        raise self._loss_of(list(errors), "; ".join(causes[:MAX_NAMED_NODES]))
 
-        A message is lost if its sender has got as far as the station that waits for it. A daemon
-        that is cut off has a part in every such loss; its neighbours in only their own.
-        """
-        node_of = {station: node for node, group in self._numbers.items() for station in group}
-        steps = {station: report.step for report in reports for station in report.stations}
-        waits = [wait for report in reports for wait in report.missing]
-        scores: dict[bool, Counter[Node]] = {True: Counter(), False: Counter()}
-        for waiter, sender in waits:
-            if node_of[waiter] is not node_of[sender]:
-                scores[steps[sender] >= steps[waiter]].update([node_of[waiter], node_of[sender]])
-        rank = {node: (scores[True][node], scores[False][node]) for node in self._numbers}
-        worst = [node for node in rank if rank[node] == max(rank.values())]
+    def _silence_error(self, reports: list[Report]) -> PeerError:
+        """Return the error for daemons that all answer us, but do not all reach each other."""
+        suspects = _most_likely_cut_off(self._numbers_by_node, reports)
         silence = f"no message for {self.plan.method.timeout:g} s"
-        if len(worst) == 1:
-            name = self._name(worst[0])
-            return self._lost(worst, f"{name} is cut off or too slow: {silence}")
-        names = " and ".join(map(self._name, worst[:8]))
+        if len(suspects) == 1:
+            name = self._name_node(suspects[0])
+            return self._loss_of(suspects, f"{name} is cut off or too slow: {silence}")
+        names = " and ".join(self._name_node(node) for node in suspects[:MAX_NAMED_NODES])
         return PeerError(f"{silence} between {names}; check their network, or raise the timeout")
 
-    def _lost(self, nodes: list[Node], message: str) -> PeerError:
-        """No run survives its centre."""
+    def _loss_of(self, nodes: list[Node], message: str) -> PeerError:
+        """Return the error for losing these nodes. No run can go on without its centre."""
         if self.centre_node in nodes:
             return PeerError(message)
-        return StationsLost(
-            message, sorted(n for node in nodes for n in self.stations_by_node[node])
-        )
+        stations = []
+        for node in nodes:
+            stations += self.stations_by_node[node]
+        return StationsLost(message, sorted(stations))
 
-    def _name(self, node: Node) -> str:
-        return f"{self._who(self._numbers[node])} (at {node.url or 'this process'})"
+    def _name_node(self, node: Node) -> str:
+        """Return a node's name for a message, such as "station 3 (at http://10.0.0.7:8100)"."""
+        stations = self._name_stations(self._numbers_by_node[node])
+        return f"{stations} (at {node.url or 'this process'})"
 
-    def _who(self, stations: list[int]) -> str:
-        return "the centre" if stations[0] >= self._apart.count else _listed(sorted(stations))
+    def _name_stations(self, stations: list[int]) -> str:
+        """Return "the centre", or a list such as "station 1, station 4"."""
+        if self._centre.is_centre(stations[0]):
+            return "the centre"
+        names = ", ".join(f"station {number}" for number in sorted(stations)[:MAX_NAMED_STATIONS])
+        if len(stations) > MAX_NAMED_STATIONS:
+            names += f" and {len(stations) - MAX_NAMED_STATIONS} more"
+        return names
 
 
-def _listed(stations: list[int]) -> str:
-    names, more = ", ".join(f"station {n}" for n in stations[:12]), len(stations) - 12
-    return f"{names} and {more} more" if more > 0 else names
+def _most_likely_cut_off(
+    stations_by_node: dict[Node, list[int]], reports: list[Report]
+) -> list[Node]:
+    """Return the node that the missing messages point to, or all that they point to equally.
+
+    A missing message is lost if its sender has got as far as the step that waits for it. Otherwise
+    it is only unsent, because the sender is itself waiting. A daemon that is cut off is at one end
+    of every lost message, and each of its neighbours only at its own. Unsent ones break a tie.
+    """
+    node_of: dict[int, Node] = {}
+    for node, stations in stations_by_node.items():
+        node_of |= dict.fromkeys(stations, node)
+    step_of: dict[int, int] = {}
+    for report in reports:
+        step_of |= dict.fromkeys(report.stations, report.step)
+
+    lost: Counter[Node] = Counter()
+    unsent: Counter[Node] = Counter()
+    for report in reports:
+        for waiter, sender in report.missing:
+            if node_of[waiter] is node_of[sender]:
+                continue
+            ends = [node_of[waiter], node_of[sender]]
+            if step_of[sender] >= step_of[waiter]:
+                lost.update(ends)
+            else:
+                unsent.update(ends)
+
+    suspicion = {node: (lost[node], unsent[node]) for node in stations_by_node}
+    highest = max(suspicion.values())
+    return [node for node in suspicion if suspicion[node] == highest]

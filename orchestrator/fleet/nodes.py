@@ -1,9 +1,14 @@
-"""One run's stations at one daemon, seen from here: over REST, or in this process."""
+"""Nodes: the orchestrator's handles on one run's stations at one daemon.
+
+`RemoteNode` reaches a daemon through its REST routes. `InProcessNode` calls the same code that a
+daemon runs, in this process and with no socket.
+"""
 
 import asyncio
 import contextlib
 import math
 from abc import ABC, abstractmethod
+from http import HTTPStatus
 from typing import TypeVar
 
 import httpx
@@ -11,60 +16,84 @@ from pydantic import BaseModel, ValidationError
 
 from bsnode.credentials import Credentials
 from bsnode.daemon.hosted_run import HostedRun
-from bsnode.errors import BusyError, InputError, PeerError
+from bsnode.errors import BusyError, InputError, PeerError, TooLargeError
 from bsnode.wire import arrays
 from bsnode.wire.control import Deployment, Emulation, Inputs, Order
 from bsnode.wire.reports import PairReport, Report
 from orchestrator.fleet.timeout import stall_proof_timeout
 
-Answer = TypeVar("Answer", bound=BaseModel)
-SLOWEST_BYTES_PER_SECOND = 2e6  # a large body's deadline grows at this rate
-TRIES = 3
+ReportType = TypeVar("ReportType", bound=BaseModel)
+
+# A request with arrays gets more time than the run's timeout: a fixed part, and a part by its size.
+UPLOAD_SECONDS = 5
+SLOWEST_BYTES_PER_SECOND = 2e6
+# A request that does no harm if it arrives twice is tried this often, should its connection fail.
+REPEATABLE_TRIES = 3
+RETRY_SECONDS = 0.1
+DROP_SECONDS = 2  # the timeout for dropping a run
+IN_PROCESS_TIMEOUT_SECONDS = 3600.0
 
 
 class RunDropped(PeerError):
-    """The daemon answers, and no longer has the run."""
+    """The daemon answers, but no longer has the run."""
 
 
 class Node(ABC):
-    url = backhaul_url = ""  # both empty in this process
-    is_centre = False  # it hosts no station
-    memory_bytes = (
-        math.inf
-    )  # bytes that its daemon may use, unless that is on this machine's account
-    control_bytes = 0  # bodies, in both directions
+    """One run at one daemon.
+
+    If the daemon fails, a method raises a `PeerError` whose text is meant to follow the daemon's
+    name, such as "has not answered for 20 s".
+    """
+
+    url = ""  # where the orchestrator reaches the daemon; empty in this process
+    backhaul_url = ""  # where its neighbours reach it; empty in this process
+    is_centre = False  # it hosts no station, but the solver at the switch
+    # The memory that the daemon may use. Infinite if it shares this machine's memory budget.
+    memory_bytes = math.inf
+    control_bytes = 0  # of the bodies of all requests to it, and of their responses
 
     @abstractmethod
-    async def deploy(self, deployment: Deployment) -> None: ...
+    async def deploy(self, deployment: Deployment) -> None:
+        """Set up the daemon's stations for this run."""
 
     @abstractmethod
-    async def advance(self, order: Order) -> list[Report]: ...
+    async def advance(self, order: Order) -> list[Report]:
+        """Have the stations work up to a round, and return a report for each connected group."""
 
     @abstractmethod
-    async def load(self, inputs: Inputs) -> None: ...
+    async def load(self, inputs: Inputs) -> None:
+        """Begin the next block with these inputs."""
 
     @abstractmethod
-    async def emulate(self, emulation: Emulation) -> None: ...
+    async def emulate(self, emulation: Emulation) -> None:
+        """Replace the emulated backhaul."""
 
     @abstractmethod
-    async def pair_reports(self) -> list[PairReport]: ...
+    async def pair_reports(self) -> list[PairReport]:
+        """Return, for each connected group, what its stations have sent to each neighbour."""
 
     @abstractmethod
-    async def keep_alive(self) -> None: ...
+    async def keep_alive(self) -> None:
+        """Renew the run's lease, without which the daemon drops it."""
 
     @abstractmethod
-    async def close(self) -> None: ...
+    async def close(self) -> None:
+        """Drop the run. A daemon that is gone is no error."""
 
 
 class InProcessNode(Node):
-    def __init__(self, run: str) -> None:
-        self.name = run
-        self.run: HostedRun | None = None
+    """All stations of a run, in the orchestrator's own process."""
+
+    def __init__(self, run_name: str) -> None:
+        self.run_name = run_name
+        self.run: HostedRun | None = None  # once it is deployed
 
     async def deploy(self, deployment: Deployment) -> None:
-        # No station here can die alone, and they take turns: a slow round is no silence.
-        deployment.method = deployment.method.model_copy(update={"timeout": 3600.0})
-        self.run = await asyncio.to_thread(HostedRun, self.name, deployment, Credentials())
+        # No station here can die alone, and they take turns, so a slow round must not time out.
+        deployment.method = deployment.method.model_copy(
+            update={"timeout": IN_PROCESS_TIMEOUT_SECONDS}
+        )
+        self.run = await asyncio.to_thread(HostedRun, self.run_name, deployment, Credentials())
 
     async def advance(self, order: Order) -> list[Report]:
         assert self.run
@@ -79,10 +108,12 @@ class InProcessNode(Node):
         self.run.emulate(emulation)
 
     async def pair_reports(self) -> list[PairReport]:
-        return self.run.pair_reports() if self.run else []
+        if self.run is None:
+            return []
+        return self.run.pair_reports()
 
     async def keep_alive(self) -> None:
-        pass
+        pass  # there is no lease
 
     async def close(self) -> None:
         if self.run:
@@ -90,102 +121,122 @@ class InProcessNode(Node):
 
 
 class RemoteNode(Node):
+    """A run at the daemon at `url`, which counts as dead after `timeout_s` of silence."""
+
     def __init__(
-        self, run: str, url: str, backhaul_url: str, credentials: Credentials, timeout: float
+        self, run_name: str, url: str, backhaul_url: str, credentials: Credentials, timeout_s: float
     ) -> None:
-        self.path = f"/runs/{run}"
-        self.url, self.backhaul_url = url, backhaul_url
-        self.timeout = timeout
-        self.client = credentials.client(url, None)
+        self.run_path = f"/runs/{run_name}"
+        self.url = url
+        self.backhaul_url = backhaul_url
+        self.timeout_s = timeout_s
+        self.client = credentials.client(url, timeout=None)  # `_request` has its own timeout
 
     async def deploy(self, deployment: Deployment) -> None:
+        # The fleet sends an order only once all daemons have answered the last. Knowing that, a
+        # daemon does not count the time until its next order as a neighbour's silence.
         deployment.stepped = True
         await self._put_arrays("", deployment)
 
     async def advance(self, order: Order) -> list[Report]:
         body = order.model_dump_json().encode()
-        return await self._reports(Report, "POST", "/advance", body, order.wait)
+        answer = await self._call(
+            "POST", "/advance", body, extra_s=order.wait, tries=REPEATABLE_TRIES
+        )
+        return _parse_reports(answer, Report)
 
     async def load(self, inputs: Inputs) -> None:
         await self._put_arrays("/block", inputs)
 
     async def emulate(self, emulation: Emulation) -> None:
-        await self._put_arrays("/emulation", emulation, TRIES)
+        await self._put_arrays("/emulation", emulation, tries=REPEATABLE_TRIES)
 
     async def pair_reports(self) -> list[PairReport]:
-        return await self._reports(PairReport, "GET", "/links", b"", 0)
+        answer = await self._call("GET", "/links", tries=REPEATABLE_TRIES)
+        return _parse_reports(answer, PairReport)
 
     async def keep_alive(self) -> None:
         # A daemon that is gone is noticed, and named, by the next order.
         with contextlib.suppress(PeerError):
-            await self._call("POST", "/lease", b"")
+            await self._call("POST", "/lease")
 
     async def close(self) -> None:
         # A daemon that misses this drops the run when its lease ends.
         with contextlib.suppress(httpx.HTTPError):
-            await self.client.delete(self.path, timeout=2)
+            await self.client.delete(self.run_path, timeout=DROP_SECONDS)
         await self.client.aclose()
 
     async def _put_arrays(self, path: str, model: BaseModel, tries: int = 1) -> None:
+        """Put a model that holds arrays, as msgpack."""
         body = await asyncio.to_thread(lambda: arrays.pack(model.model_dump()))
-        wait = 5 + len(body) / SLOWEST_BYTES_PER_SECOND
-        await self._call("PUT", path, body, arrays.MSGPACK, wait, tries)
-
-    async def _reports(
-        self, kind: type[Answer], method: str, path: str, body: bytes, wait: float
-    ) -> list[Answer]:
-        answer = await self._call(method, path, body, wait=wait, tries=TRIES)
-        try:
-            return [kind.model_validate(fields) for fields in arrays.unpack(answer)]
-        except (InputError, ValidationError, TypeError):
-            raise PeerError("sent an answer that cannot be read") from None
+        extra_s = UPLOAD_SECONDS + len(body) / SLOWEST_BYTES_PER_SECOND
+        await self._call("PUT", path, body, arrays.MSGPACK, extra_s, tries)
 
     async def _call(
         self,
         method: str,
         path: str,
-        body: bytes,
+        body: bytes = b"",
         media_type: str = "application/json",
-        wait: float = 0.0,
+        extra_s: float = 0.0,
         tries: int = 1,
     ) -> bytes:
-        """A `PeerError`'s text goes on from the daemon's name."""
+        """Make a request for a path below the run's own, and return the response's body.
+
+        `extra_s` is added to the timeout. A broken connection is tried again, but not a timeout.
+        """
         try:
-            response = await self._request(method, path, body, media_type, self.timeout + wait)
+            response = await self._request(method, path, body, media_type, self.timeout_s + extra_s)
         except TimeoutError:
-            raise PeerError(f"has not answered for {self.timeout:g} s") from None
+            raise PeerError(f"has not answered for {self.timeout_s:g} s") from None
         except httpx.HTTPError as error:
             if tries == 1:
                 raise PeerError(f"cannot be reached ({error or type(error).__name__})") from None
-            await asyncio.sleep(0.1)
-            return await self._call(method, path, body, media_type, wait, tries - 1)
+            await asyncio.sleep(RETRY_SECONDS)
+            return await self._call(method, path, body, media_type, extra_s, tries - 1)
         self.control_bytes += len(body) + len(response.content)
-        if response.status_code == BusyError.http_status:
-            raise BusyError(f"{self.url}: {error_detail(response)}")
-        if response.status_code in (413, 422):
-            raise InputError(error_detail(response))
-        if response.is_error:
-            kind = RunDropped if response.status_code == 404 else PeerError
-            raise kind(f"refused: {error_detail(response)}")
+        self._raise_for_status(response)
         return response.content
 
     async def _request(
-        self, method: str, path: str, body: bytes, media_type: str, seconds: float
+        self, method: str, path: str, body: bytes, media_type: str, timeout_s: float
     ) -> httpx.Response:
-        """A long answer may take long, as long as it keeps coming."""
-        headers, chunks = {"content-type": media_type}, []
+        """Make one request. The timeout starts again with each chunk of a long response."""
+        url = self.run_path + path
+        headers = {"content-type": media_type}
+        chunks = []
         async with (
-            stall_proof_timeout(seconds) as again,
-            self.client.stream(method, self.path + path, content=body, headers=headers) as answer,
+            stall_proof_timeout(timeout_s) as restart_timeout,
+            self.client.stream(method, url, content=body, headers=headers) as response,
         ):
-            async for chunk in answer.aiter_bytes():
+            async for chunk in response.aiter_bytes():
                 chunks.append(chunk)
-                again()
-        return httpx.Response(answer.status_code, content=b"".join(chunks))
+                restart_timeout()
+        return httpx.Response(response.status_code, content=b"".join(chunks))
+
+    def _raise_for_status(self, response: httpx.Response) -> None:
+        """Raise the exception that a daemon's error response stands for, if it is one."""
+        if not response.is_error:
+            return
+        detail = error_detail(response)
+        if response.status_code == BusyError.http_status:
+            raise BusyError(f"{self.url}: {detail}")
+        if response.status_code in (InputError.http_status, TooLargeError.http_status):
+            raise InputError(detail)
+        if response.status_code == HTTPStatus.NOT_FOUND:
+            raise RunDropped(f"refused: {detail}")
+        raise PeerError(f"refused: {detail}")
+
+
+def _parse_reports(body: bytes, report_type: type[ReportType]) -> list[ReportType]:
+    try:
+        return [report_type.model_validate(fields) for fields in arrays.unpack(body)]
+    except (InputError, ValidationError, TypeError):
+        raise PeerError("sent an answer that cannot be read") from None
 
 
 def error_detail(response: httpx.Response) -> str:
-    """The words of an error response."""
+    """Return the message in one of our servers' error responses, or else the response's status."""
     try:
         return str(response.json()["detail"])
     except (ValueError, KeyError, TypeError):

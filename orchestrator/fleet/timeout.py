@@ -1,36 +1,44 @@
-"""A deadline that does not run while this process stands still."""
+"""A timeout that does not run while this process stands still.
+
+If the orchestrator is suspended (by Ctrl-Z, or a laptop's sleep), an ordinary timeout has expired
+when it wakes, and a healthy daemon would be blamed for not answering.
+"""
 
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable
 
 TICK_SECONDS = 0.25
+MIN_TICKS = 4  # a short timeout gets shorter ticks, so that one stall cannot use it up
 
 
 @contextlib.asynccontextmanager
 async def stall_proof_timeout(seconds: float) -> AsyncIterator[Callable[[], None]]:
-    """As `asyncio.timeout`, but it counts ticks, and a stall of any length is one tick.
+    """Work like `asyncio.timeout`, but count a timer's ticks instead of reading the clock.
 
-    Call what it yields to start the count again.
+    A stall of any length then counts as one tick. Calling the function that this yields starts the
+    count again.
     """
-    loop, tick, waited = asyncio.get_running_loop(), min(TICK_SECONDS, seconds / 4), 0.0
+    loop = asyncio.get_running_loop()
+    tick_s = min(TICK_SECONDS, seconds / MIN_TICKS)
+    waited_s = 0.0
     timer: asyncio.TimerHandle
 
-    def count() -> None:
-        nonlocal timer, waited
-        waited += tick
-        if waited < seconds:
-            timer = loop.call_later(tick, count)
+    def on_tick() -> None:
+        nonlocal timer, waited_s
+        waited_s += tick_s
+        if waited_s < seconds:
+            timer = loop.call_later(tick_s, on_tick)
         else:
-            limit.reschedule(loop.time())
+            timeout.reschedule(loop.time())  # expires at once
 
-    def again() -> None:
-        nonlocal waited
-        waited = 0.0
+    def restart() -> None:
+        nonlocal waited_s
+        waited_s = 0.0
 
-    async with asyncio.timeout(None) as limit:
-        timer = loop.call_later(tick, count)
+    async with asyncio.timeout(None) as timeout:
+        timer = loop.call_later(tick_s, on_tick)
         try:
-            yield again
+            yield restart
         finally:
             timer.cancel()
