@@ -1,8 +1,15 @@
 """A testbed whose cables have a real rate, in network namespaces. docs/shaped.md shows its use.
 
-Each station and switch is a namespace, and each cable a pair of interfaces with a token bucket at
-both ends. Packets take the ways that the model takes. Orders use a network of their own. This
-script needs root; the daemons and the orchestrator that it starts have no privilege.
+Each node of the topology, a station or a switch, is a Linux network namespace. They are joined by
+two separate networks:
+
+- The backhaul. Each cable is a veth pair, with a token bucket at both ends. Node n has the address
+  BACKHAUL + n, and static routes send each packet along the cables that the model sends it along.
+- The control network, on which the orchestrator gives its orders. It is a bridge with no limit on
+  its rate, so that orders take nothing from the cables.
+
+A daemon runs at each station, and one more as the centre if there is a core switch. This script
+needs root; the daemons and the orchestrator that it starts have no privilege.
 """
 
 import argparse
@@ -23,7 +30,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from shaper import bucket
+from shaper import token_bucket
 
 from bsnode.errors import InputError, RzfError
 from orchestrator.planning.built_in_graphs import built_in_graph
@@ -31,187 +38,304 @@ from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.file_graph import graph_from_file
 from orchestrator.readers.graph_file import read_graph
 
-MOST_NODES, START_SECONDS = 128, 120
-# Both halves of 198.18.0.0/15, which RFC 2544 sets aside for benchmarks.
-CONTROL, BACKHAUL = IPv4Address("198.18.0.0"), IPv4Address("198.19.0.1")
+MAX_NODES = 128
+START_SECONDS = 120  # for a server to say where it listens
+STOP_SECONDS = 20  # for it to end, before it is killed
+DAEMON_PORT = 8100
+# The two halves of 198.18.0.0/15, which RFC 2544 sets aside for benchmarks.
+CONTROL = IPv4Address("198.18.0.0")
+BACKHAUL = IPv4Address("198.19.0.1")
+FIRST_ROUTING_TABLE = 1000  # packets from node n are forwarded by the table of this number plus n
+
+KERNEL_SETTINGS = (
+    "net.ipv4.ip_forward=1",
+    # A reply may come back along other cables, and must not be filtered out for that.
+    "net.ipv4.conf.all.rp_filter=0",
+    "net.ipv4.conf.default.rp_filter=0",
+    # These make a station's connections take turns, as in the model. See docs/shaped.md.
+    "net.ipv4.tcp_congestion_control=reno",
+    "net.ipv4.tcp_limit_output_bytes=1",
+)
 
 
-class Network(NamedTuple):
+class ShapedTestbed(NamedTuple):
+    """A running testbed: its cables, and how to reach its orchestrator."""
+
     graph: CableGraph
-    spaces: list[str]  # each node's namespace
-    url: str  # the orchestrator's
+    namespaces: list[str]  # by node
+    url: str
     token: str
 
     def counters(self) -> dict[tuple[int | str, int | str], tuple[int, int]]:
-        """The bytes and packets that the kernel has sent over each cable, by its two ends."""
-        found = {}
-        for number, (a, b) in enumerate(self.graph.directions.tolist()):
-            shown = _sh("ip", "-n", self.spaces[a], "-s", "-json", "link", "show", f"c{number}")
-            sent = json.loads(shown)[0]["stats64"]["tx"]
-            found[self.graph.node_name(a), self.graph.node_name(b)] = sent["bytes"], sent["packets"]
-        return found
+        """Return the bytes and packets that the kernel has sent over each cable, by (from, to)."""
+        counters = {}
+        for direction, (sender, receiver) in enumerate(self.graph.directions.tolist()):
+            namespace = self.namespaces[sender]
+            listing = _run(f"ip -n {namespace} -s -json link show {_interface(direction)}")
+            sent = json.loads(listing)[0]["stats64"]["tx"]
+            ends = (self.graph.node_name(sender), self.graph.node_name(receiver))
+            counters[ends] = (sent["bytes"], sent["packets"])
+        return counters
 
 
 @contextlib.contextmanager
-def shaped(topology: str, stations: int, mbps: float, port: int = 0) -> Iterator[Network]:
+def shaped(topology: str, stations: int, mbps: float, port: int = 0) -> Iterator[ShapedTestbed]:
+    """Build and start a testbed, and take all of it down again at the end.
+
+    `topology` is "star", "chain" or a file of cables. `mbps` is the rate of each cable for which no
+    file gives one. `port` is the orchestrator's, and 0 picks one.
+    """
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        folder.chmod(0o755)
-        graph, topology = _graph(topology, stations, mbps, folder)
-        name, token = f"rzf{os.getpid()}", os.environ.get("RZF_TOKEN") or secrets.token_urlsafe(32)
-        spaces = [f"{name}-{node}" for node in range(graph.nodes)]
-        for space in (name, *spaces):
-            _sh("ip", "netns", "add", space)
-            stack.callback(_sh, "ip", "netns", "delete", space)
-        _lay_cables(graph, spaces, mbps)
-        stack.callback(subprocess.run, ["ip", "link", "del", name], capture_output=True, timeout=30)
-        hosts, daemons = _lay_control(name, spaces), []
-        for node in [*range(stations), *[graph.core or 0] * (graph.core is not None)]:
-            flags = ["--host", "0.0.0.0", "--advertise", f"http://{BACKHAUL + node}:8100"]
-            flags += ["--centre"] * (node == graph.core)
-            daemons.append((node, _start(stack, spaces[node], token, "bsnode", *flags)))
-        for _, daemon in daemons:
-            _url(daemon)
-        flags = ["--nodes", ",".join(f"http://{hosts[node]}:8100" for node, _ in daemons)]
-        flags += ["--port", str(port), "--shaped", topology, "--shaped-mbps", str(mbps)]
-        server = _start(stack, None, token, "orchestrator", "serve", *flags)
-        yield Network(graph, spaces, _url(server), token)
+        folder.chmod(0o755)  # the orchestrator reads a file here, as another user
+        graph, shaped_topology = _load_topology(topology, stations, mbps, folder)
+        token = os.environ.get("RZF_TOKEN") or secrets.token_urlsafe(32)
+
+        # This names the control bridge's namespace, and this machine's interface to that bridge.
+        hub = f"rzf{os.getpid()}"
+        namespaces = [f"{hub}-{node}" for node in range(graph.nodes)]
+        for namespace in (hub, *namespaces):
+            _run(f"ip netns add {namespace}")
+            stack.callback(_run, f"ip netns delete {namespace}")
+        _build_backhaul(graph, namespaces, mbps)
+        stack.callback(subprocess.run, ["ip", "link", "del", hub], capture_output=True, timeout=30)
+        control_addresses = _build_control_network(hub, namespaces)
+
+        _start_daemons(stack, graph, namespaces, token)
+        urls = [f"http://{control_addresses[node]}:{DAEMON_PORT}" for node in _daemon_nodes(graph)]
+        command = ["orchestrator", "serve", "--nodes", ",".join(urls), "--port", str(port)]
+        command += ["--shaped", shaped_topology, "--shaped-mbps", str(mbps)]
+        orchestrator = _start_server(stack, None, token, command)
+        yield ShapedTestbed(graph, namespaces, _wait_for_url(orchestrator), token)
 
 
-def _graph(topology: str, stations: int, mbps: float, folder: Path) -> tuple[CableGraph, str]:
-    """And what to tell the orchestrator. A file's delays are left out, since none is shaped."""
-    if not (1 < stations <= MOST_NODES and 1e-3 <= mbps <= 1e6):
-        raise InputError(f"give 2 to {MOST_NODES} stations, and 0.001 to 1,000,000 Mbit/s")
+def _load_topology(
+    topology: str, stations: int, mbps: float, folder: Path
+) -> tuple[CableGraph, str]:
+    """Return the cables to build, and the name or file that describes them to the orchestrator.
+
+    A file is copied into `folder` without its delays, since no delay is shaped.
+    """
+    if not (1 < stations <= MAX_NODES and 1e-3 <= mbps <= 1e6):
+        raise InputError(f"give 2 to {MAX_NODES} stations, and 0.001 to 1,000,000 Mbit/s")
     if topology in ("star", "chain"):
         return built_in_graph(topology, stations, None), topology
-    given, plain = graph_from_file(read_graph(Path(topology)), stations, ()), folder / "cables.toml"
-    if given.nodes > MOST_NODES:
-        raise InputError(f"{topology} has {given.nodes} nodes; use at most {MOST_NODES}")
-    given.check_connected(np.column_stack([np.zeros(stations, int), np.arange(stations)]))
-    lines = [] if given.core is None else [f"core = {json.dumps(given.node_name(given.core))}"]
-    rates = np.nan_to_num(np.asarray(given.rate_mbps), nan=mbps)
-    for ends, rate in zip(given.ends.tolist(), rates, strict=True):
-        a, b = (json.dumps(given.node_name(end)) for end in ends)
-        lines += ["[[cables]]", f"from = {a}", f"to = {b}", f"rate_mbps = {rate}"]
-    plain.write_text("\n".join(lines))
-    plain.chmod(0o644)
-    return graph_from_file(read_graph(plain), stations, ()), str(plain)
+
+    graph = graph_from_file(read_graph(Path(topology)), stations, ())
+    if graph.nodes > MAX_NODES:
+        raise InputError(f"{topology} has {graph.nodes} nodes; use at most {MAX_NODES}")
+    first_to_each_station = np.column_stack([np.zeros(stations, int), np.arange(stations)])
+    graph.check_connected(first_to_each_station)
+
+    copy = folder / "cables.toml"
+    copy.write_text(_toml_without_delays(graph, default_mbps=mbps))
+    copy.chmod(0o644)
+    return graph_from_file(read_graph(copy), stations, ()), str(copy)
 
 
-def _lay_cables(graph: CableGraph, spaces: list[str], mbps: float) -> None:
-    """Direction d leaves its node by the interface `c<d>`."""
-    settings = ["ip_forward=1", "conf.all.rp_filter=0", "conf.default.rp_filter=0"]
-    # docs/shaped.md has the reasons for these two.
-    settings += ["tcp_congestion_control=reno", "tcp_limit_output_bytes=1"]
-    settings = [f"net.ipv4.{own}" for own in settings]
-    for space in spaces:
-        _sh("ip", "netns", "exec", space, "sysctl", "-q", *settings)
-    for number, (a, b) in enumerate(graph.ends.tolist()):
-        ends = f"c{2 * number} netns {spaces[a]}", f"c{2 * number + 1} netns {spaces[b]}"
-        _sh("ip", *"link add name {} type veth peer name {}".format(*ends).split())
-    orders = [["link set lo up", f"address add {BACKHAUL + n} dev lo"] for n in range(graph.nodes)]
-    for number, (a, _) in enumerate(graph.directions.tolist()):
-        orders[a].append(f"link set c{number} addrgenmode none gso_max_segs 1 up")
-        rate = mbps if graph.rate_mbps is None else graph.rate_mbps[number // 2]
-        _sh("tc", *f"-n {spaces[a]} qdisc add dev c{number} root {bucket(rate)}".split())
-    hosts = [*range(graph.stations), *[graph.core or 0] * (graph.core is not None)]
-    pairs = np.array(list(product(hosts, hosts)))
-    directions, counts = graph.routes(*pairs.T)
-    for (source, goal), number in zip(np.repeat(pairs, counts, 0), directions, strict=True):
-        at, following = graph.directions[number].tolist()
-        source, goal = int(source), int(goal)
-        route = f"route add {BACKHAUL + goal} via {BACKHAUL + following} dev c{number} onlink"
-        if at == source:
-            orders[at].append(f"{route} src {BACKHAUL + source}")
-        else:  # each sender has its own ways
-            table = f"table {1000 + source}"
-            orders[at] += [f"rule add from {BACKHAUL + source} {table}", f"{route} {table}"]
-    for space, own in zip(spaces, orders, strict=True):
-        _sh("ip", "-n", space, "-batch", "-", text="\n".join(dict.fromkeys(own)))
+def _toml_without_delays(graph: CableGraph, default_mbps: float) -> str:
+    """Return a file of these cables, each with a rate and with no delay."""
+
+    def name(node: int) -> str:
+        return json.dumps(graph.node_name(node))  # a number, or a switch's name in quotes
+
+    lines = []
+    if graph.core is not None:
+        lines.append(f"core = {name(graph.core)}")
+    rates_mbps = np.nan_to_num(np.asarray(graph.rate_mbps), nan=default_mbps)
+    for (a, b), rate_mbps in zip(graph.ends.tolist(), rates_mbps, strict=True):
+        lines += ["[[cables]]", f"from = {name(a)}", f"to = {name(b)}", f"rate_mbps = {rate_mbps}"]
+    return "\n".join(lines)
 
 
-def _lay_control(name: str, spaces: list[str]) -> list[IPv4Address]:
-    """A bridge in the namespace `name`, which this machine and each node are joined to."""
-    taken = _sh("ip", "-brief", "address")
-    first = next(own for n in range(256) if f" {(own := CONTROL + 256 * n) + 1}/" not in taken)
-    orders, hosts = (
-        ["link add name hub up type bridge"],
-        [first + 2 + n for n in range(len(spaces))],
-    )
-    for number, (space, address) in enumerate(
-        zip([None, *spaces], [first + 1, *hosts], strict=True)
-    ):
-        there, device = (["-n", space], "control") if space else ([], name)
-        _sh(
-            "ip",
-            *there,
-            *f"link add name {device} up type veth peer p{number} netns {name}".split(),
+def _daemon_nodes(graph: CableGraph) -> list[int]:
+    """Return the nodes that run a daemon: the stations, and the core if there is one."""
+    nodes = list(range(graph.stations))
+    if graph.core is not None:
+        nodes.append(graph.core)
+    return nodes
+
+
+def _interface(direction: int) -> str:
+    """Return the interface by which a direction leaves its node. Cable c has 2 c and 2 c + 1."""
+    return f"c{direction}"
+
+
+def _build_backhaul(graph: CableGraph, namespaces: list[str], default_mbps: float) -> None:
+    """Join the nodes' namespaces with shaped cables, and give each node its address and routes."""
+    for namespace in namespaces:
+        _run(f"ip netns exec {namespace} sysctl -q {' '.join(KERNEL_SETTINGS)}")
+    for cable, (a, b) in enumerate(graph.ends.tolist()):
+        end_at_a = f"{_interface(2 * cable)} netns {namespaces[a]}"
+        end_at_b = f"{_interface(2 * cable + 1)} netns {namespaces[b]}"
+        _run(f"ip link add name {end_at_a} type veth peer name {end_at_b}")
+
+    # Each node's `ip` commands are collected, and run in one batch.
+    commands = [
+        ["link set lo up", f"address add {BACKHAUL + node} dev lo"] for node in range(graph.nodes)
+    ]
+    for direction, (sender, _) in enumerate(graph.directions.tolist()):
+        interface = _interface(direction)
+        # No IPv6 address, whose chatter would be counted, and one segment to a packet.
+        commands[sender].append(f"link set {interface} addrgenmode none gso_max_segs 1 up")
+        mbps = default_mbps if graph.rate_mbps is None else graph.rate_mbps[direction // 2]
+        _run(f"tc -n {namespaces[sender]} qdisc add dev {interface} root {token_bucket(mbps)}")
+    for node, command in _routing_commands(graph):
+        commands[node].append(command)
+
+    for namespace, node_commands in zip(namespaces, commands, strict=True):
+        without_repeats = dict.fromkeys(node_commands)
+        _run(f"ip -n {namespace} -batch -", stdin="\n".join(without_repeats))
+
+
+def _routing_commands(graph: CableGraph) -> Iterator[tuple[int, str]]:
+    """Yield (node, `ip` command) for each step of the route from each daemon to each other."""
+    nodes = _daemon_nodes(graph)
+    pairs = np.array(list(product(nodes, nodes)))
+    directions, route_lengths = graph.routes(pairs[:, 0], pairs[:, 1])
+    pair_of_step = np.repeat(pairs, route_lengths, axis=0).tolist()
+
+    for (source, destination), direction in zip(pair_of_step, directions, strict=True):
+        node, next_node = graph.directions[direction].tolist()
+        route = (
+            f"route add {BACKHAUL + destination} via {BACKHAUL + next_node} "
+            f"dev {_interface(direction)} onlink"
         )
-        _sh("ip", *there, "address", "add", f"{address}/24", "dev", device)
-        orders.append(f"link set p{number} master hub up")
-    _sh("ip", "-n", name, "-batch", "-", text="\n".join(orders))
-    return hosts
+        if node == source:
+            yield node, f"{route} src {BACKHAUL + source}"
+        else:
+            # Two sources' routes to one destination may part at this node, so each has a table.
+            table = f"table {FIRST_ROUTING_TABLE + source}"
+            yield node, f"rule add from {BACKHAUL + source} {table}"
+            yield node, f"{route} {table}"
 
 
-def _start(
-    stack: contextlib.ExitStack, space: str | None, token: str, *command: str
+def _build_control_network(hub: str, namespaces: list[str]) -> list[IPv4Address]:
+    """Join this machine and each node to a bridge in the namespace `hub`.
+
+    Return each node's address on that network.
+    """
+    subnet = _free_control_subnet()
+    node_addresses = [subnet + 2 + node for node in range(len(namespaces))]
+
+    # Each member has an `ip` command that acts in its namespace, an interface and an address.
+    members = [("ip", hub, subnet + 1)]
+    for namespace, address in zip(namespaces, node_addresses, strict=True):
+        members.append((f"ip -n {namespace}", "control", address))
+
+    bridge_commands = ["link add name hub up type bridge"]
+    for number, (ip, interface, address) in enumerate(members):
+        _run(f"{ip} link add name {interface} up type veth peer p{number} netns {hub}")
+        _run(f"{ip} address add {address}/24 dev {interface}")
+        bridge_commands.append(f"link set p{number} master hub up")
+    _run(f"ip -n {hub} -batch -", stdin="\n".join(bridge_commands))
+    return node_addresses
+
+
+def _free_control_subnet() -> IPv4Address:
+    """Return the first /24 of CONTROL that no other testbed on this machine is using."""
+    addresses_in_use = _run("ip -brief address")
+    subnets = (CONTROL + 256 * number for number in range(256))
+    return next(subnet for subnet in subnets if f" {subnet + 1}/" not in addresses_in_use)
+
+
+def _start_daemons(
+    stack: contextlib.ExitStack, graph: CableGraph, namespaces: list[str], token: str
+) -> None:
+    """Start each daemon in its node's namespace, and wait until all of them listen."""
+    daemons = []
+    for node in _daemon_nodes(graph):
+        backhaul_url = f"http://{BACKHAUL + node}:{DAEMON_PORT}"
+        command = ["bsnode", "--host", "0.0.0.0", "--advertise", backhaul_url]
+        if node == graph.core:
+            command.append("--centre")
+        daemons.append(_start_server(stack, namespaces[node], token, command))
+    for daemon in daemons:
+        _wait_for_url(daemon)
+
+
+def _start_server(
+    stack: contextlib.ExitStack, namespace: str | None, token: str, command: list[str]
 ) -> "subprocess.Popen[str]":
-    """As the user who called sudo, and in any case with no capability."""
-    plain = ["setpriv", "--bounding-set=-all", "--inh-caps=-all", "--no-new-privs"]
+    """Start `python -m COMMAND` in a namespace, or outside all. `stack` stops it at its end.
+
+    It runs as the user who called sudo, if any, and in any case with no capability.
+    """
     environment = os.environ | {"RZF_TOKEN": token}
-    if number := os.environ.get("SUDO_UID"):
-        user = pwd.getpwuid(int(number))
-        plain += [f"--reuid={user.pw_uid}", f"--regid={user.pw_gid}", "--init-groups"]
+    prefix = []
+    if namespace:
+        prefix += ["ip", "netns", "exec", namespace]
+    prefix += ["setpriv", "--bounding-set=-all", "--inh-caps=-all", "--no-new-privs"]
+    sudo_uid = os.environ.get("SUDO_UID")
+    if sudo_uid:
+        user = pwd.getpwuid(int(sudo_uid))
+        prefix += [f"--reuid={user.pw_uid}", f"--regid={user.pw_gid}", "--init-groups"]
         environment["HOME"] = user.pw_dir
-    inside = ["ip", "netns", "exec", space] if space else []
-    whole = [*inside, *plain, sys.executable, "-m", *command, "--log-level", "warning"]
+
     process = subprocess.Popen(
-        whole, stdout=subprocess.PIPE, text=True, env=environment, start_new_session=True
+        [*prefix, sys.executable, "-m", *command, "--log-level", "warning"],
+        stdout=subprocess.PIPE,
+        text=True,
+        env=environment,
+        start_new_session=True,  # so that Ctrl-C reaches only this script, which stops it in order
     )
     stack.enter_context(process)
-    stack.callback(_stop, process)
+    stack.callback(_stop_server, process)
     return process
 
 
-def _stop(process: "subprocess.Popen[str]") -> None:
+def _stop_server(process: "subprocess.Popen[str]") -> None:
     process.terminate()
     with contextlib.suppress(subprocess.TimeoutExpired):
-        process.wait(20)
+        process.wait(STOP_SECONDS)
     process.kill()
 
 
-def _url(server: "subprocess.Popen[str]") -> str:
+def _wait_for_url(server: "subprocess.Popen[str]") -> str:
+    """Wait for a server's first line, "listening on URL", and return the URL."""
     assert server.stdout
-    ready = select.select([server.stdout], [], [], START_SECONDS)[0]
-    if not (words := ready and server.stdout.readline().split()):
-        raise RzfError("a server did not start; its own message, if any, is above")
-    return words[-1]
+    readable, _, _ = select.select([server.stdout], [], [], START_SECONDS)
+    if readable:
+        words = server.stdout.readline().split()
+        if words:
+            return str(words[-1])
+    raise RzfError("a server did not start; its own message, if any, is above")
 
 
-def _sh(*command: str, text: str | None = None) -> str:
+def _run(command: str, stdin: str | None = None) -> str:
+    """Run a command, split at its spaces and with no shell. Return its output, or raise."""
+    words = command.split()
     try:
-        done = subprocess.run(command, input=text, capture_output=True, text=True, timeout=60)
+        process = subprocess.run(words, input=stdin, capture_output=True, text=True, timeout=60)
     except FileNotFoundError:
-        raise RzfError(f"there is no {command[0]}; install iproute2") from None
-    if done.returncode:
-        hint = "; run this with sudo" * bool(os.geteuid())
-        raise RzfError(f"`{' '.join(command)}` failed: {done.stderr.strip()}{hint}")
-    return done.stdout
+        raise RzfError(f"there is no {words[0]}; install iproute2") from None
+    if process.returncode:
+        message = f"`{command}` failed: {process.stderr.strip()}"
+        if os.geteuid() != 0:
+            message += "; run this with sudo"
+        raise RzfError(message)
+    return process.stdout
 
 
 def main() -> None:
+    """Serve a testbed as the command line says, until Ctrl-C, SIGTERM or SIGHUP."""
     parser = argparse.ArgumentParser(description="Serve a testbed on cables with a real rate.")
     parser.add_argument("topology", help="star, chain, or a file of cables")
-    parser.add_argument("--stations", type=int, required=True)
-    parser.add_argument("--rate-mbps", type=float, default=10, help="unless the file has one")
-    parser.add_argument("--port", type=int, default=8000, help="the orchestrator's; 0 picks one")
+    parser.add_argument("--stations", type=int, required=True, help="the number of stations")
+    parser.add_argument(
+        "--rate-mbps", type=float, default=10, help="each cable's rate, unless the file gives one"
+    )
+    parser.add_argument(
+        "--port", type=int, default=8000, help="the orchestrator's port; 0 picks one"
+    )
     flags = parser.parse_args()
-    for ending in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(ending, signal.default_int_handler)
+    # These then raise KeyboardInterrupt like Ctrl-C, so that the namespaces are taken down.
+    for signal_number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(signal_number, signal.default_int_handler)
     try:
-        with shaped(flags.topology, flags.stations, flags.rate_mbps, flags.port) as network:
-            print(f"Ready until Ctrl-C. In another terminal:\nexport RZF_TOKEN={network.token}")
-            print(f"rzf run line --stations {flags.stations} --on {network.url}", flush=True)
+        with shaped(flags.topology, flags.stations, flags.rate_mbps, flags.port) as testbed:
+            print(f"Ready until Ctrl-C. In another terminal:\nexport RZF_TOKEN={testbed.token}")
+            print(f"rzf run line --stations {flags.stations} --on {testbed.url}", flush=True)
             signal.pause()
     except KeyboardInterrupt:
         pass

@@ -14,6 +14,7 @@ PACKAGES = "python3-venv,iproute2"
 
 
 def sh(*command, check=True, timeout=900, **settings):
+    """Run a command with no shell, and return the finished process. `check` asserts success."""
     done = subprocess.run(
         list(map(str, command)), capture_output=True, text=True, timeout=timeout, **settings
     )
@@ -24,25 +25,36 @@ def sh(*command, check=True, timeout=900, **settings):
 
 
 def docker(*arguments, **settings):
+    """Run `docker` with these arguments, and return its output."""
     return sh("docker", *arguments, **settings).stdout.strip()
 
 
 def answers():
-    return bool(shutil.which("docker")) and not sh("docker", "info", check=False).returncode
+    """Return whether Docker is installed and its engine is running."""
+    if not shutil.which("docker"):
+        return False
+    return sh("docker", "info", check=False).returncode == 0
 
 
 def compose_command():
-    if not sh("docker", "compose", "version", check=False).returncode:
+    """Return the words that run Compose, as a plug-in or by itself, or None if it is missing."""
+    if sh("docker", "compose", "version", check=False).returncode == 0:
         return ["docker", "compose"]
-    return ["docker-compose"] if shutil.which("docker-compose") else None
+    if shutil.which("docker-compose"):
+        return ["docker-compose"]
+    return None
 
 
 def can_make_base():
+    """Return whether `base_image` can work: it is given an image, or can build one as root."""
     return "BASE_IMAGE" in os.environ or (os.geteuid() == 0 and shutil.which("debootstrap"))
 
 
 def base_image():
-    """BASE_IMAGE if set. Else Debian with Python 3.11 and the pinned wheels, kept between runs."""
+    """Return the tag of the image that ours are built on: BASE_IMAGE, if that is set.
+
+    Else it is Debian with Python 3.11 and the pinned wheels, built here and kept between runs.
+    """
     if "BASE_IMAGE" in os.environ:
         return os.environ["BASE_IMAGE"]
     needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
@@ -64,7 +76,7 @@ def base_image():
 
 
 def build(target, base):
-    """Tagged, so that its layers outlive any one Compose project."""
+    """Build a target of our Dockerfile. Its tag makes its layers outlive any Compose project."""
     tag = f"rzf-test-{target}"
     arguments = ["--target", target, "--build-arg", f"BASE_IMAGE={base}", "-t", tag]
     docker("build", "-f", "deploy/Dockerfile", *arguments, ".", cwd=ROOT)
