@@ -191,7 +191,8 @@ class RemoteNode(Node):
             raise PeerError(f"has not answered for {self.timeout_s:g} s") from None
         except httpx.HTTPError as error:
             if tries == 1:
-                raise PeerError(f"cannot be reached ({error or type(error).__name__})") from None
+                cause = str(error) or type(error).__name__  # a reset connection has no text
+                raise PeerError(f"cannot be reached ({cause})") from None
             await asyncio.sleep(RETRY_SECONDS)
             return await self._call(method, path, body, media_type, extra_s, tries - 1)
         self.control_bytes += len(body) + len(response.content)
