@@ -2,7 +2,7 @@
 
 An orchestrator finds a daemon with `GET /info`, and deploys its part of a run with
 `PUT /runs/{run}`. It then posts to `advance` until the block is done, puts the next `block`, and so
-on, and at last deletes the run. Each request about a run renews that run's lease.
+on, and at last deletes the run. Each of its requests about a run renews that run's lease.
 
 Neighbouring daemons use only `/runs/{run}/links/{sender}/{receiver}`. Bodies with arrays are in
 msgpack, and the others in JSON.
