@@ -125,7 +125,7 @@ def _of_matrix(table: TextTable) -> list[tuple[int, list[str]]] | None:
 def _cables(columns: HeadedTable, drawn: bool, notes: list[str]) -> list[Cable]:
     """In a graph tool's file, an attribute with no unit is left unused. A table is asked about."""
     name, places = columns.table.name, columns.places
-    for field in {"delay", "rate", "length"} & set(places):
+    for field in [field for field in FIELDS if field in places and FIELDS[field].units]:
         cells = columns.cells[places[field][0]]
         bare = not columns.unit(field) and not any(
             re.search(r"\d ?[^\W\d]+(/s)?$", c) for c in cells

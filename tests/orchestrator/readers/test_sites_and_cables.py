@@ -118,6 +118,14 @@ def test_a_graph_tools_file(tmp_path, form, kind, labelled):
     assert ("'weight'" in notes, "parallel" in notes) == (True, graph.is_multigraph())
 
 
+def test_a_length_stands_in_for_a_delay_that_has_no_unit(tmp_path):
+    graph = nx.Graph([(0, 1, {"rate": 5, "length_km": 100, "delay": 7})])
+    nx.write_graphml(graph, tmp_path / "a")
+    file = read_graph(tmp_path / "a")
+    assert file.cables[0].delay_ms == 0.5
+    assert [note.split()[0] for note in file.notes[:2]] == ["'delay'", "'rate'"]
+
+
 def test_an_edge_list_with_attributes_and_stations_of_one_pattern(tmp_path):
     graph = nx.Graph((f"RU-{n}", "sw1", {"delay_ms": n, "rate_mbps": 5}) for n in (10, 2, 1))
     nx.write_edgelist(graph, tmp_path / "a")
