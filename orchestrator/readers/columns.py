@@ -58,7 +58,7 @@ class HeadedTable:
             ]
         self.skipped: list[str] = []
         while rows and (
-            vocabulary.is_summary(first := next(filter(None, rows[-1][1])))
+            vocabulary.is_summary(first := next(filter(None, rows[-1][1]), ""))
             or vocabulary.is_remark(rows[-1][1])
         ):
             self.skipped.append(f"line {rows.pop()[0]}, {first[:30]!r}")

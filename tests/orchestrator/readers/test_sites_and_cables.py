@@ -126,6 +126,12 @@ def test_a_length_stands_in_for_a_delay_that_has_no_unit(tmp_path):
     assert [note.split()[0] for note in file.notes[:2]] == ["'delay'", "'rate'"]
 
 
+def test_an_empty_last_cable_is_refused_with_its_line(tmp_path):
+    (tmp_path / "a.toml").write_text("cables = [{from = 0, to = 1}, {}]")
+    with pytest.raises(InputError, match="line 2: each end needs a name"):
+        read_graph(tmp_path / "a.toml")
+
+
 def test_an_edge_list_with_attributes_and_stations_of_one_pattern(tmp_path):
     graph = nx.Graph((f"RU-{n}", "sw1", {"delay_ms": n, "rate_mbps": 5}) for n in (10, 2, 1))
     nx.write_edgelist(graph, tmp_path / "a")
