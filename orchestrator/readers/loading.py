@@ -140,9 +140,8 @@ def explain_read_errors(path: Path) -> Iterator[None]:
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except Exception as error:
-        raise InputError(
-            f"{path.name} is truncated or damaged ({error or type(error).__name__}); save it again"
-        ) from None
+        cause = str(error) or type(error).__name__
+        raise InputError(f"{path.name} is truncated or damaged ({cause}); save it again") from None
 
 
 def _guarded(path: Path, variable: Variable) -> Values:

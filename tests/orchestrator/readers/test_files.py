@@ -12,6 +12,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 from orchestrator import InputError
+from orchestrator.readers.loading import explain_read_errors
 from tests.dense import distance, flat, matrix_of, rzf, small_channel, timeline
 from tests.families import LAYOUT, gaussian
 from tests.processes import rzf as command
@@ -192,6 +193,11 @@ def test_a_truncated_file(tmp_path, name, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     with pytest.raises(InputError, match="truncated"):
         timeline(path, **OPTIONS | options)
+
+
+def test_a_librarys_error_without_a_text_is_named_by_its_class(tmp_path):
+    with pytest.raises(InputError, match=r"\(EOFError\)"), explain_read_errors(tmp_path / "h.npz"):
+        raise EOFError
 
 
 def test_nothing_is_unpickled_and_no_other_file_is_read(tmp_path):
