@@ -11,13 +11,13 @@ from bsnode.limits import MAX_ANTENNAS
 from orchestrator.options.groups import MOST_STATIONS, MOST_USERS
 from orchestrator.options.settings import ReadOptions
 from orchestrator.readers import evidence, layouts
-from orchestrator.readers.joining import of_parts
-from orchestrator.readers.loading import Input, check_finite, choose, list_variables
+from orchestrator.readers.joining import complex_variable
+from orchestrator.readers.loading import Input, check_finite, choose_variable, list_variables
 from orchestrator.readers.traces import TraceSteps
 from orchestrator.readers.variable import Values, Variable
 from orchestrator.readers.vocabulary import axis_named
 
-RECEIVED = (
+RECEIVED_POWER_ADVICE = (
     "received power, which has the transmit power in it. So that this counts once, give "
     "--tx-power-dbm 0 for dBm or mW, and 30 for watts, with the noise on the same bandwidth."
 )
@@ -67,7 +67,7 @@ def read_channel(source: Input, options: ReadOptions) -> FileChannel:
         errors = _per_link(found, options.error_variable, arranged, options, h.shape[4])
     if options.serving_variable:
         serving = _serving(found, options.serving_variable, arranged, options)
-    default = (options.layout or "").lower() in layouts.CONJUGATED
+    default = (options.layout or "").lower() in layouts.CONJUGATED_LAYOUTS
     conjugate = default if options.conjugate is None else options.conjugate
 
     def step(number: int) -> Array:
@@ -88,10 +88,10 @@ def read_channel(source: Input, options: ReadOptions) -> FileChannel:
         if (
             variable.name == "beta"
             and not variable.problem
-            and np.prod(variable.shape) in (1, arranged.counts["ue"])
+            and np.prod(variable.shape) in (1, arranged.file_counts["ue"])
         ):
             values = variable.load().array.ravel()
-            beta = (values if len(values) == 1 else values[arranged.kept["ue"]]).tolist()
+            beta = (values if len(values) == 1 else values[arranged.selected["ue"]]).tolist()
     return FileChannel(
         h,
         arranged.antennas["ue"],
@@ -110,15 +110,15 @@ def read_channel(source: Input, options: ReadOptions) -> FileChannel:
 def read_gains(source: Input, options: ReadOptions, notes: list[str]) -> Array:
     """[K, L] linear power gains. Zero, or an infinite loss, is a missing link."""
     found = list_variables(source, options)
-    layout = choose(found, options.variable).layout or options.layout
+    layout = choose_variable(found, options.variable).layout or options.layout
     names = [name for term in layouts.parse_layout(layout) for name in term] if layout else []
-    if not {"ue", "bs"} & set(names) or set(names) - {"ue", "bs", *layouts.BATCH}:
+    if not {"ue", "bs"} & set(names) or set(names) - {"ue", "bs", *layouts.BATCH_AXES}:
         raise InputError(
             "say what the table's rows are: --layout ue,bs (users) or --layout bs,ue. Gains have "
             "no antennas, and may have an axis such as drop"
         )
-    if evidence.is_received_power(chosen := choose(found, options.variable)):
-        notes.append(f"{chosen.title or chosen.name} seems to be {RECEIVED}")
+    if evidence.is_received_power(chosen := choose_variable(found, options.variable)):
+        notes.append(f"{chosen.title or chosen.name} seems to be {RECEIVED_POWER_ADVICE}")
     sizes = {"station_antennas": None, "user_antennas": None}
     tables = _arranged(found, options.but(**sizes), notes).array[..., 0, 0]
     if len(tables) > 1:
@@ -143,7 +143,7 @@ def read_covariances(
     found: list[Variable], name: str, shape: tuple[int, ...], book: bool = False
 ) -> Array:
     """As `shape`, [ue, bs, ant, ant]. The book's are of the file's columns, with axes reversed."""
-    array, stored = choose(found, name).load().array, shape[::-1] if book else shape
+    array, stored = choose_variable(found, name).load().array, shape[::-1] if book else shape
     axes = "ant, ant, bs, ue" if book else "ue, bs, ant, ant"
     if array.shape + (1,) * (4 - array.ndim) != stored:
         raise InputError(f"{name} has shape {list(array.shape)}, not [{axes}] = {list(stored)}")
@@ -171,22 +171,22 @@ def _steps(
     found: list[Variable], options: ReadOptions, notes: list[str]
 ) -> tuple[int, Callable[[int], layouts.ArrangedChannel]]:
     """How many steps in time there are, and each one's array. Only a trace has more than one."""
-    variable = choose(found, options.variable)
+    variable = choose_variable(found, options.variable)
     if variable.problem:
         raise InputError(variable.problem)
     notes += variable.notes
-    if variable.gap and options.nan != "missing":
-        raise InputError(f"{variable.gap}; --nan missing treats such a link as absent")
+    if variable.empty_cell_error and options.nan != "missing":
+        raise InputError(f"{variable.empty_cell_error}; --nan missing treats such a link as absent")
     if variable.layout:
         options = options.but(layout=_own_layout(variable, options.is_trace), nan="missing")
-    if not variable.response and (
+    if not variable.impulse_response and (
         options.changed("subcarriers") or options.changed("subcarrier_khz")
     ):
         raise InputError(
             f"{variable.name} is no impulse response; to keep some subcarriers, use --select"
         )
     if options.imag_variable:
-        variable = of_parts(variable, choose(found, options.imag_variable))
+        variable = complex_variable(variable, choose_variable(found, options.imag_variable))
     if options.layout and options.is_trace:
         terms = _terms(variable, options.layout, notes)
         steps = TraceSteps(variable, terms, options.select)
@@ -202,7 +202,9 @@ def _steps(
         raise InputError(f"{described}, so it is empty")
     if options.layout is None:
         fitting = [
-            n for n, axes in layouts.NAMED.items() if axes.count(",") + 1 == values.array.ndim
+            n
+            for n, axes in layouts.NAMED_LAYOUTS.items()
+            if axes.count(",") + 1 == values.array.ndim
         ]
         raise InputError(
             f"{described}; say what its axes are with --layout, as "
@@ -211,7 +213,7 @@ def _steps(
     arranged = _checked(variable, values, terms := _terms(variable, options.layout, notes), options)
     if not (options.gains or arranged.array.any((1, 2, 3, 4)).all()):
         notes += _empty_entries(
-            values.array.reshape(layouts.fitted(variable, values, terms)), terms
+            values.array.reshape(layouts.fitted_shape(variable, values, terms)), terms
         )
     return 1, lambda _: arranged
 
@@ -220,7 +222,7 @@ def _empty_entries(array: Array, terms: list[list[str]]) -> Iterator[str]:
     """Such as guard bands."""
     for axis, (name, *merged) in enumerate(terms):
         used = np.moveaxis(array, axis, 0).any(tuple(range(1, array.ndim)))
-        if name in layouts.BATCH and not merged and used.any() and not used.all():
+        if name in layouts.BATCH_AXES and not merged and used.any() and not used.all():
             edges = np.flatnonzero(np.diff(used, prepend=False, append=False)).reshape(-1, 2)
             yield (
                 f"{(~used).sum()} entries of the axis {name} are empty, and lower the mean rate. "
@@ -239,13 +241,13 @@ def _own_layout(variable: Variable, traced: bool) -> str:
 def _terms(variable: Variable, layout: str, notes: list[str]) -> list[list[str]]:
     terms = layouts.parse_layout(layout)
     axes = ",".join(map("*".join, terms))
-    named = [axis_named(dim) for dim in variable.dims]
+    named = [axis_named(dim) for dim in variable.axis_names]
     if any(
         own in ("ue", "bs") and term in (["ue"], ["bs"]) and term != [own]
         for own, term in zip(named, terms, strict=False)
     ):
         notes.append(
-            f"The file calls its axes {', '.join(variable.dims)}, but the layout says {axes}."
+            f"The file calls its axes {', '.join(variable.axis_names)}, but the layout says {axes}."
         )
     return terms
 
@@ -253,7 +255,7 @@ def _terms(variable: Variable, layout: str, notes: list[str]) -> list[list[str]]
 def _checked(
     variable: Variable, values: Values, terms: list[list[str]], options: ReadOptions
 ) -> layouts.ArrangedChannel:
-    shape, axes = layouts.fitted(variable, values, terms), ",".join(map("*".join, terms))
+    shape, axes = layouts.fitted_shape(variable, values, terms), ",".join(map("*".join, terms))
     checked = values.array.reshape(shape)
     if options.gains in _NO_LINK:
         checked = np.where(checked == _NO_LINK[options.gains], 0, checked)
@@ -290,7 +292,7 @@ def _ccoi(
         r = np.einsum("klii->kl", t).real[..., None, None]
         return r + 0j, t * divide_or_zero(arranged.antennas["bs"][:, None, None], r)
     shapes = {variable.name: variable.shape for variable in found}
-    counts = arranged.counts["ue"], arranged.counts["bs"]
+    counts = arranged.file_counts["ue"], arranged.file_counts["bs"]
     if not options.t_variable and (shapes.get("R"), shapes.get("T")) != (
         (*counts, m, m),
         (*counts, n, n),
@@ -310,11 +312,13 @@ def _per_link(
     size: int,
 ) -> Array:
     """Covariances of the links that were selected."""
-    wanted = arranged.counts["ue"], arranged.counts["bs"], size, size
+    wanted = arranged.file_counts["ue"], arranged.file_counts["bs"], size, size
     # Beside an R, the book's layout also takes the axes of all others.
     ours = options.r_variable or not (options.t_variable or options.error_variable)
-    book = _is_book(options) and not (ours and choose(found, name).shape == wanted)
-    matrices: Array = read_covariances(found, name, wanted, book)[np.ix_(*arranged.kept.values())]
+    book = _is_book(options) and not (ours and choose_variable(found, name).shape == wanted)
+    matrices: Array = read_covariances(found, name, wanted, book)[
+        np.ix_(*arranged.selected.values())
+    ]
     return matrices
 
 
@@ -336,13 +340,13 @@ def _serving(
     found: list[Variable], name: str, arranged: layouts.ArrangedChannel, options: ReadOptions
 ) -> Array:
     matrix, wanted = (
-        choose(found, name).load().array,
-        (arranged.counts["ue"], arranged.counts["bs"]),
+        choose_variable(found, name).load().array,
+        (arranged.file_counts["ue"], arranged.file_counts["bs"]),
     )
     axes, stored = ("bs, ue", wanted[::-1]) if _is_book(options) else ("ue, bs", wanted)
     if matrix.shape != stored:
         raise InputError(f"{name} has shape {list(matrix.shape)}, not [{axes}] = {list(stored)}")
-    kept: Array = (matrix.T if _is_book(options) else matrix)[np.ix_(*arranged.kept.values())]
+    kept: Array = (matrix.T if _is_book(options) else matrix)[np.ix_(*arranged.selected.values())]
     return kept
 
 

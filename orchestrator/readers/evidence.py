@@ -49,7 +49,7 @@ def seems(variable: Variable, array: Array, found: list[Variable]) -> str | None
         return "QuaDRiGa's own format"
     # Delays with an entry for each along the last axis, that did not make an impulse response.
     delays = beside.get("tau" if last == "a" else "toa" if last == "channel" else "/")
-    if delays and not variable.response and delays.shape[-1:] == array.shape[-1:]:
+    if delays and not variable.impulse_response and delays.shape[-1:] == array.shape[-1:]:
         return "rays"
     stored_whole = "int" in variable.kind and array.dtype.kind in "iu"
     if (stored_whole and array.ndim > 2 and not says(variable, r"h|csi|channel|gains?")) or says(

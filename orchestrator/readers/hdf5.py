@@ -18,8 +18,8 @@ from orchestrator.readers.matlab_cells import (
     NotNumeric,
     flatten,
 )
-from orchestrator.readers.netcdf import PACKING, unpacked
-from orchestrator.readers.variable import MOST_CELLS, Values, Variable, numeric
+from orchestrator.readers.netcdf import PACKING_ATTRIBUTES, unpack_numbers
+from orchestrator.readers.variable import MOST_CELLS, Values, Variable, as_numeric
 from orchestrator.shapes import check_size
 
 _NUMBERS = {"double", "single", "logical", "cell", "struct", "canonical empty"}
@@ -46,7 +46,7 @@ def hdf5_variables(path: Path) -> list[Variable]:
                 axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in item.dims
             )
             load = partial(_load, path, name)
-            found.append(Variable(name, item.shape, kind, load, dims=dims, window=load))
+            found.append(Variable(name, item.shape, kind, load, axis_names=dims, load_slice=load))
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)  # follows hard links only, so it never leaves the file
@@ -97,7 +97,7 @@ def _sparse(path: Path, name: str, shape: tuple[int, int]) -> Array:
         if "data" not in file[name]:
             return np.zeros(shape)
         data, rows, starts = (
-            numeric(_read(file[name][part])).ravel() for part in ("data", "ir", "jc")
+            as_numeric(_read(file[name][part])).ravel() for part in ("data", "ir", "jc")
         )
     matrix = sparse.csc_array((data, rows.astype(int), starts.astype(int)), shape)
     matrix.check_format(full_check=True)
@@ -107,9 +107,9 @@ def _sparse(path: Path, name: str, shape: tuple[int, int]) -> Array:
 def _load(path: Path, name: str, index: tuple[slice, ...] = ()) -> Values:
     with h5py.File(path, "r") as file:
         item = file[name]
-        attributes = {key: item.attrs[key] for key in PACKING if key in item.attrs}
+        attributes = {key: item.attrs[key] for key in PACKING_ATTRIBUTES if key in item.attrs}
         is_netcdf = "_NCProperties" in file.attrs or "_Netcdf4Coordinates" in item.attrs
-        return Values(unpacked(numeric(_read(item, index)), attributes, is_netcdf))
+        return Values(unpack_numbers(as_numeric(_read(item, index)), attributes, is_netcdf))
 
 
 def _read(item: Any, index: tuple[slice, ...] = ()) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.readers import evidence
-from orchestrator.readers.channels import RECEIVED
+from orchestrator.readers.channels import RECEIVED_POWER_ADVICE
 from orchestrator.readers.layout_guessing import (
     LayoutGuess,
     as_traces,
@@ -20,7 +20,7 @@ from orchestrator.readers.layout_guessing import (
     readings,
     workspace_counts,
 )
-from orchestrator.readers.loading import candidates, choose, list_variables
+from orchestrator.readers.loading import channel_candidates, choose_variable, list_variables
 from orchestrator.readers.positions import has_positions, read_positions
 from orchestrator.readers.variable import Variable
 
@@ -44,7 +44,7 @@ def inspect_file(path: Path, shown_as: str) -> dict[str, Any]:
             "command": _command(shown_as, {"noise_dbm": -94} if powered else PHYSICAL),
         }
     found = list_variables(path)
-    possible = {variable.name for variable in candidates(found)}
+    possible = {variable.name for variable in channel_candidates(found)}
     rows = [_describe(variable, found, variable.name in possible, shown_as) for variable in found]
     if stacked := _one_for_each_station(found):
         rows, possible = [row | {"layouts": []} for row in rows], {"*"}
@@ -74,7 +74,7 @@ def _one_for_each_station(found: list[Variable]) -> Variable | None:
     stems = {re.sub(r"\d+", "#", v.name) for v in found}
     alike = {(len(v.shape), *v.shape[:2], *v.shape[3:]) for v in found}
     if len(found) > 1 and len(stems) == len(alike) == 1 and len(found[0].shape) == 4:
-        return replace(choose(found, "*"), layout="deepmimo")
+        return replace(choose_variable(found, "*"), layout="deepmimo")
     return None
 
 
@@ -155,7 +155,9 @@ def _describe(
                 }
             )
     if received and row["layouts"]:
-        row["notes"].append(f"{variable.title or variable.name} seems to be {RECEIVED}")
+        row["notes"].append(
+            f"{variable.title or variable.name} seems to be {RECEIVED_POWER_ADVICE}"
+        )
     return row
 
 

@@ -22,14 +22,14 @@ def joined(found: list[Variable], subcarriers: int, spacing_khz: float) -> list[
     for real in [v for v in found if "complex" not in v.kind and not v.problem]:
         for stem, other in _imaginary_names(real.name):
             imag = by_name.get(lower.get(other.lower(), ""))
-            if imag and imag.shape == real.shape and not imag.part and np.prod(real.shape) > 1:
+            if imag and imag.shape == real.shape and not imag.is_part and np.prod(real.shape) > 1:
                 name = stem if stem and stem not in by_name else f"{real.name}+{imag.name}"
                 note = f"{real.name} and {imag.name} were taken as real and imaginary part."
                 by_name[name] = dataclasses.replace(
-                    of_parts(real, imag), name=name, notes=(*real.notes, note)
+                    complex_variable(real, imag), name=name, notes=(*real.notes, note)
                 )
                 by_name |= {
-                    part.name: dataclasses.replace(part, part=True) for part in (real, imag)
+                    part.name: dataclasses.replace(part, is_part=True) for part in (real, imag)
                 }
                 break
     frequencies = (np.arange(subcarriers) - subcarriers // 2) * 1e3 * spacing_khz
@@ -44,9 +44,15 @@ def joined(found: list[Variable], subcarriers: int, spacing_khz: float) -> list[
             )
             load = partial(_sionna if last == "a" else _quadriga, paths, delays, frequencies)
             by_name[name] = dataclasses.replace(
-                paths, shape=shape, load=load, dims=(), notes=(note,), response=last, window=None
+                paths,
+                shape=shape,
+                load=load,
+                axis_names=(),
+                notes=(note,),
+                impulse_response=last,
+                load_slice=None,
             )
-            by_name[delays.name] = dataclasses.replace(delays, part=True)
+            by_name[delays.name] = dataclasses.replace(delays, is_part=True)
     return list(by_name.values())
 
 
@@ -62,14 +68,14 @@ def _imaginary_names(name: str) -> list[tuple[str, str]]:
     return names
 
 
-def of_parts(real: Variable, imag: Variable) -> Variable:
+def complex_variable(real: Variable, imag: Variable) -> Variable:
     both = partial(_complex, real, imag)
-    parted = real.window and imag.window and real.shape == imag.shape
-    return dataclasses.replace(real, kind="complex", load=both, window=both if parted else None)
+    parted = real.load_slice and imag.load_slice and real.shape == imag.shape
+    return dataclasses.replace(real, kind="complex", load=both, load_slice=both if parted else None)
 
 
 def _complex(real: Variable, imag: Variable, index: tuple[slice, ...] = ()) -> Values:
-    one, other = (v.window(index) if index and v.window else v.load() for v in (real, imag))
+    one, other = (v.load_slice(index) if index and v.load_slice else v.load() for v in (real, imag))
     if np.any(np.nan_to_num(one.array.imag)) or np.any(np.nan_to_num(other.array.imag)):
         raise InputError(f"{real.name} and {imag.name} must both be real")
     return one._replace(array=join_parts(one.array.real, other.array.real))

@@ -87,7 +87,7 @@ def readings(
     if (
         cells == 2
         and 1 in shape[:2]
-        and variable.matlab
+        and variable.from_matlab
         and not variable.name.endswith(".user.channel")
     ):
         shape, cells = (shape[0] * shape[1], *shape[2:]), 1
@@ -117,17 +117,17 @@ def readings(
 def as_traces(variable: Variable, values: Values, reading: LayoutGuess) -> Iterator[LayoutGuess]:
     """The same with an axis as time: one that has such a name, or along which little changes."""
     terms = layouts.parse_layout(reading.layout)
-    shape = layouts.fit_axes(values, len(terms), variable.matlab) or ()
+    shape = layouts.fit_axes(values, len(terms), variable.from_matlab) or ()
     for axis, (term, length) in enumerate(zip(terms, shape, strict=False)):
         if term not in (["batch"], ["symbol"]) or length < 2:
             continue
-        name = vocabulary.plain_words(variable.dims[axis]) if variable.dims else ""
+        name = vocabulary.plain_words(variable.axis_names[axis]) if variable.axis_names else ""
         steps = np.moveaxis(np.nan_to_num(values.array.reshape(shape)), axis, 0)[:64]
         smooth = abs(np.vdot(steps[1:], steps[:-1])) > ALIKE * np.vdot(steps, steps).real
         if re.search("time|slot|snapshot", name) or (smooth and length > SLOT):
             axes = ["time" if i == axis else "*".join(own) for i, own in enumerate(terms)]
             counts = reading.counts | {"batch": reading.counts["batch"] // length}
-            if reading.layout not in layouts.CONJUGATED:
+            if reading.layout not in layouts.CONJUGATED_LAYOUTS:
                 yield LayoutGuess(",".join(axes), counts, reading.split, length)
 
 
@@ -142,7 +142,7 @@ def _all(
 ) -> Iterator[LayoutGuess]:
     if variable.layout:
         yield _reading(variable.layout, shape)
-    elif variable.response == "a":
+    elif variable.impulse_response == "a":
         yield _reading("sionna" if len(shape) == 7 else "sionna-rt", shape)
         yield from _uplink(variable, shape)
     elif variable.name.endswith(".user.channel") and len(shape) in (4, 5):
@@ -155,8 +155,8 @@ def _all(
         yield LayoutGuess("cell-free-book", known | {"ue_ant": 1, "batch": shape[1]}, split=True)
     elif (
         len(shape) in _LONG
-        and not variable.response
-        and not any(map(vocabulary.axis_named, variable.dims))
+        and not variable.impulse_response
+        and not any(map(vocabulary.axis_named, variable.axis_names))
     ):
         yield from (_reading(layout, shape) for layout in _LONG[len(shape)])
         yield from _uplink(variable, shape)
@@ -170,9 +170,11 @@ def _all(
                 gains and times["ue"] == 2 and "ue,ue" in ",".join(roles)
             )  # a map's rows and columns
             whole = (times["ue"] == 1 or mapped) and times["bs"]
-            if not twice and (whole or (variable.response and cells < 2 and times["ue"] < 2)):
+            if not twice and (
+                whole or (variable.impulse_response and cells < 2 and times["ue"] < 2)
+            ):
                 yield _reading(",".join(roles), shape)
-        if len(shape) == 5 and not gains and cells < 2 and not variable.dims:
+        if len(shape) == 5 and not gains and cells < 2 and not variable.axis_names:
             yield _reading("deepmimo", shape)
         yield from _split(shape, known) if not gains else ()
 
@@ -188,11 +190,11 @@ def _uplink(variable: Variable, shape: tuple[int, ...]) -> Iterator[LayoutGuess]
 def _roles(
     variable: Variable, axis: int, shape: tuple[int, ...], cells: int, gains: bool, real: bool
 ) -> list[str]:
-    if variable.dims and (named := vocabulary.axis_named(variable.dims[axis])):
+    if variable.axis_names and (named := vocabulary.axis_named(variable.axis_names[axis])):
         return [named]
     if axis < cells or gains:
         return ["ue", "bs", "drop" if gains else "batch"]
-    if variable.response:
+    if variable.impulse_response:
         return [("ue_ant", "bs_ant", "batch", "subcarrier")[axis - cells]]
     return ["ue", "bs", "ue_ant", "bs_ant", "batch", *["re_im"] * (real and shape[axis] == 2)]
 
@@ -217,13 +219,13 @@ def _reading(layout: str, shape: tuple[int, ...]) -> LayoutGuess:
     counts = dict.fromkeys(_USUAL, 1)
     for (name, *_), length in zip(layouts.parse_layout(layout), shape, strict=True):
         if name != "re_im":
-            counts["batch" if name in layouts.BATCH else name] *= length
+            counts["batch" if name in layouts.BATCH_AXES else name] *= length
     return LayoutGuess(layout, counts)
 
 
 def _blocks_fit(variable: Variable, values: Values, reading: LayoutGuess) -> bool:
     terms = layouts.parse_layout(reading.layout)
-    shape = layouts.fit_axes(values, len(terms), variable.matlab)
+    shape = layouts.fit_axes(values, len(terms), variable.from_matlab)
     try:
         options = ReadOptions(stations=reading.counts["bs"] if reading.split else None)
         return bool(shape and layouts.arrange(values, shape, terms, options))
@@ -234,7 +236,7 @@ def _blocks_fit(variable: Variable, values: Values, reading: LayoutGuess) -> boo
 def _oddness(reading: LayoutGuess) -> float:
     """Only to sort by: how unusual its counts and its order are."""
     counts, names = reading.counts, [term[0] for term in layouts.parse_layout(reading.layout)]
-    names = ["batch" if name in layouts.BATCH else name for name in names if name != "re_im"]
+    names = ["batch" if name in layouts.BATCH_AXES else name for name in names if name != "re_im"]
     far = sum(
         max(0, math.log(low / counts[a]), math.log(counts[a] / high))
         for a, (low, high) in _USUAL.items()

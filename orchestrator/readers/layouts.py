@@ -12,16 +12,16 @@ from orchestrator.options.settings import ReadOptions
 from orchestrator.readers.variable import Values, Variable, join_parts
 from orchestrator.shapes import check_size, real_antennas
 
-NAMED = {
+NAMED_LAYOUTS = {
     "sionna": "drop,ue,ue_ant,bs,bs_ant,symbol,subcarrier",
     "sionna-rt": "ue,ue_ant,bs,bs_ant,symbol,subcarrier",
     "deepmimo": "bs,ue,ue_ant,bs_ant,subcarrier",
     "cell-free-book": "bs*bs_ant,batch,ue",
 }
-CONJUGATED = {"cell-free-book"}
-BATCH = ("batch", "drop", "symbol", "subcarrier")
-LINK = ("ue", "bs", "ue_ant", "bs_ant")
-AXES = (*LINK, *BATCH, "time", "re_im")
+CONJUGATED_LAYOUTS = {"cell-free-book"}
+BATCH_AXES = ("batch", "drop", "symbol", "subcarrier")
+LINK_AXES = ("ue", "bs", "ue_ant", "bs_ant")
+AXES = (*LINK_AXES, *BATCH_AXES, "time", "re_im")
 # For each end of a link: the options that give its count and its antennas.
 _OPTIONS = {"ue": ("users", "user_antennas"), "bs": ("stations", "station_antennas")}
 
@@ -30,17 +30,17 @@ _OPTIONS = {"ue": ("users", "user_antennas"), "bs": ("stations", "station_antenn
 class ArrangedChannel:
     array: Array  # [B, K, L, M, N]
     antennas: dict[str, Array]  # for "ue" and "bs"
-    kept: dict[str, Array]  # for each of them, the file's numbers that were selected
-    counts: dict[str, int]  # and how many the file has
+    selected: dict[str, Array]  # for each of them, the file's numbers that were selected
+    file_counts: dict[str, int]  # and how many the file has
 
 
 def parse_layout(layout: str) -> list[list[str]]:
     """Each axis as its factors, slowest first."""
-    text = NAMED.get(layout.lower(), layout).lower().replace(" ", "").strip("[]")
+    text = NAMED_LAYOUTS.get(layout.lower(), layout).lower().replace(" ", "").strip("[]")
     terms = [term.split("*") for term in text.split(",")]
     for name in (name for term in terms for name in term):
         if name not in AXES:
-            known = [*AXES, *NAMED] if len(terms) == 1 else list(AXES)
+            known = [*AXES, *NAMED_LAYOUTS] if len(terms) == 1 else list(AXES)
             raise InputError(f"unknown axis {name!r} in the layout{suggestion(name, known)}")
     return terms
 
@@ -57,8 +57,8 @@ def fit_axes(values: Values, count: int, matlab: bool) -> tuple[int, ...] | None
     return shape if len(shape) == count else None
 
 
-def fitted(variable: Variable, values: Values, terms: list[list[str]]) -> tuple[int, ...]:
-    if (shape := fit_axes(values, len(terms), variable.matlab)) is None:
+def fitted_shape(variable: Variable, values: Values, terms: list[list[str]]) -> tuple[int, ...]:
+    if (shape := fit_axes(values, len(terms), variable.from_matlab)) is None:
         raise InputError(
             f"{variable.name} has shape {list(values.array.shape)}, with {values.array.ndim} axes, "
             f"but the layout names {len(terms)} ({','.join(map('*'.join, terms))}); see `rzf "
@@ -87,7 +87,7 @@ def arrange(
         present = None if present is None else present.take(0, axis)
         del names[axis]
     wanted = _selections(options.select)
-    for name in set(wanted) - {"batch", *LINK, *{"time"}.intersection(names)}:
+    for name in set(wanted) - {"batch", *LINK_AXES, *{"time"}.intersection(names)}:
         if names.count(name) != 1:
             raise InputError(f"select names {name}, and the layout has no single axis of that name")
         axis = names.index(name)
@@ -169,8 +169,8 @@ def _factors(term: list[str], length: int, options: ReadOptions) -> list[int]:
 
 def _canonical(array: Array, names: list[str]) -> Array:
     """Axes of one kind are merged in C order."""
-    groups = [[i for i, name in enumerate(names) if name in (*BATCH, "time")]]
-    groups += [[i for i, name in enumerate(names) if name == wanted] for wanted in LINK]
+    groups = [[i for i, name in enumerate(names) if name in (*BATCH_AXES, "time")]]
+    groups += [[i for i, name in enumerate(names) if name == wanted] for wanted in LINK_AXES]
     shape = [math.prod(array.shape[i] for i in group) for group in groups]
     return array.transpose([i for group in groups for i in group]).reshape(shape)
 
@@ -201,7 +201,7 @@ def _check_counts(antennas: dict[str, Array], options: ReadOptions) -> None:
 
 def _selections(texts: list[str]) -> dict[str, str]:
     wanted = {}
-    known = ["ue", "bs", *BATCH, "time"]
+    known = ["ue", "bs", *BATCH_AXES, "time"]
     for text in texts:
         name, _, part = text.replace(" ", "").partition("=")
         if name not in known or name in wanted:

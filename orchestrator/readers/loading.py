@@ -16,10 +16,16 @@ from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.options.groups import FileOptions
 from orchestrator.readers.joining import joined
-from orchestrator.readers.matlab_cells import TEXT
+from orchestrator.readers.matlab_cells import TEXT_CLASSES
 from orchestrator.readers.numeric_tables import table_variables
 from orchestrator.readers.tables import parse_number
-from orchestrator.readers.variable import Values, Variable, numeric, stack_blocks, unreadable
+from orchestrator.readers.variable import (
+    Values,
+    Variable,
+    as_numeric,
+    stack_blocks,
+    unreadable_variable,
+)
 from orchestrator.readers.vocabulary import natural_sort_key
 from orchestrator.readers.workbooks import is_workbook, read_tables
 from orchestrator.shapes import check_size
@@ -38,7 +44,7 @@ def list_variables(source: Input, options: FileOptions | None = None) -> list[Va
             dataclasses.replace(
                 v,
                 load=partial(_guarded, source, v),
-                window=v.window and explain_read_errors(source)(v.window),
+                load_slice=v.load_slice and explain_read_errors(source)(v.load_slice),
             )
             for v in found
         ]
@@ -48,9 +54,11 @@ def list_variables(source: Input, options: FileOptions | None = None) -> list[Va
     return joined(found, options.subcarriers, options.subcarrier_khz)
 
 
-def candidates(found: list[Variable]) -> list[Variable]:
+def channel_candidates(found: list[Variable]) -> list[Variable]:
     """Those that may be the channel, or hold it. R and T are its covariances."""
-    whole = [v for v in found if not v.part and v.kind.removeprefix("MATLAB ") not in TEXT]
+    whole = [
+        v for v in found if not v.is_part and v.kind.removeprefix("MATLAB ") not in TEXT_CLASSES
+    ]
     large = [v for v in whole if sum(length > 1 for length in v.shape) > 1] or [
         v for v in whole if not v.problem
     ]
@@ -59,11 +67,11 @@ def candidates(found: list[Variable]) -> list[Variable]:
     ]
 
 
-def choose(found: list[Variable], name: str | None) -> Variable:
+def choose_variable(found: list[Variable], name: str | None) -> Variable:
     """By name; by a pattern, stacked in natural order; or else the only candidate there is."""
     by_name = {variable.name: variable for variable in found}
     if name is None:
-        possible = candidates(found)
+        possible = channel_candidates(found)
         if len(possible) == 1:
             return possible[0]
         if not possible:
@@ -79,7 +87,7 @@ def choose(found: list[Variable], name: str | None) -> Variable:
     if name.lstrip("/") in by_name:
         return by_name[name.lstrip("/")]
     matches = sorted(
-        (v for v in found if fnmatchcase(v.name, name) and not v.part),
+        (v for v in found if fnmatchcase(v.name, name) and not v.is_part),
         key=lambda v: natural_sort_key(v.name),
     )
     if not matches:
@@ -96,18 +104,18 @@ def choose(found: list[Variable], name: str | None) -> Variable:
         (len(matches), *matches[0].shape),
         "cell",
         lambda: stack_blocks([v.load().array for v in matches], (len(matches),)),
-        matches[0].matlab,
+        matches[0].from_matlab,
     )
 
 
 def only_array(source: Input, option: str, prefer: str | None = None) -> Array:
     """The array of an input that should hold just one."""
-    found = [v for v in list_variables(source) if not v.part and not v.problem]
+    found = [v for v in list_variables(source) if not v.is_part and not v.problem]
     found = [v for v in found if v.name == (prefer or option)] or found
     if len(found) != 1:
         raise InputError(f"the {option} file must hold one array, or one named {prefer or option}")
-    if found[0].gap:
-        raise InputError(found[0].gap)
+    if found[0].empty_cell_error:
+        raise InputError(found[0].empty_cell_error)
     return found[0].load().array
 
 
@@ -125,7 +133,7 @@ def as_array(value: Any) -> Array:
     if hasattr(value, "detach"):  # PyTorch
         value = value.detach().resolve_conj()
     try:
-        return numeric(np.asarray(value))
+        return as_numeric(np.asarray(value))
     except (TypeError, RuntimeError, ValueError) as error:
         raise InputError(f"cannot use this as an array of numbers on the CPU: {error}") from None
 
@@ -164,7 +172,7 @@ def _in_file(path: Path) -> list[Variable]:
     if head.startswith(b"\x93NUMPY"):
         found = [_npy("array", partial(path.open, "rb"))]
         plain = found[0].kind.startswith(("complex", "float", "int"))
-        return [dataclasses.replace(found[0], window=partial(_mapped, path) if plain else None)]
+        return [dataclasses.replace(found[0], load_slice=partial(_mapped, path) if plain else None)]
     if head.startswith((b"CDF\x01", b"CDF\x02")):
         from orchestrator.readers.netcdf import netcdf_variables
 
@@ -208,12 +216,12 @@ def _in_file(path: Path) -> list[Variable]:
             if len(tables) == 1:
                 raise
             numbers = any(parse_number(cell) is not None for _, row in table.rows for cell in row)
-            found.append(unreadable(name, "sheet" if numbers else "string", str(error)))
+            found.append(unreadable_variable(name, "sheet" if numbers else "string", str(error)))
     return found
 
 
 def _mapped(path: Path, index: tuple[slice, ...]) -> Values:
-    return Values(numeric(np.array(np.load(path, "r", allow_pickle=False)[index])))
+    return Values(as_numeric(np.array(np.load(path, "r", allow_pickle=False)[index])))
 
 
 @contextlib.contextmanager
@@ -235,6 +243,6 @@ def _npy(name: str, open_file: Any) -> Variable:
         if dtype.itemsize > 32:
             raise InputError(f"{name} holds {dtype.name} values, not numbers")
         with open_file() as file:
-            return Values(numeric(formats.read_array(file, allow_pickle=False)))
+            return Values(as_numeric(formats.read_array(file, allow_pickle=False)))
 
     return Variable(name, shape, dtype.name, load)

@@ -18,9 +18,9 @@ from orchestrator.readers.variable import (
     MOST_CELLS,
     Values,
     Variable,
-    numeric,
+    as_numeric,
     stack_blocks,
-    unreadable,
+    unreadable_variable,
 )
 from orchestrator.shapes import check_size
 
@@ -31,7 +31,15 @@ _REMEDIES = {
     "Map": "save cell2mat of its values",
     "qd_channel": "save its coeff and delay in a struct array",
 }
-TEXT = ("char", "string", "datetime", "duration", "categorical", "function", "function_handle")
+TEXT_CLASSES = (
+    "char",
+    "string",
+    "datetime",
+    "duration",
+    "categorical",
+    "function",
+    "function_handle",
+)
 
 
 class MatlabArray(NamedTuple):
@@ -68,16 +76,20 @@ def _gather(
     if foreign := next((n for n in filled if isinstance(n, NotNumeric)), None):
         if foreign.kind != "char":
             remedy = _REMEDIES.get(foreign.kind, "save its numbers as a plain array")
-            yield unreadable(name, f"MATLAB {foreign.kind}", remedy)
+            yield unreadable_variable(name, f"MATLAB {foreign.kind}", remedy)
     elif depth > MOST_DEPTH or any(type(n) is not type(first) for n in filled):
-        yield unreadable(name, "cell of mixed contents", "save the channel's cells on their own")
+        yield unreadable_variable(
+            name, "cell of mixed contents", "save the channel's cells on their own"
+        )
     elif isinstance(first, dict):
         for field in first:
             inner = [n.get(field, _EMPTY) if isinstance(n, dict) else n for n in nodes]
             yield from _gather(f"{name}.{field}", inner, levels, depth + 1)
     elif isinstance(first, MatlabCells):
         if any(isinstance(n, MatlabCells) and n.shape != first.shape for n in filled):
-            yield unreadable(name, "cell of cells of unequal length", "pad them with empty cells")
+            yield unreadable_variable(
+                name, "cell of cells of unequal length", "pad them with empty cells"
+            )
             return
         if len(nodes) * len(first.items) > MOST_CELLS:
             raise TooLargeError(f"{name} has over {MOST_CELLS} cells")
@@ -89,7 +101,7 @@ def _gather(
         ]
         yield from _gather(name, inner, [*levels, first.shape], depth + 1)
     elif isinstance(first, MatlabArray) and not levels:
-        yield Variable(name, first.shape, first.kind, partial(_plain, first), matlab=True)
+        yield Variable(name, first.shape, first.kind, partial(_plain, first), from_matlab=True)
     else:
         leaves = [n if isinstance(n, MatlabArray) else _EMPTY for n in nodes]
         axes = (
@@ -100,7 +112,7 @@ def _gather(
         shapes = [leaf.shape for leaf in leaves if 0 not in leaf.shape]
         block = _largest(shapes)
         yield Variable(
-            name, axes + block, "cell", partial(_stacked, name, leaves, axes), matlab=True
+            name, axes + block, "cell", partial(_stacked, name, leaves, axes), from_matlab=True
         )
 
 
@@ -114,7 +126,7 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _plain(leaf: MatlabArray) -> Values:
-    return Values(numeric(leaf.load()))
+    return Values(as_numeric(leaf.load()))
 
 
 def _stacked(name: str, leaves: list[MatlabArray], axes: tuple[int, ...]) -> Values:

@@ -17,7 +17,7 @@ from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import TooLargeError
 from orchestrator.readers.matlab_cells import MatlabArray, MatlabCells, Node, NotNumeric, flatten
-from orchestrator.readers.variable import MOST_CELLS, Variable, unreadable
+from orchestrator.readers.variable import MOST_CELLS, Variable, unreadable_variable
 from orchestrator.shapes import check_size
 
 MOST_BYTES = 1 << 31  # of one variable, unpacked: MATLAB's own limit for this format
@@ -53,7 +53,9 @@ def v5_variables(path: Path) -> list[Variable]:
                 node = _node(_read(path, entry))
             except (TypeError, RecursionError):
                 found.append(
-                    unreadable(name, f"{kind} with objects in it", "save its arrays on their own")
+                    unreadable_variable(
+                        name, f"{kind} with objects in it", "save its arrays on their own"
+                    )
                 )
                 continue
         elif kind in ("char", "function", "object"):

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.readers.variable import Values, Variable, numeric
+from orchestrator.readers.variable import Values, Variable, as_numeric
 
 _MASKS = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
-PACKING = ("scale_factor", "add_offset", "_Unsigned", *_MASKS)
+PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned", *_MASKS)
 # What the format puts where nothing was written, unless a variable has a fill value of its own.
 # Bytes have none.
 _NEVER_WRITTEN = dict.fromkeys(("f4", "f8"), 9.969209968386869e36) | {
@@ -31,8 +31,8 @@ def netcdf_variables(path: Path) -> list[Variable]:
                 item.shape,
                 item.data.dtype.name,
                 partial(_load, path, name),
-                dims=tuple(item.dimensions),
-                window=partial(_load, path, name),
+                axis_names=tuple(item.dimensions),
+                load_slice=partial(_load, path, name),
             )
             for name, item in file.variables.items()
             if name not in file.dimensions and item.typecode() != "c"
@@ -42,11 +42,11 @@ def netcdf_variables(path: Path) -> list[Variable]:
 def _load(path: Path, name: str, index: tuple[slice, ...] = ()) -> Values:
     with warnings.catch_warnings(action="ignore"), netcdf_file(path, mmap=True) as file:
         item = file.variables[name]
-        attributes = {key: getattr(item, key) for key in PACKING if hasattr(item, key)}
-        return Values(unpacked(numeric(np.array(item.data[index])), attributes, True))
+        attributes = {key: getattr(item, key) for key in PACKING_ATTRIBUTES if hasattr(item, key)}
+        return Values(unpack_numbers(as_numeric(np.array(item.data[index])), attributes, True))
 
 
-def unpacked(array: Array, attributes: Mapping[str, Any], is_netcdf: bool) -> Array:
+def unpack_numbers(array: Array, attributes: Mapping[str, Any], is_netcdf: bool) -> Array:
     """By the CF conventions. A fill value, or one outside the valid range, becomes NaN."""
     stored, missing = array.dtype, np.zeros(array.shape, bool)
     if stored.str[1:] in _NEVER_WRITTEN and (is_netcdf or stored.kind == "f"):

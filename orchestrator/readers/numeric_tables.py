@@ -97,10 +97,10 @@ def _wide(
         matrix.shape,
         matrix.dtype.name,
         lambda: Values(matrix),
-        dims=dims,
+        axis_names=dims,
         title=" ".join(header[i] for i in kept[:9]) if header else "",
         notes=notes,
-        gap=gap,
+        empty_cell_error=gap,
     )
 
 
@@ -227,7 +227,7 @@ def _long(
                 layout=layout,
                 title=header[i],
                 notes=notes,
-                gap=gap,
+                empty_cell_error=gap,
             )
         )
     return found

@@ -15,12 +15,12 @@ class TraceSteps:
         if [name for term in terms for name in term].count("time") > 1 or ["time"] not in terms:
             raise InputError("a layout may have one axis time, and it may not be part of a product")
         self._axis, shape = terms.index(["time"]), variable.shape
-        if variable.window and len(shape) == len(terms):
-            self._window = variable.window
+        if variable.load_slice and len(shape) == len(terms):
+            self._window = variable.load_slice
             self._each = max(1, PART_NUMBERS * shape[self._axis] // max(math.prod(shape), 1))
         else:
             whole = variable.load()
-            shape = layouts.fitted(variable, whole, terms)
+            shape = layouts.fitted_shape(variable, whole, terms)
             present = None if whole.present is None else whole.present.reshape(shape)
             whole = Values(whole.array.reshape(shape), present)
             self._window, self._each = lambda index: _cut(whole, index), max(shape[self._axis], 1)

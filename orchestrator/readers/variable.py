@@ -25,19 +25,19 @@ class Variable:
     shape: tuple[int, ...]
     kind: str  # a dtype's name, or "cell"
     load: Callable[[], Values]
-    matlab: bool = False  # trailing axes of length 1 may have been dropped
-    dims: tuple[str, ...] = ()  # the file's own names for the axes
+    from_matlab: bool = False  # trailing axes of length 1 may have been dropped
+    axis_names: tuple[str, ...] = ()  # the file's own names for the axes
     layout: str | None = None  # where the file leaves no doubt, and has no order of its own
     notes: tuple[str, ...] = ()  # what was skipped or converted
     title: str = ""  # what a table's header calls its numbers
-    gap: str | None = None  # where a table's first empty cell is; they are NaN
+    empty_cell_error: str | None = None  # where a table's first empty cell is; they are NaN
     problem: str | None = None  # why it cannot be read
-    response: str | None = None  # "a" or "coeff", if it was made from an impulse response
-    part: bool = False  # of another variable, so that it is no candidate by itself
-    window: Callable[[tuple[slice, ...]], Values] | None = None  # loads these entries alone
+    impulse_response: str | None = None  # "a" or "coeff", if it was made from an impulse response
+    is_part: bool = False  # of another variable, so that it is no candidate by itself
+    load_slice: Callable[[tuple[slice, ...]], Values] | None = None  # loads these entries alone
 
 
-def unreadable(name: str, kind: str, remedy: str) -> Variable:
+def unreadable_variable(name: str, kind: str, remedy: str) -> Variable:
     problem = f"{name} is a {kind}, which cannot be read; {remedy}"
 
     def load() -> Values:
@@ -46,7 +46,7 @@ def unreadable(name: str, kind: str, remedy: str) -> Variable:
     return Variable(name, (), kind, load, problem=problem)
 
 
-def numeric(array: Array) -> Array:
+def as_numeric(array: Array) -> Array:
     """In native byte order; a compound of two reals becomes complex."""
     names = array.dtype.names
     if names:
@@ -81,5 +81,5 @@ def stack_blocks(blocks: Sequence[Array], shape: tuple[int, ...]) -> Values:
     places = [i for i, block in enumerate(blocks) if block.size]
     for i, block, size in zip(places, filled, shapes, strict=True):
         corner = tuple(slice(length) for length in size)
-        array[i][corner], present[i][corner] = numeric(block).reshape(size), True
+        array[i][corner], present[i][corner] = as_numeric(block).reshape(size), True
     return Values(array.reshape(shape + largest), present.reshape(shape + largest), len(shape))
