@@ -13,7 +13,7 @@ from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
 from orchestrator.options.groups import MOST_STATIONS, MOST_USERS
 from orchestrator.options.settings import ReadOptions
-from orchestrator.readers import layouts, vocabulary
+from orchestrator.readers import arranging, layouts, vocabulary
 from orchestrator.readers.variable import Values, Variable
 
 Counts = dict[str, int]  # of ue, bs, ue_ant, bs_ant and batch
@@ -228,7 +228,7 @@ def _blocks_fit(variable: Variable, values: Values, reading: LayoutGuess) -> boo
     shape = layouts.fit_axes(values, len(terms), variable.from_matlab)
     try:
         options = ReadOptions(stations=reading.counts["bs"] if reading.split else None)
-        return bool(shape and layouts.arrange(values, shape, terms, options))
+        return bool(shape and arranging.arrange(values, shape, terms, options))
     except InputError:
         return False
 

@@ -4,19 +4,17 @@ import contextlib
 import dataclasses
 import zipfile
 from collections.abc import Iterator
-from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
-from bsnode.options import suggestion
 from orchestrator.options.groups import FileOptions
-from orchestrator.readers.joining import joined
-from orchestrator.readers.matlab_cells import TEXT_CLASSES
+from orchestrator.readers.complex_parts import joined
+from orchestrator.readers.npy import _mapped, _member, _npy
 from orchestrator.readers.numeric_tables import table_variables
 from orchestrator.readers.tables import parse_number
 from orchestrator.readers.variable import (
@@ -26,7 +24,6 @@ from orchestrator.readers.variable import (
     stack_blocks,
     unreadable_variable,
 )
-from orchestrator.readers.vocabulary import natural_sort_key
 from orchestrator.readers.workbooks import is_workbook, read_tables
 from orchestrator.shapes import check_size
 
@@ -52,60 +49,6 @@ def list_variables(source: Input, options: FileOptions | None = None) -> list[Va
         named = source if isinstance(source, dict) else {"array": source}
         found = [_in_memory(name, value) for name, value in named.items()]
     return joined(found, options.subcarriers, options.subcarrier_khz)
-
-
-def channel_candidates(found: list[Variable]) -> list[Variable]:
-    """Those that may be the channel, or hold it. R and T are its covariances."""
-    whole = [
-        v for v in found if not v.is_part and v.kind.removeprefix("MATLAB ") not in TEXT_CLASSES
-    ]
-    large = [v for v in whole if sum(length > 1 for length in v.shape) > 1] or [
-        v for v in whole if not v.problem
-    ]
-    return ([v for v in large if v.name not in ("R", "T")] or large) + [
-        v for v in whole if v.problem
-    ]
-
-
-def choose_variable(found: list[Variable], name: str | None) -> Variable:
-    """By name; by a pattern, stacked in natural order; or else the only candidate there is."""
-    by_name = {variable.name: variable for variable in found}
-    if name is None:
-        possible = channel_candidates(found)
-        if len(possible) == 1:
-            return possible[0]
-        if not possible:
-            raise InputError(
-                ". ".join(
-                    ["the file holds no numeric array", *filter(None, (v.problem for v in found))]
-                )
-            )
-        listed = ", ".join(
-            f"{v.name} {v.kind if v.problem else list(v.shape)}" for v in possible[:12]
-        )
-        raise InputError(f"the file holds several arrays; choose one with --variable: {listed}")
-    if name.lstrip("/") in by_name:
-        return by_name[name.lstrip("/")]
-    matches = sorted(
-        (v for v in found if fnmatchcase(v.name, name) and not v.is_part),
-        key=lambda v: natural_sort_key(v.name),
-    )
-    if not matches:
-        inside = [key for key in by_name if key.startswith((f"{name}.", f"{name}/"))]
-        hint = (
-            f"; name a field: {', '.join(inside[:12])}"
-            if inside
-            else suggestion(name, list(by_name)) * bool(found)
-        )
-        raise InputError(f"the file has no numeric array {name!r}{hint}")
-    check_size(name, sum(int(np.prod(v.shape, dtype=float)) for v in matches))
-    return Variable(
-        name,
-        (len(matches), *matches[0].shape),
-        "cell",
-        lambda: stack_blocks([v.load().array for v in matches], (len(matches),)),
-        matches[0].from_matlab,
-    )
 
 
 def only_array(source: Input, option: str, prefer: str | None = None) -> Array:
@@ -218,31 +161,3 @@ def _in_file(path: Path) -> list[Variable]:
             numbers = any(parse_number(cell) is not None for _, row in table.rows for cell in row)
             found.append(unreadable_variable(name, "sheet" if numbers else "string", str(error)))
     return found
-
-
-def _mapped(path: Path, index: tuple[slice, ...]) -> Values:
-    return Values(as_numeric(np.array(np.load(path, "r", allow_pickle=False)[index])))
-
-
-@contextlib.contextmanager
-def _member(path: Path, name: str) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) as archive, archive.open(name) as file:
-        yield file
-
-
-def _npy(name: str, open_file: Any) -> Variable:
-    formats = np.lib.format
-    with open_file() as file:
-        first = formats.read_magic(file) == (1, 0)
-        read = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
-        shape, _, dtype = read(file)
-
-    def load() -> Values:
-        if dtype.hasobject:
-            raise InputError(f"{name} holds pickled objects, which can run code; save plain arrays")
-        if dtype.itemsize > 32:
-            raise InputError(f"{name} holds {dtype.name} values, not numbers")
-        with open_file() as file:
-            return Values(as_numeric(formats.read_array(file, allow_pickle=False)))
-
-    return Variable(name, shape, dtype.name, load)

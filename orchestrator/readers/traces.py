@@ -4,7 +4,7 @@ import math
 from functools import lru_cache
 
 from bsnode.errors import InputError
-from orchestrator.readers import layouts
+from orchestrator.readers import layouts, selection
 from orchestrator.readers.variable import Values, Variable
 
 PART_NUMBERS = 1 << 20
@@ -26,7 +26,7 @@ class TraceSteps:
             self._window, self._each = lambda index: _cut(whole, index), max(shape[self._axis], 1)
         if not math.prod(shape):
             raise InputError(f"{variable.name} has shape {list(shape)}, so it is empty")
-        self.numbers = layouts.selected("time", select, shape[self._axis]).tolist()
+        self.numbers = selection.selected("time", select, shape[self._axis]).tolist()
         self._part = lru_cache(3)(self._read)
 
     def __getitem__(self, step: int) -> Values:
