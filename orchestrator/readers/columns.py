@@ -1,7 +1,13 @@
-"""A table whose header says what each column is, and in which unit. A column is used, or named."""
+"""A table whose header says what each column is, and in which unit.
+
+Lists of sites and of cables are read this way. The caller gives a `ColumnRule` for each field
+that it knows, such as "delay". The rule says which titles mean that field, and how its units are
+converted. A column that the caller never reads is named in a note, so nothing is dropped silently.
+"""
 
 import re
 from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -9,151 +15,313 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.readers import vocabulary
-from orchestrator.readers.tables import TextTable
+from orchestrator.readers.tables import TableCell, TableRow, TextTable, padded
 
-UnitConversions = dict[str, float | Callable[[Array], Array]]
-HEADER_WITHIN = 30  # rows
-_UNITS = {
-    **{"bps": "bits? ?s", **{f"{size}bps": f"{size}b(its?)?( ?s)?" for size in "kmgt"}},
-    **{"m": "met(er|re)s?", "km": "kilomet(er|re)s?", "ft": "feet|foot", "mi": "miles?"},
-    **{"deg": "degrees?|°|grad", "rad": "radians?", "ms": "msec|millisec(ond)?s?"},
-    **{"us": "[µμ]s|usec|microsec(ond)?s?", "ns": "nanosec(ond)?s?", "s": "sec|seconds?"},
-    **{"dbm": "dbm", "dbw": "dbw", "w": "watts?", "mw": "mw", "kw": "kw"},
+# For each unit that a column may have: a factor or a function that converts from it to the
+# caller's unit. The key "" allows a column that names no unit.
+UnitConversions = Mapping[str, float | Callable[[Array], Array]]
+
+_ROWS_SEARCHED_FOR_HEADER = 30
+_COLUMNS_SEARCHED_FOR_HEADER = 1000
+_LARGEST_NUMBER = 1e15
+_LONGEST_UNIT = 4  # letters. A longer text in brackets is a remark, such as (WGS84)
+# Each unit, and a pattern for its other spellings.
+_UNIT_SPELLINGS = {
+    "bps": "bits? ?s",
+    "kbps": "kb(its?)?( ?s)?",
+    "mbps": "mb(its?)?( ?s)?",
+    "gbps": "gb(its?)?( ?s)?",
+    "tbps": "tb(its?)?( ?s)?",
+    "m": "met(er|re)s?",
+    "km": "kilomet(er|re)s?",
+    "ft": "feet|foot",
+    "mi": "miles?",
+    "deg": "degrees?|°|grad",
+    "rad": "radians?",
+    "ms": "msec|millisec(ond)?s?",
+    "us": "[\u00b5\u03bc]s|usec|microsec(ond)?s?",  # the micro sign, or the Greek mu
+    "ns": "nanosec(ond)?s?",
+    "s": "sec|seconds?",
+    "dbm": "dbm",
+    "dbw": "dbw",
+    "w": "watts?",
+    "mw": "mw",
+    "kw": "kw",
 }
-_DMS = re.compile(
-    r"([NSEWO]?) ?(-?\d+)(?:[°º:d -] ?(\d+(?:[.,]\d+)?)['\u2032:m -]* ?(\d+(?:[.,]\d+)?)?"
-    r"|([.,]\d+))?[°\"'\u2032s ]*([NSEWO]?)"
+_NUMBER_WITH_UNIT = re.compile(r"(?P<number>.*\d) ?(?P<unit>[^\W\d]\D*|°)")
+# A longitude or latitude, such as 48°06'04"N or N 48.1. O is the German for east.
+_ANGLE = re.compile(
+    r"(?P<side_before>[NSEWO]?) ?(?P<degrees>-?\d+)"
+    r"(?:[°º:d -] ?(?P<minutes>\d+(?:[.,]\d+)?)['\u2032:m -]* ?(?P<seconds>\d+(?:[.,]\d+)?)?"
+    r"|(?P<decimals>[.,]\d+))?"
+    r"[°\"'\u2032s ]*(?P<side_after>[NSEWO]?)"
 )
 
 
 class ColumnRule(NamedTuple):
-    names: str  # a pattern for the header's plain words, without its unit
-    units: Mapping[str, float | Callable[[Array], Array]] = {}  # to ours; "" where none is named
+    """How the column of one field is recognised, and which units it may have."""
+
+    pattern: str  # a regular expression for the title's plain words, without its unit
+    units: UnitConversions = MappingProxyType({})
 
 
-def unit_of(text: str) -> tuple[str, str]:
-    """A header's plain words, and its unit. An unknown one in brackets is kept as it is."""
-    bracket = re.search(r"[(\[](?:in )?(.*?)[)\]]", text)
-    name = re.sub(r"(?<=bit)s? per (?=s)", " ", vocabulary.plain_words(text.replace("°", " deg")))
-    last = re.sub("/", " ", bracket[1]).lower().strip() if bracket else name
-    for unit, other in _UNITS.items():
-        found = re.search(rf"(?:^| )(?:in )?(?:{unit}|{other})$", last)
-        if found and (bracket or found.start()):
-            return name if bracket else last[: found.start()], unit
-    return name, last if bracket and len(last) < 5 else ""
+class ColumnTitle(NamedTuple):
+    """A cell of a header, taken apart: `Height (feet)` has the name "height" and the unit "ft"."""
+
+    name: str
+    unit: str  # empty if it names none
+
+
+class _Quantity(NamedTuple):
+    """A number that is still text, with its place in the table and its unit."""
+
+    field: str
+    row: int
+    cell: TableCell
+    unit: str
 
 
 class HeadedTable:
-    def __init__(self, table: TextTable, start: int, fields: Mapping[str, ColumnRule]) -> None:
-        """The header is the row at `start`. A row of units may follow it."""
-        self.table, self.fields, (_, self.header) = table, fields, table.rows[start]
-        rows = [row for row in table.rows[start + 1 :] if row[1] != self.header]
-        if rows and all(
-            unit_of(f"({cell.strip('()[]')})")[1] in _UNITS for cell in rows[0][1] if cell
-        ):
-            units = rows.pop(0)[1] + [""] * len(self.header)
-            self.header = [
-                f"{a} ({b.strip('()[]')})" if b else a
-                for a, b in zip(self.header, units, strict=False)
-            ]
-        self.skipped: list[str] = []
-        while rows and (
-            vocabulary.is_summary(first := next(filter(None, rows[-1][1]), ""))
-            or vocabulary.is_remark(rows[-1][1])
-        ):
-            self.skipped.append(f"line {rows.pop()[0]}, {first[:30]!r}")
-        width = max(i for i, cell in enumerate(self.header) if cell) + 1
-        for line, _ in (row for row in rows if any(row[1][width:])):
-            raise InputError(f"{table.name}, line {line}: more cells than the header has")
-        self.lines = [line for line, _ in rows]
-        self.cells = [[(cells + [""] * width)[i] for _, cells in rows] for i in range(width)]
-        self.places: dict[str, list[int]] = {}
-        for i, (name, _) in enumerate(map(unit_of, self.header[:width])):
-            if field := next(
-                (k for k, own in fields.items() if re.fullmatch(own.names, name)), None
-            ):
-                self.places.setdefault(field, []).append(i)
-        self.used: set[int] = set()
+    """The rows under a header, as columns that are looked up by field.
+
+    Attributes:
+        name: what messages call the table.
+        delimiter: what parts the cells, if the table came from a text file.
+        header: each column's title, with its unit if a row of units follows the header.
+        lines: for each row of data, the number of its line in the file.
+        columns: the text of the data, as `columns[column][row]`.
+        columns_of: for each field that the table has, the indices of its columns.
+        used_columns: the indices of the columns that have been read.
+    """
+
+    def __init__(self, table: TextTable, header_row: int, rules: Mapping[str, ColumnRule]) -> None:
+        self._table = table
+        self._rules = rules
+        self.name = table.name
+        self.delimiter = table.delimiter
+
+        self.header = table.rows[header_row].cells
+        # A printed report repeats its header on each page.
+        rows = [row for row in table.rows[header_row + 1 :] if row.cells != self.header]
+        if rows and _is_row_of_units(rows[0].cells):
+            self.header = _titles_with_units(self.header, rows.pop(0).cells)
+        rows, self._skipped_rows = _without_footer(rows)
+
+        width = max(column for column, title in enumerate(self.header) if title) + 1
+        self.lines = [row.line for row in rows]
+        self.columns = _transposed(self.name, rows, width)
+        self.columns_of = _columns_by_field(self.header[:width], rules)
+        self.used_columns: set[int] = set()
 
     @classmethod
     def find(
-        cls, table: TextTable, fields: Mapping[str, ColumnRule], *wanted: str
+        cls, table: TextTable, rules: Mapping[str, ColumnRule], *field_pairs: tuple[str, str]
     ) -> "HeadedTable | None":
-        """Under the first row that names one of the `wanted` pairs of fields, such as "x y"."""
-        for start, (_, cells) in enumerate(table.rows[:HEADER_WITHIN]):
-            names = [unit_of(cell)[0] for cell in cells[:1000]]
-            named = {k for k, own in fields.items() for n in names if re.fullmatch(own.names, n)}
-            if any(named >= set(pair.split()) for pair in wanted):
-                return cls(table, start, fields)
+        """Return the table under the first row that names both fields of any of the pairs."""
+        for index, row in enumerate(table.rows[:_ROWS_SEARCHED_FOR_HEADER]):
+            fields: set[str] = set()
+            for title in row.cells[:_COLUMNS_SEARCHED_FOR_HEADER]:
+                fields.update(_fields_named(title, rules))
+            if any(fields.issuperset(pair) for pair in field_pairs):
+                return cls(table, index, rules)
         return None
 
-    def place(self, field: str) -> int:
-        first, *others = self.places[field]
+    def has(self, field: str) -> bool:
+        return field in self.columns_of
+
+    def column_index(self, field: str) -> int:
+        """Return the index of a field's column, or raise `InputError` if it has several."""
+        first, *others = self.columns_of[field]
         if others:
             raise InputError(
-                f"{self.table.name} has two columns for {field}, {self.header[first]!r} and "
+                f"{self.name} has two columns for {field}, {self.header[first]!r} and "
                 f"{self.header[others[0]]!r}; remove or rename one"
             )
         return first
 
     def unit(self, field: str) -> str:
-        return unit_of(self.header[self.place(field)])[1]
+        """Return the unit that the title of a field's column names, or "" if it names none."""
+        return parse_title(self.header[self.column_index(field)]).unit
 
-    def texts(self, field: str) -> list[str]:
-        self.used.add(place := self.place(field))
-        return self.cells[place]
+    def read_texts(self, field: str) -> list[str]:
+        """Return the cells of a field's column, and mark that column as used."""
+        column = self.column_index(field)
+        self.used_columns.add(column)
+        return self.columns[column]
 
-    def numbers(self, *wanted: str) -> dict[str, Array]:
-        """Those of these fields that are there, in our units, with NaN for an empty cell. A cell
-        may name its own unit. All columns together decide what a comma means."""
-        found = {
-            field: np.full(len(self.lines), np.nan) for field in wanted if field in self.places
-        }
-        cells, places, units = [], [], []
-        for field, column in found.items():
-            for row, (line, text) in enumerate(zip(self.lines, self.texts(field), strict=True)):
-                own = re.fullmatch(r"(.*\d) ?([^\W\d]\D*|°)", text)
-                unit = unit_of(f"({own[2]})")[1] if own else ""
-                known = own and unit in self.fields[field].units
-                if field in ("lon", "lat") and (angle := _in_degrees(text)) is not None:
-                    column[row] = angle
+    def read_numbers(self, *fields: str) -> dict[str, Array]:
+        """Return an array [rows] for each of these fields that the table has.
+
+        The numbers are converted by the field's rule, and an empty cell is NaN. A cell may name a
+        unit of its own. Ask for all fields in one call, since together they decide what a comma
+        means.
+        """
+        numbers = {field: np.full(len(self.lines), np.nan) for field in fields if self.has(field)}
+        quantities = []
+        for field in numbers:
+            for row, text in enumerate(self.read_texts(field)):
+                degrees = _parse_angle(text) if field in ("lon", "lat") else None
+                if degrees is not None:
+                    numbers[field][row] = degrees
                 elif text.lower() not in vocabulary.NO_NUMBER:
-                    cells.append((line, own[1] if own and known else text))
-                    places.append((field, row))
-                    units.append(unit if known else self.unit(field))
-        for (field, row), (line, _), value, unit in zip(
-            places, cells, self.table.numbers(cells), units, strict=True
-        ):
-            if value.imag or not abs(value) < 1e15:
-                raise InputError(f"{self.table.name}, line {line}: not a finite real number")
-            found[field][row] = self._converted(field, unit, value.real)
-        return found
+                    quantities.append(self._quantity(field, row, text))
 
-    def notes(self) -> list[str]:
-        unused = [repr(name) for i, name in enumerate(self.header) if name and i not in self.used]
-        words = [f"the column{'s' * (len(unused) > 1)} {', '.join(unused[:30])}"] * bool(unused)
-        words += self.skipped
-        return [f"Unused in {self.table.name}: {'; '.join(words)}."] * bool(words)
+        values = self._table.parse_numbers([quantity.cell for quantity in quantities])
+        for (field, row, cell, unit), value in zip(quantities, values, strict=True):
+            in_range = abs(value) < _LARGEST_NUMBER  # which a NaN is not
+            if value.imag or not in_range:
+                raise InputError(f"{self.name}, line {cell.line}: not a finite real number")
+            numbers[field][row] = self._convert(field, unit, value.real)
+        return numbers
 
-    def _converted(self, field: str, unit: str, value: float) -> float:
-        units, title = self.fields[field].units, self.header[self.place(field)]
-        if unit not in units:
+    def notes_on_unused(self) -> list[str]:
+        """Return a note that names the skipped rows and the columns not read so far, if any."""
+        titles = []
+        for column, title in enumerate(self.header):
+            if title and column not in self.used_columns:
+                titles.append(repr(title))
+        unused = []
+        if titles:
+            noun = "column" if len(titles) == 1 else "columns"
+            unused.append(f"the {noun} {', '.join(titles[:30])}")
+        unused += self._skipped_rows
+        if not unused:
+            return []
+        return [f"Unused in {self.name}: {'; '.join(unused)}."]
+
+    def _quantity(self, field: str, row: int, text: str) -> _Quantity:
+        """Return a cell with the unit that it names itself, or else with its column's."""
+        line = self.lines[row]
+        match = _NUMBER_WITH_UNIT.fullmatch(text)
+        if match:
+            unit = _parse_unit(match["unit"])
+            if unit in self._rules[field].units:
+                return _Quantity(field, row, TableCell(line, match["number"]), unit)
+        return _Quantity(field, row, TableCell(line, text), self.unit(field))
+
+    def _convert(self, field: str, unit: str, value: float) -> float:
+        conversions = self._rules[field].units
+        if unit not in conversions:
+            title = self.header[self.column_index(field)]
+            allowed = ", ".join(filter(None, conversions)) or "none"
+            usual_unit = next(iter(conversions))
             raise InputError(
-                f"{self.table.name}: the column {title!r} needs one of the units "
-                f"{', '.join(filter(None, units)) or 'none'}; did you mean "
-                f"'{field}_{next(iter(units))}'?"
+                f"{self.name}: the column {title!r} needs one of the units {allowed}; "
+                f"did you mean '{field}_{usual_unit}'?"
             )
-        factor = units[unit]
-        with np.errstate(all="ignore"):
-            return float(factor(np.array(value)) if callable(factor) else factor * value)
+        conversion = conversions[unit]
+        if not callable(conversion):
+            return float(conversion * value)
+        with np.errstate(all="ignore"):  # such as the logarithm of 0 W
+            return float(conversion(np.array(value)))
 
 
-def _in_degrees(text: str) -> float | None:
-    """From 48°06'04"N or 48.1 N. A plain number is left to the table."""
-    if not (found := _DMS.fullmatch(text)) or not (found[1] or found[3] or found[6]):
+def parse_title(title: str) -> ColumnTitle:
+    """Return a title's plain words and its unit, which is in brackets or is the last word.
+
+    A short unit in brackets that is unknown is returned as it is, so that it can be refused.
+    """
+    words = vocabulary.plain_words(title.replace("°", " deg"))
+    words = re.sub(r"(?<=bit)s? per (?=s)", " ", words)  # "bits per s" is spelled as "bit/s" is
+
+    bracket = re.search(r"[(\[](?:in )?(.*?)[)\]]", title)
+    if bracket:
+        in_brackets = bracket[1].replace("/", " ").lower().strip()
+        for unit in _UNIT_SPELLINGS:
+            if _match_unit_at_end(in_brackets, unit):
+                return ColumnTitle(words, unit)
+        if len(in_brackets) <= _LONGEST_UNIT:
+            return ColumnTitle(words, in_brackets)
+        return ColumnTitle(words, "")
+
+    for unit in _UNIT_SPELLINGS:
+        match = _match_unit_at_end(words, unit)
+        if match and match.start() > 0:  # a title that is only a unit keeps it as its name
+            return ColumnTitle(words[: match.start()], unit)
+    return ColumnTitle(words, "")
+
+
+def _match_unit_at_end(words: str, unit: str) -> re.Match[str] | None:
+    return re.search(rf"(?:^| )(?:in )?(?:{unit}|{_UNIT_SPELLINGS[unit]})$", words)
+
+
+def _parse_unit(text: str) -> str:
+    """Return the unit that a text names, such as "gbps" for `Gbit/s`."""
+    return parse_title(f"({text})").unit
+
+
+def _fields_named(title: str, rules: Mapping[str, ColumnRule]) -> list[str]:
+    name = parse_title(title).name
+    return [field for field, rule in rules.items() if re.fullmatch(rule.pattern, name)]
+
+
+def _columns_by_field(header: list[str], rules: Mapping[str, ColumnRule]) -> dict[str, list[int]]:
+    """Return each field's columns. A title that fits several rules goes to the first."""
+    columns_of: dict[str, list[int]] = {}
+    for column, title in enumerate(header):
+        fields = _fields_named(title, rules)
+        if fields:
+            columns_of.setdefault(fields[0], []).append(column)
+    return columns_of
+
+
+def _is_row_of_units(cells: list[str]) -> bool:
+    return all(_parse_unit(cell.strip("()[]")) in _UNIT_SPELLINGS for cell in cells if cell)
+
+
+def _titles_with_units(header: list[str], units: list[str]) -> list[str]:
+    """Return each title with the unit below it in brackets."""
+    titles = []
+    for title, unit in zip(header, padded(units, len(header)), strict=False):
+        if unit:
+            titles.append(f"{title} ({unit.strip('()[]')})")
+        else:
+            titles.append(title)
+    return titles
+
+
+def _without_footer(rows: list[TableRow]) -> tuple[list[TableRow], list[str]]:
+    """Return the rows without any totals and remarks at their end, and a phrase for each such."""
+    rows = list(rows)
+    skipped = []
+    while rows:
+        line, cells = rows[-1]
+        first_text = next(filter(None, cells), "")
+        if not (vocabulary.is_summary(first_text) or vocabulary.is_remark(cells)):
+            break
+        rows.pop()
+        skipped.append(f"line {line}, {first_text[:30]!r}")
+    return rows, skipped
+
+
+def _transposed(table_name: str, rows: list[TableRow], width: int) -> list[list[str]]:
+    """Return the cells as `width` columns. A short row is filled with empty cells."""
+    columns: list[list[str]] = [[] for _ in range(width)]
+    for line, cells in rows:
+        if any(cells[width:]):
+            raise InputError(f"{table_name}, line {line}: more cells than the header has")
+        for column, cell in zip(columns, padded(cells, width), strict=False):
+            column.append(cell)
+    return columns
+
+
+def _parse_angle(text: str) -> float | None:
+    """Return the degrees in a text such as 48°06'04"N or 48.1 N. South and west are negative.
+
+    Return None for any other text. That includes a plain number, whose decimal mark is for the
+    table as a whole to decide.
+    """
+    match = _ANGLE.fullmatch(text)
+    if not match:
         return None
-    before, whole, minutes, seconds, decimals, after = (
-        g.replace(",", ".") for g in found.groups("")
-    )
-    angle = abs(float(whole + decimals)) + float(minutes or 0) / 60 + float(seconds or 0) / 3600
-    return -angle if whole.startswith("-") or before + after in ("S", "W") else angle
+    parts = {name: part.replace(",", ".") for name, part in match.groupdict("").items()}
+    side = parts["side_before"] + parts["side_after"]
+    if not side and not parts["minutes"]:
+        return None
+    degrees = abs(float(parts["degrees"] + parts["decimals"]))
+    minutes = float(parts["minutes"] or 0)
+    seconds = float(parts["seconds"] or 0)
+    angle = degrees + minutes / 60 + seconds / 3600
+    if parts["degrees"].startswith("-") or side in ("S", "W"):
+        return -angle
+    return angle

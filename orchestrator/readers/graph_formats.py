@@ -1,18 +1,25 @@
-"""Cables in the formats of graph tools and in TOML, as a table with a row for each cable."""
+"""Cables in the formats of graph tools and in TOML, turned into a table with a row for each.
+
+The formats are GraphML, GML, and NetworkX's node-link JSON and edge list. Each attribute of the
+edges becomes a column, so that `graph_file` reads all formats as it reads a CSV file.
+"""
 
 import json
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from bsnode.errors import InputError, TooLargeError
 from orchestrator.readers.loading import explain_read_errors
-from orchestrator.readers.tables import TextTable, normalized, read_text
+from orchestrator.readers.tables import WINDOWS_CODE_PAGE, TableRow, TextTable, cell_text, read_text
 
-MOST_BYTES, MOST_CELLS = 1 << 25, 1 << 22
-_FORMS = {
+MOST_GRAPH_BYTES = 1 << 25
+MOST_GRAPH_CELLS = 1 << 22  # cables times their attributes
+_SNIFFED_BYTES = 2000
+# How a file of each format starts.
+_FORMAT_STARTS = {
     "graphml": r"\s*<(\?xml|graphml|!)",
     "json": r"\s*\{",
     "gml": r"(?s)(\s*(#|Creator|Version)[^\n]*\n)*\s*graph\s*\[",
@@ -21,75 +28,113 @@ _FORMS = {
 
 
 class GraphTable(NamedTuple):
-    table: TextTable
-    nodes: dict[str, dict[str, Any]]  # each one's attributes
-    core: str | None = None
+    """A graph's cables as a table, and what else its file says."""
+
+    table: TextTable  # a header, and then a row for each cable
+    node_attributes: dict[str, dict[str, Any]]  # by the node's name
+    core: str | None = None  # the node that a TOML file names as the core
 
 
-def form_of(path: Path) -> str | None:
-    """By its first bytes. None is a table."""
+def graph_format_of(path: Path) -> str | None:
+    """Return "toml", "graphml", "json", "gml" or "edgelist", or None for any other file.
+
+    TOML is told by the file's name, and the others by its first bytes.
+    """
     if path.suffix.lower() == ".toml":
         return "toml"
     with explain_read_errors(path), path.open("rb") as file:
-        head = file.read(2000).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1")
-    return next((form for form, start in _FORMS.items() if re.match(start, head)), None)
+        head = file.read(_SNIFFED_BYTES)
+    # Without zero bytes and a byte order mark, ASCII letters look alike in all encodings.
+    text = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").decode("latin-1")
+    for graph_format, start in _FORMAT_STARTS.items():
+        if re.match(start, text):
+            return graph_format
+    return None
 
 
-def read_drawn(path: Path, form: str) -> GraphTable:
+def read_graph_table(path: Path, graph_format: str) -> GraphTable:
+    """Return the cables of a file whose format `graph_format_of` has found."""
     with explain_read_errors(path):
-        if path.stat().st_size > MOST_BYTES:
+        if path.stat().st_size > MOST_GRAPH_BYTES:
             raise TooLargeError(f"{path.name} is over 32 MiB; save only its cables, as CSV")
-        text = read_text(path, "cp1252")
-        if form == "toml":
-            return _toml(path.name, tomllib.loads(text))
-        graph = _parsed(path.name, text, form)
-        edges = ({**own, "from": a, "to": b} for a, b, own in graph.edges(data=True))
-        defaults = graph.graph.get("edge_default", {})
-        table = _table(path.name, (defaults | edge for edge in edges))
-        return GraphTable(table, {_text(node): own for node, own in graph.nodes(data=True)})
+        text = read_text(path, WINDOWS_CODE_PAGE)
+        if graph_format == "toml":
+            return _from_toml(path.name, tomllib.loads(text))
+        return _from_networkx(path.name, _parse_graph(path.name, text, graph_format))
 
 
-def _parsed(name: str, text: str, form: str) -> Any:
+def _parse_graph(file_name: str, text: str, graph_format: str) -> Any:
+    """Return a NetworkX graph, which may have parallel edges."""
     import networkx
 
-    if form == "graphml":
+    if graph_format == "graphml":
         if re.search(r"<!(DOCTYPE|ENTITY)", text):
-            raise InputError(f"{name} has a DOCTYPE, whose entities we do not expand; remove it")
+            raise InputError(
+                f"{file_name} has a DOCTYPE, whose entities we do not expand; remove it"
+            )
         return networkx.parse_graphml(text.lstrip(), force_multigraph=True)
-    if form == "gml":  # tools write parallel cables without saying so, and letters beyond ASCII
-        text = re.sub(r"\bmultigraph\s+\d", "", text).encode("ascii", "xmlcharrefreplace").decode()
-        return networkx.parse_gml(
-            re.sub(r"graph\s*\[", "graph [ multigraph 1 ", text, count=1), "id"
-        )
-    if form == "edgelist":
+    if graph_format == "gml":
+        return networkx.parse_gml(_as_ascii_multigraph(text), "id")
+    if graph_format == "edgelist":
         return networkx.parse_edgelist(text.splitlines(), create_using=networkx.MultiGraph)
+
     document = json.loads(text)
-    if not (edges := next((key for key in ("links", "edges") if key in document), None)):
+    if "links" in document:
+        edges_key = "links"
+    elif "edges" in document:
+        edges_key = "edges"
+    else:
         raise InputError(
-            f"{name} needs the lists `nodes` and `links`, as node_link_data writes them"
+            f"{file_name} needs the lists `nodes` and `links`, as node_link_data writes them"
         )
-    plain = {"nodes": document.get("nodes", []), edges: document[edges]}
-    return networkx.node_link_graph(plain, multigraph=True, edges=edges)
+    lists = {"nodes": document.get("nodes", []), edges_key: document[edges_key]}
+    return networkx.node_link_graph(lists, multigraph=True, edges=edges_key)
 
 
-def _toml(name: str, document: dict[str, Any]) -> GraphTable:
-    cables, core = document.pop("cables", None), document.pop("core", None)
-    if document or not isinstance(cables, list) or not all(isinstance(c, dict) for c in cables):
-        raise InputError(f"{name} must hold a list `cables`, and maybe `core`, and nothing else")
-    return GraphTable(_table(name, cables), {}, None if core is None else str(core))
+def _as_ascii_multigraph(gml: str) -> str:
+    """Return GML that NetworkX accepts.
+
+    Tools write letters beyond ASCII, and parallel cables without declaring a multigraph.
+    """
+    gml = re.sub(r"\bmultigraph\s+\d", "", gml)
+    gml = gml.encode("ascii", "xmlcharrefreplace").decode()
+    return re.sub(r"graph\s*\[", "graph [ multigraph 1 ", gml, count=1)
 
 
-def _table(name: str, cables: Iterable[Mapping[str, Any]]) -> TextTable:
-    """Its lines count the cables."""
-    listed = list(cables)
-    header = list(dict.fromkeys(key for cable in listed for key in cable))
-    if len(header) * len(listed) > MOST_CELLS:
-        raise TooLargeError(f"{name} has over {MOST_CELLS:,} attributes; save only its cables' own")
-    if not listed:
-        raise InputError(f"{name} lists no cable")
-    rows = [[_text(cable.get(key, "")) for key in header] for cable in listed]
-    return TextTable(name, list(enumerate([list(map(str, header)), *rows])))
+def _from_networkx(file_name: str, graph: Any) -> GraphTable:
+    defaults = graph.graph.get("edge_default", {})
+    cables = []
+    for a, b, attributes in graph.edges(data=True):
+        cables.append(defaults | {**attributes, "from": a, "to": b})
+    table = _as_table(file_name, cables)
+    node_attributes = {cell_text(node): attributes for node, attributes in graph.nodes(data=True)}
+    return GraphTable(table, node_attributes)
 
 
-def _text(value: Any) -> str:
-    return "" if value is None else normalized(str(value)).strip()
+def _from_toml(file_name: str, document: dict[str, Any]) -> GraphTable:
+    cables: Any = document.get("cables")
+    lists_cables = isinstance(cables, list) and all(isinstance(cable, dict) for cable in cables)
+    unknown_keys = set(document) - {"cables", "core"}
+    if unknown_keys or not lists_cables:
+        raise InputError(
+            f"{file_name} must hold a list `cables`, and maybe `core`, and nothing else"
+        )
+    core = str(document["core"]) if "core" in document else None
+    return GraphTable(_as_table(file_name, cables), {}, core)
+
+
+def _as_table(file_name: str, cables: Sequence[Mapping[str, Any]]) -> TextTable:
+    """Return a table with a column for each attribute. Its line numbers count the cables from 1."""
+    if not cables:
+        raise InputError(f"{file_name} lists no cable")
+    keys: dict[str, None] = {}  # in the order of their first use
+    for cable in cables:
+        keys.update(dict.fromkeys(cable))
+    if len(keys) * len(cables) > MOST_GRAPH_CELLS:
+        raise TooLargeError(
+            f"{file_name} has over {MOST_GRAPH_CELLS:,} attributes; save only its cables' own"
+        )
+    rows = [TableRow(0, [str(key) for key in keys])]
+    for number, cable in enumerate(cables, 1):
+        rows.append(TableRow(number, [cell_text(cable.get(key)) for key in keys]))
+    return TextTable(file_name, rows)

@@ -60,7 +60,7 @@ def workspace_counts(found: list[Variable]) -> Counts:
     """From scalars such as K, L and N, or from the cell-free book's R [N, N, L, K] beside D."""
     counts = {}
     for variable in (v for v in found if not v.problem and math.prod(v.shape) == 1):
-        if axis := vocabulary.count_named(variable.name):
+        if axis := vocabulary.axis_counted_by(variable.name):
             value = variable.load().array.ravel()[0]
             if value.imag == 0 and value.real >= 1 and value.real % 1 == 0:
                 counts[axis] = int(value.real)

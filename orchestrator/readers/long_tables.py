@@ -1,102 +1,148 @@
-"""A table with a row for each link."""
+"""A long table: one with a row for each station-user link, under a header such as `ue,bs,gain`.
+
+Each column whose title names an axis (user, station, antenna, time and so on) is a key, and
+becomes an axis of the array. Each column of values becomes a variable. An entry for which there is
+no row is NaN, which stands for an absent link.
+"""
 
 import re
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bsnode.errors import InputError
 from orchestrator.readers import vocabulary
 from orchestrator.readers.table_cells import (
-    _WHOLE,
-    Rows,
-    _is_number,
-    _numbers,
-    _said,
+    is_whole,
+    looks_numeric,
+    notes_on_skipped,
+    parse_cells,
+    whole_number,
 )
-from orchestrator.readers.tables import TextTable
+from orchestrator.readers.tables import TableCell, TableRow, TextTable, padded
 from orchestrator.readers.variable import Values, Variable
 from orchestrator.shapes import check_size
 
-_VALUE = re.compile(r"gain|loss|beta|rsrp|power|db|^pl\b|^g\b|^h\b|value|lsf|^(re|im|real|imag)\b")
+_VALUE_TITLE = re.compile(
+    r"gain|loss|beta|rsrp|power|db|^pl\b|^g\b|^h\b|value|lsf|^(re|im|real|imag)\b"
+)
 
 
-def _long(
-    name: str,
-    table: TextTable,
-    header: list[str],
-    axes: list[str | None],
-    rows: Rows,
-    skipped: list[str],
+class _KeyColumn(NamedTuple):
+    """A column that says where along one axis each row belongs."""
+
+    column: int
+    axis: str
+    positions: list[int]  # for each row
+    length: int  # of the axis
+
+
+def long_table_variables(
+    name: str, table: TextTable, header: list[str], rows: list[TableRow], skipped: list[str]
 ) -> list[Variable]:
-    """A row for each link. Numbers and names of users and stations are taken in rising order."""
-    for line, cells in rows:
-        if any(cells[len(header) :]):
-            raise InputError(f"{table.name}, line {line}: more cells than the header has")
-    rows = [(line, cells + [""] * len(header)) for line, cells in rows]
-    keys = sorted(
-        (i for i, axis in enumerate(axes) if axis),
-        key=lambda i: {"ue": 0, "bs": 1}.get(str(axes[i]), 2),
-    )
-    places, shape = [], []
-    for i in keys:
-        for line in (line for line, cells in rows if not cells[i]):
-            raise InputError(f"{table.name}, line {line}: its {header[i]} is empty")
-        labels = [_label(cells[i]) for _, cells in rows]
-        numbers = {
-            label: n for n, label in enumerate(sorted(set(labels), key=vocabulary.natural_sort_key))
-        }
-        places.append([numbers[label] for label in labels])
-        shape.append(len(numbers))
+    """Return a variable [ue, bs, other keys...] for each column of values.
+
+    A single variable is called `name`, and several are called by their columns' titles. `rows` are
+    the rows of data, and `skipped` has a phrase for each row that was left out of them.
+    """
+    for row in rows:
+        if any(row.cells[len(header) :]):
+            raise InputError(f"{table.name}, line {row.line}: more cells than the header has")
+    rows = [TableRow(row.line, padded(row.cells, len(header))) for row in rows]
+
+    keys = _read_keys(table.name, header, rows)
+    shape = [key.length for key in keys]
+    positions = tuple(key.positions for key in keys)
     check_size(table.name, *shape)
-    seen: dict[tuple[int, ...], int] = {}
-    for (line, _), place in zip(rows, zip(*places, strict=True), strict=True):
-        if seen.setdefault(place, line) != line:
-            raise InputError(
-                f"{table.name}, lines {seen[place]} and {line} are of the same link; keep one"
-            )
-    others = [
-        i
-        for i, cell in enumerate(header)
-        if cell
-        and i not in keys
-        and not vocabulary.is_label_column(cell)
-        and any(_is_number(cells[i]) for _, cells in rows)
-    ]
-    chosen = [
-        i
-        for i in others
-        if _VALUE.search(f"{vocabulary.plain_words(header[i])} {header[i].lower()}")
-    ] or others
-    if not chosen:
+    _refuse_repeated_links(table.name, rows, positions)
+
+    key_columns = [key.column for key in keys]
+    value_columns = _find_value_columns(header, rows, key_columns)
+    if not value_columns:
         raise InputError(f"{table.name} names users and stations, but has no column of numbers")
-    skipped += [
-        f"the column {cell!r}" for i, cell in enumerate(header) if cell and i not in keys + chosen
-    ]
-    notes = (
-        *_said(table, skipped),
-        f"{table.name} has a row for each link; links with none are absent.",
-    )
-    found, layout = [], ",".join(str(axes[i]) for i in keys)
-    for i in chosen:
-        values, gap = _numbers(table, [(line, cells[i]) for line, cells in rows])
-        array = np.full(shape, np.nan, values.dtype)
-        array[tuple(places)] = values
-        own = header[i] if len(chosen) > 1 else name
-        found.append(
-            Variable(
-                own,
-                array.shape,
-                array.dtype.name,
-                partial(Values, array),
-                layout=layout,
-                title=header[i],
-                notes=notes,
-                empty_cell_error=gap,
-            )
+    skipped = list(skipped)
+    for column, title in enumerate(header):
+        if title and column not in key_columns + value_columns:
+            skipped.append(f"the column {title!r}")
+    notes = notes_on_skipped(table, skipped)
+    notes.append(f"{table.name} has a row for each link; links with none are absent.")
+
+    variables = []
+    for column in value_columns:
+        parsed = parse_cells(table, [TableCell(row.line, row.cells[column]) for row in rows])
+        array = np.full(shape, np.nan, parsed.numbers.dtype)
+        array[positions] = parsed.numbers
+        variable = Variable(
+            name=name if len(value_columns) == 1 else header[column],
+            shape=array.shape,
+            kind=array.dtype.name,
+            load=partial(Values, array),
+            layout=",".join(key.axis for key in keys),
+            title=header[column],
+            notes=tuple(notes),
+            empty_cell_error=parsed.empty_cell_error,
         )
-    return found
+        variables.append(variable)
+    return variables
 
 
-def _label(text: str) -> str:
-    return str(int(re.split("[.,]", text)[0])) if _WHOLE.fullmatch(text) else text.lower()
+def _read_keys(table_name: str, header: list[str], rows: list[TableRow]) -> list[_KeyColumn]:
+    """Return the key columns: the users', the stations', and then the others from the left.
+
+    The numbers or names in each are put in rising order, and counted from 0.
+    """
+    axes = [vocabulary.axis_named(title) for title in header]
+    columns = [axes.index("ue"), axes.index("bs")]
+    columns += [column for column, axis in enumerate(axes) if axis not in (None, "ue", "bs")]
+
+    keys = []
+    for column in columns:
+        for row in rows:
+            if not row.cells[column]:
+                raise InputError(f"{table_name}, line {row.line}: its {header[column]} is empty")
+        labels = [_normal_label(row.cells[column]) for row in rows]
+        distinct = sorted(set(labels), key=vocabulary.natural_sort_key)
+        position_of = {label: position for position, label in enumerate(distinct)}
+        positions = [position_of[label] for label in labels]
+        keys.append(_KeyColumn(column, str(axes[column]), positions, len(distinct)))
+    return keys
+
+
+def _normal_label(text: str) -> str:
+    """Return a label so that 7 and 7.0 compare equal, and so do AP1 and ap1."""
+    if is_whole(text):
+        return str(whole_number(text))
+    return text.lower()
+
+
+def _refuse_repeated_links(
+    table_name: str, rows: list[TableRow], positions: tuple[list[int], ...]
+) -> None:
+    """Raise `InputError` if two rows have the same entry. `positions` is [keys][rows]."""
+    line_of: dict[tuple[int, ...], int] = {}
+    for row, entry in zip(rows, zip(*positions, strict=True), strict=True):
+        if entry in line_of:
+            raise InputError(
+                f"{table_name}, lines {line_of[entry]} and {row.line} are of the same link; "
+                "keep one"
+            )
+        line_of[entry] = row.line
+
+
+def _find_value_columns(
+    header: list[str], rows: list[TableRow], key_columns: list[int]
+) -> list[int]:
+    """Return the columns of numbers with a title such as Gain, or else all columns of numbers."""
+    numeric = []
+    titled_as_values = []
+    for column, title in enumerate(header):
+        if not title or column in key_columns or vocabulary.is_label_column(title):
+            continue
+        if not any(looks_numeric(row.cells[column]) for row in rows):
+            continue
+        numeric.append(column)
+        # The title itself is searched too, since its plain words lack a unit such as (dB).
+        if _VALUE_TITLE.search(f"{vocabulary.plain_words(title)} {title.lower()}"):
+            titled_as_values.append(column)
+    return titled_as_values or numeric

@@ -1,4 +1,4 @@
-"""The sheets of an .xlsx workbook, as tables of text."""
+"""The sheets of an .xlsx workbook as tables of text, so that they are read as CSV files are."""
 
 import warnings
 import zipfile
@@ -8,16 +8,20 @@ from typing import Any
 from bsnode.errors import InputError, TooLargeError
 from orchestrator.readers.tables import (
     MOST_TEXT_BYTES,
+    TableRow,
     TextTable,
-    normalized,
+    cell_text,
+    padded,
     read_table,
-    trimmed,
+    without_empty_margins,
 )
 
-MOST_CELLS = 1 << 24
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+MOST_SHEET_CELLS = 1 << 24
 
 
 def is_workbook(path: Path) -> bool:
+    """Return whether a file is an .xlsx workbook, whatever its name."""
     if not zipfile.is_zipfile(path):
         return False
     with zipfile.ZipFile(path) as archive:
@@ -25,32 +29,19 @@ def is_workbook(path: Path) -> bool:
 
 
 def read_tables(path: Path) -> dict[str, TextTable]:
-    """Each sheet that holds anything; or the one table of a text file."""
+    """Return each sheet that holds anything, by its title. A text file has one, named "table"."""
     if not is_workbook(path):
         return {"table": read_table(path)}
     from openpyxl import load_workbook
 
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MOST_TEXT_BYTES:
-            raise TooLargeError(f"{path.name} unpacks to over 256 MiB; save it as .npy or .mat")
-        if any(b"<!ENTITY" in archive.read(m).replace(b"\0", b"") for m in archive.infolist()):
-            raise InputError(f"{path.name} defines XML entities; open it and save it again")
+    _check_archive(path)
     tables = {}
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         for sheet in load_workbook(file, read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()  # writers often state them wrongly
-            rows, count = [], 0
-            for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-                if (count := count + len(values) + 1) > MOST_CELLS:
-                    raise TooLargeError(f"{path.name} has over {MOST_CELLS:,} cells in a sheet")
-                rows.append((line, list(map(_text, values))))
-            width = max((len(cells) for _, cells in rows), default=0)
-            rows = [(line, cells) for line, cells in rows if any(cells)]
-            if len(rows) * width > MOST_CELLS:
-                raise TooLargeError(f"{path.name} has over {MOST_CELLS:,} cells in a sheet")
+            rows = _read_sheet(sheet, path.name)
             if rows:
-                rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-                tables[sheet.title] = trimmed(f"{path.name}, sheet {sheet.title}", rows)
+                name = f"{path.name}, sheet {sheet.title}"
+                tables[sheet.title] = TextTable(name, without_empty_margins(rows))
     if not tables:
         raise InputError(
             f"{path.name} is empty, or holds formulas that no spreadsheet has computed"
@@ -58,5 +49,35 @@ def read_tables(path: Path) -> dict[str, TextTable]:
     return tables
 
 
-def _text(value: Any) -> str:
-    return "" if value is None else normalized(str(value)).strip()
+def _check_archive(path: Path) -> None:
+    """Refuse a small file that could fill the memory as it is unpacked or parsed."""
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        if sum(member.file_size for member in members) > MOST_TEXT_BYTES:
+            raise TooLargeError(f"{path.name} unpacks to over 256 MiB; save it as .npy or .mat")
+        for member in members:
+            content = archive.read(member).replace(b"\0", b"")  # to search UTF-16 too
+            if b"<!ENTITY" in content:
+                raise InputError(f"{path.name} defines XML entities; open it and save it again")
+
+
+def _read_sheet(sheet: Any, file_name: str) -> list[TableRow]:
+    """Return the rows of an openpyxl sheet that hold anything, all of one length."""
+    sheet.reset_dimensions()  # writers often state them wrongly
+    rows = []
+    width = 0
+    cells_read = 0
+    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells_read += len(values) + 1  # so that rows without cells count too
+        _check_cell_count(cells_read, file_name)
+        width = max(width, len(values))
+        cells = [cell_text(value) for value in values]
+        if any(cells):
+            rows.append(TableRow(line, cells))
+    _check_cell_count(len(rows) * width, file_name)
+    return [TableRow(row.line, padded(row.cells, width)) for row in rows]
+
+
+def _check_cell_count(count: int, file_name: str) -> None:
+    if count > MOST_SHEET_CELLS:
+        raise TooLargeError(f"{file_name} has over {MOST_SHEET_CELLS:,} cells in a sheet")
