@@ -1,69 +1,95 @@
-"""Choosing a variable."""
+"""Which of a file's variables the user means: the one named, or else the only likely one."""
 
+import math
 from fnmatch import fnmatchcase
-
-import numpy as np
 
 from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.readers.matlab_cells import TEXT_CLASSES
-from orchestrator.readers.variable import (
-    Variable,
-    stack_blocks,
-)
+from orchestrator.readers.variable import Values, Variable, stack_blocks
 from orchestrator.readers.vocabulary import natural_sort_key
 from orchestrator.shapes import check_size
 
-
-def channel_candidates(found: list[Variable]) -> list[Variable]:
-    """Those that may be the channel, or hold it. R and T are its covariances."""
-    whole = [
-        v for v in found if not v.is_part and v.kind.removeprefix("MATLAB ") not in TEXT_CLASSES
-    ]
-    large = [v for v in whole if sum(length > 1 for length in v.shape) > 1] or [
-        v for v in whole if not v.problem
-    ]
-    return ([v for v in large if v.name not in ("R", "T")] or large) + [
-        v for v in whole if v.problem
-    ]
+_MOST_LISTED = 12  # names in a message
 
 
-def choose_variable(found: list[Variable], name: str | None) -> Variable:
-    """By name; by a pattern, stacked in natural order; or else the only candidate there is."""
-    by_name = {variable.name: variable for variable in found}
+def choose_variable(variables: list[Variable], name: str | None) -> Variable:
+    """Return the variable with this name, or raise `InputError`.
+
+    A pattern such as `bs*` gives all that match, stacked along a new first axis in the order of
+    their names. Without a name, the file must have just one variable that may be the channel.
+    """
     if name is None:
-        possible = channel_candidates(found)
-        if len(possible) == 1:
-            return possible[0]
-        if not possible:
-            raise InputError(
-                ". ".join(
-                    ["the file holds no numeric array", *filter(None, (v.problem for v in found))]
-                )
-            )
-        listed = ", ".join(
-            f"{v.name} {v.kind if v.problem else list(v.shape)}" for v in possible[:12]
-        )
-        raise InputError(f"the file holds several arrays; choose one with --variable: {listed}")
-    if name.lstrip("/") in by_name:
-        return by_name[name.lstrip("/")]
-    matches = sorted(
-        (v for v in found if fnmatchcase(v.name, name) and not v.is_part),
-        key=lambda v: natural_sort_key(v.name),
-    )
+        return _only_candidate(variables)
+    by_name = {variable.name: variable for variable in variables}
+    relative_name = name.lstrip("/")  # HDF5 tools show names with a leading slash
+    if relative_name in by_name:
+        return by_name[relative_name]
+
+    whole = [variable for variable in variables if not variable.is_part]
+    matches = [variable for variable in whole if fnmatchcase(variable.name, name)]
     if not matches:
-        inside = [key for key in by_name if key.startswith((f"{name}.", f"{name}/"))]
-        hint = (
-            f"; name a field: {', '.join(inside[:12])}"
-            if inside
-            else suggestion(name, list(by_name)) * bool(found)
-        )
-        raise InputError(f"the file has no numeric array {name!r}{hint}")
-    check_size(name, sum(int(np.prod(v.shape, dtype=float)) for v in matches))
-    return Variable(
-        name,
-        (len(matches), *matches[0].shape),
-        "cell",
-        lambda: stack_blocks([v.load().array for v in matches], (len(matches),)),
-        matches[0].from_matlab,
-    )
+        raise InputError(f"the file has no numeric array {name!r}{_hint(name, list(by_name))}")
+    matches.sort(key=lambda variable: natural_sort_key(variable.name))
+    return _stacked(name, matches)
+
+
+def channel_candidates(variables: list[Variable]) -> list[Variable]:
+    """Return the variables that may be the channel, and then the unreadable ones that may hold it.
+
+    Scalars, vectors and the covariances R and T count only if there is nothing better.
+    """
+    whole = [variable for variable in variables if not (variable.is_part or _is_text(variable))]
+    candidates = [variable for variable in whole if _has_two_long_axes(variable)]
+    if not candidates:
+        candidates = [variable for variable in whole if not variable.problem]
+    without_covariances = [variable for variable in candidates if variable.name not in ("R", "T")]
+    if without_covariances:
+        candidates = without_covariances
+    unreadable = [variable for variable in whole if variable.problem]
+    return candidates + unreadable
+
+
+def _is_text(variable: Variable) -> bool:
+    return variable.kind.removeprefix("MATLAB ") in TEXT_CLASSES
+
+
+def _has_two_long_axes(variable: Variable) -> bool:
+    return len([length for length in variable.shape if length > 1]) >= 2
+
+
+def _only_candidate(variables: list[Variable]) -> Variable:
+    candidates = channel_candidates(variables)
+    if len(candidates) == 1:
+        return candidates[0]
+    if not candidates:
+        problems = [variable.problem for variable in variables if variable.problem]
+        raise InputError(". ".join(["the file holds no numeric array", *problems]))
+    listed = ", ".join(_describe(variable) for variable in candidates[:_MOST_LISTED])
+    raise InputError(f"the file holds several arrays; choose one with --variable: {listed}")
+
+
+def _describe(variable: Variable) -> str:
+    if variable.problem:
+        return f"{variable.name} {variable.kind}"
+    return f"{variable.name} {list(variable.shape)}"
+
+
+def _hint(wrong_name: str, names: list[str]) -> str:
+    """Return the end of a message that points from a wrong name to those that there are."""
+    fields = [name for name in names if name.startswith((f"{wrong_name}.", f"{wrong_name}/"))]
+    if fields:
+        return f"; name a field: {', '.join(fields[:_MOST_LISTED])}"
+    if names:
+        return suggestion(wrong_name, names)
+    return ""
+
+
+def _stacked(name: str, blocks: list[Variable]) -> Variable:
+    check_size(name, sum(math.prod(block.shape) for block in blocks))
+
+    def load() -> Values:
+        return stack_blocks([block.load().array for block in blocks], (len(blocks),))
+
+    first = blocks[0]
+    return Variable(name, (len(blocks), *first.shape), "cell", load, from_matlab=first.from_matlab)

@@ -1,10 +1,12 @@
-"""The variables of an input, whatever its format. The format is told by content, not by name."""
+"""The variables of an input, whatever its format, and the checks that all their numbers need.
+
+A file's format is told by its first bytes, and not by its name. Whatever goes wrong in reading it
+reaches the user as an `InputError` that names the file.
+"""
 
 import contextlib
 import dataclasses
-import zipfile
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,11 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.options.groups import FileOptions
-from orchestrator.readers.complex_parts import joined
-from orchestrator.readers.npy import _mapped, _member, _npy
+from orchestrator.readers.complex_parts import pair_real_and_imaginary
+from orchestrator.readers.impulse_responses import convert_impulse_responses
+from orchestrator.readers.npy import npy_variables, npz_variables
 from orchestrator.readers.numeric_tables import table_variables
-from orchestrator.readers.tables import parse_number
+from orchestrator.readers.tables import TextTable, parse_number
 from orchestrator.readers.variable import (
     Values,
     Variable,
@@ -29,50 +32,75 @@ from orchestrator.shapes import check_size
 
 # A path; or in Python an array, a CPU tensor, a list of them, or a dict of them by name.
 Input = Any
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+LARGEST_VALUE = 1e30
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_MATLAB_73_HEADER_BYTES = 512  # that come before the HDF5 signature
+_BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc")
 
 
 def list_variables(source: Input, options: FileOptions | None = None) -> list[Variable]:
-    options = options or FileOptions()
+    """Return the variables of a file, or of arrays in memory.
+
+    Real and imaginary parts also appear joined, and an impulse response appears as a channel on
+    the subcarriers that `options` give.
+    """
+    if options is None:
+        options = FileOptions()
     if isinstance(source, Path):
         with explain_read_errors(source):
-            found = _in_file(source)
-        found = [
-            dataclasses.replace(
-                v,
-                load=partial(_guarded, source, v),
-                load_slice=v.load_slice and explain_read_errors(source)(v.load_slice),
-            )
-            for v in found
-        ]
+            variables = _variables_in_file(source)
+        variables = [_with_guarded_loading(variable, source) for variable in variables]
+    elif isinstance(source, dict):
+        variables = [_variable_in_memory(name, value) for name, value in source.items()]
     else:
-        named = source if isinstance(source, dict) else {"array": source}
-        found = [_in_memory(name, value) for name, value in named.items()]
-    return joined(found, options.subcarriers, options.subcarrier_khz)
+        variables = [_variable_in_memory("array", source)]
+    variables = pair_real_and_imaginary(variables)
+    return convert_impulse_responses(variables, options.subcarriers, options.subcarrier_khz)
 
 
 def only_array(source: Input, option: str, prefer: str | None = None) -> Array:
-    """The array of an input that should hold just one."""
-    found = [v for v in list_variables(source) if not v.is_part and not v.problem]
-    found = [v for v in found if v.name == (prefer or option)] or found
-    if len(found) != 1:
-        raise InputError(f"the {option} file must hold one array, or one named {prefer or option}")
-    if found[0].empty_cell_error:
-        raise InputError(found[0].empty_cell_error)
-    return found[0].load().array
+    """Return the array of an input that should hold just one.
+
+    `option` is the option that gave the input. Of several arrays, the one named `prefer` is taken,
+    or by default the one named as the option is.
+    """
+    wanted_name = prefer or option
+    variables = list_variables(source)
+    usable = [variable for variable in variables if not (variable.is_part or variable.problem)]
+    named = [variable for variable in usable if variable.name == wanted_name]
+    if named:
+        usable = named
+    if len(usable) != 1:
+        raise InputError(f"the {option} file must hold one array, or one named {wanted_name}")
+    (variable,) = usable
+    if variable.empty_cell_error:
+        raise InputError(variable.empty_cell_error)
+    return variable.load().array
 
 
 def check_finite(array: Array, what: str, axes: str | None = None, remedy: str = "") -> None:
-    if not np.isfinite(array).all():
-        place = np.unravel_index(np.isfinite(array).argmin(), array.shape)
-        kind = "a NaN" if np.isnan(array[place]) else "an infinity"
-        where = f"{[int(i) for i in place]}" + (f" ({axes}; from 0)" if axes else " (from 0)")
-        raise InputError(f"{what} has {kind} at {where}{remedy if kind == 'a NaN' else ''}")
-    if array.size and max(abs(array.real).max(), abs(array.imag).max()) > np.float64(1e30):
+    """Raise `InputError` if an array has a NaN, an infinity or a huge value.
+
+    The message calls the array `what` and its axes `axes`. For a NaN it ends with `remedy`.
+    """
+    finite = np.isfinite(array)
+    if not finite.all():
+        index = np.unravel_index(finite.argmin(), array.shape)
+        legend = f"{axes}; from 0" if axes else "from 0"
+        where = f"{[int(i) for i in index]} ({legend})"
+        if np.isnan(array[index]):
+            raise InputError(f"{what} has a NaN at {where}{remedy}")
+        raise InputError(f"{what} has an infinity at {where}")
+    if not array.size:
+        return
+    largest = max(abs(array.real).max(), abs(array.imag).max())
+    if largest > np.float64(LARGEST_VALUE):  # a plain float would overflow beside half precision
         raise InputError(f"{what} has values above 1e30; scale them down")
 
 
 def as_array(value: Any) -> Array:
+    """Return a list, an array or a CPU tensor as a NumPy array of numbers."""
     if hasattr(value, "detach"):  # PyTorch
         value = value.detach().resolve_conj()
     try:
@@ -83,7 +111,11 @@ def as_array(value: Any) -> Array:
 
 @contextlib.contextmanager
 def explain_read_errors(path: Path) -> Iterator[None]:
-    """Each library has its own exceptions for a damaged file, and few of them are documented."""
+    """Turn any exception from reading this file into an `InputError` that names the file.
+
+    All are caught, because each library has its own exceptions for a damaged file, and few of them
+    are documented.
+    """
     try:
         yield
     except InputError:
@@ -95,27 +127,44 @@ def explain_read_errors(path: Path) -> Iterator[None]:
         raise InputError(f"{path.name} is truncated or damaged ({cause}); save it again") from None
 
 
-def _guarded(path: Path, variable: Variable) -> Values:
-    check_size(f"{variable.name} in {path.name}", *variable.shape)
-    with explain_read_errors(path):
-        return variable.load()
+def _with_guarded_loading(variable: Variable, path: Path) -> Variable:
+    """Return the variable with loaders that explain errors. `load` first checks the size."""
+
+    def load() -> Values:
+        check_size(f"{variable.name} in {path.name}", *variable.shape)
+        with explain_read_errors(path):
+            return variable.load()
+
+    load_slice = variable.load_slice
+    if load_slice is not None:
+        load_slice = explain_read_errors(path)(load_slice)  # as a decorator
+    return dataclasses.replace(variable, load=load, load_slice=load_slice)
 
 
-def _in_memory(name: str, value: Any) -> Variable:
-    if isinstance(value, list | tuple) and value and all(hasattr(v, "shape") for v in value):
+def _variable_in_memory(name: str, value: Any) -> Variable:
+    if _is_list_of_arrays(value):
         values = stack_blocks([as_array(block) for block in value], (len(value),))
     else:
         values = Values(as_array(value))
     return Variable(name, values.array.shape, values.array.dtype.name, lambda: values)
 
 
-def _in_file(path: Path) -> list[Variable]:
+def _is_list_of_arrays(value: Any) -> bool:
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(hasattr(item, "shape") for item in value)
+
+
+def _variables_in_file(path: Path) -> list[Variable]:
+    """Return a file's variables, by the reader of its format.
+
+    The readers that need SciPy or h5py are imported only for their files, to save start-up time.
+    """
     with path.open("rb") as file:
-        head = file.read(520)
+        head = file.read(_MATLAB_73_HEADER_BYTES + len(_HDF5_SIGNATURE))
+
     if head.startswith(b"\x93NUMPY"):
-        found = [_npy("array", partial(path.open, "rb"))]
-        plain = found[0].kind.startswith(("complex", "float", "int"))
-        return [dataclasses.replace(found[0], load_slice=partial(_mapped, path) if plain else None)]
+        return npy_variables(path)
     if head.startswith((b"CDF\x01", b"CDF\x02")):
         from orchestrator.readers.netcdf import netcdf_variables
 
@@ -128,15 +177,9 @@ def _in_file(path: Path) -> list[Variable]:
         raise InputError(
             f"{path.name} is in Excel's old format, or has a password; save it as .xlsx"
         )
-    if head.startswith(b"PK") and not is_workbook(path):
-        with zipfile.ZipFile(path) as archive:
-            names = [name for name in archive.namelist() if name.endswith(".npy")]
-        if not names:
-            raise InputError(
-                f"{path.name} holds no .npy arrays; save it as .npz, .mat, .xlsx or CSV"
-            )
-        return [_npy(name[:-4], partial(_member, path, name)) for name in names[:1000]]
-    if head.startswith(_HDF5) or head[512:] == _HDF5:
+    if head.startswith(b"PK") and not is_workbook(path):  # both are zip archives
+        return npz_variables(path)
+    if head.startswith(_HDF5_SIGNATURE) or head[_MATLAB_73_HEADER_BYTES:] == _HDF5_SIGNATURE:
         from orchestrator.readers.hdf5 import hdf5_variables
 
         return hdf5_variables(path)
@@ -146,18 +189,33 @@ def _in_file(path: Path) -> list[Variable]:
         return v5_variables(path)
     if head.startswith(b"\x80"):
         raise InputError(f"{path.name} is a pickle, which can run code; save it with numpy.save")
-    if path.suffix.lower() in (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc"):
+    if path.suffix.lower() in _BINARY_SUFFIXES:
         raise InputError(
             f"{path.name} does not start as a {path.suffix} file does: it is truncated, or in "
             "another format (in MATLAB or Octave, save with -v7)"
         )
-    tables, found = read_tables(path), []
+    return _variables_in_tables(path)
+
+
+def _variables_in_tables(path: Path) -> list[Variable]:
+    """Return the variables of a text file or a workbook. One bad sheet spoils no other."""
+    tables = read_tables(path)
+    variables = []
     for name, table in tables.items():
         try:
-            found += table_variables(name, table)
+            variables += table_variables(name, table)
         except InputError as error:
             if len(tables) == 1:
                 raise
-            numbers = any(parse_number(cell) is not None for _, row in table.rows for cell in row)
-            found.append(unreadable_variable(name, "sheet" if numbers else "string", str(error)))
-    return found
+            # A sheet of text alone is a "string", so that it is no candidate for the channel.
+            kind = "sheet" if _holds_a_number(table) else "string"
+            variables.append(unreadable_variable(name, kind, str(error)))
+    return variables
+
+
+def _holds_a_number(table: TextTable) -> bool:
+    for row in table.rows:
+        for cell in row.cells:
+            if parse_number(cell) is not None:
+                return True
+    return False

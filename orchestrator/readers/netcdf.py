@@ -1,7 +1,12 @@
-"""NetCDF 3, and the packing of numbers that NetCDF 4 shares with it."""
+"""NetCDF 3 files, and the packing of numbers that NetCDF 4 shares with them.
 
+By the CF conventions, a variable's attributes may say that its stored numbers are scaled, and
+which of them stand for a missing value. NetCDF 4 files are HDF5, and are read by `hdf5`.
+"""
+
+import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,63 +15,95 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.readers.variable import Values, Variable, as_numeric
+from orchestrator.readers.variable import Slices, Values, Variable, as_numeric
 
-_MASKS = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
-PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned", *_MASKS)
-# What the format puts where nothing was written, unless a variable has a fill value of its own.
-# Bytes have none.
-_NEVER_WRITTEN = dict.fromkeys(("f4", "f8"), 9.969209968386869e36) | {
-    **{"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806},
-    **{"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
+_MISSING_ATTRIBUTES = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
+PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned", *_MISSING_ATTRIBUTES)
+# What the format puts where nothing was written, by dtype, unless a variable has a fill value of
+# its own. Bytes have none.
+_DEFAULT_FILL_VALUES = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": -32767,
+    "i4": -2147483647,
+    "i8": -9223372036854775806,
+    "u2": 65535,
+    "u4": 4294967295,
+    "u8": 18446744073709551614,
 }
 
 
 def netcdf_variables(path: Path) -> list[Variable]:
-    # Mapped, so that listing reads the header alone. SciPy warns if a view outlives the file.
-    with warnings.catch_warnings(action="ignore"), netcdf_file(path, mmap=True) as file:
-        return [
-            Variable(
-                name,
-                item.shape,
-                item.data.dtype.name,
-                partial(_load, path, name),
-                axis_names=tuple(item.dimensions),
-                load_slice=partial(_load, path, name),
+    """Return the variables of a NetCDF 3 file, without text and the labels of axes."""
+    variables = []
+    with _open_mapped(path) as file:
+        for name, item in file.variables.items():
+            if name in file.dimensions or item.typecode() == "c":
+                continue
+            load = partial(_load, path, name)
+            kind = item.data.dtype.name
+            axis_names = tuple(item.dimensions)
+            variables.append(
+                Variable(name, item.shape, kind, load, axis_names=axis_names, load_slice=load)
             )
-            for name, item in file.variables.items()
-            if name not in file.dimensions and item.typecode() != "c"
-        ]
-
-
-def _load(path: Path, name: str, index: tuple[slice, ...] = ()) -> Values:
-    with warnings.catch_warnings(action="ignore"), netcdf_file(path, mmap=True) as file:
-        item = file.variables[name]
-        attributes = {key: getattr(item, key) for key in PACKING_ATTRIBUTES if hasattr(item, key)}
-        return Values(unpack_numbers(as_numeric(np.array(item.data[index])), attributes, True))
+    return variables
 
 
 def unpack_numbers(array: Array, attributes: Mapping[str, Any], is_netcdf: bool) -> Array:
-    """By the CF conventions. A fill value, or one outside the valid range, becomes NaN."""
-    stored, missing = array.dtype, np.zeros(array.shape, bool)
-    if stored.str[1:] in _NEVER_WRITTEN and (is_netcdf or stored.kind == "f"):
-        attributes = {"_FillValue": _NEVER_WRITTEN[stored.str[1:]], **attributes}
-    if attributes.get("_Unsigned") in ("true", b"true") and stored.kind == "i":
+    """Return the numbers that a stored array stands for, with NaN for those that are missing.
+
+    `attributes` are the variable's. `is_netcdf` is false for a plain HDF5 file, in which an integer
+    that equals NetCDF's default fill value is an ordinary number.
+    """
+    stored_type = array.dtype
+    type_code = stored_type.str[1:]  # without the byte order
+    if type_code in _DEFAULT_FILL_VALUES and (is_netcdf or stored_type.kind == "f"):
+        attributes = {"_FillValue": _DEFAULT_FILL_VALUES[type_code], **attributes}
+    if attributes.get("_Unsigned") in ("true", b"true") and stored_type.kind == "i":
         array = array.view(f"u{array.itemsize}")
-    given = {
-        key: np.ravel(attributes[key]).astype(stored).view(array.dtype)
-        for key in _MASKS
-        if key in attributes and np.asarray(attributes[key]).dtype.kind in "iuf"
-    }
-    for key in {"_FillValue", "missing_value"} & set(given):
-        missing |= np.isin(array, given[key])
-    for end, outside, key in ((0, np.less, "valid_min"), (-1, np.greater, "valid_max")):
-        if (limits := given.get("valid_range", given.get(key))) is not None:
-            missing |= outside(array, limits[end])
-    if {"scale_factor", "add_offset"} & set(attributes):
-        scale, offset = (
-            np.float64(np.ravel(attributes.get(key, default))[0])
-            for key, default in (("scale_factor", 1), ("add_offset", 0))
-        )
+
+    missing = _missing_entries(array, attributes, stored_type)
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        scale = np.float64(np.ravel(attributes.get("scale_factor", 1))[0])
+        offset = np.float64(np.ravel(attributes.get("add_offset", 0))[0])
         array = array * scale + offset
-    return np.where(missing, np.nan, array) if missing.any() else array
+    if missing.any():
+        return np.where(missing, np.nan, array)
+    return array
+
+
+def _missing_entries(array: Array, attributes: Mapping[str, Any], stored_type: Any) -> Array:
+    """Return a mask of the entries that are a fill value, or outside the valid range."""
+    # The attributes' numbers are converted as the array's were, so that they compare exactly.
+    numbers = {}
+    for key in _MISSING_ATTRIBUTES:
+        if key in attributes and np.asarray(attributes[key]).dtype.kind in "iuf":
+            numbers[key] = np.ravel(attributes[key]).astype(stored_type).view(array.dtype)
+
+    missing = np.zeros(array.shape, bool)
+    for key in ("_FillValue", "missing_value"):
+        if key in numbers:
+            missing |= np.isin(array, numbers[key])
+    lower_limits = numbers.get("valid_range", numbers.get("valid_min"))
+    if lower_limits is not None:
+        missing |= array < lower_limits[0]
+    upper_limits = numbers.get("valid_range", numbers.get("valid_max"))
+    if upper_limits is not None:
+        missing |= array > upper_limits[-1]
+    return missing
+
+
+@contextlib.contextmanager
+def _open_mapped(path: Path) -> Iterator[Any]:
+    """Open a file as a memory map, so that only what is used is read."""
+    # SciPy warns if a view of the map outlives the file. What we return is always a copy.
+    with warnings.catch_warnings(action="ignore"), netcdf_file(path, mmap=True) as file:
+        yield file
+
+
+def _load(path: Path, name: str, slices: Slices = ()) -> Values:
+    with _open_mapped(path) as file:
+        item = file.variables[name]
+        attributes = {key: getattr(item, key) for key in PACKING_ATTRIBUTES if hasattr(item, key)}
+        stored = as_numeric(np.array(item.data[slices]))
+        return Values(unpack_numbers(stored, attributes, is_netcdf=True))

@@ -8,6 +8,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from orchestrator.readers import vocabulary
 from orchestrator.readers.tables import TableCell, TextTable, parse_number
+from orchestrator.readers.variable import has_imaginary_part
 
 _START_OF_NUMBER = re.compile(r"[(']?[+-]?\.?\d")
 _WHOLE_NUMBER = re.compile(r"\+?\d+([.,]0*)?")
@@ -27,7 +28,7 @@ def parse_cells(table: TextTable, cells: list[TableCell]) -> ParsedCells:
     filled = np.array([not is_empty(cell.text) for cell in cells])
     numbers = np.full(len(cells), np.nan, complex)
     numbers[filled] = table.parse_numbers([cell for cell in cells if not is_empty(cell.text)])
-    if not np.nan_to_num(numbers.imag).any():
+    if not has_imaginary_part(numbers):
         numbers = numbers.real
     if filled.all():
         return ParsedCells(numbers, None)
