@@ -1,4 +1,8 @@
-"""What a variable's names and numbers say that it is, where that is no channel and no gain."""
+"""What the names and numbers of a variable say about what it holds.
+
+`rzf inspect` uses this so as not to offer positions, rays or raw samples as a channel. It is
+guesswork, so it leads to advice, and never changes a number that a run reads.
+"""
 
 import re
 
@@ -6,8 +10,9 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from orchestrator.readers import vocabulary
-from orchestrator.readers.variable import Variable
+from orchestrator.readers.variable import Variable, split_name
 
+# Each kind of content that is neither a channel nor gains, and what the user can do about it.
 ADVICE = {
     "positions": "Save them as a table with the columns x and y, or lon and lat.",
     "rays": "Save the channel on subcarriers in their place: with Sionna RT, paths.cfr(...) or the "
@@ -17,57 +22,105 @@ ADVICE = {
     "QuaDRiGa's own format": "Load it with qd_channel.mat_load, and save the coeff and delay of "
     "its links in a struct array of users by stations.",
 }
-_NAMED = {
+# The words by which a real array gives away its kind.
+_WORDS_OF_KIND = {
     "positions": r"pos(itions?)?|loc(ation)?s?|coord(inate)?s?|xyz?|lat(itude)?|lon(gitude)?"
     r"|dist\w*",
     "rays": r"rays?|paths|[adt]o[ad]|tau|delays?|angles?|azimuths?|zeniths?",
     "labels": r"ids?|idx|index|indices|pci|time|timestamps?|times",
 }
-_GAIN = r"gains?|loss|pathloss|pl|beta|lsf|snr|db|dbm"
-_RECEIVED = r"rsrp|rss|rssi|p ?rx|rx ?(power|lev\w*)|received|dbm"
+_GAIN_WORDS = r"gains?|loss|pathloss|pl|beta|lsf|snr|db|dbm"
+_RECEIVED_POWER_WORDS = r"rsrp|rss|rssi|p ?rx|rx ?(power|lev\w*)|received|dbm"
+_RAW_SAMPLE_WORDS = r"iq samples|waveform|adc|(pilot|raw|rx|uplink) samples"
+# What ray tracers call the gains of their paths, and the delays: Sionna RT, and DeepMIMO.
+_DELAYS_BESIDE = {"a": "tau", "channel": "toa"}
 
 
-def says(variable: Variable, pattern: str) -> bool:
-    """Whether its own name, or its header, has such a word."""
-    text = re.sub(r"[(\[\])]", " ", f"{re.split('[./]', variable.name)[-1]} {variable.title}")
-    return bool(re.search(rf"\b({pattern})\d*\b", vocabulary.plain_words(text)))
+def mentions(variable: Variable, words: str) -> bool:
+    """Return whether a variable's own name or its table's header has a word of this pattern."""
+    _, name = split_name(variable.name)
+    # Without their brackets, units such as (dBm) count as words too.
+    text = re.sub(r"[(\[\])]", " ", f"{name} {variable.title}")
+    return bool(re.search(rf"\b({words})\d*\b", vocabulary.plain_words(text)))
 
 
-def names_gains(variable: Variable) -> bool:
-    return says(variable, f"{_GAIN}|{_RECEIVED}")
+def is_named_as_gains(variable: Variable) -> bool:
+    return mentions(variable, f"{_GAIN_WORDS}|{_RECEIVED_POWER_WORDS}")
 
 
 def is_received_power(variable: Variable) -> bool:
-    return says(variable, _RECEIVED)
+    """Return whether a name such as RSRP suggests gains that include the transmit power."""
+    return mentions(variable, _RECEIVED_POWER_WORDS)
 
 
-def seems(variable: Variable, array: Array, found: list[Variable]) -> str | None:
-    """One of `ADVICE`."""
-    stem, last = re.fullmatch(r"(.*?)([^./]*)", variable.name).groups()  # type: ignore[union-attr]
-    beside = {v.name.removeprefix(stem).lower(): v for v in found if v.name.startswith(stem)}
-    if re.fullmatch(r"channel_\d+_\w+|Order|Dimension", last) and "channel_00001_coeffs" in beside:
-        return "QuaDRiGa's own format"
-    # Delays with an entry for each along the last axis, that did not make an impulse response.
-    delays = beside.get("tau" if last == "a" else "toa" if last == "channel" else "/")
-    if delays and not variable.impulse_response and delays.shape[-1:] == array.shape[-1:]:
-        return "rays"
-    stored_whole = "int" in variable.kind and array.dtype.kind in "iu"
-    if (stored_whole and array.ndim > 2 and not says(variable, r"h|csi|channel|gains?")) or says(
-        variable, r"iq samples|waveform|adc|(pilot|raw|rx|uplink) samples"
+def note_on_received_power(variable: Variable) -> str:
+    return (
+        f"{variable.title or variable.name} seems to be received power, which has the transmit "
+        "power in it. So that this counts once, give --tx-power-dbm 0 for dBm or mW, and 30 for "
+        "watts, with the noise on the same bandwidth."
+    )
+
+
+def is_deepmimo_field(variable: Variable) -> bool:
+    """Return whether a variable is DeepMIMO's `dataset{bs}.user{ue}.channel`."""
+    return variable.name.endswith(".user.channel")
+
+
+def other_content(variable: Variable, array: Array, variables: list[Variable]) -> str | None:
+    """Return the key of `ADVICE` for what a variable seems to hold, or None if nothing fits.
+
+    `array` has its numbers, and `variables` are all those of its file.
+    """
+    parent, name = split_name(variable.name)
+    siblings = {}
+    for other in variables:
+        if other.name.startswith(parent):
+            siblings[other.name.removeprefix(parent).lower()] = other
+
+    if (
+        re.fullmatch(r"channel_\d+_\w+|Order|Dimension", name)
+        and "channel_00001_coeffs" in siblings
     ):
+        return "QuaDRiGa's own format"
+    if name in _DELAYS_BESIDE and not variable.impulse_response:
+        # With a delay for each entry along it, the last axis counts paths.
+        delays = siblings.get(_DELAYS_BESIDE[name])
+        if delays and delays.shape[-1:] == array.shape[-1:]:
+            return "rays"
+    if _seems_raw_samples(variable, array):
         return "raw samples"
-    if np.iscomplexobj(array) or names_gains(variable):
+    if np.iscomplexobj(array) or is_named_as_gains(variable):
         return None
-    named = next((kind for kind, pattern in _NAMED.items() if says(variable, pattern)), None)
-    return named or ("rays" if _has_delays(array) else None)
+    for kind, words in _WORDS_OF_KIND.items():
+        if mentions(variable, words):
+            return kind
+    if _seems_table_of_rays(array):
+        return "rays"
+    return None
 
 
-def _has_delays(array: Array) -> bool:
-    """Among rows of powers in dB and of angles, one of delays in seconds."""
-    for axis in (axis for axis, length in enumerate(array.shape) if 3 < length < 17):
-        rows = np.moveaxis(np.nan_to_num(array), axis, 0).reshape(array.shape[axis], -1)
+def _seems_raw_samples(variable: Variable, array: Array) -> bool:
+    """Return whether it is named as samples, or is integers on many axes and no named channel."""
+    if mentions(variable, _RAW_SAMPLE_WORDS):
+        return True
+    holds_integers = "int" in variable.kind and array.dtype.kind in "iu"
+    return holds_integers and array.ndim > 2 and not mentions(variable, r"h|csi|channel|gains?")
+
+
+def _seems_table_of_rays(array: Array) -> bool:
+    """Return whether a short axis seems to list the properties of rays.
+
+    Just one of its rows is then tiny, as delays in seconds are. At least three reach above 10, as
+    angles in degrees and powers in dB do.
+    """
+    for axis, length in enumerate(array.shape):
+        if not 4 <= length <= 16:
+            continue
+        rows = np.moveaxis(np.nan_to_num(array), axis, 0).reshape(length, -1)
+        ray_count = rows.shape[1]
         peaks = abs(rows).max(1)
-        tiny = (rows >= 0).all(1) & (peaks > 0) & (peaks < 1e-4)
-        if tiny.sum() == 1 and (peaks > 10).sum() > 2 and rows.shape[1] > 2:
+        like_delays = (rows >= 0).all(1) & (peaks > 0) & (peaks < 1e-4)
+        like_angles_or_powers = peaks > 10
+        if like_delays.sum() == 1 and like_angles_or_powers.sum() >= 3 and ray_count >= 3:
             return True
     return False

@@ -59,7 +59,7 @@ class GraphFile(NamedTuple):
 
     name: str  # the file's, for messages
     cables: list[Cable]
-    core: str | None  # the switch at which users' data enters, if the file names one
+    core: str | None  # the switch at the centre of the backhaul, if the file names one
     node_attributes: dict[str, dict[str, Any]]  # what a graph tool stored with each node
     notes: list[str]  # for the user: what was assumed, and what was left unused
 
@@ -220,6 +220,7 @@ def _drop_unusable_columns(table: HeadedTable, notes: list[str], from_graph_tool
 
 
 def _read_cables(table: HeadedTable, notes: list[str]) -> list[Cable]:
+    """Return a cable for each row, with checked figures. Lengths become delays in fibre."""
     _refuse_ambiguous_points(table)
     numbers = table.read_numbers("delay", "rate", "length")
     unknown = np.full(len(table.lines), np.nan)

@@ -1,100 +1,98 @@
-"""What a file holds, and each way in which it might be run."""
+"""What a file of arrays or positions holds, and each way in which it might be run.
+
+The report is a dict, which `rzf inspect` prints, and which the REST API returns as JSON.
+"""
 
 import math
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.readers import evidence
-from orchestrator.readers.channels import RECEIVED_POWER_ADVICE
 from orchestrator.readers.choosing import channel_candidates, choose_variable
-from orchestrator.readers.layout_guessing import (
-    as_traces,
-    book_counts,
-    readings,
-    workspace_counts,
-)
-from orchestrator.readers.loading import list_variables
+from orchestrator.readers.layouts import BOOK_LAYOUT
+from orchestrator.readers.loading import LARGEST_VALUE, list_variables
 from orchestrator.readers.positions import has_positions, read_positions
 from orchestrator.readers.suggested_runs import (
-    PHYSICAL,
-    Options,
-    _command,
-    _meanings,
-    _options,
+    EXAMPLE_POWERS,
+    finite_nonzero,
+    run_command,
+    suggest_runs,
 )
-from orchestrator.readers.variable import Variable
+from orchestrator.readers.variable import Variable, has_imaginary_part
+from orchestrator.readers.vocabulary import mask_numbers
 
-_KINDS = {"db": "gains in dB", "loss-db": "path losses in dB", "linear": "linear gains"}
+VariableReport = dict[str, Any]  # see `_describe`
 
 
 def inspect_file(path: Path, shown_as: str) -> dict[str, Any]:
-    """`command` is null unless the file leaves one reading."""
+    """Return a report on a file. Its commands call the file `shown_as`.
+
+    The report has these keys:
+        variables: a description of each variable, with the ways to run it under `layouts`.
+        command: the command that runs the file, or None unless there is just one.
+        likely: the name of the variable that is most like a channel, if any can be run.
+        seems: otherwise, what the file seems to hold (a key of `evidence.ADVICE`), or None.
+        positions, notes: for a table of positions, its counts of stations and users, and notes.
+    """
     if path.is_file() and has_positions(path):
-        stations, users, _, notes = read_positions(path)
-        powered = not np.isnan(stations.power_dbm).any()
-        return {
-            "positions": {"stations": len(stations.points), "users": len(users.points)},
-            "seems": "positions",
-            "notes": notes,
-            "variables": [],
-            "command": _command(shown_as, {"noise_dbm": -94} if powered else PHYSICAL),
-        }
-    found = list_variables(path)
-    possible = {variable.name for variable in channel_candidates(found)}
-    rows = [_describe(variable, found, variable.name in possible, shown_as) for variable in found]
-    if stacked := _one_for_each_station(found):
-        rows, possible = [row | {"layouts": []} for row in rows], {"*"}
-        rows.append(_describe(stacked, [stacked], True, shown_as))
-    usable = sorted((row for row in rows if row["layouts"]), key=_likeness, reverse=True)
-    if not usable:
-        kinds = [
-            row["seems"]
-            for row in sorted(rows, key=lambda r: -math.prod(r["shape"]))
-            if "seems" in row
-        ]
-        return {"variables": rows, "seems": next(iter(kinds), None), "command": None}
-    best = usable[0]
-    # The book's own names leave no doubt about which array is the channel.
-    settled = len(possible - {row["name"] for row in rows if "seems" in row}) == 1 or (
-        best["name"] == "H"
-        and best["layouts"][0]["layout"] == "cell-free-book"
-        and best["layouts"][0]["options"].get("stations")
-    )
-    plain = [own for own in best["layouts"] if not own["trace"]]
-    command = plain[0]["command"] if settled and len(plain) == 1 else None
-    return {"variables": rows, "likely": best["name"], "command": command}
+        return _inspect_positions(path, shown_as)
+
+    variables = list_variables(path)
+    candidates = {variable.name for variable in channel_candidates(variables)}
+    reports = []
+    for variable in variables:
+        reports.append(_describe(variable, variables, variable.name in candidates, shown_as))
+    if _is_one_array_per_station(variables):
+        # They are the channel only together, so none is offered alone.
+        for report in reports:
+            report["layouts"] = []
+        stacked = replace(choose_variable(variables, "*"), layout="deepmimo")
+        reports.append(_describe(stacked, [stacked], True, shown_as))
+        candidates = {"*"}
+
+    runnable = [report for report in reports if report["layouts"]]
+    if not runnable:
+        return {"variables": reports, "seems": _content_of_largest(reports), "command": None}
+    likeliest = max(runnable, key=_likeness_to_channel)
+    candidates -= {report["name"] for report in reports if "seems" in report}
+    command = None
+    if len(candidates) == 1 or _is_the_books_channel(likeliest):
+        command = _only_command(likeliest)
+    return {"variables": reports, "likely": likeliest["name"], "command": command}
 
 
-def _one_for_each_station(found: list[Variable]) -> Variable | None:
-    """DeepMIMO's arrays, which differ in the stations' antennas at most, as one variable."""
-    stems = {re.sub(r"\d+", "#", v.name) for v in found}
-    alike = {(len(v.shape), *v.shape[:2], *v.shape[3:]) for v in found}
-    if len(found) > 1 and len(stems) == len(alike) == 1 and len(found[0].shape) == 4:
-        return replace(choose_variable(found, "*"), layout="deepmimo")
-    return None
-
-
-def _likeness(row: dict[str, Any]) -> tuple[int, ...]:
-    """To a channel: complex, named like one, and large."""
-    name = row["name"].rpartition(".")[2]
-    return (
-        row["complex"],
-        name == "H",
-        name[:1] in "hH" or name in ("channel", "coeff", "a"),
-        "." not in row["name"],
-        math.prod(row["shape"]),
-    )
+def _inspect_positions(path: Path, shown_as: str) -> dict[str, Any]:
+    positions = read_positions(path)
+    powers = dict(EXAMPLE_POWERS)
+    if not np.isnan(positions.stations.power_dbm).any():
+        del powers["tx_power_dbm"]  # each station has its own
+    return {
+        "positions": {
+            "stations": len(positions.stations.points),
+            "users": len(positions.users.points),
+        },
+        "seems": "positions",
+        "notes": positions.notes,
+        "variables": [],
+        "command": run_command(shown_as, powers),
+    }
 
 
 def _describe(
-    variable: Variable, found: list[Variable], possible: bool, file: str
-) -> dict[str, Any]:
-    row: dict[str, Any] = {
+    variable: Variable, variables: list[Variable], is_candidate: bool, shown_as: str
+) -> VariableReport:
+    """Return the report on one of a file's `variables`.
+
+    It always has `name`, `shape`, `type` and `layouts`. If the variable cannot be loaded, `problem`
+    says why. Otherwise it has figures on the numbers, and `seems` if they seem to be something
+    other than a channel or gains. Only a candidate for the channel gets any `layouts`.
+    """
+    report: VariableReport = {
         "name": variable.name,
         "shape": variable.shape,
         "type": variable.kind,
@@ -103,60 +101,85 @@ def _describe(
     try:
         values = variable.load()
     except InputError as error:
-        return row | {"problem": str(error)}
+        return report | {"problem": str(error)}
+    if np.iscomplexobj(values.array) and not has_imaginary_part(values.array):
+        values = values._replace(array=values.array.real)
+
     array = values.array
-    if np.iscomplexobj(array) and not np.nan_to_num(array.imag).any():
-        values = values._replace(array=(array := array.real))
-    finite = array[np.isfinite(array) & (array != 0)]
-    sizes = abs(finite.astype(complex))
-    row |= {
+    numbers = finite_nonzero(array)
+    magnitudes = abs(numbers.astype(complex))
+    median = float(np.median(magnitudes)) if magnitudes.size else 0.0
+    largest = float(magnitudes.max(initial=0))
+    report |= {
         "shape": array.shape,
         "complex": np.iscomplexobj(array),
         "negative": bool((array.real < 0).any()),
-        "median": float(np.median(sizes)) if sizes.size else 0.0,
-        "largest": float(sizes.max(initial=0)),
+        "median": median,
+        "largest": largest,
         "not_finite": int((~np.isfinite(array)).sum()),
         "notes": list(variable.notes),
     }
-    flags = not row["complex"] and (finite == 1).all()  # such as a serving matrix
-    if sizes.size > 1 and (kind := evidence.seems(variable, array, found)):
-        return row | {"seems": kind}
-    if not possible or not sizes.size or flags or array.ndim < 2 or row["largest"] > 1e30:
-        return row
-    known, book = workspace_counts(found), bool(book_counts(found))
-    own_beta = any(v.name == "beta" and math.prod(v.shape) == 1 for v in found)
-    received, over_noise = (
-        evidence.is_received_power(variable),
-        evidence.says(variable, "over noise"),
+
+    if numbers.size > 1:
+        content = evidence.other_content(variable, array, variables)
+        if content:
+            return report | {"seems": content}
+    if not is_candidate or array.ndim < 2 or largest > LARGEST_VALUE or _is_blank_or_flags(numbers):
+        return report
+    report["layouts"] = suggest_runs(variable, values, median, variables, shown_as)
+    if report["layouts"] and evidence.is_received_power(variable):
+        report["notes"].append(evidence.note_on_received_power(variable))
+    return report
+
+
+def _is_blank_or_flags(nonzero_numbers: Array) -> bool:
+    """Return whether an array has no nonzero number, or only ones, as a serving matrix has."""
+    if not nonzero_numbers.size:
+        return True
+    return not np.iscomplexobj(nonzero_numbers) and bool((nonzero_numbers == 1).all())
+
+
+def _is_one_array_per_station(variables: list[Variable]) -> bool:
+    """Return whether the variables are DeepMIMO's: [ue, ue_ant, bs_ant, subcarrier] each.
+
+    Their names differ only in numbers, and their shapes at most in the stations' antennas.
+    """
+    if len(variables) < 2 or any(len(variable.shape) != 4 for variable in variables):
+        return False
+    name_patterns = {mask_numbers(variable.name) for variable in variables}
+    shapes_without_bs_ant = {variable.shape[:2] + variable.shape[3:] for variable in variables}
+    return len(name_patterns) == 1 and len(shapes_without_bs_ant) == 1
+
+
+def _content_of_largest(reports: list[VariableReport]) -> str | None:
+    """Return what the largest of the variables that were recognised seems to hold."""
+    recognised = [report for report in reports if "seems" in report]
+    if not recognised:
+        return None
+    largest = max(recognised, key=lambda report: math.prod(report["shape"]))
+    return str(largest["seems"])
+
+
+def _likeness_to_channel(report: VariableReport) -> tuple[int, ...]:
+    """Return a sort key: a channel is complex, is named like one, is in no struct, and is large."""
+    name = report["name"].rpartition(".")[2]
+    return (
+        report["complex"],
+        name == "H",
+        name[:1] in "hH" or name in ("channel", "coeff", "a"),
+        "." not in report["name"],
+        math.prod(report["shape"]),
     )
-    for gains in _meanings(variable, array, finite):
-        plain = readings(variable, values, bool(gains), known, book)
-        if gains and over_noise:  # the cell-free book's, whose stations come first
-            plain.sort(key=lambda reading: not reading.layout.startswith("bs,ue"))
-        traces = [
-            own for one in plain[: 0 if gains else 2] for own in as_traces(variable, values, one)
-        ]
-        for reading in (*plain[:2], *traces, *plain[2:]):
-            options: Options = {"variable": variable.name} if len(found) > 1 else {}
-            options |= _options(reading, gains, array, row["median"], own_beta)
-            if gains and (received or over_noise):
-                options.pop("beta", None)
-                options |= PHYSICAL | ({"tx_power_dbm": 20, "noise_dbm": 0} if over_noise else {})
-                options |= {"tx_power_dbm": 0} if received and gains == "db" else {}
-            words = reading.in_words(antennas=not gains) + (
-                f", as {_KINDS[gains]}" if gains else ""
-            )
-            row["layouts"].append(
-                {
-                    "layout": reading.layout,
-                    "reading": words,
-                    "trace": bool(reading.steps),
-                    "options": options,
-                    "command": _command(file, options),
-                }
-            )
-    if received and row["layouts"]:
-        row["notes"].append(
-            f"{variable.title or variable.name} seems to be {RECEIVED_POWER_ADVICE}"
-        )
-    return row
+
+
+def _is_the_books_channel(report: VariableReport) -> bool:
+    """Return whether it is the H of the cell-free book's code, whose names leave no doubt."""
+    return bool(report["name"] == "H" and report["layouts"][0]["layout"] == BOOK_LAYOUT)
+
+
+def _only_command(report: VariableReport) -> str | None:
+    """Return the command for a variable that can be run in just one way, not counting traces."""
+    runs = [run for run in report["layouts"] if not run["trace"]]
+    if len(runs) != 1:
+        return None
+    return str(runs[0]["command"])

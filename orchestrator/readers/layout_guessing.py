@@ -1,4 +1,16 @@
-"""Every way in which a variable's axes may be meant, weighed against what else the file says."""
+"""The layouts that a variable may have, with the likeliest first, for `rzf inspect` to offer.
+
+A layout says what each axis of an array is, as in `ue,bs,bs_ant` (see `layouts`). An array's shape
+seldom settles it, so `guess_layouts` lists the possibilities and never picks one:
+
+1. Enumerate. If the variable comes from a tool that we know, such as Sionna, DeepMIMO or the code
+   of the cell-free book, only that tool's layouts are tried. Otherwise each axis is tried in each
+   role, as far as the file's own names for its axes allow.
+2. Drop those that could not be run: with too many stations, say, or with blocks that do not fit.
+3. Weigh them against hints in the same file, such as scalars named K, L and N. Hints can mislead,
+   so they rule layouts out only if there are several, and some layout agrees with them all.
+4. Sort the rest by how unusual their sizes and their order of axes are.
+"""
 
 import math
 import re
@@ -9,18 +21,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ANTENNAS
 from orchestrator.options.groups import MOST_STATIONS, MOST_USERS
 from orchestrator.options.settings import ReadOptions
-from orchestrator.readers import arranging, layouts, vocabulary
-from orchestrator.readers.variable import Values, Variable
+from orchestrator.readers import layouts, vocabulary
+from orchestrator.readers.arranging import arrange
+from orchestrator.readers.evidence import is_deepmimo_field
+from orchestrator.readers.variable import Values, Variable, with_axes
 
-Counts = dict[str, int]  # of ue, bs, ue_ant, bs_ant and batch
+AxisLengths = dict[str, int]  # for some or all of ue, bs, ue_ant, bs_ant and batch
+
 _LIMITS = {"ue": MOST_USERS, "bs": MOST_STATIONS, "ue_ant": MAX_ANTENNAS, "bs_ant": MAX_ANTENNAS}
-_USUAL = {"ue": (2, 200), "bs": (2, 128), "ue_ant": (1, 4), "bs_ant": (2, 128), "batch": (8, 1e5)}
-_ORDERS = (("batch", "ue", "ue_ant", "bs", "bs_ant"), ("batch", "ue", "bs", "ue_ant", "bs_ant"))
-_LONG = {
+_USUAL_RANGES = {
+    "ue": (2, 200),
+    "bs": (2, 128),
+    "ue_ant": (1, 4),
+    "bs_ant": (2, 128),
+    "batch": (8, 100_000),
+}
+# Their reverses are usual too, as MATLAB code has them.
+_USUAL_ORDERS = (("ue", "ue_ant", "bs", "bs_ant"), ("ue", "bs", "ue_ant", "bs_ant"))
+_MOST_AXES = 7
+# With six or seven axes there would be too many possibilities, so only these are offered.
+_LAYOUTS_BY_AXIS_COUNT = {
     6: [
         "sionna-rt",
         "batch,ue,ue_ant,bs,bs_ant,subcarrier",
@@ -29,230 +54,329 @@ _LONG = {
     ],
     7: ["sionna"],
 }
-SLOT = 14  # symbols. Sionna's axis of symbols, if it is longer, may be one of time
-ALIKE = 0.5  # the correlation of two steps, from which an axis looks like time
+_QUADRIGA_AXES = ("ue_ant", "bs_ant", "batch", "subcarrier")  # after those of its struct array
+_SYMBOLS_PER_SLOT = 14  # Sionna's axis of symbols, if it is longer, may be one of time
+_SMOOTH_CORRELATION = 0.5  # of one step with the next, above which an axis looks like time
+_SAMPLED_STEPS = 64
 
 
 class LayoutGuess(NamedTuple):
+    """A layout, and the sizes that the variable would have with it."""
+
     layout: str
-    counts: Counts
-    split: bool = False  # an axis holds stations and antennas, so a command must give their count
-    steps: int = 0  # of a trace
+    lengths: AxisLengths  # of all five axes
+    needs_station_count: bool = False  # to split an axis `bs*bs_ant`
+    step_count: int = 0  # of a trace, and 0 for any other layout
 
-    def in_words(self, antennas: bool) -> str:
-        def some(count: int, noun: str) -> str:
-            return f"{count:,} {noun}{'s' * (count != 1)}"
-
-        c = self.counts
-        stations = some(c["bs"], "station") + f" of {some(c['bs_ant'], 'antenna')}" * antennas
-        users = some(c["ue"], "user") + f" of {some(c['ue_ant'], 'antenna')}" * (c["ue_ant"] > 1)
-        return ", ".join(
-            [
-                stations,
-                users,
-                *[some(c["batch"], "sample" if antennas else "drop")] * (c["batch"] > 1),
-                *[f"{some(self.steps, 'step')} in time"] * bool(self.steps),
-            ]
-        )
-
-
-def workspace_counts(found: list[Variable]) -> Counts:
-    """From scalars such as K, L and N, or from the cell-free book's R [N, N, L, K] beside D."""
-    counts = {}
-    for variable in (v for v in found if not v.problem and math.prod(v.shape) == 1):
-        if axis := vocabulary.axis_counted_by(variable.name):
-            value = variable.load().array.ravel()[0]
-            if value.imag == 0 and value.real >= 1 and value.real % 1 == 0:
-                counts[axis] = int(value.real)
-    return counts | book_counts(found)
+    def in_words(self, as_gains: bool) -> str:
+        """Return a phrase such as "4 stations of 8 antennas, 6 users, 50 samples"."""
+        lengths = self.lengths
+        stations = _count_of(lengths["bs"], "station")
+        if not as_gains:
+            stations += f" of {_count_of(lengths['bs_ant'], 'antenna')}"
+        users = _count_of(lengths["ue"], "user")
+        if lengths["ue_ant"] > 1:
+            users += f" of {_count_of(lengths['ue_ant'], 'antenna')}"
+        phrases = [stations, users]
+        if lengths["batch"] > 1:
+            phrases.append(_count_of(lengths["batch"], "drop" if as_gains else "sample"))
+        if self.step_count:
+            phrases.append(f"{_count_of(self.step_count, 'step')} in time")
+        return ", ".join(phrases)
 
 
-def book_counts(found: list[Variable]) -> Counts:
-    shapes = {variable.name: variable.shape for variable in found}
-    r = shapes.get("R", ())
-    if (
-        len(r) == 4
-        and r[0] == r[1]
-        and any(shapes.get(n) == r[2:] for n in ("D", "gainOverNoisedB"))
-    ):
-        return {"bs_ant": r[0], "bs": r[2], "ue": r[3]}
-    return {}
+class SizeHints(NamedTuple):
+    """What a file's other variables say about the size of the network."""
+
+    lengths: AxisLengths
+    is_book_workspace: bool  # whether it was saved from the code of the cell-free book
 
 
-def readings(
-    variable: Variable, values: Values, gains: bool, known: Counts, book: bool
+class _ArrayFacts(NamedTuple):
+    """What the roles of an array's axes depend on, beside its variable."""
+
+    shape: tuple[int, ...]  # in which a row or column of cells is one axis
+    cell_axes: int  # how many leading axes number the cells of a cell array
+    is_real: bool
+    as_gains: bool  # whether it is read as gains, which have no antennas
+
+
+def find_size_hints(variables: list[Variable]) -> SizeHints:
+    """Return the sizes given by scalars such as K, L and N, or by the cell-free book's arrays."""
+    lengths = {}
+    for variable in variables:
+        if variable.problem or math.prod(variable.shape) != 1:
+            continue
+        axis = vocabulary.axis_counted_by(variable.name)
+        if axis is None:
+            continue
+        value = variable.load().array.ravel()[0]
+        if value.imag == 0 and value.real >= 1 and value.real % 1 == 0:
+            lengths[axis] = int(value.real)
+    book_lengths = _lengths_in_book_workspace(variables)
+    return SizeHints(lengths | book_lengths, is_book_workspace=bool(book_lengths))
+
+
+def guess_layouts(
+    variable: Variable, values: Values, as_gains: bool, hints: SizeHints
 ) -> list[LayoutGuess]:
-    """The likeliest first. Evidence rules a reading out only if another agrees with all of it."""
-    shape, cells = values.array.shape, values.cell_axes
-    if (
-        cells == 2
-        and 1 in shape[:2]
-        and variable.from_matlab
-        and not variable.name.endswith(".user.channel")
-    ):
-        shape, cells = (shape[0] * shape[1], *shape[2:]), 1
-    found = [
-        r
-        for r in _all(variable, values, shape, cells, gains, known, book)
-        if all(r.counts[a] <= most for a, most in _LIMITS.items())
-    ]
+    """Return the layouts that a variable may have as a channel or as gains, the likeliest first."""
+    possible = _possible_layouts(variable, _facts_of(variable, values, as_gains), hints)
+    guesses = [guess for guess in possible if _is_within_limits(guess)]
     if values.present is not None and not values.present.all():
-        found = [r for r in found if _blocks_fit(variable, values, r)]
-    wanted = {axis: count for axis, count in known.items() if not (gains and "ant" in axis)}
-    agreeing = [r for r in found if all(r.counts[axis] == count for axis, count in wanted.items())]
-    # N is as often the count of samples as of antennas, and MATLAB code puts samples last.
-    sampled = [
-        r
-        for r in found
-        if r.layout.endswith(",batch")
-        and r not in agreeing
-        and all(r.counts["batch" if a == "bs_ant" else a] == n for a, n in wanted.items())
-    ]
-    return sorted(
-        agreeing + sampled if agreeing and len(wanted) > 1 else found,
-        key=lambda r: (r not in agreeing, _oddness(r)),
-    )
+        guesses = [guess for guess in guesses if _blocks_fit(variable, values, guess)]
+
+    hinted = hints.lengths
+    if as_gains:
+        hinted = {axis: length for axis, length in hinted.items() if axis in ("ue", "bs")}
+    agreeing = [guess for guess in guesses if _agrees(guess, hinted)]
+    others = [guess for guess in guesses if not _agrees(guess, hinted)]
+    if agreeing and len(hinted) > 1:
+        others = [guess for guess in others if _agrees_if_n_counts_samples(guess, hinted)]
+    return sorted(agreeing, key=_oddness) + sorted(others, key=_oddness)
 
 
-def as_traces(variable: Variable, values: Values, reading: LayoutGuess) -> Iterator[LayoutGuess]:
-    """The same with an axis as time: one that has such a name, or along which little changes."""
-    terms = layouts.parse_layout(reading.layout)
-    shape = layouts.fit_axes(values, len(terms), variable.from_matlab) or ()
-    for axis, (term, length) in enumerate(zip(terms, shape, strict=False)):
-        if term not in (["batch"], ["symbol"]) or length < 2:
+def guess_traces(variable: Variable, values: Values, guess: LayoutGuess) -> Iterator[LayoutGuess]:
+    """Yield the same layout with `time` in place of each axis of the batch that may be time.
+
+    Such an axis is named so in the file, or the channel changes little along it.
+    """
+    axes = layouts.parse_layout(guess.layout)
+    shape = layouts.shape_with_axis_count(values, len(axes), variable.from_matlab)
+    # A layout that is spelled out would lose the conjugation that goes with its name.
+    if shape is None or guess.layout in layouts.CONJUGATED_LAYOUTS:
+        return
+    for axis, length in enumerate(shape):
+        if axes[axis] not in (["batch"], ["symbol"]) or length < 2:
             continue
         name = vocabulary.plain_words(variable.axis_names[axis]) if variable.axis_names else ""
-        steps = np.moveaxis(np.nan_to_num(values.array.reshape(shape)), axis, 0)[:64]
-        smooth = abs(np.vdot(steps[1:], steps[:-1])) > ALIKE * np.vdot(steps, steps).real
-        if re.search("time|slot|snapshot", name) or (smooth and length > SLOT):
-            axes = ["time" if i == axis else "*".join(own) for i, own in enumerate(terms)]
-            counts = reading.counts | {"batch": reading.counts["batch"] // length}
-            if reading.layout not in layouts.CONJUGATED_LAYOUTS:
-                yield LayoutGuess(",".join(axes), counts, reading.split, length)
+        named_as_time = re.search("time|slot|snapshot", name)
+        smooth = length > _SYMBOLS_PER_SLOT and _changes_slowly(values.array.reshape(shape), axis)
+        if named_as_time or smooth:
+            layout = layouts.format_layout([*axes[:axis], ["time"], *axes[axis + 1 :]])
+            lengths = guess.lengths | {"batch": guess.lengths["batch"] // length}
+            yield LayoutGuess(layout, lengths, guess.needs_station_count, step_count=length)
 
 
-def _all(
-    variable: Variable,
-    values: Values,
-    shape: tuple[int, ...],
-    cells: int,
-    gains: bool,
-    known: Counts,
-    book: bool,
-) -> Iterator[LayoutGuess]:
+def _count_of(count: int, noun: str) -> str:
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"
+
+
+def _changes_slowly(array: Array, axis: int) -> bool:
+    steps = np.nan_to_num(np.moveaxis(array, axis, 0)[:_SAMPLED_STEPS])
+    correlation = abs(np.vdot(steps[1:], steps[:-1]))
+    energy = np.vdot(steps, steps).real
+    return bool(correlation > _SMOOTH_CORRELATION * energy)
+
+
+def _lengths_in_book_workspace(variables: list[Variable]) -> AxisLengths:
+    """Return the sizes of the book's R [N, N, L, K], if one of its arrays [L, K] is beside it."""
+    shapes = {variable.name: variable.shape for variable in variables}
+    if len(shapes.get("R", ())) != 4:
+        return {}
+    rows, columns, L, K = shapes["R"]
+    if rows != columns or (L, K) not in (shapes.get("D"), shapes.get("gainOverNoisedB")):
+        return {}
+    return {"bs_ant": rows, "bs": L, "ue": K}
+
+
+def _facts_of(variable: Variable, values: Values, as_gains: bool) -> _ArrayFacts:
+    shape = values.array.shape
+    cell_axes = values.cell_axes
+    is_list = variable.from_matlab and layouts.is_row_or_column_of_cells(values)
+    # DeepMIMO's two axes of cells are stations and users, even if there is only one of either.
+    if is_list and not is_deepmimo_field(variable):
+        shape = (shape[0] * shape[1], *shape[2:])
+        cell_axes = 1
+    return _ArrayFacts(shape, cell_axes, not np.iscomplexobj(values.array), as_gains)
+
+
+def _possible_layouts(
+    variable: Variable, facts: _ArrayFacts, hints: SizeHints
+) -> list[LayoutGuess]:
+    """Return the layouts of the tool that a variable comes from, or else all that make sense."""
+    shape = facts.shape
     if variable.layout:
-        yield _reading(variable.layout, shape)
-    elif variable.impulse_response == "a":
-        yield _reading("sionna" if len(shape) == 7 else "sionna-rt", shape)
-        yield from _uplink(variable, shape)
-    elif variable.name.endswith(".user.channel") and len(shape) in (4, 5):
-        yield _reading("deepmimo", (*shape, 1)[:5])
-    elif (
-        book
-        and len(shape) == 3
-        and (shape[0], shape[2]) == (known["bs"] * known["bs_ant"], known["ue"])
-    ):
-        yield LayoutGuess("cell-free-book", known | {"ue_ant": 1, "batch": shape[1]}, split=True)
-    elif (
-        len(shape) in _LONG
-        and not variable.impulse_response
-        and not any(map(vocabulary.axis_named, variable.axis_names))
-    ):
-        yield from (_reading(layout, shape) for layout in _LONG[len(shape)])
-        yield from _uplink(variable, shape)
-    elif len(shape) <= 7:
-        real = not np.iscomplexobj(values.array)
-        choices = [_roles(variable, axis, shape, cells, gains, real) for axis in range(len(shape))]
-        for roles in product(*choices):
-            times = Counter(roles)
-            twice = any(times[role] > 1 for role in ("bs", "ue_ant", "bs_ant", "re_im"))
-            mapped = (
-                gains and times["ue"] == 2 and "ue,ue" in ",".join(roles)
-            )  # a map's rows and columns
-            whole = (times["ue"] == 1 or mapped) and times["bs"]
-            if not twice and (
-                whole or (variable.impulse_response and cells < 2 and times["ue"] < 2)
-            ):
-                yield _reading(",".join(roles), shape)
-        if len(shape) == 5 and not gains and cells < 2 and not variable.axis_names:
-            yield _reading("deepmimo", shape)
-        yield from _split(shape, known) if not gains else ()
+        return [_guess(variable.layout, shape)]
+    if variable.impulse_response == "a":  # Sionna's
+        layout = "sionna" if len(shape) == 7 else "sionna-rt"
+        return [_guess(layout, shape), *_sionna_uplink(variable.name, shape)]
+    if is_deepmimo_field(variable) and len(shape) in (4, 5):
+        return [_guess("deepmimo", with_axes(shape, 5))]
+    if _is_the_books_channel(shape, hints):
+        lengths = hints.lengths | {"ue_ant": 1, "batch": shape[1]}
+        return [LayoutGuess(layouts.BOOK_LAYOUT, lengths, needs_station_count=True)]
+
+    has_named_axes = any(vocabulary.axis_named(name) for name in variable.axis_names)
+    has_known_axes = has_named_axes or variable.impulse_response is not None
+    if len(shape) in _LAYOUTS_BY_AXIS_COUNT and not has_known_axes:
+        guesses = [_guess(layout, shape) for layout in _LAYOUTS_BY_AXIS_COUNT[len(shape)]]
+        return guesses + _sionna_uplink(variable.name, shape)
+    if len(shape) > _MOST_AXES:
+        return []
+
+    guesses = _each_axis_in_each_role(variable, facts)
+    if not facts.as_gains:
+        if len(shape) == 5 and facts.cell_axes < 2 and not variable.axis_names:
+            guesses.append(_guess("deepmimo", shape))
+        guesses += _with_axis_of_all_antennas(shape, hints.lengths)
+    return guesses
 
 
-def _uplink(variable: Variable, shape: tuple[int, ...]) -> Iterator[LayoutGuess]:
-    """Sionna puts the receivers first. Where they have more antennas, they may be the stations."""
-    if shape[-5] > shape[-3] or re.search(
-        r"\b(ul|uplink)\b", vocabulary.plain_words(variable.name)
-    ):
-        yield _reading("drop," * (len(shape) == 7) + "bs,bs_ant,ue,ue_ant,symbol,subcarrier", shape)
+def _guess(layout: str, shape: tuple[int, ...]) -> LayoutGuess:
+    """Return the guess for a layout. All of a product's length goes to its first factor."""
+    lengths = dict.fromkeys(_USUAL_RANGES, 1)
+    for factors, length in zip(layouts.parse_layout(layout), shape, strict=True):
+        if factors[0] != "re_im":
+            lengths[_kind_of_axis(factors[0])] *= length
+    return LayoutGuess(layout, lengths)
 
 
-def _roles(
-    variable: Variable, axis: int, shape: tuple[int, ...], cells: int, gains: bool, real: bool
-) -> list[str]:
-    if variable.axis_names and (named := vocabulary.axis_named(variable.axis_names[axis])):
-        return [named]
-    if axis < cells or gains:
-        return ["ue", "bs", "drop" if gains else "batch"]
+def _kind_of_axis(name: str) -> str:
+    """Return "batch" for any axis that is merged into the batch, and else the axis's own name."""
+    return "batch" if name in layouts.BATCH_AXES else name
+
+
+def _is_the_books_channel(shape: tuple[int, ...], hints: SizeHints) -> bool:
+    """Return whether a shape is that of the book's H, [L N, draws, K]."""
+    if not hints.is_book_workspace or len(shape) != 3:
+        return False
+    antennas = hints.lengths["bs"] * hints.lengths["bs_ant"]
+    return shape[0] == antennas and shape[2] == hints.lengths["ue"]
+
+
+def _sionna_uplink(name: str, shape: tuple[int, ...]) -> list[LayoutGuess]:
+    """Return Sionna's layout with the stations as receivers, if anything suggests an uplink."""
+    *drops, _rx, rx_antennas, _tx, tx_antennas, _symbols, _subcarriers = shape
+    named_as_uplink = re.search(r"\b(ul|uplink)\b", vocabulary.plain_words(name))
+    if rx_antennas <= tx_antennas and not named_as_uplink:
+        return []
+    layout = "bs,bs_ant,ue,ue_ant,symbol,subcarrier"
+    if drops:
+        layout = f"drop,{layout}"
+    return [_guess(layout, shape)]
+
+
+def _each_axis_in_each_role(variable: Variable, facts: _ArrayFacts) -> list[LayoutGuess]:
+    choices = [_roles_of_axis(variable, facts, axis) for axis in range(len(facts.shape))]
+    guesses = []
+    for roles in product(*choices):
+        if _is_sensible(roles, variable, facts):
+            guesses.append(_guess(",".join(roles), facts.shape))
+    return guesses
+
+
+def _roles_of_axis(variable: Variable, facts: _ArrayFacts, axis: int) -> list[str]:
+    """Return the names that one axis may have in a layout."""
+    if variable.axis_names:
+        named_role = vocabulary.axis_named(variable.axis_names[axis])
+        if named_role:
+            return [named_role]
+    if facts.as_gains:
+        return ["ue", "bs", "drop"]
+    if axis < facts.cell_axes:
+        return ["ue", "bs", "batch"]
     if variable.impulse_response:
-        return [("ue_ant", "bs_ant", "batch", "subcarrier")[axis - cells]]
-    return ["ue", "bs", "ue_ant", "bs_ant", "batch", *["re_im"] * (real and shape[axis] == 2)]
+        return [_QUADRIGA_AXES[axis - facts.cell_axes]]
+    roles = ["ue", "bs", "ue_ant", "bs_ant", "batch"]
+    if facts.is_real and facts.shape[axis] == 2:
+        roles.append("re_im")
+    return roles
 
 
-def _split(shape: tuple[int, ...], known: Counts) -> Iterator[LayoutGuess]:
-    """Where one axis is as long as all stations' antennas together."""
-    stations, antennas = known.get("bs", 0), known.get("bs_ant", 0)
-    for roles in (
-        product(["ue", "bs*bs_ant", "batch"], repeat=len(shape))
-        if stations > 1 and antennas > 1
-        else ()
-    ):
-        if (
-            roles.count("ue") == roles.count("bs*bs_ant") == 1
-            and shape[roles.index("bs*bs_ant")] == stations * antennas
-        ):
-            counts = _reading(",".join(roles), shape).counts | {"bs": stations, "bs_ant": antennas}
-            yield LayoutGuess(",".join(roles), counts, split=True)
+def _is_sensible(roles: tuple[str, ...], variable: Variable, facts: _ArrayFacts) -> bool:
+    """Return whether these roles have users and stations, and no axis twice that may not be."""
+    uses = Counter(roles)
+    if any(uses[role] > 1 for role in ("bs", "ue_ant", "bs_ant", "re_im")):
+        return False
+    # QuaDRiGa's struct array has too few axes for both, if there is only one user or station.
+    if variable.impulse_response and facts.cell_axes < 2 and uses["ue"] < 2:
+        return True
+    # A map of gains has its users on a grid, with two axes side by side.
+    is_map = facts.as_gains and uses["ue"] == 2 and "ue,ue" in ",".join(roles)
+    return uses["bs"] == 1 and (uses["ue"] == 1 or is_map)
 
 
-def _reading(layout: str, shape: tuple[int, ...]) -> LayoutGuess:
-    counts = dict.fromkeys(_USUAL, 1)
-    for (name, *_), length in zip(layouts.parse_layout(layout), shape, strict=True):
-        if name != "re_im":
-            counts["batch" if name in layouts.BATCH_AXES else name] *= length
-    return LayoutGuess(layout, counts)
+def _with_axis_of_all_antennas(shape: tuple[int, ...], hinted: AxisLengths) -> list[LayoutGuess]:
+    """Return the layouts with `bs*bs_ant` for an axis that is as long as the hints make that."""
+    stations = hinted.get("bs", 0)
+    antennas = hinted.get("bs_ant", 0)
+    if stations < 2 or antennas < 2:
+        return []
+    guesses = []
+    for roles in product(["ue", "bs*bs_ant", "batch"], repeat=len(shape)):
+        if roles.count("ue") != 1 or roles.count("bs*bs_ant") != 1:
+            continue
+        if shape[roles.index("bs*bs_ant")] == stations * antennas:
+            layout = ",".join(roles)
+            lengths = _guess(layout, shape).lengths | {"bs": stations, "bs_ant": antennas}
+            guesses.append(LayoutGuess(layout, lengths, needs_station_count=True))
+    return guesses
 
 
-def _blocks_fit(variable: Variable, values: Values, reading: LayoutGuess) -> bool:
-    terms = layouts.parse_layout(reading.layout)
-    shape = layouts.fit_axes(values, len(terms), variable.from_matlab)
+def _is_within_limits(guess: LayoutGuess) -> bool:
+    return all(guess.lengths[axis] <= limit for axis, limit in _LIMITS.items())
+
+
+def _blocks_fit(variable: Variable, values: Values, guess: LayoutGuess) -> bool:
+    """Return whether blocks of unequal sizes can be read with this layout, by trying it."""
+    axes = layouts.parse_layout(guess.layout)
+    shape = layouts.shape_with_axis_count(values, len(axes), variable.from_matlab)
+    if shape is None:
+        return False
+    stations = guess.lengths["bs"] if guess.needs_station_count else None
     try:
-        options = ReadOptions(stations=reading.counts["bs"] if reading.split else None)
-        return bool(shape and arranging.arrange(values, shape, terms, options))
+        arrange(values, shape, axes, ReadOptions(stations=stations))
     except InputError:
         return False
+    return True
 
 
-def _oddness(reading: LayoutGuess) -> float:
-    """Only to sort by: how unusual its counts and its order are."""
-    counts, names = reading.counts, [term[0] for term in layouts.parse_layout(reading.layout)]
-    names = ["batch" if name in layouts.BATCH_AXES else name for name in names if name != "re_im"]
-    far = sum(
-        max(0, math.log(low / counts[a]), math.log(counts[a] / high))
-        for a, (low, high) in _USUAL.items()
-        if a in names
-    )
-    inner = [name for name in names if name != "batch"]
-    usual = any(
-        inner in ([n for n in o if n in inner], [n for n in o if n in inner][::-1]) for o in _ORDERS
-    )
-    buried = "batch" in names[1:-1]
-    lopsided = counts["ue_ant"] > counts["bs_ant"]
-    return (
-        far
-        + 0.5 * (not usual)
-        + 0.5 * buried
-        + lopsided
-        + 0.01 * (inner[0] != "ue")
-        + 0.1 * ("batch" in names)
-    )
+def _agrees(guess: LayoutGuess, hinted: AxisLengths) -> bool:
+    return all(guess.lengths[axis] == length for axis, length in hinted.items())
+
+
+def _agrees_if_n_counts_samples(guess: LayoutGuess, hinted: AxisLengths) -> bool:
+    """Return whether a guess agrees once the hint for `bs_ant` is taken as one for the batch.
+
+    N is as often the count of samples as of antennas, and MATLAB code puts samples last.
+    """
+    reinterpreted = dict(hinted)
+    if "bs_ant" in reinterpreted:
+        reinterpreted["batch"] = reinterpreted.pop("bs_ant")
+    return guess.layout.endswith(",batch") and _agrees(guess, reinterpreted)
+
+
+def _oddness(guess: LayoutGuess) -> float:
+    """Return how unusual a guess's sizes and order of axes are. The figure serves only to sort."""
+    first_factors = [factors[0] for factors in layouts.parse_layout(guess.layout)]
+    kinds = [_kind_of_axis(name) for name in first_factors if name != "re_im"]
+    link_axes = [kind for kind in kinds if kind != "batch"]
+
+    oddness = 0.0
+    for axis, (low, high) in _USUAL_RANGES.items():
+        if axis in kinds:
+            length = guess.lengths[axis]
+            oddness += max(0, math.log(low / length), math.log(length / high))
+    if not _is_usual_order(link_axes):
+        oddness += 0.5
+    if "batch" in kinds[1:-1]:  # it is usually first or last
+        oddness += 0.5
+    if guess.lengths["ue_ant"] > guess.lengths["bs_ant"]:
+        oddness += 1
+    # These two only break ties.
+    if link_axes[0] != "ue":
+        oddness += 0.01
+    if "batch" in kinds:
+        oddness += 0.1
+    return oddness
+
+
+def _is_usual_order(link_axes: list[str]) -> bool:
+    for order in _USUAL_ORDERS:
+        expected = [axis for axis in order if axis in link_axes]
+        if link_axes in (expected, expected[::-1]):
+            return True
+    return False

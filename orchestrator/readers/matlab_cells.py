@@ -30,7 +30,7 @@ from orchestrator.readers.variable import (
 from orchestrator.shapes import check_size
 
 MOST_DEPTH = 16  # of cells and structs within each other
-# The classes that cannot hold a channel, so that a variable of one is never in its way.
+# The classes that cannot hold a channel. A variable of one is no candidate for it.
 TEXT_CLASSES = (
     "char",
     "string",

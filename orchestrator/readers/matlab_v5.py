@@ -66,6 +66,7 @@ def v5_variables(path: Path) -> list[Variable]:
 
 
 def _variables_of_entry(path: Path, entry: MatEntry) -> Iterator[Variable]:
+    """Yield the variables in one MATLAB variable. A struct has one for each field."""
     (flags,) = struct.unpack_from(f"{entry.byte_order}I", entry.head, _FLAGS_START)
     if flags & 0xFF == _OBJECT_CLASS:
         name, _type_system, full_class = _texts_of_object(entry)

@@ -1,47 +1,53 @@
-"""The option --select."""
+"""The option `--select`, which keeps a part of an axis: `subcarrier=0:12` or `ue=0,3,5`.
+
+Numbers and ranges mean what they do in Python, but a range may not reach past the axis.
+"""
 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.readers.layouts import (
-    BATCH_AXES,
-)
+from orchestrator.readers.layouts import BATCH_AXES
+
+_SELECTABLE_AXES = ["ue", "bs", *BATCH_AXES, "time"]
 
 
-def selected(name: str, select: list[str], length: int) -> Array:
-    return _indices(name, _selections(select).get(name, ":"), length)
+def parse_selections(select: list[str]) -> dict[str, str]:
+    """Return the text after the `=` for each axis that `--select` names."""
+    selections = {}
+    for text in select:
+        axis, _, entries = text.replace(" ", "").partition("=")
+        if axis in selections:
+            raise InputError(f"cannot select on {axis!r} twice")
+        if axis not in _SELECTABLE_AXES:
+            raise InputError(f"cannot select on {axis!r}{suggestion(axis, _SELECTABLE_AXES)}")
+        selections[axis] = entries
+    return selections
 
 
-def _selections(texts: list[str]) -> dict[str, str]:
-    wanted = {}
-    known = ["ue", "bs", *BATCH_AXES, "time"]
-    for text in texts:
-        name, _, part = text.replace(" ", "").partition("=")
-        if name not in known or name in wanted:
-            hint = " twice" if name in wanted else suggestion(name, known)
-            raise InputError(f"cannot select on {name!r}{hint}")
-        wanted[name] = part
-    return wanted
-
-
-def _indices(name: str, text: str, length: int) -> Array:
-    chosen: list[int] = []
+def selected_indices(axis: str, entries: str, length: int) -> Array:
+    """Return the indices that a text such as `0,3:6` picks from an axis of this length."""
+    indices: list[int] = []
     try:
-        for part in text.split(","):
-            numbers = [int(number) if number else None for number in part.split(":")]
-            if len(numbers) == 1:
-                chosen.append(range(length)[int(part)])
-            elif any(abs(end or 0) > length for end in numbers[:2]):
-                raise IndexError
-            else:
-                chosen += range(length)[slice(*numbers)]
+        for part in entries.split(","):
+            indices += _indices_of_part(part, length)
     except (ValueError, IndexError, TypeError):
-        chosen = []
-    if not chosen:
+        indices = []
+    if not indices:
         raise InputError(
-            f"cannot select {name}={text} from {length} entries; write numbers from 0, "
+            f"cannot select {axis}={entries} from {length} entries; write numbers from 0, "
             "or ranges as start:stop, with commas between"
         )
-    return np.array(chosen)
+    return np.array(indices)
+
+
+def _indices_of_part(part: str, length: int) -> list[int]:
+    """Return the indices of one number, or of one range start:stop or start:stop:step."""
+    if ":" not in part:
+        return [range(length)[int(part)]]
+    numbers = [int(number) if number else None for number in part.split(":")]
+    for end in numbers[:2]:
+        if end is not None and abs(end) > length:
+            raise IndexError(end)
+    return list(range(length)[slice(*numbers)])
