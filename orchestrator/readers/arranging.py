@@ -70,7 +70,10 @@ def arrange(
     if "re_im" in names:
         axis = names.index("re_im")
         if array.shape[axis] != 2 or names.count("re_im") > 1:
-            raise InputError(f"a layout has one re_im axis, of length 2, not {array.shape[axis]}")
+            raise InputError(
+                "a layout may have only one axis re_im, whose length must be 2; here it has "
+                f"length {array.shape[axis]}"
+            )
         array = join_parts(array.take(0, axis), array.take(1, axis))
         if present is not None:
             present = present.take(0, axis)
@@ -164,7 +167,7 @@ def _advice_on_splitting(factors: list[str], stated: dict[str, _StatedSizes]) ->
         if end in factors:
             options += [sizes.number_option, sizes.antennas_option]
     if not options:
-        return "call it batch"
+        return "name it batch in the layout"
     flags = [f"--{option.replace('_', '-')}" for option in options]
     return f"give {' or '.join(flags)}"
 
@@ -180,7 +183,10 @@ def _selections_before_merging(
         if name == "time" and name in names:
             continue  # the step has been chosen already
         if names.count(name) != 1:
-            raise InputError(f"select names {name}, and the layout has no single axis of that name")
+            raise InputError(
+                f"--select names {name}, and the layout has no single axis of that name; select "
+                "on an axis that it names once"
+            )
         axis = names.index(name)
         indices_by_axis[axis] = selected_indices(name, entries, shape[axis])
     return indices_by_axis

@@ -112,7 +112,10 @@ def _layout_of_table(variable: Variable, is_trace: bool) -> str:
     if not is_trace:
         return layout
     if layout.count("batch") != 1:
-        raise InputError(f"a trace needs one column such as time; {variable.name} has {layout}")
+        raise InputError(
+            f"a trace needs just one column such as time or slot, but the columns of "
+            f"{variable.name} give the axes {layout}"
+        )
     return layout.replace("batch", "time")
 
 

@@ -192,8 +192,8 @@ def _notes_on_channel(h: Array) -> list[str]:
     notes = []
     if not np.iscomplexobj(h):
         notes.append(
-            "The channel is real. For an imaginary part, use --imag-variable or re_im; if "
-            "these are gains, --gains."
+            "The channel is real. If it has an imaginary part, name that with --imag-variable, or "
+            "with an axis re_im in the layout. If these numbers are gains, give --gains."
         )
     missing_links = _links_with_nan(h).sum()
     if missing_links:

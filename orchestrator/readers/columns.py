@@ -170,7 +170,10 @@ class HeadedTable:
         for (field, row, cell, unit), value in zip(quantities, values, strict=True):
             in_range = abs(value) < _LARGEST_NUMBER  # which a NaN is not
             if value.imag or not in_range:
-                raise InputError(f"{self.name}, line {cell.line}: not a finite real number")
+                raise InputError(
+                    f"{self.name}, line {cell.line}: {cell.text!r} is not a finite real number; "
+                    "correct it, or leave the cell empty"
+                )
             numbers[field][row] = self._convert(field, unit, value.real)
         return numbers
 
@@ -299,7 +302,10 @@ def _transposed(table_name: str, rows: list[TableRow], width: int) -> list[list[
     columns: list[list[str]] = [[] for _ in range(width)]
     for line, cells in rows:
         if any(cells[width:]):
-            raise InputError(f"{table_name}, line {line}: more cells than the header has")
+            raise InputError(
+                f"{table_name}, line {line}: the row has more cells than the header; give each "
+                "column a title"
+            )
         for column, cell in zip(columns, padded(cells, width), strict=False):
             column.append(cell)
     return columns

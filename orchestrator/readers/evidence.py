@@ -55,9 +55,9 @@ def is_received_power(variable: Variable) -> bool:
 
 def note_on_received_power(variable: Variable) -> str:
     return (
-        f"{variable.title or variable.name} seems to be received power, which has the transmit "
-        "power in it. So that this counts once, give --tx-power-dbm 0 for dBm or mW, and 30 for "
-        "watts, with the noise on the same bandwidth."
+        f"{variable.title or variable.name} seems to be received power, which already includes "
+        "the transmit power. To avoid counting that twice, give --tx-power-dbm 0 if the numbers "
+        "are in dBm or mW, or 30 if they are in watts. Give the noise for the same bandwidth."
     )
 
 

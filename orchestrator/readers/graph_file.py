@@ -258,7 +258,7 @@ def _check_range(
         row = outside.argmax()
         raise InputError(
             f"{table.name}, line {table.lines[row]}: a {field} of {values[row]:g} {unit} is "
-            f"outside {least:g} to {most:g}"
+            f"outside {least:g} to {most:g}; check the number and its unit"
         )
 
 

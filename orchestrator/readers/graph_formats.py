@@ -132,7 +132,8 @@ def _as_table(file_name: str, cables: Sequence[Mapping[str, Any]]) -> TextTable:
         keys.update(dict.fromkeys(cable))
     if len(keys) * len(cables) > MOST_GRAPH_CELLS:
         raise TooLargeError(
-            f"{file_name} has over {MOST_GRAPH_CELLS:,} attributes; save only its cables' own"
+            f"the cables of {file_name} have over {MOST_GRAPH_CELLS:,} attributes in all; save "
+            "only their ends, delays and rates"
         )
     rows = [TableRow(0, [str(key) for key in keys])]
     for number, cable in enumerate(cables, 1):

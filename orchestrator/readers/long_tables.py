@@ -48,7 +48,10 @@ def long_table_variables(
     """
     for row in rows:
         if any(row.cells[len(header) :]):
-            raise InputError(f"{table.name}, line {row.line}: more cells than the header has")
+            raise InputError(
+                f"{table.name}, line {row.line}: the row has more cells than the header; give "
+                "each column a title"
+            )
     rows = [TableRow(row.line, padded(row.cells, len(header))) for row in rows]
 
     keys = _read_keys(table.name, header, rows)

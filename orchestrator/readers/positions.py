@@ -124,7 +124,8 @@ def read_positions(source: Input, user_source: Input = None) -> Positions:
     is_station = figures.is_station
     if not is_station.any() or (has_user_table and not main_figures.is_station.all()):
         raise InputError(
-            f"{main_table.name} must list stations, and users only if no other table does"
+            f"{main_table.name} must list at least one station. It may list users too, unless "
+            "they come from another sheet or file"
         )
 
     units = _coordinate_units(tables, coordinates)
@@ -193,7 +194,10 @@ def _shared_coordinates(tables: list[HeadedTable]) -> tuple[str, str]:
     for east, north in (_X_Y, _LON_LAT):
         if all(table.has(east) and table.has(north) for table in tables):
             return east, north
-    raise InputError("give the stations and the users alike, both in metres or both in degrees")
+    raise InputError(
+        "the stations and the users have different coordinates; give both as x and y, or both as "
+        "lon and lat"
+    )
 
 
 def _coordinate_units(tables: list[HeadedTable], coordinates: tuple[str, str]) -> set[str]:
@@ -228,7 +232,10 @@ def _read_figures(
         faulty |= abs(column) > _LARGEST_FIGURE
     if faulty.any():
         line = table.lines[faulty.argmax()]
-        raise InputError(f"{table.name}, line {line}: a position is empty, or a figure absurd")
+        raise InputError(
+            f"{table.name}, line {line}: a coordinate is missing, or a number is beyond 1e9; "
+            "correct the row, or remove it"
+        )
     return _RowFigures(
         x,
         y,

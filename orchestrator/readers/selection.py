@@ -19,7 +19,9 @@ def parse_selections(select: list[str]) -> dict[str, str]:
     for text in select:
         axis, _, entries = text.replace(" ", "").partition("=")
         if axis in selections:
-            raise InputError(f"cannot select on {axis!r} twice")
+            raise InputError(
+                f"cannot select on {axis!r} twice; list all its entries at once, with commas"
+            )
         if axis not in _SELECTABLE_AXES:
             raise InputError(f"cannot select on {axis!r}{suggestion(axis, _SELECTABLE_AXES)}")
         selections[axis] = entries

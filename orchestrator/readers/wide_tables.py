@@ -93,7 +93,10 @@ def _transposed(table_name: str, rows: list[TableRow], width: int) -> list[list[
     """Return the cells by column, or raise `InputError` if a row has not `width` of them."""
     for line, cells in rows:
         if len(cells) != width:
-            raise InputError(f"{table_name}, line {line}: {len(cells)} cells, not {width} as above")
+            raise InputError(
+                f"{table_name}, line {line}: {len(cells)} cells, not {width} as above; give "
+                "every row the same number of cells"
+            )
     return [list(column) for column in zip(*(row.cells for row in rows), strict=True)]
 
 

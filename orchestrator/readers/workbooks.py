@@ -80,4 +80,6 @@ def _read_sheet(sheet: Any, file_name: str) -> list[TableRow]:
 
 def _check_cell_count(count: int, file_name: str) -> None:
     if count > MOST_SHEET_CELLS:
-        raise TooLargeError(f"{file_name} has over {MOST_SHEET_CELLS:,} cells in a sheet")
+        raise TooLargeError(
+            f"{file_name} has over {MOST_SHEET_CELLS:,} cells in a sheet; save it as .npy or .mat"
+        )
