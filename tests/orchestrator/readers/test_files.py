@@ -99,7 +99,7 @@ def test_every_format_gives_the_same_channel(tmp_path, name):
 
 
 @pytest.mark.parametrize("save", [savemat, save_v73])
-def test_cells_of_unequal_and_empty_blocks(tmp_path, save):
+def test_cells_of_unequal_and_empty_blocks_give_one_channel(tmp_path, save):
     rng = np.random.default_rng(0)
     blocks = [[gaussian(rng, m, n) for n in (3, 1, 2)] for m in (2, 1)]
     blocks[1][0] *= 0
@@ -187,7 +187,7 @@ def test_what_cannot_be_read_names_the_cause(source, options, words):
     "name", ["fortran.npy", "parts.npz", "v5.mat", "struct.mat", "v73.mat", "plain.h5"]
 )
 @pytest.mark.parametrize("share", [0.002, 0.3, 0.9])
-def test_a_truncated_file(tmp_path, name, share):
+def test_a_truncated_file_is_called_truncated(tmp_path, name, share):
     save, options = FORMS[name]
     save(path := tmp_path / name)
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
@@ -244,7 +244,7 @@ def test_a_small_file_that_claims_a_huge_array_is_refused_from_its_header(tmp_pa
 
 
 @needs_shared
-def test_the_public_matlab_files(run):
+def test_public_matlab_files_give_the_exact_rzf(run):
     for name, order in (("cran_4rrh_30ue.mat", (2, 1, 0)), ("ris_cellfree_5ap.mat", (3, 1, 2, 0))):
         path, options = channel(name)
         result = run(path, **options, tol=1e-9)
@@ -255,7 +255,7 @@ def test_the_public_matlab_files(run):
 
 @needs_shared
 @pytest.mark.parametrize("name", SIONNA)
-def test_sionnas_own_results(run, on_daemons, name):
+def test_sionnas_channels_give_sionnas_own_precoder(run, on_daemons, name):
     path, options = channel(name)
     with np.load(CHANNELS / f"{name}.expected.npz") as file:
         wanted = dict(file)

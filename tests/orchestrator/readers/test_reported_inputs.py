@@ -64,7 +64,7 @@ def test_cables_are_read_as_their_corrected_twins(run, name, twin, options, want
 
 
 @pytest.mark.parametrize("name", RINGS)
-def test_a_ring_in_any_form(run, name):
+def test_a_ring_has_the_same_delay_in_every_file_format(run, name):
     result = run("line", **LINE, topology=HERE / name)
     assert ms(result) == pytest.approx(1.4)
     said = {

@@ -75,7 +75,7 @@ def cables_of(path, names=NAMES, count=3):
         (["node1", "node2", "Delay in s", "Rate Mbit/s"], 1e-3, 1),
     ],
 )
-def test_a_table_of_cables(tmp_path, way, header, delay, rate):
+def test_cables_are_read_whatever_the_titles_units_and_encoding(tmp_path, way, header, delay, rate):
     rows = [[n, a, b, ms * delay, mbps * rate, "dug"] for n, (a, b, ms, mbps) in enumerate(CABLES)]
     found, notes = cables_of(saved(tmp_path, [["#", *header, "Remark"], *rows], way))
     assert found == {ends: list(own) for ends, own in WANTED.items()}
@@ -99,7 +99,7 @@ def test_units_in_a_row_or_in_the_cells_and_delays_from_lengths(tmp_path):
 @pytest.mark.parametrize("labelled", [False, True])
 @pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph, nx.MultiGraph])
 @pytest.mark.parametrize("form", ["graphml", "gml", "links", "edges"])
-def test_a_graph_tools_file(tmp_path, form, kind, labelled):
+def test_every_graph_format_gives_the_same_cables(tmp_path, form, kind, labelled):
     graph, path = nx.Graph(), tmp_path / "cables"
     graph.add_edges_from(
         (a, "Hub", {"delay_ms": ms, "rate_mbps": r, "weight": 7}) for a, _, ms, r in CABLES
@@ -203,7 +203,9 @@ def test_many_switches_take_memory_in_proportion(tmp_path):
         ),
     ],
 )
-def test_a_list_of_sites(tmp_path, way, header, places, height, power):
+def test_sites_are_read_whatever_the_titles_units_and_encoding(
+    tmp_path, way, header, places, height, power
+):
     rows = [[f"S{n}", "Rooftop", *own, height, 90, power, 8, 520.5] for n, own in enumerate(places)]
     title = ["Site ID", "Type", *header, "No. of antennas", "Ground elevation"]
     stations, users, names, notes = read_positions(saved(tmp_path, [title, *rows], way))

@@ -28,7 +28,7 @@ def written(tmp_path):
         "# a comment\n  \u221280.5 \t -91\n-100\t-75.25",
     ],
 )
-def test_tables_as_people_save_them(written, text):
+def test_delimiters_headers_and_comments_do_not_change_the_numbers(written, text):
     assert only_array(written(text), "table").tolist() == [[-80.5, -91], [-100, -75.25]]
 
 

@@ -47,14 +47,14 @@ def status(command, monkeypatch):
         ("pathloss_positive", {"gains": "loss-db"}, ""),
     ],
 )
-def test_tables_give_the_reference(run, name, options, skipped):
+def test_totals_ids_long_form_and_losses_give_the_same_gains(run, name, options, skipped):
     result = run(INPUTS / f"{name}.csv", **G | options)
     assert np.array_equal(result.x, run(INPUTS / "gains_reference.csv", **G).x)
     assert skipped in " ".join(result.notes)
 
 
 @needs_shared
-def test_other_tables(run):
+def test_tables_with_an_index_gaps_losses_degrees_or_drops_are_read_or_explained(run):
     assert run(INPUTS / "gains_pandas_2bs.csv", **G).scenario["users"] == 4
     assert run(INPUTS / "gains_empty_cell.csv", **G, nan="missing").scenario["links"] == 11
     assert "loss-db" in run(INPUTS / "pathloss_positive.csv", **G, algorithm="mr").warnings[0]
@@ -67,7 +67,7 @@ def test_other_tables(run):
 
 
 @needs_shared
-def test_containers(run):
+def test_structs_nested_cells_netcdf_and_sparse_matrices_are_read(run):
     flat = {"layout": "ue,bs", "beta": 0.1}
     assert channel(INPUTS / "with_string.mat", variable="H", **flat).h.shape == (1, 3, 4)
     assert channel(
@@ -187,7 +187,7 @@ def test_quadrigas_struct_array_with_unequal_paths(tmp_path, version):
 
 
 @pytest.mark.parametrize("version", ["7", "7.3"])
-def test_nested_cells_of_unequal_blocks(tmp_path, version):
+def test_nested_cells_of_unequal_blocks_give_one_channel(tmp_path, version):
     outer, blocks = (
         np.empty((1, 2), object),
         [[gaussian(RNG, 2, n) for n in (3, 5, 2)] for _ in range(2)],
