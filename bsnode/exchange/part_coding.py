@@ -63,7 +63,7 @@ class PartEncoder:
     def _make_up(self) -> tuple[Array, Array, Array]:
         rows, reals = self.wiring.sent.counts, self._per_message(self.lengths)
         codec = self.codec
-        return (rows + 7) // 8 * self.sparse, rows * codec.scale_bytes, reals * codec.bytes_a_real
+        return (rows + 7) // 8 * self.sparse, rows * codec.scale_bytes, reals * codec.bytes_per_real
 
     def _send_all(self, rows: Array) -> Sent:
         codec = self.codec

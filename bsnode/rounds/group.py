@@ -65,7 +65,9 @@ class Group:
             self.method.tol, cohorts.algorithms[0].can_hand_over, zero_forcing
         )
         s = cohorts.algorithms[0].site.s
-        self.rounds, cohorts.array_coder.block = 0, (len(s), s.shape[3])
+        self.rounds = 0
+        cohorts.array_coder.batch = len(s)
+        cohorts.array_coder.symbols = s.shape[3]
         self.outcome = self.hand_over = self._held = None
         self.output = GroupOutput(cohorts)
         if self._judged:

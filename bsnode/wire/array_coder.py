@@ -1,4 +1,17 @@
-"""Whole arrays that are sent once, such as CSI and weights, in a run's codec."""
+"""The coding of whole arrays that are sent once, such as CSI and weights, in a run's codec.
+
+The sender names the array's form, which decides how it is coded:
+
+| form     | what the array holds                  | under `floor`  | under another codec |
+|----------|---------------------------------------|----------------|---------------------|
+| `reals`  | real numbers that must stay exact     | float64        | float64             |
+| `values` | any complex numbers                   | `bfp16`        | that codec          |
+| `csi`    | whitened channels [..., N]            | in whole steps | that codec          |
+| `factor` | upper triangular [..., rows, columns] | in whole steps | that codec          |
+
+Of a factor, only the triangle is sent. The bytes hold neither the shape nor the form, so the
+receiver must know both.
+"""
 
 import math
 
@@ -15,73 +28,109 @@ from bsnode.wire.rows import ValueRows
 
 
 class ArrayCoder:
+    """Turns whole arrays into bytes and back, for one run."""
+
     def __init__(self, codec: str, floor_step: float) -> None:
-        self.step = floor_step if codec == "floor" else None
-        # What is sent once has nothing to take a difference against.
-        self.codec = "bfp16" if self.step else "complex64" if codec.startswith("delta") else codec
-        self._coders: dict[int, Codec] = {}
-        self.block = 1, 1  # the batch and the symbols of the block that is running
+        """`floor_step` is the step of the codec `floor`, in the units in which stations work."""
+        self.floor_step = floor_step if codec == "floor" else None
+        self.codec = codec  # for all that is not coded in whole steps
+        if self.floor_step:
+            self.codec = "bfp16"
+        elif codec.startswith("delta"):
+            self.codec = "complex64"  # what is sent once has nothing to take a difference against
+        # The size of the block that is running, against which `growth` holds an array's shape.
+        self.batch = 1
+        self.symbols = 1
+        self._row_codecs: dict[int, Codec] = {}
 
     def encode(self, array: Array, form: Form) -> bytes:
+        """Return the bytes of an array."""
         if not array.size or form == "reals":
             return np.asarray(array.real, "<f8").tobytes()
-        if form == "factor" and self.step:
-            return floor.encode_factor(array, self.step)
         if form == "factor":
-            array = array[..., _upper(array.shape)]
+            if self.floor_step:
+                return floor.encode_factor(array, self.floor_step)
+            array = array[..., _upper_triangle(array.shape)]
+
         reals = np.ascontiguousarray(array, complex).view(float)
-        if self.step and form == "csi":
-            return floor.encode(reals.reshape(-1, reals.shape[-1]), self.step)
-        return self._coder(reals.size).encode(reals.reshape(1, -1)).tobytes()
+        if self.floor_step and form == "csi":
+            return floor.encode(reals.reshape(-1, reals.shape[-1]), self.floor_step)
+        return self._row_codec(reals.size).encode(reals.reshape(1, -1)).tobytes()
 
     def decode(self, body: Part, shape: tuple[int, ...], form: Form, sender: int) -> Array:
+        """Return the array that station `sender` has encoded, or raise `PeerError`."""
         try:
             array = self._decode(body, shape, form).reshape(shape)
         except ValueError:
-            raise PeerError(f"station {sender} sent a part of the wrong size") from None
+            raise PeerError(
+                f"station {sender} sent a part of the wrong size; "
+                f"the receiver expects an array of shape {list(shape)}"
+            ) from None
         if not np.isfinite(array).all():
             raise PeerError(f"station {sender} sent numbers that are not finite")
         return array
 
-    def growth(self, shape: tuple[int, ...], form: Form, traffic: Traffic, size: int) -> Growth:
-        """Of an array that was coded in `size` bytes."""
-        coded: float = size
-        if size and form != "reals" and not (self.step and form != "values"):
-            reals = 2 * math.prod(_packed(shape) if form == "factor" else shape)
-            coded = reals * self._coder(reals).bytes_a_real
-        return growth_of(shape, form == "reals", traffic, coded, self.block)
-
     def rounded(self, array: Array, form: Form) -> Array:
+        """Return an array as its receiver would get it."""
         if self.codec == "complex128" or form == "reals":
             return array
         return self._decode(self.encode(array, form), array.shape, form).reshape(array.shape)
 
+    def growth(
+        self, shape: tuple[int, ...], form: Form, traffic: Traffic, size_bytes: int
+    ) -> Growth:
+        """Return how an array that was coded in `size_bytes` would grow on a whole carrier."""
+        is_real = form == "reals"
+        in_whole_steps = self.floor_step and form in ("csi", "factor")
+        growing_bytes: float = size_bytes
+        if size_bytes and not is_real and not in_whole_steps:
+            # Take the cost of a real in a long row, without the rounding up of this short one.
+            sent_shape = _triangle_shape(shape) if form == "factor" else shape
+            reals = 2 * math.prod(sent_shape)
+            growing_bytes = reals * self._row_codec(reals).bytes_per_real
+        return growth_of(shape, is_real, traffic, growing_bytes, self.batch, self.symbols)
+
     def _decode(self, body: Part, shape: tuple[int, ...], form: Form) -> Array:
-        count = 2 * math.prod(shape)
-        if form == "factor" and count and self.step:
-            return floor.decode_factor(body, shape, self.step)
-        if form == "factor" and count:
-            factor, packed = np.zeros(shape, complex), _packed(shape)
-            factor[..., _upper(shape)] = self._decode(body, packed, "values").reshape(packed)
-            return factor
-        if form == "reals" or self.codec == "complex128" or not count:
-            return np.frombuffer(body, "<f8" if form == "reals" else "<c16")
-        if self.step and form == "csi":
-            return floor.decode(body, math.prod(shape[:-1]), 2 * shape[-1], self.step).view(complex)
-        lengths = np.array([count])
-        if self._coder(count).size(lengths)[0] != len(body):
-            raise ValueError("another size")
-        return self._coder(count).decode(np.frombuffer(body, np.uint8)[None], lengths).view(complex)
+        """Return the numbers, not yet in their shape. A wrong size raises `ValueError`."""
+        if form == "reals":
+            return np.frombuffer(body, "<f8")
+        reals = 2 * math.prod(shape)
+        if form == "factor" and reals:
+            return self._decode_factor(body, shape)
+        if self.codec == "complex128" or not reals:
+            return np.frombuffer(body, "<c16")
+        if self.floor_step and form == "csi":
+            rows = floor.decode(body, math.prod(shape[:-1]), 2 * shape[-1], self.floor_step)
+            return rows.view(complex)
 
-    def _coder(self, width: int) -> Codec:
-        if width not in self._coders:
-            self._coders[width] = value_codec(self.codec, ValueRows(1, 1, width // 2))
-        return self._coders[width]
+        codec = self._row_codec(reals)
+        lengths = np.array([reals])
+        if codec.size(lengths)[0] != len(body):
+            raise ValueError("the body's length does not match the shape")
+        return codec.decode(np.frombuffer(body, np.uint8)[None], lengths).view(complex)
+
+    def _decode_factor(self, body: Part, shape: tuple[int, ...]) -> Array:
+        if self.floor_step:
+            return floor.decode_factor(body, shape, self.floor_step)
+        factor = np.zeros(shape, complex)
+        sent_shape = _triangle_shape(shape)
+        entries = self._decode(body, sent_shape, "values").reshape(sent_shape)
+        factor[..., _upper_triangle(shape)] = entries
+        return factor
+
+    def _row_codec(self, reals: int) -> Codec:
+        """Return the codec that takes a whole array of so many reals as one row."""
+        if reals not in self._row_codecs:
+            layout = ValueRows(batch=1, antennas=1, symbols=reals // 2)
+            self._row_codecs[reals] = value_codec(self.codec, layout)
+        return self._row_codecs[reals]
 
 
-def _upper(shape: tuple[int, ...]) -> Array:
+def _upper_triangle(shape: tuple[int, ...]) -> Array:
+    """Return the mask [rows, columns] of the entries on and above the diagonal."""
     return np.triu(np.ones(shape[-2:], bool))
 
 
-def _packed(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return *shape[:-2], int(_upper(shape).sum())
+def _triangle_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape [..., entries] of the upper triangles of matrices [..., rows, columns]."""
+    return *shape[:-2], int(_upper_triangle(shape).sum())

@@ -1,4 +1,8 @@
-"""Control bodies in msgpack. An array is the map {"dtype", "shape", "data"}, in C order."""
+"""The msgpack encoding of control bodies and stored records, which may hold NumPy arrays.
+
+An array is written as the map {"dtype", "shape", "data"}, with little-endian data in C order.
+A body may come from anyone, so decoding checks each length before it allocates memory.
+"""
 
 import math
 from typing import Any
@@ -9,25 +13,29 @@ import numpy as np
 from bsnode.errors import InputError
 from bsnode.limits import MAX_ARRAY_AXES, MAX_NESTING
 
-MSGPACK = "application/msgpack"
+MSGPACK = "application/msgpack"  # the media type
 DTYPES = {name: np.dtype(name) for name in ("<c16", "<c8", "<f8", "<f4", "<i8")}
-_MOST_ITEMS = 1 << 17
+_MAX_ITEMS = 1 << 17  # in one list or map
+_AXIS_LIMIT = 1 << 31  # every axis of an array is shorter
 
 
 def pack(value: Any) -> bytes:
-    data: bytes = msgpack.packb(value, default=_from_array)
+    """Return the msgpack bytes of a value, which may hold NumPy arrays and scalars."""
+    data: bytes = msgpack.packb(value, default=_encode_numpy)
     return data
 
 
 def unpack(data: bytes | bytearray) -> Any:
+    """Return the value that `pack` encoded, or raise `InputError`. Its arrays are read-only."""
+    # msgpack allocates a list as soon as it has read the length, so lengths are capped too.
+    max_items = min(len(data), _MAX_ITEMS)
     try:
-        # msgpack allocates a list as soon as it has read the length, so lengths are capped too.
         return msgpack.unpackb(
             data,
-            object_hook=_to_array,
+            object_hook=_decode_map,
             strict_map_key=False,
-            max_array_len=min(len(data), _MOST_ITEMS),
-            max_map_len=min(len(data), _MOST_ITEMS),
+            max_array_len=max_items,
+            max_map_len=max_items,
         )
     except InputError:
         raise
@@ -36,20 +44,23 @@ def unpack(data: bytes | bytearray) -> Any:
 
 
 def check_nesting(value: Any) -> None:
+    """Raise `InputError` if a decoded list or map is nested more than `MAX_NESTING` levels deep."""
     level = [value]
     for _ in range(MAX_NESTING):
-        level = [
-            item
-            for parent in level
-            for item in (parent.values() if isinstance(parent, dict) else parent)
-            if isinstance(item, dict | list)
-        ]
-        if not level:
+        next_level = []
+        for container in level:
+            items = container.values() if isinstance(container, dict) else container
+            for item in items:
+                if isinstance(item, dict | list):
+                    next_level.append(item)
+        if not next_level:
             return
+        level = next_level
     raise InputError(f"the body is nested more than {MAX_NESTING} levels deep")
 
 
-def _from_array(value: Any) -> Any:
+def _encode_numpy(value: Any) -> Any:
+    """Return a NumPy scalar or array in types that msgpack knows."""
     if isinstance(value, np.generic):
         return value.item()
     if not isinstance(value, np.ndarray):
@@ -58,16 +69,20 @@ def _from_array(value: Any) -> Any:
     return {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
 
 
-def _to_array(fields: dict[Any, Any]) -> Any:
+def _decode_map(fields: dict[Any, Any]) -> Any:
+    """Return the array that a decoded map stands for, or the map itself if it has no dtype."""
     if "dtype" not in fields:
         return fields
-    dtype, shape, data = DTYPES.get(str(fields["dtype"])), fields.get("shape"), fields.get("data")
+    dtype = DTYPES.get(str(fields["dtype"]))
     if dtype is None:
         raise InputError(f"an array's dtype must be one of {', '.join(DTYPES)}")
+
+    shape = fields.get("shape")
+    data = fields.get("data")
     if not (
         isinstance(shape, list)
         and len(shape) <= MAX_ARRAY_AXES
-        and all(type(length) is int and 0 <= length < 1 << 31 for length in shape)
+        and all(type(length) is int and 0 <= length < _AXIS_LIMIT for length in shape)
         and isinstance(data, bytes)
         and math.prod(shape) * dtype.itemsize == len(data)
     ):

@@ -1,4 +1,13 @@
-"""What the orchestrator tells a daemon. Whatever a network has many of is an array."""
+"""What the orchestrator tells a daemon: a `Deployment`, later blocks' `Inputs`, and `Order`s.
+
+A daemon hosts some of the network's stations, and is told only what concerns them. Whatever a
+network has many of is a table with a NumPy vector for each column, which stays quick to send and
+to check for thousands of stations. Stations and users go by their numbers in the whole network.
+
+Three words recur. A user's cluster is the stations that serve it. Its anchor is the one of these
+that speaks for it. Each connected part of the network has a spanning tree, which carries the
+sums over all of its stations.
+"""
 
 from typing import Annotated, Any, Self
 
@@ -11,38 +20,51 @@ from bsnode.limits import MAX_ANTENNAS, MAX_ROUNDS
 from bsnode.options import Method, StrictModel
 
 CONTROL_VERSION = 4  # of deployments and reports
+NUMBER_BITS = 31  # that the number of a station, a user or a stream may take
+MAX_NUMBER = (1 << NUMBER_BITS) - 1
 
 
-def _finite(array: Array) -> Array:
+def combined_key(first: Array, second: Array) -> Array:
+    """Return an integer for each two numbers, which sorts by the first and then by the second."""
+    keys: Array = first << NUMBER_BITS | second
+    return keys
+
+
+def _check_finite(array: Array) -> Array:
     if not np.isfinite(array).all():
         raise ValueError("the array holds a NaN or an infinity")
     return array
 
 
-def _within(kinds: str, least: float, most: float) -> AfterValidator:
+def _vector_of(dtype_kind: str, least: float, most: float) -> AfterValidator:
+    """Return a validator for vectors of integers (kind "i") or floats ("f") within these bounds."""
+
     def check(array: Array) -> Array:
-        fits = array.ndim == 1 and array.dtype.kind in kinds
-        if not (fits and ((least <= array) & (array <= most)).all()):
-            what = "whole numbers" if kinds == "i" else "real numbers"
-            raise ValueError(f"needs a vector of {what} from {least:g} to {most:g}")
-        return array
+        is_vector = array.ndim == 1 and array.dtype.kind == dtype_kind
+        if is_vector and ((least <= array) & (array <= most)).all():
+            return array
+        numbers = "whole numbers" if dtype_kind == "i" else "real numbers"
+        raise ValueError(f"needs a vector of {numbers} from {least:g} to {most:g}")
 
     return AfterValidator(check)
 
 
-_AS_JSON = {"type": "object", "description": "an array: the map of dtype, shape and data"}
-AnyArray = Annotated[InstanceOf[np.ndarray], WithJsonSchema(_AS_JSON)]
-Finite = Annotated[AnyArray, AfterValidator(_finite)]
-Numbers = Annotated[AnyArray, _within("i", 0, (1 << 31) - 1)]
-Antennas = Annotated[AnyArray, _within("i", 1, MAX_ANTENNAS)]
+_ARRAY_SCHEMA = {"type": "object", "description": "an array: the map of dtype, shape and data"}
+AnyArray = Annotated[InstanceOf[np.ndarray], WithJsonSchema(_ARRAY_SCHEMA)]
+Finite = Annotated[AnyArray, AfterValidator(_check_finite)]
+Numbers = Annotated[AnyArray, _vector_of("i", 0, MAX_NUMBER)]
+Antennas = Annotated[AnyArray, _vector_of("i", 1, MAX_ANTENNAS)]
+NonNegative = Annotated[AnyArray, _vector_of("f", 0, 1e300)]
+Positive = Annotated[AnyArray, _vector_of("f", 1e-300, 1e300)]
 
 
 class ColumnTable(StrictModel):
-    """A table, with a vector for each column."""
+    """A table whose fields are its columns, which are vectors of one length."""
 
     @model_validator(mode="after")
-    def _one_length(self) -> Self:
-        if len({len(column) for column in vars(self).values()}) > 1:
+    def _check_lengths(self) -> Self:
+        lengths = {len(column) for column in vars(self).values()}
+        if len(lengths) > 1:
             raise ValueError("the columns differ in length")
         return self
 
@@ -52,15 +74,15 @@ class StationTable(ColumnTable):
 
     number: Numbers
     antennas: Antennas
-    power: Annotated[AnyArray, _within("f", 1e-300, 1e300)]
+    power: Positive  # the station's limit
     root: Numbers  # stations with the same root are connected
-    parent: Numbers  # a root's is itself
-    depth: Numbers
-    height: Numbers  # the greatest depth in the tree
+    parent: Numbers  # a root is its own parent
+    depth: Numbers  # edges between the station and its root
+    height: Numbers  # the greatest depth in the station's tree
 
 
 class ChildTable(ColumnTable):
-    """The edges of the trees that lead down from hosted stations."""
+    """The edges of the spanning trees that lead down from hosted stations."""
 
     parent: Numbers
     child: Numbers
@@ -78,106 +100,115 @@ class UserTable(ColumnTable):
 
     number: Numbers
     antennas: Antennas
-    beta: Annotated[AnyArray, _within("f", 0, 1e300)]
+    beta: NonNegative  # the regularizer of RZF
     anchor: Numbers
-    first_stream: Numbers
-    noise: Annotated[AnyArray, _within("f", 0, 1e300)]  # 0 where a run has none
+    first_stream: Numbers  # streams are numbered through the network, user by user
+    noise: NonNegative  # 0 where a run has none
 
 
 class ClusterTable(ColumnTable):
-    """All links of those users, hosted or not, by user and then by station."""
+    """All serving links of the users in `UserTable`, hosted or not, by user and then by station."""
 
     user: Numbers
     station: Numbers
 
 
 class HearingTable(ColumnTable):
-    """All links of the hosted stations and their neighbours, by station and then by user."""
+    """All links of the hosted stations and of their neighbours, by station and then by user.
+
+    A station may hear users that it does not serve, and some schemes take account of them.
+    """
 
     station: Numbers
     user: Numbers
     station_antennas: Antennas
     user_antennas: Antennas
-    beta: Annotated[AnyArray, _within("f", 0, 1e300)]
+    beta: NonNegative
     first_stream: Numbers
-    serves: Annotated[AnyArray, _within("i", 0, 1)]
+    serves: Annotated[AnyArray, _vector_of("i", 0, 1)]
 
 
 class FedUserTable(ColumnTable):
-    """All users of the network, for a root at which their symbols enter."""
+    """All users of the network, for a scheme that has all symbols fed in at the tree's root."""
 
     antennas: Antennas
-    beta: Annotated[AnyArray, _within("f", 0, 1e300)]
+    beta: NonNegative
 
 
 class Inputs(StrictModel):
-    """The hosted stations' own arrays, in the user's units. Those left out stay as they were.
+    """The hosted stations' arrays for one block. Those that are left out stay as they were.
 
-    E runs over the links of `ClusterTable` whose station is hosted, and K over `UserTable`.
-    M and N are the
+    They are in the units of whoever started the run. B is the batch and S the symbols. E runs over
+    the links of `ClusterTable` whose station is hosted, and K over `UserTable`. M and N are the
     most antennas of one of these users and stations. V runs over the links of `HearingTable` whose
     station is hosted.
     """
 
-    h: Finite | None = None  # [B, E, M, N]
-    s: Finite | None = None  # [B, K, M, S]
-    feed: Finite | None = None  # [B, the streams of `FedUserTable`, S]
-    r: Finite | None = None  # [E, M, M]
-    t: Finite | None = None  # [E, N, N]
+    h: Finite | None = None  # [B, E, M, N] the channel, as the stations know it
+    s: Finite | None = None  # [B, K, M, S] the users' symbols
+    feed: Finite | None = None  # [B, the streams of `FedUserTable`, S] all users' symbols
+    r: Finite | None = None  # [E, M, M] each link's correlation at the user
+    t: Finite | None = None  # [E, N, N] each link's correlation at the station
     gains: Finite | None = None  # [E] the mean power of an entry of the true channel
     strengths: Finite | None = None  # [E] the expected squared norm of a row of h
     link_errors: Finite | None = None  # [E, N, N] E[e^H e] for the error e of h, to regularize by
-    heard: Finite | None = None  # [B, V, the most antennas of a user heard, N]
+    heard: Finite | None = None  # [B, V, the most antennas of a user heard, N] channels
     errors: Finite | None = None  # [V, N, N] E[e^H e] for the error e of the estimate
-    # With these, `heard` is what the old CSI predicts for the moment of transmission:
+    # With the next two, `heard` is what the old CSI predicts for the moment of transmission.
     fresh: Finite | None = None  # like `heard`: what the station measures at that moment
     innovations: Finite | None = None  # [V, N, N] E[e^H e] for the error e of the prediction
     held: bool = False  # the last block's precoder stays in use, with its powers
 
 
 class Impairments(ColumnTable):
-    """One row for each direction between two neighbours. One that is left out is ideal."""
+    """Emulated cables: a row for each direction between two neighbours. One left out is ideal."""
 
     sender: Numbers
     receiver: Numbers
-    delay_ms: Annotated[AnyArray, _within("f", 0, 10_000)]
-    jitter_ms: Annotated[AnyArray, _within("f", 0, 10_000)]
-    rate_mbps: Annotated[AnyArray, _within("f", 1e-3, np.inf)]
-    loss: Annotated[AnyArray, _within("f", 0, 0.9)]
+    delay_ms: Annotated[AnyArray, _vector_of("f", 0, 10_000)]
+    jitter_ms: Annotated[AnyArray, _vector_of("f", 0, 10_000)]
+    rate_mbps: Annotated[AnyArray, _vector_of("f", 1e-3, np.inf)]
+    loss: Annotated[AnyArray, _vector_of("f", 0, 0.9)]  # a probability
 
 
 class Emulation(StrictModel):
+    """The backhaul that the hosted stations emulate, and the seed of its jitter and losses."""
+
     seed: int = Field(0, ge=0)
     impairments: Impairments | None = None  # None: no emulation
 
 
 class Deployment(StrictModel):
-    """The stations of one run that one daemon hosts."""
+    """All that one daemon needs to host its stations of one run."""
 
     version: int
     method: Method
+
     # Network-wide scales that bring the numbers near 1, so that no codec depends on units.
     channel_unit: float = Field(gt=0)
     symbol_unit: float = Field(gt=0)
     noise_unit: float = Field(1.0, gt=0)  # the channel at which a station's power equals the noise
+
     zero_forcing: bool = False  # some user, maybe elsewhere, has beta = 0
     overloaded: bool = False  # the network has more streams than antennas, and no beta is 0
-    hardening: bool = False  # the bound for which a power rule plans
+    hardening: bool = False  # a power rule plans for the channel-hardening bound on rates
     centre_apart: bool = False  # the centre is a switch, for which the root's daemon stands in
-    streams: int = Field(ge=0, lt=1 << 31)  # of the whole network
-    age: float = Field(0.0, ge=0)  # of `heard` at the moment of `fresh`
+    streams: int = Field(ge=0, lt=1 << NUMBER_BITS)  # of the whole network
+    age: float = Field(0.0, ge=0)  # seconds from `Inputs.heard` to `Inputs.fresh`
     apart: bool = False  # no instance of the algorithm serves several stations
+
     stations: StationTable
     children: ChildTable
     cabled: CableNeighbourTable
     users: UserTable
     clusters: ClusterTable
-    hearing: HearingTable | None = None  # for a scheme that hears
-    fed: FedUserTable | None = None
-    limits: Annotated[AnyArray, _within("f", 1e-300, 1e300)] | None = None  # of all stations
+    hearing: HearingTable | None = None  # for a scheme that needs `heard`
+    fed: FedUserTable | None = None  # for a scheme that needs `feed`, at a root
+    limits: Positive | None = None  # the power limits of all stations, for a centre
     # In precoder mode on a network in parts: the root of the part that each column belongs to.
     column_roots: Numbers | None = None
-    inputs: Inputs
+    inputs: Inputs  # of the first block
+
     addresses: dict[int, str]  # of neighbours at other daemons
     emulation: Emulation = Emulation()
     # Seconds without an order until the run is dropped.
@@ -189,45 +220,71 @@ class Deployment(StrictModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, values: Any) -> Any:
-        version = values.get("version") if isinstance(values, dict) else None
-        if isinstance(version, int) and version != CONTROL_VERSION:
-            older = "the orchestrator" if version < CONTROL_VERSION else "this daemon"
-            raise ValueError(
-                f"this daemon, of release {__version__}, takes deployments of version "
-                f"{CONTROL_VERSION} and was sent version {version}; upgrade {older}"
-            )
+        """Check the version before the keys, since another version has other keys."""
+        if isinstance(values, dict):
+            _check_version(values.get("version"))
         return StrictModel._known_keys.__func__(cls, values)
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        stations, users, clusters = self.stations, self.users, self.clusters
-        links = clusters.user << 31 | clusters.station
-        if any((np.diff(v) <= 0).any() for v in (stations.number, users.number, links)):
-            raise ValueError("stations, users and clusters must be sorted, with no row twice")
-        served = clusters.user[np.isin(clusters.station, stations.number)]
-        if not (
-            len(stations.number)
-            and np.array_equal(np.unique(served), users.number)
-            and np.isin(clusters.user, users.number).all()
-            and np.isin(users.number << 31 | users.anchor, links).all()
-        ):
-            raise ValueError("each user's cluster must hold a hosted station, and the anchor")
-        if (stations.depth > stations.height).any() or stations.height.max() > MAX_ROUNDS:
-            raise ValueError("a station lies deeper than its tree is high")
-        if not np.isin([*self.children.parent, *self.cabled.station], stations.number).all():
-            raise ValueError(
-                "a cable or an edge of the tree leads from a station that is not hosted"
-            )
-        if hearing := self.hearing:
-            served = (hearing.user << 31 | hearing.station)[hearing.serves > 0]
-            ordered = (np.diff(hearing.station << 31 | hearing.user) > 0).all()
-            if not (ordered and np.isin(links, served).all()):
-                raise ValueError("hearing must be sorted, and hold every link of the clusters")
+    def _check_tables(self) -> Self:
+        """Check that the tables fit together, so that no index made from them can be wrong."""
+        _check_clusters(self.stations, self.users, self.clusters)
+        _check_trees(self.stations, self.children, self.cabled)
+        if self.hearing:
+            _check_hearing(self.hearing, self.clusters)
         return self
 
 
 class Order(StrictModel):
+    """An order to run up to a round of the current block, and to answer with reports."""
+
     to: int = Field(ge=0, le=MAX_ROUNDS, description="start no round after this one")
     after: int = Field(0, ge=0, le=MAX_ROUNDS, description="report the rounds after this one")
     wait: float = Field(0.0, ge=0, le=30, description="answer after this many seconds at most")
     tol: float | None = Field(None, ge=0, lt=1, description="a new tolerance")
+
+
+def _check_version(version: Any) -> None:
+    if isinstance(version, int) and version != CONTROL_VERSION:
+        older = "the orchestrator" if version < CONTROL_VERSION else "this daemon"
+        raise ValueError(
+            f"this daemon, of release {__version__}, takes deployments of version "
+            f"{CONTROL_VERSION} and was sent version {version}; upgrade {older}"
+        )
+
+
+def _check_clusters(stations: StationTable, users: UserTable, clusters: ClusterTable) -> None:
+    """Check that the users are just those of the hosted stations, each with its whole cluster."""
+    link_keys = combined_key(clusters.user, clusters.station)
+    if not (_rises(stations.number) and _rises(users.number) and _rises(link_keys)):
+        raise ValueError("stations, users and clusters must be sorted, with no row twice")
+
+    served_users = clusters.user[np.isin(clusters.station, stations.number)]
+    anchor_keys = combined_key(users.number, users.anchor)
+    if not (
+        len(stations.number)
+        and np.array_equal(np.unique(served_users), users.number)
+        and np.isin(clusters.user, users.number).all()
+        and np.isin(anchor_keys, link_keys).all()
+    ):
+        raise ValueError("each user's cluster must hold a hosted station, and the anchor")
+
+
+def _check_trees(stations: StationTable, children: ChildTable, cabled: CableNeighbourTable) -> None:
+    if (stations.depth > stations.height).any() or stations.height.max() > MAX_ROUNDS:
+        raise ValueError("a station lies deeper than its tree is high")
+    if not np.isin([*children.parent, *cabled.station], stations.number).all():
+        raise ValueError("a cable or an edge of the tree leads from a station that is not hosted")
+
+
+def _check_hearing(hearing: HearingTable, clusters: ClusterTable) -> None:
+    is_sorted = _rises(combined_key(hearing.station, hearing.user))
+    serving_keys = combined_key(hearing.user, hearing.station)[hearing.serves > 0]
+    link_keys = combined_key(clusters.user, clusters.station)
+    if not (is_sorted and np.isin(link_keys, serving_keys).all()):
+        raise ValueError("hearing must be sorted, and hold every link of the clusters")
+
+
+def _rises(values: Array) -> bool:
+    """Return whether a vector is sorted, with no value twice."""
+    return bool((np.diff(values) > 0).all())

@@ -1,4 +1,8 @@
-"""What a daemon tells the orchestrator, once for each group of connected stations that it hosts."""
+"""What a daemon tells the orchestrator about a run.
+
+A daemon sends one report for each group, which is the stations that it hosts of one connected part
+of the network. Most figures travel as tables of numbers, and the tuples here name their columns.
+"""
 
 from typing import Literal
 
@@ -7,41 +11,59 @@ from pydantic import BaseModel, Field
 from bsnode.algorithms.requests import Traffic
 from bsnode.wire.control import AnyArray
 
+# How often a byte is paid: when the statistics change, in each block, or for each symbol.
 TRAFFIC_CLASSES: tuple[Traffic, ...] = ("statistics", "channel", "data")
+
+# What is counted for each class. The payload is the coded numbers, a message adds its msgpack
+# envelope, and the wire adds what a transport writes around that.
 COUNT_COLUMNS = ("messages", "payload_bytes", "message_bytes", "wire_bytes")
 FAULT_COLUMNS = ("resent_bytes", "modelled_resent_bytes", "late_messages")
 TIME_COLUMNS = ("compute_seconds", "encode_seconds", "wait_seconds")
-# What a meter counts, and the figures of a group's round.
+# All that a meter counts, which are the columns of `PairReport.counts`.
 METERED_COLUMNS = (
     *(f"{traffic}_{count}" for traffic in TRAFFIC_CLASSES for count in COUNT_COLUMNS),
     *FAULT_COLUMNS,
 )
+# The figures of a group's round, which are the columns of `Report.figures`.
 ROUND_COLUMNS = (*METERED_COLUMNS, "hops", *TIME_COLUMNS, "modelled_seconds")
-# The record of messages. Hops that send the same share a pattern. A hop that is `agreeing` settles
-# the power after the last round. Messages of one sender with the same `content` are the same.
-HOP_COLUMNS = ("round", "step", "chained", "agreeing", "pattern")
-# `chained` is 0, or one of these. A centre at a switch is the far end of the last two.
-CHAINED, GATHERED, SCATTERED = 1, 2, 3
+
+# The columns of `Report.hops`. A hop is a set of messages that a group sends at once.
+HOP_COLUMNS = (
+    "round",
+    "step",
+    "chained",  # 0, or one of the three values below
+    "agreeing",  # whether the hop serves to agree on power, after the last round
+    "pattern",  # its messages, as an index into `Report.patterns`; like hops share one
+)
+# In a chained hop, a station sends only when the messages to it of the same step have come.
+CHAINED = 1
+GATHERED = 2  # chained, and towards the centre, which may be at a switch
+SCATTERED = 3  # chained, and away from the centre
+
+# The columns of each of `Report.patterns`, which has a row for each message of a hop.
 MESSAGE_COLUMNS: tuple[str, ...] = (
     "sender",
     "receiver",
-    "content",
+    "content",  # messages of one sender with the same number here are the same
     *(f"{traffic}_bytes" for traffic in TRAFFIC_CLASSES),
+    # The rest say how much of those bytes would grow on a whole carrier. Their unit is one byte
+    # over `growth.GROWTH_UNITS_PER_BYTE`.
+    "channel_by_entry",  # with the batch
+    "data_by_entry",  # with the batch
+    "data_by_sample",  # with the batch times the symbols
+    "symbols_by_sample",  # the part of the last that is users' symbols, on their way to a centre
 )
-# Of those bytes, what would grow with the batch, or with the symbols too, in `growth.PARTS`.
-MESSAGE_COLUMNS += ("channel_by_entry", "data_by_entry", "data_by_sample")
-# The part of the last that is users' symbols, on their way to a centre.
-MESSAGE_COLUMNS += ("symbols_by_sample",)
 
+# How a block ended. "solved" is for a scheme that needs only one round.
 Outcome = Literal["converged", "diverged", "round_limit", "solved"]
 
 
 class Report(BaseModel):
-    """A group's rounds since the one that the order named."""
+    """A group's state, and its rounds after the one that the order named in `after`."""
 
     stations: list[int] = Field(min_length=1, description="in the order of their rows in x")
     started: int = Field(description="the last round that was begun")
-    busy: bool
+    busy: bool = Field(description="whether the group is still running rounds")
     first: int = Field(description="the round of the first row of `figures`")
     figures: AnyArray = Field(description=f"[rounds, columns]: {', '.join(ROUND_COLUMNS)}")
     x: AnyArray = Field(description="[rounds, batch, antennas, symbols]; without a trace, the last")
@@ -55,14 +77,18 @@ class Report(BaseModel):
     patterns: list[AnyArray] = Field(
         description=f"[messages, columns]: {', '.join(MESSAGE_COLUMNS)}"
     )
-    outcome: Outcome | None
-    alpha: float | None
-    hand_over: tuple[int, str] | None = Field(description="its round and its cause")
-    star_bytes: tuple[int, int] = Field(description="parcels on a star: all, and a station's most")
+    outcome: Outcome | None = Field(description="how the block ended, once it has")
+    alpha: float | None = Field(description="the agreed factor that brings x to the power limits")
+    hand_over: tuple[int, str] | None = Field(
+        description="the round in which the scheme changed to a safer method, and the cause"
+    )
+    star_bytes: tuple[int, int] = Field(
+        description="what gathers and scatters would send on a star: in all, and at most a station"
+    )
     error: str | None
-    silence: bool = Field(description="the error is that a neighbour's message did not come")
+    silence: bool = Field(description="whether the error is that a neighbour sent nothing")
     obstacle: str | None = Field(None, description="what keeps it from that neighbour, if known")
-    step: int
+    step: int = Field(description="the step number of the messages that the group is at")
     missing: list[tuple[int, int]] = Field(description="who waits for a message, and from whom")
 
 
@@ -72,4 +98,4 @@ class PairReport(BaseModel):
     pairs: AnyArray = Field(description="[pairs, 3]: sender, receiver, and 1 on a socket")
     counts: AnyArray = Field(description=f"[pairs, columns]: {', '.join(METERED_COLUMNS)}")
     sent: AnyArray = Field(description="[messages, 4]: sender, receiver, step, time")
-    arrived: AnyArray = Field(description="the same, of the messages that came in")
+    arrived: AnyArray = Field(description="like `sent`, for the messages that came in")
