@@ -1,11 +1,27 @@
-"""`direct` and `anchor` routing: two ways to add up one term per station for every user.
+"""The two ways to serve a `Share`, which adds up one term from each station of every user.
 
-Terms land in a table [slot, column], where a station's slot is its rank among the user's stations.
-A column stands for a user.
+Theory of operation
+-------------------
+A router serves a group, which is the stations that one process hosts of a connected part of the
+network. It gets a term for each of the group's E links, where a link is a station and a user that
+it serves. For each link it returns the sum over the user's stations, or with `Share.others` the sum
+over the user's other stations. For a user with n stations:
+
+- `direct` routing sends every term to every other station. That is one hop, and n (n - 1) terms.
+- `anchor` routing sends the terms to one of the stations, the user's anchor, which sends the sums
+  back. That is two hops, and 2 (n - 1) terms.
+
+Terms are first flattened into rows of reals. Each hop is then a `Transfer`, which codes the rows,
+yields the `Hop`, and puts all rows that the group's stations get into a table [slot, column]. A
+column stands for a user, and a station's slot is its rank among that user's stations. Columns are
+added up in slot order, so the sums do not depend on which daemon hosts which station.
+
+What a router adds to this is each hop's `Wiring`: the index arrays that say which row goes to which
+neighbour, and to which place in the table. They are made once. A row from inside the group is
+rounded like any other, but goes to its place with no message being built.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,208 +32,329 @@ from bsnode.exchange.hop import Hops
 from bsnode.exchange.roster import Roster
 from bsnode.exchange.sum_tables import LARGEST, SumTable
 from bsnode.exchange.transfer import ShareLayouts, ShareRows, Transfer
-from bsnode.exchange.wiring import Deliveries, Wiring, as_slice
+from bsnode.exchange.wiring import NO_PAIR, Deliveries, TableShape, Wiring, as_slice
 from bsnode.options import Method
 from bsnode.wire.rows import MatrixRows, ValueRows
 
 # Differences that are left out add up to about this fraction of the last change in their sum.
 NEGLIGIBLE = 0.15
-_NOTHING = np.zeros(0)
+_BLOWN_UP_ENERGY = LARGEST**2  # of a station's values
+_EMPTY = np.zeros(0)  # in `Sums`, for what was not shared
 
 
 class Router(ABC):
+    """What both routings have in common: from a share to rows, and from rows to its sums."""
+
     def __init__(self, roster: Roster, method: Method) -> None:
         self.roster = roster
         self.codec = method.codec
         # Where values hold many blocks of symbols side by side: how many share a codec's scale.
         self.symbols_per_block: int | None = None
-        self.lost: Array | float = 0.0  # the squared error that the codec put into the last share
+        # Each station's squared error [L] that coding put into the last share's values, or 0.
+        self.coding_error: Array | float = 0.0
+
         self._transfers: list[Transfer] = []
-        self._activity = np.zeros(
-            len(roster.link_station)
-        )  # mean square of the last change in each sum
-        self._offered: Array | None = None
-        self._last_sums: Array | None = None
-        self._covariances = _NOTHING
+        self._sends_differences = method.codec.startswith("delta")
+        # [E] the mean square of the last change in each sum, beside which a difference may be small
+        self._activity = np.zeros(len(roster.link_station))
+        self._last_value_sums: Array | None = None
+        self._last_covariances: Array | None = None
+        self._covariance_sums = _EMPTY
 
     def forget_values(self) -> None:
-        """Start differences from zero again."""
+        """Start the differences of values from zero again."""
         for transfer in self._transfers:
             transfer.forget_values()
-        self._activity, self._last_sums = np.zeros_like(self._activity), None
+        self._activity = np.zeros_like(self._activity)
+        self._last_value_sums = None
 
     def share(self, share: Share) -> Hops[Sums]:
-        """The U axis of the share and of its sums runs over the group's links."""
-        values, covariances = share.values, share.covariances
-        layouts = ShareLayouts(
-            None if values is None else ValueRows(values.shape[0], *values.shape[2:]),
-            None if covariances is None else MatrixRows(*covariances.shape[:3:2]),
-            self.symbols_per_block,
-        )
-        own, blown = ShareRows(None, None), None
-        if layouts.values and values is not None:
-            own.values = layouts.values.flatten(values)
-            if not energy(own.values) < LARGEST**2:
-                own.values, blown = self._without_absurd(own.values, share)
-        if layouts.covariances and covariances is not None:
-            if share.coding.settle is None or covariances is not self._offered:
-                own.covariances = layouts.covariances.flatten(covariances)
-            self._offered = covariances
-        sums = yield from self._add(share, layouts, own)
-        if blown is not None:
-            self.lost = np.where(blown, np.inf, self.lost)
-        if layouts.covariances and sums.covariances is not None:
-            self._covariances = layouts.covariances.restore(sums.covariances)
-        if layouts.values is None or sums.values is None:
-            return Sums(_NOTHING, self._covariances)
-        if self.codec.startswith("delta"):
-            self._measure_activity(sums.values, layouts.values)
-        return Sums(layouts.values.restore(sums.values), self._covariances)
+        """Return the sums of values [B, E, M, S] and of covariances [B or 1, E, M, M].
+
+        While the sums of covariances do not change, the very same array is returned again.
+        """
+        rows = ShareRows(None, None)
+        value_layout = None
+        blown_up = None
+        if share.values is not None:
+            batch, _, antennas, symbols = share.values.shape
+            value_layout = ValueRows(batch, antennas, symbols)
+            rows.values = value_layout.flatten(share.values)
+            if not energy(rows.values) < _BLOWN_UP_ENERGY:  # written so that a NaN counts too
+                rows.values, blown_up = self._silence_blown_up(rows.values, share)
+
+        covariance_layout = None
+        covariances = share.covariances
+        if covariances is not None:
+            covariance_layout = MatrixRows(covariances.shape[0], covariances.shape[2])
+            # With `settle`, an algorithm says that nothing has changed by giving the same array.
+            if share.coding.settle is None or covariances is not self._last_covariances:
+                rows.covariances = covariance_layout.flatten(covariances)
+            self._last_covariances = covariances
+
+        layouts = ShareLayouts(value_layout, covariance_layout, self.symbols_per_block)
+        sums = yield from self._add_up(share, layouts, rows)
+
+        if blown_up is not None:
+            self.coding_error = np.where(blown_up, np.inf, self.coding_error)
+        if covariance_layout is not None and sums.covariances is not None:
+            self._covariance_sums = covariance_layout.restore(sums.covariances)
+        if value_layout is None or sums.values is None:
+            return Sums(_EMPTY, self._covariance_sums)
+        if self._sends_differences:
+            self._measure_activity(sums.values, value_layout)
+        return Sums(value_layout.restore(sums.values), self._covariance_sums)
 
     @abstractmethod
-    def _add(self, share: Share, layouts: ShareLayouts, own: ShareRows) -> Hops[ShareRows]: ...
+    def _add_up(self, share: Share, layouts: ShareLayouts, rows: ShareRows) -> Hops[ShareRows]:
+        """Return each link's sum as a row, from each link's term, and set `coding_error`."""
 
-    def _transfer(self, wiring: Wiring, terms: Array | int) -> Transfer:
-        """`terms` is how many left-out differences can meet in one sum."""
-        negligible = NEGLIGIBLE / np.sqrt(np.broadcast_to(terms, wiring.links.shape))
-        self._transfers.append(Transfer(wiring, self.codec, negligible))
-        return self._transfers[-1]
+    def _new_transfer(self, wiring: Wiring, omissions: Array | int) -> Transfer:
+        """Return the transfer of a hop. `omissions` left-out differences can meet in one sum."""
+        fractions = NEGLIGIBLE / np.sqrt(np.broadcast_to(omissions, wiring.links.shape))
+        transfer = Transfer(wiring, self.codec, fractions)
+        self._transfers.append(transfer)
+        return transfer
 
-    def _without_absurd(self, rows: Array, share: Share) -> tuple[Array, Array]:
-        """A run that blows up must reach its verdict, so a station that has sends zeros."""
+    def _silence_blown_up(self, rows: Array, share: Share) -> tuple[Array, Array]:
+        """Return the rows with zeros for the stations that have blown up, and a mask [L] of those.
+
+        Their neighbours would refuse the true values, and the run must get as far as the verdict
+        that it has diverged. The share's `g` is zeroed too, since it is added to the values.
+        """
         roster = self.roster
-        blown = ~(
-            np.bincount(roster.link_station, np.vecdot(rows, rows), len(roster.station_number))
-            < LARGEST**2
-        )
-        if (g := share.coding.g) is not None:
-            share.coding = share.coding._replace(
-                g=np.where(blown[roster.link_station, None, None], 0, g)
-            )
-        return np.where(blown[roster.link_station, None], 0, rows), blown
+        station_count = len(roster.station_number)
+        energies = np.bincount(roster.link_station, np.vecdot(rows, rows), station_count)
+        blown_up = ~(energies < _BLOWN_UP_ENERGY)
+        silenced_links = blown_up[roster.link_station]
+        if share.coding.g is not None:
+            g = np.where(silenced_links[:, None, None], 0, share.coding.g)
+            share.coding = share.coding._replace(g=g)
+        return np.where(silenced_links[:, None], 0, rows), blown_up
 
     def _measure_activity(self, sums: Array, layout: ValueRows) -> None:
-        last, self._last_sums = self._last_sums, sums
-        change = sums if last is None or last.shape != sums.shape else sums - last
+        """Note how much each link's sum of values has changed since the last share."""
+        last_sums = self._last_value_sums
+        change = sums
+        if last_sums is not None and last_sums.shape == sums.shape:
+            change = sums - last_sums
         self._activity = np.vecdot(change, change) / layout.lengths(self.roster.user_antennas)
+        self._last_value_sums = sums
 
 
 class DirectRouter(Router):
-    """Every station of a user sends its term to every other: one hop, n (n - 1) terms."""
+    """Every station of a user sends its term to every other, in one hop."""
 
     def __init__(self, roster: Roster, method: Method) -> None:
         super().__init__(roster, method)
-        terms, links = roster.terms, np.arange(len(roster.link_station))
-        # In lossy mode a user's stations miss different terms, so each link has its own column.
-        column, columns = (
-            (links, len(links)) if method.lossy_ms else (roster.link_user, roster.user_count)
-        )
-        self._columns, self._own_places = as_slice(column), roster.slot * columns + column
-
-        def deliveries(inside: bool) -> Deliveries:
-            some = terms.where((terms.far_link >= 0) == inside)
-            place = some.slot * columns + column[some.link]
-            return Deliveries(some.far_link if inside else some.link, place, some.pair)
-
-        inside = Deliveries(links, self._own_places, np.full(len(links), -1))
+        terms = roster.terms
+        links = np.arange(len(roster.link_station))
         if method.lossy_ms:
-            inside = _joined(inside, deliveries(True))
-        table = int(roster.degree.max(initial=1)), columns
-        wiring = Wiring(roster, links, terms.link, terms.pair, table, inside, deliveries(False))
-        self._all = self._transfer(wiring, roster.degree)
+            # A user's stations miss different terms, so each link needs a column of its own.
+            link_column = links
+            columns = len(links)
+        else:
+            # All of a user's stations get the same terms, so those in the group share a column.
+            link_column = roster.link_user
+            columns = roster.user_count
+        self._link_columns = as_slice(link_column)
+        self._link_places = roster.slot * columns + link_column  # of each link's own term
 
-    def _add(self, share: Share, layouts: ShareLayouts, own: ShareRows) -> Hops[ShareRows]:
-        tables = yield from self._all.carry(
-            share, layouts, own, share.coding.negligible, self._activity
+        inside = Deliveries(links, self._link_places, np.full(len(links), NO_PAIR))
+        if method.lossy_ms:
+            internal = terms.where(terms.other_link >= 0)
+            places = internal.slot * columns + link_column[internal.link]
+            inside = _concatenate(inside, Deliveries(internal.other_link, places, internal.pair))
+        external = terms.where(terms.other_link < 0)
+        places = external.slot * columns + link_column[external.link]
+
+        wiring = Wiring(
+            roster,
+            links,
+            sent_rows=terms.link,
+            sent_pairs=terms.pair,
+            table_shape=TableShape(int(roster.degree.max(initial=1)), columns),
+            inside=inside,
+            outside=Deliveries(external.link, places, external.pair),
         )
-        self.lost = self._all.lost
-        return _read(tables, lambda table: self._sums(table, share.others))
+        self._transfer = self._new_transfer(wiring, omissions=roster.degree)
 
-    def _sums(self, table: SumTable, others: bool) -> Array:
-        return table.others(self._own_places) if others else table.totals()[self._columns]
+    def _add_up(self, share: Share, layouts: ShareLayouts, rows: ShareRows) -> Hops[ShareRows]:
+        values, covariances = yield from self._transfer.carry(
+            share, layouts, rows, share.coding.negligible, self._activity
+        )
+        self.coding_error = self._transfer.coding_error
+        return ShareRows(self._sums(values, share.others), self._sums(covariances, share.others))
+
+    def _sums(self, table: SumTable | None, others: bool) -> Array | None:
+        """Return each link's sum."""
+        if table is None:
+            return None
+        if others:
+            return table.others(self._link_places)
+        return table.totals()[self._link_columns]
 
 
 class AnchorRouter(Router):
-    """One station of each user gathers and answers: two hops, 2 (n - 1) terms."""
+    """Each user's anchor gathers the terms in one hop, and answers in a second.
+
+    The other stations of the user are the anchor's *members*. On the way up, the table has a column
+    for each user that is anchored in the group. On the way down it has a single slot, and a column
+    for each link, where that link's answer lands.
+    """
 
     def __init__(self, roster: Roster, method: Method) -> None:
         super().__init__(roster, method)
-        terms, links = roster.terms, np.arange(len(roster.link_station))
-        self._anchors = anchors = np.flatnonzero(roster.is_anchor)  # a link for each column
-        column = np.full(roster.user_count, -1)
-        column[roster.link_user[anchors]] = np.arange(len(anchors))
-        self._column = column = column[roster.link_user]
-        upward = terms.where(
-            roster.neighbour_number[terms.pair] == roster.anchor_number[terms.link]
-        )
-        self._downward = downward = terms.where(roster.is_anchor[terms.link])
-        # The links whose anchor is in the group, and the terms of its anchors' other members.
-        self._near = near = np.flatnonzero(column >= 0)
-        self._far = far = downward.where(downward.far_link < 0)
+        terms = roster.terms
+        link_count = len(roster.link_station)
 
-        to_anchor, from_anchor = np.full((2, len(links)), -1)
-        to_anchor[upward.link] = upward.pair
-        inner = downward.where(downward.far_link >= 0)
-        from_anchor[inner.far_link] = inner.pair
-        self._to_anchor = to_anchor
-        answers = upward.where(upward.far_link < 0)
-        self._answers = Deliveries(answers.link, answers.link, answers.pair)
+        self._anchor_links = np.flatnonzero(roster.is_anchor)  # one for each column
+        user_column = np.full(roster.user_count, -1)
+        user_column[roster.link_user[self._anchor_links]] = np.arange(len(self._anchor_links))
+        self._link_column = user_column[roster.link_user]  # -1 if the anchor is at another daemon
+        # The links whose user is anchored in the group. The anchors' own are among them.
+        self._local_links = np.flatnonzero(self._link_column >= 0)
 
-        inside = Deliveries(
-            near, roster.slot[near] * len(anchors) + column[near], from_anchor[near]
+        # The terms from the group's stations to their anchors, and from its anchors to members.
+        leads_to_anchor = roster.neighbour_number[terms.pair] == roster.anchor_number[terms.link]
+        self._to_anchors = terms.where(leads_to_anchor)
+        self._to_members = terms.where(roster.is_anchor[terms.link])
+        self._to_external_members = self._to_members.where(self._to_members.other_link < 0)
+        self._pair_to_anchor = np.full(link_count, NO_PAIR)
+        self._pair_to_anchor[self._to_anchors.link] = self._to_anchors.pair
+
+        wiring = self._wiring_up()
+        # The places of all terms at the group's anchors: local links, then external members.
+        self._term_places = np.concatenate([wiring.inside.place, wiring.outside.place])
+        # Half of what may be left out of a sum is granted to this hop, and half to the answer.
+        self._up = self._new_transfer(wiring, omissions=2 * roster.degree)
+
+        # [L] the most answers that a station works out for one user, if each member gets its own.
+        self._answers_per_user = np.ones(len(roster.station_number))
+        anchor_stations = roster.link_station[self._anchor_links]
+        np.maximum.at(self._answers_per_user, anchor_stations, roster.degree[self._anchor_links])
+
+    def _wiring_up(self) -> Wiring:
+        """Return the hop to the anchors. Its rows are the links' terms."""
+        roster = self.roster
+        links = np.arange(len(roster.link_station))
+        columns = len(self._anchor_links)
+        local = self._local_links
+        external = self._to_external_members
+
+        # A member's term arrives over the pair that leads from the anchor to the member.
+        internal = self._to_members.where(self._to_members.other_link >= 0)
+        arrival_pair = np.full(len(links), NO_PAIR)
+        arrival_pair[internal.other_link] = internal.pair
+
+        local_places = roster.slot[local] * columns + self._link_column[local]
+        external_places = external.slot * columns + self._link_column[external.link]
+        return Wiring(
+            roster,
+            links,
+            sent_rows=self._to_anchors.link,
+            sent_pairs=self._to_anchors.pair,
+            table_shape=TableShape(int(roster.degree[self._anchor_links].max(initial=1)), columns),
+            inside=Deliveries(local, local_places, arrival_pair[local]),
+            outside=Deliveries(external.link, external_places, external.pair),
+            private_rows=self._anchor_links,
         )
-        outside = Deliveries(far.link, far.slot * len(anchors) + column[far.link], far.pair)
-        self._places = np.concatenate([inside.place, outside.place])
-        table = int(roster.degree[anchors].max(initial=1)), len(anchors)
-        wiring = Wiring(roster, links, upward.link, upward.pair, table, inside, outside, anchors)
-        self._up = self._transfer(wiring, 2 * roster.degree)
-        self._slots = np.ones(len(roster.station_number))
-        np.maximum.at(self._slots, roster.link_station[anchors], roster.degree[anchors])
 
     @cached_property
-    def _one_total(self) -> Transfer:
-        """The anchor takes a total as its members get it, so that their copies of a state agree."""
-        rows = self._column[self._downward.link], self._column[self._near]
-        return self._down(self._anchors, *rows, None)
+    def _down_with_totals(self) -> Transfer:
+        """The hop in which all members get the same answer. Its rows are the columns' totals.
+
+        The anchor itself takes a total as rounded for its members, so that their copies of a
+        user's state agree.
+        """
+        return self._transfer_down(
+            row_links=self._anchor_links,
+            sent_rows=self._link_column[self._to_members.link],
+            local_rows=self._link_column[self._local_links],
+            private_rows=None,
+        )
 
     @cached_property
-    def _each_its_own(self) -> Transfer:
-        """A row for each member, with the sum of the others."""
-        near, far_link = self._near, self._downward.far_link
-        links = np.concatenate([self._anchors[self._column[near]], self._far.link])
-        beyond = len(near) + np.cumsum(far_link < 0) - 1
-        sent = np.where(far_link < 0, beyond, np.searchsorted(near, far_link))
-        kept = np.flatnonzero(self.roster.is_anchor[near])
-        return self._down(links, sent, np.arange(len(near)), kept)
+    def _down_with_others(self) -> Transfer:
+        """The hop in which each station gets the sum of the others. It has a row for each term.
 
-    def _down(self, links: Array, sent: Array, inside_rows: Array, kept: Array | None) -> Transfer:
-        inside = Deliveries(inside_rows, self._near, self._to_anchor[self._near])
-        table, pairs = (1, len(self.roster.link_station)), self._downward.pair
-        wiring = Wiring(self.roster, links, sent, pairs, table, inside, self._answers, kept)
-        return self._transfer(wiring, 2)
+        The rows are in the order of `_term_places`: local links, and then external members.
+        """
+        local = self._local_links
+        anchors_of_local = self._anchor_links[self._link_column[local]]
+        member_links = self._to_members.other_link
+        is_external = member_links < 0
+        row_if_local = np.searchsorted(local, member_links)
+        row_if_external = len(local) + np.cumsum(is_external) - 1
+        return self._transfer_down(
+            row_links=np.concatenate([anchors_of_local, self._to_external_members.link]),
+            sent_rows=np.where(is_external, row_if_external, row_if_local),
+            local_rows=np.arange(len(local)),
+            private_rows=np.flatnonzero(self.roster.is_anchor[local]),
+        )
 
-    def _add(self, share: Share, layouts: ShareLayouts, own: ShareRows) -> Hops[ShareRows]:
-        up, down = self._up, self._each_its_own if share.others else self._one_total
-        if share.coding.negligible is None and own.covariances is not None:
-            up.reconsider()
-        tables = yield from up.carry(share, layouts, own, share.coding.negligible, self._activity)
-        answer = _read(tables, lambda table: self._answer(table, share.others))
-        tables = yield from down.carry(share, layouts, answer, None, self._activity)
-        self.lost = up.lost + down.lost / (self._slots if share.others else 1)
-        return _read(tables, lambda table: table.totals())
+    def _transfer_down(
+        self, row_links: Array, sent_rows: Array, local_rows: Array, private_rows: Array | None
+    ) -> Transfer:
+        """Return a hop from the anchors to their members.
 
-    def _answer(self, table: SumTable, others: bool) -> Array:
-        return table.others(self._places) if others else table.totals()
+        `row_links` has the anchor's link for each row. `sent_rows` has the row for each term of
+        `_to_members`, and `local_rows` the row for each of `_local_links`.
+        """
+        local = self._local_links
+        external = self._to_anchors.where(self._to_anchors.other_link < 0)
+        wiring = Wiring(
+            self.roster,
+            row_links,
+            sent_rows=sent_rows,
+            sent_pairs=self._to_members.pair,
+            table_shape=TableShape(slots=1, columns=len(self.roster.link_station)),
+            inside=Deliveries(local_rows, place=local, pair=self._pair_to_anchor[local]),
+            outside=Deliveries(external.link, place=external.link, pair=external.pair),
+            private_rows=private_rows,
+        )
+        return self._new_transfer(wiring, omissions=2)
+
+    def _add_up(self, share: Share, layouts: ShareLayouts, rows: ShareRows) -> Hops[ShareRows]:
+        up = self._up
+        down = self._down_with_others if share.others else self._down_with_totals
+        negligible_size = share.coding.negligible
+        if negligible_size is None and rows.covariances is not None:
+            up.reconsider_covariances()
+
+        values, covariances = yield from up.carry(
+            share, layouts, rows, negligible_size, self._activity
+        )
+        answers = ShareRows(
+            self._answers(values, share.others), self._answers(covariances, share.others)
+        )
+        values, covariances = yield from down.carry(share, layouts, answers, None, self._activity)
+
+        answer_error = down.coding_error
+        if share.others:  # a user's error counts once, and not for each of its answers
+            answer_error = answer_error / self._answers_per_user
+        self.coding_error = up.coding_error + answer_error
+        return ShareRows(_totals(values), _totals(covariances))
+
+    def _answers(self, table: SumTable | None, others: bool) -> Array | None:
+        """Return the rows of the hop down, from the table of the hop up."""
+        if table is None:
+            return None
+        if others:
+            return table.others(self._term_places)
+        return table.totals()
 
 
-def _read(
-    tables: tuple[SumTable | None, SumTable | None], sums: Callable[[SumTable], Array]
-) -> ShareRows:
-    return ShareRows(*(None if table is None else sums(table) for table in tables))
+def _totals(table: SumTable | None) -> Array | None:
+    return None if table is None else table.totals()
 
 
-def _joined(one: Deliveries, other: Deliveries) -> Deliveries:
-    return Deliveries(*map(np.concatenate, zip(one, other, strict=True)))
+def _concatenate(first: Deliveries, second: Deliveries) -> Deliveries:
+    return Deliveries(
+        np.concatenate([first.source, second.source]),
+        np.concatenate([first.place, second.place]),
+        np.concatenate([first.pair, second.pair]),
+    )
 
 
 ROUTERS: dict[str, type[Router]] = {"direct": DirectRouter, "anchor": AnchorRouter}

@@ -1,4 +1,8 @@
-"""Where the terms of one sum land: a row for each (slot, user), slot by slot.
+"""The tables in which the terms of a `Share` land, and are added up.
+
+A table has a column for each sum, which usually stands for one user, and a slot for each term of a
+sum. Each cell holds a row of `width` reals, and goes by its *place*, slot * columns + column. A
+cell is zero until a row is put there, and keeps that row until the next.
 
 Both kinds of table add in slot order, so they give the same bits, whichever message came first.
 """
@@ -11,110 +15,131 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import PeerError
 
-LARGEST = 1e30  # no honest number on the wire is larger
+LARGEST = 1e30  # no station sends a larger value
+# The squared norm from which rows are refused. It leaves room for covariances, and for sums.
+_ABSURD_ENERGY = LARGEST**4
+# Reals in one slot of a table, from which a loop over the slots is quicker than `np.cumsum`.
+_LOOP_FROM_REALS = 500
 ALL = slice(None)
 
 
-def check(rows: Array, senders: Array) -> None:
-    """Refuse rows that are not finite or absurdly large, and name who sent the worst."""
-    if not np.vdot(rows, rows) < LARGEST**4:
-        sender = senders[np.nan_to_num(abs(rows), nan=np.inf).max(1).argmax()]
-        raise PeerError(f"station {sender} sent numbers that are not finite, or absurdly large")
+def check_rows(rows: Array, senders: Array) -> None:
+    """Raise `PeerError` if rows [R, width] are not finite, or are absurdly large.
+
+    `senders` [R] has the number of each row's station. The error names the one of the worst row.
+    """
+    if not np.vdot(rows, rows) < _ABSURD_ENERGY:  # written so that a NaN fails too
+        worst_row = np.nan_to_num(abs(rows), nan=np.inf).max(1).argmax()
+        raise PeerError(
+            f"station {senders[worst_row]} sent numbers that are not finite, or absurdly large"
+        )
 
 
 class SumTable(ABC):
+    """A table [slots, columns] of rows."""
+
     @abstractmethod
-    def put(self, places: Array, rows: Array, chosen: Array | slice = ALL) -> None: ...
+    def put(self, places: Array, rows: Array, chosen: Array | slice = ALL) -> None:
+        """Put `rows[chosen]` into these places."""
 
     @abstractmethod
     def totals(self) -> Array:
-        """[users, width], in a new array."""
+        """Return the sum of each column, in a new array [columns, width]."""
 
     @abstractmethod
     def others(self, places: Array) -> Array:
-        """For each place, the sum of its user's other slots: those before plus those after.
+        """Return, for each place, the sum of the other slots of its column, as [places, width].
 
-        The total minus a place's own term would cancel where that term is huge.
+        It is the sum of those before plus the sum of those after. The total minus the place's own
+        term would lose all precision where that term is huge.
         """
 
 
 class ArrayTable(SumTable):
-    """For short rows, where the cost is the number of NumPy calls."""
+    """A table for short rows, where the cost is the number of NumPy calls. It is one array."""
 
-    def __init__(self, slots: int, users: int, width: int) -> None:
-        self.terms = np.zeros((slots, users, width))
-        self.rows = self.terms.reshape(slots * users, width)
+    def __init__(self, slots: int, columns: int, width: int) -> None:
+        self._terms = np.zeros((slots, columns, width))
+        self._by_place_shape = (slots * columns, width)
         # A row as one opaque item, which NumPy places several times faster than a row of numbers.
-        self._item = np.dtype((np.void, self.rows.itemsize * width))
-        self._items = self.rows.view(self._item)[:, 0]
+        self._row_dtype = np.dtype((np.void, self._terms.itemsize * width))
+        self._cells = self._terms.reshape(self._by_place_shape).view(self._row_dtype)[:, 0]
 
     def put(self, places: Array, rows: Array, chosen: Array | slice = ALL) -> None:
-        self._items[places] = np.ascontiguousarray(rows).view(self._item)[chosen, 0]
+        self._cells[places] = np.ascontiguousarray(rows).view(self._row_dtype)[chosen, 0]
 
     def totals(self) -> Array:
-        total: Array = np.add.reduce(self.terms)
-        return total
+        totals: Array = np.add.reduce(self._terms)
+        return totals
 
     def others(self, places: Array) -> Array:
-        terms = self.terms
+        terms = self._terms
         sums = np.zeros_like(terms)
-        if terms[0].size < 500:
-            np.cumsum(terms[:-1], 0, out=sums[1:])
-            sums[:-1] += np.cumsum(terms[:0:-1], 0)[::-1]
+        if terms[0].size < _LOOP_FROM_REALS:
+            np.cumsum(terms[:-1], 0, out=sums[1:])  # the slots before each
+            sums[:-1] += np.cumsum(terms[:0:-1], 0)[::-1]  # and the slots after it
         else:  # cumsum strides across the slots, and takes several times as long here
             _add_others(list(terms), list(sums))
-        rows: Array = sums.reshape(self.rows.shape)[places]
+        rows: Array = sums.reshape(self._by_place_shape)[places]
         return rows
 
 
 class ViewTable(SumTable):
-    """For long rows, where the cost is copying. A row stays where it arrived.
+    """A table for long rows, where the cost is copying. A row stays in the array that brought it.
 
     So a row must not be written to while it is here. Rows are checked through their sums, which
     saves reading each twice.
     """
 
-    def __init__(self, slots: int, users: int, width: int, senders: dict[int, int]) -> None:
-        """`senders` has the station behind each place that a message fills."""
-        self.users = users
-        self.width = width
-        self.senders = senders
-        self.rows: list[Array] = [np.zeros(width)] * (slots * users)
+    def __init__(self, slots: int, columns: int, width: int, senders: dict[int, int]) -> None:
+        """`senders` has the number of the station behind each place that a message fills."""
+        self._columns = columns
+        self._width = width
+        self._senders = senders
+        self._cells: list[Array] = [np.zeros(width)] * (slots * columns)
 
     def put(self, places: Array, rows: Array, chosen: Array | slice = ALL) -> None:
-        for place, row in zip(places.tolist(), np.arange(len(rows))[chosen].tolist(), strict=True):
-            self.rows[place] = rows[row]
+        indices = np.arange(len(rows))[chosen]
+        for place, index in zip(places.tolist(), indices.tolist(), strict=True):
+            self._cells[place] = rows[index]
 
     def totals(self) -> Array:
-        totals = np.empty((self.users, self.width))
-        for user, total in enumerate(totals):
-            first, *rest = self.rows[user :: self.users]
+        totals = np.empty((self._columns, self._width))
+        for column, total in enumerate(totals):
+            first, *rest = self._cells[column :: self._columns]
             total[:] = first
             for row in rest:
                 total += row
-        return self._checked(totals)
+        self._check(totals)
+        return totals
 
     def others(self, places: Array) -> Array:
-        sums = np.empty((len(places), self.width))
-        wanted = dict(zip(places.tolist(), sums, strict=True))
-        for user in range(self.users):
-            slots = range(user, len(self.rows), self.users)
-            outs = [wanted[p] if p in wanted else np.empty(self.width) for p in slots]
-            _add_others(self.rows[user :: self.users], outs)
-        return self._checked(sums)
-
-    def _checked(self, sums: Array) -> Array:
-        if not np.vdot(sums, sums) < LARGEST**4:
-            for place, sender in self.senders.items():
-                check(self.rows[place][None], np.array([sender]))
+        sums = np.empty((len(places), self._width))
+        sum_at = dict(zip(places.tolist(), sums, strict=True))
+        for column in range(self._columns):
+            column_sums = []
+            for place in range(column, len(self._cells), self._columns):
+                if place in sum_at:
+                    column_sums.append(sum_at[place])
+                else:
+                    column_sums.append(np.empty(self._width))  # only a step towards the others
+            _add_others(self._cells[column :: self._columns], column_sums)
+        self._check(sums)
         return sums
+
+    def _check(self, sums: Array) -> None:
+        """If the sums are absurd, look for the row from another daemon that made them so."""
+        if not np.vdot(sums, sums) < _ABSURD_ENERGY:
+            for place, sender in self._senders.items():
+                check_rows(self._cells[place][None], np.array([sender]))
 
 
 def _add_others(terms: Sequence[Array], sums: Sequence[Array]) -> None:
+    """Write into each `sums[i]` the sum of all terms but `terms[i]`."""
     sums[0][:] = 0
     for slot in range(1, len(terms)):
         np.add(sums[slot - 1], terms[slot - 1], out=sums[slot])
-    after = terms[-1].copy()
-    for slot in range(len(terms) - 2, -1, -1):
-        np.add(sums[slot], after, out=sums[slot])
-        after += terms[slot]
+    later_terms = terms[-1].copy()
+    for slot in reversed(range(len(terms) - 1)):
+        np.add(sums[slot], later_terms, out=sums[slot])
+        later_terms += terms[slot]

@@ -165,8 +165,8 @@ class Group:
             self._symbol_energy = self.cohorts.per_station(_symbol_energy)
         figures[:, 3:] = self._symbol_energy
         primal = figures[:, 0]
-        if isinstance(self.router.lost, np.ndarray):
-            primal += self.router.lost
+        if isinstance(self.router.coding_error, np.ndarray):
+            primal += self.router.coding_error
         if self._late is not None:
             # Stale values look settled. Count the residuals since they were last fresh.
             self._worst = np.maximum(

@@ -153,7 +153,9 @@ def build_site(
         "noise": run.users.noise[roster.input_user[own]] / _unit(roster.beta[own], run) ** 2,
         "age": run.age,
         "hardening": run.hardening,
-        "place": Place(*roster.around(stations.start), roster.streams[own, :m], heard, run.streams),
+        "place": Place(
+            *roster.surroundings(stations.start), roster.streams[own, :m], heard, run.streams
+        ),
     }
     numbers, counts = roster.station_number[stations], roster.user_counts[stations]
     site = Sites(**fields, stations=numbers, user_counts=counts) if vectorized else Site(**fields)

@@ -65,7 +65,7 @@ def test_both_ends_hold_the_same_numbers_and_differences_close_in(name, batch, s
     ends = WIRING, codec, layout.lengths(np.array([1, 2])), codec.differential
     sender, receiver = PartEncoder(*ends), PartDecoder(*ends)
     for _ in range(10):
-        _, parts = sender.send(rows, BOTH if codec.differential else None)
+        _, parts = sender.encode(rows, BOTH if codec.differential else None)
         receiver.receive(sender.held, parts, None)
         assert np.array_equal(receiver.table.totals(), sender.held)
     assert abs(sender.held - rows).max() < abs(rows).max() * (0.04 if "bfp" in name else 1e-4)
