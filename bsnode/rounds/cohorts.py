@@ -1,20 +1,31 @@
-"""A group's instances of the algorithm, stepped as one.
+"""A group's instances of the algorithm, stepped as if they were one.
 
-A vectorized algorithm has one instance for all stations with the same antennas, or a few where
-their arrays are large. Any other has one for each station. Their requests are joined into one for
-the whole group, and each instance is handed its own part of the answer and no more.
+A group is the stations that one process hosts of a connected part of the network, and a *cohort* is
+those of them that one instance of the algorithm serves. A vectorized algorithm has one cohort for
+all stations with the same antennas, or a few where their arrays are large. Any other has one for
+each station.
+
+A round of an instance is a generator of requests. All instances are advanced in step. Their
+requests are joined into one for the whole group, and each instance is handed its own part of the
+answer and no more.
+
+B is the batch, L the group's stations, E their links to the users that they serve, M a user's
+antennas, N a station's antennas and S the symbols.
 """
 
 import dataclasses
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from bsnode import algorithms
-from bsnode.algorithms.base import Steps, Transmission
+from bsnode.algorithms.base import Algorithm, Steps, Transmission
+from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.requests import (
+    Asking,
+    Delivered,
     Gather,
     Parcel,
     Reduce,
@@ -22,209 +33,265 @@ from bsnode.algorithms.requests import (
     Scatter,
     Send,
     Share,
-    Sums,
     TreeSweep,
 )
 from bsnode.algorithms.site import PerStation, Site
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
-from bsnode.rounds.sites import CHANGED_BY, build_site, changes, form_cohorts, own_arrays, whitened
+from bsnode.rounds.share_joining import Map, ShareJoiner
+from bsnode.rounds.sites import (
+    INPUTS_BY_CLASS,
+    build_site,
+    changed_classes,
+    form_cohorts,
+    site_arrays,
+    whitened,
+)
 from bsnode.wire.array_coder import ArrayCoder
 from bsnode.wire.control import Deployment, Inputs
 
-Map = Callable[..., Iterable[Any]]
-# The inputs for a need, if not that of its own name. Only a root has a feed.
-NEEDED = {"fresh": ["fresh", "innovations"], "statistics": ["r", "t"], "feed": []}
+# The inputs for a contract's need, where they are not just the one of its own name.
+INPUTS_BY_NEED = {
+    "fresh": ["fresh", "innovations"],
+    "statistics": ["r", "t"],
+    "feed": [],  # only a root has it
+}
 
 
 class Cohorts:
+    """All instances of the algorithm in one group. `algorithms[i]` serves `cohorts[i]`."""
+
     def __init__(self, roster: Roster, run: Deployment) -> None:
-        self.roster, self.run = roster, run
-        kind, self.contract = algorithms.scheme_for(run.method)
-        self._vectorized = vectorized = self.contract.vectorized
-        for name in (name for need in self.contract.needs for name in NEEDED.get(need, [need])):
-            if getattr(run.inputs, name) is None:
-                raise InputError(f"{run.method.algorithm} needs the input {name}")
-        step = run.method.floor_step * run.noise_unit / run.channel_unit
-        self.array_coder = ArrayCoder(run.method.codec, step)
+        self.roster = roster
+        self.run = run
+        scheme, self.contract = algorithms.scheme_for(run.method)
+        _check_needs(self.contract, run)
+        self.map: Map = map  # the daemon may replace it by one that uses several cores
+
+        floor_step = run.method.floor_step * run.noise_unit / run.channel_unit
+        self.array_coder = ArrayCoder(run.method.codec, floor_step)
+
+        vectorized = self.contract.vectorized
         self.cohorts = form_cohorts(roster, run.inputs, vectorized and not run.apart)
         self.algorithms = [
-            kind(build_site(roster, cohort, run, self.array_coder, vectorized), run.method)
+            scheme(build_site(roster, cohort, run, self.array_coder, vectorized), run.method)
             for cohort in self.cohorts
         ]
-        self._lone = vectorized and len(roster.station_number) == 1  # as on most daemons
-        self._unused = frozenset(CHANGED_BY)  # the kinds of input that no round has seen yet
-        self.map: Map = map  # may be replaced by one that uses several cores
-        self._m = int(roster.max_user_antennas.max())
-        self._offered: list[Array] = []  # the cohorts' last covariances, and then those joined
-        self._answered: list[Array] = []  # the last sum of covariances, and then its parts
+
+        self._vectorized = vectorized
+        self._is_lone_station = vectorized and len(roster.station_number) == 1  # as on most daemons
+        # One vectorized instance makes requests for the whole group already. A centre's scheme is
+        # joined all the same, so that its claim to gather symbols is checked.
+        self._needs_no_joining = (
+            vectorized and len(self.cohorts) == 1 and self.contract.pattern != "centre"
+        )
+        self._joiner = ShareJoiner(roster, self.cohorts, run.method.codec)
+        self._unseen_changes = frozenset(INPUTS_BY_CLASS)  # the classes that no round has seen yet
 
     @property
     def input_size(self) -> int:
-        """In the channel and the symbols."""
+        """How many numbers the group's channel and symbols have."""
         return sum(algorithm.site.h.size + algorithm.site.s.size for algorithm in self.algorithms)
 
     def renew(self, inputs: Inputs, warm: bool) -> None:
-        self._unused |= changes(inputs)
+        """Give each instance its part of a new block's inputs. If `warm`, it keeps its state."""
+        self._unseen_changes |= changed_classes(inputs)
         for algorithm, cohort in zip(self.algorithms, self.cohorts, strict=True):
-            arrays = own_arrays(self.roster, cohort, self.run, inputs, self._vectorized)
+            arrays = site_arrays(self.roster, cohort, self.run, inputs, self._vectorized)
             site = dataclasses.replace(algorithm.site, **arrays)
-            algorithm.renew(whitened(site, self.roster, cohort, inputs), self._unused, warm)
+            site = whitened(site, self.roster, cohort, inputs)
+            algorithm.renew(site, self._unseen_changes, warm)
 
-    def transmission(self) -> Transmission:
-        """x is [B, antennas, S], station after station, and weights are [B, E, M, N]."""
-        own = [algorithm.transmission() for algorithm in self.algorithms]
-        if self._lone and own[0].weights is None and self.algorithms[0].site.whitener is None:
-            return Transmission(own[0].x[0], *own[0][1:])
-        roots = (algorithm.site.whitener for algorithm in self.algorithms)
-        xs = [part.x if q is None else q @ part.x for part, q in zip(own, roots, strict=True)]
-        xs = [x.swapaxes(0, 1) if self._vectorized else x for x in xs]
-        xs = [x.reshape(len(x), -1, x.shape[-1]) for x in xs]
-        joined = own[0]._replace(x=xs[0] if len(xs) == 1 else np.concatenate(xs, 1))
-        if joined.scaled:
-            keys, scales = zip(*(part.scaled for part in own if part.scaled), strict=True)
-            joined = joined._replace(scaled=(np.concatenate(keys), np.concatenate(scales, 1)))
-        if joined.weights is not None:
-            weights = self._padded(
-                [part.weights for part in own], self.roster.station_antennas.max()
-            )
-            joined = joined._replace(weights=weights)
-        return joined
-
-    def per_station(self, figures: Callable[[algorithms.Algorithm], list[PerStation]]) -> Array:
-        """[L, figures]."""
-        columns = [figures(algorithm) for algorithm in self.algorithms]
-        table = np.empty((len(self.roster.station_number), len(columns[0])))
-        for cohort, own in zip(self.cohorts, columns, strict=True):
-            for i, column in enumerate(own):
-                table[cohort.stations, i] = column
+    def per_station(self, figures_of: Callable[[Algorithm], list[PerStation]]) -> Array:
+        """Return the table [L, figures] of the figures that a function reads from an instance."""
+        figures_by_cohort = [figures_of(algorithm) for algorithm in self.algorithms]
+        table = np.empty((len(self.roster.station_number), len(figures_by_cohort[0])))
+        for cohort, figures in zip(self.cohorts, figures_by_cohort, strict=True):
+            for column, figure in enumerate(figures):
+                table[cohort.stations, column] = figure
         return table
 
-    def round(self) -> Generator[Request, Any, None]:
-        """A `Share` is over the group's links, and a `Reduce` over its stations."""
-        self._unused = frozenset()
-        rounds = [_steps(algorithm) for algorithm in self.algorithms]
-        if len(rounds) == 1 and self._vectorized and self.contract.pattern != "centre":
+    # The output.
+
+    def transmission(self) -> Transmission:
+        """Return what the whole group is ready to send, in the units in which stations work.
+
+        x is [B, antennas, S], station after station, and weights are [B, E, M, N].
+        """
+        parts = [algorithm.transmission() for algorithm in self.algorithms]
+        x, scaled, weights, load = parts[0]
+        if self._is_lone_station and weights is None and self.algorithms[0].site.whitener is None:
+            # A traced run asks in every round, and this saves it several NumPy calls.
+            return Transmission(x[0], scaled, weights, load)
+
+        xs = [
+            self._antenna_rows(part.x, algorithm.site)
+            for part, algorithm in zip(parts, self.algorithms, strict=True)
+        ]
+        x = xs[0] if len(xs) == 1 else np.concatenate(xs, 1)
+        if scaled:
+            keys, scales = zip(*(part.scaled for part in parts if part.scaled), strict=True)
+            scaled = (np.concatenate(keys), np.concatenate(scales, 1))
+        if weights is not None:
+            antennas = self.roster.station_antennas.max()
+            weights = self._joiner.pad([part.weights for part in parts], self.map, antennas)
+        return Transmission(x, scaled, weights, load)
+
+    def _antenna_rows(self, x: Array, site: Site) -> Array:
+        """Return what an instance's stations transmit for its `x`, as [B, antennas, S]."""
+        if site.whitener is not None:
+            x = site.whitener @ x
+        if self._vectorized:
+            x = x.swapaxes(0, 1)  # from [L, B, N, S]
+        return x.reshape(len(x), -1, x.shape[-1])
+
+    # Rounds.
+
+    def round(self) -> Steps:
+        """Run a round of all instances, and yield each of their requests joined into one.
+
+        A `Share` then runs over the group's links, and a `Reduce` over its stations.
+        """
+        self._unseen_changes = frozenset()
+        rounds = [_round_of(algorithm) for algorithm in self.algorithms]
+        if self._needs_no_joining:
             yield from rounds[0]
             return
+
         answers: list[Any] = [None] * len(rounds)
         while True:
-            requests = list(self.map(_resume, rounds, answers))
-            if len(set(map(_form, requests))) > 1:
+            requests = list(self.map(_next_request, rounds, answers))
+            if len(set(map(_kind_of, requests))) > 1:
                 raise RzfError("all stations must make the same kinds of request, in one order")
             first = requests[0]
             if first is None:
                 return
             if isinstance(first, Share):
-                answers = self._split((yield self._join(requests)), first)
+                sums = yield self._joiner.join(requests, self.map)
+                answers = self._joiner.split(sums, has_values=first.values is not None)
             elif isinstance(first, Reduce):
-                join = np.concatenate if self._vectorized else np.stack
-                values = join([request.values for request in requests])
-                total = yield Reduce(values, first.combine, first.traffic)
-                answers = [total.copy() for _ in requests]
+                answers = yield from self._reduce(requests)
             elif isinstance(first, Send):
-                messages = [message for request in requests for message in request.messages]
-                awaited = {k: shapes for r in requests for k, shapes in r.awaited.items()}
-                arrived = yield Send(first.parts, messages, awaited)
-                answers = [{ends: arrived[ends] for ends in r.awaited} for r in requests]
+                answers = yield from self._send(requests)
             elif isinstance(first, TreeSweep):
-                gave = yield TreeSweep(
-                    first.inward, {n: r.steps[n] for r in requests for n in r.steps}
-                )
-                answers = [{n: gave[n] for n in request.steps} for request in requests]
+                answers = yield from self._sweep(requests)
             elif isinstance(first, Scatter):
-                parcels = yield Scatter(_all_parcels(requests))
-                answers = [{n: parcels[n] for n, _ in a.site.each} for a in self.algorithms]
+                answers = yield from self._scatter(requests)
             else:
-                for request, algorithm in zip(requests, self.algorithms, strict=True):
-                    if request.symbols:
-                        _check_symbols(request, algorithm.site)
-                parcels = yield Gather(_all_parcels(requests), first.symbols)
-                depths = self.roster.depth  # only the root's instance is answered
-                answers = [{} if depths[c.stations].all() else parcels for c in self.cohorts]
+                answers = yield from self._gather(requests)
 
-    def _join(self, shares: list[Share]) -> Share:
-        first = shares[0]
-        covariances = [share.covariances for share in shares if share.covariances is not None]
-        same = list(map(id, covariances)) == list(map(id, self._offered[:-1]))
-        if covariances and not (first.coding.settle and same):
-            self._offered = [*covariances, self._padded(covariances, self._m)]
-        coding = first.coding._replace(g=None, negligible=None)
-        # A codec that neither rounds nor holds back has no use for these.
-        if first.coding.settle or self.run.method.codec != "complex128":
-            g = self._padded([share.coding.g for share in shares])
-            coding = coding._replace(g=g, negligible=self._slight(shares))
-        values = self._padded([share.values for share in shares])
-        joined = self._offered[-1] if covariances else None
-        return Share(values, joined, first.others, first.traffic, coding=coding)
+    # Each of these takes a request from every instance, and returns an answer for every instance.
 
-    def _slight(self, shares: list[Share]) -> Array | None:
-        slights = [share.coding.negligible for share in shares]
-        batch = max((len(slight) for slight in slights if slight is not None), default=0)
-        joined = np.ones((batch, len(self.roster.link_station)))
-        for cohort, slight in zip(self.cohorts, slights, strict=True):
-            joined[:, cohort.links] = 1 if slight is None else slight
-        return joined if batch else None
+    def _reduce(self, requests: list[Reduce]) -> Asking[list[Array]]:
+        # A vectorized instance's values have an axis over its stations already.
+        join = np.concatenate if self._vectorized else np.stack
+        values = join([request.values for request in requests])
+        total = yield Reduce(values, requests[0].combine, requests[0].traffic)
+        return [total.copy() for _ in requests]
 
-    def _padded(self, arrays: list[Any], width: int = 0) -> Any:
-        """The cohorts' [B, U, M, S] as one, with zeros for what is missing; None if all is."""
-        given = [array for array in arrays if array is not None]
-        if not given:
-            return None
-        batch, width = max(map(len, given)), width or given[0].shape[3]
-        # Link by link in memory, as rows are, so that making rows of it copies nothing.
-        joined = np.zeros((len(self.roster.link_station), self._m, batch, width), complex)
-        joined = joined.transpose(2, 0, 1, 3)
+    def _send(self, requests: list[Send]) -> Asking[list[Delivered]]:
+        joined = Send(requests[0].parts, messages=[], awaited={})
+        for request in requests:
+            joined.messages.extend(request.messages)
+            joined.awaited.update(request.awaited)
+        delivered = yield joined
+        return [_only(delivered, request.awaited) for request in requests]
 
-        def put(links: slice, array: Array | None) -> None:
-            if array is not None:
-                joined[:, links, : array.shape[2], : array.shape[3]] = array
+    def _sweep(self, requests: list[TreeSweep]) -> Asking[list[dict[int, Any]]]:
+        joined = TreeSweep(requests[0].inward, steps={})
+        for request in requests:
+            joined.steps.update(request.steps)
+        results = yield joined
+        return [_only(results, request.steps) for request in requests]
 
-        list(self.map(put, [cohort.links for cohort in self.cohorts], arrays))
-        return joined
+    def _scatter(self, requests: list[Scatter]) -> Asking[list[dict[int, Parcel]]]:
+        parcels = yield Scatter(_all_parcels(requests))
+        numbers = self.roster.station_number
+        return [_only(parcels, numbers[cohort.stations].tolist()) for cohort in self.cohorts]
 
-    def _split(self, sums: Sums, share: Share) -> list[Sums]:
-        if not self._answered or sums.covariances is not self._answered[0]:
-            c = sums.covariances
-            parts = [c if c.ndim == 1 else c[:, own, :m, :m] for _, own, m, _ in self.cohorts]
-            self._answered = [c, *parts]
-        return [
-            Sums(sums.values if share.values is None else sums.values[:, own, :m], covariances)
-            for (_, own, m, _), covariances in zip(self.cohorts, self._answered[1:], strict=True)
-        ]
+    def _gather(self, requests: list[Gather]) -> Asking[list[dict[int, Parcel]]]:
+        for request, algorithm in zip(requests, self.algorithms, strict=True):
+            if request.symbols:
+                _check_symbols(request, algorithm.site)
+        parcels = yield Gather(_all_parcels(requests), requests[0].symbols)
+        answers = []
+        for cohort in self.cohorts:
+            has_root = not self.roster.depth[cohort.stations].all()
+            answers.append(parcels if has_root else {})
+        return answers
 
 
-def _steps(algorithm: algorithms.Algorithm) -> Steps:
-    yield from algorithm.round() or ()  # a round that asks for nothing need be no generator
+def _check_needs(contract: Contract, run: Deployment) -> None:
+    """Raise `InputError` if the deployment lacks an input that the scheme's contract needs."""
+    for need in contract.needs:
+        for name in INPUTS_BY_NEED.get(need, [need]):
+            if getattr(run.inputs, name) is None:
+                raise InputError(
+                    f"{run.method.algorithm} needs the input {name}, and the deployment has none"
+                )
 
 
-def _all_parcels(requests: list[Gather | Scatter]) -> dict[int, Parcel]:
-    return {station: parcel for request in requests for station, parcel in request.parcels.items()}
+def _round_of(algorithm: Algorithm) -> Steps:
+    """Run an instance's round, which need not be a generator if it asks for nothing."""
+    steps = algorithm.round()
+    if steps:
+        yield from steps
 
 
-def _check_symbols(gather: Gather, site: Site) -> None:
-    """Spot-check the claim that parcels hold users' symbols, since those travel for free."""
-    given = [parcel.data for parcel in gather.parcels.values() if parcel.data is not None]
-    arrays = [np.ravel(data) for data in given if np.size(data)]
-    too_many = sum(map(len, arrays)) > site.s.size
-    if too_many or (arrays and arrays[0][0] not in site.s):
-        raise RzfError(
-            "it gathers with symbols=True, but the parcels' data are not the users' symbols; "
-            "leave symbols=True out"
-        )
-
-
-def _resume(steps: Steps, answer: Any) -> Request | None:
+def _next_request(steps: Steps, answer: Any) -> Request | None:
+    """Resume a round with the answer to its last request. Return None if it ends."""
     try:
         return steps.send(answer)
     except StopIteration:
         return None
 
 
-def _form(request: Request | None) -> tuple[Any, ...]:
+def _kind_of(request: Request | None) -> tuple[Any, ...]:
+    """Return all in which the instances' requests must agree, to be joined into one."""
     if isinstance(request, Share):
-        absent = request.values is None, request.covariances is None
-        return *absent, request.others, request.traffic, *request.coding[:2]
-    if not isinstance(request, Request | None):
-        raise RzfError(f"it yielded a {type(request).__name__}; did you mean `yield from`?")
-    return type(request), getattr(request, "inward", None), getattr(request, "symbols", None)
+        return (
+            request.values is None,
+            request.covariances is None,
+            request.others,
+            request.traffic,
+            request.coding.exact,
+            request.coding.settle,
+        )
+    if isinstance(request, TreeSweep):
+        return type(request), request.inward
+    if isinstance(request, Gather):
+        return type(request), request.symbols
+    if isinstance(request, Request | None):
+        return (type(request),)
+    raise RzfError(
+        f"the algorithm yielded a {type(request).__name__}, which is no request; "
+        "did you mean `yield from`?"
+    )
+
+
+def _only(mapping: dict[Any, Any], keys: Iterable[Any]) -> dict[Any, Any]:
+    return {key: mapping[key] for key in keys}
+
+
+def _all_parcels(requests: Iterable[Gather | Scatter]) -> dict[int, Parcel]:
+    parcels: dict[int, Parcel] = {}
+    for request in requests:
+        parcels.update(request.parcels)
+    return parcels
+
+
+def _check_symbols(gather: Gather, site: Site) -> None:
+    """Spot-check the claim that parcels hold users' symbols, since those travel for free."""
+    arrays = []
+    for parcel in gather.parcels.values():
+        if parcel.data is not None and np.size(parcel.data):
+            arrays.append(np.ravel(parcel.data))
+    if not arrays:
+        return
+    too_many = sum(map(len, arrays)) > site.s.size
+    first_number = arrays[0][0]
+    if too_many or first_number not in site.s:
+        raise RzfError(
+            "the algorithm gathers with symbols=True, but the parcels' data are not the users' "
+            "symbols; leave symbols=True out"
+        )

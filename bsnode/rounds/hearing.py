@@ -1,6 +1,10 @@
-"""What a deployment says of the users that stations hear, as algorithms see it."""
+"""The parts of a `Site` that describe all users that a station hears, served or not.
 
-from typing import Any
+Only a scheme whose contract needs `heard` gets these. Its deployment has the table `hearing`, with
+a row for each link between a station and a user, sorted by station and then by user. An algorithm
+thinks in streams, which are the single antennas of users, so each row is spread over its streams
+here. Stations and users go by their numbers in the network.
+"""
 
 import numpy as np
 
@@ -11,66 +15,106 @@ from bsnode.algorithms.neighbourhood import (
     stream_keys,
     user_and_antenna,
 )
-from bsnode.wire.control import Deployment, Inputs
+from bsnode.wire.control import ClusterTable, Deployment, HearingTable, Inputs
 
 
 def neighbourhood(run: Deployment, stations: Array, users: Array) -> Neighbourhood:
-    """Around these stations, which serve these users."""
-    hearing, clusters = run.hearing, run.clusters
+    """Return who hears and serves whom around these stations, which serve these users."""
+    hearing = run.hearing
     assert hearing
     users = np.unique(users)
-    spans = (np.searchsorted(clusters.user, users, side).tolist() for side in ("left", "right"))
-    members = [tuple(clusters.station[a:b].tolist()) for a, b in zip(*spans, strict=True)]
-    anchors = run.users.anchor[np.searchsorted(run.users.number, users)].tolist()
-    by_user = (dict(zip(users.tolist(), column, strict=True)) for column in (members, anchors))
-    around = Neighbourhood({}, {}, {}, *by_user)
-    near = sorted(set(stations.tolist()).union(*members))
-    rows, counts = _rows(hearing.station, np.array(near))
-    antennas = hearing.user_antennas[rows]
-    keys = stream_keys(hearing.user[rows], antennas)
-    serves = np.repeat(hearing.serves[rows] > 0, antennas)
-    firsts = np.cumsum(counts) - counts
-    bounds = np.concatenate([[0], np.cumsum(antennas)])[[*firsts, len(rows)]].tolist()
-    for station, first, a, b in zip(near, firsts.tolist(), bounds, bounds[1:], strict=False):
-        around.antennas[station] = int(hearing.station_antennas[rows[first]]) if b > a else 1
-        around.heard[station], around.served[station] = keys[a:b], keys[a:b][serves[a:b]]
+    clusters = _clusters_of(run.clusters, users)
+    anchors = run.users.anchor[np.searchsorted(run.users.number, users)]
+    around = Neighbourhood(
+        antennas={},
+        heard={},
+        served={},
+        clusters=clusters,
+        anchors=dict(zip(users.tolist(), anchors.tolist(), strict=True)),
+    )
+
+    # The streams of all stations in those clusters, one station after the other.
+    nearby = sorted(set(stations.tolist()).union(*clusters.values()))
+    rows, row_counts = _rows_of(hearing, np.array(nearby))
+    stream_counts = hearing.user_antennas[rows]
+    keys = stream_keys(hearing.user[rows], stream_counts)
+    is_served = np.repeat(hearing.serves[rows] > 0, stream_counts)
+    stream_starts = [0, *np.cumsum(stream_counts).tolist()]  # of each row, and the end
+
+    first_row = 0
+    for station, row_count in zip(nearby, row_counts.tolist(), strict=True):
+        streams = slice(stream_starts[first_row], stream_starts[first_row + row_count])
+        around.heard[station] = keys[streams]
+        around.served[station] = keys[streams][is_served[streams]]
+        if row_count:
+            around.antennas[station] = int(hearing.station_antennas[rows[first_row]])
+        else:
+            around.antennas[station] = 1  # it hears nobody, so the table does not say
+        first_row += row_count
     return around
 
 
-def heard_arrays(run: Deployment, inputs: Inputs, stations: Array, n: int) -> dict[str, Any]:
-    """The arrays of `Sites` over heard streams, from those that the inputs have."""
+def heard_arrays(run: Deployment, inputs: Inputs, stations: Array, n: int) -> dict[str, Array]:
+    """Return those fields of `Sites` over heard streams that these inputs set.
+
+    The L `stations` have `n` antennas each. `heard` and `fresh` are [L, B, V, N], and `errors` and
+    `innovations` are [L, V, N, N]. V runs over each station's own streams, and is padded with
+    zeros. As for served users, a channel is divided by sqrt(beta), or by `channel_unit` if beta
+    is 0.
+    """
     hearing = run.hearing
     assert hearing
-    hosted = _rows(hearing.station, run.stations.number)[0]
-    rows, counts = _rows(hearing.station, stations)
-    antennas = hearing.user_antennas[rows]
-    row, antenna = user_and_antenna(stream_keys(rows, antennas))
-    owner = np.repeat(np.repeat(np.arange(len(stations)), counts), antennas)
-    place = np.arange(len(owner)) - np.searchsorted(owner, owner)
-    link, beta, most = np.searchsorted(hosted, row), hearing.beta[row], place.max(initial=0) + 1
-    arrays, beta = {}, np.where(beta > 0, beta, run.channel_unit**2)
-    for name, given in (("heard", inputs.heard), ("fresh", inputs.fresh)):
-        if given is not None:
-            arrays[name] = np.zeros((len(stations), len(given), most, n), complex)
-            whitened = given[:, link, antenna, :n] / np.sqrt(beta)[:, None]
-            arrays[name][owner, :, place] = whitened.swapaxes(0, 1)
-    divisor = beta * hearing.user_antennas[row]  # of a link's sum, for each of its streams
-    for name, given in (("errors", inputs.errors), ("innovations", inputs.innovations)):
-        if given is not None:
-            arrays[name] = np.zeros((len(stations), most, n, n), complex)
-            arrays[name][owner, place] = given[link, :n, :n] / divisor[:, None, None]
+    rows, row_counts = _rows_of(hearing, stations)
+    stream_counts = hearing.user_antennas[rows]
+
+    # For each stream of each of these rows:
+    row, antenna = user_and_antenna(stream_keys(rows, stream_counts))
+    row_station = np.repeat(np.arange(len(stations)), row_counts)
+    station = np.repeat(row_station, stream_counts)
+    place = np.arange(len(station)) - np.searchsorted(station, station)  # on the V axis
+    hosted_rows, _ = _rows_of(hearing, run.stations.number)
+    input_link = np.searchsorted(hosted_rows, row)  # the inputs run over the hosted rows
+    beta = hearing.beta[row]
+    squared_unit = np.where(beta > 0, beta, run.channel_unit**2)
+
+    v = place.max(initial=0) + 1
+    arrays = {}
+    for name, channels in (("heard", inputs.heard), ("fresh", inputs.fresh)):
+        if channels is not None:
+            by_stream = channels[:, input_link, antenna, :n] / np.sqrt(squared_unit)[:, None]
+            arrays[name] = np.zeros((len(stations), len(channels), v, n), complex)
+            arrays[name][station, :, place] = by_stream.swapaxes(0, 1)
+
+    # A link's covariance is the sum over its streams, and each gets an equal part.
+    divisor = squared_unit * hearing.user_antennas[row]
+    for name, covariances in (("errors", inputs.errors), ("innovations", inputs.innovations)):
+        if covariances is not None:
+            arrays[name] = np.zeros((len(stations), v, n, n), complex)
+            arrays[name][station, place] = covariances[input_link, :n, :n] / divisor[:, None, None]
     return arrays
 
 
 def heard_streams(run: Deployment, stations: Array) -> Array:
-    if not (hearing := run.hearing):
+    """Return the numbers of the streams that these stations hear, or none without the table."""
+    hearing = run.hearing
+    if not hearing:
         return np.zeros(0, int)
-    rows = _rows(hearing.station, stations)[0]
+    rows, _ = _rows_of(hearing, stations)
     return concatenated_ranges(hearing.first_stream[rows], hearing.user_antennas[rows])
 
 
-def _rows(column: Array, wanted: Array) -> tuple[Array, Array]:
-    """Where a sorted column has each of the wanted values, and how often."""
-    starts = np.searchsorted(column, wanted)
-    counts = np.searchsorted(column, wanted, "right") - starts
+def _clusters_of(clusters: ClusterTable, users: Array) -> dict[int, tuple[int, ...]]:
+    """Return the stations that serve each of these users."""
+    starts = np.searchsorted(clusters.user, users, "left").tolist()
+    ends = np.searchsorted(clusters.user, users, "right").tolist()
+    return {
+        user: tuple(clusters.station[start:end].tolist())
+        for user, start, end in zip(users.tolist(), starts, ends, strict=True)
+    }
+
+
+def _rows_of(hearing: HearingTable, stations: Array) -> tuple[Array, Array]:
+    """Return the table's rows of these stations, in their order, and how many each has."""
+    starts = np.searchsorted(hearing.station, stations, "left")
+    counts = np.searchsorted(hearing.station, stations, "right") - starts
     return concatenated_ranges(starts, counts), counts

@@ -1,7 +1,26 @@
-"""How the stopping rule's figures reach the root, and its verdict the stations.
+"""How the stopping rule's figures go up the spanning tree, and how its verdict comes down.
 
-Both ride as notes on the rounds' own messages, one level of the tree a round. A verdict names the
-round in which it takes effect: the one by which it has reached the deepest station.
+Theory of operation
+-------------------
+After each round, every station has four *figures*: its parts of the squared norms that the
+`StoppingRule` needs. Their sums must reach the root. To send them up and the verdict down at once
+would cost twice the tree's height in hops, in every round. So both ride as *notes* on the round's
+own messages, and move one level of the tree in each round.
+
+With h the tree's height, a station's *lag* is h minus its depth. The figures of round t go so:
+
+1. In round t, each station files its own figures under the round t + lag.
+2. In each round, a station sends its parent what is filed under the round before. The parent adds
+   that to what it has filed under this round. Its lag is one more, so both belong to the same t.
+3. In round t + h, the root has the sums of round t, and judges them.
+4. A verdict goes down one level in each round, and names the round in which it takes effect. That
+   is t + 2 h, by when it has reached the deepest station. So all stations stop together.
+
+A monitor does this for a group, which is the stations that one process hosts. Figures between two
+of them are rounded and counted as if they had travelled. An edge of the tree is named by a *pair*,
+the index that the group's `Roster` gives to a station and one of its neighbours.
+
+This runs in every round, so all index arrays are made once and then looked up.
 """
 
 import struct
@@ -14,155 +33,208 @@ from bsnode.errors import PeerError
 from bsnode.exchange.hop import NO_INDICES, Arrivals, Hop
 from bsnode.exchange.roster import Roster
 from bsnode.rounds.stopping import StoppingRule, StopVerdict
+from bsnode.wire.messages import NOTE_FIELD
 
-_FIGURES = struct.Struct("<4f")  # |r|^2, |d|^2, |x|^2, |s|^2
-_VERDICT = struct.Struct("<BI")
-_FLOAT32_MAX = 3e38
+FIGURE_COUNT = 4  # |r|^2, |d|^2, |x|^2, |s|^2
+_FIGURES_NOTE = struct.Struct(f"<{FIGURE_COUNT}f")
+_VERDICT_NOTE = struct.Struct("<BI")  # the fields of `_Decision`
+_FLOAT32_MAX = 3e38  # a little less than the largest; it stands for any figure that has blown up
 
 
-class _Riders(NamedTuple):
-    """A hop's pairs, with the edges of the tree among them even where it has no message there."""
+class _Decision(NamedTuple):
+    """A verdict that is on its way down the tree."""
+
+    verdict: StopVerdict
+    effective_round: int
+
+
+class _WidenedHop(NamedTuple):
+    """A hop's pairs, with the edges of the tree added where it has no message of its own."""
 
     pairs: Array
-    own: Array | None  # where the hop's own are, unless they are all
-    bare: list[int]  # pairs that leave the group with no part
+    original_places: Array | None  # where the hop's own are among `pairs`; None if none was added
+    added_external: list[int]  # the added pairs that lead to other daemons
     expects: list[int]
 
 
-class _Climb(NamedTuple):
-    """The edges on which figures go up."""
+class _UpwardEdges(NamedTuple):
+    """The edges over which figures go up in a round. At first, only deep stations have any."""
 
-    pairs: Array
-    children: Array  # of the edges inside the group
+    pairs: Array  # of the group's stations that send, with their parents
+    # The two ends of those edges that lie within the group, as stations' indices:
+    children: Array
     parents: Array
-    leaving: list[tuple[int, int]]  # pair, station
-    arriving: list[int]  # pairs
+    leaving: list[tuple[int, int]]  # the pair and the station of each of the others
+    arriving: list[int]  # the pairs over which figures come from children at other daemons
 
 
 class StopMonitor:
-    """A group's part in the agreement, for one block."""
+    """A group's part in the agreement on when to stop, for one block.
 
-    def __init__(self, roster: Roster, judge: StoppingRule) -> None:
+    In each round, `attach` and `read` are called around each hop that carries notes, and then
+    `finish_round`. `up` says that a hop carries figures, and `down` that it carries verdicts.
+    """
+
+    def __init__(self, roster: Roster, rule: StoppingRule) -> None:
         self.roster = roster
-        self.judge = judge
-        self.verdict: tuple[StopVerdict, int] | None = None
+        self.rule = rule
+        self._decision: _Decision | None = None
         self._ignore_until = 0  # figures up to this round describe a method that was given up
-        # A station's figures of round t are complete in round t + lag, and filed under that.
+        self._root = None if roster.depth.all() else int(roster.depth.argmin())  # if in the group
+        self._external_parents = roster.external_pairs(roster.parent_pairs)
         self._lag = roster.tree_height - roster.depth
-        self._sums = np.zeros((roster.tree_height + 2, len(roster.station_number), 4))
-        ring, stations = np.arange(len(self._sums))[:, None], np.arange(len(roster.station_number))
-        self._filed = (ring + self._lag) % len(ring) * len(stations) + stations  # for each round
-        self._root = None if roster.depth.all() else int(roster.depth.argmin())
-        self._from_parents = roster.external_pairs(roster.parent_pairs)
-        self._climbs: dict[int, _Climb] = {}
-        self._riders: dict[tuple[int, bool, bool], _Riders] = {}
+
+        # The files are a ring. What is filed under round t is at [t % ring size, station].
+        station_count = len(roster.station_number)
+        self._ring_size = roster.tree_height + 2
+        self._files = np.zeros((self._ring_size, station_count, FIGURE_COUNT))
+        # For each place in the ring, where the stations file that round's own figures. These are
+        # indices into the first two axes as one, which NumPy follows faster than two arrays.
+        filing_round = (np.arange(self._ring_size)[:, None] + self._lag) % self._ring_size
+        self._filing_rows = filing_round * station_count + np.arange(station_count)
+
+        self._upward_edges: dict[int, _UpwardEdges] = {}
+        self._widened_hops: dict[tuple[int, bool, bool], _WidenedHop] = {}
         self._note_sizes: dict[tuple[int, int, int | None], Array] = {}
 
     def attach(self, hop: Hop, round_: int, up: bool, down: bool) -> None:
-        """Put this round's notes on a hop, and pass on those that stay in the group."""
-        roster, riders = self.roster, self._riders_of(hop, up, down)
-        if riders.own is not None:
-            sizes = np.zeros((len(hop.part_sizes), len(riders.pairs)), int)
-            sizes[:, riders.own] = hop.part_sizes
-            hop.part_sizes = tuple(sizes)
-            hop.leaving.update(dict.fromkeys(riders.bare, ()))
-        hop.pairs, hop.expects = riders.pairs, riders.expects
-        climb, told, depth = self._climb(round_ if up else 0), NO_INDICES, None
-        if len(climb.pairs):
-            ready = self._sums[(round_ - 1) % len(self._sums)]
-            figures = np.minimum(ready, _FLOAT32_MAX).astype("<f4")
-            if len(climb.parents):
-                sums = self._sums[round_ % len(self._sums)]
-                np.add.at(sums, climb.parents, figures[climb.children].astype(float))
-            hop.notes.update({pair: figures[own].tobytes() for pair, own in climb.leaving})
-        if down and self.verdict:
-            depth = round_ - 1 - (self.verdict[1] - roster.tree_height)
-            told = roster.child_pairs[
-                roster.depth[roster.pair_station[roster.child_pairs]] == depth
-            ]
-            hop.notes.update(
-                dict.fromkeys(roster.external_pairs(told), _VERDICT.pack(*self.verdict))
-            )
-        key = id(riders), id(climb), depth
+        """Put this round's notes on a hop, and deliver those that stay within the group."""
+        widened = self._widened(hop, up, down)
+        if widened.original_places is not None:
+            part_sizes = np.zeros((len(hop.part_sizes), len(widened.pairs)), int)
+            part_sizes[:, widened.original_places] = hop.part_sizes
+            hop.part_sizes = tuple(part_sizes)
+            hop.leaving.update(dict.fromkeys(widened.added_external, ()))
+        hop.pairs = widened.pairs
+        hop.expects = widened.expects
+
+        upward = self._edges_up(round_ if up else 0)  # none has figures in round 0
+        if len(upward.pairs):
+            self._send_figures(hop, round_, upward)
+        verdict_depth = None
+        verdict_pairs = NO_INDICES
+        if down and self._decision:
+            verdict_depth, verdict_pairs = self._send_verdict(hop, round_, self._decision)
+
+        # A meter recognises a hop by the identity of its arrays, so like hops get the same one.
+        key = (id(widened), id(upward), verdict_depth)
         if key not in self._note_sizes:
-            self._note_sizes[key] = notes = np.zeros(len(riders.pairs), int)
-            notes[np.searchsorted(riders.pairs, climb.pairs)] = _FIGURES.size
-            notes[np.searchsorted(riders.pairs, told)] = _VERDICT.size
+            note_sizes = np.zeros(len(widened.pairs), int)
+            note_sizes[np.searchsorted(widened.pairs, upward.pairs)] = _FIGURES_NOTE.size
+            note_sizes[np.searchsorted(widened.pairs, verdict_pairs)] = _VERDICT_NOTE.size
+            self._note_sizes[key] = note_sizes
         hop.note_sizes = self._note_sizes[key]
 
     def read(self, arrivals: Arrivals, round_: int, up: bool, down: bool) -> None:
-        """Take the notes that came from outside the group."""
+        """Take in the notes that a hop has brought from other daemons."""
         pair = 0
         try:
-            for pair in self._climb(round_ if up else 0).arriving:
-                figures = _FIGURES.unpack(arrivals.messages[pair][1])
-                sane = [f if 0 <= f < _FLOAT32_MAX else _FLOAT32_MAX for f in figures]
-                self._sums[round_ % len(self._sums), self.roster.pair_station[pair]] += sane
-            for pair in self._from_parents if down else ():
-                if note := arrivals.messages[pair][1]:
-                    code, when = _VERDICT.unpack(note)
-                    self.verdict = StopVerdict(code), when
+            if up:
+                for pair in self._edges_up(round_).arriving:
+                    figures = _FIGURES_NOTE.unpack(arrivals.messages[pair][NOTE_FIELD])
+                    # A figure that is negative or NaN counts as blown up.
+                    usable = [f if 0 <= f < _FLOAT32_MAX else _FLOAT32_MAX for f in figures]
+                    self._files[round_ % self._ring_size, self.roster.pair_station[pair]] += usable
+            if down:
+                for pair in self._external_parents:
+                    note = arrivals.messages[pair][NOTE_FIELD]
+                    if note:
+                        code, effective_round = _VERDICT_NOTE.unpack(note)
+                        self._decision = _Decision(StopVerdict(code), effective_round)
         except (struct.error, TypeError, ValueError):
             sender = self.roster.neighbour_number[pair]
-            raise PeerError(f"station {sender} sent stopping figures that cannot be read") from None
+            raise PeerError(
+                f"station {sender} sent stopping figures that cannot be read; "
+                "do all daemons run the same version?"
+            ) from None
 
-    def finish(self, round_: int, figures: Array) -> StopVerdict | None:
-        """Take the stations' own figures, [L, 4]. The answer is the verdict that takes effect."""
-        height, sums = self.roster.tree_height, self._sums
-        sums.reshape(-1, 4)[self._filed[round_ % len(sums)]] = np.fmin(abs(figures), _FLOAT32_MAX)
-        if self._root is not None and not self.verdict and round_ - height > self._ignore_until:
-            verdict = self.judge.weigh(sums[round_ % len(sums), self._root].tolist())
-            self.verdict = (verdict, round_ + height) if verdict else None
-        if not self.verdict or self.verdict[1] != round_:
+    def finish_round(self, round_: int, figures: Array) -> StopVerdict | None:
+        """File the stations' own figures [L, 4], and return any verdict that takes effect now."""
+        height = self.roster.tree_height
+        place = round_ % self._ring_size
+        usable = np.fmin(abs(figures), _FLOAT32_MAX)  # fmin replaces a NaN too
+        self._files.reshape(-1, FIGURE_COUNT)[self._filing_rows[place]] = usable
+
+        judged_round = round_ - height
+        if self._root is not None and not self._decision and judged_round > self._ignore_until:
+            verdict = self.rule.judge(self._files[place, self._root].tolist())
+            if verdict:
+                self._decision = _Decision(verdict, effective_round=round_ + height)
+
+        decision = self._decision
+        if not decision or decision.effective_round != round_:
             return None
-        verdict, self.verdict = self.verdict[0], None
+        self._decision = None
         self._ignore_until = round_
-        self.judge.can_hand_over = False
-        self.judge.least.clear()
-        return verdict
+        self.rule.restart()
+        return decision.verdict
 
-    def _climb(self, round_: int) -> _Climb:
+    def _send_figures(self, hop: Hop, round_: int, upward: _UpwardEdges) -> None:
+        """Pass what is filed under the last round to the parents, in single precision."""
+        complete = self._files[(round_ - 1) % self._ring_size]
+        figures = np.minimum(complete, _FLOAT32_MAX).astype("<f4")
+        if len(upward.parents):
+            current = self._files[round_ % self._ring_size]
+            np.add.at(current, upward.parents, figures[upward.children].astype(float))
+        for pair, station in upward.leaving:
+            hop.notes[pair] = figures[station].tobytes()
+
+    def _send_verdict(self, hop: Hop, round_: int, decision: _Decision) -> tuple[int, Array]:
+        """Pass a verdict one level down. Return the depth that sends it, and its pairs."""
         roster = self.roster
-        round_ = min(
-            round_, roster.tree_height + 1
-        )  # from here on, every station has figures to send
-        if round_ not in self._climbs:
-            pairs = roster.parent_pairs[
-                self._lag[roster.pair_station[roster.parent_pairs]] < round_ - 1
-            ]
-            inner = pairs[roster.neighbour_index[pairs] >= 0]
-            self._climbs[round_] = _Climb(
-                pairs,
-                roster.pair_station[inner],
-                roster.neighbour_index[inner],
-                [(pair, roster.pair_station[pair]) for pair in roster.external_pairs(pairs)],
-                roster.external_pairs(
-                    roster.child_pairs[self._lag[roster.pair_station[roster.child_pairs]] < round_]
-                ),
-            )
-        return self._climbs[round_]
+        decision_round = decision.effective_round - roster.tree_height
+        depth = round_ - decision_round - 1
+        child_pairs = roster.child_pairs
+        pairs = child_pairs[roster.depth[roster.pair_station[child_pairs]] == depth]
+        for pair in roster.external_pairs(pairs):
+            hop.notes[pair] = _VERDICT_NOTE.pack(*decision)
+        return depth, pairs
 
-    def _riders_of(self, hop: Hop, up: bool, down: bool) -> _Riders:
-        roster, key = self.roster, (id(hop.pairs), up, down)  # a wiring keeps its pairs for good
-        if key not in self._riders:
-            sent = np.concatenate(
-                [
-                    roster.parent_pairs if up else NO_INDICES,
-                    roster.child_pairs if down else NO_INDICES,
-                ]
-            )
-            heard = np.concatenate(
-                [
-                    roster.child_pairs if up else NO_INDICES,
-                    roster.parent_pairs if down else NO_INDICES,
-                ]
-            )
-            bare = np.setdiff1d(sent, hop.pairs)
-            pairs = np.union1d(hop.pairs, bare) if len(bare) else hop.pairs
-            self._riders[key] = _Riders(
+    def _edges_up(self, round_: int) -> _UpwardEdges:
+        """Return the edges over which figures go up in this round."""
+        roster = self.roster
+        round_ = min(round_, roster.tree_height + 1)  # from here on, every station has figures
+        if round_ not in self._upward_edges:
+            # A station's first figures are filed under 1 + lag, and sent in the round after.
+            # Its children's lag is one less.
+            sends = round_ >= self._lag + 2
+            receives = round_ >= self._lag + 1
+            pairs = roster.parent_pairs[sends[roster.pair_station[roster.parent_pairs]]]
+            child_pairs = roster.child_pairs[receives[roster.pair_station[roster.child_pairs]]]
+            internal = pairs[roster.neighbour_index[pairs] >= 0]
+            external = roster.external_pairs(pairs)
+            self._upward_edges[round_] = _UpwardEdges(
                 pairs,
-                np.searchsorted(pairs, hop.pairs) if len(bare) else None,
-                roster.external_pairs(bare),
-                sorted({*hop.expects, *roster.external_pairs(heard)}),
+                children=roster.pair_station[internal],
+                parents=roster.neighbour_index[internal],
+                leaving=[(pair, roster.pair_station[pair]) for pair in external],
+                arriving=roster.external_pairs(child_pairs),
             )
-        return self._riders[key]
+        return self._upward_edges[round_]
+
+    def _widened(self, hop: Hop, up: bool, down: bool) -> _WidenedHop:
+        """Return a hop's pairs with the edges that notes need, in one direction or in both."""
+        key = (id(hop.pairs), up, down)  # a wiring keeps its array of pairs for good
+        if key in self._widened_hops:
+            return self._widened_hops[key]
+
+        roster = self.roster
+        sending = [NO_INDICES]
+        receiving = [NO_INDICES]
+        if up:
+            sending.append(roster.parent_pairs)
+            receiving.append(roster.child_pairs)
+        if down:
+            sending.append(roster.child_pairs)
+            receiving.append(roster.parent_pairs)
+
+        added = np.setdiff1d(np.concatenate(sending), hop.pairs)
+        pairs = hop.pairs
+        original_places = None
+        if len(added):
+            pairs = np.union1d(hop.pairs, added)
+            original_places = np.searchsorted(pairs, hop.pairs)
+        expects = sorted({*hop.expects, *roster.external_pairs(np.concatenate(receiving))})
+        widened = _WidenedHop(pairs, original_places, roster.external_pairs(added), expects)
+        self._widened_hops[key] = widened
+        return widened
