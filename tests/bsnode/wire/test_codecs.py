@@ -8,20 +8,35 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bsnode.errors import InputError, PeerError
+from bsnode.exchange.hop import NO_INDICES
 from bsnode.exchange.part_coding import PartDecoder, PartEncoder
 from bsnode.exchange.roster import build_rosters
-from bsnode.exchange.wiring import Deliveries, Wiring
+from bsnode.exchange.wiring import Deliveries, TableShape, Wiring
 from bsnode.wire import arrays, codecs, messages
 from bsnode.wire.rows import MatrixRows, ValueRows
 from tests.dense import deployment
 from tests.families import gaussian
 
 NAMES = ["complex128", "complex64", "bfp6", "bfp9", "bfp16", "delta2", "delta4", "delta8"]
-# Two rows to and from one neighbour at another daemon.
-BOTH, PAIR = np.arange(2), np.zeros(2, int)
-(ROSTER,) = build_rosters(deployment([0], "paper-small", stations=2, users=2))
-NONE, FAR = Deliveries(*[BOTH[:0]] * 3), Deliveries(BOTH, BOTH, PAIR)
-WIRING = Wiring(ROSTER, BOTH, BOTH, PAIR, (1, 2), NONE, FAR)
+BOTH_ROWS = np.arange(2)
+
+
+def two_row_wiring():
+    """Return a hop in which a station sends two rows to another daemon, and gets two back."""
+    (roster,) = build_rosters(deployment([0], "paper-small", stations=2, users=2))
+    pairs = np.zeros(2, int)
+    return Wiring(
+        roster,
+        links=BOTH_ROWS,
+        sent_rows=BOTH_ROWS,
+        sent_pairs=pairs,
+        table_shape=TableShape(slots=1, columns=2),
+        inside=Deliveries(NO_INDICES, NO_INDICES, NO_INDICES),
+        outside=Deliveries(source=BOTH_ROWS, place=BOTH_ROWS, pair=pairs),
+    )
+
+
+WIRING = two_row_wiring()
 
 
 def test_bits_are_packed_as_by_hand():
@@ -41,7 +56,7 @@ def test_block_floats_take_3_width_plus_1_bytes_per_12_samples(bits):
     )
 
 
-def test_13_subcarriers_under_bfp9(run):
+def test_a_last_short_span_of_block_floats_is_not_padded(run):
     result = run(
         "paper-small",
         stations=2,
@@ -65,7 +80,7 @@ def test_both_ends_hold_the_same_numbers_and_differences_close_in(name, batch, s
     ends = WIRING, codec, layout.lengths(np.array([1, 2])), codec.differential
     sender, receiver = PartEncoder(*ends), PartDecoder(*ends)
     for _ in range(10):
-        _, parts = sender.encode(rows, BOTH if codec.differential else None)
+        _, parts = sender.encode(rows, BOTH_ROWS if codec.differential else None)
         receiver.receive(sender.held, parts, None)
         assert np.array_equal(receiver.table.totals(), sender.held)
     assert abs(sender.held - rows).max() < abs(rows).max() * (0.04 if "bfp" in name else 1e-4)

@@ -74,7 +74,7 @@ def test_within_a_group_nothing_travels_unsent(run, algorithm):
     assert reached(run, algorithm, 1) == [0]
 
 
-def test_a_leak_would_show(run, monkeypatch):
+def test_a_leak_between_stations_of_a_group_would_be_seen(run, monkeypatch):
     class Leaky(ALGORITHMS["bp"]):
         vectorized = True
 
