@@ -93,6 +93,7 @@ class PartEncoder:
         return fraction_sent * full.scales, fraction_sent * full.numbers
 
     def _encode_all(self, rows: Array) -> EncodedPart:
+        """Return the part that has every row, and no flags."""
         codec = self.codec
         coded = codec.quantize(rows)
         self.held = rows if codec.exact else codec.restore(coded, self.lengths)
@@ -108,6 +109,7 @@ class PartEncoder:
         return EncodedPart(self._sizes_of_all_rows, bodies)
 
     def _encode_chosen(self, rows: Array, chosen: Array) -> EncodedPart:
+        """Return the sparse part that has only the chosen rows."""
         if not len(chosen):
             return self.empty_part
         codec = self.codec

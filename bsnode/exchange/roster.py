@@ -276,6 +276,7 @@ class Roster:
 
     @cached_property
     def _pair_tables(self) -> _PairTables:
+        """The pairs that shared users, the tree and the cables make, and the users' terms."""
         # A row for each link and each slot of its user's cluster, but for the link's own.
         link = np.repeat(np.arange(len(self.link_station)), self.degree)
         first_row = np.cumsum(self.degree) - self.degree

@@ -164,10 +164,12 @@ class TreeExchange:
             raise RzfError("in a gather, each station must give one parcel, under its own number")
 
         # What each station has to pass on. The root's own parcel does not travel.
-        collected = [
-            [packer.pack(number, parcels[number])] if depth else []
-            for number, depth in zip(numbers, roster.depth.tolist(), strict=True)
-        ]
+        collected: list[list[PackedParcel]] = []
+        for number, depth in zip(numbers, roster.depth.tolist(), strict=True):
+            if depth == 0:
+                collected.append([])
+            else:
+                collected.append([packer.pack(number, parcels[number])])
         self._count_star_bytes(collected)
         top = int(roster.depth.argmin())  # the root, if it is in the group
         gathered = {numbers[top]: parcels[numbers[top]]}
@@ -190,7 +192,7 @@ class TreeExchange:
                 gathered = {numbers[top]: packer.unpack(root_parcel)}
             yield from self._send_parcels(outgoing, level.is_last, packer, GATHERED, symbols)
 
-        if roster.depth[top]:
+        if roster.depth[top] > 0:
             return {}
         for packed in collected[top]:
             gathered[packed.station] = packer.unpack(packed)
@@ -238,7 +240,7 @@ class TreeExchange:
         )
         delivered = {}
         for station, depth in depth_of.items():
-            if depth or root_is_looped:
+            if depth > 0 or root_is_looped:
                 delivered[station] = packer.unpack(packed_for[station])
             else:
                 delivered[station] = parcels[station]  # it has not travelled, so it is not rounded
@@ -280,7 +282,7 @@ class TreeExchange:
             start = perf_counter()
             outputs = {station: request.steps[station](arrived[station]) for station in stations}
             compute_seconds += perf_counter() - start
-            if request.inward and level.depth:
+            if request.inward and level.depth > 0:
                 results |= dict.fromkeys(outputs)
             else:
                 results |= outputs

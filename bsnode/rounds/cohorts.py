@@ -216,7 +216,7 @@ class Cohorts:
         parcels = yield Gather(_all_parcels(requests), requests[0].symbols)
         answers = []
         for cohort in self.cohorts:
-            has_root = not self.roster.depth[cohort.stations].all()
+            has_root = self.roster.depth[cohort.stations].min() == 0
             answers.append(parcels if has_root else {})
         return answers
 

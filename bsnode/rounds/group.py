@@ -108,6 +108,7 @@ class Group:
             algorithm.hand_over(warm=warm)
 
     def _begin_block(self) -> None:
+        """Reset all that belongs to one block, once the algorithm has that block's inputs."""
         cohorts = self.cohorts
         if self.run.zero_forcing:  # where a beta is 0, the safer method is used from the start
             self.change_method(warm=False)
@@ -246,9 +247,12 @@ class Group:
             return "converged"
         if verdict == StopVerdict.DIVERGED:
             return "diverged"
-        stalled = verdict == StopVerdict.STALLED
-        self.change_method(warm=stalled)
-        self.hand_over = (self.rounds, "stalled" if stalled else "diverged")
+        if verdict == StopVerdict.STALLED:
+            self.change_method(warm=True)
+            self.hand_over = (self.rounds, "stalled")
+        else:
+            self.change_method(warm=False)
+            self.hand_over = (self.rounds, "diverged")
         return None
 
     def _figures(self) -> Array:

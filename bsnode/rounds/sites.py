@@ -240,7 +240,7 @@ def site_arrays(
         factors = power_rule_of(run.method).symbol_factors(run.channel_unit, units)
         arrays["s"] = _as_complex(inputs.s[:, users, :m]) * (mask * factors / run.symbol_unit)
     if inputs.feed is not None and run.fed:
-        has_root = not roster.depth[cohort.stations].all()
+        has_root = roster.depth[cohort.stations].min() == 0
         if has_root:
             arrays["feed"] = _feed(run, run.fed, inputs.feed)
     if inputs.r is not None:

@@ -80,7 +80,9 @@ class StopMonitor:
         self.rule = rule
         self._decision: _Decision | None = None
         self._ignore_until = 0  # figures up to this round describe a method that was given up
-        self._root = None if roster.depth.all() else int(roster.depth.argmin())  # if in the group
+        self._root: int | None = None  # its index, if it is in the group
+        if roster.depth.min() == 0:
+            self._root = int(roster.depth.argmin())
         self._external_parents = roster.external_pairs(roster.parent_pairs)
         self._lag = roster.tree_height - roster.depth
 
