@@ -1,4 +1,35 @@
-"""The algorithms, one a file. To add one: a subclass of `Algorithm`, and a line here."""
+"""The precoding schemes, as code for one station: arrays in, arrays out, and no I/O.
+
+To add a scheme, write a subclass of `Algorithm` in a file of its own, and add its name to
+`ALGORITHMS` below. `amp.py` is a short example, and docs/own-algorithm.md is the guide.
+
+What every scheme is built on:
+
+    base, beamformer       the base classes, for precoded symbols and for weights
+    contract               what a scheme declares about itself
+    site, neighbourhood    what a station knows
+    requests               how it talks to other stations
+    power, balancing       the power rules, which scale a scheme's output to the stations' limits
+    column_norms           a power for each stream, for schemes that form no precoder
+    linalg, stacks         matrix operations
+
+The schemes that compute regularized zero-forcing (RZF):
+
+    bp, bp_messages        belief propagation
+    amp, ccoi              approximate message passing, and its form on channel statistics
+    statistics             the recursions on channel statistics that `bp` and `ccoi` use
+    admm, pcg, antenna_cg  classical iterations
+    auto                   belief propagation, with conjugate gradients to fall back on
+    central, gram          exact solutions, at a centre and along the cables
+
+The schemes of the cell-free literature:
+
+    local                  from a station's own CSI
+    cluster                from the CSI of a user's cluster of stations
+    team, team_local       from fresh local CSI and old shared CSI
+    cluster_solvers        the messages of `cluster` and `team`
+    stripe                 in one pass along a chain
+"""
 
 from importlib.metadata import entry_points
 
@@ -32,9 +63,27 @@ from bsnode.algorithms.team import Team
 from bsnode.errors import InputError
 from bsnode.options import Method, suggestion
 
-__all__ = ["ALGORITHMS", "Algorithm", "Beamformer", "Contract", "Option", "Site", "Steps", "find"]
-__all__ += ["Gather", "Message", "Parcel", "Reduce", "Scatter", "Send", "Share", "Sums"]
-__all__ += ["Asking", "Traffic", "Transmission"]
+__all__ = [
+    "ALGORITHMS",
+    "Algorithm",
+    "Asking",
+    "Beamformer",
+    "Contract",
+    "Gather",
+    "Message",
+    "Option",
+    "Parcel",
+    "Reduce",
+    "Scatter",
+    "Send",
+    "Share",
+    "Site",
+    "Steps",
+    "Sums",
+    "Traffic",
+    "Transmission",
+    "find",
+]
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     "auto": Auto,
@@ -55,52 +104,74 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "gram": Gram,
     "stripe": Stripe,
 }
-FROM_FILES: dict[str, type[Algorithm]] = {}  # by `file.py:Class`, once `plug_ins` has loaded one
+# The schemes named `file.py:Class` that `bsnode.plug_ins` has loaded in this process.
+FROM_FILES: dict[str, type[Algorithm]] = {}
+ENTRY_POINT_GROUP = "rzf.algorithms"  # under which installed packages offer their schemes
 
 
 def names() -> list[str]:
-    """Ours, and those that installed packages offer under `rzf.algorithms`."""
-    return list(ALGORITHMS | {point.name: None for point in entry_points(group="rzf.algorithms")})
+    """Return the names of the built-in schemes, and then those that installed packages offer."""
+    installed = [entry_point.name for entry_point in entry_points(group=ENTRY_POINT_GROUP)]
+    return list(dict.fromkeys([*ALGORITHMS, *installed]))
 
 
 def find(name: str) -> type[Algorithm]:
-    """It opens no file that the name points to, since the name may come from a stranger."""
+    """Return the class of the scheme with this name, or raise `InputError`.
+
+    It never opens a file that the name points to, since the name may come from a stranger.
+    """
     if name in FROM_FILES:
         return FROM_FILES[name]
     if ".py:" in name:
         raise InputError(
             "a server loads no code that a client names; install the algorithm there as a package"
         )
-    for point in () if name in ALGORITHMS else entry_points(group="rzf.algorithms", name=name):
-        try:
-            ALGORITHMS[name] = point.load()
-        except Exception as error:
-            raise InputError(f"the installed algorithm {name} does not load: {error!r}") from None
+    if name not in ALGORITHMS:
+        _load_installed(name)
     if name not in ALGORITHMS:
         raise InputError(f"unknown algorithm {name!r}{suggestion(name, names())}")
     return ALGORITHMS[name]
 
 
+def _load_installed(name: str) -> None:
+    """Add the scheme with this name to `ALGORITHMS`, if an installed package offers it."""
+    for entry_point in entry_points(group=ENTRY_POINT_GROUP, name=name):
+        try:
+            ALGORITHMS[name] = entry_point.load()
+        except Exception as error:
+            raise InputError(f"the installed algorithm {name} does not load: {error!r}") from None
+
+
 def is_built_in(name: str) -> bool:
+    """Return whether a scheme comes with this package, and so is no plug-in."""
     return find(name).__module__.startswith(f"{__name__}.")
 
 
 def declared_contract(name: str) -> Contract:
-    """Whatever a run's options are."""
-    return find(name).contract.adapted(find(name))
+    """Return the contract that a scheme's class declares, before a run's options change it."""
+    scheme = find(name)
+    return scheme.contract.adapted(scheme)
 
 
 def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
-    """The class that runs a method's algorithm under its power rule, and its contract there."""
-    kind, rule = find(method.algorithm), power_rule_of(method)
-    contract = kind.contract_for(method)
-    if contract.output == "weights" and not issubclass(kind, Beamformer):
-        raise InputError(f"{kind.__name__} yields weights, so make it a subclass of Beamformer")
+    """Return the class that stations run for these options, and the contract that then holds.
+
+    Precoder mode and the power rule can change a scheme's output and needs. The rule can also wrap
+    its class in one that scales the symbols first.
+    """
+    scheme = find(method.algorithm)
+    rule = power_rule_of(method)
+    contract = scheme.contract_for(method)
+    if contract.output == "weights" and not issubclass(scheme, Beamformer):
+        raise InputError(f"{scheme.__name__} yields weights, so make it a subclass of Beamformer")
     if "feed" in contract.needs and contract.iterative and contract.target:
-        raise InputError(f"{kind.__name__} has a stopping rule, which cannot work with `feed`")
+        raise InputError(
+            f"{scheme.__name__} has a stopping rule, which cannot work with `feed`; "
+            "give its contract target=None or iterative=False"
+        )
     if contract.output == "symbols" and method.precoder:
         contract = contract.but(output="rows")
     adapted = rule.adapt(contract)
     if adapted.prescaled:
-        kind = prescaled(kind)
-    return kind, adapted.contract
+        scheme = prescaled(scheme)
+    return scheme, adapted.contract

@@ -1,4 +1,8 @@
-"""What a scheme declares. The engine, the planner and the scorer know nothing else about it."""
+"""What a scheme declares about itself.
+
+The engine, the planner and the evaluation know a scheme only by its contract. The manual's page
+docs/own-algorithm.md explains the fields to those who write a scheme.
+"""
 
 from typing import Any, Literal, NamedTuple, Self
 
@@ -6,39 +10,58 @@ from pydantic import ConfigDict
 
 from bsnode.options import Power, StrictModel
 
-# heard: CSI of all users in reach, served or not. fresh: that CSI again at the moment of
-# transmission, and the age of the older. statistics: R and T. gains: each link's large-scale gain.
-# feed: all users' symbols enter at the root of the tree, and no other station gets any.
+# The inputs that a station gets beside its own users' channels and symbols:
+#   heard       its CSI of all users in reach, served or not
+#   fresh       that CSI again at the moment of transmission, and the age of the older
+#   statistics  each link's covariances R and T
+#   gains       each link's large-scale gain
+#   feed        all users' symbols enter at the root of the tree, and no other station gets any
 Need = Literal["heard", "fresh", "statistics", "gains", "feed"]
-# Whom a station talks to. `cables` is a tree along the cables, and `chain` one path through all.
+
+# Whom a station talks to:
+#   nobody  no other station
+#   users   the stations with which it shares a user
+#   centre  one place that solves for all
+#   cables  its parent and children in a tree along the cables
+#   chain   the stations before and after it on one path through all
 Pattern = Literal["nobody", "users", "centre", "cables", "chain"]
-# Precoded symbols, a station's rows of a dense precoder, or weights for the users that it serves.
+
+# What a station ends with:
+#   symbols  its precoded symbols
+#   rows     its rows of a dense precoder
+#   weights  its part of the precoder's columns for the users that it serves
 Output = Literal["symbols", "rows", "weights"]
 
 
 class Option(NamedTuple):
+    """An option of a scheme's own, which becomes a flag and a keyword."""
+
     default: Any
     help: str = ""
 
 
 class Contract(StrictModel):
+    """What a scheme needs, whom it talks to, and what it puts out."""
+
     model_config = ConfigDict(frozen=True)
 
     needs: frozenset[Need] = frozenset()
     pattern: Pattern = "users"
     output: Output = "symbols"
-    target: Literal["rzf"] | None = None
+    target: Literal["rzf"] | None = None  # with none, there is no error and no stopping rule
     baseline: bool = False  # it has no target, and yet a result keeps its distance from RZF
     options: dict[str, Option] = {}  # noqa: RUF012  # its own; a run's values are in `params`
-    accepts: frozenset[str] = frozenset()  # the run's options that only some schemes honour
-    power: Power = "common"  # the default rule
-    iterative: bool = False
-    # What it scales by itself. Under `stream`: its symbols, or by their `norms` a precoder's
-    # columns too. Under any rule: its columns.
+    accepts: frozenset[str] = frozenset()  # which it honours of the options that only some do
+    power: Power = "common"  # its default power rule
+    iterative: bool = False  # it takes more than one round
+    # How much of a power rule it follows by itself:
+    #   symbols  under the rule `stream`, it scales its symbols
+    #   norms    under the rule `stream`, it scales a precoder's columns too
+    #   columns  under every rule, it scales the columns
     scales: Literal["symbols", "norms", "columns"] | None = None
-    # Two claims, which are tested on a small case before they are believed.
-    linear: bool = False  # in the symbols
-    vectorized: bool = False  # it also works on `Sites`, many stations at once
+    # Two claims. A plug-in's are tested on a small case before they are believed.
+    linear: bool = False  # x is linear in the symbols
+    vectorized: bool = False  # it also works on `Sites`, which are many stations at once
 
     @property
     def refreshes_csi(self) -> bool:
@@ -46,10 +69,14 @@ class Contract(StrictModel):
         return "fresh" in self.needs
 
     def but(self, **changes: Any) -> Self:
+        """Return a copy with these fields changed."""
         return type(self)(**dict(self) | changes)
 
+    # Up to release 0.2.0, a scheme declared itself with class attributes. Those still work, and
+    # the next two methods translate in both directions.
+
     def attributes(self) -> dict[str, Any]:
-        """The class attributes that say the same in release 0.2.0."""
+        """Return the class attributes that say what this contract says."""
         return {
             "cooperative": self.pattern != "nobody",
             "default_power": self.power,
@@ -57,22 +84,38 @@ class Contract(StrictModel):
             "predicts": self.refreshes_csi,
             "parameters": {name: option.default for name, option in self.options.items()},
             "scales_streams": self.scales is not None,
-        } | {name: getattr(self, name) for name in ("iterative", "accepts", "linear", "vectorized")}
-
-    def adapted(self, kind: Any) -> Self:
-        """With whatever a class says otherwise in those attributes."""
-        needs = {"heard": kind.hears or kind.predicts, "fresh": kind.predicts}
-        helps = {name: option.help for name, option in self.options.items()}
-        changes = {
-            "needs": {*self.needs.difference(needs), *filter(needs.get, needs)},
-            "options": {k: (v, helps.get(k, "")) for k, v in kind.parameters.items()},
-            "power": kind.default_power,
+            "iterative": self.iterative,
+            "accepts": self.accepts,
+            "linear": self.linear,
+            "vectorized": self.vectorized,
         }
-        if self.scales not in ("norms", "columns"):
-            changes["scales"] = "symbols" if kind.scales_streams else None
-        if bool(kind.cooperative) != (self.pattern != "nobody"):
-            changes["pattern"] = "users" if kind.cooperative else "nobody"
-            changes["target"] = "rzf" if kind.cooperative else None
-            changes["baseline"] = not kind.cooperative
-        claims = {name: bool(getattr(kind, name)) for name in ("iterative", "linear", "vectorized")}
-        return self.but(**changes, **claims, accepts=kind.accepts)
+
+    def adapted(self, scheme: Any) -> Self:
+        """Return this contract, overruled by the class attributes of the class `scheme`."""
+        needs: set[Need] = set(self.needs - {"heard", "fresh"})
+        if scheme.hears or scheme.predicts:
+            needs.add("heard")
+        if scheme.predicts:
+            needs.add("fresh")
+
+        help_texts = {name: option.help for name, option in self.options.items()}
+        options = {
+            name: (default, help_texts.get(name, "")) for name, default in scheme.parameters.items()
+        }
+        changes = {
+            "needs": needs,
+            "options": options,
+            "accepts": scheme.accepts,
+            "power": scheme.default_power,
+            "iterative": bool(scheme.iterative),
+            "linear": bool(scheme.linear),
+            "vectorized": bool(scheme.vectorized),
+        }
+        if self.scales not in ("norms", "columns"):  # the attributes cannot express those two
+            changes["scales"] = "symbols" if scheme.scales_streams else None
+
+        if scheme.cooperative and self.pattern == "nobody":
+            changes.update(pattern="users", target="rzf", baseline=False)
+        elif not scheme.cooperative and self.pattern != "nobody":
+            changes.update(pattern="nobody", target=None, baseline=True)
+        return self.but(**changes)

@@ -1,4 +1,8 @@
-"""Operations on stacks of small matrices."""
+"""Operations on stacks of small matrices.
+
+The last two axes of an array are a matrix's rows and columns. Any axes before them number the
+matrices of a stack, and are written `...` in shapes.
+"""
 
 from typing import Any
 
@@ -9,56 +13,76 @@ Array = NDArray[Any]
 
 
 def adjoint(a: Array) -> Array:
+    """Return the conjugate transpose A^H of each matrix."""
     return a.conj().swapaxes(-1, -2)
 
 
 def energy(a: Array) -> float:
-    """The squared norm of all entries."""
+    """Return the sum of the squared magnitudes of all entries."""
     return float(np.vdot(a, a).real)
 
 
 def trace_of_product(a: Array, b: Array) -> Array:
-    """tr(A B) for Hermitian A and B, over any leading axes."""
+    """Return tr(A B) for each pair of Hermitian matrices, which is real."""
     trace: Array = np.einsum("...ij,...ji->...", a, b).real
     return trace
 
 
 def damp(new: Array, old: Array, damping: float) -> Array:
-    return new if damping == 1 else damping * new + (1 - damping) * old
+    """Return the mix of two iterates in which `new` has the weight `damping`."""
+    if damping == 1:
+        return new
+    return damping * new + (1 - damping) * old
 
 
 def divide_or_zero(a: Array, b: Array) -> Array:
-    """a / b, and 0 where b is 0."""
+    """Return a / b for real arrays, with 0 where b is 0."""
     quotient: Array = np.divide(a, b, out=np.zeros(np.broadcast(a, b).shape), where=b != 0)
     return quotient
 
 
 def inverse_root(squares: Array) -> Array:
-    """0 for a column of zeros."""
+    """Return 1 / sqrt of each entry, with 0 where the entry is 0 or less.
+
+    From a column's squared norm, this gives the factor that normalizes it. A column of zeros
+    stays as it is.
+    """
     return divide_or_zero(np.array(1.0), np.sqrt(np.maximum(squares, 0)))
 
 
 def rzf(h: Array, s: Array) -> Array:
-    """H^H (H H^H + I)^-1 s, for h [..., M, N] and s [..., M, S], by the smaller inverse."""
-    rows, columns = h.shape[-2:]
+    """Return regularized zero-forcing, H^H (H H^H + I)^-1 s, as [..., antennas, S].
+
+    `h` is [..., streams, antennas] and `s` is [..., streams, S]. The same x is also
+    (H^H H + I)^-1 H^H s, and the smaller of the two systems is solved.
+    """
+    streams, antennas = h.shape[-2:]
     h_adjoint = adjoint(h)
-    if rows > columns:
-        return np.linalg.solve(h_adjoint @ h + np.eye(columns), h_adjoint @ s)
-    x: Array = h_adjoint @ np.linalg.solve(h @ h_adjoint + np.eye(rows), s)
+    if streams > antennas:
+        return np.linalg.solve(h_adjoint @ h + np.eye(antennas), h_adjoint @ s)
+    x: Array = h_adjoint @ np.linalg.solve(h @ h_adjoint + np.eye(streams), s)
     return x
 
 
 def whitener(errors: Array) -> Array:
-    """Q = (I + C)^(-1/2). Q rzf(H Q, s) is (H^H H + C + I)^-1 H^H s."""
-    values, vectors = np.linalg.eigh(errors)
-    q: Array = vectors * (1 + np.maximum(values, 0))[..., None, :] ** -0.5 @ adjoint(vectors)
+    """Return Q = (I + C)^(-1/2) for the covariances C [..., N, N] of a channel's errors.
+
+    With it, plain RZF can allow for the errors: Q rzf(H Q, s) is (H^H H + C + I)^-1 H^H s.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(errors)
+    inverse_roots = (1 + np.maximum(eigenvalues, 0))[..., None, :] ** -0.5
+    q: Array = (eigenvectors * inverse_roots) @ adjoint(eigenvectors)
     return q
 
 
 def hermitian_to_reals(hermitian: Array) -> Array:
-    """N x N real numbers from which `from_reals` has the matrix again."""
+    """Return each Hermitian matrix as a real one of the same shape, which is half the bytes.
+
+    The real part is symmetric and the imaginary part antisymmetric, so their sum loses nothing.
+    """
     return np.asarray(hermitian.real + hermitian.imag)
 
 
-def hermitian_from_reals(both: Array) -> Array:
-    return np.asarray((both * (1 + 1j) + both.swapaxes(-1, -2) * (1 - 1j)) / 2)
+def hermitian_from_reals(reals: Array) -> Array:
+    """Return the Hermitian matrices that `hermitian_to_reals` turned into these real ones."""
+    return np.asarray((reals * (1 + 1j) + reals.swapaxes(-1, -2) * (1 - 1j)) / 2)

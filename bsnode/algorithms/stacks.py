@@ -1,4 +1,12 @@
-"""Each station's per-user matrices on top of one another, so that it needs one product."""
+"""Fast products with the per-user matrices of one station, or of many stations at once.
+
+A station has an M x N matrix A_k for each of its users. With those on top of one another, all of
+its A_k x are one matrix product. Adjacent stations that have equally many users then have stacks
+of one shape, and share a single NumPy call. The matrices are small, so calls are the main cost.
+
+Axes: B is the batch, U the users of all the stations in turn, M a user's antennas, N a station's
+antennas, S the symbols and L the stations.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -13,74 +21,101 @@ from bsnode.algorithms.linalg import Array
 class StationSpan(NamedTuple):
     """Adjacent stations with the same number of users. They share a call, and need no padding."""
 
-    stations: slice
-    users: slice
-    length: int  # in stations
+    stations: slice  # on the axis L
+    users: slice  # on the axis U
+    station_count: int
 
 
 def spans_of(user_counts: Array) -> list[StationSpan]:
-    spans, station, user = [], 0, 0
-    for users, alike in groupby(user_counts.tolist()):
-        count = len(list(alike))
-        spans.append(
-            StationSpan(slice(station, station + count), slice(user, user + count * users), count)
-        )
-        station, user = station + count, user + count * users
+    """Return the spans of stations that have these numbers of users, in order."""
+    spans = []
+    first_station = 0
+    first_user = 0
+    for users_each, alike in groupby(user_counts.tolist()):
+        station_count = len(list(alike))
+        stations = slice(first_station, first_station + station_count)
+        users = slice(first_user, first_user + station_count * users_each)
+        spans.append(StationSpan(stations, users, station_count))
+        first_station = stations.stop
+        first_user = users.stop
     return spans
 
 
 class Stack:
-    """Matrices A_k as [B, U, M, N]. With `spans`, x has a first axis over stations."""
+    """Matrices A_k as [B, U, M, N], ready for products.
+
+    With `spans` of None, all users belong to one station, whose x is [B, N, S]. With `spans`,
+    whatever a station has one of gains a first axis of stations: x is [L, B, N, S].
+    """
 
     def __init__(self, matrices: Array, spans: list[StationSpan] | None) -> None:
         self.matrices = np.ascontiguousarray(matrices)
-        self.several = spans is not None
-        self.spans = spans or spans_of(np.array(matrices.shape[1:2]))
-        # A daemon's lone station, whose products take less time than cutting arrays into spans.
-        self._lone = len(self.spans) == self.spans[0].length == 1
+        self.has_station_axis = spans is not None
+        if not spans:
+            spans = spans_of(np.array(matrices.shape[1:2]))
+        self.spans = spans
+        # Most daemons have one station, whose products take less time than cutting arrays into
+        # spans would. So the products have a short way for it.
+        self._one_station = len(spans) == 1 and spans[0].station_count == 1
 
     def times(self, x: Array) -> Array:
-        """A_k x for every user: [B, N, S] to [B, U, M, S]. An x of [N, S] serves all stations."""
+        """Return A_k x for every user, from [B, N, S] to [B, U, M, S].
+
+        An x of [N, S] serves all stations and batch entries.
+        """
         shape = *self.matrices.shape[:3], x.shape[-1]
-        if self._lone:
-            product: Array = self._pieces[0] @ x
+        if self._one_station:
+            product: Array = self._stacks[0] @ x
             return product.reshape(shape)
         y = np.empty(shape, complex)
-        for span, a, out in zip(self.spans, self._pieces, self._cut(y), strict=True):
-            np.matmul(a, x[span.stations] if x.ndim == 4 else x, out=out)
+        for span, stacks, out in zip(self.spans, self._stacks, self._by_span(y), strict=True):
+            if x.ndim == 4:
+                np.matmul(stacks, x[span.stations], out=out)
+            else:
+                np.matmul(stacks, x, out=out)
         return y
 
     def adjoint_times(self, g: Array) -> Array:
-        """The sum over a station's users of A_k^H g_k: [B, U, M, S] to [B, N, S]."""
-        if self._lone:
-            batch, users, m, width = g.shape
-            x: Array = self._adjoints[0] @ g.reshape(batch, users * m, width)
-            return x if self.several else x[0]
-        return self._per_station(np.matmul, self._adjoints, g)
+        """Return the sum over a station's users of A_k^H g_k, from [B, U, M, S] to [B, N, S]."""
+        if not self._one_station:
+            return self._per_station(np.matmul, self._adjoints, g)
+        batch, users, m, symbols = g.shape
+        x: Array = self._adjoints[0] @ g.reshape(batch, users * m, symbols)
+        if not self.has_station_axis:
+            x = x[0]
+        return x
 
     def total(self, g: Array) -> Array:
-        """The sum over a station's users and their antennas: [B, U, M, S] to [B, S]."""
-        return self._per_station(lambda _, part: part.sum(2), self._pieces, g)
+        """Return the sum over a station's users and their antennas, from [B, U, M, S] to [B, S]."""
+        return self._per_station(lambda _, part: part.sum(2), self._stacks, g)
 
-    def _per_station(self, apply: Callable[..., Array], pieces: list[Array], g: Array) -> Array:
-        parts = list(map(apply, pieces, self._cut(np.ascontiguousarray(g))))
-        x = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return x if self.several else x[0]
+    def _per_station(self, apply: Callable[..., Array], stacks: list[Array], g: Array) -> Array:
+        """Call `apply` with each span's stacks and its part of g, and join the results."""
+        parts = list(map(apply, stacks, self._by_span(np.ascontiguousarray(g))))
+        if len(parts) == 1:
+            joined = parts[0]  # to concatenate would copy it
+        else:
+            joined = np.concatenate(parts)
+        if not self.has_station_axis:
+            joined = joined[0]
+        return joined
 
-    def _cut(self, array: Array) -> list[Array]:
-        """Views of [B, U, M, S] as [stations, B, users M, S], one for each span."""
-        batch, _, m, width = array.shape
-        return [
-            array[:, users]
-            .reshape(batch, count, (users.stop - users.start) // count * m, width)
-            .swapaxes(0, 1)
-            for _, users, count in self.spans
-        ]
+    def _by_span(self, array: Array) -> list[Array]:
+        """Return a view of [B, U, M, S] for each span, as [stations, B, a station's rows, S]."""
+        batch, _, m, columns = array.shape
+        views = []
+        for _, users, station_count in self.spans:
+            rows = (users.stop - users.start) // station_count * m
+            view = array[:, users].reshape(batch, station_count, rows, columns)
+            views.append(view.swapaxes(0, 1))
+        return views
 
     @cached_property
-    def _pieces(self) -> list[Array]:
-        return self._cut(self.matrices)
+    def _stacks(self) -> list[Array]:
+        """Each span's matrices, as [stations, B, a station's rows, N]."""
+        return self._by_span(self.matrices)
 
     @cached_property
     def _adjoints(self) -> list[Array]:
-        return [np.conjugate(piece.swapaxes(2, 3), order="C") for piece in self._pieces]
+        """The conjugate transposes of `_stacks`, made contiguous once for many products."""
+        return [np.conjugate(stacks.swapaxes(2, 3), order="C") for stacks in self._stacks]
