@@ -1,7 +1,15 @@
-"""Approximate message passing (the paper's Algorithm 1).
+"""Approximate message passing (AMP) for regularized zero-forcing.
 
-g_k stands for the paper's (Omega_k + beta I)^-1 nu_k. Sigma_l is never inverted: it is singular
-when a station has fewer streams than antennas.
+This is Algorithm 1 of Wen, Chen, Wong and Ting (arXiv 1303.6387). For station l and user k, with
+the regularizer beta scaled to 1, and from x_l = 0, V_l = I and g_k = 0, a round is:
+
+    Omega_k = sum_l H_kl V_l H_kl^H              W_k = (Omega_k + I)^-1
+    Sigma_l = sum_k H_kl^H W_k H_kl              V_l = (Sigma_l + I)^-1
+    g_k = W_k (s_k - sum_l H_kl x_l + Omega_k g_k)
+    x_l = V_l (Sigma_l x_l + sum_k H_kl^H g_k)
+
+The two sums over l are the messages. g_k stands for the paper's (Omega_k + beta I)^-1 nu_k.
+Sigma_l is never inverted: it is singular when a station has fewer streams than antennas.
 """
 
 import numpy as np
@@ -12,10 +20,13 @@ from bsnode.algorithms.linalg import Array, damp
 
 
 class Amp(Algorithm):
+    """One station's AMP. It keeps `g` [B, U, M, S], `hg` = H^H g [B, N, S] and `v` [B, N, N]."""
+
     contract = SOLVER.but(accepts={"damping"}, scales="symbols")
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
-        self.s, self.scalings_left = site.s, SETTLING_ROUNDS * self.wants_scale
+        self.s = site.s
+        self.scalings_left = SETTLING_ROUNDS if self.wants_scale else 0
         if not warm:
             self.g = np.zeros_like(site.s)
             self.hg = site.zero_x()
@@ -30,17 +41,23 @@ class Amp(Algorithm):
         self.update_means(sums.values, w, self.v)
 
     def rescale(self, w: Array) -> None:
-        """For power per stream. All of a user's stations have the very same W."""
+        """Scale the symbols for a power per stream, in the first rounds of a block that wants it.
+
+        All of a user's stations have the very same W, so they find the same scale.
+        """
         if self.scalings_left:
-            self.scale, self.scalings_left = scale_from(w), self.scalings_left - 1
+            self.scalings_left -= 1
+            self.scale = scale_from(w)
             self.s = self.site.s * self.scale
 
     def update_means(self, hx: Array, w: Array, v: Array) -> None:
-        """The lines for g and x, given W = (Omega + I)^-1 and V = (Sigma + I)^-1."""
-        site, damping = self.site, self.method.damping
-        miss = self.s - hx - self.g
-        self.primal, self.dual = site.user_energy(miss), site.energy(self.x - self.hg)
+        """Update g and x, given each user's sum `hx` of H x, and this round's W and V."""
+        site = self.site
+        damping = self.method.damping
+        residual = self.s - hx - self.g
+        self.primal = site.user_energy(residual)
+        self.dual = site.energy(self.x - self.hg)
         # W (s - H x + Omega g) = g + W (s - H x - g), and V (Sigma x + b) = x + V (b - x).
-        self.g = damp(self.g + w @ miss, self.g, damping)
+        self.g = damp(self.g + w @ residual, self.g, damping)
         self.hg = site.backward(self.g)
         self.x = damp(self.x + v @ (self.hg - self.x), self.x, damping)

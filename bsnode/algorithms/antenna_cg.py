@@ -1,7 +1,10 @@
-"""Conjugate gradients on (H^H H + I) x = H^H s, preconditioned by each station's own block.
+"""Conjugate gradients for regularized zero-forcing, with the antennas' signal x as the unknown.
 
-It is `pcg` on the antennas' side, and the smaller system when streams outnumber antennas. There
-H H^H has a null space, and rounding keeps `pcg` from ever settling it.
+It solves A x = H^H s for A = H^H H + I, preconditioned by each station's own block of A. The steps
+are those of `pcg.py`, which solves for a vector on the users' side.
+
+`auto` falls back on this when streams outnumber antennas. It is then the smaller system. Also,
+H H^H then has a null space, and rounding keeps `pcg` from ever settling it.
 """
 
 import numpy as np
@@ -11,10 +14,12 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.pcg import SearchDirection
 from bsnode.algorithms.requests import Coding
 
-EXACT = Coding(exact=True)
+EXACT = Coding(exact=True)  # rounding errors would stay in the residual for good
 
 
 class AntennaCg(Algorithm):
+    """One station's conjugate gradients. It keeps its own rows [B, N, S] of x and of r."""
+
     contract = SOLVER.but(linear=False)
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
@@ -33,17 +38,26 @@ class AntennaCg(Algorithm):
         u = self.preconditioner @ self.r
         sums = yield from Share(site.forward(u), coding=EXACT)
         au = site.backward(sums.values) + u
-        products = [(u.conj() * v).real.sum(-2) for v in (self.r, au)]
-        gamma, delta = (yield from Reduce(np.stack(products, -3)))[:, :, None]
+
+        # This station's parts [B, S] of r^H u and u^H A u.
+        gamma = (u.conj() * self.r).real.sum(-2)
+        delta = (u.conj() * au).real.sum(-2)
+        totals = yield from Reduce(np.stack([gamma, delta], -3))
+        gamma, delta = totals[:, :, None]
+
         gained, lost = self.search.step(u, au, gamma, delta)
-        self.x, self.r = self.x + gained, self.r - lost
-        # With g = s - H x, the stopping rule's r is 0, and its d is this residual.
-        self.primal, self.dual = 0.0, site.energy(self.r)
+        self.x = self.x + gained
+        self.r = self.r - lost
+        # With g = s - H x, the stopping rule's s - H x - g is 0, and its x - H^H g is -r.
+        self.primal = 0.0
+        self.dual = site.energy(self.r)
 
     def _start(self) -> Steps:
+        """Find a block's first residual, r = H^H (s - H x) - x."""
         site = self.site
-        missing = site.s
+        user_residual = site.s
         if self.warm:
             sums = yield from Share(site.forward(self.x), coding=EXACT)
-            missing = missing - sums.values
-        self.r, self.search = site.backward(missing) - self.x, SearchDirection()
+            user_residual = user_residual - sums.values
+        self.r = site.backward(user_residual) - self.x
+        self.search = SearchDirection()

@@ -1,8 +1,19 @@
-"""Belief propagation (the paper's Section III-A), with projected messages.
+"""Belief propagation (BP) for regularized zero-forcing (RZF), with projected messages.
 
-Station l sends y_kl = H_kl x_{l->k} and C_kl = H_kl V_{l->k} H_kl^H, and is answered with their
-sums over user k's other stations. The fixed point is exact RZF for any C_kl, as long as y_kl was
-formed with the C_kl that the neighbours hold.
+This is Section III-A of Wen, Chen, Wong and Ting (arXiv 1303.6387). There, station l sends user k
+a mean x_{l->k} and a covariance V_{l->k}. Here it sends their smaller projections
+y_kl = H_kl x_{l->k} and C_kl = H_kl V_{l->k} H_kl^H, and is answered with their sums over user k's
+other stations j. With the regularizer beta scaled to 1, a round at station l is:
+
+    W_k = (I + sum_j C_kj)^-1                    r_k = s_k - sum_j y_kj
+    V   = (I + sum_k H_kl^H W_k H_kl)^-1         x_l = V sum_k H_kl^H W_k r_k
+    S_k = H_kl V H_kl^H                          g_k = W_k (r_k - H_kl x_l)
+    C_kl = (I - S_k W_k)^-1 S_k                  y_kl = H_kl x_l - C_kl g_k
+
+The fixed point is exact RZF for any C_kl, as long as y_kl was formed with the C_kl that the
+neighbours hold. So the covariances may be rounded, old or averaged; `bp_messages.py` chooses them.
+
+Axes: B is the batch, U the station's users, M a user's antennas and S the symbols.
 """
 
 import numpy as np
@@ -15,6 +26,8 @@ from bsnode.options import Method
 
 
 class Bp(Algorithm):
+    """One station's BP. It keeps `y`, `g` and `hx` = H x, each as [B, U, M, S]."""
+
     contract = SOLVER.but(accepts={"damping", "covariances", "lossy_ms"}, scales="symbols")
     settle: float | None = None  # the fraction by which a covariance must move to be sent again
 
@@ -31,36 +44,40 @@ class Bp(Algorithm):
 
     def round(self) -> Steps:
         messages = self.messages
-        c = yield from messages.next()
-        y = self.symbols.within(self.y)
+        c = yield from messages.to_send()
+        y = self.symbols.to_send(self.y)
         other_y, other_c = yield from Share(
             y, c, others=True, traffic=messages.traffic, coding=messages.coding(self.g)
         )
-        if other_c is not self.other_c:
+        if other_c is not self.other_c:  # an unchanged sum comes back as the same object
             self.update_covariances(other_c)
-        self.update_means(self.symbols.less(other_y, c, other_c))
+        self.update_means(self.symbols.residual(other_y, c, other_c))
         self.scale = self.symbols.scale
 
     def update_covariances(self, other_c: Array) -> None:
-        site, self.other_c = self.site, other_c
+        """Update W, V and the next C, from the sum [B, U, M, M] of the other stations' C."""
+        site = self.site
+        self.other_c = other_c
         self.omega = other_c + site.eye_m
-        self.w = np.linalg.inv(self.omega)  # W_k = (I + the others' C)^-1
+        self.w = np.linalg.inv(self.omega)
         wh = self.w @ site.h
-        v = np.linalg.inv(site.eye_n + site.backward(wh))  # V = (I + sum_k H_k^H W_k H_k)^-1
+        v = np.linalg.inv(site.eye_n + site.backward(wh))
         self.gain = site.stack(site.stack(wh).times(adjoint(v)))  # W_k H_k V
-        self.messages.weigh(self.w)
+        self.messages.update_negligible(self.w)
         if not self.messages.fixed:
-            # V_{l->k} is V without user k. By the inversion lemma, C_k = (I - S_k W_k)^-1 S_k.
+            # V_{l->k} is V without user k, which the matrix inversion lemma gives.
             s = site.project(v)
             self.messages.c = np.linalg.solve(site.eye_m - s @ self.w, s)
 
     def update_means(self, r: Array) -> None:
-        """r_k is s_k less the others' y."""
-        site, damping = self.site, self.method.damping
-        x = self.gain.adjoint_times(r)  # V sum_k H_k^H W_k r_k
+        """Update x, g and the next y, from the symbols less the other stations' y."""
+        site = self.site
+        damping = self.method.damping
+        x = self.gain.adjoint_times(r)
         # What the last round's x and g miss, now that the neighbours have answered them.
         self.primal = site.user_energy(self.omega @ self.g + self.hx - r) / damping**2
         self.dual = site.energy(x - self.x)
-        self.x, self.hx = x, site.forward(x)
+        self.x = x
+        self.hx = site.forward(x)
         self.g = self.w @ (r - self.hx)
         self.y = damp(self.hx - self.messages.c @ self.g, self.y, damping)

@@ -92,10 +92,7 @@ class Stack:
     def _per_station(self, apply: Callable[..., Array], stacks: list[Array], g: Array) -> Array:
         """Call `apply` with each span's stacks and its part of g, and join the results."""
         parts = list(map(apply, stacks, self._by_span(np.ascontiguousarray(g))))
-        if len(parts) == 1:
-            joined = parts[0]  # to concatenate would copy it
-        else:
-            joined = np.concatenate(parts)
+        joined = parts[0] if len(parts) == 1 else np.concatenate(parts)  # one part needs no copy
         if not self.has_station_axis:
             joined = joined[0]
         return joined
