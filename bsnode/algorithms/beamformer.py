@@ -1,4 +1,10 @@
-"""Schemes whose columns keep to the users' clusters, so that each station holds its own weights."""
+"""The base class of the schemes that yield weights.
+
+In such a scheme, a user's column of the precoder is sent only by the stations that serve that user.
+So each station can hold its own part of the precoder, and precode symbols with no more messages.
+
+Axes: B is the batch, U the station's users, M a user's antennas and N the station's antennas.
+"""
 
 from collections.abc import Generator
 
@@ -14,9 +20,11 @@ from bsnode.options import Method
 
 
 class Beamformer(Algorithm):
-    """`weights` [B, U, M, N] have a row for each stream, like the channel: x = sum_k W_k^H s_k.
+    """A scheme in which each station finds weights W_k for its users, and sends sum_k W_k^H s_k.
 
-    They follow the power rule, but for the one alpha of `common`.
+    A subclass implements `directions`, and the run's power rule scales those into `weights`. Both
+    are [B, U, M, N], with a row for each stream, like the channel. The weights lack only the one
+    network-wide factor alpha of the rule `common`. They are kept while only the symbols change.
     """
 
     contract = Contract(needs={"heard"}, output="weights", linear=True, vectorized=True)
@@ -29,7 +37,8 @@ class Beamformer(Algorithm):
         return contract.but(needs=needs, output="weights", target=None, iterative=False)
 
     def __init__(self, site: Site, method: Method) -> None:
-        self._contract, self.rule = self.contract_for(method), power_rule_of(method)
+        self._contract = self.contract_for(method)
+        self.rule = power_rule_of(method)
         super().__init__(site, method)
 
     def renew(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
@@ -40,7 +49,7 @@ class Beamformer(Algorithm):
     def round(self) -> Steps:
         if self.weights is None:
             designed = yield from self.design()
-            self.weights = yield from self.rule.finished(self.site, designed)
+            self.weights = yield from self.rule.finish_weights(self.site, designed)
         self.x = self.site.stack(self.weights).adjoint_times(self.site.s)
 
     def transmission(self) -> Transmission:
@@ -49,14 +58,19 @@ class Beamformer(Algorithm):
         return Transmission(self.x, weights=self.weights)
 
     def design(self) -> Asking[Array]:
-        """The weights. A scheme whose own messages carry the rule's figures writes this itself."""
-        found = self.directions()
-        v = (yield from found) if isinstance(found, Generator) else found
+        """Return the directions, scaled by the power rule.
+
+        A scheme whose own messages carry the rule's figures overrides this, not `directions`.
+        """
+        directions = self.directions()
+        if isinstance(directions, Generator):
+            directions = yield from directions
         if self._contract.output != "weights":
-            return v
-        scale = yield from self.rule.of_weights(self.site, v, self._contract.pattern == "nobody")
-        return np.asarray(v * scale[..., None])
+            return directions  # as a baseline it yields x, which is scaled like that of RZF
+        lone = self._contract.pattern == "nobody"
+        scale = yield from self.rule.direction_scales(self.site, directions, lone)
+        return np.asarray(directions * scale[..., None])
 
     def directions(self) -> Array | Asking[Array]:
-        """The weights before the power rule. It may make requests."""
+        """Return the weights before the power rule. This may be a generator of requests."""
         raise InputError(f"{type(self).__name__} needs a method `directions`")

@@ -1,6 +1,19 @@
-"""User-centric precoders (Demir, Björnson and Sanguinetti, Section 6.1).
+"""The user-centric precoders, in which a user's column is found from its cluster's CSI.
 
-CSI goes to the solvers, an anchor returns the weights, and one more hop carries the loads.
+They are from Demir, Björnson and Sanguinetti, "Foundations of User-Centric Cell-Free Massive MIMO",
+Section 6.1, whose equation numbers the classes give. A user's cluster is the stations that serve
+it. On their antennas, with H_i the estimated channel to user i and C_i the covariance of that
+estimate's error, user k's direction is
+
+    v_k = (sum_{i in S} (H_i^H H_i + C_i) + I)^-1 H_k^H
+
+The schemes differ in the set S of users that they avoid disturbing.
+
+Each member of a cluster sends its CSI to the cluster's solvers, and gets its weights back unless it
+is a solver itself (see `cluster_solvers.py`). One more hop carries the stations' loads for the
+power rule. After a change of statistics, the sums of C and the links' gains travel with the CSI.
+
+Axes: B is the batch, U a station's users, M a user's antennas and N a station's antennas.
 """
 
 from typing import ClassVar
@@ -9,105 +22,154 @@ import numpy as np
 
 from bsnode.algorithms.base import Site, Traffic
 from bsnode.algorithms.beamformer import Beamformer
-from bsnode.algorithms.cluster_solvers import ClusterProblem, ClusterSolvers, SideInformation, among
+from bsnode.algorithms.cluster_solvers import (
+    ClusterProblem,
+    ClusterSolution,
+    ClusterSolvers,
+    SideInformation,
+    is_in_sorted,
+)
 from bsnode.algorithms.linalg import Array, adjoint, hermitian_from_reals, hermitian_to_reals, rzf
 from bsnode.algorithms.neighbourhood import Members
 from bsnode.algorithms.requests import Asking, Pair
+from bsnode.algorithms.site import with_station_axis
 
 
 class Cluster(Beamformer):
-    """MMSE (6.16): S has every user that a station of the cluster hears."""
+    """MMSE (6.16): S has every user that a station of the cluster hears.
+
+    A `pair` here is (member, solver): a station of a cluster, and one that solves for it.
+    """
 
     contract = Beamformer.contract.but(accepts={"floor"}, power="stream")
-    partial: ClassVar[bool] = False
-    heeds_errors: ClassVar[bool] = True
-
-    def solve(self, job: ClusterProblem) -> tuple[list[Array], Array]:
-        """With H_i and C_i the estimate of user i and its error covariance, on the cluster:
-
-            v_k = (sum_{i in S} (H_i^H H_i + C_i) + I)^-1 H_k^H
-
-        That is RZF on H Q^H, for Q = (I + sum C)^(-1/2), which has a block for each member.
-        """
-        q = [self.whitening.get((pair, job.members)) for pair in job.pairs]
-        each = [(own, root) for own, root in zip(job.columns, q, strict=True) if root is not None]
-        for own, root in each:
-            job.h[..., own] = job.h[..., own] @ adjoint(root)
-        v = adjoint(rzf(job.h, job.e))
-        for own, root in each:
-            v[..., own] = v[..., own] @ root
-        parts = [v[..., own] for own in job.columns]
-        # The solver has whole columns, so it takes the first half of the power rule.
-        gains = (self.gains[pair, job.members] for pair in job.pairs)
-        figures = np.array([*map(self.rule.figures, (np.vecdot(p, p).real for p in parts), gains)])
-        scale, claims = self.rule.start(figures.sum(0), figures[:, 0].max(0))
-        return [part * scale[..., None] for part in parts], claims
+    partial: ClassVar[bool] = False  # whether S has only the users that the cluster's members serve
+    heeds_errors: ClassVar[bool] = True  # whether the C are used
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if not hasattr(self, "solvers"):
-            self.solvers = ClusterSolvers(
-                site, self.method.routing == "direct", self.partial, "channel"
-            )
+            direct = self.method.routing == "direct"
+            self.solvers = ClusterSolvers(site, direct, self.partial, "channel")
         self.carries_gains = "gains" in self.rule.needs  # the solver applies the power rule
         self.statistics_due = "statistics" in changed
-        if self.statistics_due:  # at a solver, for a member and a cluster
-            self.whitening: dict[tuple[Pair, Members], Array] = {}
-            self.gains: dict[tuple[Pair, Members], Array] = {}
+        if self.statistics_due:
+            # What a solver keeps of the statistics, for each pair and cluster.
+            self.whiteners: dict[tuple[Pair, Members], Array] = {}  # [N, N], the member's Q
+            self.gains: dict[tuple[Pair, Members], Array] = {}  # [the cluster's streams], or empty
 
     def design(self) -> Asking[Array]:
-        solvers, heard = self.solvers, self.site.need("heard")
-        csi = heard.reshape(-1, *heard.shape[-3:])
-        # Stations that each solve for a column must start from the same, rounded numbers.
-        told = SideInformation("reals", "statistics", self._told, self._shape)
-        arrived = yield from solvers.collect(csi, told, rounds_own=solvers.direct)
-        for pair, (_, reals) in arrived.items() if self.statistics_due else ():
-            self._take_statistics(pair, reals)
-        weights, claims = yield from solvers.answer(
-            self.solve, arrived, solvers.around.antennas, csi, self.carries_gains
+        solvers = self.solvers
+        csi = with_station_axis(self.site.need("heard"))
+        statistics = SideInformation(
+            "reals", "statistics", self._pack_statistics, self._statistics_shape
         )
-        powers = np.maximum(np.vecdot(weights, weights).real.mean(0), claims)
-        return np.asarray(weights * (yield from self.rule.raised(self.site, powers))[..., None])
+        # Stations that each solve for the same column must start from the same, rounded numbers.
+        collected = yield from solvers.collect(csi, statistics, round_own=solvers.direct)
+        if self.statistics_due:
+            for pair, (_, reals) in collected.items():
+                self._unpack_statistics(pair, reals)
 
-    def _error_sums(self, pair: Pair) -> list[Members]:
-        """The clusters that get a sum of error covariances. Where S is everyone, one serves all."""
-        wanted = self.statistics_due and self.heeds_errors and self.site.errors is not None
-        return list(self.solvers.jobs[pair])[: None if self.partial else 1] * wanted
+        weights, claims = yield from solvers.solve_and_return(
+            self.solve,
+            collected,
+            batch=csi.shape[1],
+            widths=solvers.around.antennas,
+            padded_width=csi.shape[3],
+            with_claims=self.carries_gains,
+        )
+        mean_powers = np.maximum(np.vecdot(weights, weights).real.mean(0), claims)
+        raising = yield from self.rule.raise_to_limits(self.site, mean_powers)
+        return np.asarray(weights * raising[..., None])
 
-    def _shape(self, pair: Pair) -> tuple[int]:
-        gains = len(self.solvers.streams[pair]) * (self.statistics_due and self.carries_gains)
-        return (gains + len(self._error_sums(pair)) * self.solvers.around.antennas[pair[0]] ** 2,)
+    def solve(self, problem: ClusterProblem) -> ClusterSolution:
+        """Return each member's weights [B, the cluster's streams, N], not yet raised to the limits.
 
-    def _told(self, pair: Pair) -> Array:
-        """New statistics: the sums of C, each as real plus imaginary part; then the gains."""
-        solvers, reals, heard = self.solvers, [np.zeros(0)], self.solvers.around.heard[pair[0]]
-        for members in self._error_sums(pair):
-            errors = self.site.need("errors")
-            errors = errors.reshape(-1, *errors.shape[-3:])[solvers.index[pair[0]], : len(heard)]
-            total = errors[among(heard, solvers.heeded[members])].sum(0)
-            reals.append(hermitian_to_reals(total).ravel())
+        v_k is Q^H times the column of RZF on the channel H Q^H, for any Q with
+        Q^H Q = (I + sum C)^-1. Q has a block for each member, since their errors are independent.
+        """
+        blocks = []
+        for pair, antennas in zip(problem.pairs, problem.columns, strict=True):
+            q = self.whiteners.get((pair, problem.members))
+            if q is not None:
+                blocks.append((antennas, q))
+
+        h = problem.h
+        for antennas, q in blocks:
+            h[..., antennas] = h[..., antennas] @ adjoint(q)
+        directions = adjoint(rzf(h, problem.e))
+        for antennas, q in blocks:
+            directions[..., antennas] = directions[..., antennas] @ q
+        parts = [directions[..., antennas] for antennas in problem.columns]
+
+        # The solver has whole columns, so it takes the first half of the power rule.
+        by_member = []
+        for pair, part in zip(problem.pairs, parts, strict=True):
+            gains = self.gains[pair, problem.members]
+            by_member.append(self.rule.column_figures(np.vecdot(part, part).real, gains))
+        figures = np.array(by_member)
+        scale, claims = self.rule.initial_scales(figures.sum(0), figures[:, 0].max(0))
+        return ClusterSolution([part * scale[..., None] for part in parts], claims)
+
+    # The statistics that a member sends to a solver are one row of real numbers. It has a sum of C
+    # for each of `_clusters_with_errors`, and then, if the power rule needs them, a gain for each
+    # of the pair's streams. The row is empty while the statistics stay as they are.
+
+    def _clusters_with_errors(self, pair: Pair) -> list[Members]:
+        """Return the clusters for which the pair's member sends a sum of error covariances."""
+        if not self.statistics_due or not self.heeds_errors or self.site.errors is None:
+            return []
+        clusters = list(self.solvers.clusters[pair])
+        if self.partial:
+            return clusters
+        return clusters[:1]  # each sum is over all that the member hears, so one serves them all
+
+    def _statistics_shape(self, pair: Pair) -> tuple[int]:
+        member, _ = pair
+        n = self.solvers.around.antennas[member]
+        length = len(self._clusters_with_errors(pair)) * n * n
         if self.statistics_due and self.carries_gains:
-            reals.append(self.site.need("gains")[solvers.places(pair)[0]])
-        return np.concatenate(reals)
+            length += len(self.solvers.streams[pair])
+        return (length,)
 
-    def _take_statistics(self, pair: Pair, reals: Array) -> None:
-        n = self.solvers.around.antennas[pair[0]]
-        start = len(self._error_sums(pair)) * n * n
-        totals = hermitian_from_reals(reals[:start].reshape(-1, n, n))
-        roots = np.linalg.inv(np.linalg.cholesky(totals + np.eye(n))) if start else totals
-        for i, (members, streams) in enumerate(self.solvers.jobs[pair].items()):
-            if len(roots):
-                self.whitening[pair, members] = roots[i * self.partial]
-            self.gains[pair, members] = reals[start : (start := start + len(streams))]
+    def _pack_statistics(self, pair: Pair) -> Array:
+        member, _ = pair
+        solvers = self.solvers
+        heard = solvers.around.heard[member]
+        pieces = [np.zeros(0)]
+        for members in self._clusters_with_errors(pair):
+            all_errors = with_station_axis(self.site.need("errors"))
+            errors = all_errors[solvers.station_index[member], : len(heard)]
+            error_sum = errors[is_in_sorted(heard, solvers.heeded[members])].sum(0)
+            pieces.append(hermitian_to_reals(error_sum).ravel())
+        if self.statistics_due and self.carries_gains:
+            links, _ = solvers.places(pair)
+            pieces.append(self.site.need("gains")[links])
+        return np.concatenate(pieces)
+
+    def _unpack_statistics(self, pair: Pair, reals: Array) -> None:
+        member, _ = pair
+        n = self.solvers.around.antennas[member]
+        clusters = self.solvers.clusters[pair]
+        gains_start = len(self._clusters_with_errors(pair)) * n * n
+        if gains_start:
+            error_sums = hermitian_from_reals(reals[:gains_start].reshape(-1, n, n))
+            whiteners = np.linalg.inv(np.linalg.cholesky(error_sums + np.eye(n)))
+            for index, members in enumerate(clusters):
+                self.whiteners[pair, members] = whiteners[index if self.partial else 0]
+
+        start = gains_start
+        for members, streams in clusters.items():
+            self.gains[pair, members] = reals[start : start + len(streams)]
+            start += len(streams)
 
 
 class PartialMmse(Cluster):
-    """P-MMSE (6.17): S has the users that share a serving station with k."""
+    """Partial MMSE (P-MMSE, 6.17): S has the users that share a serving station with user k."""
 
     contract = Cluster.contract.but(power="fractional")
     partial = True
 
 
 class PartialRzf(PartialMmse):
-    """P-RZF (6.18): the same, without the error covariances."""
+    """Partial RZF (P-RZF, 6.18): partial MMSE without the error covariances C."""
 
     heeds_errors = False

@@ -86,3 +86,17 @@ def hermitian_to_reals(hermitian: Array) -> Array:
 def hermitian_from_reals(reals: Array) -> Array:
     """Return the Hermitian matrices that `hermitian_to_reals` turned into these real ones."""
     return np.asarray((reals * (1 + 1j) + reals.swapaxes(-1, -2) * (1 - 1j)) / 2)
+
+
+def pack_reals_in_pairs(reals: Array) -> Array:
+    """Return real numbers as half as many complex ones, so that a codec can round them.
+
+    They are paired along the last axis, with a 0 added if its length is odd.
+    """
+    padding = [(0, 0)] * (reals.ndim - 1) + [(0, reals.shape[-1] % 2)]
+    return np.ascontiguousarray(np.pad(reals, padding)).view(complex)
+
+
+def unpack_pairs(packed: Array, count: int) -> Array:
+    """Return the `count` real numbers of each row that `pack_reals_in_pairs` has packed."""
+    return np.ascontiguousarray(packed).view(float)[..., :count]

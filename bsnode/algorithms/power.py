@@ -1,13 +1,32 @@
 """The power rules. Each is one object that takes a scheme's output and scales it to the limits.
 
-A rule first scales each column of the precoder by itself. Then every stream is raised until the
-fullest station that sends it is at its limit. A station's load is its mean power over its limit.
+A station's load is its mean power over its limit. A rule first scales each column of the precoder
+by itself. Then it raises the streams until a station's load is 1: either all by one factor, alpha,
+or each as far as the fullest station that sends it allows.
 
-Rules are written as requests. Stations follow them among themselves, and a place that has all
-stations' figures, such as a centre, follows them `alone`. Callers never ask which rule they have:
-a step that a rule does not need returns its input unchanged.
+    PowerRule                     `common`: columns as they are
+      UnitNormRule                the option `unit_norm`: columns of unit norm
+        PerStreamRule             the base of the rules that set each stream's power anew
+          MaxMinRule              `max-min`: one SINR for all streams
+          ClusterAgreementRule    the base of the rules that need only a station's neighbours
+            StreamRule            `stream`
+            FractionalRule        `fractional`
 
-Shapes: B is the batch, L the stations, U a site's users, M a user's streams and N a station's
+Which steps of a rule are called depends on what the scheme puts out:
+
+    precoded symbols    The scheme scales the symbols itself, if `scales_symbols`. Then come
+                        `highest_load` and `alpha`.
+    a dense precoder    `column_scales`, and then `highest_load` and `alpha`.
+    weights             These are columns that keep to each user's cluster of stations. They get
+                        `direction_scales` and `finish_weights`, and then
+                        `highest_load_of_weights` and `alpha`.
+
+A step that needs other stations' figures is a generator of requests. Stations follow it among
+themselves. A place that has all figures, such as a centre, follows it with `answer_locally`.
+Callers never ask which rule they have: a step that a rule does not need changes nothing. Its
+`yield from ()` only makes it a generator like the others.
+
+Axes: B is the batch, L the stations, U a site's users, M a user's streams and N a station's
 antennas. C counts the columns of a whole precoder.
 """
 
@@ -58,7 +77,11 @@ class AdaptedScheme(NamedTuple):
 
 
 class PowerRule:
-    """`common`, the paper's rule: the columns stay as they are, and one alpha scales them all."""
+    """The rule `common`, and the base of all others.
+
+    The columns stay as they are, and one alpha scales them all. This is the rule of Wen, Chen, Wong
+    and Ting (arXiv 1303.6387).
+    """
 
     name = "common"
     # What the rule needs of each station. A scheme that solves elsewhere must carry it there.
@@ -68,7 +91,7 @@ class PowerRule:
 
     def adapt(self, contract: Contract) -> AdaptedScheme:
         """Return the scheme's contract with what this rule adds to it."""
-        if contract.scales == "norms":
+        if contract.scales == "norms":  # such a scheme scales its columns only under `stream`
             contract = contract.but(scales=None)
         return AdaptedScheme(contract)
 
@@ -91,7 +114,11 @@ class PowerRule:
     # Units. Stations work on channels that were divided by sqrt(beta).
 
     def symbol_factors(self, channel_unit: float, user_units: Array) -> Array:
-        """Return the factors on the users' symbols that leave x as it is in those units."""
+        """Return the factors on the users' symbols that leave x as it is in those units.
+
+        Each user's channel was divided by its entry of `user_units`. `channel_unit` is one such
+        divisor for the whole network.
+        """
         return channel_unit / user_units
 
     def x_unit(self, channel_unit: float, contract: Contract) -> float:
@@ -109,25 +136,31 @@ class PowerRule:
         return False
 
     def stream_scales(self, find: Callable[[], T]) -> T | None:
-        """Return the streams' scales for a result, or None if all streams share one."""
+        """Return the streams' scales that `find` gives, or None if all streams share one."""
         return None
 
     # A precoder whose columns reach every station.
 
     def column_scales(self, columns: PrecoderColumns, hardening: bool) -> Asking[Array | None]:
-        """Return each column's scale [B or 1, C], or None to leave them. Alpha then follows."""
+        """Return each column's scale [B or 1, C], or None to leave them. Alpha then follows.
+
+        With `hardening`, users know only their mean effective channel over the batch.
+        """
         yield from ()
         return None
 
-    def column_mask(self, own: Array) -> Array | float:
-        """Return a factor on the columns, from the mask of those of this part of the network."""
+    def column_mask(self, connected: Array) -> Array | float:
+        """Return a factor that is 0 for the columns that stations must not send, and else 1.
+
+        `connected` [C] is true for the columns of the users in these stations' part of the network.
+        """
         return 1.0
 
     def highest_load(self, loads: Array, contract: Contract) -> Asking[float]:
         """Return the highest load in the network, from these stations' `loads`."""
         if contract.pattern == "nobody":
             return float(loads.max())
-        return float((yield from Reduce(loads[:, None], np.maximum)).max())
+        return (yield from _network_maximum(loads, "data"))
 
     def alpha(self, load: float) -> float | None:
         """Return the factor that brings the fullest station to its limit, if there is one."""
@@ -137,50 +170,61 @@ class PowerRule:
 
     # Weights, whose columns keep to the users' clusters.
 
-    def of_weights(self, site: Site, directions: Array, lone: bool) -> Asking[Array]:
+    def direction_scales(self, site: Site, directions: Array, lone: bool) -> Asking[Array]:
         """Return the scales [B or 1, U, M] of directions [B, U, M, N].
 
         A `lone` station has found its directions without any message.
         """
-        return (yield from self.agreed(site, np.vecdot(directions, directions).real, "channel"))
+        squares = np.vecdot(directions, directions).real
+        return (yield from self.agree_on_scales(site, squares, "channel"))
 
-    def agreed(self, site: Site, squares: Array, traffic: Traffic) -> Asking[Array]:
+    def agree_on_scales(self, site: Site, squares: Array, traffic: Traffic) -> Asking[Array]:
         """Return the scales of directions from their squared norms [B, U, M] at each station."""
         yield from ()
         return np.ones(squares.shape)
 
-    def figures(self, squares: Array, gains: Array) -> Array:
-        """Return what a station tells of its columns, from squares [B, ...] and gains [...]."""
+    def column_figures(self, squares: Array, gains: Array) -> Array:
+        """Return the rows of figures that a station reports on its part of some columns.
+
+        `squares` [B, ...] are that part's squared norms, and `gains` [...] its large-scale gains.
+        """
         return squares
 
-    def start(self, total: Array, peak: Array) -> tuple[Array, Array]:
-        """Return each column's first scale, and the power that it claims at its stations.
+    def initial_scales(self, total: Array, peak: Array) -> tuple[Array, Array]:
+        """Return each column's first scale, and its claim.
 
-        `total` is the sum of the stations' `figures`, and `peak` the largest of their first rows.
+        A claim is a power that each of the column's stations sets aside for it, even one that
+        spends less on it. `total` is the sum of the stations' `column_figures`, and `peak` the
+        largest of their first rows.
         """
         return np.ones(peak.shape), np.zeros(peak.shape)
 
-    def raised(self, site: Site, powers: Array, traffic: Traffic = "channel") -> Asking[Array]:
-        """Return each user's last factor [U, 1], from its streams' mean powers [U, M]."""
+    def raise_to_limits(
+        self, site: Site, powers: Array, traffic: Traffic = "channel"
+    ) -> Asking[Array]:
+        """Return the factor [U, 1] for each user that its fullest station allows.
+
+        `powers` [U, M] are the mean powers that a station has set aside for its streams so far.
+        """
         yield from ()
         return np.ones((len(powers), 1))
 
-    def within_limits(self, site: Site, weights: Array) -> Array:
+    def cut_to_limits(self, site: Site, weights: Array) -> Array:
         """Return weights that were scaled for a mean power, cut back where they pass a limit."""
         return weights
 
-    def finished(self, site: Site, weights: Array) -> Asking[Array]:
+    def finish_weights(self, site: Site, weights: Array) -> Asking[Array]:
         """Return the weights [B, U, M, N] after any step that needs them complete."""
         yield from ()
         return weights
 
     def highest_load_of_weights(self, loads: Array) -> Asking[float]:
         """Return the load from which alpha follows, from these stations' `loads`."""
-        return float((yield from Reduce(loads[:, None], np.maximum, "channel")).max())
+        return (yield from _network_maximum(loads, "channel"))
 
 
 class UnitNormRule(PowerRule):
-    """Sionna's rule: columns of unit norm, and then one alpha."""
+    """The option `unit_norm`, which is Sionna's rule: columns of unit norm, then one alpha."""
 
     def sends_messages_for(self, contract: Contract) -> bool:
         return True
@@ -194,11 +238,11 @@ class UnitNormRule(PowerRule):
         total = yield from Reduce(columns.squares())
         return inverse_root(total)
 
-    def column_mask(self, own: Array) -> Array | float:
-        """A codec leaves noise in other parts' columns, which this rule would raise."""
-        return own
+    def column_mask(self, connected: Array) -> Array | float:
+        # A codec leaves noise in the columns of other parts, which this rule would raise.
+        return connected
 
-    def start(self, total: Array, peak: Array) -> tuple[Array, Array]:
+    def initial_scales(self, total: Array, peak: Array) -> tuple[Array, Array]:
         return inverse_root(total), np.zeros(peak.shape)
 
 
@@ -228,39 +272,45 @@ class PerStreamRule(UnitNormRule):
         return find()
 
     def highest_load(self, loads: Array, contract: Contract) -> Asking[float]:
-        return float((yield from Reduce(loads[:, None], np.maximum)).max())
+        return (yield from _network_maximum(loads, "data"))
 
     def highest_load_of_weights(self, loads: Array) -> Asking[float]:
-        """The weights are at the limits already, so alpha is 1."""
         yield from ()
-        return 1.0
+        return 1.0  # the weights are at the limits already, so alpha is 1
 
 
 class ClusterAgreementRule(PerStreamRule):
-    """The base of the rules on which the stations of each user agree among themselves."""
+    """The base of the rules on which the stations of each user agree among themselves.
 
-    def agreed(self, site: Site, squares: Array, traffic: Traffic) -> Asking[Array]:
+    That takes two hops between neighbours. In the first they swap figures on their common users'
+    columns, and scale each column. In the second they swap their loads, and raise it.
+    """
+
+    def agree_on_scales(self, site: Site, squares: Array, traffic: Traffic) -> Asking[Array]:
         figures, shape_sent = self._figures_to_send(site, squares)
-        told = {
+        outgoing = {
             pair: figures[:, links][:, site.real[links]].reshape(shape_sent)
             for pair, links in site.shared_links.items()
         }
-        heard = yield from Send.of(told, traffic, "reals")
+        arrived = yield from Send.of(outgoing, traffic, "reals")
 
         total = figures.copy()
         peak = figures[0].copy()
         for (station, neighbour), links in site.shared_links.items():
             real = site.real[links]
             theirs = np.zeros((len(figures), *real.shape))
-            theirs[:, real] = heard[neighbour, station][0].reshape(len(figures), -1)
+            theirs[:, real] = arrived[neighbour, station][0].reshape(len(figures), -1)
             total[:, links] += theirs
             peak[links] = np.maximum(peak[links], theirs[0])
 
-        scale, claims = self.start(total, peak)
+        scale, claims = self.initial_scales(total, peak)
         mean_powers = np.maximum((squares * scale**2).mean(0), claims)
-        return np.asarray(scale * (yield from self.raised(site, mean_powers, traffic)))
+        raising = yield from self.raise_to_limits(site, mean_powers, traffic)
+        return np.asarray(scale * raising)
 
-    def raised(self, site: Site, powers: Array, traffic: Traffic = "channel") -> Asking[Array]:
+    def raise_to_limits(
+        self, site: Site, powers: Array, traffic: Traffic = "channel"
+    ) -> Asking[Array]:
         loads = site.load(powers)
         neighbours: dict[int, list[int]] = {}
         for station, neighbour in site.shared_links:
@@ -270,18 +320,19 @@ class ClusterAgreementRule(PerStreamRule):
             for station, links in site.each
             if station in neighbours
         ]
-        heard = yield from Send(
+        arrived = yield from Send(
             (("reals", traffic),),
             messages,
             {(neighbour, station): [(1,)] for station, neighbour in site.shared_links},
         )
 
-        fullest = loads.copy()
+        highest_loads = loads.copy()
         for (station, neighbour), links in site.shared_links.items():
-            fullest[links] = np.maximum(fullest[links], heard[neighbour, station][0])
-        return inverse_root(fullest)
+            neighbours_load = arrived[neighbour, station][0]
+            highest_loads[links] = np.maximum(highest_loads[links], neighbours_load)
+        return inverse_root(highest_loads)
 
-    def within_limits(self, site: Site, weights: Array) -> Array:
+    def cut_to_limits(self, site: Site, weights: Array) -> Array:
         loads = site.load(np.vecdot(weights, weights).real.mean(0))
         return np.asarray(weights / np.sqrt(np.maximum(loads, 1))[..., None])
 
@@ -291,7 +342,7 @@ class ClusterAgreementRule(PerStreamRule):
 
 
 class StreamRule(ClusterAgreementRule):
-    """`stream`: columns of unit norm in each batch entry, which are then raised to the limits."""
+    """The rule `stream`: columns of unit norm in each batch entry, then raised to the limits."""
 
     name = "stream"
 
@@ -300,20 +351,30 @@ class StreamRule(ClusterAgreementRule):
             contract = contract.but(scales="columns")
         if contract.output != "symbols" or contract.scales:
             return AdaptedScheme(contract)
-        if contract.target or contract.baseline:  # `norms` can estimate those of RZF's columns
+        # It precodes symbols and cannot scale them. `column_norms.py` can estimate the norms of
+        # RZF's columns for it. A scheme with another aim must form its columns.
+        if contract.target or contract.baseline:
             return AdaptedScheme(contract, prescaled=True)
         return AdaptedScheme(contract.but(output="rows"))
 
-    def of_weights(self, site: Site, directions: Array, lone: bool) -> Asking[Array]:
+    def direction_scales(self, site: Site, directions: Array, lone: bool) -> Asking[Array]:
         gram = directions @ adjoint(directions)
         sums = yield from Share(covariances=gram, coding=Coding(exact=True))
         scale = inverse_root(np.einsum("...ii->...i", sums.covariances).real)
         mean_powers = (np.vecdot(directions, directions).real * scale**2).mean(0)
-        return np.asarray(scale * (yield from self.raised(site, mean_powers)))
+        raising = yield from self.raise_to_limits(site, mean_powers)
+        return np.asarray(scale * raising)
 
 
 class FractionalRule(ClusterAgreementRule):
-    """`fractional`, of Demir, Björnson and Sanguinetti: (7.43), or (6.36) for a lone station."""
+    """The rule `fractional`, which shares out power by the links' large-scale gains.
+
+    It is from Demir, Björnson and Sanguinetti, "Foundations of User-Centric Cell-Free Massive
+    MIMO". In their (7.43), column k's power is in proportion to (omega_k gain_k)^(-1/2). Here
+    gain_k is the sum of the gains over its cluster, and omega_k the largest share of its squared
+    norm that one station has. A lone station follows (6.36): it splits its own power in
+    proportion to the roots of its gains. All norms are means over the batch.
+    """
 
     name = "fractional"
     needs = frozenset({"gains"})
@@ -322,48 +383,54 @@ class FractionalRule(ClusterAgreementRule):
         return contract.output != "weights"
 
     def alpha(self, load: float) -> float | None:
-        """The rule has set the powers, so they are only cut."""
         alpha = super().alpha(load)
-        return alpha and min(alpha, 1.0)
+        if alpha is None:
+            return None
+        return min(alpha, 1.0)  # the rule has set the powers, so they are only ever cut
 
-    def figures(self, squares: Array, gains: Array) -> Array:
+    def column_figures(self, squares: Array, gains: Array) -> Array:
         return np.stack([squares.mean(0), gains])
 
-    def start(self, total: Array, peak: Array) -> tuple[Array, Array]:
-        norm, gain = total
-        omega = divide_or_zero(peak, norm)
-        share = inverse_root(omega * gain)
-        return np.sqrt(share) * inverse_root(norm), share * omega
+    def initial_scales(self, total: Array, peak: Array) -> tuple[Array, Array]:
+        squared_norm, gain = total
+        omega = divide_or_zero(peak, squared_norm)
+        power = inverse_root(omega * gain)
+        return np.sqrt(power) * inverse_root(squared_norm), power * omega
 
     def column_scales(self, columns: PrecoderColumns, hardening: bool) -> Asking[Array | None]:
         gains = columns.gains()
-        figures = self.figures(columns.squares().swapaxes(0, 1), gains)
+        figures = self.column_figures(columns.squares().swapaxes(0, 1), gains)
         total = yield from Reduce(np.hstack(list(figures)))
         peak = yield from Reduce(figures[0], np.maximum)
-        scale, claims = self.start(total.reshape(2, -1), peak)
+        scale, claims = self.initial_scales(total.reshape(2, -1), peak)
 
         serves = gains > 0
         loads = serves @ claims / columns.limits()
-        fullest = yield from Reduce(serves * loads[:, None], np.maximum)
-        return np.asarray(scale * inverse_root(fullest))[None]
+        highest_loads = yield from Reduce(serves * loads[:, None], np.maximum)  # [C]
+        return np.asarray(scale * inverse_root(highest_loads))[None]
 
-    def of_weights(self, site: Site, directions: Array, lone: bool) -> Asking[Array]:
+    def direction_scales(self, site: Site, directions: Array, lone: bool) -> Asking[Array]:
         if not lone:
-            return (yield from super().of_weights(site, directions, lone))
+            return (yield from super().direction_scales(site, directions, lone))
         squares = np.vecdot(directions, directions).real.mean(0)
         if directions is site.h and site.strengths is not None:
-            squares = site.strengths[:, None] * site.real  # (6.26) takes the expected norm
-        roots = np.sqrt(site.need("gains"))[:, None] * site.real
-        return np.asarray(np.sqrt(divide_or_zero(roots, site.load(roots))) * inverse_root(squares))
+            # The book's maximum ratio, (6.26), takes the expected norm.
+            squares = site.strengths[:, None] * site.real
+        root_gains = np.sqrt(site.need("gains"))[:, None] * site.real
+        powers = divide_or_zero(root_gains, site.load(root_gains))
+        return np.asarray(np.sqrt(powers) * inverse_root(squares))
 
     def _figures_to_send(self, site: Site, squares: Array) -> tuple[Array, tuple[int, ...]]:
         gains = site.need("gains")[:, None] * site.real
         # Sent flat, since means must not look as if they grew with the batch.
-        return self.figures(squares, gains), (-1,)
+        return self.column_figures(squares, gains), (-1,)
 
 
 class MaxMinRule(PerStreamRule):
-    """`max-min`: one SINR for all streams, as high as the limits allow. See `balancing`."""
+    """The rule `max-min`: one SINR for all streams, as high as the limits allow.
+
+    `balancing.py` has the equations and the messages.
+    """
 
     name = "max-min"
     needs = frozenset({"heard"})
@@ -377,8 +444,8 @@ class MaxMinRule(PerStreamRule):
     def agreement_varies(self) -> bool:
         return True
 
-    def start(self, total: Array, peak: Array) -> tuple[Array, Array]:
-        """Columns keep their norms, since the hardening bound punishes a scale for each draw."""
+    def initial_scales(self, total: Array, peak: Array) -> tuple[Array, Array]:
+        # Columns keep their norms, since the hardening bound punishes a scale for each draw.
         return np.ones(peak.shape), np.zeros(peak.shape)
 
     def column_scales(self, columns: PrecoderColumns, hardening: bool) -> Asking[Array | None]:
@@ -390,7 +457,7 @@ class MaxMinRule(PerStreamRule):
             return (yield from super().highest_load(loads, contract))
         return 1.0  # `column_scales` has filled the fullest station
 
-    def finished(self, site: Site, weights: Array) -> Asking[Array]:
+    def finish_weights(self, site: Site, weights: Array) -> Asking[Array]:
         assert site.around
         heard = heard_channels_of(site)
         parts = {}
@@ -418,8 +485,17 @@ def power_rule_of(method: Method) -> PowerRule:
     return POWER_RULES[method.power or "common"]
 
 
+def _network_maximum(loads: Array, traffic: Traffic) -> Asking[float]:
+    """Return the highest load in the network, from the `loads` [L] of these stations."""
+    highest = yield from Reduce(loads[:, None], np.maximum, traffic)
+    return float(highest.max())
+
+
 def answer_locally(steps: Asking[T]) -> T:
-    """Follow a step of a rule at one place that has all stations' figures."""
+    """Follow a step of a rule at one place that has all stations' figures, and return its result.
+
+    No message is sent: its reductions and sweeps are answered on the spot.
+    """
     try:
         request = next(steps)
         while isinstance(request, Reduce | TreeSweep):
@@ -438,11 +514,10 @@ def _along_a_chain(sweep: TreeSweep) -> dict[int, Any]:
     stations = list(sweep.steps)
     if sweep.inward:
         stations.reverse()
-    last_given: dict[int, Any] = {}
+    last_result: dict[int, Any] = {}  # what the last step returned, under its station's number
     for station in stations:
-        arrived = {
-            sender: given[station] if isinstance(given, dict) else given
-            for sender, given in last_given.items()
-        }
-        last_given = {station: sweep.steps[station](arrived)}
-    return last_given
+        arrived = {}
+        for sender, result in last_result.items():
+            arrived[sender] = result[station] if isinstance(result, dict) else result
+        last_result = {station: sweep.steps[station](arrived)}
+    return last_result

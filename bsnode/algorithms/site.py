@@ -292,3 +292,11 @@ class Sites(Site):
     def zero_x(self) -> Array:
         batch, _, _, n = self.h.shape
         return np.zeros((len(self.stations), batch, n, self.s.shape[3]), complex)
+
+
+def with_station_axis(array: Array) -> Array:
+    """Return an input of three axes, such as `heard` or `errors`, with a first axis of stations.
+
+    Under `Sites` it has that axis already. Under a `Site` it gains one of length 1.
+    """
+    return array.reshape(-1, *array.shape[-3:])

@@ -1,86 +1,150 @@
-"""Team MMSE: fresh local CSI with old shared CSI (Miretti, Björnson and Gesbert, arXiv 2104.15027;
-with delay, Miretti and Stańczak, arXiv 2404.12786). `team_local` has F_l and Psi_l.
+"""Team MMSE, which combines fresh local CSI with old shared CSI.
 
-The u come from messages, and are old when they arrive. F_l is from the CSI of the last moment.
+It is from Miretti, Björnson and Gesbert (arXiv 2104.15027), and with delay from Miretti and
+Stańczak (arXiv 2404.12786). Station l's weights for user k have two stages:
+
+    w_kl = F_l u_kl            F_l = (H_l^H H_l + D_l)^-1 H_l^H
+
+F_l is local MMSE on the channel H_l to all streams that the station hears, as it measures that at
+the last moment. D_l is I plus the covariances of the estimates' errors. The vector u_kl comes from
+messages, and is old when it arrives. With e_k the identity's column for user k, and the sum over
+the stations of its cluster,
+
+    g_k = (I + sum_l Psi_l)^-1 e_k            u_kl = (I + Psi_l) g_k
+
+Psi_l says what station l's local stage is expected to achieve, as far as old CSI tells.
+`team_local.py` finds it in the form diag(d_l) + m_l m_l^H. Each station sends m_l and d_l to its
+clusters' solvers, and gets u_kl back unless it solves itself (see `cluster_solvers.py`).
+
+Axes: L is the site's stations, B the batch, U their users, M a user's antennas, N a station's
+antennas, and V the streams that a station hears.
 """
 
 import numpy as np
 
 from bsnode.algorithms.base import Site, Traffic
 from bsnode.algorithms.beamformer import Beamformer
-from bsnode.algorithms.cluster_solvers import ClusterProblem, ClusterSolvers, SideInformation
-from bsnode.algorithms.linalg import Array, adjoint, rzf
-from bsnode.algorithms.requests import Asking
+from bsnode.algorithms.cluster_solvers import (
+    ClusterProblem,
+    ClusterSolution,
+    ClusterSolvers,
+    SideInformation,
+)
+from bsnode.algorithms.linalg import Array, adjoint, pack_reals_in_pairs, rzf, unpack_pairs
+from bsnode.algorithms.requests import Asking, Delivered, Pair
+from bsnode.algorithms.site import with_station_axis
 from bsnode.algorithms.team_local import Forecast
 from bsnode.options import Method
 
 
 class Team(Beamformer):
+    """Team MMSE. With the option `covariances="statistics"`, it sends nothing per block."""
+
     contract = Beamformer.contract.but(
         needs={"heard", "fresh"}, accepts={"floor", "covariances"}, power="stream"
     )
 
     @classmethod
     def needs_statistics(cls, method: Method) -> bool:
-        return False  # with `covariances` statistics too, its innovations are all that it takes
-
-    def solve(self, job: ClusterProblem) -> tuple[list[Array], Array]:
-        """With Psi_l = diag(d_l) + m_l m_l^H, where `job.h` has the m_l side by side:
-
-        g_k = (I + sum_l Psi_l)^-1 e_k        u_kl = (I + Psi_l) g_k        w_kl = F_l u_kl
-        """
-        m, diagonal = job.h, np.ones((*job.h.shape[:2], 1))
-        each = list(zip(job.rows, job.columns, (self.d[pair] for pair in job.pairs), strict=True))
-        for rows, _, d in each:
-            diagonal[:, rows] += d
-        v = rzf(m / np.sqrt(diagonal), job.e / np.sqrt(diagonal))  # m^H g
-        g = (job.e - m @ v) / diagonal
-        u = [(1 + d) * g[:, rows] + m[:, rows, own] @ v[:, own] for rows, own, d in each]
-        return [part.swapaxes(1, 2) for part in u], np.zeros(0)
+        return False  # even on statistics alone, `site.innovations` is all that it takes
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         traffic: Traffic = "statistics" if self.method.covariances == "statistics" else "channel"
         if not hasattr(self, "solvers"):
-            self.solvers = ClusterSolvers(site, self.method.routing == "direct", False, traffic)
-        if changed & {"statistics", traffic}:
-            self.u: Array | None = None  # [B or 1, U, M, V], under the power rule
+            direct = self.method.routing == "direct"
+            self.solvers = ClusterSolvers(site, direct, partial=False, traffic=traffic)
+        if "statistics" in changed or traffic in changed:
+            self.u: Array | None = None  # [B or 1, U, M, V], scaled by the power rule
 
     def design(self) -> Asking[Array]:
-        site, fresh, n = self.site, self.site.need("fresh"), self.site.h.shape[3]
-        fresh = fresh.reshape(-1, *fresh.shape[-3:])
-        regularizer = np.tile(site.eye_n + 0j, (len(fresh), 1, 1, 1))
+        site = self.site
+        fresh = with_station_axis(site.need("fresh"))
+        regularizer = np.tile(site.eye_n + 0j, (len(fresh), 1, 1, 1))  # D, as [L, 1, N, N]
         if site.errors is not None:
             regularizer += site.errors.sum(-3).reshape(regularizer.shape)
         if self.u is None:
-            m = site.need("heard").reshape(fresh.shape)
-            m = m[:, :1] if self.solvers.traffic == "statistics" else m
-            innovations = site.need("innovations").reshape(len(fresh), -1, n, n)
-            self.u = yield from self._agree(Forecast(m, innovations, regularizer))
-        local = fresh @ np.linalg.inv(adjoint(fresh) @ fresh + regularizer)  # F^H
-        weights = np.zeros_like(site.h)
-        for (_, own), stage in zip(site.each, local, strict=True):
-            weights[:, own] = self.u[:, own].conj() @ stage[:, None]
-        return self.rule.within_limits(site, weights)
+            self.u = yield from self._find_u(self._forecast(regularizer))
 
-    def _agree(self, forecast: Forecast) -> Asking[Array]:
-        """Each Psi travels as whitened CSI and the roots of d, two to a complex number."""
-        solvers, (batch, most) = self.solvers, forecast.d.shape[1:]
-        counts = {station: len(heard) for station, heard in solvers.around.heard.items()}
-        roots = np.pad(np.sqrt(np.maximum(forecast.d, 0)), ((0, 0), (0, 0), (0, most % 2)))
-        half = {station: (count + 1) // 2 for station, count in counts.items()}
-        d = {n: roots.view(complex)[i, :, : half[n]] for n, i in solvers.index.items()}
-        extra = SideInformation(
-            "values", solvers.traffic, lambda p: d[p[0]], lambda p: (batch, half[p[0]])
+        f_adjoints = fresh @ np.linalg.inv(adjoint(fresh) @ fresh + regularizer)
+        weights = np.zeros_like(site.h)
+        for (_, links), f_adjoint in zip(site.each, f_adjoints, strict=True):
+            weights[:, links] = self.u[:, links].conj() @ f_adjoint[:, None]
+        return self.rule.cut_to_limits(site, weights)
+
+    def solve(self, problem: ClusterProblem) -> ClusterSolution:
+        """Return each member's u [B, the cluster's streams, V]. `problem.h` has all members' m."""
+        m = problem.h
+        diagonals = [self.diagonals[pair] for pair in problem.pairs]
+        # I + sum_l Psi_l is diag(total_diagonal) + m m^H, so g follows from RZF on a scaled m.
+        total_diagonal = np.ones((*m.shape[:2], 1))
+        for rows, d in zip(problem.rows, diagonals, strict=True):
+            total_diagonal[:, rows] += d
+        root = np.sqrt(total_diagonal)
+        mg = rzf(m / root, problem.e / root)  # m^H g
+        g = (problem.e - m @ mg) / total_diagonal
+
+        parts = []
+        for rows, antennas, d in zip(problem.rows, problem.columns, diagonals, strict=True):
+            u = (1 + d) * g[:, rows] + m[:, rows, antennas] @ mg[:, antennas]
+            parts.append(u.swapaxes(1, 2))
+        return ClusterSolution(parts, claims=np.zeros(0))
+
+    def _forecast(self, regularizer: Array) -> Forecast:
+        """Return what the old CSI says of the stations' local stages."""
+        site = self.site
+        predicted = with_station_axis(site.need("heard"))
+        if self.solvers.traffic == "statistics":
+            predicted = predicted[:, :1]  # one u serves the whole batch
+        stations, _, _, n = predicted.shape
+        innovations = site.need("innovations").reshape(stations, -1, n, n)
+        return Forecast(predicted, innovations, regularizer)
+
+    def _find_u(self, forecast: Forecast) -> Asking[Array]:
+        """Return u [B or 1, U, M, V] from the clusters' solvers, scaled by the power rule."""
+        solvers = self.solvers
+        _, batch, padded_heard = forecast.d.shape
+        heard_counts = {station: len(keys) for station, keys in solvers.around.heard.items()}
+        collected = yield from self._send_psi(forecast, heard_counts)
+        u, _ = yield from solvers.solve_and_return(
+            self.solve,
+            collected,
+            batch=batch,
+            widths=heard_counts,
+            padded_width=padded_heard,
+            with_claims=False,
         )
-        psi = yield from solvers.collect(forecast.whitened, extra, rounds_own=True)
-        self.d = {
-            pair: np.ascontiguousarray(packed).view(float)[:, : counts[pair[0]], None] ** 2
-            for pair, (_, packed) in psi.items()
-        }
-        u = (yield from solvers.answer(self.solve, psi, counts, forecast.d, reals=False))[0]
+
+        # The weights are not known yet, so the power rule gets their expected squared norms.
         squares = np.zeros(u.shape[:3])
-        for i, (_, own) in enumerate(self.site.each):
-            columns = u[:, own].reshape(batch, -1, most).swapaxes(1, 2)
-            squares[:, own] = forecast.mean_squares(i, columns).reshape(squares[:, own].shape)
-        scale = yield from self.rule.agreed(self.site, squares, solvers.traffic)
+        for index, (_, links) in enumerate(self.site.each):
+            columns = u[:, links].reshape(batch, -1, padded_heard).swapaxes(1, 2)
+            expected = forecast.mean_squares(index, columns)
+            squares[:, links] = expected.reshape(squares[:, links].shape)
+        scale = yield from self.rule.agree_on_scales(self.site, squares, solvers.traffic)
         return np.asarray(u * scale[..., None])
+
+    def _send_psi(self, forecast: Forecast, heard_counts: dict[int, int]) -> Asking[Delivered]:
+        """Send each station's Psi to its solvers, which keep its d in `diagonals` [B, V, 1].
+
+        m travels as CSI. d travels as its square roots, two to a complex number.
+        """
+        solvers = self.solvers
+        batch = forecast.d.shape[1]
+        packed_roots = pack_reals_in_pairs(np.sqrt(np.maximum(forecast.d, 0)))
+
+        def shape(pair: Pair) -> tuple[int, int]:
+            member, _ = pair
+            return batch, (heard_counts[member] + 1) // 2
+
+        def array(pair: Pair) -> Array:
+            member, _ = pair
+            _, length = shape(pair)
+            return packed_roots[solvers.station_index[member], :, :length]
+
+        side = SideInformation("values", solvers.traffic, array, shape)
+        collected = yield from solvers.collect(forecast.whitened, side, round_own=True)
+        self.diagonals: dict[Pair, Array] = {}
+        for (member, solver), (_, packed) in collected.items():
+            roots = unpack_pairs(packed, heard_counts[member])
+            self.diagonals[member, solver] = roots[..., None] ** 2
+        return collected

@@ -168,6 +168,6 @@ def test_another_stations_channel_arrives_only_in_a_message(run, routing, monkey
 
     assert moves()
     monkeypatch.setattr(
-        "bsnode.wire.array_coder.Packing.encode", lambda _, array, form: bytes(array.nbytes)
+        "bsnode.wire.array_coder.ArrayCoder.encode", lambda _, array, form: bytes(array.nbytes)
     )
     assert not moves()
