@@ -21,6 +21,7 @@ The schemes that compute regularized zero-forcing (RZF):
     admm, pcg, antenna_cg  classical iterations
     auto                   belief propagation, with conjugate gradients to fall back on
     central, gram          exact solutions, at a centre and along the cables
+    central_solver         the centre's side of `central`
 
 The schemes of the cell-free literature:
 
