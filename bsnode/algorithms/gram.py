@@ -1,13 +1,22 @@
-"""Exact RZF in one sweep in and one out along the cables (Li, Jeon, Cavallaro and Studer, arXiv
-1804.10987). It is what belief propagation becomes on a tree.
+"""Exact regularized zero-forcing in one sweep inward and one outward along the cables.
+
+This is the partially decentralized precoder of Li, Jeon, Cavallaro and Studer (arXiv 1804.10987),
+and what belief propagation becomes on a tree. The stations add up the Gram matrix H H^H, in the
+form of a triangular factor F from QR decompositions:
 
     inward     F_l = the triangular factor of [its children's F; H_l^H]       root: F^H F = H H^H
-    root       R = the triangular factor of [F; I]
-    outward    g = (R^H R)^-1 s, and x_l = H_l^H g; or for a precoder F, from which each finds its R
+    root       R = the triangular factor of [F; I], so that R^H R = H H^H + I
+    outward    g = (R^H R)^-1 s, from which station l has x_l = H_l^H g
 
-F goes out in place of R: rounding cannot make R singular then, and |F (R^H R)^-1 e_k| is column k's
-norm, with no difference of nearly equal numbers. A factor has a column for each stream that is
-served below it. The streams' numbers travel with the statistics.
+All users' symbols enter at the root, which alone has a `site.feed`. For a precoder, F goes outward
+in place of g, and each station finds R and its own rows by itself. It is F that travels and not R,
+for two reasons. Rounding cannot make R singular then. And |F (R^H R)^-1 e_k| is column k's norm,
+with no difference of nearly equal numbers.
+
+A station's factor has a column for each stream that is served in its subtree. The streams' numbers
+travel only after a change of statistics.
+
+Axes: B is the batch, N a station's antennas and S the symbols.
 """
 
 import numpy as np
@@ -18,22 +27,34 @@ from bsnode.algorithms.linalg import Array, adjoint, inverse_root
 from bsnode.algorithms.requests import Parcel
 
 
-def triangular(stacked: Array) -> Array:
+def triangular_factor(stacked: Array) -> Array:
+    """Return an upper triangular R with R^H R = A^H A, for each matrix A."""
     return np.asarray(np.linalg.qr(stacked, "r"))
 
 
-def solve(factor: Array, ridge: Array, s: Array) -> Array:
-    """(F^H F + diag(ridge))^-1 s, without forming that matrix."""
-    below = np.broadcast_to(np.diag(np.sqrt(ridge)), (len(factor), len(ridge), len(ridge)))
-    r = triangular(np.concatenate([factor, below], 1))
+def solve_regularized(factor: Array, ridge: Array, s: Array) -> Array:
+    """Return (F^H F + diag(ridge))^-1 s, without forming that matrix.
+
+    `factor` is [B, rows, streams], `ridge` is [streams], and `s` is [..., streams, S].
+    """
+    streams = len(ridge)
+    root_ridge = np.broadcast_to(np.diag(np.sqrt(ridge)), (len(factor), streams, streams))
+    r = triangular_factor(np.concatenate([factor, root_ridge], 1))
     if not r.diagonal(0, 1, 2).all():  # with no ridge, a codec can round a stream away
         return np.zeros((len(r), *s.shape[-2:]), complex)
-    # Turned over, R^H is upper triangular too, so that neither solve swaps rows.
+    # With its rows and columns reversed, R^H is upper triangular too, so no solve swaps rows.
     z = np.linalg.solve(adjoint(r)[:, ::-1, ::-1], s[..., ::-1, :])[:, ::-1]
     return np.linalg.solve(r, z)
 
 
+def unit_norm_scales(factor: Array, inverse: Array) -> Array:
+    """Return 1 over each column's norm [B, streams], from F and (F^H F + diag(ridge))^-1."""
+    return inverse_root((abs(factor @ inverse) ** 2).sum(1))
+
+
 class Gram(Algorithm):
+    """One station's part in the two sweeps. Streams go by their numbers in the network."""
+
     contract = Contract(
         needs={"feed"},
         pattern="cables",
@@ -42,80 +63,122 @@ class Gram(Algorithm):
         scales="norms",
         linear=True,
     )
+    scales: Array | None = None  # [B, streams] at the root, under the power rule `stream`
+    ridge: Array  # [streams] of the root's factor: 1, or 0 for plain zero-forcing
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
-        self.own, self.h_adjoint = site.place.streams[site.real], adjoint(site.h[:, site.real])
-        self.changed, self.by_norms = changed, self.method.power == "stream"
-        if "statistics" in changed:
-            self.below = dict[int, Array]()  # each child's streams
+        self.served_streams = site.place.streams[site.real]
+        self.h_adjoint = adjoint(site.h[:, site.real])  # [B, N, served streams]
+        self.factor_due = changed != {"data"}
+        self.statistics_due = "statistics" in changed
+        self.normalizes_columns = self.method.power == "stream"
 
     def round(self) -> Steps:
-        if self.changed != {"data"}:
-            yield from self.inward(self.add)
+        if self.factor_due:
+            yield from self.inward(self.add_factors)
         if not self.method.precoder:
-            yield from self.outward(self.precode)
-        elif self.changed != {"data"}:
-            yield from self.outward(self.invert)
+            yield from self.outward(self.precode_symbols)
+        elif self.factor_due:
+            yield from self.outward(self.find_rows)
         self.x = self.output
 
-    def add(self, children: dict[int, Parcel]) -> Parcel:
-        due = "statistics" in self.changed
-        if due:
-            self.below = {n: np.asarray(p.statistics, int) for n, p in children.items()}
-            self.streams = np.unique(np.concatenate([self.own, *self.below.values()]))
-        parts = [(self.own, self.h_adjoint)]
-        parts += [(self.below[n], np.asarray(p.channel)) for n, p in sorted(children.items())]
-        ends = np.cumsum([part.shape[1] for _, part in parts])
-        stacked = np.zeros((len(self.h_adjoint), ends[-1], len(self.streams)), complex)
-        for (streams, part), end in zip(parts, ends, strict=True):
-            stacked[:, end - part.shape[1] : end, self._among(streams)] = part
-        factor = triangular(stacked)
-        if feed := self.site.feed:
+    def add_factors(self, children: dict[int, Parcel]) -> Parcel:
+        """Return the factor of this station's subtree. The root keeps it."""
+        streams_to_send = None
+        if self.statistics_due:
+            self.streams_by_child = {
+                child: np.asarray(parcel.statistics, int) for child, parcel in children.items()
+            }
+            listed = np.concatenate([self.served_streams, *self.streams_by_child.values()])
+            self.subtree_streams = np.unique(listed)
+            streams_to_send = self.subtree_streams
+
+        factor = triangular_factor(self._stacked(children))
+        if self.site.feed is not None:
+            self._keep_at_root(factor, self.site.feed.ridge)
+        return Parcel(channel=factor, statistics=streams_to_send, form="factor")
+
+    def precode_symbols(self, parent: Parcel | None) -> dict[int, Parcel]:
+        """Find this station's x from g, and return each child's rows of g."""
+        feed = self.site.feed
+        if feed is not None:
+            s = feed.s[:, self.subtree_streams]
+            if self.scales is not None:
+                s = s * self.scales[..., None]
             # The root goes by the same rounded numbers as the others.
-            self.factor = self.site.rounded(factor, "factor") if self.method.precoder else factor
-            self.ridge = feed.ridge[self.streams]
-            if self.by_norms:
-                self.scales = self._scales(self.factor, self._inverse(self.factor))
-        return Parcel(channel=factor, statistics=self.streams if due else None, form="factor")
+            g = self.site.rounded(solve_regularized(self.factor, self.ridge, s), "values")
+        else:
+            assert parent is not None and parent.data is not None
+            g = parent.data
+        self.output = self.h_adjoint @ g[:, self._places_of(self.served_streams)]
+        return {
+            child: Parcel(data=g[:, self._places_of(streams)])
+            for child, streams in self.streams_by_child.items()
+        }
 
-    def precode(self, parent: Parcel | None) -> dict[int, Parcel]:
-        if feed := self.site.feed:
-            s = feed.s[:, self.streams] * (self.scales[..., None] if self.by_norms else 1)
-            parent = Parcel(solve(self.factor, self.ridge, s))
-        assert parent and parent.data is not None
-        g = parent.data
-        if feed:
-            g = self.site.rounded(g, "values")
-        self.output = self.h_adjoint @ g[:, self._among(self.own)]
-        return {n: Parcel(g[:, self._among(streams)]) for n, streams in self.below.items()}
+    def find_rows(self, parent: Parcel | None) -> Parcel:
+        """Find this station's rows of the precoder from the root's factor, and pass that on.
 
-    def invert(self, parent: Parcel | None) -> Parcel:
-        if feed := self.site.feed:
-            table = np.array([self.streams, self.ridge, feed.s[0].diagonal().real[self.streams]])
-            due = "statistics" in self.changed
-            parent = Parcel(channel=self.factor, statistics=table if due else None, form="factor")
-        assert parent and parent.channel is not None
+        After a change of statistics, a table comes with the factor. It has each stream's number,
+        its ridge, and its entry on the diagonal of s, which is the identity in scaled units.
+        """
+        feed = self.site.feed
+        if feed is not None:
+            table = None
+            if self.statistics_due:
+                diagonal = feed.s[0].diagonal().real[self.subtree_streams]
+                table = np.array([self.subtree_streams, self.ridge, diagonal])
+            parent = Parcel(channel=self.factor, statistics=table, form="factor")
+        assert parent is not None and parent.channel is not None
         if parent.statistics is not None:
-            self.columns, self.ridge = parent.statistics[0].astype(int), parent.statistics[1]
-            self.units = parent.statistics[2]
+            self.all_streams = parent.statistics[0].astype(int)
+            self.ridge = parent.statistics[1]
+            self.symbol_units = parent.statistics[2]
+
         inverse = self._inverse(parent.channel)
-        scales = self._scales(parent.channel, inverse)[:, None] if self.by_norms else 1
-        rows, self.output = inverse[:, np.searchsorted(self.columns, self.own)], self.site.zero_x()
-        self.output[..., self.columns] = self.h_adjoint @ rows * (scales * self.units)
+        column_factors = self.symbol_units
+        if self.normalizes_columns:
+            column_factors = unit_norm_scales(parent.channel, inverse)[:, None] * column_factors
+        served_rows = inverse[:, np.searchsorted(self.all_streams, self.served_streams)]
+        self.output = self.site.zero_x()
+        self.output[..., self.all_streams] = (self.h_adjoint @ served_rows) * column_factors
         return parent
 
     def transmission(self) -> Transmission:
-        if not self.by_norms:
+        if not self.normalizes_columns:
             return super().transmission()
-        if (feed := self.site.feed) and hasattr(self, "scales"):
-            return Transmission(self.x, (feed.keys[self.streams], self.scales))
-        return Transmission(self.x, (np.zeros(0, int), np.zeros((len(self.x), 0))))
+        feed = self.site.feed
+        if feed is None or self.scales is None:  # the root speaks for all streams
+            return Transmission(self.x, (np.zeros(0, int), np.zeros((len(self.x), 0))))
+        return Transmission(self.x, (feed.keys[self.subtree_streams], self.scales))
 
-    def _among(self, streams: Array) -> Array:
-        return np.searchsorted(self.streams, streams)
+    def _stacked(self, children: dict[int, Parcel]) -> Array:
+        """Return H_l^H on top of the children's factors, as [B, rows, the subtree's streams]."""
+        blocks = [(self.served_streams, self.h_adjoint)]
+        for child, parcel in sorted(children.items()):
+            blocks.append((self.streams_by_child[child], np.asarray(parcel.channel)))
+        rows = sum(block.shape[1] for _, block in blocks)
+        stacked = np.zeros((len(self.h_adjoint), rows, len(self.subtree_streams)), complex)
+        start = 0
+        for streams, block in blocks:
+            end = start + block.shape[1]
+            stacked[:, start:end, self._places_of(streams)] = block
+            start = end
+        return stacked
+
+    def _keep_at_root(self, factor: Array, all_ridges: Array) -> None:
+        if self.method.precoder:
+            # The factor goes outward, and the root goes by the same rounded numbers as the others.
+            factor = self.site.rounded(factor, "factor")
+        self.factor = factor
+        self.ridge = all_ridges[self.subtree_streams]
+        if self.normalizes_columns:
+            self.scales = unit_norm_scales(factor, self._inverse(factor))
+
+    def _places_of(self, streams: Array) -> Array:
+        """Return where these streams are among those of the subtree."""
+        return np.searchsorted(self.subtree_streams, streams)
 
     def _inverse(self, factor: Array) -> Array:
-        return solve(factor, self.ridge, np.eye(len(self.ridge)))
-
-    def _scales(self, factor: Array, inverse: Array) -> Array:
-        return inverse_root((abs(factor @ inverse) ** 2).sum(1))
+        """Return (F^H F + diag(ridge))^-1 for the root's factor F."""
+        return solve_regularized(factor, self.ridge, np.eye(len(self.ridge)))
