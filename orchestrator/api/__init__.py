@@ -1,4 +1,19 @@
-"""The Python interface. It works the same inside a notebook's running event loop."""
+"""The Python interface. It works the same inside a notebook's running event loop.
+
+`run` and `compare` here open a `Testbed` for one call. The modules, in the order of a call:
+
+    options         the keywords, for an editor to complete
+    scheme_choice   a scheme as the user names it, with options of its own
+    class_files     a scheme that is passed as a class, as a file for the daemons
+    resolving       from a source and keywords to a `Spec`
+    comparing       the specs of a comparison's runs
+    testbed         daemons that stay up, and the runs on them
+    interrupting    Ctrl-C during a long computation
+    remote          the client for runs on a server
+    open_run        a run that the user steps
+    views           results with tables and plots
+    scoring         `channel` and `score`, which need no run
+"""
 
 from collections.abc import Sequence
 from typing import Any, Unpack
@@ -21,6 +36,9 @@ def run(
     tensor, a list of one array per station, or a dict such as {"h": h, "R": r, "T": t}.
     `options` are the flags of `rzf run`, with underscores. Bad input raises `InputError`; a run
     that diverges or fails says so in `status`.
+
+    `on` says where the stations run: "local" for daemons on this machine, "inprocess" for no
+    daemons, or an orchestrator's URL. With `store`, the run is kept in the data folder.
     """
     with Testbed(on, store=store) as testbed:
         return testbed.run(source, **options)
@@ -37,6 +55,7 @@ def compare(
     """Run several algorithms on one channel and the same daemons.
 
     Each is a name or a class, or has options of its own: "bp damping=0.7", (Mine, {"step": 0.3}).
+    By default, the usual schemes run. The other arguments are those of `run`.
     """
     with Testbed(on, store=store) as testbed:
         return testbed.compare(source, algorithms, **options)
@@ -44,5 +63,5 @@ def compare(
 
 def retime(result: Result, **options: Any) -> Result:
     """Evaluate a finished run on another backhaul or carrier, such as `topology="star"`."""
-    found = retiming.retime(result, options)
-    return Result(found.data, found.arrays, found.sources)
+    retimed = retiming.retime(result, options)
+    return Result(retimed.data, retimed.arrays, retimed.sources)

@@ -1,7 +1,9 @@
-"""An algorithm that was passed as a class, as a file that other processes can load.
+"""Turns an algorithm that was passed as a class into a name that other processes can load.
 
-A module's class is loaded from the module's file. A script or a notebook cannot be run again, so
-its class is written to a new file, with what it refers to.
+Daemons are other processes, and load a user's scheme by a name of the form `file.py:Class`. A class
+of a top-level module is loaded from that module's file. Other files cannot be run by themselves:
+a package's module, a script or a notebook. So a new file is written, which imports the class if
+that is possible. Otherwise it has the class's source, and all that the class refers to.
 """
 
 import ast
@@ -15,82 +17,133 @@ import sys
 import tempfile
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 from bsnode import plug_ins
 from bsnode.algorithms import ALGORITHMS, Algorithm
 from bsnode.errors import InputError
 
+# For each name in a new file, the statement that defines it. They are in the order of the file.
+Definitions = dict[str, str]
 
-def name_for(kind: Any) -> str:
-    if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
-        raise InputError(f"{kind!r} is no subclass of bsnode.algorithms.Algorithm")
-    for name in (name for name, known in ALGORITHMS.items() if known is kind):
-        return name
-    if _importable(kind) and not sys.modules[kind.__module__].__package__:
-        path = Path(inspect.getfile(kind))
+
+def name_for(scheme: Any) -> str:
+    """Return the name of an algorithm's class: a registered one, or else `file.py:Class`."""
+    if not (isinstance(scheme, type) and issubclass(scheme, Algorithm)):
+        raise InputError(f"{scheme!r} is no subclass of bsnode.algorithms.Algorithm")
+    for name, registered in ALGORITHMS.items():
+        if registered is scheme:
+            return name
+
+    if _is_importable(scheme) and not sys.modules[scheme.__module__].__package__:
+        path = Path(inspect.getfile(scheme))
     else:
-        lines: dict[str, str] = {}
-        _define(kind.__name__, kind, lines)
-        text = "\n\n".join(["from __future__ import annotations", *lines.values()]) + "\n"
-        path = _folder() / f"class_{hashlib.sha256(text.encode()).hexdigest()[:12]}.py"
-        path.write_text(text, "utf-8")
-    plug_ins.register(name := f"{path.absolute()}:{kind.__name__}", kind)
+        path = _write_file_for(scheme)
+    name = f"{path.absolute()}:{scheme.__name__}"
+    plug_ins.register(name, scheme)
     return name
 
 
+def _write_file_for(scheme: type[Algorithm]) -> Path:
+    """Write a file that defines the class, named for its content, and return its path."""
+    definitions: Definitions = {}
+    _define(scheme.__name__, scheme, definitions)
+    text = "\n\n".join(["from __future__ import annotations", *definitions.values()]) + "\n"
+    digest = hashlib.sha256(text.encode()).hexdigest()[:12]
+    path = _temporary_folder() / f"class_{digest}.py"
+    path.write_text(text, "utf-8")
+    return path
+
+
 @cache
-def _folder() -> Path:
+def _temporary_folder() -> Path:
+    """Return this process's folder for such files, which is removed when the process ends."""
     folder = tempfile.mkdtemp(prefix="rzf-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)
 
 
-def _importable(value: Any) -> bool:
+def _is_importable(value: Any) -> bool:
+    """Return whether another process would get this class or function by importing its name."""
     module = sys.modules.get(getattr(value, "__module__", ""))
-    found = getattr(module, getattr(value, "__qualname__", ""), None)
-    return found is value and hasattr(module, "__file__") and value.__module__ != "__main__"
+    under_its_name = getattr(module, getattr(value, "__qualname__", ""), None)
+    if under_its_name is not value:
+        return False
+    return hasattr(module, "__file__") and value.__module__ != "__main__"
 
 
-def _define(name: str, value: Any, lines: dict[str, str]) -> None:
-    """What cannot be written down is left out: a process that needs it says that it is missing."""
-    if name in lines:
+def _define(name: str, value: Any, definitions: Definitions) -> None:
+    """Add a statement that gives `name` this value, after those for all that it refers to.
+
+    What cannot be written down is left out: a process that needs it says that it is missing.
+    """
+    if name in definitions:
         return
     if inspect.ismodule(value):
-        lines[name] = f"import {value.__name__} as {name}"
-    elif _importable(value):
-        lines[name] = f"from {value.__module__} import {value.__name__} as {name}"
+        definitions[name] = f"import {value.__name__} as {name}"
+    elif _is_importable(value):
+        definitions[name] = f"from {value.__module__} import {value.__name__} as {name}"
     elif inspect.isclass(value) or inspect.isfunction(value):
-        lines[name] = ""  # it may refer to itself
-        source = _source(value, lines)
-        del lines[name]  # so that it comes after all that it needs
-        lines[name] = source
+        _define_from_source(name, value, definitions)
     elif isinstance(value, bool | int | float | complex | str | tuple | list | dict | None):
         with contextlib.suppress(ValueError, SyntaxError):
-            lines[name] = f"{name} = {ast.literal_eval(repr(value))!r}"
+            definitions[name] = f"{name} = {ast.literal_eval(repr(value))!r}"
 
 
-def _source(value: Any, lines: dict[str, str]) -> str:
-    members = [value] if inspect.isfunction(value) else vars(value).values()
-    functions = [f for m in members if inspect.isfunction(f := getattr(m, "__func__", m))]
-    scope = dict(getattr(sys.modules.get(value.__module__), "__dict__", {}))
-    text, line = "".join(linecache.getlines(scope.get("__file__", ""))), None
-    for function in functions:
-        scope |= function.__globals__ | inspect.getclosurevars(function).nonlocals  # type: ignore[operator]
-        text, line = (
-            "".join(linecache.getlines(function.__code__.co_filename)),
-            function.__code__.co_firstlineno,
-        )
-    scope |= {base.__name__: base for base in getattr(value, "__bases__", ())}
-    for node in ast.walk(ast.parse(text)):
-        named = isinstance(node, ast.ClassDef | ast.FunctionDef) and node.name == value.__name__
-        if (
-            named
-            and isinstance(node, ast.stmt)
-            and (line is None or line <= (node.end_lineno or 0))
-        ):
-            for used in ast.walk(node):
-                if isinstance(used, ast.Name) and used.id in scope:
-                    _define(used.id, scope[used.id], lines)
-            return ast.unparse(node)
-    return ""
+def _define_from_source(name: str, value: Any, definitions: Definitions) -> None:
+    """Add the source of a class or function, after the definitions of the names that it uses."""
+    definitions[name] = ""  # it may refer to itself
+    scope = _scope_of(value)
+    statement = _find_statement(value)
+    if statement is None:
+        return
+    for node in ast.walk(statement):
+        if isinstance(node, ast.Name) and node.id in scope:
+            _define(node.id, scope[node.id], definitions)
+    del definitions[name]  # so that it comes after all that it needs
+    definitions[name] = ast.unparse(statement)
+
+
+def _functions_of(value: Any) -> list[FunctionType]:
+    """Return a function itself, or a class's own methods, with static and class methods."""
+    if inspect.isfunction(value):
+        return [value]
+    unwrapped = [getattr(member, "__func__", member) for member in vars(value).values()]
+    return [member for member in unwrapped if inspect.isfunction(member)]
+
+
+def _module_variables(value: Any) -> dict[str, Any]:
+    return dict(getattr(sys.modules.get(value.__module__), "__dict__", {}))
+
+
+def _scope_of(value: Any) -> dict[str, Any]:
+    """Return all variables that the source of a class or function could refer to."""
+    scope = _module_variables(value)
+    for function in _functions_of(value):
+        scope.update(function.__globals__)
+        scope.update(inspect.getclosurevars(function).nonlocals)
+    for base in getattr(value, "__bases__", ()):
+        scope[base.__name__] = base
+    return scope
+
+
+def _find_statement(value: Any) -> ast.ClassDef | ast.FunctionDef | None:
+    """Return the statement that defined a class or function, or None if its source is lost."""
+    # A class does not know its file or notebook cell, but its methods do. Their line also rules
+    # out an earlier class of the same name.
+    functions = _functions_of(value)
+    if functions:
+        file_name = functions[-1].__code__.co_filename
+        line = functions[-1].__code__.co_firstlineno
+    else:
+        file_name = _module_variables(value).get("__file__", "")
+        line = 0
+
+    source = "".join(linecache.getlines(file_name))
+    for node in ast.walk(ast.parse(source)):
+        if not isinstance(node, ast.ClassDef | ast.FunctionDef):
+            continue
+        if node.name == value.__name__ and line <= (node.end_lineno or 0):
+            return node
+    return None

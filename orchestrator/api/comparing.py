@@ -1,27 +1,40 @@
-"""Which runs a comparison makes."""
+"""Which runs a comparison of schemes makes, and which of the user's options each one gets.
+
+The options beside the list of schemes are shared. One such as `damping` goes to the schemes that
+take it, and is left out for the others, which would refuse it.
+"""
 
 from bsnode import algorithms
 from orchestrator.api.resolving import resolve
-from orchestrator.api.scheme_choice import RULED, SchemeChoice, parse_schemes
+from orchestrator.api.scheme_choice import NAMES_WITH_POWER, SchemeChoice, parse_schemes
 from orchestrator.options import compatibility, schemes
 from orchestrator.spec import Spec
 
-RIVALS = [*RULED, "cluster", "l-mmse", "gram", "stripe"]  # after the rows of release 0.1.0
-ON_REQUEST = ("p-mmse", "p-rzf", "lp-mmse", "team")
+# A default comparison has these after the others, so that the rows of release 0.1.0 come first.
+LISTED_LAST = [*NAMES_WITH_POWER, "cluster", "l-mmse", "gram", "stripe"]
+# It has these only if they are named, except that `team` joins where CSI ages.
+ON_REQUEST = ["p-mmse", "p-rzf", "lp-mmse", "team"]
 
 
 def default_schemes(spec: Spec) -> list[SchemeChoice]:
-    """All that can run with these options."""
-    names = [name for name in algorithms.names() if name not in (*RIVALS, *ON_REQUEST)]
+    """Return the schemes that are compared if the user names none, as far as the options allow."""
+    names = [name for name in algorithms.names() if name not in LISTED_LAST + ON_REQUEST]
     if not spec.unit_norm:
-        names += [name for name in RIVALS if not (spec.power and name in RULED)]
-        names += ["team"] * spec.moves
-    forced = spec.beta and not all(spec.beta)
-    return [
-        one
-        for one in parse_schemes(names)
-        if not forced or "zero_beta" in algorithms.declared_contract(one.algorithm).accepts
-    ]
+        for name in LISTED_LAST:
+            if spec.power and name in NAMES_WITH_POWER:
+                continue  # the user has chosen one power rule for all
+            names.append(name)
+        if spec.moves:
+            names.append("team")
+
+    choices = parse_schemes(names)
+    if spec.beta and not all(spec.beta):
+        return [choice for choice in choices if _accepts_zero_beta(choice.algorithm)]
+    return choices
+
+
+def _accepts_zero_beta(algorithm: str) -> bool:
+    return "zero_beta" in algorithms.declared_contract(algorithm).accepts
 
 
 def spec_for_scheme(shared: Spec, scheme: SchemeChoice) -> Spec:
@@ -34,19 +47,31 @@ def spec_for_scheme(shared: Spec, scheme: SchemeChoice) -> Spec:
     facts = schemes.facts_of(
         shared.model_copy(update={"algorithm": scheme.algorithm, "params": params})
     )
-    left_out = [name for row in compatibility.not_taken(shared, facts) for name in row.options]
+    left_out: list[str] = []
+    for row in compatibility.not_taken(shared, facts):
+        left_out += row.options
+    # A scheme's own option also displaces the shared ones that cannot go with it.
     if scheme.options.get("codec", "floor") != "floor":
         left_out.append("floor_step")
     if scheme.options.get("strongest"):
         left_out.append("pilot_clusters")
+
     defaults = {name: Spec.model_fields[name].default for name in left_out}
-    return resolve(shared, defaults | {"params": params, "algorithm": scheme})[0]
+    spec, _ = resolve(shared, defaults | {"params": params, "algorithm": scheme})
+    return spec
 
 
 def with_shared_options(shared: Spec, scheme: SchemeChoice, run: Spec) -> Spec:
-    """Return a `fitted` spec with the shared options that were left out of it, to report them."""
-    names = {name for row in compatibility.NOT_TAKEN for name in row.options} - set(scheme.options)
-    return run.model_copy(update={name: getattr(shared, name) for name in names})
+    """Return the spec `run` with the shared options that `spec_for_scheme` left out of it.
+
+    The result is not for running. It serves to report options that no scheme has used.
+    """
+    restored = {}
+    for row in compatibility.NOT_TAKEN:
+        for name in row.options:
+            if name not in scheme.options:
+                restored[name] = getattr(shared, name)
+    return run.model_copy(update=restored)
 
 
 def unused_notes(asked: list[Spec]) -> list[str]:

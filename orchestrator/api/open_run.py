@@ -1,4 +1,8 @@
-"""A run that its user steps from Python, here or on a server."""
+"""A run that its user steps from Python, in this process or on a server.
+
+`OpenRun` is what the user holds. It checks the arguments, and passes each call to a handle on the
+testbed's event loop. The two kinds of handle have the same methods.
+"""
 
 import asyncio
 import contextlib
@@ -11,10 +15,9 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, RzfError
 from bsnode.wire import arrays
 from orchestrator.api.remote import OrchestratorClient
-from orchestrator.api.views import Result
+from orchestrator.api.views import Result, with_views
 from orchestrator.readers.loading import Input
-from orchestrator.results import result as plain
-from orchestrator.results.result import LIVE_STATUSES
+from orchestrator.results.result import LIVE_STATUSES, RunResult
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import as_upload
 from orchestrator.runs.run import Run
@@ -25,33 +28,39 @@ T = TypeVar("T")
 
 
 class LoopCaller(Protocol):
+    """A function that runs a coroutine on a testbed's event loop, and waits for its result."""
+
     def __call__(self, work: Coroutine[Any, Any, T], /) -> T: ...
 
 
 class LocalRunHandle:
+    """The operations of an `OpenRun`, on a run that this process orchestrates."""
+
     def __init__(self, run: Run) -> None:
         self.run = run
 
-    async def give(self, part: str, source: Input, reading: Row) -> None:
-        if part == "symbols":
-            return await self.run.give(
-                "data", partial(open_run_inputs.read_symbols, source=source), join=True
-            )
-        options = open_run_inputs.reading_options(self.run.settings.world.files, **reading)
+    async def give_csi(self, source: Input, read_options: Row) -> None:
+        options = open_run_inputs.reading_options(self.run.settings.world.files, **read_options)
         read = partial(open_run_inputs.read_csi, source=source, reading=options)
         await self.run.give("channel", read, join=True)
 
+    async def give_symbols(self, source: Input) -> None:
+        read = partial(open_run_inputs.read_symbols, source=source)
+        await self.run.give("data", read, join=True)
+
     async def step(self, rounds: int | None, blocks: int | None) -> Row:
+        """Run so many rounds or blocks, or with neither to the end, and return the run's state."""
         await self.run.start(rounds, blocks=blocks)
         await self.run.wait()
         return dict(brief_of_run(self.run))
 
     async def x(self, block: int | None) -> Array:
-        return (
-            self.run.shown_block.transmitted if block is None else self.run.x_of(block)[0]
-        ).copy()
+        if block is None:
+            return self.run.shown_block.transmitted.copy()
+        x, _ = self.run.x_of(block)
+        return x.copy()
 
-    async def result(self) -> plain.RunResult:
+    async def result(self) -> RunResult:
         await self.run.fetch_pair_counts()
         return self.run.result()
 
@@ -60,50 +69,71 @@ class LocalRunHandle:
 
 
 class RemoteRunHandle:
-    def __init__(self, remote: OrchestratorClient, run: str) -> None:
-        self.remote, self.run, self.path = remote, run, f"/runs/{run}"
+    """The operations of an `OpenRun`, on a run that a server orchestrates."""
 
-    async def give(self, part: str, source: Input, reading: Row) -> None:
-        _, file, own = await asyncio.to_thread(as_upload, source)
-        query = own | {key: value for key, value in reading.items() if value is not None}
+    def __init__(self, client: OrchestratorClient, run_id: str) -> None:
+        self.client = client
+        self.run_id = run_id
+        self.path = f"/runs/{run_id}"
+
+    async def give_csi(self, source: Input, read_options: Row) -> None:
+        query = {name: value for name, value in read_options.items() if value is not None}
+        await self._put("csi", source, query)
+
+    async def give_symbols(self, source: Input) -> None:
+        await self._put("symbols", source, {})
+
+    async def _put(self, route: str, source: Input, query: Row) -> None:
+        _, file, file_options = await asyncio.to_thread(as_upload, source)
+        query = file_options | query | {"join": True}
         with file:
-            await self.remote.send("PUT", f"{self.path}/{part}", file, query | {"join": True})
+            await self.client.send("PUT", f"{self.path}/{route}", file, query)
 
     async def step(self, rounds: int | None, blocks: int | None) -> Row:
-        body = {key: value for key, value in (("rounds", rounds), ("blocks", blocks)) if value}
-        path = f"{self.path}/{'step' if body else 'run'}"
-        state = (await self.remote.request("POST", path, json=body)).json()
-        while state["status"] == "running":
-            state = (await self.remote.request("GET", f"{self.path}/status?wait=60")).json()
-        return dict(state)
+        """Run so many rounds or blocks, or with neither to the end, and return the run's state."""
+        body = {}
+        if rounds:
+            body["rounds"] = rounds
+        if blocks:
+            body["blocks"] = blocks
+        route = "step" if body else "run"
+        response = await self.client.request("POST", f"{self.path}/{route}", json=body)
+        while response.json()["status"] == "running":
+            response = await self.client.request("GET", f"{self.path}/status?wait=60")
+        return dict(response.json())
 
     async def x(self, block: int | None) -> Array:
-        query = {"format": "msgpack"} | ({} if block is None else {"block": str(block)})
-        answer = await self.remote.request("GET", f"{self.path}/x", params=query)
-        x: Array = arrays.unpack(answer.content)["x"].copy()
+        query = {"format": "msgpack"}
+        if block is not None:
+            query["block"] = str(block)
+        response = await self.client.request("GET", f"{self.path}/x", params=query)
+        x: Array = arrays.unpack(response.content)["x"].copy()
         return x
 
-    async def result(self) -> plain.RunResult:
-        return await self.remote.load(self.run)
+    async def result(self) -> RunResult:
+        return await self.client.load(self.run_id)
 
     async def close(self) -> None:
         with contextlib.suppress(RzfError):  # a finished run may have left its daemons already
-            if (await self.remote.request("GET", f"{self.path}/status")).json()[
-                "status"
-            ] in LIVE_STATUSES:
-                await self.remote.request("POST", f"{self.path}/cancel")
+            response = await self.client.request("GET", f"{self.path}/status")
+            if response.json()["status"] in LIVE_STATUSES:
+                await self.client.request("POST", f"{self.path}/cancel")
+
+
+RunHandle = LocalRunHandle | RemoteRunHandle
 
 
 class OpenRun:
-    """A run that you step yourself. Use it in a `with` block, which frees its daemons."""
+    """A run that you step yourself. Use it in a `with` block, which frees its daemons.
 
-    def __init__(
-        self,
-        place: LocalRunHandle | RemoteRunHandle,
-        call: LoopCaller,
-        open_ones: list[LocalRunHandle | RemoteRunHandle],
-    ) -> None:
-        self._place, self._call, self._open = place, call, open_ones
+    `Testbed.open` makes one. It shares its list `open_handles`, from which it closes any run that
+    is still open at its own end.
+    """
+
+    def __init__(self, handle: RunHandle, call: LoopCaller, open_handles: list[RunHandle]) -> None:
+        self._handle = handle
+        self._call = call
+        self._open_handles = open_handles
 
     def __enter__(self) -> Self:
         return self
@@ -126,34 +156,52 @@ class OpenRun:
         """
         if csi is None and symbols is None:
             raise InputError("give csi, symbols or both")
-        reading = {"layout": layout, "variable": variable, "conjugate": conjugate}
-        for part, source, own in (("csi", csi, reading), ("symbols", symbols, {})):
-            if source is not None:
-                source = Path(source) if isinstance(source, str) else source
-                self._call(self._place.give(part, source, own))
+        if csi is not None:
+            read_options = {"layout": layout, "variable": variable, "conjugate": conjugate}
+            self._call(self._handle.give_csi(_as_input(csi), read_options))
+        if symbols is not None:
+            self._call(self._handle.give_symbols(_as_input(symbols)))
 
     def step(self, rounds: int | None = None, *, blocks: int | None = None) -> Row:
-        """Run so many rounds, or finish so many blocks; by default one round. The answer has the
-        run's `status`, `error`, `rounds` and `block`."""
-        for name, count in (("rounds", rounds), ("blocks", blocks)):
-            if count is not None and not (isinstance(count, int) and count > 0):
-                raise InputError(f"{name} must be a whole number above 0, not {count!r}")
-        return self._call(self._place.step(rounds or (None if blocks else 1), blocks))
+        """Run so many rounds, or finish so many blocks. The default is one round.
+
+        Return a dict with the run's `status`, `error`, `rounds` and `block`.
+        """
+        _check_count("rounds", rounds)
+        _check_count("blocks", blocks)
+        if rounds is None and blocks is None:
+            rounds = 1
+        return self._call(self._handle.step(rounds, blocks))
 
     def run(self) -> Row:
         """Run to the end of the last block. You can still give new inputs afterwards."""
-        return self._call(self._place.step(None, None))
+        return self._call(self._handle.step(rounds=None, blocks=None))
 
     def x(self, block: int | None = None) -> Array:
-        """The signal of the latest or a recent block: [batch, antennas, symbols], before alpha."""
-        return self._call(self._place.x(block))
+        """Return the signal [batch, antennas, symbols] of the latest block, or of a recent one.
+
+        It lacks the factor alpha, which scales all stations to their power limits.
+        """
+        return self._call(self._handle.x(block))
 
     def result(self) -> Result:
-        """The result as it stands now."""
-        found = self._call(self._place.result())
-        return Result(found.figures, found.arrays, found.sources)
+        """Return the result as it stands now."""
+        return with_views(self._call(self._handle.result()))
 
     def close(self) -> None:
-        if self._place in self._open:
-            self._open.remove(self._place)
-            self._call(self._place.close())
+        """End the run and free its daemons. Closing it again does nothing."""
+        if self._handle in self._open_handles:
+            self._open_handles.remove(self._handle)
+            self._call(self._handle.close())
+
+
+def _as_input(source: Any) -> Input:
+    """Return a file's name as a path, and an array as it is."""
+    return Path(source) if isinstance(source, str) else source
+
+
+def _check_count(name: str, count: Any) -> None:
+    if count is None:
+        return
+    if not isinstance(count, int) or count <= 0:
+        raise InputError(f"{name} must be a whole number above 0, not {count!r}")

@@ -6,6 +6,9 @@ from typing import Any, Literal, TypedDict
 
 
 class Options(TypedDict, total=False):
+    """The flags of `rzf run`, with underscores. `rzf run --help` explains each of them."""
+
+    # How the stations compute and talk.
     algorithm: str | type | Sequence[Any]
     power: Literal["common", "stream", "fractional", "max-min"] | None
     params: dict[str, Any]
@@ -25,6 +28,8 @@ class Options(TypedDict, total=False):
     timeout: float
     real_time: bool
     trace: bool
+
+    # The run, and how it is scored.
     name: str | None
     daemons: int | None
     min_daemons: int | None
@@ -33,6 +38,8 @@ class Options(TypedDict, total=False):
     age_ms: float | None
     bound: Literal["genie", "hardening"]
     rates: Literal["last", "rounds", "none"]
+
+    # A network that is drawn from a model.
     preset: str | None
     model: Literal["kronecker", "hexagonal", "cell-free", "line", "hall"] | None
     stations: int | None
@@ -54,6 +61,8 @@ class Options(TypedDict, total=False):
     correlation_rho: float
     angular_spread_deg: float
     rician_k_db: float | None
+
+    # A channel or positions from files.
     channel: Any
     layout: str | None
     variable: str | None
@@ -71,6 +80,8 @@ class Options(TypedDict, total=False):
     subcarrier_khz: float
     user_positions: Any
     positions: str | Path | None
+
+    # Powers, clusters and symbols.
     beta: Any
     tx_power_dbm: Any
     noise_dbm: float | None
@@ -81,11 +92,15 @@ class Options(TypedDict, total=False):
     symbols: Any
     modulation: Literal["qpsk", "16qam", "64qam", "256qam", "gaussian"]
     seed: int
+
+    # Channel estimates.
     pilots: int | None
     pilot_power_dbm: float | None
     pilot_clusters: bool
     coherence_samples: int | None
     predict: int | None
+
+    # Coherence blocks, and how the channel changes.
     blocks: int
     fading: Literal["markov", "jakes"]
     aging: float | None
@@ -95,6 +110,8 @@ class Options(TypedDict, total=False):
     tau: int | None
     recluster: int | None
     csi_error: float
+
+    # The backhaul and its cables.
     delay_ms: float | None
     jitter_ms: float | None
     rate_mbps: float | None
@@ -104,6 +121,8 @@ class Options(TypedDict, total=False):
     topology: str | Path
     cable_order: Literal["path", "number"]
     multicast: bool
+
+    # A whole carrier.
     bandwidth_mhz: float
     precoder_khz: float
     statistics_ms: float

@@ -1,4 +1,4 @@
-"""A client of a running orchestrator."""
+"""A client of the REST interface of a running orchestrator, such as `rzf serve` starts."""
 
 import asyncio
 import contextlib
@@ -24,74 +24,108 @@ from orchestrator.spec import Spec
 
 # Creating a run includes its exact solution, which for a wide carrier takes a while.
 TIMEOUT_SECONDS = 300.0
+SHORT_TIMEOUT_SECONDS = 10  # for requests that a healthy server answers at once
+PROGRESS_SECONDS = 0.5  # between two reports of a run's progress
+UPLOAD_CHUNK_BYTES = 1 << 20
+UNAUTHORIZED = 401
+USER_ERROR_CODES = (400, 403, 404, 409, 413, 422)  # the request was at fault, and not the server
 
 
 class OrchestratorClient:
+    """Makes and follows runs on the orchestrator at a URL.
+
+    A request that the server refuses raises `InputError`. A server that fails, or that cannot be
+    reached, raises `PeerError`.
+    """
+
     def __init__(self, url: str, credentials: Credentials) -> None:
         self.url = checked_url(url)
         self.credentials = credentials
 
     async def create(self, spec: Spec, arrays: dict[str, Input]) -> Row:
-        await self.request("GET", "/health", timeout=10)
-        uploaded = {
-            o: None for o in FILE_OPTIONS if str(getattr(spec, o)).startswith(UPLOAD_PREFIX)
-        }
-        for option, source in find_inputs(spec.model_copy(update=uploaded), None, arrays).items():
-            name, file, reading = as_upload(source)
+        """Upload a run's files and arrays, create it paused, and return the server's answer."""
+        # Without this, a server that is not there would be noticed only after a long timeout.
+        await self.request("GET", "/health", timeout=SHORT_TIMEOUT_SECONDS)
+        spec = await self._upload_inputs(spec, arrays)
+        response = await self.request("POST", "/runs", json=spec.model_dump(mode="json"))
+        return dict(response.json())
+
+    async def _upload_inputs(self, spec: Spec, arrays: dict[str, Input]) -> Spec:
+        """Return a spec that names uploads in place of local files and arrays."""
+        already_uploaded = [
+            option
+            for option in FILE_OPTIONS
+            if str(getattr(spec, option)).startswith(UPLOAD_PREFIX)
+        ]
+        local_part = spec.model_copy(update=dict.fromkeys(already_uploaded, None))
+        for option, source in find_inputs(local_part, None, arrays).items():
+            name, file, read_options = as_upload(source)
             with file:
-                answer = await self.send("POST", "/uploads", file, {"name": name})
-            spec = spec.but(**reading, **{option: answer.json()["file"]})
-        return dict((await self.request("POST", "/runs", json=spec.model_dump(mode="json"))).json())
+                response = await self.send("POST", "/uploads", file, {"name": name})
+            spec = spec.but(**read_options, **{option: response.json()["file"]})
+        return spec
 
     async def run(
         self, spec: Spec, arrays: dict[str, Input], progress: Callable[[Row], None]
     ) -> RunResult:
+        """Run to the end, and return the result. If this task is cancelled, so is the run."""
         state = await self.create(spec, arrays)
         path = f"/runs/{state['id']}"
         try:
-            state = (await self.request("POST", f"{path}/resume")).json()
+            response = await self.request("POST", f"{path}/resume")
+            state = response.json()
             while state["status"] in LIVE_STATUSES:
-                state = (await self.request("GET", f"{path}/status", params={"wait": 0.5})).json()
+                query = {"wait": PROGRESS_SECONDS}
+                response = await self.request("GET", f"{path}/status", params=query)
+                state = response.json()
                 progress(state | {"round": state["rounds"]})
                 if state["status"] == "paused":  # by another client; the server answers at once
-                    await asyncio.sleep(0.5)
+                    await asyncio.sleep(PROGRESS_SECONDS)
         except asyncio.CancelledError:
             with contextlib.suppress(RzfError):
-                await self.request("POST", f"{path}/cancel", timeout=10)
+                await self.request("POST", f"{path}/cancel", timeout=SHORT_TIMEOUT_SECONDS)
             raise
         return await self.load(state["id"])
 
     async def load(self, run: str) -> RunResult:
-        answer = await self.request("GET", f"/runs/{run}/export", params={"format": "npz"})
-        return RunResult.load(io.BytesIO(answer.content))
+        """Download the result of the run with this id."""
+        response = await self.request("GET", f"/runs/{run}/export", params={"format": "npz"})
+        return RunResult.load(io.BytesIO(response.content))
 
     async def send(self, method: str, path: str, file: IO[bytes], query: Row) -> httpx.Response:
+        """Make a request whose body is a file, without holding all of that in memory."""
         headers = {"content-type": "application/octet-stream"}
         return await self.request(
             method, path, params=query, content=_chunks(file), headers=headers
         )
 
     async def request(self, method: str, path: str, **arguments: Any) -> httpx.Response:
+        """Make a request with httpx's `arguments`, and return the response if it is no error."""
         try:
             async with self.credentials.client(self.url, TIMEOUT_SECONDS) as client:
                 response = await client.request(method, path, **arguments)
         except (httpx.HTTPError, httpx.InvalidURL) as error:
-            if obstacle := explain_connection_failure(error):
-                raise PeerError(f"cannot connect to {self.url}: {obstacle}") from None
+            explanation = explain_connection_failure(error)
+            if explanation:
+                raise PeerError(f"cannot connect to {self.url}: {explanation}") from None
             raise PeerError(
                 f"cannot reach an orchestrator at {self.url} ({error or type(error).__name__}); "
                 "start one with `rzf serve` or `docker compose up`"
             ) from None
-        if response.status_code == 401:
+        if response.status_code == UNAUTHORIZED:
             raise InputError(
                 f"{self.url} needs its token: set RZF_TOKEN, or pass --token-file. {TOKEN_HINT}"
             )
+        if response.status_code in USER_ERROR_CODES:
+            raise InputError(error_detail(response))
         if response.is_error:
-            ours = response.status_code in (400, 403, 404, 409, 413, 422)
-            raise (InputError if ours else PeerError)(error_detail(response))
+            raise PeerError(error_detail(response))
         return response
 
 
 async def _chunks(file: IO[bytes]) -> AsyncIterator[bytes]:
-    while chunk := file.read(1 << 20):
+    while True:
+        chunk = file.read(UPLOAD_CHUNK_BYTES)
+        if not chunk:
+            return
         yield chunk

@@ -1,4 +1,10 @@
-"""From a source and keywords, as a user gives them, to a spec."""
+"""From a source and keywords, as a user gives them, to a checked `Spec`.
+
+A source is a preset's name, a scenario or channel file, a channel in memory, or another `Spec`. A
+spec holds only plain values, so arrays in memory are returned beside it, by the option that they
+stand for. A scheme's own options, its parameters, may stand among the keywords. They are moved to
+the spec's field `params`.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -19,64 +25,110 @@ from orchestrator.readers.sources import source_options
 from orchestrator.runs.inputs import IN_MEMORY
 from orchestrator.spec import Spec, parse_spec
 
+ARRAY_OPTIONS = ("symbols", "serving")  # the keywords whose value may be an array in memory
+
 
 def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input]]:
-    """The spec, and the inputs that are arrays in memory."""
+    """Return the spec of one run, and those of its inputs that are arrays in memory."""
     if isinstance(options.get("algorithm"), list):
         raise InputError("a run takes one algorithm; for several, use compare, sweep or frontier")
     if "algorithm" in options:
-        name, own, _ = parse_scheme(options["algorithm"])
-        options = options | own | {"algorithm": name}
+        choice = parse_scheme(options["algorithm"])
+        options = options | choice.options | {"algorithm": choice.algorithm}
     if isinstance(source, Spec):
-        return parse_spec(_with_params(source.model_dump() | options)), {}
+        return parse_spec(_collect_params(source.model_dump() | options)), {}
+
     arrays = {
         option: value
         for option, value in options.items()
-        if option in ("symbols", "serving")
-        and (isinstance(value, list) or len(getattr(value, "shape", "")))
+        if option in ARRAY_OPTIONS and _is_array(value)
     }
-    named = isinstance(source, str | Path)
-    if not named:
+    source_name = None
+    if isinstance(source, str | Path):
+        source_name = str(source)
+    else:
         arrays["channel"] = source
-    fields = source_options(str(source) if named else None, options | dict.fromkeys(arrays))
-    return parse_spec(_with_params(fields | dict.fromkeys(arrays, IN_MEMORY))), arrays
+    fields = source_options(source_name, options | dict.fromkeys(arrays, None))
+    fields = fields | dict.fromkeys(arrays, IN_MEMORY)
+    return parse_spec(_collect_params(fields)), arrays
 
 
 def resolve_shared(
     schemes: list[SchemeChoice], source: Any, options: dict[str, Any]
 ) -> tuple[Spec, dict[str, Input]]:
-    """The spec that several schemes start from. Its `params` are for whichever declares them."""
+    """Return the spec that several schemes start from, and the arrays in memory.
+
+    Its `params` are for whichever schemes declare them.
+    """
     if not schemes:
         return resolve(source, options)
-    declared = declared_options(one.algorithm for one in schemes)
-    loose = set(declared).intersection(options) - set(Spec.model_fields)
-    params = _as_dict(options.get("params") or {}) | {name: options[name] for name in loose}
-    for name in set(params) - set(declared):
-        hint = suggestion(name, sorted(declared)) if declared else ""
-        raise InputError(f"none of these schemes has a parameter {name!r}{hint}")
-    rest = {k: v for k, v in options.items() if k not in (*loose, "params", "algorithm")}
-    spec, arrays = resolve(source, rest)
-    plain = {name: v.item() if hasattr(v, "item") else v for name, v in params.items()}
-    return spec.but(params=spec.params | plain), arrays
+    declared = declared_options(scheme.algorithm for scheme in schemes)
+    keyword_params = {}
+    run_options = {}
+    for name, value in options.items():
+        if name in declared and name not in Spec.model_fields:
+            keyword_params[name] = value
+        elif name not in ("params", "algorithm"):
+            run_options[name] = value
+
+    params = _params_as_dict(options.get("params") or {}) | keyword_params
+    for name in params:
+        if name not in declared:
+            hint = suggestion(name, sorted(declared)) if declared else ""
+            raise InputError(f"none of these schemes has a parameter {name!r}{hint}")
+
+    spec, arrays = resolve(source, run_options)
+    plain_params = {name: _as_python_scalar(value) for name, value in params.items()}
+    return spec.but(params=spec.params | plain_params), arrays
 
 
-def _as_dict(params: Any) -> Any:
-    if isinstance(params, list):
-        return {key.strip(): value for key, _, value in (t.partition("=") for t in params if t)}
-    return params
+def _is_array(value: Any) -> bool:
+    """Return whether a value is a list, or an array or tensor with at least one axis."""
+    return isinstance(value, list) or len(getattr(value, "shape", ())) > 0
 
 
-def _with_params(fields: dict[str, Any]) -> dict[str, Any]:
-    """An algorithm's own parameters may stand among the options, and may be text."""
-    unknown, given = set(fields) - {*Spec.model_fields, *ALIASES}, fields.get("params") or {}
-    if not (unknown or given) or not isinstance(name := fields.get("algorithm"), str):
+def _as_python_scalar(value: Any) -> Any:
+    """Return one of NumPy's numbers as one of Python's, and any other value as it is."""
+    if hasattr(value, "item"):
+        return value.item()
+    return value
+
+
+def _params_as_dict(params: Any) -> Any:
+    """Return a list of texts "NAME=VALUE" as a dict, and anything else as it is."""
+    if not isinstance(params, list):
+        return params
+    by_name = {}
+    for text in params:
+        if text:
+            name, _, value = text.partition("=")
+            by_name[name.strip()] = value
+    return by_name
+
+
+def _collect_params(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return a spec's fields with the scheme's parameters in `params`, each of its declared type.
+
+    Whatever is malformed is left as it is, for `parse_spec` to refuse.
+    """
+    unknown = [name for name in fields if name not in Spec.model_fields and name not in ALIASES]
+    params = fields.get("params") or {}
+    if not unknown and not params:
         return fields
-    if not isinstance(given := _as_dict(given), dict):
+    algorithm = fields.get("algorithm")
+    if not isinstance(algorithm, str):
         return fields
-    name = algorithm_name(name)
-    # One that is not installed here may be on the server, which then reads the parameters.
-    elsewhere = not unknown and name not in (*algorithms.names(), *algorithms.FROM_FILES)
-    defaults = {} if elsewhere else algorithms.declared_contract(name).options
-    given = given | {key: fields[key] for key in unknown & set(defaults)}
-    rest = {key: value for key, value in fields.items() if key not in unknown & set(defaults)}
-    return rest | {"algorithm": name, "params": typed(given, defaults)}
+    params = _params_as_dict(params)
+    if not isinstance(params, dict):
+        return fields
+
+    algorithm = algorithm_name(algorithm)
+    declared: dict[str, algorithms.Option] = {}
+    # A scheme that is not installed here may be on the server, which then reads the parameters.
+    # Only if some stand among the keywords must this process know the scheme.
+    if unknown or algorithm in algorithms.names() or algorithm in algorithms.FROM_FILES:
+        declared = algorithms.declared_contract(algorithm).options
+    keyword_params = {name: fields[name] for name in unknown if name in declared}
+    other_fields = {name: value for name, value in fields.items() if name not in keyword_params}
+    typed_params = typed(params | keyword_params, declared)
+    return other_fields | {"algorithm": algorithm, "params": typed_params}

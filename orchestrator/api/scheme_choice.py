@@ -1,4 +1,4 @@
-"""A scheme as a user names it for a run or a comparison: with options that are for it alone."""
+"""A scheme as a user names it for a run or a comparison, with options that are for it alone."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -10,63 +10,118 @@ from bsnode.errors import InputError
 from orchestrator.api.class_files import name_for
 from orchestrator.options.schemes import short_name
 
-# A name with a power rule, so that one algorithm can stand in a comparison twice.
-RULED = {"auto-stream": ("auto", "stream"), "central-stream": ("central", "stream")}
-_OPTION = re.compile(r"\s+([\w-]+)=(\S*)$")
+# Names for an algorithm with a power rule, so that one algorithm can stand in a comparison twice.
+NAMES_WITH_POWER = {"auto-stream": ("auto", "stream"), "central-stream": ("central", "stream")}
+_LAST_OPTION = re.compile(r"\s+(?P<name>[\w-]+)=(?P<value>\S*)$")
 
 
 class SchemeChoice(NamedTuple):
-    algorithm: str
-    options: dict[str, Any]
-    label: str
+    """One scheme that a user has asked for."""
+
+    algorithm: str  # a name that `bsnode.algorithms.find` knows, if the scheme is installed here
+    options: dict[str, Any]  # for this scheme alone; a value may still be text
+    label: str  # how tables and legends name it
 
 
-def parse_scheme(given: Any) -> SchemeChoice:
-    """From a name, `file.py:Class` or a class; from such a name followed by `option=value`, with
-    spaces; or from a pair of any of these and a dict of options."""
-    if isinstance(given, SchemeChoice):
-        return given
+def parse_scheme(scheme: Any) -> SchemeChoice:
+    """Return the choice that a user has written in one of these ways:
+
+    - a name, `file.py:Class`, or a class;
+    - such a name and then options, with spaces between, as in "bp damping=0.7";
+    - a pair of any of these and a dict of options, as in (Mine, {"step": 0.3}).
+    """
+    if isinstance(scheme, SchemeChoice):
+        return scheme
     options: dict[str, Any] = {}
-    if isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], Mapping):
-        given, options = given[0], dict(given[1])
-    while isinstance(given, str) and (last := _OPTION.search(given := given.strip())):
-        given, options = given[: last.start()], {last[1].replace("-", "_"): last[2]} | options
-    name = algorithm_name(given)
-    label = " ".join([short_name(name), *(f"{key}={value}" for key, value in options.items())])
-    if name in RULED:
-        name, options = RULED[name][0], {"power": RULED[name][1]} | options
+    if isinstance(scheme, tuple) and len(scheme) == 2 and isinstance(scheme[1], Mapping):
+        options = dict(scheme[1])
+        scheme = scheme[0]
+    if isinstance(scheme, str):
+        scheme, written_options = _split_off_options(scheme)
+        options = written_options | options
+
+    name = algorithm_name(scheme)
+    option_words = [f"{option}={value}" for option, value in options.items()]
+    label = " ".join([short_name(name), *option_words])
+    if name in NAMES_WITH_POWER:
+        name, power = NAMES_WITH_POWER[name]
+        options = {"power": power} | options
     return SchemeChoice(name, options, label)
 
 
-def parse_schemes(given: Any) -> list[SchemeChoice]:
-    """From one or several. Classes of one name are told apart by their files."""
-    lone = isinstance(given, str | type | SchemeChoice) or (
-        isinstance(given, tuple) and isinstance(given[-1] if given else None, Mapping)
-    )
-    found = list({repr(one): one for one in map(parse_scheme, [given] if lone else given)}.values())
-    labels = [one.label for one in found]
-    for i, one in enumerate(found):
-        if labels.count(one.label) > 1:
-            files = [plug_ins.file_of(o.algorithm) or Path() for o in found if o.label == one.label]
-            own = plug_ins.file_of(one.algorithm) or Path()
-            alone = [file.stem for file in files].count(own.stem) == 1
-            where = own.stem if alone else f"{own.parent.name}-{own.stem}"
-            found[i] = one._replace(label=f"{where}.{one.label}")
-    return found
+def _split_off_options(text: str) -> tuple[str, dict[str, str]]:
+    """Return the name and the options in a text such as "bp damping=0.7".
+
+    It is read from its end, since the path in `file.py:Class` may have spaces.
+    """
+    options: dict[str, str] = {}
+    while True:
+        text = text.strip()
+        match = _LAST_OPTION.search(text)
+        if match is None:
+            return text, options
+        options = {match["name"].replace("-", "_"): match["value"]} | options
+        text = text[: match.start()]
+
+
+def parse_schemes(schemes: Any) -> list[SchemeChoice]:
+    """Return the choices for one scheme or for several, each as `parse_scheme` takes it.
+
+    A choice that is given twice counts once. Classes of one name are told apart by their files.
+    """
+    if _is_one_scheme(schemes):
+        schemes = [schemes]
+    # A choice has a dict in it and cannot be hashed, so its text stands for it.
+    distinct = {repr(choice): choice for choice in map(parse_scheme, schemes)}
+    return _with_distinct_labels(list(distinct.values()))
+
+
+def _is_one_scheme(schemes: Any) -> bool:
+    if isinstance(schemes, str | type | SchemeChoice):
+        return True
+    return isinstance(schemes, tuple) and len(schemes) > 0 and isinstance(schemes[-1], Mapping)
+
+
+def _with_distinct_labels(choices: list[SchemeChoice]) -> list[SchemeChoice]:
+    """Put its file's name before each label that occurs twice.
+
+    If a later choice with that label has a file of the same name, the folder's name is added too.
+    """
+    labels = [choice.label for choice in choices]
+    files = [plug_ins.file_of(choice.algorithm) or Path() for choice in choices]
+    relabelled = list(choices)
+    for index, (label, file) in enumerate(zip(labels, files, strict=True)):
+        if labels.count(label) == 1:
+            continue
+        prefix = file.stem
+        for later in range(index + 1, len(choices)):
+            if labels[later] == label and files[later].stem == file.stem:
+                prefix = f"{file.parent.name}-{file.stem}"
+        relabelled[index] = choices[index]._replace(label=f"{prefix}.{label}")
+    return relabelled
 
 
 def declared_options(names: Iterable[str]) -> dict[str, algorithms.Option]:
-    """The options that any of these schemes declares."""
-    return {k: v for name in names for k, v in algorithms.declared_contract(name).options.items()}
+    """Return the options that any of these schemes declares in its contract."""
+    options: dict[str, algorithms.Option] = {}
+    for name in names:
+        options |= algorithms.declared_contract(name).options
+    return options
 
 
-def algorithm_name(given: Any) -> str:
-    """From a name, `file.py:Class` or a class. A file is loaded."""
-    if not isinstance(given, str):
-        return name_for(given)
-    if given.endswith(".py"):
-        raise InputError(f"name the class too, as {given}:Class")
-    if path := plug_ins.file_of(given):
-        given = f"{path.expanduser().absolute()}:{given.rpartition(':')[2]}"
-        plug_ins.load(given)
-    return str(given)
+def algorithm_name(scheme: Any) -> str:
+    """Return the name by which daemons find a scheme, from a name, `file.py:Class` or a class.
+
+    A file is loaded into this process, and its path is made absolute.
+    """
+    if not isinstance(scheme, str):
+        return name_for(scheme)
+    if scheme.endswith(".py"):
+        raise InputError(f"name the class too, as {scheme}:Class")
+    path = plug_ins.file_of(scheme)
+    if path is None:
+        return str(scheme)
+    class_name = scheme.rpartition(":")[2]
+    name = f"{path.expanduser().absolute()}:{class_name}"
+    plug_ins.load(name)
+    return name

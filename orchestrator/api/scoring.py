@@ -1,4 +1,8 @@
-"""A scenario's channel as an array, and our rates for a precoder of the user's own."""
+"""A scenario's channel as an array, and the testbed's rates for a precoder of the user's own.
+
+Neither starts a daemon or sends a message. `streams` are all users' antennas in the network, and
+`antennas` all stations' antennas.
+"""
 
 from typing import Any, NamedTuple, Unpack
 
@@ -22,40 +26,46 @@ from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.timeline import LookAhead, Timeline
 
+MAX_LOAD = 1.001  # a station's power over its limit, with room for the user's rounding
+
 
 class Channel(NamedTuple):
-    """Rows run by user and columns by station, antenna fastest. The downlink is H x."""
+    """One block's channel as dense matrices. Users receive H x, plus noise.
+
+    The rows have each user's antennas in turn, and the columns each station's.
+    """
 
     h: Array  # [batch, streams, antennas], on all links
     known: Array  # the same, as the stations estimate it
     serving: Array  # [users, stations], true where a link cooperates
-    user_antennas: Array
-    station_antennas: Array
-    beta: Array  # [streams]
-    power: Array  # [stations]
-    noise: Array | None  # [streams]
+    user_antennas: Array  # [users]
+    station_antennas: Array  # [stations]
+    beta: Array  # [streams], the regularizer
+    power: Array  # [stations], each one's limit
+    noise: Array | None  # [streams], the noise power, if the scenario has one
 
 
 def channel(source: Any, *, block: int = 0, **options: Unpack[Options]) -> Channel:
-    """The channel that `run` would work on in this block, with the same source and options."""
-    scenario = _drawn(source, dict(options), block)[1]
-    network, antennas = scenario.network, scenario.network.user_antennas
+    """Return the channel that `run` would have in this block, with the same source and options."""
+    _, scenario = _scenario_of_block(source, dict(options), block)
+    network = scenario.network
     check_size(
         "the channel as one matrix", len(scenario.h), network.streams, network.station_starts[-1]
     )
     serving = np.zeros((network.users, network.stations), bool)
     serving[network.ue, network.bs] = scenario.serving
-    h, known = (ChannelMatrix(network, links).to_dense() for links in (scenario.h, scenario.known))
-    noise = None if scenario.noise is None else np.repeat(scenario.noise, antennas)
+    noise = None
+    if scenario.noise is not None:
+        noise = np.repeat(scenario.noise, network.user_antennas)
     return Channel(
-        h,
-        known,
-        serving,
-        antennas,
-        network.station_antennas,
-        np.repeat(scenario.beta, antennas),
-        scenario.power_limits,
-        noise,
+        h=ChannelMatrix(network, scenario.h).to_dense(),
+        known=ChannelMatrix(network, scenario.known).to_dense(),
+        serving=serving,
+        user_antennas=network.user_antennas,
+        station_antennas=network.station_antennas,
+        beta=np.repeat(scenario.beta, network.user_antennas),
+        power=scenario.power_limits,
+        noise=noise,
     )
 
 
@@ -67,13 +77,15 @@ def score(
     keep_powers: bool = False,
     **options: Unpack[Options],
 ) -> Rate:
-    """The rates of a precoder [batch, antennas, streams], under `power` and with one alpha.
+    """Return the rates of a precoder [batch, antennas, streams], as a run's `rate` has them.
 
-    With `keep_powers` it is scored as it is, for symbols of unit energy, and must be within the
-    stations' limits. With `speed_kmh` and `age_ms`, the rates are those on the channel of that
-    later moment.
+    Its columns are scaled by the power rule `power`, as those of RZF would be, and then all by one
+    factor to the stations' limits. With `keep_powers` it is scored as it is, for symbols of unit
+    energy, and must be within those limits. With `speed_kmh` and `age_ms`, the rates are those on
+    the channel of that later moment.
     """
-    spec, scenario = _drawn(source, {**options, "algorithm": "central", "precoder": True}, block)
+    as_central_precoder = {**options, "algorithm": "central", "precoder": True}
+    spec, scenario = _scenario_of_block(source, as_central_precoder, block)
     precoder = _checked_precoder(matrix, scenario)
     check_scheme(spec, scenario)
     if keep_powers and (spec.power or spec.unit_norm):
@@ -105,7 +117,7 @@ def _checked_precoder(matrix: Any, scenario: Scenario) -> Array:
     precoder = as_array(matrix).astype(complex)
     network = scenario.network
     wanted = len(scenario.h), int(network.station_starts[-1]), network.streams
-    if wanted not in (precoder.shape, (1, *precoder.shape)):
+    if wanted not in (precoder.shape, (1, *precoder.shape)):  # a batch of 1 needs no axis
         raise InputError(
             f"the precoder has shape {list(precoder.shape)}, not [batch, antennas, streams] = "
             f"{list(wanted)}"
@@ -115,14 +127,16 @@ def _checked_precoder(matrix: Any, scenario: Scenario) -> Array:
 
 
 def _check_within_limits(loads: Array) -> None:
-    if loads.max() > 1.001:
+    """Refuse a precoder that puts a station over its limit. A load is power over limit."""
+    if loads.max() > MAX_LOAD:
         raise InputError(
             f"station {loads.argmax()} would send {loads.max():.3g} times its limit; scale the "
             "precoder to `channel(...).power`, or leave keep_powers out"
         )
 
 
-def _drawn(source: Any, options: dict[str, Any], block: int) -> tuple[Spec, Scenario]:
+def _scenario_of_block(source: Any, options: dict[str, Any], block: int) -> tuple[Spec, Scenario]:
+    """Return the spec, and the world as a run with it would find it in this block."""
     spec, arrays = resolve(source, options)
     drop = LoadedDrop(spec, find_inputs(spec, None, arrays), supply=None).drop
     if block not in range(drop.blocks):
@@ -132,7 +146,8 @@ def _drawn(source: Any, options: dict[str, Any], block: int) -> tuple[Spec, Scen
     timeline = Timeline(drop, contract_of(spec))
     scenario = timeline.first
     if spec.predict:
-        scenario = timeline.look_ahead(LookAhead(shared_s=(spec.age_ms or 0) / 1e3))
+        age_s = (spec.age_ms or 0) / 1e3
+        scenario = timeline.look_ahead(LookAhead(shared_s=age_s))
     for number in range(1, block + 1):
         scenario, _ = timeline.next_block(scenario, number)
     return spec, scenario

@@ -1,7 +1,11 @@
-"""Daemons that stay up from run to run, driven from an event loop in a thread of its own."""
+"""`Testbed`, which keeps daemons up from run to run, and `DropRunner`, which makes its runs.
+
+Runs are asynchronous inside, and the Python interface is not. So a testbed has an event loop in a
+thread of its own, and each call waits for a coroutine there. That also works in a notebook, whose
+own thread has a running loop already.
+"""
 
 import asyncio
-import concurrent.futures
 import threading
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from pathlib import Path
@@ -11,16 +15,16 @@ from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.comparing import default_schemes, spec_for_scheme, with_shared_options
 from orchestrator.api.interrupting import interruptibly
-from orchestrator.api.open_run import LocalRunHandle, OpenRun, RemoteRunHandle
+from orchestrator.api.open_run import LocalRunHandle, OpenRun, RemoteRunHandle, RunHandle
 from orchestrator.api.options import Options
 from orchestrator.api.remote import OrchestratorClient
 from orchestrator.api.resolving import resolve, resolve_shared
 from orchestrator.api.scheme_choice import algorithm_name, parse_schemes
-from orchestrator.api.views import Comparison, Result
+from orchestrator.api.views import Comparison, Result, with_views
 from orchestrator.fleet.providers import DaemonProvider, InProcessProvider, LocalProvider
 from orchestrator.options.schemes import is_no_effect_note, unused_option_notes
 from orchestrator.readers.loading import Input
-from orchestrator.results import result as plain
+from orchestrator.results.result import RunResult
 from orchestrator.results.store import Store
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import LoadedDrop, as_upload, check_unchanged, find_inputs
@@ -28,8 +32,10 @@ from orchestrator.runs.run import Run
 from orchestrator.spec import Spec, parse_spec
 
 T = TypeVar("T")
-CLEAN_UP_SECONDS = 30
-KEPT_BYTES, KEPT_DROPS = 4 << 20, 12  # of earlier drops' channels; a search comes back to them
+CLEAN_UP_SECONDS = 30  # how long to wait for a cancelled run, or for the event loop, to end
+# A `DropRunner` keeps earlier drops up to both limits, since a search comes back to them.
+MAX_CACHED_CHANNEL_BYTES = 4 << 20
+MAX_CACHED_DROPS = 12
 
 
 class Testbed:
@@ -55,11 +61,11 @@ class Testbed:
                 raise InputError(f"on is {on!r}; choose local, inprocess or an orchestrator's URL")
             self.remote = OrchestratorClient(on, credentials or Credentials.find())
         self.store = None
-        if store and not self.remote:
+        if store and not self.remote:  # a server has a store of its own
             self.store = Store(None if store is True else store)
         self.supply: DaemonProvider = LocalProvider() if on == "local" else InProcessProvider()
         self.progress = progress or (lambda spec, row: None)
-        self._open: list[LocalRunHandle | RemoteRunHandle] = []
+        self._open_handles: list[RunHandle] = []
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
@@ -71,33 +77,35 @@ class Testbed:
         self.close()
 
     def close(self) -> None:
-        if not self._loop.is_closed():
-            while self._open:
-                self._call(self._open.pop().close())
-            self._call(self.supply.close())
-            self._loop.call_soon_threadsafe(self._loop.stop)
-            self._thread.join(CLEAN_UP_SECONDS)
-            self._loop.close()
+        """End any open runs, and the daemons that it has started. Closing again does nothing."""
+        if self._loop.is_closed():
+            return
+        while self._open_handles:
+            self._call(self._open_handles.pop().close())
+        self._call(self.supply.close())
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join(CLEAN_UP_SECONDS)
+        self._loop.close()
 
     def run(self, source: Any, **options: Unpack[Options]) -> Result:
-        """As `orchestrator.run`."""
+        """Run one algorithm to its end. The arguments are those of `orchestrator.run`."""
         spec, arrays = resolve(source, dict(options))
         return DropRunner(self, arrays).run(spec)
 
     def open(self, source: Any, **options: Unpack[Options]) -> OpenRun:
         """Open a paused run, which you can give inputs to and step."""
         spec, arrays = resolve(source, dict(options))
-        place: LocalRunHandle | RemoteRunHandle
+        spec = _with_scheme_loaded(spec)
+        handle: RunHandle
         if self.remote:
-            state = self._call(self.remote.create(_loaded(spec), arrays))
-            place = RemoteRunHandle(self.remote, state["id"])
+            state = self._call(self.remote.create(spec, arrays))
+            handle = RemoteRunHandle(self.remote, state["id"])
         else:
-            place = LocalRunHandle(
-                interruptibly(lambda: DropRunner(self, arrays)._prepare(_loaded(spec)))
-            )
-            self._call(place.run.deploy())
-        self._open.append(place)
-        return OpenRun(place, self._call, self._open)
+            run = interruptibly(lambda: DropRunner(self, arrays).prepare(spec))
+            self._call(run.deploy())
+            handle = LocalRunHandle(run)
+        self._open_handles.append(handle)
+        return OpenRun(handle, self._call, self._open_handles)
 
     def compare(
         self,
@@ -105,25 +113,33 @@ class Testbed:
         algorithms: Sequence[Any] | None = None,
         **options: Unpack[Options],
     ) -> Comparison:
-        """As `orchestrator.compare`. An option such as `damping` goes to those that take it."""
-        schemes = parse_schemes(
-            [*parse_schemes(algorithms or ()), *parse_schemes(options.get("algorithm", ()))]
-        )
-        spec, arrays = resolve_shared(schemes, source, dict(options))
-        schemes = schemes if algorithms else parse_schemes([*default_schemes(spec), *schemes])
+        """Run several algorithms on one channel. The arguments are those of `orchestrator.compare`.
+
+        An option such as `damping` goes to the algorithms that take it. Any under the keyword
+        `algorithm` join `algorithms`, or the default ones.
+        """
+        listed = parse_schemes(algorithms or ())
+        added = parse_schemes(options.get("algorithm", ()))
+        schemes = parse_schemes(listed + added)
+        shared, arrays = resolve_shared(schemes, source, dict(options))
+        if not algorithms:
+            schemes = parse_schemes(default_schemes(shared) + schemes)
+
         runner = DropRunner(self, arrays)
-        specs = {one.label: spec_for_scheme(spec, one) for one in schemes}
-        results = Comparison({label: runner.run(own) for label, own in specs.items()})
-        # An option that one scheme uses was not given in vain, though the others ignore it.
+        specs = {scheme.label: spec_for_scheme(shared, scheme) for scheme in schemes}
+        results = Comparison({label: runner.run(spec) for label, spec in specs.items()})
+
+        # An option that one scheme uses was not given in vain, though the others ignore it. So each
+        # run's notes on options without effect give way to those for the whole comparison.
         unused = unused_option_notes(
-            with_shared_options(spec, one, specs[one.label]) for one in schemes
+            with_shared_options(shared, scheme, specs[scheme.label]) for scheme in schemes
         )
         for result in results.values():
-            others = [note for note in result.notes if not is_no_effect_note(note)]
-            result.figures["notes"] = others + unused
+            other_notes = [note for note in result.notes if not is_no_effect_note(note)]
+            result.figures["notes"] = other_notes + unused
         return results
 
-    def repeat(self, earlier: plain.RunResult) -> Result:
+    def repeat(self, earlier: RunResult) -> Result:
         """Run a result's scenario again, if its files are as they were."""
         spec = parse_spec(earlier.spec)
         if not self.remote:
@@ -132,10 +148,14 @@ class Testbed:
         return DropRunner(self, {}).run(spec)
 
     def _call(self, work: Coroutine[Any, Any, T]) -> T:
+        """Run a coroutine on the testbed's event loop, and wait for its result.
+
+        Ctrl-C cancels it, and waits for it to clean up, so that no run is left on the daemons.
+        """
         if self._loop.is_closed():
             work.close()
             raise InputError("this testbed is closed; open another")
-        ended = threading.Event()
+        ended = threading.Event()  # a cancelled future is done at once, before its coroutine is
 
         async def watched() -> T:
             try:
@@ -143,9 +163,7 @@ class Testbed:
             finally:
                 ended.set()
 
-        future: concurrent.futures.Future[T] = asyncio.run_coroutine_threadsafe(
-            watched(), self._loop
-        )
+        future = asyncio.run_coroutine_threadsafe(watched(), self._loop)
         try:
             return future.result()
         except KeyboardInterrupt:
@@ -155,16 +173,23 @@ class Testbed:
 
 
 class DropRunner:
-    """Runs one after the other. While the scenario stays the same, it is drawn and solved once."""
+    """Makes runs on a testbed one after the other, and lets them share their drop.
+
+    A drop is one seed's network and first channel. It is drawn and solved once for all runs whose
+    options give the same one. `arrays` are the inputs in memory, by option. Unless `full` is set,
+    results lack what no study reads, such as each pair of stations' counts.
+    """
 
     def __init__(self, testbed: Testbed, arrays: dict[str, Input], full: bool = True) -> None:
         self.testbed = testbed
         self.arrays = arrays
         self.full = full
-        self._drops: dict[str, LoadedDrop] = {}  # the latest last
+        self._drops: dict[str, LoadedDrop] = {}  # by scenario key; the most recently used is last
 
     def run(self, spec: Spec) -> Result:
-        spec, testbed = _loaded(spec), self.testbed
+        """Run a spec to its end, here or on the testbed's server."""
+        testbed = self.testbed
+        spec = _with_scheme_loaded(spec)
 
         def progress(row: Mapping[str, Any]) -> None:
             testbed.progress(spec, dict(row))
@@ -172,46 +197,62 @@ class DropRunner:
         if testbed.remote:
             result = testbed._call(testbed.remote.run(spec, self.arrays, progress))
         else:
-            run = interruptibly(lambda: self._prepare(spec))
+            run = interruptibly(lambda: self.prepare(spec))
             run.on_rounds = progress
-            result = testbed._call(self._finish(run))
-        return Result(result.figures, result.arrays, result.sources)
+            result = testbed._call(_run_to_end(run))
+        return with_views(result)
 
     def forget(self) -> None:
-        """Drop the scenarios that it has kept, since their files may have changed."""
+        """Forget the drops that it has kept, since their files may have changed."""
         self._drops.clear()
 
     def drive(self, spec: Spec, driver: Callable[[Run], Coroutine[Any, Any, T]]) -> T:
-        """For a study that deploys, steps and closes a run by itself."""
-        return self.testbed._call(driver(self._prepare(_loaded(spec))))
+        """Hand a new run to `driver`, which deploys, steps and closes it, and return its answer."""
+        run = self.prepare(_with_scheme_loaded(spec))
+        return self.testbed._call(driver(run))
 
-    async def _finish(self, run: Run) -> plain.RunResult:
-        await run.deploy()
-        try:
-            await run.start()
-            await run.wait()
-        finally:
-            await run.close()
-        return run.result()
-
-    def _prepare(self, spec: Spec) -> Run:
-        store, supply, arrays = self.testbed.store, self.testbed.supply, self.arrays
+    def prepare(self, spec: Spec) -> Run:
+        """Return a run in this process that is not yet deployed. Its scheme must be loaded."""
+        store = self.testbed.store
+        arrays = self.arrays
         if store:
             # A stored run must be repeatable, so its arrays are stored too.
             for option, source in arrays.items():
-                name, file, reading = as_upload(source)
-                spec = spec.but(**reading, **{option: store.uploads.add(name, file)})
+                name, file, read_options = as_upload(source)
+                spec = spec.but(**read_options, **{option: store.uploads.add(name, file)})
             arrays = {}
-        if not (drop := self._drops.pop(key := spec.scenario_key(), None)):
-            while sum(own.drop.first.h.nbytes for own in self._drops.values()) > KEPT_BYTES:
-                del self._drops[next(iter(self._drops))]
-            self._drops = dict(list(self._drops.items())[-KEPT_DROPS:])
-            drop = LoadedDrop(
-                spec, find_inputs(spec, store.uploads if store else None, arrays), supply
-            )
+        return Run(spec, self._drop_for(spec, arrays), self.testbed.supply, store, self.full)
+
+    def _drop_for(self, spec: Spec, arrays: dict[str, Input]) -> LoadedDrop:
+        key = spec.scenario_key()
+        drop = self._drops.pop(key, None)
+        if drop is None:
+            self._evict_oldest_drops()
+            store = self.testbed.store
+            inputs = find_inputs(spec, store.uploads if store else None, arrays)
+            drop = LoadedDrop(spec, inputs, self.testbed.supply)
         self._drops[key] = drop
-        return Run(spec, drop, supply, store, self.full)
+        return drop
+
+    def _evict_oldest_drops(self) -> None:
+        while True:
+            channel_bytes = sum(loaded.drop.first.h.nbytes for loaded in self._drops.values())
+            if channel_bytes <= MAX_CACHED_CHANNEL_BYTES and len(self._drops) <= MAX_CACHED_DROPS:
+                return
+            oldest = next(iter(self._drops))
+            del self._drops[oldest]
 
 
-def _loaded(spec: Spec) -> Spec:
+async def _run_to_end(run: Run) -> RunResult:
+    await run.deploy()
+    try:
+        await run.start()
+        await run.wait()
+    finally:
+        await run.close()
+    return run.result()
+
+
+def _with_scheme_loaded(spec: Spec) -> Spec:
+    """Load a scheme named `file.py:Class`, and return the spec with that file's absolute path."""
     return spec.model_copy(update={"algorithm": algorithm_name(spec.algorithm)})
