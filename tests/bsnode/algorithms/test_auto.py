@@ -56,7 +56,7 @@ def test_covariances_stop_once_settled(run):
 
 
 @needs_shared
-def test_a_hundredth_of_the_backhaul(run):
+def test_auto_with_anchors_and_deltas_needs_a_hundredth_of_amps_bytes(run):
     ratios = []
     for name in SIONNA:
         source, options = channel(name)
@@ -88,7 +88,7 @@ def test_a_codec_with_a_floor_says_so(run):
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "pcg", "central"])
-def test_zero_forcing(run, algorithm):
+def test_a_beta_of_zero_gives_the_pseudoinverse(run, algorithm):
     h, options = small_channel()
     result = run(h, **options | {"beta": 0}, algorithm=algorithm)
     assert result.status == "converged"
@@ -111,7 +111,7 @@ def test_zero_forcing_is_refused_with_the_cause(run):
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 2, 2), (9, 2, 2, 3), (1, 1, 1, 1), (3, 2, 1, 4)])
-def test_extreme_shapes(run, shape):
+def test_auto_reaches_rzf_on_extreme_shapes(run, shape):
     h, options = small_channel(shape=shape)
     result = run(h, **options)
     assert result.status == "converged"

@@ -26,7 +26,7 @@ def test_central_pays_for_every_hop(run):
 
 @pytest.mark.parametrize("algorithm", ["auto", "amp", "pcg", "central"])
 @pytest.mark.parametrize("unit_norm", [False, True])
-def test_precoder_mode(run, algorithm, unit_norm):
+def test_precoder_mode_gives_the_rzf_matrix(run, algorithm, unit_norm):
     h, options = small_channel()
     result = run(h, **options, algorithm=algorithm, precoder=True, unit_norm=unit_norm)
     wanted = rzf(flat(h), np.eye(8), 0.1)

@@ -20,7 +20,7 @@ def best_sinr(given, g):
     signal = abs(y.diagonal(0, 1, 2).mean(0)) ** 2
     cross = ((abs(y) ** 2).mean(0) - np.diag(signal)) / signal
     starts = np.cumsum(given.station_antennas) - given.station_antennas
-    shares = np.add.reduceat(g.mean(0), starts) / given.power_limits[:, None] / signal
+    shares = np.add.reduceat(g.mean(0), starts) / given.power[:, None] / signal
     (low, high), count = (1e-3, 1e7), len(signal)
     for _ in range(40):
         middle = np.sqrt(low * high)
@@ -32,7 +32,7 @@ def best_sinr(given, g):
 
 @pytest.mark.parametrize("bound", [{}, {"bound": "hardening", "batch": 20}])
 @pytest.mark.parametrize("algorithm", ["central", "cluster", "gram", "stripe", "l-mmse", "team"])
-def test_it_is_the_optimum_of_a_linear_program(run, algorithm, bound):
+def test_the_common_sinr_is_the_optimum_of_a_linear_program(run, algorithm, bound):
     options = SMALL | bound | {"strongest": 2}
     result = run("line", **options, algorithm=algorithm, power="max-min", precoder=True)
     best = best_sinr(channel("line", **options), result.G)

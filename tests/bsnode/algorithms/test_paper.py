@@ -117,7 +117,9 @@ def test_bp_equals_the_papers_per_edge_equations(iterates, routing):
         ],
     ],
 )
-def test_rounds_to_within_one_percent(run, preset, seeds, algorithm, most):
+def test_throughput_is_within_one_percent_after_the_expected_rounds(
+    run, preset, seeds, algorithm, most
+):
     options = {"algorithm": algorithm, "routing": "anchor", "tol": 0, "rounds": int(1.5 * most)}
     options["rates"] = "none"  # throughput alone is read, and a large network's rate takes long
     near = [run(preset, seed=seed, **options).within_1_percent for seed in range(seeds)]
@@ -126,7 +128,7 @@ def test_rounds_to_within_one_percent(run, preset, seeds, algorithm, most):
 
 @pytest.mark.parametrize("routing", ["direct", "anchor"])
 @pytest.mark.parametrize("algorithm", ["auto", "bp", "amp", "ccoi", "admm", "pcg", "central"])
-def test_a_ragged_disconnected_batched_network(run, algorithm, routing):
+def test_a_ragged_disconnected_batched_network_reaches_rzf(run, algorithm, routing):
     """Station 4 and user 5 have no link; the rest form two components."""
     serving = np.zeros((6, 6))
     serving[:3, :3] = serving[3:5, [3, 5]] = 1

@@ -24,7 +24,7 @@ SUM_RATES = {
 
 @needs_shared
 @pytest.mark.parametrize("case", SUM_RATES)
-def test_the_prototypes_sum_rates(run, case):
+def test_sum_rates_match_the_dense_prototypes(run, case):
     source, options, seeds = case, {"strongest": 10} if case == "cell-free" else {}, 3
     if "_" in case:  # the first batch entry, with the clusters of the whole batch
         (source, options), seeds = channel(case), 1

@@ -136,7 +136,7 @@ def test_a_station_knows_its_own_facts(run, monkeypatch):
         (lambda self: self.site.need("heard"), "`needs` of the contract"),
     ],
 )
-def test_a_slip_is_named(run, monkeypatch, steps, words):
+def test_a_mistake_in_a_request_is_named(run, monkeypatch, steps, words):
     monkeypatch.setitem(
         ALGORITHMS, "slip", type("Slip", (Algorithm,), {"contract": Contract(), "round": steps})
     )

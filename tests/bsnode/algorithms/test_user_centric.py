@@ -32,7 +32,7 @@ def book_options(name):
 @pytest.mark.parametrize(
     "name", [*HARDENING, *GENIE, "All_SE_MMSE", "All_SE_L_MMSE", "Perfect_All_Gen_SE_MR"]
 )
-def test_the_books_own_figures(run, name):
+def test_rates_match_those_of_the_books_code(run, name):
     found = run(BOOK, **book_options(name), routing="anchor").rate["per_user"]
     assert found == pytest.approx(loadmat(BOOK)[name].ravel(), abs=1e-6)
 
@@ -88,7 +88,7 @@ def test_a_column_is_mmse_on_its_clusters_antennas(run, routing):
     ],
     ids=str,
 )
-def test_any_grouping_gives_the_same(run, on_daemons, options):
+def test_any_grouping_of_stations_gives_the_same_result(run, on_daemons, options):
     wanted = run("paper-small", **RAGGED, **options)
     for daemons in (3, 7):
         found = on_daemons("paper-small", **RAGGED, **options, daemons=daemons)
@@ -97,7 +97,7 @@ def test_any_grouping_gives_the_same(run, on_daemons, options):
         assert found.backhaul["message_bytes"] == wanted.backhaul["message_bytes"] > 0
 
 
-def test_bytes_by_hand(run):
+def test_bytes_match_a_count_by_hand(run):
     """Three stations of 2 antennas hear three users. Each user is served by two of them."""
     serving = np.array([[1, 1, 0], [0, 1, 1], [1, 0, 1]])
     options = {

@@ -29,7 +29,7 @@ def test_compare_takes_each_algorithm_flag_and_gives_each_its_options():
     }
 
 
-def test_in_python_and_with_two_classes_of_one_name(tmp_path):
+def test_python_takes_schemes_with_options_and_two_classes_of_one_name(tmp_path):
     copy = f"{shutil.copy(RELAY.rpartition(':')[0], tmp_path / 'second.py')}:Relay"
     schemes = [RELAY, copy, (RELAY, {"ridge": 1.0}), "cluster"]
     found = orchestrator.compare("line", schemes, on="inprocess", ridge=100, **FEW)
@@ -51,7 +51,7 @@ def test_in_python_and_with_two_classes_of_one_name(tmp_path):
         orchestrator.compare("line", ["cluster damping=0.5"], on="inprocess")
 
 
-def test_a_sweep_takes_several(tmp_path):
+def test_a_sweep_takes_several_schemes(tmp_path):
     more = "--vary", "algorithm=mr", "--vary", "ridge=1,100", "--rounds", 5, "--seeds", 1
     rzf("sweep", *FLAGS, *BOTH, *more, "--out", tmp_path)
     rows = list(csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines()))
