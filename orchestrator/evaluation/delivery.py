@@ -68,7 +68,7 @@ def demand_of(
 ) -> DataDemand:
     """Return who needs whose data. `gathers_symbols` says that a centre was sent the symbols."""
     contract = layout.contract
-    members = layout.members
+    members = layout.serving_stations
     roots = layout.roots
     stations = np.array([station for cluster in members for station in cluster], int)
     users = np.repeat(np.arange(len(members)), list(map(len, members)))

@@ -45,7 +45,7 @@ class BlockTimes:
         self._whole_carrier = settings.time.whole_carrier
         cabling = record.cabling
         graph = cabling.graph
-        flat = record.layout.flat and not graph.mesh
+        flat = record.layout.direct_to_centre and not graph.mesh
         self.scale = CarrierScale.of(settings.carrier, record.batch, record.symbols, flat)
 
         centre = graph.core if flat else None

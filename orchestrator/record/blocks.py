@@ -1,6 +1,9 @@
 """The record of one block: what its stations were given, what they sent, and what they put out.
 
-It holds facts and no judgement. Every time, load and rate is found from it by `evaluation`.
+It holds facts and no judgement. The package `evaluation` finds every time, load and rate from it.
+
+A network may fall into connected parts: sets of stations that exchange no message with any other
+station. Each part stops by itself, and is known by its root, the station at the top of its tree.
 """
 
 from dataclasses import dataclass, field
@@ -21,19 +24,17 @@ from orchestrator.results.schema import Round
 class ClusterLayout:
     """Who works with whom in one deployment. It is all that times and loads need of a plan."""
 
-    contract: Contract
-    members: list[list[int]]  # each user's stations, strongest first
-    roots: Array  # [stations] the root of each one's connected part
-    flat: bool  # every station sent straight to a centre, over shared cables
+    contract: Contract  # what the scheme declares about itself
+    serving_stations: list[list[int]]  # each user's cluster, strongest station first
+    roots: Array  # [stations] the root of each station's connected part
+    direct_to_centre: bool  # every station sent straight to a centre, over shared cables
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
         """Return the layout of a plan."""
+        topology = plan.topology
         return cls(
-            plan.contract,
-            plan.topology.serving_stations,
-            plan.topology.trees.root,
-            plan.direct_to_centre,
+            plan.contract, topology.serving_stations, topology.trees.root, plan.direct_to_centre
         )
 
 
@@ -42,29 +43,36 @@ class RoundRecord(NamedTuple):
 
     hops: list[SentHop]
     cabling: Cabling
+    # The bytes of all of the round's messages, in each class of traffic.
     statistics_bytes: int
     channel_bytes: int
     data_bytes: int
-    # Where stations emulated these very cables: how far the round moved their modelled clocks.
+    # If the stations emulated these very cables: how far the round moved their modelled clocks.
     emulated_s: float | None = None
 
     @classmethod
     def metered(
         cls, row: Round, hops: list[SentHop], cabling: Cabling, emulated_s: float | None
     ) -> Self:
-        """Return the record of a round whose bytes the daemons have counted."""
+        """Return the record of a round whose bytes the daemons have counted in `row`."""
         by_class = row["by_class"]
-        sizes = [by_class[name]["message_bytes"] for name in ("statistics", "channel", "data")]
-        return cls(hops, cabling, sizes[0], sizes[1], sizes[2], emulated_s)
+        return cls(
+            hops,
+            cabling,
+            statistics_bytes=by_class["statistics"]["message_bytes"],
+            channel_bytes=by_class["channel"]["message_bytes"],
+            data_bytes=by_class["data"]["message_bytes"],
+            emulated_s=emulated_s,
+        )
 
     @classmethod
     def counted(cls, hops: list[SentHop], cabling: Cabling) -> Self:
-        """Return the record of a round that no daemon ran."""
-        sizes = np.zeros(3, int)
+        """Return the record of a round that no daemon ran, by adding up its messages' bytes."""
+        bytes_by_class = np.zeros(3, int)
         for hop in hops:
-            sizes += hop.messages[:, BYTES].sum(0)
-        statistics, channel, data = sizes.tolist()
-        return cls(hops, cabling, statistics, channel, data)
+            bytes_by_class += hop.messages[:, BYTES].sum(0)
+        statistics_bytes, channel_bytes, data_bytes = bytes_by_class.tolist()
+        return cls(hops, cabling, statistics_bytes, channel_bytes, data_bytes)
 
     @property
     def message_bytes(self) -> int:
@@ -73,31 +81,34 @@ class RoundRecord(NamedTuple):
 
 
 class PartProgress(NamedTuple):
-    """How a block went in one connected part of the network."""
+    """How far one connected part of the network has come in a block."""
 
     rounds: int
-    hand_over: tuple[int, str] | None = None  # its round and its cause
-    ended: bool = True  # with the agreement on power
+    # The round after which the scheme handed over to its second method, and why, if it did.
+    hand_over: tuple[int, str] | None = None
+    ended: bool = True  # its stations have stopped, and have agreed on their power
 
 
 @dataclass(eq=False)
 class BlockRecord:
-    """One block. A run adds to it round by round, and it never changes otherwise."""
+    """The record of one coherence block. A run adds to it round by round."""
 
     number: int
     layout: ClusterLayout
-    csi: CsiUse
-    batch: int
-    symbols: int
-    cabling: Cabling  # when the block began
-    # What the stations were given. A stored record lacks it until its world is made again.
+    csi: CsiUse  # how old the block's CSI is, and how long what it shares will serve
+    batch: int  # the number of draws of the channel
+    symbols: int  # the number of symbols of each stream in each draw
+    cabling: Cabling  # as it was when the block began
+    # What the stations were given. A stored record lacks it until its channels are made again.
     setup: BlockSetup | None = None
     rounds: list[RoundRecord] = field(default_factory=list)
     progress: dict[int, PartProgress] = field(default_factory=dict)  # by the root of each part
-    # By round, from 1: x, a precoder's rows, or weights. The last is always there.
+    # What the stations put out after a round, by its number from 1: x, a precoder's rows, or
+    # weights. The last round's is always there, and others only while the evaluation needs them.
     outputs: dict[int, Array] = field(default_factory=dict)
-    symbol_scales: Array | None = None  # [B, streams]: the last x is for the symbols times these
-    # [stations, users] where a precoder is not zero, if the contract does not tell.
+    # [batch, streams] If the power rule scales the symbols, the last x is for these multiples.
+    symbol_scales: Array | None = None
+    # [stations, users] Where the precoder is not zero, unless the scheme's contract tells that.
     reach: Array | None = None
 
     @classmethod
@@ -109,4 +120,4 @@ class BlockRecord:
     @property
     def ended(self) -> bool:
         """Return whether all stations have stopped, and have agreed on their power."""
-        return all(course.ended for course in self.progress.values())
+        return all(part.ended for part in self.progress.values())

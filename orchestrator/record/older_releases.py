@@ -1,4 +1,8 @@
-"""The blocks' records of a result from release 0.2.0 or 0.3.0, which kept only the messages."""
+"""The blocks' records of a result from release 0.2.0 or 0.3.0.
+
+Those releases stored a run's messages, but no `trace_blocks` (see `storage`). So that such a run
+can still be retimed, its blocks are rebuilt here from the result's summaries and options.
+"""
 
 from bisect import bisect_right
 from collections import Counter
@@ -12,31 +16,46 @@ from bsnode.wire.reports import GATHERED, SCATTERED
 from orchestrator.options.settings import TimeSettings
 from orchestrator.planning.csi_timing import CsiUse
 from orchestrator.record.blocks import ClusterLayout, PartProgress
-from orchestrator.record.messages import DATA_BY_SAMPLE, SYMBOLS_BY_SAMPLE, SentHop
+from orchestrator.record.messages import (
+    DATA_BY_SAMPLE,
+    RECEIVER,
+    SENDER,
+    SYMBOLS_BY_SAMPLE,
+    SentHop,
+)
 from orchestrator.record.storage import StoredBlock
 from orchestrator.results.result import RunResult
+from orchestrator.results.schema import BlockSummary
 from orchestrator.results.totals import stored_contract
 
 
 def older_blocks(result: RunResult, time: TimeSettings, flat: bool) -> list[StoredBlock]:
-    """Return the blocks, as far as the result tells them. Only a lone one has its steps."""
+    """Return the records of a result's blocks, as far as the result tells them.
+
+    `flat` says that every station sent straight to a centre, over shared cables.
+    """
     facts = result.scenario
     roots = _roots(result)
     layout = ClusterLayout(stored_contract(result.data), facts["serving"], roots, flat)
-    summaries = {block["block"]: block for block in result.blocks}
+    summaries = {summary["block"]: summary for summary in result.blocks}
     round_counts = Counter(row["block"] for row in result.rounds)
-    numbers = sorted({*summaries, *round_counts}) or [0]
+    numbers = sorted({*summaries, *round_counts})
+    if not numbers:  # the run ended before its first round
+        numbers = [0]
     csi_of = [summaries.get(number, {}).get("csi_of", number) for number in numbers]
-    alone = len(numbers) == 1 and not result.events
+    # The steps that led to a block were not stored, so they are known only if there were none.
+    took_no_steps = len(numbers) == 1 and not result.events
+    emulated = result.spec.get("topology", "mesh") == "mesh" and not time.whole_carrier
 
     blocks = []
     first_row = 0
     for number, shared_in in zip(numbers, csi_of, strict=True):
         rows = result.rounds[first_row : first_row + round_counts[number]]
         first_row += len(rows)
-        hand_overs = summaries.get(number, {}).get("hand_overs", [])
-        hand_over = (hand_overs[0]["round"], hand_overs[0]["cause"]) if hand_overs else None
-        emulated = result.spec.get("topology", "mesh") == "mesh" and not time.whole_carrier
+        progress = PartProgress(len(rows), _first_hand_over(summaries.get(number)))
+        emulated_s = None
+        if emulated:
+            emulated_s = [row["modelled_seconds"] for row in rows]
         blocks.append(
             StoredBlock(
                 number=number,
@@ -46,12 +65,12 @@ def older_blocks(result: RunResult, time: TimeSettings, flat: bool) -> list[Stor
                 batch=facts["batch"],
                 symbols=facts["symbols"],
                 rounds=len(rows),
-                emulated_s=[row["modelled_seconds"] for row in rows] if emulated else None,
-                progress=dict.fromkeys(roots.tolist(), PartProgress(len(rows), hand_over)),
+                emulated_s=emulated_s,
+                progress=dict.fromkeys(roots.tolist(), progress),
                 output=None,
                 symbol_scales=None,
                 reach=result.arrays.get("trace_reach"),
-                steps=[] if alone else None,
+                steps=[] if took_no_steps else None,
                 fingerprint=None,
             )
         )
@@ -59,46 +78,91 @@ def older_blocks(result: RunResult, time: TimeSettings, flat: bool) -> list[Stor
 
 
 def mark_gathers(result: RunResult, rounds: list[list[SentHop]], flat: bool) -> None:
-    """Mark in these rounds what older releases left unsaid of a centre's messages."""
+    """Add to these rounds, in place, what older releases left unsaid of a centre's messages.
+
+    That is which hops go to the centre and which come from it, and which bytes are users' symbols.
+    `flat` says that every station sent straight to the centre, over shared cables.
+    """
     contract = stored_contract(result.data)
     if contract.pattern != "centre":
         return
     for hops in rounds:
-        if flat and result.version == "0.2.0":  # it did not tell the gather from the scatter
-            first_step = min((hop.step for hop in hops), default=0)
-            hops[:] = [
-                hop._replace(chained=GATHERED if hop.step == first_step else SCATTERED)
-                for hop in hops
-            ]
+        if flat and result.version == "0.2.0":
+            _tell_gather_from_scatter(hops)
         for hop in hops:
             if hop.chained == GATHERED and contract.target:  # RZF at a centre gathers symbols
                 hop.messages[:, SYMBOLS_BY_SAMPLE] = hop.messages[:, DATA_BY_SAMPLE]
 
 
+def _tell_gather_from_scatter(hops: list[SentHop]) -> None:
+    """Mark a round's first step as going to the centre, and the others as coming from it."""
+    first_step = min((hop.step for hop in hops), default=0)
+    for index, hop in enumerate(hops):
+        chained = GATHERED if hop.step == first_step else SCATTERED
+        hops[index] = hop._replace(chained=chained)
+
+
+def _first_hand_over(summary: BlockSummary | None) -> tuple[int, str] | None:
+    """Return the round and the cause of the first change of method in a block, if it had any."""
+    if summary is None or not summary.get("hand_overs"):
+        return None
+    first = summary["hand_overs"][0]
+    return first["round"], first["cause"]
+
+
 def _csi_use(number: int, shared_in: int, csi_of: list[int], time: TimeSettings) -> CsiUse:
-    """`csi_of` has, for every block, the one in which its CSI was shared."""
-    if len(csi_of) == 1 and time.stands_for_longer:
+    """Return how old a block's CSI was, and for how many blocks its CSI and statistics served.
+
+    `csi_of` has, for every block, the number of the block in which its CSI was shared. This
+    block's entry is `shared_in`.
+    """
+    block_count = len(csi_of)
+    if block_count == 1 and time.stands_for_longer:
         return CsiUse()
-    end = len(csi_of)
-    new_statistics = number % time.tau == 0 if time.tau else number == 0
-    blocks_for_statistics: int | None = 0
-    if new_statistics:
-        blocks_for_statistics = min(time.tau, end - number) if time.tau and time.tau < end else None
-    if time.static:
-        shared_in = number - number % time.tau if time.tau else 0
-        serves = min(time.tau or end, end - number)
+
+    blocks_left = block_count - number
+    if not time.static:
+        blocks_for_csi = bisect_right(csi_of, number) - csi_of.index(shared_in)
+    elif time.tau:  # a channel that stands still is shared again only with new statistics
+        shared_in = number - number % time.tau
+        blocks_for_csi = min(time.tau, blocks_left)
     else:
-        serves = bisect_right(csi_of, number) - csi_of.index(shared_in)
-    held = number - shared_in
-    return CsiUse(held, 0, 0 if held else serves, blocks_for_statistics)
+        shared_in = 0
+        blocks_for_csi = min(block_count, blocks_left)
+    blocks_held = number - shared_in
+    if blocks_held:
+        blocks_for_csi = 0  # this block shared none
+    return CsiUse(
+        blocks_held=blocks_held,
+        local_blocks_held=0,
+        blocks_for_csi=blocks_for_csi,
+        blocks_for_statistics=_blocks_for_statistics(number, block_count, time.tau),
+    )
+
+
+def _blocks_for_statistics(number: int, block_count: int, tau: int | None) -> int | None:
+    """Return for how many blocks a block's new statistics served, if they change every `tau`.
+
+    It is 0 if the block had no new ones, and None if they outlasted the run.
+    """
+    if not tau:
+        return None if number == 0 else 0
+    if number % tau:
+        return 0
+    if tau >= block_count:
+        return None
+    return min(tau, block_count - number)
 
 
 def _roots(result: RunResult) -> Array:
-    """Release 0.2.0 did not keep them, and any station of a connected part will do."""
+    """Return the root of each station's connected part of the network, as [stations]."""
     if "trace_roots" in result.arrays:
         return result.arrays["trace_roots"]
-    senders, receivers = result.arrays["trace_messages"][:, :2].T
-    count = result.scenario["stations"]
-    talking = sparse.csr_array((np.ones(len(senders)), (senders, receivers)), (count, count))
-    part = csgraph.connected_components(talking, directed=False)[1]
-    return np.asarray(np.unique(part, return_index=True)[1][part])
+    # Release 0.2.0 did not keep them. Any station of a part will do, so take its first.
+    messages = result.arrays["trace_messages"]
+    ends = messages[:, SENDER], messages[:, RECEIVER]
+    stations = result.scenario["stations"]
+    sends_to = sparse.csr_array((np.ones(len(messages)), ends), (stations, stations))
+    _, part_of_station = csgraph.connected_components(sends_to, directed=False)
+    _, first_of_part = np.unique(part_of_station, return_index=True)
+    return np.asarray(first_of_part[part_of_station])

@@ -1,4 +1,10 @@
-"""The groups' records, added up into the network's rounds."""
+"""The measured bytes and seconds of each round, added up over the whole network.
+
+A daemon reports once for each group, which is a set of connected stations that it hosts. A report
+has a row of figures for each round, and `RoundLog` turns those into the `rounds` of a result.
+"""
+
+from itertools import chain
 
 import numpy as np
 
@@ -15,96 +21,162 @@ from orchestrator.results.schema import Counts, Round, Sent, Totals
 from orchestrator.results.spilling_list import SpillingList
 from orchestrator.results.totals import sum_totals
 
-BY_CLASS = len(TRAFFIC_CLASSES) * len(COUNT_COLUMNS)
-_HOPS, _MODELLED = ROUND_COLUMNS.index("hops"), ROUND_COLUMNS.index("modelled_seconds")
+# `METERED_COLUMNS` begin with so many counts, class by class. The counts of faults follow.
+CLASS_COLUMN_COUNT = len(TRAFFIC_CLASSES) * len(COUNT_COLUMNS)
+
+# Among `ROUND_COLUMNS`:
+_METERED = slice(len(METERED_COLUMNS))
+_HOPS = ROUND_COLUMNS.index("hops")
+_MODELLED = ROUND_COLUMNS.index("modelled_seconds")
 _TIMES = [ROUND_COLUMNS.index(name) for name in TIME_COLUMNS]
+# Among `TIME_COLUMNS`:
+_WAIT = TIME_COLUMNS.index("wait_seconds")
+_WORK = slice(_WAIT)  # computing and encoding
 
 
 def named_counts(metered: Array, on_sockets: bool) -> list[Sent]:
-    """Rows of a meter's columns, by name."""
+    """Return each row of `metered` [rows, `METERED_COLUMNS`] with the names that a result uses.
 
-    def named(values: list[int]) -> Counts:
-        count, payload, size, wire = *values[:3], values[3] if on_sockets else None
-        return Counts(messages=count, payload_bytes=payload, message_bytes=size, wire_bytes=wire)
+    Unless the messages went `on_sockets`, their bytes on the wire are None.
+    """
+
+    def named(counts: list[int]) -> Counts:
+        messages, payload_bytes, message_bytes, wire_bytes = counts
+        return Counts(
+            messages=messages,
+            payload_bytes=payload_bytes,
+            message_bytes=message_bytes,
+            wire_bytes=wire_bytes if on_sockets else None,
+        )
 
     metered = metered.astype(int)
-    table = metered[:, :BY_CLASS].reshape(len(metered), len(TRAFFIC_CLASSES), len(COUNT_COLUMNS))
-    columns = table.sum(1).tolist(), table.tolist(), metered[:, BY_CLASS:].tolist()
-    return [
-        {
-            **named(total),
-            "by_class": dict(zip(TRAFFIC_CLASSES, map(named, by_class), strict=True)),
-            "resent_bytes": resent,
-            "modelled_resent_bytes": modelled_resent,
-            "late_messages": late,
-        }
-        for total, by_class, (resent, modelled_resent, late) in zip(*columns, strict=True)
-    ]
+    shape = len(metered), len(TRAFFIC_CLASSES), len(COUNT_COLUMNS)
+    class_counts = metered[:, :CLASS_COLUMN_COUNT].reshape(shape)
+    total_counts = class_counts.sum(1)
+    fault_counts = metered[:, CLASS_COLUMN_COUNT:]
+
+    rows: list[Sent] = []
+    for total, by_class, faults in zip(
+        total_counts.tolist(), class_counts.tolist(), fault_counts.tolist(), strict=True
+    ):
+        resent_bytes, modelled_resent_bytes, late_messages = faults
+        rows.append(
+            {
+                **named(total),
+                "by_class": dict(zip(TRAFFIC_CLASSES, map(named, by_class), strict=True)),
+                "resent_bytes": resent_bytes,
+                "modelled_resent_bytes": modelled_resent_bytes,
+                "late_messages": late_messages,
+            }
+        )
+    return rows
 
 
 def last_complete_round(reports: list[Report]) -> int:
-    """The last round that every group has finished, or has no part in any more."""
-    last = [r.first + len(r.figures) - 1 for r in reports if not r.outcome]
-    last += [r.started for r in reports if r.outcome == "diverged"]
-    return min(last, default=max(r.started for r in reports))
+    """Return the last round that every group has either finished or no more part in."""
+    limits = []
+    for report in reports:
+        if not report.outcome:  # it is still iterating
+            limits.append(report.first + len(report.figures) - 1)
+        elif report.outcome == "diverged":
+            limits.append(report.started)
+    return min(limits, default=max(report.started for report in reports))
 
 
 class RoundLog:
-    """Groups are not in step, so the network's time is that of whichever has spent the most."""
+    """The rounds of all of a run's blocks, with their totals.
+
+    Groups are not in step, so a round has no time of its own. The network's clock is that of the
+    group that has spent the most so far, and a round's time is how far it moves that clock.
+    """
 
     def __init__(self, stations: int) -> None:
-        self.on_sockets = False
+        self.on_sockets = False  # the run sets this once it knows its daemons
         self.rounds = SpillingList[Round](at_once=2000)
         self.totals: Totals = sum_totals([])
-        self.station_times_s = np.zeros((stations, len(TIME_COLUMNS)))  # over the whole run
-        self.busy_s = 0.0  # computing and coding, at the busiest group of each round
-        self._clocks: Array | float = 0.0  # for each group: measured and modelled
+        # [stations, `TIME_COLUMNS`] over the whole run.
+        self.station_times_s = np.zeros((stations, len(TIME_COLUMNS)))
+        self.busy_s = 0.0  # computing and encoding, at the busiest group of each round
+        self._clocks_s: Array | float = 0.0  # [groups, 2] measured and modelled
 
     def new_rounds(self, reports: list[Report], count: int, block: int) -> list[Round]:
-        """The first `count` rounds in the reports, not yet scored."""
-        figures = np.zeros((count + 1, len(reports), len(ROUND_COLUMNS)))  # the first stays zero
+        """Return the first `count` rounds in the reports, and move the clocks on by them.
+
+        The rounds have no error and no throughput yet. Pass them to `add` when they are complete.
+        """
+        # Row 0 stays zero. It stands for the moment before the first of these rounds.
+        figures = np.zeros((count + 1, len(reports), len(ROUND_COLUMNS)))
         for group, report in enumerate(reports):
-            own = report.figures[:count]
-            figures[1 : 1 + len(own), group] = own
-        times, sizes = figures[..., _TIMES], np.array([len(r.stations) for r in reports])
-        spent = np.stack([times.sum(2), figures[..., _MODELLED]], 2)
-        clocks = self._clocks + np.cumsum(spent, 0)
-        self._clocks = clocks[-1]
-        # A station has an equal share of its group's work, and waits for the rest of the time.
-        self.busy_s += float(times[..., :2].sum(2).max(1).sum())
-        times[..., :2] /= np.maximum(sizes, 1)[:, None]  # a centre's daemon has none
-        times[..., 2] = spent[..., 0] - times[..., :2].sum(2)
-        stations = [station for report in reports for station in report.stations]
-        self.station_times_s[stations] += np.repeat(times.sum(0), sizes, 0)
-        columns = (
-            figures[1:, :, _HOPS].max(1).astype(int).tolist(),
-            named_counts(figures[1:, :, : len(METERED_COLUMNS)].sum(1), self.on_sockets),
-            np.diff(clocks.max(1), axis=0).tolist(),
-            (sizes @ times[1:] / sizes.sum()).tolist(),
-        )
-        return [
-            {
-                "round": number,
-                "block": block,
-                "error": None,
-                "throughput": None,
-                "hops": hops,
-                **sent,  # type: ignore[typeddict-item]  # mypy asks for the optional keys here
-                "seconds": seconds,
-                "modelled_seconds": modelled,
-                "compute_seconds": compute,
-                "encode_seconds": encode,
-                "wait_seconds": wait,
-            }
-            for number, (hops, sent, (seconds, modelled), (compute, encode, wait)) in enumerate(
-                zip(*columns, strict=True), len(self.rounds) + 1
+            reported = report.figures[:count]
+            figures[1 : 1 + len(reported), group] = reported
+
+        group_times_s = figures[..., _TIMES]
+        measured_s = group_times_s.sum(2)
+        clock_times_s = self._advance_clocks(measured_s, figures[..., _MODELLED]).tolist()
+        mean_times_s = self._share_among_stations(reports, group_times_s, measured_s).tolist()
+        hops = figures[1:, :, _HOPS].max(1).astype(int).tolist()
+        counts = named_counts(figures[1:, :, _METERED].sum(1), self.on_sockets)
+
+        first_number = len(self.rounds) + 1
+        rounds: list[Round] = []
+        for index in range(count):
+            seconds, modelled_seconds = clock_times_s[index]
+            compute_seconds, encode_seconds, wait_seconds = mean_times_s[index]
+            rounds.append(
+                {
+                    "round": first_number + index,
+                    "block": block,
+                    "error": None,
+                    "throughput": None,
+                    "hops": hops[index],
+                    # mypy asks for the optional keys here.
+                    **counts[index],  # type: ignore[typeddict-item]
+                    "seconds": seconds,
+                    "modelled_seconds": modelled_seconds,
+                    "compute_seconds": compute_seconds,
+                    "encode_seconds": encode_seconds,
+                    "wait_seconds": wait_seconds,
+                }
             )
-        ]
+        return rounds
 
     def add(self, rounds: list[Round]) -> None:
-        self.totals = sum_totals([self.totals, *rounds] if self.rounds else rounds)
+        """Append rounds from `new_rounds` to the log, and add them to its totals."""
+        if self.rounds:
+            self.totals = sum_totals([self.totals, *rounds])
+        else:
+            self.totals = sum_totals(rounds)
         self.rounds.extend(rounds)
 
     def start_together(self) -> None:
-        """All stations are idle, and their next rounds start at one moment."""
-        self._clocks = 0.0
+        """Reset the clocks, because all stations are idle and will start again at one moment."""
+        self._clocks_s = 0.0
+
+    def _advance_clocks(self, measured_s: Array, modelled_s: Array) -> Array:
+        """Add the groups' times [1 + rounds, groups] to their clocks.
+
+        Return how far each round moved the network's measured and modelled clock, as [rounds, 2].
+        """
+        spent_s = np.stack([measured_s, modelled_s], 2)
+        clocks_s = self._clocks_s + np.cumsum(spent_s, 0)
+        self._clocks_s = clocks_s[-1]
+        return np.asarray(np.diff(clocks_s.max(1), axis=0))
+
+    def _share_among_stations(
+        self, reports: list[Report], times_s: Array, measured_s: Array
+    ) -> Array:
+        """Book the groups' times to their stations, and return the mean station's in each round.
+
+        A station has an equal share of its group's work, and waits for the rest of the time.
+        `times_s` is [1 + rounds, groups, `TIME_COLUMNS`], and is overwritten. `measured_s` is its
+        sum over the columns. The answer is [rounds, `TIME_COLUMNS`].
+        """
+        self.busy_s += float(times_s[..., _WORK].sum(2).max(1).sum())
+
+        group_sizes = np.array([len(report.stations) for report in reports])
+        times_s[..., _WORK] /= np.maximum(group_sizes, 1)[:, None]  # a centre's daemon has none
+        times_s[..., _WAIT] = measured_s - times_s[..., _WORK].sum(2)
+
+        stations = list(chain.from_iterable(report.stations for report in reports))
+        self.station_times_s[stations] += np.repeat(times_s.sum(0), group_sizes, 0)
+        return np.asarray(group_sizes @ times_s[1:] / group_sizes.sum())

@@ -1,6 +1,7 @@
-"""The steps by which a run comes from one block's inputs to the next's.
+"""The steps by which a run comes from one block's inputs to the next block's.
 
-With the run's options, they are all that is needed to make every block's inputs again.
+A result stores no channels. With the run's options, these steps are all that is needed to make
+every block's inputs again. `storage` packs their fields by position, so keep the fields' order.
 """
 
 from typing import NamedTuple
@@ -16,13 +17,13 @@ class Advance(NamedTuple):
 
 
 class Give(NamedTuple):
-    """The user gives symbols, CSI or CCoI."""
+    """The user gives an open run new symbols, new CSI or new channel statistics (CCoI)."""
 
-    kind: Traffic
+    kind: Traffic  # "data", "channel" or "statistics"
     arrays: list[Array]
-    join: bool  # a block that has had no round takes them itself
-    had_rounds: bool
-    shared_csi: bool
+    join: bool  # if the present block has had no round, it takes them, and no new block begins
+    had_rounds: bool  # the present block has had a round
+    shared_csi: bool  # the stations hold CSI that they have sent each other
 
 
 class Lose(NamedTuple):

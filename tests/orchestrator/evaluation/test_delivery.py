@@ -156,7 +156,9 @@ def test_no_cable_is_overfull_and_no_user_could_get_more(seed):
     )
     rates = np.repeat(rng.uniform(5, 60, count + 1), 2)
     serving = [rng.permutation(count)[: rng.integers(1, 4)].tolist() for _ in range(users)]
-    layout = ClusterLayout(Contract(output="weights"), serving, np.zeros(count), flat=False)
+    layout = ClusterLayout(
+        Contract(output="weights"), serving, np.zeros(count), direct_to_centre=False
+    )
     demand = demand_of(layout, graph, reach=None, gathers_symbols=False)
     messages, radio = rates * rng.random(len(rates)), rng.uniform(0, 20, users)
     got = DataDelivery(Cabling(graph, 0 * rates, rates), demand, None).delivered(messages, radio)
