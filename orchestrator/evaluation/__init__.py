@@ -1,8 +1,39 @@
-"""From a record to every figure, in one direction. The stations see none of this.
+"""The evaluation: from the record of a run to each of its figures. The stations see none of it.
 
-    messages -> times -> the CSI's age -> SINRs -> rates --+--> delivery
+    messages -> times -> the CSI's age -> SINRs -> rates --+--> delivered rates
              -> loads -------------------------------------+
 
-A run, `retime`, a deadline and a frontier's point all go through `block.BlockEvaluation`. `score`
-has no messages, and so enters at `downlink.Downlink`.
+A run, `retime`, a deadline and a frontier's point all go through `block.BlockEvaluation`, so they
+cannot disagree. `score` has no messages, and enters at `downlink.Downlink`.
+
+Start with these:
+    block             one block, as it stands after any of its rounds
+    run               the blocks' figures, put together into a result
+
+Times:
+    times             when the stations could transmit
+    clocks            the time of a run's own messages, or of a whole carrier's
+    replay            plays recorded messages over cables, packet by packet
+    replay_crossings  prepares the messages for that
+    replay_levels     a faster way to play one common case
+    delay_trial       finds the delay before a run, for schemes that are designed for it
+
+Loads:
+    carrier_scale     from the bytes of a small run to those of a whole carrier
+    load_account      from bytes to Mbit/s
+    delivery          fits the users' data into what the messages leave of each cable
+    loads             the loads of a block and of a run, as a result shows them
+
+Rates:
+    block_rates       finds the precoder of any round, and has it rated
+    rerun             runs the stations' code again, for what the record lacks
+    probing           finds the map from symbols to x, which in symbol mode no station holds
+    response          what a precoder brings to each user's antennas
+    downlink          turns that into SINRs and rates
+    exact_rzf         the same for exact RZF, which is the reference
+    accuracy          the error and the throughput of an x, against exact RZF
+
+Advice:
+    remarks           notes and warnings that go with the figures
+    frozen_clusters   a warning for clusters that did not follow their users
 """

@@ -1,4 +1,9 @@
-"""A block's time on the cables: for a run's own messages, or for those of the whole carrier."""
+"""A block's time on the cables: for a run's own messages, or for those of a whole carrier.
+
+A clock is given the block's rounds one by one, and replays their messages (see `replay`). It also
+counts the bytes on each direction of each cable, in the `COLUMNS` that `carrier_scale` explains.
+Where only those counts are wanted, a `MeshCounter` finds them without a replay.
+"""
 
 import copy
 from collections import Counter
@@ -8,126 +13,139 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from orchestrator.evaluation.carrier_scale import AS_SENT, COLUMNS, CarrierScale
-from orchestrator.evaluation.replay import Replay
+from orchestrator.evaluation.replay import MEGABITS_PER_BYTE, Replay
 from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.messages import RECEIVER, SENDER, STATISTICS, SentHop
 
 
 class Clock:
-    """The time of the messages as they were sent."""
+    """The time of a block's messages, with the sizes that they had in the run."""
 
     def __init__(
         self, cabling: Cabling, multicast: bool, centre: int | None, scale: CarrierScale
     ) -> None:
-        self.scale = scale
-        self.replay = Replay(cabling, multicast, centre, AS_SENT)
-        self.set_up_s = 0.0  # of an exchange of statistics that came first
+        """`centre` is the switch at which a centre sits, if it does."""
+        self._scale = scale
+        self._replay = Replay(cabling, multicast, centre, AS_SENT)
+        self.statistics_s = 0.0  # when an exchange of statistics ended, if the block began with one
 
     @property
     def seconds(self) -> float:
         """Return when the last message so far has arrived."""
-        return self.replay.seconds
+        return self._replay.seconds
 
     @property
     def carried(self) -> Array:
-        """Return the counts [directions, columns] of the messages so far."""
-        return self.replay.carried
+        """Return the byte counts [directions, columns] of the messages so far."""
+        return self._replay.carried
 
     @property
     def pipeline_s(self) -> float:
         """Return by how much a carrier's last precoder follows its first, on the slowest cable."""
-        megabits = 8e-6 * (self.carried @ self.scale.all_precoders)
-        slowest_s = (megabits / self.replay.cabling.rate_mbps).max(initial=0)
-        return (1 - 1 / self.scale.precoders) * float(slowest_s)
+        megabits = MEGABITS_PER_BYTE * (self.carried @ self._scale.all_precoders)
+        slowest_s = (megabits / self._replay.cabling.rate_mbps).max(initial=0)
+        return (1 - 1 / self._scale.precoders) * float(slowest_s)
 
     def play(self, hops: list[SentHop], cabling: Cabling) -> None:
-        """Play a round, on cables that may have changed."""
-        self.replay.change(cabling)
-        first_step = min((hop.step for hop in hops if hop.per_block), default=np.inf)
-        statistics = [hop for hop in hops if hop.step < first_step]
-        if statistics:
-            self._play_statistics(statistics)
-        rest = [hop for hop in hops if hop.step >= first_step]
-        self.replay.play([hop for hop in rest if not hop.agreeing])
-        self.replay.play([hop for hop in rest if hop.agreeing])
+        """Play a round's messages, on cables whose delays and rates may have changed.
+
+        Leading steps with only statistics are timed apart, since no CSI ages during them. So is an
+        agreement on power, which then takes as long as it does when a fork plays it later.
+        """
+        self._replay.use_cabling(cabling)
+        first_per_block_step = min((hop.step for hop in hops if hop.per_block), default=np.inf)
+        statistics_hops = [hop for hop in hops if hop.step < first_per_block_step]
+        if statistics_hops:
+            self._play_statistics(statistics_hops)
+        later_hops = [hop for hop in hops if hop.step >= first_per_block_step]
+        self._replay.play([hop for hop in later_hops if not hop.agreeing])
+        self._replay.play([hop for hop in later_hops if hop.agreeing])
 
     def fork(self) -> Self:
         """Return a copy on which more can be played, while this clock stays as it is."""
         other = copy.copy(self)
-        other.replay = self.replay.fork()
+        other._replay = self._replay.fork()
         return other
 
     def _play_statistics(self, hops: list[SentHop]) -> None:
-        self.replay.play(hops)
-        self.set_up_s = self.replay.seconds
+        self._replay.play(hops)
+        self.statistics_s = self._replay.seconds
 
 
 class CarrierClock(Clock):
-    """The time of a whole carrier's messages.
+    """The time of the messages that a whole carrier would need.
 
-    Precoders are independent, so they follow one another through the cables. The first takes as
-    long as a replay of its messages alone.
+    Statistics are exchanged once for all of its precoders. The precoders are independent, so they
+    follow one another through the cables, as in a pipeline. The first takes as long as a replay of
+    its messages alone, and the last ends `pipeline_s` later.
     """
 
     def __init__(
         self, cabling: Cabling, multicast: bool, centre: int | None, scale: CarrierScale
     ) -> None:
         super().__init__(cabling, multicast, centre, scale)
-        self._statistics = self.replay
-        self.replay = Replay(cabling, multicast, centre, scale.one_precoder)
+        self._statistics_replay = self._replay  # statistics keep the sizes that they were sent with
+        self._replay = Replay(cabling, multicast, centre, scale.one_precoder)
 
     @property
     def seconds(self) -> float:
-        return self.set_up_s + self.replay.seconds + self.pipeline_s
+        """Return when the last precoder's last message so far has arrived."""
+        return self.statistics_s + self._replay.seconds + self.pipeline_s
 
     @property
     def carried(self) -> Array:
-        return np.asarray(self._statistics.carried + self.replay.carried)
+        """Return the byte counts [directions, columns] of the run's own messages so far."""
+        return np.asarray(self._statistics_replay.carried + self._replay.carried)
 
     def _play_statistics(self, hops: list[SentHop]) -> None:
-        self._statistics.change(self.replay.cabling)
-        self._statistics.play(hops)
-        self.set_up_s = self._statistics.seconds
+        self._statistics_replay.use_cabling(self._replay.cabling)
+        self._statistics_replay.play(hops)
+        self.statistics_s = self._statistics_replay.seconds
 
 
 class MeshCounter:
-    """The counts of a mesh whose times nobody asks for. They are added up only when read."""
+    """The byte counts on a mesh whose messages need no replay.
 
-    MOST_WAITING = 1 << 20  # messages
+    Most rounds repeat the same tables of messages. So `add` only counts how often each table was
+    sent, and the bytes are added up when they are read.
+    """
+
+    MAX_PENDING_MESSAGES = 1 << 20  # beyond, they are added up at once, to free their tables
 
     def __init__(self, graph: CableGraph) -> None:
         self._graph = graph
-        self._sum = np.zeros((len(graph.directions), len(COLUMNS)))
-        self._tables: dict[int, Array] = {}  # those not yet in the sum, by their identity
+        self._summed = np.zeros((len(graph.directions), len(COLUMNS)))
+        # The tables that are not yet in the sum, and how often each was sent, by their `id`.
+        self._pending_tables: dict[int, Array] = {}
         self._repeats: Counter[int] = Counter()
-        self._waiting = 0
+        self._pending_messages = 0
 
     def add(self, hops: list[SentHop]) -> None:
-        """Count a round."""
+        """Count a round's messages."""
         for hop in hops:
             key = id(hop.messages)
-            if key not in self._tables:
-                self._tables[key] = hop.messages
-                self._waiting += len(hop.messages)
+            if key not in self._pending_tables:
+                self._pending_tables[key] = hop.messages
+                self._pending_messages += len(hop.messages)
             self._repeats[key] += 1
-        if self._waiting > self.MOST_WAITING:
-            self._sum = self.carried
-            self._tables = {}
+        if self._pending_messages > self.MAX_PENDING_MESSAGES:
+            self._summed = self.carried
+            self._pending_tables = {}
             self._repeats = Counter()
-            self._waiting = 0
+            self._pending_messages = 0
 
     @property
     def carried(self) -> Array:
-        """Return the counts [directions, columns] of the messages so far."""
-        total = self._sum.copy()
-        tables = dict(self._tables)
+        """Return the byte counts [directions, columns] of the messages so far."""
+        total = self._summed.copy()
+        tables = dict(self._pending_tables)  # the run may add rounds from another thread meanwhile
         if not tables:
             return total
         messages = np.concatenate(list(tables.values()))
-        lengths = [len(table) for table in tables.values()]
-        repeats = np.repeat([self._repeats[key] for key in tables], lengths)
-        directions = self._graph.routes(messages[:, SENDER], messages[:, RECEIVER])[0]
-        for i, column in enumerate(messages.T[STATISTICS:]):
-            total[:, i] += np.bincount(directions, column * repeats, len(total))
+        table_lengths = [len(table) for table in tables.values()]
+        repeats = np.repeat([self._repeats[key] for key in tables], table_lengths)
+        directions, _ = self._graph.routes(messages[:, SENDER], messages[:, RECEIVER])
+        for column, counts in enumerate(messages.T[STATISTICS:]):
+            total[:, column] += np.bincount(directions, counts * repeats, len(total))
         return total

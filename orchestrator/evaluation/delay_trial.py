@@ -1,4 +1,9 @@
-"""A trial of the first block, from which stations learn the delay that they should expect."""
+"""A trial of the first block, from which stations learn the delay that they should expect.
+
+Some schemes predict the channel, or are designed for the age of their CSI. Their stations must
+know the delay before the run begins. So the scheme is first run in this process, its messages are
+timed on the cables, and its output is thrown away.
+"""
 
 from dataclasses import replace
 
@@ -18,24 +23,31 @@ from orchestrator.world.scenario import Scenario
 def find_expectation(
     plan: Plan, scenario: Scenario, cabling: Cabling, timing: CsiTiming, settings: Settings
 ) -> CsiExpectation:
-    """Return what the stations should expect. A trial is run only if that hangs on the delay."""
+    """Return what the stations should expect of their CSI's age.
+
+    A trial is run only if that depends on the scheme's messages.
+    """
     length = timing.trial_length(cabling.takes_time)
     if length is None:
         return timing.expect(CsiExchange(), scenario)
 
-    plan = replace(plan, expectation=timing.before_trial())
-    setup = BlockSetup(0, plan, timing.measure(scenario, plan.expectation, measured_s=0.0))
-    record = BlockRecord.begun(setup, ClusterLayout.of(plan), cabling)
-    times = BlockTimes(record, settings, CsiExchange(), timed=True)
+    trial_plan = replace(plan, expectation=timing.before_trial())
+    trial_scenario = timing.measure(scenario, trial_plan.expectation, measured_s=0.0)
+    setup = BlockSetup(0, trial_plan, trial_scenario)
+    record = BlockRecord.begun(setup, ClusterLayout.of(trial_plan), cabling)
+    times = BlockTimes(record, settings, CsiExchange(), always_replay=True)
     for hops in _trial_rounds(setup, length):
         times.play(RoundRecord.counted(hops, cabling))
     return timing.expect(times.stop().exchange, scenario)
 
 
 def _trial_rounds(setup: BlockSetup, length: TrialLength) -> list[list[SentHop]]:
+    """Run a whole block or only its first round, and return each round's messages."""
     try:
         rerun = Rerun(setup.plan, setup.scenario)
-        return list(rerun.whole_block()) if length == "block" else [rerun.first_round_messages()]
+        if length == "block":
+            return list(rerun.whole_block_messages())
+        return [rerun.first_round_messages()]
     except RzfError:
         raise
     except Exception as error:  # a plug-in may raise anything

@@ -116,7 +116,7 @@ class Rerun:
             hops += _recorded(group, port, group.agree_on_power())
         return hops
 
-    def whole_block(self) -> Iterator[list[SentHop]]:
+    def whole_block_messages(self) -> Iterator[list[SentHop]]:
         """Yield each round's messages, until the stations stop by their own rule."""
         for group, port in self.parts:
             group.stopping_rule.tol = self.plan.method.tol

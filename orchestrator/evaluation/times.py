@@ -2,9 +2,13 @@
 
     delay = the rounds' times + any agreement on power to come - a first exchange of statistics
 
-A round's time comes from a replay of its messages over the cables. On a mesh the stations have
-emulated those cables themselves, with any loss and jitter, so there their own clocks are used.
-For a whole carrier, what loss and jitter added to those clocks is added to the replay.
+After their last round, stations exchange a few more messages to agree on their transmit power. So
+stopping after an earlier round would also have cost such an agreement. Statistics do not count,
+since they can be exchanged before the CSI is measured.
+
+A round's time comes from a replay of its messages over the cables. On a mesh, the stations have
+emulated those cables themselves, with any loss and jitter, so there their own clocks are used. For
+a whole carrier the replay is used on a mesh too, plus what loss and jitter added to those clocks.
 """
 
 from collections.abc import Callable
@@ -19,69 +23,86 @@ from orchestrator.planning.csi_timing import CsiExchange
 from orchestrator.record.blocks import BlockRecord, RoundRecord
 from orchestrator.record.messages import SENDER, SentHop
 
-# From a round's number and the next step, the messages by which the stations would agree on power.
-Agreement = Callable[[int, int], list[SentHop]]
+# Given a round's number and the step that follows it, this returns the messages by which the
+# stations would agree on power.
+FindAgreement = Callable[[int, int], list[SentHop]]
 
 
 class StoppingPoint(NamedTuple):
-    """A block, had its stations stopped after some round and agreed on their power."""
+    """A block as it would be, had its stations stopped after some round and agreed on power."""
 
-    ready_s: float  # since the block began, with any exchange of statistics
-    exchange: CsiExchange
-    message_bytes: int
+    ready_s: float  # when they could transmit, since the block began and with any statistics
+    exchange: CsiExchange  # the delay by which the CSI has aged, and what kind of messages went
+    message_bytes: int  # of all messages up to then
 
 
 class BlockTimes:
-    """The times of a block's rounds, which it is given one at a time."""
+    """The times and the byte counts of a block's rounds, which it is given one at a time.
+
+    Byte counts have a row for each direction of each cable, and the `carrier_scale.COLUMNS`.
+    """
 
     def __init__(
-        self, record: BlockRecord, settings: Settings, earlier: CsiExchange, timed: bool
+        self, record: BlockRecord, settings: Settings, earlier: CsiExchange, always_replay: bool
     ) -> None:
         """`earlier` is the exchange of the block before.
 
-        Unless `timed`, a mesh that its stations have emulated is counted and not replayed.
+        Unless `always_replay`, a mesh that its stations have emulated is counted and not replayed.
         """
         self._layout = record.layout
         self._whole_carrier = settings.time.whole_carrier
         cabling = record.cabling
         graph = cabling.graph
-        flat = record.layout.direct_to_centre and not graph.mesh
-        self.scale = CarrierScale.of(settings.carrier, record.batch, record.symbols, flat)
+        direct_to_centre = record.layout.direct_to_centre and not graph.mesh
+        self.scale = CarrierScale.of(
+            settings.carrier, record.batch, record.symbols, symbols_free=direct_to_centre
+        )
+        centre = graph.core if direct_to_centre else None
 
-        centre = graph.core if flat else None
-        arguments = cabling, settings.cables.multicast, centre, self.scale
-        self._clock = CarrierClock(*arguments) if self._whole_carrier else Clock(*arguments)
-        self._counter = None
-        if graph.mesh and not (timed or self._whole_carrier):
+        def new_clock(clock_type: type[Clock] = Clock) -> Clock:
+            return clock_type(cabling, settings.cables.multicast, centre, self.scale)
+
+        self._clock = new_clock(CarrierClock if self._whole_carrier else Clock)
+        self._counter = None  # if there is one, it gets the messages in place of the clock
+        if graph.mesh and not (always_replay or self._whole_carrier):
             self._counter = MeshCounter(graph)
-        # The emulated rounds, had there been no loss or jitter.
-        self._calm_clock = Clock(*arguments)
-        self._emulated_s = 0.0  # the same rounds on the stations' clocks
 
-        # Stations that measure again in every block must also agree on their power in each.
-        self._agreeing_clock = Clock(*arguments) if record.layout.contract.refreshes_csi else None
-        self._balances = power_rule_of(settings.method).agreement_varies()
+        # The emulated rounds: had there been no loss or jitter, and on the stations' own clocks.
+        self._lossless_clock = new_clock()
+        self._emulated_s = 0.0
+
+        # Stations that measure again in every block must also agree on their power in each. This
+        # clock serves only to count those messages apart.
+        self._power_clock = None
+        if record.layout.contract.refreshes_csi:
+            self._power_clock = new_clock()
+        self._balances_power = power_rule_of(settings.method).agreement_varies()
 
         self.round_seconds: list[float] = []
-        self._seconds = 0.0
+        self._elapsed_s = 0.0
         self._message_bytes = 0
+        self._agreed_roots: set[int] = set()  # of the connected parts that have agreed on power
+        self._latest_round: RoundRecord | None = None
+
         # A block that goes on with earlier CSI has waited for that CSI's exchange too.
         inherited = earlier if record.csi.blocks_held else CsiExchange()
         self._least_delay_s = inherited.delay_s
         self._shares_csi = inherited.shares_csi
         self._sends_messages = inherited.sends_messages
-        self._agreed: set[int] = set()  # the roots of the parts that have agreed on power
-        self._latest: RoundRecord | None = None
 
     @property
     def carried(self) -> Array:
-        """Return the counts [directions, columns] of the messages that were sent."""
-        return (self._counter or self._clock).carried
+        """Return the byte counts [directions, columns] of the messages that were sent."""
+        if self._counter:
+            return self._counter.carried
+        return self._clock.carried
 
     @property
     def carried_in_every_block(self) -> Array | None:
         """Return the part of `carried` that is sent again even where the shared CSI is held."""
-        return self._agreeing_clock.carried if self._agreeing_clock else None
+        if self._power_clock is None:
+            return None
+        return self._power_clock.carried
 
     @property
     def pipeline_s(self) -> float:
@@ -89,63 +110,73 @@ class BlockTimes:
         return self._clock.pipeline_s
 
     def play(self, sent: RoundRecord) -> None:
-        """Take the next round."""
-        self._latest = sent
+        """Count the next round's messages, and append its time to `round_seconds`."""
+        self._latest_round = sent
         self._message_bytes += sent.message_bytes
-        shares_csi = sent.channel_bytes > 0
-        self._shares_csi |= shares_csi
-        self._sends_messages |= shares_csi or sent.data_bytes > 0
-        self._agreed.update(self._root_of(hop) for hop in sent.hops if hop.agreeing)
+        if sent.channel_bytes > 0:
+            self._shares_csi = True
+        if sent.channel_bytes > 0 or sent.data_bytes > 0:
+            self._sends_messages = True
+        self._agreed_roots.update(self._root_of(hop) for hop in sent.hops if hop.agreeing)
 
-        if self._agreeing_clock:
-            self._agreeing_clock.play(list(filter(self._is_on_power, sent.hops)), sent.cabling)
+        if self._power_clock:
+            power_hops = [hop for hop in sent.hops if self._is_about_power(hop)]
+            self._power_clock.play(power_hops, sent.cabling)
         if self._counter:
             self._counter.add(sent.hops)
         else:
             self._clock.play(sent.hops, sent.cabling)
+
         if sent.emulated_s is not None and not self._whole_carrier:
-            seconds = sent.emulated_s
+            round_s = sent.emulated_s
         else:
-            seconds = self._clock.seconds + self._mishaps_s(sent) - self._seconds
-        self._seconds += seconds
-        self.round_seconds.append(seconds)
+            round_s = self._clock.seconds + self._loss_and_jitter_s(sent) - self._elapsed_s
+        self._elapsed_s += round_s
+        self.round_seconds.append(round_s)
 
     def stop(self) -> StoppingPoint:
-        """Return the block as it stands after the latest round."""
-        return self._stop(self._seconds, self._message_bytes)
+        """Return the block as it stands after the latest round, with no further message."""
+        return self._stopping_point(self._elapsed_s, self._message_bytes)
 
-    def stop_after_agreeing(self, agreement: Agreement) -> tuple[StoppingPoint, Array]:
-        """Return the block had its stations agreed on power now, and its counts then."""
-        latest = self._latest
+    def stop_after_agreeing(self, find_agreement: FindAgreement) -> tuple[StoppingPoint, Array]:
+        """Return the block had its stations agreed on power now, and its byte counts then."""
+        latest = self._latest_round
         assert latest and not self._counter
-        talking = {self._root_of(hop) for hop in latest.hops}
-        if talking <= self._agreed:
+        active_roots = {self._root_of(hop) for hop in latest.hops}
+        if active_roots <= self._agreed_roots:
             return self.stop(), self.carried
 
         next_step = max(hop.step for hop in latest.hops) + 1
-        hops = agreement(len(self.round_seconds), next_step)
-        hops = [hop for hop in hops if self._root_of(hop) not in self._agreed]
-        then = self._clock.fork()
-        then.play(hops, latest.cabling)
-        ready_s = self._seconds + (then.seconds - self._clock.seconds)
-        more_bytes = RoundRecord.counted(hops, latest.cabling).message_bytes
-        return self._stop(ready_s, self._message_bytes + more_bytes), then.carried
+        agreement = find_agreement(len(self.round_seconds), next_step)
+        hops = [hop for hop in agreement if self._root_of(hop) not in self._agreed_roots]
+        clock_after = self._clock.fork()
+        clock_after.play(hops, latest.cabling)
+        agreement_s = clock_after.seconds - self._clock.seconds
+        agreement_bytes = RoundRecord.counted(hops, latest.cabling).message_bytes
+        point = self._stopping_point(
+            self._elapsed_s + agreement_s, self._message_bytes + agreement_bytes
+        )
+        return point, clock_after.carried
 
-    def _stop(self, ready_s: float, message_bytes: int) -> StoppingPoint:
-        delay_s = max(ready_s - self._clock.set_up_s, self._least_delay_s)
+    def _stopping_point(self, ready_s: float, message_bytes: int) -> StoppingPoint:
+        delay_s = max(ready_s - self._clock.statistics_s, self._least_delay_s)
         exchange = CsiExchange(delay_s, self._shares_csi, self._sends_messages)
         return StoppingPoint(ready_s, exchange, message_bytes)
 
-    def _mishaps_s(self, sent: RoundRecord) -> float:
-        """Return what loss and jitter have added to the stations' clocks, with this round."""
+    def _loss_and_jitter_s(self, sent: RoundRecord) -> float:
+        """Take one more round, and return what loss and jitter have added to all rounds so far."""
         if sent.emulated_s is not None and sent.cabling.has_loss_or_jitter:
-            self._calm_clock.play(sent.hops, sent.cabling)
+            self._lossless_clock.play(sent.hops, sent.cabling)
             self._emulated_s += sent.emulated_s
-        return max(self._emulated_s - self._calm_clock.seconds, 0)
+        return max(self._emulated_s - self._lossless_clock.seconds, 0)
 
-    def _is_on_power(self, hop: SentHop) -> bool:
-        """Weights are balanced within their round, in sweeps along the tree."""
-        return hop.agreeing or (self._balances and bool(hop.chained))
+    def _is_about_power(self, hop: SentHop) -> bool:
+        """Return whether a hop serves the power rule, and not the scheme itself."""
+        if hop.agreeing:
+            return True
+        # The powers of weights are balanced within their round, in sweeps along the tree.
+        return self._balances_power and bool(hop.chained)
 
     def _root_of(self, hop: SentHop) -> int:
+        """Return the root of the connected part of the network in which a hop was sent."""
         return int(self._layout.roots[hop.messages[0, SENDER]])

@@ -133,7 +133,7 @@ def test_a_replay_equals_a_new_run(run, algorithm, topology):
 def test_a_large_schedule_is_timed_as_a_small_one(run, monkeypatch):
     result = run("cellular", routing="anchor", rounds=4)
     small = retime(result, topology="tree", backhaul="fronthaul")
-    monkeypatch.setattr("orchestrator.evaluation.replay.MANY", 0)
+    monkeypatch.setattr("orchestrator.evaluation.replay.MANY_CROSSINGS", 0)
     assert retime(result, topology="tree", backhaul="fronthaul").rounds == small.rounds
 
 
@@ -270,7 +270,7 @@ def replayed(topology, stations, messages):
     table = np.array([[a, b, -1 - b, 0, size, 0, 0, 0, 0, 0] for a, b, size in messages])
     player = replay.Replay(cabling, False, None, AS_SENT)
     player.play([SentHop(1, 0, False, table)])
-    return 1e3 * np.array(player.clocks[:stations])
+    return 1e3 * np.array(player.clocks_s[:stations])
 
 
 def test_a_long_message_flows_through_relays():
@@ -301,11 +301,14 @@ def test_queues_served_level_by_level_are_those_of_single_events(
 ):
     options = {"algorithm": "bp", "rounds": 4, "topology": topology, "multicast": multicast}
     times, calls = [], []
-    monkeypatch.setattr(
-        replay, "arrivals", lambda *own: calls.append(1) or replay_levels.arrivals(*own)
-    )
+
+    def counted_arrival_times(*arguments, **keywords):
+        calls.append(1)
+        return replay_levels.arrival_times(*arguments, **keywords)
+
+    monkeypatch.setattr(replay, "arrival_times", counted_arrival_times)
     for few in (10**9, 0):
-        monkeypatch.setattr(replay, "FEW", few)
+        monkeypatch.setattr(replay, "FEW_CROSSINGS", few)
         result = run("line", **options, backhaul="dsl")
         times.append([row["modelled_seconds"] for row in result.rounds])
     assert times[0] == pytest.approx(times[1], rel=1e-12)
