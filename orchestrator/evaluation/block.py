@@ -1,7 +1,13 @@
-"""The evaluation of one block, as it stands after any of its rounds.
+"""The evaluation of one coherence block, as it stands after any of its rounds.
 
-A run asks for the last round, a deadline for the last that is in time, and a frontier for each.
-The record may still be growing, so `catch_up` takes its new rounds, and nothing is found twice.
+`BlockEvaluation` reads the block's record, and answers one question for any round: had the
+stations stopped here, when could they transmit, what would the cables carry, and what rates would
+the users get? A run asks that of the last round, a deadline of the last that is in time, and a
+frontier of each.
+
+It joins three parts: `times` for the delay, `load_account` and `delivery` for the loads, and
+`block_rates` for the rates. The record may still be growing, so `catch_up` takes its new rounds,
+and nothing is found twice.
 """
 
 from collections.abc import Iterable, Iterator
@@ -23,71 +29,80 @@ from orchestrator.evaluation.loads import BlockLoad
 from orchestrator.evaluation.rerun import BlockRerun, RerunHistory
 from orchestrator.evaluation.times import BlockTimes, StoppingPoint
 from orchestrator.options.settings import Settings
+from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.csi_timing import CsiExchange, csi_timing
 from orchestrator.record.blocks import BlockRecord, ClusterLayout
 from orchestrator.record.messages import SentHop
 
-CHANNEL = TRAFFIC_CLASSES.index("channel")
-LONGEST_FIXED_AGREEMENT = 8  # steps
+CHANNEL_CLASS = TRAFFIC_CLASSES.index("channel")
+MAX_FIXED_AGREEMENT_STEPS = 8  # of an agreement on power that is the same for every precoder
+DEADLINE_SLACK_S = 1e-12  # so that rounding does not make a round late
 
 
 class CachedDelivery(NamedTuple):
-    """A `DataDelivery`, with what it was made for, so that the next block can use it again."""
+    """A `DataDelivery`, with what it was made for, so that later blocks can use it again."""
 
     layout: ClusterLayout
     gathers_symbols: bool
     delivery: DataDelivery
 
+    def is_for(self, layout: ClusterLayout, cabling: Cabling, gathers_symbols: bool) -> bool:
+        """Return whether it was made for these very clusters and cables."""
+        return (
+            self.layout is layout
+            and self.delivery.cabling is cabling
+            and self.gathers_symbols == gathers_symbols
+        )
+
 
 class EarlierBlocks(NamedTuple):
     """What a block's evaluation needs of the blocks before it."""
 
-    account: LoadAccount
-    exchange: CsiExchange
-    history: RerunHistory
-    routes: CachedDelivery | None = None
+    account: LoadAccount  # the bytes that they sent for later blocks too
+    exchange: CsiExchange  # of the last one, whose CSI this block may still use
+    history: RerunHistory  # their inputs, for a scheme that must be run again from its first block
+    cached_delivery: CachedDelivery | None = None
 
 
 class BlockEvaluation:
-    """The times, loads and rates of one block."""
+    """The times, loads and rates of one block. Rounds are numbered from 1.
+
+    Byte counts have a row for each direction of each cable, and the `carrier_scale.COLUMNS`.
+    """
 
     def __init__(self, record: BlockRecord, settings: Settings, earlier: EarlierBlocks) -> None:
         self.record = record
         self.settings = settings
         self.earlier = earlier
-        self.routes = earlier.routes
+        self.cached_delivery = earlier.cached_delivery
         contract = record.layout.contract
         time = settings.time
         self.timing = csi_timing(time, contract, settings.method.covariances)
         self.rates_every_round = self._rates_every_round()
 
         # An iteration may stop after any round, and its stations must then agree on their power.
-        could_stop = self.rates_every_round or bool(time.deadline_ms)
-        self._stops_early = contract.iterative and could_stop and record.setup is not None
-        ages = time.reports_age and record.cabling.takes_time
-        unemulated = any(sent.emulated_s is None for sent in record.rounds)
-        self.times = BlockTimes(
-            record, settings, earlier.exchange, could_stop or ages or unemulated
-        )
+        # Finding that agreement's messages takes the block's inputs.
+        may_stop_early = self.rates_every_round or bool(time.deadline_ms)
+        self._adds_agreements = may_stop_early and contract.iterative and record.setup is not None
+
+        csi_ages = time.reports_age and record.cabling.takes_time
+        lacks_emulated_times = any(sent.emulated_s is None for sent in record.rounds)
+        always_replay = may_stop_early or csi_ages or lacks_emulated_times
+        self.times = BlockTimes(record, settings, earlier.exchange, always_replay)
+
         self.stopping_points: list[StoppingPoint] = []  # after each round
         self.busiest_mbps: list[float] = []  # after each round, if every round is rated
-        self._stop_counts: dict[int, Array] = {}  # by round, if every round was asked for
-        self._agreements: dict[tuple[int, ...], list[SentHop]] = {}
+        self._counts_after: dict[int, Array] = {}  # by round, with `--rates rounds`
+        self._fixed_agreements: dict[tuple[int, ...], list[SentHop]] = {}
 
     def catch_up(self) -> None:
-        """Time the record's new rounds. Those with a precoder are rated before it is dropped."""
+        """Time the rounds that have been added to the record since the last call."""
         record = self.record
         first_new = len(self.stopping_points) + 1
         for number in range(first_new, len(record.rounds) + 1):
-            self.times.play(record.rounds[number - 1])
-            if self._stops_early:
-                stop, counts = self.times.stop_after_agreeing(self._agreement)
-            else:
-                stop, counts = self.times.stop(), None
-            self.stopping_points.append(stop)
-            if self.rates_every_round:
-                self._note_load(number, self.times.carried if counts is None else counts)
+            self._time_round(number)
         if self.rates_every_round and record.layout.contract.output == "rows" and record.setup:
+            # Precoders are large, so the run drops them soon. Rate them while they are there.
             self.rates_after(number for number in record.outputs if number >= first_new)
 
     def outputs_needed(self) -> set[int]:
@@ -97,31 +112,44 @@ class BlockEvaluation:
         if self.settings.time.deadline_ms:
             needed.add(self.last_round_in_time())
         if self.rates_every_round and record.layout.contract.output == "symbols":
-            needed.update(n for n, x in record.outputs.items() if probing.worth_keeping(n, x))
+            for number, x in record.outputs.items():
+                if probing.worth_keeping(number, x):
+                    needed.add(number)
         return needed
 
     def last_round_in_time(self) -> int:
-        """Return the last round after which the stations could transmit by the deadline, or 0."""
-        limit_s = (self.settings.time.deadline_ms or np.inf) / 1e3 + 1e-12
-        in_time = (n for n, stop in enumerate(self.stopping_points, 1) if stop.ready_s <= limit_s)
-        return max(in_time, default=0)
+        """Return the last round after which the stations could transmit by the deadline, or 0.
+
+        With no deadline, every round is in time.
+        """
+        deadline_ms = self.settings.time.deadline_ms or np.inf
+        limit_s = deadline_ms / 1e3 + DEADLINE_SLACK_S
+        last_in_time = 0
+        for number, point in enumerate(self.stopping_points, 1):
+            if point.ready_s <= limit_s:
+                last_in_time = number
+        return last_in_time
 
     @property
     def exchange(self) -> CsiExchange:
-        """Return what the block's messages so far did to its CSI."""
-        return self.stopping_points[-1].exchange if self.stopping_points else self.earlier.exchange
+        """Return the delay of the block's messages so far, and whether they shared CSI."""
+        if not self.stopping_points:
+            return self.earlier.exchange
+        return self.stopping_points[-1].exchange
 
-    def load(self) -> tuple[LoadAccount, BlockLoad]:
+    def account_and_load(self) -> tuple[LoadAccount, BlockLoad]:
         """Return the account after this block, and the load of the messages that it sent."""
-        return self._load_of(self.times.carried)
+        return self._account_and_load_of(self.times.carried)
 
     def load_after(self, number: int) -> BlockLoad:
         """Return the load had the block ended after this round. It needs `--rates rounds`."""
-        return self._load_of(self._stop_counts[number])[1]
+        _, load = self._account_and_load_of(self._counts_after[number])
+        return load
 
     def rates_after(self, rounds: Iterable[int]) -> dict[int, UserRates | None]:
         """Return the users' rates had the block ended after each of these rounds."""
-        return self.rates.after_rounds({n: self.stopping_points[n - 1].exchange for n in rounds})
+        exchanges = {number: self.stopping_points[number - 1].exchange for number in rounds}
+        return self.rates.after_rounds(exchanges)
 
     @cached_property
     def rates(self) -> BlockRates:
@@ -134,74 +162,100 @@ class BlockEvaluation:
         record = self.record
         assert record.setup
         history = self.earlier.history
-        return BlockRerun(history.script_for(record.setup, record.progress, record.rounds), history)
+        script = history.script_for(record.setup, record.progress, record.rounds)
+        return BlockRerun(script, history)
 
     def _rates_every_round(self) -> bool:
-        """On an ageing channel, a short run finds its best round without being asked."""
+        """Return whether every round gets a rate, and not only the last."""
         settings = self.settings
         time = settings.time
         if settings.rates != "last":
             return settings.rates == "rounds"
         if time.continuous and time.blocks > 1:
             return False
-        ages = time.moves and (self.record.cabling.takes_time or bool(time.fixed_age_s))
-        return ages and settings.method.trace and self.record.layout.contract.iterative
+        # On an ageing channel more rounds can be worse, so a short run finds its best unasked.
+        has_delay = self.record.cabling.takes_time or bool(time.fixed_age_s)
+        csi_ages = time.moves and has_delay
+        return csi_ages and settings.method.trace and self.record.layout.contract.iterative
 
-    def _note_load(self, number: int, counts: Array) -> None:
-        _, mbps_by_class = self._paid(counts)
-        self.busiest_mbps.append(float(mbps_by_class.sum(1).max(initial=0)))
-        if self.settings.rates == "rounds":
-            self._stop_counts[number] = counts
+    def _time_round(self, number: int) -> None:
+        """Play the next round's messages, and note what stopping after it would mean."""
+        self.times.play(self.record.rounds[number - 1])
+        counts = None
+        if self._adds_agreements:
+            point, counts = self.times.stop_after_agreeing(self._agreement_after)
+        else:
+            point = self.times.stop()
+        self.stopping_points.append(point)
 
-    def _paid(self, counts: Array) -> tuple[LoadAccount, Array]:
+        if self.rates_every_round:
+            if counts is None:
+                counts = self.times.carried
+            _, mbps_by_class = self._charge(counts)
+            self.busiest_mbps.append(float(mbps_by_class.sum(1).max(initial=0)))
+            if self.settings.rates == "rounds":
+                self._counts_after[number] = counts
+
+    def _charge(self, counts: Array) -> tuple[LoadAccount, Array]:
+        """Return the account after a block with these counts, and its Mbit/s by class."""
         scale = self.times.scale
-        recurring = self.times.carried_in_every_block
-        recurring_csi = 0.0 if recurring is None else scale.by_class(recurring)[:, CHANNEL]
-        return self.earlier.account.after(
-            scale.by_class(counts), recurring_csi, self.record.csi, self.settings.time
+        recurring_csi_bytes: Array | float = 0.0
+        recurring_counts = self.times.carried_in_every_block
+        if recurring_counts is not None:
+            recurring_csi_bytes = scale.by_class(recurring_counts)[:, CHANNEL_CLASS]
+        return self.earlier.account.after_block(
+            scale.by_class(counts), recurring_csi_bytes, self.record.csi, self.settings.time
         )
 
-    def _load_of(self, counts: Array) -> tuple[LoadAccount, BlockLoad]:
-        account, mbps_by_class = self._paid(counts)
+    def _account_and_load_of(self, counts: Array) -> tuple[LoadAccount, BlockLoad]:
+        account, mbps_by_class = self._charge(counts)
         delivery = self._delivery(gathers_symbols=bool(counts[:, SYMBOLS_COLUMN].any()))
         return account, BlockLoad(delivery, counts @ AS_SENT, mbps_by_class)
 
     def _delivery(self, gathers_symbols: bool) -> DataDelivery:
+        """Return the routes of the users' data over the cables of the latest round."""
         record = self.record
         cabling = record.rounds[-1].cabling if record.rounds else record.cabling
-        routes = self.routes
+        cached = self.cached_delivery
+        depends_on_precoder = record.reach is not None
         if (
-            routes is None
-            or record.reach is not None
-            or routes.layout is not record.layout
-            or routes.gathers_symbols != gathers_symbols
-            or routes.delivery.cabling is not cabling
+            cached
+            and not depends_on_precoder
+            and cached.is_for(record.layout, cabling, gathers_symbols)
         ):
-            demand = demand_of(record.layout, cabling.graph, record.reach, gathers_symbols)
-            delivery = DataDelivery(cabling, demand, self.settings.cables.budget_mbps)
-            routes = self.routes = CachedDelivery(record.layout, gathers_symbols, delivery)
-        return routes.delivery
+            return cached.delivery
 
-    def _agreement(self, number: int, step: int) -> list[SentHop]:
-        """Return the power rule's messages, had it begun at this step, after this round."""
+        demand = demand_of(record.layout, cabling.graph, record.reach, gathers_symbols)
+        delivery = DataDelivery(cabling, demand, self.settings.cables.budget_mbps)
+        self.cached_delivery = CachedDelivery(record.layout, gathers_symbols, delivery)
+        return delivery
+
+    def _agreement_after(self, number: int, step: int) -> list[SentHop]:
+        """Return the messages of an agreement on power after this round, from this step on."""
         setup = self.record.setup
         assert setup
+        stations = self.rates.agreeing_stations
         if setup.plan.precoder_mode and setup.plan.power_rule.agreement_varies():
-            return self.rates.agreeing_stations.agreement(step, self._rows_after(number))
-        # Sizes then hang on nothing but the length of the steps' numbers.
-        key = tuple(step_bytes(step + i) for i in range(LONGEST_FIXED_AGREEMENT))
-        if key not in self._agreements:
-            self._agreements[key] = self.rates.agreeing_stations.agreement(step, None)
-        return self._agreements[key]
+            return stations.agreement_messages(step, self._precoder_after(number))
+
+        # Otherwise the messages' sizes depend only on how many bytes their step numbers take.
+        steps = range(step, step + MAX_FIXED_AGREEMENT_STEPS)
+        key = tuple(map(step_bytes, steps))
+        if key not in self._fixed_agreements:
+            self._fixed_agreements[key] = stations.agreement_messages(step, None)
+        return self._fixed_agreements[key]
 
     @cached_property
     def _rerun_outputs(self) -> Iterator[tuple[int, Array]]:
-        return self.rates.outputs()
+        """Return one pass through the rounds' outputs. Rounds are asked for in rising order."""
+        return self.rates.rerun_outputs()
 
-    def _rows_after(self, number: int) -> Array:
+    def _precoder_after(self, number: int) -> Array:
         """Return a round's precoder. If no re-run gives it, the last round's stands in."""
         outputs = self.record.outputs
         if number in outputs:
             return outputs[number]
-        later = (rows for found, rows in self._rerun_outputs if found == number)
-        return next(later, outputs[max(outputs)])
+        for rerun_number, precoder in self._rerun_outputs:
+            if rerun_number == number:
+                return precoder
+        return outputs[max(outputs)]

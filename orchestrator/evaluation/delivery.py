@@ -1,9 +1,14 @@
-"""Users' data: the cables that it crosses, and what is left of it when they fill up.
+"""The users' own data: which cables it crosses, and how much of it gets through.
 
-Arrays over the cables have an entry for each direction. On a mesh they have one more for each
-station, after those: its feed of users' data.
+A station that transmits for a user needs that user's data. The data enters the backhaul at one
+node, the core, and shares the cables with the scheme's messages. `demand_of` finds which stations
+need whose data. `DataDelivery` routes it, and holds users back where a cable is full.
+
+Arrays over the cables have an entry for each direction of each cable. A mesh has no core: each
+station has a feed of its own for users' data. There the arrays end with an entry for each feed.
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -20,99 +25,119 @@ from orchestrator.world.network import Network
 class DataDemand(NamedTuple):
     """Which stations need whose data. Users that need the same stations may share a group."""
 
-    stations: sparse.csr_array  # [stations, groups], not 0 where the station needs the data
-    group: Array  # [users]
-    core: int | None  # where the data enters; on a mesh, at each station
+    stations: sparse.csr_array  # [stations, groups] not 0 where the station needs the group's data
+    group: Array  # [users] the group of each
+    core: int | None  # the node at which the data enters, or None on a mesh
 
 
 class DataFlows(NamedTuple):
-    """Users' data in one block, in Mbit/s."""
+    """The users' data in one block."""
 
-    delivered: Array  # [users]
-    on_cables: Array  # as it is delivered
-    unhindered: Array  # on the cables, had no user been held back
-    at_stations: float  # the same, added up over the stations that need it
+    delivered_mbps: Array  # [users]
+    on_cables_mbps: Array  # [directions and feeds] of what is delivered
+    unhindered_mbps: Array  # [directions and feeds] had no user been held back
+    at_stations_mbps: float  # had no user been held back, added up over the stations that need it
 
     def plus(self, other: "DataFlows") -> "DataFlows":
         """Return the sum of two blocks' flows."""
         return DataFlows(
-            self.delivered + other.delivered,
-            self.on_cables + other.on_cables,
-            self.unhindered + other.unhindered,
-            self.at_stations + other.at_stations,
+            self.delivered_mbps + other.delivered_mbps,
+            self.on_cables_mbps + other.on_cables_mbps,
+            self.unhindered_mbps + other.unhindered_mbps,
+            self.at_stations_mbps + other.at_stations_mbps,
         )
 
     def divided_by(self, blocks: int) -> "DataFlows":
         """Return the mean of a sum over so many blocks."""
         return DataFlows(
-            self.delivered / blocks,
-            self.on_cables / blocks,
-            self.unhindered / blocks,
-            self.at_stations / blocks,
+            self.delivered_mbps / blocks,
+            self.on_cables_mbps / blocks,
+            self.unhindered_mbps / blocks,
+            self.at_stations_mbps / blocks,
         )
 
 
 def reach_of(contract: Contract, rows: Array, network: Network) -> Array | None:
-    """Return where a precoder [B, antennas, streams] is not zero, as [stations, users].
+    """Return where a precoder's `rows` [batch, antennas, streams] are not zero: [stations, users].
 
-    It is None where the contract tells: RZF's columns are dense, as an iteration's become.
+    It is None where the scheme's contract tells that already. RZF's columns are dense, and an
+    iteration's become so.
     """
     if contract.output != "rows" or contract.iterative or contract.target:
         return None
-    by_station = np.logical_or.reduceat((rows != 0).any(0), network.station_starts[:-1], 0)
+    is_used = (rows != 0).any(0)
+    by_station = np.logical_or.reduceat(is_used, network.station_starts[:-1], 0)
     return np.asarray(np.logical_or.reduceat(by_station, network.user_starts[:-1], 1))
 
 
 def demand_of(
     layout: ClusterLayout, graph: CableGraph, reach: Array | None, gathers_symbols: bool
 ) -> DataDemand:
-    """Return who needs whose data. `gathers_symbols` says that a centre was sent the symbols."""
+    """Return which stations need whose data.
+
+    `reach` is from `reach_of`. `gathers_symbols` says that a centre was sent the users' symbols.
+    """
     contract = layout.contract
-    members = layout.serving_stations
+    clusters = layout.serving_stations
     roots = layout.roots
-    stations = np.array([station for cluster in members for station in cluster], int)
-    users = np.repeat(np.arange(len(members)), list(map(len, members)))
-    group = np.arange(len(members))
+
+    # stations[i] needs the data of groups[i]. Unless a case below applies, each user is a group,
+    # and the stations that serve it need its data.
+    group_of_user = np.arange(len(clusters))
+    stations = np.array(list(chain.from_iterable(clusters)), int)
+    groups = np.repeat(group_of_user, list(map(len, clusters)))
     core = _core(layout, graph, stations)
 
     if reach is not None:
-        stations, users = np.nonzero(reach)
+        stations, groups = np.nonzero(reach)
     elif contract.output == "rows" and contract.pattern != "nobody":
-        # Columns are dense, so all users of a connected part need all of its stations.
-        group = np.array([roots[cluster[0]] if cluster else graph.stations for cluster in members])
+        # Columns are dense, so all users of a connected part of the network need all its stations.
+        group_of_user = _root_of_each_user(layout, unserved=graph.stations)
         stations = np.unique(stations)
-        users = roots[stations]
-    elif "feed" in contract.needs:
+        groups = roots[stations]
+    elif "feed" in contract.needs:  # all data enters the scheme at the root of its tree
         stations = roots[stations]
     elif gathers_symbols and contract.pattern == "centre":
-        if graph.mesh:  # each user's symbols come up from one of its stations
-            stations = stations[np.diff(users, prepend=-1) > 0]
-            users = np.unique(users)
-        elif graph.core is None:  # they reach the centre alone, and x is a message
+        if graph.mesh:  # each user's symbols go up to the centre from the first of its stations
+            is_first_of_user = np.diff(groups, prepend=-1) > 0
+            stations = stations[is_first_of_user]
+            groups = np.unique(groups)
+        elif graph.core is None:  # the data reaches the centre alone, and x is a message
             stations = roots[stations]
-        else:  # the centre is the switch at which they enter
-            stations = users = np.zeros(0, int)
+        else:  # the centre is the very switch at which the data enters
+            stations = np.zeros(0, int)
+            groups = np.zeros(0, int)
 
-    shape = graph.stations, int(group.max()) + 1
-    return DataDemand(
-        sparse.csr_array((np.ones(len(users)), (stations, users)), shape), group, core
-    )
+    shape = graph.stations, int(group_of_user.max()) + 1
+    needs_data = sparse.csr_array((np.ones(len(groups)), (stations, groups)), shape)
+    return DataDemand(needs_data, group_of_user, core)
 
 
-def _core(layout: ClusterLayout, graph: CableGraph, serving: Array) -> int | None:
-    """Return the core switch, or else the centre, or else the station in the cables' middle."""
+def _root_of_each_user(layout: ClusterLayout, unserved: int) -> Array:
+    """Return the root of each user's part of the network, or `unserved` if it has no station."""
+    clusters = layout.serving_stations
+    return np.array([layout.roots[cluster[0]] if cluster else unserved for cluster in clusters])
+
+
+def _core(layout: ClusterLayout, graph: CableGraph, serving_stations: Array) -> int | None:
+    """Return the core switch, or else the scheme's centre, or else the middle of the cables."""
     if graph.mesh or graph.core is not None:
         return graph.core
-    centres = np.unique(layout.roots[serving])
+    centres = np.unique(layout.roots[serving_stations])
     if layout.contract.pattern == "centre" and len(centres) == 1:
         return int(centres[0])
     return graph.middle_node()
 
 
 class DataDelivery:
-    """The ways of users' data over one set of cables."""
+    """The routes of the users' data over one set of cables.
+
+    In its methods, `message_mbps` [directions] is the load of the scheme's messages, and
+    `radio_mbps` [users] is what each user could get over the air.
+    """
 
     def __init__(self, cabling: Cabling, demand: DataDemand, budget_mbps: float | None) -> None:
+        """With `budget_mbps`, no more than that may be used of any direction or feed."""
         self.cabling = cabling
         self.demand = demand
         self.rate_mbps = np.append(cabling.rate_mbps, cabling.feed_mbps)
@@ -120,63 +145,75 @@ class DataDelivery:
         if budget_mbps is not None:
             self.usable_mbps = np.minimum(self.rate_mbps, budget_mbps)
 
-        graph = cabling.graph
-        stations = np.arange(graph.stations)
-        if demand.core is None:
-            crossed = len(cabling.rate_mbps) + stations
-            lengths = np.ones(graph.stations, int)
-        else:
-            crossed, lengths = graph.routes(np.full(graph.stations, demand.core), stations)
-        to_stations = sparse.csr_array(
-            (np.ones(len(crossed)), (crossed, np.repeat(stations, lengths))),
-            shape=(len(self.rate_mbps), graph.stations),
-        )
-        # A user's data crosses a cable once, however many stations lie behind it.
-        self._routes = sparse.csr_array((to_stations @ demand.stations) > 0, dtype=float)
-        self._stations_of_group = np.asarray(demand.stations.sign().sum(0)).ravel()
+        # [directions and feeds, groups] A user's data crosses a cable once, however many of its
+        # stations lie behind that.
+        stations_behind = self._routes_to_stations() @ demand.stations
+        self._crosses = sparse.csr_array(stations_behind > 0, dtype=float)
+        self._station_count_of_group = np.asarray(demand.stations.sign().sum(0)).ravel()
 
     def with_feeds(self, on_cables: Array) -> Array:
-        """Return figures of a scheme's messages, with zeros for the feeds, which carry none."""
+        """Return figures [directions] of messages, with zeros for the feeds, which carry none."""
         return np.append(on_cables, np.zeros(len(self.rate_mbps) - len(on_cables)))
 
     def overload(self, message_mbps: Array) -> float:
-        """Return the most that messages take of a cable, as a share of it. Up to 1, they fit."""
+        """Return the most that messages take of any cable, as a share of it. Up to 1, they fit."""
         used = np.flatnonzero(message_mbps > 0)
-        shares = message_mbps[used] / np.maximum(self.usable_mbps[used], 1e-9)
+        shares = message_mbps[used] / np.maximum(self.usable_mbps[used], 1e-9)  # a budget may be 0
         return float(shares.max(initial=0))
 
     def flows(self, message_mbps: Array, radio_mbps: Array) -> DataFlows:
         """Return what becomes of the users' radio rates beside these messages."""
-        unhindered = self._loads(radio_mbps)
-        at_stations = float(self._stations_of_group[self.demand.group] @ radio_mbps)
-        if (self.with_feeds(message_mbps) + unhindered <= self.usable_mbps).all():
-            return DataFlows(radio_mbps, unhindered, unhindered, at_stations)
-        delivered = self.delivered(message_mbps, radio_mbps)
-        return DataFlows(delivered, self._loads(delivered), unhindered, at_stations)
+        unhindered_mbps = self._on_cables(radio_mbps)
+        at_stations_mbps = float(self._station_count_of_group[self.demand.group] @ radio_mbps)
+        needed_mbps = self.with_feeds(message_mbps) + unhindered_mbps
+        if (needed_mbps <= self.usable_mbps).all():
+            return DataFlows(radio_mbps, unhindered_mbps, unhindered_mbps, at_stations_mbps)
+        delivered_mbps = self.delivered(message_mbps, radio_mbps)
+        on_cables_mbps = self._on_cables(delivered_mbps)
+        return DataFlows(delivered_mbps, on_cables_mbps, unhindered_mbps, at_stations_mbps)
 
     def delivered(self, message_mbps: Array, radio_mbps: Array) -> Array:
-        """Return each user's Mbit/s, max-min fairly.
+        """Return each user's Mbit/s, shared max-min fairly by progressive filling.
 
-        Messages go first. Then all rates rise together, and a user stops at its radio rate, or
-        when one of its cables is full.
+        Messages go first, and if they alone do not fit, nothing is delivered. Then all users' rates
+        rise together. A user stops at its radio rate, or when one of its cables is full.
         """
-        rates = np.zeros(len(radio_mbps))
+        delivered_mbps = np.zeros(len(radio_mbps))  # of the users that have stopped
         if self.overload(message_mbps) > 1:
-            return rates
+            return delivered_mbps
         spare_mbps = self.usable_mbps - self.with_feeds(message_mbps)
         rising = radio_mbps > 0
         while rising.any():
-            sharers = self._loads(rising)
-            levels = np.maximum(spare_mbps - self._loads(rates), 0) / np.maximum(sharers, 1)
-            level = levels[sharers > 0].min(initial=np.inf)
-            stopping = rising & (radio_mbps <= level)
-            if not stopping.any():
-                full = (sharers > 0) & (levels <= level)
-                stopping = rising & ((self._routes.T @ full)[self.demand.group] > 0)
-            rates[stopping] = np.minimum(radio_mbps[stopping], level)
-            rising &= ~stopping
-        return rates
+            # The level is the common rate of the rising users at which the next cable is full.
+            sharers = self._on_cables(rising)
+            left_mbps = np.maximum(spare_mbps - self._on_cables(delivered_mbps), 0)
+            fair_share_mbps = left_mbps / np.maximum(sharers, 1)
+            level_mbps = fair_share_mbps[sharers > 0].min(initial=np.inf)
 
-    def _loads(self, user_mbps: Array) -> Array:
-        by_group = np.bincount(self.demand.group, user_mbps, self._routes.shape[1])
-        return np.asarray(self._routes @ by_group)
+            stopping = rising & (radio_mbps <= level_mbps)
+            if not stopping.any():
+                is_full = (sharers > 0) & (fair_share_mbps <= level_mbps)
+                group_is_blocked = (self._crosses.T @ is_full) > 0
+                stopping = rising & group_is_blocked[self.demand.group]
+            delivered_mbps[stopping] = np.minimum(radio_mbps[stopping], level_mbps)
+            rising &= ~stopping
+        return delivered_mbps
+
+    def _routes_to_stations(self) -> sparse.csr_array:
+        """Return [directions and feeds, stations], with 1 on the route to each station."""
+        graph = self.cabling.graph
+        stations = np.arange(graph.stations)
+        if self.demand.core is None:
+            crossed = len(self.cabling.rate_mbps) + stations  # each one's own feed
+            route_lengths = np.ones(graph.stations, int)
+        else:
+            sources = np.full(graph.stations, self.demand.core)
+            crossed, route_lengths = graph.routes(sources, stations)
+        destinations = np.repeat(stations, route_lengths)
+        shape = len(self.rate_mbps), graph.stations
+        return sparse.csr_array((np.ones(len(crossed)), (crossed, destinations)), shape=shape)
+
+    def _on_cables(self, by_user: Array) -> Array:
+        """Return, for each direction and feed, the sum over the users whose data crosses it."""
+        by_group = np.bincount(self.demand.group, by_user, self._crosses.shape[1])
+        return np.asarray(self._crosses @ by_group)

@@ -1,9 +1,18 @@
 """The rates that users get, on the whole true channel as it is when a precoder is used.
 
 What is rated is the linear map from symbols to x, at the mean power that the limits allow. So no
-rate hangs on the symbols that were drawn. `Downlink._receive` is the users' receiver.
+rate depends on the symbols that were drawn. A `Downlink` rates a precoder in three steps:
 
-Shapes: B is the batch, K the users, and M the streams of all users.
+1. `samples` gives the channels that the precoder meets while it is in use. They are sums of a few
+   basis channels.
+2. `of_precoder` or `of_rzf` gives a `Precoding`: the precoder's effect on that basis.
+3. `rates` turns both into the users' rates. Each stream is decoded from its own antenna, so
+
+       rate of a user = prelog * sum over its streams of the mean of log2(1 + SINR).
+
+Alpha is the one factor on all of x that brings the fullest station to its power limit.
+
+Shapes: B is the batch, K the users, M_total all streams and N_total all stations' antennas.
 """
 
 import math
@@ -26,23 +35,23 @@ from orchestrator.world.true_channel import Band, Basis, ChannelSamples, Mixture
 class Precoding(NamedTuple):
     """All that a rate needs to know of a precoder."""
 
-    response: Response  # on the basis of some `ChannelSamples`
-    doubts: tuple[str, ...] = ()  # the reasons for which it is an estimate
-    alpha: float | None = None  # where it does not follow from the stations' loads
+    response: Response  # on the basis of some `ChannelSamples`, before alpha
+    doubts: tuple[str, ...] = ()  # the reasons for which the rate will be only an estimate
+    alpha: float | None = None  # if None, it follows from the powers in the response
 
 
 class UserRates(NamedTuple):
     """The users' rates in bit/s/Hz."""
 
-    by_draw: Array  # [B or 1, K]
-    figures: Rate
+    by_draw: Array  # [B, K], or [1, K] under the hardening bound
+    figures: Rate  # as a result has them
 
 
 class Reception(NamedTuple):
     """What the users' receivers make of a precoding."""
 
-    rates: Array  # [B or 1, K] in bit/s/Hz
-    sinr: Array  # [M] each stream's mean
+    rates: Array  # [B, K] in bit/s/Hz, or [1, K] under the hardening bound
+    sinr: Array  # [M_total] each stream's mean
 
 
 @dataclass(frozen=True)
@@ -54,89 +63,64 @@ class Downlink:
     settings: Settings
 
     def samples(self, window: UsageWindow) -> ChannelSamples | None:
-        """Return the channels that a precoder meets, or None if a trace ends before."""
+        """Return the channels that a precoder meets in a window, or None if a trace ends first."""
         carrier = self.settings.carrier
         band = Band(carrier.precoder_khz, carrier.delay_spread_ns)
         return self.scenario.channel_at_newest_csi.samples(window, band)
 
     def of_precoder(self, precoder: Array, basis: Basis, agreed: bool) -> Precoding:
-        """Return the precoding of weights [B, links, M, N], or of a matrix [B, antennas, M].
+        """Return the precoding of a matrix [B, N_total, M_total], or of weights [B, links, M, N].
 
-        Unless a matrix's powers are `agreed`, the power rule is applied to it first.
+        Unless the stations have `agreed` on a matrix's powers, the power rule is applied to it
+        first. Weights always come with their powers.
         """
-        scenario = self.scenario
         if precoder.ndim == 4:
-            weights = ChannelMatrix(scenario.network, precoder, scenario.serving)
-            found = response.of_weights(basis, weights)
-            load = answer_locally(
-                self.rule.highest_load_of_weights(found.sent / scenario.power_limits)
-            )
-            return Precoding(found, alpha=self.rule.alpha(load))
+            return self._of_weights(precoder, basis)
         if not agreed:
-            precoder = exact_rzf.under_rule(
-                scenario, self.rule, self.settings.receiver.bound, precoder
-            )
+            bound = self.settings.receiver.bound
+            precoder = exact_rzf.apply_power_rule(self.scenario, self.rule, bound, precoder)
         return Precoding(response.of_precoder(basis, precoder))
 
     def of_rzf(self, symbol_scales: Array | None, basis: Basis) -> Precoding:
-        """Return the precoding of exact RZF, for the symbols times these scales [B, M]."""
+        """Return the precoding of exact RZF, for the symbols times any scales [B, M_total]."""
         if symbol_scales is None and len(basis) == 1:  # all runs of a drop share this one
-            found = self.scenario.derived(exact_rzf.exact_response, None, basis)
+            rzf_response = self.scenario.derived(exact_rzf.exact_response, None, basis)
         else:
-            found = exact_rzf.exact_response(self.scenario, symbol_scales, basis)
-        return Precoding(found, self.probing_doubts)
-
-    def rates_of(self, precoder: Array, window: UsageWindow) -> UserRates | None:
-        """Return the rates of a precoder whose powers are agreed, if it has any in this window."""
-        samples = self.samples(window)
-        if samples is None:
-            return None
-        return self.rates(self.of_precoder(precoder, samples.basis, agreed=True), samples, window)
-
-    def exact_rate(self, window: UsageWindow) -> Rate | None:
-        """Return the rate of exact RZF under the power rule, if it can be found."""
-        samples = self.samples(window)
-        if samples is None or self.scenario.noise is None:
-            return None
-        try:
-            scales = self.scenario.derived(
-                exact_rzf.exact_scale, self.rule, self.settings.receiver.bound
-            )
-        except exact_rzf.TooManyColumnsError:
-            return None
-        rates = self.rates(self.of_rzf(scales, samples.basis), samples, window)
-        return rates.figures if rates else None
+            rzf_response = exact_rzf.exact_response(self.scenario, symbol_scales, basis)
+        return Precoding(rzf_response, self.probing_doubts)
 
     @property
     def probing_doubts(self) -> tuple[str, ...]:
-        """Return why the response to probes is an estimate in this network, if it is."""
+        """Return why a response that is found with probes is an estimate here, if it is."""
         if self.scenario.network.streams <= response.MAX_EXACT_STREAMS:
             return ()
-        return (f"{response.PROBES} random probes stand in for the columns",)
+        return (f"{response.RANDOM_PROBES} random probes stand in for the columns",)
 
     def rates(
         self, precoding: Precoding, samples: ChannelSamples, window: UsageWindow
     ) -> UserRates | None:
-        """Return the users' rates, or None if there is no noise or the precoder is not finite."""
+        """Return the users' rates, or None if there is no noise or the precoder is not finite.
+
+        `window` serves only to report the age of the CSI.
+        """
         scenario = self.scenario
         receiver = self.settings.receiver
         if scenario.noise is None or not np.isfinite(precoding.response.received).all():
             return None
         reception = self._receive(precoding, samples.in_use, receiver.rate_cap)
         per_user = reception.rates.mean(0)
-        network = scenario.network
-        sinr = np.add.reduceat(reception.sinr, network.user_starts[:-1]) / network.user_antennas
+        station_powers = self._alpha(precoding) ** 2 * precoding.response.sent
         figures: Rate = {
             "sum": float(per_user.sum()),
             "p5": float(np.percentile(per_user, 5)),
             "per_user": per_user.tolist(),
-            "sinr_db": [10 * math.log10(value) if value else None for value in sinr.tolist()],
-            "station_power": (self._alpha(precoding) ** 2 * precoding.response.sent).tolist(),
+            "sinr_db": self._user_sinrs_db(reception.sinr),
+            "station_power": station_powers.tolist(),
             "power_limit": scenario.power_limits.tolist(),
             "power": self.rule.name,
             "bound": receiver.bound,
             "prelog": scenario.prelog,
-            "estimate": "; ".join(precoding.doubts) or None,
+            "estimate": "; ".join(precoding.doubts) if precoding.doubts else None,
         }
         if receiver.rate_cap:
             figures["cap"] = receiver.rate_cap
@@ -144,30 +128,76 @@ class Downlink:
             figures["ageing"] = self._ageing(precoding, samples, window)
         return UserRates(reception.rates, figures)
 
+    def rates_of(self, precoder: Array, window: UsageWindow) -> UserRates | None:
+        """Take all three steps for a precoder whose powers are agreed, and return any rates."""
+        samples = self.samples(window)
+        if samples is None:
+            return None
+        precoding = self.of_precoder(precoder, samples.basis, agreed=True)
+        return self.rates(precoding, samples, window)
+
+    def exact_rate(self, window: UsageWindow) -> Rate | None:
+        """Return the rate of exact RZF under the power rule, or None if it cannot be found."""
+        samples = self.samples(window)
+        if samples is None or self.scenario.noise is None:
+            return None
+        bound = self.settings.receiver.bound
+        try:
+            scales = self.scenario.derived(exact_rzf.exact_column_scales, self.rule, bound)
+        except exact_rzf.TooManyColumnsError:
+            return None
+        rates = self.rates(self.of_rzf(scales, samples.basis), samples, window)
+        return rates.figures if rates else None
+
     def plain_sum_rate(self, precoding: Precoding) -> float:
-        """Return the uncapped sum rate of all draws, on the channel that the CSI was about."""
-        first_alone = np.eye(len(precoding.response.gain))[None, :1]
-        mixture = Mixture(first_alone, np.ones((1, 1)))
+        """Return the rates added up over users and draws, with no cap and no ageing.
+
+        The channel is the first of the basis, which is the one that the CSI was about.
+        """
+        basis_size = len(precoding.response.gain)
+        only_the_first = np.eye(basis_size)[None, :1]
+        mixture = Mixture(only_the_first, np.ones((1, 1)))
         return float(self._receive(precoding, mixture, rate_cap=None).rates.sum())
 
     def noise(self, precoding: Precoding) -> Array:
-        """Return each stream's noise [M], as it compares with a response before alpha."""
+        """Return each stream's noise [M_total] over alpha^2, to be compared with a response."""
         noise = np.repeat(np.asarray(self.scenario.noise), self.scenario.network.user_antennas)
         return np.asarray(noise / self._alpha(precoding) ** 2)
 
+    def _of_weights(self, weights: Array, basis: Basis) -> Precoding:
+        scenario = self.scenario
+        matrix = ChannelMatrix(scenario.network, weights, scenario.serving)
+        weights_response = response.of_weights(basis, matrix)
+        loads = weights_response.sent / scenario.power_limits
+        highest_load = answer_locally(self.rule.highest_load_of_weights(loads))
+        return Precoding(weights_response, alpha=self.rule.alpha(highest_load))
+
     def _receive(self, precoding: Precoding, mixture: Mixture, rate_cap: float | None) -> Reception:
-        """Decode each stream from its own antenna, and take the mean over the sample channels."""
+        """Decode each stream from its own antenna, and take the mean over the sample channels.
+
+        This is the users' receiver. `rate_cap` is the most bit/s/Hz that one stream can carry.
+        """
         noise = self.noise(precoding)
-        bits = mean_sinr = np.zeros(())
+        bound = self.settings.receiver.bound
+        stream_rates = np.zeros(())
+        mean_sinr = np.zeros(())
+        # Each turn takes one moment, with all of its frequencies.
         for coefficients, weights in zip(mixture.coefficients, mixture.weights, strict=True):
-            sinr = precoding.response.sinr(coefficients, noise, self.settings.receiver.bound)
-            capped = np.minimum(np.log2(1 + sinr), rate_cap or np.inf)
-            bits = bits + (weights[:, None, None] * capped).sum(0)
+            sinr = precoding.response.sinr(coefficients, noise, bound)
+            capped_rates = np.minimum(np.log2(1 + sinr), rate_cap or np.inf)
+            stream_rates = stream_rates + (weights[:, None, None] * capped_rates).sum(0)
             mean_sinr = mean_sinr + weights @ sinr.mean(1)
-        by_user = np.add.reduceat(bits, self.scenario.network.user_starts[:-1], 1)
-        return Reception(self.scenario.prelog * by_user, mean_sinr)
+        user_rates = np.add.reduceat(stream_rates, self.scenario.network.user_starts[:-1], 1)
+        return Reception(self.scenario.prelog * user_rates, mean_sinr)
+
+    def _user_sinrs_db(self, stream_sinrs: Array) -> list[float | None]:
+        """Return the mean SINR of each user's streams in dB, or None if it receives nothing."""
+        network = self.scenario.network
+        sinrs = np.add.reduceat(stream_sinrs, network.user_starts[:-1]) / network.user_antennas
+        return [10 * math.log10(sinr) if sinr else None for sinr in sinrs.tolist()]
 
     def _ageing(self, precoding: Precoding, samples: ChannelSamples, window: UsageWindow) -> Ageing:
+        """Return the CSI's age, and the rates that the precoder would have had with no delay."""
         ageing = Ageing(
             age_ms=1e3 * window.age_s,
             correlation=self.scenario.channel.ageing.correlation(window.age_s),
@@ -184,5 +214,8 @@ class Downlink:
         return ageing
 
     def _alpha(self, precoding: Precoding) -> float:
-        load = (precoding.response.sent / self.scenario.power_limits).max()
-        return precoding.alpha or self.rule.alpha(load) or 1.0
+        """Return the factor on all of x. It is 1 if nothing is sent, or the power is not finite."""
+        if precoding.alpha:
+            return precoding.alpha
+        highest_load = (precoding.response.sent / self.scenario.power_limits).max()
+        return self.rule.alpha(highest_load) or 1.0

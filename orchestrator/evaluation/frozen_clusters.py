@@ -1,4 +1,9 @@
-"""What it costs that a run's clusters did not follow its users."""
+"""A warning for a run whose clusters did not follow its users.
+
+Without `--recluster`, each user keeps the stations that it had in the first block, however far it
+moves. To see what that costs, the last block is rated once with those clusters and once with new
+ones. Both are rated with no delay, so that nothing but the clusters differs.
+"""
 
 from dataclasses import replace
 
@@ -13,47 +18,54 @@ from orchestrator.planning.plan import Plan
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.true_channel import UsageWindow
 
-COSTLY = 0.9  # of the sum rate with new clusters
-FROZEN = "The clusters are still the first block's, and the users have moved."
+ACCEPTABLE_SHARE = 0.9  # of the sum rate with new clusters. The old ones get a warning below it
+WARNING_START = "The clusters are still the first block's, and the users have moved."
 
 
 def frozen_clusters_warning(block: BlockEvaluation, reclustered: Scenario) -> list[str]:
-    """Return a warning if the same block with new clusters would give much more."""
+    """Return a warning if the block would give much more as `reclustered`, and else no warning."""
     setup = block.record.setup
     assert setup
     plan = setup.plan
-    if (reclustered.serving == setup.scenario.serving).all() or not reclustered.serving.any():
+    has_same_clusters = (reclustered.serving == setup.scenario.serving).all()
+    if has_same_clusters or not reclustered.serving.any():
         return []
+
     try:
-        frozen = _sum_rate(block, plan, setup.scenario)
-        moved = _sum_rate(block, plan.with_options(reclustered), reclustered)
+        frozen_rate = _sum_rate(block, plan, setup.scenario)
+        reclustered_rate = _sum_rate(block, plan.with_options(reclustered), reclustered)
     except InputError as error:  # the cables, or zero-forcing, may not allow those clusters
-        return [f"{FROZEN} New clusters could not be tried: {error}."]
+        return [f"{WARNING_START} New clusters could not be tried: {error}."]
     except Exception as error:  # a plug-in may raise anything
-        return [f"{FROZEN} The scheme failed on new ones ({type(error).__name__}: {error})."]
-    if frozen >= COSTLY * moved:
+        return [f"{WARNING_START} The scheme failed on new ones ({type(error).__name__}: {error})."]
+    if frozen_rate >= ACCEPTABLE_SHARE * reclustered_rate:
         return []
+
     name = "exact RZF" if plan.contract.target else short_name(plan.method.algorithm)
     return [
-        f"{FROZEN} In the last block, with no delay, {name} has a sum rate of {frozen:.1f}, and "
-        f"{moved:.1f} with new clusters; give --recluster N."
+        f"{WARNING_START} In the last block, with no delay, {name} has a sum rate of "
+        f"{frozen_rate:.1f}, and {reclustered_rate:.1f} with new clusters; give --recluster N."
     ]
 
 
 @np.errstate(all="ignore")
 def _sum_rate(block: BlockEvaluation, plan: Plan, scenario: Scenario) -> float:
-    """Return the sum rate with no delay: of exact RZF, or of a scheme that has another aim."""
+    """Return the sum rate with no delay, or 0 if there is none.
+
+    For a scheme that aims at RZF, it is that of exact RZF. Any other scheme is run again.
+    """
     if block.settings.time.continuous:  # a trace may end before any later moment
         known = scenario.channel.measured_at(0.0, plan.expectation.look_ahead.local_s)
         scenario = replace(scenario, known=known, predicted_s=0.0)
-    window = UsageWindow(scenario.predicted_s)
+    window = UsageWindow(age_s=scenario.predicted_s)  # the very moment that the CSI is about
     plan = replace(plan, expectation=block.timing.before_trial())
     scenario = block.timing.measure(scenario, plan.expectation, window.age_s)
-    if plan.contract.target:
-        exact = Downlink(scenario, plan.power_rule, block.settings).exact_rate(window)
-        return exact["sum"] if exact else 0.0
 
-    if plan.contract.output == "symbols":
+    if plan.contract.target:
+        exact_rate = Downlink(scenario, plan.power_rule, block.settings).exact_rate(window)
+        return exact_rate["sum"] if exact_rate else 0.0
+
+    if plan.contract.output == "symbols":  # a rate needs the precoder, and not only x
         plan = plan.with_options(scenario, precoder=True)
     rerun = Rerun(plan, scenario)
     rerun.play_rounds(len(block.record.rounds))

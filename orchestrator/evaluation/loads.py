@@ -1,4 +1,9 @@
-"""A run's loads and what its network delivers: those of its blocks, put together in one place."""
+"""The loads on the cables in one block and over a run, and the fields of a result that show them.
+
+Two things load a cable: the scheme's messages (see `load_account`), and the users' own data (see
+`delivery`). Arrays have an entry for each direction of each cable. On a mesh, those of users' data
+end with one more for each station's feed, the line on which it gets that data.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -8,99 +13,108 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.reports import TRAFFIC_CLASSES
 from orchestrator.evaluation.delivery import DataDelivery, DataFlows
-from orchestrator.evaluation.load_account import widened
-from orchestrator.results import schema
-from orchestrator.results.schema import BlockCables, CableLoad, Carrier, Load
+from orchestrator.evaluation.load_account import pad_to_directions
+from orchestrator.results.schema import BlockCables, CableLoad, Carrier, Delivery, Load
 from orchestrator.results.totals import format_mbps
 
-FEED = "feed"  # where users' data comes from on a mesh
-OVERLOAD_WARNING_START = "A cable is overloaded"
+FEED = "feed"  # the name that a result gives to the far end of a feed
+OVERLOAD_WARNING_START = "A cable is overloaded"  # other modules know the warning by this
 
 
 class BlockLoad(NamedTuple):
     """What the cables carry in one block."""
 
-    delivery: DataDelivery
+    delivery: DataDelivery  # the cables, and the routes of users' data over them
     message_bytes: Array  # [directions] as the run sent them
-    mbps_by_class: Array  # [directions, classes] of the carrier's messages
+    mbps_by_class: Array  # [directions, classes] of the messages of a whole carrier
     flows: DataFlows | None = None  # of users' data, if the block has a rate
 
     @property
     def mbps(self) -> Array:
-        """Return the load [directions] of the carrier's messages."""
+        """Return the load [directions] of a whole carrier's messages."""
         return np.asarray(np.maximum(self.mbps_by_class.sum(1), 0))
 
     @property
     def overload(self) -> float:
-        """Return the most that the messages take of a cable, as a share of it."""
+        """Return the most that the messages take of any cable, as a share of it."""
         return self.delivery.overload(self.mbps)
 
     def with_data(self, radio_mbps: Array) -> Self:
-        """Return the load with the data of users that have these radio rates."""
+        """Return the load with the data of users that have these radio rates [users]."""
         return self._replace(flows=self.delivery.flows(self.mbps, radio_mbps))
 
     def cables(self) -> BlockCables:
-        """Return the field `cables` of the block's summary."""
+        """Return the field `cables` of the block's summary. A mesh lists only those with a load."""
         graph = self.delivery.cabling.graph
         mbps = self.mbps
-        shown = np.flatnonzero(mbps > 0) if graph.mesh else np.arange(len(mbps))
-        senders, receivers = graph.directions[shown].T.tolist()
+        listed = np.flatnonzero(mbps > 0) if graph.mesh else np.arange(len(mbps))
+        senders, receivers = graph.directions[listed].T.tolist()
         return {
             "from": list(map(graph.node_name, senders)),
             "to": list(map(graph.node_name, receivers)),
-            "message_bytes": self.message_bytes[shown].astype(int).tolist(),
-            "mbps": mbps[shown].tolist(),
-            "data_mbps": self.flows.on_cables[shown].tolist() if self.flows else None,
+            "message_bytes": self.message_bytes[listed].astype(int).tolist(),
+            "mbps": mbps[listed].tolist(),
+            "data_mbps": self.flows.on_cables_mbps[listed].tolist() if self.flows else None,
         }
 
 
 @dataclass(frozen=True)
 class RunLoad:
-    """Sums over a run's blocks. Messages count in all blocks, and data in those with a rate."""
+    """The sums of `BlockLoad` over a run's blocks, from which its mean loads follow.
+
+    Messages count in all blocks, and users' data only in those that have a rate.
+    """
 
     delivery: DataDelivery  # of the latest block
     blocks: int
     rated_blocks: int
-    message_bytes: Array
-    mbps_by_class: Array
-    overloaded: Array  # [directions] in how many blocks the messages alone did not fit
+    message_bytes: Array  # [directions]
+    mbps_by_class: Array  # [directions, classes]
+    overloaded_blocks: Array  # [directions] in how many the messages alone did not fit
     flows: DataFlows | None
 
     @classmethod
     def of(cls, block: BlockLoad) -> Self:
         """Return the sums of one block."""
-        overloaded = block.mbps > block.delivery.usable_mbps[: len(block.mbps_by_class)]
+        directions = len(block.mbps_by_class)
+        is_overloaded = block.mbps > block.delivery.usable_mbps[:directions]
         return cls(
             block.delivery,
             blocks=1,
-            rated_blocks=int(block.flows is not None),
+            rated_blocks=0 if block.flows is None else 1,
             message_bytes=block.message_bytes,
             mbps_by_class=block.mbps_by_class,
-            overloaded=overloaded.astype(float),
+            overloaded_blocks=is_overloaded.astype(float),
             flows=block.flows,
         )
 
     def plus(self, block: BlockLoad) -> Self:
-        """Return the sums with one more block."""
+        """Return the sums with one more block, which may have more cables than those before."""
         new = self.of(block)
         directions = len(block.message_bytes)
-        flows = self._flows_widened(directions)
-        if flows and new.flows:
+
+        def added(earlier: Array, latest: Array) -> Array:
+            return np.asarray(pad_to_directions(earlier, directions) + latest)
+
+        flows = self._padded_flows(directions)
+        if flows is None:
+            flows = new.flows
+        elif new.flows is not None:
             flows = flows.plus(new.flows)
         return replace(
             new,
             blocks=self.blocks + 1,
             rated_blocks=self.rated_blocks + new.rated_blocks,
-            message_bytes=widened(self.message_bytes, directions) + new.message_bytes,
-            mbps_by_class=widened(self.mbps_by_class, directions) + new.mbps_by_class,
-            overloaded=widened(self.overloaded, directions) + new.overloaded,
-            flows=flows or new.flows,
+            message_bytes=added(self.message_bytes, new.message_bytes),
+            mbps_by_class=added(self.mbps_by_class, new.mbps_by_class),
+            overloaded_blocks=added(self.overloaded_blocks, new.overloaded_blocks),
+            flows=flows,
         )
 
-    def with_bytes(self, message_bytes: Array) -> Self:
-        """Return the sums with the bytes of tries that were given up, which are no blocks."""
-        more = widened(message_bytes, len(self.message_bytes))
-        return replace(self, message_bytes=self.message_bytes + more)
+    def with_abandoned_bytes(self, message_bytes: Array) -> Self:
+        """Return the sums with the bytes of tries that were given up, which count as no blocks."""
+        abandoned_bytes = pad_to_directions(message_bytes, len(self.message_bytes))
+        return replace(self, message_bytes=self.message_bytes + abandoned_bytes)
 
     @property
     def mbps(self) -> Array:
@@ -110,36 +124,43 @@ class RunLoad:
     def load_figures(self) -> Load:
         """Return the field `backhaul.load` of a result."""
         mbps = self.mbps
-        by_class = self.mbps_by_class.sum(0) / self.blocks
-        flows = self._mean_flows()
+        busiest = None
+        if mbps.any():
+            [busiest] = self._cable_loads([int(mbps.argmax())])
+
         delivery = None
+        flows = self._mean_flows()
         if flows:
-            busiest = float(flows.unhindered.max(initial=0))
-            delivery = schema.Delivery(total_mbps=flows.at_stations, busiest_mbps=busiest)
+            delivery = Delivery(
+                total_mbps=flows.at_stations_mbps,
+                busiest_mbps=float(flows.unhindered_mbps.max(initial=0)),
+            )
+        class_mbps = self.mbps_by_class.sum(0) / self.blocks
         return Load(
-            busiest=self._cable_loads([int(mbps.argmax())])[0] if mbps.any() else None,
+            busiest=busiest,
             busiest_mbps=float(mbps.max(initial=0)),
             total_mbps=float(mbps.sum()),
-            by_class=dict(zip(TRAFFIC_CLASSES, by_class.tolist(), strict=True)),
-            overloaded=int(np.count_nonzero(self.overloaded)),
+            by_class=dict(zip(TRAFFIC_CLASSES, class_mbps.tolist(), strict=True)),
+            overloaded=int(np.count_nonzero(self.overloaded_blocks)),
             delivery=delivery,
         )
 
     def cables(self, with_feeds: bool) -> list[CableLoad]:
         """Return the field `backhaul.cables`. A mesh lists only those that carried anything."""
         directions = len(self.message_bytes)
-        shown = list(range(directions))
         if self.delivery.cabling.graph.mesh:
-            shown = np.flatnonzero(self.message_bytes).tolist()
+            listed = np.flatnonzero(self.message_bytes).tolist()
+        else:
+            listed = list(range(directions))
         if with_feeds:
-            shown += range(directions, len(self.delivery.rate_mbps))
-        return self._cable_loads(shown)
+            listed.extend(range(directions, len(self.delivery.rate_mbps)))
+        return self._cable_loads(listed)
 
     def carrier_figures(self, delay_s: float) -> Carrier:
         """Return the field `carrier`. Without a rate, only the messages are judged."""
         carrier = Carrier(
             delay_ms=1e3 * delay_s,
-            fits=not self.overloaded.any(),
+            fits=not self.overloaded_blocks.any(),
             delivered_mbps=None,
             per_user_mbps=None,
             p5_mbps=None,
@@ -147,31 +168,32 @@ class RunLoad:
         )
         flows = self._mean_flows()
         if flows:
-            needed = self.delivery.with_feeds(self.mbps) + flows.unhindered
-            carrier["delivered_mbps"] = float(flows.delivered.sum())
-            carrier["per_user_mbps"] = flows.delivered.tolist()
-            carrier["p5_mbps"] = float(np.percentile(flows.delivered, 5))
-            carrier["needed_mbps"] = float(needed.max(initial=0))
+            needed_mbps = self.delivery.with_feeds(self.mbps) + flows.unhindered_mbps
+            carrier["delivered_mbps"] = float(flows.delivered_mbps.sum())
+            carrier["per_user_mbps"] = flows.delivered_mbps.tolist()
+            carrier["p5_mbps"] = float(np.percentile(flows.delivered_mbps, 5))
+            carrier["needed_mbps"] = float(needed_mbps.max(initial=0))
         return carrier
 
     def overload_warning(self, scheme: str, bandwidth_mhz: float) -> str | None:
-        """Return a warning if a whole carrier would need more than a cable has."""
-        usable = self.delivery.usable_mbps
-        needed = self.delivery.with_feeds(self.mbps)
+        """Return a warning if a whole carrier would need more than some cable has."""
+        usable_mbps = self.delivery.usable_mbps
+        needed_mbps = self.delivery.with_feeds(self.mbps)
+        traffic = f"the messages of {scheme} alone"
         flows = self._mean_flows()
-        what = "alone"
-        if flows and (needed <= usable).all():
-            needed = needed + flows.unhindered
-            what = "and the data of its users"
-        if (needed <= usable).all():
+        if flows and (needed_mbps <= usable_mbps).all():
+            needed_mbps = needed_mbps + flows.unhindered_mbps
+            traffic = f"the messages of {scheme} and the data of its users"
+        if (needed_mbps <= usable_mbps).all():
             return None
-        worst = int((needed - usable).argmax())
+
+        worst = int((needed_mbps - usable_mbps).argmax())
         [cable] = self._cable_loads([worst])
         return (
-            f"{OVERLOAD_WARNING_START}: for {bandwidth_mhz:g} MHz, "
-            f"the messages of {scheme} {what} take "
-            f"{format_mbps(needed[worst])} Mbit/s from {cable['from']} to {cable['to']}, where "
-            f"there are {format_mbps(usable[worst])}. --whole-carrier says what is delivered."
+            f"{OVERLOAD_WARNING_START}: for {bandwidth_mhz:g} MHz, {traffic} take "
+            f"{format_mbps(needed_mbps[worst])} Mbit/s from {cable['from']} to {cable['to']}, "
+            f"where there are {format_mbps(usable_mbps[worst])}. --whole-carrier says what is "
+            "delivered."
         )
 
     def _mean_flows(self) -> DataFlows | None:
@@ -179,37 +201,42 @@ class RunLoad:
             return None
         return self.flows.divided_by(self.rated_blocks)
 
-    def _flows_widened(self, directions: int) -> DataFlows | None:
+    def _padded_flows(self, directions: int) -> DataFlows | None:
         """Return the flows with zeros for a mesh's new cables, which come before the feeds."""
-        before = len(self.message_bytes)
-        if self.flows is None or before == directions:
+        old_directions = len(self.message_bytes)
+        if self.flows is None or old_directions == directions:
             return self.flows
-        new_cables = np.zeros(directions - before)
+        zeros = np.zeros(directions - old_directions)
         return self.flows._replace(
-            on_cables=np.insert(self.flows.on_cables, before, new_cables),
-            unhindered=np.insert(self.flows.unhindered, before, new_cables),
+            on_cables_mbps=np.insert(self.flows.on_cables_mbps, old_directions, zeros),
+            unhindered_mbps=np.insert(self.flows.unhindered_mbps, old_directions, zeros),
         )
 
-    def _cable_loads(self, entries: list[int]) -> list[CableLoad]:
+    def _cable_loads(self, indices: list[int]) -> list[CableLoad]:
+        """Return the figures of these directions and feeds, as a result lists them."""
         delivery = self.delivery
-        graph = delivery.cabling.graph
-        flows = self._mean_flows()
-        sizes = delivery.with_feeds(self.message_bytes)
+        message_bytes = delivery.with_feeds(self.message_bytes)
         mbps = delivery.with_feeds(self.mbps)
-        data_mbps = flows.on_cables if flows else np.zeros(len(mbps))
+        flows = self._mean_flows()
+        data_mbps = flows.on_cables_mbps if flows else np.zeros(len(mbps))
+        graph = delivery.cabling.graph
+        directions = len(graph.directions)
+
         loads: list[CableLoad] = []
-        for entry in entries:
-            ends: list[int | str] = [FEED, entry - len(graph.directions)]
-            if entry < len(graph.directions):
-                ends = [graph.node_name(node) for node in graph.directions[entry].tolist()]
-            rate_mbps = float(delivery.rate_mbps[entry])
+        for index in indices:
+            if index < directions:
+                sender, receiver = map(graph.node_name, graph.directions[index].tolist())
+            else:
+                sender = FEED
+                receiver = index - directions
+            rate_mbps = float(delivery.rate_mbps[index])
             loads.append(
                 {
-                    "from": ends[0],
-                    "to": ends[1],
-                    "message_bytes": int(sizes[entry]),
-                    "mbps": float(mbps[entry]),
-                    "data_mbps": float(data_mbps[entry]),
+                    "from": sender,
+                    "to": receiver,
+                    "message_bytes": int(message_bytes[index]),
+                    "mbps": float(mbps[index]),
+                    "data_mbps": float(data_mbps[index]),
                     "rate_mbps": rate_mbps if rate_mbps < np.inf else None,
                 }
             )

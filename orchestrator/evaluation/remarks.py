@@ -1,22 +1,31 @@
-"""What a result must say beside its figures, so that none is taken for more than it is."""
+"""The notes and warnings that go with a result, so that no figure is taken for more than it is.
 
-import math
+Each function returns a list of sentences for the user, which is empty if there is nothing to say.
+`notes_on` is cheap. `power_advice` and `carrier_warning` rate the block again, so a run asks for
+them only when it has ended.
+"""
 
 import numpy as np
 
 from bsnode.algorithms.power import POWER_RULES
 from orchestrator.evaluation.block import BlockEvaluation
 from orchestrator.options.schemes import short_name
+from orchestrator.options.settings import TimeSettings
+from orchestrator.planning.plan import Plan
 from orchestrator.results.schema import BlockSummary, Rate
 
-BETTER_RULE = 1.1  # times the sum rate
-BETTER_NORMS = 1.02
-CHANGED = 0.02  # the share of the sum rate from which a carrier's ages deserve a warning
-HELD_STILL_MS = 1.0  # a modelled time from which ageing deserves a word
-ENOUGH_SAMPLES = 24
-SHORT_RUN = 10  # blocks, below which the first one weighs heavily
+# Another choice is worth a note if it multiplies the sum rate by more than this.
+NOTABLE_RULE_GAIN = 1.1
+NOTABLE_NORMS_GAIN = 1.02
+NOTABLE_CARRIER_CHANGE = 0.02  # of the sum rate
+NOTABLE_DELAY_MS = 1.0  # from which on a real channel would have aged
+NOTABLE_POWER_EXCESS = 1.001  # times a station's limit
+MIN_SAMPLES = 24  # draws times symbols, for a delta codec's load to be steady
+MIN_BLOCKS = 10  # in a shorter run, the first block weighs heavily
+
+# Other modules know the warning by this.
 CARRIER_WARNING_START = "This run is timed by its own messages, and scored at one moment."
-TWO_CLOCKS = (
+SEPARATE_AGEING_NOTE = (
     "Each block's precoder is scored on a channel that was drawn for its delay, and not on the "
     "later blocks' channels, which age more slowly. The mean rate is right all the same. With "
     "--fading jakes, one channel moves through both."
@@ -24,90 +33,112 @@ TWO_CLOCKS = (
 
 
 def notes_on(block: BlockEvaluation, summary: BlockSummary | None) -> list[str]:
-    """Return the notes on a run whose result shows this block. They need no further solve."""
+    """Return the notes on a run whose result shows this block. It has a summary if it has ended."""
     notes = _notes_on_loads(block)
     if summary is None:
         return notes
     time = block.settings.time
-    if not time.reports_age and 1e3 * summary["modelled_seconds"] >= HELD_STILL_MS:
+    if not time.reports_age and 1e3 * summary["modelled_seconds"] >= NOTABLE_DELAY_MS:
         notes.append(
             "The channel was held still while messages travelled. A real one ages within "
             "milliseconds: give --speed-kmh."
         )
     if summary["rate"]:
-        notes += _notes_on_rate(block, summary["rate"])
+        name = short_name(block.settings.method.algorithm)
+        notes += _notes_on_rate(name, summary["rate"], time)
     return notes
 
 
 def power_advice(block: BlockEvaluation, summary: BlockSummary) -> list[str]:
-    """Return a note if the power rule sells the scheme short. It may take a re-run."""
+    """Return a note if the scheme would do much better with other powers. It may take a re-run."""
     rate = summary["rate"]
     reference = summary["reference_rate"]
     setup = block.record.setup
-    if not (rate and setup):
+    if not rate or setup is None:
         return []
     plan = setup.plan
-    name = short_name(plan.method.algorithm)
     if plan.power_rule is POWER_RULES["stream"] and summary["status"] == "converged" and reference:
-        if reference["estimate"] or reference["sum"] <= BETTER_NORMS * rate["sum"]:
-            return []
-        return [
-            f"{name} only estimates the columns' norms. Exact ones, as with --precoder, give a "
-            f"sum rate of {reference['sum']:.1f} in place of {rate['sum']:.1f}."
-        ]
-    aged = "ageing" in rate and rate["ageing"]["age_ms"]
-    if plan.power_rule is not POWER_RULES["common"] or aged:
-        return []
-
-    now: Rate | None = rate
-    if plan.contract.target:
-        name = "exact RZF"
-        now = reference
-        better = block.rates.of_exact_rzf(block.exchange, POWER_RULES["stream"])
-    else:
-        better = block.rates.under_rule("stream", block.exchange)
-    if not (now and better and better["sum"] > BETTER_RULE * now["sum"]):
-        return []
-    return [
-        f"With --power stream, {name} has a sum rate of {better['sum']:.1f} in place of "
-        f"{now['sum']:.1f}, and a 5% user of {better['p5']:.2f} in place of {now['p5']:.2f}."
-    ]
+        return _advice_on_exact_norms(short_name(plan.method.algorithm), rate, reference)
+    if plan.power_rule is POWER_RULES["common"] and not _has_aged(rate):
+        return _advice_on_power_per_stream(block, plan, rate, reference)
+    return []
 
 
 def carrier_warning(block: BlockEvaluation, summary: BlockSummary) -> list[str]:
-    """Return a warning if a whole carrier's ages would change the rate. It may take a re-run."""
+    """Return a warning if a whole carrier's older CSI would change the rate.
+
+    It may take a re-run.
+    """
     time = block.settings.time
     rate = summary["rate"]
-    if time.whole_carrier or time.predicts or not (rate and time.moves and block.record.setup):
+    if time.whole_carrier or time.predicts or not time.moves:
         return []
-    exchange = block.exchange._replace(delay_s=block.exchange.delay_s + block.times.pipeline_s)
-    then = block.rates.on_a_carrier(exchange)
-    if not (then and then["sum"]) or abs(then["sum"] - rate["sum"]) <= CHANGED * rate["sum"]:
+    if not rate or block.record.setup is None:
+        return []
+
+    carrier_delay_s = block.exchange.delay_s + block.times.pipeline_s
+    carrier_rate = block.rates.on_a_carrier(block.exchange._replace(delay_s=carrier_delay_s))
+    if not carrier_rate or not carrier_rate["sum"]:
+        return []
+    if abs(carrier_rate["sum"] - rate["sum"]) <= NOTABLE_CARRIER_CHANGE * rate["sum"]:
         return []
     name = short_name(block.settings.method.algorithm)
     return [
-        f"{CARRIER_WARNING_START} On a whole carrier, "
-        f"with each precoder in use until the next, {name} has "
-        f"about {then['sum']:.1f} bit/s/Hz in place of {rate['sum']:.1f}; --whole-carrier gives "
-        "that."
+        f"{CARRIER_WARNING_START} On a whole carrier, with each precoder in use until the next, "
+        f"{name} has about {carrier_rate['sum']:.1f} bit/s/Hz in place of {rate['sum']:.1f}; "
+        "--whole-carrier gives that."
     ]
 
 
-def _notes_on_rate(block: BlockEvaluation, rate: Rate) -> list[str]:
-    time = block.settings.time
-    name = short_name(block.settings.method.algorithm)
+def _advice_on_exact_norms(name: str, rate: Rate, reference: Rate) -> list[str]:
+    """Return a note if a scheme that has converged still falls short of exact RZF's rate."""
+    if reference["estimate"] or reference["sum"] <= NOTABLE_NORMS_GAIN * rate["sum"]:
+        return []
+    return [
+        f"{name} only estimates the columns' norms. Exact ones, as with --precoder, give a "
+        f"sum rate of {reference['sum']:.1f} in place of {rate['sum']:.1f}."
+    ]
+
+
+def _advice_on_power_per_stream(
+    block: BlockEvaluation, plan: Plan, rate: Rate, reference: Rate | None
+) -> list[str]:
+    """Return a note if the power rule `stream` would give much more than `common` does."""
+    if plan.contract.target:  # exact RZF stands for the scheme, which saves a re-run
+        name = "exact RZF"
+        common = reference
+        per_stream = block.rates.of_exact_rzf(block.exchange, POWER_RULES["stream"])
+    else:
+        name = short_name(plan.method.algorithm)
+        common = rate
+        per_stream = block.rates.under_rule("stream", block.exchange)
+    if common and per_stream and per_stream["sum"] > NOTABLE_RULE_GAIN * common["sum"]:
+        return [
+            f"With --power stream, {name} has a sum rate of {per_stream['sum']:.1f} in place of "
+            f"{common['sum']:.1f}, and a 5% user of {per_stream['p5']:.2f} in place of "
+            f"{common['p5']:.2f}."
+        ]
+    return []
+
+
+def _has_aged(rate: Rate) -> bool:
+    """Return whether a rate is for CSI with an age above 0."""
+    return "ageing" in rate and bool(rate["ageing"]["age_ms"])
+
+
+def _notes_on_rate(name: str, rate: Rate, time: TimeSettings) -> list[str]:
+    """Return the ways in which the rate of the scheme of this name may mislead."""
     notes = []
     if rate.get("estimate"):
         notes.append(f"The rate of {name} is an estimate: {rate['estimate']}.")
-    fullest = max(np.divide(rate["station_power"], rate["power_limit"]))
-    if fullest > 1.001:
+    highest_load = max(np.divide(rate["station_power"], rate["power_limit"]))
+    if highest_load > NOTABLE_POWER_EXCESS:
         notes.append(
             f"{name} meets the power limits in expectation under the file's T. On its "
-            f"draws, the fullest station sends {fullest:.3g} times its limit."
+            f"draws, the fullest station sends {highest_load:.3g} times its limit."
         )
-    delayed = "ageing" in rate and rate["ageing"]["age_ms"]
-    if delayed and time.blocks > 1 and not time.continuous:
-        notes.append(TWO_CLOCKS)
+    if _has_aged(rate) and time.blocks > 1 and not time.continuous:
+        notes.append(SEPARATE_AGEING_NOTE)
     return notes
 
 
@@ -115,29 +146,36 @@ def _notes_on_loads(block: BlockEvaluation) -> list[str]:
     """Return the ways in which this run's Mbit/s may not be those of a long run."""
     settings = block.settings
     time = settings.time
-    if not settings.cables.spoken_of:
+    if not settings.cables.spoken_of:  # the user has shown no interest in Mbit/s
         return []
     notes = []
     if time.share_every > 1 and block.exchange.shares_csi:
-        if not time.stands_for_longer and time.blocks % time.share_every:
-            notes.append(
-                f"The run ends before its last shared CSI has served {time.share_every} blocks, so "
-                "its loads are above a long run's. Give --blocks a multiple of --share-every."
-            )
-        if time.stands_for_longer and not (time.reports_age or time.static):
-            notes.append(
-                "Without --speed-kmh, --share-every lowers the loads and costs no rate. On a real "
-                "channel, CSI that is shared less often is older."
-            )
-    if block.record.layout.contract.iterative and time.blocks < SHORT_RUN:
+        notes += _notes_on_rare_sharing(time)
+    if block.record.layout.contract.iterative and time.blocks < MIN_BLOCKS:
         notes += _notes_on_a_short_iteration(block)
     return notes
 
 
+def _notes_on_rare_sharing(time: TimeSettings) -> list[str]:
+    """Return the notes on a run whose stations share their CSI only every few blocks."""
+    if not time.stands_for_longer and time.blocks % time.share_every:
+        return [
+            f"The run ends before its last shared CSI has served {time.share_every} blocks, so "
+            "its loads are above a long run's. Give --blocks a multiple of --share-every."
+        ]
+    if time.stands_for_longer and not (time.reports_age or time.static):
+        return [
+            "Without --speed-kmh, --share-every lowers the loads and costs no rate. On a real "
+            "channel, CSI that is shared less often is older."
+        ]
+    return []
+
+
 def _notes_on_a_short_iteration(block: BlockEvaluation) -> list[str]:
+    """Return the notes on the loads of an iterative scheme in a run of few blocks."""
     method = block.settings.method
     record = block.record
-    remedy = f"give --blocks {SHORT_RUN} or more"
+    remedy = f"give --blocks {MIN_BLOCKS} or more"
     notes = []
     if method.warm_start or method.covariances == "previous":
         notes.append(
@@ -145,11 +183,11 @@ def _notes_on_a_short_iteration(block: BlockEvaluation) -> list[str]:
             f"not those of a long one; {remedy}."
         )
     if method.codec.startswith("delta"):
-        few_symbols = math.prod((record.batch, record.symbols)) < ENOUGH_SAMPLES
-        if few_symbols and record.layout.contract.output == "symbols":
-            remedy = f"give --symbols {ENOUGH_SAMPLES} or more"
+        has_few_samples = record.batch * record.symbols < MIN_SAMPLES
+        if has_few_samples and record.layout.contract.output == "symbols":
+            remedy = f"give --symbols {MIN_SAMPLES} or more"
         notes.append(
-            f"{method.codec} leaves small differences out, and which ones hangs on the draw. In a "
-            f"run as short as this, a cable's load may be 30% off a long run's; {remedy}."
+            f"{method.codec} leaves small differences out, and which ones depends on the draw. In "
+            f"a run as short as this, a cable's load may be 30% off a long run's; {remedy}."
         )
     return notes

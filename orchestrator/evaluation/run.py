@@ -1,7 +1,13 @@
-"""The evaluation of a run: its blocks' figures, put together.
+"""The evaluation of a run: its blocks' figures, put together and written into a result.
 
-For each block, `begin` gives its evaluation, and `close` or `abandon` ends it. `fill` then writes
-the run's loads and delivered rates into a result.
+A live run and `retime` use a `RunEvaluation` in the same way. For each coherence block:
+
+1. `begin` gives the block's evaluation, and `write_times` copies its times into the rounds' rows.
+2. `radio_figures` finds its rates, once it has finished.
+3. `close` adds it to the run and returns its summary, or `abandon` counts only its messages.
+
+At any time, `write_into` and `show_block` put the figures so far into a result. A round's row is
+its entry in the result's list `rounds`.
 """
 
 from typing import Any, NamedTuple, cast
@@ -9,9 +15,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from orchestrator.evaluation.block import BlockEvaluation, EarlierBlocks
-from orchestrator.evaluation.downlink import UserRates
-from orchestrator.evaluation.load_account import LoadAccount, widened
-from orchestrator.evaluation.loads import RunLoad
+from orchestrator.evaluation.load_account import LoadAccount, pad_to_directions
+from orchestrator.evaluation.loads import BlockLoad, RunLoad
 from orchestrator.evaluation.rerun import RerunHistory
 from orchestrator.options.schemes import short_name
 from orchestrator.options.settings import Settings
@@ -30,106 +35,104 @@ from orchestrator.results.schema import (
 )
 from orchestrator.results.totals import sum_totals
 
-FINISHED_STATUSES = ("converged", "round_limit")
+FINISHED_STATUSES = ("converged", "round_limit")  # a block that ends with one of these has rates
 
 
 class BlockEnding(NamedTuple):
-    """How a block ended. None of this hangs on the cables."""
+    """How a block ended. None of this depends on the cables."""
 
     status: Status
-    reference_throughput: float | None
-    within_1_percent_round: (
-        int | None
-    )  # from 1: from it on, throughput stays within 1% of exact RZF's
+    reference_throughput: float | None  # of exact RZF
+    # The round, counted from 1, from which on the throughput stays within 1% of exact RZF's.
+    within_1_percent_round: int | None
     rounds_to_tol: int | None
-    hand_overs: list[HandOver]
+    hand_overs: list[HandOver]  # the scheme's changes to its second method
 
 
 class RadioFigures(NamedTuple):
     """A block's rates, as its summary has them."""
 
-    rate: Rate | None = None
-    reference_rate: Rate | None = None
-    deadline: Deadline | None = None
-    best_round: BestRound | None = None
-    age_ms: float | None = None
+    rate: Rate | None = None  # after the last round
+    reference_rate: Rate | None = None  # of exact RZF, with the same delay
+    deadline: Deadline | None = None  # the figures of the last round that meets the deadline
+    best_round: BestRound | None = None  # when to stop, on a channel that ages
+    age_ms: float | None = None  # of the CSI, when the precoder is first used
 
 
 class RunEvaluation:
-    """The sums over the blocks that have ended."""
+    """The sums over the blocks of a run that have ended, and what they pass on to the next."""
 
     def __init__(self, settings: Settings, lists_cables: bool = True) -> None:
         """Unless `lists_cables`, the figures lack each cable's own, which no study reads."""
         self.settings = settings
         self.means = RunningMeanRates()
-        self.problems: dict[str, None] = {}  # why a figure of some block is missing
+        # Why a figure of some block is missing. The keys serve as a set that keeps its order.
+        self.problems: dict[str, None] = {}
         self._lists_cables = lists_cables
         self._load: RunLoad | None = None
-        self._abandoned_bytes = np.zeros(0)
-        self._layout: ClusterLayout | None = None
-        self._inheritance = EarlierBlocks(LoadAccount(), CsiExchange(), RerunHistory())
+        self._abandoned_bytes = np.zeros(0)  # [directions]
+        self._last_layout: ClusterLayout | None = None
+        self._earlier = EarlierBlocks(LoadAccount(), CsiExchange(), RerunHistory())
 
     def begin(self, record: BlockRecord) -> BlockEvaluation:
         """Return the evaluation of the block that follows those that have ended."""
-        inheritance = self._inheritance
-        if record.layout is not self._layout:  # stations that are deployed anew remember nothing
-            inheritance = inheritance._replace(history=RerunHistory())
-        return BlockEvaluation(record, self.settings, inheritance)
+        earlier = self._earlier
+        if record.layout is not self._last_layout:  # stations that are deployed anew forget all
+            earlier = earlier._replace(history=RerunHistory())
+        return BlockEvaluation(record, self.settings, earlier)
+
+    def radio_figures(self, block: BlockEvaluation, rows: list[Round]) -> RadioFigures:
+        """Return a finished block's rates. If every round is rated, write those into its `rows`."""
+        time = self.settings.time
+        last = len(rows)
+        last_in_time = block.last_round_in_time()
+        rates = _rates_by_round(block, last, last_in_time)
+
+        best_round = None
+        if block.rates_every_round:
+            _write_rates(rows, rates)
+            if time.moves and block.record.layout.contract.iterative:
+                best_round = _best_round(block, rows[:last_in_time], rates)
+        deadline = None
+        if time.deadline_ms:
+            deadline = _deadline(block, rows, rates, time.deadline_ms)
+        reference_rate = block.rates.of_exact_rzf(block.exchange)
+        self.problems |= block.rates.problems
+        age_ms = None
+        if time.moves:
+            age_ms = 1e3 * block.rates.window(block.exchange).age_s
+        return RadioFigures(rates[last], reference_rate, deadline, best_round, age_ms)
 
     def close(
         self, block: BlockEvaluation, rows: list[Round], ending: BlockEnding, radio: RadioFigures
     ) -> BlockSummary:
-        """Add a block to the run, and return its summary. `rows` must have their times."""
-        record = block.record
-        account, load = block.load()
+        """Add a block to the run, and return its summary. Its `rows` must have their times."""
+        account, load = block.account_and_load()
         if radio.rate:
             bandwidth_mhz = self.settings.carrier.bandwidth_mhz
             load = load.with_data(bandwidth_mhz * np.array(radio.rate["per_user"]))
 
-        near: Any = None
-        if ending.within_1_percent_round:
-            near = {
-                "round": ending.within_1_percent_round,
-                **sum_totals(rows[: ending.within_1_percent_round]),
-            }
-        summary: BlockSummary = {
-            "block": record.number,
-            "status": ending.status,
-            "rounds": len(rows),
-            "error": rows[-1]["error"] if rows else None,
-            "throughput": rows[-1]["throughput"] if rows else None,
-            "reference_throughput": ending.reference_throughput,
-            "within_1_percent": near,
-            "rounds_to_tol": ending.rounds_to_tol,
-            "hand_overs": ending.hand_overs,
-            **sum_totals(rows),  # type: ignore[typeddict-item]  # the cables come below
-            "rate": radio.rate,
-            "reference_rate": radio.reference_rate,
-            "deadline": radio.deadline,
-            "best_round": radio.best_round,
-            "age_ms": radio.age_ms,
-            "csi_of": record.number - record.csi.blocks_held,
-        }
+        summary = _summary(block.record, rows, ending, radio)
         if self._lists_cables:
             summary["cables"] = load.cables()
             if self.settings.time.whole_carrier:
-                summary["delivered_mbps"] = (
-                    float(load.flows.delivered.sum()) if load.flows else None
-                )
+                summary["delivered_mbps"] = _delivered_mbps(load)
 
         self.means.add(summary)
-        if record.rounds:
+        if block.record.rounds:
             self._load = self._load.plus(load) if self._load else RunLoad.of(load)
             self._pass_on(block, account)
         return summary
 
     def abandon(self, block: BlockEvaluation) -> None:
         """Count the messages of a block that lost a station, and will be begun again."""
-        sent_bytes = block.load()[1].message_bytes
-        self._abandoned_bytes = widened(self._abandoned_bytes, len(sent_bytes)) + sent_bytes
+        _, load = block.account_and_load()
+        earlier_bytes = pad_to_directions(self._abandoned_bytes, len(load.message_bytes))
+        self._abandoned_bytes = earlier_bytes + load.message_bytes
+
         carrier_bytes = block.times.scale.by_class(block.times.carried)
-        account = self._inheritance.account.after_abandoning(carrier_bytes)
-        self._inheritance = self._inheritance._replace(account=account)
+        account = self._earlier.account.after_abandoning(carrier_bytes)
+        self._earlier = self._earlier._replace(account=account)
 
     def write_into(
         self, data: ResultData, shown: BlockEvaluation, unfinished: BlockEvaluation | None
@@ -139,66 +142,50 @@ class RunEvaluation:
         `shown` is the block whose x the result has, and `unfinished` one that has not ended.
         """
         settings = self.settings
-        load = self._load
-        if load and unfinished and unfinished.stopping_points:
-            load = load.plus(unfinished.load()[1])
-        load = load or RunLoad.of((unfinished or shown).load()[1])
-        load = load.with_bytes(self._abandoned_bytes)
-
         whole_carrier = settings.time.whole_carrier
+        load = self._load_so_far(shown, unfinished).with_abandoned_bytes(self._abandoned_bytes)
+
         data["over_time"] = self.means.over_time()
         data["backhaul"]["load"] = load.load_figures()
-        data["backhaul"]["cables"] = load.cables(whole_carrier) if self._lists_cables else []
-        data["carrier"] = load.carrier_figures(shown.exchange.delay_s) if whole_carrier else None
-        data["warnings"] += list(self.problems)
-        if not whole_carrier:
+        data["backhaul"]["cables"] = []
+        if self._lists_cables:
+            data["backhaul"]["cables"] = load.cables(with_feeds=whole_carrier)
+        data["warnings"].extend(self.problems)
+        if whole_carrier:
+            data["carrier"] = load.carrier_figures(shown.exchange.delay_s)
+        else:
+            data["carrier"] = None
             scheme = short_name(settings.method.algorithm)
             warning = load.overload_warning(scheme, settings.carrier.bandwidth_mhz)
-            data["warnings"] += [warning] if warning else []
+            if warning:
+                data["warnings"].append(warning)
 
-    def radio_figures(self, block: BlockEvaluation, rows: list[Round]) -> RadioFigures:
-        """Return a finished block's rates, and write those of its rounds into the `rows`."""
-        time = self.settings.time
-        last = len(rows)
-        in_time = block.last_round_in_time()
-        wanted = {last, in_time or last}
-        if block.rates_every_round:
-            wanted = set(range(1, last + 1))
-        rates = {n: _figures(found) for n, found in block.rates_after(sorted(wanted)).items()}
-        last_rate = rates[last]
-        if last_rate:
-            rates[last] = block.rates.with_fresh_rates(last_rate)
-
-        best_round = None
-        if block.rates_every_round:
-            for number, row in enumerate(rows, 1):
-                rate = rates[number]
-                row["sum_rate"] = rate["sum"] if rate else None
-                row["p5_rate"] = rate["p5"] if rate else None
-            if time.moves and block.record.layout.contract.iterative:
-                best_round = _best_round(block, rows[:in_time], rates)
-        deadline = None
-        if time.deadline_ms:
-            deadline = _deadline(block, rows, rates, time.deadline_ms)
-        reference_rate = block.rates.of_exact_rzf(block.exchange)
-        self.problems |= block.rates.problems
-        age_ms = 1e3 * block.rates.window(block.exchange).age_s if time.moves else None
-        return RadioFigures(rates[last], reference_rate, deadline, best_round, age_ms)
+    def _load_so_far(self, shown: BlockEvaluation, unfinished: BlockEvaluation | None) -> RunLoad:
+        """Return the load of the blocks that have ended, and of one that is under way."""
+        ended_load = self._load
+        if ended_load is None:
+            _, only_load = (unfinished or shown).account_and_load()
+            return RunLoad.of(only_load)
+        if unfinished and unfinished.stopping_points:
+            _, unfinished_load = unfinished.account_and_load()
+            return ended_load.plus(unfinished_load)
+        return ended_load
 
     def _pass_on(self, block: BlockEvaluation, account: LoadAccount) -> None:
+        """Keep what the next block's evaluation needs of this one."""
         record = block.record
         history = block.earlier.history
         contract = record.layout.contract
-        # Only these outputs may ever need a re-run that goes back to the first block.
+        # Only such schemes may ever need a re-run that goes back to the first block.
         may_rerun = contract.iterative or contract.output == "symbols" or contract.refreshes_csi
         if may_rerun and record.setup and self.settings.rates != "none":
             history.add(block.rerun.script)
-        self._layout = record.layout
-        self._inheritance = EarlierBlocks(account, block.exchange, history, block.routes)
+        self._last_layout = record.layout
+        self._earlier = EarlierBlocks(account, block.exchange, history, block.cached_delivery)
 
 
 def show_block(data: ResultData, summary: BlockSummary | None) -> None:
-    """Make a block's figures those at the top of a result. An unfinished block has none."""
+    """Make a block's figures those at the top of a result. An unfinished block has no summary."""
     data["within_1_percent"] = summary["within_1_percent"] if summary else None
     data["rounds_to_tol"] = summary["rounds_to_tol"] if summary else None
     data["rate"] = summary["rate"] if summary else None
@@ -212,24 +199,81 @@ def write_times(block: BlockEvaluation, rows: list[Round], first: int = 1) -> No
     for index, row in enumerate(rows, first - 1):
         row["modelled_seconds"] = block.times.round_seconds[index]
         if block.rates_every_round:
-            stop = block.stopping_points[index]
-            row["sum_rate"] = row["p5_rate"] = None  # until the block has ended
-            row["ready_seconds"] = stop.ready_s
+            point = block.stopping_points[index]
+            row["sum_rate"] = None  # the rates come when the block has ended
+            row["p5_rate"] = None
+            row["ready_seconds"] = point.ready_s
             row["busiest_mbps"] = block.busiest_mbps[index]
-            row["ready_bytes"] = stop.message_bytes
+            row["ready_bytes"] = point.message_bytes
 
 
-def _figures(rates: UserRates | None) -> Rate | None:
-    return rates.figures if rates else None
+def _summary(
+    record: BlockRecord, rows: list[Round], ending: BlockEnding, radio: RadioFigures
+) -> BlockSummary:
+    """Return a block's summary, without the figures of its cables."""
+    within_1_percent: Any = None
+    near_round = ending.within_1_percent_round
+    if near_round:
+        within_1_percent = {"round": near_round, **sum_totals(rows[:near_round])}
+    return {
+        "block": record.number,
+        "status": ending.status,
+        "rounds": len(rows),
+        "error": rows[-1]["error"] if rows else None,
+        "throughput": rows[-1]["throughput"] if rows else None,
+        "reference_throughput": ending.reference_throughput,
+        "within_1_percent": within_1_percent,
+        "rounds_to_tol": ending.rounds_to_tol,
+        "hand_overs": ending.hand_overs,
+        **sum_totals(rows),  # type: ignore[typeddict-item]  # the caller adds the cables
+        "rate": radio.rate,
+        "reference_rate": radio.reference_rate,
+        "deadline": radio.deadline,
+        "best_round": radio.best_round,
+        "age_ms": radio.age_ms,
+        "csi_of": record.number - record.csi.blocks_held,
+    }
+
+
+def _delivered_mbps(load: BlockLoad) -> float | None:
+    """Return what all users together get through the cables, if the block has a rate."""
+    if load.flows is None:
+        return None
+    return float(load.flows.delivered_mbps.sum())
+
+
+def _rates_by_round(block: BlockEvaluation, last: int, last_in_time: int) -> dict[int, Rate | None]:
+    """Return the rate after each round that the result needs, by the round's number."""
+    wanted = {last}
+    if block.rates_every_round:
+        wanted = set(range(1, last + 1))
+    elif last_in_time:
+        wanted.add(last_in_time)
+
+    rates: dict[int, Rate | None] = {}
+    for number, user_rates in block.rates_after(sorted(wanted)).items():
+        rates[number] = user_rates.figures if user_rates else None
+    last_rate = rates[last]
+    if last_rate:
+        rates[last] = block.rates.with_fresh_rates(last_rate)
+    return rates
+
+
+def _write_rates(rows: list[Round], rates: dict[int, Rate | None]) -> None:
+    for number, row in enumerate(rows, 1):
+        rate = rates[number]
+        row["sum_rate"] = rate["sum"] if rate else None
+        row["p5_rate"] = rate["p5"] if rate else None
 
 
 def _deadline(
     block: BlockEvaluation, rows: list[Round], rates: dict[int, Rate | None], deadline_ms: float
 ) -> Deadline:
+    """Return the figures of the last round that meets the deadline. They are None if none does."""
     number = block.last_round_in_time()
     if not number:
-        missed = dict.fromkeys(("round", "error", "throughput", "rate"))
-        return cast(Deadline, missed | {"ms": deadline_ms, "message_bytes": 0})
+        no_figures = dict.fromkeys(("round", "error", "throughput", "rate"))
+        return cast(Deadline, no_figures | {"ms": deadline_ms, "message_bytes": 0})
     row = rows[number - 1]
     return Deadline(
         round=row["round"],
@@ -244,17 +288,18 @@ def _deadline(
 def _best_round(
     block: BlockEvaluation, rows: list[Round], rates: dict[int, Rate | None]
 ) -> BestRound | None:
-    """Return the round with the highest sum rate, of these `rows`."""
+    """Return the round with the highest sum rate among these `rows`, which are a block's first."""
     if not rows:
         return None
-    index = max(range(len(rows)), key=lambda i: rows[i]["sum_rate"] or 0)
+    sum_rates = [row["sum_rate"] or 0 for row in rows]
+    index = sum_rates.index(max(sum_rates))
     rate = rates[index + 1]
     if rate is None:
         return None
-    stop = block.stopping_points[index]
+    point = block.stopping_points[index]
     return BestRound(
         round=rows[index]["round"],
-        modelled_ms=1e3 * stop.ready_s,
-        message_bytes=stop.message_bytes,
+        modelled_ms=1e3 * point.ready_s,
+        message_bytes=point.message_bytes,
         rate=rate,
     )

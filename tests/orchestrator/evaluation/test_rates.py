@@ -106,7 +106,7 @@ def test_a_lossy_rounds_map_is_the_one_that_was_applied(run):
 def test_a_part_of_a_huge_batch_stands_for_all(run, monkeypatch):
     options = {"algorithm": "bp", "rounds": 3, "tol": 0, "stations": 4, "users": 3, "batch": 40}
     whole = run("paper-small", **options).rate
-    monkeypatch.setattr(probing, "MOST_PROBED", 1)
+    monkeypatch.setattr(probing, "MAX_PROBED_NUMBERS", 1)
     part = run("paper-small", **options).rate
     assert part["sum"] == pytest.approx(whole["sum"], rel=0.1)
     assert (whole["estimate"], part["estimate"]) == (None, "16 of the 40 batch entries were scored")
