@@ -71,6 +71,7 @@ class BlockEvaluation:
     """
 
     def __init__(self, record: BlockRecord, settings: Settings, earlier: EarlierBlocks) -> None:
+        """Begin with no round timed. Call `catch_up` before asking for any figure."""
         self.record = record
         self.settings = settings
         self.earlier = earlier

@@ -50,6 +50,7 @@ class BlockRates:
     def __init__(
         self, record: BlockRecord, settings: Settings, timing: CsiTiming, rerun: BlockRerun
     ) -> None:
+        """The record must have its `setup`, which is what the stations were given."""
         assert record.setup
         self._record = record
         self._setup = record.setup

@@ -158,6 +158,7 @@ class _Prober:
     """The probes of one block, on as many draws of its batch as are affordable."""
 
     def __init__(self, rerun: BlockRerun, downlink: Downlink) -> None:
+        """Choose how many probes to send, and on which draws."""
         self._rerun = rerun
         self._plan = rerun.script.setup.plan
         scenario = downlink.scenario

@@ -10,7 +10,7 @@ At any time, `write_into` and `show_block` put the figures so far into a result.
 its entry in the result's list `rounds`.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import Any, Final, NamedTuple, cast
 
 import numpy as np
 
@@ -36,6 +36,13 @@ from orchestrator.results.schema import (
 from orchestrator.results.totals import sum_totals
 
 FINISHED_STATUSES = ("converged", "round_limit")  # a block that ends with one of these has rates
+_FIGURES_OF_SHOWN_BLOCK: Final = (
+    "within_1_percent",
+    "rounds_to_tol",
+    "rate",
+    "deadline",
+    "best_round",
+)
 
 
 class BlockEnding(NamedTuple):
@@ -186,11 +193,8 @@ class RunEvaluation:
 
 def show_block(data: ResultData, summary: BlockSummary | None) -> None:
     """Make a block's figures those at the top of a result. An unfinished block has no summary."""
-    data["within_1_percent"] = summary["within_1_percent"] if summary else None
-    data["rounds_to_tol"] = summary["rounds_to_tol"] if summary else None
-    data["rate"] = summary["rate"] if summary else None
-    data["deadline"] = summary["deadline"] if summary else None
-    data["best_round"] = summary["best_round"] if summary else None
+    for name in _FIGURES_OF_SHOWN_BLOCK:
+        data[name] = summary[name] if summary else None
     data["reference"]["rate"] = summary["reference_rate"] if summary else None
 
 
