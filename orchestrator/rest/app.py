@@ -1,4 +1,4 @@
-"""The orchestrator's server."""
+"""The orchestrator's web application: all of its routes, and what happens at start and shutdown."""
 
 import asyncio
 import contextlib
@@ -18,33 +18,37 @@ from orchestrator.rest.metrics import metrics
 
 
 def create_app(manager: RunManager, credentials: Credentials) -> FastAPI:
-    frontiers = frontier_routes.FrontierSearches(manager)
+    """Return the application that serves this manager's runs. It closes the manager at shutdown."""
+    searches = frontier_routes.FrontierSearches(manager.store.uploads)
 
     @contextlib.asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        tidying = asyncio.create_task(manager.keep_tidy())
+        retiring = asyncio.create_task(manager.keep_retiring_ended_runs())
         yield
-        tidying.cancel()
-        await frontiers.cancel()
+        retiring.cancel()
+        await searches.cancel()
         await manager.close()
 
     app = base_app("rzf-testbed", credentials, partial(metrics, manager), lifespan)
 
     @app.get("/nodes", tags=["service"])
     async def nodes(centre: bool = False) -> list[dict[str, Any]]:
-        """The stations' daemons known now, or those for a `centre`; and whether each answers."""
-        return [own for own in await manager.supply.survey() if own.get("centre", False) == centre]
+        """List the daemons for stations, or with `centre` those for a centre, and which answer."""
+        daemons = await manager.provider.survey()
+        return [daemon for daemon in daemons if daemon.get("centre", False) == centre]
 
     @app.get("/presets", tags=["service"])
     async def presets() -> dict[str, dict[str, Any]]:
+        """List the built-in scenarios by name, each with the options that it sets."""
         return PRESETS
 
     @app.get("/algorithms", tags=["service"])
     async def algorithms() -> list[str]:
-        """Ours, and those installed on this server."""
+        """List the built-in schemes, and those that are installed on this server."""
         return registry.names()
 
-    app.include_router(frontier_routes.router(frontiers))
-    for routes in (run_routes, input_routes, dashboard):
-        app.include_router(routes.router(manager))
+    app.include_router(frontier_routes.router(searches))
+    app.include_router(run_routes.router(manager))
+    app.include_router(input_routes.router(manager))
+    app.include_router(dashboard.router(manager))
     return app

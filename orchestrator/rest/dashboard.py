@@ -1,4 +1,8 @@
-"""The dashboard's files, and the stream of views that it draws."""
+"""The routes of the dashboard: its files, and the stream of server-sent events that it draws.
+
+The page computes nothing itself. The server sends it two kinds of event, each when it changes:
+`runs` is the list of runs, and `view` has the text, tables and charts of those that the user chose.
+"""
 
 import asyncio
 import contextlib
@@ -18,31 +22,36 @@ from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import network_map
 from orchestrator.figures.time_charts import time_charts
 from orchestrator.rest.manager import RunManager
-from orchestrator.results.result import LIVE_STATUSES
 from orchestrator.results.totals import scheme_of
 
-STATIC = Path(__file__).with_name("static")
-POLICY = (
+STATIC_FOLDER = Path(__file__).with_name("static")
+CONTENT_SECURITY_POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
     "frame-ancestors 'none'"
 )
-TICK_SECONDS = 0.25
 LISTED_RUNS = 100
-Axis = Literal["rounds", "bytes", "time", "modelled"]
+MAX_CHART_POINTS = 1000  # on one line
+# After each update, the stream pauses for some times as long as the update took, within limits.
+# So watching takes about a fifth of the server's time at most, even for a large network.
+PAUSE_FACTOR = 4
+MIN_PAUSE_S = 0.25
+MAX_PAUSE_S = 5
+
+Axis = Literal["rounds", "bytes", "time", "modelled"]  # against which progress is plotted
 
 
 def router(manager: RunManager) -> APIRouter:
+    """Return the routes of the dashboard."""
     routes = APIRouter(tags=["dashboard"])
 
     @routes.get("/", include_in_schema=False)
     async def page() -> Response:
-        return FileResponse(STATIC / "index.html", headers={"content-security-policy": POLICY})
+        headers = {"content-security-policy": CONTENT_SECURITY_POLICY}
+        return FileResponse(STATIC_FOLDER / "index.html", headers=headers)
 
     @routes.get("/static/{name}", include_in_schema=False)
     async def static(name: str) -> Response:
-        files = {path.name: path for path in STATIC.iterdir()}
-        if (plotly := find_spec("plotly")) and plotly.origin:
-            files["plotly.min.js"] = Path(plotly.origin).parent / "package_data" / "plotly.min.js"
+        files = _static_files()  # a name is only looked up, so it cannot lead to another path
         if name not in files:
             raise NotFoundError("there is no such file")
         return FileResponse(files[name])
@@ -53,65 +62,93 @@ def router(manager: RunManager) -> APIRouter:
         axis: Axis = "rounds",
         seconds: Annotated[float, Query(ge=0, le=600)] = 600,
     ) -> Response:
-        """Server-sent events: `runs`, the list, and `view`, the charts of the runs named."""
-        return StreamingResponse(
-            _stream(manager, run, axis, seconds), media_type="text/event-stream"
-        )
+        """Stream server-sent events for so many `seconds`.
+
+        The event `runs` lists all runs, and `view` has the charts of those that `run` names.
+        """
+        stream = _event_stream(manager, run, axis, seconds)
+        return StreamingResponse(stream, media_type="text/event-stream")
 
     return routes
 
 
-async def _stream(
-    manager: RunManager, shown: list[str], axis: str, seconds: float
+def _static_files() -> dict[str, Path]:
+    """Return the page's files by name. Plotly's script comes from its Python package."""
+    files = {path.name: path for path in STATIC_FOLDER.iterdir()}
+    plotly = find_spec("plotly")
+    if plotly and plotly.origin:
+        files["plotly.min.js"] = Path(plotly.origin).parent / "package_data" / "plotly.min.js"
+    return files
+
+
+async def _event_stream(
+    manager: RunManager, shown_ids: list[str], axis: str, duration_s: float
 ) -> AsyncIterator[str]:
-    end = time.monotonic() + seconds
-    listed = drawn = None
+    """Yield both events at once, and then each again whenever its runs have changed."""
+    end_s = time.monotonic() + duration_s
+    last_briefs = None
+    last_shown_briefs = None
     while True:
-        start = time.monotonic()
+        start_s = time.monotonic()
         briefs = await manager.briefs(LISTED_RUNS)
-        if briefs != listed:
-            listed = briefs
+        if briefs != last_briefs:
+            last_briefs = briefs
             yield _event("runs", briefs)
-        states = [row for row in briefs if row["id"] in shown]
-        if states != drawn:
-            drawn, runs = states, []
-            for name in shown:
-                if (run := manager.runs.get(name)) and run.status in LIVE_STATUSES:
-                    await run.fetch_pair_counts()
-                with contextlib.suppress(NotFoundError):
-                    runs.append((await manager.result(name)).figures)
-            yield await asyncio.to_thread(_view, runs, axis)
-        if time.monotonic() >= end:
+
+        shown_briefs = [brief for brief in briefs if brief["id"] in shown_ids]
+        if shown_briefs != last_shown_briefs:
+            last_shown_briefs = shown_briefs
+            runs = await _figures_of(manager, shown_ids)
+            yield await asyncio.to_thread(_view_event, runs, axis)
+
+        if time.monotonic() >= end_s:
             return
-        # Watching may take a fifth of the time at most, however large the network.
-        await asyncio.sleep(max(TICK_SECONDS, min(4 * (time.monotonic() - start), 5)))
+        pause_s = PAUSE_FACTOR * (time.monotonic() - start_s)
+        await asyncio.sleep(max(MIN_PAUSE_S, min(pause_s, MAX_PAUSE_S)))
 
 
-def _view(runs: Sequence[run_charts.RunData], axis: str) -> str:
+async def _figures_of(manager: RunManager, run_ids: list[str]) -> list[run_charts.RunData]:
+    """Return the latest figures of those of these runs that still exist."""
+    runs: list[run_charts.RunData] = []
+    for run_id in run_ids:
+        with contextlib.suppress(NotFoundError):
+            result = await manager.fresh_result(run_id)
+            runs.append(result.figures)
+    return runs
+
+
+def _view_event(runs: Sequence[run_charts.RunData], axis: str) -> str:
+    """Return the event that shows the first of these runs, with the others laid over it."""
     if not runs:
         return _event("view", None)
-    charts = time_charts(runs) + run_charts.rate_charts(runs, [axis], 1000)
+    charts = time_charts(runs) + run_charts.rate_charts(runs, [axis], MAX_CHART_POINTS)
     if any(scheme_of(run)["aims_at_rzf"] for run in runs):
-        charts += [
-            run_charts.progress_chart(runs, own, axis, 1000) for own in ("throughput", "error")
-        ]
+        for quantity in ("throughput", "error"):
+            charts.append(run_charts.progress_chart(runs, quantity, axis, MAX_CHART_POINTS))
     charts += run_charts.traffic_charts(runs)
+
+    first = runs[0]
     view = {
-        "headline": f"{run_table.rate_line(runs[0])} {run_table.carrier_line(runs[0])}".strip(),
-        "scenario": run_table.scenario_line(runs[0]),
+        "headline": f"{run_table.rate_line(first)} {run_table.carrier_line(first)}".strip(),
+        "scenario": run_table.scenario_line(first),
         "table": run_table.comparison_table(runs),
         "remarks": run_table.remarks(runs),
-        "map": network_map(runs[0]),
-        "charts": [chart for chart in charts if not _of_one_bar(chart)],
+        "map": network_map(first),
+        "charts": [chart for chart in charts if not _is_a_single_bar(chart)],
     }
     return _event("view", view)
 
 
-def _of_one_bar(chart: Chart) -> bool:
-    """The table has that figure."""
-    bars = sum(bool(y) for series in chart.series for y in series.y)
-    return chart.kind != "lines" and chart.x_label == "Run" and bars < 2
+def _is_a_single_bar(chart: Chart) -> bool:
+    """Return whether a chart of runs has one bar at most. The table has that figure already."""
+    if chart.kind == "lines" or chart.x_label != "Run":
+        return False
+    bars = []
+    for series in chart.series:
+        bars += [height for height in series.y if height]
+    return len(bars) < 2
 
 
 def _event(name: str, value: Any) -> str:
+    """Return a server-sent event with JSON data. Charts go as the dicts of their fields."""
     return f"event: {name}\ndata: {json.dumps(value, default=vars)}\n\n"

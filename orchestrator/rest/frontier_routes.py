@@ -1,7 +1,13 @@
-"""Frontiers, searched in the background. A server keeps its latest few, until it stops."""
+"""The routes under /frontiers, and the searches that they run in the background.
+
+A frontier shows which scheme and settings deliver the most for each load on the backhaul. Finding
+one takes many runs, on all cores. So a server searches one at a time, and clients ask for its
+progress. The latest few are kept in memory, until the server stops.
+"""
 
 import asyncio
 import secrets
+from pathlib import Path
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request
@@ -11,23 +17,28 @@ from typing_extensions import TypedDict
 from bsnode.errors import BusyError, NotFoundError, RzfError, StateError
 from bsnode.options import StrictModel
 from orchestrator.api.scheme_choice import parse_schemes
-from orchestrator.rest.manager import RunManager, check_served
+from orchestrator.rest.manager import check_names_no_code
 from orchestrator.results.totals import Row, source_name
+from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.spec import Spec
-from orchestrator.studies import frontier_charts, frontier_report, frontier_search
+from orchestrator.studies import frontier_charts, frontier_report
 from orchestrator.studies.frontier_points import Rank
+from orchestrator.studies.frontier_search import FrontierData, FrontierQuery, search_frontiers
 from orchestrator.studies.workers import Workers
 
-KEPT = 8
+MAX_KEPT_FRONTIERS = 8
+CANCEL_WAIT_S = 10
 
 
 class FrontierRequest(StrictModel):
+    """The scenario, the backhaul and the schemes of a search for a frontier."""
+
     options: Spec = Field(description="as for a run; what they name is not searched")
     algorithms: list[str] = Field(
         [], max_length=32, description="installed schemes to search too, as in: jacobi step=0.3"
     )
-    schemes: list[str] = Field([], max_length=32, description="if any, these alone")
+    schemes: list[str] = Field([], max_length=32, description="if any, only these are searched")
     seeds: int = Field(1, ge=1, le=1000)
     budget_mbps: float | None = Field(None, ge=0)
     verify: bool = False
@@ -35,33 +46,34 @@ class FrontierRequest(StrictModel):
 
 
 class FrontierState(TypedDict):
+    """How far a search has come. It has `frontier` when it is done, and `message` if it failed."""
+
     id: str
     status: Literal["running", "done", "failed", "cancelled"]
     message: str
     runs_done: int
     runs: int
-    frontier: frontier_search.FrontierData | None
+    frontier: FrontierData | None
 
 
 class FrontierSearches:
-    def __init__(self, manager: RunManager) -> None:
-        self.uploads = manager.store.uploads
-        self.states: dict[str, FrontierState] = {}
-        self.task: asyncio.Task[None] | None = None
+    """A server's latest searches, of which one at most is running."""
 
-    def start(self, question: FrontierRequest, given: set[str]) -> FrontierState:
-        check_served(spec := question.options)
-        for text in (*question.algorithms, *question.schemes):
-            check_served(spec.model_copy(update={"algorithm": text}))
-        own, only = (
-            parse_schemes([spec.algorithm, *question.algorithms]),
-            parse_schemes(question.schemes),
-        )
-        if question.budget_mbps is not None:
-            spec, given = spec.but(budget_mbps=question.budget_mbps), {*given, "budget_mbps"}
-        paths = {option: str(path) for option, path in find_inputs(spec, self.uploads).items()}
-        if self.task and not self.task.done():
+    def __init__(self, uploads: Uploads) -> None:
+        self._uploads = uploads
+        self._states: dict[str, FrontierState] = {}  # by id, oldest first
+        self._task: asyncio.Task[None] | None = None  # of the latest search
+
+    def start(self, request: FrontierRequest, named_options: set[str]) -> FrontierState:
+        """Begin a search in a thread, and return its state, which that thread keeps up to date.
+
+        `named_options` are those that the client gave. They stay fixed in the search.
+        """
+        query = _query_of(request, named_options)
+        input_paths = find_inputs(query.spec, self._uploads)
+        if self._task and not self._task.done():
             raise BusyError("a frontier is being searched, on all cores; wait for it, or delete it")
+
         state = FrontierState(
             id=secrets.token_hex(5),
             status="running",
@@ -70,83 +82,133 @@ class FrontierSearches:
             runs=0,
             frontier=None,
         )
-        self.states = dict(list(self.states.items())[1 - KEPT :]) | {state["id"]: state}
-
-        def progress(done: int, total: int) -> None:
-            if state["status"] == "cancelled":
-                raise StateError("it was cancelled")
-            state["runs_done"], state["runs"] = done, total
-
-        def search() -> None:
-            try:
-                asked = frontier_search.FrontierQuery(
-                    spec.but(**paths),
-                    given,
-                    own,
-                    only,
-                    question.seeds,
-                    question.verify,
-                    question.rank,
-                )
-                [data] = frontier_search.search_frontiers([asked], Workers(progress=progress), None)
-            except (RzfError, MemoryError) as error:
-                if state["status"] == "running":
-                    state["status"], state["message"] = "failed", str(error) or "out of memory"
-                return
-            uploaded = {option: getattr(spec, option) for option in paths}  # in place of our paths
-            for options in (data["spec"], *(point["options"] for point in data["points"])):
-                options.update(uploaded)
-            state["status"], state["frontier"] = "done", data
-
-        self.task = asyncio.create_task(asyncio.to_thread(search))
+        self._states[state["id"]] = state
+        while len(self._states) > MAX_KEPT_FRONTIERS:
+            del self._states[next(iter(self._states))]
+        self._task = asyncio.create_task(asyncio.to_thread(_search, query, input_paths, state))
         return state
 
     def find(self, name: str) -> FrontierState:
-        if name not in self.states:
-            raise NotFoundError(f"there is no frontier {name!r}; a server keeps its latest {KEPT}")
-        return self.states[name]
+        """Return the state of the search with this id, or raise `NotFoundError`."""
+        if name not in self._states:
+            raise NotFoundError(
+                f"there is no frontier {name!r}; a server keeps its latest {MAX_KEPT_FRONTIERS}"
+            )
+        return self._states[name]
+
+    async def wait(self, name: str, timeout_s: float) -> None:
+        """Wait until this search is no longer running, or for so long."""
+        if self.find(name)["status"] == "running" and self._task:
+            await asyncio.wait([self._task], timeout=timeout_s)
 
     async def cancel(self) -> None:
-        for state in self.states.values():
-            if state["status"] == "running" and self.task:
-                state["status"] = "cancelled"
-                await asyncio.wait([self.task], timeout=10)
+        """Tell any running search to stop, and wait a while for it to do so."""
+        for state in list(self._states.values()):  # other requests may change them meanwhile
+            if state["status"] == "running" and self._task:
+                state["status"] = "cancelled"  # the thread sees this when it next reports progress
+                await asyncio.wait([self._task], timeout=CANCEL_WAIT_S)
+
+    async def delete(self, name: str) -> None:
+        """Stop this search if it is running, and forget it."""
+        if self.find(name)["status"] == "running":
+            await self.cancel()
+        self._states.pop(name, None)
 
 
-def router(frontiers: FrontierSearches) -> APIRouter:
+def router(searches: FrontierSearches) -> APIRouter:
+    """Return the routes under /frontiers."""
     routes = APIRouter(prefix="/frontiers", tags=["frontiers"])
 
     @routes.post("", status_code=202)
-    async def start(question: FrontierRequest, request: Request) -> FrontierState:
-        """Begin a search, as `rzf frontier` does."""
-        return frontiers.start(question, set((await request.json())["options"]))
+    async def start(body: FrontierRequest, request: Request) -> FrontierState:
+        """Begin a search, as `rzf frontier` does, and answer at once."""
+        # The parsed options no longer tell which the client named, and which a preset filled in.
+        raw_body = await request.json()
+        return searches.start(body, set(raw_body["options"]))
 
     @routes.get("/{name}")
     async def state(name: str, wait: Annotated[float, Query(ge=0, le=600)] = 0) -> FrontierState:
-        """With `wait`, answers when the search ends, or after that many seconds."""
-        if frontiers.find(name)["status"] == "running" and frontiers.task:
-            await asyncio.wait([frontiers.task], timeout=wait)
-        return frontiers.find(name)
+        """Return a search's progress, and its frontier once it is done.
+
+        With `wait`, the answer comes when the search ends, or after that many seconds.
+        """
+        await searches.wait(name, wait)
+        return searches.find(name)
 
     @routes.get("/{name}/view", response_model=None)
     async def view(name: str) -> Row:
-        """The table, the verdict and the charts, for the dashboard."""
-        if not (data := frontiers.find(name)["frontier"]):
-            raise StateError(f"this frontier is {frontiers.find(name)['status']}")
+        """Return a finished frontier's table, verdict and charts, as the dashboard draws them."""
+        search = searches.find(name)
+        frontier = search["frontier"]
+        if not frontier:
+            raise StateError(
+                f"this frontier is {search['status']}; only one that is done has a view"
+            )
+        verdict = frontier_report.verdict(frontier, source_name(frontier["spec"]))
         return {
-            "table": frontier_report.table(data),
-            "verdict": [
-                *frontier_report.verdict(data, source_name(data["spec"])),
-                *frontier_report.LEGEND,
+            "table": frontier_report.table(frontier),
+            "verdict": [*verdict, *frontier_report.LEGEND],
+            "charts": [
+                frontier_charts.chart(frontier, metric) for metric in frontier_charts.METRICS
             ],
-            "charts": [frontier_charts.chart(data, metric) for metric in frontier_charts.METRICS],
         }
 
     @routes.delete("/{name}", status_code=204)
     async def delete(name: str) -> None:
         """Stop the search if it is running, and forget it."""
-        if frontiers.find(name)["status"] == "running":
-            await frontiers.cancel()
-        frontiers.states.pop(name, None)
+        await searches.delete(name)
 
     return routes
+
+
+def _query_of(request: FrontierRequest, named_options: set[str]) -> FrontierQuery:
+    """Return a client's request as the search takes it. Its files are still named as uploads."""
+    spec = request.options
+    check_names_no_code(spec)
+    for scheme in (*request.algorithms, *request.schemes):
+        check_names_no_code(spec.model_copy(update={"algorithm": scheme}))
+    added_schemes = parse_schemes([spec.algorithm, *request.algorithms])
+    only_schemes = parse_schemes(request.schemes)
+    if request.budget_mbps is not None:
+        spec = spec.but(budget_mbps=request.budget_mbps)
+        named_options = named_options | {"budget_mbps"}
+    return FrontierQuery(
+        spec,
+        named_options,
+        added_schemes,
+        only_schemes,
+        request.seeds,
+        request.verify,
+        request.rank,
+    )
+
+
+def _search(query: FrontierQuery, input_paths: dict[str, Path], state: FrontierState) -> None:
+    """Search a frontier, and write its progress and its outcome into `state`.
+
+    `input_paths` has, by option, where the server keeps each upload that the query names.
+    """
+
+    def report_progress(done: int, total: int) -> None:
+        if state["status"] == "cancelled":
+            raise StateError("the search was cancelled")
+        state["runs_done"] = done
+        state["runs"] = total
+
+    try:
+        local_spec = query.spec.but(**{option: str(path) for option, path in input_paths.items()})
+        workers = Workers(progress=report_progress)
+        [frontier] = search_frontiers([query._replace(spec=local_spec)], workers, None)
+    except (RzfError, MemoryError) as error:
+        if state["status"] == "running":
+            state["status"] = "failed"
+            state["message"] = str(error) or "out of memory"
+        return
+
+    # The client gets the names of its uploads back, and never a path on the server.
+    upload_names = {option: getattr(query.spec, option) for option in input_paths}
+    frontier["spec"].update(upload_names)
+    for point in frontier["points"]:
+        point["options"].update(upload_names)
+    state["frontier"] = frontier
+    state["status"] = "done"

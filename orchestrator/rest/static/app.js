@@ -1,291 +1,293 @@
-// The page's controls. All that it shows is pushed by the server, and is set as text, never as HTML.
+// The dashboard's entry point: it starts runs and searches, and shows what the server sends.
+//
+// The page computes no figure. It listens to the server-sent events of ../dashboard.py: `runs` has
+// the list of runs, and `view` has all that is shown of the chosen run and those laid over it.
 
+import { byId, chartCard, element, fillTable, textElements } from "./elements.js";
+import { fields, forgetUpload, inFormWords, readOptions, uploadChosenFile } from "./form.js";
 import { drawChart, drawMap } from "./plots.js";
+import { call, urlOf } from "./server.js";
 
-const $ = (id) => document.getElementById(id);
-const fields = $("form").elements;
-const state = { current: location.hash.slice(1) || null, overlay: new Set(), runs: [], upload: null };
-const NOTHING_YET = {
+const MAX_SHOWN_RUNS = 12; // the server takes no more
+const CONNECTION_LOST = "The orchestrator does not answer. Trying again…";
+const EMPTY_CHART_HINTS = {
   "user-rates": "Rates come when a block has ended.",
   rate_by_block: "Rates come when a block has ended.",
 };
-const LOST = "The orchestrator does not answer. Trying again…";
-let events = null;
 
-function element(tag, properties = {}, ...children) {
-  const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children);
-  return made;
+let chosenRunId = location.hash.slice(1) || null;
+const overlaidRunIds = new Set();
+let eventSource = null;
+
+// Problems and progress
+
+/** Show a problem below the form. An empty text hides the last one. */
+function showProblem(text) {
+  const problem = byId("problem");
+  problem.textContent = text;
+  problem.hidden = !text;
+  if (text && text !== CONNECTION_LOST) problem.scrollIntoView({ block: "nearest" });
 }
 
-// A page opened as user:token@host may not fetch a URL that inherits that part.
-const url = (path) => new URL(path, location.origin + location.pathname);
-
-async function call(method, path, body, type = "application/json") {
-  const response = await fetch(url(path), { method, body, headers: { "content-type": type } }).catch(() => {
-    throw new Error("The orchestrator does not answer. Is it still running?");
-  });
-  const answer = await response.json().catch(() => ({}));
-  if (!response.ok) throw new Error(answer.detail ?? `The server answered ${response.status}.`);
-  return answer;
+/** Return an event handler that runs this action, and shows any error that it throws. */
+function showingErrors(action) {
+  return async (event) => {
+    event?.preventDefault();
+    showProblem("");
+    try {
+      await action();
+    } catch (error) {
+      showProblem(inFormWords(error.message));
+    }
+  };
 }
 
-// The server names flags and keys. Here they are fields, or go into "More options".
-function inOurWords(message) {
-  const label = (key) => fields[key]?.closest("label")?.firstChild.textContent.replace(/^or /, "").trim();
-  return message
-    .replace(/ ?\(see `rzf inspect`\)|; see `rzf inspect`/, "")
-    .replace(/--([a-z][a-z-]*)|\b([a-z]+(?:_[a-z]+)+)\b/g, (whole, flag, plain) => {
-      const key = plain ?? flag.replaceAll("-", "_");
-      return label(key) ? `“${label(key)}”` : flag ? `${key} (in More options)` : whole;
-    });
-}
+/**
+ * Run a slow action with a progress bar, and with the form's buttons disabled.
+ * The action gets a function by which it can report how many of its runs are done.
+ */
+async function withProgressBar(action) {
+  const startMs = Date.now();
+  const buttons = ["start", "create", "search"].map(byId);
+  const [bar, caption] = byId("working").children;
+  let activity = "Setting up";
 
-async function working(action) {
-  const [began, buttons] = [Date.now(), ["start", "create", "search"].map($)];
-  const [bar, text] = $("working").children;
-  let words = "Setting up";
-  const show = () => (text.textContent = `${words}: ${Math.round((Date.now() - began) / 1000)} s`);
-  const timer = setInterval(show, 500);
-  bar.removeAttribute("value");
-  show();
-  $("working").hidden = false;
+  function updateCaption() {
+    const seconds = Math.round((Date.now() - startMs) / 1000);
+    caption.textContent = `${activity}: ${seconds} s`;
+  }
+
+  function reportProgress(done, total) {
+    bar.max = total || 1;
+    bar.value = done;
+    activity = `${done} of ${total} runs`;
+  }
+
+  const timer = setInterval(updateCaption, 500);
+  bar.removeAttribute("value"); // until there is progress to report, it only shows activity
+  updateCaption();
+  byId("working").hidden = false;
   for (const button of buttons) button.disabled = true;
   try {
-    await action((done, all) => {
-      Object.assign(bar, { max: all || 1, value: done });
-      words = `${done} of ${all} runs`;
-    });
+    await action(reportProgress);
   } finally {
     clearInterval(timer);
-    $("working").hidden = true;
+    byId("working").hidden = true;
     for (const button of buttons) button.disabled = false;
   }
 }
 
-function say(problem) {
-  Object.assign($("problem"), { textContent: problem, hidden: !problem });
-  if (problem && problem !== LOST) $("problem").scrollIntoView({ block: "nearest" });
-}
+// Starting a run, or the search for a frontier
 
-const guarded = (action) => async (event) => {
-  event?.preventDefault();
-  say("");
-  try {
-    await action();
-  } catch (error) {
-    say(inOurWords(error.message));
-  }
-};
-
-function options() {
-  const spec = {};
-  for (const field of fields) {
-    const unused = !field.name || (field.closest("#reading") && !state.upload);
-    if (unused) continue;
-    if (field.type === "checkbox") {
-      if (field.checked) spec[field.name] = true;
-    } else if (field.value.trim()) spec[field.name] = field.value.trim();
-  }
-  for (const pair of $("more").value.split(/\s+/).filter(Boolean)) {
-    const [, key, value] = pair.match(/^([^=]+)=(.+)$/) ?? [];
-    if (!key) throw new Error(`More options: write "${pair}" as name=value.`);
-    spec[key.replace(/^-+/, "").replaceAll("-", "_")] = value;
-  }
-  return { ...spec, ...state.upload };
-}
-
-async function create(andRun) {
-  await working(async () => {
-    const run = await call("POST", "runs", JSON.stringify(options()));
-    if (andRun) await call("POST", `runs/${run.id}/resume`);
-    choose(run.id);
-    $("view").parentElement.scrollIntoView({ block: "nearest" });
+async function createRun({ paused }) {
+  await withProgressBar(async () => {
+    const run = await call("POST", "runs", JSON.stringify(readOptions()));
+    if (!paused) await call("POST", `runs/${run.id}/resume`);
+    chooseRun(run.id);
+    byId("view").parentElement.scrollIntoView({ block: "nearest" });
   });
-  await showNodes();
+  await showDaemonCount();
 }
 
-async function search(progress) {
-  const { algorithm, routing, codec, power, name, ...scenario } = options();
-  const question = { options: scenario, budget_mbps: $("budget").value.trim() || null };
-  let found = await call("POST", "frontiers", JSON.stringify(question));
-  while (found.status === "running") {
-    found = await call("GET", `frontiers/${found.id}?wait=1`);
-    progress(found.runs_done, found.runs);
+async function searchFrontier(reportProgress) {
+  // An option that is given is not searched, so the form's choices for the scheme are left out.
+  const { algorithm, routing, codec, power, name, ...options } = readOptions();
+  const request = { options, budget_mbps: byId("budget").value.trim() || null };
+  let search = await call("POST", "frontiers", JSON.stringify(request));
+  while (search.status === "running") {
+    search = await call("GET", `frontiers/${search.id}?wait=1`);
+    reportProgress(search.runs_done, search.runs);
   }
-  if (found.status !== "done") throw new Error(found.message || `The search was ${found.status}.`);
-  const view = await call("GET", `frontiers/${found.id}/view`);
-  state.current = null;
+  if (search.status !== "done") {
+    throw new Error(search.message || `The search was ${search.status}.`);
+  }
+  showFrontier(search.id, await call("GET", `frontiers/${search.id}/view`));
+}
+
+/** Show a finished frontier in place of any run. */
+function showFrontier(id, view) {
+  chosenRunId = null;
   listen();
-  $("frontier").hidden = false;
-  $("view").hidden = $("empty").hidden = true;
-  $("frontier-json").href = `frontiers/${found.id}`;
-  $("verdict").replaceChildren(...view.verdict.map((text) => element("li", {}, text)));
-  fill($("front"), view.table);
+  byId("frontier").hidden = false;
+  byId("view").hidden = true;
+  byId("empty").hidden = true;
+  byId("frontier-json").href = `frontiers/${id}`;
+  byId("verdict").replaceChildren(...textElements("li", view.verdict));
+  fillTable(byId("front"), view.table);
   for (const chart of view.charts) {
-    const [hint, plot] = panel(`front-${chart.name}`, chart.title, "", "front-charts");
+    const { hint, plot } = chartCard("front-charts", `front-${chart.name}`, chart.title);
     hint.hidden = true;
-    drawChart(plot, chart, found.id);
+    drawChart(plot, chart, id);
   }
 }
 
-function fill(table, [headings, rows]) {
-  const line = (tag) => (cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
-  table.replaceChildren(line("th")(headings), ...rows.map(line("td")));
-}
+// Following the server
 
-function forgetReading() {
-  state.upload = null;
-  for (const field of $("reading").elements) Object.assign(field, { checked: false, value: "" });
-  $("reading").hidden = true;
-}
-
-async function upload() {
-  const [file] = $("file").files;
-  forgetReading();
-  if (!file) return;
-  const path = `uploads?name=${encodeURIComponent(file.name)}`;
-  const kept = (await call("POST", path, file, "application/octet-stream")).file;
-  const found = await call("GET", kept.replace("upload:", "uploads/"));
-  const likely = found.variables.find((variable) => variable.name === found.likely);
-  state.upload = { [found.positions ? "positions" : "channel"]: kept };
-  fields.preset.value = "";
-  const fits = [likely, ...found.variables.filter((variable) => variable !== likely)].flatMap((variable) =>
-    (variable?.layouts ?? []).map((fit) => ({ ...fit, name: variable.name })),
-  );
-  const choices = fits.map((fit) => element("option", {}, `${fit.name}: ${fit.reading} (${fit.layout})`));
-  $("readings").replaceChildren(element("option", {}, "Choose a reading"), ...choices);
-  $("readings").parentElement.hidden = !fits.length;
-  $("readings").onchange = () => {
-    const options = fits[$("readings").selectedIndex - 1]?.options ?? {};
-    for (const field of $("reading").elements) if (field.name && field.type !== "checkbox") field.value = options[field.name] ?? "";
-    const others = Object.entries(options).filter(([name]) => !fields[name]);
-    state.upload = { channel: kept, ...Object.fromEntries(others) };
-  };
-  if (found.command && fits.length) {
-    $("readings").selectedIndex = 1;
-    $("readings").onchange();
-  }
-  $("found").textContent = likely
-    ? `${likely.name} has shape [${likely.shape.join(", ")}]. The powers that a reading fills in are examples.`
-    : found.positions
-      ? `Positions of ${found.positions.stations} stations and ${found.positions.users} users.`
-      : "No array in this file looks like a channel.";
-  $("reading").hidden = false;
-}
-
-function choose(id) {
-  state.current = id;
-  $("frontier").hidden = true;
-  state.overlay.delete(id);
+function chooseRun(id) {
+  chosenRunId = id;
+  byId("frontier").hidden = true;
+  overlaidRunIds.delete(id);
   history.replaceState(null, "", `#${id}`);
   listen();
 }
 
+/** Open a new stream of events, for the runs and the axis that are chosen at this moment. */
 function listen() {
-  events?.close();
-  const shown = state.current ? [state.current, ...state.overlay].slice(0, 12) : [];
-  const query = new URLSearchParams([...shown.map((id) => ["run", id]), ["axis", $("axis").value]]);
-  events = new EventSource(url(`events?${query}`));
-  events.addEventListener("runs", (event) => showRuns(JSON.parse(event.data)));
-  events.addEventListener("view", (event) => showView(JSON.parse(event.data), query.toString()));
-  events.onopen = () => $("problem").textContent === LOST && say("");
-  events.onerror = () => call("GET", "health").catch(() => say(LOST));
+  eventSource?.close();
+  const query = new URLSearchParams();
+  if (chosenRunId) {
+    const shownIds = [chosenRunId, ...overlaidRunIds].slice(0, MAX_SHOWN_RUNS);
+    for (const id of shownIds) query.append("run", id);
+  }
+  query.append("axis", byId("axis").value);
+
+  eventSource = new EventSource(urlOf(`events?${query}`));
+  eventSource.addEventListener("runs", (event) => showRuns(JSON.parse(event.data)));
+  eventSource.addEventListener("view", (event) => showView(JSON.parse(event.data), query.toString()));
+  eventSource.onopen = () => {
+    if (byId("problem").textContent === CONNECTION_LOST) showProblem("");
+  };
+  // A stream also ends when its time is up, and the browser then opens it again. That is no problem.
+  eventSource.onerror = () => call("GET", "health").catch(() => showProblem(CONNECTION_LOST));
 }
 
-function runRow(run) {
-  const tick = element("input", { type: "checkbox", ariaLabel: "Lay over the chosen run" });
-  tick.onchange = () => {
-    state.overlay[tick.checked ? "add" : "delete"](run.id);
-    if (state.current) listen();
-    else choose(run.id);
-  };
-  const button = element("button", { onclick: () => choose(run.id) }, element("b"), element("small"), element("small"));
-  return element("li", { id: `run-${run.id}` }, tick, button);
+async function showDaemonCount() {
+  const daemons = await call("GET", "nodes");
+  const alive = daemons.filter((daemon) => daemon.alive).length;
+  byId("nodes").textContent = daemons.length ? `${alive} of ${daemons.length} daemons answer` : "";
 }
+
+// The list of runs
 
 function showRuns(runs) {
-  state.runs = runs;
-  const rows = runs.map((run) => {
-    // Rows are kept, so that an update never takes one from under a click.
-    const row = $(`run-${run.id}`) ?? runRow(run);
-    const current = run.id === state.current;
-    row.className = current ? "current" : "";
-    Object.assign(row.firstChild, { checked: current || state.overlay.has(run.id), disabled: current });
-    row.querySelector("b").textContent = run.name ?? `${run.algorithm} on ${run.source}`;
-    row.querySelector("small").textContent = `${run.outcome ?? run.status}, ${run.rounds} round${run.rounds === 1 ? "" : "s"}, ${run.routing}, ${run.codec}`;
-    const when = new Date(run.created).toLocaleString([], { dateStyle: "short", timeStyle: "short" });
-    row.querySelector("small + small").textContent = run.seed === undefined ? when : `${when}, seed ${run.seed}`;
-    return row;
-  });
-  const shown = [...$("runs").children];
-  if (rows.length !== shown.length || rows.some((row, i) => row !== shown[i])) $("runs").replaceChildren(...rows);
-  const run = runs.find(({ id }) => id === state.current);
+  // Rows are kept and changed in place, so that an update never takes one from under a click.
+  const rows = [];
+  for (const run of runs) {
+    const row = byId(`run-${run.id}`) ?? newRunRow(run.id);
+    updateRunRow(row, run);
+    rows.push(row);
+  }
+  const list = byId("runs");
+  const isUnchanged = rows.length === list.children.length && rows.every((row, i) => row === list.children[i]);
+  if (!isUnchanged) list.replaceChildren(...rows);
+
+  showRunControls(runs.find((run) => run.id === chosenRunId));
+}
+
+function newRunRow(id) {
+  const checkbox = element("input", { type: "checkbox", ariaLabel: "Lay over the chosen run" });
+  checkbox.onchange = () => {
+    if (checkbox.checked) overlaidRunIds.add(id);
+    else overlaidRunIds.delete(id);
+    if (chosenRunId) listen();
+    else chooseRun(id);
+  };
+  const lines = [element("b"), element("small"), element("small")];
+  const button = element("button", { onclick: () => chooseRun(id) }, ...lines);
+  return element("li", { id: `run-${id}` }, checkbox, button);
+}
+
+function updateRunRow(row, run) {
+  const [checkbox, button] = row.children;
+  const isChosen = run.id === chosenRunId;
+  row.className = isChosen ? "current" : "";
+  checkbox.checked = isChosen || overlaidRunIds.has(run.id);
+  checkbox.disabled = isChosen;
+
+  const [titleLine, statusLine, dateLine] = button.children;
+  const rounds = run.rounds === 1 ? "1 round" : `${run.rounds} rounds`;
+  const created = new Date(run.created).toLocaleString([], { dateStyle: "short", timeStyle: "short" });
+  titleLine.textContent = titleOf(run);
+  statusLine.textContent = `${run.outcome ?? run.status}, ${rounds}, ${run.routing}, ${run.codec}`;
+  dateLine.textContent = run.seed === undefined ? created : `${created}, seed ${run.seed}`;
+}
+
+function titleOf(run) {
+  return run.name ?? `${run.algorithm} on ${run.source}`;
+}
+
+// The chosen run
+
+/** Show the chosen run's title, status and buttons. `run` is undefined if the list lacks it. */
+function showRunControls(run) {
   const status = run?.status ?? "stored";
-  if (status === "failed" && $("status").textContent !== status) showNodes().catch(() => {});
-  $("title").textContent = run ? (run.name ?? `${run.algorithm} on ${run.source}`) : state.current;
-  Object.assign($("status"), { textContent: run?.outcome ?? status, className: `badge ${run?.outcome ?? status}` });
-  $("step").disabled = $("resume").disabled = status !== "paused";
-  $("pause").disabled = status !== "running";
-  $("cancel").disabled = status !== "paused" && status !== "running";
-  for (const link of $("export").children) {
-    link.href = `runs/${encodeURIComponent(state.current)}/export?format=${link.textContent}`;
+  const badge = byId("status");
+  const hasJustFailed = status === "failed" && badge.textContent !== status;
+  if (hasJustFailed) showDaemonCount().catch(() => {}); // a daemon may have died
+
+  const outcome = run?.outcome ?? status;
+  byId("title").textContent = run ? titleOf(run) : chosenRunId;
+  badge.textContent = outcome;
+  badge.className = `badge ${outcome}`;
+  byId("step").disabled = status !== "paused";
+  byId("resume").disabled = status !== "paused";
+  byId("pause").disabled = status !== "running";
+  byId("cancel").disabled = status !== "paused" && status !== "running";
+  for (const link of byId("export").children) {
+    link.href = `runs/${encodeURIComponent(chosenRunId)}/export?format=${link.textContent}`;
   }
 }
 
-function panel(id, title, className = "", parent = "charts") {
-  if (!$(id)) {
-    const parts = [element("h2"), element("p", { className: "hint" }), element("div", { className: "plot" })];
-    $(parent).append(element("section", { id, className: `card ${className}` }, ...parts));
-  }
-  $(id).firstChild.textContent = title;
-  return [...$(id).children].slice(1);
-}
-
+/** Show a view, or none if it is null. Charts keep their zoom while `revision` stays the same. */
 function showView(view, revision) {
-  $("view").hidden = !view;
-  $("empty").hidden = !!view || !$("frontier").hidden;
+  const showsFrontier = !byId("frontier").hidden;
+  byId("view").hidden = !view;
+  byId("empty").hidden = Boolean(view) || showsFrontier;
   if (!view) return;
-  $("headline").textContent = view.headline;
-  $("scenario").textContent = view.scenario;
-  fill($("table"), view.table);
-  $("remarks").replaceChildren(...view.remarks.map((text) => element("li", {}, inOurWords(text))));
-  const wanted = view.charts.map((chart) => `chart-${chart.name.split("-")[0]}`);
-  for (const old of $("charts").children) old.hidden = old.id !== "map" && !wanted.includes(old.id);
-  const [mapHint, mapPlot] = panel("map", view.map.title, "tall");
-  mapHint.hidden = true;
-  drawMap(mapPlot, view.map, state.current);
-  for (const [i, chart] of view.charts.entries()) {
-    const [hint, plot] = panel(wanted[i], chart.title);
-    $(wanted[i]).style.order = i;
-    hint.textContent = NOTHING_YET[chart.name] ?? "Nothing to show yet.";
-    plot.hidden = !chart.series.length;
-    hint.hidden = !plot.hidden;
-    if (!plot.hidden) drawChart(plot, chart, revision);
+
+  byId("headline").textContent = view.headline;
+  byId("scenario").textContent = view.scenario;
+  fillTable(byId("table"), view.table);
+  byId("remarks").replaceChildren(...textElements("li", view.remarks.map(inFormWords)));
+
+  const cardIds = view.charts.map(cardIdOf);
+  for (const card of byId("charts").children) {
+    card.hidden = card.id !== "map" && !cardIds.includes(card.id);
   }
+  const map = chartCard("charts", "map", view.map.title, "tall");
+  map.hint.hidden = true;
+  drawMap(map.plot, view.map, chosenRunId);
+  for (const [position, chart] of view.charts.entries()) showChart(chart, position, revision);
 }
 
-async function showNodes() {
-  const nodes = await call("GET", "nodes");
-  const alive = nodes.filter((node) => node.alive).length;
-  $("nodes").textContent = nodes.length ? `${alive} of ${nodes.length} daemons answer` : "";
+/** A chart's name may end with its axis, as in error-bytes. It has one card for all axes. */
+function cardIdOf(chart) {
+  const [quantity] = chart.name.split("-");
+  return `chart-${quantity}`;
 }
 
-$("form").onsubmit = guarded(() => create(true));
-$("create").onclick = guarded(() => create(false));
-$("file").onchange = guarded(upload);
-$("axis").onchange = listen;
-fields.preset.onchange = () => {
-  $("file").value = "";
-  forgetReading();
-};
-$("search").onclick = guarded(() => working(search));
-for (const action of ["step", "resume", "pause", "cancel"]) {
-  $(action).onclick = guarded(() => call("POST", `runs/${state.current}/${action}`));
+function showChart(chart, position, revision) {
+  const { card, hint, plot } = chartCard("charts", cardIdOf(chart), chart.title);
+  const isEmpty = chart.series.length === 0;
+  card.style.order = position;
+  hint.textContent = EMPTY_CHART_HINTS[chart.name] ?? "Nothing to show yet.";
+  hint.hidden = !isEmpty;
+  plot.hidden = isEmpty;
+  if (!isEmpty) drawChart(plot, chart, revision);
 }
-await guarded(async () => {
+
+// Start-up
+
+async function loadPage() {
   listen();
-  fields.algorithm.append(...(await call("GET", "algorithms")).map((name) => element("option", {}, name)));
-  fields.preset.append(...Object.keys(await call("GET", "presets")).map((name) => element("option", {}, name)));
-  await showNodes();
-})();
+  const algorithms = await call("GET", "algorithms");
+  fields.algorithm.append(...textElements("option", algorithms));
+  const presets = await call("GET", "presets");
+  fields.preset.append(...textElements("option", Object.keys(presets)));
+  await showDaemonCount();
+}
+
+byId("form").onsubmit = showingErrors(() => createRun({ paused: false }));
+byId("create").onclick = showingErrors(() => createRun({ paused: true }));
+byId("search").onclick = showingErrors(() => withProgressBar(searchFrontier));
+byId("file").onchange = showingErrors(uploadChosenFile);
+byId("axis").onchange = listen;
+fields.preset.onchange = () => {
+  byId("file").value = "";
+  forgetUpload();
+};
+// Each of these buttons has the name of its route.
+for (const action of ["step", "resume", "pause", "cancel"]) {
+  byId(action).onclick = showingErrors(() => call("POST", `runs/${chosenRunId}/${action}`));
+}
+await showingErrors(loadPage)();
