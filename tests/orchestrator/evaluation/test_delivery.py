@@ -53,7 +53,7 @@ def test_one_channel_and_one_symbol_stand_for_the_carrier(run, options):
             assert column(full, "mbps")[sender, to] == pytest.approx(8e-3 * size)
 
 
-def test_o_rans_sample_application(run):
+def test_a_centres_load_is_that_of_o_rans_sample_application(run):
     """4 streams of 3,276 subcarriers, 28,000 symbols a second, 32 bits a sample: 11.7 Gbit/s.
     Ours has an exponent for each 12 samples too."""
     band = {"bandwidth_mhz": 3276 * 28_000 / 1e6, "topology": "star", "codec": "bfp16"}
@@ -219,7 +219,7 @@ TABLE = [  # of a NumPy prototype: plain, with the cap, and with 100 ns too
 
 
 @pytest.mark.parametrize(("options", "wanted"), TABLE, ids=str)
-def test_the_prototypes_delivered_rates(run, options, wanted):
+def test_delivered_rates_are_those_of_the_prototype(run, options, wanted):
     if options["algorithm"] == "central":
         options = options | {"strongest": 19, "power": "stream", "codec": "bfp9"}
     options |= {"topology": "star", "backhaul": "fronthaul", "speed_kmh": 3, "batch": 8}

@@ -66,7 +66,7 @@ def first_that_runs(run, rng, draw):
 
 
 def differences(ours, theirs, path=""):
-    """Where two results differ, beyond rounding."""
+    """Yield (path, ours, theirs) wherever two results differ by more than rounding."""
     if isinstance(ours, dict) and isinstance(theirs, dict):
         for key in (ours.keys() | theirs.keys()) - NOT_MODELLED:
             yield from differences(ours.get(key), theirs.get(key), f"{path}.{key}")

@@ -78,7 +78,7 @@ def test_symbols_have_the_rate_of_the_precoder(run, algorithm, seed):
 
 @pytest.mark.parametrize("warm_start", [False, True])
 @pytest.mark.parametrize("rounds", [12, 16, 24])
-def test_through_hand_overs(run, rounds, warm_start):
+def test_symbols_have_the_rate_of_the_precoder_through_hand_overs(run, rounds, warm_start):
     source, options = families.hotspot(0)
     options |= {"blocks": 2, "aging": 1, "rounds": rounds, "warm_start": warm_start}
     options["symbols"] = np.ones(24) if warm_start else 1
@@ -87,7 +87,7 @@ def test_through_hand_overs(run, rounds, warm_start):
 
 
 @needs_shared
-def test_a_block_after_a_hand_over(run):
+def test_a_block_after_a_hand_over_keeps_its_known_rate(run):
     options = {"layout": families.LAYOUT, "beta": 0.01, "blocks": 2, "aging": 1, "rounds": 16}
     rate = run(SHARED / "inputs/0.2.0/hotspot.npy", **options).rate
     assert rate["sum"] == pytest.approx(135.4, rel=0.01)

@@ -1,3 +1,5 @@
+"""The users' rates, against dense formulas and against many real runs."""
+
 import numpy as np
 import pytest
 

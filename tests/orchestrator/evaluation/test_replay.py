@@ -1,3 +1,5 @@
+"""Modelled times and loads on shared cables, against counts by hand and against new runs."""
+
 import json
 
 import numpy as np
@@ -176,7 +178,7 @@ def test_loads_by_hand(run):
     )
 
 
-def test_a_users_own_graph(run, tmp_path):
+def test_messages_are_timed_on_the_cables_of_a_users_file(run, tmp_path):
     (tmp_path / "cables.csv").write_text(
         "From;To;Delay (ms);Rate (Mbps)\n0;hub;1;\n1;hub;2,5;\n2;hub;4;0,008\n"
     )
