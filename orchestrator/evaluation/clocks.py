@@ -12,8 +12,9 @@ from typing import Self
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.backhaul.emulation import MEGABITS_PER_BYTE
 from orchestrator.evaluation.carrier_scale import AS_SENT, COLUMNS, CarrierScale
-from orchestrator.evaluation.replay import MEGABITS_PER_BYTE, Replay
+from orchestrator.evaluation.replay import Replay
 from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.messages import RECEIVER, SENDER, STATISTICS, SentHop

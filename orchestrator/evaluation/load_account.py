@@ -16,8 +16,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.backhaul.emulation import MEGABITS_PER_BYTE
 from bsnode.wire.reports import TRAFFIC_CLASSES
-from orchestrator.evaluation.replay import MEGABITS_PER_BYTE
 from orchestrator.options.settings import TimeSettings
 from orchestrator.planning.csi_timing import CsiUse
 

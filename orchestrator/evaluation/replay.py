@@ -40,13 +40,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.backhaul.emulation import MEGABITS_PER_BYTE
 from orchestrator.evaluation.replay_crossings import NONE, Crossings, crossings_of
 from orchestrator.evaluation.replay_levels import CableLevel, arrival_times, levels_of
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.messages import SentHop
 
 PACKET = 1448  # bytes: what TCP puts into an Ethernet frame
-MEGABITS_PER_BYTE = 8e-6
 MAX_KEPT_SCHEDULES = 4
 FEW_CROSSINGS = 1000  # up to so many, `replay_levels` gains nothing
 MANY_CROSSINGS = 20_000  # lists are quicker to read than arrays, until they outgrow the cache
