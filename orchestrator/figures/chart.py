@@ -1,4 +1,7 @@
-"""What a chart shows, free of any plotting library."""
+"""What a chart shows, as plain data that needs no plotting library.
+
+The dashboard gets `Chart` and `Series` as JSON, so its JavaScript relies on their fields' names.
+"""
 
 import zlib
 from dataclasses import dataclass, field
@@ -25,35 +28,34 @@ COLOURS = {
     "lp-mmse": "#AA4499",
 }
 PART_COLOURS = ("#2B3A55", "#88CCEE", "#DDCC77")  # for parts of a whole, never for an algorithm
+GREY = "#8A8A8A"  # for a line that others are compared with
 _OTHER_COLOURS = ("#6699CC", "#997700", "#661100", "#EE99AA")
 DASHES = ("solid", "dash", "dot", "dashdot")
-
-
-def colour_of(algorithm: str) -> str:
-    return COLOURS.get(
-        algorithm.split(" ")[0].removesuffix("-stream"),
-        _OTHER_COLOURS[zlib.crc32(algorithm.encode()) % 4],
-    )
+LOG_AXIS_RATIO = 30  # values that differ by more than this factor get a logarithmic axis
 
 
 @dataclass
 class Series:
+    """One line of a chart, or one set of bars."""
+
     label: str
-    x: list[Any]
-    y: list[float | None]
+    x: list[Any]  # numbers, or the names of categories
+    y: list[float | None]  # None leaves a gap
     colour: str
-    dash: str = "solid"
-    low: list[float] | None = None  # a band around y
-    high: list[float] | None = None
-    markers: bool = False
+    dash: str = "solid"  # one of `DASHES`
+    low: list[float] | None = None  # the lower edge of a band around y
+    high: list[float] | None = None  # and its upper edge
+    markers: bool = False  # whether every point gets a marker, however many there are
     bold: bool = False
-    bare: bool = False  # a line to read others against, with no markers
-    joined: bool = True  # by a line; categories never are
+    bare: bool = False  # whether it has no markers, as a line that others are compared with
+    joined: bool = True  # whether a line joins the points. Categories are never joined
 
 
 @dataclass
 class Chart:
-    name: str  # of its files
+    """Several series on one pair of axes."""
+
+    name: str  # the stem of its files' names
     title: str
     x_label: str
     y_label: str
@@ -61,35 +63,58 @@ class Chart:
     kind: Literal["lines", "stacked", "grouped"] = "lines"  # the last two are bars
     log_x: bool = False
     log_y: bool = False
-    limit: tuple[str, float, float] | None = None  # a labelled range of x, or a vertical line
-    level: tuple[str, float] | None = None  # a labelled horizontal line
+    limit: tuple[str, float, float] | None = None  # a shaded range: its label, first x and last x
+    level: tuple[str, float] | None = None  # a horizontal line: its label and its y
 
     def rows(self) -> list[dict[str, Any]]:
+        """Return a row for each point, for the chart's CSV file."""
         rows = []
         for series in self.series:
-            for i, (x, y) in enumerate(zip(series.x, series.y, strict=True)):
+            for index, (x, y) in enumerate(zip(series.x, series.y, strict=True)):
                 row = {"series": series.label, self.x_label: x, self.y_label: y}
                 if series.low and series.high:
-                    row |= {"low": series.low[i], "high": series.high[i]}
+                    row |= {"low": series.low[index], "high": series.high[index]}
                 rows.append(row)
         if self.level:
-            rows.append({"series": self.level[0], self.y_label: self.level[1]})
+            label, y = self.level
+            rows.append({"series": label, self.y_label: y})
         return rows
 
 
+def colour_of(algorithm: str) -> str:
+    """Return an algorithm's colour. Its name may be followed by options, as in `bp damping=0.5`."""
+    name = algorithm.split(" ")[0].removesuffix("-stream")
+    if name in COLOURS:
+        return COLOURS[name]
+    checksum = zlib.crc32(algorithm.encode())  # unlike `hash`, it is the same in every process
+    return _OTHER_COLOURS[checksum % len(_OTHER_COLOURS)]
+
+
 def dashes_for(algorithms: list[str]) -> list[str]:
-    """They take turns, so that lines differ in grey too, as do runs of one algorithm in colour."""
-    first = {name: i for i, name in enumerate(dict.fromkeys(algorithms))}
-    return [
-        DASHES[(first[a] + algorithms[:i].count(a)) % len(DASHES)] for i, a in enumerate(algorithms)
-    ]
+    """Return a dash for each line of a chart, given each line's algorithm.
+
+    Algorithms take the dashes in turn, so that their lines differ when printed in grey. So do
+    the lines of one algorithm, since they have the same colour.
+    """
+    next_dash = {name: index for index, name in enumerate(dict.fromkeys(algorithms))}
+    dashes = []
+    for name in algorithms:
+        dashes.append(DASHES[next_dash[name] % len(DASHES)])
+        next_dash[name] += 1
+    return dashes
+
+
+def needs_log_axis(values: list[float]) -> bool:
+    """Return whether these values are all positive, and too far apart for a linear axis."""
+    return 0 < LOG_AXIS_RATIO * min(values) < max(values)
 
 
 def human_bytes(count: float | None) -> str:
+    """Return a number of bytes with three digits and a unit, such as `1.25 MB`, or `-` for None."""
     if count is None:
         return "-"
     for unit in ("B", "kB", "MB", "GB"):
-        if count < 999.5:
+        if count < 999.5:  # anything larger would be rounded to four digits
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} TB"

@@ -1,6 +1,7 @@
-"""Charts drawn with Matplotlib, at the width of one column of a paper."""
+"""Charts and maps drawn with Matplotlib, at the width of one column of a paper."""
 
 import io
+import math
 import textwrap
 import warnings
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
@@ -27,142 +29,122 @@ STYLE: dict[Any, Any] = {
     "axes.linewidth": 0.6,
     "hatch.linewidth": 0.5,
 }
-_DASHES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-."}
+_LEGEND_STYLE: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": 7,
+    "handlelength": 2.8,
+    "columnspacing": 1,
+}
+_LINE_STYLES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-."}
 _MARKERS = "os^vDxP*<>h+X"
 _HATCHES = ("", "////", "....")
-_MARKS_A_LINE = 7
-_UPRIGHT_CHARACTERS = 32  # a longer label would run past the top of the figure
+_MARKERS_PER_LINE = 7
+_MAX_BARS = 100  # a stacked chart with more is drawn as filled areas
+_MAX_LEVEL_CATEGORIES = 5  # the names of more are slanted
+
+# How many characters fit where.
+_Y_LABEL_CHARACTERS = 32  # a longer label would run past the top of the figure
+_X_AXIS_CHARACTERS = 46
+_LEGEND_CHARACTERS = 62
+_LEGEND_KEY_CHARACTERS = 8  # the room that the sample of a line takes, before its label
 
 
 def save_figure(chart: Chart | NetworkMap, folder: Path) -> dict[str, bytes]:
-    """Write NAME.png, .pdf, .svg and .csv, and return their contents."""
+    """Write NAME.csv, .png, .pdf and .svg into the folder, and return their contents by suffix."""
     figure = Figure(layout="constrained")
     draw(chart, figure)
     files = {"csv": as_csv(chart.rows()).encode()}
-    # A label may hold characters that the font lacks.
+    # A label may hold characters that the font lacks, of which Matplotlib would warn.
     with rc_context(STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):
-        for kind in ("png", "pdf", "svg"):
-            figure.savefig(buffer := io.BytesIO(), format=kind, dpi=250)
-            files[kind] = buffer.getvalue()
+        for suffix in ("png", "pdf", "svg"):
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=suffix, dpi=250)
+            files[suffix] = buffer.getvalue()
             figure.set_layout_engine(None)  # laying out takes longer than drawing, so do it once
     make_folder(folder)
-    for kind, content in files.items():
-        with atomic_write(folder / f"{chart.name}.{kind}") as file:
+    for suffix, content in files.items():
+        with atomic_write(folder / f"{chart.name}.{suffix}") as file:
             file.write(content)
     return files
 
 
 def draw(chart: Chart | NetworkMap, onto: Figure | Axes) -> Axes:
-    """An empty figure is sized for one column, with the legend below and no title."""
+    """Draw a chart or a map, without its title, and return the axes.
+
+    Given axes keep their size, and get the legend inside. An empty figure is sized for one column
+    of a paper, and gets the legend below.
+    """
     with rc_context(STYLE):
         axes = onto if isinstance(onto, Axes) else onto.add_subplot()
         if isinstance(chart, NetworkMap):
             _draw_map(axes, chart)
         else:
             _draw_chart(axes, chart)
-        handles, labels = axes.get_legend_handles_labels()
-        settings: dict[str, Any] = {
-            "frameon": False,
-            "fontsize": 7,
-            "handlelength": 2.8,
-            "columnspacing": 1,
-        }
+
         if isinstance(onto, Axes):
-            axes.legend(handles, labels, **settings)
-            return axes
-        axes.tick_params(labelsize=7, width=0.6, which="both")
-        columns = max(1, min(4, 62 // (max(map(len, labels), default=0) + 8)))
-        slanted = any(label.get_rotation() for label in axes.get_xticklabels()[:1])
-        onto.set_size_inches(WIDTH_INCHES, 2.45 + 0.4 * slanted + 0.15 * -(-len(labels) // columns))
-        if labels:
-            legend = onto.legend(
-                handles, labels, loc="outside lower center", ncols=columns, **settings
-            )
-            for key in legend.legend_handles:
-                if isinstance(key, PathCollection):  # a large map's own markers are too small
-                    key.set_sizes([18])
+            handles, labels = axes.get_legend_handles_labels()
+            axes.legend(handles, labels, **_LEGEND_STYLE)
+        else:
+            _lay_out_for_paper(onto, axes)
     return axes
 
 
-def _plain(text: str) -> str:
-    """Matplotlib reads $ as mathematics, and hides a label that starts with an underscore."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+def _lay_out_for_paper(figure: Figure, axes: Axes) -> None:
+    """Put the legend below the axes, and make the figure just high enough for both."""
+    handles, labels = axes.get_legend_handles_labels()
+    axes.tick_params(labelsize=7, width=0.6, which="both")
+    entry_characters = max(map(len, labels), default=0) + _LEGEND_KEY_CHARACTERS
+    legend_columns = max(1, min(4, _LEGEND_CHARACTERS // entry_characters))
+    legend_rows = math.ceil(len(labels) / legend_columns)
+
+    height_inches = 2.45
+    tick_labels = axes.get_xticklabels()
+    if tick_labels and tick_labels[0].get_rotation():
+        height_inches += 0.4
+    height_inches += 0.15 * legend_rows
+    figure.set_size_inches(WIDTH_INCHES, height_inches)
+
+    if not labels:
+        return
+    legend = figure.legend(
+        handles, labels, loc="outside lower center", ncols=legend_columns, **_LEGEND_STYLE
+    )
+    for key in legend.legend_handles:
+        if isinstance(key, PathCollection):  # a large map's own markers are too small
+            key.set_sizes([18])
 
 
-def _draw_line(axes: Axes, series: Series, x: Array, i: int, count: int, named: bool) -> None:
-    """Markers are hollow and staggered, so that curves which coincide both still show."""
-    y, joined = np.array(series.y, float), series.joined and not named
-    look: dict[str, Any] = {
-        "color": series.colour,
-        "marker": "" if series.bare else _MARKERS[i % len(_MARKERS)],
-        "label": _plain(series.label),
-    }
-    look |= {
-        "ms": 4,
-        "mfc": "none",
-        "mew": 0.8,
-        "lw": 1.1,
-        "ls": _DASHES[series.dash] if joined else "none",
-    }
-    if series.bold:
-        look |= {"lw": 2.4, "ms": 5, "mfc": series.colour, "zorder": 3}
-    if joined and len(x) > 2 * _MARKS_A_LINE and not series.markers:
-        look["markevery"] = (i + 0.5) / count / _MARKS_A_LINE * 1.3, 1.3 / _MARKS_A_LINE
-    axes.plot(x, y, **look)
-    if series.low and series.high and joined:
-        axes.fill_between(x, series.low, series.high, color=series.colour, alpha=0.14, lw=0)
-    elif series.low and series.high:
-        axes.vlines(x, series.low, series.high, color=series.colour, lw=0.8)
+def _escaped(text: str) -> str:
+    """Return a text that Matplotlib shows as it is.
+
+    It would read $ as mathematics, and hide a label that starts with an underscore.
+    """
+    if text.startswith("_"):
+        text = " " + text
+    return text.replace("$", r"\$")
 
 
 def _draw_chart(axes: Axes, chart: Chart) -> None:
-    y_label = textwrap.fill(chart.y_label, _UPRIGHT_CHARACTERS)
-    axes.set(xlabel=_plain(chart.x_label), ylabel=y_label, axisbelow=True)
+    """Draw a chart's series and reference lines, and set up both of its axes."""
+    y_label = textwrap.fill(chart.y_label, _Y_LABEL_CHARACTERS)
+    axes.set(xlabel=_escaped(chart.x_label), ylabel=y_label, axisbelow=True)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="both" if chart.kind == "lines" else "y", color="#E4E4E4", linewidth=0.6)
+
     every_x = [x for series in chart.series for x in series.x]
-    names = list(dict.fromkeys(x for x in every_x if isinstance(x, str)))
-    bottom: Array | float = 0.0
-    for i, series in enumerate(chart.series):
-        x = np.array([names.index(x) for x in series.x] if names else series.x, float)
-        y, label, colour = np.array(series.y, float), _plain(series.label), series.colour
-        bars: dict[str, Any] = {
-            "color": colour,
-            "label": label,
-            "hatch": _HATCHES[i % 3],
-            "ec": "black",
-            "lw": 0.3,
-        }
-        if chart.kind == "stacked" and len(x) > 100:
-            axes.fill_between(x, bottom, bottom + y, step="mid", color=colour, lw=0, label=label)
-        elif chart.kind == "stacked":
-            axes.bar(x, y, 0.7, bottom, **bars)
-        elif chart.kind == "grouped":
-            width = 0.8 / len(chart.series)
-            axes.bar(x - 0.4 + (i + 0.5) * width, y, width, **bars)
-        else:
-            shared = names and any(
-                set(series.x) & set(o.x) for o in chart.series if o is not series
-            )
-            apart = 0.5 * ((i + 0.5) / len(chart.series) - 0.5) if shared else 0.0
-            _draw_line(axes, series, x + apart, i, len(chart.series), bool(names))
-        if chart.kind == "stacked":
-            bottom = bottom + y
+    categories = list(dict.fromkeys(x for x in every_x if isinstance(x, str)))
+    if chart.kind == "stacked":
+        _draw_stacked_bars(axes, chart, categories)
+    elif chart.kind == "grouped":
+        _draw_grouped_bars(axes, chart, categories)
+    else:
+        _draw_lines(axes, chart, categories)
     if chart.level:
-        axes.axhline(chart.level[1], color="black", ls="--", lw=1, label=_plain(chart.level[0]))
-    if names:
-        ticks = [textwrap.fill(_plain(name), max(8, 46 // len(names))) for name in names]
-        if len(names) > 5:
-            axes.set_xticks(
-                range(len(names)),
-                list(map(_plain, names)),
-                rotation=50,
-                ha="right",
-                rotation_mode="anchor",
-            )
-        else:
-            axes.set_xticks(range(len(names)), ticks)
-        axes.set_xlim(-0.7, len(names) - 0.3)
+        label, y = chart.level
+        axes.axhline(y, color="black", ls="--", lw=1, label=_escaped(label))
+
+    if categories:
+        _name_categories(axes, categories)
     elif chart.log_x:
         axes.set_xscale("log")
         if chart.x_label == "Rounds":
@@ -171,54 +153,169 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     if chart.limit:
         label, low, high = chart.limit
-        axes.axvline(low, color="#555555", ls=":", lw=1.2, label=_plain(label))
+        axes.axvline(low, color="#555555", ls=":", lw=1.2, label=_escaped(label))
         axes.axvspan(low, high, color="#555555", alpha=0.12, lw=0)
     if chart.log_x and ("Mbit/s" in chart.x_label or chart.name == "frontier-varied"):
-        low, high = axes.get_xlim()
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,)))
-        axes.xaxis.set_major_formatter("{x:,g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        _tick_x_in_plain_numbers(axes)
     if chart.log_y:
         axes.set_yscale("log")
-    for axis, label in ((axes.xaxis, chart.x_label), (axes.yaxis, chart.y_label)):
-        if "bytes" in label:
-            axis.set_major_formatter(EngFormatter("B"))
-            low, high = axis.get_view_interval()
-            # Under two decades, the powers of ten alone may leave one label, which gives no scale.
-            narrow = axis.get_scale() == "log" and high < 100 * low
-            if narrow and high >= 5 * low:
-                axis.set_minor_locator(LogLocator(subs=(2, 5)))
-            axis.set_minor_formatter(EngFormatter("B") if narrow else NullFormatter())
+    if "bytes" in chart.x_label:
+        _tick_in_bytes(axes.xaxis)
+    if "bytes" in chart.y_label:
+        _tick_in_bytes(axes.yaxis)
 
 
-def _draw_map(axes: Axes, chart: NetworkMap) -> None:
-    stations, users = np.array(chart.stations), np.array(chart.users)
-    nodes = np.array([*chart.stations, *chart.switches.values()])
-    for cables in chart.cables:
+def _x_positions(series: Series, categories: list[str]) -> Array:
+    """Return where a series' points lie on the x axis. Categories lie at 0, 1, 2 and so on."""
+    if categories:
+        return np.array([categories.index(name) for name in series.x], float)
+    return np.array(series.x, float)
+
+
+def _bar_style(series: Series, index: int) -> dict[str, Any]:
+    return {
+        "color": series.colour,
+        "label": _escaped(series.label),
+        "hatch": _HATCHES[index % len(_HATCHES)],
+        "edgecolor": "black",
+        "linewidth": 0.3,
+    }
+
+
+def _draw_stacked_bars(axes: Axes, chart: Chart, categories: list[str]) -> None:
+    bottom: Array | float = 0.0
+    for index, series in enumerate(chart.series):
+        x = _x_positions(series, categories)
+        heights = np.array(series.y, float)
+        top = bottom + heights
+        if len(x) > _MAX_BARS:
+            label = _escaped(series.label)
+            axes.fill_between(x, bottom, top, step="mid", color=series.colour, lw=0, label=label)
+        else:
+            axes.bar(x, heights, width=0.7, bottom=bottom, **_bar_style(series, index))
+        bottom = top
+
+
+def _draw_grouped_bars(axes: Axes, chart: Chart, categories: list[str]) -> None:
+    group_width = 0.8
+    for index, series in enumerate(chart.series):
+        bar_width = group_width / len(chart.series)
+        group_left = _x_positions(series, categories) - group_width / 2
+        x = group_left + (index + 0.5) * bar_width
+        axes.bar(x, np.array(series.y, float), bar_width, **_bar_style(series, index))
+
+
+def _draw_lines(axes: Axes, chart: Chart, categories: list[str]) -> None:
+    """Draw each series as a line, or as single points if the x axis has categories."""
+    count = len(chart.series)
+    for index, series in enumerate(chart.series):
+        x = _x_positions(series, categories)
+        if categories and _shares_a_category(series, chart):
+            x += 0.5 * ((index + 0.5) / count - 0.5)  # side by side, so that none hides another
+        joined = series.joined and not categories
+        axes.plot(x, np.array(series.y, float), **_line_style(series, index, count, joined))
+
+        if not (series.low and series.high):
+            continue
+        if joined:
+            axes.fill_between(x, series.low, series.high, color=series.colour, alpha=0.14, lw=0)
+        else:
+            axes.vlines(x, series.low, series.high, color=series.colour, lw=0.8)
+
+
+def _shares_a_category(series: Series, chart: Chart) -> bool:
+    return any(set(series.x) & set(other.x) for other in chart.series if other is not series)
+
+
+def _line_style(series: Series, index: int, count: int, joined: bool) -> dict[str, Any]:
+    """Return Matplotlib's keywords for the line with this index, of `count` lines.
+
+    Markers are hollow and staggered, so that curves which coincide both still show.
+    """
+    style: dict[str, Any] = {
+        "color": series.colour,
+        "marker": "" if series.bare else _MARKERS[index % len(_MARKERS)],
+        "label": _escaped(series.label),
+        "markersize": 4,
+        "markerfacecolor": "none",
+        "markeredgewidth": 0.8,
+        "linewidth": 1.1,
+        "linestyle": _LINE_STYLES[series.dash] if joined else "none",
+    }
+    if series.bold:
+        style |= {"linewidth": 2.4, "markersize": 5, "markerfacecolor": series.colour, "zorder": 3}
+    if joined and len(series.x) > 2 * _MARKERS_PER_LINE and not series.markers:
+        # Both are distances along the line, as shares of the axes' diagonal.
+        first_marker = (index + 0.5) / count / _MARKERS_PER_LINE * 1.3
+        spacing = 1.3 / _MARKERS_PER_LINE
+        style["markevery"] = (first_marker, spacing)
+    return style
+
+
+def _name_categories(axes: Axes, categories: list[str]) -> None:
+    """Write the categories' names along the x axis: wrapped if they are few, and else slanted."""
+    count = len(categories)
+    names = [_escaped(name) for name in categories]
+    if count > _MAX_LEVEL_CATEGORIES:
+        axes.set_xticks(range(count), names, rotation=50, ha="right", rotation_mode="anchor")
+    else:
+        characters = max(8, _X_AXIS_CHARACTERS // count)
+        axes.set_xticks(range(count), [textwrap.fill(name, characters) for name in names])
+    axes.set_xlim(-0.7, count - 0.3)
+
+
+def _tick_x_in_plain_numbers(axes: Axes) -> None:
+    """Label a logarithmic x axis as 100 and 1,000, and a short one at 200 and 500 too."""
+    low, high = axes.get_xlim()
+    multiples = (1, 2, 5) if high < 50 * low else (1,)
+    axes.xaxis.set_major_locator(LogLocator(subs=multiples))
+    axes.xaxis.set_major_formatter("{x:,g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _tick_in_bytes(axis: Axis) -> None:
+    """Label an axis in B, kB, MB and so on."""
+    axis.set_major_formatter(EngFormatter("B"))
+    low, high = axis.get_view_interval()
+    # Under two decades, the powers of ten alone may leave one label, which gives no scale.
+    if axis.get_scale() == "log" and high < 100 * low:
+        if high >= 5 * low:
+            axis.set_minor_locator(LogLocator(subs=(2, 5)))
+        axis.set_minor_formatter(EngFormatter("B"))
+    else:
+        axis.set_minor_formatter(NullFormatter())
+
+
+def _draw_map(axes: Axes, network: NetworkMap) -> None:
+    """Draw the cables, and over them the users, the stations and the switches."""
+    stations = np.array(network.stations)
+    users = np.array(network.users)
+    nodes = np.array([*network.stations, *network.switches.values()])
+    for cables in network.cables:
         segments = list(nodes[np.array(cables.pairs)])
-        axes.add_collection(
-            LineCollection(
-                segments,
-                linewidths=0.7 * cables.width,
-                color=cables.colour,
-                alpha=0.9 if cables.mbps else 0.5,
-                label=cables.label,
-            )
+        lines = LineCollection(
+            segments,
+            linewidths=0.7 * cables.width,
+            color=cables.colour,
+            alpha=0.9 if cables.mbps else 0.5,
+            label=cables.label,
         )
-    size = float(np.clip(700 / len(stations), 1.5, 24))
-    axes.scatter(users[:, 0], users[:, 1], size / 3, "#C98A1B", lw=0, label="user", zorder=2)
-    x, y = stations.T
-    axes.scatter(x, y, size, "#1B2A41", lw=0, marker="^", label="station", zorder=3)
-    if chart.switches:
-        x_switch, y_switch = nodes[len(stations) :].T
-        axes.scatter(x_switch, y_switch, 22, "#117733", lw=0, marker="s", label="switch", zorder=3)
-    if chart.dead:
-        axes.scatter(
-            x[chart.dead], y[chart.dead], 90, "#CC3311", marker="x", lw=2.5, label="dead", zorder=4
-        )
+        axes.add_collection(lines)
+
+    def scatter(points: Array, size: float, colour: str, **style: Any) -> None:
+        axes.scatter(points[:, 0], points[:, 1], size, colour, **style)
+
+    station_size = float(np.clip(700 / len(stations), 1.5, 24))
+    scatter(users, station_size / 3, "#C98A1B", lw=0, label="user", zorder=2)
+    scatter(stations, station_size, "#1B2A41", lw=0, marker="^", label="station", zorder=3)
+    if network.switches:
+        scatter(nodes[len(stations) :], 22, "#117733", lw=0, marker="s", label="switch", zorder=3)
+    if network.dead:
+        scatter(stations[network.dead], 90, "#CC3311", lw=2.5, marker="x", label="dead", zorder=4)
+
     axes.set_aspect("equal", "datalim")
     axes.spines[["top", "right"]].set_visible(False)
-    if chart.schematic:
+    if network.schematic:
         axes.set_axis_off()
     else:
         axes.set(xlabel="x (m)", ylabel="y (m)")

@@ -1,4 +1,7 @@
-"""One self-contained HTML page, with each of its figures as files beside it."""
+"""Reports: one self-contained HTML page, with each of its figures as files beside it.
+
+The same tables and charts also go into a notebook, through `html_table` and `plot`.
+"""
 
 import base64
 import json
@@ -11,11 +14,15 @@ from bsnode import __version__
 from orchestrator.figures import run_charts, run_table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import NetworkMap, network_map
+from orchestrator.figures.run_table import TextTable
 from orchestrator.figures.time_charts import time_charts
 from orchestrator.results.result import atomic_write, make_folder
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+MAX_SVG_BYTES = 500_000  # a larger figure, such as a map of many cables, is far smaller as pixels
+MAX_RUNS_IN_TITLE = 9
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b2a41; max-width: 1180px; margin: 0 auto;
@@ -34,25 +41,83 @@ pre { white-space: pre-wrap; font-size: 12px; }
 """
 
 
-def _cell(tag: str, text: str) -> str:
-    """A figure stays on one line with its unit."""
-    return f"<{tag}>{escape(text).replace(' ', '&nbsp;' if text[:1].isdigit() else ' ')}</{tag}>"
+def write_report(runs: Sequence[run_charts.RunData], folder: Path) -> Path:
+    """Write the report that compares these runs, and return the path of its page."""
+    x_axes = list(run_charts.AXES)
+    if not any(run["backhaul"]["modelled_seconds"] for run in runs):
+        x_axes.remove("modelled")
+    charts: list[Chart | NetworkMap] = [*time_charts(runs), *run_charts.rate_charts(runs, x_axes)]
+    for x_axis in x_axes:
+        charts.append(run_charts.progress_chart(runs, "throughput", x_axis))
+        charts.append(run_charts.progress_chart(runs, "error", x_axis))
+    charts += run_charts.traffic_charts(runs)
+    charts.append(network_map(runs[0]))
+
+    scenario_lines = dict.fromkeys(run_table.scenario_line(run) for run in runs)
+    paragraphs = [
+        *scenario_lines,
+        *run_table.legend(runs),
+        "The map is of the first run.",
+        *run_table.remarks(runs),
+    ]
+    labels = run_charts.run_labels(runs)[:MAX_RUNS_IN_TITLE]
+    title = "Cooperative precoding: " + ", ".join(labels)
+    specs = {run["id"]: run["spec"] for run in runs}
+    return write_page(folder, title, run_table.comparison_table(runs), paragraphs, charts, specs)
 
 
-def _paragraphs(texts: Sequence[str]) -> str:
-    return "".join(f"<p>{escape(text)}</p>" for text in texts if text)
+def write_page(
+    folder: Path,
+    title: str,
+    table: TextTable,
+    paragraphs: list[str],
+    charts: Sequence[Chart | NetworkMap],
+    options: object,
+    opening: Sequence[str] = (),
+) -> Path:
+    """Write report.html and each chart's files into the folder, and return the page's path.
+
+    From top to bottom, the page has the title, the `opening` paragraphs, the table, the other
+    `paragraphs`, the charts that are not empty, and as JSON the `options` that reproduce it.
+    All text is escaped here.
+    """
+    from orchestrator.figures.drawing import save_figure  # Matplotlib is slow to load
+
+    figures = []
+    for chart in charts:
+        if isinstance(chart, Chart) and not chart.series:
+            continue
+        files = save_figure(chart, folder)
+        figures.append(_html_figure(chart, files))
+    page = f"""<!doctype html>
+<html lang="en"><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{escape(title)}</title><style>{_STYLE}</style>
+<h1>{escape(title)}</h1>
+{_html_paragraphs(opening)}
+{html_table(*table, paragraphs)}
+<div class="figures">{"".join(figures)}</div>
+<details><summary>Options (rzf-testbed {__version__})</summary>
+<pre>{escape(json.dumps(options, indent=1))}</pre></details></html>
+"""
+    make_folder(folder)
+    path = folder / "report.html"
+    with atomic_write(path) as file:
+        file.write(page.encode(errors="replace"))
+    return path
 
 
 def html_table(headings: list[str], rows: list[list[str]], paragraphs: Sequence[str] = ()) -> str:
-    lines = [
-        "<tr>" + "".join(_cell(tag, cell) for cell in cells) + "</tr>"
-        for tag, cells in [("th", headings), *(("td", row) for row in rows)]
-    ]
-    return f'<div class="table"><table>{"".join(lines)}</table></div>{_paragraphs(paragraphs)}'
+    """Return the HTML of a table, with paragraphs below it. All text is escaped here."""
+    lines = [_html_row("th", headings)]
+    lines += [_html_row("td", row) for row in rows]
+    return f'<div class="table"><table>{"".join(lines)}</table></div>{_html_paragraphs(paragraphs)}'
 
 
 def plot(chart: Chart | NetworkMap, axes: "Axes | None") -> "Axes":
-    """On new axes of pyplot's unless some are given, so that a notebook shows them."""
+    """Draw a chart on these axes, or else on a new figure of pyplot's, which a notebook shows."""
     from matplotlib import pyplot, rcParams
 
     from orchestrator.figures.drawing import STYLE, draw
@@ -62,68 +127,34 @@ def plot(chart: Chart | NetworkMap, axes: "Axes | None") -> "Axes":
     return draw(chart, axes or pyplot.figure(layout="constrained", dpi=150))
 
 
-def write_page(
-    folder: Path,
-    title: str,
-    grid: tuple[list[str], list[list[str]]],
-    paragraphs: list[str],
-    charts: Sequence[Chart | NetworkMap],
-    about: object,
-    opening: Sequence[str] = (),
-) -> Path:
-    """`about` is what reproduces the page. All text is escaped here."""
-    from orchestrator.figures.drawing import save_figure  # Matplotlib is slow to load
-
-    figures = []
-    for chart in charts:
-        if isinstance(chart, Chart) and not chart.series:
-            continue
-        files = save_figure(chart, folder)
-        # A map of many links is far smaller as pixels.
-        kind, media = ("svg", "svg+xml") if len(files["svg"]) < 500_000 else ("png", "png")
-        picture, data = (base64.b64encode(files[k]).decode() for k in (kind, "csv"))
-        figures.append(
-            f'<figure><h2>{escape(chart.title)}</h2><img alt="{escape(chart.title)}" '
-            f'src="data:image/{media};base64,{picture}">'
-            f'<figcaption><a download="{chart.name}.csv" href="data:text/csv;base64,{data}">'
-            f"{chart.name}.csv</a></figcaption></figure>"
-        )
-    page = f"""<!doctype html>
-<html lang="en"><meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{escape(title)}</title><style>{_STYLE}</style>
-<h1>{escape(title)}</h1>
-{_paragraphs(opening)}
-{html_table(*grid, paragraphs)}
-<div class="figures">{"".join(figures)}</div>
-<details><summary>Options (rzf-testbed {__version__})</summary>
-<pre>{escape(json.dumps(about, indent=1))}</pre></details></html>
-"""
-    make_folder(folder)
-    with atomic_write(folder / "report.html") as file:
-        file.write(page.encode(errors="replace"))
-    return folder / "report.html"
+def _html_row(tag: str, cells: list[str]) -> str:
+    html_cells = []
+    for text in cells:
+        html = escape(text)
+        if text[:1].isdigit():  # a number stays on one line with its unit
+            html = html.replace(" ", "&nbsp;")
+        html_cells.append(f"<{tag}>{html}</{tag}>")
+    return f"<tr>{''.join(html_cells)}</tr>"
 
 
-def write_report(runs: Sequence[run_charts.RunData], folder: Path) -> Path:
-    modelled = any(run["backhaul"]["modelled_seconds"] for run in runs)
-    axes = [axis for axis in run_charts.AXES if modelled or axis != "modelled"]
-    charts: list[Chart | NetworkMap] = [*time_charts(runs), *run_charts.rate_charts(runs, axes)]
-    charts += [
-        run_charts.progress_chart(runs, q, axis) for axis in axes for q in ("throughput", "error")
-    ]
-    charts += [*run_charts.traffic_charts(runs), network_map(runs[0])]
-    lines = list(dict.fromkeys(map(run_table.scenario_line, runs)))
-    lines += [*run_table.legend(runs), "The map is of the first run."]
-    about = {run["id"]: run["spec"] for run in runs}
-    title = "Cooperative precoding: " + ", ".join(run_charts.run_labels(runs)[:9])
-    return write_page(
-        folder,
-        title,
-        run_table.comparison_table(runs),
-        lines + run_table.remarks(runs),
-        charts,
-        about,
+def _html_paragraphs(texts: Sequence[str]) -> str:
+    return "".join(f"<p>{escape(text)}</p>" for text in texts if text)
+
+
+def _html_figure(chart: Chart | NetworkMap, files: dict[str, bytes]) -> str:
+    """Return a figure that embeds a chart's picture and its CSV, from its files by suffix."""
+    if len(files["svg"]) < MAX_SVG_BYTES:
+        picture_url = _data_url("image/svg+xml", files["svg"])
+    else:
+        picture_url = _data_url("image/png", files["png"])
+    csv_url = _data_url("text/csv", files["csv"])
+    title = escape(chart.title)
+    return (
+        f'<figure><h2>{title}</h2><img alt="{title}" src="{picture_url}">'
+        f'<figcaption><a download="{chart.name}.csv" href="{csv_url}">'
+        f"{chart.name}.csv</a></figcaption></figure>"
     )
+
+
+def _data_url(media_type: str, content: bytes) -> str:
+    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"

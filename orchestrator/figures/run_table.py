@@ -1,7 +1,12 @@
-"""Runs side by side, as text: for the terminal, the report and the dashboard."""
+"""Runs side by side in a table, and the sentences that go with it.
 
-from collections.abc import Sequence
-from typing import Any
+The terminal, the report, the notebook and the dashboard all show these texts. Every function takes
+runs as the data of their results (see docs/results.md). A result may come from an earlier release,
+so fields that were added later are read with `get`.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +18,186 @@ from orchestrator.results.headline import headline_figures
 from orchestrator.results.over_time import headline_rate
 from orchestrator.results.totals import format_mbps, has_cable_options, outcome_text, scheme_of
 
+TextTable = tuple[list[str], list[list[str]]]  # the headings, and the rows
+RateData = Mapping[str, Any]  # a result's `rate`, or its mean over the blocks
+
+
+class _TableLayout(NamedTuple):
+    """What all rows of a comparison must agree on, since it decides columns and headings."""
+
+    many_blocks: bool  # whether any run has several blocks
+    has_deadline: bool  # whether the first run has one
+    differing_sizes: list[str]  # those of `batch` and `symbols` in which the runs differ
+    bandwidths_differ: bool
+
+    def scope(self, words: str) -> str:
+        """Return the end of a heading that says which blocks it covers, if there are several."""
+        return f", {words}" if self.many_blocks else ""
+
+
+def comparison_table(runs: Sequence[RunData]) -> TextTable:
+    """Return the headings, and a row for each run. A column with nothing in it is left out."""
+    differing_sizes = []
+    for size in ("batch", "symbols"):
+        if len({run["scenario"][size] for run in runs}) > 1:
+            differing_sizes.append(size)
+    bandwidths = {f"{run['spec'].get('bandwidth_mhz', 20):g}" for run in runs}
+    layout = _TableLayout(
+        many_blocks=any(len(run["blocks"]) > 1 for run in runs),
+        has_deadline=bool(runs[0]["deadline"]),
+        differing_sizes=differing_sizes,
+        bandwidths_differ=len(bandwidths) > 1,
+    )
+
+    rows = []
+    for label, run in zip(run_labels(runs), runs, strict=True):
+        row = {"run": label}
+        row |= _option_cells(run, layout)
+        row |= _rate_cells(run, layout)
+        row |= _convergence_cells(run, layout)
+        row |= _traffic_cells(run, layout)
+        row |= _time_cells(run, layout)
+        rows.append(row)
+    headings = [heading for heading in rows[0] if any(row[heading] != "-" for row in rows)]
+    return headings, [[row[heading] for heading in headings] for row in rows]
+
+
+def _shows_load(run: RunData) -> bool:
+    """Return whether a run's Mbit/s are shown. They cover all rounds, also any past a deadline."""
+    return has_cable_options(run) and not run["deadline"]
+
+
+def _option_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
+    cells = {"power": power_rule_of(run)}
+    for size in layout.differing_sizes:
+        cells[size] = str(run["scenario"][size])
+    if layout.many_blocks:
+        cells["blocks"] = str(len(run["blocks"]))
+    cells["MHz"] = "-"
+    if layout.bandwidths_differ and _shows_load(run):
+        cells["MHz"] = f"{run['spec']['bandwidth_mhz']:g}"
+    return cells
+
+
+def _rate_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
+    """Return the cells that say what the users get, by their headings."""
+    rate, _, _ = headline_figures(run)
+    sum_rate, p5_rate = format_rates(rate)
+    age_ms, fresh_sum_rate = _ageing(rate)
+    carrier = run.get("carrier") or {}
+    best = run.get("best_round")
+    mean = layout.scope("mean")
+    return {
+        f"delivered{mean} (Mbit/s)": format_mbps(carrier.get("delivered_mbps")),
+        f"sum rate{mean}": sum_rate,
+        "5% user": p5_rate,
+        "if fresh": format_or_dash(fresh_sum_rate, ".1f"),
+        "age (ms)": format_or_dash(age_ms, ".3g"),
+        "best round": f"{best['round']}: {best['rate']['sum']:.1f}" if best else "-",
+    }
+
+
+def _convergence_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
+    """Return the cells that say how the run ended and how near RZF it came, by their headings."""
+    _, _, rounds = headline_figures(run)
+    carrier = run.get("carrier") or {}
+    if run["deadline"] and not rounds:
+        status = "too late"
+    elif not carrier.get("fits", True):
+        status = "does not fit"
+    else:
+        status = outcome_of(run)
+
+    error = None
+    within_1_percent: Mapping[str, Any] = {}
+    if scheme_of(run)["aims_at_rzf"]:
+        if run["deadline"]:
+            error = run["deadline"]["error"]
+        else:
+            error = run["error"]
+            within_1_percent = run["within_1_percent"] or {}
+
+    last_block = layout.scope("last block")
+    counted_blocks = last_block if layout.has_deadline else layout.scope("all blocks")
+    return {
+        "status": status,
+        f"rounds{counted_blocks}": str(rounds),
+        f"error{last_block}": format_or_dash(error, ".0e"),
+        f"rounds to 1%{last_block}": format_or_dash(within_1_percent.get("round"), "d"),
+        f"bytes to 1%{last_block}": human_bytes(within_1_percent.get("message_bytes")),
+    }
+
+
+def _traffic_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
+    """Return the cells of bytes and of load, by their headings."""
+    _, message_bytes, _ = headline_figures(run)
+    backhaul = run["backhaul"]
+    carrier = run.get("carrier") or {}
+    busiest_mbps = None
+    if _shows_load(run):
+        busiest_mbps = backhaul.get("load", {}).get("busiest_mbps")
+
+    bytes_heading = "bytes in all"
+    if layout.has_deadline:
+        bytes_heading = "bytes in time" + layout.scope("last block")
+    station_heading = "busiest station"
+    if layout.many_blocks or layout.has_deadline:
+        station_heading += ", whole run"
+    return {
+        bytes_heading: human_bytes(message_bytes),
+        station_heading: human_bytes(backhaul["busiest_station"]["message_bytes"]),
+        "busiest cable (Mbit/s)": format_mbps(busiest_mbps),
+        "with users' data (Mbit/s)": format_mbps(carrier.get("needed_mbps")),
+    }
+
+
+def _time_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
+    """Return the cells of measured and of modelled time, by their headings."""
+    backhaul = run["backhaul"]
+    modelled_ms = None
+    if backhaul["modelled_seconds"]:
+        modelled_ms = 1e3 * backhaul["modelled_seconds"]
+    testbed_ms = None
+    if backhaul.get("testbed_seconds") is not None:
+        testbed_ms = 1e3 * backhaul["testbed_seconds"]
+    latency_ms = backhaul["latency_ms"] or {}
+    all_blocks = layout.scope("all blocks")
+    return {
+        f"time{all_blocks} (ms)": format_or_dash(1e3 * backhaul["seconds"], ".0f"),
+        f"modelled{all_blocks} (ms)": format_or_dash(modelled_ms, ".4g"),
+        f"testbed's own{all_blocks} (ms)": format_or_dash(testbed_ms, ".0f"),
+        "latency p50 (ms)": format_or_dash(latency_ms.get("p50"), ".2f"),
+    }
+
+
+def format_or_dash(value: float | None, form: str) -> str:
+    """Return a number in this format, such as `.1f`, or `-` for None."""
+    return "-" if value is None else format(value, form)
+
+
+def format_rates(rate: RateData | None) -> tuple[str, str]:
+    """Return the sum rate and the 5% user's rate as texts. An estimate is marked with `~`."""
+    if not rate:
+        return "-", "-"
+    mark = "~" if rate.get("estimate") else ""
+    return f"{mark}{rate['sum']:.1f}", f"{mark}{np.percentile(rate['per_user'], 5):.2f}"
+
+
+def outcome_of(run: RunData) -> str:
+    """Return how a run ended: its status, or `done` for a scheme that does not converge to RZF."""
+    return outcome_text(run["status"], scheme_of(run))
+
+
+def _ageing(rate: RateData | None) -> tuple[float | None, float | None]:
+    """Return the age of the CSI in ms, and the sum rate that fresh CSI would have given."""
+    if not rate:
+        return None, None
+    figures = rate.get("ageing", rate)  # a mean over blocks has them at its top level
+    return figures.get("age_ms"), figures.get("fresh_sum")
+
 
 def legend(runs: Sequence[RunData]) -> list[str]:
+    """Return the sentences that explain the units and the columns of these runs' table."""
     lines = [
         "Rates are in bit/s/Hz, under the power limits, on the whole channel; ~ marks an estimate."
     ]
@@ -24,177 +207,117 @@ def legend(runs: Sequence[RunData]) -> list[str]:
             "there."
         )
     lines.append("Bytes are encoded messages, for the run's own batch and symbols.")
-    if any(map(has_cable_options, runs)):
-        timed = "the carrier's" if any(run.get("carrier") for run in runs) else "of those bytes"
-        lines.append(f"Mbit/s are for the whole carrier. Modelled times are {timed}.")
+    if any(has_cable_options(run) for run in runs):
+        whose = "the carrier's" if any(run.get("carrier") for run in runs) else "of those bytes"
+        lines.append(f"Mbit/s are for the whole carrier. Modelled times are {whose}.")
     return lines
 
 
-def format_or_dash(value: float | None, form: str) -> str:
-    return "-" if value is None else format(value, form)
-
-
-def _near(run: RunData, key: str) -> Any:
-    telling = scheme_of(run)["aims_at_rzf"] and not run["deadline"]
-    return (run["within_1_percent"] or {}).get(key) if telling else None
-
-
-def outcome_of(run: RunData) -> str:
-    return outcome_text(run["status"], scheme_of(run))
-
-
-def format_rates(rate: RunData | None) -> tuple[str, str]:
-    """The sum, and the 5% user."""
-    if not rate:
-        return "-", "-"
-    mark = "~" if rate.get("estimate") else ""
-    return f"{mark}{rate['sum']:.1f}", f"{mark}{np.percentile(rate['per_user'], 5):.2f}"
-
-
-def _ageing(rate: RunData | None) -> tuple[float | None, float | None]:
-    """The age in ms, and the sum rate had the CSI been fresh."""
-    figures = (rate or {}).get("ageing", rate or {})
-    return figures.get("age_ms"), figures.get("fresh_sum")
-
-
-def rate_line(run: RunData) -> str:
-    if not (rate := headline_figures(run)[0]):
-        return ""
-    rated = (block["rate"] for block in reversed(run["blocks"]) if block["rate"])
-    facts = next(rated, rate) if "blocks" in rate else rate
-    words = [f"mean of {rate['blocks']:,} blocks"] if "blocks" in rate else []
-    words += [f"power rule {power_rule_of(run)}"]
-    words += ["hardening bound"] * (facts.get("bound") == "hardening")
-    words += [f"prelog {facts.get('prelog', 1):.3g}"] * (facts.get("prelog", 1) < 1)
-    words += [f"at most {facts['cap']:g} a stream"] if "cap" in facts else []
-    age, fresh = _ageing(rate)
-    if age is not None:
-        words.append(f"CSI {age:.3g} ms old" + ("" if fresh is None else f"; {fresh:.1f} if fresh"))
-    words += [f"predicted from {taps} estimates"] if (taps := run["spec"].get("predict")) else []
-    words += [f"within {run['deadline']['ms']:g} ms"] if run["deadline"] else []
-    return "Sum rate {} bit/s/Hz, 5% user {} ({}).".format(*format_rates(rate), ", ".join(words))
-
-
-def carrier_line(run: RunData) -> str:
-    if not (carrier := run.get("carrier")):
-        return ""
-    load, spec = run["backhaul"]["load"], run["spec"]
-    start = f"On {spec['bandwidth_mhz']:g} MHz"
-    if not carrier["fits"]:
-        count = load["overloaded"]
-        outcome = "it does not fit, and delivers nothing"
-        if carrier["delivered_mbps"]:
-            mean = format_mbps(carrier["delivered_mbps"])
-            outcome = f"it delivers {mean} Mbit/s on average, and nothing in some blocks"
-        return (
-            f"{start} {outcome}: its messages alone exceed "
-            f"{count} direction{'s' * (count > 1)} of the cables."
-        )
-    if carrier["delivered_mbps"] is None:
-        return f"{start} its messages fit, with a delay of {carrier['delay_ms']:.3g} ms."
-    radio = spec["bandwidth_mhz"] * (headline_rate(run) or {})["sum"]
-    held = carrier["delivered_mbps"] < radio * (1 - 1e-9)
-    return (
-        f"{start} it delivers {format_mbps(carrier['delivered_mbps'])} Mbit/s, and "
-        f"{format_mbps(carrier['p5_mbps'])} to the 5% user, with a delay of "
-        f"{carrier['delay_ms']:.3g} ms. "
-    ) + (
-        f"Full cables hold it below the radio's {format_mbps(radio)}."
-        if held
-        else "No cable is full."
-    )
-
-
-def comparison_table(runs: Sequence[RunData]) -> tuple[list[str], list[list[str]]]:
-    """The headings, and a row for each run. A column with nothing in it is left out."""
-    rows, blocks = [], any(len(run["blocks"]) > 1 for run in runs)
-    last, whole, mean = (", last block", ", all blocks", ", mean") if blocks else ("",) * 3
-    sizes = [n for n in ("batch", "symbols") if len({run["scenario"][n] for run in runs}) > 1]
-    bands = {f"{run['spec'].get('bandwidth_mhz', 20):g}" for run in runs}
-    for label, run in zip(run_labels(runs), runs, strict=True):
-        backhaul = run["backhaul"]
-        latency, own = backhaul["latency_ms"], backhaul.get("testbed_seconds")
-        rate, size, rounds = headline_figures(run)
-        (age, fresh), best = _ageing(rate), run.get("best_round")
-        carrier, aims = run.get("carrier") or {}, scheme_of(run)["aims_at_rzf"]
-        loaded = has_cable_options(run) and not run["deadline"]
-        rows.append(
-            {
-                "run": label,
-                "power": power_rule_of(run),
-                **{name: str(run["scenario"][name]) for name in sizes},
-                "blocks": str(len(run["blocks"])) if blocks else "-",
-                "MHz": f"{run['spec']['bandwidth_mhz']:g}" if loaded and len(bands) > 1 else "-",
-                f"delivered{mean} (Mbit/s)": format_mbps(carrier.get("delivered_mbps")),
-                **dict(zip((f"sum rate{mean}", "5% user"), format_rates(rate), strict=True)),
-                "if fresh": format_or_dash(fresh, ".1f"),
-                "age (ms)": format_or_dash(age, ".3g"),
-                "best round": f"{best['round']}: {best['rate']['sum']:.1f}" if best else "-",
-                "status": "too late"
-                if run["deadline"] and not rounds
-                else outcome_of(run)
-                if carrier.get("fits", True)
-                else "does not fit",
-                f"rounds{last if runs[0]['deadline'] else whole}": str(rounds),
-                f"error{last}": format_or_dash(
-                    (run["deadline"] or run)["error"] if aims else None, ".0e"
-                ),
-                f"rounds to 1%{last}": format_or_dash(_near(run, "round"), "d"),
-                f"bytes to 1%{last}": human_bytes(_near(run, "message_bytes")),
-                f"bytes in time{last}" if runs[0]["deadline"] else "bytes in all": human_bytes(
-                    size
-                ),
-                "busiest station"
-                + ", whole run" * bool(blocks or runs[0]["deadline"]): human_bytes(
-                    backhaul["busiest_station"]["message_bytes"]
-                ),
-                "busiest cable (Mbit/s)": format_mbps(
-                    backhaul.get("load", {}).get("busiest_mbps") if loaded else None
-                ),
-                "with users' data (Mbit/s)": format_mbps(carrier.get("needed_mbps")),
-                f"time{whole} (ms)": format_or_dash(1e3 * backhaul["seconds"], ".0f"),
-                f"modelled{whole} (ms)": format_or_dash(
-                    1e3 * backhaul["modelled_seconds"] or None, ".4g"
-                ),
-                f"testbed's own{whole} (ms)": format_or_dash(own and 1e3 * own, ".0f"),
-                "latency p50 (ms)": format_or_dash(latency and latency["p50"], ".2f"),
-            }
-        )
-    headings = [name for name in rows[0] if any(row[name] != "-" for row in rows)]
-    return headings, [[row[name] for name in headings] for row in rows]
-
-
 def remarks(runs: Sequence[RunData]) -> list[str]:
-    """What a table of these runs must not be read without."""
-    found = []
-    if ms := runs[0]["spec"]["deadline_ms"]:
-        found.append(
+    """Return the messages, warnings and notes that a reader of these runs' table must see."""
+    lines = []
+    deadline_ms = runs[0]["spec"]["deadline_ms"]
+    if deadline_ms:
+        lines.append(
             "In tables and charts, rates, rounds and bytes are those within the deadline of "
-            f"{ms:g} ms."
+            f"{deadline_ms:g} ms."
         )
     for label, run in zip(run_labels(runs), runs, strict=True):
         if run["message"] and (scheme_of(run)["aims_at_rzf"] or outcome_of(run) != "done"):
-            found.append(f"{label}: {run['message']}")
-        if star := run["backhaul"]["star"]:
-            found.append(
+            lines.append(f"{label}: {run['message']}")
+        star = run["backhaul"]["star"]
+        if star:
+            lines.append(
                 f"{label} is counted hop by hop between neighbours. As a star it needs "
                 f"{human_bytes(star['message_bytes'])}, all at the centre, and "
                 f"{human_bytes(star['busiest_link_bytes'])} on the busiest cable."
             )
-        found += run["warnings"] + run["notes"]
-    # In a table, one warning of a kind stands for the others.
+        lines += run["warnings"] + run["notes"]
     for start in (OVERLOAD_WARNING_START, CARRIER_WARNING_START):
-        alike = list(dict.fromkeys(text for text in found if text.startswith(start)))
-        found = [text for text in found if text not in alike[1:]]
-        if len(alike) > 1:
-            found[found.index(alike[0])] += (
-                f" The like holds for {len(alike) - 1} more of these runs."
-            )
-    return list(dict.fromkeys(found))
+        lines = _merge_warnings(lines, start)
+    return list(dict.fromkeys(lines))
+
+
+def _merge_warnings(lines: list[str], start: str) -> list[str]:
+    """Return the lines with only the first of those that begin with `start`, and their count."""
+    alike = list(dict.fromkeys(line for line in lines if line.startswith(start)))
+    if len(alike) < 2:
+        return lines
+    first, *others = alike
+    merged = [line for line in lines if line not in others]
+    merged[merged.index(first)] += f" The like holds for {len(others)} more of these runs."
+    return merged
 
 
 def scenario_line(run: RunData) -> str:
+    """Return a sentence with the sizes of a run's network."""
     return (
         "{stations} stations ({antennas} antennas), {users} users ({streams} streams), "
         "{links} links; batch {batch}, symbols {symbols}."
     ).format(**run["scenario"])
+
+
+def rate_line(run: RunData) -> str:
+    """Return a sentence with a run's rates and what they assume, or "" if it has none."""
+    rate, _, _ = headline_figures(run)
+    if not rate:
+        return ""
+    conditions = []
+    block_rate = rate
+    if "blocks" in rate:
+        conditions.append(f"mean of {rate['blocks']:,} blocks")
+        # A mean does not say how the rates were found, but each block's own rate does.
+        block_rates = (block["rate"] for block in reversed(run["blocks"]) if block["rate"])
+        block_rate = next(block_rates, rate)
+    conditions.append(f"power rule {power_rule_of(run)}")
+    if block_rate.get("bound") == "hardening":
+        conditions.append("hardening bound")
+    if block_rate.get("prelog", 1) < 1:
+        conditions.append(f"prelog {block_rate['prelog']:.3g}")
+    if "cap" in block_rate:
+        conditions.append(f"at most {block_rate['cap']:g} a stream")
+
+    age_ms, fresh_sum_rate = _ageing(rate)
+    if age_ms is not None:
+        ageing = f"CSI {age_ms:.3g} ms old"
+        if fresh_sum_rate is not None:
+            ageing += f"; {fresh_sum_rate:.1f} if fresh"
+        conditions.append(ageing)
+    if run["spec"].get("predict"):
+        conditions.append(f"predicted from {run['spec']['predict']} estimates")
+    if run["deadline"]:
+        conditions.append(f"within {run['deadline']['ms']:g} ms")
+    sum_rate, p5_rate = format_rates(rate)
+    return f"Sum rate {sum_rate} bit/s/Hz, 5% user {p5_rate} ({', '.join(conditions)})."
+
+
+def carrier_line(run: RunData) -> str:
+    """Return what a run delivers on its whole carrier, or "" if it does not stand for one."""
+    carrier = run.get("carrier")
+    if not carrier:
+        return ""
+    bandwidth_mhz = run["spec"]["bandwidth_mhz"]
+    start = f"On {bandwidth_mhz:g} MHz"
+    delivered_mbps = carrier["delivered_mbps"]
+    if not carrier["fits"]:
+        outcome = "it does not fit, and delivers nothing"
+        if delivered_mbps:
+            mean = format_mbps(delivered_mbps)
+            outcome = f"it delivers {mean} Mbit/s on average, and nothing in some blocks"
+        overloaded = run["backhaul"]["load"]["overloaded"]
+        directions = "directions" if overloaded > 1 else "direction"
+        return (
+            f"{start} {outcome}: its messages alone exceed {overloaded} {directions} of the cables."
+        )
+    if delivered_mbps is None:
+        return f"{start} its messages fit, with a delay of {carrier['delay_ms']:.3g} ms."
+
+    radio_mbps = bandwidth_mhz * (headline_rate(run) or {})["sum"]
+    limit = "No cable is full."
+    if delivered_mbps < radio_mbps * (1 - 1e-9):
+        limit = f"Full cables hold it below the radio's {format_mbps(radio_mbps)}."
+    return (
+        f"{start} it delivers {format_mbps(delivered_mbps)} Mbit/s, and "
+        f"{format_mbps(carrier['p5_mbps'])} to the 5% user, with a delay of "
+        f"{carrier['delay_ms']:.3g} ms. {limit}"
+    )

@@ -13,7 +13,7 @@ import numpy as np
 from bsnode.errors import PeerError
 from orchestrator.figures.chart import Chart, Series, colour_of, human_bytes
 from orchestrator.figures.report import write_page
-from orchestrator.figures.run_charts import AXES, THROUGHPUT
+from orchestrator.figures.run_charts import AXES, THROUGHPUT_LABEL
 from orchestrator.spec import parse_spec
 from orchestrator.studies.workers import Workers
 
@@ -52,7 +52,7 @@ def figure(runs: Runs, preset: str, axis: str) -> Chart:
     first = runs[preset, "bp"]
     stations = first[0]["scenario"]["stations"]
     title = f"{stations} stations, {stations} users (median of {len(first)} channels)"
-    chart = Chart(f"{preset}-{axis}", title, AXES[axis][2], THROUGHPUT, log_x=axis == "bytes")
+    chart = Chart(f"{preset}-{axis}", title, AXES[axis][2], THROUGHPUT_LABEL, log_x=axis == "bytes")
     chart.level = "exact RZF", median(run["reference"]["throughput"] for run in first)
     for (name, label), dash in zip(NAMES.items(), ("solid", "dash", "dot", "dashdot"), strict=True):
         table = np.zeros((2, len(first), PLOTTED_ROUNDS))

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, human_bytes
 from orchestrator.figures.report import write_page
-from orchestrator.figures.run_charts import THROUGHPUT, rate_cdf
+from orchestrator.figures.run_charts import THROUGHPUT_LABEL, rate_cdf
 from orchestrator.results.totals import Row
 from orchestrator.studies.sweep_grid import SweepGrid
 
@@ -20,7 +20,7 @@ METRICS = {
     "deadline_sum_rate": ("Sum rate by the deadline", "Sum rate (bit/s/Hz)"),
     "best_sum_rate": ("Sum rate at the best round", "Sum rate (bit/s/Hz)"),
     "busiest_mbps": ("Load on the busiest cable", "Load on the busiest cable (Mbit/s)"),
-    "throughput": ("The paper's throughput", THROUGHPUT),
+    "throughput": ("The paper's throughput", THROUGHPUT_LABEL),
     "rounds": ("Rounds until the run ended", "Rounds"),
     "message_bytes": ("Backhaul until the run ended", "Backhaul sent (message bytes)"),
 }
