@@ -138,7 +138,7 @@ def space_of(
     axis("power", list(dict.fromkeys(rules)), rules[0])
     if contract.pattern == "users":
         axis("routing", ["anchor", "direct"][: 1 + talks], "anchor")
-    if once:
+    if once and not talks:
         axis("codec", ["complex64"], "complex64")
     if talks:
         steps = FLOOR_STEPS * ("floor" in contract.accepts)

@@ -295,3 +295,10 @@ def test_an_iteration_that_predicts_has_a_point_however_few_rounds_fit(run, roun
     found = orchestrator.frontier("line", budget_mbps=budget, **case, schemes="bp", jobs=1)
     fits = {p["options"]["rounds"]: p["fits"] for p in found.points if p["algorithm"] == "bp"}
     assert (fits.pop(1), any(fits.values())) == (bool(rounds_that_fit), False)
+
+
+def test_a_scheme_on_statistics_that_agrees_on_max_min_power_can_be_searched():
+    scheme = "team covariances=statistics power=max-min"
+    case = {"stations": 2, "users": 2, "strongest": 2, "routing": "anchor", "batch": 4}
+    frontier = orchestrator.frontier("line", schemes=[scheme], jobs=1, **case)
+    assert scheme in {point["algorithm"] for point in frontier.points}
