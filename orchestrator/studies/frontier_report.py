@@ -11,10 +11,10 @@ from orchestrator.options.groups import FILE_OPTIONS
 from orchestrator.results.result import atomic_write, make_folder
 from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
+from orchestrator.studies.confidence import with_band
 from orchestrator.studies.frontier_charts import METRICS, NAMES, chart
-from orchestrator.studies.frontier_points import RANKED_FIGURE, Point
-from orchestrator.studies.frontier_search import FrontierData, feasible_points, merit_by
-from orchestrator.studies.sweep_report import with_band
+from orchestrator.studies.frontier_points import RANKED_FIGURE, Point, feasible_points, merit_by
+from orchestrator.studies.frontier_search import FrontierData
 
 LEGEND = (
     "Radio rates are in bit/s/Hz, under stream power unless another rule is named. Needed is the "

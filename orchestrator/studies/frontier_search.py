@@ -20,18 +20,19 @@ from orchestrator.options.schemes import no_effect_note
 from orchestrator.runs.inputs import LoadedDrop, find_inputs
 from orchestrator.spec import Spec
 from orchestrator.studies import search_space
+from orchestrator.studies.confidence import mean_and_band
+from orchestrator.studies.frontier_measuring import Measurement, PointMeasurer
 from orchestrator.studies.frontier_points import (
     RANKED_FIGURE,
-    Measurement,
     Point,
-    PointMeasurer,
     Rank,
+    feasible_points,
+    merit_by,
 )
 from orchestrator.studies.frontier_verification import verify
 from orchestrator.studies.hill_climbing import SearchEffort, Wave, climb, climb_on
 from orchestrator.studies.journal import open_journal
 from orchestrator.studies.search_space import Position
-from orchestrator.studies.sweep_report import mean_and_band
 from orchestrator.studies.workers import Workers
 from orchestrator.world.network import Network
 
@@ -119,21 +120,6 @@ def search_frontiers(
         if question.verify:
             _verify(question.spec, data, lambda: workers.progress(done, done))
     return found
-
-
-def feasible_points(points: list[Point], deadline_ms: float | None) -> list[Point]:
-    return [p for p in points if p["fits"] and p["modelled_ms"] <= (deadline_ms or math.inf)]
-
-
-def merit_by(rank: Rank) -> Callable[[Point], tuple[float, ...]]:
-    """Of two that deliver the same, the one that asks less of the cables is the better."""
-
-    def merit(point: Point) -> tuple[float, ...]:
-        asks = point["needed_mbps"], point["options"].get("multicast", False)
-        gives = point[RANKED_FIGURE[rank]], point["delivered_mbps"]
-        return *(round(figure, 6) for figure in gives), *(-figure for figure in asks)
-
-    return merit
 
 
 class _Search:

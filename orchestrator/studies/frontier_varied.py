@@ -18,13 +18,11 @@ from orchestrator.results.result import atomic_write, make_folder
 from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
 from orchestrator.studies.frontier_charts import DELIVERED, NO_COOPERATION, curves, series_of
-from orchestrator.studies.frontier_points import RANKED_FIGURE, Rank
+from orchestrator.studies.frontier_points import RANKED_FIGURE, Rank, feasible_points, merit_by
 from orchestrator.studies.frontier_search import (
     FORMAT_VERSION,
     FrontierData,
     FrontierQuery,
-    feasible_points,
-    merit_by,
 )
 from orchestrator.studies.sweep_grid import values_to_vary
 from orchestrator.studies.sweep_report import axis_label

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import THROUGHPUT_LABEL, rate_cdf
 from orchestrator.results.totals import Row
+from orchestrator.studies.confidence import mean_and_band, with_band
 from orchestrator.studies.sweep_grid import SweepGrid
 
 METRICS = {
@@ -91,20 +91,6 @@ def _values(rows: list[Row], metric: str) -> list[float]:
         for row in rows
         if row["status"] != "refused"
     ]
-
-
-def mean_and_band(values: list[float]) -> tuple[float, float]:
-    """The mean, and half the width of its 95% confidence interval by Student's t."""
-    count = len(values)
-    if count < 2:
-        return float(values[0]), 0.0
-    half = stdtrit(count - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(count)
-    return float(np.mean(values)), float(half)
-
-
-def with_band(mean: float, band: float, form: str = ".1f") -> str:
-    """One seed has no interval."""
-    return format(mean, form) + f" ± {band:{form}}" * bool(band)
 
 
 def summary_table(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str]]]:

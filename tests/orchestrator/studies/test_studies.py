@@ -9,7 +9,8 @@ from distributed import LocalCluster
 import orchestrator
 from bsnode.errors import PeerError
 from orchestrator.studies import workers
-from orchestrator.studies.sweep_report import _users_chart, mean_and_band
+from orchestrator.studies.confidence import mean_and_band
+from orchestrator.studies.sweep_report import _users_chart
 from tests import families
 from tests.dense import small_channel
 from tests.families import LAYOUT
