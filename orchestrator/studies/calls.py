@@ -1,4 +1,7 @@
-"""`sweep` and `frontier` from Python."""
+"""`orchestrator.sweep` and `orchestrator.frontier`, and the objects that they return.
+
+Each of these objects shows as a table in a notebook, and has `table` and `plot`.
+"""
 
 import contextlib
 import tempfile
@@ -11,21 +14,14 @@ import numpy as np
 from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.api.options import Options
-from orchestrator.api.resolving import resolve_shared
-from orchestrator.api.scheme_choice import parse_schemes
 from orchestrator.figures.report import html_table, plot
 from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
-from orchestrator.studies import (
-    frontier_charts,
-    frontier_report,
-    frontier_search,
-    frontier_varied,
-    sweep_report,
-)
+from orchestrator.studies import frontier_charts, frontier_report, frontier_varied, sweep_report
 from orchestrator.studies.frontier_points import Rank
-from orchestrator.studies.study_inputs import check_seeds, with_files
-from orchestrator.studies.sweep_grid import SweepGrid
+from orchestrator.studies.frontier_search import FrontierData, search_frontiers
+from orchestrator.studies.study_inputs import arrays_in, arrays_to_files, check_seeds
+from orchestrator.studies.sweep_grid import SweepGrid, without_user_rates
 from orchestrator.studies.workers import Workers
 
 if TYPE_CHECKING:
@@ -35,13 +31,13 @@ if TYPE_CHECKING:
 class SweepTable(list[Row]):
     """A row for each run, as in sweep.csv. `pandas.DataFrame` takes it as it is.
 
-    `notes` has what the table must not be read without, such as an option that had no effect.
+    `notes` has what a reader of the table must know, such as an option that had no effect.
     """
 
     def __init__(self, rows: list[Row], names: list[str], notes: Sequence[str] = ()) -> None:
-        super().__init__({k: v for k, v in row.items() if k != "user_rates"} for row in rows)
-        self._rows = rows
-        self._names = names
+        super().__init__(without_user_rates(row) for row in rows)
+        self._full_rows = rows
+        self._varied_names = names
         self.notes = [*notes, *sweep_report.caveats(rows)]
 
     @property
@@ -49,47 +45,61 @@ class SweepTable(list[Row]):
         return self
 
     def plot(self, what: str = "sum_rate", ax: "Axes | None" = None) -> "Axes":
-        """Means over the seeds, with 95% intervals, along the first option that takes numbers."""
-        known = [m for m in sweep_report.METRICS if any(row.get(m) is not None for row in self)]
-        if what not in known:
-            raise InputError(f"cannot plot {what!r}{suggestion(what, known)}")
-        rows = [row for row in self._rows if sweep_report.has(row, what)]
-        return plot(sweep_report.chart_of(rows, self._names, what), ax)
+        """Plot a column's means over the seeds, with 95% intervals, and return the axes.
+
+        The x axis is the first varied option that takes numbers.
+        """
+        plottable = []
+        for metric in sweep_report.METRICS:
+            if any(row.get(metric) is not None for row in self):
+                plottable.append(metric)
+        _check_plottable(what, plottable)
+        rows = [row for row in self._full_rows if sweep_report.has_metric(row, what)]
+        return plot(sweep_report.metric_chart(rows, self._varied_names, what), ax)
 
     def _repr_html_(self) -> str:
-        return html_table(*sweep_report.summary_table(self._rows, self._names), self.notes)
+        headings, lines = sweep_report.summary_table(self._full_rows, self._varied_names)
+        return html_table(headings, lines, self.notes)
 
 
-class _Document:
-    """`data` is what `rzf frontier --json` prints. Its keys are attributes too."""
+class _FrontierFields:
+    """Gives the keys of `data` as attributes and items. `rzf frontier --json` prints that data."""
 
     data: Any
 
     def __getattr__(self, name: str) -> Any:
+        # Copying and unpickling look attributes up before there is any `data`.
         if name not in self.__dict__.get("data", {}):
             raise AttributeError(f"a frontier has no {name!r}")
         return self[name]
 
     def __getitem__(self, name: str) -> Any:
-        return dict(self.data)[name]
+        return self.data[name]
 
 
-class Frontier(_Document):
-    def __init__(self, data: frontier_search.FrontierData, source: str) -> None:
-        self.data, self._source = data, source
-        self.points, self.best = data["points"], data["best"]
+class Frontier(_FrontierFields):
+    """A frontier's answer, with its `points`, the `best` of them, and `no_cooperation`.
+
+    docs/frontier.md explains the fields. Printing it gives the answer in words.
+    """
+
+    def __init__(self, data: FrontierData, source: str) -> None:
+        self.data = data
+        self.points = data["points"]
+        self.best = data["best"]
+        self._source = source
 
     @property
     def table(self) -> list[Row]:
-        """A row for each point."""
-        return [{k: v for k, v in point.items() if k != "options"} for point in self.points]
+        """Return a row for each point, without its options."""
+        rows: list[Row] = []
+        for point in self.points:
+            rows.append({name: value for name, value in point.items() if name != "options"})
+        return rows
 
     def plot(self, what: str = "sum_rate", ax: "Axes | None" = None) -> "Axes":
-        """`sum_rate`, `delivered_mbps` or `p5_rate`, against what the busiest cable needs."""
-        if what not in frontier_charts.METRICS:
-            raise InputError(
-                f"cannot plot {what!r}{suggestion(what, list(frontier_charts.METRICS))}"
-            )
+        """Plot `sum_rate`, `delivered_mbps` or `p5_rate` against what the busiest cable needs."""
+        _check_plottable(what, list(frontier_charts.METRICS))
         return plot(frontier_charts.chart(self.data, what), ax)
 
     def __repr__(self) -> str:
@@ -100,20 +110,23 @@ class Frontier(_Document):
         return html_table(*frontier_report.table(self.data), verdict)
 
 
-class VariedFrontiers(_Document):
-    """A frontier for each value of a varied option."""
+class VariedFrontiers(_FrontierFields):
+    """The `frontiers` for the `values` of the option `vary`, one for each."""
 
     def __init__(self, data: frontier_varied.VariedData, source: str) -> None:
-        self.data, self.frontiers = data, [Frontier(own, source) for own in data["frontiers"]]
+        self.data = data
+        self.frontiers = [Frontier(frontier_data, source) for frontier_data in data["frontiers"]]
 
     @property
     def table(self) -> list[Row]:
-        """A row for each value and point."""
-        each = zip(self.data["values"], self.frontiers, strict=True)
-        return [{self.data["vary"]: value} | row for value, own in each for row in own.table]
+        """Return a row for each value and point."""
+        rows = []
+        for value, its_frontier in zip(self.data["values"], self.frontiers, strict=True):
+            rows += [{self.data["vary"]: value} | row for row in its_frontier.table]
+        return rows
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """What each scheme delivers at best, against the option."""
+        """Plot what each scheme delivers at best, against the option."""
         return plot(frontier_varied.chart(self.data), ax)
 
     def __repr__(self) -> str:
@@ -134,16 +147,19 @@ def sweep(
     scheduler: str | None = None,
     **options: Unpack[Options],
 ) -> SweepTable:
-    """Every combination of `vary`, such as {"algorithm": ["auto", "cluster"]}, over seeds.
+    """Run every combination of `vary`, such as {"algorithm": ["auto", "cluster"]}, over seeds.
 
-    With `out`, the table and a report are written there, and the same call resumes the sweep.
+    `source`, `on` and `options` are as for `run`. The runs are spread over `jobs` processes, or
+    over the Dask cluster of a `scheduler`. With the folder `out`, the table and a report are
+    written there, and the same call resumes the sweep.
     """
-    with _folder(out) as folder:
-        study = SweepGrid(*with_files(source, dict(options), folder), vary or {}, seeds)
-        rows = study.run(folder, Workers(on, jobs, scheduler))
+    with _study_folder(out) as folder:
+        file_source, file_options = arrays_to_files(source, dict(options), folder)
+        grid = SweepGrid(file_source, file_options, vary or {}, seeds)
+        rows = grid.run(folder, Workers(on, jobs, scheduler))
         if out:
-            sweep_report.write_sweep_report(study, rows, folder)
-    return SweepTable(rows, study.names, study.notes)
+            sweep_report.write_sweep_report(grid, rows, folder)
+    return SweepTable(rows, grid.names, grid.notes)
 
 
 def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
@@ -160,40 +176,67 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
     rank: Rank = "sum",
     **options: Unpack[Options],
 ) -> Any:
-    """Which way of cooperating delivers most, within `budget_mbps` and `deadline_ms`: to all
-    users, or with `rank="p5"` to the 5% user.
+    """Search for the way of cooperating that delivers most, within `budget_mbps` and `deadline_ms`.
 
-    The answer is a `Frontier`, and `run(source, **point["options"])` repeats a point of it. With
-    `vary`, such as {"rings": [1, 2, 3]}, it is `VariedFrontiers`.
-    With `out`, the same call resumes.
+    It is ranked by what all users get, or with `rank="p5"` by what the 5% user gets. `source` and
+    `options` are as for `run`, and an option that is given is not searched. `schemes` limits the
+    search to those, and `verify` repeats the leading points on real daemons. `jobs`, `scheduler`
+    and `out` are as for `sweep`.
+
+    Return a `Frontier`, whose points `run(source, **point["options"])` repeats. With `vary`, such
+    as {"rings": [1, 2, 3]}, return `VariedFrontiers`, which has a frontier for each value.
     """
     check_seeds(seeds)
-    given = dict(options) | ({} if budget_mbps is None else {"budget_mbps": budget_mbps})
-    name = str(source) if isinstance(source, str | Path) else "SOURCE"
-    arrays = resolve_shared(parse_schemes(given.get("algorithm", ())), source, given)[1]
-    with _folder(out) as folder:
+    vary = vary or {}
+    user_options = dict(options)
+    if budget_mbps is not None:
+        user_options["budget_mbps"] = budget_mbps
+    source_name = str(source) if isinstance(source, str | Path) else "SOURCE"
+    arrays = arrays_in(source, user_options)
+
+    with _study_folder(out) as folder:
         make_folder(folder)
-        filed, named = with_files(source, given, folder)
-        asked = frontier_varied.make_queries(filed, named, vary or {}, schemes, seeds, verify, rank)
-        asked = [one._replace(given={*given, *(vary or ())}) for one in asked]
-        found = frontier_search.search_frontiers(
-            asked, Workers(jobs=jobs, scheduler=scheduler), folder if out else None
+        file_source, file_options = arrays_to_files(source, user_options, folder)
+        queries = frontier_varied.make_queries(
+            file_source, file_options, vary, schemes, seeds, verify, rank
         )
-        if not out:  # the files that stood for arrays go with the folder
-            held = {k: np.asarray(v).tolist() for k, v in arrays.items() if k != "channel"}
-            for point in (point for data in found for point in data["points"]):
-                point["options"] |= held
-        if vary:
-            data = frontier_varied.join_frontiers(next(iter(vary)), found)
-            if out:
-                frontier_varied.write_varied(data, folder)
-            return VariedFrontiers(data, name)
+        # The options that say how to read those files are ours, and do not count as the user's.
+        queries = [query._replace(given={*user_options, *vary}) for query in queries]
+        workers = Workers(jobs=jobs, scheduler=scheduler)
+        frontiers = search_frontiers(queries, workers, folder if out else None)
+    if not out:  # the files that stood for the arrays have gone with the temporary folder
+        _put_arrays_back(frontiers, arrays)
+
+    if vary:
+        [varied_option] = vary
+        varied = frontier_varied.join_frontiers(varied_option, frontiers)
         if out:
-            frontier_report.write_frontier(found[0], name, folder)
-    return Frontier(found[0], name)
+            frontier_varied.write_varied(varied, folder)
+        return VariedFrontiers(varied, source_name)
+    [data] = frontiers
+    if out:
+        frontier_report.write_frontier(data, source_name, folder)
+    return Frontier(data, source_name)
+
+
+def _put_arrays_back(frontiers: list[FrontierData], arrays: dict[str, Any]) -> None:
+    """Put the user's arrays into each point's options, as lists, in place of their files."""
+    lists = {}
+    for option, array in arrays.items():
+        if option != "channel":  # that is the source, which is no part of the options
+            lists[option] = np.asarray(array).tolist()
+    for data in frontiers:
+        for point in data["points"]:
+            point["options"] |= lists
+
+
+def _check_plottable(what: str, plottable: list[str]) -> None:
+    if what not in plottable:
+        raise InputError(f"cannot plot {what!r}{suggestion(what, plottable)}")
 
 
 @contextlib.contextmanager
-def _folder(out: str | Path | None) -> Iterator[Path]:
+def _study_folder(out: str | Path | None) -> Iterator[Path]:
+    """Yield the folder `out`, or without one a temporary folder, which is then removed."""
     with tempfile.TemporaryDirectory(prefix="rzf-") as temporary:
         yield Path(out or temporary).absolute()

@@ -1,5 +1,11 @@
-"""Runs over the seeds, joined into points."""
+"""Runs the candidates of a frontier over the seeds, and makes points of their figures.
 
+A candidate is a scheme with a value for each of its searched options. Its run under one seed is a
+trial (see `frontier_trial`), which gives figures for each round after which the run could stop.
+A point has the means over the seeds for one such round.
+"""
+
+import math
 from collections.abc import Iterator
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -11,119 +17,223 @@ from orchestrator.spec import Spec
 from orchestrator.studies.confidence import mean_and_band
 from orchestrator.studies.frontier_points import RANKED_FIGURE, Point
 from orchestrator.studies.journal import Journal
-from orchestrator.studies.search_space import DELTA_SYMBOLS, Options
 from orchestrator.studies.workers import Workers
 
-AT_ONCE = 1000  # runs that wait for a worker
-MEANS = ["sum_rate", "p5_rate", "busiest_mbps", "delivery_mbps", "modelled_ms", "message_bytes"]
-MEANS += ["delay_ms", "delivered_mbps", "p5_mbps", "needed_mbps"]
+MAX_WAITING_RUNS = 1000  # that are handed to the workers at once
+# A delta codec leaves out small differences. With fewer symbols, which ones depends on the draw.
+DELTA_SYMBOLS = 24
+AVERAGED_FIGURES = (
+    "sum_rate",
+    "p5_rate",
+    "busiest_mbps",
+    "delivery_mbps",
+    "modelled_ms",
+    "message_bytes",
+    "delay_ms",
+    "delivered_mbps",
+    "p5_mbps",
+    "needed_mbps",
+)
+
+# The values of `delivered_mbps` and `p5_mbps` that a point's intervals come from. There is one for
+# each seed, or if there is only one seed, one for each group of its draws.
+Samples = dict[str, list[float]]
+TrialData = dict[str, Any]  # a `TrialResult`, or a refusal with only a status and a message
 
 
 class Measurement(NamedTuple):
-    """One set of options. An iterative scheme has a point for each round."""
+    """What one candidate gave. An iterative scheme has a point for each round."""
 
     points: list[Point]
-    samples: list[dict[str, list[float]]]  # each point's ranked figures, by seed or else by draw
-    overload: float  # above 1, none of its points fits
+    samples: list[Samples]  # one for each point
+    overload: float  # the least share of its fullest cable that it takes. Above 1, nothing fits
 
 
 class PointMeasurer:
+    """Measures the candidates of one frontier, with runs from the journal where it has them."""
+
     def __init__(
-        self, spec: Spec, given: set[str], seeds: int, workers: Workers, journal: Journal | None
+        self,
+        spec: Spec,
+        named_options: set[str],
+        seeds: int,
+        workers: Workers,
+        journal: Journal | None,
+        runs_done: int,
     ) -> None:
-        """`spec` is the user's, and `given` the options that they named beside its source."""
-        self.spec, self.given, self.seeds = spec, given, seeds
-        self.workers, self.journal = workers, journal
-        self.done, self.refusals, self.cable_mbps = 0, dict[str, None](), list[float]()
+        """Take the user's spec, and the names of the options that they gave beside its source.
+
+        `runs_done` counts the runs of earlier frontiers, so that the progress goes on from there.
+        """
+        self._spec = spec
+        self._named_options = named_options
+        self._seeds = seeds
+        self._workers = workers
+        self._journal = journal
+        self.runs_done = runs_done
+        self.refusals: list[str] = []  # why candidates could not be run, with no repeats
+        self.cable_mbps: list[float] = []  # the lowest and highest rate of a cable, if any has one
 
     def measure(
-        self, tried: list[SchemeChoice], all_the_same: bool = False
+        self, candidates: list[SchemeChoice], rate_overloaded: bool = False
     ) -> Iterator[Measurement]:
-        """In their order. `all_the_same` scores what does not fit too."""
-        step = max(1, AT_ONCE // self.seeds)
-        for start in range(0, len(tried), step):
-            some = [(one, self._spec(one)) for one in tried[start : start + step]]
-            rates = "rounds" if all_the_same else "last"
-            quiet: Options = {"real_time": False, "deadline_ms": None, "rates": rates}
-            specs = [
-                spec.model_copy(update=quiet | {"seed": spec.seed + i})
-                for _, spec in some
-                for i in range(self.seeds)
-            ]
-            runs = self._run(specs, later=(len(tried) - start - len(some)) * self.seeds)
-            for i, (one, spec) in enumerate(some):
-                yield self._joined(one, spec, runs[i * self.seeds : (i + 1) * self.seeds])
+        """Yield each candidate's measurement, in their order.
 
-    def _spec(self, tried: SchemeChoice) -> Spec:
-        spec = spec_for_scheme(
-            self.spec, tried._replace(options=tried.options | {"whole_carrier": True})
-        )
-        few = spec.codec.startswith("delta") and not (spec.precoder or spec.changed("symbols"))
-        iterates = (
-            algorithms.declared_contract(spec.algorithm).iterative and "symbols" not in self.given
-        )
-        return spec.but(symbols=DELTA_SYMBOLS) if few and iterates else spec
+        With `rate_overloaded`, rounds whose messages do not fit the cables get a point too.
+        """
+        seeds = self._seeds
+        chunk_size = max(1, MAX_WAITING_RUNS // seeds)
+        for start in range(0, len(candidates), chunk_size):
+            chunk = candidates[start : start + chunk_size]
+            specs = [self._spec_of(candidate) for candidate in chunk]
+            trial_specs = []
+            for spec in specs:
+                trial_specs += self._trial_specs(spec, rate_overloaded)
+            later_candidates = len(candidates) - start - len(chunk)
+            trials = self._run_trials(trial_specs, later_runs=later_candidates * seeds)
+            for index, candidate in enumerate(chunk):
+                its_trials = trials[index * seeds : (index + 1) * seeds]
+                yield self._join_trials(candidate, specs[index], its_trials)
 
-    def _run(self, specs: list[Spec], later: int) -> list[dict[str, Any]]:
-        journal = self.journal
-        runs = [(journal and journal.find(spec)) or {} for spec in specs]
-        missing = [number for number, run in enumerate(runs) if not run]
-        known = self.done + len(specs) - len(missing)
-        for i, run in self.workers.run([specs[n] for n in missing], known, later, trials=True):
-            runs[missing[i]] = run
-            if journal and run["status"] != "failed":  # a failure is the testbed's fault
-                journal.add(specs[missing[i]], run)
-        self.done += len(specs)
-        return runs
+    def _spec_of(self, candidate: SchemeChoice) -> Spec:
+        """Return the user's spec with a candidate's options, for the whole carrier."""
+        options = candidate.options | {"whole_carrier": True}
+        spec = spec_for_scheme(self._spec, candidate._replace(options=options))
+        iterative = algorithms.declared_contract(spec.algorithm).iterative
+        sends_symbol_deltas = iterative and spec.codec.startswith("delta") and not spec.precoder
+        user_chose_symbols = spec.changed("symbols") or "symbols" in self._named_options
+        if sends_symbol_deltas and not user_chose_symbols:
+            return spec.but(symbols=DELTA_SYMBOLS)
+        return spec
 
-    def _joined(self, tried: SchemeChoice, spec: Spec, runs: list[dict[str, Any]]) -> Measurement:
-        if refused := [run["message"] for run in runs if "overload" not in run]:
-            self.refusals[f"{tried.label}: {refused[0]}"] = None
-            return Measurement([], [], float("inf"))
-        if rates := [rate for run in runs for rate in run["cable_mbps"]] + self.cable_mbps:
-            self.cable_mbps = [min(rates), max(rates)]
-        ours, theirs = spec.model_dump(mode="json"), self.spec.model_dump(mode="json")
-        named = {"algorithm", *self.given, *tried.options, *["params"] * bool(spec.params)}
-        options = {k: v for k, v in ours.items() if k in named - {"deadline_ms"} or v != theirs[k]}
-        by_round = [{stop["rounds"]: stop for stop in run["stops"]} for run in runs]
-        found = Measurement([], [], max(run["overload"] for run in runs))
-        for rounds in sorted(set(by_round[0]).intersection(*by_round)):
-            stops = [own[rounds] for own in by_round]
-            samples: Any = {name: [stop[name] for stop in stops] for name in RANKED_FIGURE.values()}
-            found.samples.append(samples if len(stops) > 1 else stops[0]["by_draws"])
-            own = options | ({"rounds": rounds} if "tol" in tried.options else {})
+    def _trial_specs(self, spec: Spec, rate_overloaded: bool) -> list[Spec]:
+        """Return a candidate's spec for each seed."""
+        changes: dict[str, Any] = {
+            "real_time": False,
+            "deadline_ms": None,  # it is held against the points afterwards
+            "rates": "rounds" if rate_overloaded else "last",  # as `worker.attempt_run` reads it
+        }
+        seeds = range(spec.seed, spec.seed + self._seeds)
+        return [spec.model_copy(update=changes | {"seed": seed}) for seed in seeds]
+
+    def _run_trials(self, specs: list[Spec], later_runs: int) -> list[TrialData]:
+        """Return each spec's trial. Those that the journal lacks are run, and added to it."""
+        trials: dict[int, TrialData] = {}
+        if self._journal:
+            trials = self._journal.find_all(specs)
+        missing = [number for number in range(len(specs)) if number not in trials]
+        missing_specs = [specs[number] for number in missing]
+        runs_done = self.runs_done + len(trials)
+        for index, trial in self._workers.run(missing_specs, runs_done, later_runs, trials=True):
+            trials[missing[index]] = trial
+            # A failure is the testbed's fault, so a resumed search tries again.
+            if self._journal and trial["status"] != "failed":
+                self._journal.add(missing_specs[index], trial)
+        self.runs_done += len(specs)
+        return [trials[number] for number in range(len(specs))]
+
+    def _join_trials(
+        self, candidate: SchemeChoice, spec: Spec, trials: list[TrialData]
+    ) -> Measurement:
+        """Return a point for each round after which the trials of all seeds could stop."""
+        for trial in trials:
+            if "overload" not in trial:  # it was refused, or failed
+                refusal = f"{candidate.label}: {trial['message']}"
+                if refusal not in self.refusals:
+                    self.refusals.append(refusal)
+                return Measurement([], [], math.inf)
+
+        rates_mbps = [rate for trial in trials for rate in trial["cable_mbps"]] + self.cable_mbps
+        if rates_mbps:
+            self.cable_mbps = [min(rates_mbps), max(rates_mbps)]
+
+        options = self._options_that_repeat(candidate, spec)
+        stops_by_seed = []
+        for trial in trials:
+            stops_by_seed.append({stop["rounds"]: stop for stop in trial["stops"]})
+        common_rounds = set(stops_by_seed[0]).intersection(*stops_by_seed)
+
+        measurement = Measurement([], [], overload=max(trial["overload"] for trial in trials))
+        for rounds in sorted(common_rounds):
+            stops = [seed_stops[rounds] for seed_stops in stops_by_seed]
+            samples = _samples_of(stops)
+            point_options = dict(options)
+            if _stops_at_a_round(candidate.options):
+                point_options["rounds"] = rounds
             point: Any = {
-                "label": _label(
-                    tried.label, {key: own[key] for key in tried.options if key in own}
-                ),
-                "algorithm": tried.label,
+                "label": _label(candidate, point_options),
+                "algorithm": candidate.label,
                 "power": spec.power or algorithms.declared_contract(spec.algorithm).power,
-                "options": own,
+                "options": point_options,
                 "fits": all(stop["fits"] for stop in stops),
-                **{name: fmean(stop[name] for stop in stops) for name in MEANS},
-                "delivered_band": mean_and_band(found.samples[-1]["delivered_mbps"])[1],
-                "sum_rate_band": mean_and_band([stop["sum_rate"] for stop in stops])[1],
+                **{name: fmean(stop[name] for stop in stops) for name in AVERAGED_FIGURES},
+                "delivered_band": _band(samples["delivered_mbps"]),
+                "sum_rate_band": _band([stop["sum_rate"] for stop in stops]),
                 "sends_per_block": any(stop["sends_per_block"] for stop in stops),
-                "draws": runs[0]["draws"],
-                "on_front": False,
+                "draws": trials[0]["draws"],
+                "on_front": False,  # known only once all points are
             }
-            found.points.append(point)
-        return found
+            measurement.points.append(point)
+            measurement.samples.append(samples)
+        return measurement
+
+    def _options_that_repeat(self, candidate: SchemeChoice, spec: Spec) -> dict[str, Any]:
+        """Return the options that give a candidate's `spec`, together with the user's source."""
+        named = {"algorithm", *self._named_options, *candidate.options}
+        named.discard("deadline_ms")
+        if spec.params:
+            named.add("params")
+        user_values = self._spec.model_dump(mode="json")
+        options = {}
+        for name, value in spec.model_dump(mode="json").items():
+            if name in named or value != user_values[name]:
+                options[name] = value
+        return options
 
 
-def _label(scheme: str, options: Options) -> str:
-    size, step, every = (options.get(key) for key in ("strongest", "floor_step", "share_every"))
-    words = [
-        scheme,
-        options.get("covariances"),
-        size and f"{size} station{'s' * (size > 1)}",
-        options.get("routing"),
-        f"floor {step:g}" if step else options.get("codec"),
-        options.get("power") != "stream" and options.get("power"),
-        {True: "precoder", False: "symbols", None: ""}[options.get("precoder")],
-        options.get("multicast") and "multicast",
-        every and every > 1 and f"shared every {every}",
-        options.get("predict") and "predicted",
-        "tol" in options and f"round {options['rounds']}",
-    ]
+def _samples_of(stops: list[dict[str, Any]]) -> Samples:
+    """Return a point's samples, given each seed's figures after the point's round."""
+    if len(stops) == 1:
+        by_draws: Samples = stops[0]["by_draws"]
+        return by_draws
+    return {name: [stop[name] for stop in stops] for name in RANKED_FIGURE.values()}
+
+
+def _band(values: list[float]) -> float:
+    _, band = mean_and_band(values)
+    return band
+
+
+def _stops_at_a_round(options: dict[str, Any]) -> bool:
+    """Return whether a candidate iterates. The search sets `tol` for just those."""
+    return "tol" in options
+
+
+def _label(candidate: SchemeChoice, point_options: dict[str, Any]) -> str:
+    """Return a point's label, such as `bp, 3 stations, anchor, delta4, precoder, round 2`.
+
+    It names only the candidate's own options, and leaves out their usual values.
+    """
+    options = {name: point_options[name] for name in candidate.options if name in point_options}
+    words = [candidate.label, options.get("covariances")]
+    cluster_size = options.get("strongest")
+    if cluster_size:
+        words.append(f"{cluster_size} stations" if cluster_size > 1 else "1 station")
+    words.append(options.get("routing"))
+    if options.get("floor_step"):
+        words.append(f"floor {options['floor_step']:g}")
+    else:
+        words.append(options.get("codec"))
+    if options.get("power") != "stream":
+        words.append(options.get("power"))
+    if "precoder" in options:
+        words.append("precoder" if options["precoder"] else "symbols")
+    if options.get("multicast"):
+        words.append("multicast")
+    if options.get("share_every", 1) > 1:
+        words.append(f"shared every {options['share_every']}")
+    if options.get("predict"):
+        words.append("predicted")
+    if _stops_at_a_round(options):
+        words.append(f"round {options['rounds']}")
     return ", ".join(str(word) for word in words if word)

@@ -1,4 +1,8 @@
-"""A frontier's points: each is a way of cooperating, run over the seeds."""
+"""The points of a frontier, and which of two is the better.
+
+A point is one way of cooperating: a scheme with certain options, stopped after a certain round.
+It says what the users get over the whole carrier, and what that asks of the backhaul cables.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,6 +10,7 @@ from typing import Any, Literal, NotRequired
 
 from typing_extensions import TypedDict
 
+# What points are ranked by: what all users get together, or what the 5% user gets.
 Rank = Literal["sum", "p5"]
 RANKED_FIGURE: dict[Rank, Literal["delivered_mbps", "p5_mbps"]] = {
     "sum": "delivered_mbps",
@@ -14,29 +19,30 @@ RANKED_FIGURE: dict[Rank, Literal["delivered_mbps", "p5_mbps"]] = {
 
 
 class Point(TypedDict):
-    """Means over the seeds. `options`, beside the source, repeat the first seed's run."""
+    """One way of cooperating, with its figures as means over the seeds."""
 
-    label: str
-    algorithm: str
-    power: str
-    options: dict[str, Any]
-    fits: bool  # under every seed
-    delivered_mbps: float
+    label: str  # the scheme and its searched options, in words
+    algorithm: str  # the scheme's label, which all its points share
+    power: str  # the power rule
+    options: dict[str, Any]  # with the frontier's source, they repeat the first seed's run
+    fits: bool  # whether its messages fit the cables under every seed
+    delivered_mbps: float  # what all users get, once full cables have held them back
     delivered_band: float  # half of the 95% interval over the seeds, or over one seed's draws
-    p5_mbps: float
-    needed_mbps: float
-    sum_rate: float
+    p5_mbps: float  # what the 5% user gets
+    needed_mbps: float  # the busiest cable's load, with the users' data, if none were held back
+    sum_rate: float  # the radio's rate in bit/s/Hz, whatever the cables can carry
     sum_rate_band: float  # half of the 95% interval; 0 for one seed
     p5_rate: float
-    busiest_mbps: float
-    delivery_mbps: float  # of the users' data, on the busiest cable
-    delay_ms: float
-    modelled_ms: float
+    busiest_mbps: float  # the highest load of messages on a cable
+    delivery_mbps: float  # the highest load of the users' data on a cable
+    delay_ms: float  # from measuring the CSI until the last precoder is ready
+    modelled_ms: float  # until it could transmit, with any exchange of statistics
     message_bytes: float
-    sends_per_block: bool
+    sends_per_block: bool  # false if it exchanges nothing, or statistics alone
     draws: int  # of the fading, under each seed
-    on_front: bool
-    predicted_bytes: NotRequired[int]  # when verified, of the first seed
+    on_front: bool  # whether no other point has more radio rate at no more `needed_mbps`
+    # Only a point that was verified on daemons has the rest. They are of its first seed.
+    predicted_bytes: NotRequired[int]
     measured_bytes: NotRequired[int]
     measured_wire_bytes: NotRequired[int | None]
     verified_mhz: NotRequired[float]  # the carrier that daemons ran in full
@@ -45,16 +51,41 @@ class Point(TypedDict):
     worst_cable_error: NotRequired[float]  # of the prediction, as a share of the measured load
 
 
+def meets_deadline(point: Point, deadline_ms: float | None) -> bool:
+    return point["modelled_ms"] <= (deadline_ms or math.inf)
+
+
+def is_feasible(point: Point, deadline_ms: float | None) -> bool:
+    """Return whether a point fits the cables and meets the deadline, so that it can win."""
+    return point["fits"] and meets_deadline(point, deadline_ms)
+
+
 def feasible_points(points: list[Point], deadline_ms: float | None) -> list[Point]:
-    return [p for p in points if p["fits"] and p["modelled_ms"] <= (deadline_ms or math.inf)]
+    return [point for point in points if is_feasible(point, deadline_ms)]
+
+
+def silent_points(points: list[Point]) -> list[Point]:
+    """Return the points that send nothing per block. They may still exchange statistics."""
+    return [point for point in points if not point["sends_per_block"]]
+
+
+def is_on_statistics(point: Point) -> bool:
+    """Return whether a point's scheme was told to share channel statistics in place of CSI."""
+    return point["options"].get("covariances") == "statistics"
 
 
 def merit_by(rank: Rank) -> Callable[[Point], tuple[float, ...]]:
-    """Of two that deliver the same, the one that asks less of the cables is the better."""
+    """Return a key for sorting points, under which the best point is the greatest.
+
+    Of two points that deliver the same, the one that asks less of the cables is the better.
+    """
 
     def merit(point: Point) -> tuple[float, ...]:
-        asks = point["needed_mbps"], point["options"].get("multicast", False)
-        gives = point[RANKED_FIGURE[rank]], point["delivered_mbps"]
-        return *(round(figure, 6) for figure in gives), *(-figure for figure in asks)
+        return (
+            round(point[RANKED_FIGURE[rank]], 6),
+            round(point["delivered_mbps"], 6),
+            -point["needed_mbps"],
+            not point["options"].get("multicast", False),
+        )
 
     return merit

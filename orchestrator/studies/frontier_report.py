@@ -1,4 +1,8 @@
-"""A frontier in words, and as a table."""
+"""A frontier's answer for people: in sentences, as a table, and as a page with charts.
+
+A point is a scheme with certain options. It is feasible if its messages fit the cables and it
+meets the deadline. The best point is the feasible one that delivers most.
+"""
 
 import json
 import shlex
@@ -7,13 +11,22 @@ from typing import Any
 
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.report import write_page
+from orchestrator.figures.run_table import TextTable
 from orchestrator.options.groups import FILE_OPTIONS
 from orchestrator.results.result import atomic_write, make_folder
 from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
-from orchestrator.studies.confidence import with_band
-from orchestrator.studies.frontier_charts import METRICS, NAMES, chart
-from orchestrator.studies.frontier_points import RANKED_FIGURE, Point, feasible_points, merit_by
+from orchestrator.studies.confidence import format_with_band
+from orchestrator.studies.frontier_charts import METRICS, PAPER_NAMES, chart, format_rate_range
+from orchestrator.studies.frontier_points import (
+    RANKED_FIGURE,
+    Point,
+    feasible_points,
+    is_feasible,
+    is_on_statistics,
+    meets_deadline,
+    merit_by,
+)
 from orchestrator.studies.frontier_search import FrontierData
 
 LEGEND = (
@@ -22,129 +35,228 @@ LEGEND = (
     "A curve is one scheme's own front, over cluster size, routing, codec, rounds and how often "
     "CSI is shared.",
 )
-_PLAIN = {"precoder": False, "multicast": False, "share_every": 1}  # that no preset changes
+HEADINGS = (
+    "each scheme's best",
+    "delivered (Mbit/s)",
+    "5% user (Mbit/s)",
+    "radio rate",
+    "messages (Mbit/s)",
+    "needed (Mbit/s)",
+    "delay (ms)",
+    "draws",
+    "place",
+)
+HELD_BACK_BELOW = 0.995  # a point that delivers less of its radio rate is limited by the cables
+# No preset changes these defaults, so a command need not repeat them.
+_SAFE_DEFAULTS = {"precoder": False, "multicast": False, "share_every": 1}
 
 
-def bests(data: FrontierData) -> list[Point]:
-    """Each scheme's, the best first. One of which nothing is allowed has its lightest point."""
-    allowed, found = feasible_points(data["points"], data["deadline_ms"]), {}
-    merit = merit_by(data["rank"])
-    lightest = sorted(data["points"], key=lambda point: -point["busiest_mbps"])
-    for point in (*lightest, *sorted(allowed, key=merit)):
-        found[point["algorithm"], point["options"].get("covariances") == "statistics"] = point
-    return sorted(found.values(), key=lambda point: (point in allowed, merit(point)), reverse=True)
+def write_frontier(data: FrontierData, source: str, folder: Path) -> Path:
+    """Write frontier.json, the charts and the report into a folder. Return the report's path."""
+    write_frontier_json(data, folder)
+    charts = [chart(data, metric) for metric in METRICS]
+    return write_page(
+        folder, "Frontier", table(data), list(LEGEND), charts, data["spec"], verdict(data, source)
+    )
 
 
-def table(data: FrontierData) -> tuple[list[str], list[list[str]]]:
-    def place(point: Point) -> str:
-        if not feasible_points([point], data["deadline_ms"]):
-            return "too late" if point["fits"] else "does not fit"
-        return "best" if point == data["best"] else "tie" if point in data["ties"] else "-"
+def write_frontier_json(data: object, folder: Path) -> None:
+    make_folder(folder)
+    with atomic_write(folder / "frontier.json") as file:
+        file.write(json.dumps(data).encode())
 
-    rows = [
-        [
+
+def table(data: FrontierData) -> TextTable:
+    """Return the headings, and a row for each scheme's best point."""
+    rows = []
+    for point in _best_of_each_scheme(data):
+        row = [
             point["label"],
-            with_band(point["delivered_mbps"], round(point["delivered_band"]), ",.0f"),
+            format_with_band(point["delivered_mbps"], round(point["delivered_band"]), ",.0f"),
             format_mbps(point["p5_mbps"]),
             f"{point['sum_rate']:.1f}",
             format_mbps(point["busiest_mbps"]),
             format_mbps(point["needed_mbps"]),
             f"{point['delay_ms']:.3g}",
             str(point["draws"]),
-            place(point),
+            _place(data, point),
         ]
-        for point in bests(data)
-    ]
-    headings = ["each scheme's best", "delivered (Mbit/s)", "5% user (Mbit/s)", "radio rate"]
-    return [*headings, "messages (Mbit/s)", "needed (Mbit/s)", "delay (ms)", "draws", "place"], rows
+        rows.append(row)
+    return list(HEADINGS), rows
+
+
+def _best_of_each_scheme(data: FrontierData) -> list[Point]:
+    """Return one point for each scheme, the best first.
+
+    A scheme with no feasible point gets the one whose messages load the cables least.
+    """
+    merit = merit_by(data["rank"])
+    heaviest_first = sorted(data["points"], key=lambda point: -point["busiest_mbps"])
+    worst_first = sorted(feasible_points(data["points"], data["deadline_ms"]), key=merit)
+    by_scheme = {}
+    for point in (*heaviest_first, *worst_first):  # a later point replaces an earlier
+        by_scheme[point["algorithm"], is_on_statistics(point)] = point
+    return sorted(
+        by_scheme.values(),
+        key=lambda point: (is_feasible(point, data["deadline_ms"]), merit(point)),
+        reverse=True,
+    )
+
+
+def _place(data: FrontierData, point: Point) -> str:
+    if not point["fits"]:
+        return "does not fit"
+    if not meets_deadline(point, data["deadline_ms"]):
+        return "too late"
+    if point == data["best"]:
+        return "best"
+    if point in data["ties"]:
+        return "tie"
+    return "-"
 
 
 def verdict(data: FrontierData, source: str) -> list[str]:
-    best, alone, spec = data["best"], data["no_cooperation"], data["spec"]
+    """Return the answer as lines of text: who wins, what limits it, and how to repeat it.
+
+    `source` is the preset or the file, as the command that repeats the winner should name it.
+    """
+    best = data["best"]
     if not best:
-        return ["No point fits the cables within the deadline.", *_papers(data), *data["notes"]]
-    over = f"{data['seeds']} seeds" if data["seeds"] > 1 else f"{best['draws']} draws of one seed"
-    figure, whom = RANKED_FIGURE[data["rank"]], " for the 5% user" * (data["rank"] == "p5")
+        no_winner = "No point fits the cables within the deadline."
+        return [no_winner, *_paper_scheme_lines(data), *data["notes"]]
+
     lines = [
-        f"Best{whom}: {best['label']}. It delivers {format_mbps(best['delivered_mbps'])} Mbit/s on "
-        f"{spec['bandwidth_mhz']:g} MHz, and {format_mbps(best['p5_mbps'])} to the 5% user."
+        f"Best{_for_whom(data)}: {best['label']}. It delivers "
+        f"{format_mbps(best['delivered_mbps'])} Mbit/s on {data['spec']['bandwidth_mhz']:g} MHz, "
+        f"and {format_mbps(best['p5_mbps'])} to the 5% user."
     ]
-    if data["seeds"] == best["draws"] == 1:
+    if data["seeds"] == 1 and best["draws"] == 1:
         lines.append("That is one draw, so a close lead may be luck; give --seeds, or more draws.")
     elif data["ties"]:
-        rivals = " and ".join(f"{_name(p)} ({format_mbps(p[figure])})" for p in data["ties"])
-        lines.append(f"It ties with {rivals}: over {over}, its lead is within the 95% interval.")
-    lines.append(f"It is limited by {_limit(data, best)}.")
-    if alone and alone[figure] and alone != best:
-        gain = 100 * (best[figure] / alone[figure] - 1)
-        lines.append(
-            f"Cooperation gains {gain:.0f}%{whom} over the best scheme that sends nothing per "
-            f"block: {alone['label']}, with {format_mbps(alone['delivered_mbps'])} Mbit/s, and "
-            f"{format_mbps(alone['p5_mbps'])} to the 5% user."
-        )
-    elif alone == best:
-        lines.append("Cooperation gains nothing here: the best scheme sends nothing per block.")
-    lines += _papers(data)
-    again = run_command(source, best["options"])
-    lines.append(f"Repeat it{' (first seed)' * (data['seeds'] > 1)}: {again}")
-    lines += [_verified(point) for point in data["points"] if "measured_bytes" in point]
-    if spec["speed_kmh"] is None and best["delay_ms"]:
+        lines.append(_ties_line(data, best))
+    lines.append(_limit_line(data, best))
+    lines += _cooperation_lines(data, best)
+    lines += _paper_scheme_lines(data)
+
+    repeat = "Repeat it (first seed)" if data["seeds"] > 1 else "Repeat it"
+    lines.append(f"{repeat}: {run_command(source, best['options'])}")
+    lines += [_verification_line(point) for point in data["points"] if "measured_bytes" in point]
+    if data["spec"]["speed_kmh"] is None and best["delay_ms"]:
         lines.append("The channel was held still while messages travelled; give --speed-kmh.")
     return lines + data["notes"]
 
 
-def _name(point: Point) -> str:
-    on_statistics = point["options"].get("covariances") == "statistics"
-    return NAMES.get(point["algorithm"], point["algorithm"]) + " on statistics" * on_statistics
+def _for_whom(data: FrontierData) -> str:
+    return " for the 5% user" if data["rank"] == "p5" else ""
 
 
-def _cables(data: FrontierData) -> str:
-    return " to ".join(dict.fromkeys(map(format_mbps, data["cable_mbps"])))
+def _scheme_name(point: Point) -> str:
+    name = PAPER_NAMES.get(point["algorithm"], point["algorithm"])
+    if is_on_statistics(point):
+        return f"{name} on statistics"
+    return name
 
 
-def _limit(data: FrontierData, point: Point) -> str:
-    radio, needed = data["spec"]["bandwidth_mhz"] * point["sum_rate"], point["needed_mbps"]
-    if point["delivered_mbps"] < 0.995 * radio:
-        return (
-            f"the cables: its radio rate of {format_mbps(radio)} Mbit/s would need "
-            f"{format_mbps(needed)} on the busiest, and cables have {_cables(data)}"
-        )
-    room = (
-        f"of the {_cables(data)} that cables have"
-        if data["cable_mbps"]
-        else "on cables that have no limit"
+def _radio_mbps(data: FrontierData, point: Point) -> float:
+    """Return what a point would deliver if no cable held its users back."""
+    bandwidth_mhz: float = data["spec"]["bandwidth_mhz"]
+    return bandwidth_mhz * point["sum_rate"]
+
+
+def _is_held_back(data: FrontierData, point: Point) -> bool:
+    return point["delivered_mbps"] < HELD_BACK_BELOW * _radio_mbps(data, point)
+
+
+def _csi_ages(data: FrontierData, point: Point) -> bool:
+    return bool(data["spec"]["speed_kmh"] and point["delay_ms"])
+
+
+def _ties_line(data: FrontierData, best: Point) -> str:
+    figure = RANKED_FIGURE[data["rank"]]
+    rivals = [f"{_scheme_name(point)} ({format_mbps(point[figure])})" for point in data["ties"]]
+    samples = f"{best['draws']} draws of one seed"
+    if data["seeds"] > 1:
+        samples = f"{data['seeds']} seeds"
+    return (
+        f"It ties with {' and '.join(rivals)}: over {samples}, its lead is within the 95% interval."
     )
-    ages = data["spec"]["speed_kmh"] and point["delay_ms"]
-    aged = f", with CSI that is {point['delay_ms']:.3g} ms old on arrival" if ages else ""
-    return f"the radio{aged}. Its busiest cable takes {format_mbps(needed)} Mbit/s, {room}"
 
 
-def _papers(data: FrontierData) -> list[str]:
-    lines, best = [], data["best"]
-    for point in (p for name in NAMES for p in bests(data) if p["algorithm"] == name):
-        name, rounds = _name(point), point["options"].get("rounds", 1)
-        after = f"{rounds} round{'s' * (rounds > 1)}"
-        if not point["fits"]:
-            lines.append(
-                f"{name} does not fit: in its lightest form, {after} put{'s' * (rounds == 1)} "
-                f"{format_mbps(point['busiest_mbps'])} Mbit/s on a cable, and cables have "
-                f"{_cables(data)}."
-            )
-        elif not feasible_points([point], data["deadline_ms"]):
-            lines.append(f"{name} fits, but takes {point['modelled_ms']:.3g} ms for {after}.")
-        elif point != best:
-            radio = data["spec"]["bandwidth_mhz"] * point["sum_rate"]
-            why = f"{after} take{'s' * (rounds == 1)} {format_mbps(point['busiest_mbps'])} Mbit/s"
-            if data["spec"]["speed_kmh"] and point["delay_ms"]:
-                why += f" and {point['delay_ms']:.3g} ms, in which the channel ages"
-            if point["delivered_mbps"] < 0.995 * radio:
-                why += "; full cables hold its users back"
-            delivered = format_mbps(point["delivered_mbps"])
-            lines.append(f"{name} fits, and delivers {delivered} Mbit/s at best: {why}.")
+def _limit_line(data: FrontierData, best: Point) -> str:
+    """Return whether the cables or the radio limit the best point, with the figures."""
+    needed = format_mbps(best["needed_mbps"])
+    cable_rates = format_rate_range(data["cable_mbps"])
+    if _is_held_back(data, best):
+        radio = format_mbps(_radio_mbps(data, best))
+        return (
+            f"It is limited by the cables: its radio rate of {radio} Mbit/s would need {needed} "
+            f"on the busiest, and cables have {cable_rates}."
+        )
+    limit = "the radio"
+    if _csi_ages(data, best):
+        limit += f", with CSI that is {best['delay_ms']:.3g} ms old on arrival"
+    capacity = "on cables that have no limit"
+    if data["cable_mbps"]:
+        capacity = f"of the {cable_rates} that cables have"
+    return f"It is limited by {limit}. Its busiest cable takes {needed} Mbit/s, {capacity}."
+
+
+def _cooperation_lines(data: FrontierData, best: Point) -> list[str]:
+    """Return a line on the gain over the best point that sends nothing per block, if it has one."""
+    baseline = data["no_cooperation"]
+    figure = RANKED_FIGURE[data["rank"]]
+    if baseline == best:
+        return ["Cooperation gains nothing here: the best scheme sends nothing per block."]
+    if not baseline or not baseline[figure]:
+        return []
+    gain_percent = 100 * (best[figure] / baseline[figure] - 1)
+    return [
+        f"Cooperation gains {gain_percent:.0f}%{_for_whom(data)} over the best scheme that sends "
+        f"nothing per block: {baseline['label']}, with {format_mbps(baseline['delivered_mbps'])} "
+        f"Mbit/s, and {format_mbps(baseline['p5_mbps'])} to the 5% user."
+    ]
+
+
+def _paper_scheme_lines(data: FrontierData) -> list[str]:
+    """Return a line on each of the paper's three algorithms that was searched and did not win."""
+    scheme_bests = _best_of_each_scheme(data)
+    lines = []
+    for algorithm in PAPER_NAMES:
+        for point in scheme_bests:
+            if point["algorithm"] == algorithm and point != data["best"]:
+                lines.append(_why_it_lost(data, point))
     return lines
 
 
-def _verified(point: Point) -> str:
+def _why_it_lost(data: FrontierData, point: Point) -> str:
+    """Return a sentence on what an iterative scheme's best point delivers, or why it cannot."""
+    name = _scheme_name(point)
+    count = point["options"].get("rounds", 1)
+    rounds = f"{count} rounds"
+    verb_ending = ""
+    if count == 1:
+        rounds = "1 round"
+        verb_ending = "s"
+    busiest = format_mbps(point["busiest_mbps"])
+    if not point["fits"]:
+        return (
+            f"{name} does not fit: in its lightest form, {rounds} put{verb_ending} {busiest} "
+            f"Mbit/s on a cable, and cables have {format_rate_range(data['cable_mbps'])}."
+        )
+    if not meets_deadline(point, data["deadline_ms"]):
+        return f"{name} fits, but takes {point['modelled_ms']:.3g} ms for {rounds}."
+
+    reason = f"{rounds} take{verb_ending} {busiest} Mbit/s"
+    if _csi_ages(data, point):
+        reason += f" and {point['delay_ms']:.3g} ms, in which the channel ages"
+    if _is_held_back(data, point):
+        reason += "; full cables hold its users back"
+    delivered = format_mbps(point["delivered_mbps"])
+    return f"{name} fits, and delivers {delivered} Mbit/s at best: {reason}."
+
+
+def _verification_line(point: Point) -> str:
+    """Return what daemons measured of a point, beside what the search predicted."""
     line = (
         f"Verified on daemons: {point['label']}: {point['measured_bytes']:,} message bytes, and "
         f"{point['predicted_bytes']:,} predicted ({human_bytes(point['measured_wire_bytes'])} on "
@@ -160,33 +272,44 @@ def _verified(point: Point) -> str:
 
 
 def run_command(source: str, options: dict[str, Any]) -> str:
-    """An array in memory has no place on a command line, and stands there as FILE."""
+    """Return the `rzf run` command for a source with these options, quoted for a shell."""
+    is_scenario_file = source.lower().endswith(".toml")  # which may change any default
     words = ["rzf", "run", source]
     for name, value in options.items():
-        flag = f"--{name.replace('_', '-')}"
-        if name not in Spec.model_fields or name in ("preset", "model", "channel"):
+        is_the_source = name in ("preset", "model", "channel")
+        if is_the_source or name not in Spec.model_fields:
             continue
-        if name in _PLAIN and value == _PLAIN[name] and not source.lower().endswith(".toml"):
+        is_default = name in _SAFE_DEFAULTS and value == _SAFE_DEFAULTS[name]
+        if is_default and not is_scenario_file:
             continue
-        if name in ("params", "select"):
-            parts = [f"{k}={v}" for k, v in value.items()] or [""] if name == "params" else value
-            words += [word for part in parts for word in (flag, part)]
-        elif isinstance(value, bool):
-            words.append(flag if value else f"--no-{flag[2:]}")
-        elif name == "links":
-            words += [flag, json.dumps(value)]
-        elif isinstance(value, list):
-            words += [flag, "FILE" if name in FILE_OPTIONS else ",".join(map(str, value))]
-        else:
-            words += [flag, "none" if value is None else str(value)]
+        words += _flag_words(name, value)
     return shlex.join(words)
 
 
-def write_frontier(data: FrontierData, source: str, folder: Path) -> Path:
-    make_folder(folder)
-    with atomic_write(folder / "frontier.json") as file:
-        file.write(json.dumps(data).encode())
-    charts = [chart(data, metric) for metric in METRICS]
-    return write_page(
-        folder, "Frontier", table(data), list(LEGEND), charts, data["spec"], verdict(data, source)
-    )
+def _flag_words(name: str, value: Any) -> list[str]:
+    """Return the words of a command line that give an option this value."""
+    dashed_name = name.replace("_", "-")
+    flag = f"--{dashed_name}"
+    if name == "params":
+        settings = [f"{key}={setting}" for key, setting in value.items()]
+        return _repeated_flag(flag, settings or [""])  # an empty one clears those of the source
+    if name == "select":
+        return _repeated_flag(flag, value)
+    if isinstance(value, bool):
+        return [flag] if value else [f"--no-{dashed_name}"]
+    if name == "links":
+        return [flag, json.dumps(value)]
+    if isinstance(value, list) and name in FILE_OPTIONS:
+        return [flag, "FILE"]  # an array in memory has no place on a command line
+    if isinstance(value, list):
+        return [flag, ",".join(map(str, value))]
+    if value is None:
+        return [flag, "none"]
+    return [flag, str(value)]
+
+
+def _repeated_flag(flag: str, values: list[str]) -> list[str]:
+    words = []
+    for value in values:
+        words += [flag, value]
+    return words

@@ -1,5 +1,13 @@
-"""One run of a frontier, with the figures of stopping after each round. It goes no further than is
-worth it, and scores nothing that cannot fit."""
+"""A trial: one run of a frontier's search, with the figures of stopping after each round.
+
+A run of n rounds is usually the start of any longer run. So one run of an iterative scheme gives a
+point for each of its rounds. A trial is stepped round by round, and saves work in two ways. It
+ends once more rounds would not fit the cables or would gain next to nothing. And it finds no
+rates for rounds that do not fit.
+
+Loads are given as an overload: the share of its fullest cable that messages take. Up to 1, they
+fit. A trial's result goes into the journal as JSON, so its keys must stay as they are.
+"""
 
 from typing import Any
 
@@ -13,13 +21,16 @@ from orchestrator.runs.block import LiveBlock
 from orchestrator.runs.run import Run
 from orchestrator.runs.verdict import error_is_growing
 
-GROUPS = 8  # of draws, whose delivered rates give an interval
-PATIENCE, WORTH_A_ROUND = 4, 3e-3  # it stops when so many rounds gain less than this together
-ARRIVED = 1e-2  # or at this error
+DRAW_GROUPS = 8  # the draws are split into these, whose delivered rates give an interval
+# A trial ends when its last `PATIENCE_ROUNDS` raised the sum rate by a share below `MIN_GAIN`,
+# or when its error against exact RZF is below `SMALL_ERROR`.
+PATIENCE_ROUNDS = 4
+MIN_GAIN = 3e-3
+SMALL_ERROR = 1e-2
 
 
 class StopFigures(TypedDict):
-    """Had the run ended after this round."""
+    """The figures that a run would have if it ended after this round. `Point` explains them."""
 
     rounds: int
     sum_rate: float
@@ -34,60 +45,54 @@ class StopFigures(TypedDict):
     p5_mbps: float
     needed_mbps: float
     sends_per_block: bool
-    by_draws: dict[str, list[float]]  # `delivered_mbps` and `p5_mbps`
+    by_draws: dict[str, list[float]]  # `delivered_mbps` and `p5_mbps` for each group of draws
 
 
 class TrialResult(TypedDict, total=False):
+    """What a trial found. One that failed has no `overload` and no `cable_mbps`."""
+
     status: str
     message: str
     draws: int
     stops: list[StopFigures]
-    overload: float  # the share of its fullest cable that messages take, at its earliest stop
+    overload: float  # at the earliest round after which it could stop
     cable_mbps: list[float]  # the slowest cable's rate and the fastest's, if they have one
 
 
-async def run_trial(run: Run, all_the_same: bool) -> TrialResult:
-    """Run a point as far as is worth it. `all_the_same` also rates a round that does not fit.
+async def run_trial(run: Run, rate_overloaded: bool) -> TrialResult:
+    """Deploy a run, step it as far as is worth it, and close it.
 
-    The run must rate every round.
+    The run's spec must have `rates="rounds"`. With `rate_overloaded`, rounds that do not fit the
+    cables are rated too.
     """
     block = run.block
-    run.computes_rates = False  # only the rounds that fit are rated, and no reference
+    run.computes_rates = False  # we rate only the rounds that we need, and no reference
     await run.deploy()
     try:
-        to_the_end = all_the_same and _only_the_last_counts(block)
-        while run.status == "paused" and (to_the_end or not _has_enough(block)):
+        to_the_end = rate_overloaded and _only_the_last_round_counts(block)
+        while run.status == "paused" and (to_the_end or not _has_run_enough(block)):
             await run.start(rounds=1)
             await run.wait()
         trial = TrialResult(status=run.status, message=run.message, draws=len(block.x), stops=[])
         if run.status != "failed" and block.rows:
-            usable_mbps = block.evaluation.load_after(1).delivery.usable_mbps
-            limits = usable_mbps[np.isfinite(usable_mbps)].tolist()
-            trial["cable_mbps"] = [min(limits), max(limits)] if limits else []
+            trial["cable_mbps"] = _range_of_cable_rates(block.evaluation)
             trial["overload"] = _least_overload(block)
-            trial["stops"] = _stops(block, all_the_same)
+            trial["stops"] = _stops(block, rate_overloaded)
         return trial
     finally:
         await run.close()
 
 
-def _only_the_last_counts(block: LiveBlock) -> bool:
-    """Return whether a run of fewer rounds would have gone otherwise than this one's first."""
+def _only_the_last_round_counts(block: LiveBlock) -> bool:
+    """Return whether a shorter run would differ from the first rounds of this one.
+
+    It would if chance decides how long messages take, or if stations predict the channel for the
+    end of the last round.
+    """
     return block.record.cabling.has_loss_or_jitter or block.evaluation.settings.time.predicts
 
 
-def _least_overload(block: LiveBlock) -> float:
-    evaluation = block.evaluation
-    if not _only_the_last_counts(block):
-        return evaluation.load_after(1).overload
-    overload = evaluation.load_after(len(block.rows)).overload
-    if block.status:
-        return overload
-    # With the rounds that were left out, the search sees that fewer would help.
-    return overload * block.plan.method.rounds / len(block.rows)
-
-
-def _has_enough(block: LiveBlock) -> bool:
+def _has_run_enough(block: LiveBlock) -> bool:
     """Return whether more rounds would not fit, or would gain next to nothing."""
     evaluation = block.evaluation
     rounds = len(block.rows)
@@ -95,33 +100,70 @@ def _has_enough(block: LiveBlock) -> bool:
         return False
     if evaluation.load_after(rounds).overload > 1:
         return True
-    if _only_the_last_counts(block):
+    if _only_the_last_round_counts(block):
         return False
-    if block.plan.precoder_mode and rounds > PATIENCE:  # in symbol mode, rates would take a re-run
-        rated = evaluation.rates_after(range(1, rounds + 1)).values()
-        sums = [rates.figures["sum"] if rates else 0 for rates in rated]
-        if max(sums) < (1 + WORTH_A_ROUND) * max(sums[:-PATIENCE]):
+    # In symbol mode, these rates would take a re-run, so only the error is watched there.
+    if block.plan.precoder_mode and rounds > PATIENCE_ROUNDS:
+        rates_by_round = evaluation.rates_after(range(1, rounds + 1))
+        sum_rates = [rates.figures["sum"] if rates else 0 for rates in rates_by_round.values()]
+        best_before = max(sum_rates[:-PATIENCE_ROUNDS])
+        if max(sum_rates) < (1 + MIN_GAIN) * best_before:
             return True
-    return (block.errors[-1] or 1) < ARRIVED
+    error = block.errors[-1]
+    if not error:  # the scheme has none
+        return False
+    return error < SMALL_ERROR
 
 
-def _stops(block: LiveBlock, all_the_same: bool) -> list[StopFigures]:
+def _range_of_cable_rates(evaluation: BlockEvaluation) -> list[float]:
+    """Return the lowest and the highest rate of a cable in Mbit/s, or nothing if none has one."""
+    usable_mbps = evaluation.load_after(1).delivery.usable_mbps
+    limits_mbps = usable_mbps[np.isfinite(usable_mbps)].tolist()
+    if not limits_mbps:
+        return []
+    return [min(limits_mbps), max(limits_mbps)]
+
+
+def _least_overload(block: LiveBlock) -> float:
+    """Return the overload at the earliest round after which this run could stop."""
+    evaluation = block.evaluation
+    if not _only_the_last_round_counts(block):
+        return evaluation.load_after(1).overload
+    overload = evaluation.load_after(len(block.rows)).overload
+    if block.status:  # it ran to its end
+        return overload
+    # It was cut short. Counting the rounds that it left out shows the search that fewer would help.
+    return overload * block.plan.method.rounds / len(block.rows)
+
+
+def _stops(block: LiveBlock, rate_overloaded: bool) -> list[StopFigures]:
+    """Return the figures of each round that could be the last, and that is worth rating."""
     evaluation = block.evaluation
     loads = {number: evaluation.load_after(number) for number in _rounds_that_could_be_last(block)}
-    wanted = [number for number, load in loads.items() if all_the_same or load.overload <= 1]
-    if block.plan.precoder_mode:  # their rates are there already
-        wanted = list(loads)
-    rated = evaluation.rates_after(wanted)
-    return [_stop(evaluation, n, loads[n], rates) for n, rates in rated.items() if rates]
+    if rate_overloaded or block.plan.precoder_mode:  # a precoder's rates take no re-run
+        rounds_to_rate = list(loads)
+    else:
+        rounds_to_rate = [number for number, load in loads.items() if load.overload <= 1]
+    stops = []
+    for number, rates in evaluation.rates_after(rounds_to_rate).items():
+        if rates:
+            stops.append(_stop_figures(evaluation, number, loads[number], rates))
+    return stops
 
 
 def _rounds_that_could_be_last(block: LiveBlock) -> list[int]:
-    """A run of so many rounds must itself end with a rate, and after the very same time."""
+    """Return each n for which a run of just n rounds would repeat this one's figures after n.
+
+    Such a run must take the very same time. It must also end with a rate, which it does not if
+    it counts as diverged.
+    """
     last = len(block.rows)
-    if _only_the_last_counts(block):
-        rounds = [last] if block.status else []
-    else:
+    if not _only_the_last_round_counts(block):
         rounds = list(range(1, last + 1))
+    elif block.status:  # it ran to its end
+        rounds = [last]
+    else:
+        rounds = []
     if block.status == "diverged":
         rounds = [number for number in rounds if number != last]
     contract = block.plan.contract
@@ -131,20 +173,23 @@ def _rounds_that_could_be_last(block: LiveBlock) -> list[int]:
     return rounds
 
 
-def _stop(
-    evaluation: BlockEvaluation, number: int, load: BlockLoad, rates: UserRates
+def _stop_figures(
+    evaluation: BlockEvaluation, rounds: int, load: BlockLoad, rates: UserRates
 ) -> StopFigures:
-    """Return the figures that a run of so many rounds would have."""
-    stop = evaluation.stopping_points[number - 1]
+    """Return the figures that a run of so many rounds would have, given its load and rates."""
+    stop = evaluation.stopping_points[rounds - 1]
     bandwidth_mhz = evaluation.settings.carrier.bandwidth_mhz
     run_load = RunLoad.of(load.with_data(bandwidth_mhz * rates.by_draw.mean(0)))
     carrier: Any = run_load.carrier_figures(stop.exchange.delay_s)
     cables: Any = run_load.load_figures()
 
-    groups = np.array_split(bandwidth_mhz * rates.by_draw, min(GROUPS, len(rates.by_draw)))
-    delivered = np.array([load.delivery.delivered(load.mbps, group.mean(0)) for group in groups])
+    radio_mbps = bandwidth_mhz * rates.by_draw  # [draws, K]
+    groups = np.array_split(radio_mbps, min(DRAW_GROUPS, len(radio_mbps)))
+    delivered_mbps = np.array(  # [groups, K]
+        [load.delivery.delivered(load.mbps, group.mean(0)) for group in groups]
+    )
     return StopFigures(
-        rounds=number,
+        rounds=rounds,
         sum_rate=rates.figures["sum"],
         p5_rate=rates.figures["p5"],
         busiest_mbps=cables["busiest_mbps"],
@@ -158,7 +203,7 @@ def _stop(
         needed_mbps=carrier["needed_mbps"],
         sends_per_block=stop.exchange.sends_messages,
         by_draws={
-            "delivered_mbps": delivered.sum(1).tolist(),
-            "p5_mbps": np.percentile(delivered, 5, 1).tolist(),
+            "delivered_mbps": delivered_mbps.sum(axis=1).tolist(),
+            "p5_mbps": np.percentile(delivered_mbps, 5, axis=1).tolist(),
         },
     )

@@ -1,6 +1,9 @@
-"""A frontier for each value of one option: from what size, rate or speed on does a scheme win?"""
+"""A frontier for each value of one option: from what size, rate or speed on does a scheme win?
 
-import json
+This module makes the queries, of which there is just one if no option is varied. After the search,
+it puts the frontiers side by side in a table, a chart and a report.
+"""
+
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,31 +15,41 @@ from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.api.resolving import resolve_shared
 from orchestrator.api.scheme_choice import parse_schemes
-from orchestrator.figures.chart import Chart, dashes_for
+from orchestrator.figures.chart import Chart, dashes_for, needs_log_axis
 from orchestrator.figures.report import write_page
-from orchestrator.results.result import atomic_write, make_folder
+from orchestrator.figures.run_table import TextTable
 from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
-from orchestrator.studies.frontier_charts import DELIVERED, NO_COOPERATION, curves, series_of
-from orchestrator.studies.frontier_points import RANKED_FIGURE, Rank, feasible_points, merit_by
-from orchestrator.studies.frontier_search import (
-    FORMAT_VERSION,
-    FrontierData,
-    FrontierQuery,
+from orchestrator.studies.frontier_charts import (
+    DELIVERED_LABEL,
+    NO_COOPERATION,
+    curve_series,
+    points_by_curve,
 )
+from orchestrator.studies.frontier_points import (
+    RANKED_FIGURE,
+    Point,
+    Rank,
+    feasible_points,
+    merit_by,
+)
+from orchestrator.studies.frontier_report import write_frontier_json
+from orchestrator.studies.frontier_search import FORMAT_VERSION, FrontierData, FrontierQuery
 from orchestrator.studies.sweep_grid import values_to_vary
 from orchestrator.studies.sweep_report import axis_label
 
-MOST_VALUES = 100
-LABELS = {"sum": DELIVERED, "p5": "Delivered to the 5% user (Mbit/s)"}
+MAX_VALUES = 100
+RANK_LABELS = {"sum": DELIVERED_LABEL, "p5": "Delivered to the 5% user (Mbit/s)"}
 
 
 class VariedData(TypedDict):
+    """Several frontiers, as `rzf frontier --vary ... --json` prints them."""
+
     format_version: int
     version: str
-    vary: str
+    vary: str  # the option's name
     values: list[Any]
-    frontiers: list[FrontierData]
+    frontiers: list[FrontierData]  # one for each value
 
 
 def make_queries(
@@ -48,33 +61,55 @@ def make_queries(
     verify: bool,
     rank: Rank,
 ) -> list[FrontierQuery]:
-    """One, or one for each value. `schemes` is a list, or text with commas."""
-    own = parse_schemes(options.get("algorithm", ()))
-    only = parse_schemes(schemes.split(",") if isinstance(schemes, str) else schemes or ())
-    cases = [options]
+    """Return a query for each value of the one option in `vary`, or one query if it is empty.
+
+    `schemes` replace the default ones. They are a list, a text with commas, or None.
+    """
+    user_schemes = parse_schemes(options.get("algorithm", ()))
+    if isinstance(schemes, str):
+        schemes = schemes.split(",")
+    chosen_schemes = parse_schemes(schemes or ())
     if rank not in RANKED_FIGURE:
-        raise InputError(
-            f"a frontier cannot rank by {rank!r}{suggestion(str(rank), list(RANKED_FIGURE))}"
+        hint = suggestion(str(rank), list(RANKED_FIGURE))
+        raise InputError(f"a frontier cannot rank by {rank!r}{hint}")
+
+    queries = []
+    for case in _options_for_each_value(options, vary):
+        spec, _ = resolve_shared([*user_schemes, *chosen_schemes], source, case)
+        named_options = {*options, *vary}
+        queries.append(
+            FrontierQuery(spec, named_options, user_schemes, chosen_schemes, seeds, verify, rank)
         )
+    return queries
+
+
+def _options_for_each_value(
+    options: dict[str, Any], vary: Mapping[str, Any]
+) -> list[dict[str, Any]]:
+    """Return the options with each value of the varied one, or just as they are if none varies."""
+    if not vary:
+        return [options]
     if len(vary) > 1:
-        raise InputError("a frontier varies one option at a time")
-    for name, values in vary.items():
-        known = [option for option in Spec.model_fields if option != "algorithm"]
-        if name not in known:
-            raise InputError(f"a frontier cannot vary {name!r}{suggestion(name, known)}")
-        if len(cases := [options | {name: v} for v in values_to_vary(name, values)]) > MOST_VALUES:
-            raise InputError(f"a frontier takes up to {MOST_VALUES} values of {name}")
-    specs = [resolve_shared([*own, *only], source, case)[0] for case in cases]
-    return [
-        FrontierQuery(spec, {*options, *vary}, own, only, seeds, verify, rank) for spec in specs
-    ]
+        raise InputError("a frontier varies one option at a time; give --vary only once")
+    [name] = vary
+    variable_options = [option for option in Spec.model_fields if option != "algorithm"]
+    if name not in variable_options:
+        raise InputError(f"a frontier cannot vary {name!r}{suggestion(name, variable_options)}")
+    values = values_to_vary(name, vary[name])
+    if len(values) > MAX_VALUES:
+        raise InputError(f"a frontier takes up to {MAX_VALUES} values of {name}; give fewer")
+    return [options | {name: value} for value in values]
 
 
 def join_frontiers(name: str, frontiers: list[FrontierData]) -> VariedData:
-    values = [
-        data["deadline_ms"] if name == "deadline_ms" else data["spec"][name] for data in frontiers
-    ]
-    values = [v[0] if isinstance(v, list) and len(v) == 1 else v for v in values]
+    """Return the frontiers as one answer, with the value that the option `name` has in each."""
+    values = []
+    for frontier in frontiers:
+        # A frontier's spec is that of its runs, which have no deadline.
+        value = frontier["deadline_ms"] if name == "deadline_ms" else frontier["spec"][name]
+        if isinstance(value, list) and len(value) == 1:  # one value for all stations or users
+            value = value[0]
+        values.append(value)
     return VariedData(
         format_version=FORMAT_VERSION,
         version=__version__,
@@ -84,83 +119,117 @@ def join_frontiers(name: str, frontiers: list[FrontierData]) -> VariedData:
     )
 
 
-def _bests(data: VariedData) -> dict[str, list[Any]]:
-    """Each scheme's best point for each value, or None where nothing of it fits."""
-    each = [(curves(own), own["deadline_ms"]) for own in data["frontiers"]]
-    merit = merit_by(data["frontiers"][0]["rank"])
-    # A search among chosen schemes keeps only the best of those that send nothing per block, and
-    # that may be another one for each value.
-    silent = [own["no_cooperation"] for own in data["frontiers"]]
-    always = set.intersection(*(set(shown) for shown, _ in each))
-    for (shown, _), point in zip(each, silent, strict=True):
-        for name in [name for name in shown if name not in always]:
-            if not any(own["sends_per_block"] for own in shown[name]):
-                del shown[name]
-        shown[NO_COOPERATION] = [point] if point else []
-    names = dict.fromkeys(name for shown, _ in each for name in shown)
-    bests = {
-        name: [
-            max(feasible_points(shown.get(name, []), ms), key=merit, default=None)
-            for shown, ms in each
-        ]
-        for name in names
-    }
-    if sum(points == silent for points in bests.values()) > 1:
-        del bests[NO_COOPERATION]
-    return bests
-
-
-def table(data: VariedData) -> tuple[list[str], list[list[str]]]:
-    rank = data["frontiers"][0]["rank"]
-    rows = [
-        [name, *(format_mbps(point and point[RANKED_FIGURE[rank]]) for point in points)]
-        for name, points in _bests(data).items()
-    ]
-    return [
-        LABELS[rank][0].lower() + LABELS[rank][1:],
-        *(f"{data['vary']} {_shown(v)}" for v in data["values"]),
-    ], rows
+def write_varied(data: VariedData, folder: Path) -> Path:
+    """Write frontier.json, the chart and the report into a folder, and return the report's path."""
+    write_frontier_json(data, folder)
+    options = {"vary": {data["vary"]: data["values"]}, "first": data["frontiers"][0]["spec"]}
+    legend = ["A dash marks a scheme of which nothing fits the cables."]
+    return write_page(
+        folder, "Frontiers", table(data), legend, [chart(data)], options, verdict(data)
+    )
 
 
 def verdict(data: VariedData) -> list[str]:
+    """Return a sentence on the winner for each value, and then the frontiers' notes."""
     lines = []
-    for value, own in zip(data["values"], data["frontiers"], strict=True):
-        words = "no point fits"
-        if best := own["best"]:
-            words = (
-                f"{best['label']} delivers {format_mbps(best[RANKED_FIGURE[own['rank']]])} Mbit/s"
-            )
-            words += " to the 5% user" * (own["rank"] == "p5")
-            if own["ties"]:
-                words += f", in a tie with {' and '.join(p['algorithm'] for p in own['ties'])}"
-        lines.append(f"With {data['vary']} {_shown(value)}, {words}.")
-    return lines + list(dict.fromkeys(note for own in data["frontiers"] for note in own["notes"]))
+    notes = []
+    for value, frontier in zip(data["values"], data["frontiers"], strict=True):
+        lines.append(f"With {data['vary']} {_format_value(value)}, {_winner_in_words(frontier)}.")
+        notes += frontier["notes"]
+    return lines + list(dict.fromkeys(notes))
+
+
+def _winner_in_words(frontier: FrontierData) -> str:
+    best = frontier["best"]
+    if not best:
+        return "no point fits"
+    words = f"{best['label']} delivers {format_mbps(best[RANKED_FIGURE[frontier['rank']]])} Mbit/s"
+    if frontier["rank"] == "p5":
+        words += " to the 5% user"
+    if frontier["ties"]:
+        rivals = " and ".join(point["algorithm"] for point in frontier["ties"])
+        words += f", in a tie with {rivals}"
+    return words
+
+
+def table(data: VariedData) -> TextTable:
+    """Return what each scheme delivers at best, with a column for each value."""
+    rank = data["frontiers"][0]["rank"]
+    label = RANK_LABELS[rank]
+    headings = [label[0].lower() + label[1:]]
+    headings += [f"{data['vary']} {_format_value(value)}" for value in data["values"]]
+    rows = []
+    for name, points in _best_points_by_curve(data).items():
+        cells = [format_mbps(point[RANKED_FIGURE[rank]]) if point else "-" for point in points]
+        rows.append([name, *cells])
+    return headings, rows
 
 
 def chart(data: VariedData) -> Chart:
-    """A scheme of which nothing fits delivers 0."""
-    rank = data["frontiers"][0]["rank"]
-    found = Chart("frontier-varied", "Each scheme's best", axis_label(data["vary"]), LABELS[rank])
-    numeric = all(type(value) in (int, float) for value in data["values"])
-    x: list[Any] = data["values"] if numeric else list(map(_shown, data["values"]))
-    order = sorted(range(len(x)), key=x.__getitem__) if numeric else range(len(x))
-    found.log_x = numeric and 0 < 30 * min(x) < max(x)
-    bests, own = _bests(data), data["frontiers"][0]["own"]
-    for (name, points), dash in zip(bests.items(), dashes_for(list(bests)), strict=True):
-        y = [points[i][RANKED_FIGURE[rank]] if points[i] else 0.0 for i in order]
-        rules = [p["power"] for p in points if p and name != NO_COOPERATION] or ["stream"]
-        found.series.append(series_of(name, rules, [x[i] for i in order], y, dash, own))
-    return found
+    """Return what each scheme delivers at best, against the option. If nothing fits, that is 0."""
+    first = data["frontiers"][0]
+    rank = first["rank"]
+    bests = Chart(
+        "frontier-varied", "Each scheme's best", axis_label(data["vary"]), RANK_LABELS[rank]
+    )
+    values = data["values"]
+    order = list(range(len(values)))
+    if all(type(value) in (int, float) for value in values):  # `isinstance` would let bools in
+        order.sort(key=lambda index: values[index])
+        x = [values[index] for index in order]
+        bests.log_x = needs_log_axis(x)
+    else:
+        x = [_format_value(value) for value in values]
+
+    curves = _best_points_by_curve(data)
+    for (name, points), dash in zip(curves.items(), dashes_for(list(curves)), strict=True):
+        delivered_mbps = [point[RANKED_FIGURE[rank]] if point else 0.0 for point in points]
+        y = [delivered_mbps[index] for index in order]
+        power_rules = [point["power"] for point in points if point]
+        if name == NO_COOPERATION or not power_rules:
+            power_rules = ["stream"]  # the rule that a label does not name
+        bests.series.append(curve_series(name, power_rules, x, y, dash, first["own"]))
+    return bests
 
 
-def write_varied(data: VariedData, folder: Path) -> Path:
-    make_folder(folder)
-    with atomic_write(folder / "frontier.json") as file:
-        file.write(json.dumps(data).encode())
-    about = {"vary": {data["vary"]: data["values"]}, "first": data["frontiers"][0]["spec"]}
-    legend = ["A dash marks a scheme of which nothing fits the cables."]
-    return write_page(folder, "Frontiers", table(data), legend, [chart(data)], about, verdict(data))
+def _best_points_by_curve(data: VariedData) -> dict[str, list[Point | None]]:
+    """Return each scheme's best point for each value, or None where none is feasible."""
+    frontiers = data["frontiers"]
+    curves_by_value = _curves_for_each_value(frontiers)
+    merit = merit_by(frontiers[0]["rank"])
+    names = dict.fromkeys(name for curves in curves_by_value for name in curves)
+    best_points: dict[str, list[Point | None]] = {name: [] for name in names}
+    for frontier, curves in zip(frontiers, curves_by_value, strict=True):
+        for name in names:
+            feasible = feasible_points(curves.get(name, []), frontier["deadline_ms"])
+            best_points[name].append(max(feasible, key=merit, default=None))
+
+    baseline = [frontier["no_cooperation"] for frontier in frontiers]
+    if list(best_points.values()).count(baseline) > 1:  # one scheme's curve is the very same
+        del best_points[NO_COOPERATION]
+    return best_points
 
 
-def _shown(value: Any) -> str:
+def _curves_for_each_value(frontiers: list[FrontierData]) -> list[dict[str, list[Point]]]:
+    """Return each frontier's points by curve, with one more curve for `NO_COOPERATION`.
+
+    A search among chosen schemes keeps only the best of those that send nothing per block, and
+    that may be another one for each value. Such a scheme's own curve would have gaps, so it is
+    left out.
+    """
+    all_curves = [points_by_curve(frontier) for frontier in frontiers]
+    in_every_frontier = set.intersection(*(set(curves) for curves in all_curves))
+    curves_by_value = []
+    for frontier, curves in zip(frontiers, all_curves, strict=True):
+        shown = {}
+        for name, points in curves.items():
+            if name in in_every_frontier or any(point["sends_per_block"] for point in points):
+                shown[name] = points
+        baseline = frontier["no_cooperation"]
+        shown[NO_COOPERATION] = [baseline] if baseline else []
+        curves_by_value.append(shown)
+    return curves_by_value
+
+
+def _format_value(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)

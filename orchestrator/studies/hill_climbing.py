@@ -1,7 +1,20 @@
-"""The search through one scheme's options: along each axis from the best so far, while it gains.
+"""The search through one scheme's options, by hill climbing.
 
-The search yields waves of positions, which can be run side by side. The caller must put a wave's
-scores into `scores` before it asks for the next. What does not fit its cables scores below 0.
+The options form a grid, with an axis for each option. A position is an index on each axis, and a
+line is the positions that differ on one axis alone. Each position has a score, which costs a run.
+A position that does not fit the cables scores below 0, and the lower the further off it is, so
+the climb finds its way to those that fit.
+
+An ascent repeats these steps, `MAX_STEPS` times at most.
+
+1. From the present position, walk along each line while the score rises.
+2. If that gains too little, and the scheme is among the leaders, try moves along two axes at once.
+3. If nothing has gained enough, stop. Otherwise go on from the position that takes the best index
+   of every line at once, or from the best position that was found.
+
+This module runs nothing. It yields waves of positions, which can be run side by side. The caller
+must put a wave's scores into `scores` before it asks for the next wave. A wave may repeat a
+position, or hold one that has a score already.
 """
 
 import math
@@ -9,10 +22,11 @@ from collections.abc import Callable, Generator, Iterator
 from itertools import combinations, product
 from typing import NamedTuple
 
-from orchestrator.studies.search_space import Position, SearchSpace
+from orchestrator.studies.search_space import Position, SearchSpace, moved
 
-MOST_STEPS = 6
-WORTH_A_STEP = 2e-3  # of the score
+MAX_STEPS = 6
+MIN_GAIN = 2e-3  # the share of the score that makes another step worth its runs
+MIN_ORDERED_AXIS = 4  # the values of a shorter axis have no order
 
 Wave = list[Position]
 
@@ -27,20 +41,24 @@ class SearchEffort(NamedTuple):
 def climb(
     space: SearchSpace,
     scores: dict[Position, float],
-    contends: Callable[[], bool],
+    is_contender: Callable[[], bool],
     effort: SearchEffort,
 ) -> Iterator[Wave]:
-    """Yield the waves of a search. A scheme that `contends` also moves along two axes at once."""
+    """Yield the waves of an ascent from the space's start, and of one towards a second peak.
+
+    `is_contender` says whether the scheme is among the leaders at that moment.
+    """
     every_axis = list(range(len(space.axes)))
-    ascent = _Ascent(space, scores, contends, effort)
+    ascent = _Ascent(space, scores, is_contender, effort)
     yield from ascent.waves(space.start, every_axis)
 
-    first_peak = max(scores, key=scores.__getitem__)
-    size = _size_of_a_second_peak(space, first_peak, effort)
-    if size is None:
+    first_peak = best_position(scores)
+    size_index = _size_of_a_second_peak(space, first_peak, effort)
+    if size_index is None:
         return
-    yield from ascent.waves((size, *space.start[1:]), every_axis[1:])
-    second_peak = max(scores, key=scores.__getitem__)
+    # The cluster size is held at first, or this ascent would walk back to the first peak.
+    yield from ascent.waves(moved(space.start, 0, size_index), every_axis[1:])
+    second_peak = best_position(scores)
     if second_peak != first_peak:
         yield from ascent.waves(second_peak, every_axis)
 
@@ -48,29 +66,40 @@ def climb(
 def climb_on(
     space: SearchSpace,
     scores: dict[Position, float],
-    contends: Callable[[], bool],
+    is_contender: Callable[[], bool],
     effort: SearchEffort,
 ) -> Iterator[Wave]:
     """Yield the waves of one more ascent, from the best position that is known."""
-    best = max(scores, key=scores.__getitem__)
-    yield from _Ascent(space, scores, contends, effort).waves(best, list(range(len(space.axes))))
+    every_axis = list(range(len(space.axes)))
+    ascent = _Ascent(space, scores, is_contender, effort)
+    yield from ascent.waves(best_position(scores), every_axis)
+
+
+def best_position(scores: dict[Position, float]) -> Position:
+    """Return the position with the highest score. Of equals, it is the one that was tried first."""
+    return max(scores, key=lambda position: scores[position])
 
 
 def _size_of_a_second_peak(
     space: SearchSpace, first_peak: Position, effort: SearchEffort
 ) -> int | None:
-    """Return the size of cluster at which to climb again, as a place on the first axis.
+    """Return the index of the cluster size at which to climb again, or None for no second ascent.
 
     Small clusters may fit the cables as they are, and the largest only with a coarser codec and a
     precoder that is seldom shared. No change of one option leads from one peak to the other.
     """
-    if space.costly or next(iter(space.axes), "") != "strongest" or "codec" not in space.axes:
+    names = list(space.axes)
+    if space.costly or "codec" not in names or names[0] != "strongest":
         return None
+    smallest = 0
     largest = len(space.axes["strongest"]) - 1
-    starts_with_the_largest = space.start[0] == largest
+    started_at_largest = space.start[0] == largest
     if first_peak[0] == largest:
-        return 0 if starts_with_the_largest and largest else None
-    return largest if starts_with_the_largest or effort.whole_lines else None
+        if started_at_largest and smallest != largest:
+            return smallest
+    elif started_at_largest or effort.whole_lines:
+        return largest
+    return None
 
 
 class _Ascent:
@@ -80,104 +109,118 @@ class _Ascent:
         self,
         space: SearchSpace,
         scores: dict[Position, float],
-        contends: Callable[[], bool],
+        is_contender: Callable[[], bool],
         effort: SearchEffort,
     ) -> None:
         self._scores = scores
-        self._contends = contends
+        self._is_contender = is_contender
         self._effort = effort
-        self._lengths = [len(values) for values in space.axes.values()]
+        self._axis_lengths = [len(values) for values in space.axes.values()]
         self._landmarks = [space.landmarks(name) for name in space.axes]
 
     def waves(self, here: Position, axes: list[int]) -> Iterator[Wave]:
         """Yield the waves of an ascent from `here`, which moves along these axes alone."""
         scores = self._scores
-        visited: set[Position] = set()
-        reached = -math.inf
-        for step in range(MOST_STEPS):
-            visited.add(here)
-            ends = yield from self._best_of_each_line(here, axes)
+        exhausted: set[Position] = set()  # positions that are not worth a further step
+        score_before = -math.inf
+        for step in range(MAX_STEPS):
+            exhausted.add(here)
+            line_bests = yield from self._best_of_each_line(here, axes)
             best = self._best_so_far(here, axes)
             if step == 0:
-                reached = scores[here]
-            if not _gains(scores[best], reached):
-                visited.add(best)
-            if best in visited and self._contends():
-                yield list(self._pairs(best, axes))
-                better = self._best_so_far(here, axes)
-                if _gains(scores[better], scores[best]):
-                    best = better
-            if best in visited:
+                score_before = scores[here]  # which is known only after the first wave
+            if not _gains_enough(scores[best], score_before):
+                exhausted.add(best)
+
+            if best in exhausted and self._is_contender():
+                yield list(self._moves_along_two_axes(best, axes))
+                new_best = self._best_so_far(here, axes)
+                if _gains_enough(scores[new_best], scores[best]):
+                    best = new_best
+            if best in exhausted:
                 return
-            reached = scores[best]
-            here = self._next_start(here, ends, best)
+            score_before = scores[best]
+            here = self._next_start(here, line_bests, best)
 
     def _best_of_each_line(
         self, here: Position, axes: list[int]
     ) -> Generator[Wave, None, dict[int, Position]]:
-        """Search along each axis through `here`, and return the best position on each."""
+        """Search along each axis through `here`, and return the best position on each.
+
+        A line is extended until both neighbours of its best position have been tried.
+        """
+
+        def score_or_stay(position: Position) -> tuple[float, bool]:
+            return self._scores[position], position == here  # of equals, `here` wins
+
         lines = {axis: self._first_tries(here, axis) for axis in axes}
-        wave = [here, *(position for line in lines.values() for position in line)]
+        wave = [here]
+        for line in lines.values():
+            wave += line
         while True:
             yield wave
-            ends = {
-                axis: max(line, key=lambda position: (self._scores[position], position == here))
-                for axis, line in lines.items()
-            }
+            line_bests = {axis: max(line, key=score_or_stay) for axis, line in lines.items()}
             wave = []
-            for axis, end in ends.items():
-                untried = [
-                    near for near in self._line(end, axis, whole=False) if near not in lines[axis]
-                ]
+            for axis, line_best in line_bests.items():
+                nearest = self._line(line_best, axis, whole=False)
+                untried = [position for position in nearest if position not in lines[axis]]
                 lines[axis] += untried
                 wave += untried
             if not wave:
-                return ends
+                return line_bests
 
-    def _next_start(self, here: Position, ends: dict[int, Position], best: Position) -> Position:
-        """Return the best of each line all at once, which is often better still than `best`."""
-        if best not in ends.values():
+    def _next_start(
+        self, here: Position, line_bests: dict[int, Position], best: Position
+    ) -> Position:
+        """Return the best index of every line at once, which is often better still than `best`.
+
+        Return `best` itself if it lies on none of the lines, or if that position has been tried.
+        """
+        if best not in line_bests.values():
             return best
-        joint = here
-        for axis, end in ends.items():
+        something_fits = self._scores[best] > 0
+        combined = here
+        for axis, line_best in line_bests.items():
             # Once something fits, what merely overloads the cables less is no guide.
-            if self._scores[end] > 0 or self._scores[best] <= 0:
-                joint = _moved(joint, axis, end[axis])
-        return best if joint in self._scores else joint
+            if self._scores[line_best] > 0 or not something_fits:
+                combined = moved(combined, axis, line_best[axis])
+        if combined in self._scores:
+            return best
+        return combined
 
     def _best_so_far(self, here: Position, axes: list[int]) -> Position:
         """Return the best position that differs from `here` on these axes alone."""
-        held = [axis for axis in range(len(here)) if axis not in axes]
-        reachable = [p for p in self._scores if all(p[axis] == here[axis] for axis in held)]
-        return max(reachable, key=self._scores.__getitem__)
+        held_axes = [axis for axis in range(len(here)) if axis not in axes]
+        reachable = {}
+        for position, score in self._scores.items():
+            if all(position[axis] == here[axis] for axis in held_axes):
+                reachable[position] = score
+        return best_position(reachable)
 
     def _first_tries(self, here: Position, axis: int) -> list[Position]:
-        landmarks = [_moved(here, axis, index) for index in self._landmarks[axis]]
+        """Return the positions with which the search of a line begins."""
         line = self._line(here, axis, self._effort.whole_lines)
+        landmarks = [moved(here, axis, index) for index in self._landmarks[axis]]
         return list(dict.fromkeys(line + landmarks))
 
     def _line(self, here: Position, axis: int, whole: bool) -> list[Position]:
-        """Return the `whole` line through `here` along an axis, or only the nearest of it."""
-        return [
-            _moved(here, axis, index)
-            for index in range(self._lengths[axis])
-            if whole or abs(index - here[axis]) <= 1
-        ]
+        """Return the `whole` line through `here` along an axis, or `here` and its neighbours."""
+        indices = list(range(self._axis_lengths[axis]))
+        if not whole:
+            indices = [index for index in indices if abs(index - here[axis]) <= 1]
+        return [moved(here, axis, index) for index in indices]
 
-    def _pairs(self, here: Position, axes: list[int]) -> Iterator[Position]:
-        """Yield moves along two axes at once, such as larger clusters with a coarser codec."""
+    def _moves_along_two_axes(self, here: Position, axes: list[int]) -> Iterator[Position]:
+        """Yield changes of two options at once, such as larger clusters with a coarser codec."""
         whole = self._effort.whole_planes
-        shortest = 2 if whole else 4  # a shorter axis has no order
-        ordered = [axis for axis in axes if self._lengths[axis] >= shortest]
-        for one, other in combinations(ordered, 2):
-            lines = self._line(here, one, whole), self._line(here, other, whole)
-            for first, second in product(*lines):
-                yield _moved(first, other, second[other])
+        min_length = 2 if whole else MIN_ORDERED_AXIS
+        long_axes = [axis for axis in axes if self._axis_lengths[axis] >= min_length]
+        for first_axis, second_axis in combinations(long_axes, 2):
+            first_line = self._line(here, first_axis, whole)
+            second_line = self._line(here, second_axis, whole)
+            for first, second in product(first_line, second_line):
+                yield moved(first, second_axis, second[second_axis])
 
 
-def _moved(position: Position, axis: int, index: int) -> Position:
-    return (*position[:axis], index, *position[axis + 1 :])
-
-
-def _gains(score: float, before: float) -> bool:
-    return score > before + WORTH_A_STEP * abs(before)
+def _gains_enough(score: float, score_before: float) -> bool:
+    return score > score_before + MIN_GAIN * abs(score_before)

@@ -1,4 +1,10 @@
-"""A study's finished runs, one JSON line each, so that it can be resumed."""
+"""The journal of a study: its finished runs on disk, from which it can be resumed.
+
+The file has a line of JSON for each run, with its key and its figures. The key is a hash of all
+that decides the figures: the options, the contents of the input files, a plug-in's code, where
+the run was made, and the release. So a run is taken from the journal only if all these are the
+same. Runs of an earlier release are found by working out the key that that release gave them.
+"""
 
 import contextlib
 import hashlib
@@ -17,7 +23,7 @@ from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import Spec
 
 JOURNAL_VERSION = 1
-_SINCE_0_2_0 = {
+_ADDED_AFTER_0_2_0 = {
     *CarrierOptions.model_fields,
     "fading",
     "predict",
@@ -25,62 +31,85 @@ _SINCE_0_2_0 = {
     "min_daemons",
     "user_positions",
 }
+_ADDED_IN_0_2_0 = {
+    *PilotOptions.model_fields,
+    *CableOptions.model_fields,
+    "power",
+    "floor_step",
+    "bound",
+    "rates",
+    "estimate_variable",
+    "error_variable",
+    "serving_variable",
+    "age_ms",
+    "params",
+    "subcarriers",
+    "subcarrier_khz",
+}
 # The releases whose runs a journal may hold, newest first, with the options that each lacked.
 RELEASES: dict[str, set[str]] = {
     __version__: set(),
     "0.3.0": set(),
-    "0.2.0": _SINCE_0_2_0,
-    "0.1.0": {
-        *("power", "floor_step", "bound", "rates", *PilotOptions.model_fields),
-        *(
-            "estimate_variable",
-            "error_variable",
-            "serving_variable",
-            "age_ms",
-            "params",
-            "subcarriers",
-            "subcarrier_khz",
-        ),
-        *CableOptions.model_fields,
-        *_SINCE_0_2_0,
-    },
+    "0.2.0": _ADDED_AFTER_0_2_0,
+    "0.1.0": _ADDED_IN_0_2_0 | _ADDED_AFTER_0_2_0,
 }
 
 
 class Journal:
-    """A run counts as done only for the same options, files and place."""
+    """An open journal, as `open_journal` gives it."""
 
     def __init__(self, file: IO[bytes], entries: dict[str, Row], on: str) -> None:
-        self.file = file
-        self.entries = entries
-        self.on = on
-        self._digests: dict[tuple[Any, ...], dict[str, str]] = {}
+        self._file = file
+        self._entries = entries  # the figures by their keys, as they were when it was opened
+        self._on = on
+        self._checksums: dict[tuple[Any, ...], dict[str, str]] = {}  # by a spec's file options
 
     def find(self, spec: Spec) -> Row | None:
-        """A finished run's figures, with the release that gave them."""
-        for release, lacked in RELEASES.items() if self.entries else ():
-            figures = self.entries.get(self._key(spec, release))
-            if figures and figures["status"] == "refused":  # its cause may have been mended
+        """Return a finished run's figures, with the release that gave them as `version`.
+
+        Return None if the run must be made.
+        """
+        if not self._entries:  # which saves working out the keys
+            return None
+        for release, lacked_options in RELEASES.items():
+            figures = self._entries.get(self._key(spec, release))
+            if not figures:
                 continue
-            outdated = release != __version__ and _may_have_been_corrected(spec)
-            if figures and not (outdated or any(map(spec.changed, lacked))):
-                return figures | {"version": release}
+            if figures["status"] == "refused":  # its cause may have been mended
+                continue
+            if release != __version__ and _may_have_been_corrected(spec):
+                continue
+            if any(spec.changed(option) for option in lacked_options):
+                continue
+            return figures | {"version": release}
         return None
 
+    def find_all(self, specs: list[Spec]) -> dict[int, Row]:
+        """Return the figures of those specs that are finished, by their places in the list."""
+        finished = {}
+        for number, spec in enumerate(specs):
+            figures = self.find(spec)
+            if figures:
+                finished[number] = figures
+        return finished
+
     def add(self, spec: Spec, figures: Row) -> None:
+        """Write a run's figures to the file at once, so that they outlast a kill."""
         key = self._key(spec, __version__)
         entry = {"version": JOURNAL_VERSION, "key": key, "figures": figures}
-        self.file.write(json.dumps(entry).encode() + b"\n")
-        self.file.flush()
+        self._file.write(json.dumps(entry).encode() + b"\n")
+        self._file.flush()
 
     def _key(self, spec: Spec, release: str) -> str:
+        """Return the key that this release gives to a spec's run."""
         files = tuple(getattr(spec, option) for option in FILE_OPTIONS)
-        if files not in self._digests:
-            self._digests[files] = checksums(find_inputs(spec, None, {}))
+        if files not in self._checksums:
+            self._checksums[files] = checksums(find_inputs(spec, None, {}))
         options = spec.model_dump(mode="json", exclude=RELEASES[release])
-        if code := plug_ins.digest_of(spec.algorithm):  # wherever its file lies
-            options["algorithm"] = [short_name(spec.algorithm), code]
-        text = json.dumps([options, self._digests[files], self.on, release])
+        code_digest = plug_ins.digest_of(spec.algorithm)
+        if code_digest:  # a plug-in is known by its code, wherever its file lies
+            options["algorithm"] = [short_name(spec.algorithm), code_digest]
+        text = json.dumps([options, self._checksums[files], self._on, release])
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
@@ -94,21 +123,26 @@ def _may_have_been_corrected(spec: Spec) -> bool:
 
 @contextlib.contextmanager
 def open_journal(folder: Path, on: str, name: str = "journal") -> Iterator[Journal]:
+    """Open or create NAME.jsonl in the folder, and lock it against other studies.
+
+    `on` says where the runs are made, such as `inprocess`. It becomes part of their keys.
+    """
     lock = try_lock(folder / f".{name}.lock")
     if not lock:
         raise InputError(f"another study is writing to {folder}; choose another --out")
     with contextlib.closing(lock), (folder / f"{name}.jsonl").open("a+b") as file:
-        yield Journal(file, _read(file, folder), on)
+        yield Journal(file, _read_entries(file, folder), on)
 
 
-def _read(file: IO[bytes], folder: Path) -> dict[str, Row]:
+def _read_entries(file: IO[bytes], folder: Path) -> dict[str, Row]:
+    """Return the figures by their keys. If a kill cut the last line short, remove that line."""
     file.seek(0)
     text = file.read()
-    whole = text[: text.rfind(b"\n") + 1]  # a kill may have cut the last line short
+    whole_lines = text[: text.rfind(b"\n") + 1]
     with contextlib.suppress(ValueError, KeyError, TypeError):
-        entries = [json.loads(line) for line in whole.splitlines()]
+        entries = [json.loads(line) for line in whole_lines.splitlines()]
         if all(entry["version"] == JOURNAL_VERSION for entry in entries):
-            file.truncate(len(whole))
+            file.truncate(len(whole_lines))
             return {entry["key"]: entry["figures"] for entry in entries}
     raise InputError(
         f"the journal in {folder} is damaged or of a newer version; choose another --out"

@@ -1,4 +1,7 @@
-"""The comparison of Demir, Björnson and Sanguinetti's six downlink schemes, with their bytes."""
+"""The cell-free book's comparison of six downlink schemes, with the bytes that each one sends.
+
+The book is Demir, Björnson and Sanguinetti, Foundations of User-Centric Cell-Free Massive MIMO.
+"""
 
 from pathlib import Path
 from statistics import fmean
@@ -6,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from bsnode.errors import PeerError
 from orchestrator.figures.chart import DASHES, human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import rate_cdf
 from orchestrator.spec import parse_spec
 from orchestrator.studies.workers import Workers
 
-NAMES = {
+BOOK_NAMES = {  # by our names for the schemes
     "cluster": "MMSE",
     "p-mmse": "P-MMSE",
     "p-rzf": "P-RZF",
@@ -36,69 +38,73 @@ HEADINGS = [
     "bytes of statistics",
     "hops",
 ]
-Runs = dict[str, list[dict[str, Any]]]  # for each scheme, a result for each seed
+BookRuns = dict[str, list[dict[str, Any]]]  # for each scheme, the result of each seed
 
 
-def measure(seeds: int, workers: Workers) -> Runs:
-    specs = [
-        parse_spec(OPTIONS | {"algorithm": n, "seed": seed}) for n in NAMES for seed in range(seeds)
-    ]
-    runs: Runs = {name: [] for name in NAMES}
-    for number, data in workers.run(specs):
-        if data["status"] in ("failed", "refused"):
-            raise PeerError(data["message"])
-        runs[specs[number].algorithm].append(data)
+def measure(seeds: int, workers: Workers) -> BookRuns:
+    """Run each of the book's schemes under each seed."""
+    specs = []
+    for scheme in BOOK_NAMES:
+        for seed in range(seeds):
+            specs.append(parse_spec(OPTIONS | {"algorithm": scheme, "seed": seed}))
+    runs: BookRuns = {scheme: [] for scheme in BOOK_NAMES}
+    for spec, result in zip(specs, workers.run_all(specs), strict=True):
+        runs[spec.algorithm].append(result)
     return runs
 
 
-def _rates(runs: list[dict[str, Any]]) -> list[float]:
-    return [rate for run in runs for rate in run["rate"]["per_user"]]
-
-
-def _bytes_a_block(runs: list[dict[str, Any]]) -> float:
-    """Each draw of the batch stands for one coherence block."""
-    return fmean(
-        r["backhaul"]["by_class"]["channel"]["message_bytes"] / r["scenario"]["batch"] for r in runs
-    )
-
-
-def table(runs: Runs) -> list[list[str]]:
-    return [
-        [
-            NAMES[name],
-            name,
-            f"{fmean(_rates(own)):.2f}",
-            f"{np.percentile(_rates(own), 5):.2f}",
-            human_bytes(_bytes_a_block(own)),
-            human_bytes(
-                fmean(r["backhaul"]["by_class"]["statistics"]["message_bytes"] for r in own)
-            ),
-            str(own[0]["backhaul"]["hops"]),
+def table(runs: BookRuns) -> list[list[str]]:
+    """Return a row for each scheme, with the columns of `HEADINGS`."""
+    rows = []
+    for scheme, results in runs.items():
+        rates = _user_rates(results)
+        statistics_bytes = fmean(_message_bytes(result, "statistics") for result in results)
+        row = [
+            BOOK_NAMES[scheme],
+            scheme,
+            f"{fmean(rates):.2f}",
+            f"{np.percentile(rates, 5):.2f}",
+            human_bytes(_bytes_per_block(results)),
+            human_bytes(statistics_bytes),
+            str(results[0]["backhaul"]["hops"]),
         ]
-        for name, own in runs.items()
-    ]
+        rows.append(row)
+    return rows
 
 
-def write_comparison(runs: Runs, folder: Path) -> Path:
-    rates = {
-        f"{NAMES[n]} ({human_bytes(_bytes_a_block(own))})": _rates(own) for n, own in runs.items()
-    }
+def write_comparison(runs: BookRuns, folder: Path) -> Path:
+    """Write a report with the table and the users' rates into a folder, and return its path."""
+    rates = {}
+    for scheme, results in runs.items():
+        label = f"{BOOK_NAMES[scheme]} ({human_bytes(_bytes_per_block(results))})"
+        rates[label] = _user_rates(results)
     chart = rate_cdf(rates, list(runs))
-    chart.name, chart.title = "book-rates", "Users' rates, and backhaul per coherence block"
-    for i, series in enumerate(chart.series):
-        series.dash = DASHES[i % 3]
+    chart.name = "book-rates"
+    chart.title = "Users' rates, and backhaul per coherence block"
+    for index, series in enumerate(chart.series):
+        series.dash = DASHES[index % 3]  # the same three for the cooperating and the local schemes
+
     first = runs["cluster"][0]
-    text = [
+    paragraphs = [
         "Demir, Björnson and Sanguinetti, Foundations of User-Centric Cell-Free Massive MIMO. "
         "Rates are in bit/s/Hz under the hardening bound and fractional power, over "
         f"{len(runs['cluster'])} drops of {first['scenario']['batch']} draws. Bytes are messages "
         "in complex64 with anchor routing, and leave out the users' data."
     ]
-    return write_page(
-        folder,
-        "The cell-free book, reproduced",
-        (HEADINGS, table(runs)),
-        text,
-        [chart],
-        first["spec"],
+    title = "The cell-free book, reproduced"
+    return write_page(folder, title, (HEADINGS, table(runs)), paragraphs, [chart], first["spec"])
+
+
+def _user_rates(results: list[dict[str, Any]]) -> list[float]:
+    return [rate for result in results for rate in result["rate"]["per_user"]]
+
+
+def _message_bytes(result: dict[str, Any], traffic_class: str) -> int:
+    return int(result["backhaul"]["by_class"][traffic_class]["message_bytes"])
+
+
+def _bytes_per_block(results: list[dict[str, Any]]) -> float:
+    """Return the mean bytes of CSI in a coherence block. Each draw of a run stands for one."""
+    return fmean(
+        _message_bytes(result, "channel") / result["scenario"]["batch"] for result in results
     )

@@ -1,132 +1,215 @@
 """The paper's figures from fresh runs, and its claims beside what was measured.
 
-The paper is Wen, Chen, Wong and Ting, arXiv 1303.6387. Each verdict follows from the runs.
+The paper is Wen, Chen, Wong and Ting, arXiv 1303.6387. It finds the RZF precoder by three kinds of
+message passing, and compares them with ADMM. No verdict is fixed here: each follows from the runs.
 """
 
 import math
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bsnode.errors import PeerError
-from orchestrator.figures.chart import Chart, Series, colour_of, human_bytes
+from orchestrator.figures.chart import DASHES, Chart, Series, colour_of, human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import AXES, THROUGHPUT_LABEL
 from orchestrator.spec import parse_spec
 from orchestrator.studies.workers import Workers
 
 NAMES = {"bp": "BP", "amp": "AMP", "ccoi": "CCoI-aided AMP", "admm": "ADMM"}
+MESSAGE_PASSING = ["bp", "amp", "ccoi"]
 PLOTTED_ROUNDS = 40
 LONGER_ROUNDS = 100  # where rounds are cheap, so that slow and diverging runs show
 HEADINGS = ["the paper says", "measured", "verdict"]
-Runs = dict[tuple[str, str], list[dict[str, Any]]]  # (preset, algorithm): a result for each seed
+
+# The ratios that we take the paper's words to mean.
+MUCH_FASTER = 2
+SIMILAR = 1.5
+MUCH_LESS = 0.75
+
+PaperRuns = dict[tuple[str, str], list[dict[str, Any]]]  # by preset and algorithm, for each seed
 
 
-def measure(seeds: int, large_seeds: int, workers: Workers) -> Runs:
-    plan = [
+class PaperClaim(NamedTuple):
+    """A statement of the paper, and what the runs say of it."""
+
+    statement: str
+    measured: str
+    holds: bool
+
+
+def measure(seeds: int, large_seeds: int, workers: Workers) -> PaperRuns:
+    """Run the algorithms on the paper's two networks, and on a cellular one.
+
+    The large network has a number of seeds of its own, which may be 0.
+    """
+    experiments = [
         ("paper-large", list(NAMES), large_seeds, PLOTTED_ROUNDS),
         ("paper-small", list(NAMES), seeds, LONGER_ROUNDS),
-        ("cellular", ["bp", "amp", "ccoi"], seeds, LONGER_ROUNDS),
+        ("cellular", MESSAGE_PASSING, seeds, LONGER_ROUNDS),
     ]
-    specs = [
-        parse_spec({"preset": preset, "algorithm": name, "seed": seed, "rounds": rounds, "tol": 0})
-        for preset, names, count, rounds in plan
-        for name in names
-        for seed in range(count)
-    ]
-    results = {}
-    for number, data in workers.run(specs):
-        if data["status"] in ("failed", "refused"):
-            raise PeerError(data["message"])
-        results[number] = data
-    runs: Runs = {}
-    for number, spec in enumerate(specs):
-        runs.setdefault((str(spec.preset), spec.algorithm), []).append(results[number])
+    specs = []
+    for preset, algorithms, seed_count, rounds in experiments:
+        for algorithm in algorithms:
+            options = {"preset": preset, "algorithm": algorithm, "rounds": rounds, "tol": 0}
+            specs += [parse_spec(options | {"seed": seed}) for seed in range(seed_count)]
+    runs: PaperRuns = {}
+    for spec, result in zip(specs, workers.run_all(specs), strict=True):
+        runs.setdefault((str(spec.preset), spec.algorithm), []).append(result)
     return runs
 
 
-def figure(runs: Runs, preset: str, axis: str) -> Chart:
-    """Medians over seeds. A run that has diverged goes on as a throughput of zero."""
-    first = runs[preset, "bp"]
-    stations = first[0]["scenario"]["stations"]
-    title = f"{stations} stations, {stations} users (median of {len(first)} channels)"
-    chart = Chart(f"{preset}-{axis}", title, AXES[axis][2], THROUGHPUT_LABEL, log_x=axis == "bytes")
-    chart.level = "exact RZF", median(run["reference"]["throughput"] for run in first)
-    for (name, label), dash in zip(NAMES.items(), ("solid", "dash", "dot", "dashdot"), strict=True):
-        table = np.zeros((2, len(first), PLOTTED_ROUNDS))
-        for i, run in enumerate(runs[preset, name]):
-            for j, row in enumerate(run["rounds"][:PLOTTED_ROUNDS]):
-                table[:, i, j] = row["throughput"] or 0, row["message_bytes"]
-        throughput, sizes = np.median(table, 1)
-        x = np.cumsum(sizes) if axis == "bytes" else np.arange(1, PLOTTED_ROUNDS + 1)
-        chart.series.append(Series(label, x.tolist(), throughput.tolist(), colour_of(name), dash))
-    return chart
-
-
-def claims(runs: Runs) -> list[list[str]]:
-    def rounds(preset: str, name: str) -> float:
-        near = [run["within_1_percent"] for run in runs[preset, name]]
-        return float(median(found["round"] if found else math.inf for found in near))
-
-    def listed(preset: str, names: list[str]) -> str:
-        limit = runs[preset, "bp"][0]["spec"]["rounds"]
-        counts = [(NAMES[name], rounds(preset, name)) for name in names]
-        words = [f"{name} {n:g}" if n < math.inf else f"{name} over {limit}" for name, n in counts]
-        return f"{preset}, rounds to within 1% of RZF: {', '.join(words)}"
-
-    def per_round(name: str) -> float:
-        return float(median(run["rounds"][1]["message_bytes"] for run in runs["paper-small", name]))
-
-    found = []
-    three = ["bp", "amp", "ccoi"]
-    for preset in [p for p in ("paper-large", "paper-small") if (p, "bp") in runs]:
-        counts = [rounds(preset, name) for name in three]
-        fast = 2 * max(counts) < rounds(preset, "admm")
-        found += [
-            ("Message passing converges much faster than ADMM.", listed(preset, list(NAMES)), fast),
-            (
-                "The three converge at a similar rate.",
-                listed(preset, three),
-                max(counts) <= 1.5 * min(counts),
-            ),
-        ]
-    alike = rounds("cellular", "amp") <= 1.5 * rounds("cellular", "bp")
-    found.append(("AMP is only slightly slower than BP.", listed("cellular", three), alike))
-    bp, amp, ccoi = map(per_round, three)
-    sizes = (
-        f"paper-small, a round: BP (projected messages) {human_bytes(bp)}, AMP {human_bytes(amp)}"
-    )
-    found.append(("AMP exchanges much less than BP.", sizes, amp < 0.75 * bp))
-    once = median(
-        r["backhaul"]["by_class"]["statistics"]["message_bytes"]
-        for r in runs["paper-small", "ccoi"]
-    )
-    sizes = (
-        f"paper-small, a round: AMP {human_bytes(amp)}, CCoI-aided {human_bytes(ccoi)}, "
-        f"after {human_bytes(once)} per change of statistics"
-    )
-    found.append(("CCoI-aided AMP exchanges much less than AMP.", sizes, ccoi < 0.75 * amp))
-    lost = {
-        p: [r["status"] == "diverged" for r in own] for (p, n), own in runs.items() if n == "ccoi"
-    }
-    tally = ", ".join(f"{sum(flags)} of {len(flags)} on {preset}" for preset, flags in lost.items())
-    sound = not any(map(any, lost.values()))
-    found.append(("CCoI-aided AMP converges to exact RZF.", f"diverged: {tally}", sound))
-    return [[claim, seen, "holds" if holds else "does not hold"] for claim, seen, holds in found]
-
-
-def write_reproduction(runs: Runs, folder: Path) -> Path:
-    presets = [preset for preset in ("paper-large", "paper-small") if (preset, "bp") in runs]
-    charts = [figure(runs, preset, axis) for axis in ("rounds", "bytes") for preset in presets]
-    text = [
+def write_reproduction(runs: PaperRuns, folder: Path) -> Path:
+    """Write a report with the claims and the figures into a folder, and return its path."""
+    charts = []
+    for axis in ("rounds", "bytes"):
+        charts += [_throughput_chart(runs, preset, axis) for preset in _paper_presets(runs)]
+    paragraphs = [
         "Wen, Chen, Wong and Ting, arXiv 1303.6387. The paper plots one channel; these are medians "
         "over seeds, with direct routing in complex128. The paper's cellular claim is tested on 19 "
         "hexagonal cells, which it does not simulate itself.",
         "'Much faster' is taken as twice, 'similar' as within 1.5 times, 'much less' as under 75%.",
     ]
-    about = {f"{preset} {name}": own[0]["spec"] for (preset, name), own in runs.items()}
-    return write_page(
-        folder, "The paper, reproduced", (HEADINGS, claims(runs)), text, charts, about
+    specs = {}
+    for (preset, algorithm), results in runs.items():
+        specs[f"{preset} {algorithm}"] = results[0]["spec"]
+    table = (HEADINGS, claims(runs))
+    return write_page(folder, "The paper, reproduced", table, paragraphs, charts, specs)
+
+
+def _paper_presets(runs: PaperRuns) -> list[str]:
+    """Return those of the paper's two networks that were run."""
+    return [preset for preset in ("paper-large", "paper-small") if (preset, "bp") in runs]
+
+
+def _throughput_chart(runs: PaperRuns, preset: str, axis: str) -> Chart:
+    """Return each algorithm's median throughput over the seeds, against `rounds` or `bytes`."""
+    bp_results = runs[preset, "bp"]
+    stations = bp_results[0]["scenario"]["stations"]
+    title = f"{stations} stations, {stations} users (median of {len(bp_results)} channels)"
+    chart = Chart(f"{preset}-{axis}", title, AXES[axis].label, THROUGHPUT_LABEL)
+    chart.log_x = axis == "bytes"
+    chart.level = ("exact RZF", median(result["reference"]["throughput"] for result in bp_results))
+    for (algorithm, label), dash in zip(NAMES.items(), DASHES, strict=True):
+        results = runs[preset, algorithm]
+        x = list(range(1, PLOTTED_ROUNDS + 1))
+        if axis == "bytes":
+            x = np.cumsum(_median_by_round(results, "message_bytes")).tolist()
+        y: list[Any] = _median_by_round(results, "throughput")
+        chart.series.append(Series(label, x, y, colour_of(algorithm), dash))
+    return chart
+
+
+def _median_by_round(results: list[dict[str, Any]], field: str) -> list[float]:
+    """Return a field's median over the seeds in each round. A run that diverged goes on as 0."""
+    values = np.zeros((len(results), PLOTTED_ROUNDS))
+    for seed_index, result in enumerate(results):
+        for round_index, row in enumerate(result["rounds"][:PLOTTED_ROUNDS]):
+            values[seed_index, round_index] = row[field] or 0
+    medians: list[float] = np.median(values, axis=0).tolist()
+    return medians
+
+
+def claims(runs: PaperRuns) -> list[list[str]]:
+    """Return a row for each of the paper's claims, with the columns of `HEADINGS`."""
+    rows = []
+    for claim in (*_speed_claims(runs), *_traffic_claims(runs), _convergence_claim(runs)):
+        rows.append([claim.statement, claim.measured, "holds" if claim.holds else "does not hold"])
+    return rows
+
+
+def _speed_claims(runs: PaperRuns) -> list[PaperClaim]:
+    """Return the claims on how many rounds the algorithms take."""
+    speed_claims = []
+    for preset in _paper_presets(runs):
+        rounds = [_rounds_to_1_percent(runs[preset, algorithm]) for algorithm in MESSAGE_PASSING]
+        admm_rounds = _rounds_to_1_percent(runs[preset, "admm"])
+        faster = PaperClaim(
+            "Message passing converges much faster than ADMM.",
+            _rounds_in_words(runs, preset, list(NAMES)),
+            holds=MUCH_FASTER * max(rounds) < admm_rounds,
+        )
+        similar = PaperClaim(
+            "The three converge at a similar rate.",
+            _rounds_in_words(runs, preset, MESSAGE_PASSING),
+            holds=max(rounds) <= SIMILAR * min(rounds),
+        )
+        speed_claims += [faster, similar]
+
+    amp_rounds = _rounds_to_1_percent(runs["cellular", "amp"])
+    bp_rounds = _rounds_to_1_percent(runs["cellular", "bp"])
+    slightly_slower = PaperClaim(
+        "AMP is only slightly slower than BP.",
+        _rounds_in_words(runs, "cellular", MESSAGE_PASSING),
+        holds=amp_rounds <= SIMILAR * bp_rounds,
+    )
+    return [*speed_claims, slightly_slower]
+
+
+def _rounds_to_1_percent(results: list[dict[str, Any]]) -> float:
+    """Return the median round from which throughput stays within 1% of RZF's. It may be inf."""
+    rounds = []
+    for result in results:
+        arrival = result["within_1_percent"]
+        rounds.append(arrival["round"] if arrival else math.inf)
+    return float(median(rounds))
+
+
+def _rounds_in_words(runs: PaperRuns, preset: str, algorithms: list[str]) -> str:
+    round_limit = runs[preset, "bp"][0]["spec"]["rounds"]
+    words = []
+    for algorithm in algorithms:
+        rounds = _rounds_to_1_percent(runs[preset, algorithm])
+        if rounds < math.inf:
+            words.append(f"{NAMES[algorithm]} {rounds:g}")
+        else:
+            words.append(f"{NAMES[algorithm]} over {round_limit}")
+    return f"{preset}, rounds to within 1% of RZF: {', '.join(words)}"
+
+
+def _traffic_claims(runs: PaperRuns) -> list[PaperClaim]:
+    """Return the claims on how many bytes the algorithms exchange, from the small network."""
+
+    def bytes_per_round(algorithm: str) -> float:
+        # The second round is a typical one. The first may also carry statistics.
+        results = runs["paper-small", algorithm]
+        return float(median(result["rounds"][1]["message_bytes"] for result in results))
+
+    bp_bytes = bytes_per_round("bp")
+    amp_bytes = bytes_per_round("amp")
+    ccoi_bytes = bytes_per_round("ccoi")
+    statistics_bytes = median(
+        result["backhaul"]["by_class"]["statistics"]["message_bytes"]
+        for result in runs["paper-small", "ccoi"]
+    )
+    amp_claim = PaperClaim(
+        "AMP exchanges much less than BP.",
+        f"paper-small, a round: BP (projected messages) {human_bytes(bp_bytes)}, "
+        f"AMP {human_bytes(amp_bytes)}",
+        holds=amp_bytes < MUCH_LESS * bp_bytes,
+    )
+    ccoi_claim = PaperClaim(
+        "CCoI-aided AMP exchanges much less than AMP.",
+        f"paper-small, a round: AMP {human_bytes(amp_bytes)}, "
+        f"CCoI-aided {human_bytes(ccoi_bytes)}, "
+        f"after {human_bytes(statistics_bytes)} per change of statistics",
+        holds=ccoi_bytes < MUCH_LESS * amp_bytes,
+    )
+    return [amp_claim, ccoi_claim]
+
+
+def _convergence_claim(runs: PaperRuns) -> PaperClaim:
+    """Return the claim that CCoI-aided AMP converges. It holds if none of its runs diverged."""
+    tallies = []
+    all_diverged = 0
+    for (preset, algorithm), results in runs.items():
+        if algorithm == "ccoi":
+            diverged = [result["status"] for result in results].count("diverged")
+            tallies.append(f"{diverged} of {len(results)} on {preset}")
+            all_diverged += diverged
+    return PaperClaim(
+        "CCoI-aided AMP converges to exact RZF.",
+        f"diverged: {', '.join(tallies)}",
+        holds=all_diverged == 0,
     )

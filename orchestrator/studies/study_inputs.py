@@ -1,4 +1,4 @@
-"""A study's source and options, in a form that other processes can read."""
+"""Prepares what a user gives to a study, before any run is made."""
 
 from pathlib import Path
 from typing import Any
@@ -10,20 +10,34 @@ from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import as_upload
 
 
-def with_files(source: Any, options: dict[str, Any], folder: Path) -> tuple[Any, dict[str, Any]]:
-    """Arrays in memory are written into the folder."""
-    options, uploads = dict(options), Uploads(folder / "inputs")
+def arrays_in(source: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the inputs that are arrays in memory, by their options. The source's is `channel`."""
     schemes = parse_schemes(options.get("algorithm", ()))
-    for option, array in resolve_shared(schemes, source, options)[1].items():
-        name, file, reading = as_upload(array)
-        options |= reading | {option: uploads.path(uploads.add(name, file))}
-    return (
-        source
-        if isinstance(source, str | Path) or "channel" not in options
-        else options.pop("channel")
-    ), options
+    _, arrays = resolve_shared(schemes, source, options)
+    return arrays
+
+
+def arrays_to_files(
+    source: Any, options: dict[str, Any], folder: Path
+) -> tuple[Any, dict[str, Any]]:
+    """Return the source and the options with a file in place of each array in memory.
+
+    Workers are other processes, which can read only files. These go into `folder/inputs`.
+    """
+    uploads = Uploads(folder / "inputs")
+    new_options = dict(options)
+    for option, array in arrays_in(source, options).items():
+        name, file, reading_options = as_upload(array)
+        new_options |= reading_options
+        new_options[option] = uploads.path(uploads.add(name, file))
+    if not isinstance(source, str | Path) and "channel" in new_options:
+        source = new_options.pop("channel")
+    return source, new_options
 
 
 def check_seeds(seeds: int) -> None:
     if not isinstance(seeds, int) or seeds < 1:
-        raise InputError("give the number of seeds with --seeds, and the first with --seed")
+        raise InputError(
+            "a study needs a whole number of seeds, 1 or more; give the number of seeds with "
+            "--seeds, and the first with --seed"
+        )

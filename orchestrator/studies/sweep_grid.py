@@ -1,4 +1,7 @@
-"""A grid of options over seeds. Each finished run goes into a journal, to be resumed from."""
+"""A sweep: a run for every combination of some options' values, under each of several seeds.
+
+Each finished run goes into a journal, so that the same command resumes a sweep that was stopped.
+"""
 
 import contextlib
 import itertools
@@ -7,14 +10,14 @@ import re
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bsnode import __version__
 from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
 from orchestrator.api.comparing import spec_for_scheme, unused_notes, with_shared_options
 from orchestrator.api.resolving import resolve, resolve_shared
-from orchestrator.api.scheme_choice import declared_options, parse_schemes
+from orchestrator.api.scheme_choice import SchemeChoice, declared_options, parse_schemes
 from orchestrator.options.schemes import typed
 from orchestrator.results.headline import result_row
 from orchestrator.results.result import as_csv, atomic_write, make_folder
@@ -24,102 +27,191 @@ from orchestrator.studies.journal import open_journal
 from orchestrator.studies.study_inputs import check_seeds
 from orchestrator.studies.workers import Workers
 
-MOST_RUNS = 100_000
+MAX_RUNS = 100_000
+_RANGE = re.compile(r"[-+.\deE]+(:[-+.\deE]+){1,2}")  # START:STOP or START:STOP:STEP
+
+
+class SweepCase(NamedTuple):
+    """One run of a sweep."""
+
+    columns: Row  # the first columns of its row: its scheme, its varied options and its seed
+    spec: Spec
 
 
 class SweepGrid:
+    """All runs of a sweep. They are listed and checked here, and made by `run`.
+
+    `names` has the columns of the varied options, and `cases` the runs. `notes` has a sentence
+    for each option that has no effect in any run.
+    """
+
     def __init__(
         self, source: Any, options: dict[str, Any], grid: Mapping[str, Any], seeds: int
     ) -> None:
-        check_seeds(0 if "seed" in grid else seeds)
-        grid = {name: values_to_vary(name, values) for name, values in grid.items()}
-        named = parse_schemes(options.get("algorithm", ()))
-        schemes = parse_schemes([*named, *grid.get("algorithm", ())])
-        options = {name: value for name, value in options.items() if name != "algorithm"}
-        several = len(schemes) > 1 or "algorithm" in grid
-        if several:
-            grid = grid if "algorithm" in grid else {"algorithm": schemes} | grid
-            grid["algorithm"] = schemes
-        schemes = schemes or parse_schemes(resolve(source, options)[0].algorithm)
-        if seeds * math.prod(map(len, grid.values())) > MOST_RUNS:
-            raise TooLargeError(f"a sweep may have {MOST_RUNS:,} runs; split it")
-        own = declared_options(one.algorithm for one in schemes)
-        for name in set(grid) - {*Spec.model_fields, *own}:
-            raise InputError(f"cannot vary {name!r}{suggestion(name, [*Spec.model_fields, *own])}")
-        self.names = ["round_limit" if name == "rounds" else name for name in grid]
-        self.cases: list[tuple[Row, Spec]] = []
-        asked = []
-        for values in itertools.product(*grid.values()):
-            chosen = options | dict(zip(grid, values, strict=True))
-            scheme = chosen.get("algorithm", schemes[0])
-            shared = resolve_shared(schemes, source, chosen)[0]
-            spec = (
-                spec_for_scheme(shared, scheme)
-                if several
-                else resolve(shared, {"algorithm": scheme})[0]
+        """Take the options that all runs share, and the `grid` of values for each varied one.
+
+        Several schemes in `options["algorithm"]` are varied as if they were in the grid.
+        """
+        if "seed" in grid:
+            raise InputError(
+                "a sweep varies the seed by itself; give the number of seeds with --seeds, and "
+                "the first with --seed"
             )
-            asked.append(with_shared_options(shared, scheme, spec))
-            given = chosen | typed(shared.params, own) | shared.model_dump(include=set(grid))
-            point = {"algorithm": ""} | {name: _plain(given[name]) for name in grid}
-            point["algorithm"] = scheme.label
-            if "rounds" in point:  # a row's `rounds` are those that the run took
-                point["round_limit"] = point.pop("rounds")
+        check_seeds(seeds)
+        varied = {name: values_to_vary(name, values) for name, values in grid.items()}
+        named_schemes = parse_schemes(options.get("algorithm", ()))
+        schemes = parse_schemes([*named_schemes, *varied.get("algorithm", ())])
+        options = {name: value for name, value in options.items() if name != "algorithm"}
+        if "algorithm" in varied:
+            varied["algorithm"] = schemes
+        elif len(schemes) > 1:
+            varied = {"algorithm": schemes} | varied
+        elif not schemes:
+            source_spec, _ = resolve(source, options)
+            schemes = parse_schemes(source_spec.algorithm)
+        _check_grid(varied, schemes, seeds)
+
+        self.names = [_column_name(name) for name in varied]
+        self.cases: list[SweepCase] = []
+        specs_as_asked = []
+        for values in itertools.product(*varied.values()):
+            combination = dict(zip(varied, values, strict=True))
+            scheme = combination.get("algorithm", schemes[0])
+            shared_spec, _ = resolve_shared(schemes, source, options | combination)
+            if "algorithm" in varied:  # each scheme takes only the shared options that it can
+                spec = spec_for_scheme(shared_spec, scheme)
+            else:
+                spec, _ = resolve(shared_spec, {"algorithm": scheme})
+            specs_as_asked.append(with_shared_options(shared_spec, scheme, spec))
+
+            columns = _columns(combination, scheme, shared_spec, schemes)
             for seed in range(spec.seed, spec.seed + seeds):
-                self.cases.append((point | {"seed": seed}, spec.model_copy(update={"seed": seed})))
-        self.notes = unused_notes(asked)
+                seed_spec = spec.model_copy(update={"seed": seed})
+                self.cases.append(SweepCase(columns | {"seed": seed}, seed_spec))
+        self.notes = unused_notes(specs_as_asked)
 
     def run(self, folder: Path, workers: Workers) -> list[Row]:
-        """Run what the journal lacks, and write sweep.csv. The answer is a row for every case."""
+        """Make the runs that the folder's journal lacks, write sweep.csv, and return its rows.
+
+        The rows that are returned also have `user_rates`, the list of every user's rate.
+        """
         make_folder(folder)
-        specs = [spec for _, spec in self.cases]
-        with open_journal(folder, workers.on) as journal:
-            done = {n: row for n, spec in enumerate(specs) if (row := journal.find(spec))}
-            missing = [n for n in range(len(specs)) if n not in done]
-            for i, data in workers.run([specs[n] for n in missing], len(done)):
-                figures = result_row(data)
-                # A failure is the testbed's fault, so a resumed sweep tries again.
-                if data["status"] != "failed":
-                    journal.add(specs[missing[i]], figures)
-                done[missing[i]] = figures | {"version": __version__}
-        rows = [point | done[n] | point for n, (point, _) in enumerate(self.cases)]
+        figures = self._figures_of_each_case(folder, workers)
+        rows = []
+        for number, case in enumerate(self.cases):
+            # A case's own columns come first, and also win over figures of the same name.
+            rows.append(case.columns | figures[number] | case.columns)
         if all(row["status"] == "refused" for row in rows):
             raise InputError(rows[0]["message"])
-        name = specs[0].name
-        about = {"name": name} if name and "name" not in self.names else {}
-        with atomic_write(folder / "sweep.csv") as file:
-            tidy = ({k: v for k, v in row.items() if k != "user_rates"} | about for row in rows)
-            file.write(as_csv(tidy).encode())
+        self._write_csv(rows, folder / "sweep.csv")
         return rows
+
+    def _figures_of_each_case(self, folder: Path, workers: Workers) -> dict[int, Row]:
+        """Return each case's figures by its number, from the journal or from a new run."""
+        specs = [case.spec for case in self.cases]
+        with open_journal(folder, workers.on) as journal:
+            figures = journal.find_all(specs)
+            missing = [number for number in range(len(specs)) if number not in figures]
+            missing_specs = [specs[number] for number in missing]
+            for index, result in workers.run(missing_specs, len(figures)):
+                row = result_row(result)
+                # A failure is the testbed's fault, so a resumed sweep tries again.
+                if result["status"] != "failed":
+                    journal.add(missing_specs[index], row)
+                figures[missing[index]] = row | {"version": __version__}
+        return figures
+
+    def _write_csv(self, rows: list[Row], path: Path) -> None:
+        csv_rows = [without_user_rates(row) for row in rows]
+        sweep_name = self.cases[0].spec.name
+        if sweep_name and "name" not in self.names:
+            for row in csv_rows:
+                row["name"] = sweep_name
+        with atomic_write(path) as file:
+            file.write(as_csv(csv_rows).encode())
+
+
+def without_user_rates(row: Row) -> Row:
+    """Return a row without its list of the users' rates, which has no place in a table."""
+    return {name: value for name, value in row.items() if name != "user_rates"}
+
+
+def _check_grid(varied: dict[str, list[Any]], schemes: list[SchemeChoice], seeds: int) -> None:
+    """Raise an error if the grid is too large, or varies an option that does not exist."""
+    combinations = math.prod(len(values) for values in varied.values())
+    if seeds * combinations > MAX_RUNS:
+        raise TooLargeError(f"a sweep may have {MAX_RUNS:,} runs; split it")
+    known = [*Spec.model_fields, *declared_options(scheme.algorithm for scheme in schemes)]
+    for name in varied:
+        if name not in known:
+            raise InputError(f"cannot vary {name!r}{suggestion(name, known)}")
+
+
+def _column_name(option: str) -> str:
+    """Return a varied option's column. The column `rounds` has the rounds that a run took."""
+    return "round_limit" if option == "rounds" else option
+
+
+def _columns(
+    combination: dict[str, Any],
+    scheme: SchemeChoice,
+    shared_spec: Spec,
+    schemes: list[SchemeChoice],
+) -> Row:
+    """Return the columns of one combination: its scheme's label, and its varied options.
+
+    The values are taken from the spec, which has turned texts such as `0.1` into numbers.
+    """
+    scheme_options = declared_options(other.algorithm for other in schemes)
+    values = combination | typed(shared_spec.params, scheme_options)
+    values |= shared_spec.model_dump(include=set(combination))
+    columns = {"algorithm": scheme.label}
+    for name in combination:
+        if name != "algorithm":
+            columns[name] = _as_cell(values[name])
+    if "rounds" in columns:
+        columns[_column_name("rounds")] = columns.pop("rounds")
+    return columns
+
+
+def _as_cell(value: Any) -> Any:
+    """Return a value for a table's cell. A list becomes its only item, or a text with commas."""
+    if not isinstance(value, list):
+        return value
+    if len(value) == 1:
+        return value[0]
+    return ",".join(map(str, value))
 
 
 def values_to_vary(name: str, values: Any) -> list[Any]:
-    """From values, or from text with commas, in which START:STOP:STEP includes STOP."""
-    if not isinstance(values, str):
-        found = (
-            [v.item() if hasattr(v, "item") else v for v in values]
-            if isinstance(values, Iterable)
-            else [values]
-        )
-    else:
-        found = list(
-            dict.fromkeys(v for part in values.split(",") for v in _range(name, part.strip()))
-        )
-    if not found:
-        raise InputError(f"there is no value to vary {name} over")
-    return found
+    """Return the values of the option `name` as a list, or raise `InputError` if there are none.
+
+    They may be given as one value, as a sequence, or as a text with commas. In a text,
+    START:STOP:STEP stands for a range that includes STOP.
+    """
+    if isinstance(values, str):
+        texts = []
+        for part in values.split(","):
+            texts += _expand_range(name, part.strip())
+        return list(dict.fromkeys(texts))
+    if not isinstance(values, Iterable):
+        return [values]
+    # `item` turns a NumPy number into Python's own.
+    plain_values = [value.item() if hasattr(value, "item") else value for value in values]
+    if not plain_values:
+        raise InputError(f"there is no value to vary {name} over; give at least one")
+    return plain_values
 
 
-def _range(name: str, text: str) -> list[str]:
-    if not re.fullmatch(r"[-+.\deE]+(:[-+.\deE]+){1,2}", text):
+def _expand_range(name: str, text: str) -> list[str]:
+    """Return the values of START:STOP or START:STOP:STEP as texts, or any other text alone."""
+    if not _RANGE.fullmatch(text):
         return [text]
+    # Decimals keep 0.1:0.3:0.1 exact. A part that is no number, or a step of 0, raises this error.
     with contextlib.suppress(ArithmeticError):
-        start, stop, step = [*map(Decimal, text.split(":")), Decimal(1)][:3]
-        if 0 <= (stop - start) / step < MOST_RUNS:
-            return [f"{start + i * step:f}" for i in range(int((stop - start) / step) + 1)]
+        start, stop, *rest = map(Decimal, text.split(":"))
+        step = rest[0] if rest else Decimal(1)
+        steps = (stop - start) / step
+        if 0 <= steps < MAX_RUNS:
+            return [f"{start + index * step:f}" for index in range(int(steps) + 1)]
     raise InputError(f"cannot vary {name} over {text}; write START:STOP:STEP, as in 10:40:5")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, list):
-        return value[0] if len(value) == 1 else ",".join(map(str, value))
-    return value

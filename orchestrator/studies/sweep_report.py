@@ -1,4 +1,9 @@
-"""A sweep's table and plots. A run that diverged counts as a rate of zero, with what it spent."""
+"""A sweep's summary table, charts and report.
+
+Functions here take `rows`, one for each run as in sweep.csv, and `names`, the columns of the
+options that were varied. A run that diverged or failed counts with a rate of zero, but with the
+rounds and bytes that it spent. A run that was refused does not count.
+"""
 
 from collections import Counter
 from pathlib import Path
@@ -6,13 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.figures.chart import Chart, Series, colour_of, dashes_for, human_bytes
+from orchestrator.figures.chart import (
+    Chart,
+    Series,
+    colour_of,
+    dashes_for,
+    human_bytes,
+    needs_log_axis,
+)
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import THROUGHPUT_LABEL, rate_cdf
+from orchestrator.figures.run_table import TextTable
 from orchestrator.results.totals import Row
-from orchestrator.studies.confidence import mean_and_band, with_band
+from orchestrator.studies.confidence import format_with_band, mean_and_band
 from orchestrator.studies.sweep_grid import SweepGrid
 
+# For each column that can be charted: the chart's title, and the label of its y axis.
 METRICS = {
     "delivered_mbps": ("Delivered over the whole carrier", "Delivered (Mbit/s)"),
     "sum_rate": ("Sum rate when the run ended", "Sum rate (bit/s/Hz)"),
@@ -24,10 +38,12 @@ METRICS = {
     "rounds": ("Rounds until the run ended", "Rounds"),
     "message_bytes": ("Backhaul until the run ended", "Backhaul sent (message bytes)"),
 }
-MOST_CURVES = 5
-_STATUSES = ("converged", "round_limit", "diverged", "failed", "refused")
+MAX_CDF_CURVES = 5
+_COSTS = ("rounds", "message_bytes")  # the metrics that a run spends, however it ends
+_GOOD_STATUSES = ("converged", "round_limit")
+_OUTCOMES = ("done", "converged", "round_limit", "diverged", "failed", "refused")
 
-
+# For the labels of axes: the unit that an option's name ends in, and words for the rest of it.
 _UNITS = {
     "dbm": "dBm",
     "db": "dB",
@@ -40,7 +56,7 @@ _UNITS = {
     "m": "m",
     "deg": "degrees",
 }
-_WORDS = {
+_OPTION_WORDS = {
     "tx_power": "Transmit power per station",
     "noise": "Noise power",
     "age": "Age of shared CSI",
@@ -57,180 +73,287 @@ _WORDS = {
 }
 
 
-def axis_label(option: str) -> str:
-    stem, _, unit = option.rpartition("_")
-    stem = stem if stem and unit in _UNITS else option
-    words = _WORDS.get(stem, stem.replace("_", " ").capitalize())
-    return words if stem == option else f"{words} ({_UNITS[unit]})"
-
-
-def _grouped(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
-    groups: dict[str, list[Row]] = {}
-    for row in rows:
-        words = [
-            row[n] if isinstance(row[n], str) else f"{n} {row[n]}".removesuffix(".0") for n in names
-        ]
-        groups.setdefault(", ".join(words) or row["algorithm"], []).append(row)
-    return groups
-
-
-def _curves(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
-    """For a legend, which names the power rule where curves differ in it."""
-    groups = _grouped(rows, names)
-    rules = {label: {row.get("power", "common") for row in own} for label, own in groups.items()}
-    if "power" in names or len(set(map(frozenset, rules.values()))) == 1:
-        return groups
-    said = {label: " and ".join(sorted(own)) for label, own in rules.items()}
-    return {k if said[k] in k else f"{k}, {said[k]}": own for k, own in groups.items()}
-
-
-def _values(rows: list[Row], metric: str) -> list[float]:
-    spent = metric in ("rounds", "message_bytes")
-    return [
-        (row.get(metric) or 0) if spent or row["status"] in _STATUSES[:2] else 0
-        for row in rows
-        if row["status"] != "refused"
-    ]
-
-
-def summary_table(rows: list[Row], names: list[str]) -> tuple[list[str], list[list[str]]]:
-    def ending(row: Row) -> str:
-        return str(row.get("outcome", row["status"]))
-
-    endings = [s for s in ("done", *_STATUSES) if s == "diverged" or s in map(ending, rows)]
-    lines, timed = [], any("deadline_rounds" in row for row in rows)
-    carried = any("delivered_mbps" in row for row in rows)
-    for label, group in _grouped(rows, names).items():
-        counts = Counter(map(ending, group))
-        figures = ["-"] * 5
-        if ran := [row for row in group if row["status"] != "refused"]:
-            rate, rounds, size = (
-                mean_and_band(_values(group, "deadline_" * timed + metric))
-                for metric in ("sum_rate", "rounds", "message_bytes")
-            )
-            figures = [
-                ran[0].get("power", "common"),
-                with_band(*rate),
-                f"{np.percentile([r for row in ran for r in row['user_rates']], 5):.2f}",
-                f"{rounds[0]:.1f}",
-                human_bytes(size[0]),
-            ]
-        if carried:
-            own = _values(group, "delivered_mbps")
-            figures.append(with_band(*mean_and_band(own), ",.0f") if own else "-")
-        lines.append([label, *figures, *(str(counts[name]) for name in endings)])
-    headings = ["power", "sum rate (bit/s/Hz)", "5% user", "mean rounds", "mean bytes"]
-    if timed:
-        headings[1:] = ["sum rate in time", "5% user", "rounds in time", "bytes in time"]
-    return ["case", *headings, *["delivered (Mbit/s)"] * carried, *endings], lines
-
-
-def caveats(rows: list[Row]) -> list[str]:
-    old = sum(row.get("version") == "0.1.0" for row in rows)
-    unchecked = sum(row.get("version") == "0.2.0" for row in rows)
-    rough = sum(bool(row.get("rate_is_estimate")) for row in rows)
-    return [
-        *dict.fromkeys(f"Refused: {row['message']}" for row in rows if row["status"] == "refused"),
-        *[f"The rates of {rough} runs are estimates; see the column rate_is_estimate."]
-        * bool(rough),
-        *[
-            f"{old} runs are from release 0.1.0, whose rates hang on the symbols drawn. "
-            "To run them anew, choose another --out."
-        ]
-        * bool(old),
-        *[
-            f"{unchecked} runs are from release 0.2.0, some of whose rates over several blocks, "
-            "and of team, were wrong. To run them anew, choose another --out."
-        ]
-        * bool(unchecked),
-    ]
-
-
-def _numeric(rows: list[Row], names: list[str]) -> list[str]:
-    return [name for name in names if all(type(row[name]) in (int, float) for row in rows)]
-
-
-def _users_chart(rows: list[Row], names: list[str]) -> Chart:
-    """At the middle value of each option that takes numbers, unless those are all that varies."""
-    numeric, at = _numeric(rows, names), []
-    for name in numeric if len(numeric) < len(names) else numeric[1:]:
-        values = sorted({row[name] for row in rows})
-        middle = values[len(values) // 2]
-        rows, names = [r for r in rows if r[name] == middle], [n for n in names if n != name]
-        at.append(f"{name} {middle:g}")
-    groups = _curves(rows, names)
-    if len(groups) > MOST_CURVES and names == numeric[:1]:  # its least, middle and greatest
-        kept = np.linspace(0, len(groups) - 1, 3).round()
-        groups = {label: own for i, (label, own) in enumerate(groups.items()) if i in kept}
-    rates = {k: [r for row in group for r in row["user_rates"]] for k, group in groups.items()}
-    chart = rate_cdf(rates, [group[0]["algorithm"] for group in groups.values()])
-    if at:
-        chart.title += f" at {', '.join(at)}"
-        chart.x_label += f", at {', '.join(at)}"
-    return chart
-
-
-def chart_of(rows: list[Row], names: list[str], metric: str) -> Chart:
-    """Along the first option that takes numbers, or else the first; the rest make the lines."""
-    numeric = _numeric(rows, names)
-    along = (numeric or [name for name in names if name != "algorithm"] or ["algorithm"])[0]
-    title, y_label = METRICS[metric]
-    chart = Chart(metric.replace("_", "-"), title, axis_label(along), y_label)
-    chart.log_x = bool(numeric) and 0 < 30 * min(r[along] for r in rows) < max(
-        r[along] for r in rows
-    )
-    sizes = [row.get(metric) or 0 for row in rows]
-    chart.log_y = (
-        "rate" not in metric and "delivered" not in metric and 0 < 30 * min(sizes) < max(sizes)
-    )
-    groups = _curves(rows, [name for name in names if name != along or name == "algorithm"])
-    algorithms = [group[0]["algorithm"] for group in groups.values()]
-    for (label, group), name, dash in zip(
-        groups.items(), algorithms, dashes_for(algorithms), strict=True
-    ):
-        points: dict[Any, list[Row]] = {}
-        for row in sorted(group, key=lambda row: row[along]) if numeric else group:
-            points.setdefault(row[along] if numeric else str(row[along]), []).append(row)
-        mean, half = np.array([mean_and_band(_values(p, metric)) for p in points.values()]).T
-        if diverged := sum(row["status"] == "diverged" for row in group):
-            label += f" ({diverged} of {len(group)} diverged)"
-        band = np.maximum(mean - half, 0).tolist(), (mean + half).tolist()
-        chart.series.append(
-            Series(label, list(points), mean.tolist(), colour_of(name), dash, *band, markers=True)
-        )
-    return chart
-
-
-def has(row: Row, metric: str) -> bool:
-    """A figure that a scheme or a release never gives is no zero."""
-    absent = (
-        metric in ("throughput", "best_sum_rate")
-        and row.get(metric) is None
-        and row["status"] in _STATUSES[:2]
-    )
-    return metric in row and not absent
-
-
 def write_sweep_report(sweep: SweepGrid, rows: list[Row], folder: Path) -> Path:
-    ran = [row for row in rows if row["status"] != "refused"]
-    timed = any("deadline_rounds" in row for row in ran)
-    cabled = any(spec.speaks_of_cables for _, spec in sweep.cases)
-    having = {
-        m: [row for row in ran if has(row, m)]
-        for m in METRICS
-        if not (timed and m in ("p5_rate", "throughput")) and (cabled or m != "busiest_mbps")
-    }
-    charts = [
-        chart_of(own, sweep.names, m)
-        for m, own in having.items()
-        if any(row.get(m) for row in own) or (timed and m == "deadline_sum_rate")
-    ]
-    charts.append(_users_chart(ran, sweep.names))
-    text = [
+    """Write a sweep's charts and report into a folder, and return the report's path."""
+    ran = _not_refused(rows)
+    has_deadline = _has_deadline(ran)
+    left_out = set()
+    if has_deadline:  # these are of the run's end, which may lie past the deadline
+        left_out |= {"p5_rate", "throughput"}
+    if not any(case.spec.speaks_of_cables for case in sweep.cases):
+        left_out.add("busiest_mbps")
+
+    charts = []
+    for metric in METRICS:
+        if metric in left_out:
+            continue
+        its_rows = [row for row in ran if has_metric(row, metric)]
+        shown_if_zero = has_deadline and metric == "deadline_sum_rate"
+        if shown_if_zero or any(row.get(metric) for row in its_rows):
+            charts.append(metric_chart(its_rows, sweep.names, metric))
+    charts.append(user_rates_chart(ran, sweep.names))
+
+    paragraphs = [
         "Lines are means over seeds, and bands their 95% confidence intervals. A run that diverged "
         "or failed counts with a rate and throughput of zero, and with what it spent.",
         *sweep.notes,
         *caveats(rows),
     ]
-    about = {"varied": sweep.names, "first": sweep.cases[0][1].model_dump(mode="json")}
-    return write_page(folder, "Sweep", summary_table(rows, sweep.names), text, charts, about)
+    options = {"varied": sweep.names, "first": sweep.cases[0].spec.model_dump(mode="json")}
+    table = summary_table(rows, sweep.names)
+    return write_page(folder, "Sweep", table, paragraphs, charts, options)
+
+
+def summary_table(rows: list[Row], names: list[str]) -> TextTable:
+    """Return a line for each combination of options, with its means over the seeds.
+
+    The last columns count how its runs ended. With a deadline, figures are those within it.
+    """
+    has_deadline = _has_deadline(rows)
+    has_carrier = any("delivered_mbps" in row for row in rows)
+    seen_outcomes = {"diverged", *map(_outcome, rows)}  # that none diverged is worth saying
+    outcomes = [outcome for outcome in _OUTCOMES if outcome in seen_outcomes]
+
+    headings = ["case", "power"]
+    if has_deadline:
+        headings += ["sum rate in time", "5% user", "rounds in time", "bytes in time"]
+    else:
+        headings += ["sum rate (bit/s/Hz)", "5% user", "mean rounds", "mean bytes"]
+    if has_carrier:
+        headings.append("delivered (Mbit/s)")
+    headings += outcomes
+
+    lines = []
+    for label, group in _group_by(rows, names).items():
+        line = [label, *_summary_cells(group, has_deadline)]
+        if has_carrier:
+            line.append(_delivered_cell(group))
+        counts = Counter(map(_outcome, group))
+        line += [str(counts[outcome]) for outcome in outcomes]
+        lines.append(line)
+    return headings, lines
+
+
+def _summary_cells(group: list[Row], has_deadline: bool) -> list[str]:
+    """Return the power rule, sum rate, 5% user's rate, rounds and bytes of a group of runs."""
+    ran = _not_refused(group)
+    if not ran:
+        return ["-"] * 5
+    prefix = "deadline_" if has_deadline else ""
+    sum_rate, sum_rate_band = mean_and_band(_values(ran, prefix + "sum_rate"))
+    rounds, _ = mean_and_band(_values(ran, prefix + "rounds"))
+    message_bytes, _ = mean_and_band(_values(ran, prefix + "message_bytes"))
+    return [
+        _power_rule(ran[0]),
+        format_with_band(sum_rate, sum_rate_band),
+        f"{np.percentile(_user_rates(ran), 5):.2f}",
+        f"{rounds:.1f}",
+        human_bytes(message_bytes),
+    ]
+
+
+def _delivered_cell(group: list[Row]) -> str:
+    delivered_mbps = _values(group, "delivered_mbps")
+    if not delivered_mbps:
+        return "-"
+    mean, band = mean_and_band(delivered_mbps)
+    return format_with_band(mean, band, ",.0f")
+
+
+def caveats(rows: list[Row]) -> list[str]:
+    """Return sentences on the runs that were refused, or whose rates need care."""
+    refusals = [f"Refused: {row['message']}" for row in rows if row["status"] == "refused"]
+    lines = list(dict.fromkeys(refusals))
+    estimated = [row for row in rows if row.get("rate_is_estimate")]
+    if estimated:
+        lines.append(
+            f"The rates of {len(estimated)} runs are estimates; see the column rate_is_estimate."
+        )
+    runs_of_release = Counter(row.get("version") for row in rows)
+    if runs_of_release["0.1.0"]:
+        lines.append(
+            f"{runs_of_release['0.1.0']} runs are from release 0.1.0, whose rates hang on the "
+            "symbols drawn. To run them anew, choose another --out."
+        )
+    if runs_of_release["0.2.0"]:
+        lines.append(
+            f"{runs_of_release['0.2.0']} runs are from release 0.2.0, some of whose rates over "
+            "several blocks, and of team, were wrong. To run them anew, choose another --out."
+        )
+    return lines
+
+
+def metric_chart(rows: list[Row], names: list[str], metric: str) -> Chart:
+    """Return the means of one of `METRICS` over the seeds, with their 95% intervals.
+
+    The x axis is the first varied option that takes numbers, or else the first that is not the
+    scheme, or else the scheme. The other options make the lines.
+    """
+    numeric_names = _numeric_options(rows, names)
+    other_names = [name for name in names if name != "algorithm"]
+    x_name = [*numeric_names, *other_names, "algorithm"][0]
+    x_is_numeric = bool(numeric_names)
+
+    title, y_label = METRICS[metric]
+    chart = Chart(metric.replace("_", "-"), title, axis_label(x_name), y_label)
+    if x_is_numeric:
+        chart.log_x = needs_log_axis([row[x_name] for row in rows])
+    is_a_rate = "rate" in metric or "delivered" in metric
+    if not is_a_rate:
+        chart.log_y = needs_log_axis([row.get(metric) or 0 for row in rows])
+
+    # Each scheme has a series of its own, for its colour, even if the x axis is the scheme.
+    curves = _curves(rows, [name for name in names if name != x_name or name == "algorithm"])
+    dashes = dashes_for([group[0]["algorithm"] for group in curves.values()])
+    for (label, group), dash in zip(curves.items(), dashes, strict=True):
+        diverged = [row for row in group if row["status"] == "diverged"]
+        if diverged:
+            label += f" ({len(diverged)} of {len(group)} diverged)"
+        rows_by_x = _rows_by_x(group, x_name, x_is_numeric)
+        statistics = [mean_and_band(_values(rows_at_x, metric)) for rows_at_x in rows_by_x.values()]
+        means, bands = np.array(statistics).T
+        series = Series(
+            label,
+            x=list(rows_by_x),
+            y=means.tolist(),
+            colour=colour_of(group[0]["algorithm"]),
+            dash=dash,
+            low=np.maximum(means - bands, 0).tolist(),
+            high=(means + bands).tolist(),
+            markers=True,
+        )
+        chart.series.append(series)
+    return chart
+
+
+def _rows_by_x(rows: list[Row], x_name: str, x_is_numeric: bool) -> dict[Any, list[Row]]:
+    """Return the rows at each x: numbers in rising order, or categories in the order given."""
+    rows_by_x: dict[Any, list[Row]] = {}
+    if x_is_numeric:
+        for row in sorted(rows, key=lambda row: row[x_name]):
+            rows_by_x.setdefault(row[x_name], []).append(row)
+    else:
+        for row in rows:
+            rows_by_x.setdefault(str(row[x_name]), []).append(row)
+    return rows_by_x
+
+
+def user_rates_chart(rows: list[Row], names: list[str]) -> Chart:
+    """Return the distribution of the users' rates, with a line for each combination of options.
+
+    Options that take numbers are held at their middle values. If no other options were varied,
+    the first of them makes the lines.
+    """
+    numeric_names = _numeric_options(rows, names)
+    only_numbers_vary = len(numeric_names) == len(names)
+    held_names = numeric_names[1:] if only_numbers_vary else numeric_names
+    held_values = []
+    for name in held_names:
+        values = sorted({row[name] for row in rows})
+        middle = values[len(values) // 2]
+        rows = [row for row in rows if row[name] == middle]
+        held_values.append(f"{name} {middle:g}")
+
+    curves = _curves(rows, [name for name in names if name not in held_names])
+    labels = list(curves)
+    if only_numbers_vary and len(labels) > MAX_CDF_CURVES:
+        labels = [labels[0], labels[round((len(labels) - 1) / 2)], labels[-1]]
+    rates = {label: _user_rates(curves[label]) for label in labels}
+    chart = rate_cdf(rates, [curves[label][0]["algorithm"] for label in labels])
+    if held_values:
+        chart.title += f" at {', '.join(held_values)}"
+        chart.x_label += f", at {', '.join(held_values)}"
+    return chart
+
+
+def axis_label(option: str) -> str:
+    """Return an option's name in words, such as `Users' speed (km/h)` for `speed_kmh`."""
+    stem, _, suffix = option.rpartition("_")
+    if stem and suffix in _UNITS:
+        return f"{_in_words(stem)} ({_UNITS[suffix]})"
+    return _in_words(option)
+
+
+def _in_words(name: str) -> str:
+    return _OPTION_WORDS.get(name, name.replace("_", " ").capitalize())
+
+
+def has_metric(row: Row, metric: str) -> bool:
+    """Return whether a row belongs in a metric's chart.
+
+    A figure that a scheme or a release never gives must not be drawn as zero.
+    """
+    if metric not in row:
+        return False
+    only_some_schemes_give_it = metric in ("throughput", "best_sum_rate")
+    if only_some_schemes_give_it and row["status"] in _GOOD_STATUSES:
+        return row[metric] is not None
+    return True
+
+
+def _values(rows: list[Row], metric: str) -> list[float]:
+    """Return a metric of each run. It is 0 for a run that ended badly, unless it is a cost."""
+    values = []
+    for row in _not_refused(rows):
+        if metric in _COSTS or row["status"] in _GOOD_STATUSES:
+            values.append(row.get(metric) or 0)
+        else:
+            values.append(0)
+    return values
+
+
+def _group_by(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
+    """Return the rows that agree in these options, by labels such as `bp, beta 0.1`."""
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        words = []
+        for name in names:
+            if isinstance(row[name], str):
+                words.append(row[name])
+            else:
+                words.append(f"{name} {row[name]}".removesuffix(".0"))
+        label = ", ".join(words) or row["algorithm"]
+        groups.setdefault(label, []).append(row)
+    return groups
+
+
+def _curves(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
+    """Return the groups of `_group_by`, whose labels name the power rule if they differ in it."""
+    groups = _group_by(rows, names)
+    rules = {}
+    for label, group in groups.items():
+        rules[label] = " and ".join(sorted({_power_rule(row) for row in group}))
+    if "power" in names or len(set(rules.values())) == 1:
+        return groups
+    curves = {}
+    for label, group in groups.items():
+        if rules[label] not in label:
+            label += f", {rules[label]}"
+        curves[label] = group
+    return curves
+
+
+def _numeric_options(rows: list[Row], names: list[str]) -> list[str]:
+    """Return those of these options whose values are all numbers, and not truth values."""
+    return [name for name in names if all(type(row[name]) in (int, float) for row in rows)]
+
+
+def _not_refused(rows: list[Row]) -> list[Row]:
+    return [row for row in rows if row["status"] != "refused"]
+
+
+def _has_deadline(rows: list[Row]) -> bool:
+    return any("deadline_rounds" in row for row in rows)
+
+
+def _user_rates(rows: list[Row]) -> list[float]:
+    return [rate for row in rows for rate in row["user_rates"]]
+
+
+# A row from an earlier release's journal may lack these two columns.
+def _outcome(row: Row) -> str:
+    return str(row.get("outcome", row["status"]))
+
+
+def _power_rule(row: Row) -> str:
+    return str(row.get("power", "common"))

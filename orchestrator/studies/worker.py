@@ -1,4 +1,13 @@
-"""`python -m orchestrator.studies.worker`: a line of specs in, a line of results out, as JSON."""
+"""A worker, which makes a study's runs in-process. `workers` starts it and gives it tasks.
+
+`python -m orchestrator.studies.worker` reads one task from each line of its input, and answers
+with one line of output. A Dask worker calls `work_on_dask` instead. A task is the JSON text
+`[trials, specs]`, and its answer is the JSON list of their results. If `trials` is true, the specs
+are run as a frontier's trials (see `frontier_trial`).
+
+The orchestrator is imported only inside functions, since the number of BLAS threads must be set
+before NumPy is loaded.
+"""
 
 import json
 import os
@@ -6,80 +15,101 @@ import queue
 import sys
 import threading
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bsnode import __version__
 from bsnode.errors import InputError, TooLargeError
 from bsnode.machine import one_blas_thread
 
-CRAMPED = "too_large"  # marks a refusal that more memory might lift
-_own = threading.local()
-
-
-def work(task: str) -> str:
-    """From a list of whether they are a frontier's trials, and the specs."""
+if TYPE_CHECKING:
+    from orchestrator.api.testbed import DropRunner
     from orchestrator.spec import Spec
 
-    trials, specs = json.loads(task)
-    return json.dumps([attempt_run(_runner(), Spec.model_validate(s), trials) for s in specs])
-
-
-def work_elsewhere(task: str, version: str, digests: dict[str, str]) -> str:
-    """On a worker that outlives its clients, and has files and a release of its own."""
-    from orchestrator.results.uploads import checksum
-
-    if version != __version__:
-        return json.dumps(f"it has release {__version__}, and you have {version}; install the same")
-    for name, digest in digests.items():
-        try:
-            with Path(name).open("rb") as file:
-                if checksum(file) != digest:
-                    return json.dumps(f"its {name} differs from yours; copy yours there")
-        except OSError as error:
-            return json.dumps(f"it cannot read {name} ({error.strerror}); copy that file there")
-    if getattr(_own, "digests", None) != digests:
-        _own.digests = digests
-        _runner().forget()
-    return work(task)
-
-
-def attempt_run(runner: Any, spec: Any, trial: bool = False) -> dict[str, Any]:
-    from orchestrator.studies.frontier_trial import run_trial
-
-    try:
-        if not trial:
-            return dict(runner.run(spec).data)
-        asked = spec.rates == "rounds"  # for every round's rate, whether or not it fits
-        spec = spec.model_copy(update={"rates": "rounds"})
-        return dict(runner.drive(spec, lambda run: run_trial(run, asked)))
-    except InputError as error:
-        too_large = isinstance(error, TooLargeError)
-        return {"status": "refused", "message": str(error)} | ({CRAMPED: True} if too_large else {})
-
-
-def _runner() -> Any:
-    from orchestrator.api.testbed import DropRunner, Testbed
-
-    if not hasattr(_own, "runner"):
-        _own.runner = DropRunner(Testbed("inprocess"), {}, full=False)  # it ends with the process
-    return _own.runner
+TOO_LARGE_KEY = "too_large"  # marks a refusal that more memory might lift
+_thread_state = threading.local()  # a Dask worker may have several threads
 
 
 def main() -> None:
+    """Answer tasks until the input ends."""
     one_blas_thread()
+    # Answers keep the real stdout to themselves. What an algorithm prints goes to stderr.
     answers = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)  # what an algorithm prints is no answer
+    os.dup2(2, 1)
     tasks: queue.SimpleQueue[str] = queue.SimpleQueue()
 
     def listen() -> None:
         for line in sys.stdin:
             tasks.put(line)
-        os._exit(0)  # the parent is done or dead, so no task matters any more
+        os._exit(0)  # the parent is done or dead, so even a task in progress no longer matters
 
     threading.Thread(target=listen, daemon=True).start()
     _runner()  # its imports need not wait for a task
     while True:
         print(work(tasks.get()), file=answers, flush=True)
+
+
+def work(task: str) -> str:
+    """Run a task's specs, and return the answer."""
+    from orchestrator.spec import Spec
+
+    trials, specs = json.loads(task)
+    results = [attempt_run(_runner(), Spec.model_validate(spec), trials) for spec in specs]
+    return json.dumps(results)
+
+
+def work_on_dask(task: str, version: str, digests: dict[str, str]) -> str:
+    """Return a task's answer, or in its place a JSON string that says why this worker cannot.
+
+    A Dask worker has a release and files of its own. They must match the client's `version`, and
+    its `digests`, which are the checksums of the input files by their paths.
+    """
+    from orchestrator.results.uploads import checksum
+
+    if version != __version__:
+        return json.dumps(f"it has release {__version__}, and you have {version}; install the same")
+    for path, digest in digests.items():
+        try:
+            with Path(path).open("rb") as file:
+                if checksum(file) != digest:
+                    return json.dumps(f"its {path} differs from yours; copy yours there")
+        except OSError as error:
+            return json.dumps(f"it cannot read {path} ({error.strerror}); copy that file there")
+    # The worker outlives its clients, so it may hold scenarios from a file's earlier contents.
+    if getattr(_thread_state, "digests", None) != digests:
+        _thread_state.digests = digests
+        _runner().forget()
+    return work(task)
+
+
+def attempt_run(runner: "DropRunner", spec: "Spec", trial: bool = False) -> dict[str, Any]:
+    """Return the data of a run's result, or of a frontier's trial.
+
+    Bad input raises no error, but gives the status `refused` and a message.
+    """
+    from orchestrator.studies.frontier_trial import run_trial
+
+    try:
+        if not trial:
+            return dict(runner.run(spec).data)
+        # In a trial's spec, this asks for the rates of rounds that do not fit the cables, too.
+        rate_overloaded = spec.rates == "rounds"
+        spec = spec.model_copy(update={"rates": "rounds"})
+        return dict(runner.drive(spec, lambda run: run_trial(run, rate_overloaded)))
+    except InputError as error:
+        refusal: dict[str, Any] = {"status": "refused", "message": str(error)}
+        if isinstance(error, TooLargeError):
+            refusal[TOO_LARGE_KEY] = True
+        return refusal
+
+
+def _runner() -> "DropRunner":
+    """Return this thread's runner, which keeps recent scenarios, and ends with the process."""
+    from orchestrator.api.testbed import DropRunner, Testbed
+
+    if not hasattr(_thread_state, "runner"):
+        _thread_state.runner = DropRunner(Testbed("inprocess"), {}, full=False)
+    runner: DropRunner = _thread_state.runner
+    return runner
 
 
 if __name__ == "__main__":

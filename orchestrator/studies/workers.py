@@ -1,6 +1,11 @@
-"""Runs on all cores, or on a Dask cluster. Specs and results travel as JSON text.
+"""Makes a study's many runs: on all cores, on a Dask cluster, or one by one on daemons.
 
-Workers are plain processes, since multiprocessing would run a user's script again in each.
+Runs that share a scenario are bundled into tasks, so that a worker draws that scenario once. Tasks
+and their answers travel as JSON text, which `worker` describes. Local workers are plain processes,
+since `multiprocessing` would run a user's script again in each.
+
+While it waits for answers, this module reports its progress several times a second. That is also
+how a study is stopped: the progress function raises an error.
 """
 
 import contextlib
@@ -10,7 +15,7 @@ import queue
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,158 +29,223 @@ from bsnode.machine import cores, memory_limit_bytes
 from orchestrator.api.testbed import DropRunner, Testbed
 from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import Spec
-from orchestrator.studies.worker import CRAMPED, attempt_run, work_elsewhere
+from orchestrator.studies.worker import TOO_LARGE_KEY, attempt_run, work_on_dask
 
-TASKS_PER_JOB = 4  # at least, so that no worker is left alone with a long last task
-MOST_IN_A_TASK = 8  # runs; a task's results are lost with its worker, and shown only at its end
-NO_WORKER_SECONDS = 1800  # a batch queue may take this long to start one
+MIN_TASKS_PER_JOB = 4  # so that no worker is left alone with a long last task
+MAX_RUNS_PER_TASK = 8  # a task's results are lost with its worker, and shown only at its end
+WAIT_FOR_WORKER_S = 1800  # a cluster's batch queue may take this long to start one
+PROGRESS_INTERVAL_S = 0.25
 
-PULSE_SECONDS = 0.25  # how often a wait reports progress, which is also how it is stopped
-
-Answers = Iterator[tuple[int, str] | None]  # a task's number and its results, or a pulse
+NumberedResult = tuple[int, dict[str, Any]]  # a spec's place in its list, and its result's data
+# These two yield what has finished, and None whenever the wait has gone on for a while.
+Results = Generator[NumberedResult | None, None, None]
+Answers = Iterator[tuple[int, str] | None]  # a task's number, and its answer
 
 
 @dataclass
 class Workers:
-    on: str = "inprocess"
-    jobs: int | None = None
-    scheduler: str | None = None
-    credentials: Credentials | None = None
-    progress: Callable[[int, int], None] = lambda done, total: None
-    _kept: "_Pool | None" = field(default=None, init=False)
+    """Where and how a study's runs are made."""
+
+    on: str = "inprocess"  # or `local`, or an orchestrator's URL, to run on daemons
+    jobs: int | None = None  # the number of worker processes; by default, one for each core
+    scheduler: str | None = None  # a Dask scheduler's address
+    credentials: Credentials | None = None  # for an orchestrator's URL
+    progress: Callable[[int, int], None] = lambda done, total: None  # both count runs
+    _lasting_pool: "_Pool | None" = field(default=None, init=False)
 
     @contextlib.contextmanager
-    def kept(self) -> Iterator[None]:
-        """The same processes for many calls of `run`."""
-        with contextlib.ExitStack() as stack:
-            if not self.scheduler:
-                self._kept = stack.enter_context(contextlib.closing(_Pool(self.jobs or cores())))
+    def keep_processes(self) -> Iterator[None]:
+        """Use the same worker processes for all calls of `run` inside this context."""
+        if self.scheduler:
             yield
-        self._kept = None
+            return
+        with contextlib.closing(_Pool(self.jobs or cores())) as pool:
+            self._lasting_pool = pool
+            yield
+        self._lasting_pool = None
 
     def run(
         self, specs: list[Spec], done: int = 0, later: int = 0, trials: bool = False
-    ) -> Iterator[tuple[int, dict[str, Any]]]:
-        """Each spec's number and result, as they finish. Bad input gives the status `refused`.
-        `done` and `later` count other runs, for progress. A frontier's `trials` are in-process."""
-        self.progress(done, total := done + len(specs) + later)
-        jobs, left = self.jobs or cores(), list(range(len(specs)))
-        while left:
-            # Each job has an equal share of the memory. What needs more runs with half as many.
-            numbers, left, jobs = left, [], jobs if self._kept else min(jobs, len(left))
-            here = jobs > 1 and not self.scheduler and (trials or self.on == "inprocess")
-            for finished in self._results([specs[n] for n in numbers], trials, jobs):
-                if finished and finished[1].pop(CRAMPED, False) and here:
-                    left.append(numbers[finished[0]])
-                elif finished:
-                    done += 1
-                    yield numbers[finished[0]], finished[1]
-                self.progress(done, total)
+    ) -> Iterator[NumberedResult]:
+        """Yield each spec's number and result, as they finish. Bad input has the status `refused`.
+
+        `done` and `later` count the study's other runs, for the progress. With `trials`, the specs
+        are run as a frontier's trials, which never go to daemons.
+
+        Each worker process has an equal share of the memory. Runs that need more are tried again
+        with half as many processes, and so on down to one.
+        """
+        total = done + len(specs) + later
+        self.progress(done, total)
+        on_daemons = self.on != "inprocess" and not trials
+        jobs = self.jobs or cores()
+        waiting = list(range(len(specs)))
+        while waiting:
+            if self.scheduler and self.on != "inprocess":
+                raise InputError("Dask workers run in-process; give --scheduler or --on, not both")
+            if not self._lasting_pool:
+                jobs = min(jobs, len(waiting))
+            can_get_more_memory = jobs > 1 and not self.scheduler and not on_daemons
+            waiting_specs = [specs[number] for number in waiting]
+            if on_daemons:
+                results = self._run_on_daemons(waiting_specs)
+            else:
+                results = self._run_on_workers(waiting_specs, trials, jobs)
+
+            to_try_again = []
+            with contextlib.closing(results):  # an error must end the workers at once
+                for finished in results:
+                    if finished:
+                        index, result = finished
+                        too_large = result.pop(TOO_LARGE_KEY, False)
+                        if too_large and can_get_more_memory:
+                            to_try_again.append(waiting[index])
+                        else:
+                            done += 1
+                            yield waiting[index], result
+                    self.progress(done, total)
+            waiting = to_try_again
             jobs //= 2
 
-    def _results(
-        self, specs: list[Spec], trials: bool, jobs: int
-    ) -> Iterator[tuple[int, Any] | None]:
-        if self.scheduler and self.on != "inprocess":
-            raise InputError("Dask workers run in-process; give --scheduler or --on, not both")
-        if self.on != "inprocess" and not trials:
-            # Daemons use all cores already, and runs side by side would spoil each other's times.
-            with Testbed(self.on, credentials=self.credentials) as testbed:
-                runner = DropRunner(testbed, {}, full=False)
-                for number in chain(*_tasks(specs, len(specs))):
-                    yield number, attempt_run(runner, specs[number])
-        else:
-            most = min(MOST_IN_A_TASK, max(1, len(specs) // (jobs * TASKS_PER_JOB)))
-            # Trials differ widely in length, and a worker keeps their few scenarios anyway.
-            tasks = _tasks(specs, 1 if trials and len({s.seed for s in specs}) == 1 else most)
-            texts = [
-                json.dumps([trials, [specs[n].model_dump(mode="json") for n in task]])
-                for task in tasks
-            ]
-            with contextlib.ExitStack() as stack:
-                if self.scheduler:
-                    answers = _on_dask(texts, self.scheduler, _digests(specs))
+    def run_all(self, specs: list[Spec]) -> list[dict[str, Any]]:
+        """Return each spec's result, in their order, or raise `PeerError` if one has none."""
+        results = {}
+        for number, result in self.run(specs):
+            if result["status"] in ("failed", "refused"):
+                raise PeerError(result["message"])
+            results[number] = result
+        return [results[number] for number in range(len(specs))]
+
+    def _run_on_daemons(self, specs: list[Spec]) -> Results:
+        """Yield the results of one run after the other.
+
+        Daemons use all cores already, and runs side by side would spoil each other's times.
+        """
+        with Testbed(self.on, credentials=self.credentials) as testbed:
+            runner = DropRunner(testbed, {}, full=False)
+            for number in chain.from_iterable(_tasks(specs, runs_per_task=len(specs))):
+                yield number, attempt_run(runner, specs[number])
+
+    def _run_on_workers(self, specs: list[Spec], trials: bool, jobs: int) -> Results:
+        """Yield the results from Dask or from `jobs` local processes, and None while waiting."""
+        tasks = _tasks(specs, _runs_per_task(specs, trials, jobs))
+        texts = []
+        for task in tasks:
+            task_specs = [specs[number].model_dump(mode="json") for number in task]
+            texts.append(json.dumps([trials, task_specs]))
+
+        with contextlib.ExitStack() as stack:
+            if self.scheduler:
+                answers = _dask_answers(texts, self.scheduler, _digests(specs))
+            elif self._lasting_pool and self._lasting_pool.jobs == jobs:
+                answers = self._lasting_pool.answers(texts)
+            else:
+                answers = stack.enter_context(contextlib.closing(_Pool(jobs))).answers(texts)
+            for answer in answers:
+                if answer is None:
+                    yield None
                 else:
-                    kept = self._kept if self._kept and len(self._kept.workers) == jobs else None
-                    pool = kept or stack.enter_context(contextlib.closing(_Pool(jobs)))
-                    answers = pool.answers(texts)
-                for answer in answers:
-                    yield from (
-                        zip(tasks[answer[0]], json.loads(answer[1]), strict=True)
-                        if answer
-                        else [None]
-                    )
+                    task_number, text = answer
+                    yield from zip(tasks[task_number], json.loads(text), strict=True)
 
 
-def _tasks(specs: list[Spec], most: int) -> list[list[int]]:
-    """The numbers of up to `most` specs with one scenario."""
-    alike: dict[str, list[int]] = {}
+def _runs_per_task(specs: list[Spec], trials: bool, jobs: int) -> int:
+    if trials and len({spec.seed for spec in specs}) == 1:
+        return 1  # trials differ widely in length, and a worker keeps their few scenarios anyway
+    even_share = len(specs) // (jobs * MIN_TASKS_PER_JOB)
+    return min(max(even_share, 1), MAX_RUNS_PER_TASK)
+
+
+def _tasks(specs: list[Spec], runs_per_task: int) -> list[list[int]]:
+    """Return the specs' numbers in tasks of up to `runs_per_task`, each with one scenario."""
+    by_scenario: dict[str, list[int]] = {}
     for number, spec in enumerate(specs):
-        alike.setdefault(spec.scenario_key(), []).append(number)
-    return [own[i : i + most] for own in alike.values() for i in range(0, len(own), most)]
+        by_scenario.setdefault(spec.scenario_key(), []).append(number)
+    tasks = []
+    for numbers in by_scenario.values():
+        for start in range(0, len(numbers), runs_per_task):
+            tasks.append(numbers[start : start + runs_per_task])
+    return tasks
 
 
 class _Pool:
-    def __init__(self, jobs: int) -> None:
-        command, pipe = [sys.executable, "-P", "-m", "orchestrator.studies.worker"], subprocess.PIPE
-        share = os.environ | {"RZF_MEMORY_GB": repr(memory_limit_bytes() / jobs / 1e9)}
-        # In sessions of their own, so that Ctrl-C reaches only us.
-        self.workers = [
-            subprocess.Popen(
-                command, stdin=pipe, stdout=pipe, text=True, start_new_session=True, env=share
-            )
-            for _ in range(jobs)
-        ]
-        self.idle: queue.SimpleQueue[subprocess.Popen[str]] = queue.SimpleQueue()
-        for worker in self.workers:
-            self.idle.put(worker)
-        self.threads = ThreadPoolExecutor(jobs)
+    """Local worker processes, with as many threads that hand out tasks and wait for answers."""
 
-    def answers(self, texts: list[str]) -> Answers:
+    def __init__(self, jobs: int) -> None:
+        self.jobs = jobs
+        memory_share_gb = memory_limit_bytes() / jobs / 1e9
+        environment = os.environ | {"RZF_MEMORY_GB": repr(memory_share_gb)}
+        self._processes: list[subprocess.Popen[str]] = []
+        self._idle: queue.SimpleQueue[subprocess.Popen[str]] = queue.SimpleQueue()
+        for _ in range(jobs):
+            process = subprocess.Popen(
+                # With -P, no file in the user's folder can stand in for a module.
+                [sys.executable, "-P", "-m", "orchestrator.studies.worker"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
+                start_new_session=True,  # so that Ctrl-C reaches only us
+                env=environment,
+            )
+            self._processes.append(process)
+            self._idle.put(process)
+        self._threads = ThreadPoolExecutor(jobs)
+
+    def answers(self, tasks: list[str]) -> Answers:
+        """Hand out the tasks, and yield their answers."""
         finished: queue.SimpleQueue[Future[str]] = queue.SimpleQueue()
-        futures = {self.threads.submit(self._ask, text): i for i, text in enumerate(texts)}
-        for future in list(futures):
+        task_numbers = {}
+        for number, task in enumerate(tasks):
+            future = self._threads.submit(self._ask_an_idle_worker, task)
+            task_numbers[future] = number
             future.add_done_callback(finished.put)
-        while futures:
+        while task_numbers:
             try:
-                future = finished.get(timeout=PULSE_SECONDS)
+                future = finished.get(timeout=PROGRESS_INTERVAL_S)
             except queue.Empty:
                 yield None
             else:
-                yield futures.pop(future), future.result()
+                yield task_numbers.pop(future), future.result()
 
     def close(self) -> None:
-        self.threads.shutdown(wait=False, cancel_futures=True)
-        for worker in self.workers:
-            worker.kill()
-        self.threads.shutdown()
-        for worker in self.workers:
-            with contextlib.suppress(OSError), worker:  # closes its pipes, and waits for it
+        """Drop the waiting tasks and end the processes, even in the middle of a run."""
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for process in self._processes:
+            process.kill()
+        self._threads.shutdown()
+        for process in self._processes:
+            with contextlib.suppress(OSError), process:  # closes its pipes, and waits for it
                 pass
 
-    def _ask(self, text: str) -> str:
-        worker = self.idle.get()
-        assert worker.stdin and worker.stdout
+    def _ask_an_idle_worker(self, task: str) -> str:
+        """Return a task's answer, or raise `PeerError` if its worker dies."""
+        process = self._idle.get()
+        assert process.stdin and process.stdout
         try:
-            print(text, file=worker.stdin, flush=True)
-            answer = worker.stdout.readline()
+            print(task, file=process.stdin, flush=True)
+            answer = process.stdout.readline()
         except OSError:
             answer = ""
-        self.idle.put(worker)
+        self._idle.put(process)
         if not answer.endswith("\n"):
             raise PeerError("a worker died, maybe for lack of memory; go on with fewer --jobs")
         return str(answer)
 
 
 def _digests(specs: list[Spec]) -> dict[str, str]:
-    """Of each file that the runs read, by its path."""
-    paths = {path for spec in specs for path in find_inputs(spec, None, {}).values()}
-    paths |= {plug_ins.file_of(spec.algorithm) for spec in specs}
+    """Return the checksum of each file that these runs read, by its path."""
+    paths = set()
+    for spec in specs:
+        paths.add(plug_ins.file_of(spec.algorithm))
+        paths.update(find_inputs(spec, None, {}).values())
     return checksums({str(path): path for path in paths})
 
 
-def _on_dask(texts: list[str], address: str, digests: dict[str, str]) -> Answers:
-    """The scheduler gives a lost worker's tasks to another."""
+def _dask_answers(tasks: list[str], address: str, digests: dict[str, str]) -> Answers:
+    """Give the tasks to the Dask scheduler at this address, and yield their answers.
+
+    If a worker is lost, the scheduler gives its tasks to another.
+    """
     try:
         import distributed
     except ImportError:
@@ -188,23 +258,7 @@ def _on_dask(texts: list[str], address: str, digests: dict[str, str]) -> Answers
         ) from None
     with client:
         try:
-            task = partial(work_elsewhere, version=__version__, digests=digests)
-            futures = {f: i for i, f in enumerate(client.map(task, texts, pure=False))}
-            finished, seen = distributed.as_completed(futures, loop=client.loop), time.monotonic()
-            while futures:
-                if finished.has_ready():
-                    future = next(finished)
-                    answer = future.result(NO_WORKER_SECONDS)
-                    if answer.startswith('"'):  # in place of results, why it has none
-                        raise PeerError(f"a Dask worker cannot take part: {json.loads(answer)}")
-                    yield futures.pop(future), answer
-                    continue
-                time.sleep(0.1)
-                yield None
-                if client.nthreads():
-                    seen = time.monotonic()
-                elif time.monotonic() - seen > NO_WORKER_SECONDS:
-                    raise TimeoutError(f"no worker for {NO_WORKER_SECONDS} s")
+            yield from _submit_and_wait(client, tasks, digests)
         except RzfError:
             raise
         except Exception as error:
@@ -212,3 +266,29 @@ def _on_dask(texts: list[str], address: str, digests: dict[str, str]) -> Answers
                 f"Dask failed ({type(error).__name__}: {error}). Each worker needs this release "
                 "and the same files; give the command again to go on"
             ) from None
+
+
+def _submit_and_wait(client: Any, tasks: list[str], digests: dict[str, str]) -> Answers:
+    """Yield the tasks' answers from a Dask client. Give up if it has no worker for too long."""
+    import distributed
+
+    work = partial(work_on_dask, version=__version__, digests=digests)
+    task_numbers = {}
+    for number, future in enumerate(client.map(work, tasks, pure=False)):
+        task_numbers[future] = number
+    finished = distributed.as_completed(task_numbers, loop=client.loop)
+    last_had_worker = time.monotonic()
+    while task_numbers:
+        if finished.has_ready():
+            future = next(finished)
+            answer = future.result(WAIT_FOR_WORKER_S)
+            if answer.startswith('"'):  # a JSON string, which says why there are no results
+                raise PeerError(f"a Dask worker cannot take part: {json.loads(answer)}")
+            yield task_numbers.pop(future), answer
+            continue
+        time.sleep(0.1)
+        yield None
+        if client.nthreads():
+            last_had_worker = time.monotonic()
+        elif time.monotonic() - last_had_worker > WAIT_FOR_WORKER_S:
+            raise TimeoutError(f"no worker for {WAIT_FOR_WORKER_S} s")

@@ -1,3 +1,5 @@
+"""Frontiers: that their points repeat as runs, and that the search finds the best."""
+
 import itertools
 import json
 import math
@@ -137,7 +139,7 @@ def test_points_repeat_with_an_array_under_loss_and_before_divergence(run, case)
         assert_repeats(point, run("line", **point["options"]))
 
 
-def test_a_search_for_each_value_and_again_from_the_journal(tmp_path):
+def test_vary_searches_each_value_and_resumes_from_the_journal(tmp_path):
     flags = shlex.split(run_command("line", SMALL))[2:]
     flags += ["--schemes", "central,cluster", "--vary", "budget_mbps=5,50000", "--out", tmp_path]
     first = json.loads(rzf("frontier", *flags, "--json").stdout)
@@ -162,7 +164,7 @@ def test_a_log_shows_progress_and_sigterm_ends_the_search(tmp_path):
     assert "Traceback" not in log.read_text()
 
 
-def test_its_size_has_a_limit():
+def test_a_frontier_of_too_many_stations_times_seeds_is_refused():
     with pytest.raises(TooLargeError, match="20,000 stations times seeds"):
         orchestrator.frontier("cellular", rings=4, seeds=400)
 
@@ -176,7 +178,7 @@ def test_a_deleted_frontier_makes_room_for_the_next(tmp_path):
             assert api.delete(path).status_code == 204
 
 
-def test_over_rest_with_seeds(tmp_path):
+def test_a_server_searches_one_frontier_at_a_time_over_seeds_and_loads_no_code(tmp_path):
     options = {
         "preset": "line",
         "stations": 2,

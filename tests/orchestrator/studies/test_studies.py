@@ -1,3 +1,5 @@
+"""Sweeps, their journals and workers, and the reproduction of the paper and the book."""
+
 import csv
 import json
 import subprocess
@@ -10,7 +12,7 @@ import orchestrator
 from bsnode.errors import PeerError
 from orchestrator.studies import workers
 from orchestrator.studies.confidence import mean_and_band
-from orchestrator.studies.sweep_report import _users_chart
+from orchestrator.studies.sweep_report import user_rates_chart
 from tests import families
 from tests.dense import small_channel
 from tests.families import LAYOUT
@@ -57,17 +59,17 @@ def test_one_seed_has_no_band_and_a_cdf_is_for_one_power():
     rows = [row | {"user_rates": [row["sum_rate"]]} for row in table]
     assert "central" in str(table)
     assert "±" not in str(table)
-    chart = _users_chart(rows, list(vary))
+    chart = user_rates_chart(rows, list(vary))
     assert len(chart.series) == 2
     assert chart.title.endswith("at tx_power_dbm 20")
 
 
-def test_the_band_is_students():
+def test_the_confidence_band_is_by_students_t():
     assert mean_and_band([1, 2, 3]) == pytest.approx((2, 4.303 / 3**0.5), abs=1e-3)
 
 
 @pytest.mark.parametrize("large", [0, pytest.param(1, marks=pytest.mark.slow)])
-def test_reproduce(tmp_path, large):
+def test_reproduce_judges_the_papers_claims_and_draws_its_figures_and_the_books(tmp_path, large):
     out = rzf("reproduce", "--seeds", 1, "--large-seeds", large, "--out", tmp_path).stdout
     verdicts = {line[:30]: line for line in out.splitlines()}
     assert "does not hold" in verdicts["AMP exchanges much less than B"]
