@@ -201,7 +201,7 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
             file_source, file_options, vary, schemes, seeds, verify, rank
         )
         # The options that say how to read those files are ours, and do not count as the user's.
-        queries = [query._replace(given={*user_options, *vary}) for query in queries]
+        queries = [query._replace(named_options={*user_options, *vary}) for query in queries]
         workers = Workers(jobs=jobs, scheduler=scheduler)
         frontiers = search_frontiers(queries, workers, folder if out else None)
     if not out:  # the files that stood for the arrays have gone with the temporary folder

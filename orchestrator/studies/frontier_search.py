@@ -52,9 +52,9 @@ class FrontierQuery(NamedTuple):
     """What the user asks of one frontier."""
 
     spec: Spec
-    given: set[str]  # the options that the user named, which are not searched
-    own: list[SchemeChoice]  # the user's schemes, which are searched beside the default ones
-    schemes: list[SchemeChoice]  # if there are any, they take the place of the default ones
+    named_options: set[str]  # the options that the user named, which are not searched
+    added_schemes: list[SchemeChoice]  # these are searched beside the default ones
+    only_schemes: list[SchemeChoice]  # if there are any, they take the place of the default ones
     seeds: int
     verify: bool  # whether the leading points are repeated on real daemons
     rank: Rank = "sum"
@@ -80,7 +80,7 @@ class FrontierData(TypedDict):
 
 
 def search_frontiers(
-    questions: list[FrontierQuery], workers: Workers, folder: Path | None
+    queries: list[FrontierQuery], workers: Workers, folder: Path | None
 ) -> list[FrontierData]:
     """Return the frontier of each query.
 
@@ -91,12 +91,12 @@ def search_frontiers(
     runs_done = 0
     with contextlib.ExitStack() as stack:
         stack.enter_context(workers.keep_processes())
-        networks = [_checked_network(query.spec) for query in questions]
-        _check_size(sum(network.stations for network in networks), questions[0].seeds)
+        networks = [_checked_network(query.spec) for query in queries]
+        _check_size(sum(network.stations for network in networks), queries[0].seeds)
         journal = None
         if folder:
             journal = stack.enter_context(open_journal(folder, "trial", "frontier-journal"))
-        for query, network in zip(questions, networks, strict=True):
+        for query, network in zip(queries, networks, strict=True):
             measurer = PointMeasurer(
                 query.spec, _named_options(query), query.seeds, workers, journal, runs_done
             )
@@ -106,7 +106,7 @@ def search_frontiers(
     def report_progress() -> None:
         workers.progress(runs_done, runs_done)
 
-    for query, frontier in zip(questions, frontiers, strict=True):
+    for query, frontier in zip(queries, frontiers, strict=True):
         if query.verify:
             leading = points_to_verify(frontier["points"], query.rank, frontier["deadline_ms"])
             verify_points(query.spec, leading, report_progress)
@@ -142,14 +142,14 @@ def _check_size(stations: int, seeds: int) -> None:
 
 def _named_options(query: FrontierQuery) -> set[str]:
     """Return the options that the user named, under the names that a spec has for them."""
-    return {ALIASES.get(name, name) for name in query.given}
+    return {ALIASES.get(name, name) for name in query.named_options}
 
 
 def _search(query: FrontierQuery, network: Network, measurer: PointMeasurer) -> FrontierData:
     """Return one query's frontier, not yet verified."""
     spec = query.spec
     user_schemes = _user_schemes(query)
-    schemes = list(query.schemes)
+    schemes = list(query.only_schemes)
     if not schemes:
         schemes = search_space.default_schemes(spec, network, for_p5=query.rank == "p5")
     schemes += [scheme for scheme in user_schemes if scheme not in schemes]
@@ -194,10 +194,10 @@ def _user_schemes(query: FrontierQuery) -> list[SchemeChoice]:
     They are all plug-ins, and the built-in schemes that the user added with options of their own.
     """
     user_schemes = []
-    for scheme in query.own or parse_schemes(query.spec.algorithm):
+    for scheme in query.added_schemes or parse_schemes(query.spec.algorithm):
         if scheme.options or not algorithms.is_built_in(scheme.algorithm):
             user_schemes.append(scheme)
-    for scheme in query.schemes:
+    for scheme in query.only_schemes:
         if not algorithms.is_built_in(scheme.algorithm):
             user_schemes.append(scheme)
     return user_schemes
@@ -224,7 +224,7 @@ def _set_up_contest(
         seeds=query.seeds,
         streams=network.streams,
         thorough=search_space.is_searched_thoroughly(network),
-        user_chose_schemes=bool(query.schemes),
+        user_chose_schemes=bool(query.only_schemes),
         sets_draws=_may_set_draws(spec, named_options),
     )
     spaces = [space_of(scheme) for scheme in schemes]

@@ -65,20 +65,20 @@ def make_queries(
 
     `schemes` replace the default ones. They are a list, a text with commas, or None.
     """
-    user_schemes = parse_schemes(options.get("algorithm", ()))
+    added_schemes = parse_schemes(options.get("algorithm", ()))
     if isinstance(schemes, str):
         schemes = schemes.split(",")
-    chosen_schemes = parse_schemes(schemes or ())
+    only_schemes = parse_schemes(schemes or ())
     if rank not in RANKED_FIGURE:
         hint = suggestion(str(rank), list(RANKED_FIGURE))
         raise InputError(f"a frontier cannot rank by {rank!r}{hint}")
 
     queries = []
     for case in _options_for_each_value(options, vary):
-        spec, _ = resolve_shared([*user_schemes, *chosen_schemes], source, case)
+        spec, _ = resolve_shared([*added_schemes, *only_schemes], source, case)
         named_options = {*options, *vary}
         queries.append(
-            FrontierQuery(spec, named_options, user_schemes, chosen_schemes, seeds, verify, rank)
+            FrontierQuery(spec, named_options, added_schemes, only_schemes, seeds, verify, rank)
         )
     return queries
 
