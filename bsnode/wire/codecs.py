@@ -1,6 +1,10 @@
 """Number codecs, which turn rows of reals into rows of bytes, and back.
 
-A row is one user's term, laid out by `rows`. R counts the rows that are coded in one call.
+The stations that serve a user add up one term from each of them. A term is either complex values
+[B, M, S], such as the station's part of the user's received signal, or covariances [B, M, M]. M
+counts a user's antennas, S the symbols, and B the batch entries, which are samples of the channel,
+such as fading draws or subcarriers. A layout from `bsnode.wire.rows` flattens each term into a row
+of reals. R counts the rows that are coded in one call.
 
 | the run's codec   | values             | covariances                                  |
 |-------------------|--------------------|----------------------------------------------|
@@ -12,8 +16,9 @@ A row is one user's term, laid out by `rows`. R counts the rows that are coded i
 Each row is coded on its own, so a term is rounded the same way for every neighbour. AMP and ADMM
 need that: stations keep copies of per-user state, and copies fed with different sums drift apart.
 
-All rows of a call have the same width, but may end in padding. Of a row with `length` numbers
-before its padding, the first `size(length)` bytes travel, and the rest arrive as zeros.
+All rows of a call have the same width, so the row of a user with fewer than M antennas is padded
+with zeros. Of a row with `length` numbers before its padding, the first `size(length)` bytes
+travel, and the rest arrive as zeros.
 """
 
 from abc import ABC, abstractmethod
@@ -98,6 +103,7 @@ class FloatCodec(Codec):
         return (np.ascontiguousarray(rows, self.dtype),)
 
     def restore(self, coded: Coded, lengths: Array) -> Array:
+        # Floats keep the padding's zeros exactly, so `lengths` is not needed to clear it.
         (floats,) = coded
         return floats.astype(float, copy=False)
 
@@ -154,15 +160,15 @@ class DeltaCodec(Codec):
     """A coarse codec for differences: a scale byte for each batch entry, then mantissas of `bits`.
 
     The scale byte picks a step, in half octaves. A mantissa n stands for n + 1/2 steps, so there is
-    no level at zero. One scale for the whole batch would drown a weak drop or a faded subcarrier in
-    rounding noise. Rounded rows are the scales [R, B] and the mantissas [R, width].
+    no level at zero. One scale for the whole batch would drown a weak entry, such as a faded
+    subcarrier, in rounding noise. Rounded rows are the scales [R, B] and the mantissas [R, width].
 
     The caller takes the difference from what the receiver holds, and the receiver adds it.
     """
 
     differential = True
-    # The scale byte of the step 1. Steps run from 2^-88 to 2^39; stations work in units where
-    # symbols are near 1.
+    # This scale byte stands for a step of size 1. Steps run from 2^-88 to 2^39.5; stations work in
+    # units where symbols are near 1.
     BIAS = 176
     # The step of each scale byte, 2^((scale - BIAS) / 2). A power function is not used, since its
     # last bit may differ between the hosts of two neighbours.
@@ -229,7 +235,8 @@ class CholeskyCodec(Codec):
         return self.scale_bytes + _divide_up(lengths * self.bits, 8)
 
     def quantize(self, rows: Array) -> Coded:
-        factor_rows = self.layout.flatten(_cholesky(self.layout.restore(rows)))
+        covariances = self.layout.restore(rows)
+        factor_rows = self.layout.flatten(_cholesky(covariances))
         if self.bits is None:
             return self._single.quantize(factor_rows)
         return _block_float(self._by_matrix(factor_rows), axis=1, bits=self.bits)
@@ -241,6 +248,7 @@ class CholeskyCodec(Codec):
             exponents, mantissas = coded
             factor_rows = (mantissas * 2.0**exponents).reshape(len(lengths), self.width)
             factor_rows = self._zero_padding(factor_rows, lengths)
+        # The layout turns rows back into matrices. Without `mirror` they are lower triangular.
         factors = self.layout.restore(factor_rows, mirror=False)
         return self.layout.flatten(factors @ adjoint(factors))
 
