@@ -1,8 +1,13 @@
 """Runs one group's rounds on the event loop, and keeps each round until the orchestrator has it.
 
+A run is a series of blocks, each with its own channel and symbols. A block is a series of rounds
+of the precoding scheme, and a round is a series of hops. A hop is a set of messages sent at once.
+Its messages carry a step number, alike at all stations, which says which hop they belong to.
+
 A group is the stations of one connected part of the network that one process hosts. It computes,
-but does no I/O: `Group.round()` is a generator that yields each hop of messages, and is resumed
-with what arrived. The group's `Port` carries the hops out. The runner joins the two.
+but does no I/O: `Group.round()` is a generator that yields each hop, and is resumed with what
+arrived. The group's `Port` carries the hops out. The runner joins the two. The group's `method` is
+the user's options, and its `contract` is what the scheme declares about itself.
 
 The orchestrator names a round to reach. The runner works towards it in a task of its own, and stops
 there, or earlier if the group has an outcome (such as "converged") or fails. Groups at different
@@ -64,10 +69,13 @@ class GroupRunner:
         self.group = group
         self.port = Port(group.roster, group.method)
         if group.contract.pattern in ("cables", "chain"):
-            # Messages may flow one way only, so a neighbour can be any number of steps ahead.
+            # The scheme talks along a tree or a chain, perhaps one way only, so a neighbour can be
+            # any number of steps ahead. Let the inbox keep its messages until their step comes.
             self.port.inbox.early_budget_bytes = MAX_EARLY_BYTES
         if group.contract.iterative:
-            group.router.forget_values()  # its indices are made now, and not in a timed round
+            # The first use of `router` builds its large index arrays, which should not count to a
+            # round's time. That is all this call is for: there is nothing to forget yet.
+            group.router.forget_values()
         self.error: RzfError | None = None  # once set, no further round is run
         self._on_stop = on_stop
         self._target_round = 0
@@ -103,7 +111,8 @@ class GroupRunner:
     def report(self, after: int) -> Report:
         """Return the group's state, and its finished rounds after the round `after`.
 
-        The rounds up to `after` are dropped, since the orchestrator has them.
+        The rounds up to `after` are dropped, since the orchestrator has them. `Report` describes
+        the fields.
         """
         group = self.group
         rounds = self._finished_rounds
@@ -116,6 +125,7 @@ class GroupRunner:
         links, weights = _last_weights(transmissions, group.roster)
         hops_by_round = [(finished.number, finished.hops) for finished in rounds]
         hops, patterns = tabulate(group.roster, hops_by_round)
+        # What each station would send to a centre and get back, if it had a direct cable to it.
         star_bytes = group.tree.star_bytes
         return Report(
             stations=group.roster.station_number.tolist(),
@@ -152,6 +162,7 @@ class GroupRunner:
     def _awaited_messages(self) -> list[tuple[int, int]]:
         """Return the numbers (waiting station, sender) for each message that is waited for."""
         roster = self.group.roster
+        # A pair is one of the group's stations together with one of its neighbours.
         pairs = sorted(self.port.inbox.missing)
         waiters = roster.station_number[roster.pair_station[pairs]]
         senders = roster.neighbour_number[pairs]
@@ -203,7 +214,12 @@ class GroupRunner:
                 last_yield = perf_counter()
 
     async def _run_round(self, in_thread: bool) -> None:
-        """Run one round, computing in a thread or on the event loop, and keep its figures."""
+        """Run one round, computing in a thread or on the event loop, and keep its figures.
+
+        Its real time is split into the scheme's own computing, waiting, and the rest, which is
+        mostly coding messages and adding them up. Its modelled time is how far it moves the port's
+        clock, which advances only by the delays of an emulated backhaul.
+        """
         group = self.group
         port = self.port
         group.compute_seconds = 0.0
@@ -215,6 +231,9 @@ class GroupRunner:
 
         hops = group.round()
         arrivals: Any = None  # a generator is started with None
+        has_neighbours = len(group.roster.pair_station) > 0
+        # The messages that must travel one after the other, reported in the column "hops". Most
+        # hops add 1, and a pass up or down the tree of stations adds the tree's height.
         crossings = 0
         while True:
             if in_thread:
@@ -225,7 +244,7 @@ class GroupRunner:
                 hop = _next_hop(hops, arrivals)
             if hop is None:
                 break
-            if len(group.roster.pair_station):  # a lone station's hops cross nothing
+            if has_neighbours:
                 crossings += hop.crossings
             arrivals = await port.exchange(hop)
 
@@ -233,7 +252,7 @@ class GroupRunner:
         transmission = group.output.transmission() if group.method.trace else None
         compute_s = group.compute_seconds
         wait_s = port.wait_seconds
-        encode_s = perf_counter() - start - compute_s - wait_s  # all the rest of the round
+        encode_s = perf_counter() - start - compute_s - wait_s
         modelled_s = port.latest_clock_s - clock_at_start_s
         figures = [*counts, crossings, compute_s, encode_s, wait_s, modelled_s]
         self._finished_rounds.append(
@@ -244,7 +263,8 @@ class GroupRunner:
 def _stream_scales(transmissions: list[Transmission]) -> tuple[Array, Array]:
     """Return a report's `streams` [n] and `scales` [rounds, batch, n].
 
-    Both are empty unless the stations scale their streams' symbols.
+    A stream is the data for one antenna of a user. A scheme may give each stream its own power,
+    by multiplying its symbols by a scale before precoding. If it does not, both arrays are empty.
     """
     streams = NO_INDICES
     scales_by_round: list[Array] = []
