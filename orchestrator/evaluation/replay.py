@@ -3,6 +3,9 @@
 A `Replay` is given the messages of one round after another. It keeps a clock for each node (a
 station or a switch), and the highest clock is the time that the rounds so far have taken.
 
+A precoder is found once for each coherence block, in rounds, which are a scheme's iterations. A
+round has one or more steps of messages. A hop is what one group of stations sent in one step.
+
 The model
 ---------
 A station sends a step's messages once those of the step before have reached it. Computing takes
@@ -14,8 +17,9 @@ no round's time depends on whether another follows.
 Theory of operation
 -------------------
 `replay_crossings` turns the messages into crossings, each of which is one message on one direction
-of a cable. It also says in which slot, which is one node in one stage of sending and then waiting,
-each message is sent and is awaited. `ReplaySchedule` then alternates between two moves:
+of a cable. It also turns the steps into stages, in each of which a node sends and then waits. A
+step is one stage, or two if stations pass on what they receive in it. A slot is one node in one
+stage, and has the number `stage * nodes + node`. `ReplaySchedule` alternates between two moves:
 
 1. A node that is not waiting goes through its slots. It puts each slot's messages on their first
    cables, and stops at the first slot for which a message is missing.
@@ -25,7 +29,12 @@ each message is sent and is awaited. `ReplaySchedule` then alternates between tw
 An event for each packet would be too slow. So a long message, one of several packets, is followed
 by its head and its tail alone. A cable takes messages in the order in which their tails reach it.
 A long message has left when a packet's time has passed since its tail came, and the cable has had
-enough spare time for all of it since its head came. For this, a cable remembers when it was idle.
+enough spare time for all of it since its head came. For this, a cable remembers when it was idle:
+the earlier packets would have left in those gaps, though they are booked only when the tail comes.
+
+A single stage of many short messages is timed faster by `replay_levels`, where the routes allow it.
+That sorts the cables' directions into levels, each fed only by lower ones, and serves a whole level
+at once.
 
 Most rounds repeat the last round's messages, so the latest few schedules are kept and played again.
 """
@@ -62,9 +71,11 @@ class Replay:
     ) -> None:
         """Start with all clocks at 0.
 
-        With `multicast`, equal messages of one sender cross a cable once. `centre` is the switch at
-        which a centre sits, if it does. `weights` turn a message's byte counts, which have the
-        `carrier_scale.COLUMNS`, into the size with which it is timed.
+        With `multicast`, equal messages of one sender cross a cable once. `centre` is the switch
+        that hosts a centralised scheme's solver, or None if no switch does.
+
+        A message has several byte counts (`carrier_scale.COLUMNS`), because its parts grow
+        differently from a small run to a real carrier. It is timed as `counts @ weights` bytes.
         """
         self.cabling = cabling
         self._multicast = multicast
@@ -241,9 +252,12 @@ def _event_tables(crossings: Crossings, cabling: Cabling) -> _EventTables:
 def _take_turns(ports: Array, size_bytes: Array) -> tuple[Array, Array]:
     """Let messages that enter a port together send one packet each in turn.
 
-    `ports` has a number for each message, equal for those that share a cable and a moment. Return
+    A port is one direction of a cable in one sending slot, and `ports` has each message's. Return
     the order of the messages, by port and then by when they end. Also return, in that order, the
     bytes that leave the port before each long message's last packet, and 0 for a short message.
+
+    For example, A of two full packets and B of three leave as A B A B B. So two packets go before
+    A's last, and four before B's.
     """
     packets_before_last = np.maximum(np.ceil(size_bytes / PACKET) - 1, 0)
     order = np.lexsort((packets_before_last, ports))
@@ -333,7 +347,7 @@ def _play_events(tables: _EventTables, clocks_s: list[float], free_s: list[float
                 free_s[direction] = _fit_into_cable(
                     idle_spans[direction], free_s[direction], head_s, busy_s[crossing]
                 )
-                left_s = max(free_s[direction], reached_s + one_packet_s)
+                departure_s = max(free_s[direction], reached_s + one_packet_s)
                 if one_packet_s:  # it is long, and its head has gone ahead
                     next_head_s = head_s + one_packet_s + delay_s[crossing]
                     heads_s |= dict.fromkeys(next_crossings, next_head_s)
@@ -341,10 +355,10 @@ def _play_events(tables: _EventTables, clocks_s: list[float], free_s: list[float
                 start_s = free_s[direction]
                 if reached_s > start_s:
                     start_s = reached_s
-                left_s = start_s + busy_s[crossing]
-                free_s[direction] = left_s
+                departure_s = start_s + busy_s[crossing]
+                free_s[direction] = departure_s
 
-            arrival_s = left_s + delay_s[crossing]
+            arrival_s = departure_s + delay_s[crossing]
             for next_crossing in next_crossings:
                 heappush(heap, (arrival_s, next_crossing))
             slot = arrival_slot[crossing]
