@@ -4,11 +4,14 @@ A layout says what each axis of an array is, as in `ue,bs,bs_ant` (see `layouts`
 seldom settles it, so `guess_layouts` lists the possibilities and never picks one:
 
 1. Enumerate. If the variable comes from a tool that we know, such as Sionna, DeepMIMO or the code
-   of the cell-free book, only that tool's layouts are tried. Otherwise each axis is tried in each
-   role, as far as the file's own names for its axes allow.
+   of the book "Foundations of User-Centric Cell-Free Massive MIMO", only that tool's layouts are
+   tried. Otherwise each axis is tried in each role, as far as the file's names for its axes allow.
 2. Drop those that could not be run: with too many stations, say, or with blocks that do not fit.
+   Blocks are the matrices in a MATLAB cell array or struct array, usually one for each link. They
+   fit if their sizes give each user and each station the same antennas on all of its links.
 3. Weigh them against hints in the same file, such as scalars named K, L and N. Hints can mislead,
    so they rule layouts out only if there are several, and some layout agrees with them all.
+   Even then, a layout stays if it would agree with N as the count of samples, on its last axis.
 4. Sort the rest by how unusual their sizes and their order of axes are.
 """
 
@@ -66,7 +69,7 @@ class LayoutGuess(NamedTuple):
     layout: str
     lengths: AxisLengths  # of all five axes
     needs_station_count: bool = False  # to split an axis `bs*bs_ant`
-    step_count: int = 0  # of a trace, and 0 for any other layout
+    step_count: int = 0  # of a trace (a channel with a `time` axis), and 0 for any other layout
 
     def in_words(self, as_gains: bool) -> str:
         """Return a phrase such as "4 stations of 8 antennas, 6 users, 50 samples"."""
@@ -123,7 +126,8 @@ def guess_layouts(
     """Return the layouts that a variable may have as a channel or as gains, the likeliest first."""
     possible = _possible_layouts(variable, _facts_of(variable, values, as_gains), hints)
     guesses = [guess for guess in possible if _is_within_limits(guess)]
-    if values.present is not None and not values.present.all():
+    has_unequal_blocks = values.present is not None and not values.present.all()
+    if has_unequal_blocks:
         guesses = [guess for guess in guesses if _blocks_fit(variable, values, guess)]
 
     hinted = hints.lengths
@@ -172,7 +176,11 @@ def _changes_slowly(array: Array, axis: int) -> bool:
 
 
 def _lengths_in_book_workspace(variables: list[Variable]) -> AxisLengths:
-    """Return the sizes of the book's R [N, N, L, K], if one of its arrays [L, K] is beside it."""
+    """Return the counts of antennas N, stations L and users K, if the book's code saved the file.
+
+    Such a file has the spatial correlation matrices `R` [N, N, L, K], and an array [L, K]: either
+    `gainOverNoisedB`, or `D`, which says which stations serve which users.
+    """
     shapes = {variable.name: variable.shape for variable in variables}
     if len(shapes.get("R", ())) != 4:
         return {}
@@ -200,7 +208,7 @@ def _possible_layouts(
     shape = facts.shape
     if variable.layout:
         return [_guess(variable.layout, shape)]
-    if variable.impulse_response == "a":  # Sionna's
+    if _is_from_sionna_paths(variable):
         layout = "sionna" if len(shape) == 7 else "sionna-rt"
         return [_guess(layout, shape), *_sionna_uplink(variable.name, shape)]
     if is_deepmimo_field(variable) and len(shape) in (4, 5):
@@ -210,7 +218,7 @@ def _possible_layouts(
         return [LayoutGuess(layouts.BOOK_LAYOUT, lengths, needs_station_count=True)]
 
     has_named_axes = any(vocabulary.axis_named(name) for name in variable.axis_names)
-    has_known_axes = has_named_axes or variable.impulse_response is not None
+    has_known_axes = has_named_axes or _is_from_quadriga_paths(variable)
     if len(shape) in _LAYOUTS_BY_AXIS_COUNT and not has_known_axes:
         guesses = [_guess(layout, shape) for layout in _LAYOUTS_BY_AXIS_COUNT[len(shape)]]
         return guesses + _sionna_uplink(variable.name, shape)
@@ -225,8 +233,21 @@ def _possible_layouts(
     return guesses
 
 
+def _is_from_sionna_paths(variable: Variable) -> bool:
+    """Return whether it was computed from Sionna's impulse response, whose path gains are `a`."""
+    return variable.impulse_response == "a"
+
+
+def _is_from_quadriga_paths(variable: Variable) -> bool:
+    """Return whether it was computed from QuaDRiGa's impulse response, with path gains `coeff`."""
+    return variable.impulse_response == "coeff"
+
+
 def _guess(layout: str, shape: tuple[int, ...]) -> LayoutGuess:
-    """Return the guess for a layout. All of a product's length goes to its first factor."""
+    """Return a layout with the sizes that it gives to an array of this shape.
+
+    The shape cannot say how an axis such as `bs*bs_ant` splits, so all its length counts as `bs`.
+    """
     lengths = dict.fromkeys(_USUAL_RANGES, 1)
     for factors, length in zip(layouts.parse_layout(layout), shape, strict=True):
         if factors[0] != "re_im":
@@ -278,7 +299,7 @@ def _roles_of_axis(variable: Variable, facts: _ArrayFacts, axis: int) -> list[st
         return ["ue", "bs", "drop"]
     if axis < facts.cell_axes:
         return ["ue", "bs", "batch"]
-    if variable.impulse_response:
+    if _is_from_quadriga_paths(variable):
         return [_QUADRIGA_AXES[axis - facts.cell_axes]]
     roles = ["ue", "bs", "ue_ant", "bs_ant", "batch"]
     if facts.is_real and facts.shape[axis] == 2:
@@ -291,8 +312,9 @@ def _is_sensible(roles: tuple[str, ...], variable: Variable, facts: _ArrayFacts)
     uses = Counter(roles)
     if any(uses[role] > 1 for role in ("bs", "ue_ant", "bs_ant", "re_im")):
         return False
-    # QuaDRiGa's struct array has too few axes for both, if there is only one user or station.
-    if variable.impulse_response and facts.cell_axes < 2 and uses["ue"] < 2:
+    # QuaDRiGa's users and stations are the axes of a struct array. If that has fewer than two,
+    # there is only one user or one station, so a layout need not name both `ue` and `bs`.
+    if _is_from_quadriga_paths(variable) and facts.cell_axes < 2 and uses["ue"] < 2:
         return True
     # A map of gains has its users on a grid, with two axes side by side.
     is_map = facts.as_gains and uses["ue"] == 2 and "ue,ue" in ",".join(roles)
