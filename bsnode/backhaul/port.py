@@ -1,9 +1,9 @@
 """A group's connection to its neighbours: it counts a hop, sends it, and waits for theirs.
 
-A group is the stations of one connected part of the network that one process hosts. A pair is one
-of its L stations and a neighbour of that station, and there are P pairs. The group does no I/O. It
-yields a `Hop`, which is a message over each of some pairs and then a wait for others, and is
-resumed with the `Arrivals`. `Port.exchange` does all that lies between:
+A group is the stations of one connected part of the network that one process, a daemon, hosts. A
+pair is one of its L stations and a neighbour of that station, and there are P pairs. The group does
+no I/O. It yields a `Hop`, which is a message over each of some pairs and then a wait for others,
+and is resumed with the `Arrivals`. `Port.exchange` does all that lies between:
 
 1. It counts every message of the hop, and records the hop if asked to.
 2. On an emulated backhaul, it finds when each message arrives on the modelled clock.
@@ -13,7 +13,13 @@ resumed with the `Arrivals`. `Port.exchange` does all that lies between:
 5. On an emulated backhaul, it advances each station's modelled clock to its last arrival. In real
    time it also sleeps for that long, since the messages themselves were sent at once.
 
-Steps number the hops, alike at all stations, and tell the inbox which hop a message belongs to.
+A message holds a step number, its parts (the payload), and perhaps a note for the stopping rule. On
+an emulated backhaul, a stamp before it gives its modelled delay and whether it was lost.
+
+Steps are numbered alike at all stations, and tell the inbox which wait a message belongs to. A step
+is mostly one hop, but a pass up or down the spanning tree is one step of several hops. A round, one
+iteration of the algorithm, takes one or more steps.
+
 `exchange` runs for every hop and `_send` for every message, so they avoid calls and objects.
 """
 
@@ -76,7 +82,7 @@ class Port:
             self._emulator = None
 
     def restart_clock(self) -> None:
-        """Set the modelled clocks to 0: a block starts everywhere at once, on idle cables."""
+        """Zero the modelled clocks: a coherence block starts everywhere at once, on idle cables."""
         self.clocks_s[:] = 0.0
         self.latest_clock_s = 0.0
         if self._emulator:
@@ -85,8 +91,9 @@ class Port:
     def note_order(self) -> None:
         """Start the deadline of any wait in progress, because the orchestrator has sent an order.
 
-        It sends one only after all daemons have answered the last. So every neighbour has been told
-        to do the round that is waited for, and from now on its silence is a fault.
+        The orchestrator is the program that directs the daemons, and an order names a round to
+        reach. It sends one only after all daemons have answered the last. So every neighbour has
+        been told to do the round that is waited for, and from now on its silence is a fault.
         """
         self.inbox.start_deadline()
         timeout = self._transport_timeout
@@ -109,7 +116,7 @@ class Port:
             self.inbox.missing.discard(pair)
 
         if self.transports:
-            self.inbox.missing = set(self.transports)  # whom a timeout would name
+            self.inbox.missing = set(self.transports)  # a timeout error names these neighbours
             await self._await_transports([connect(pair) for pair in self.transports])
 
     async def exchange(self, hop: Hop) -> Arrivals:
@@ -136,10 +143,11 @@ class Port:
 
         wait_start = perf_counter()
         if unfinished_sends:
-            inbox.missing = set(hop.leaving)  # whom a timeout would name
+            inbox.missing = set(hop.leaving)  # a timeout error names these neighbours
             await self._await_transports(unfinished_sends)
         received = await inbox.collect(hop.expects)
 
+        # These neighbours have reached this step, so earlier messages need not be kept to resend.
         transports = self.transports
         for pair in hop.expects:
             transports[pair].neighbour_step = step
@@ -149,19 +157,21 @@ class Port:
             inbox.end_step()
 
         late = None
-        if transits or received.stamps:
+        if transits is not None or received.stamps:
             late = await self._let_time_pass(hop, transits, received, wait_start)
         self.wait_seconds += perf_counter() - wait_start
         return Arrivals(received.fields, late)
 
+    # A run that diverges overflows in `hops`. The stopping rule reports that, so NumPy need not.
     @np.errstate(all="ignore")
     def run_without_waiting(self, hops: Hops[Any]) -> None:
         """Carry out all hops of a generator, with no event loop.
 
         The port must have no transports and no real-time emulation. Then `exchange` never has to
-        wait, and its coroutine runs to the end when it is first resumed.
+        wait. So one `send(None)` runs its coroutine to the end, where Python raises a
+        `StopIteration` that holds the result.
         """
-        with contextlib.suppress(StopIteration):  # that of `hops`
+        with contextlib.suppress(StopIteration):  # raised by `hops` after its last hop
             hop = next(hops)
             while True:
                 try:
@@ -198,11 +208,13 @@ class Port:
         notes = hop.notes
         transports = self.transports
         self._send_log.append((step, list(hop.leaving), perf_counter()))
+        # The transports add the bytes that they write to this column of the meter's counts.
         wire_column = self.meter.offset[hop.classes[0]] + meter.WIRE_BYTES
-        stamps = _stamps_for(hop, transits) if transits else None
+        stamps = _stamps_for(hop, transits) if transits is not None else None
 
-        # Neighbours often get the very same list of parts, which is then encoded once for each
-        # note. Mostly they follow one another and have no note, and even the look-up is saved.
+        # Neighbours often get the very same list of parts, so `encoded` keeps one encoding for each
+        # list and note. If a pair's list is that of the pair before, and neither has a note or a
+        # stamp, the previous `message` is sent again without even a look-up.
         encoded: dict[tuple[int, bytes | None], FramedMessage] = {}
         reusable_parts = None  # the parts of `message`, if it has neither a note nor a stamp
         unfinished_sends = []
@@ -243,14 +255,16 @@ class Port:
         """Advance the modelled clocks to the hop's arrivals, and in real time sleep until then.
 
         `transits` are those of the messages that this group sent. In lossy mode a station gives up
-        on a message at a deadline, and the result is `Arrivals.late` [P + 1]. Else it is None.
+        on a message at a deadline, and the result says which pairs' messages it gave up. Else it is
+        None. It is [P + 1], and ends in a False for the pair -1, which is a station's own term.
         """
         method = self.method
         stamped_pairs = [pair for pair in hop.expects if pair in received.stamps]
         pairs, incoming = self._incoming_transits(hop, transits, received, stamped_pairs)
 
         late = None
-        not_waited_s = np.zeros(len(pairs))  # how long before its arrival a message is given up
+        # The wait for a missed message ends at its deadline, which is this long before it arrives.
+        not_waited_s = np.zeros(len(pairs))
         if hop.may_miss and method.lossy_ms:
             # The deadline runs from a message's sending. If it ran from the receiver's own clock,
             # a station that has fallen behind would find every message late, for good.
@@ -261,16 +275,18 @@ class Port:
             self.meter.add(meter.LATE_MESSAGES, pairs, missed)
             not_waited_s = np.where(missed, incoming.transit_s - deadline_s, 0.0)
 
+        # On the modelled clock, each station moves on to the end of its last wait.
         wait_ends_s = incoming.arrival_s - not_waited_s
         clock_before_s = self.latest_clock_s
         np.maximum.at(self.clocks_s, self.roster.pair_station[pairs], wait_ends_s)
         self.latest_clock_s = float(self.clocks_s.max())
 
         if method.real_time:
-            # The group's stations move together. For messages among themselves, they wait for as
-            # long as those move the latest clock. One from outside is held for its own transit.
+            # `wake_time` is real time, on `perf_counter`, and the group's stations sleep together.
+            # For messages among themselves, they sleep for as long as those move the latest clock.
             last_inside_s = wait_ends_s[len(stamped_pairs) :].max(initial=0)
             wake_time = wait_start + last_inside_s - clock_before_s
+            # An outside message's arrival time may lie ahead: the inbox has added its transit.
             for row, pair in enumerate(stamped_pairs):
                 wake_time = max(wake_time, received.arrival_times[pair] - not_waited_s[row])
             await self._sleep_until(wake_time)
@@ -287,7 +303,7 @@ class Port:
         # The columns are the receiver's pair, and the three fields of `Transits`.
         stamp_rows = [(pair, *received.stamps[pair]) for pair in stamped_pairs]
         rows = np.array(stamp_rows, float).reshape(-1, 4)
-        if transits:
+        if transits is not None:
             receiving_pairs = self.roster.reverse_pair[hop.pairs]  # -1 at another daemon
             sent_rows = np.column_stack([receiving_pairs, *transits])
             rows = np.concatenate([rows, sent_rows[receiving_pairs >= 0]])
