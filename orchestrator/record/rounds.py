@@ -2,6 +2,10 @@
 
 A daemon reports once for each group, which is a set of connected stations that it hosts. A report
 has a row of figures for each round, and `RoundLog` turns those into the `rounds` of a result.
+
+A round is one iteration within a coherence block, for which a precoder is found once. Modelled
+figures are not measured, but come from the emulated backhaul: the time that messages take on its
+cables, and the bytes that its losses cause to be sent again.
 """
 
 from itertools import chain
@@ -25,13 +29,13 @@ from orchestrator.results.totals import sum_totals
 CLASS_COLUMN_COUNT = len(TRAFFIC_CLASSES) * len(COUNT_COLUMNS)
 
 # Among `ROUND_COLUMNS`:
-_METERED = slice(len(METERED_COLUMNS))
+_METERED = slice(0, len(METERED_COLUMNS))  # these come first
 _HOPS = ROUND_COLUMNS.index("hops")
 _MODELLED = ROUND_COLUMNS.index("modelled_seconds")
 _TIMES = [ROUND_COLUMNS.index(name) for name in TIME_COLUMNS]
 # Among `TIME_COLUMNS`:
 _WAIT = TIME_COLUMNS.index("wait_seconds")
-_WORK = slice(_WAIT)  # computing and encoding
+_WORK = slice(0, _WAIT)  # computing and encoding, which are the columns before waiting
 
 
 def named_counts(metered: Array, on_sockets: bool) -> list[Sent]:
@@ -73,14 +77,21 @@ def named_counts(metered: Array, on_sockets: bool) -> list[Sent]:
 
 
 def last_complete_round(reports: list[Report]) -> int:
-    """Return the last round that every group has either finished or no more part in."""
+    """Return the last round of the block that can be recorded for the whole network.
+
+    That is the last one that all groups still iterating have finished. A group that diverges ends
+    the block for all, so no later round counts. One that ends in any other way sets no limit.
+    """
     limits = []
     for report in reports:
         if not report.outcome:  # it is still iterating
-            limits.append(report.first + len(report.figures) - 1)
+            last_finished_round = report.first + len(report.figures) - 1
+            limits.append(last_finished_round)
         elif report.outcome == "diverged":
-            limits.append(report.started)
-    return min(limits, default=max(report.started for report in reports))
+            limits.append(report.started)  # the last round that it began
+    if not limits:  # all groups have ended, so the one that ran longest decides
+        return max(report.started for report in reports)
+    return min(limits)
 
 
 class RoundLog:
@@ -145,6 +156,7 @@ class RoundLog:
         if self.rounds:
             self.totals = sum_totals([self.totals, *rounds])
         else:
+            # The empty totals have 0 wire bytes, to which a round's None could not be added.
             self.totals = sum_totals(rounds)
         self.rounds.extend(rounds)
 
@@ -167,14 +179,18 @@ class RoundLog:
     ) -> Array:
         """Book the groups' times to their stations, and return the mean station's in each round.
 
-        A station has an equal share of its group's work, and waits for the rest of the time.
+        A station has an equal share of its group's work, and waits for the rest of the time. The
+        work of each round's busiest group is also added to `busy_s`.
+
         `times_s` is [1 + rounds, groups, `TIME_COLUMNS`], and is overwritten. `measured_s` is its
         sum over the columns. The answer is [rounds, `TIME_COLUMNS`].
         """
         self.busy_s += float(times_s[..., _WORK].sum(2).max(1).sum())
 
         group_sizes = np.array([len(report.stations) for report in reports])
-        times_s[..., _WORK] /= np.maximum(group_sizes, 1)[:, None]  # a centre's daemon has none
+        # A centre, the one solver of a scheme such as `central`, may have a daemon of its own.
+        # Its group then has no stations, and must not cause a division by zero.
+        times_s[..., _WORK] /= np.maximum(group_sizes, 1)[:, None]
         times_s[..., _WAIT] = measured_s - times_s[..., _WORK].sum(2)
 
         stations = list(chain.from_iterable(report.stations for report in reports))
