@@ -2,7 +2,7 @@
 
 Stations compute a precoder from channel state information (CSI) about one moment and one frequency.
 It is used later, for a while, and on a band around that frequency. There the channel differs.
-Times are seconds since the pilots from which the block's CSI was estimated.
+A block is one coherence block, and times are seconds since the pilots from which its CSI came.
 
 A rate is a mean over many moments and frequencies. So that a precoder need not be multiplied with
 the channel at each, `samples` gives a few basis channels, and the coefficients that make every
@@ -11,10 +11,12 @@ sample from them. A channel with the correlation rho to a known channel h is tak
     rho h + sqrt(1 - rho^2) Z + (1 - rho) mean
 
 where Z is new fading and the mean is the line of sight. So those three make a basis for any rho.
+With one Z for all, each sample has the right correlation with h, but not with the other samples.
+That is enough for a mean of their rates, and not for how a rate varies within a block.
 A new effect of the channel goes into `samples`, and nothing that reads them need change.
 
-Shapes: B is the number of draws and E of links. M and N are the most antennas of one user and of
-one station.
+Shapes: B is the number of draws, which are the channel's realizations in a batch. E is the number
+of station-user links. M and N are the most antennas of one user and of one station.
 """
 
 import math
@@ -62,7 +64,7 @@ class Mixture(NamedTuple):
 
 
 class ChannelSamples(NamedTuple):
-    """The channels that a precoder meets. `basis[0]` is the one that its CSI was about."""
+    """The channels that a precoder meets. `basis[0]` is the `h` of their `TrueChannel`."""
 
     basis: Basis
     in_use: Mixture  # while the precoder is used
@@ -127,7 +129,10 @@ class TrueChannel(ABC):
 
     @abstractmethod
     def seen_from(self, seconds: float) -> "TrueChannel":
-        """Return the same channel, for a precoder whose newest CSI is about this time."""
+        """Return the channel to sample for a precoder whose newest CSI is about this time.
+
+        Use the result only for `samples`. Ask the original for `at` and `measured_at`.
+        """
 
     @abstractmethod
     def select_draws(self, draws: Array) -> "TrueChannel":
@@ -157,14 +162,14 @@ class TrueChannel(ABC):
 
 @dataclass(frozen=True, eq=False)
 class DrawnChannel(TrueChannel):
-    """A channel that is known at one moment: drawn, read from a file, or given to an open run.
+    """A channel that is known at one moment: drawn, read from a file, or given in mid-run.
 
     At any other moment it follows from `h` and new fading, by the formula at the top of this file.
     """
 
-    estimate: Array  # the stations' newest CSI of `h`
+    estimate: Array  # the stations' newest CSI of `h`; `seen_from` does not move it on
     moment_s: float = 0.0  # of `h`. It is after the pilots if stations predict
-    new_fading: Array | None = None  # Z, if it is not the draw of `ageing`
+    new_fading: Array | None = None  # the Z for `samples`, if `seen_from` has made another
 
     def at(self, seconds: float) -> Array:
         return self.ageing.aged(self.h, seconds - self.moment_s)
@@ -189,7 +194,8 @@ class DrawnChannel(TrueChannel):
         # The later channel has some of Z in it. Turning the pair (h, Z) by the same angle gives new
         # fading that is independent of it, without another draw.
         scattered = self.ageing.statistics().without_mean(self.h)
-        independent = rho * self.ageing.draw(False) - math.sqrt(1 - rho**2) * scattered
+        z = self.ageing.draw(False)  # the true Z, and not its estimate
+        independent = rho * z - math.sqrt(1 - rho**2) * scattered
         return replace(self, h=self.at(seconds), moment_s=seconds, new_fading=independent)
 
     def select_draws(self, draws: Array) -> "DrawnChannel":
@@ -207,7 +213,7 @@ class DrawnChannel(TrueChannel):
         """Return h, Z and any line of sight."""
         z = self.new_fading
         if z is None:
-            z = self.ageing.draw(False)
+            z = self.ageing.draw(False)  # the true Z, and not its estimate
         return self.matrix, ChannelMatrix(self.network, z), *self._line_of_sight()
 
     def _mixture(self, window: UsageWindow, band: Band) -> Mixture:
@@ -225,6 +231,9 @@ class ContinuousChannel(TrueChannel):
     """A channel that goes on by itself through all blocks: a file's trace, or Jakes' waves.
 
     It is known at every moment, so new fading only stands in for its change over frequency.
+    Its samples in use do not depend on when CSI was measured, so `seen_from` has nothing to do.
+    `h` and the `fresh` samples stay at the pilots. For a scheme that measures again later,
+    `BlockRates.with_fresh_rates` finds the rate with no delay.
     """
 
     true_at: Callable[[float], Array]  # does the work of `at`
@@ -273,8 +282,8 @@ class ContinuousChannel(TrueChannel):
             moments += [ChannelMatrix(self.network, self.true_at(time)) for time in times]
         band_basis: Basis = ()
         if band.delay_spread_ns:
-            z = ChannelMatrix(self.network, self.ageing.draw(False))
-            band_basis = (z, *self._line_of_sight())
+            z = self.ageing.draw(False)  # the true Z, and not its estimate
+            band_basis = (ChannelMatrix(self.network, z), *self._line_of_sight())
 
         rho, frequency_weights = _frequency_correlation(band)
         band_coefficients = np.stack([np.sqrt(1 - rho**2), 1 - rho], 1)[:, : len(band_basis)]
@@ -297,7 +306,9 @@ class ContinuousChannel(TrueChannel):
 def _frequency_correlation(band: Band) -> tuple[Array, Array]:
     """Return the correlation with the band's centre at some frequencies, and their weights.
 
-    It is that of an exponential power delay profile. That is symmetric, so half the band will do.
+    It is the magnitude of 1 / (1 + j 2 pi f delay_spread), for an exponential power delay profile.
+    That is symmetric in f, so half the band will do. The phase is left out, since it turns all
+    links alike and so changes no SINR. With a line of sight, that is an approximation.
     """
     nodes, weights = _gaussian_quadrature(FREQUENCY_NODES if band.delay_spread_ns else 1)
     offsets_hz = nodes * 1e3 * band.width_khz / 2
