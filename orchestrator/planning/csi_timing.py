@@ -2,15 +2,20 @@
 
 A coherence block's pilots are at time 0. The stations then exchange messages, which takes the
 delay. Their precoder is used from then on. A plain run rates it at that one moment. With
-`--whole-carrier`, a run stands for a network in service, so the precoder stays in use until the
-next one arrives. That is after `share_every` blocks, when the stations share their CSI again.
+`--whole-carrier`, a run models a network in service, on all its frequencies and at all times. So
+the precoder stays in use until the next one arrives. That is after `share_every` blocks, when the
+stations share their CSI again.
 
     pilots        the precoder is ready            the next one is ready
       |-- delay --|-- block --|-- block --|-- block --|        with share_every = 3
       |-- age_s --|----------- duration_s ------------|        the `UsageWindow`
 
-A run of one block stands for a long run, and its block has that whole window. In a run of many
-blocks, each block has its own part of it.
+A run of one block stands for a long run (`time.stands_for_longer`), and its block has that whole
+window. In a run of many blocks, each block has its own part of it. Stations plan by `share_every`,
+but are rated by `blocks_per_sharing`, the mean number of blocks that shared CSI really serves.
+That is fewer if new statistics bring new CSI early, and more on a channel that never changes.
+
+CSI ages on its way only if the channel moves (`time.moves`): users have a speed, or it is a trace.
 
 `CsiTiming` is for schemes that use one measurement. `RefreshedCsiTiming` is for those whose
 stations measure their own channels a second time just before they transmit, so that only the CSI
@@ -52,9 +57,12 @@ class CsiUse(NamedTuple):
     """How old the measurements are that a block uses, and for how long its new ones will serve."""
 
     blocks_held: int = 0  # blocks since the pilots of the shared CSI that is in use
-    local_blocks_held: int = 0  # blocks since the stations last measured anything
+    # Blocks since the stations last measured anything, whether they shared it or not. It is 0
+    # except in a block that has new symbols or statistics, but no new channel.
+    local_blocks_held: int = 0
     # For how many blocks the CSI and the statistics that are sent in this block will serve. It is 0
-    # if none are sent. It is None if they outlast the run, and so serve as long as the options say.
+    # if none are sent. It is None if they would serve on after the run's last block, for as long as
+    # the options say. For CSI that needs `time.stands_for_longer`, and new CSI in this very block.
     blocks_for_csi: int | None = None
     blocks_for_statistics: int | None = None
 
@@ -191,6 +199,8 @@ class RefreshedCsiTiming(CsiTiming):
     def trial_length(self, cables_take_time: bool) -> TrialLength | None:
         delay_matters = self.time.moves and not self._on_statistics
         if delay_matters and cables_take_time and self.time.fixed_age_s is None:
+            # The built-in `team` has only one round. If a scheme takes more, its delay is longer
+            # than foreseen, and `alternatives` rates a design for the real one.
             return "round"
         return None
 
@@ -217,13 +227,14 @@ class RefreshedCsiTiming(CsiTiming):
         self, scenario: Scenario, expectation: CsiExpectation, measured_s: float
     ) -> Scenario:
         local_csi = LocalCsi(measured_s, expectation.look_ahead.local_s, expectation.correlation)
-        if scenario.local_csi:  # it has a second measurement already, so its errors are settled
+        if scenario.local_csi:  # an earlier call has split its errors as below, so keep that split
             local_csi = local_csi._replace(extra_errors=scenario.local_csi.extra_errors)
             return scenario.replace_keeping_cache(local_csi=local_csi)
         if scenario.errors is None or scenario.local_errors is None:  # nobody predicts
             return scenario.replace_keeping_cache(local_csi=local_csi)
         # A prediction from the second measurement has a smaller error covariance than the shared
         # one. The difference is the covariance of what a station knows and its neighbours do not.
+        # That becomes `extra_errors`, and `errors` keeps what not even the station itself knows.
         if expectation.shares_csi:
             local_csi = local_csi._replace(extra_errors=scenario.errors - scenario.local_errors)
         return replace(scenario, local_csi=local_csi, errors=scenario.local_errors)
@@ -269,10 +280,11 @@ class RefreshedCsiTiming(CsiTiming):
 
         doubt = None
         if not as_foreseen:
-            # A prediction stays what was sent, and only the design changes.
+            # Design for the real delay. Any prediction was made before that was known, so it keeps
+            # its look-ahead.
             design = self._designed_for(delay_s, scenario)
             expectation = design._replace(look_ahead=expectation.look_ahead)
-            if not time.predicts:  # a prediction reports the age that it was made for
+            if not time.predicts:  # or else the result shows `predicted_ms` beside the real age
                 doubt = (
                     f"CSI was {1e3 * window.age_s:.3g} ms old, not "
                     f"{1e3 * (window.age_s - extra_delay_s):.3g} as foreseen, and this is a design "
@@ -311,6 +323,8 @@ class RefreshedCsiTiming(CsiTiming):
 
     def _measured_s(self, expectation: CsiExpectation, csi: CsiUse) -> float:
         """Return the time of the second measurement, which is when stations expect to transmit."""
+        # A block that stands for several is the middle one. An age of 0 leaves no held CSI to allow
+        # for: the stations work on statistics, or share CSI in every block with no delay.
         if self.time.stands_for_longer or not expectation.age_s:
             return expectation.age_s
         blocks_since_pilots = csi.blocks_held - csi.local_blocks_held
@@ -329,8 +343,10 @@ def csi_timing(time: TimeSettings, contract: Contract, covariances: str) -> CsiT
     """Return the timing of a scheme with this contract and this value of `--covariances`."""
     if not contract.refreshes_csi:
         return CsiTiming(time)
+    # A scheme that accepts the option can be switched to `--covariances statistics`.
+    can_work_on_statistics = "covariances" in contract.accepts
     return RefreshedCsiTiming(
         time,
         on_statistics=covariances == "statistics",
-        may_fall_back="covariances" in contract.accepts,
+        may_fall_back=can_work_on_statistics,
     )
