@@ -8,18 +8,20 @@ A run gets from one coherence block to the next by a *step*, of which there are 
     Give      the user of an open run gives symbols, CSI or statistics
     Lose      stations are lost, and the others begin the same block again
 
-A run takes its steps as they happen, and records them. `retime` takes the recorded ones through
-this same code, and so gets the same setups.
+An *open* run is one that its user steps and gives inputs to. Within a block the stations work in
+*rounds*, each one iteration of the scheme. A run takes its steps as they happen, and records them.
+`retime` takes the recorded ones through this same code, and so gets the same setups.
 
-Stations measure their CSI from pilots in every block, but share it only every `share_every` blocks.
-In between, the shared CSI is *held*: the stations work on with it, and get only new symbols. So
-there are two scenarios, the `_newest` and the one `_in_use`, whose CSI may be some blocks old.
+Stations measure their CSI from pilots in every block that has a new channel, but share it only
+every `share_every` blocks. In between, the shared CSI is *held*: the stations work on with it, and
+get only new symbols. So there are two scenarios, the `_newest` and the one `_in_use`, whose CSI may
+be some blocks old.
 
-A step first updates these two, and yields a `_Change`: which kinds of input are new, and how old
-the CSI is. The kinds are "statistics", "channel" and "data" (the symbols). If the clusters or the
-stations have changed too, there is a new plan, and the stations start with nothing. Last,
-`_make_setup` works out for how many blocks the new inputs will serve, since the evaluation spreads
-their cost on the backhaul over those blocks.
+A step first updates these two, and notes in a `_Change` which kinds of input are new, and how old
+the CSI is. The kinds are "statistics", "channel" and "data" (the symbols, a scenario's `s`). If the
+clusters or the stations have changed too, there is a new plan, and the stations start with nothing.
+Every step ends in `_make_setup`, which turns the change into a setup. It works out for how many
+blocks the new inputs will serve, since the evaluation spreads their cost on the backhaul over them.
 """
 
 import copy
@@ -60,7 +62,10 @@ class _Change(NamedTuple):
 
 
 def lay_cables(plan: Plan, settings: Settings) -> Cabling:
-    """Return the cables for a run's first plan, or raise `InputError` if they do not suit it."""
+    """Return the cables for a run's first plan, or raise `InputError` if they do not suit it.
+
+    A `BlockSequence` starts with these, and makes them anew when the backhaul or the plan changes.
+    """
     graph = plan.conditions.shared_cables
     if graph is None:  # each pair of neighbours has a cable of its own
         graph = CableGraph(len(plan.stations), [], plan.topology.pairs, mesh=True)
@@ -152,6 +157,7 @@ class BlockSequence:
             return frozenset({kind})
         scenario = self.setup.scenario
         local_csi = scenario.local_csi
+        # The errors come with "heard", the CSI of all users that a station hears, served or not.
         uses_errors = scenario.errors is not None and "heard" in self.setup.plan.contract.needs
         uses_ageing = local_csi is not None and 0 < abs(local_csi.correlation) < 1
         if uses_errors or uses_ageing:
@@ -166,6 +172,7 @@ class BlockSequence:
         newest, kinds = self.timeline.next_block(self._newest, self.setup.number + 1)
         self._newest = newest
         if "statistics" in kinds:
+            # A gain is the mean power of one entry of a link's matrix, and a strength that of all.
             strengths = newest.gains * newest.network.link_entries
             self.reclustering = self.reclustering.with_strengths(strengths)
 
@@ -175,12 +182,14 @@ class BlockSequence:
 
         blocks_held = self.setup.csi.blocks_held + 1
         sharing_is_due = blocks_held >= time.share_every or "statistics" in kinds
+        # Stations that share no CSI have none to wait for, and each uses its own newest.
         if sharing_is_due or not shares_csi:
             self._in_use = newest
             return _Change(kinds)
 
-        # With a speed, the true channel is a function of the time since the old pilots, and this
-        # block is rated further along it. Without one, it is the newest draw.
+        # With a speed or a trace, the old channel is a function of the time since its pilots. The
+        # evaluation reads it `blocks_held` blocks later (see `CsiTiming.window`), which ages the
+        # CSI. With neither, there is no such function, and the true channel is the newest draw.
         true_channel = self._in_use.channel if time.reports_age else newest.channel
         self._in_use = replace(self._in_use, channel=true_channel, s=newest.s)
         return _Change(frozenset({"data"}), csi_held=True, blocks_held=blocks_held)
@@ -188,8 +197,9 @@ class BlockSequence:
     def _setup_with_given_inputs(self, step: Give) -> BlockSetup:
         """Return the setup with a user's symbols, CSI or statistics.
 
-        They begin a new block. But if the present one has had no round, they become part of it
-        when the user asks for that, or when the blocks follow one continuous channel.
+        They begin a new block, unless they *join* the present one, which keeps its number. That is
+        possible only before its first round, and happens if the user asks for it. It always happens
+        then on a continuous channel (a trace, or Jakes' waves), where a number fixes a time.
         """
         setup = self.setup
         time = self._settings.time
@@ -197,10 +207,10 @@ class BlockSequence:
         joins_present_block = not step.had_rounds and (step.join or time.continuous)
         number = setup.number if joins_present_block else setup.number + 1
 
-        # First comes what changes anyway.
+        # First find what would change without the given inputs.
         if not step.had_rounds:  # the stations have not acted on their last inputs yet
             change = self._change_at_same_ages(setup.changed, setup.csi_held)
-        elif time.continuous and number < time.blocks:
+        elif time.continuous and number < time.blocks:  # the channel goes on by itself
             change = self._advance_channel(step.shared_csi)
         else:
             change = self._change_without_pilots(frozenset())
@@ -232,7 +242,7 @@ class BlockSequence:
     # What a step changes.
 
     def _change_without_pilots(self, kinds: frozenset[Traffic]) -> _Change:
-        """Return the change to a block in which stations measure nothing, so all CSI ages."""
+        """Return the change to a block with no new channel to measure, so all CSI gets older."""
         csi = self.setup.csi
         return _Change(kinds, self.setup.csi_held, csi.blocks_held + 1, csi.local_blocks_held + 1)
 
@@ -311,10 +321,15 @@ class BlockSequence:
         return BlockSetup(number, plan, scenario, change.kinds, change.csi_held, csi)
 
     def _blocks_for_csi(self, number: int, change: _Change) -> int | None:
-        """Return the blocks until CSI is shared again, or None if that outlasts the run."""
+        """Return the blocks until CSI is shared again, or until the run ends.
+
+        None means, as for statistics, that the CSI serves as long as the options say. That is so
+        in a run of one block, whose figures stand for those of a long run.
+        """
         time = self._settings.time
-        if time.stands_for_longer:  # a run of one block, whose figures are a long run's
-            # Users who give CSI move the channel themselves, whatever the options say.
+        if time.stands_for_longer:
+            # By the options, a static channel's CSI serves as long as its statistics. But a user
+            # who gives CSI does change the channel, so its cost falls on this block alone.
             if change.csi_is_given and time.static:
                 return 1
             return None
