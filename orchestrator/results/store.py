@@ -1,6 +1,8 @@
 """The store, which keeps runs on disk so that they outlive the process that ran them.
 
-Its folder holds:
+A run is a series of coherence blocks, and a block a series of rounds of an algorithm. The run's
+*figures* are all of its result that is JSON, such as errors, rates and byte counts. Its *arrays*
+are the rest, such as the transmitted signal x. The store's folder holds:
 
     runs.sqlite          the figures: a row for each run, for each round and for each block
     runs/ID.RANDOM.npz   a run's arrays
@@ -20,6 +22,8 @@ it consistent:
 
 A store of version 1 has no tables `blocks` and `arrays`. A run's row holds its blocks, and its
 arrays are in `runs/ID.npz`. Such a store is read as it is, and upgraded when a run is saved to it.
+That only adds the tables, so its old runs keep their form, and any store may hold such runs. Code
+that is only for them has `version_1` in its name.
 """
 
 import contextlib
@@ -100,7 +104,7 @@ class Store:
 
         Of its rounds only the `revised` ones are written, since `add_rounds` has stored the rest.
         Save a live run only between blocks, when its x and figures are those of a finished block.
-        It stays locked until it is saved as ended.
+        Its arrays are kept in case it is cut off. It stays locked until it is saved as ended.
         """
         run = result.id
         is_live = result.status in LIVE_STATUSES
@@ -142,7 +146,10 @@ class Store:
             return briefs
 
     def load(self, run: str, with_arrays: bool = True) -> RunResult:
-        """Return a stored run, or raise `NotFoundError`. A live run comes without arrays."""
+        """Return a stored run, or raise `NotFoundError`.
+
+        A live run comes without arrays, since its next save may remove their file at any moment.
+        """
         with self._transaction() as database:
             data = _read_run(database, run)
             if data["status"] in LIVE_STATUSES and not self._is_locked(run):
@@ -153,7 +160,7 @@ class Store:
 
         if arrays_file:
             path = self._runs_folder / arrays_file
-        else:
+        else:  # the run is of version 1, or has no arrays
             path = self._version_1_arrays_path(run)
             if not path.exists() and data["status"] in ("failed", "cancelled"):
                 return RunResult(data, {})  # it was cut off before any block had finished
@@ -278,7 +285,9 @@ class Store:
     def _lock(self, run: str, tries: int = _LOCK_TRIES) -> None:
         """Take a run's lock, and go on without it if all tries fail.
 
-        Another process may hold it for a moment, to look at the run or to clean up after it.
+        Only one process ever saves a given run, so the lock does not keep writers apart. Another
+        holds it only for a moment, to look at the run or to clean up after it. Without the lock,
+        the run is open to being taken for cut off, and cleaned up, until the next save locks it.
         """
         if run in self._locks:
             return
@@ -391,6 +400,7 @@ def _read_run(database: sqlite3.Connection, run: str) -> ResultData:
     data["rounds"] = _json_values(database.execute(query, (run,)))
     if not _is_version_1(database):
         query = "SELECT figures FROM blocks WHERE run = ? ORDER BY place"
+        # A run of version 1 has its blocks in its document. Rounds are always in their table.
         data["blocks"] += _json_values(database.execute(query, (run,)))
     return data
 
