@@ -5,7 +5,9 @@ Theory of operation
 A router serves a group, which is the stations that one process hosts of a connected part of the
 network. It gets a term for each of the group's E links, where a link is a station and a user that
 it serves. For each link it returns the sum over the user's stations, or with `Share.others` the sum
-over the user's other stations. For a user with n stations:
+over the user's other stations. A term has *values*, such as the signal H x that the station causes
+at the user's antennas, or the *covariances* that belong to those, or both. For a user with n
+stations:
 
 - `direct` routing sends every term to every other station. That is one hop, and n (n - 1) terms.
 - `anchor` routing sends the terms to one of the stations, the user's anchor, which sends the sums
@@ -19,6 +21,14 @@ added up in slot order, so the sums do not depend on which daemon hosts which st
 What a router adds to this is each hop's `Wiring`: the index arrays that say which row goes to which
 neighbour, and to which place in the table. They are made once. A row from inside the group is
 rounded like any other, but goes to its place with no message being built.
+
+A *pair* is the index of one of the group's stations together with a neighbour. `roster.terms` lists
+each link with each other station of its user, and the pair that leads there. An entry is *internal*
+if that station is in the group too, and `other_link` is then its link to the user. Otherwise it is
+*external*, and `other_link` is -1. A wiring's *inside* deliveries are all that come from the group,
+a station's own included. A link is *local* if its user's anchor is in the group.
+
+Axes: L is the group's stations, B the batch, M a user's antennas and S the symbols.
 """
 
 from abc import ABC, abstractmethod
@@ -36,7 +46,9 @@ from bsnode.exchange.wiring import NO_PAIR, Deliveries, TableShape, Wiring, as_s
 from bsnode.options import Method
 from bsnode.wire.rows import MatrixRows, ValueRows
 
-# Differences that are left out add up to about this fraction of the last change in their sum.
+# A `delta` codec sends differences of values, and leaves out small ones. Those add up to about this
+# fraction of the last change in their sum. It is a tuning constant, which trades bytes for errors.
+# `Coding.negligible` is another matter: a size below which a covariance hardly counts.
 NEGLIGIBLE = 0.15
 _BLOWN_UP_ENERGY = LARGEST**2  # of a station's values
 _EMPTY = np.zeros(0)  # in `Sums`, for what was not shared
@@ -72,6 +84,7 @@ class Router(ABC):
         """Return the sums of values [B, E, M, S] and of covariances [B or 1, E, M, M].
 
         While the sums of covariances do not change, the very same array is returned again.
+        If a station's values have blown up, `share.coding` is replaced (see `_silence_blown_up`).
         """
         rows = ShareRows(None, None)
         value_layout = None
@@ -111,6 +124,7 @@ class Router(ABC):
 
     def _new_transfer(self, wiring: Wiring, omissions: Array | int) -> Transfer:
         """Return the transfer of a hop. `omissions` left-out differences can meet in one sum."""
+        # Taken as independent, n errors add up to sqrt(n) times the size of one.
         fractions = NEGLIGIBLE / np.sqrt(np.broadcast_to(omissions, wiring.links.shape))
         transfer = Transfer(wiring, self.codec, fractions)
         self._transfers.append(transfer)
@@ -120,7 +134,8 @@ class Router(ABC):
         """Return the rows with zeros for the stations that have blown up, and a mask [L] of those.
 
         Their neighbours would refuse the true values, and the run must get as far as the verdict
-        that it has diverged. The share's `g` is zeroed too, since it is added to the values.
+        that it has diverged. Their part of `share.coding.g` is zeroed too. That is the g in belief
+        propagation's values H x - C g, and a transfer adds it to them, times its error in C.
         """
         roster = self.roster
         station_count = len(roster.station_number)
@@ -226,7 +241,8 @@ class AnchorRouter(Router):
         wiring = self._wiring_up()
         # The places of all terms at the group's anchors: local links, then external members.
         self._term_places = np.concatenate([wiring.inside.place, wiring.outside.place])
-        # Half of what may be left out of a sum is granted to this hop, and half to the answer.
+        # This hop gets half of the squared error that `NEGLIGIBLE` allows in a sum of values. The
+        # answer gets the other half, by `omissions=2` in `_transfer_down`.
         self._up = self._new_transfer(wiring, omissions=2 * roster.degree)
 
         # [L] the most answers that a station works out for one user, if each member gets its own.
@@ -320,6 +336,7 @@ class AnchorRouter(Router):
         down = self._down_with_others if share.others else self._down_with_totals
         negligible_size = share.coding.negligible
         if negligible_size is None and rows.covariances is not None:
+            # A covariance that was held back as negligible may count now, even if it is unchanged.
             up.reconsider_covariances()
 
         values, covariances = yield from up.carry(
@@ -328,6 +345,7 @@ class AnchorRouter(Router):
         answers = ShareRows(
             self._answers(values, share.others), self._answers(covariances, share.others)
         )
+        # `negligible_size` is for one link's covariance, so it does not apply to their sums.
         values, covariances = yield from down.carry(share, layouts, answers, None, self._activity)
 
         answer_error = down.coding_error
