@@ -3,11 +3,16 @@
 Theory of operation
 -------------------
 After each round, every station has four *figures*: its parts of the squared norms that the
-`StoppingRule` needs. Their sums must reach the root. To send them up and the verdict down at once
-would cost twice the tree's height in hops, in every round. So both ride as *notes* on the round's
-own messages, and move one level of the tree in each round.
+`StoppingRule` needs. They are those of the primal and the dual residual r and d, the transmitted
+signal x and the users' symbols s. Their sums must reach the root.
 
-With h the tree's height, a station's *lag* is h minus its depth. The figures of round t go so:
+A `Hop` is one exchange, in which stations send to their neighbours and wait for those to do the
+same. To send the figures up and the verdict down at once would cost twice the tree's height in
+hops, in every round. So both ride as *notes* on the round's own messages, and move one level of the
+tree in each round.
+
+With h the tree's height, a station's *lag* is h minus its depth. Its *files* are running sums of
+figures in memory, one for each round. The figures of round t go so:
 
 1. In round t, each station files its own figures under the round t + lag.
 2. In each round, a station sends its parent what is filed under the round before. The parent adds
@@ -15,8 +20,9 @@ With h the tree's height, a station's *lag* is h minus its depth. The figures of
 3. In round t + h, the root has the sums of round t, and judges them.
 4. A verdict goes down one level in each round, and names the round in which it takes effect. That
    is t + 2 h, by when it has reached the deepest station. So all stations stop together.
+   Or they all hand over to a safer method and go on, and the rule starts afresh on its figures.
 
-A monitor does this for a group, which is the stations that one process hosts. Figures between two
+A monitor does this for a group, which is the L stations that one process hosts. Figures between two
 of them are rounded and counted as if they had travelled. An edge of the tree is named by a *pair*,
 the index that the group's `Roster` gives to a station and one of its neighbours.
 
@@ -73,13 +79,14 @@ class StopMonitor:
 
     In each round, `attach` and `read` are called around each hop that carries notes, and then
     `finish_round`. `up` says that a hop carries figures, and `down` that it carries verdicts.
+    Exactly one hop of the round must be `up`, and one `down`. They may be the same.
     """
 
     def __init__(self, roster: Roster, rule: StoppingRule) -> None:
         self.roster = roster
         self.rule = rule
         self._decision: _Decision | None = None
-        self._ignore_until = 0  # figures up to this round describe a method that was given up
+        self._ignore_until = 0  # figures up to this round are from before a hand-over
         self._root: int | None = None  # its index, if it is in the group
         if roster.depth.min() == 0:
             self._root = int(roster.depth.argmin())
@@ -87,6 +94,8 @@ class StopMonitor:
         self._lag = roster.tree_height - roster.depth
 
         # The files are a ring. What is filed under round t is at [t % ring size, station].
+        # Round t uses h + 2 places: from t - 1, which is sent, to t + h, under which the root
+        # files. A station's own figures overwrite the old sum, before its children's are added.
         station_count = len(roster.station_number)
         self._ring_size = roster.tree_height + 2
         self._files = np.zeros((self._ring_size, station_count, FIGURE_COUNT))
@@ -100,7 +109,10 @@ class StopMonitor:
         self._note_sizes: dict[tuple[int, int, int | None], Array] = {}
 
     def attach(self, hop: Hop, round_: int, up: bool, down: bool) -> None:
-        """Put this round's notes on a hop, and deliver those that stay within the group."""
+        """Put this round's notes on a hop, and deliver those that stay within the group.
+
+        The hop is changed, so it must be a new one. Its array of `pairs` must outlive the monitor.
+        """
         widened = self._widened(hop, up, down)
         if widened.original_places is not None:
             part_sizes = np.zeros((len(hop.part_sizes), len(widened.pairs)), int)
@@ -118,7 +130,8 @@ class StopMonitor:
         if down and self._decision:
             verdict_depth, verdict_pairs = self._send_verdict(hop, round_, self._decision)
 
-        # A meter recognises a hop by the identity of its arrays, so like hops get the same one.
+        # The meter, which counts a hop's bytes, knows a repeat by the identity of its arrays. So
+        # like hops get the same `note_sizes`. The caches keep both objects, so their ids last.
         key = (id(widened), id(upward), verdict_depth)
         if key not in self._note_sizes:
             note_sizes = np.zeros(len(widened.pairs), int)
@@ -216,7 +229,9 @@ class StopMonitor:
 
     def _widened(self, hop: Hop, up: bool, down: bool) -> _WidenedHop:
         """Return a hop's pairs with the edges that notes need, in one direction or in both."""
-        key = (id(hop.pairs), up, down)  # a wiring keeps its array of pairs for good
+        # A router makes this array once, in the `Wiring` that lists who sends to whom in the hop.
+        # It keeps it for the whole run, so no other array can get its id.
+        key = (id(hop.pairs), up, down)
         if key in self._widened_hops:
             return self._widened_hops[key]
 
