@@ -17,8 +17,9 @@ Streams are named by their keys (see `neighbourhood.py`). A problem heeds some s
 channels enter it, so that its columns avoid disturbing them. "Hosted" stations are those of the
 site, for which this object acts.
 
-Axes: B is the batch, U the site's users, M a user's antennas, N a station's antennas, and V the
-streams that a station hears.
+Axes: B is the batch, M a user's antennas, N a station's antennas, and V the streams that a station
+hears. U is the site's links, each a hosted station and a user that it serves. So a user of two
+hosted stations is there twice.
 """
 
 from collections.abc import Callable, Mapping
@@ -44,10 +45,15 @@ class ClusterProblem(NamedTuple):
 
 
 class ClusterSolution(NamedTuple):
-    """What a scheme finds for a `ClusterProblem`."""
+    """What a scheme finds for a `ClusterProblem`.
+
+    A member's width is how many numbers it gets for each stream: its N for weights, or its V for
+    the vectors u of `team.py`. A stream's claim is the power that each member must set aside for
+    it under the power rule, even one that spends less on it.
+    """
 
     parts: list[Array]  # for each member, [B, the cluster's streams, that member's width]
-    claims: Array  # [the cluster's streams] a real number for the power rule; may be empty
+    claims: Array  # [the cluster's streams], or empty if the scheme has none
 
 
 class SideInformation(NamedTuple):
@@ -92,8 +98,9 @@ class ClusterSolvers:
     def _clusters_by_pair(self) -> dict[Pair, dict[Members, list[int]]]:
         site = self.site
         users = site.users.tolist()
-        keys = stream_keys(site.users, site.antennas).tolist()
-        bounds = [0, *np.cumsum(site.antennas).tolist()]  # of each link's keys
+        user_antennas = site.antennas  # [U]; the stations' are in `around.antennas`
+        keys = stream_keys(site.users, user_antennas).tolist()
+        bounds = [0, *np.cumsum(user_antennas).tolist()]  # of each link's keys
         by_pair: dict[Pair, dict[Members, list[int]]] = {}
         for station, links in site.each:
             for link in range(links.start, links.stop):
@@ -143,7 +150,9 @@ class ClusterSolvers:
         """Send the hosted stations' `csi` [stations, B, V, N] to their solvers, with `side`.
 
         Return, for each pair with a hosted solver, the CSI [B, streams sent, N] and the side
-        information. With `round_own`, a solver's own arrays are rounded as if they had travelled.
+        information. With `round_own`, the run's codec quantises a solver's own arrays as if they
+        had travelled. Direct routing needs that. Without it each member would hold other numbers,
+        and the solution that hosted members share would depend on which of them solves first.
         """
         # A member that has the same arrays for several solvers makes one message for them all.
         messages: dict[tuple[int, bytes], Message] = {}
@@ -201,7 +210,8 @@ class ClusterSolvers:
         if not self.direct:
             answers = yield from self._return_to_members(answers, batch, widths, with_claims)
 
-        all_claims = np.zeros(self.site.real.shape)
+        is_real_antenna = self.site.real  # [U, M], false for padding
+        all_claims = np.zeros(is_real_antenna.shape)
         all_parts = np.zeros((batch, *all_claims.shape, padded_width), complex)
         for pair, (part, claims) in answers.items():
             links, antennas = self.places(pair)
