@@ -40,7 +40,7 @@ def batch() -> None:
         network
         | {"batch": 273, "symbols": 14, "algorithm": "bp", "rounds": ROUNDS, "rates": "none"}
     )
-    scenario = LoadedDrop(spec, {}, supply=None).drop.first
+    scenario = LoadedDrop(spec, {}, provider=None).drop.first
     unit = np.sqrt(scenario.beta[0])
     h = scenario.h.reshape(273, 42, 21, 2, 8).transpose(0, 2, 1, 3, 4).copy() / unit
     s = scenario.s.reshape(273, 1, 42, 2, 14)

@@ -61,14 +61,14 @@ def telemetry() -> None:
 
 def startup() -> None:
     async def start(count: int) -> float:
-        supply, begin = LocalProvider(), time.perf_counter()
+        provider, begin = LocalProvider(), time.perf_counter()
         try:
-            nodes = await supply.nodes(DaemonRequest("none", count, None, 20))
+            nodes = await provider.nodes(DaemonRequest("none", count, None, 20))
             seconds = time.perf_counter() - begin
             await asyncio.gather(*(node.close() for node in nodes))
             return seconds
         finally:
-            await supply.close()
+            await provider.close()
 
     one, many = in_turns(5, lambda: asyncio.run(start(1)), lambda: asyncio.run(start(16)))
     say("starting one daemon, s", one)
@@ -115,10 +115,10 @@ def large() -> None:
 def carrier() -> None:
     waits, done = [0.0], threading.Event()
 
-    def check_health(supply: LocalProvider) -> None:
+    def check_health(provider: LocalProvider) -> None:
         with httpx.Client(trust_env=False, timeout=60) as client:
             while not done.wait(0.2):
-                for url in supply.urls[::7]:
+                for url in provider.urls[::7]:
                     begin = time.perf_counter()
                     client.get(f"{url}/health").raise_for_status()
                     waits.append(time.perf_counter() - begin)

@@ -74,7 +74,10 @@ def links() -> None:
     with Testbed("inprocess") as testbed:
         for name, options in CASES.items():
             spec = parse_spec(options | {"algorithm": "bp", "tol": 0, "rates": "none"})
-            runner, scenario = DropRunner(testbed, {}), LoadedDrop(spec, {}, supply=None).drop.first
+            runner, scenario = (
+                DropRunner(testbed, {}),
+                LoadedDrop(spec, {}, provider=None).drop.first,
+            )
             ours, theirs = (
                 runner.run(spec.but(rounds=8)).x.ravel(),
                 plain_bp(scenario, 8)[0].ravel(),

@@ -29,7 +29,7 @@ BYTES = 16 * (2 * 16 + 4 * 8) + 9  # paper-small's AMP message
 async def _ours(stations: int, rounds: int) -> float:
     fields = {"preset": "paper-small", "algorithm": "empty", "tol": 0, "rounds": rounds + 9}
     spec = parse_spec(fields | {"stations": stations})
-    loaded = LoadedDrop(spec, {}, supply=None)
+    loaded = LoadedDrop(spec, {}, provider=None)
     scenario = loaded.drop.first
     plan = loaded.plan(settings_of(spec), scenario)
     loop = asyncio.get_running_loop()

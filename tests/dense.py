@@ -40,7 +40,7 @@ def small_channel(seed=0, shape=(4, 2, 5, 3)):
 def loaded(source, **options):
     """Return the spec of these options, and their network with its first channel."""
     spec, arrays = resolve(source, options)
-    return spec, LoadedDrop(spec, find_inputs(spec, None, arrays), supply=None)
+    return spec, LoadedDrop(spec, find_inputs(spec, None, arrays), provider=None)
 
 
 def timeline(source, **options):

@@ -7,7 +7,7 @@ import random
 from orchestrator.fleet.providers import LocalProvider
 
 
-class RelayedSupply(LocalProvider):
+class RelayedProvider(LocalProvider):
     """Neighbours reach each daemon through a relay. Control traffic goes straight to it."""
 
     def __init__(self):

@@ -138,7 +138,7 @@ def _check_within_limits(loads: Array) -> None:
 def _scenario_of_block(source: Any, options: dict[str, Any], block: int) -> tuple[Spec, Scenario]:
     """Return the spec, and the world as a run with it would find it in this block."""
     spec, arrays = resolve(source, options)
-    drop = LoadedDrop(spec, find_inputs(spec, None, arrays), supply=None).drop
+    drop = LoadedDrop(spec, find_inputs(spec, None, arrays), provider=None).drop
     if block not in range(drop.blocks):
         raise InputError(
             f"there is no block {block!r} among {drop.blocks}, from 0; give more blocks"

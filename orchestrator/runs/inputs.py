@@ -43,18 +43,20 @@ class LoadedDrop:
         checksums: The SHA-256 of each of those that is a file.
     """
 
-    def __init__(self, spec: Spec, inputs: dict[str, Input], supply: DaemonProvider | None) -> None:
+    def __init__(
+        self, spec: Spec, inputs: dict[str, Input], provider: DaemonProvider | None
+    ) -> None:
         """Draw or read the drop. That takes a while, so call it off the event loop.
 
-        `supply` is where a run would get its daemons. If it is given, a run that would not fit in
+        `provider` is where a run would get its daemons. If it is given, a run that would not fit in
         memory with them is refused before the channel is drawn.
         """
         misfit = compatibility.first_misfit_for_source(spec)
         if misfit:
             raise InputError(misfit)
         check_memory = None
-        if supply:
-            check_memory = partial(check_memory_before_drawing, supply, spec)
+        if provider:
+            check_memory = partial(check_memory_before_drawing, provider, spec)
         self.drop = Drop(world_settings_of(spec), inputs, check_memory)
         self.inputs = inputs
         self.checksums = checksums(inputs)

@@ -144,7 +144,7 @@ def _test_claim(
 def _small_case(spec: Spec) -> tuple[Plan, Scenario]:
     """Return the plan and the stations' inputs for the first block of a run with this spec."""
     settings = settings_of(spec)
-    loaded = LoadedDrop(spec, {}, supply=None)
+    loaded = LoadedDrop(spec, {}, provider=None)
     scenario = Timeline(loaded.drop, contract_of(spec)).first
     plan = loaded.plan(settings, scenario)
     timing = csi_timing(settings.time, plan.contract, spec.covariances)

@@ -191,7 +191,7 @@ class SetupReconstructor:
                 )
         inputs = find_inputs(spec, self._uploads, result.sources)
         check_unchanged(inputs, result.inputs)
-        return LoadedDrop(spec, inputs, supply=None)
+        return LoadedDrop(spec, inputs, provider=None)
 
     def _mismatch_error(self) -> UnknownInputsError:
         """Return the error for inputs that differ from their fingerprint, with the likely cause."""

@@ -10,7 +10,7 @@ from bsnode.wire import arrays, messages
 from orchestrator import Testbed
 from orchestrator.planning.assignments import deployment_for
 from tests.dense import planned, small_channel
-from tests.relay import RelayedSupply
+from tests.relay import RelayedProvider
 
 NETWORK = {"stations": 5, "users": 6, "strongest": 3, "symbols": 2, "rounds": 14}
 
@@ -19,7 +19,7 @@ NETWORK = {"stations": 5, "users": 6, "strongest": 3, "symbols": 2, "rounds": 14
 def unruly():
     """Runs on daemons, some of whose messages come late or twice."""
     with Testbed() as testbed:
-        testbed.supply = relays = RelayedSupply()
+        testbed.supply = relays = RelayedProvider()
 
         def run(fault, *arguments, **options):
             relays.fault, before = fault, relays.faults_made
@@ -62,7 +62,7 @@ def test_every_transport_and_arrival_order_gives_the_same_x(run, on_daemons, unr
 
 def test_wire_bytes_are_what_a_relay_sees():
     with Testbed() as testbed:
-        testbed.supply = relays = RelayedSupply()
+        testbed.supply = relays = RelayedProvider()
         for transport in ("websocket", "http"):
             for more in (
                 {},

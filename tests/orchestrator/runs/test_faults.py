@@ -22,26 +22,26 @@ from tests.orchestrator.runs.campaign import (
     draw_options,
 )
 from tests.processes import all_gone
-from tests.relay import RelayedSupply
+from tests.relay import RelayedProvider
 
 FAULTS = ["kill", "stop", "reset", "duplicate", "reorder", "stale"]
 TIMEOUT = 5
 
 
-def with_supply(test):
+def with_provider(test):
     async def main():
-        supply = RelayedSupply()
+        provider = RelayedProvider()
         try:
-            await test(supply)
+            await test(provider)
         finally:
-            daemons = [psutil.Process(pid) for pid in supply.pids.values()]
-            await supply.close()
+            daemons = [psutil.Process(pid) for pid in provider.pids.values()]
+            await provider.close()
         assert all_gone(daemons)
 
     asyncio.run(main())
 
 
-async def disturbed(supply, fault, victim=0, after=3, trace=None, **options):
+async def disturbed(provider, fault, victim=0, after=3, trace=None, **options):
     """A run that meets a fault after some rounds, while it is going."""
     fields = {"preset": "paper-small", "delay_ms": 3, "timeout": 60, **NETWORK, **options}
     if fault in ("stop", "cut"):
@@ -51,7 +51,7 @@ async def disturbed(supply, fault, victim=0, after=3, trace=None, **options):
             "channel": "-"
         }
     inputs = {} if trace is None else {"channel": trace}
-    run = await open_run(parse_spec(fields), inputs, supply, None)
+    run = await open_run(parse_spec(fields), inputs, provider, None)
     url = run.result().stations[victim]["node"]
     try:
         if after:
@@ -60,28 +60,28 @@ async def disturbed(supply, fault, victim=0, after=3, trace=None, **options):
         # Made before any await, so the fault is in place while the run has rounds to go.
         await run.start()
         if fault in ("kill", "stop"):
-            os.kill(supply.pids[url], signal.SIGKILL if fault == "kill" else signal.SIGSTOP)
+            os.kill(provider.pids[url], signal.SIGKILL if fault == "kill" else signal.SIGSTOP)
         elif fault == "cut":
-            supply.cut_off = {url}
+            provider.cut_off = {url}
         elif fault == "reset":
             for _ in range(10):
-                supply.reset()
+                provider.reset()
                 await asyncio.sleep(0.02)
         else:
-            supply.fault = fault
+            provider.fault = fault
         await run.wait(100)
         assert run.status != "running", "the run hangs"
     finally:
-        supply.fault, supply.cut_off = None, set()
+        provider.fault, provider.cut_off = None, set()
         if fault == "stop":
-            os.kill(supply.pids[url], signal.SIGCONT)
+            os.kill(provider.pids[url], signal.SIGCONT)
         await run.close()
     return run.result()
 
 
 @pytest.mark.parametrize(("seed", "count"), batches(12, 4, 100))
 def test_fault_campaign(run, seed, count):
-    async def campaign(supply):
+    async def campaign(provider):
         rng = random.Random(seed)
         for number in range(count):
             fault, victim, options = FAULTS[number % 6], rng.randrange(4), draw_options(rng)
@@ -89,7 +89,7 @@ def test_fault_campaign(run, seed, count):
                 options["transport"] = rng.choice(["websocket", "http"])
             after = rng.randrange(1, 6) if options["algorithm"] in ITERATIVE else 0
             print(number, fault, victim, after, options)
-            result = await disturbed(supply, fault, victim, after, **options)
+            result = await disturbed(provider, fault, victim, after, **options)
             if fault in ("kill", "stop"):
                 node = result.stations[victim]["node"]
                 assert result.status == "failed"
@@ -101,59 +101,59 @@ def test_fault_campaign(run, seed, count):
                 assert np.array_equal(result.x, calm.x)
                 assert result.backhaul["message_bytes"] == calm.backhaul["message_bytes"]
             check_error(result, matrix_of(timeline("paper-small", **NETWORK, **options).first))
-        assert supply.faults_made > count
+        assert provider.faults_made > count
 
-    with_supply(campaign)
+    with_provider(campaign)
 
 
 @pytest.mark.parametrize(("seed", "count"), batches(5, 1, 100))
 def test_fault_campaign_on_traces(run, seed, count):
     """The fault comes after a block or more, and what has finished is kept."""
 
-    async def campaign(supply):
+    async def campaign(provider):
         rng = random.Random(seed)
         for number in range(count):
             trace = gaussian(np.random.default_rng([seed, number]), 8, 4, 2, 4, 4)
             fault, options = FAULTS[number % 6], draw_options(rng) | {"rounds": 2, "tol": 0}
             options |= {"layout": f"time,{LAYOUT}", "beta": 0.01, "age_ms": 0}
             print(number, fault, options)
-            result = await disturbed(supply, fault, rng.randrange(4), 4, trace, **options)
+            result = await disturbed(provider, fault, rng.randrange(4), 4, trace, **options)
             assert (result.status == "failed") == (fault in ("kill", "stop")), result.message
             assert (result.block == 7) == (result.status != "failed")
             calm = run(trace, **options, blocks=result.block + 1)
             assert distance(result.x, calm.x) < 1e-9
             assert result.rate["sum"] == pytest.approx(calm.rate["sum"])
 
-    with_supply(campaign)
+    with_provider(campaign)
 
 
 def test_resent_bytes_are_counted_apart(run):
-    async def test(supply):
-        result = await disturbed(supply, "reset")
+    async def test(provider):
+        result = await disturbed(provider, "reset")
         assert result.backhaul["resent_bytes"] > 0
         assert (
             result.backhaul["message_bytes"]
             == run("paper-small", **NETWORK).backhaul["message_bytes"]
         )
 
-    with_supply(test)
+    with_provider(test)
 
 
 def test_a_station_cut_off_from_its_neighbours_is_named():
-    async def test(supply):
+    async def test(provider):
         # All of station 3's links are dialled by the others, so they all pass its relay.
         start = time.monotonic()
-        result = await disturbed(supply, "cut", victim=3)
+        result = await disturbed(provider, "cut", victim=3)
         assert time.monotonic() - start > TIMEOUT
         assert (result.status, result.message[:10]) == ("failed", "station 3 ")
 
-    with_supply(test)
+    with_provider(test)
 
 
 def test_the_rest_go_on_without_a_lost_station():
-    async def test(supply):
+    async def test(provider):
         links = [{"between": [1, 2], "delay_ms": 5}]
-        result = await disturbed(supply, "kill", 1, survive=True, routing="anchor", links=links)
+        result = await disturbed(provider, "kill", 1, survive=True, routing="anchor", links=links)
         h = matrix_of(timeline("paper-small", **NETWORK).first)
         h[:, 4:8] = 0
         assert result.status == "converged", result.message
@@ -161,4 +161,4 @@ def test_the_rest_go_on_without_a_lost_station():
         assert result.events[0]["stations"] == [1]
         assert "without 1 of its 4 stations" in result.warnings[0]
 
-    with_supply(test)
+    with_provider(test)
