@@ -40,13 +40,13 @@ def _build_parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--advertise",
         metavar="URL|NAME",
-        help="where neighbours reach this daemon: a URL, or a DNS name that lists its address",
+        help="Tell neighbours to use this URL, or a DNS name that lists this daemon's address.",
     )
     parser.add_argument(
-        "--centre", action="store_true", help="stand at the core switch, and host no station"
+        "--centre", action="store_true", help="Stand at the core switch, and host no station."
     )
     commands = parser.add_subparsers(dest="command", metavar="[token]")
-    token = commands.add_parser("token", help="write a new token to FILE, unless it exists")
+    token = commands.add_parser("token", help="Write a new token to FILE, unless it exists.")
     token.add_argument("file", metavar="FILE", type=Path)
     return parser
 

@@ -99,74 +99,91 @@ class Method(StrictModel):
     algorithm: str = Field(
         "auto",
         max_length=4096,
-        description="for RZF: auto, bp, amp, ccoi, admm, pcg, central, gram; along a chain: "
-        "stripe; user-centric: cluster, team, p-mmse, p-rzf; with no backhaul: l-mmse, lp-mmse, "
-        "local, mr; or your own, as "
-        "file.py:Class. A study takes several, each with any options of its own: 'bp damping=0.7'",
+        description="The scheme. For RZF: auto, bp, amp, ccoi, admm, pcg, central or gram. Along "
+        "a chain: stripe. User-centric: cluster, team, p-mmse or p-rzf. With no "
+        "backhaul: l-mmse, lp-mmse, local or mr. Name your own as file.py:Class. A "
+        "study takes several, each with any options of its own, as in 'bp "
+        "damping=0.7'.",
     )
     power: Power | None = Field(
         None,
-        description="the power rule (default: stream for cluster, team and stripe; fractional for "
-        "p-mmse, p-rzf, l-mmse and lp-mmse; else common)",
+        description="The rule that scales a precoder to the power limits. Default: stream for "
+        "cluster, team and stripe; fractional for p-mmse, p-rzf, l-mmse and lp-mmse; "
+        "and else common.",
     )
     params: dict[str, bool | int | float | str] = Field(
         default_factory=dict,
         max_length=64,
-        description="the parameters of an algorithm of your own, each as NAME=VALUE",
+        description="Give a parameter of a scheme of your own.",
     )
     damping: float = Field(
         1.0,
         gt=0,
         le=1,
-        description="the share of a new value that a round keeps; 1 is undamped (bp, amp, ccoi)",
+        description="The share of a new value that a round of bp, amp or ccoi keeps. 1 is "
+        "undamped.",
     )
     rho: float | None = Field(
-        None, gt=1e-12, lt=1e12, description="ADMM's penalty (default: chosen from the channel)"
+        None,
+        gt=1e-12,
+        lt=1e12,
+        description="The penalty of ADMM. Default: it is chosen from the channel.",
     )
     covariances: Literal["live", "statistics", "previous"] = Field(
         "live",
-        description="where the covariance messages of bp and auto come from; with "
-        "statistics, team shares no CSI",
+        description="Where the covariance messages of bp and auto come from. With statistics, "
+        "team shares no CSI.",
     )
-    rounds: int = Field(600, ge=1, le=MAX_ROUNDS, description="the limit on rounds, per block")
+    rounds: int = Field(600, ge=1, le=MAX_ROUNDS, description="The most rounds in a block.")
     tol: float = Field(
-        1e-6, ge=0, lt=1, description="stop at this relative error; 0 runs all rounds"
+        1e-6, ge=0, lt=1, description="Stop at this relative error. With 0, all rounds are run."
     )
     routing: Literal["direct", "anchor"] = Field(
         "direct",
-        description="how a user's stations add up their terms: each sends to every other "
-        "(direct), or all go through one of them (anchor)",
+        description="How a user's stations add up their terms: each sends to every other "
+        "(direct), or all go through one of them (anchor).",
     )
     codec: str = Field(
         "complex128",
         pattern=CODEC_PATTERN,
-        description="the format of numbers in messages: complex128, complex64, "
-        "bfp9 (6 to 16 bits), delta4 (2 to 8 bits), or floor (for schemes that send CSI)",
+        description="The format of numbers in messages: complex128, complex64, bfp9 (with 6 to "
+        "16 bits), delta4 (with 2 to 8 bits), or floor for schemes that send CSI.",
     )
     floor_step: float = Field(
         0.25,
         ge=1e-4,
         le=1e4,
-        description="the step of the codec floor, in units in which the noise and a station's "
-        "power are 1",
+        description="The step of the codec floor, in units in which the noise and a station's "
+        "power are 1.",
     )
     transport: Literal["websocket", "http"] = Field(
-        "websocket", description="how neighbour messages travel"
+        "websocket", description="How messages travel between neighbours."
     )
-    precoder: bool = Field(False, description="compute the precoding matrix, not precoded symbols")
-    unit_norm: bool = Field(False, description="give the precoder unit-norm columns, like Sionna")
-    warm_start: bool = Field(False, description="start each block from the last block's state")
+    precoder: bool = Field(
+        False, description="Compute the precoding matrix, and not the precoded symbols."
+    )
+    unit_norm: bool = Field(
+        False, description="Give the precoder columns of unit norm, as Sionna does."
+    )
+    warm_start: bool = Field(
+        False, description="Start each block from the state in which the last one ended."
+    )
     lossy_ms: float | None = Field(
         None,
         gt=0,
         le=60_000,
-        description="lossy mode: after this many ms, go on with a neighbour's last values (bp)",
+        description="Wait only this long for a message, and then go on with the neighbour's last "
+        "values. This is for bp.",
     )
     timeout: float = Field(
-        20.0, ge=0.1, le=86_400, description="seconds of silence after which a station is dead"
+        20.0,
+        ge=0.1,
+        le=86_400,
+        description="After this many seconds of silence, a station counts as lost.",
     )
     real_time: bool = Field(
         True,
-        description="really wait for the emulated backhaul; modelled time is reported either way",
+        description="Really wait for the emulated backhaul. The modelled time is reported either "
+        "way.",
     )
-    trace: bool = Field(True, description="score every round, not only the last")
+    trace: bool = Field(True, description="Score every round, and not only the last.")

@@ -1,6 +1,6 @@
 """Messages from neighbours at other daemons, held until the group of stations asks for them.
 
-Every message carries a step: the number of its hop, which is the same at all stations. It comes
+Every message carries a step: the number of its exchange, the same at all stations. It comes
 over a pair, the index of a station of this group and one of its neighbours. The inbox is at one
 step at a time:
 

@@ -13,8 +13,12 @@ Flags: TypeAlias = "argparse._ActionsContainer"  # a parser, or a section of its
 
 def add_access_flags(parser: Flags) -> None:
     """Add the flags for the credentials, which clients need as well as servers."""
-    parser.add_argument("--token-file", metavar="FILE", help="the bearer token (or set RZF_TOKEN)")
-    parser.add_argument("--tls-ca", metavar="FILE", help="trust this CA for https addresses")
+    parser.add_argument(
+        "--token-file",
+        metavar="FILE",
+        help="Read the bearer token from this file, or set RZF_TOKEN.",
+    )
+    parser.add_argument("--tls-ca", metavar="FILE", help="Trust this CA for https addresses.")
 
 
 def add_server_flags(parser: argparse.ArgumentParser, port: int) -> None:
@@ -22,18 +26,27 @@ def add_server_flags(parser: argparse.ArgumentParser, port: int) -> None:
     parser.add_argument(
         "--host",
         default="127.0.0.1",
-        help="the address to listen on; beyond loopback, a token is required",
+        help="Listen on this address. Beyond loopback, a token is required.",
     )
-    parser.add_argument("--port", type=int, default=port, help=f"default {port}; 0 picks one")
-    add_access_flags(parser)
-    parser.add_argument("--tls-cert", metavar="FILE", help="serve TLS with this certificate")
-    parser.add_argument("--tls-key", metavar="FILE", help="the certificate's key")
     parser.add_argument(
-        "--max-runs", type=int, default=MAX_RUNS, metavar="N", help="the most runs to hold at once"
+        "--port",
+        type=int,
+        default=port,
+        help=f"Listen on this port; 0 picks a free one. Default: {port}.",
+    )
+    add_access_flags(parser)
+    parser.add_argument("--tls-cert", metavar="FILE", help="Serve TLS with this certificate.")
+    parser.add_argument("--tls-key", metavar="FILE", help="The certificate's private key.")
+    parser.add_argument(
+        "--max-runs",
+        type=int,
+        default=MAX_RUNS,
+        metavar="N",
+        help="Hold at most this many runs at once.",
     )
     parser.add_argument(
         "--log-level",
         default="info",
         choices=["info", "warning", "error"],
-        help="log nothing less severe than this",
+        help="Log nothing less severe than this.",
     )

@@ -1,6 +1,7 @@
 """The message between two neighbouring stations: the msgpack array [step, note, part, ...].
 
-- `step` counts hops since the run began, and is the same at every station.
+- `step` counts exchanges since the run began, and is the same at every station. An exchange is one
+  hop, or a whole pass along the tree.
 - `note` is nil, or the bytes with which stations agree on when to stop.
 - The parts are bytes whose layout both ends know from their deployments. Empty parts at the end
   are left out.

@@ -13,7 +13,7 @@ from orchestrator.cli.progress import round_progress
 from orchestrator.cli.run_summary import print_comparison, print_run
 from orchestrator.cli.terminal import print_json
 from orchestrator.results.result import RunResult, output_format
-from orchestrator.runs.run import NOT_STORED
+from orchestrator.runs.saving import NOT_STORED
 
 
 def run(flags: argparse.Namespace) -> int:

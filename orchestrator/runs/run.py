@@ -47,7 +47,6 @@ from orchestrator.results.store import Store
 from orchestrator.runs.block import LiveBlock
 from orchestrator.runs.inputs import LoadedDrop
 from orchestrator.runs.memory_budget import release_memory, reserve_memory
-from orchestrator.runs.saving import NOT_STORED as NOT_STORED
 from orchestrator.runs.saving import RunSaver
 from orchestrator.runs.state import RunState
 from orchestrator.runs.status import check_allowed

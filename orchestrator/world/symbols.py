@@ -41,8 +41,8 @@ def given_symbols(array: Array, batch: int, streams: int) -> Array:
         s = s[None]
     if s.ndim != 3 or s.shape[0] not in (1, batch) or s.shape[1] != streams or not s.size:
         raise InputError(
-            f"the symbols have shape {list(array.shape)}; give [M], [M, symbols] or "
-            f"[batch, M, symbols], with M = {streams} user antennas and batch = {batch}"
+            f"the symbols have shape {list(array.shape)}; give [streams], [streams, symbols] or "
+            f"[batch, streams, symbols], with streams = {streams} and batch = {batch}"
         )
     shape = (batch, streams, s.shape[2])
     check_size("the symbols", *shape)

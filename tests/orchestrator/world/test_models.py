@@ -154,7 +154,7 @@ def test_exact_rzf_with_more_streams_than_antennas(stations, dense):
         ({"tx_power_dbm": 3}, "go together"),
         ({"codec": "bfp5"}, "bfp6 to bfp16"),
         ({"rho": 0.1}, "auto does not work with rho; use admm"),
-        ({"symbols": np.ones(5)}, "M = 32"),
+        ({"symbols": np.ones(5)}, "streams = 32"),
         ({"stations": 20_000, "users": 100_000}, "the limit is"),
     ],
 )
