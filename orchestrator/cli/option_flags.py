@@ -3,6 +3,8 @@
 The options are the fields of `Spec`, declared in `options/groups.py`: the field `speed_kmh` becomes
 `--speed-kmh`, with the field's description as its help. A flag's value stays text here, and `Spec`
 checks and converts it, so the command line, TOML files and REST give the same errors.
+
+A `section` is one headed part of `--help`. Its type, `Flags`, is anything that has `add_argument`.
 """
 
 import argparse
@@ -36,7 +38,8 @@ MOST_NEEDED = (
     "codec",
     "seed",
 )
-_GIVEN_BY_SOURCE = ("preset", "model", "channel")  # the argument SOURCE stands for these
+# These have no flag: the positional argument of `rzf run SOURCE`, a preset or a file, sets them.
+_GIVEN_BY_SOURCE = ("preset", "model", "channel")
 _REPEATABLE = ("algorithm", "params", "select")
 _PLACEHOLDERS = {
     "algorithm": "NAME",
@@ -120,7 +123,7 @@ def _placeholder(name: str, annotation: Any) -> str:
         if get_origin(kind) is Literal:
             return "|".join(get_args(kind))
     if name.endswith("variable"):
-        return "NAME"
+        return "NAME"  # such an option names an array in the channel's file
     if _admits(annotation, int):
         return "N"
     return "X"
@@ -160,7 +163,11 @@ def add_plug_in_flags(parsers: Sequence[argparse.ArgumentParser], arguments: Seq
 
 
 def _plug_ins_named_in(arguments: Sequence[str]) -> list[str]:
-    """Return the words that name a plug-in. The parser does not exist yet, so all are searched."""
+    """Return the words that name a plug-in, either an installed one or one as `file.py:Class`.
+
+    The arguments cannot be parsed until the plug-ins' flags are added, so all are searched as text.
+    One may list several schemes: `--vary algorithm=bp,mine.py:Mine` gives ["mine.py:Mine"].
+    """
     plug_ins = []
     for argument in arguments:
         for word in re.split(r",|\b(?:algorithms?|schemes)=", argument):
