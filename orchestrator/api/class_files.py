@@ -1,9 +1,13 @@
 """Turns an algorithm that was passed as a class into a name that other processes can load.
 
-Daemons are other processes, and load a user's scheme by a name of the form `file.py:Class`. A class
-of a top-level module is loaded from that module's file. Other files cannot be run by themselves:
-a package's module, a script or a notebook. So a new file is written, which imports the class if
-that is possible. Otherwise it has the class's source, and all that the class refers to.
+The stations' processes (daemons) load a user's algorithm by a name of the form `file.py:Class`,
+which runs that file. The file depends on where the class was defined:
+
+- At the top level of an imported module outside any package: it is that module's own file.
+- At the top level of a package's module, whose relative imports would fail if it were run alone:
+  it is a temporary file that imports the class.
+- Elsewhere, as in a function, a notebook or the main script (whose work must not be repeated): it
+  is a temporary file with the class's source and, as far as `_define` can write it, what it uses.
 """
 
 import ast
@@ -76,7 +80,8 @@ def _is_importable(value: Any) -> bool:
 def _define(name: str, value: Any, definitions: Definitions) -> None:
     """Add a statement that gives `name` this value, after those for all that it refers to.
 
-    What cannot be written down is left out: a process that needs it says that it is missing.
+    Modules, classes, functions and plain literals are written. Other data, such as a NumPy array,
+    is left out, and a process that uses its name gets a `NameError`.
     """
     if name in definitions:
         return
@@ -87,13 +92,15 @@ def _define(name: str, value: Any, definitions: Definitions) -> None:
     elif inspect.isclass(value) or inspect.isfunction(value):
         _define_from_source(name, value, definitions)
     elif isinstance(value, bool | int | float | complex | str | tuple | list | dict | None):
+        # `literal_eval` raises if the value's text is no literal, as for `inf` or a list of arrays.
         with contextlib.suppress(ValueError, SyntaxError):
             definitions[name] = f"{name} = {ast.literal_eval(repr(value))!r}"
 
 
 def _define_from_source(name: str, value: Any, definitions: Definitions) -> None:
     """Add the source of a class or function, after the definitions of the names that it uses."""
-    definitions[name] = ""  # it may refer to itself
+    # This placeholder stops `_define` from recursing forever if the source uses its own name.
+    definitions[name] = ""
     scope = _scope_of(value)
     statement = _find_statement(value)
     if statement is None:
@@ -101,7 +108,8 @@ def _define_from_source(name: str, value: Any, definitions: Definitions) -> None
     for node in ast.walk(statement):
         if isinstance(node, ast.Name) and node.id in scope:
             _define(node.id, scope[node.id], definitions)
-    del definitions[name]  # so that it comes after all that it needs
+    # A dict keeps the order of insertion, so inserting anew puts it after all that it needs.
+    del definitions[name]
     definitions[name] = ast.unparse(statement)
 
 
@@ -130,20 +138,21 @@ def _scope_of(value: Any) -> dict[str, Any]:
 
 def _find_statement(value: Any) -> ast.ClassDef | ast.FunctionDef | None:
     """Return the statement that defined a class or function, or None if its source is lost."""
-    # A class does not know its file or notebook cell, but its methods do. Their line also rules
-    # out an earlier class of the same name.
+    # A class does not know its file or notebook cell, but its methods do. Any method written in
+    # its body would serve, and the last is taken.
     functions = _functions_of(value)
     if functions:
         file_name = functions[-1].__code__.co_filename
         line = functions[-1].__code__.co_firstlineno
     else:
         file_name = _module_variables(value).get("__file__", "")
-        line = 0
+        line = 0  # The line is unknown, so any statement of the right name matches.
 
     source = "".join(linecache.getlines(file_name))
     for node in ast.walk(ast.parse(source)):
         if not isinstance(node, ast.ClassDef | ast.FunctionDef):
             continue
+        # A statement that ends before `line` is an earlier definition of the same name.
         if node.name == value.__name__ and line <= (node.end_lineno or 0):
             return node
     return None
