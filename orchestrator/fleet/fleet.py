@@ -37,7 +37,8 @@ T = TypeVar("T")
 
 MAX_CONCURRENT_UPLOADS = 8  # each node's arrays are in memory while they are sent
 RENEWALS_PER_LEASE = 4
-# A stall for more than this share of a lease can outlast it, since the last renewal was earlier.
+# A stall of the orchestrator may begin just before a renewal is due, when only this share of the
+# lease is left. So a longer stall can let the lease run out.
 FATAL_STALL_SHARE = 1 - 1 / RENEWALS_PER_LEASE
 # How many of each an error message names.
 MAX_NAMED_NODES = 8
@@ -55,8 +56,10 @@ class StationsLost(PeerError):
 class Fleet:
     """The nodes of one run. Make it on a running event loop, and `close` it when the run ends.
 
-    At most one node is the centre's: it hosts no station, but the solver of a scheme that gathers
-    everything at a switch.
+    Some schemes gather everything at one solver, the centre, which may stand at a backhaul switch.
+    The plan lets a station stand in for it: the root of the spanning tree that joins the stations.
+    At most one node runs the centre in the root's place, and hosts no real station. The centre then
+    gets a spare station number, one for each tree if the network is in several parts.
     """
 
     def __init__(self, plan: Plan, nodes: list[Node]) -> None:
@@ -68,7 +71,7 @@ class Fleet:
         self.stations_by_node = dict(zip(station_nodes, placement, strict=True))
 
         self._centre = CentreMapping(topology.trees.root, topology.anchors)
-        # All nodes, each with the station numbers that it reports under. A centre has one too.
+        # All nodes, each with the station numbers that it reports under, real or spare.
         self._numbers_by_node = dict(self.stations_by_node)
         if self.centre_node:
             self._numbers_by_node[self.centre_node] = self._centre.centre_numbers
@@ -120,7 +123,10 @@ class Fleet:
         await self._on_all_nodes(emulate_at)
 
     async def advance(self, order: Order) -> list[Report]:
-        """Send an order to all nodes, and return the report of each connected group at each.
+        """Order all nodes to run up to a round of the current block, and return their reports.
+
+        There is one report for each group, which is the stations that one daemon hosts of one
+        connected part of the network.
 
         This raises if a daemon does not answer. Failures of stations are in the reports, which
         `raise_failure` judges.
@@ -141,6 +147,8 @@ class Fleet:
         for report in failed:
             if not report.silence:
                 raise PeerError(f"{self._name_stations(report.stations)} failed: {report.error}")
+        # Every error that is left is a neighbour's silence. An obstacle is a known cause of it,
+        # such as an untrusted TLS certificate.
         for report in failed:
             if report.obstacle:
                 raise PeerError(f"{self._name_stations(report.stations)} {report.obstacle}")
@@ -167,7 +175,11 @@ class Fleet:
         await asyncio.gather(*(node.close() for node in self._numbers_by_node))
 
     def _planned_stations(self, node: Node) -> list[int]:
-        """Return the stations whose part of the plan a node gets. The centre's is a root's."""
+        """Return the stations whose part of the plan a node gets.
+
+        The centre's node gets a root's part, as a template. Any one root will do, since its own
+        users and links are taken out of that part.
+        """
         if node is self.centre_node:
             return [int(root) for root in self._centre.roots[:1]]
         return self.stations_by_node[node]
@@ -272,9 +284,12 @@ def _most_likely_cut_off(
 ) -> list[Node]:
     """Return the node that the missing messages point to, or all that they point to equally.
 
-    A missing message is lost if its sender has got as far as the step that waits for it. Otherwise
-    it is only unsent, because the sender is itself waiting. A daemon that is cut off is at one end
-    of every lost message, and each of its neighbours only at its own. Unsent ones break a tie.
+    A missing message is undelivered if its sender has got as far as the step that waits for it.
+    Otherwise it is only unsent, because the sender is itself waiting.
+
+    Each undelivered message counts against the daemons at both its ends. A daemon that is cut off
+    is at one end of them all, while a neighbour is counted only for those between the two of them.
+    Unsent messages break a tie.
     """
     node_of: dict[int, Node] = {}
     for node, stations in stations_by_node.items():
@@ -283,7 +298,7 @@ def _most_likely_cut_off(
     for report in reports:
         step_of |= dict.fromkeys(report.stations, report.step)
 
-    lost: Counter[Node] = Counter()
+    undelivered: Counter[Node] = Counter()
     unsent: Counter[Node] = Counter()
     for report in reports:
         for waiter, sender in report.missing:
@@ -291,10 +306,10 @@ def _most_likely_cut_off(
                 continue
             ends = [node_of[waiter], node_of[sender]]
             if step_of[sender] >= step_of[waiter]:
-                lost.update(ends)
+                undelivered.update(ends)
             else:
                 unsent.update(ends)
 
-    suspicion = {node: (lost[node], unsent[node]) for node in stations_by_node}
+    suspicion = {node: (undelivered[node], unsent[node]) for node in stations_by_node}
     highest = max(suspicion.values())
     return [node for node in suspicion if suspicion[node] == highest]
