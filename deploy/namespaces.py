@@ -1,15 +1,19 @@
 """A testbed whose cables have a real rate, in network namespaces. docs/shaped.md shows its use.
 
-Each node of the topology, a station or a switch, is a Linux network namespace. They are joined by
-two separate networks:
+The orchestrator, which directs a run, has a model that predicts how long messages take on the
+cables. This testbed measures that time. Each node of the topology, a base station or a switch, is a
+Linux network namespace. They are joined by two separate networks:
 
 - The backhaul. Each cable is a veth pair, with a token bucket at both ends. Node n has the address
   BACKHAUL + n, and static routes send each packet along the cables that the model sends it along.
 - The control network, on which the orchestrator gives its orders. It is a bridge with no limit on
   its rate, so that orders take nothing from the cables.
 
-A daemon runs at each station, and one more as the centre if there is a core switch. This script
-needs root; the daemons and the orchestrator that it starts have no privilege.
+Each station has a daemon, the `bsnode` server that does its computing. The core is the switch at
+which users' data enters the network. If there is one, a further daemon runs there as the centre,
+which computes for the centralized scheme.
+
+This script needs root; the daemons and the orchestrator that it starts have no privilege.
 """
 
 import argparse
@@ -88,10 +92,10 @@ def shaped(topology: str, stations: int, mbps: float, port: int = 0) -> Iterator
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder.chmod(0o755)  # the orchestrator reads a file here, as another user
-        graph, shaped_topology = _load_topology(topology, stations, mbps, folder)
+        graph, topology_argument = _load_topology(topology, stations, mbps, folder)
         token = os.environ.get("RZF_TOKEN") or secrets.token_urlsafe(32)
 
-        # This names the control bridge's namespace, and this machine's interface to that bridge.
+        # This names the control bridge's namespace, and also the host's interface to that bridge.
         hub = f"rzf{os.getpid()}"
         namespaces = [f"{hub}-{node}" for node in range(graph.nodes)]
         for namespace in (hub, *namespaces):
@@ -104,7 +108,7 @@ def shaped(topology: str, stations: int, mbps: float, port: int = 0) -> Iterator
         _start_daemons(stack, graph, namespaces, token)
         urls = [f"http://{control_addresses[node]}:{DAEMON_PORT}" for node in _daemon_nodes(graph)]
         command = ["orchestrator", "serve", "--nodes", ",".join(urls), "--port", str(port)]
-        command += ["--shaped", shaped_topology, "--shaped-mbps", str(mbps)]
+        command += ["--shaped", topology_argument, "--shaped-mbps", str(mbps)]
         orchestrator = _start_server(stack, None, token, command)
         yield ShapedTestbed(graph, namespaces, _wait_for_url(orchestrator), token)
 
@@ -114,7 +118,8 @@ def _load_topology(
 ) -> tuple[CableGraph, str]:
     """Return the cables to build, and the name or file that describes them to the orchestrator.
 
-    A file is copied into `folder` without its delays, since no delay is shaped.
+    A file is copied into `folder` without its delays, since no delay is shaped. Delays affect the
+    routes, so the graph is read back from the copy, to have the same routes as the orchestrator.
     """
     if not (1 < stations <= MAX_NODES and 1e-3 <= mbps <= 1e6):
         raise InputError(f"give 2 to {MAX_NODES} stations, and 0.001 to 1,000,000 Mbit/s")
@@ -124,8 +129,9 @@ def _load_topology(
     graph = graph_from_file(read_graph(Path(topology)), stations, ())
     if graph.nodes > MAX_NODES:
         raise InputError(f"{topology} has {graph.nodes} nodes; use at most {MAX_NODES}")
-    first_to_each_station = np.column_stack([np.zeros(stations, int), np.arange(stations)])
-    graph.check_connected(first_to_each_station)
+    # If station 0 reaches every station, then all of them reach each other.
+    pairs_with_station_0 = np.array([(0, station) for station in range(stations)])
+    graph.check_connected(pairs_with_station_0)
 
     copy = folder / "cables.toml"
     copy.write_text(_toml_without_delays(graph, default_mbps=mbps))
@@ -184,6 +190,7 @@ def _build_backhaul(graph: CableGraph, namespaces: list[str], default_mbps: floa
         commands[node].append(command)
 
     for namespace, node_commands in zip(namespaces, commands, strict=True):
+        # Routes from one source yield the same rule at a node, and `ip` refuses to add it twice.
         without_repeats = dict.fromkeys(node_commands)
         _run(f"ip -n {namespace} -batch -", stdin="\n".join(without_repeats))
 
@@ -192,8 +199,10 @@ def _routing_commands(graph: CableGraph) -> Iterator[tuple[int, str]]:
     """Yield (node, `ip` command) for each step of the route from each daemon to each other."""
     nodes = _daemon_nodes(graph)
     pairs = np.array(list(product(nodes, nodes)))
-    directions, route_lengths = graph.routes(pairs[:, 0], pairs[:, 1])
-    pair_of_step = np.repeat(pairs, route_lengths, axis=0).tolist()
+    # A step crosses one cable in one direction. `directions` has the steps of all routes, one route
+    # after the other, so each (source, destination) is repeated once for each step of its route.
+    directions, steps_per_route = graph.routes(pairs[:, 0], pairs[:, 1])
+    pair_of_step = np.repeat(pairs, steps_per_route, axis=0).tolist()
 
     for (source, destination), direction in zip(pair_of_step, directions, strict=True):
         node, next_node = graph.directions[direction].tolist()
@@ -211,23 +220,26 @@ def _routing_commands(graph: CableGraph) -> Iterator[tuple[int, str]]:
 
 
 def _build_control_network(hub: str, namespaces: list[str]) -> list[IPv4Address]:
-    """Join this machine and each node to a bridge in the namespace `hub`.
+    """Join the host and each node to a bridge, and return each node's address on that network.
 
-    Return each node's address on that network.
+    The bridge is in the namespace that `hub` names, and its own name is always "hub". The host,
+    where the orchestrator runs, has the address x.x.x.1, and the nodes follow from x.x.x.2.
     """
     subnet = _free_control_subnet()
     node_addresses = [subnet + 2 + node for node in range(len(namespaces))]
 
     # Each member has an `ip` command that acts in its namespace, an interface and an address.
-    members = [("ip", hub, subnet + 1)]
+    host_address = subnet + 1
+    members = [("ip", hub, host_address)]
     for namespace, address in zip(namespaces, node_addresses, strict=True):
         members.append((f"ip -n {namespace}", "control", address))
 
     bridge_commands = ["link add name hub up type bridge"]
-    for number, (ip, interface, address) in enumerate(members):
-        _run(f"{ip} link add name {interface} up type veth peer p{number} netns {hub}")
-        _run(f"{ip} address add {address}/24 dev {interface}")
-        bridge_commands.append(f"link set p{number} master hub up")
+    for number, (ip_command, interface, address) in enumerate(members):
+        bridge_port = f"p{number}"  # the other end of the member's veth pair
+        _run(f"{ip_command} link add name {interface} up type veth peer {bridge_port} netns {hub}")
+        _run(f"{ip_command} address add {address}/24 dev {interface}")
+        bridge_commands.append(f"link set {bridge_port} master hub up")
     _run(f"ip -n {hub} -batch -", stdin="\n".join(bridge_commands))
     return node_addresses
 
