@@ -1,14 +1,18 @@
 """Who may talk to a server, and how large a body they may send.
 
-A request is refused if:
+A server is the orchestrator's REST service, or a daemon, which hosts stations for an orchestrator.
+Its token is a shared secret. A request is refused if:
 
 - the server has a token, and the request does not (401);
-- the server has no token, and the request names a host other than loopback (403);
-- a browser sent it for a page of another site (403);
+- the server has no token, and the request names a host other than loopback, which is a
+  machine's name or address for itself (403);
+- a browser sent it for a page of another site, as its Origin header shows (403);
 - its body is past the limit (413).
 
+Only the last rule holds for `/health`, so that a container's health check needs no token.
+
 `Guard` applies these rules to HTTP requests. A WebSocket's handshake does not pass through it, so
-the daemon calls `refusal_for` for those itself.
+a daemon calls `refusal_for` for those itself.
 """
 
 import base64
@@ -67,8 +71,9 @@ def refusal_for(headers: Mapping[str, str], credentials: Credentials) -> HttpRef
     host = headers.get("host", "")
     origin = headers.get("origin")
     try:
-        # Without a token, a web page could reach this server under a name of its own that it
-        # points at loopback (DNS rebinding).
+        # A site's owner can make its name resolve to 127.0.0.1 (DNS rebinding). Its page then
+        # reaches this server with an Origin that matches the Host, and would pass the next check.
+        # A server with a token is safe from this, because the page does not know the token.
         if not credentials.token and not is_loopback(urlsplit(f"//{host}").hostname or ""):
             return HttpRefusal(
                 403,
@@ -91,6 +96,8 @@ def _offered_token(authorization: str) -> bytes:
     """
     scheme, _, value = authorization.partition(" ")
     if scheme.lower() == "bearer":
+        # Headers are decoded as Latin-1, so this gives back the bytes sent. Any other character
+        # becomes "?" and raises no error.
         return value.encode("latin-1", "replace")
     if scheme.lower() == "basic":
         try:
@@ -102,7 +109,11 @@ def _offered_token(authorization: str) -> bytes:
 
 
 class Guard:
-    """ASGI middleware that answers a refused HTTP request itself, and passes all others on."""
+    """ASGI middleware that answers a refused HTTP request itself, and passes all others on.
+
+    ASGI is how a Python web server calls an app: `scope` has the request's path and headers,
+    `receive` returns the next chunk of its body, and `send` writes the response.
+    """
 
     def __init__(self, app: ASGIApp, credentials: Credentials) -> None:
         self.app = app
