@@ -28,6 +28,7 @@ def cpu_quota() -> float:
         core_count = os.cpu_count()
     quotas = [float(core_count or 1)]
 
+    # A group may use `quota_us` of CPU time in every `period_us`, so "150000 100000" is 1.5 cores.
     for limit in _cgroup_limits("cpu", "cpu.max", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         quota_us, _, period_us = limit.partition(" ")
         if quota_us.isdecimal() and period_us.isdecimal():  # "max" or "-1" means no limit
@@ -73,8 +74,11 @@ def memory_limit_bytes() -> float:
 def _cgroup_limits(controller: str, v2_file: str, v1_files: list[str]) -> list[str]:
     """Return the text of one limit, for this process's control group and each group above it.
 
+    Groups nest like folders, and a group's limit also binds those inside it. `controller` is
+    Linux's word for the resource that is limited, such as "cpu".
+
     Version 2 of cgroups has the limit in `v2_file`. Version 1 has it in `v1_files`, whose texts
-    are joined with a space. Groups without these files are left out.
+    are joined with a space to match version 2's format. Groups without these files are left out.
     """
     try:
         memberships = _MEMBERSHIP.read_text().splitlines()
@@ -83,8 +87,9 @@ def _cgroup_limits(controller: str, v2_file: str, v1_files: list[str]) -> list[s
 
     limits = []
     for membership in memberships:
+        # A line is like "4:cpu,cpuacct:/slurm/job7" in version 1, and "0::/slurm/job7" in 2.
         _, controllers, group_path = membership.split(":", 2)
-        if not controllers:  # version 2 has one hierarchy for all controllers
+        if not controllers:  # version 2 has one tree of groups for all controllers
             file_names = [v2_file]
         elif controller in controllers.split(","):
             file_names = v1_files
@@ -102,7 +107,8 @@ def _cgroup_limits(controller: str, v2_file: str, v1_files: list[str]) -> list[s
 def one_blas_thread() -> None:
     """Give the BLAS libraries one thread, unless the user chose a number.
 
-    Call this before NumPy is imported. Daemons outnumber cores, and their matrices are small.
+    Call this before NumPy is imported. More threads would not help: the daemons (the processes
+    that host base stations) often outnumber the cores, and their matrices are small.
     """
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
@@ -115,9 +121,11 @@ def can_fork() -> bool:
 
 
 def raise_file_limit() -> int | None:
-    """Raise the limit on open files as far as is allowed, and return it; or None if there is none.
+    """Raise the limit on open files towards 65,536, and return it, or None if there is no limit.
 
-    Each pair of neighbours takes a socket, and the usual soft limit is 1,024 or less.
+    The soft limit is the one in force, and a process may raise it up to the hard limit. It is
+    usually 1,024 or less, which can be too few: a socket counts as an open file, and a daemon needs
+    one or two for each link between one of its stations and a station at another daemon.
     """
     try:
         import resource
@@ -138,7 +146,7 @@ def raise_file_limit() -> int | None:
 
 
 def check_file_limit(sockets: int, who: str, remedy: str) -> None:
-    """Raise `InputError` if this process cannot have this many sockets open.
+    """Lift the limit on open files, and raise `InputError` if this many sockets still do not fit.
 
     For the message, `who` names the process, and `remedy` says how to do with fewer sockets.
     """
