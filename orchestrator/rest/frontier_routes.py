@@ -8,7 +8,7 @@ progress. The latest few are kept in memory, until the server stops.
 import asyncio
 import secrets
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request
 from pydantic import Field
@@ -18,7 +18,7 @@ from bsnode.errors import BusyError, NotFoundError, RzfError, StateError
 from bsnode.options import StrictModel
 from orchestrator.api.scheme_choice import parse_schemes
 from orchestrator.rest.manager import check_names_no_code
-from orchestrator.results.totals import Row, source_name
+from orchestrator.results.totals import source_name
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.spec import Spec
@@ -34,13 +34,16 @@ CANCEL_WAIT_S = 10
 class FrontierRequest(StrictModel):
     """The scenario, the backhaul and the schemes of a search for a frontier."""
 
-    options: Spec = Field(description="as for a run; what they name is not searched")
+    options: Spec = Field(description="as for a run; those that are given stay fixed in the search")
+    # Both lists hold schemes: `algorithms` adds to the default ones, and `schemes` replaces them.
     algorithms: list[str] = Field(
         [], max_length=32, description="installed schemes to search too, as in: jacobi step=0.3"
     )
     schemes: list[str] = Field([], max_length=32, description="if any, only these are searched")
-    seeds: int = Field(1, ge=1, le=1000)
+    seeds: int = Field(1, ge=1, le=1000)  # Results are averaged over this many random seeds.
+    # This is the most that a scheme may use of any cable. It overrides the budget in `options`.
     budget_mbps: float | None = Field(None, ge=0)
+    # If set, the leading results are repeated on real station processes, to check their traffic.
     verify: bool = False
     rank: Rank = Field("sum", description="by what all users get, or the 5% user")
 
@@ -88,17 +91,18 @@ class FrontierSearches:
         self._task = asyncio.create_task(asyncio.to_thread(_search, query, input_paths, state))
         return state
 
-    def find(self, name: str) -> FrontierState:
+    def find(self, search_id: str) -> FrontierState:
         """Return the state of the search with this id, or raise `NotFoundError`."""
-        if name not in self._states:
+        if search_id not in self._states:
             raise NotFoundError(
-                f"there is no frontier {name!r}; a server keeps its latest {MAX_KEPT_FRONTIERS}"
+                f"there is no frontier {search_id!r}; "
+                f"a server keeps its latest {MAX_KEPT_FRONTIERS}"
             )
-        return self._states[name]
+        return self._states[search_id]
 
-    async def wait(self, name: str, timeout_s: float) -> None:
+    async def wait(self, search_id: str, timeout_s: float) -> None:
         """Wait until this search is no longer running, or for so long."""
-        if self.find(name)["status"] == "running" and self._task:
+        if self.find(search_id)["status"] == "running" and self._task:
             await asyncio.wait([self._task], timeout=timeout_s)
 
     async def cancel(self) -> None:
@@ -108,15 +112,15 @@ class FrontierSearches:
                 state["status"] = "cancelled"  # the thread sees this when it next reports progress
                 await asyncio.wait([self._task], timeout=CANCEL_WAIT_S)
 
-    async def delete(self, name: str) -> None:
+    async def delete(self, search_id: str) -> None:
         """Stop this search if it is running, and forget it."""
-        if self.find(name)["status"] == "running":
+        if self.find(search_id)["status"] == "running":
             await self.cancel()
-        self._states.pop(name, None)
+        self._states.pop(search_id, None)
 
 
 def router(searches: FrontierSearches) -> APIRouter:
-    """Return the routes under /frontiers."""
+    """Return the routes under /frontiers. In their paths, `name` is a search's id."""
     routes = APIRouter(prefix="/frontiers", tags=["frontiers"])
 
     @routes.post("", status_code=202)
@@ -136,7 +140,7 @@ def router(searches: FrontierSearches) -> APIRouter:
         return searches.find(name)
 
     @routes.get("/{name}/view", response_model=None)
-    async def view(name: str) -> Row:
+    async def view(name: str) -> dict[str, Any]:
         """Return a finished frontier's table, verdict and charts, as the dashboard draws them."""
         search = searches.find(name)
         frontier = search["frontier"]
@@ -164,6 +168,8 @@ def router(searches: FrontierSearches) -> APIRouter:
 def _query_of(request: FrontierRequest, named_options: set[str]) -> FrontierQuery:
     """Return a client's request as the search takes it. Its files are still named as uploads."""
     spec = request.options
+    # Refuse any scheme given as `file.py:Class`, since parsing it would run that file on the
+    # server. The check reads only a spec's `algorithm`, so each scheme is put there in turn.
     check_names_no_code(spec)
     for scheme in (*request.algorithms, *request.schemes):
         check_names_no_code(spec.model_copy(update={"algorithm": scheme}))
@@ -198,7 +204,9 @@ def _search(query: FrontierQuery, input_paths: dict[str, Path], state: FrontierS
     try:
         local_spec = query.spec.but(**{option: str(path) for option, path in input_paths.items()})
         workers = Workers(progress=report_progress)
-        [frontier] = search_frontiers([query._replace(spec=local_spec)], workers, None)
+        local_query = query._replace(spec=local_spec)
+        # Without a folder, no runs are saved to disk, so this search cannot be resumed.
+        [frontier] = search_frontiers([local_query], workers, folder=None)
     except (RzfError, MemoryError) as error:
         if state["status"] == "running":
             state["status"] = "failed"
