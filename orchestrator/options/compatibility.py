@@ -1,6 +1,9 @@
-"""The one table of which options go together, for runs, comparisons, sweeps and frontiers.
+"""The one table of which options go together, for single runs and for studies.
 
-Its parts differ in what must be known to apply them, and in what follows:
+A study is many runs: a comparison of schemes, a sweep over options, or a frontier, which searches
+for the scheme and the options that deliver most over the user's cables.
+
+The table's parts differ in what must be known to apply them, and in what follows:
 
     CONFLICTS       the options alone           refused when they are parsed
     SOURCE_TAKES    the channel's source        refused before the channel is drawn
@@ -8,9 +11,12 @@ Its parts differ in what must be known to apply them, and in what follows:
     IMPOSSIBLE      the scheme and the channel  refused
     NO_EFFECT       the scheme                  accepted, and reported
 
-A release never refuses what an earlier one accepted, so a row for an old option goes in the last.
-In each row, `o` is the options and `s` the scheme's `SchemeFacts`. This module loads no NumPy, so
-that `--help` is quick.
+`schemes.refusal` applies IMPOSSIBLE, and the functions at the end of this module apply the rest.
+A release never refuses what an earlier one accepted, so a new row about options that are already
+released goes in NO_EFFECT. This module loads no NumPy, so that `--help` is quick.
+
+In each row, `o` is the options and `s` the scheme's `SchemeFacts`. A trace (`o.is_trace`) is a
+channel file with an axis of time. It is unrelated to `o.trace`, which collects every round's x.
 """
 
 from collections.abc import Callable
@@ -39,7 +45,7 @@ class ChannelFacts(NamedTuple):
 
     batch: int
     has_noise: bool
-    zero_beta: bool
+    zero_beta: bool  # beta, the regularizer of RZF, is 0 for at least one user
 
 
 class Conflict(NamedTuple):
@@ -50,7 +56,10 @@ class Conflict(NamedTuple):
 
 
 class NotTaken(NamedTuple):
-    """An option that only some schemes take. A remedy names those that have `capability`."""
+    """An option that only some schemes take.
+
+    Its refusal ends by suggesting the schemes that accept `capability`, if that is given.
+    """
 
     options: tuple[str, ...]  # all go back to their defaults together
     holds: Callable[[FlatOptions, SchemeFacts], object]
@@ -64,7 +73,7 @@ class Impossible(NamedTuple):
 
     holds: Callable[[FlatOptions, SchemeFacts, ChannelFacts], object]
     message: str
-    capability: str | None = None
+    capability: str | None = None  # the refusal suggests the schemes that accept this
 
 
 class NoEffect(NamedTuple):
@@ -83,7 +92,7 @@ def _has_file_estimate(o: FlatOptions) -> bool:
     return bool(o.estimate_variable or o.error_variable)
 
 
-def _half_of_the_powers(o: FlatOptions) -> bool:
+def _only_one_of_tx_power_and_noise(o: FlatOptions) -> bool:
     if o.positions and o.tx_power_dbm is None:  # the table of stations may have their powers
         return False
     return (o.tx_power_dbm is None) != (o.noise_dbm is None)
@@ -110,7 +119,7 @@ def _not_for_a_trace(name: str) -> Conflict:
     )
 
 
-def _if_accepted(name: str) -> NotTaken:
+def _needs_capability(name: str) -> NotTaken:
     return NotTaken((name,), lambda o, s: o.changed(name) and name not in s.accepts, name, name)
 
 
@@ -132,7 +141,10 @@ CONFLICTS = (
         lambda o: o.user_positions and not o.positions,
         "user_positions needs a table of stations beside it; give that with --positions",
     ),
-    Conflict(_half_of_the_powers, "tx_power_dbm and noise_dbm go together; give both, or neither"),
+    Conflict(
+        _only_one_of_tx_power_and_noise,
+        "tx_power_dbm and noise_dbm go together; give both, or neither",
+    ),
     Conflict(lambda o: _given(o, "noise", "noise_dbm"), "give noise or noise_dbm, not both"),
     Conflict(lambda o: _given(o, "aging", "speed_kmh"), "give aging or speed_kmh, not both"),
     Conflict(
@@ -183,6 +195,7 @@ CONFLICTS = (
         lambda o: o.age_ms is not None and o.speed_kmh is None and not o.is_trace,
         "age_ms needs --speed-kmh, since only a channel that moves can age",
     ),
+    # Only a trace may have 0 blocks, which means all of its steps.
     Conflict(lambda o: not (o.blocks or o.is_trace), "blocks: must be greater than or equal to 1"),
     *map(_not_for_a_trace, ("fading", "aging", "tau", "gains")),
     Conflict(
@@ -218,23 +231,29 @@ CONFLICTS = (
 _SIZES = {"stations", "users", "station_antennas", "user_antennas"}
 _DRAWN = {"preset", "model", "batch", "station_antennas", "user_antennas"}
 _FADING = _DRAWN | {"correlation", "correlation_rho", "angular_spread_deg", "rician_k_db"}
-_LOSS = _FADING | {"height_m", "gain_at_1m_db", "loss_per_decade_db", "shadowing_db", "horizon"}
+_PATH_LOSS = _FADING | {
+    "height_m",
+    "gain_at_1m_db",
+    "loss_per_decade_db",
+    "shadowing_db",
+    "horizon",
+}
 _MAP = {"positions", "user_positions"}
 
 # The options of the model and of files that each kind of source takes.
 SOURCE_TAKES = {
     "kronecker": _DRAWN | _SIZES,
-    "hexagonal": _LOSS | {"users", "rings", "sectors", "wrap_around", "spacing_m"},
-    "cell-free": _LOSS | _SIZES | {"wrap_around", "area_m"},
-    "hall": _LOSS | _SIZES | {"area_m"},
-    "line": _LOSS | _SIZES | {"wrap_around", "spacing_m"},
-    "positions": _LOSS | _MAP | {"users"},
+    "hexagonal": _PATH_LOSS | {"users", "rings", "sectors", "wrap_around", "spacing_m"},
+    "cell-free": _PATH_LOSS | _SIZES | {"wrap_around", "area_m"},
+    "hall": _PATH_LOSS | _SIZES | {"area_m"},
+    "line": _PATH_LOSS | _SIZES | {"wrap_around", "spacing_m"},
+    "positions": _PATH_LOSS | _MAP | {"users"},
     "gains": _FADING | _MAP | {"channel", "gains", "layout", "variable", "select", "nan"},
     "channel": _SIZES | set(FileOptions.model_fields),
 }
 
 NOT_TAKEN = (
-    *map(_if_accepted, ("damping", "rho", "covariances", "lossy_ms")),
+    *map(_needs_capability, ("damping", "rho", "covariances", "lossy_ms")),
     NotTaken(
         ("covariances",),
         lambda o, s: s.refreshes_csi and o.covariances == "previous",
@@ -313,6 +332,7 @@ NO_EFFECT = (
     NoEffect(("pilot_power_dbm",), lambda o, s: o.estimate_variable, "on a file's own estimate"),
     # Time.
     NoEffect(("warm_start", "fading"), lambda o, s: o.blocks == 1, "on a run of one block"),
+    # An aging of 1 affects even one block: the channel stands still, so CSI is shared less often.
     NoEffect(("aging",), lambda o, s: o.blocks == 1 and o.aging != 1, "on a run of one block"),
     NoEffect(
         ("recluster",),
@@ -333,7 +353,8 @@ NO_EFFECT = (
     NoEffect(("rate_cap", "delay_spread_ns"), lambda o, s: o.rates == "none", "with --rates none"),
 )
 
-# A frontier stands for one block, and rates each round by itself.
+# `studies.frontier_search` applies these two. A frontier's runs have one coherence block each, and
+# it decides itself in which rounds the users' rates are computed.
 FRONTIER_REFUSES = ("blocks", "unit_norm", "rates", "trace")
 FRONTIER_IGNORES = ("tol", "daemons", "min_daemons", "survive")
 
