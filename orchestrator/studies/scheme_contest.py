@@ -1,9 +1,14 @@
 """The contest among a frontier's schemes: which options are run, and which points are kept.
 
+A frontier sets what the users get against the load on the backhaul cables. Each of its points is
+a scheme with certain options, stopped after a certain round (see `frontier_points`). A point is
+feasible if its messages fit the cables and it meets the deadline.
+
 Every scheme has a search space, in which a position is a value for each searched option. Running
-a position gives points (see `frontier_points`), and its score is what the best feasible one of
-them delivers. A scheme's best score is the highest of its positions, and a contender is a scheme
-whose best score is near the leader's. The contest has four stages.
+a position gives a point for each round after which it could stop, though rounds that overload a
+cable may be skipped. Its score is the Mbit/s of its best feasible point, or is negative if it has
+none. A scheme's best score is the highest of its positions, and a contender is a scheme whose best
+score is near the leader's. The contest has four stages.
 
 1. Each scheme climbs through its own space (see `hill_climbing`), on a few draws of the fading.
    All schemes climb in step, so that the workers always have enough to do.
@@ -34,9 +39,10 @@ from orchestrator.studies.frontier_points import (
 from orchestrator.studies.hill_climbing import SearchEffort, Wave, best_position, climb, climb_on
 from orchestrator.studies.search_space import Position, SearchSpace
 
-CONTENDER_SHARE = 0.9  # of the leader's score
+CONTENDER_SHARE = 0.9  # a score above this share of another is near it; one below is much worse
 FINALISTS = 2  # positions of each contender, or just one if its runs are costly
 DEAD_HEAT = 5e-3  # a tie whose band is under this share of the figure needs no more draws
+ROUNDING_MBPS = 1e-6  # a lead this small is rounding error, and is a tie even if the band is 0
 LOWEST_SCORE = -1e300  # it is finite, so that the climb can reckon a gain over it
 
 
@@ -96,7 +102,10 @@ class _Contestant:
         return points
 
     def is_silent(self) -> bool:
-        """Return whether none of its points sends anything per block."""
+        """Return whether, at all its points, stations need no messages to precode a fading block.
+
+        They still transmit to their users, and may exchange channel statistics.
+        """
         return not any(point["sends_per_block"] for point in self.points())
 
 
@@ -126,7 +135,7 @@ class SchemeContest:
         """Go through the four stages."""
         self._climb_in_step(self._contestants, climb)
         self._try_the_rivals_best()
-        self._rate_the_lightest()
+        self._measure_the_lightest()
         if self._rules.sets_draws and self._rules.seeds == 1:
             self._hold_finals()
 
@@ -150,6 +159,8 @@ class SchemeContest:
         """
         if not feasible:
             return []
+        # An algorithm may run with messages per block or without, as `team` does on CSI or on
+        # statistics. These are two ways of cooperating, so they count as two schemes.
         best_by_scheme = {}
         for point in sorted(feasible, key=self._merit):  # a better one replaces a worse
             best_by_scheme[point["algorithm"], point["sends_per_block"]] = point
@@ -163,7 +174,7 @@ class SchemeContest:
             pairs = zip(samples[id(winner)], samples[id(rival)], strict=True)
             _, band_mbps = mean_and_band([first - second for first, second in pairs])
             lead_mbps = winner[self._figure] - rival[self._figure]
-            if lead_mbps <= band_mbps + 1e-6:
+            if lead_mbps <= band_mbps + ROUNDING_MBPS:
                 ties.append(Tie(rival, band_mbps))
         return ties
 
@@ -213,21 +224,22 @@ class SchemeContest:
             for contestant, score in scores_before.items():
                 space = contestant.space
                 position = space.position_like(rival.space, rival_position)
-                if position is None or space.costly or rival_score <= max(score, 0):
+                rival_is_feasible_and_ahead = rival_score > max(score, 0)
+                if position is None or space.costly or not rival_is_feasible_and_ahead:
                     continue
                 entries.append((contestant, position))
                 if score < CONTENDER_SHARE * rival_score:
                     entries.append((contestant, space.shared_less_often(position)))
         self._measure(_untried(entries), self._climb_draws)
 
-        much_better = []
+        much_better = []  # a scheme that has only now become feasible is among them
         for contestant, score_before in scores_before.items():
             if CONTENDER_SHARE * contestant.best_score() > max(score_before, 0):
                 much_better.append(contestant)
         self._climb_in_step(much_better, climb_on)
 
-    def _rate_the_lightest(self) -> None:
-        """Give each scheme of which nothing fits a point, which says how far off it is."""
+    def _measure_the_lightest(self) -> None:
+        """Run each scheme that has no point again, at the position that loads the cables least."""
         entries = []
         for contestant in self._contestants:
             if contestant.points():
@@ -271,7 +283,11 @@ class SchemeContest:
         return finalists
 
     def _measure(self, entries: list[_Entry], draws: int, rate_overloaded: bool = False) -> None:
-        """Run these positions, and keep their measurements and scores in place of any earlier."""
+        """Run these positions, and keep their measurements and scores in place of any earlier.
+
+        With `rate_overloaded`, the users' rates are computed even for rounds that overload a
+        cable, so that those give points too.
+        """
         candidates = []
         for contestant, position in entries:
             candidate = contestant.space.candidate_at(position)
