@@ -4,6 +4,9 @@ Cables join nodes. The stations are the first nodes, and the switches are number
 result names a station by its number and a switch by a text, and lists each direction of a cable
 by itself. The map draws one line for both directions.
 
+A cable carries the messages that stations send each other, and the users' own data. The `loads`
+of the map count only messages, in bytes. Its `mbps` count both, in Mbit/s.
+
 A channel that comes without positions gets a schematic, in which stations that share users lie
 near each other. The dashboard gets `NetworkMap` as JSON, so its JavaScript relies on the names of
 the fields.
@@ -40,6 +43,7 @@ class Fullness(NamedTuple):
     colour: str
 
 
+# "Full" has a margin of 0.1% each way, so that rounding cannot move a full cable to another class.
 FULLNESS = (
     Fullness(0.25, "under 25% full", "#88CCEE"),
     Fullness(0.75, "25 to 75% full", "#5B84A8"),
@@ -87,10 +91,10 @@ class NetworkMap:
         rows: list[dict[str, Any]] = []
         for number, (x, y) in enumerate(self.stations):
             rows.append({"kind": "station", "number": number, "x": x, "y": y})
+        for station, message_bytes in zip(rows, self.loads, strict=False):
+            station |= {"message_bytes": message_bytes, "alive": station["number"] not in self.dead}
         for number, (x, y) in enumerate(self.users):
             rows.append({"kind": "user", "number": number, "x": x, "y": y})
-        for row, message_bytes in zip(rows, self.loads, strict=False):  # the stations' rows
-            row |= {"message_bytes": message_bytes, "alive": row["number"] not in self.dead}
         for number, (x, y) in enumerate(self.switches.values(), start=len(self.stations)):
             rows.append({"kind": "switch", "number": number, "x": x, "y": y})
         for cables in self.cables:
@@ -102,8 +106,9 @@ class NetworkMap:
 def network_map(run: RunData) -> NetworkMap:
     """Return a run's map.
 
-    If the run has cable options and all cables have a rate, their colours say how full they are.
-    Otherwise their widths say how many bytes of messages they carried.
+    If the run was given any option of the cables or the carrier, and every cable has a limited
+    rate, the cables' colours say how full they are. Otherwise their widths say how many bytes of
+    messages they carried.
     """
     scenario = run["scenario"]
     title = "Network"
@@ -116,8 +121,11 @@ def network_map(run: RunData) -> NetworkMap:
         stations = np.array(scenario["station_xy"])
         users = np.reshape(scenario["user_xy"] or [], (-1, 2))
 
+    # An old result has no "cables". Its "links", the pairs of neighbouring stations, stand in.
     directions = run["backhaul"].get("cables", run["backhaul"]["links"])
-    if run["spec"].get("topology") == "mesh":  # its feeds bring the users' data, and no message
+    if run["spec"].get("topology") == "mesh":
+        # In a mesh, each pair of stations that talk has its own cable. Each station also has a
+        # feed, a cable that brings it only users' data. This leaves the feeds off the map.
         directions = [direction for direction in directions if direction["message_bytes"]]
     switch_nodes = _number_switches(directions, first_node=len(stations))
     cable_bytes = _bytes_by_cable(directions, switch_nodes)
@@ -170,7 +178,8 @@ def _bytes_by_cable(
     """Return the message bytes of each cable, in both directions together."""
     cable_bytes: dict[NodePair, int] = {}
     for direction in directions:
-        is_cable = "mbps" in direction  # an old result lists only pairs of neighbours
+        # A cable is drawn even if idle. An old result's link has no "mbps", and is drawn if used.
+        is_cable = "mbps" in direction
         if is_cable or direction["message_bytes"]:
             pair = _node_pair(direction, switch_nodes)
             cable_bytes[pair] = cable_bytes.get(pair, 0) + direction["message_bytes"]
@@ -195,13 +204,15 @@ def _busier_directions(run: RunData, switch_nodes: dict[str, int]) -> dict[NodeP
 def _latest_loads_mbps(run: RunData) -> dict[tuple[Any, Any], float]:
     """Return each direction's load of messages and users' data, by its two ends.
 
-    It is that of the latest block whose users have a rate, or else that of the whole run.
+    A coherence block has a load of users' data only if their radio rates were computed in it.
+    The latest such block that lists a direction gives its load. If no recent one does, the mean
+    over the run is used.
     """
     loads_mbps = {}
     for direction in run["backhaul"].get("cables", ()):
         ends = (direction["from"], direction["to"])
         loads_mbps[ends] = direction["mbps"] + direction.get("data_mbps", 0)
-    for block in run["blocks"][-RECENT_BLOCKS:]:
+    for block in run["blocks"][-RECENT_BLOCKS:]:  # later blocks overwrite earlier ones
         columns = block.get("cables")
         if columns and columns["data_mbps"]:
             all_ends = zip(columns["from"], columns["to"], strict=True)
@@ -223,9 +234,10 @@ def _classes_by_fullness(
         pairs = [pair for pair in cable_bytes if class_of[pair] == number]
         if not pairs:
             continue
+        width_step = min(number + 2, WIDTH_CLASSES)  # the emptiest get half the widest line
         cables = CableClass(
             label=fullness.label,
-            width=widest * min(number + 2, WIDTH_CLASSES) / WIDTH_CLASSES,
+            width=widest * width_step / WIDTH_CLASSES,
             pairs=[list(pair) for pair in pairs],
             loads=[cable_bytes[pair] for pair in pairs],
             colour=fullness.colour,
@@ -293,14 +305,15 @@ def _schematic_stations(serving: list[list[int]], count: int) -> Array:
     graph = sparse.csr_array((np.ones(len(neighbours)), (strongest, others)), (count, count))
     graph = sparse.csr_array(graph + graph.T)
 
-    if count > MAX_RING_STATIONS and graph.nnz < count**2 / 4:
+    station_pairs = count**2  # `graph.nnz` of these are neighbours
+    if count > MAX_RING_STATIONS and graph.nnz < station_pairs / 4:
         pivots = np.linspace(0, count - 1, PIVOTS).astype(int)
         hops = csgraph.dijkstra(graph, unweighted=True, indices=pivots)
         if np.isfinite(hops).all():
             return _places_from_distances(hops.T)
 
     order = np.arange(count)
-    if graph.nnz < count**2 / 2:  # in a denser graph, no order puts neighbours side by side
+    if graph.nnz < station_pairs / 2:  # in a denser graph, no order puts neighbours side by side
         order = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
     angles = 2 * np.pi * order / count
     return np.column_stack([np.sin(angles), np.cos(angles)])
@@ -336,7 +349,8 @@ def _schematic_users(serving: list[list[int]], stations: Array) -> Array:
             home = user_stations[0]
             users_at[home] += 1
             outward = stations[home] / (np.linalg.norm(stations[home]) or 1)
-            places.append(stations[home] + outward * spacing * (0.5 + users_at[home] ** 0.7))
+            steps_out = 0.5 + users_at[home] ** 0.7  # a power below 1 keeps a long queue compact
+            places.append(stations[home] + outward * spacing * steps_out)
         else:
             unserved += 1
             column = (unserved - 1) % 24
