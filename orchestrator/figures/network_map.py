@@ -33,6 +33,7 @@ SWITCH_PLACING_STEPS = 20
 RECENT_BLOCKS = 100  # how far back a block with the users' data is looked for
 
 NodePair = tuple[int, int]  # a cable's two nodes, the lower first
+UNSERVED_USERS_IN_A_ROW = 24  # of a schematic
 
 
 class Fullness(NamedTuple):
@@ -352,8 +353,7 @@ def _schematic_users(serving: list[list[int]], stations: Array) -> Array:
             steps_out = 0.5 + users_at[home] ** 0.7  # a power below 1 keeps a long queue compact
             places.append(stations[home] + outward * spacing * steps_out)
         else:
+            row, column = divmod(unserved, UNSERVED_USERS_IN_A_ROW)
             unserved += 1
-            column = (unserved - 1) % 24
-            row = unserved // 25
             places.append(np.array([-1.2 + spacing * column, -1.35 - spacing * row]))
     return np.array(places)
