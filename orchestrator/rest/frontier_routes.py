@@ -6,6 +6,7 @@ progress. The latest few are kept in memory, until the server stops.
 """
 
 import asyncio
+import logging
 import secrets
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -29,6 +30,8 @@ from orchestrator.studies.workers import Workers
 
 MAX_KEPT_FRONTIERS = 8
 CANCEL_WAIT_S = 10
+
+log = logging.getLogger(__name__)
 
 
 class FrontierRequest(StrictModel):
@@ -211,6 +214,11 @@ def _search(query: FrontierQuery, input_paths: dict[str, Path], state: FrontierS
         if state["status"] == "running":
             state["status"] = "failed"
             state["message"] = str(error) or "out of memory"
+        return
+    except Exception as error:  # or else the client would wait for ever
+        log.exception("frontier failed")
+        state["status"] = "failed"
+        state["message"] = f"internal error: {error!r}"
         return
 
     # The client gets the names of its uploads back, and never a path on the server.
