@@ -18,7 +18,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from bsnode.options import Method, StrictModel
+from bsnode.options import StrictModel
 from bsnode.web.flags import Flags
 from orchestrator.options.groups import ALIASES
 from orchestrator.spec import Spec
@@ -82,8 +82,6 @@ def add_option_flags(
 
 
 def _heading_of(group: type[StrictModel]) -> str:
-    if group is Method:
-        return "How the stations compute and talk"
     first_line = (group.__doc__ or "").splitlines()[0]
     return first_line.removesuffix(".")
 
