@@ -1,6 +1,6 @@
 """Moves a run's centre to a daemon of its own, and hides that from the rest of the orchestrator.
 
-Some schemes, such as `central`, gather everything at one solver: the centre. Where that stands at a
+Some schemes gather everything at one solver, which is called the centre. Where that stands at a
 switch, the plan still lets a station stand in for it, namely the root of the spanning tree. A
 network in several parts has a tree, and so a centre, for each part.
 
