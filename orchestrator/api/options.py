@@ -99,6 +99,7 @@ class Options(TypedDict, total=False):
     pilot_clusters: bool
     coherence_samples: int | None
     predict: int | None
+    assumed_speed_kmh: float | None
 
     # Coherence blocks, and how the channel changes.
     blocks: int

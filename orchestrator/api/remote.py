@@ -14,7 +14,7 @@ from bsnode.errors import InputError, PeerError, RzfError
 from bsnode.web.guard import TOKEN_HINT
 from orchestrator.fleet.nodes import error_detail
 from orchestrator.fleet.providers import checked_url
-from orchestrator.options.groups import FILE_OPTIONS
+from orchestrator.options.groups import FILE_OPTIONS, NEW_OPTIONS
 from orchestrator.readers.loading import Input
 from orchestrator.readers.sources import UPLOAD_PREFIX
 from orchestrator.results.result import LIVE_STATUSES, RunResult
@@ -47,7 +47,10 @@ class OrchestratorClient:
         # Without this, a server that is not there would be noticed only after a long timeout.
         await self.request("GET", "/health", timeout=SHORT_TIMEOUT_SECONDS)
         spec = await self._upload_inputs(spec, arrays)
-        response = await self.request("POST", "/runs", json=spec.model_dump(mode="json"))
+        # An older server would refuse these names, even at their defaults.
+        unused_options = {name for name in NEW_OPTIONS if not spec.changed(name)}
+        body = spec.model_dump(mode="json", exclude=unused_options)
+        response = await self.request("POST", "/runs", json=body)
         return dict(response.json())
 
     async def _upload_inputs(self, spec: Spec, arrays: dict[str, Input]) -> Spec:

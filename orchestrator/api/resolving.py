@@ -18,7 +18,7 @@ from orchestrator.api.scheme_choice import (
     declared_options,
     parse_scheme,
 )
-from orchestrator.options.groups import ALIASES
+from orchestrator.options.groups import ALIASES, NEW_OPTIONS
 from orchestrator.options.schemes import typed
 from orchestrator.readers.loading import Input
 from orchestrator.readers.sources import source_options
@@ -36,7 +36,8 @@ def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input
         choice = parse_scheme(options["algorithm"])
         options = options | choice.options | {"algorithm": choice.algorithm}
     if isinstance(source, Spec):
-        return parse_spec(_collect_params(source.model_dump() | options)), {}
+        shadowed = _shadowed_options(options, options.get("algorithm", source.algorithm))
+        return parse_spec(_collect_params(source.model_dump() | options, shadowed)), {}
 
     arrays = {
         option: value
@@ -50,7 +51,8 @@ def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input
         arrays["channel"] = source
     fields = source_options(source_name, options | dict.fromkeys(arrays, None))
     fields = fields | dict.fromkeys(arrays, IN_MEMORY)
-    return parse_spec(_collect_params(fields)), arrays
+    shadowed = _shadowed_options(fields, fields.get("algorithm"))
+    return parse_spec(_collect_params(fields, shadowed)), arrays
 
 
 def resolve_shared(
@@ -66,7 +68,7 @@ def resolve_shared(
     keyword_params = {}
     run_options = {}
     for name, value in options.items():
-        if name in declared and name not in Spec.model_fields:
+        if name in declared and (name in NEW_OPTIONS or name not in Spec.model_fields):
             keyword_params[name] = value
         elif name not in ("params", "algorithm"):
             run_options[name] = value
@@ -106,12 +108,32 @@ def _params_as_dict(params: Any) -> Any:
     return by_name
 
 
-def _collect_params(fields: dict[str, Any]) -> dict[str, Any]:
+def _shadowed_options(options: dict[str, Any], algorithm: Any) -> list[str]:
+    """Return those of these options that go to a plug-in, though a run has such an option too.
+
+    The plug-in may be older than the run's option, and must keep working.
+    """
+    new_options = NEW_OPTIONS.intersection(options)
+    is_a_whole_spec = options.keys() >= Spec.model_fields.keys()  # which has its `params` already
+    if not new_options or is_a_whole_spec or not isinstance(algorithm, str):
+        return []
+    algorithm = algorithm_name(algorithm)
+    if not _is_installed(algorithm):
+        return []
+    return sorted(new_options.intersection(algorithms.declared_contract(algorithm).options))
+
+
+def _is_installed(algorithm: str) -> bool:
+    return algorithm in algorithms.names() or algorithm in algorithms.FROM_FILES
+
+
+def _collect_params(fields: dict[str, Any], shadowed: list[str]) -> dict[str, Any]:
     """Return a spec's fields with the scheme's parameters in `params`, each of its declared type.
 
     Whatever is malformed is left as it is, for `parse_spec` to refuse.
     """
     unknown = [name for name in fields if name not in Spec.model_fields and name not in ALIASES]
+    unknown += shadowed
     params = fields.get("params") or {}
     if not unknown and not params:
         return fields
@@ -126,7 +148,7 @@ def _collect_params(fields: dict[str, Any]) -> dict[str, Any]:
     declared: dict[str, algorithms.Option] = {}
     # A scheme that is not installed here may be on the server, which then reads the parameters.
     # Only if some stand among the keywords must this process know the scheme.
-    if unknown or algorithm in algorithms.names() or algorithm in algorithms.FROM_FILES:
+    if unknown or _is_installed(algorithm):
         declared = algorithms.declared_contract(algorithm).options
     keyword_params = {name: fields[name] for name in unknown if name in declared}
     other_fields = {name: value for name, value in fields.items() if name not in keyword_params}

@@ -331,6 +331,7 @@ NO_EFFECT = (
     NoEffect(("modulation",), lambda o, s: isinstance(o.symbols, str), "on symbols that you give"),
     NoEffect(("pilot_power_dbm",), lambda o, s: o.estimate_variable, "on a file's own estimate"),
     # Time.
+    NoEffect(("assumed_speed_kmh",), lambda o, s: not o.predict, "without --predict"),
     NoEffect(("warm_start", "fading"), lambda o, s: o.blocks == 1, "on a run of one block"),
     # An aging of 1 affects even one block: the channel stands still, so CSI is shared less often.
     NoEffect(("aging",), lambda o, s: o.blocks == 1 and o.aging != 1, "on a run of one block"),

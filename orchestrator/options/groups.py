@@ -22,6 +22,9 @@ MOST_TAPS = 64
 FILE_OPTIONS = ("channel", "positions", "user_positions", "serving", "symbols", "topology")
 # Second names for released options. `aging` misleads, since ageing is what a delay does to CSI.
 ALIASES = {"block_correlation": "aging"}
+# The options that release 0.3.0 lacked. A plug-in may have had an option of such a name before, and
+# keeps it. They are also left out of what is sent to a server, unless they are used.
+NEW_OPTIONS = frozenset({"assumed_speed_kmh"})
 TOPOLOGIES = ("mesh", "star", "ring", "chain", "tree")
 
 
@@ -329,6 +332,12 @@ class PilotOptions(OptionGroup):
         ge=1,
         le=MOST_TAPS,
         description="Each station predicts its channels from this many of its last estimates.",
+    )
+    assumed_speed_kmh: float | None = Field(
+        None,
+        ge=0,
+        le=1e5,
+        description="The speed for which the stations' predictor is made. Default: the true one.",
     )
 
     @property

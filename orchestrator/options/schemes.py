@@ -17,7 +17,7 @@ from bsnode.errors import InputError
 from bsnode.options import Method, suggestion
 from orchestrator.options import compatibility
 from orchestrator.options.compatibility import ChannelFacts, SchemeFacts
-from orchestrator.options.groups import FlatOptions
+from orchestrator.options.groups import NEW_OPTIONS, FlatOptions
 
 AnyMethod = TypeVar("AnyMethod", bound=Method)
 # What a contract may name in `accepts`.
@@ -148,7 +148,12 @@ def unused_declaration_notes(algorithm: str) -> list[str]:
         faults.append("says baseline, which has no effect beside a target.")
     if "switch" in declared.accepts and declared.pattern != "centre":
         faults.append("accepts 'switch', which has no effect without the pattern 'centre'.")
-    for name in sorted(set(declared.options) & set(FlatOptions.model_fields)):
+    for name in sorted(NEW_OPTIONS.intersection(declared.options)):
+        faults.append(
+            f"has the option {name!r}, so that flag and keyword go to the scheme, and not to the "
+            "run's own option of that name."
+        )
+    for name in sorted(set(declared.options) & set(FlatOptions.model_fields) - NEW_OPTIONS):
         faults.append(
             f"has the option {name!r}, but that flag is the run's own and has no effect on it; "
             f"give it as --params {name}=VALUE."

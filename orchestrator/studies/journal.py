@@ -15,7 +15,13 @@ from typing import IO, Any
 
 from bsnode import __version__, algorithms, plug_ins
 from bsnode.errors import InputError
-from orchestrator.options.groups import FILE_OPTIONS, CableOptions, CarrierOptions, PilotOptions
+from orchestrator.options.groups import (
+    FILE_OPTIONS,
+    NEW_OPTIONS,
+    CableOptions,
+    CarrierOptions,
+    PilotOptions,
+)
 from orchestrator.options.schemes import short_name
 from orchestrator.results.locks import try_lock
 from orchestrator.results.totals import Row
@@ -24,6 +30,7 @@ from orchestrator.spec import Spec
 
 JOURNAL_VERSION = 1
 _ADDED_AFTER_0_2_0 = {
+    *NEW_OPTIONS,
     *CarrierOptions.model_fields,
     "fading",
     "predict",
@@ -49,7 +56,7 @@ _ADDED_IN_0_2_0 = {
 # The releases whose runs a journal may hold, newest first, with the options that each lacked.
 RELEASES: dict[str, set[str]] = {
     __version__: set(),
-    "0.3.0": set(),
+    "0.3.0": set(NEW_OPTIONS),
     "0.2.0": _ADDED_AFTER_0_2_0,
     "0.1.0": _ADDED_IN_0_2_0 | _ADDED_AFTER_0_2_0,
 }

@@ -216,7 +216,7 @@ class Drop:
             return None
         options = self.settings.pilots
         snr = pilot_snr(options, noise_dbm, beta)
-        return PilotSetup(self._stream_pilots, snr, taps=options.predict)
+        return PilotSetup(self._stream_pilots, snr, options.predict, options.assumed_speed_kmh)
 
     def _read_serving_matrix(self, inputs: dict[str, Input]) -> Array | None:
         """Return the matrix [K, L] of the option `serving`, or else any in the channel file."""

@@ -17,7 +17,7 @@ from orchestrator.options.groups import MOST_TAPS, TimeOptions
 from orchestrator.world.fading import ChannelStatistics
 from orchestrator.world.motion import MovingChannel, jakes_correlation
 from orchestrator.world.pilots import PilotEstimator
-from orchestrator.world.prediction import WienerPredictor
+from orchestrator.world.prediction import Correlation, WienerPredictor
 
 # It joins the run's seed, to keep these draws apart from others. `timeline` has two more.
 PILOT_NOISE_DRAWS = 1
@@ -29,6 +29,7 @@ class PilotSetup(NamedTuple):
     of_streams: Array  # [streams] the pilot that each antenna of a user sends
     snr: float  # the energy of a whole pilot over the noise
     taps: int | None  # from how many blocks' pilots a station predicts; None if it does not
+    assumed_speed_kmh: float | None = None  # for which it predicts, if not the users' true speed
 
 
 class CsiEstimator:
@@ -51,12 +52,7 @@ class CsiEstimator:
 
         self._pilot_estimator = PilotEstimator(statistics, pilots.of_streams, pilots.snr)
         if pilots.taps:
-            block_s = time.block_ms / 1e3
-
-            def correlation(blocks: float) -> float:
-                return jakes_correlation(time.speed_kmh or 0, time.carrier_ghz, blocks * block_s)
-
-            self.predictor = WienerPredictor(self._pilot_estimator, pilots.taps, correlation)
+            self.predictor = _make_predictor(self._pilot_estimator, time, pilots)
 
     def error_covariances(self, ahead: float = 0.0) -> Array:
         """Return E[e^H e] as [E, N, N], for the error e of each link's estimate.
@@ -82,6 +78,27 @@ class CsiEstimator:
         mean = 0 if statistics.mean is None else statistics.mean
         noise = statistics.draw_scattered(len(h), rng)
         return np.asarray(mean + (1 - error) * (h - mean) + np.sqrt(error * (1 - error)) * noise)
+
+
+def _make_predictor(
+    estimator: PilotEstimator, time: TimeOptions, pilots: PilotSetup
+) -> WienerPredictor:
+    """Return the predictor that stations make for the speed which they assume."""
+    assert pilots.taps
+    block_s = time.block_ms / 1e3
+
+    def correlation_at(speed_kmh: float) -> Correlation:
+        return lambda blocks: jakes_correlation(speed_kmh, time.carrier_ghz, blocks * block_s)
+
+    true_speed_kmh = time.speed_kmh or 0
+    if pilots.assumed_speed_kmh is None or pilots.assumed_speed_kmh == true_speed_kmh:
+        return WienerPredictor(estimator, pilots.taps, correlation_at(true_speed_kmh))
+    return WienerPredictor(
+        estimator,
+        pilots.taps,
+        correlation_at(pilots.assumed_speed_kmh),
+        true_correlation=correlation_at(true_speed_kmh),
+    )
 
 
 class CsiHistory:

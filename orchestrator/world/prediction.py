@@ -9,6 +9,9 @@ time is J0, as in Jakes' model. For pilots at the times t_i, the filter's weight
 The mode's prediction is p sum_i w_i y(t_i), and it holds the share p g of the power. With
 uncorrelated antennas and a pilot for each stream, a mode is one entry of a link.
 
+Stations may assume another speed than the users have. R and r are then those of the assumed speed,
+and so is the error covariance in which the stations believe. Their real error is larger.
+
 All times count in coherence blocks. A slot is one pilot at one station, and a row is one row of a
 link's matrix. Shapes: B is the number of draws and E of links. M and N are the most antennas of one
 user and of one station.
@@ -26,6 +29,8 @@ from orchestrator.world.pilots import PilotEstimator
 
 CACHED_FILTERS = 4
 
+Correlation = Callable[[float], float]  # of the channel with itself, at a lag in blocks
+
 
 class _WienerFilter(NamedTuple):
     """The filters of all modes, in the letters of the equations above."""
@@ -38,12 +43,17 @@ class WienerPredictor:
     """The predictor of all links, from the pilots of the last `taps` blocks."""
 
     def __init__(
-        self, estimator: PilotEstimator, taps: int, correlation: Callable[[float], float]
+        self,
+        estimator: PilotEstimator,
+        taps: int,
+        correlation: Correlation,
+        true_correlation: Correlation | None = None,
     ) -> None:
-        """`correlation` gives the channel's correlation with itself at a lag in blocks."""
+        """The filter is made for `correlation`. Give `true_correlation` if that is wrong."""
         self.estimator = estimator
         self.taps = taps
         self._correlation = correlation
+        self._true_correlation = true_correlation
         eigenvalues, self._eigenvectors = np.linalg.eigh(estimator.signal_covariances)
         self._mode_powers = np.maximum(eigenvalues, 0)  # p, as [slots, N]
         # [rows, N, N] from the filtered modes of a slot to each row that was sent in it.
@@ -93,7 +103,32 @@ class WienerPredictor:
         share = np.minimum(divide_or_zero(g_far, g_near), 1)
         far_deviation = np.sqrt(g_far * (1 - share))
         far = share * near + far_deviation * complex_gaussian(s.shape, rng)
+
+        if self._true_correlation:
+            far = self._on_the_true_channel(far, s, far_ahead)
+            near = self._on_the_true_channel(near, s, near_ahead)
         return self._to_channel(far), self._to_channel(near)
+
+    def _on_the_true_channel(self, filtered: Array, s: Array, ahead: float) -> Array:
+        """Return filtered modes [slots, B, N] as they are if the assumed speed is wrong.
+
+        `filtered` was drawn as if it were right. With R' and r' of the true speed, a filtered mode
+        has the mean a s, where a = w . r', and the variance p (w . R' w - a^2) + w . w. The draw is
+        moved to that mean and scaled to that variance, so that both speeds share their luck.
+        """
+        assert self._true_correlation
+        w, g = self._filter(ahead, self.taps)
+        p = self._mode_powers
+        correlation = np.vectorize(self._true_correlation)
+        ages = np.arange(self.taps)
+        a = np.tensordot(correlation(ahead + ages), w, 1)
+        correlated_w = np.tensordot(correlation(ages[:, None] - ages), w, 1)
+        true_variance = p * np.maximum((w * correlated_w).sum(0) - a**2, 0) + (w**2).sum(0)
+        assumed_variance = g * np.maximum(1 - p * g, 0)
+
+        widening = np.sqrt(divide_or_zero(true_variance, assumed_variance))
+        deviation = filtered - g[:, None] * s
+        return np.asarray(a[:, None] * s + widening[:, None] * deviation)
 
     def _design_filter(self, ahead: float, taps: int) -> _WienerFilter:
         """Solve for w in the eigenbasis of R, where one division serves the modes of any power."""

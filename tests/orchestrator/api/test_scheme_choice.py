@@ -3,11 +3,13 @@
 import csv
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 
 import orchestrator
 from orchestrator import InputError
+from orchestrator.options.groups import NEW_OPTIONS
 from tests.processes import ROOT, rzf
 
 JACOBI = f"{ROOT}/examples/own_algorithm/jacobi.py:Jacobi"
@@ -95,3 +97,20 @@ def test_an_option_is_a_flag_with_its_help():
     done = rzf("run", *FLAGS, "--algorithm", "bp", "--algorithm", RELAY, "--ridge", 2, "--json")
     assert json.loads(done.stdout)["spec"]["params"] == {"ridge": 2}
     assert "`rzf compare` takes several" in done.stderr
+
+
+@pytest.mark.parametrize("name", sorted(NEW_OPTIONS))
+def test_a_plug_in_keeps_an_option_whose_name_a_run_has_since_taken(run, tmp_path, name):
+    path = tmp_path / f"older_{name}.py"
+    path.write_text(Path(RELAY.removesuffix(":Relay")).read_text().replace('"ridge"', repr(name)))
+    scheme = f"{path}:Relay"
+    wanted = run("line", **FEW, algorithm=RELAY, ridge=3)
+
+    result = run("line", **FEW, algorithm=scheme, **{name: 3})
+    assert result.spec["params"] == {name: 3}
+    assert result.rate == wanted.rate
+    assert any("go to the scheme" in note for note in result.notes)
+    assert run("line", **result.spec).rate == wanted.rate
+    compared = orchestrator.compare("line", [scheme, "mr"], on="inprocess", **FEW, **{name: 3})
+    assert compared["Relay"].rate == wanted.rate
+    assert compared["mr"].spec[name] == wanted.spec[name]

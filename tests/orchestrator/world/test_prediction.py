@@ -36,6 +36,27 @@ def test_a_prediction_misses_by_what_it_says(blocks):
     )
 
 
+@pytest.mark.parametrize("assumed_speed_kmh", [0, 2, 4.5])
+@pytest.mark.parametrize("blocks", [1, 2], ids=["closed form", "history"])
+def test_a_predictor_for_another_speed_misses_as_the_equations_say(blocks, assumed_speed_kmh):
+    options = SMALL | {"batch": 100, "predict": 8, "fading": "jakes", "blocks": blocks}
+    line = timeline("line", **options, assumed_speed_kmh=assumed_speed_kmh)
+    scenario = line.look_ahead(LookAhead(0.02))
+    missed = (abs(scenario.channel.at(0.02) - scenario.known) ** 2).mean((0, 2, 3))
+
+    noise = 10 ** (-94 / 10) / 8
+    ages = np.arange(8)
+    lags = ages[:, None] - ages
+    assumed_turn = TURN * assumed_speed_kmh / 3
+    for gain, found, believed in zip(scenario.gains, missed, scenario.errors, strict=True):
+        ridge = noise / gain * np.eye(8)
+        r = j0(assumed_turn * (20 + ages))
+        a = np.linalg.solve(j0(assumed_turn * lags) + ridge, r)
+        error = 1 - 2 * a @ j0(TURN * (20 + ages)) + a @ (j0(TURN * lags) + ridge) @ a
+        assert found == pytest.approx(gain * error, rel=0.12)
+        assert believed[0, 0] == pytest.approx(2 * gain * (1 - a @ r), abs=1e-6 * gain)
+
+
 @pytest.mark.parametrize("algorithm", ["central", "bp", "pcg", "ccoi"])
 def test_the_errors_are_in_the_regularizer(run, algorithm):
     options = SMALL | {"predict": 8, "age_ms": 20, "strongest": 4, "correlation": "exponential"}
