@@ -32,7 +32,7 @@ _SCENARIO_OPTIONS = {
     *PilotOptions.model_fields,
     *TimeOptions.model_fields,
     "topology",  # its file is read with the others
-}
+} - {"coherence_samples"}  # it only scales rates and loads
 
 # With the word none, a flag undoes what a scenario file gives for these.
 _OPTIONAL = {name for name, field in FlatOptions.model_fields.items() if field.default is None}

@@ -132,3 +132,8 @@ class Options(TypedDict, total=False):
     budget_mbps: float | None
     rate_cap: float | None
     delay_spread_ns: float
+
+    # What a real radio costs.
+    receiver: Literal["antenna", "mmse", "joint"]
+    gap_db: float
+    overhead: float

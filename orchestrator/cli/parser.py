@@ -19,7 +19,13 @@ from orchestrator.cli.option_flags import (
     add_option_flags,
     add_plug_in_flags,
 )
-from orchestrator.options.groups import GROUPS, BackhaulOptions, CableOptions, CarrierOptions
+from orchestrator.options.groups import (
+    GROUPS,
+    BackhaulOptions,
+    CableOptions,
+    CarrierOptions,
+    RadioOptions,
+)
 from orchestrator.presets import PRESETS
 from orchestrator.spec import Spec
 
@@ -226,7 +232,7 @@ def _declare_retime(commands: Commands) -> None:
     _add_save_flag(parser)
     _add_json_flag(parser)
     _add_where_flags(parser, default_on="local")
-    add_option_flags(parser, (BackhaulOptions, CableOptions, CarrierOptions))
+    add_option_flags(parser, (BackhaulOptions, CableOptions, CarrierOptions, RadioOptions))
 
 
 def _declare_runs(commands: Commands) -> None:

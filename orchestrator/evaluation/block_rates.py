@@ -28,13 +28,13 @@ from bsnode.algorithms.power import POWER_RULES, PowerRule
 from orchestrator.evaluation import probing
 from orchestrator.evaluation.downlink import Downlink, Precoding, UserRates
 from orchestrator.evaluation.rerun import BlockRerun, Rerun, is_same_output, real_scenario
-from orchestrator.evaluation.response import join_batches
+from orchestrator.evaluation.response import Basis, join_batches
 from orchestrator.options.settings import Settings
 from orchestrator.planning.csi_timing import AlternativeTiming, CsiExchange, CsiTiming
 from orchestrator.planning.plan import BlockSetup
 from orchestrator.record.blocks import BlockRecord
 from orchestrator.results.schema import Rate
-from orchestrator.world.true_channel import Basis, UsageWindow
+from orchestrator.world.true_channel import UsageWindow
 
 
 class _CachedPrecoding(NamedTuple):

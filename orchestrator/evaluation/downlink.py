@@ -6,9 +6,8 @@ rate depends on the symbols that were drawn. A `Downlink` rates a precoder in th
 1. `samples` gives the channels that the precoder meets while it is in use. They are sums of a few
    basis channels.
 2. `of_precoder` or `of_rzf` gives a `Precoding`: the precoder's effect on that basis.
-3. `rates` turns both into the users' rates. Each stream is decoded from its own antenna, so
-
-       rate of a user = prelog * sum over its streams of the mean of log2(1 + SINR).
+3. `rates` turns both into the users' rates. Each is the mean of what the user's receivers decode
+   (see `receivers`), times the prelog: the share of the samples that carry data.
 
 Alpha is the one factor on all of x that brings the fullest station to its power limit.
 
@@ -16,7 +15,8 @@ Shapes: B is the batch, K the users, M_total all streams and N_total all station
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,18 +24,29 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import PowerRule, answer_locally
 from orchestrator.evaluation import exact_rzf, response
-from orchestrator.evaluation.response import Response
-from orchestrator.options.settings import Settings
+from orchestrator.evaluation.receivers import Receivers, decode
+from orchestrator.evaluation.response import Basis, Response
+from orchestrator.options.settings import ReceiverSettings, Settings
 from orchestrator.results.schema import Ageing, Rate
 from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.scenario import Scenario
-from orchestrator.world.true_channel import Band, Basis, ChannelSamples, Mixture, UsageWindow
+from orchestrator.world.true_channel import Band, Channels, Mixture, UsageWindow
+
+CACHED_BASES = 2  # of one scenario. Each may hold many copies of the channel
+
+
+class Samples(NamedTuple):
+    """The channels that a precoder meets, and the receivers that it reaches through them."""
+
+    basis: Basis
+    in_use: Mixture  # while the precoder is used
+    fresh: Mixture  # for comparison: if no time had passed
 
 
 class Precoding(NamedTuple):
     """All that a rate needs to know of a precoder."""
 
-    response: Response  # on the basis of some `ChannelSamples`, before alpha
+    response: Response  # on the basis of some `Samples`, before alpha
     doubts: tuple[str, ...] = ()  # the reasons for which the rate will be only an estimate
     alpha: float | None = None  # if None, it follows from the powers in the response
 
@@ -62,11 +73,18 @@ class Downlink:
     rule: PowerRule
     settings: Settings
 
-    def samples(self, window: UsageWindow) -> ChannelSamples | None:
+    def samples(self, window: UsageWindow) -> Samples | None:
         """Return the channels that a precoder meets in a window, or None if a trace ends first."""
         carrier = self.settings.carrier
         band = Band(carrier.precoder_khz, carrier.delay_spread_ns)
-        return self.scenario.channel_at_newest_csi.samples(window, band)
+        samples = self.scenario.channel_at_newest_csi.samples(window, band)
+        if samples is None:
+            return None
+        return Samples(self._basis_of(samples.basis), samples.in_use, samples.fresh)
+
+    @property
+    def receivers(self) -> Receivers:
+        return self.scenario.derived(_receivers_of, self.settings.receiver.kind != "antenna")
 
     def of_precoder(self, precoder: Array, basis: Basis, agreed: bool) -> Precoding:
         """Return the precoding of a matrix [B, N_total, M_total], or of weights [B, links, M, N].
@@ -83,7 +101,8 @@ class Downlink:
 
     def of_rzf(self, symbol_scales: Array | None, basis: Basis) -> Precoding:
         """Return the precoding of exact RZF, for the symbols times any scales [B, M_total]."""
-        if symbol_scales is None and len(basis) == 1:  # all runs of a drop share this one
+        is_one_channel = len(basis.channels) == len(basis.channels[0]) == 1
+        if symbol_scales is None and is_one_channel:  # all runs of a drop share this one
             rzf_response = self.scenario.derived(exact_rzf.exact_response, None, basis)
         else:
             rzf_response = exact_rzf.exact_response(self.scenario, symbol_scales, basis)
@@ -97,7 +116,7 @@ class Downlink:
         return (f"{response.RANDOM_PROBES} random probes stand in for the columns",)
 
     def rates(
-        self, precoding: Precoding, samples: ChannelSamples, window: UsageWindow
+        self, precoding: Precoding, samples: Samples, window: UsageWindow
     ) -> UserRates | None:
         """Return the users' rates, or None if there is no noise or the precoder is not finite.
 
@@ -107,7 +126,7 @@ class Downlink:
         receiver = self.settings.receiver
         if scenario.noise is None or not np.isfinite(precoding.response.received).all():
             return None
-        reception = self._receive(precoding, samples.in_use, receiver.rate_cap)
+        reception = self._receive(precoding, samples.in_use, receiver)
         per_user = reception.rates.mean(0)
         station_powers = self._alpha(precoding) ** 2 * precoding.response.sent
         figures: Rate = {
@@ -119,11 +138,13 @@ class Downlink:
             "power_limit": scenario.power_limits.tolist(),
             "power": self.rule.name,
             "bound": receiver.bound,
-            "prelog": scenario.prelog,
+            "prelog": receiver.prelog,
             "estimate": "; ".join(precoding.doubts) if precoding.doubts else None,
         }
         if receiver.rate_cap:
             figures["cap"] = receiver.rate_cap
+        if receiver.kind != "antenna":
+            figures["receiver"] = receiver.kind
         if self.settings.time.reports_age:
             figures["ageing"] = self._ageing(precoding, samples, window)
         return UserRates(reception.rates, figures)
@@ -154,15 +175,27 @@ class Downlink:
 
         The channel is the first of the basis, which is the one that the CSI was about.
         """
-        basis_size = len(precoding.response.gain)
-        only_the_first = np.eye(basis_size)[None, :1]
-        mixture = Mixture(only_the_first, np.ones((1, 1)))
-        return float(self._receive(precoding, mixture, rate_cap=None).rates.sum())
+        frequencies, channels = precoding.response.gain.shape[:2]
+        only_the_first = np.zeros((1, frequencies, channels))
+        only_the_first[..., 0] = 1
+        mixture = Mixture(only_the_first, np.full((1, frequencies), 1 / frequencies))
+        uncapped = replace(self.settings.receiver, rate_cap=None)
+        return float(self._receive(precoding, mixture, uncapped).rates.sum())
 
     def noise(self, precoding: Precoding) -> Array:
         """Return each stream's noise [M_total] over alpha^2, to be compared with a response."""
         noise = np.repeat(np.asarray(self.scenario.noise), self.scenario.network.user_antennas)
         return np.asarray(noise / self._alpha(precoding) ** 2)
+
+    def _basis_of(self, channels: Channels) -> Basis:
+        """Return the basis of these channels. It is the same object when it is asked for again."""
+        bases = self.scenario.derived(_latest_bases)
+        key = (channels, self.receivers)
+        basis = bases.pop(key, None) or Basis((channels,), self.receivers)
+        bases[key] = basis
+        for oldest in list(bases)[:-CACHED_BASES]:
+            bases.pop(oldest, None)
+        return basis
 
     def _of_weights(self, weights: Array, basis: Basis) -> Precoding:
         scenario = self.scenario
@@ -172,23 +205,26 @@ class Downlink:
         highest_load = answer_locally(self.rule.highest_load_of_weights(loads))
         return Precoding(weights_response, alpha=self.rule.alpha(highest_load))
 
-    def _receive(self, precoding: Precoding, mixture: Mixture, rate_cap: float | None) -> Reception:
-        """Decode each stream from its own antenna, and take the mean over the sample channels.
-
-        This is the users' receiver. `rate_cap` is the most bit/s/Hz that one stream can carry.
-        """
-        noise = self.noise(precoding)
-        bound = self.settings.receiver.bound
-        stream_rates = np.zeros(())
+    def _receive(
+        self, precoding: Precoding, mixture: Mixture, settings: ReceiverSettings
+    ) -> Reception:
+        """Decode on each sample channel, and take the mean over them."""
+        receivers = precoding.response.receivers
+        noise = np.asarray(self.scenario.noise)[receivers.user] / self._alpha(precoding) ** 2
+        rates = np.zeros(())
         mean_sinr = np.zeros(())
         # Each turn takes one moment, with all of its frequencies.
         for coefficients, weights in zip(mixture.coefficients, mixture.weights, strict=True):
-            sinr = precoding.response.sinr(coefficients, noise, bound)
-            capped_rates = np.minimum(np.log2(1 + sinr), rate_cap or np.inf)
-            stream_rates = stream_rates + (weights[:, None, None] * capped_rates).sum(0)
-            mean_sinr = mean_sinr + weights @ sinr.mean(1)
-        user_rates = np.add.reduceat(stream_rates, self.scenario.network.user_starts[:-1], 1)
-        return Reception(self.scenario.prelog * user_rates, mean_sinr)
+            gain, received = precoding.response.on_channels(coefficients)
+            if settings.bound == "hardening":
+                # Users know only their mean gain, so all that varies over the batch interferes.
+                gain = gain.mean(1, keepdims=True)
+                received = received.mean(1, keepdims=True)
+            decoding = decode(gain, received, noise, settings, receivers.stream_counts)
+            rates = rates + (weights[:, None, None] * decoding.rates).sum(0)
+            mean_sinr = mean_sinr + weights @ decoding.sinr.mean(1)[:, receivers.streams.is_real]
+        user_rates = np.add.reduceat(rates, receivers.first_of_each_user, 1)
+        return Reception(settings.prelog * user_rates, mean_sinr)
 
     def _user_sinrs_db(self, stream_sinrs: Array) -> list[float | None]:
         """Return the mean SINR of each user's streams in dB, or None if it receives nothing."""
@@ -196,7 +232,7 @@ class Downlink:
         sinrs = np.add.reduceat(stream_sinrs, network.user_starts[:-1]) / network.user_antennas
         return [10 * math.log10(sinr) if sinr else None for sinr in sinrs.tolist()]
 
-    def _ageing(self, precoding: Precoding, samples: ChannelSamples, window: UsageWindow) -> Ageing:
+    def _ageing(self, precoding: Precoding, samples: Samples, window: UsageWindow) -> Ageing:
         """Return the CSI's age, and the rates that the precoder would have had with no delay."""
         ageing = Ageing(
             age_ms=1e3 * window.age_s,
@@ -207,7 +243,7 @@ class Downlink:
         if self.settings.time.predicts:  # with no delay it would have been another precoder
             ageing["predicted_ms"] = 1e3 * self.scenario.predicted_s
             return ageing
-        fresh = self._receive(precoding, samples.fresh, self.settings.receiver.rate_cap)
+        fresh = self._receive(precoding, samples.fresh, self.settings.receiver)
         per_user = fresh.rates.mean(0)
         ageing["fresh_sum"] = float(per_user.sum())
         ageing["fresh_p5"] = float(np.percentile(per_user, 5))
@@ -219,3 +255,13 @@ class Downlink:
             return precoding.alpha
         highest_load = (precoding.response.sent / self.scenario.power_limits).max()
         return self.rule.alpha(highest_load) or 1.0
+
+
+def _receivers_of(scenario: Scenario, one_for_each_user: bool) -> Receivers:
+    streams = scenario.network.user_antennas
+    return Receivers.of(streams, streams, one_for_each_user)
+
+
+def _latest_bases(scenario: Scenario) -> dict[Hashable, Basis]:
+    """Return an empty cache, which `Scenario.derived` then keeps for all runs on the scenario."""
+    return {}

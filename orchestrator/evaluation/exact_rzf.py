@@ -18,11 +18,16 @@ from bsnode.algorithms.balancing import HeardChannels, StationColumns
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import PowerRule, PrecoderColumns, answer_locally
 from orchestrator.evaluation import response
-from orchestrator.evaluation.response import Response, column_chunks, probe_symbols, share_of_probes
+from orchestrator.evaluation.response import (
+    Basis,
+    Response,
+    column_chunks,
+    probe_symbols,
+    share_of_probes,
+)
 from orchestrator.shapes import real_antennas
 from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.scenario import Scenario, known_rzf
-from orchestrator.world.true_channel import Basis
 
 
 class TooManyColumnsError(Exception):
@@ -32,8 +37,7 @@ class TooManyColumnsError(Exception):
 def exact_response(scenario: Scenario, symbol_scales: Array | None, basis: Basis) -> Response:
     """Return the response of exact RZF, for the symbols times any `symbol_scales` [B, M_total]."""
     matrix, solve = scenario.derived(known_rzf)
-    _, streams, _ = matrix.shape
-    probes = probe_symbols(streams)
+    probes = probe_symbols(basis.receivers)
     total = None
     for chunk in _chunks_for_each_draw(probes, matrix):
         s = chunk if symbol_scales is None else symbol_scales[..., None] * chunk

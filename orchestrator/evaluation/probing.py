@@ -29,13 +29,14 @@ from orchestrator.evaluation.downlink import Downlink, Precoding
 from orchestrator.evaluation.rerun import BlockRerun, RerunScript, is_same_output
 from orchestrator.evaluation.response import (
     RANDOM_PROBES,
+    Basis,
     Response,
     column_chunks,
     probe_symbols,
     share_of_probes,
 )
 from orchestrator.world.scenario import Scenario, known_rzf
-from orchestrator.world.true_channel import Basis, UsageWindow
+from orchestrator.world.true_channel import UsageWindow
 
 # x has arrived at exact RZF if what it still misses costs less than this share of the rate.
 ARRIVAL_TOLERANCE = 2e-4
@@ -82,7 +83,7 @@ def rzf_if_arrived(
 
     # A small miss along the wanted signal changes the rate in proportion, and not as its square.
     # The comparison is written so that a miss that is not finite fails it.
-    received_power = rzf.response.received[0, 0].sum()
+    received_power = rzf.response.stream_powers.sum()
     if not stray_power.sum() <= ARRIVAL_TOLERANCE**2 * received_power:
         return None
     disturbed = Precoding(rzf.response.with_more_interference(stray_power))
@@ -162,7 +163,7 @@ class _Prober:
         self._rerun = rerun
         self._plan = rerun.script.setup.plan
         scenario = downlink.scenario
-        batch, streams, symbols = scenario.s.shape
+        batch, _, symbols = scenario.s.shape
 
         # A delta codec shares an exponent among a block's symbols, so probes come in such groups.
         self._group_size = 1
@@ -170,7 +171,9 @@ class _Prober:
             self._group_size = symbols
         # One probe for each stream gives a linear map. A fit needs more.
         at_least = 1 if self._is_surely_linear() else RANDOM_PROBES
-        self._probes_of_draw = partial(probe_symbols, streams, at_least, self._group_size)
+        self._probes_of_draw = partial(
+            probe_symbols, downlink.receivers, at_least, self._group_size
+        )
         self._probe_count = self._probes_of_draw().shape[1]
 
         user_antennas = scenario.h.shape[2]
@@ -266,9 +269,9 @@ class _Prober:
         # The second is the geometric mean of how much more the receivers are disturbed by x.
         s = self._downlink.scenario.s
         noise = self._downlink.noise(Precoding(known)) * (abs(s) ** 2).mean()
-        wanted = known.gain[0, ..., None] * s
-        real_error = (abs(basis[0].times(x) - wanted) ** 2).mean(2)
-        known_error = (abs(basis[0].times(known_x) - wanted) ** 2).mean(2)
+        wanted = known.stream_gains[..., None] * s
+        real_error = (abs(basis.at_each_stream(x) - wanted) ** 2).mean(2)
+        known_error = (abs(basis.at_each_stream(known_x) - wanted) ** 2).mean(2)
         factor = np.exp(np.log((real_error + noise) / (known_error + noise)).mean())
         return known.with_more_interference((factor - 1) * self._interference_and_noise(known))
 
@@ -298,7 +301,7 @@ class _Prober:
 
 def _stray_power(scenario: Scenario, miss: Array, basis: Basis) -> Array:
     """Return the power [B, M_total] that a miss in x brings to each stream, for unit symbols."""
-    received_power = (abs(basis[0].times(miss)) ** 2).mean(2)
+    received_power = (abs(basis.at_each_stream(miss)) ** 2).mean(2)
     symbol_power = (abs(scenario.s) ** 2).mean() or 1
     return np.asarray(received_power / symbol_power)
 

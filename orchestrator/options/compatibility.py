@@ -22,7 +22,7 @@ channel file with an axis of time. It is unrelated to `o.trace`, which collects 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from orchestrator.options.groups import FileOptions, FlatOptions, ModelOptions
+from orchestrator.options.groups import FileOptions, FlatOptions, ModelOptions, RadioOptions
 from orchestrator.presets import PRESETS
 
 
@@ -300,6 +300,9 @@ IMPOSSIBLE = (
     ),
 )
 
+# The overhead also lowers the load of messages that carry symbols.
+_RATES_ALONE = [name for name in RadioOptions.model_fields if name != "overhead"]
+
 NO_EFFECT = (
     # The scheme.
     NoEffect(("rounds",), lambda o, s: not s.iterative, "on a scheme that does not iterate"),
@@ -351,7 +354,11 @@ NO_EFFECT = (
         lambda o, s: _given(o, "delay_ms", "rate_mbps"),
         "beside --delay-ms and --rate-mbps, which replace all of it",
     ),
-    NoEffect(("rate_cap", "delay_spread_ns"), lambda o, s: o.rates == "none", "with --rates none"),
+    NoEffect(
+        ("rate_cap", "delay_spread_ns", *_RATES_ALONE),
+        lambda o, s: o.rates == "none",
+        "with --rates none",
+    ),
 )
 
 # `studies.frontier_search` applies these two. A frontier's runs have one coherence block each, and

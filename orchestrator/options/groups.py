@@ -22,9 +22,6 @@ MOST_TAPS = 64
 FILE_OPTIONS = ("channel", "positions", "user_positions", "serving", "symbols", "topology")
 # Second names for released options. `aging` misleads, since ageing is what a delay does to CSI.
 ALIASES = {"block_correlation": "aging"}
-# The options that release 0.3.0 lacked. A plug-in may have had an option of such a name before, and
-# keeps it. They are also left out of what is sent to a server, unless they are used.
-NEW_OPTIONS = frozenset({"assumed_speed_kmh"})
 TOPOLOGIES = ("mesh", "star", "ring", "chain", "tree")
 
 
@@ -500,6 +497,22 @@ class CarrierOptions(OptionGroup):
     )
 
 
+class RadioOptions(OptionGroup):
+    """What a real radio costs. Stations do not know of it, so it changes only the rates."""
+
+    receiver: Literal["antenna", "mmse", "joint"] = Field(
+        "antenna",
+        description="A user decodes each stream from one antenna, from all its antennas by a "
+        "linear MMSE filter, or all its streams jointly.",
+    )
+    gap_db: float = Field(
+        0.0, ge=0, le=100, description="The distance of the channel code from Shannon's limit."
+    )
+    overhead: float = Field(
+        0.0, ge=0, lt=1, description="The share of the downlink's samples that carry no data."
+    )
+
+
 class RunOptions(OptionGroup):
     """How the run is carried out and rated."""
 
@@ -542,6 +555,10 @@ class RunOptions(OptionGroup):
     )
 
 
+# The options that release 0.3.0 lacked. A plug-in may have had an option of such a name before, and
+# keeps it. They are also left out of what is sent to a server, unless they are used.
+NEW_OPTIONS = frozenset({"assumed_speed_kmh", *RadioOptions.model_fields})
+
 GROUPS = (
     Method,
     RunOptions,
@@ -553,10 +570,12 @@ GROUPS = (
     BackhaulOptions,
     CableOptions,
     CarrierOptions,
+    RadioOptions,
 )
 
 
 class FlatOptions(
+    RadioOptions,
     CarrierOptions,
     CableOptions,
     BackhaulOptions,
@@ -571,6 +590,11 @@ class FlatOptions(
     """All groups in one, before presets and before the check that they go together."""
 
     model_config = ConfigDict(frozen=False)
+
+    @property
+    def data_share(self) -> float:
+        """Return the share of all samples that carry data: those without pilots or overhead."""
+        return self.prelog * (1 - self.overhead)
 
     @property
     def moves(self) -> bool:

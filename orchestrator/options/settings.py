@@ -112,6 +112,9 @@ class ReceiverSettings:
 
     bound: Literal["genie", "hardening"]
     rate_cap: float | None
+    kind: Literal["antenna", "mmse", "joint"]
+    gap: float  # the distance from Shannon's limit, as a ratio of powers
+    prelog: float  # the share of the samples that carry data
 
 
 @dataclass(frozen=True)
@@ -161,11 +164,17 @@ def settings_of(options: FlatOptions) -> Settings:
         carrier=CarrierSettings(
             bandwidth_mhz=options.bandwidth_mhz,
             precoder_khz=options.precoder_khz,
-            samples=options.precoder_khz * options.block_ms * world.pilots.prelog,
+            samples=options.precoder_khz * options.block_ms * options.data_share,
             delay_spread_ns=options.delay_spread_ns,
         ),
         time=_time_settings_of(options),
-        receiver=ReceiverSettings(options.bound, options.rate_cap),
+        receiver=ReceiverSettings(
+            bound=options.bound,
+            rate_cap=options.rate_cap,
+            kind=options.receiver,
+            gap=10 ** (options.gap_db / 10),
+            prelog=options.data_share,
+        ),
         rates=options.rates,
     )
 

@@ -98,6 +98,7 @@ class Rate(TypedDict):
     estimate: NotRequired[str | None]  # why the rate is not exact, or None if it is
     ageing: NotRequired[Ageing]  # if the users have a speed
     cap: NotRequired[float]  # the highest rate that a stream may have
+    receiver: NotRequired[str]  # mmse or joint, unless each antenna is decoded alone
 
 
 class MeanRate(TypedDict):

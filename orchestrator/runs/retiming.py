@@ -34,7 +34,7 @@ from orchestrator.evaluation.run import (
     show_block,
     write_times,
 )
-from orchestrator.options.groups import BackhaulOptions, CableOptions, CarrierOptions
+from orchestrator.options.groups import BackhaulOptions, CableOptions, CarrierOptions, RadioOptions
 from orchestrator.options.schemes import no_effect_notes
 from orchestrator.options.settings import Settings
 from orchestrator.planning.plan import BlockSetup
@@ -55,6 +55,7 @@ OPTIONS = [  # that `retime` can change
     *BackhaulOptions.model_fields,
     *CableOptions.model_fields,
     *CarrierOptions.model_fields,
+    *RadioOptions.model_fields,
     "block_ms",
 ]
 OTHER_PLAN_WARNING = (

@@ -134,7 +134,6 @@ class Drop:
             errors=error_covariances,
             strengths=_expected_row_strengths(file_ccoi, error_covariances),
             pilots=self._stream_pilots,
-            prelog=settings.pilots.prelog,
         )
         self.warnings = plausibility_warnings(
             self.first, strengths, settings.files, powers_in_dbm=signals.noise_dbm is not None

@@ -57,7 +57,6 @@ class Scenario:
     pilots: Array | None = None  # [streams] the pilot that each stream sends
     local_csi: LocalCsi | None = None  # for a scheme whose stations measure a second time
     regularized: bool = False  # RZF has the `errors` of the serving links in its regularizer
-    prelog: float = 1.0  # the share of a block that carries data, and not pilots
     # Each link's covariances at the user and at the station, for a scheme that needs them.
     r: Array | None = None  # [E, M, M]
     t: Array | None = None  # [E, N, N]

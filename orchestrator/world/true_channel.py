@@ -39,7 +39,7 @@ TIME_NODES_PER_DOPPLER_PERIOD = 8
 MOST_TIME_NODES = 64
 FREQUENCY_NODES = 4
 
-Basis = tuple[ChannelMatrix, ...]
+Channels = tuple[ChannelMatrix, ...]
 
 
 class UsageWindow(NamedTuple):
@@ -66,7 +66,7 @@ class Mixture(NamedTuple):
 class ChannelSamples(NamedTuple):
     """The channels that a precoder meets. `basis[0]` is the `h` of their `TrueChannel`."""
 
-    basis: Basis
+    basis: Channels
     in_use: Mixture  # while the precoder is used
     fresh: Mixture  # for comparison: if no time had passed
 
@@ -143,7 +143,7 @@ class TrueChannel(ABC):
         """Return `h` as one matrix."""
         return ChannelMatrix(self.network, self.h)
 
-    def _line_of_sight(self) -> Basis:
+    def _line_of_sight(self) -> Channels:
         """Return the line of sight as the last member of a basis, or nothing if there is none."""
         mean = self.ageing.mean
         if mean is None:
@@ -204,12 +204,12 @@ class DrawnChannel(TrueChannel):
         return replace(self, h=self.h[draws], ageing=ageing, estimate=self.estimate[draws])
 
     @cached_property
-    def _constant_basis(self) -> Basis:
+    def _constant_basis(self) -> Channels:
         """Return the basis of a channel that is the same at all times and frequencies."""
         return (self.matrix,)
 
     @cached_property
-    def _basis(self) -> Basis:
+    def _basis(self) -> Channels:
         """Return h, Z and any line of sight."""
         z = self.new_fading
         if z is None:
@@ -280,7 +280,7 @@ class ContinuousChannel(TrueChannel):
         moments = [self.matrix]
         if window != UsageWindow():  # or else the one sampled moment is that of the pilots
             moments += [ChannelMatrix(self.network, self.true_at(time)) for time in times]
-        band_basis: Basis = ()
+        band_basis: Channels = ()
         if band.delay_spread_ns:
             z = self.ageing.draw(False)  # the true Z, and not its estimate
             band_basis = (ChannelMatrix(self.network, z), *self._line_of_sight())

@@ -1,0 +1,146 @@
+"""Receivers and impairments, each against plain NumPy on the run's own precoder."""
+
+import numpy as np
+import pytest
+
+import orchestrator
+from orchestrator import InputError
+from orchestrator.evaluation import response
+from orchestrator.evaluation.receivers import Receivers
+from orchestrator.world import channel_matrix
+from tests.dense import timeline
+from tests.families import gaussian
+
+MIXED = {
+    "stations": 4,
+    "users": 4,
+    "user_antennas": [2, 3, 1, 2],
+    "station_antennas": 3,
+    "batch": 3,
+}
+RECEIVERS = ["antenna", "mmse", "joint"]
+
+
+def rates_by_hand(h, w, noise, antennas, receiver, streams=None, gap=1, cap=np.inf, mean=False):
+    """Return each user's rate for h [B, antennas of users, N] and w [B, N, streams]."""
+    streams = antennas if streams is None else streams
+    rows = np.split(np.arange(sum(antennas)), np.cumsum(antennas)[:-1])
+    columns = np.split(np.arange(sum(streams)), np.cumsum(streams)[:-1])
+    rates = []
+    for own_rows, own_columns in zip(rows, columns, strict=True):
+        g = (h @ w)[:, own_rows] / np.sqrt(noise)
+        pairs = [(draw[:, own_columns], draw @ draw.conj().T) for draw in g]
+        if mean:
+            pairs = [tuple(np.mean(part, 0) for part in zip(*pairs, strict=True))]
+        rates.append(np.mean([one_rate(s, total, receiver, gap, cap) for s, total in pairs]))
+    return np.array(rates)
+
+
+def one_rate(s, total, receiver, gap, cap):
+    antennas, streams = s.shape
+    total = total + np.eye(antennas)
+    if receiver == "joint":
+        q = s.conj().T @ np.linalg.solve(total - s @ s.conj().T, s)
+        return min(np.log2(np.linalg.det(np.eye(streams) + q / gap).real), cap * streams)
+    rate = 0
+    for i, column in enumerate(s.T):
+        if receiver == "mmse":
+            others = total - np.outer(column, column.conj())
+            sinr = (column.conj() @ np.linalg.solve(others, column)).real
+        else:
+            sinr = abs(column[i]) ** 2 / (total[i, i].real - abs(column[i]) ** 2)
+        rate += min(np.log2(1 + sinr / gap), cap)
+    return rate
+
+
+def sent_precoder(result):
+    return result.alpha * result.G
+
+
+@pytest.mark.parametrize("bound", ["genie", "hardening"])
+@pytest.mark.parametrize("receiver", RECEIVERS)
+@pytest.mark.parametrize("algorithm", ["central", "l-mmse", "mr"])
+def test_a_receiver_gives_the_rate_of_its_equations(run, algorithm, receiver, bound):
+    options = MIXED | {"receiver": receiver, "gap_db": 2, "rate_cap": 6, "overhead": 0.26}
+    result = run("line", **options, algorithm=algorithm, precoder=True, bound=bound)
+    given = orchestrator.channel("line", **options)
+    wanted = rates_by_hand(
+        given.h,
+        sent_precoder(result),
+        given.noise[0],
+        given.user_antennas,
+        receiver,
+        gap=10**0.2,
+        cap=6,
+        mean=bound == "hardening",
+    )
+    assert result.rate["per_user"] == pytest.approx(0.74 * wanted, rel=1e-6)
+    assert result.rate["prelog"] == pytest.approx(0.74)
+
+
+REAL = {"receiver": "mmse", "gap_db": 1}
+
+
+@pytest.mark.parametrize("scheme", [{"algorithm": "central"}, {"algorithm": "bp", "rounds": 2}])
+def test_symbol_mode_has_the_rate_of_precoder_mode(run, scheme):
+    options = MIXED | REAL | scheme | {"speed_kmh": 10, "age_ms": 3, "delay_spread_ns": 300}
+    by_symbols = run("line", **options).rate
+    assert by_symbols["per_user"] == pytest.approx(
+        run("line", **options, precoder=True).rate["per_user"], rel=1e-6
+    )
+
+
+def test_sparse_weights_have_the_rate_of_dense_ones(run, monkeypatch):
+    options = MIXED | REAL | {"algorithm": "cluster", "speed_kmh": 10, "age_ms": 3}
+    dense = run("line", **options).rate["per_user"]
+    monkeypatch.setattr(channel_matrix, "ALWAYS_DENSE_ENTRIES", 0)
+    monkeypatch.setattr(channel_matrix, "LEAST_DENSE_FILL", 2)
+    assert run("line", **options).rate["per_user"] == pytest.approx(dense, rel=1e-9)
+
+
+def test_random_probes_do_not_mix_up_a_users_streams(run, monkeypatch):
+    options = MIXED | REAL | {"algorithm": "central"}
+    exact = run("line", **options).rate
+    monkeypatch.setattr(response, "MAX_EXACT_STREAMS", 0)
+    probed = run("line", **options).rate
+    assert "random probes" in probed["estimate"]
+    assert probed["sum"] == pytest.approx(exact["sum"], rel=0.02)
+
+
+def test_a_fit_to_many_symbols_finds_the_precoders_response():
+    scenario = timeline("line", **MIXED).first
+    antennas = scenario.network.user_antennas
+    basis = response.Basis(((scenario.channel.matrix,),), Receivers.of(antennas, antennas, True))
+    rng = np.random.default_rng(0)
+    w = gaussian(rng, 3, 12, 8)
+    s = gaussian(rng, 3, 8, 40_000)
+    fit = response.fitted(basis, w @ s, s)
+    exact = response.of_precoder(basis, w)
+    for found, wanted in ((fit.gain, exact.gain), (fit.received, exact.received)):
+        assert np.linalg.norm(found - wanted) < 0.03 * np.linalg.norm(wanted)
+
+
+def test_score_and_retime_give_a_new_runs_rate(run):
+    options = MIXED | {"algorithm": "central", "precoder": True}
+    plain = run("line", **options)
+    wanted = run("line", **options, **REAL).rate["per_user"]
+    assert wanted != pytest.approx(plain.rate["per_user"], rel=0.01)
+    assert orchestrator.retime(plain, **REAL).rate["per_user"] == pytest.approx(wanted)
+    scored = orchestrator.score("line", plain.G, **MIXED, **REAL)
+    assert scored["per_user"] == pytest.approx(wanted)
+
+
+def test_overhead_lowers_the_load_of_symbols_and_not_of_csi(run):
+    options = MIXED | {"algorithm": "central", "whole_carrier": True, "symbols": 4}
+    plain = run("line", **options)
+    lowered = run("line", **options, overhead=0.25)
+    before, after = (result.backhaul["load"]["by_class"] for result in (plain, lowered))
+    assert after["data"] == pytest.approx(0.75 * before["data"], rel=1e-3)
+    assert after["channel"] == pytest.approx(before["channel"], rel=1e-3)
+    assert lowered.carrier["delivered_mbps"] == pytest.approx(
+        0.75 * plain.carrier["delivered_mbps"]
+    )
+    retimed = orchestrator.retime(plain, overhead=0.25)
+    assert retimed.backhaul["load"]["by_class"] == pytest.approx(after)
+    with pytest.raises(InputError, match="overhead"):
+        run("line", **options, overhead=1)
