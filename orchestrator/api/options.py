@@ -87,6 +87,7 @@ class Options(TypedDict, total=False):
     noise_dbm: float | None
     noise: float | None
     strongest: int | None
+    layers: int | None
     threshold_db: float | None
     serving: Any
     symbols: Any

@@ -258,8 +258,9 @@ class Downlink:
 
 
 def _receivers_of(scenario: Scenario, one_for_each_user: bool) -> Receivers:
+    antennas = scenario.channel.network.user_antennas
     streams = scenario.network.user_antennas
-    return Receivers.of(streams, streams, one_for_each_user)
+    return Receivers.of(antennas, streams, one_for_each_user)
 
 
 def _latest_bases(scenario: Scenario) -> dict[Hashable, Basis]:

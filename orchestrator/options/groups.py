@@ -276,6 +276,13 @@ class SignalOptions(OptionGroup):
     strongest: int | None = Field(
         None, ge=1, description="Each user is served by its N strongest stations."
     )
+    layers: int | None = Field(
+        None,
+        ge=1,
+        le=MAX_ANTENNAS,
+        description="A user has at most N streams. Only its first N antennas send pilots and "
+        "are known to the stations, and it receives with all. Default: one for each antenna.",
+    )
     threshold_db: float | None = Field(
         None,
         ge=0,
@@ -557,7 +564,7 @@ class RunOptions(OptionGroup):
 
 # The options that release 0.3.0 lacked. A plug-in may have had an option of such a name before, and
 # keeps it. They are also left out of what is sent to a server, unless they are used.
-NEW_OPTIONS = frozenset({"assumed_speed_kmh", *RadioOptions.model_fields})
+NEW_OPTIONS = frozenset({"assumed_speed_kmh", "layers", *RadioOptions.model_fields})
 
 GROUPS = (
     Method,

@@ -187,7 +187,7 @@ def _innovations(scenario: Scenario, local_csi: LocalCsi, links: Array) -> Array
     """Return each link's covariance of what the second measurement adds to the shared CSI."""
     if local_csi.extra_errors is not None:
         return local_csi.extra_errors[links]
-    statistics = scenario.channel.ageing.statistics()
+    statistics = scenario.channel.ageing.statistics().of_streams(scenario.network)
     covariances = statistics.of_links(links).transmit_covariances().sum(1)
     if scenario.errors is not None:  # stations see only the estimate, which lacks the error
         covariances = covariances - scenario.errors[links]

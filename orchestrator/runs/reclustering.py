@@ -88,7 +88,7 @@ class Reclustering:
 
     def _with_clusters_by(self, scenario: Scenario, strengths: Array) -> Scenario:
         network = scenario.network
-        gains = strengths / network.link_entries  # of one pair of antennas
+        gains = strengths / scenario.channel.network.link_entries  # of one pair of antennas
         usable_strengths = np.where(np.isin(network.bs, self.lost_stations), 0, strengths)
         serving = self.drop.choose_serving_links(usable_strengths, gains)
         return replace(scenario, serving=serving, gains=gains)

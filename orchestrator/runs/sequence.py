@@ -173,7 +173,7 @@ class BlockSequence:
         self._newest = newest
         if "statistics" in kinds:
             # A gain is the mean power of one entry of a link's matrix, and a strength that of all.
-            strengths = newest.gains * newest.network.link_entries
+            strengths = newest.gains * newest.channel.network.link_entries
             self.reclustering = self.reclustering.with_strengths(strengths)
 
         if "channel" not in kinds:

@@ -55,7 +55,8 @@ class Drop:
 
     Attributes:
         origin: the model or the file from which the channels come.
-        network: the stations, the users and the links.
+        network: the stations, the users and the links. A user has one antenna for each of its
+            streams here, and all its antennas in the origin's network.
         blocks: the number of blocks that a run has.
         batch: the number of draws in a block, B.
         first: the first block.
@@ -81,7 +82,7 @@ class Drop:
 
         # The network.
         origin = find_origin(settings, inputs, position_rng)
-        network = origin.network
+        network = origin.network.with_layers(settings.signals.layers)
         self.origin = origin
         self.network = network
         self.notes = list(origin.notes)
@@ -90,15 +91,15 @@ class Drop:
             raise InputError("the channel is zero everywhere; is this the right variable?")
         self.batch = settings.model.batch if origin.h is None else len(origin.h)
         if check:
-            check(network, self.batch)
+            check(origin.network, self.batch)
 
         # The true channel and its gains. Covariances in a file know those better than its draws.
         drawn_statistics, h, strengths = self._first_channel()
         file_ccoi = origin.ccoi if settings.files.t_variable else None
         if file_ccoi:
-            gains = file_ccoi.strengths() / network.link_entries
+            gains = file_ccoi.strengths() / origin.network.link_entries
         else:
-            gains = strengths / network.link_entries
+            gains = strengths / origin.network.link_entries
 
         # The clusters.
         self._stream_pilots = self._assign_pilots(gains)
@@ -111,18 +112,18 @@ class Drop:
         # The symbols and the powers.
         self._given_symbols = self._read_symbols(inputs)
         signals = self._signals_with_file_values()
-        powers = power_levels(signals, network)
+        powers = power_levels(signals, network, origin.network.streams)
 
         # What the stations know of the channel.
         self.pilots = self._pilot_setup(signals.noise_dbm, powers.beta)
-        self.epoch = Epoch(origin, drawn_statistics, settings.time, self.pilots)
+        self.epoch = Epoch(origin, network, drawn_statistics, settings.time, self.pilots)
         known = self.epoch.estimate(h, self._generators.errors)
         error_covariances = self.epoch.error_covariances()
 
         ageing = self.epoch.ageing(self.batch, [self._generators.seed, 0])
         self.first = Scenario(
             network=network,
-            channel=DrawnChannel(network, h, ageing, estimate=known),
+            channel=DrawnChannel(origin.network, h, ageing, estimate=known),
             known=known,
             serving=serving,
             s=self.block_symbols(self._generators.symbols),
@@ -132,13 +133,15 @@ class Drop:
             dimensionless=signals.noise is not None,
             gains=gains,
             errors=error_covariances,
-            strengths=_expected_row_strengths(file_ccoi, error_covariances),
+            strengths=_expected_row_strengths(file_ccoi, error_covariances, network),
             pilots=self._stream_pilots,
         )
         self.warnings = plausibility_warnings(
             self.first, strengths, settings.files, powers_in_dbm=signals.noise_dbm is not None
         )
         self._explain_use_of_statistics()
+        if settings.signals.layers and network is origin.network:
+            self.notes.append("--layers has no effect where no user has more antennas than that.")
 
     def random_generators(self) -> RandomGenerators:
         """Return the generators as the first block left them, for one run to go on with."""
@@ -276,15 +279,16 @@ def _spawn_generators(seed: int) -> tuple[np.random.Generator, RandomGenerators]
     return positions, RandomGenerators(statistics, fading, symbols, errors, later_seed)
 
 
-def _expected_row_strengths(ccoi: ChannelStatistics | None, errors: Array | None) -> Array | None:
+def _expected_row_strengths(
+    ccoi: ChannelStatistics | None, errors: Array | None, network: Network
+) -> Array | None:
     """Return the expected squared norm [E] of a row of each link's estimate.
 
     It follows from a file's covariances `ccoi`, and from those of the estimates' `errors`.
     """
     if ccoi is None:
         return None
-    strengths = ccoi.strengths()
+    strengths = ccoi.of_streams(network).strengths()
     if errors is not None:
         strengths = strengths - np.einsum("eii->e", errors).real
-    network = ccoi.network
     return np.asarray(strengths / network.user_antennas[network.ue])

@@ -23,7 +23,7 @@ from orchestrator.world.fading import (
     uncorrelated_statistics,
 )
 from orchestrator.world.motion import doppler_hz, jakes_correlation
-from orchestrator.world.network import link_strengths
+from orchestrator.world.network import Network, link_strengths
 from orchestrator.world.origins import ChannelOrigin
 from orchestrator.world.true_channel import ChannelAgeing
 
@@ -34,18 +34,23 @@ class Epoch:
     def __init__(
         self,
         origin: ChannelOrigin,
+        network: Network,
         drawn_statistics: ChannelStatistics | None,
         time: TimeOptions,
         pilots: PilotSetup | None,
     ) -> None:
-        """`drawn_statistics` is None if the origin has a channel of its own, as a file does."""
+        """`drawn_statistics` is None if the origin has a channel of its own, as a file does.
+
+        `network` has those of the origin's antennas that the stations estimate.
+        """
         self._origin = origin
+        self._network = network
         self._drawn_statistics = drawn_statistics
         self._time = time
         # It stays None if the stations have the exact channel, or a file's own estimate.
         self.estimator: CsiEstimator | None = None
         if pilots or time.csi_error:
-            self.estimator = CsiEstimator(self.statistics, time, pilots)
+            self.estimator = CsiEstimator(self.statistics.of_streams(network), time, pilots)
 
     @cached_property
     def statistics(self) -> ChannelStatistics:
@@ -100,15 +105,20 @@ class Epoch:
         """Return the covariances [E, N, N] of the estimates' errors, or None if there are none."""
         if self.estimator:
             return self.estimator.error_covariances()
-        return self._origin.error_covariances
+        file_errors = self._origin.error_covariances
+        if file_errors is None:
+            return None
+        # They are sums over all of a user's antennas.
+        share = self._network.link_entries / self._origin.network.link_entries
+        return np.asarray(share[:, None, None] * file_errors)
 
     def estimate(self, h: Array, rng: np.random.Generator) -> Array:
         """Return what the stations know of the true channel `h` [B, E, M, N]."""
         if self.estimator:
             return self.estimator.estimate(h, rng)
         if self._origin.estimate is not None:
-            return self._origin.estimate
-        return h
+            return self._network.rows_of(self._origin.estimate)
+        return self._network.rows_of(h)
 
     def ageing(self, batch: int, seed: list[int]) -> ChannelAgeing:
         """Return how one block's channel ages. Its new fading is drawn from this seed."""
@@ -121,7 +131,8 @@ class Epoch:
 
         def draw(estimated: bool) -> Array:
             # Without errors the estimate is the fading itself, and one array serves for both.
-            return draw_once(estimated and has_errors)
+            fading = draw_once(estimated and has_errors)
+            return self._network.rows_of(fading) if estimated else fading
 
         return ChannelAgeing(
             correlation=self._correlation_over_time(),

@@ -74,6 +74,7 @@ class CsiEstimator:
             return self._pilot_estimator.estimate(h, rng)
 
         statistics = self._statistics
+        h = statistics.network.rows_of(h)
         error = self._error_share
         mean = 0 if statistics.mean is None else statistics.mean
         noise = statistics.draw_scattered(len(h), rng)

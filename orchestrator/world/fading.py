@@ -50,16 +50,16 @@ class ChannelStatistics:
         return h
 
     def with_mean(self, scattered: Array) -> Array:
-        """Return the channel [B, E, M, N] that has this scattered part."""
+        """Return the channel [B, E, M, N] that has this scattered part, or its first rows."""
         if self.mean is None:
             return scattered
-        return np.asarray(scattered + self.mean)
+        return np.asarray(scattered + self.mean[:, : scattered.shape[-2]])
 
     def without_mean(self, h: Array) -> Array:
-        """Return the scattered part of a channel [B, E, M, N]."""
+        """Return the scattered part of a channel [B, E, M, N], or of its first rows."""
         if self.mean is None:
             return h
-        return np.asarray(h - self.mean)
+        return np.asarray(h - self.mean[:, : h.shape[-2]])
 
     def ccoi(self) -> tuple[Array, Array]:
         """Return the channel covariance information (CCoI) that stations get: R and T.
@@ -72,6 +72,14 @@ class ChannelStatistics:
         r = self.r + self.mean @ adjoint(self.mean)
         t = _traces(self.r) * self.t / antennas + adjoint(self.mean) @ self.mean
         return r, _scaled_to_trace(t, antennas)
+
+    def of_streams(self, network: Network) -> "ChannelStatistics":
+        """Return the statistics of the users' antennas that `network` has: their first ones."""
+        m = network.user_antennas.max()
+        if m == self.r.shape[1]:
+            return self
+        mean = None if self.mean is None else network.rows_of(self.mean)
+        return ChannelStatistics(network, self.r[:, :m, :m], self.t, mean)
 
     def of_links(self, links: Array) -> "ChannelStatistics":
         """Return the statistics of the scattered part of these links alone."""

@@ -14,7 +14,7 @@ zeros. A flat axis, `streams` or `antennas`, leaves the padding out. It lists th
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -76,6 +76,22 @@ class Network:
         """Return the number of entries [E] in each link's matrix, without the padding."""
         entries: Array = self.user_antennas[self.ue] * self.station_antennas[self.bs]
         return entries
+
+    def with_layers(self, layers: int | None) -> "Network":
+        """Return the network as stations see it if a user has at most so many streams.
+
+        Each user is then cut down to its first `layers` antennas.
+        """
+        if layers is None or layers >= self.user_antennas.max():
+            return self
+        return replace(self, user_antennas=np.minimum(self.user_antennas, layers))
+
+    def rows_of(self, h: Array) -> Array:
+        """Return a channel [..., rows, N] without the rows of antennas that this network lacks."""
+        m = self.user_antennas.max()
+        if h.shape[-2] == m:
+            return h
+        return h[..., :m, :]
 
     def link_mask(self) -> Array:
         """Return a mask [E, M, N] that is false where an entry of a link is padding."""

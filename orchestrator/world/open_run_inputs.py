@@ -63,10 +63,10 @@ def read_csi(current: Scenario, source: Input, reading: ReadOptions) -> list[Arr
     """Return the channel [B, E, M, N] on the run's links, as a list of one array."""
     if reading.is_trace:
         raise InputError("a run takes one block's CSI at a time; for a trace, create a run from it")
-    network = current.network
+    network = current.channel.network
     h = read_channel(source, reading).h
 
-    batch, _, m, n = current.h.shape
+    batch, _, m, n = current.channel.h.shape
     expected_shape = [batch, network.users, network.stations, m, n]
     if list(h.shape) != expected_shape:
         raise InputError(
@@ -96,5 +96,6 @@ def read_ccoi(current: Scenario, source: Input) -> list[Array]:
         by_pair = read_covariances(variables, name, (network.users, network.stations, size, size))
         return by_pair[network.ue, network.bs].astype(complex)
 
-    _, _, m, n = current.h.shape
-    return [read_by_link("R", m), read_by_link("T", n)]
+    _, _, m, n = current.channel.h.shape
+    layers = network.user_antennas.max()
+    return [read_by_link("R", m)[:, :layers, :layers], read_by_link("T", n)]

@@ -124,7 +124,7 @@ class PilotEstimator:
 
     def noiseless_signal(self, h: Array) -> Array:
         """Return what `observe` does, without the noise."""
-        scattered = self.statistics.without_mean(h)
+        scattered = self.statistics.without_mean(self.statistics.network.rows_of(h))
         rows = scattered[:, self._rows.link, self._rows.antenna].swapaxes(0, 1)  # [rows, B, N]
         signal = np.zeros((len(self.signal_covariances), *rows.shape[1:]), complex)
         np.add.at(signal, self.slot_of_row, self.amplitude * rows)

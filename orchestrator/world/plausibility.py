@@ -53,7 +53,7 @@ def _median_best_snr_db(scenario: Scenario, strengths: Array) -> float:
     """Return the median over users of the best link's SNR, at full power and with no array gain."""
     assert scenario.noise is not None
     network = scenario.network
-    gains = strengths / network.link_entries
+    gains = strengths / scenario.channel.network.link_entries
     link_snr = gains * scenario.power_limits[network.bs] / scenario.noise[network.ue]
     best_snr = np.zeros(network.users)
     np.maximum.at(best_snr, network.ue, link_snr)

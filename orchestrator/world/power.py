@@ -27,8 +27,12 @@ class PowerLevels(NamedTuple):
     noise: Array | None  # [K]; None if it would follow from beta, and some beta is 0
 
 
-def power_levels(signals: SignalOptions, network: Network) -> PowerLevels:
-    """Return the powers that the options give, or raise `InputError` if they give too little."""
+def power_levels(signals: SignalOptions, network: Network, user_antennas: int) -> PowerLevels:
+    """Return the powers that the options give, or raise `InputError` if they give too little.
+
+    `user_antennas` counts those of all users. A noise that follows from beta does so for a stream
+    on each of them, since the noise must not change with the number of layers.
+    """
     limits = np.ones(network.stations)
     noise = signals.noise
     if signals.noise_dbm is not None:
@@ -49,7 +53,7 @@ def power_levels(signals: SignalOptions, network: Network) -> PowerLevels:
     if noise is not None:
         return PowerLevels(beta, limits, np.full(network.users, noise))
     if beta.all():
-        return PowerLevels(beta, limits, beta * power_per_stream)
+        return PowerLevels(beta, limits, beta * (limits.sum() / user_antennas))
     return PowerLevels(beta, limits, None)
 
 

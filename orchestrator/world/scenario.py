@@ -66,8 +66,11 @@ class Scenario:
 
     @property
     def h(self) -> Array:
-        """Return the true channel [B, E, M, N] that `known` is about."""
-        return self.channel.h
+        """Return the true channel [B, E, M, N] that `known` is about.
+
+        If users have more antennas than streams, only `channel` has the others.
+        """
+        return self.network.rows_of(self.channel.h)
 
     @cached_property
     def channel_at_newest_csi(self) -> TrueChannel:

@@ -64,13 +64,15 @@ class Timeline:
         if drop.settings.pilots.predict and contract.target and first.beta.all():
             first = replace(first, regularized=True)
         if self._needs_ccoi:
-            r, t = self._epoch.statistics.ccoi()
+            r, t = self._epoch.statistics.of_streams(drop.network).ccoi()
             first = first.replace_keeping_cache(r=r, t=t)
             for note in self._epoch.statistics_notes():
                 if note not in self.notes:
                     self.notes.append(note)
 
-        self._history = self._start_history(first.h, block=0)  # None unless it is continuous
+        self._history = self._start_history(
+            first.channel.h, block=0
+        )  # None unless it is continuous
         if self._history:
             first = self._on_continuous_channel(first, block=0)
         self.first = first
@@ -78,7 +80,7 @@ class Timeline:
     def look_ahead(self, ahead: LookAhead) -> Scenario:
         """Let the stations predict so far from now on, and return the first block anew."""
         self._ahead = ahead
-        first = self._with_measured_channel(self.first, self.first.h, block=0)
+        first = self._with_measured_channel(self.first, self.first.channel.h, block=0)
         first = self._with_error_covariances(first)
         self.first = replace(first, predicted_s=ahead.shared_s)
         return self.first
@@ -101,7 +103,7 @@ class Timeline:
         statistics = self._epoch.statistics
         new_fading = statistics.draw_scattered(self.drop.batch, self._generators.fading)
         mean = 0 if statistics.mean is None else statistics.mean
-        h = mean + rho * (previous.h - mean) + np.sqrt(1 - rho**2) * new_fading
+        h = mean + rho * (previous.channel.h - mean) + np.sqrt(1 - rho**2) * new_fading
         return self._with_measured_channel(scenario, h, block), _NEW_CHANNEL
 
     def with_channel(self, scenario: Scenario, h: Array, block: int) -> Scenario:
@@ -110,9 +112,10 @@ class Timeline:
         It is treated as a file's would be: it ages by its own gains, and with pilots the stations
         only have an estimate of it.
         """
-        network = scenario.network
+        network = scenario.channel.network
         seed = self._generators.seed
-        self._epoch = Epoch(ChannelOrigin(network, h=h), None, self._time, self.drop.pilots)
+        origin = ChannelOrigin(network, h=h)
+        self._epoch = Epoch(origin, scenario.network, None, self._time, self.drop.pilots)
         known = self._epoch.estimate(h, np.random.default_rng([seed, GIVEN_CSI_DRAWS, block]))
         errors = self._epoch.error_covariances()
         if errors is None and scenario.errors is not None:
@@ -126,12 +129,12 @@ class Timeline:
         """Begin a new epoch, and return the scenario with its statistics and its first channel."""
         drop = self.drop
         statistics, h = drop.draw_channel(self._generators)
-        self._epoch = Epoch(drop.origin, statistics, self._time, drop.pilots)
+        self._epoch = Epoch(drop.origin, drop.network, statistics, self._time, drop.pilots)
         self._history = self._start_history(h, block)
 
-        scenario = replace(scenario, gains=statistics.strengths() / drop.network.link_entries)
+        scenario = replace(scenario, gains=statistics.strengths() / statistics.network.link_entries)
         if self._needs_ccoi:
-            r, t = statistics.ccoi()
+            r, t = statistics.of_streams(drop.network).ccoi()
             scenario = replace(scenario, r=r, t=t)
         scenario = self._with_error_covariances(scenario)
         return self._with_measured_channel(scenario, h, block)
@@ -168,7 +171,7 @@ class Timeline:
 
         ageing = self._epoch.ageing(len(h), [seed, block])
         channel = DrawnChannel(
-            scenario.network, h, ageing, estimate=newest_csi, moment_s=self._ahead.shared_s
+            scenario.channel.network, h, ageing, estimate=newest_csi, moment_s=self._ahead.shared_s
         )
         return replace(scenario, channel=channel, known=shared_csi)
 
@@ -198,17 +201,18 @@ class Timeline:
             return motion.at(block + seconds / block_s)
 
         def csi_at(seconds: float, ahead_s: float) -> Array:
-            return history.csi_at(block + seconds / block_s, self._in_blocks(ahead_s))
+            csi = history.csi_at(block + seconds / block_s, self._in_blocks(ahead_s))
+            return self.drop.network.rows_of(csi)
 
         channel = ContinuousChannel(
-            scenario.network,
+            scenario.channel.network,
             h=motion.at(block),
             ageing=self._epoch.ageing(self.drop.batch, [self._generators.seed, block]),
             true_at=true_at,
             csi_at=csi_at,
             end_s=(motion.last_time - block) * block_s,
         )
-        known = channel.h
+        known = scenario.network.rows_of(channel.h)
         if self._epoch.estimator:
             known = history.csi_at(block, self._in_blocks(self._ahead.shared_s))
         return replace(scenario, channel=channel, known=known)

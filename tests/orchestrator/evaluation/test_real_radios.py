@@ -8,7 +8,7 @@ from orchestrator import InputError
 from orchestrator.evaluation import response
 from orchestrator.evaluation.receivers import Receivers
 from orchestrator.world import channel_matrix
-from tests.dense import timeline
+from tests.dense import distance, flat, rzf, small_channel, timeline
 from tests.families import gaussian
 
 MIXED = {
@@ -144,3 +144,55 @@ def test_overhead_lowers_the_load_of_symbols_and_not_of_csi(run):
     assert retimed.backhaul["load"]["by_class"] == pytest.approx(after)
     with pytest.raises(InputError, match="overhead"):
         run("line", **options, overhead=1)
+
+
+@pytest.mark.parametrize("layers", [1, 2])
+@pytest.mark.parametrize("receiver", RECEIVERS)
+@pytest.mark.parametrize("algorithm", ["central", "cluster"])
+def test_a_user_with_fewer_layers_still_receives_with_all_antennas(
+    run, algorithm, receiver, layers
+):
+    options = MIXED | {"pilots": 4, "correlation": "exponential", "rician_k_db": 0}
+    result = run(
+        "line", **options, algorithm=algorithm, precoder=True, layers=layers, receiver=receiver
+    )
+    whole = orchestrator.channel("line", **options)
+    streams = np.minimum(whole.user_antennas, layers)
+    assert result.G.shape == (3, 12, streams.sum())
+    wanted = rates_by_hand(
+        whole.h, sent_precoder(result), whole.noise[0], whole.user_antennas, receiver, streams
+    )
+    assert result.rate["per_user"] == pytest.approx(wanted, rel=1e-6)
+
+
+def test_stations_know_only_the_first_antennas(run):
+    h, options = small_channel(shape=(4, 3, 5, 3))
+    other = h.copy()
+    other[:, 2] *= 1j
+    first, second = (run(one, **options, layers=2, algorithm="central") for one in (h, other))
+    assert np.array_equal(first.x, second.x)
+    assert distance(first.x, rzf(flat(h[:, :2]), first.s[0], 0.1)) < 1e-10
+    noises = [orchestrator.channel(h, **options, layers=n).noise[0] for n in (2, None)]
+    assert noises[0] == noises[1]
+    assert any("--layers has no effect" in note for note in run(h, **options, layers=3).notes)
+
+
+@pytest.mark.parametrize("algorithm", ["ccoi", "team", "bp", "l-mmse", "gram"])
+@pytest.mark.parametrize(
+    "time",
+    [
+        {"pilots": 3, "predict": 4, "fading": "jakes", "blocks": 3, "share_every": 2},
+        {"csi_error": 0.1, "blocks": 4, "tau": 2, "rician_k_db": 3},
+        {"fading": "jakes", "blocks": 3, "recluster": 2},
+        {"pilots": 4, "predict": 4, "share_every": 3},
+    ],
+    ids=["history", "new statistics", "exact", "one block"],
+)
+def test_layers_work_through_time_and_more_antennas_only_help(run, algorithm, time):
+    options = MIXED | time | {"speed_kmh": 10, "delay_ms": 0.1, "whole_carrier": True}
+    options |= {"algorithm": algorithm, "layers": 1, "rounds": 3, "real_time": False}
+    alone = run("line", **options)
+    combined = orchestrator.retime(alone, receiver="mmse").carrier["per_user_mbps"]
+    gains = np.divide(combined, alone.carrier["per_user_mbps"])
+    assert gains[2] == pytest.approx(1)  # this user has one antenna
+    assert (gains[[0, 1, 3]] > 1).all()
