@@ -135,6 +135,7 @@ class Options(TypedDict, total=False):
     delay_spread_ns: float
 
     # What a real radio costs.
+    flight_times: bool
     receiver: Literal["antenna", "mmse", "joint"]
     gap_db: float
     overhead: float

@@ -29,6 +29,7 @@ from orchestrator.evaluation.response import Basis, Response
 from orchestrator.options.settings import ReceiverSettings, Settings
 from orchestrator.results.schema import Ageing, Rate
 from orchestrator.world.channel_matrix import ChannelMatrix
+from orchestrator.world.impairments import Impairments
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.true_channel import Band, Channels, Mixture, UsageWindow
 
@@ -76,11 +77,14 @@ class Downlink:
     def samples(self, window: UsageWindow) -> Samples | None:
         """Return the channels that a precoder meets in a window, or None if a trace ends first."""
         carrier = self.settings.carrier
-        band = Band(carrier.precoder_khz, carrier.delay_spread_ns)
+        impairments = Impairments(self.settings.radio)
+        flight_spread_ns = impairments.flight_spread_ns(self.scenario.network)
+        band = Band(carrier.precoder_khz, carrier.delay_spread_ns, flight_spread_ns)
         samples = self.scenario.channel_at_newest_csi.samples(window, band)
         if samples is None:
             return None
-        return Samples(self._basis_of(samples.basis), samples.in_use, samples.fresh)
+        basis = self._basis_of(samples.basis, impairments, band)
+        return Samples(basis, samples.in_use, samples.fresh)
 
     @property
     def receivers(self) -> Receivers:
@@ -187,11 +191,13 @@ class Downlink:
         noise = np.repeat(np.asarray(self.scenario.noise), self.scenario.network.user_antennas)
         return np.asarray(noise / self._alpha(precoding) ** 2)
 
-    def _basis_of(self, channels: Channels) -> Basis:
-        """Return the basis of these channels. It is the same object when it is asked for again."""
+    def _basis_of(self, channels: Channels, impairments: Impairments, band: Band) -> Basis:
+        """Return the basis of the impaired channels. Asked for again, it is the same object."""
         bases = self.scenario.derived(_latest_bases)
-        key = (channels, self.receivers)
-        basis = bases.pop(key, None) or Basis((channels,), self.receivers)
+        key = (channels, impairments, band, self.receivers)
+        basis = bases.pop(key, None)
+        if basis is None:
+            basis = Basis(impairments.applied(channels, band), self.receivers)
         bases[key] = basis
         for oldest in list(bases)[:-CACHED_BASES]:
             bases.pop(oldest, None)

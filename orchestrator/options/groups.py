@@ -507,6 +507,11 @@ class CarrierOptions(OptionGroup):
 class RadioOptions(OptionGroup):
     """What a real radio costs. Stations do not know of it, so it changes only the rates."""
 
+    flight_times: bool = Field(
+        False,
+        description="Each signal takes its time to reach a user, which turns the links against "
+        "each other across one precoder's width. It needs positions.",
+    )
     receiver: Literal["antenna", "mmse", "joint"] = Field(
         "antenna",
         description="A user decodes each stream from one antenna, from all its antennas by a "

@@ -16,6 +16,7 @@ from orchestrator.options.groups import (
     FlatOptions,
     ModelOptions,
     PilotOptions,
+    RadioOptions,
     SignalOptions,
     TimeOptions,
 )
@@ -126,6 +127,7 @@ class Settings:
     cables: CableSettings
     carrier: CarrierSettings
     time: TimeSettings
+    radio: RadioOptions
     receiver: ReceiverSettings
     rates: Literal["last", "rounds", "none"]
 
@@ -168,6 +170,7 @@ def settings_of(options: FlatOptions) -> Settings:
             delay_spread_ns=options.delay_spread_ns,
         ),
         time=_time_settings_of(options),
+        radio=group_of(RadioOptions, options),
         receiver=ReceiverSettings(
             bound=options.bound,
             rate_cap=options.rate_cap,

@@ -29,6 +29,7 @@ from orchestrator.runs.memory_estimate import check_memory_before_drawing
 from orchestrator.shapes import check_size
 from orchestrator.spec import Spec
 from orchestrator.world.drop import Drop
+from orchestrator.world.impairments import flight_times_s
 from orchestrator.world.network import Network
 from orchestrator.world.scenario import Scenario
 
@@ -100,6 +101,8 @@ def check_scheme(spec: Spec, scenario: Scenario) -> None:
     refusal = schemes.refusal(spec, channel_facts)
     if refusal:
         raise InputError(refusal)
+    if spec.flight_times:
+        flight_times_s(scenario.network)  # refuse a network without positions before any round
     if schemes.settled(spec).precoder:
         network = scenario.network
         antennas = network.station_starts[-1]

@@ -136,10 +136,14 @@ def _needs_channels(old: Settings, new: Settings) -> bool:
 
 def _have_same_receivers(old: Settings, new: Settings) -> bool:
     """Return whether the same precoder, with CSI of the same age, gives the same rates."""
+    if old.receiver != new.receiver or old.radio != new.radio:
+        return False
+    if new.radio.flight_times and old.carrier.precoder_khz != new.carrier.precoder_khz:
+        return False
     # This product says how much the channel varies across the band that one precoder serves.
     old_selectivity = old.carrier.delay_spread_ns * old.carrier.precoder_khz
     new_selectivity = new.carrier.delay_spread_ns * new.carrier.precoder_khz
-    return old.receiver == new.receiver and old_selectivity == new_selectivity
+    return old_selectivity == new_selectivity
 
 
 def _recorded_rates_hold(old: Settings, new: Settings) -> bool:

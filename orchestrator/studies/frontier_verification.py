@@ -123,10 +123,7 @@ def _symbols_per_precoder(spec: Spec, searched: Result) -> int:
     """Return how many symbols a full run needs. Only a scheme that exchanges symbols needs all."""
     if searched.scheme["output"] != "symbols" or not isinstance(spec.symbols, int):
         return int(searched.scenario["symbols"])
-    data_share = 1.0
-    if spec.pilots and spec.coherence_samples:
-        data_share -= spec.pilots / spec.coherence_samples
-    symbols = round(spec.precoder_khz * spec.block_ms * data_share)
+    symbols = round(spec.precoder_khz * spec.block_ms * spec.data_share)
     return min(max(1, symbols), MAX_SYMBOLS)
 
 

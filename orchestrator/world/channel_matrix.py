@@ -45,6 +45,7 @@ class ChannelMatrix:
         With a mask `chosen` [links], the links that it leaves out count as zero.
         """
         self.network = network
+        self.links = h
         batch = len(h)
         streams = network.streams
         antennas = network.antennas

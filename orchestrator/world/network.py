@@ -38,6 +38,7 @@ class Network:
     bs: Array  # [E] each link's station
     station_xy: Array | None = None  # [L, 2] positions in metres, if they are known
     user_xy: Array | None = None  # [K, 2]
+    distance_m: Array | None = None  # [E] each link's length in three dimensions, if it is known
     # A list of L names for each column of a file of positions that names the stations.
     station_names: Sequence[list[str]] = ()
 

@@ -6,7 +6,7 @@
     a channel file        gives the network and the channel itself. With an axis of time, it is a
                           trace, which has a channel for each block
 
-Beside a table of gains or a channel file, positions only put the network on a map.
+Beside a table of gains or a channel file, positions only give a map and the times of flight.
 
 Shapes: B is the number of draws, E of links, K of users and L of stations. M and N are the most
 antennas of one user and of one station.
@@ -27,7 +27,7 @@ from orchestrator.readers.loading import Input
 from orchestrator.readers.positions import Positions, read_positions
 from orchestrator.shapes import check_size
 from orchestrator.world.fading import ChannelStatistics, paper_statistics, radio_statistics
-from orchestrator.world.file_geometry import geometry_from_positions
+from orchestrator.world.file_geometry import USER_HEIGHT_M, geometry_from_positions
 from orchestrator.world.geometry import (
     Geometry,
     as_xy,
@@ -94,7 +94,7 @@ def find_origin(
         origin = _from_channel_file(inputs["channel"], settings.files)
     if positions is None:
         return origin
-    return replace(origin, network=_with_positions(origin.network, positions))
+    return replace(origin, network=_with_positions(origin.network, positions, model))
 
 
 def _from_the_paper(model: ModelOptions) -> ChannelOrigin:
@@ -116,7 +116,12 @@ def _from_geometry(geometry: Geometry, model: ModelOptions, strongest: int | Non
     stations = len(geometry.stations)
     users = len(geometry.users)
     network = _network_of_model(model, stations, users, links.ue, links.bs)
-    network = replace(network, station_xy=as_xy(geometry.stations), user_xy=as_xy(geometry.users))
+    network = replace(
+        network,
+        station_xy=as_xy(geometry.stations),
+        user_xy=as_xy(geometry.users),
+        distance_m=links.distance_m,
+    )
 
     def draw_statistics(rng: np.random.Generator) -> ChannelStatistics:
         gains = 10 ** (draw_gains_db(links, geometry, model, rng) / 10)
@@ -235,7 +240,7 @@ def _network_of_model(
     return Network(station_antennas, user_antennas, ue, bs)
 
 
-def _with_positions(network: Network, positions: Positions) -> Network:
+def _with_positions(network: Network, positions: Positions, model: ModelOptions) -> Network:
     """Return the network with the stations' positions and names, and any positions of users."""
     stations = positions.stations.points
     users = positions.users.points
@@ -245,9 +250,15 @@ def _with_positions(network: Network, positions: Positions) -> Network:
             f"but the channel has {network.stations} and {network.users}; check the layout, or "
             "give the positions of this channel's network"
         )
-    return replace(
-        network,
-        station_xy=as_xy(stations),
-        user_xy=as_xy(users) if len(users) else None,
-        station_names=positions.names,
+    network = replace(network, station_xy=as_xy(stations), station_names=positions.names)
+    if not len(users):
+        return network
+    station_heights_m = np.nan_to_num(
+        positions.stations.height_m, nan=USER_HEIGHT_M + model.height_m
     )
+    user_heights_m = np.nan_to_num(positions.users.height_m, nan=USER_HEIGHT_M)
+    distance_m = np.hypot(
+        abs(stations[network.bs] - users[network.ue]),
+        station_heights_m[network.bs] - user_heights_m[network.ue],
+    )
+    return replace(network, user_xy=as_xy(users), distance_m=distance_m)

@@ -13,7 +13,7 @@ sample from them. A channel with the correlation rho to a known channel h is tak
 where Z is new fading and the mean is the line of sight. So those three make a basis for any rho.
 With one Z for all, each sample has the right correlation with h, but not with the other samples.
 That is enough for a mean of their rates, and not for how a rate varies within a block.
-A new effect of the channel goes into `samples`, and nothing that reads them need change.
+What real radios add to these channels is in `impairments`.
 
 Shapes: B is the number of draws, which are the channel's realizations in a batch. E is the number
 of station-user links. M and N are the most antennas of one user and of one station.
@@ -37,7 +37,9 @@ from orchestrator.world.network import Network
 LEAST_TIME_NODES = 6
 TIME_NODES_PER_DOPPLER_PERIOD = 8
 MOST_TIME_NODES = 64
-FREQUENCY_NODES = 4
+FREQUENCY_NODES = 4  # on each side of the band's centre
+FREQUENCY_NODES_PER_TURN = 4  # more, for each turn of one link against another on that side
+MOST_FREQUENCY_NODES = 16
 
 Channels = tuple[ChannelMatrix, ...]
 
@@ -54,6 +56,22 @@ class Band(NamedTuple):
 
     width_khz: float
     delay_spread_ns: float
+    flight_spread_ns: float = 0.0  # by how much the times of flight to one user differ
+
+    def frequencies(self) -> tuple[Array, Array]:
+        """Return the offsets in Hz from the centre at which the band is sampled, and their weights.
+
+        The first is the nearest to the centre. Each half has a quadrature rule of its own, which
+        puts nodes near the centre, where the rate has a sharp peak.
+        """
+        half_width_hz = 1e3 * self.width_khz / 2
+        if not self.flight_spread_ns:  # the two halves are then alike, so one will do
+            nodes, weights = _gaussian_quadrature(FREQUENCY_NODES if self.delay_spread_ns else 1)
+            return nodes * half_width_hz, weights
+        turns = half_width_hz * 1e-9 * self.flight_spread_ns
+        count = FREQUENCY_NODES + int(FREQUENCY_NODES_PER_TURN * turns)
+        nodes, weights = _gaussian_quadrature(min(count, MOST_FREQUENCY_NODES))
+        return np.concatenate([nodes, -nodes]) * half_width_hz, np.tile(weights, 2) / 2
 
 
 class Mixture(NamedTuple):
@@ -179,7 +197,8 @@ class DrawnChannel(TrueChannel):
 
     def samples(self, window: UsageWindow, band: Band) -> ChannelSamples:
         if not (self.ageing.moves or band.delay_spread_ns):
-            only_h = Mixture(np.ones((1, 1, 1)), np.ones((1, 1)))
+            _, weights = band.frequencies()
+            only_h = Mixture(np.ones((1, len(weights), 1)), weights[None])
             return ChannelSamples(self._constant_basis, in_use=only_h, fresh=only_h)
         return ChannelSamples(
             self._basis,
@@ -307,11 +326,10 @@ def _frequency_correlation(band: Band) -> tuple[Array, Array]:
     """Return the correlation with the band's centre at some frequencies, and their weights.
 
     It is the magnitude of 1 / (1 + j 2 pi f delay_spread), for an exponential power delay profile.
-    That is symmetric in f, so half the band will do. The phase is left out, since it turns all
-    links alike and so changes no SINR. With a line of sight, that is an approximation.
+    The phase is left out, since it turns all links alike and so changes no SINR. With a line of
+    sight, that is an approximation.
     """
-    nodes, weights = _gaussian_quadrature(FREQUENCY_NODES if band.delay_spread_ns else 1)
-    offsets_hz = nodes * 1e3 * band.width_khz / 2
+    offsets_hz, weights = band.frequencies()
     phases = 2 * np.pi * offsets_hz * 1e-9 * band.delay_spread_ns
     return (1 + phases**2) ** -0.5, weights
 

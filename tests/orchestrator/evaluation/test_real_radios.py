@@ -196,3 +196,75 @@ def test_layers_work_through_time_and_more_antennas_only_help(run, algorithm, ti
     gains = np.divide(combined, alone.carrier["per_user_mbps"])
     assert gains[2] == pytest.approx(1)  # this user has one antenna
     assert (gains[[0, 1, 3]] > 1).all()
+
+
+def positions_file(folder, stations, users):
+    """Write the rows (x, y, z) of stations and users, and return the options that name them."""
+    files = {"positions": folder / "stations.csv", "user_positions": folder / "users.csv"}
+    for path, points in zip(files.values(), (stations, users), strict=True):
+        np.savetxt(path, points, delimiter=",", header="x,y,z", comments="")
+    return files
+
+
+def mean_over_the_band(h, w, distances_m, width_khz, noise):
+    """Return the rates of users with 2 antennas on 400 frequencies, for h [B, K, 2, L, N]."""
+    batch, users = h.shape[:2]
+    rates = []
+    for offset_hz in (np.arange(400) - 199.5) / 400 * 1e3 * width_khz:
+        turns = np.exp(-2j * np.pi * offset_hz * distances_m / 299_792_458)
+        turned = (h * turns[:, None, :, None]).reshape(batch, 2 * users, -1)
+        rates.append(rates_by_hand(turned, w, noise, [2] * users, "mmse"))
+    return np.mean(rates, 0)
+
+
+@pytest.mark.parametrize("width_khz", [360, 2880])
+@pytest.mark.parametrize("time_axis", [False, True], ids=["file", "trace"])
+def test_flight_times_give_the_mean_over_the_precoders_width(run, tmp_path, width_khz, time_axis):
+    h, options = small_channel(shape=(3, 2, 4, 2))
+    rng = np.random.default_rng(1)
+    stations = rng.uniform(0, [600, 600, 200], (4, 3))
+    users = rng.uniform(0, [600, 600, 2], (3, 3))
+    options |= positions_file(tmp_path, stations, users) | {"beta": 0.003, "receiver": "mmse"}
+    options |= {"algorithm": "central", "precoder": True, "precoder_khz": width_khz}
+    source = h
+    if time_axis:
+        source = np.stack([h, h])
+        options["layout"] = f"time,{options['layout']}"
+    result = run(source, **options, flight_times=True)
+
+    distances_m = np.linalg.norm(users[:, None] - stations, axis=2)
+    noise = 0.003 * 4 / 6
+    wanted = mean_over_the_band(h[None], sent_precoder(result), distances_m, width_khz, noise)
+    assert result.rate["per_user"] == pytest.approx(wanted, rel=0.01)
+    plain = run(source, **options)
+    assert result.rate["sum"] < 0.8 * plain.rate["sum"]
+    retimed = orchestrator.retime(plain, flight_times=True)
+    assert retimed.rate["per_user"] == pytest.approx(result.rate["per_user"])
+
+
+def test_flight_times_go_round_the_wrap(run):
+    options = {
+        "stations": 5,
+        "users": 4,
+        "station_antennas": 2,
+        "wrap_around": True,
+        "strongest": 5,
+    }
+    options |= {"receiver": "mmse", "algorithm": "central", "precoder": True}
+    result = run("line", **options, flight_times=True)
+    network = timeline("line", **options).first.network
+    along_m, across_m = np.moveaxis(network.user_xy[:, None] - network.station_xy, 2, 0)
+    along_m = (along_m + 500) % 1000 - 500
+    distances_m = np.sqrt(along_m**2 + across_m**2 + 10**2)
+    given = orchestrator.channel("line", **options)
+    h = given.h.reshape(1, 4, 2, 5, 2)
+    wanted = mean_over_the_band(h, sent_precoder(result), distances_m, 360, given.noise[0])
+    assert result.rate["per_user"] == pytest.approx(wanted, rel=0.01)
+
+
+def test_flight_times_without_positions_are_refused_in_words(run):
+    h, options = small_channel()
+    with pytest.raises(InputError, match="needs the positions"):
+        run(h, **options, flight_times=True)
+    with pytest.raises(InputError, match="needs the positions"):
+        orchestrator.retime(run("paper-small", stations=2, users=2), flight_times=True)
