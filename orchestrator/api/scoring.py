@@ -95,7 +95,7 @@ def score(
     settings = settings_of(spec)
     exchange = CsiExchange(delay_s=0.0, shares_csi=True, sends_messages=True)
     window = CsiTiming(settings.time).shared_window(exchange, CsiUse())
-    downlink = Downlink(scenario, power_rule_of(spec), settings)
+    downlink = Downlink(scenario, power_rule_of(spec), settings, block)
     samples = downlink.samples(window)
     if samples is None:
         raise InputError("the trace ends before the precoder is used; give a smaller age_ms")

@@ -125,7 +125,7 @@ class BlockRates:
         # RZF has only the shared CSI, and no second measurement.
         scenario = self._setup.scenario.replace_keeping_cache(local_csi=None)
         window = self._timing.shared_window(exchange, self._record.csi)
-        return Downlink(scenario, rule, self._settings).exact_rate(window)
+        return Downlink(scenario, rule, self._settings, self._record.number).exact_rate(window)
 
     @np.errstate(all="ignore")
     def under_rule(self, power: str, exchange: CsiExchange) -> Rate | None:
@@ -341,7 +341,7 @@ class BlockRates:
         return len(self._record.rounds)
 
     def _downlink_of(self, setup: BlockSetup) -> Downlink:
-        return Downlink(setup.scenario, setup.plan.power_rule, self._settings)
+        return Downlink(setup.scenario, setup.plan.power_rule, self._settings, self._record.number)
 
     def _note_problem(self, rerun: BlockRerun, missing: str) -> None:
         cause = f"failed ({rerun.failure})" if rerun.failure else "gave another result"

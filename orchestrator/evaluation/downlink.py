@@ -73,11 +73,12 @@ class Downlink:
     scenario: Scenario
     rule: PowerRule
     settings: Settings
+    block: int  # its number, from which its impairments are drawn
 
     def samples(self, window: UsageWindow) -> Samples | None:
         """Return the channels that a precoder meets in a window, or None if a trace ends first."""
         carrier = self.settings.carrier
-        impairments = Impairments(self.settings.radio)
+        impairments = Impairments(self.settings.radio, self.settings.world.signals.seed, self.block)
         flight_spread_ns = impairments.flight_spread_ns(self.scenario.network)
         band = Band(carrier.precoder_khz, carrier.delay_spread_ns, flight_spread_ns)
         samples = self.scenario.channel_at_newest_csi.samples(window, band)

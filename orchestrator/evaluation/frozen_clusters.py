@@ -61,13 +61,14 @@ def _sum_rate(block: BlockEvaluation, plan: Plan, scenario: Scenario) -> float:
     plan = replace(plan, expectation=block.timing.before_trial())
     scenario = block.timing.measure(scenario, plan.expectation, window.age_s)
 
+    downlink = Downlink(scenario, plan.power_rule, block.settings, block.record.number)
     if plan.contract.target:
-        exact_rate = Downlink(scenario, plan.power_rule, block.settings).exact_rate(window)
+        exact_rate = downlink.exact_rate(window)
         return exact_rate["sum"] if exact_rate else 0.0
 
     if plan.contract.output == "symbols":  # a rate needs the precoder, and not only x
         plan = plan.with_options(scenario, precoder=True)
     rerun = Rerun(plan, scenario)
     rerun.play_rounds(len(block.record.rounds))
-    rates = Downlink(scenario, plan.power_rule, block.settings).rates_of(rerun.output(), window)
+    rates = downlink.rates_of(rerun.output(), window)
     return rates.figures["sum"] if rates else 0.0

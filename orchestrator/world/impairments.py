@@ -28,6 +28,9 @@ class Impairments(NamedTuple):
     """The impairments of one block."""
 
     options: RadioOptions
+    # What is drawn depends on these alone, so that all schemes meet the same.
+    seed: int
+    block: int
 
     def flight_spread_ns(self, network: Network) -> float:
         """Return by how much the times of flight to one user differ at most, or 0 if ignored.
