@@ -136,6 +136,8 @@ class Options(TypedDict, total=False):
 
     # What a real radio costs.
     flight_times: bool
+    phase_error_deg: float
+    calibration_error_deg: float
     receiver: Literal["antenna", "mmse", "joint"]
     gap_db: float
     overhead: float

@@ -512,6 +512,15 @@ class RadioOptions(OptionGroup):
         description="Each signal takes its time to reach a user, which turns the links against "
         "each other across one precoder's width. It needs positions.",
     )
+    phase_error_deg: float = Field(
+        0.0,
+        ge=0,
+        le=360,
+        description="The standard deviation of each station's phase, which all its antennas share.",
+    )
+    calibration_error_deg: float = Field(
+        0.0, ge=0, le=360, description="The standard deviation of each antenna's own phase."
+    )
     receiver: Literal["antenna", "mmse", "joint"] = Field(
         "antenna",
         description="A user decodes each stream from one antenna, from all its antennas by a "

@@ -5,8 +5,13 @@ station for all its users, so across the band of one precoder the links turn aga
 
     H_kl(f) = H_kl exp(-j 2 pi f d_kl / c)          f is counted from the centre of the band
 
-This is known as asynchronous reception. An impairment multiplies each column of a link by a phase,
-so it acts alike on all basis channels of `true_channel`. A new one goes into `Impairments.applied`.
+This is known as asynchronous reception. Besides, station l is off by a phase phi_l, and its antenna
+n by a further psi_ln. Both are Gaussian, and are drawn anew for each draw and block:
+
+    H_kl -> H_kl diag(exp(j (phi_l + psi_ln)))
+
+An impairment multiplies each column of a link by a phase, so it acts alike on all basis channels of
+`true_channel`. A new one goes into `Impairments.applied`.
 
 Shapes: B is the number of draws, E of links and L of stations. N is the most antennas of a station.
 """
@@ -22,6 +27,9 @@ from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.motion import SPEED_OF_LIGHT_M_PER_S
 from orchestrator.world.network import Network
 from orchestrator.world.true_channel import Band, Channels
+
+# It joins the run's seed, to keep these draws apart from those of `estimates` and `timeline`.
+PHASE_DRAWS = 4
 
 
 class Impairments(NamedTuple):
@@ -48,11 +56,23 @@ class Impairments(NamedTuple):
     def applied(self, channels: Channels, band: Band) -> tuple[Channels, ...]:
         """Return the impaired channels for each frequency of the band, or once for all."""
         network = channels[0].network
+        if self.options.phase_error_deg or self.options.calibration_error_deg:
+            phases_rad = self.phase_errors_rad(network, batch=channels[0].shape[0])
+            channels = _turned(channels, phases_rad[:, network.bs])
         if not band.flight_spread_ns:
             return (channels,)
         offsets_hz, _ = band.frequencies()
         flight_rad = -2 * np.pi * np.outer(offsets_hz, flight_times_s(network))
         return tuple(_turned(channels, rad[:, None]) for rad in flight_rad)
+
+    def phase_errors_rad(self, network: Network, batch: int) -> Array:
+        """Return phi_l + psi_ln as [B, L, N]."""
+        rng = np.random.default_rng([self.seed, PHASE_DRAWS, self.block])
+        n = network.station_antennas.max()
+        normals = rng.standard_normal((batch, network.stations, 1 + n))
+        of_stations_deg = self.options.phase_error_deg * normals[..., :1]
+        of_antennas_deg = self.options.calibration_error_deg * normals[..., 1:]
+        return np.asarray(np.radians(of_stations_deg + of_antennas_deg))
 
 
 def flight_times_s(network: Network) -> Array:

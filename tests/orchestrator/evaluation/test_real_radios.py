@@ -7,7 +7,9 @@ import orchestrator
 from orchestrator import InputError
 from orchestrator.evaluation import response
 from orchestrator.evaluation.receivers import Receivers
+from orchestrator.options.groups import RadioOptions
 from orchestrator.world import channel_matrix
+from orchestrator.world.impairments import Impairments
 from tests.dense import distance, flat, rzf, small_channel, timeline
 from tests.families import gaussian
 
@@ -268,3 +270,52 @@ def test_flight_times_without_positions_are_refused_in_words(run):
         run(h, **options, flight_times=True)
     with pytest.raises(InputError, match="needs the positions"):
         orchestrator.retime(run("paper-small", stations=2, users=2), flight_times=True)
+
+
+PHASES = {"phase_error_deg": 20, "calibration_error_deg": 5}
+
+
+def drawn_phases_rad(network, batch, block=0):
+    return Impairments(RadioOptions(**PHASES), 0, block).phase_errors_rad(network, batch)
+
+
+def test_phase_errors_have_their_deviations():
+    phases_deg = np.degrees(drawn_phases_rad(timeline("line").first.network, 4000))
+    within_a_station = phases_deg.var(2, ddof=1).mean()
+    assert within_a_station == pytest.approx(5**2, rel=0.02)
+    assert phases_deg.var() == pytest.approx(20**2 + 5**2, rel=0.02)
+    assert abs(np.corrcoef(phases_deg[:, 0, 0], phases_deg[:, 1, 0])[0, 1]) < 0.05
+
+
+@pytest.mark.parametrize("algorithm", ["central", "cluster", "bp"])
+def test_phase_errors_turn_the_channel_anew_in_each_block(run, algorithm):
+    options = MIXED | {"blocks": 3, "aging": 1, "receiver": "joint"}
+    result = run("line", **options, **PHASES, algorithm=algorithm, precoder=True)
+    given = orchestrator.channel("line", **options)
+    network = timeline("line", **options).first.network
+    for number, block in enumerate(result.blocks):
+        turns = np.exp(1j * drawn_phases_rad(network, 3, number)).reshape(3, 1, -1)
+        wanted = rates_by_hand(
+            given.h * turns, sent_precoder(result), given.noise[0], given.user_antennas, "joint"
+        )
+        assert block["rate"]["per_user"] == pytest.approx(wanted, rel=1e-4)
+    assert len({block["rate"]["sum"] for block in result.blocks}) == 3
+
+
+def test_a_stations_phase_costs_nothing_if_it_serves_its_users_alone(run):
+    options = MIXED | {"algorithm": "l-mmse", "strongest": 1}
+    plain = run("line", **options).rate["per_user"]
+    assert run("line", **options, phase_error_deg=45).rate["per_user"] == pytest.approx(plain)
+    assert run("line", **options, calibration_error_deg=20).rate["sum"] < 0.95 * sum(plain)
+
+
+def test_all_effects_together_on_daemons_in_retime_and_in_score(run, on_daemons):
+    effects = PHASES | REAL | {"flight_times": True, "overhead": 0.2}
+    options = MIXED | {"layers": 2, "blocks": 2, "algorithm": "central", "precoder": True}
+    result = on_daemons("line", **options, **effects)
+    wanted = result.rate["per_user"]
+    assert orchestrator.retime(run("line", **options), **effects).rate["per_user"] == pytest.approx(
+        wanted
+    )
+    scored = orchestrator.score("line", result.G, block=1, **options, **effects)
+    assert scored["per_user"] == pytest.approx(wanted)
