@@ -29,7 +29,7 @@ from orchestrator.evaluation.response import Basis, Response
 from orchestrator.options.settings import ReceiverSettings, Settings
 from orchestrator.results.schema import Ageing, Rate
 from orchestrator.world.channel_matrix import ChannelMatrix
-from orchestrator.world.impairments import Impairments
+from orchestrator.world.impairments import RadioImpairments
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.true_channel import Band, Channels, Mixture, UsageWindow
 
@@ -78,7 +78,9 @@ class Downlink:
     def samples(self, window: UsageWindow) -> Samples | None:
         """Return the channels that a precoder meets in a window, or None if a trace ends first."""
         carrier = self.settings.carrier
-        impairments = Impairments(self.settings.radio, self.settings.world.signals.seed, self.block)
+        impairments = RadioImpairments(
+            self.settings.radio, self.settings.world.signals.seed, self.block
+        )
         flight_spread_ns = impairments.flight_spread_ns(self.scenario.network)
         band = Band(carrier.precoder_khz, carrier.delay_spread_ns, flight_spread_ns)
         samples = self.scenario.channel_at_newest_csi.samples(window, band)
@@ -192,7 +194,7 @@ class Downlink:
         noise = np.repeat(np.asarray(self.scenario.noise), self.scenario.network.user_antennas)
         return np.asarray(noise / self._alpha(precoding) ** 2)
 
-    def _basis_of(self, channels: Channels, impairments: Impairments, band: Band) -> Basis:
+    def _basis_of(self, channels: Channels, impairments: RadioImpairments, band: Band) -> Basis:
         """Return the basis of the impaired channels. Asked for again, it is the same object."""
         bases = self.scenario.derived(_latest_bases)
         key = (channels, impairments, band, self.receivers)

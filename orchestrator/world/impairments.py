@@ -11,7 +11,7 @@ n by a further psi_ln. Both are Gaussian, and are drawn anew for each draw and b
     H_kl -> H_kl diag(exp(j (phi_l + psi_ln)))
 
 An impairment multiplies each column of a link by a phase, so it acts alike on all basis channels of
-`true_channel`. A new one goes into `Impairments.applied`.
+`true_channel`. A new one goes into `RadioImpairments.applied`.
 
 Shapes: B is the number of draws, E of links and L of stations. N is the most antennas of a station.
 """
@@ -32,7 +32,7 @@ from orchestrator.world.true_channel import Band, Channels
 PHASE_DRAWS = 4
 
 
-class Impairments(NamedTuple):
+class RadioImpairments(NamedTuple):
     """The impairments of one block."""
 
     options: RadioOptions

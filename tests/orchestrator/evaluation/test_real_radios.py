@@ -9,7 +9,7 @@ from orchestrator.evaluation import response
 from orchestrator.evaluation.receivers import Receivers
 from orchestrator.options.groups import RadioOptions
 from orchestrator.world import channel_matrix
-from orchestrator.world.impairments import Impairments
+from orchestrator.world.impairments import RadioImpairments
 from tests.dense import distance, flat, rzf, small_channel, timeline
 from tests.families import gaussian
 
@@ -276,7 +276,7 @@ PHASES = {"phase_error_deg": 20, "calibration_error_deg": 5}
 
 
 def drawn_phases_rad(network, batch, block=0):
-    return Impairments(RadioOptions(**PHASES), 0, block).phase_errors_rad(network, batch)
+    return RadioImpairments(RadioOptions(**PHASES), 0, block).phase_errors_rad(network, batch)
 
 
 def test_phase_errors_have_their_deviations():
