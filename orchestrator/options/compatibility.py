@@ -22,7 +22,13 @@ channel file with an axis of time. It is unrelated to `o.trace`, which collects 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from orchestrator.options.groups import FileOptions, FlatOptions, ModelOptions, RadioOptions
+from orchestrator.options.groups import (
+    TOPOLOGIES,
+    FileOptions,
+    FlatOptions,
+    ModelOptions,
+    RadioOptions,
+)
 from orchestrator.presets import PRESETS
 
 
@@ -90,6 +96,10 @@ def _given(o: FlatOptions, *names: str) -> bool:
 
 def _has_file_estimate(o: FlatOptions) -> bool:
     return bool(o.estimate_variable or o.error_variable)
+
+
+def _has_no_cable_rate(o: FlatOptions) -> bool:
+    return o.backhaul == "ideal" and not (o.rate_mbps or o.links) and o.topology in TOPOLOGIES
 
 
 def _only_one_of_tx_power_and_noise(o: FlatOptions) -> bool:
@@ -349,6 +359,7 @@ NO_EFFECT = (
     NoEffect(
         ("multicast",), lambda o, s: o.topology == "mesh", "on a mesh, where no cable is shared"
     ),
+    NoEffect(("rate_factor",), lambda o, s: _has_no_cable_rate(o), "on cables that have no rate"),
     NoEffect(
         ("backhaul",),
         lambda o, s: _given(o, "delay_ms", "rate_mbps"),

@@ -441,6 +441,9 @@ class BackhaulOptions(_Overrides):
     backhaul: Literal["ideal", "fronthaul", "fibre", "dsl", "wireless"] = Field(
         "ideal", description="The kind of the cables, which sets their delay and rate."
     )
+    rate_factor: float = Field(
+        1.0, ge=1e-6, le=1e6, description="Multiply the rate of every cable by this."
+    )
     links: Annotated[list[PairOverrides], BeforeValidator(_from_json)] = Field(
         default_factory=list,
         description='Give single pairs of stations their own values, as in [{"between": [0, 1], '
@@ -578,7 +581,7 @@ class RunOptions(OptionGroup):
 
 # The options that release 0.3.0 lacked. A plug-in may have had an option of such a name before, and
 # keeps it. They are also left out of what is sent to a server, unless they are used.
-NEW_OPTIONS = frozenset({"assumed_speed_kmh", "layers", *RadioOptions.model_fields})
+NEW_OPTIONS = frozenset({"assumed_speed_kmh", "layers", "rate_factor", *RadioOptions.model_fields})
 
 GROUPS = (
     Method,

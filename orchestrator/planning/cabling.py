@@ -102,10 +102,13 @@ def make_cabling(graph: CableGraph, options: BackhaulOptions, seed: int) -> Cabl
     impairments = None
     if graph.mesh and not is_ideal(options):
         impairments = mesh_impairments(graph.ends, figures)
+    file_rates_mbps = None
+    if graph.rate_mbps is not None:
+        file_rates_mbps = options.rate_factor * graph.rate_mbps
     return Cabling(
         graph,
         delay_ms=_by_direction(graph.delay_ms, figures["delay_ms"]),
-        rate_mbps=_by_direction(graph.rate_mbps, figures["rate_mbps"]),
+        rate_mbps=_by_direction(file_rates_mbps, figures["rate_mbps"]),
         impairments=impairments,
         options=options,
         seed=seed,

@@ -63,6 +63,7 @@ def draw_cable_figures(options: BackhaulOptions, ends: Array, seed: int) -> dict
             )
         for name, value in _given_figures(overrides).items():
             figures[name][is_this_cable] = value
+    figures["rate_mbps"] *= options.rate_factor
     return figures
 
 

@@ -102,7 +102,8 @@ def retime(result: RunResult, options: dict[str, Any], uploads: Uploads | None =
 
 
 def _names_backhaul(options: dict[str, Any]) -> bool:
-    return any(name in BackhaulOptions.model_fields for name in options)
+    """Return whether the options describe a backhaul anew. A factor only scales the run's own."""
+    return any(name in BackhaulOptions.model_fields for name in options.keys() - {"rate_factor"})
 
 
 def _changed_spec(old_options: dict[str, Any], options: dict[str, Any]) -> Spec:

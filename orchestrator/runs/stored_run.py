@@ -90,6 +90,8 @@ class StoredRun:
         self._cablings = [make_cabling(graph, cables.backhaul, cables.seed)]
         for change in changes:
             backhaul = BackhaulOptions(**change["backhaul"])
+            factor = cables.backhaul.rate_factor / old_cables.backhaul.rate_factor
+            backhaul = backhaul.but(rate_factor=factor * backhaul.rate_factor)
             self._cabling_starts.append(change["round"])
             self._cablings.append(make_cabling(graph, backhaul, cables.seed))
 

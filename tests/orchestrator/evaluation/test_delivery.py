@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate
 from scipy.special import j0
 
+import orchestrator
 from bsnode.algorithms import Algorithm, Contract, Gather, Parcel
 from orchestrator import InputError, Result, retime
 from orchestrator.evaluation.delivery import DataDelivery, demand_of
@@ -300,3 +301,19 @@ def test_gathered_samples_are_charged_and_cannot_pass_for_symbols(run):
         assert column(evaluated, "mbps")[0, "core"] == pytest.approx(by_hand, rel=1e-4)
     refused = run("line", **options, algorithm=CallsSamplesSymbols)
     assert (refused.status, "not the users' symbols" in refused.message) == ("failed", True)
+
+
+@pytest.mark.parametrize("topology", ["mesh", "star", "file"])
+def test_a_rate_factor_scales_every_cable_in_a_run_and_in_retime(run, tmp_path, topology):
+    if topology == "file":
+        topology = tmp_path / "cables.csv"
+        topology.write_text("from,to,rate_mbps\n0,1,300\n1,2,\n")
+    options = {"stations": 3, "users": 3, "algorithm": "cluster", "whole_carrier": True}
+    options |= {"topology": topology, "backhaul": "fibre", "real_time": False}
+    plain = run("line", **options)
+    halved = run("line", **options, rate_factor=0.5)
+    wanted = [cable["rate_mbps"] / 2 for cable in plain.backhaul["cables"]]
+    assert [cable["rate_mbps"] for cable in halved.backhaul["cables"]] == pytest.approx(wanted)
+    retimed = orchestrator.retime(plain, rate_factor=0.5)
+    assert retimed.backhaul["cables"] == halved.backhaul["cables"]
+    assert retimed.carrier["delay_ms"] == pytest.approx(halved.carrier["delay_ms"])
