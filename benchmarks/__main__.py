@@ -23,6 +23,7 @@ BENCHMARKS = {
     "instructions": "instructions",
     "frontier": "release",
     "previous": "release",
+    "radios": "radios",
     "cables": "cables",
     "shaped": "shaped",
     "blocks": "blocks",

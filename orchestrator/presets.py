@@ -8,6 +8,15 @@ from typing import Any
 _PAPER = {"model": "kronecker", "beta": 0.01, "noise": 0.01}
 _RADIO = {"tx_power_dbm": 30.0, "noise_dbm": -94.0, "station_antennas": 8, "user_antennas": 2}
 _CELLULAR = {**_RADIO, "model": "hexagonal", "strongest": 7, "correlation": "exponential"}
+_CELLULAR_NR = {
+    **_CELLULAR,
+    "wrap_around": True,
+    "speed_kmh": 3.0,
+    "pilots": 76,  # one for each stream
+    "coherence_samples": 360,  # a block of 360 kHz by 1 ms
+    "rate_cap": 7.4,  # 256-QAM
+    "delay_spread_ns": 100.0,
+}
 _CELL_FREE = {
     "model": "cell-free",
     "stations": 100,
@@ -34,14 +43,16 @@ PRESETS: dict[str, dict[str, Any]] = {
         "user_antennas": 4,
     },
     "cellular": _CELLULAR,  # 19 cells
-    "cellular-nr": {
-        **_CELLULAR,
-        "wrap_around": True,
-        "speed_kmh": 3.0,
-        "pilots": 76,  # one for each stream
-        "coherence_samples": 360,  # a block of 360 kHz by 1 ms
-        "rate_cap": 7.4,  # 256-QAM
-        "delay_spread_ns": 100.0,
+    "cellular-nr": _CELLULAR_NR,
+    # docs/radios.md says which of these figures have been measured, and which are assumed.
+    "cellular-field": {
+        **_CELLULAR_NR,
+        "receiver": "mmse",
+        "flight_times": True,
+        "phase_error_deg": 10.0,
+        "calibration_error_deg": 3.0,
+        "gap_db": 2.0,
+        "overhead": 0.26,
     },
     "cellular-large": {**_CELLULAR, "rings": 18},  # 1,027 cells
     "cell-free": _CELL_FREE,

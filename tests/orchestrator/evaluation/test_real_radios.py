@@ -319,3 +319,11 @@ def test_all_effects_together_on_daemons_in_retime_and_in_score(run, on_daemons)
     )
     scored = orchestrator.score("line", result.G, block=1, **options, **effects)
     assert scored["per_user"] == pytest.approx(wanted)
+
+
+def test_the_preset_delivers_what_an_independent_prototype_found(run):
+    options = {"topology": "star", "backhaul": "fronthaul", "whole_carrier": True, "predict": 16}
+    options |= {"algorithm": "central", "strongest": 19, "precoder": True, "power": "stream"}
+    results = [run("cellular-field", **options, codec="bfp9", batch=2, seed=n) for n in range(3)]
+    delivered_mbps = np.mean([result.carrier["delivered_mbps"] for result in results])
+    assert delivered_mbps == pytest.approx(4060, rel=0.05)
