@@ -34,6 +34,7 @@ class Options(TypedDict, total=False):
     daemons: int | None
     min_daemons: int | None
     deadline_ms: float | None
+    warm_up_blocks: int
     survive: bool
     age_ms: float | None
     bound: Literal["genie", "hardening"]

@@ -111,10 +111,10 @@ class RunLoad:
             flows=flows,
         )
 
-    def with_abandoned_bytes(self, message_bytes: Array) -> Self:
-        """Return the sums with the bytes of tries that were given up, which count as no blocks."""
-        abandoned_bytes = pad_to_directions(message_bytes, len(self.message_bytes))
-        return replace(self, message_bytes=self.message_bytes + abandoned_bytes)
+    def with_other_bytes(self, message_bytes: Array) -> Self:
+        """Return the sums with bytes that belong to no block of the mean."""
+        other_bytes = pad_to_directions(message_bytes, len(self.message_bytes))
+        return replace(self, message_bytes=self.message_bytes + other_bytes)
 
     @property
     def mbps(self) -> Array:

@@ -77,7 +77,7 @@ class RunEvaluation:
         self.problems: dict[str, None] = {}
         self._lists_cables = lists_cables
         self._load: RunLoad | None = None
-        self._abandoned_bytes = np.zeros(0)  # [directions]
+        self._other_bytes = np.zeros(0)  # [directions] of abandoned blocks, and of a warm-up
         self._last_layout: ClusterLayout | None = None
         self._earlier = EarlierBlocks(LoadAccount(), CsiExchange(), RerunHistory())
 
@@ -90,6 +90,8 @@ class RunEvaluation:
 
     def radio_figures(self, block: BlockEvaluation, rows: list[Round]) -> RadioFigures:
         """Return a finished block's rates. If every round is rated, write those into its `rows`."""
+        if self._is_warming_up(block):
+            return RadioFigures()
         time = self.settings.time
         last = len(rows)
         last_in_time = block.last_round_in_time()
@@ -126,16 +128,19 @@ class RunEvaluation:
                 summary["delivered_mbps"] = _delivered_mbps(load)
 
         self.means.add(summary)
-        if block.record.rounds:
+        if not block.record.rounds:
+            return summary
+        if self._is_warming_up(block):
+            self._count_only_the_bytes(load)
+        else:
             self._load = self._load.plus(load) if self._load else RunLoad.of(load)
-            self._pass_on(block, account)
+        self._pass_on(block, account)
         return summary
 
     def abandon(self, block: BlockEvaluation) -> None:
         """Count the messages of a block that lost a station, and will be begun again."""
         _, load = block.account_and_load()
-        earlier_bytes = pad_to_directions(self._abandoned_bytes, len(load.message_bytes))
-        self._abandoned_bytes = earlier_bytes + load.message_bytes
+        self._count_only_the_bytes(load)
 
         carrier_bytes = block.times.scale.by_class(block.times.carried)
         account = self._earlier.account.after_abandoning(carrier_bytes)
@@ -150,7 +155,7 @@ class RunEvaluation:
         """
         settings = self.settings
         whole_carrier = settings.time.whole_carrier
-        load = self._load_so_far(shown, unfinished).with_abandoned_bytes(self._abandoned_bytes)
+        load = self._load_so_far(shown, unfinished).with_other_bytes(self._other_bytes)
 
         data["over_time"] = self.means.over_time()
         data["backhaul"]["load"] = load.load_figures()
@@ -167,11 +172,21 @@ class RunEvaluation:
             if warning:
                 data["warnings"].append(warning)
 
+    def _is_warming_up(self, block: BlockEvaluation) -> bool:
+        return block.record.number < self.settings.time.warm_up_blocks
+
+    def _count_only_the_bytes(self, load: BlockLoad) -> None:
+        """Add a block's bytes to the cables' totals, and leave it out of their mean loads."""
+        earlier_bytes = pad_to_directions(self._other_bytes, len(load.message_bytes))
+        self._other_bytes = earlier_bytes + load.message_bytes
+
     def _load_so_far(self, shown: BlockEvaluation, unfinished: BlockEvaluation | None) -> RunLoad:
         """Return the load of the blocks that have ended, and of one that is under way."""
         ended_load = self._load
         if ended_load is None:
             _, only_load = (unfinished or shown).account_and_load()
+            if not unfinished and self._is_warming_up(shown):  # its bytes are counted already
+                only_load = only_load._replace(message_bytes=0 * only_load.message_bytes)
             return RunLoad.of(only_load)
         if unfinished and unfinished.stopping_points:
             _, unfinished_load = unfinished.account_and_load()

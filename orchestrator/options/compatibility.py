@@ -207,6 +207,10 @@ CONFLICTS = (
     ),
     # Only a trace may have 0 blocks, which means all of its steps.
     Conflict(lambda o: not (o.blocks or o.is_trace), "blocks: must be greater than or equal to 1"),
+    Conflict(
+        lambda o: 0 < o.blocks <= o.warm_up_blocks,
+        "warm_up_blocks leaves no block to rate; give more --blocks",
+    ),
     *map(_not_for_a_trace, ("fading", "aging", "tau", "gains")),
     Conflict(
         lambda o: o.predict and o.speed_kmh is None,

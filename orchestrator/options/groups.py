@@ -560,6 +560,12 @@ class RunOptions(OptionGroup):
     deadline_ms: float | None = Field(
         None, gt=0, description="Also report the rate that is reached within this modelled time."
     )
+    warm_up_blocks: int = Field(
+        0,
+        ge=0,
+        description="The first N blocks only let a warm start settle. They get no rate, and do "
+        "not count in the mean loads.",
+    )
     survive: bool = Field(False, description="When a station is lost, go on without it.")
     age_ms: float | None = Field(
         None,
@@ -581,7 +587,9 @@ class RunOptions(OptionGroup):
 
 # The options that release 0.3.0 lacked. A plug-in may have had an option of such a name before, and
 # keeps it. They are also left out of what is sent to a server, unless they are used.
-NEW_OPTIONS = frozenset({"assumed_speed_kmh", "layers", "rate_factor", *RadioOptions.model_fields})
+NEW_OPTIONS = frozenset(
+    {"assumed_speed_kmh", "layers", "rate_factor", "warm_up_blocks", *RadioOptions.model_fields}
+)
 
 GROUPS = (
     Method,

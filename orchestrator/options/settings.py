@@ -77,6 +77,7 @@ class TimeSettings:
     """How blocks follow one another, and what changes between them."""
 
     blocks: int  # as planned; an open run may be given more
+    warm_up_blocks: int  # the first blocks, which count in no rate and no mean load
     block_s: float
     whole_carrier: bool  # times are a whole carrier's, and a precoder is used for a while
     share_every: int  # 1 unless `whole_carrier`
@@ -190,6 +191,7 @@ def _time_settings_of(options: FlatOptions) -> TimeSettings:
         fixed_age_s = options.age_ms / 1e3
     return TimeSettings(
         blocks=options.blocks,
+        warm_up_blocks=options.warm_up_blocks,
         block_s=options.block_ms / 1e3,
         whole_carrier=options.whole_carrier,
         share_every=options.share_every if options.whole_carrier else 1,

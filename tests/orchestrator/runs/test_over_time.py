@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pytest
 
+import orchestrator
 from orchestrator import InputError, retime
 from tests.orchestrator.world.test_time import OPTIONS, drifting, sum_rate
 
@@ -81,3 +82,26 @@ def test_blocks_are_in_the_csv_and_the_plots(run, tmp_path):
     assert result.plot("rate_by_block").lines[0].get_ydata().tolist() == sums
     assert len(result.plot("cables_by_block").lines) == 3
     assert f"{result.over_time['sum']:.1f} bit/s/Hz" in result._repr_html_()
+
+
+def test_a_warm_up_counts_in_the_bytes_and_in_no_mean(run):
+    options = {"stations": 4, "users": 4, "algorithm": "bp", "precoder": True, "codec": "delta4"}
+    options |= {"rounds": 1, "tol": 0, "warm_start": True, "blocks": 6, "fading": "jakes"}
+    options |= {"speed_kmh": 3, "whole_carrier": True, "backhaul": "fronthaul", "real_time": False}
+    whole = run("line", **options)
+    settled = run("line", **options, warm_up_blocks=4)
+
+    late_blocks = whole.blocks[4:]
+    assert [block["rate"] for block in settled.blocks] == [None] * 4 + [
+        b["rate"] for b in late_blocks
+    ]
+    wanted_mbps = np.mean([block["delivered_mbps"] for block in late_blocks])
+    assert settled.carrier["delivered_mbps"] == pytest.approx(wanted_mbps)
+    assert wanted_mbps > 1.01 * whole.carrier["delivered_mbps"]
+    wanted_load = np.mean([sum(block["cables"]["mbps"]) for block in late_blocks])
+    assert settled.backhaul["load"]["total_mbps"] == pytest.approx(wanted_load)
+    sent_bytes = sum(cable["message_bytes"] for cable in settled.backhaul["cables"])
+    assert sent_bytes == whole.backhaul["message_bytes"]
+    assert orchestrator.retime(settled).carrier == settled.carrier
+    with pytest.raises(orchestrator.InputError, match="no block to rate"):
+        run("line", **options, warm_up_blocks=6)
