@@ -51,6 +51,21 @@ class Point(TypedDict):
     worst_cable_error: NotRequired[float]  # of the prediction, as a share of the measured load
 
 
+class ChangedAnswer(TypedDict):
+    """A frontier's answer after one assumption has been changed."""
+
+    change: str  # in words that can follow "with", such as "twice the speed"
+    best: str | None  # the winner's label, or None if nothing fits
+    algorithm: str | None  # its scheme, as a point names it
+    options: dict[str, Any] | None  # they repeat its run, with the change
+    delivered_mbps: float
+    # Its lead over the best point that sends nothing per block, as a share of that: 1 is twice as
+    # much. It is None if there is no such point.
+    gain: float | None
+    overturns: bool  # another scheme wins, and the frontier's own winner does not tie with it
+    halves_gain: bool  # less than half of the frontier's own gain is left
+
+
 def meets_deadline(point: Point, deadline_ms: float | None) -> bool:
     return point["modelled_ms"] <= (deadline_ms or math.inf)
 

@@ -14,7 +14,7 @@ whose radio rate no other reaches with less load on the cables. A search has the
 import contextlib
 import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
 
@@ -31,6 +31,7 @@ from orchestrator.spec import Spec
 from orchestrator.studies import search_space
 from orchestrator.studies.frontier_measuring import PointMeasurer
 from orchestrator.studies.frontier_points import (
+    ChangedAnswer,
     Point,
     Rank,
     feasible_points,
@@ -75,6 +76,11 @@ class FrontierData(TypedDict):
     best: Point | None  # of those that fit and meet the deadline, the one that delivers most
     ties: list[Point]  # other schemes' best points that cannot be told from it
     no_cooperation: Point | None  # the best point that sends nothing per block
+    # Frontiers of release 0.3.0 and earlier lack the next two.
+    one_station: NotRequired[
+        Point | None
+    ]  # the best with one station for each user, and no message
+    rests_on: NotRequired[list[ChangedAnswer]]  # who wins after each change of an assumption
     own: list[str]  # the user's schemes, as points name them
     notes: list[str]
 
