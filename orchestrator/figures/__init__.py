@@ -4,6 +4,7 @@ A chart is first made as plain data, and drawn afterwards. The dashboard draws t
 browser, and Matplotlib draws the same data for a paper or a notebook.
 
     chart         what a chart is as data, with the schemes' colours and dashes
+    ranking       a chart of horizontal bars, sorted, as data
     run_charts    the charts of one or more runs, and the runs' labels
     time_charts   the charts of runs of many blocks, block by block
     network_map   the map of a run's stations, users and cables

@@ -18,6 +18,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatt
 from bsnode.algorithms.linalg import Array
 from orchestrator.figures.chart import Chart, Series
 from orchestrator.figures.network_map import NetworkMap
+from orchestrator.figures.ranking import Ranking
 from orchestrator.results.result import as_csv, atomic_write, make_folder
 
 WIDTH_INCHES = 3.5
@@ -45,11 +46,12 @@ _MAX_LEVEL_CATEGORIES = 5  # the names of more are slanted
 # How many characters fit where.
 _Y_LABEL_CHARACTERS = 32  # a longer label would run past the top of the figure
 _X_AXIS_CHARACTERS = 46
+_BAR_LABEL_CHARACTERS = 20
 _LEGEND_CHARACTERS = 62
 _LEGEND_KEY_CHARACTERS = 8  # the room that the sample of a line takes, before its label
 
 
-def save_figure(chart: Chart | NetworkMap, folder: Path) -> dict[str, bytes]:
+def save_figure(chart: Chart | Ranking | NetworkMap, folder: Path) -> dict[str, bytes]:
     """Write NAME.csv, .png, .pdf and .svg into the folder, and return their contents by suffix."""
     figure = Figure(layout="constrained")
     draw(chart, figure)
@@ -68,7 +70,7 @@ def save_figure(chart: Chart | NetworkMap, folder: Path) -> dict[str, bytes]:
     return files
 
 
-def draw(chart: Chart | NetworkMap, onto: Figure | Axes) -> Axes:
+def draw(chart: Chart | Ranking | NetworkMap, onto: Figure | Axes) -> Axes:
     """Draw a chart or a map, without its title, and return the axes.
 
     Given axes keep their size, and get the legend inside. An empty figure is sized for one column
@@ -78,6 +80,8 @@ def draw(chart: Chart | NetworkMap, onto: Figure | Axes) -> Axes:
         axes = onto if isinstance(onto, Axes) else onto.add_subplot()
         if isinstance(chart, NetworkMap):
             _draw_map(axes, chart)
+        elif isinstance(chart, Ranking):
+            _draw_ranking(axes, chart)
         else:
             _draw_chart(axes, chart)
 
@@ -85,24 +89,30 @@ def draw(chart: Chart | NetworkMap, onto: Figure | Axes) -> Axes:
             handles, labels = axes.get_legend_handles_labels()
             axes.legend(handles, labels, **_LEGEND_STYLE)
         else:
-            _lay_out_for_paper(onto, axes)
+            _lay_out_for_paper(onto, axes, _height_inches(chart, axes))
     return axes
 
 
-def _lay_out_for_paper(figure: Figure, axes: Axes) -> None:
-    """Put the legend below the axes, and make the figure just high enough for both."""
+def _height_inches(chart: Chart | Ranking | NetworkMap, axes: Axes) -> float:
+    """Return the height that drawn axes need in a paper, with their labels and no legend."""
+    if isinstance(chart, Ranking):
+        line_counts = [label.get_text().count("\n") + 1 for label in axes.get_yticklabels()]
+        row_inches = 0.06 + 0.11 * max(line_counts)
+        return 0.65 + row_inches * len(chart.bars)
+    tick_labels = axes.get_xticklabels()
+    if tick_labels and tick_labels[0].get_rotation():
+        return 2.85
+    return 2.45
+
+
+def _lay_out_for_paper(figure: Figure, axes: Axes, height_inches: float) -> None:
+    """Put the legend below axes of this height, and make the figure just high enough for both."""
     handles, labels = axes.get_legend_handles_labels()
     axes.tick_params(labelsize=7, width=0.6, which="both")
     entry_characters = max(map(len, labels), default=0) + _LEGEND_KEY_CHARACTERS
     legend_columns = max(1, min(4, _LEGEND_CHARACTERS // entry_characters))
     legend_rows = math.ceil(len(labels) / legend_columns)
-
-    height_inches = 2.45
-    tick_labels = axes.get_xticklabels()
-    if tick_labels and tick_labels[0].get_rotation():
-        height_inches += 0.4
-    height_inches += 0.15 * legend_rows
-    figure.set_size_inches(WIDTH_INCHES, height_inches)
+    figure.set_size_inches(WIDTH_INCHES, height_inches + 0.15 * legend_rows)
 
     if not labels:
         return
@@ -284,6 +294,37 @@ def _tick_in_bytes(axis: Axis) -> None:
         axis.set_minor_formatter(EngFormatter("B"))
     else:
         axis.set_minor_formatter(NullFormatter())
+
+
+def _draw_ranking(axes: Axes, ranking: Ranking) -> None:
+    """Draw the bars from the top down, with names at the left and notes at the right."""
+    beside_axes = axes.get_yaxis_transform()  # x is a share of the axes' width, and y a row
+    note_style: dict[str, Any] = {"transform": beside_axes, "va": "center", "fontsize": 7}
+    for row, bar in enumerate(ranking.bars):
+        axes.text(1.03, row, bar.note, **note_style)
+        if bar.value is None:
+            continue
+        # The bars are pale, so that the intervals and the baselines show on every colour.
+        axes.barh(row, bar.value, height=0.68, color=bar.colour, alpha=0.55, lw=0)
+        if bar.band:
+            axes.errorbar(bar.value, row, xerr=bar.band, color="black", lw=0.7, capsize=1.5)
+    axes.text(1.03, -1, ranking.note_heading, style="italic", **note_style)
+    for baseline in ranking.baselines:
+        line_style = _LINE_STYLES[baseline.dash]
+        axes.axvline(baseline.value, color="black", ls=line_style, lw=0.8, label=baseline.label)
+
+    names = [_escaped(textwrap.fill(bar.label, _BAR_LABEL_CHARACTERS)) for bar in ranking.bars]
+    axes.set_yticks(range(len(names)), names)
+    for name, bar in zip(axes.get_yticklabels(), ranking.bars, strict=True):
+        if bar.bold:
+            name.set_fontweight("bold")
+    axes.set(xlabel=ranking.x_label, ylim=(len(names) - 0.4, -0.6), axisbelow=True)
+    axes.set_xlim(left=0)
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+    axes.xaxis.set_major_formatter("{x:,g}")
+    axes.tick_params(axis="y", length=0)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="x", color="#E4E4E4", linewidth=0.6)
 
 
 def _draw_map(axes: Axes, network: NetworkMap) -> None:

@@ -8,12 +8,13 @@ import json
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from bsnode import __version__
 from orchestrator.figures import run_charts, run_table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import NetworkMap, network_map
+from orchestrator.figures.ranking import Ranking
 from orchestrator.figures.run_table import TextTable
 from orchestrator.figures.time_charts import time_charts
 from orchestrator.results.result import atomic_write, make_folder
@@ -35,10 +36,24 @@ td:not(:first-child) { white-space: nowrap; }
 th { vertical-align: bottom; font-size: 13px; }
 .figures { display: grid; gap: 20px; margin-top: 24px;
            grid-template-columns: repeat(auto-fill, minmax(min(100%, 360px), 1fr)); }
+.opening { display: flex; flex-wrap: wrap; gap: 0 28px; }
+.opening > figure { flex: 0 1 460px; margin-bottom: 16px; }
+.opening > div { flex: 1 1 400px; }
+.opening p:first-child { margin-top: 0; }
 h2 { font-size: 16px; margin: 0 0 4px; }
+section { margin-top: 24px; }
 figure { margin: 0; } img { width: 100%; } figcaption { font-size: 13px; }
 pre { white-space: pre-wrap; font-size: 12px; }
 """
+
+
+class Section(NamedTuple):
+    """A titled part of a page. It has a table, a list and paragraphs, or some of them."""
+
+    title: str
+    table: TextTable | None = None
+    items: Sequence[str] = ()
+    paragraphs: Sequence[str] = ()
 
 
 def write_report(runs: Sequence[run_charts.RunData], folder: Path) -> Path:
@@ -74,15 +89,20 @@ def write_page(
     charts: Sequence[Chart | NetworkMap],
     options: object,
     opening: Sequence[str] = (),
+    main_chart: Ranking | None = None,
+    sections: Sequence[Section] = (),
 ) -> Path:
     """Write report.html and each chart's files into the folder, and return the page's path.
 
-    From top to bottom, the page has the title, the `opening` paragraphs, the table, the other
-    `paragraphs`, the charts that are not empty, and as JSON the `options` that reproduce it.
-    All text is escaped here.
+    From top to bottom, the page has the title, the `main_chart` beside the `opening` paragraphs,
+    the table, the other `paragraphs`, the `sections`, the charts that are not empty, and as JSON
+    the `options` that reproduce it. All text is escaped here.
     """
     from orchestrator.figures.drawing import save_figure  # Matplotlib is slow to load
 
+    main_figure = ""
+    if main_chart:
+        main_figure = _html_figure(main_chart, save_figure(main_chart, folder))
     figures = []
     for chart in charts:
         if isinstance(chart, Chart) and not chart.series:
@@ -96,8 +116,9 @@ def write_page(
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{escape(title)}</title><style>{_STYLE}</style>
 <h1>{escape(title)}</h1>
-{_html_paragraphs(opening)}
+<div class="opening">{main_figure}<div>{html_paragraphs(opening)}</div></div>
 {html_table(*table, paragraphs)}
+{html_sections(sections)}
 <div class="figures">{"".join(figures)}</div>
 <details><summary>Options (rzf-testbed {__version__})</summary>
 <pre>{escape(json.dumps(options, indent=1))}</pre></details></html>
@@ -113,10 +134,24 @@ def html_table(headings: list[str], rows: list[list[str]], paragraphs: Sequence[
     """Return the HTML of a table, with paragraphs below it. All text is escaped here."""
     lines = [_html_row("th", headings)]
     lines += [_html_row("td", row) for row in rows]
-    return f'<div class="table"><table>{"".join(lines)}</table></div>{_html_paragraphs(paragraphs)}'
+    return f'<div class="table"><table>{"".join(lines)}</table></div>{html_paragraphs(paragraphs)}'
 
 
-def plot(chart: Chart | NetworkMap, axes: "Axes | None") -> "Axes":
+def html_sections(sections: Sequence[Section]) -> str:
+    """Return the HTML of these sections. All text is escaped here."""
+    parts = []
+    for section in sections:
+        parts.append(f"<section><h2>{escape(section.title)}</h2>")
+        if section.table:
+            parts.append(html_table(*section.table))
+        if section.items:
+            items = "".join(f"<li>{escape(item)}</li>" for item in section.items)
+            parts.append(f"<ul>{items}</ul>")
+        parts.append(f"{html_paragraphs(section.paragraphs)}</section>")
+    return "".join(parts)
+
+
+def plot(chart: Chart | Ranking | NetworkMap, axes: "Axes | None") -> "Axes":
     """Draw a chart on these axes, or else on a new figure of pyplot's, which a notebook shows."""
     from matplotlib import pyplot, rcParams
 
@@ -137,11 +172,12 @@ def _html_row(tag: str, cells: list[str]) -> str:
     return f"<tr>{''.join(html_cells)}</tr>"
 
 
-def _html_paragraphs(texts: Sequence[str]) -> str:
+def html_paragraphs(texts: Sequence[str]) -> str:
+    """Return a paragraph of HTML for each text that is not empty, escaped."""
     return "".join(f"<p>{escape(text)}</p>" for text in texts if text)
 
 
-def _html_figure(chart: Chart | NetworkMap, files: dict[str, bytes]) -> str:
+def _html_figure(chart: Chart | Ranking | NetworkMap, files: dict[str, bytes]) -> str:
     """Return a figure that embeds a chart's picture and its CSV, from its files by suffix."""
     if len(files["svg"]) < MAX_SVG_BYTES:
         picture_url = _data_url("image/svg+xml", files["svg"])
