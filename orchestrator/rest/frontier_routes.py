@@ -151,13 +151,15 @@ def router(searches: FrontierSearches) -> APIRouter:
             raise StateError(
                 f"this frontier is {search['status']}; only one that is done has a view"
             )
-        verdict = frontier_report.verdict(frontier, source_name(frontier["spec"]))
+        curves = [frontier_charts.chart(frontier, metric) for metric in frontier_charts.METRICS]
         return {
             "table": frontier_report.table(frontier),
-            "verdict": [*verdict, *frontier_report.LEGEND],
-            "charts": [
-                frontier_charts.chart(frontier, metric) for metric in frontier_charts.METRICS
-            ],
+            "verdict": frontier_report.verdict(frontier, source_name(frontier["spec"])),
+            "legend": frontier_report.legend(frontier),
+            "sections": [section._asdict() for section in frontier_report.sections(frontier)],
+            "bars": frontier_charts.bars(frontier),
+            "charts": curves,
+            "charts_legend": frontier_report.CURVES_LEGEND,
         }
 
     @routes.delete("/{name}", status_code=204)

@@ -14,12 +14,13 @@ import numpy as np
 from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.api.options import Options
-from orchestrator.figures.report import html_table, plot
+from orchestrator.figures.report import html_paragraphs, html_sections, html_table, plot
 from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
 from orchestrator.studies import frontier_charts, frontier_report, frontier_varied, sweep_report
 from orchestrator.studies.frontier_points import Rank
 from orchestrator.studies.frontier_search import FrontierData, search_frontiers
+from orchestrator.studies.frontier_upgrade import upgraded
 from orchestrator.studies.study_inputs import arrays_in, arrays_to_files, check_seeds
 from orchestrator.studies.sweep_grid import SweepGrid, without_user_rates
 from orchestrator.studies.workers import Workers
@@ -78,7 +79,7 @@ class _FrontierFields:
 
 
 class Frontier(_FrontierFields):
-    """A frontier's answer, with its `points`, the `best` of them, and `no_cooperation`.
+    """A frontier's answer, with its `points`, the `best` of them, its baselines and `rests_on`.
 
     docs/frontier.md explains the fields. Printing it gives the answer in words.
     """
@@ -88,6 +89,7 @@ class Frontier(_FrontierFields):
         self.points = data["points"]
         self.best = data["best"]
         self._source = source
+        self._shown = upgraded(data)
 
     @property
     def table(self) -> list[Row]:
@@ -98,16 +100,24 @@ class Frontier(_FrontierFields):
         return rows
 
     def plot(self, what: str = "sum_rate", ax: "Axes | None" = None) -> "Axes":
-        """Plot `sum_rate`, `delivered_mbps` or `p5_rate` against what the busiest cable needs."""
-        _check_plottable(what, list(frontier_charts.METRICS))
-        return plot(frontier_charts.chart(self.data, what), ax)
+        """Plot `bars`, one for each scheme's best, or curves, and return the axes.
+
+        The curves are of `sum_rate`, `delivered_mbps` or `p5_rate`, against what the busiest
+        cable needs.
+        """
+        _check_plottable(what, ["bars", *frontier_charts.METRICS])
+        if what == "bars":
+            return plot(frontier_charts.bars(self._shown), ax)
+        return plot(frontier_charts.chart(self._shown, what), ax)
 
     def __repr__(self) -> str:
-        return "\n".join(frontier_report.verdict(self.data, self._source))
+        return "\n".join(frontier_report.verdict(self._shown, self._source))
 
     def _repr_html_(self) -> str:
-        verdict = frontier_report.verdict(self.data, self._source)
-        return html_table(*frontier_report.table(self.data), verdict)
+        data = self._shown
+        opening = html_paragraphs(frontier_report.verdict(data, self._source))
+        schemes = html_table(*frontier_report.table(data), [frontier_report.legend(data)])
+        return opening + schemes + html_sections(frontier_report.sections(data))
 
 
 class VariedFrontiers(_FrontierFields):
@@ -226,8 +236,12 @@ def _put_arrays_back(frontiers: list[FrontierData], arrays: dict[str, Any]) -> N
         if option != "channel":  # that is the source, which is no part of the options
             lists[option] = np.asarray(array).tolist()
     for data in frontiers:
-        for point in data["points"]:
-            point["options"] |= lists
+        for point in (*data["points"], data.get("one_station")):
+            if point:
+                point["options"] |= lists
+        for answer in data.get("rests_on", []):
+            if answer["options"]:
+                answer["options"] |= lists
 
 
 def _check_plottable(what: str, plottable: list[str]) -> None:

@@ -1,15 +1,28 @@
-"""A frontier's charts: what each scheme gives, against what its busiest cable must carry.
+"""A frontier's charts: a bar for each scheme's best, and curves against the cables' load.
 
 A point is a scheme with certain options. A scheme's curve is its own front: those of its points
-that give more than all which need less of the cables.
+that give more than all which need less of the busiest cable.
 """
 
 from typing import Any, NamedTuple
 
 from orchestrator.figures.chart import GREY, Chart, Series, colour_of, dashes_for
+from orchestrator.figures.ranking import Bar, Baseline, Ranking
 from orchestrator.results.totals import format_mbps
-from orchestrator.studies.frontier_points import Point, is_on_statistics, meets_deadline
+from orchestrator.studies.frontier_points import (
+    RANKED_FIGURE,
+    Point,
+    is_feasible,
+    is_on_statistics,
+    meets_deadline,
+)
 from orchestrator.studies.frontier_search import FrontierData
+from orchestrator.studies.frontier_standings import (
+    PAPER_NAMES,
+    best_of_each_scheme,
+    limit_of,
+    scheme_name,
+)
 
 
 class FrontierMetric(NamedTuple):
@@ -21,14 +34,14 @@ class FrontierMetric(NamedTuple):
     band: str | None  # the field of a point with half of its 95% interval
 
 
-PAPER_NAMES = {"bp": "BP", "amp": "AMP", "ccoi": "CCoI-aided AMP"}
 DELIVERED_LABEL = "Delivered (Mbit/s)"
+RANK_LABELS = {"sum": DELIVERED_LABEL, "p5": "Delivered to the 5% user (Mbit/s)"}
 METRICS = {
-    "sum_rate": FrontierMetric(
-        "frontier", "Radio rate", "Radio sum rate (bit/s/Hz)", "sum_rate_band"
-    ),
     "delivered_mbps": FrontierMetric(
         "frontier-delivered", "What is delivered", DELIVERED_LABEL, "delivered_band"
+    ),
+    "sum_rate": FrontierMetric(
+        "frontier-radio", "Radio rate", "Radio sum rate (bit/s/Hz)", "sum_rate_band"
     ),
     "p5_rate": FrontierMetric(
         "frontier-p5", "The 5% user", "5% user's radio rate (bit/s/Hz)", None
@@ -40,6 +53,41 @@ MAX_UNCROWDED_CURVES = 6
 MIN_RISE = 0.005  # from one point of a curve to the next, as a share of the chart's highest
 USER_SCHEME_COLOURS = ("#CC0000", "#7A00CC", "#005A5A", "#663300")
 NO_COOPERATION = "no cooperation"  # the name of a curve for the best that sends nothing per block
+
+
+def bars(data: FrontierData) -> Ranking:
+    """Return a bar for each scheme's best point, with the winner first, and the two baselines.
+
+    A scheme that does not fit, or is too late, delivers nothing and has no bar. A point has no
+    interval for the 5% user, so a ranking by that user has none either.
+    """
+    figure = RANKED_FIGURE[data["rank"]]
+    scheme_bars = []
+    for point in best_of_each_scheme(data):
+        bar = Bar(
+            scheme_name(point),
+            value=point[figure] if is_feasible(point, data["deadline_ms"]) else None,
+            band=point["delivered_band"] if figure == "delivered_mbps" else 0.0,
+            colour=_curve_colour(_curve_name(point), data["own"]),
+            note=limit_of(data, point),
+            bold=point == data["best"],
+        )
+        scheme_bars.append(bar)
+
+    baselines = []
+    no_cooperation = data["no_cooperation"]
+    if no_cooperation:
+        baselines.append(
+            Baseline("best that sends nothing per block", no_cooperation[figure], "dash")
+        )
+    one_station = data.get("one_station")
+    if one_station:
+        baselines.append(Baseline("one station for each user", one_station[figure], "dot"))
+
+    title = "Each scheme's best"
+    if any(bar.band for bar in scheme_bars):
+        title += ", with its 95% interval"
+    return Ranking("frontier", title, RANK_LABELS[data["rank"]], "limit", scheme_bars, baselines)
 
 
 def chart(data: FrontierData, metric: str = "sum_rate") -> Chart:
@@ -82,10 +130,7 @@ def points_by_curve(data: FrontierData) -> dict[str, list[Point]]:
     curves: dict[str, list[Point]] = {}
     for point in data["points"]:
         if meets_deadline(point, data["deadline_ms"]):
-            name = point["algorithm"]
-            if is_on_statistics(point):
-                name += " on statistics"
-            curves.setdefault(name, []).append(point)
+            curves.setdefault(_curve_name(point), []).append(point)
 
     if len(curves) > MAX_UNCROWDED_CURVES:
         winner = data["best"]["algorithm"] if data["best"] else None
@@ -94,6 +139,20 @@ def points_by_curve(data: FrontierData) -> dict[str, list[Point]]:
                 curves.pop(name, None)
     names = sorted(curves, key=lambda name: (name in data["own"], name))
     return {name: curves[name] for name in names}
+
+
+def _curve_name(point: Point) -> str:
+    if is_on_statistics(point):
+        return f"{point['algorithm']} on statistics"
+    return point["algorithm"]
+
+
+def _curve_colour(name: str, user_schemes: list[str]) -> str:
+    if name in user_schemes:
+        return USER_SCHEME_COLOURS[user_schemes.index(name) % len(USER_SCHEME_COLOURS)]
+    if name.endswith(("statistics", NO_COOPERATION)):
+        return GREY
+    return colour_of(name)
 
 
 def _front_of(points: list[Any], metric: str, min_rise: float, best: Point | None) -> list[Any]:
@@ -127,10 +186,9 @@ def curve_series(
     label = PAPER_NAMES.get(name, name)
     if set(power_rules) != {"stream"}:
         label += f", {' or '.join(dict.fromkeys(power_rules))}"
+    colour = _curve_colour(name, user_schemes)
     if name in user_schemes:
-        colour = USER_SCHEME_COLOURS[user_schemes.index(name) % len(USER_SCHEME_COLOURS)]
         return Series(label, x, y, colour, markers=True, bold=True)
-    colour = GREY if name.endswith(("statistics", NO_COOPERATION)) else colour_of(name)
     return Series(label, x, y, colour, dash, markers=True)
 
 

@@ -1,7 +1,8 @@
-"""A frontier's answer for people: in sentences, as a table, and as a page with charts.
+"""A frontier's answer for people: in sentences, as tables, and as a page with charts.
 
 A point is a scheme with certain options. It is feasible if its messages fit the cables and it
-meets the deadline. The best point is the feasible one that delivers most.
+meets the deadline. Of the feasible points that tie with the highest, the best is the one that
+needs least of its cables.
 """
 
 import json
@@ -10,43 +11,49 @@ from pathlib import Path
 from typing import Any
 
 from orchestrator.figures.chart import human_bytes
-from orchestrator.figures.report import write_page
+from orchestrator.figures.report import Section, write_page
 from orchestrator.figures.run_table import TextTable
 from orchestrator.options.groups import FILE_OPTIONS
 from orchestrator.results.result import atomic_write, make_folder
 from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
+from orchestrator.studies import frontier_rests_on
 from orchestrator.studies.confidence import format_with_band
-from orchestrator.studies.frontier_charts import METRICS, PAPER_NAMES, chart, format_rate_range
+from orchestrator.studies.frontier_charts import METRICS, bars, chart, format_rate_range
 from orchestrator.studies.frontier_points import (
     RANKED_FIGURE,
     Point,
     feasible_points,
-    is_feasible,
     is_on_statistics,
     meets_deadline,
     merit_by,
 )
+from orchestrator.studies.frontier_rests_on import format_gain
 from orchestrator.studies.frontier_search import FrontierData
-
-LEGEND = (
-    "Radio rates are in bit/s/Hz, under stream power unless another rule is named. Needed is the "
-    "busiest cable's load, messages and users' data together, if no user were held back.",
-    "A curve is one scheme's own front, over cluster size, routing, codec, rounds and how often "
-    "CSI is shared.",
+from orchestrator.studies.frontier_standings import (
+    PAPER_NAMES,
+    best_of_each_scheme,
+    is_held_back,
+    limit_of,
+    radio_mbps,
+    scheme_name,
 )
+
 HEADINGS = (
     "each scheme's best",
     "delivered (Mbit/s)",
     "5% user (Mbit/s)",
-    "radio rate",
     "messages (Mbit/s)",
     "needed (Mbit/s)",
     "delay (ms)",
-    "draws",
+    "limit",
     "place",
 )
-HELD_BACK_BELOW = 0.995  # a point that delivers less of its radio rate is limited by the cables
+OPTIONS_TITLE = "The options of each scheme's best"
+CURVES_LEGEND = (
+    "A curve is one scheme's own front, over all its options that were searched. Radio rates are "
+    "in bit/s/Hz, under stream power unless another rule is named."
+)
 # No preset changes these defaults, so a command need not repeat them.
 _SAFE_DEFAULTS = {"precoder": False, "multicast": False, "share_every": 1}
 
@@ -54,9 +61,16 @@ _SAFE_DEFAULTS = {"precoder": False, "multicast": False, "share_every": 1}
 def write_frontier(data: FrontierData, source: str, folder: Path) -> Path:
     """Write frontier.json, the charts and the report into a folder. Return the report's path."""
     write_frontier_json(data, folder)
-    charts = [chart(data, metric) for metric in METRICS]
     return write_page(
-        folder, "Frontier", table(data), list(LEGEND), charts, data["spec"], verdict(data, source)
+        folder,
+        "Frontier",
+        table(data),
+        [legend(data)],
+        [chart(data, metric) for metric in METRICS],
+        data["spec"],
+        opening=verdict(data, source),
+        main_chart=bars(data),
+        sections=[*sections(data), Section("The curves", paragraphs=[CURVES_LEGEND])],
     )
 
 
@@ -69,45 +83,49 @@ def write_frontier_json(data: object, folder: Path) -> None:
 def table(data: FrontierData) -> TextTable:
     """Return the headings, and a row for each scheme's best point."""
     rows = []
-    for point in _best_of_each_scheme(data):
+    for point in best_of_each_scheme(data):
         row = [
-            point["label"],
+            scheme_name(point),
             format_with_band(point["delivered_mbps"], round(point["delivered_band"]), ",.0f"),
             format_mbps(point["p5_mbps"]),
-            f"{point['sum_rate']:.1f}",
             format_mbps(point["busiest_mbps"]),
             format_mbps(point["needed_mbps"]),
             f"{point['delay_ms']:.3g}",
-            str(point["draws"]),
+            limit_of(data, point),
             _place(data, point),
         ]
         rows.append(row)
     return list(HEADINGS), rows
 
 
-def _best_of_each_scheme(data: FrontierData) -> list[Point]:
-    """Return one point for each scheme, the best first.
-
-    A scheme with no feasible point gets the one whose messages load the cables least.
-    """
-    merit = merit_by(data["rank"])
-    heaviest_first = sorted(data["points"], key=lambda point: -point["busiest_mbps"])
-    worst_first = sorted(feasible_points(data["points"], data["deadline_ms"]), key=merit)
-    by_scheme = {}
-    for point in (*heaviest_first, *worst_first):  # a later point replaces an earlier
-        by_scheme[point["algorithm"], is_on_statistics(point)] = point
-    return sorted(
-        by_scheme.values(),
-        key=lambda point: (is_feasible(point, data["deadline_ms"]), merit(point)),
-        reverse=True,
+def legend(data: FrontierData) -> str:
+    """Return the sentences that explain the table of schemes."""
+    counts = [point["draws"] for point in best_of_each_scheme(data)]
+    draws = f"{min(counts)} to {max(counts)} draws"
+    if min(counts) == max(counts):
+        draws = "1 draw" if counts[0] == 1 else f"{counts[0]} draws"
+    if data["seeds"] > 1:
+        draws += f" under each of {data['seeds']} seeds"
+    return (
+        f"Each scheme's best is scored on {draws}, and ± is half of the 95% interval. The column "
+        "of messages has their highest load on a cable. Needed is the busiest cable's load, "
+        "messages and users' data together, if no user were held back."
     )
 
 
+def sections(data: FrontierData) -> list[Section]:
+    """Return what follows the table of schemes: their options, and what the answer rests on."""
+    labels = [point["label"] for point in best_of_each_scheme(data)]
+    parts = [Section(OPTIONS_TITLE, items=labels)]
+    changes = frontier_rests_on.table(data)
+    if changes:
+        parts.append(
+            Section(frontier_rests_on.TITLE, changes, paragraphs=[frontier_rests_on.LEGEND])
+        )
+    return parts
+
+
 def _place(data: FrontierData, point: Point) -> str:
-    if not point["fits"]:
-        return "does not fit"
-    if not meets_deadline(point, data["deadline_ms"]):
-        return "too late"
     if point == data["best"]:
         return "best"
     if point in data["ties"]:
@@ -116,7 +134,7 @@ def _place(data: FrontierData, point: Point) -> str:
 
 
 def verdict(data: FrontierData, source: str) -> list[str]:
-    """Return the answer as lines of text: who wins, what limits it, and how to repeat it.
+    """Return the answer as lines of text: who wins, what overturns or limits it, and its command.
 
     `source` is the preset or the file, as the command that repeats the winner should name it.
     """
@@ -130,10 +148,8 @@ def verdict(data: FrontierData, source: str) -> list[str]:
         f"{format_mbps(best['delivered_mbps'])} Mbit/s on {data['spec']['bandwidth_mhz']:g} MHz, "
         f"and {format_mbps(best['p5_mbps'])} to the 5% user."
     ]
-    if data["seeds"] == 1 and best["draws"] == 1:
-        lines.append("That is one draw, so a close lead may be luck; give --seeds, or more draws.")
-    elif data["ties"]:
-        lines.append(_ties_line(data, best))
+    lines += frontier_rests_on.verdict_lines(data)
+    lines += _tie_lines(data, best)
     lines.append(_limit_line(data, best))
     lines += _cooperation_lines(data, best)
     lines += _paper_scheme_lines(data)
@@ -150,44 +166,59 @@ def _for_whom(data: FrontierData) -> str:
     return " for the 5% user" if data["rank"] == "p5" else ""
 
 
-def _scheme_name(point: Point) -> str:
-    name = PAPER_NAMES.get(point["algorithm"], point["algorithm"])
-    if is_on_statistics(point):
-        return f"{name} on statistics"
-    return name
-
-
-def _radio_mbps(data: FrontierData, point: Point) -> float:
-    """Return what a point would deliver if no cable held its users back."""
-    bandwidth_mhz: float = data["spec"]["bandwidth_mhz"]
-    return bandwidth_mhz * point["sum_rate"]
-
-
-def _is_held_back(data: FrontierData, point: Point) -> bool:
-    return point["delivered_mbps"] < HELD_BACK_BELOW * _radio_mbps(data, point)
-
-
 def _csi_ages(data: FrontierData, point: Point) -> bool:
     return bool(data["spec"]["speed_kmh"] and point["delay_ms"])
 
 
-def _ties_line(data: FrontierData, best: Point) -> str:
+def _tie_lines(data: FrontierData, best: Point) -> list[str]:
+    """Return a line on what ties with the winner and on what decided, unless its lead is clear."""
     figure = RANKED_FIGURE[data["rank"]]
-    rivals = [f"{_scheme_name(point)} ({format_mbps(point[figure])})" for point in data["ties"]]
-    samples = f"{best['draws']} draws of one seed"
-    if data["seeds"] > 1:
-        samples = f"{data['seeds']} seeds"
-    return (
-        f"It ties with {' and '.join(rivals)}: over {samples}, its lead is within the 95% interval."
-    )
+    sentences = []
+    if data["seeds"] == 1 and best["draws"] == 1:
+        sentences.append(
+            "That is one draw, so a close lead may be luck; give --seeds, or more draws."
+        )
+    elif data["ties"]:
+        rivals = [f"{scheme_name(point)} ({format_mbps(point[figure])})" for point in data["ties"]]
+        samples = f"{best['draws']} draws of one seed"
+        if data["seeds"] > 1:
+            samples = f"{data['seeds']} seeds"
+        sentences.append(f"It ties with {' and '.join(rivals)}: over {samples}, no lead is clear.")
+
+    rival = _rival_that_lost_by_its_cables(data, best)
+    if rival:
+        name = scheme_name(rival)
+        if name == scheme_name(best):
+            name += " with other options"
+        to_whom = " to the 5% user" if data["rank"] == "p5" else ""
+        sentences.append(
+            "Of the points that tie with the highest, it needs least of its cables: "
+            f"{format_mbps(best['needed_mbps'])} Mbit/s on the busiest, where {name} needs "
+            f"{format_mbps(rival['needed_mbps'])} to deliver {format_mbps(rival[figure])}"
+            f"{to_whom}."
+        )
+    if not sentences:
+        return []
+    return [" ".join(sentences)]
+
+
+def _rival_that_lost_by_its_cables(data: FrontierData, best: Point) -> Point | None:
+    """Return the highest point that delivers no less than the winner, but needs more of a cable."""
+    merit = merit_by(data["rank"])
+    best_mbps = merit(best)[0]  # the ranked figure, without its rounding errors
+    feasible = feasible_points(data["points"], data["deadline_ms"])
+    rivals = [point for point in feasible if merit(point)[0] > best_mbps]
+    rivals += [point for point in data["ties"] if merit(point)[0] == best_mbps]
+    heavier = [point for point in rivals if point["needed_mbps"] > best["needed_mbps"]]
+    return max(heavier, key=merit, default=None)
 
 
 def _limit_line(data: FrontierData, best: Point) -> str:
     """Return whether the cables or the radio limit the best point, with the figures."""
     needed = format_mbps(best["needed_mbps"])
     cable_rates = format_rate_range(data["cable_mbps"])
-    if _is_held_back(data, best):
-        radio = format_mbps(_radio_mbps(data, best))
+    if is_held_back(data, best):
+        radio = format_mbps(radio_mbps(data, best))
         return (
             f"It is limited by the cables: its radio rate of {radio} Mbit/s would need {needed} "
             f"on the busiest, and cables have {cable_rates}."
@@ -202,24 +233,55 @@ def _limit_line(data: FrontierData, best: Point) -> str:
 
 
 def _cooperation_lines(data: FrontierData, best: Point) -> list[str]:
-    """Return a line on the gain over the best point that sends nothing per block, if it has one."""
-    baseline = data["no_cooperation"]
+    """Return a line on the winner's gain over each of the two baselines that the frontier has."""
     figure = RANKED_FIGURE[data["rank"]]
-    if baseline == best:
-        return ["Cooperation gains nothing here: the best scheme sends nothing per block."]
-    if not baseline or not baseline[figure]:
-        return []
-    gain_percent = 100 * (best[figure] / baseline[figure] - 1)
-    return [
-        f"Cooperation gains {gain_percent:.0f}%{_for_whom(data)} over the best scheme that sends "
-        f"nothing per block: {baseline['label']}, with {format_mbps(baseline['delivered_mbps'])} "
-        f"Mbit/s, and {format_mbps(baseline['p5_mbps'])} to the 5% user."
-    ]
+    lines = []
+    baseline = data["no_cooperation"]
+    if not best["sends_per_block"]:
+        lines.append(
+            "Cooperation gains nothing from messages in each block: the winner sends none."
+        )
+    elif baseline and baseline[figure]:
+        gain = format_gain(best[figure] / baseline[figure] - 1)
+        lines.append(
+            f"Cooperation gains {gain}{_for_whom(data)} over the best scheme that sends nothing "
+            f"per block{_if_joint(baseline)}: {_with_its_rates(baseline)}."
+        )
+
+    one_station = data.get("one_station")
+    if not one_station or not one_station[figure]:
+        return lines
+    if one_station["options"] == best["options"]:
+        lines.append("It has one station for each user, so cooperation gains nothing at all.")
+    else:
+        gain = format_gain(best[figure] / one_station[figure] - 1)
+        lines.append(
+            f"It gains {gain}{_for_whom(data)} over one station for each user, with no message: "
+            f"{_with_its_rates(one_station)}."
+        )
+    return lines
+
+
+def _if_joint(baseline: Point) -> str:
+    """Return a clause which warns that several stations serve a user, or nothing if one does."""
+    cluster_size = baseline["options"].get("strongest")
+    if cluster_size is None or cluster_size == 1:
+        return ""
+    if is_on_statistics(baseline):
+        return ", which is joint transmission on statistics"
+    return ", which is still joint transmission"
+
+
+def _with_its_rates(point: Point) -> str:
+    return (
+        f"{point['label']}, with {format_mbps(point['delivered_mbps'])} Mbit/s, and "
+        f"{format_mbps(point['p5_mbps'])} to the 5% user"
+    )
 
 
 def _paper_scheme_lines(data: FrontierData) -> list[str]:
     """Return a line on each of the paper's three algorithms that was searched and did not win."""
-    scheme_bests = _best_of_each_scheme(data)
+    scheme_bests = best_of_each_scheme(data)
     lines = []
     for algorithm in PAPER_NAMES:
         for point in scheme_bests:
@@ -230,13 +292,15 @@ def _paper_scheme_lines(data: FrontierData) -> list[str]:
 
 def _why_it_lost(data: FrontierData, point: Point) -> str:
     """Return a sentence on what an iterative scheme's best point delivers, or why it cannot."""
-    name = _scheme_name(point)
+    name = scheme_name(point)
     count = point["options"].get("rounds", 1)
     rounds = f"{count} rounds"
     verb_ending = ""
     if count == 1:
         rounds = "1 round"
         verb_ending = "s"
+    if point["options"].get("warm_start"):
+        rounds += " a block from a warm start"
     busiest = format_mbps(point["busiest_mbps"])
     if not point["fits"]:
         return (
@@ -249,7 +313,7 @@ def _why_it_lost(data: FrontierData, point: Point) -> str:
     reason = f"{rounds} take{verb_ending} {busiest} Mbit/s"
     if _csi_ages(data, point):
         reason += f" and {point['delay_ms']:.3g} ms, in which the channel ages"
-    if _is_held_back(data, point):
+    if is_held_back(data, point):
         reason += "; full cables hold its users back"
     delivered = format_mbps(point["delivered_mbps"])
     return f"{name} fits, and delivers {delivered} Mbit/s at best: {reason}."

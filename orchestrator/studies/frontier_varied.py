@@ -21,8 +21,8 @@ from orchestrator.figures.run_table import TextTable
 from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
 from orchestrator.studies.frontier_charts import (
-    DELIVERED_LABEL,
     NO_COOPERATION,
+    RANK_LABELS,
     curve_series,
     points_by_curve,
 )
@@ -34,12 +34,12 @@ from orchestrator.studies.frontier_points import (
     merit_by,
 )
 from orchestrator.studies.frontier_report import write_frontier_json
+from orchestrator.studies.frontier_rests_on import overturning_changes
 from orchestrator.studies.frontier_search import FORMAT_VERSION, FrontierData, FrontierQuery
 from orchestrator.studies.sweep_grid import values_to_vary
 from orchestrator.studies.sweep_report import axis_label
 
 MAX_VALUES = 100
-RANK_LABELS = {"sum": DELIVERED_LABEL, "p5": "Delivered to the 5% user (Mbit/s)"}
 
 
 class VariedData(TypedDict):
@@ -149,6 +149,9 @@ def _winner_in_words(frontier: FrontierData) -> str:
     if frontier["ties"]:
         rivals = " and ".join(point["algorithm"] for point in frontier["ties"])
         words += f", in a tie with {rivals}"
+    overturning = overturning_changes(frontier)
+    if overturning:
+        words += f"; it is overturned {overturning}"
     return words
 
 
@@ -202,7 +205,10 @@ def _best_points_by_curve(data: VariedData) -> dict[str, list[Point | None]]:
     for frontier, curves in zip(frontiers, curves_by_value, strict=True):
         for name in names:
             feasible = feasible_points(curves.get(name, []), frontier["deadline_ms"])
-            best_points[name].append(max(feasible, key=merit, default=None))
+            if frontier["best"] in feasible:  # it may deliver a little less than one that ties
+                best_points[name].append(frontier["best"])
+            else:
+                best_points[name].append(max(feasible, key=merit, default=None))
 
     baseline = [frontier["no_cooperation"] for frontier in frontiers]
     if list(best_points.values()).count(baseline) > 1:  # one scheme's curve is the very same

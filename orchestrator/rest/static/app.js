@@ -5,7 +5,7 @@
 
 import { byId, chartCard, element, fillTable, textElements } from "./elements.js";
 import { fields, forgetUpload, inFormWords, readOptions, uploadChosenFile } from "./form.js";
-import { drawChart, drawMap } from "./plots.js";
+import { drawChart, drawMap, drawRanking } from "./plots.js";
 import { call, urlOf } from "./server.js";
 
 const MAX_SHOWN_RUNS = 12; // the server takes no more
@@ -113,12 +113,31 @@ function showFrontier(id, view) {
   byId("empty").hidden = true;
   byId("frontier-json").href = `frontiers/${id}`;
   byId("verdict").replaceChildren(...textElements("li", view.verdict));
+  const [barsTitle, barsPlot] = byId("front-bars").children;
+  barsTitle.textContent = view.bars.title;
+  drawRanking(barsPlot, view.bars, id);
   fillTable(byId("front"), view.table);
+  byId("front-legend").textContent = view.legend;
+  byId("front-sections").replaceChildren(...view.sections.map(sectionCard));
+  byId("front-charts-legend").textContent = view.charts_legend;
   for (const chart of view.charts) {
     const { hint, plot } = chartCard("front-charts", `front-${chart.name}`, chart.title);
     hint.hidden = true;
     drawChart(plot, chart, id);
   }
+}
+
+/** Return a card for a `Section` of orchestrator/figures/report.py. */
+function sectionCard({ title, table, items, paragraphs }) {
+  const card = element("section", { className: "card" }, element("h2", {}, title));
+  if (table) {
+    const tableElement = element("table");
+    fillTable(tableElement, table);
+    card.append(element("div", { className: "scroll" }, tableElement));
+  }
+  if (items.length) card.append(element("ul", {}, ...textElements("li", items)));
+  for (const text of paragraphs) card.append(element("p", { className: "hint" }, text));
+  return card;
 }
 
 // Following the server

@@ -127,6 +127,45 @@ function barGap(bars) {
   return 0.3;
 }
 
+// A ranking has the fields of `Ranking` in orchestrator/figures/ranking.py.
+
+export function drawRanking(element, ranking, revision) {
+  const { bars, baselines } = ranking;
+  const rows = bars.map((_, row) => row);
+  const trace = {
+    type: "bar",
+    orientation: "h",
+    x: bars.map((bar) => bar.value),
+    y: rows,
+    error_x: { array: bars.map((bar) => bar.band || null), color: "black", thickness: 1, width: 3 },
+    marker: { color: bars.map((bar) => bar.colour), opacity: 0.55 },
+    hoverinfo: "x",
+    showlegend: false,
+  };
+  const names = bars.map((bar) => (bar.bold ? `<b>${escaped(bar.label)}</b>` : escaped(bar.label)));
+  const notes = bars.map((bar, row) => noteBeside(row, escaped(bar.note)));
+  const heading = { ...noteBeside(1, `<i>${escaped(ranking.note_heading)}</i>`), yref: "paper", yanchor: "bottom" };
+  const lines = baselines.map(({ label, value, dash }) => {
+    const place = { yref: "paper", x0: value, x1: value, y0: 0, y1: 1 };
+    return { type: "line", ...place, line: { color: "black", dash, width: 1.2 }, name: label, showlegend: true };
+  });
+  const layout = layoutWith(revision, {
+    xaxis: { ...axis(ranking.x_label), rangemode: "tozero", tickformat: ",~r" },
+    yaxis: { tickvals: rows, ticktext: names, range: [bars.length - 0.4, -0.6], zeroline: false, automargin: true },
+    margin: { l: 10, r: 85, t: 20, b: 10 },
+    annotations: [heading, ...notes],
+    shapes: lines,
+  });
+  element.style.height = `${120 + 24 * bars.length}px`;
+  Plotly.react(element, [trace], layout, CONFIG);
+  Plotly.Plots.resize(element); // an earlier ranking may have had another height
+}
+
+/** Return a Plotly annotation at the right of the axes, level with this row. */
+function noteBeside(row, text) {
+  return { text, xref: "paper", x: 1, xanchor: "left", xshift: 4, y: row, showarrow: false };
+}
+
 // The map of the network. A position is [x, y].
 
 export function drawMap(element, map, revision) {

@@ -116,9 +116,13 @@ def test_cables_ageing_and_a_frontier(page, tmp_path):
     page.click("#search")
     expect(page.locator("#working")).to_contain_text("runs")
     expect(page.locator("#verdict")).to_contain_text("Cooperation gains")
-    names = {trace["name"].split(",")[0] for trace in traces(page, "front-frontier")}
+    names = {trace["name"].split(",")[0] for trace in traces(page, "front-frontier-radio")}
     assert {"BP", "central"} <= names  # a curve's power rules follow the comma
-    expect(page.locator("#front-frontier .legend")).to_contain_text("cables: 10")
+    expect(page.locator("#front-frontier-radio .legend")).to_contain_text("cables: 10")
+    [bars] = traces(page, "front-bars")
+    assert len(bars["x"]) == page.locator("#front tr").count() - 1
+    expect(page.locator("#front-bars .legend")).to_contain_text("sends nothing per block")
+    expect(page.locator("#front-sections")).to_contain_text("The options of each scheme's best")
     page.screenshot(path=tmp_path / "frontier.png", full_page=True)
 
 

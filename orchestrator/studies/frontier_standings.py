@@ -1,0 +1,74 @@
+"""Where each scheme stands in a frontier: its best point, its short name, and what limits it.
+
+A point is a scheme with certain options. The sentences, the tables and the bars all take their
+points from here, so that they agree.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from orchestrator.studies.frontier_points import (
+    Point,
+    feasible_points,
+    is_feasible,
+    is_on_statistics,
+    meets_deadline,
+    merit_by,
+)
+from orchestrator.studies.frontier_search import FrontierData
+
+PAPER_NAMES = {"bp": "BP", "amp": "AMP", "ccoi": "CCoI-aided AMP"}
+HELD_BACK_BELOW = 0.995  # a point that delivers less of its radio rate is limited by the cables
+
+
+def best_of_each_scheme(data: FrontierData) -> list[Point]:
+    """Return one point for each scheme: the winner, and then the others from the best down.
+
+    The winner may deliver a little less than a point that ties with it, even of its own scheme.
+    A scheme with no feasible point gets the one whose messages load the cables least.
+    """
+    merit = merit_by(data["rank"])
+    heaviest_first = sorted(data["points"], key=lambda point: -point["busiest_mbps"])
+    worst_first = sorted(feasible_points(data["points"], data["deadline_ms"]), key=merit)
+    candidates = [*heaviest_first, *worst_first, *data["ties"]]
+    if data["best"]:
+        candidates.append(data["best"])
+    by_scheme = {}
+    for point in candidates:  # a later point replaces an earlier
+        by_scheme[point["algorithm"], is_on_statistics(point)] = point
+
+    def standing(point: Point) -> tuple[bool, bool, tuple[float, ...]]:
+        return point == data["best"], is_feasible(point, data["deadline_ms"]), merit(point)
+
+    return sorted(by_scheme.values(), key=standing, reverse=True)
+
+
+def scheme_name(point: Mapping[str, Any]) -> str:
+    """Return the short name of a point's scheme, or of the winner of a `ChangedAnswer`."""
+    algorithm: str = point["algorithm"]
+    name = PAPER_NAMES.get(algorithm, algorithm)
+    if point["options"].get("covariances") == "statistics":
+        return f"{name} on statistics"
+    return name
+
+
+def limit_of(data: FrontierData, point: Point) -> str:
+    """Return what limits a point, in a word or two."""
+    if not point["fits"]:
+        return "does not fit"
+    if not meets_deadline(point, data["deadline_ms"]):
+        return "too late"
+    if is_held_back(data, point):
+        return "the cables"
+    return "the radio"
+
+
+def radio_mbps(data: FrontierData, point: Point) -> float:
+    """Return what a point would deliver if no cable held its users back."""
+    bandwidth_mhz: float = data["spec"]["bandwidth_mhz"]
+    return bandwidth_mhz * point["sum_rate"]
+
+
+def is_held_back(data: FrontierData, point: Point) -> bool:
+    """Return whether full cables keep a point's users from their radio rates."""
+    return point["delivered_mbps"] < HELD_BACK_BELOW * radio_mbps(data, point)
