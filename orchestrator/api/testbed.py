@@ -35,7 +35,7 @@ T = TypeVar("T")
 CLEAN_UP_SECONDS = 30  # how long to wait for a cancelled run, or for the event loop, to end
 # A `DropRunner` keeps earlier drops up to both limits, since a search comes back to them.
 MAX_CACHED_CHANNEL_BYTES = 4 << 20
-MAX_CACHED_DROPS = 12
+MAX_CACHED_DROPS = 24
 
 
 class Testbed:
@@ -227,7 +227,10 @@ class DropRunner:
         key = spec.scenario_key()
         drop = self._drops.pop(key, None)
         if drop is None:
+            variants = (loaded.variant(spec) for loaded in self._drops.values())
+            drop = next(filter(None, variants), None)
             self._evict_oldest_drops()
+        if drop is None:
             store = self.testbed.store
             inputs = find_inputs(spec, store.uploads if store else None, arrays)
             drop = LoadedDrop(spec, inputs, self.testbed.supply)
@@ -236,7 +239,8 @@ class DropRunner:
 
     def _evict_oldest_drops(self) -> None:
         while True:
-            channel_bytes = sum(loaded.drop.first.h.nbytes for loaded in self._drops.values())
+            channels = {loaded.drop.first.channel for loaded in self._drops.values()}
+            channel_bytes = sum(channel.h.nbytes for channel in channels)  # variants share theirs
             if channel_bytes <= MAX_CACHED_CHANNEL_BYTES and len(self._drops) <= MAX_CACHED_DROPS:
                 return
             oldest = next(iter(self._drops))

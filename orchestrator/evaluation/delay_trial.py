@@ -5,8 +5,10 @@ know the delay before the run begins. So the scheme is first run in this process
 timed on the cables, and its output is thrown away.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 
+from bsnode import algorithms
 from bsnode.errors import InputError, RzfError
 from orchestrator.evaluation.rerun import Rerun
 from orchestrator.evaluation.times import BlockTimes
@@ -17,15 +19,26 @@ from orchestrator.planning.csi_timing import CsiExchange, CsiExpectation, CsiTim
 from orchestrator.planning.plan import BlockSetup, Plan
 from orchestrator.record.blocks import BlockRecord, ClusterLayout, RoundRecord
 from orchestrator.record.messages import SentHop
+from orchestrator.world.drop import Drop
 from orchestrator.world.scenario import Scenario
+
+CACHED_TRIALS = 16  # of one drop
+
+Trials = dict[Hashable, list[list[SentHop]]]  # each round's messages, by what decides them
 
 
 def find_expectation(
-    plan: Plan, scenario: Scenario, cabling: Cabling, timing: CsiTiming, settings: Settings
+    plan: Plan,
+    scenario: Scenario,
+    cabling: Cabling,
+    timing: CsiTiming,
+    settings: Settings,
+    drop: Drop | None = None,
 ) -> CsiExpectation:
     """Return what the stations should expect of their CSI's age.
 
-    A trial is run only if that depends on the scheme's messages.
+    A trial is run only if that depends on the scheme's messages. If the scenario is the first block
+    of a `drop`, other runs on that drop share the trial's messages, and only time them anew.
     """
     length = timing.trial_length(cabling.takes_time)
     if length is None:
@@ -36,9 +49,38 @@ def find_expectation(
     setup = BlockSetup(0, trial_plan, trial_scenario)
     record = BlockRecord.begun(setup, ClusterLayout.of(trial_plan), cabling)
     times = BlockTimes(record, settings, CsiExchange(), always_replay=True)
-    for hops in _trial_rounds(setup, length):
+    if drop and algorithms.is_built_in(plan.method.algorithm):  # a plug-in may not repeat itself
+        rounds = _shared_trial_rounds(setup, length, drop.first.derived(_latest_trials))
+    else:
+        rounds = _trial_rounds(setup, length)
+    for hops in rounds:
         times.play(RoundRecord.counted(hops, cabling))
     return timing.expect(times.stop().exchange, scenario)
+
+
+def _latest_trials(scenario: Scenario) -> Trials:
+    """Return an empty cache, which `Scenario.derived` then keeps for all runs on the scenario."""
+    return {}
+
+
+def _shared_trial_rounds(
+    setup: BlockSetup, length: TrialLength, trials: Trials
+) -> list[list[SentHop]]:
+    """Return a trial's messages, from an earlier trial if its stations had the same plan."""
+    plan = setup.plan
+    conditions = plan.conditions
+    key = (
+        plan.method.model_dump_json(),
+        conditions.shared_cables,
+        conditions.whole_carrier,
+        conditions.hardening,
+        length,
+    )
+    rounds = trials.pop(key, None) or _trial_rounds(setup, length)
+    trials[key] = rounds
+    for oldest in list(trials)[:-CACHED_TRIALS]:
+        del trials[oldest]
+    return rounds
 
 
 def _trial_rounds(setup: BlockSetup, length: TrialLength) -> list[list[SentHop]]:

@@ -5,6 +5,7 @@ that was given in Python. `find_inputs` resolves those names, and `LoadedDrop` r
 is one seed's network, with its clusters and its first channel. All runs on that seed can share it.
 """
 
+import copy
 import io
 from collections.abc import Sequence
 from functools import partial
@@ -62,11 +63,21 @@ class LoadedDrop:
         self.inputs = inputs
         self.checksums = checksums(inputs)
 
+        self._topology = spec.topology
         self._graph_file = None
         if "topology" in inputs:
             self._graph_file = read_graph(inputs["topology"])
         # Runs that share this drop may differ in whether their cables follow the positions.
         self._graphs: dict[bool, CableGraph | None] = {}
+
+    def variant(self, spec: Spec) -> "LoadedDrop | None":
+        """Return the drop of a spec that has this one's channel and cables, or else None."""
+        settings = world_settings_of(spec)
+        if spec.topology != self._topology or not self.drop.has_the_channel_of(settings):
+            return None
+        loaded = copy.copy(self)
+        loaded.drop = self.drop.variant(settings)
+        return loaded
 
     def plan(self, settings: Settings, scenario: Scenario) -> Plan:
         """Return the plan of a run's first block."""

@@ -106,7 +106,9 @@ class BlockSequence:
         self._timing = csi_timing(settings.time, plan.contract, settings.method.covariances)
 
         scenario = timeline.first
-        expectation = find_expectation(plan, scenario, cabling, self._timing, settings)
+        expectation = find_expectation(
+            plan, scenario, cabling, self._timing, settings, timeline.drop
+        )
         if settings.time.predicts:
             scenario = timeline.look_ahead(expectation.look_ahead)
         self._newest = scenario

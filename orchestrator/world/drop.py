@@ -12,6 +12,7 @@ are the most antennas of one user and of one station.
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from orchestrator.world.clustering import serving_links
 from orchestrator.world.epoch import Epoch
 from orchestrator.world.estimates import PilotSetup
 from orchestrator.world.fading import ChannelStatistics
+from orchestrator.world.geometry import HEARD_SITES
 from orchestrator.world.network import Network, link_strengths
 from orchestrator.world.origins import find_origin
 from orchestrator.world.pilots import assign_pilots, pilot_clusters
@@ -105,9 +107,7 @@ class Drop:
         self._stream_pilots = self._assign_pilots(gains)
         self._serving_matrix = self._read_serving_matrix(inputs)
         self.cluster_strengths = self._strengths_for_first_clusters(strengths)
-        serving = self.choose_serving_links(self.cluster_strengths, gains)
-        if not serving.any():
-            raise InputError("no link is left to cooperate; check the serving matrix and the gains")
+        serving = self._first_serving_links(gains)
 
         # The symbols and the powers.
         self._given_symbols = self._read_symbols(inputs)
@@ -136,12 +136,38 @@ class Drop:
             strengths=_expected_row_strengths(file_ccoi, error_covariances, network),
             pilots=self._stream_pilots,
         )
-        self.warnings = plausibility_warnings(
-            self.first, strengths, settings.files, powers_in_dbm=signals.noise_dbm is not None
-        )
+        self._strengths = strengths
+        self.warnings = self._find_warnings()
         self._explain_use_of_statistics()
         if settings.signals.layers and network is origin.network:
             self.notes.append("--layers has no effect where no user has more antennas than that.")
+
+    def has_the_channel_of(self, settings: WorldSettings) -> bool:
+        """Return whether these settings differ from this drop's only in what `variant` changes."""
+        old = self.settings.signals
+        new = settings.signals
+        if max(old.strongest or 0, new.strongest or 0) > HEARD_SITES:  # users then hear more sites
+            return False
+        if old.beta != new.beta and new.noise_dbm is None:  # the pilots' SNR may follow beta
+            return False
+        signals = new.model_copy(update={"strongest": old.strongest, "beta": old.beta})
+        pilots = settings.pilots.model_copy(
+            update={"coherence_samples": self.settings.pilots.coherence_samples}
+        )
+        return replace(settings, signals=signals, pilots=pilots) == self.settings
+
+    def variant(self, settings: WorldSettings) -> "Drop":
+        """Return the drop with another cluster size or beta. It shares the channel and the CSI."""
+        drop = copy.copy(self)
+        drop.settings = settings
+        beta = self.first.beta
+        if settings.signals.beta != self.settings.signals.beta:
+            signals = drop._signals_with_file_values()
+            beta = power_levels(signals, self.network, self.origin.network.streams).beta
+        serving = drop._first_serving_links(self.first.gains)
+        drop.first = replace(self.first, serving=serving, beta=beta)
+        drop.warnings = drop._find_warnings()
+        return drop
 
     def random_generators(self) -> RandomGenerators:
         """Return the generators as the first block left them, for one run to go on with."""
@@ -178,6 +204,12 @@ class Drop:
         statistics = self.origin.draw_statistics(generators.statistics)
         scattered = statistics.draw_scattered(self.batch, generators.fading)
         return statistics, statistics.with_mean(scattered)
+
+    def _first_serving_links(self, gains: Array) -> Array:
+        serving = self.choose_serving_links(self.cluster_strengths, gains)
+        if not serving.any():
+            raise InputError("no link is left to cooperate; check the serving matrix and the gains")
+        return serving
 
     def _count_blocks(self) -> int:
         """Return the number of blocks. For a trace, the option 0 means all of its steps."""
@@ -261,15 +293,20 @@ class Drop:
         return signals
 
     def _explain_use_of_statistics(self) -> None:
-        """Add the notes and the warning for a run that goes beyond its file's own channel."""
+        """Add the notes for a run that goes beyond its file's own channel."""
         later_blocks_are_drawn = self.blocks > 1 and not self.origin.trace
         if self.epoch.estimator or later_blocks_are_drawn:
             self.notes += self.epoch.statistics_notes()
         self.notes += self.epoch.ageing_notes()
 
-        from_a_file = self.origin.h is not None
-        if from_a_file and later_blocks_are_drawn and self.settings.time.aging != 1:
-            self.warnings.append(LATER_BLOCKS_ARE_DRAWN)
+    def _find_warnings(self) -> list[str]:
+        settings = self.settings
+        powers_in_dbm = settings.signals.noise_dbm is not None
+        warnings = plausibility_warnings(self.first, self._strengths, settings.files, powers_in_dbm)
+        is_one_block_of_a_file = self.origin.h is not None and not self.origin.trace
+        if is_one_block_of_a_file and self.blocks > 1 and settings.time.aging != 1:
+            warnings.append(LATER_BLOCKS_ARE_DRAWN)
+        return warnings
 
 
 def _spawn_generators(seed: int) -> tuple[np.random.Generator, RandomGenerators]:

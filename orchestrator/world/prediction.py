@@ -60,8 +60,9 @@ class WienerPredictor:
         from_modes = adjoint(self._eigenvectors)[estimator.slot_of_row]
         self._modes_to_rows = from_modes @ (estimator.amplitude * estimator.row_covariances())
         self._filter = lru_cache(CACHED_FILTERS)(self._design_filter)
+        self.error_covariances = lru_cache(2)(self._find_error_covariances)
 
-    def error_covariances(self, ahead: float) -> Array:
+    def _find_error_covariances(self, ahead: float) -> Array:
         """Return E[e^H e] as [E, N, N], for the error e of each link's prediction so far ahead."""
         estimator = self.estimator
         g = self._filter(ahead, self.taps).g[estimator.slot_of_row, :, None]
