@@ -80,6 +80,9 @@ class BlockEvaluation:
         time = settings.time
         self.timing = csi_timing(time, contract, settings.method.covariances)
         self.rates_every_round = self._rates_every_round()
+        self.is_warming_up = record.number < settings.time.warm_up_blocks
+        # A caller that will not ask for the rates of earlier rounds may turn this off.
+        self.rates_as_it_goes = self.rates_every_round and not self.is_warming_up
 
         # An iteration may stop after any round, and its stations must then agree on their power.
         # Finding that agreement's messages takes the block's inputs.
@@ -102,7 +105,7 @@ class BlockEvaluation:
         first_new = len(self.stopping_points) + 1
         for number in range(first_new, len(record.rounds) + 1):
             self._time_round(number)
-        if self.rates_every_round and record.layout.contract.output == "rows" and record.setup:
+        if self.rates_as_it_goes and record.layout.contract.output == "rows" and record.setup:
             # Precoders are large, so the run drops them soon. Rate them while they are there.
             self.rates_after(number for number in record.outputs if number >= first_new)
 

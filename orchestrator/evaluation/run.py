@@ -90,7 +90,7 @@ class RunEvaluation:
 
     def radio_figures(self, block: BlockEvaluation, rows: list[Round]) -> RadioFigures:
         """Return a finished block's rates. If every round is rated, write those into its `rows`."""
-        if self._is_warming_up(block):
+        if block.is_warming_up:
             return RadioFigures()
         time = self.settings.time
         last = len(rows)
@@ -130,7 +130,7 @@ class RunEvaluation:
         self.means.add(summary)
         if not block.record.rounds:
             return summary
-        if self._is_warming_up(block):
+        if block.is_warming_up:
             self._count_only_the_bytes(load)
         else:
             self._load = self._load.plus(load) if self._load else RunLoad.of(load)
@@ -172,9 +172,6 @@ class RunEvaluation:
             if warning:
                 data["warnings"].append(warning)
 
-    def _is_warming_up(self, block: BlockEvaluation) -> bool:
-        return block.record.number < self.settings.time.warm_up_blocks
-
     def _count_only_the_bytes(self, load: BlockLoad) -> None:
         """Add a block's bytes to the cables' totals, and leave it out of their mean loads."""
         earlier_bytes = pad_to_directions(self._other_bytes, len(load.message_bytes))
@@ -185,7 +182,7 @@ class RunEvaluation:
         ended_load = self._load
         if ended_load is None:
             _, only_load = (unfinished or shown).account_and_load()
-            if not unfinished and self._is_warming_up(shown):  # its bytes are counted already
+            if not unfinished and shown.is_warming_up:  # its bytes are counted already
                 only_load = only_load._replace(message_bytes=0 * only_load.message_bytes)
             return RunLoad.of(only_load)
         if unfinished and unfinished.stopping_points:
