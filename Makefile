@@ -6,7 +6,7 @@ BIN := .venv/bin
 install: .venv/.installed
 demo: install
 	$(BIN)/rzf compare paper-small --report out/demo
-	$(BIN)/rzf frontier cellular-nr --topology star --backhaul fronthaul --out out/demo/frontier
+	$(BIN)/rzf frontier cellular-field --topology star --backhaul fronthaul --schemes central,cluster --out out/demo/frontier
 
 test: .venv/.test-tools
 	$(BIN)/pytest -n 3 --dist loadgroup -m "not slow"

@@ -22,6 +22,7 @@ BENCHMARKS = {
     "release": "release",
     "instructions": "instructions",
     "frontier": "release",
+    "large_frontier": "release",
     "previous": "release",
     "radios": "radios",
     "cables": "cables",

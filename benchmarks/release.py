@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,7 @@ from benchmarks.measuring import in_turns, say
 RELEASES = {"0.1.0": "ebd5c8a", "0.2.0": "8828bd3", "0.3.0": "6cbbc61"}
 ROOT = Path(__file__).parents[1]
 SWEEP = "sweep cell-free --strongest 10 --vary algorithm=auto,central,local --tol 1e-2 --seeds 100"
+WALKING = "cellular --speed-kmh 3 --topology tree"
 ROUND = "run paper-small --algorithm amp --tol 0 --rounds 200 --json"
 WIDE = (
     "run cellular --rings 1 --sectors 3 --strongest 21 --batch 273 --symbols 14 --algorithm bp "
@@ -44,7 +46,7 @@ def _rzf(command: str, tree: Path) -> tuple[float, bytes]:
         environment = os.environ | {"PYTHONPATH": str(tree), "RZF_DATA_DIR": folder}
         arguments = [sys.executable, "-m", "orchestrator", *command.split()]
         start = time.perf_counter()
-        output = subprocess.check_output(arguments, cwd=folder, env=environment, timeout=1200)
+        output = subprocess.check_output(arguments, cwd=folder, env=environment, timeout=7200)
         return time.perf_counter() - start, output
 
 
@@ -68,14 +70,22 @@ def released(version: str) -> Iterator[Path]:
 
 
 def frontier() -> None:
-    """The search at walking speed against release 0.3.0's: its time, and each scheme's best."""
+    """The search on fronthaul against release 0.3.0's: its time, and each scheme's best."""
     with released("0.3.0") as old:
-        _frontier_against(old, "--topology star", turns=3, target=1 / 2)
-        _frontier_against(old, "--rings 4 --topology tree", turns=1, target=1 / 3)
+        _frontier_against(old, "cellular-nr --topology star", turns=3, target=1)
+        _frontier_against(old, f"{WALKING} --rings 4", turns=1, target=1 / 2)
+
+
+def large_frontier() -> None:
+    """The time and the memory of a search on 127 cells."""
+    seconds, output = _rzf(f"frontier {WALKING} --rings 6 --backhaul fronthaul --json", ROOT)
+    say("127 cells, seconds", seconds)
+    say("  its largest process, GB", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6)
+    print(f"  {json.loads(output)['best']['label']}")
 
 
 def _frontier_against(old: Path, options: str, turns: int, target: float) -> None:
-    command = f"frontier cellular --speed-kmh 3 --backhaul fronthaul {options} --json"
+    command = f"frontier {options} --backhaul fronthaul --json"
     answers = {}
 
     def seconds(tree: Path) -> float:

@@ -29,7 +29,8 @@ Rates:
     rerun             runs the stations' code again, for what the record lacks
     probing           finds the map from symbols to x, which in symbol mode no station holds
     response          what a precoder brings to each user's antennas
-    downlink          turns that into SINRs and rates
+    receivers         the SINRs and the rates that a user's receiver makes of that
+    downlink          takes their mean over the channels that the precoder meets
     exact_rzf         the same for exact RZF, which is the reference
     accuracy          the error and the throughput of an x, against exact RZF
 

@@ -378,7 +378,7 @@ NO_EFFECT = (
 
 # `studies.frontier_search` applies these two. A frontier's runs have one coherence block each, and
 # it decides itself in which rounds the users' rates are computed.
-FRONTIER_REFUSES = ("blocks", "unit_norm", "rates", "trace")
+FRONTIER_REFUSES = ("blocks", "warm_up_blocks", "unit_norm", "rates", "trace")
 FRONTIER_IGNORES = ("tol", "daemons", "min_daemons", "survive")
 
 
@@ -429,6 +429,7 @@ def without_effect(options: FlatOptions, scheme: SchemeFacts) -> dict[str, str]:
 def is_users_choice(options: FlatOptions, name: str) -> bool:
     """Return whether an option differs both from its default and from the preset's value."""
     preset = PRESETS.get(options.preset or "", {})
-    if name in preset and getattr(options, name) == preset[name]:
+    # Some options turn one value into a list of one.
+    if name in preset and getattr(options, name) in (preset[name], [preset[name]]):
         return False
     return options.changed(name)

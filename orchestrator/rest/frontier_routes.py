@@ -226,7 +226,8 @@ def _search(query: FrontierQuery, input_paths: dict[str, Path], state: FrontierS
     # The client gets the names of its uploads back, and never a path on the server.
     upload_names = {option: getattr(query.spec, option) for option in input_paths}
     frontier["spec"].update(upload_names)
-    for point in frontier["points"]:
-        point["options"].update(upload_names)
+    for point in (*frontier["points"], frontier["one_station"], *frontier["rests_on"]):
+        if point and point["options"]:
+            point["options"].update(upload_names)
     state["frontier"] = frontier
     state["status"] = "done"

@@ -9,12 +9,17 @@ A frontier searches for the scheme and the options that deliver most over the us
 
     frontier_search         the whole search, from the query to the answer. Read this first
     search_space            which schemes are tried, and which values of their options
+    radio_choices           the widths, pilots, layers and betas among those values
     scheme_contest          searches all schemes side by side, and holds a final among the best
     hill_climbing           the search through one scheme's options
     frontier_measuring      runs one choice of options over the seeds, and makes points of that
     frontier_trial          one such run, inside a worker
     frontier_points         what a point is, and which of two is better
+    frontier_changes        tries to overturn the answer, by changing one assumption at a time
     frontier_verification   repeats the best points on real daemons
+    frontier_standings      each scheme's best point, and what limits it
+    frontier_rests_on       the changed assumptions, in words and as a table
+    frontier_upgrade        fills in what a frontier of an older release lacks
     frontier_report         the answer in words and as a table
     frontier_charts         the answer as charts
     frontier_varied         a frontier for each value of one option

@@ -7,6 +7,8 @@ A point has the means over the seeds for one such round.
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -49,6 +51,14 @@ class Measurement(NamedTuple):
     overload: float  # the least share of its fullest cable that it takes. Above 1, nothing fits
 
 
+@dataclass
+class RunCount:
+    """The progress of a call's frontiers. A run counts as done once it is made or ruled out."""
+
+    planned: int = 0  # the most runs that the search can take
+    done: int = 0
+
+
 class PointMeasurer:
     """Measures the candidates of one frontier, with runs from the journal where it has them."""
 
@@ -59,18 +69,17 @@ class PointMeasurer:
         seeds: int,
         workers: Workers,
         journal: Journal | None,
-        runs_done: int,
+        count: RunCount,
+        usual_beta: float,
     ) -> None:
-        """Take the user's spec, and the names of the options that they gave beside its source.
-
-        `runs_done` counts the runs of earlier frontiers, so that the progress goes on from there.
-        """
+        """Take the user's spec, and the names of the options that they gave beside its source."""
         self._spec = spec
         self._named_options = named_options
         self._seeds = seeds
         self._workers = workers
         self._journal = journal
-        self.runs_done = runs_done
+        self._count = count
+        self._usual_beta = usual_beta  # of the user's spec, against which a label states another
         self.refusals: list[str] = []  # why candidates could not be run, with no repeats
         self.cable_mbps: list[float] = []  # the lowest and highest rate of a cable, if any has one
 
@@ -88,15 +97,29 @@ class PointMeasurer:
             specs = [self._spec_of(candidate) for candidate in chunk]
             trial_specs = []
             for spec in specs:
-                trial_specs += self._trial_specs(spec, rate_overloaded)
-            later_candidates = len(candidates) - start - len(chunk)
-            trials = self._run_trials(trial_specs, later_runs=later_candidates * seeds)
-            for index, candidate in enumerate(chunk):
-                its_trials = trials[index * seeds : (index + 1) * seeds]
-                yield self._join_trials(candidate, specs[index], its_trials)
+                if spec is not None:
+                    trial_specs += self._trial_specs(spec, rate_overloaded)
+            trials = iter(self._run_trials(trial_specs))
+            for candidate, spec in zip(chunk, specs, strict=True):
+                if spec is None:
+                    self.pass_over(1)
+                    yield Measurement([], [], math.inf)
+                else:
+                    yield self._join_trials(candidate, spec, list(islice(trials, seeds)))
 
-    def _spec_of(self, candidate: SchemeChoice) -> Spec:
-        """Return the user's spec with a candidate's options, for the whole carrier."""
+    def pass_over(self, candidates: int) -> None:
+        """Count the runs of so many planned candidates as done, since they are not needed."""
+        self._count.done += candidates * self._seeds
+
+    def _spec_of(self, candidate: SchemeChoice) -> Spec | None:
+        """Return the user's spec with a candidate's options, for the whole carrier.
+
+        Return None if the candidate's pilots would fill its whole block.
+        """
+        pilots = candidate.options.get("pilots", self._spec.pilots)
+        samples = candidate.options.get("coherence_samples", self._spec.coherence_samples)
+        if pilots and samples and int(pilots) >= int(samples):
+            return None
         options = candidate.options | {"whole_carrier": True}
         spec = spec_for_scheme(self._spec, candidate._replace(options=options))
         iterative = algorithms.declared_contract(spec.algorithm).iterative
@@ -116,20 +139,21 @@ class PointMeasurer:
         seeds = range(spec.seed, spec.seed + self._seeds)
         return [spec.model_copy(update=changes | {"seed": seed}) for seed in seeds]
 
-    def _run_trials(self, specs: list[Spec], later_runs: int) -> list[TrialData]:
+    def _run_trials(self, specs: list[Spec]) -> list[TrialData]:
         """Return each spec's trial. Those that the journal lacks are run, and added to it."""
         trials: dict[int, TrialData] = {}
         if self._journal:
             trials = self._journal.find_all(specs)
         missing = [number for number in range(len(specs)) if number not in trials]
         missing_specs = [specs[number] for number in missing]
-        runs_done = self.runs_done + len(trials)
+        runs_done = self._count.done + len(trials)
+        later_runs = self._count.planned - runs_done - len(missing)
         for index, trial in self._workers.run(missing_specs, runs_done, later_runs, trials=True):
             trials[missing[index]] = trial
             # A failure is the testbed's fault, so a resumed search tries again.
             if self._journal and trial["status"] != "failed":
                 self._journal.add(missing_specs[index], trial)
-        self.runs_done += len(specs)
+        self._count.done += len(specs)
         return [trials[number] for number in range(len(specs))]
 
     def _join_trials(
@@ -161,7 +185,7 @@ class PointMeasurer:
             if _stops_at_a_round(candidate.options):
                 point_options["rounds"] = rounds
             point: Any = {
-                "label": _label(candidate, point_options),
+                "label": _label(candidate, point_options, self._usual_beta),
                 "algorithm": candidate.label,
                 "power": spec.power or algorithms.declared_contract(spec.algorithm).power,
                 "options": point_options,
@@ -209,7 +233,7 @@ def _stops_at_a_round(options: dict[str, Any]) -> bool:
     return "tol" in options
 
 
-def _label(candidate: SchemeChoice, point_options: dict[str, Any]) -> str:
+def _label(candidate: SchemeChoice, point_options: dict[str, Any], usual_beta: float) -> str:
     """Return a point's label, such as `bp, 3 stations, anchor, delta4, precoder, round 2`.
 
     It names only the candidate's own options, and leaves out their usual values.
@@ -232,8 +256,26 @@ def _label(candidate: SchemeChoice, point_options: dict[str, Any]) -> str:
         words.append("multicast")
     if options.get("share_every", 1) > 1:
         words.append(f"shared every {options['share_every']}")
+    words += _radio_words(options, usual_beta)
     if options.get("predict"):
         words.append("predicted")
+    if options.get("warm_start"):
+        words.append("warm")
     if _stops_at_a_round(options):
         words.append(f"round {options['rounds']}")
     return ", ".join(str(word) for word in words if word)
+
+
+def _radio_words(options: dict[str, Any], usual_beta: float) -> list[str]:
+    """Return a label's words for the options of `radio_choices`."""
+    words = []
+    if "precoder_khz" in options:
+        words.append(f"{options['precoder_khz']:g} kHz")
+    if "pilots" in options:
+        words.append(f"{options['pilots']} pilots")
+    if options.get("layers"):
+        words.append("1 layer" if options["layers"] == 1 else f"{options['layers']} layers")
+    if options.get("beta"):
+        factor = float(f"{options['beta'][0] / usual_beta:.2g}")
+        words.append(f"beta x{factor:g}")
+    return words

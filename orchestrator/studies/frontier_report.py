@@ -223,7 +223,7 @@ def _limit_line(data: FrontierData, best: Point) -> str:
             f"It is limited by the cables: its radio rate of {radio} Mbit/s would need {needed} "
             f"on the busiest, and cables have {cable_rates}."
         )
-    limit = "the radio"
+    limit = limit_of(data, best)
     if _csi_ages(data, best):
         limit += f", with CSI that is {best['delay_ms']:.3g} ms old on arrival"
     capacity = "on cables that have no limit"

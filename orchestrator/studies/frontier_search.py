@@ -8,7 +8,8 @@ whose radio rate no other reaches with less load on the cables. A search has the
 2. Choose the schemes, and the options to search for each (`search_space`).
 3. Search them all (`scheme_contest`), with runs that the workers make (`frontier_measuring`).
 4. Name the best point, those that tie with it, and the best that sends nothing per block.
-5. If asked, repeat the leading points on real daemons (`frontier_verification`).
+5. Try to overturn that answer, by changing one assumption at a time (`frontier_changes`).
+6. If asked, repeat the leading points on real daemons (`frontier_verification`).
 """
 
 import contextlib
@@ -28,8 +29,8 @@ from orchestrator.options.groups import ALIASES
 from orchestrator.options.schemes import no_effect_note
 from orchestrator.runs.inputs import LoadedDrop, find_inputs
 from orchestrator.spec import Spec
-from orchestrator.studies import search_space
-from orchestrator.studies.frontier_measuring import PointMeasurer
+from orchestrator.studies import frontier_changes, search_space
+from orchestrator.studies.frontier_measuring import PointMeasurer, RunCount
 from orchestrator.studies.frontier_points import (
     ChangedAnswer,
     Point,
@@ -42,7 +43,7 @@ from orchestrator.studies.frontier_verification import points_to_verify, verify_
 from orchestrator.studies.journal import open_journal
 from orchestrator.studies.scheme_contest import ContestRules, SchemeContest
 from orchestrator.studies.workers import Workers
-from orchestrator.world.network import Network
+from orchestrator.world.scenario import Scenario
 
 FORMAT_VERSION = 1
 MAX_STATIONS_TIMES_SEEDS = 20_000  # in all frontiers of one call together
@@ -73,7 +74,7 @@ class FrontierData(TypedDict):
     deadline_ms: float | None
     cable_mbps: list[float]  # the slowest cable's rate and the fastest's, unless they have none
     points: list[Point]  # by rising `needed_mbps`
-    best: Point | None  # of those that fit and meet the deadline, the one that delivers most
+    best: Point | None  # of the feasible points that tie with the highest, the lightest
     ties: list[Point]  # other schemes' best points that cannot be told from it
     no_cooperation: Point | None  # the best point that sends nothing per block
     # Frontiers of release 0.3.0 and earlier lack the next two.
@@ -93,25 +94,33 @@ def search_frontiers(
     With a `folder`, each run goes into a journal there, from which the search can be resumed.
     """
     workers.progress(0, 0)
-    frontiers = []
-    runs_done = 0
+    count = RunCount()
     with contextlib.ExitStack() as stack:
         stack.enter_context(workers.keep_processes())
-        networks = [_checked_network(query.spec) for query in queries]
-        _check_size(sum(network.stations for network in networks), queries[0].seeds)
+        scenarios = [_checked_scenario(query.spec) for query in queries]
+        _check_size(sum(scenario.network.stations for scenario in scenarios), queries[0].seeds)
         journal = None
         if folder:
             journal = stack.enter_context(open_journal(folder, "trial", "frontier-journal"))
-        for query, network in zip(queries, networks, strict=True):
+        searches = []
+        for query, scenario in zip(queries, scenarios, strict=True):
             measurer = PointMeasurer(
-                query.spec, _named_options(query), query.seeds, workers, journal, runs_done
+                query.spec,
+                _named_options(query),
+                query.seeds,
+                workers,
+                journal,
+                count,
+                usual_beta=float(scenario.beta[0]),
             )
-            frontiers.append(_search(query, network, measurer))
-            runs_done = measurer.runs_done
+            searches.append(_Search(query, scenario, measurer))
+            count.planned += searches[-1].most_runs() * query.seeds
+        frontiers = [search.answer() for search in searches]
 
     def report_progress() -> None:
-        workers.progress(runs_done, runs_done)
+        workers.progress(count.done, count.planned)
 
+    report_progress()
     for query, frontier in zip(queries, frontiers, strict=True):
         if query.verify:
             leading = points_to_verify(frontier["points"], query.rank, frontier["deadline_ms"])
@@ -119,8 +128,8 @@ def search_frontiers(
     return frontiers
 
 
-def _checked_network(spec: Spec) -> Network:
-    """Return a spec's network, or raise `InputError` if no frontier can be found for the spec."""
+def _checked_scenario(spec: Spec) -> Scenario:
+    """Return a spec's first block, or raise `InputError` if it can have no frontier."""
     if spec.is_trace:
         raise InputError(
             "a frontier stands for one block, and cannot follow a trace over time. In --layout, "
@@ -135,7 +144,7 @@ def _checked_network(spec: Spec) -> Network:
             "a frontier needs noise, and a beta above 0; give --noise-dbm or --noise, and no "
             "--beta of 0"
         )
-    return scenario.network
+    return scenario
 
 
 def _check_size(stations: int, seeds: int) -> None:
@@ -151,47 +160,134 @@ def _named_options(query: FrontierQuery) -> set[str]:
     return {ALIASES.get(name, name) for name in query.named_options}
 
 
-def _search(query: FrontierQuery, network: Network, measurer: PointMeasurer) -> FrontierData:
-    """Return one query's frontier, not yet verified."""
-    spec = query.spec
-    user_schemes = _user_schemes(query)
-    schemes = list(query.only_schemes)
-    if not schemes:
-        schemes = search_space.default_schemes(spec, network, for_p5=query.rank == "p5")
-    schemes += [scheme for scheme in user_schemes if scheme not in schemes]
-    baselines = [scheme for scheme in search_space.baseline_schemes() if scheme not in schemes]
+class _Search:
+    """The search for one query's frontier."""
 
-    contest = _set_up_contest(query, network, measurer, schemes, baselines)
-    contest.run()
-    points = contest.points()
-    if not points:
-        if measurer.refusals:
-            raise InputError(measurer.refusals[0])
-        raise InputError("no scheme gave a rate; try one with `rzf run` to see why")
-    _mark_the_front(points)
+    def __init__(self, query: FrontierQuery, scenario: Scenario, measurer: PointMeasurer) -> None:
+        self._query = query
+        self._measurer = measurer
+        self._merit = merit_by(query.rank)
+        spec = query.spec
+        network = scenario.network
+        named_options = _named_options(query)
+        for_p5 = query.rank == "p5"
 
-    notes = _unused_option_notes(spec, [*schemes, *baselines])
-    for refusal in measurer.refusals[:MAX_REFUSAL_NOTES]:
-        notes.append(f"Some runs were left out. {refusal}")
-    feasible = feasible_points(points, spec.deadline_ms)
-    merit = merit_by(query.rank)
-    spec_as_run = spec.but(deadline_ms=None, whole_carrier=True, real_time=False)
-    return FrontierData(
-        format_version=FORMAT_VERSION,
-        version=__version__,
-        spec=spec_as_run.model_dump(mode="json"),
-        seeds=query.seeds,
-        rank=query.rank,
-        budget_mbps=spec.budget_mbps,
-        deadline_ms=spec.deadline_ms,
-        cable_mbps=measurer.cable_mbps,
-        points=points,
-        best=max(feasible, key=merit, default=None),
-        ties=[tie.point for tie in contest.ties(feasible)],
-        no_cooperation=max(silent_points(feasible), key=merit, default=None),
-        own=[scheme.label for scheme in user_schemes],
-        notes=notes,
-    )
+        self._user_schemes = _user_schemes(query)
+        schemes = list(query.only_schemes)
+        if not schemes:
+            schemes = search_space.default_schemes(spec, network, for_p5)
+        schemes += [scheme for scheme in self._user_schemes if scheme not in schemes]
+        self._baselines = [one for one in search_space.baseline_schemes() if one not in schemes]
+        self._schemes = [*schemes, *self._baselines]
+
+        self._one_station = search_space.one_station_scheme()
+
+        spaces = []
+        for scheme in (*self._schemes, self._one_station):
+            spaces += search_space.spaces_of(scheme, spec, scenario, named_options, for_p5)
+        rules = ContestRules(
+            rank=query.rank,
+            deadline_ms=spec.deadline_ms,
+            bandwidth_mhz=spec.bandwidth_mhz,
+            seeds=query.seeds,
+            streams=network.streams,
+            sets_draws=_may_set_draws(spec, named_options),
+        )
+        self._contest = SchemeContest(spaces, measurer, rules)
+        self._changes = frontier_changes.changes_for(spec, network)
+
+    def most_runs(self) -> int:
+        """Return the most runs that the search can take under one seed."""
+        return self._contest.most_runs() + frontier_changes.most_runs(self._changes)
+
+    def answer(self) -> FrontierData:
+        """Search, and return the frontier, not yet verified."""
+        query = self._query
+        spec = query.spec
+        contest = self._contest
+        contest.run()
+        all_points = contest.points()
+        points = self._listed_points(all_points)
+        feasible = feasible_points(points, spec.deadline_ms)
+        best = contest.winner(feasible)
+        no_cooperation = max(silent_points(feasible), key=self._merit, default=None)
+        if best and not best["sends_per_block"]:
+            no_cooperation = best
+
+        one_station = self._best_of_one_station(all_points)
+        if best and _is_of_one_station(best):  # it may deliver a little less than one that ties
+            one_station = best
+
+        # The runs with changed assumptions must add nothing to these.
+        cable_mbps = list(self._measurer.cable_mbps)
+        notes = self._notes()
+        answer = frontier_changes.Answer(feasible, best, no_cooperation, one_station)
+        rests_on = frontier_changes.try_to_overturn(self._changes, answer, contest, self._measurer)
+
+        spec_as_run = spec.but(deadline_ms=None, whole_carrier=True, real_time=False)
+        return FrontierData(
+            format_version=FORMAT_VERSION,
+            version=__version__,
+            spec=spec_as_run.model_dump(mode="json"),
+            seeds=query.seeds,
+            rank=query.rank,
+            budget_mbps=spec.budget_mbps,
+            deadline_ms=spec.deadline_ms,
+            cable_mbps=cable_mbps,
+            points=points,
+            best=best,
+            ties=contest.ties(feasible, best) if best else [],
+            no_cooperation=no_cooperation,
+            one_station=one_station,
+            rests_on=rests_on,
+            own=[scheme.label for scheme in self._user_schemes],
+            notes=notes,
+        )
+
+    def _best_of_one_station(self, points: list[Point]) -> Point | None:
+        """Return the best finalist that has one station for each user, and no message."""
+        feasible = feasible_points(points, self._query.spec.deadline_ms)
+        alone = filter(_is_of_one_station, feasible)
+        return max(alone, key=lambda point: (point["draws"], self._merit(point)), default=None)
+
+    def _listed_points(self, points: list[Point]) -> list[Point]:
+        """Return those points that the answer lists, or raise `InputError` if there is none."""
+        if "strongest" in _named_options(self._query):  # so one station is no choice
+            unlisted_ids = self._point_ids_of([self._one_station])
+            points = [point for point in points if id(point) not in unlisted_ids]
+        if not points:
+            if self._measurer.refusals:
+                raise InputError(self._measurer.refusals[0])
+            raise InputError("no scheme gave a rate; try one with `rzf run` to see why")
+        if self._query.only_schemes:
+            points = self._without_lesser_baselines(points)
+        _mark_the_front(points)
+        return points
+
+    def _without_lesser_baselines(self, points: list[Point]) -> list[Point]:
+        """Return the points with only the best one of the schemes that the user did not ask for."""
+        baseline_ids = self._point_ids_of([*self._baselines, self._one_station])
+        of_baselines = [point for point in points if id(point) in baseline_ids]
+        feasible = feasible_points(of_baselines, self._query.spec.deadline_ms)
+        best = max(feasible, key=self._merit, default=None)
+        return [point for point in points if id(point) not in baseline_ids or point is best]
+
+    def _point_ids_of(self, schemes: list[SchemeChoice]) -> set[int]:
+        point_ids: set[int] = set()
+        for contestant in self._contest.contestants:
+            if contestant.space.scheme in schemes:
+                point_ids.update(map(id, contestant.points()))
+        return point_ids
+
+    def _notes(self) -> list[str]:
+        notes = _unused_option_notes(self._query.spec, self._schemes)
+        for refusal in self._measurer.refusals[:MAX_REFUSAL_NOTES]:
+            notes.append(f"Some runs were left out. {refusal}")
+        return notes
+
+
+def _is_of_one_station(point: Point) -> bool:
+    return point["options"].get("strongest") == 1 and not point["message_bytes"]
 
 
 def _user_schemes(query: FrontierQuery) -> list[SchemeChoice]:
@@ -207,35 +303,6 @@ def _user_schemes(query: FrontierQuery) -> list[SchemeChoice]:
         if not algorithms.is_built_in(scheme.algorithm):
             user_schemes.append(scheme)
     return user_schemes
-
-
-def _set_up_contest(
-    query: FrontierQuery,
-    network: Network,
-    measurer: PointMeasurer,
-    schemes: list[SchemeChoice],
-    baselines: list[SchemeChoice],
-) -> SchemeContest:
-    """Return the contest among these schemes, each with its search space."""
-    spec = query.spec
-    named_options = _named_options(query)
-
-    def space_of(scheme: SchemeChoice) -> search_space.SearchSpace:
-        for_p5 = query.rank == "p5"
-        return search_space.space_of(scheme, spec, network, named_options, for_p5)
-
-    rules = ContestRules(
-        rank=query.rank,
-        deadline_ms=spec.deadline_ms,
-        seeds=query.seeds,
-        streams=network.streams,
-        thorough=search_space.is_searched_thoroughly(network),
-        user_chose_schemes=bool(query.only_schemes),
-        sets_draws=_may_set_draws(spec, named_options),
-    )
-    spaces = [space_of(scheme) for scheme in schemes]
-    baseline_spaces = [space_of(scheme) for scheme in baselines]
-    return SchemeContest(spaces, baseline_spaces, measurer, rules)
 
 
 def _may_set_draws(spec: Spec, named_options: set[str]) -> bool:

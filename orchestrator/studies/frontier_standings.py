@@ -19,6 +19,8 @@ from orchestrator.studies.frontier_search import FrontierData
 
 PAPER_NAMES = {"bp": "BP", "amp": "AMP", "ccoi": "CCoI-aided AMP"}
 HELD_BACK_BELOW = 0.995  # a point that delivers less of its radio rate is limited by the cables
+# So is one that takes this share of a cable. The search has given up radio rate to make it fit.
+NEARLY_FULL = 0.75
 
 
 def best_of_each_scheme(data: FrontierData) -> list[Point]:
@@ -58,7 +60,7 @@ def limit_of(data: FrontierData, point: Point) -> str:
         return "does not fit"
     if not meets_deadline(point, data["deadline_ms"]):
         return "too late"
-    if is_held_back(data, point):
+    if is_held_back(data, point) or nearly_fills_a_cable(data, point):
         return "the cables"
     return "the radio"
 
@@ -67,6 +69,12 @@ def radio_mbps(data: FrontierData, point: Point) -> float:
     """Return what a point would deliver if no cable held its users back."""
     bandwidth_mhz: float = data["spec"]["bandwidth_mhz"]
     return bandwidth_mhz * point["sum_rate"]
+
+
+def nearly_fills_a_cable(data: FrontierData, point: Point) -> bool:
+    """Return whether a point needs most of a cable, even if its busiest is the fastest."""
+    cable_mbps = data["cable_mbps"]
+    return bool(cable_mbps) and point["needed_mbps"] >= NEARLY_FULL * max(cable_mbps)
 
 
 def is_held_back(data: FrontierData, point: Point) -> bool:

@@ -5,6 +5,8 @@ point for each of its rounds. A trial is stepped round by round, and saves work 
 ends once more rounds would not fit the cables or would gain next to nothing. And it finds no
 rates for rounds that do not fit.
 
+A warm start first runs through some blocks in which it settles, and only the next one is rated.
+
 Loads are given as an overload: the share of its fullest cable that messages take. Up to 1, they
 fit. A trial's result goes into the journal as JSON, so its keys must stay as they are.
 """
@@ -65,31 +67,52 @@ async def run_trial(run: Run, rate_overloaded: bool) -> TrialResult:
     The run's spec must have `rates="rounds"`. With `rate_overloaded`, rounds that do not fit the
     cables are rated too.
     """
-    block = run.block
     run.computes_rates = False  # we rate only the rounds that we need, and no reference
     await run.deploy()
     try:
+        if run.spec.warm_up_blocks:
+            await _warm_up(run, rate_overloaded)
+        block = run.block if run.block.number == run.spec.warm_up_blocks else run.shown_block
+        is_rated = block.number == run.spec.warm_up_blocks
+        if _only_the_last_round_counts(block):
+            block.evaluation.rates_as_it_goes = False
         to_the_end = rate_overloaded and _only_the_last_round_counts(block)
-        while run.status == "paused" and (to_the_end or not _has_run_enough(block)):
+        while is_rated and run.status == "paused" and (to_the_end or not _has_run_enough(block)):
             await run.start(rounds=1)
             await run.wait()
         trial = TrialResult(status=run.status, message=run.message, draws=len(block.x), stops=[])
         if run.status != "failed" and block.rows:
             trial["cable_mbps"] = _range_of_cable_rates(block.evaluation)
             trial["overload"] = _least_overload(block)
-            trial["stops"] = _stops(block, rate_overloaded)
+            if is_rated:
+                earlier_bytes = sum(
+                    summary["message_bytes"] for summary in run.blocks[: block.number]
+                )
+                trial["stops"] = _stops(block, rate_overloaded, earlier_bytes)
         return trial
     finally:
         await run.close()
 
 
+async def _warm_up(run: Run, rate_overloaded: bool) -> None:
+    """Run the blocks in which a warm start settles, but stop at one that overfills a cable."""
+    while run.status == "paused" and len(run.blocks) < run.spec.warm_up_blocks:
+        block = run.block
+        await run.start(blocks=1)
+        await run.wait()
+        is_overloaded = block.rows and block.evaluation.load_after(len(block.rows)).overload > 1
+        if is_overloaded and not rate_overloaded:
+            return
+
+
 def _only_the_last_round_counts(block: LiveBlock) -> bool:
     """Return whether a shorter run would differ from the first rounds of this one.
 
-    It would if chance decides how long messages take, or if stations predict the channel for the
-    end of the last round.
+    It would if chance decides how long messages take, if stations predict the channel for the end
+    of the last round, or if earlier blocks have had as many rounds.
     """
-    return block.record.cabling.has_loss_or_jitter or block.evaluation.settings.time.predicts
+    time = block.evaluation.settings.time
+    return block.record.cabling.has_loss_or_jitter or time.predicts or time.warm_up_blocks > 0
 
 
 def _has_run_enough(block: LiveBlock) -> bool:
@@ -136,8 +159,11 @@ def _least_overload(block: LiveBlock) -> float:
     return overload * block.plan.method.rounds / len(block.rows)
 
 
-def _stops(block: LiveBlock, rate_overloaded: bool) -> list[StopFigures]:
-    """Return the figures of each round that could be the last, and that is worth rating."""
+def _stops(block: LiveBlock, rate_overloaded: bool, earlier_bytes: int) -> list[StopFigures]:
+    """Return the figures of each round that could be the last, and that is worth rating.
+
+    `earlier_bytes` were sent in the blocks before this one.
+    """
     evaluation = block.evaluation
     loads = {number: evaluation.load_after(number) for number in _rounds_that_could_be_last(block)}
     if rate_overloaded or block.plan.precoder_mode:  # a precoder's rates take no re-run
@@ -147,7 +173,9 @@ def _stops(block: LiveBlock, rate_overloaded: bool) -> list[StopFigures]:
     stops = []
     for number, rates in evaluation.rates_after(rounds_to_rate).items():
         if rates:
-            stops.append(_stop_figures(evaluation, number, loads[number], rates))
+            stop = _stop_figures(evaluation, number, loads[number], rates)
+            stop["message_bytes"] += earlier_bytes
+            stops.append(stop)
     return stops
 
 

@@ -9,7 +9,7 @@ Nothing here knows of cables, daemons or rates. A run uses three classes, in thi
 The other modules supply the parts.
 
     the network          network, origins, geometry, file_geometry, clustering, power
-    the true channel     fading, antenna_correlation, motion, true_channel, epoch
+    the true channel     fading, antenna_correlation, motion, true_channel, epoch, impairments
     the stations' CSI    estimates, pilots, prediction
     the rest             symbols, channel_matrix, open_run_inputs, plausibility
 

@@ -142,13 +142,20 @@ def test_a_stored_frontiers_points_repeat(run, release):
         assert run("line", **point["options"]).rate["sum"] == pytest.approx(point["sum_rate"], 1e-3)
 
 
-def test_a_frontiers_journal_resumes_to_the_same_answer(tmp_path):
+def test_a_frontiers_journal_resumes_to_as_good_an_answer(tmp_path):
     released = HERE / "0.3.0/frontier"
     journal = Path(shutil.copy(released / "frontier-journal.jsonl", tmp_path))
     found = json.loads(rzf(*record.FRONTIER.split(), "--json", "--out", tmp_path).stdout)
     wanted = json.loads((released / "frontier.json").read_text())
-    assert journal.read_bytes() == (released / "frontier-journal.jsonl").read_bytes()
-    assert found["best"] == wanted["best"]
+    # The search is wider now, so runs are added. None that the journal had is made again.
+    old_lines = (released / "frontier-journal.jsonl").read_text().splitlines()
+    lines = journal.read_text().splitlines()
+    assert lines[: len(old_lines)] == old_lines
+    fresh = tmp_path / "fresh"
+    rzf(*record.FRONTIER.split(), "--out", fresh)
+    runs_without_a_journal = (fresh / "frontier-journal.jsonl").read_text().count("\n")
+    assert len(lines) - len(old_lines) <= runs_without_a_journal - 20
+    assert max(p["delivered_mbps"] for p in found["points"]) >= wanted["best"]["delivered_mbps"]
 
 
 @each_release

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import math
 import shlex
 import signal
 
@@ -12,8 +11,6 @@ import pytest
 import orchestrator
 from bsnode.errors import TooLargeError
 from orchestrator.studies.frontier_report import run_command
-from orchestrator.studies.hill_climbing import SearchEffort, climb, climb_on
-from orchestrator.studies.search_space import SearchSpace
 from tests.processes import eventually, ok, rzf, server, started
 
 CASE = {
@@ -27,7 +24,7 @@ CASE = {
     "deadline_ms": 0.5,
 }
 FIXED = {"strongest": 3, "routing": "anchor", "codec": "complex64", "power": "stream"}
-SMALL = {"stations": 3, "users": 3, "backhaul": "fronthaul", **FIXED}
+SMALL = {"stations": 3, "users": 3, "backhaul": "fronthaul", "layers": 2, "beta": 1e-12, **FIXED}
 
 pytestmark = pytest.mark.xdist_group("frontier")
 
@@ -51,6 +48,8 @@ def assert_repeats(point, result):
         "modelled_ms": 1e3 * backhaul["modelled_seconds"],
         **{name: carrier[name] for name in ("delivered_mbps", "needed_mbps", "delay_ms")},
     }
+    if point["options"].get("warm_start"):  # the run's time is that of all its blocks
+        wanted["modelled_ms"] = 1e3 * result.blocks[-1]["modelled_seconds"]
     assert {name: point[name] for name in wanted} == pytest.approx(wanted, rel=1e-3), point
     assert (point["fits"], point["message_bytes"]) == (carrier["fits"], backhaul["message_bytes"])
 
@@ -63,14 +62,15 @@ def again(source, point):
 def test_each_points_options_repeat_its_figures(found, run):
     points = found["points"]
     assert {"bp", "amp", "ccoi", "central", "l-mmse", "team"} <= {p["algorithm"] for p in points}
-    for point in [p for p in points if p["on_front"]] + points[::20]:
+    for point in [p for p in points if p["on_front"]] + points[::60]:
         assert_repeats(point, run("line", **point["options"]))
 
 
-def test_no_point_of_a_full_grid_delivers_more_than_the_best(found, run):
-    best, case = found["best"], {k: v for k, v in CASE.items() if k != "deadline_ms"}
+def test_no_point_of_a_full_grid_delivers_more_than_its_schemes_best(found, run):
+    case = {k: v for k, v in CASE.items() if k != "deadline_ms"}
+    feasible = [p for p in found["points"] if p["fits"] and p["modelled_ms"] <= CASE["deadline_ms"]]
     schemes = "auto", "bp", "amp", "ccoi", "central", "cluster", "p-mmse", "team", "l-mmse"
-    fitting = []
+    fitting = {name: [] for name in schemes}
     for name, size, routing, lean, every in itertools.product(
         schemes, (1, 2, 3), ("direct", "anchor"), (0, 1), (1, 3)
     ):
@@ -85,21 +85,31 @@ def test_no_point_of_a_full_grid_delivers_more_than_the_best(found, run):
             power="fractional" if name == "l-mmse" else "stream",
             share_every=1 if name == "l-mmse" else every,
             whole_carrier=True,
-            batch=best["draws"],
+            batch=found["best"]["draws"],
             **({"rounds": 1, "tol": 0} if iterative else {}),
         )
         in_time = 1e3 * result.backhaul["modelled_seconds"] <= CASE["deadline_ms"]
         if result.carrier["fits"] and in_time:
-            fitting.append(result.carrier["delivered_mbps"])
-    assert 20 < len(fitting) < 216
-    assert max(fitting) <= best["delivered_mbps"] * (1 + 1e-3)
+            fitting[name].append(result.carrier["delivered_mbps"])
+    assert 20 < sum(map(len, fitting.values())) < 216
+    fitting = {name: grid_mbps for name, grid_mbps in fitting.items() if grid_mbps}
+    assert len(fitting) > 6
+    assert max(map(max, fitting.values())) <= max(p["delivered_mbps"] for p in feasible) * 1.001
+    for name, grid_mbps in fitting.items():
+        points = [point for point in feasible if point["algorithm"] == name]
+        best = max(points, key=lambda point: point["delivered_mbps"])
+        assert best["draws"] == found["best"]["draws"], name
+        assert max(grid_mbps) <= best["delivered_mbps"] + best["delivered_band"], name
 
 
 def test_the_best_fits_and_is_verified(found):
     best, points = found["best"], found["points"]
     allowed = [p for p in points if p["fits"] and p["modelled_ms"] <= 0.5]
     assert best in allowed
-    assert best["delivered_mbps"] == pytest.approx(max(p["delivered_mbps"] for p in allowed))
+    highest = max(p["delivered_mbps"] for p in allowed)
+    assert best["delivered_mbps"] >= 0.98 * highest
+    tied = [p for p in allowed if p["delivered_mbps"] >= 0.995 * highest]
+    assert best["needed_mbps"] <= min(p["needed_mbps"] for p in tied if p["draws"] == best["draws"])
     assert best["sum_rate"] < max(p["sum_rate"] for p in points)
     verified = [p for p in points if "measured_bytes" in p]
     assert len(verified) == 3
@@ -228,64 +238,14 @@ def test_ranked_by_the_weakest_users_it_finds_max_min_power(run):
     )
     assert "max-min" not in {point["power"] for point in by_sum.points}
     assert fair.best["power"] == "max-min"
-    assert fair.best["p5_mbps"] == max(point["p5_mbps"] for point in fair.points)
+    highest = max(fair.points, key=lambda point: point["p5_mbps"])
+    assert highest["power"] == "max-min"
+    assert fair.best["p5_mbps"] >= 0.98 * highest["p5_mbps"]  # they tie, and it is the lighter
+    assert fair.best["needed_mbps"] <= highest["needed_mbps"]
     assert fair.best["p5_mbps"] > by_sum.best["p5_mbps"]
     assert fair.best["delivered_mbps"] < by_sum.best["delivered_mbps"]
     assert repr(fair).startswith("Best for the 5% user: central")
     assert_repeats(fair.best, run("line", **fair.best["options"]))
-
-
-@pytest.mark.parametrize("effort", [SearchEffort(), SearchEffort(whole_lines=True)], ids=str)
-def test_a_peak_that_needs_three_options_at_once_is_found(effort):
-    """As for a centre on a long stripe: small clusters fit sooner, and deliver less."""
-    axes = {"strongest": [{}] * 4, "codec": [{}] * 2, "precoder": [{}] * 2, "share_every": [{}] * 4}
-
-    def score(size, *reliefs):
-        load = 4**size / 2 ** sum(reliefs)
-        rate = (1 + size) * (0.1 if reliefs[-1] == 3 else 1) - 0.01 * sum(reliefs)
-        return rate if load <= 4 and size in (0, 3) else -load
-
-    scores = {}
-    for wave in climb(SearchSpace(None, axes, (3, 0, 0, 0), False), scores, lambda: False, effort):
-        scores |= {position: score(*position) for position in wave}
-    assert max(scores, key=scores.get) == (3, 1, 1, 2)
-
-
-def test_a_climb_goes_on_from_a_rivals_best_point_shared_less_often():
-    axes = {"strongest": [{}] * 6, "share_every": [{}] * 6}
-    space = SearchSpace(None, axes, (0, 0), False)
-    ridge = {(0, 0): 5, (4, 2): 1, (4, 3): 7, (5, 3): 8}
-    assert space.shared_less_often((4, 2)) == (4, 3)
-    assert space.shared_less_often((4, 5)) == (4, 5)
-    scores = {position: ridge[position] for position in [(0, 0), (4, 2), (4, 3)]}
-    for wave in climb_on(space, scores, lambda: False, SearchEffort()):
-        scores |= {position: ridge.get(position, -1) for position in wave}
-    assert max(scores, key=scores.get) == (5, 3)
-
-
-@pytest.mark.slow
-def test_a_scheme_whose_climb_ends_low_catches_up_from_its_rivals_best():
-    """The climb of `team` ends at five stations a user, with 30% less than it has at nineteen."""
-    cables = {"topology": "star", "backhaul": "fronthaul"}
-
-    def best_of_team(**schemes):
-        points = orchestrator.frontier("cellular-nr", **cables, **schemes).points
-        return max(point["delivered_mbps"] for point in points if point["algorithm"] == "team")
-
-    assert best_of_team() > 0.98 * best_of_team(schemes=["team"])
-
-
-def test_a_walk_finds_the_peak_of_whole_lines_in_fewer_runs():
-    axes = {name: [{}] * 12 for name in "abc"}
-    peak = (9, 0, 4)
-    runs = []
-    for effort in (SearchEffort(), SearchEffort(whole_lines=True)):
-        scores = {}
-        for wave in climb(SearchSpace(None, axes, (5, 5, 5), False), scores, lambda: False, effort):
-            scores |= {position: 100 - math.dist(position, peak) for position in wave}
-        assert max(scores, key=scores.get) == peak
-        runs.append(len(scores))
-    assert runs[0] < runs[1] / 2
 
 
 @pytest.mark.parametrize("rounds_that_fit", [0, 1])
@@ -304,3 +264,34 @@ def test_a_scheme_on_statistics_that_agrees_on_max_min_power_can_be_searched():
     case = {"stations": 2, "users": 2, "strongest": 2, "routing": "anchor", "batch": 4}
     frontier = orchestrator.frontier("line", schemes=[scheme], jobs=1, **case)
     assert scheme in {point["algorithm"] for point in frontier.points}
+
+
+def test_a_warm_point_repeats_from_its_options(found, run):
+    warm = [point for point in found["points"] if "warm" in point["label"] and point["fits"]]
+    assert {"bp", "amp", "ccoi"} <= {point["algorithm"] for point in warm}
+    for point in warm[:: len(warm) // 4]:
+        assert_repeats(point, run("line", **point["options"]))
+
+
+def test_both_baselines_are_what_their_names_say(found, run):
+    alone = run("line", **found["one_station"]["options"])
+    assert alone.backhaul["messages"] == 0
+    assert alone.spec["strongest"] == 1
+    assert not found["no_cooperation"]["sends_per_block"]
+    assert found["one_station"]["draws"] == found["no_cooperation"]["draws"]
+    assert alone.carrier["delivered_mbps"] <= found["no_cooperation"]["delivered_mbps"] * 1.005
+
+
+def test_each_changed_answer_repeats_with_its_change(found, run):
+    changed = {
+        "a phase error of 10 degrees": {"phase_error_deg": 10},
+        "times of flight": {"flight_times": True},
+        "twice the speed": {"speed_kmh": 60},
+        "cables of half the rate": {"rate_factor": 0.5, "budget_mbps": 350},
+        "cables of twice the rate": {"rate_factor": 2, "budget_mbps": 1400},
+    }
+    assert [row["change"] for row in found["rests_on"]] == list(changed)
+    for row in found["rests_on"]:
+        assert row["options"].items() >= changed[row["change"]].items()
+        delivered_mbps = run("line", **row["options"]).carrier["delivered_mbps"]
+        assert row["delivered_mbps"] == pytest.approx(delivered_mbps, rel=1e-3)

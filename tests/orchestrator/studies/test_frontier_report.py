@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from orchestrator.cli.studying import print_frontier
 from orchestrator.studies import frontier_charts, frontier_report, frontier_varied
 from orchestrator.studies.calls import Frontier
+from orchestrator.studies.frontier_standings import limit_of
 
 RELEASED = Path(__file__).parents[2] / "released"
 LONG_LABEL = (
@@ -171,3 +172,8 @@ def test_an_older_releases_frontier_is_shown(release):
     assert "rests on" not in frontier._repr_html_()
     assert frontier.plot("bars", Figure().add_subplot()).patches
     assert frontier.plot(ax=Figure().add_subplot()).get_ylabel().startswith("Radio sum rate")
+
+
+@pytest.mark.parametrize(("needed_mbps", "limit"), [(7000, "the radio"), (9800, "the cables")])
+def test_a_point_that_only_just_fits_is_limited_by_the_cables(data, needed_mbps, limit):
+    assert limit_of(data, point("cluster", 7000.0, needed_mbps=needed_mbps)) == limit
