@@ -118,7 +118,8 @@ class PointMeasurer:
         """
         pilots = candidate.options.get("pilots", self._spec.pilots)
         samples = candidate.options.get("coherence_samples", self._spec.coherence_samples)
-        if pilots and samples and int(pilots) >= int(samples):
+        # A scheme's own options may still be text, which the spec will check.
+        if isinstance(pilots, int) and isinstance(samples, int) and pilots >= samples:
             return None
         options = candidate.options | {"whole_carrier": True}
         spec = spec_for_scheme(self._spec, candidate._replace(options=options))

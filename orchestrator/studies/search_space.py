@@ -268,7 +268,10 @@ def _modes_of(
     channel_goes_on = spec.speed_kmh and not (spec.estimate_variable or spec.error_variable)
     has_other_plans = spec.tau or spec.recluster or fixed.keys() & {"warm_start", "fading"}
     shares_in_every_block = str(fixed.get("share_every", 1)) == "1"
-    if may_keep_a_precoder and channel_goes_on and shares_in_every_block and not has_other_plans:
+    rounds = str(fixed.get("rounds", 1))
+    has_valid_rounds = rounds.isdecimal() and int(rounds) > 0  # or else the spec will refuse them
+    can_be_warm = may_keep_a_precoder and channel_goes_on and shares_in_every_block
+    if can_be_warm and has_valid_rounds and not has_other_plans:
         modes.append("warm")
     return modes
 

@@ -78,6 +78,12 @@ def test_a_change_that_overturns_the_winner_is_named_at_once():
     assert not any("cables" in row["change"] for row in frontier.rests_on)  # they have no rate
 
 
+@pytest.mark.parametrize("option", ["rounds=many", "rounds=0", "pilots=many"])
+def test_a_schemes_own_bad_option_is_refused_in_words(option):
+    with pytest.raises(orchestrator.InputError, match=option.partition("=")[0]):
+        orchestrator.frontier("cellular-nr", rings=1, schemes=[f"bp {option}"], jobs=1)
+
+
 def best_mbps(frontier, algorithm):
     points = [point for point in frontier.points if point["algorithm"] == algorithm]
     return max(point["delivered_mbps"] for point in points if point["fits"])
