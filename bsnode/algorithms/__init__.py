@@ -11,7 +11,8 @@ What every scheme is built on:
     requests               how it talks to other stations
     power, balancing       the power rules, which scale a scheme's output to the stations' limits
     column_norms           a power for each stream, for schemes that form no precoder
-    linalg, stacks         matrix operations
+    processor              products and inverses that count their operations
+    linalg, stacks         other matrix operations
 
 The schemes that compute regularized zero-forcing (RZF):
 
@@ -151,7 +152,18 @@ def is_built_in(name: str) -> bool:
 def declared_contract(name: str) -> Contract:
     """Return the contract that a scheme's class declares, before a run's options change it."""
     scheme = find(name)
-    return scheme.contract.adapted(scheme)
+    return scheme.contract.adapted(scheme).but(counts_operations=_counts_operations(name))
+
+
+def _counts_operations(name: str) -> bool:
+    """Return whether a scheme's count is complete, as those of all built-in schemes are.
+
+    A plug-in must say so in a contract of its own, since its parent's says nothing of its code.
+    """
+    scheme = find(name)
+    if is_built_in(name):
+        return True
+    return "contract" in vars(scheme) and scheme.contract.counts_operations
 
 
 def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
@@ -163,6 +175,7 @@ def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:
     scheme = find(method.algorithm)
     rule = power_rule_of(method)
     contract = scheme.contract_for(method)
+    contract = contract.but(counts_operations=_counts_operations(method.algorithm))
     if contract.output == "weights" and not issubclass(scheme, Beamformer):
         raise InputError(f"{scheme.__name__} yields weights, so make it a subclass of Beamformer")
     if "feed" in contract.needs and contract.iterative and contract.target:

@@ -27,8 +27,10 @@ class Admm(Algorithm):
         if self.method.rho is None:
             raise InputError("admm needs a value for rho")
         self.half_rho = self.method.rho / 2
-        self.gram = site.backward(site.h)
-        self.inverse = self.half_rho * np.linalg.inv(self.half_rho * self.gram + site.eye_n)
+        if "channel" in changed:
+            self.gram = site.gram()
+            inverse = site.per_station.inverse(self.half_rho * self.gram + site.eye_n)
+            self.inverse = self.half_rho * inverse
         if not warm:
             self.z = self.m = self.u = np.zeros_like(site.s)
 
@@ -36,7 +38,8 @@ class Admm(Algorithm):
         site = self.site
         half_rho = self.half_rho
         n = site.degree[:, None, None]
-        self.x = self.inverse @ (self.gram @ self.x + site.backward(self.z - self.m - self.u))
+        gx = site.per_station.apply(self.gram, self.x)
+        self.x = site.per_station.apply(self.inverse, gx + site.backward(self.z - self.m - self.u))
         sums = yield from Share(site.forward(self.x))
         self.m = sums.values / n
         self.z = (site.s + half_rho * (self.m + self.u)) / (n + half_rho)
@@ -44,4 +47,5 @@ class Admm(Algorithm):
 
         g = -half_rho * self.u  # the dual variable, in the scale that the stopping rule takes
         self.primal = site.user_energy(site.s - sums.values - g)
-        self.dual = site.energy(self.x - site.backward(g))
+        with site.uncounted():
+            self.dual = site.energy(self.x - site.backward(g))

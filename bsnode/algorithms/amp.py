@@ -35,8 +35,9 @@ class Amp(Algorithm):
     def round(self) -> Steps:
         site = self.site
         sums = yield from Share(site.forward(self.x), site.project(self.v))
-        w = np.linalg.inv(sums.covariances + site.eye_m)
-        self.v = np.linalg.inv(site.backward(w @ site.h) + site.eye_n)
+        w = site.per_user.inverse(sums.covariances + site.eye_m)
+        sigma = site.gram(site.per_user.product(w, site.h))
+        self.v = site.per_station.inverse(sigma + site.eye_n)
         self.rescale(w)
         self.update_means(sums.values, w, self.v)
 
@@ -58,6 +59,6 @@ class Amp(Algorithm):
         self.primal = site.user_energy(residual)
         self.dual = site.energy(self.x - self.hg)
         # W (s - H x + Omega g) = g + W (s - H x - g), and V (Sigma x + b) = x + V (b - x).
-        self.g = damp(self.g + w @ residual, self.g, damping)
+        self.g = damp(self.g + site.per_user.apply(w, residual), self.g, damping)
         self.hg = site.backward(self.g)
-        self.x = damp(self.x + v @ (self.hg - self.x), self.x, damping)
+        self.x = damp(self.x + site.per_station.apply(v, self.hg - self.x), self.x, damping)

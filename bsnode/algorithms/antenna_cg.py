@@ -24,7 +24,7 @@ class AntennaCg(Algorithm):
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         if "channel" in changed:
-            self.preconditioner = np.linalg.inv(site.backward(site.h) + site.eye_n)
+            self.preconditioner = site.per_station.inverse(site.gram() + site.eye_n)
         if not warm:
             self.x = site.zero_x()
         self.warm = warm
@@ -35,13 +35,14 @@ class AntennaCg(Algorithm):
         if self.r is None:
             yield from self._start()
         assert self.r is not None
-        u = self.preconditioner @ self.r
+        u = site.per_station.apply(self.preconditioner, self.r)
         sums = yield from Share(site.forward(u), coding=EXACT)
         au = site.backward(sums.values) + u
 
         # This station's parts [B, S] of r^H u and u^H A u.
         gamma = (u.conj() * self.r).real.sum(-2)
         delta = (u.conj() * au).real.sum(-2)
+        site.count(u.size / len(site.each), "data")
         totals = yield from Reduce(np.stack([gamma, delta], -3))
         gamma, delta = totals[:, :, None]
 

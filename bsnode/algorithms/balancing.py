@@ -28,6 +28,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, divide_or_zero, pack_reals_in_pairs, unpack_pairs
+from bsnode.algorithms.processor import UNCOUNTED, Processor
 from bsnode.algorithms.requests import Asking, Parcel, TreeSweep
 from bsnode.algorithms.site import Site, with_station_axis
 
@@ -56,6 +57,7 @@ class StationColumns(NamedTuple):
     reach: HeardChannels
     columns: Array  # [C] the stream that each column is for, named as in `reach.streams`
     w: Array  # [B, N, C]
+    processor: Processor = UNCOUNTED  # of whoever does this station's part of the work
 
 
 def heard_channels_of(site: Site) -> dict[int, HeardChannels]:
@@ -92,7 +94,8 @@ def balance(parts: dict[int, StationColumns], hardening: bool) -> Asking[dict[in
     roots = {}  # empty if the root is in another process
     for number, parcel in at_roots.items():
         if parcel is not None:
-            roots[number] = _BalancingRoot(_Couplings.from_parcel(parcel), hardening)
+            couplings = _Couplings.from_parcel(parcel)
+            roots[number] = _BalancingRoot(couplings, hardening, parts[number].processor)
     orders = {number: root.powers_to_try() for number, root in roots.items()}
 
     while True:
@@ -110,7 +113,7 @@ def balance(parts: dict[int, StationColumns], hardening: bool) -> Asking[dict[in
         orders = {number: root.next_order(at_roots[number]) for number, root in roots.items()}
 
 
-def equal_sinrs(cross: Array, total: Array) -> Array:
+def equal_sinrs(cross: Array, total: Array, processor: Processor = UNCOUNTED) -> Array:
     """Return the SNRs q [B, streams] with the sum `total` [B] that make all SINRs equal.
 
     SINR_k is q_k / (cross q + 1)_k, for `cross` [B, streams, streams]. The answer is the Perron
@@ -130,6 +133,8 @@ def equal_sinrs(cross: Array, total: Array) -> Array:
             break
         shifted = (1 + SINR_TOLERANCE / 10) * eye - relative / worst[:, None, None]
         correction = np.linalg.solve(shifted, np.ones((*q.shape, 1)))[..., 0]
+        # A real multiply-add is a quarter of a complex one.
+        processor.count((len(eye) / 3 + 1) * cross.size / 4, "channel")
         q = q * abs(correction)
         q /= q.max(1, keepdims=True)
     return np.asarray(q * (total / q.sum(1))[:, None])
@@ -201,11 +206,13 @@ class _BalancingStation:
 
     def add_couplings(self, children: dict[int, Parcel]) -> Parcel:
         """Return the children's sums plus this station's H W, and note who has which columns."""
-        heard, columns, w = self.part
+        heard, columns, w, processor = self.part
         error_powers = None
         if heard.errors is not None:  # w^H C w, for each column w and each stream's covariance C
             error_powers = np.vecdot(w.mT[:, :, None], np.tensordot(w, heard.errors, (1, 2))).real
-        total = _Couplings(columns, heard.streams, heard.noise, (heard.h @ w).mT, error_powers)
+            processor.count(error_powers.size * w.shape[1] ** 2 / 2, "channel")
+        amplitudes = processor.product(heard.h, w).mT
+        total = _Couplings(columns, heard.streams, heard.noise, amplitudes, error_powers)
 
         self.columns_by_child = {}
         for child, parcel in sorted(children.items()):
@@ -259,7 +266,8 @@ class _Attempt(NamedTuple):
 class _BalancingRoot:
     """The root's search for the total SNR, in each batch entry, that fills the stations."""
 
-    def __init__(self, couplings: _Couplings, hardening: bool) -> None:
+    def __init__(self, couplings: _Couplings, hardening: bool, processor: Processor) -> None:
+        self.processor = processor
         self.column_count = len(couplings.columns)
         # Only streams that have a column, and whose noise is known, are balanced.
         has_noise = couplings.noise > 0
@@ -291,7 +299,7 @@ class _BalancingRoot:
         """Return an order with the powers [B or 1, C] that split the total SNR to equal SINRs."""
         powers = np.zeros((len(self.cross), self.column_count))
         if len(self.balanced_columns):
-            snrs = equal_sinrs(self.cross, self.total_snr)
+            snrs = equal_sinrs(self.cross, self.total_snr, self.processor)
             powers[:, self.balanced_columns] = snrs * self.power_per_snr
         return Parcel(channel=powers)
 

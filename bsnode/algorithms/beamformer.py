@@ -14,6 +14,7 @@ from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic, Transmission
 from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import power_rule_of
+from bsnode.algorithms.processor import WorkClass
 from bsnode.algorithms.requests import Asking
 from bsnode.errors import InputError
 from bsnode.options import Method
@@ -50,6 +51,10 @@ class Beamformer(Algorithm):
         if self.weights is None:
             designed = yield from self.design()
             self.weights = yield from self.rule.finish_weights(self.site, designed)
+            # A power rule squares each weight and scales it, at half a multiply-add for either.
+            batch, _, _, n = self.weights.shape
+            work_class: WorkClass = "local" if self._contract.refreshes_csi else "channel"
+            self.site.per_stream.count(batch * n, work_class)
         self.x = self.site.stack(self.weights).adjoint_times(self.site.s)
 
     def transmission(self) -> Transmission:

@@ -50,7 +50,8 @@ class Bp(Algorithm):
             y, c, others=True, traffic=messages.traffic, coding=messages.coding(self.g)
         )
         if other_c is not self.other_c:  # an unchanged sum comes back as the same object
-            self.update_covariances(other_c)
+            with self.messages.charged_where_changed(other_c, self.other_c):
+                self.update_covariances(other_c)
         self.update_means(self.symbols.residual(other_y, c, other_c))
         self.scale = self.symbols.scale
 
@@ -59,15 +60,16 @@ class Bp(Algorithm):
         site = self.site
         self.other_c = other_c
         self.omega = other_c + site.eye_m
-        self.w = np.linalg.inv(self.omega)
-        wh = self.w @ site.h
-        v = np.linalg.inv(site.eye_n + site.backward(wh))
-        self.gain = site.stack(site.stack(wh).times(adjoint(v)))  # W_k H_k V
+        self.w = site.per_user.inverse(self.omega)
+        wh = site.per_user.product(self.w, site.h)
+        v = site.per_station.inverse(site.eye_n + site.gram(wh))
+        self.gain = site.stack(site.stack(wh).times(adjoint(v), "channel"))  # W_k H_k V
         self.messages.update_negligible(self.w)
         if not self.messages.fixed:
             # V_{l->k} is V without user k, which the matrix inversion lemma gives.
             s = site.project(v)
-            self.messages.c = np.linalg.solve(site.eye_m - s @ self.w, s)
+            sw = site.per_user.product(s, self.w)
+            self.messages.c = site.per_user.solve(site.eye_m - sw, s)
 
     def update_means(self, r: Array) -> None:
         """Update x, g and the next y, from the symbols less the other stations' y."""
@@ -79,5 +81,5 @@ class Bp(Algorithm):
         self.dual = site.energy(x - self.x)
         self.x = x
         self.hx = site.forward(x)
-        self.g = self.w @ (r - self.hx)
-        self.y = damp(self.hx - self.messages.c @ self.g, self.y, damping)
+        self.g = site.per_user.apply(self.w, r - self.hx)
+        self.y = damp(self.hx - site.per_user.apply(self.messages.c, self.g), self.y, damping)

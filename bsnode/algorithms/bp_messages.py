@@ -8,6 +8,9 @@ uses that to save traffic:
     previous    they are live in the first block after a change of statistics, and then stay
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from bsnode.algorithms.linalg import Array, trace_of_product
@@ -77,6 +80,25 @@ class CovarianceMessages:
     def coding(self, g: Array) -> Coding:
         """Return what a codec must know of this round's messages, whose values are H x - C g."""
         return Coding(settle=self.settle, g=g, negligible=self._negligible)
+
+    @contextmanager
+    def charged_where_changed(self, sums: Array, last_sums: Array | None) -> Iterator[None]:
+        """Charge the steps inside only to those stations whose sums of covariances have changed.
+
+        Stations that share a site all work when one must. Each on its own would not.
+        """
+        site = self.site
+        first = len(site.charges)
+        yield
+        if not self.settle or last_sums is None:
+            return
+        has_changed = (sums != last_sums).any((0, 2, 3))  # [U]
+        is_working = np.array([has_changed[links].any() for _, links in site.each])
+        if not is_working.all():
+            site.charges[first:] = [
+                (processor.only(is_working), work_class, multiply_adds)
+                for processor, work_class, multiply_adds in site.charges[first:]
+            ]
 
     def update_negligible(self, w: Array) -> None:
         """Find the size below which a covariance hardly matters, from W = (I + others' C)^-1.

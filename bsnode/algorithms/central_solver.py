@@ -11,6 +11,10 @@ The I is 0 for a stream whose regularizer beta is 0. In precoder mode, s is the 
 A stream is one antenna of a user, and is named by its key (see `neighbourhood.py`). The centre
 numbers all streams that it learns of in the order of their keys.
 
+Operations are counted as a careful centre would spend them on a carrier, where a precoder serves
+many symbols. It keeps what it has found for as long as the channel stays. For each symbol it either
+applies the whole precoder, or solves with a Cholesky factor and applies H^H, whichever costs less.
+
 Axes: B is the batch, N a station's antennas and S the symbols.
 """
 
@@ -23,6 +27,7 @@ from bsnode.algorithms.balancing import HeardChannels, StationColumns
 from bsnode.algorithms.linalg import Array, adjoint, energy, hermitian_from_reals
 from bsnode.algorithms.neighbourhood import stream_keys, user_and_antenna
 from bsnode.algorithms.power import answer_locally, power_rule_of
+from bsnode.algorithms.processor import UNCOUNTED
 from bsnode.algorithms.requests import Parcel, Traffic
 from bsnode.algorithms.site import Site
 from bsnode.options import Method
@@ -62,6 +67,7 @@ class CentralSolver:
         self.site = site
         if "channel" in changed:
             self.stations = {}
+            self._channel_is_new = True
         if "statistics" in changed:
             self.whiteners = {}
             self.heard = {}
@@ -74,8 +80,14 @@ class CentralSolver:
 
     def replies_to(self, parcels: dict[int, Parcel]) -> dict[int, Parcel]:
         """Return a parcel for each station: its x, flat, with the highest load as a label."""
+        # For the work on the channel, which need not be repeated while that stays.
+        self.processor = self.site.centre if self._channel_is_new else UNCOUNTED
         s, ridge = self._unpack(parcels)
         x_by_station = self._solve(s, ridge)
+        if not self.method.precoder:
+            batch, _, symbols = s.shape
+            self.site.centre.count(batch * symbols * self._cost_of_a_symbol(), "data")
+        self._channel_is_new = False
         load = self._highest_load(x_by_station)
         return {station: Parcel(x.ravel(), labels=[load]) for station, x in x_by_station.items()}
 
@@ -165,17 +177,49 @@ class CentralSolver:
         """Return each station's x [B, N, S], under the power rule but for its alpha."""
         gram = np.tile(np.diag(ridge + 0j), (len(s), 1, 1))
         for streams, h, _ in self.stations.values():
-            gram[:, streams[:, None], streams] += h @ adjoint(h)
+            gram[:, streams[:, None], streams] += self.processor.hermitian_product(h, adjoint(h))
         columns = _CentreColumns(self, gram)
         scales = answer_locally(self.rule.column_scales(columns, self.site.hardening))
         if scales is not None:
             self.scales = np.broadcast_to(scales, s.shape[:2])
             s = self.scales[..., None] * s
+        self._count_precoder(batch=len(s), scales_columns=scales is not None)
         g = np.linalg.solve(gram, s)
         return {
             station: adjoint(gathered.h) @ g[:, gathered.streams]
             for station, gathered in self.stations.items()
         }
+
+    def _serving_stations(self) -> dict[int, GatheredStation]:
+        """Return the stations that serve any stream. A centre's own stand-in serves none."""
+        return {number: one for number, one in self.stations.items() if len(one.streams)}
+
+    def _cost_of_a_symbol(self) -> float:
+        """Return the multiply-adds for one symbol of every stream, with the power of its x."""
+        antennas = sum(gathered.h.shape[2] for gathered in self._serving_stations().values())
+        return min(self._costs_with_precoder_and_factor()) + antennas / 2
+
+    def _costs_with_precoder_and_factor(self) -> tuple[int, int]:
+        """Return the multiply-adds for one symbol of every stream, by each of the two ways."""
+        streams = len(self.keys)
+        channels = [gathered.h[0] for gathered in self._serving_stations().values()]
+        antennas = sum(h.shape[1] for h in channels)
+        return antennas * streams, streams**2 + sum(h.size for h in channels)
+
+    def _count_precoder(self, batch: int, scales_columns: bool) -> None:
+        """Charge the steps from the Gram matrix to the precoder, or to its Cholesky factor."""
+        streams = len(self.keys)
+        with_precoder, with_factor = self._costs_with_precoder_and_factor()
+        if not (self.method.precoder or scales_columns or with_precoder < with_factor):
+            self.processor.count(batch * streams**3 / 6, "channel")
+            return
+        cost = streams**3 / 2
+        for station, gathered in self._serving_stations().items():
+            _, served, n = gathered.h.shape
+            cost += n * streams * (served + 1)  # its rows, and their squares and scales
+            if station in self.whiteners:
+                cost += n * n * streams
+        self.processor.count(batch * cost, "channel")
 
     def _highest_load(self, x_by_station: dict[int, Array]) -> float:
         """Return the highest power over limit of any station, for x as the codec will round it."""
@@ -235,5 +279,7 @@ class _CentreColumns:
                 served_csi = served_csi @ np.linalg.inv(solver.whiteners[station])
             heard = solver.heard[station]
             heard.h[:, heard.noise > 0] = served_csi
-            parts[station] = StationColumns(heard, solver.keys, self._rows_of(station))
+            parts[station] = StationColumns(
+                heard, solver.keys, self._rows_of(station), solver.processor
+            )
         return parts

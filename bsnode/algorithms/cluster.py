@@ -29,7 +29,7 @@ from bsnode.algorithms.cluster_solvers import (
     SideInformation,
     is_in_sorted,
 )
-from bsnode.algorithms.linalg import Array, adjoint, hermitian_from_reals, hermitian_to_reals, rzf
+from bsnode.algorithms.linalg import Array, adjoint, hermitian_from_reals, hermitian_to_reals
 from bsnode.algorithms.neighbourhood import Members
 from bsnode.algorithms.requests import Asking, Pair
 from bsnode.algorithms.site import with_station_axis
@@ -93,11 +93,12 @@ class Cluster(Beamformer):
                 blocks.append((antennas, q))
 
         h = problem.h
+        processor = problem.processor
         for antennas, q in blocks:
-            h[..., antennas] = h[..., antennas] @ adjoint(q)
-        directions = adjoint(rzf(h, problem.e))
+            h[..., antennas] = processor.product(h[..., antennas], adjoint(q))
+        directions = adjoint(processor.rzf(h, problem.e))
         for antennas, q in blocks:
-            directions[..., antennas] = directions[..., antennas] @ q
+            directions[..., antennas] = processor.product(directions[..., antennas], q)
         parts = [directions[..., antennas] for antennas in problem.columns]
 
         # The solver has whole columns, so it takes the first half of the power rule.
@@ -146,13 +147,14 @@ class Cluster(Beamformer):
         return np.concatenate(pieces)
 
     def _unpack_statistics(self, pair: Pair, reals: Array) -> None:
-        member, _ = pair
+        member, solver = pair
         n = self.solvers.around.antennas[member]
         clusters = self.solvers.clusters[pair]
         gains_start = len(self._clusters_with_errors(pair)) * n * n
         if gains_start:
             error_sums = hermitian_from_reals(reals[:gains_start].reshape(-1, n, n))
             whiteners = np.linalg.inv(np.linalg.cholesky(error_sums + np.eye(n)))
+            self.site.processor_of(solver).count(len(whiteners) * n**3 / 3, "statistics")
             for index, members in enumerate(clusters):
                 self.whiteners[pair, members] = whiteners[index if self.partial else 0]
 

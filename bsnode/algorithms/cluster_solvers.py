@@ -29,6 +29,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import Members, stream_keys, user_and_antenna
+from bsnode.algorithms.processor import Charge, Processor
 from bsnode.algorithms.requests import Asking, Delivered, Form, Message, Pair, Send, Traffic
 from bsnode.algorithms.site import Site
 
@@ -42,6 +43,7 @@ class ClusterProblem(NamedTuple):
     e: Array  # [heeded streams, the cluster's streams]: the identity's columns for its streams
     rows: list[Array]  # the rows of h that the member sent, in the order in which it sent them
     columns: list[slice]  # the member's antennas, as columns of h
+    processor: Processor  # the solver's
 
 
 class ClusterSolution(NamedTuple):
@@ -230,11 +232,18 @@ class ClusterSolvers:
         parts: dict[Pair, list[Array]] = {}
         claims: dict[Pair, list[Array]] = {}
         solutions: dict[Members, ClusterSolution] = {}
+        costs: dict[Members, list[Charge]] = {}
         for solver in self.hosted:
+            processor = self.site.processor_of(solver)
             for members, streams in self.clusters.get((solver, solver), {}).items():
                 # Under direct routing all members hold the same numbers, so those here solve once.
+                # Each is charged for that all the same.
                 if not (self.direct and members in solutions):
-                    solutions[members] = solve(self._problem(solver, members, streams, collected))
+                    costs[members] = []
+                    problem = self._problem(solver, members, streams, collected, costs[members])
+                    solutions[members] = solve(problem)
+                for _, work_class, multiply_adds in costs[members]:
+                    processor.count(multiply_adds, work_class)
                 solution = solutions[members]
                 claim_count = len(streams) if with_claims else 0
                 cluster_claims = solution.claims[:claim_count]
@@ -275,9 +284,17 @@ class ClusterSolvers:
         return for_hosted
 
     def _problem(
-        self, solver: int, members: Members, streams: list[int], collected: Delivered
+        self,
+        solver: int,
+        members: Members,
+        streams: list[int],
+        collected: Delivered,
+        costs: list[Charge],
     ) -> ClusterProblem:
-        """Put the members' CSI side by side, with a row for each stream that the cluster heeds."""
+        """Put the members' CSI side by side, with a row for each stream that the cluster heeds.
+
+        The steps of its solution will be appended to `costs`.
+        """
         pairs = [(member, solver) for member in members]
         heeded = self.heeded[members]
         columns = []
@@ -300,7 +317,7 @@ class ClusterSolvers:
             h[:, member_rows, member_columns] = csi
             rows.append(member_rows)
         e = (heeded[:, None] == streams).astype(complex)
-        return ClusterProblem(pairs, members, h, e, rows, columns)
+        return ClusterProblem(pairs, members, h, e, rows, columns, Processor.of(solver, costs))
 
 
 def is_in_sorted(keys: Array, sorted_keys: Array) -> Array:

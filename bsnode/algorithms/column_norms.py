@@ -45,12 +45,12 @@ def find_scale(site: Site) -> Asking[Array]:
     c = site.project(site.eye_n)
     for _ in range(SETTLING_ROUNDS - 1):
         others = yield from Share(covariances=c, others=True)
-        w = np.linalg.inv(others.covariances + site.eye_m)
-        v = np.linalg.inv(site.eye_n + site.backward(w @ site.h))
+        w = site.per_user.inverse(others.covariances + site.eye_m)
+        v = site.per_station.inverse(site.eye_n + site.gram(site.per_user.product(w, site.h)))
         s = site.project(v)
-        c = np.linalg.solve(site.eye_m - s @ w, s)
+        c = site.per_user.solve(site.eye_m - site.per_user.product(s, w), s)
     total = yield from Share(covariances=c)  # the very same at all of a user's stations
-    a = np.linalg.inv(total.covariances + site.eye_m)
+    a = site.per_user.inverse(total.covariances + site.eye_m)
     return np.asarray(scale_from(a) / boost)
 
 
@@ -87,7 +87,8 @@ class AnchoredSymbols:
             return np.asarray(self.site.s - other_y)
         self._rounds += 1
         if self._rounds <= SETTLING_ROUNDS:
-            self._next_scale = scale_from(np.linalg.inv(c + other_c + self.site.eye_m))
+            a = self.site.per_user.inverse(c + other_c + self.site.eye_m)
+            self._next_scale = scale_from(a)
         if self._rounds == 1:  # no anchor has sent symbols yet, so each station takes its own scale
             self.scale = self._next_scale
             return np.asarray(self.site.s * self.scale - other_y)

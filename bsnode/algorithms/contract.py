@@ -62,6 +62,8 @@ class Contract(StrictModel):
     # Two claims. A plug-in's are tested on a small case before they are believed.
     linear: bool = False  # x is linear in the symbols
     vectorized: bool = False  # it also works on `Sites`, which are many stations at once
+    # All its products and inverses are counted, by the site's helpers or with `site.count`.
+    counts_operations: bool = False
 
     @property
     def refreshes_csi(self) -> bool:

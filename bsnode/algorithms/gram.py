@@ -16,6 +16,9 @@ with no difference of nearly equal numbers.
 A station's factor has a column for each stream that is served in its subtree. The streams' numbers
 travel only after a change of statistics.
 
+Operations are counted as a careful station would spend them. A QR decomposition skips the zeros of
+the triangles that it is given, and (R^H R)^-1 costs one Hermitian inverse.
+
 Axes: B is the batch, N a station's antennas and S the symbols.
 """
 
@@ -30,6 +33,18 @@ from bsnode.algorithms.requests import Parcel
 def triangular_factor(stacked: Array) -> Array:
     """Return an upper triangular R with R^H R = A^H A, for each matrix A."""
     return np.asarray(np.linalg.qr(stacked, "r"))
+
+
+def multiply_adds_of_qr(first_columns: Array, width: int) -> float:
+    """Return the cost of a triangular factor, for rows that are 0 before their `first_columns`.
+
+    Each of Householder's reflections clears one column below the diagonal. It takes two
+    multiply-adds for every later entry of the rows that it clears.
+    """
+    columns = np.arange(width)
+    rows_begun = np.searchsorted(np.sort(first_columns), columns, "right")
+    rows_to_clear = np.maximum(rows_begun - columns - 1, 0)
+    return float(2 * rows_to_clear @ (width - columns))
 
 
 def solve_regularized(factor: Array, ridge: Array, s: Array) -> Array:
@@ -94,6 +109,7 @@ class Gram(Algorithm):
             streams_to_send = self.subtree_streams
 
         factor = triangular_factor(self._stacked(children))
+        self._count_qr(children)
         if self.site.feed is not None:
             self._keep_at_root(factor, self.site.feed.ridge)
         return Parcel(channel=factor, statistics=streams_to_send, form="factor")
@@ -107,10 +123,12 @@ class Gram(Algorithm):
                 s = s * self.scales[..., None]
             # The root goes by the same rounded numbers as the others.
             g = self.site.rounded(solve_regularized(self.factor, self.ridge, s), "values")
+            self.site.count(g.size * len(self.ridge), "data")
         else:
             assert parent is not None and parent.data is not None
             g = parent.data
-        self.output = self.h_adjoint @ g[:, self._places_of(self.served_streams)]
+        served_g = g[:, self._places_of(self.served_streams)]
+        self.output = self.site.per_station.apply(self.h_adjoint, served_g)
         return {
             child: Parcel(data=g[:, self._places_of(streams)])
             for child, streams in self.streams_by_child.items()
@@ -136,12 +154,14 @@ class Gram(Algorithm):
             self.symbol_units = parent.statistics[2]
 
         inverse = self._inverse(parent.channel)
+        self.site.count(inverse.size * len(self.ridge) / 2, "channel")
         column_factors = self.symbol_units
         if self.normalizes_columns:
             column_factors = unit_norm_scales(parent.channel, inverse)[:, None] * column_factors
         served_rows = inverse[:, np.searchsorted(self.all_streams, self.served_streams)]
         self.output = self.site.zero_x()
-        self.output[..., self.all_streams] = (self.h_adjoint @ served_rows) * column_factors
+        rows = self.site.per_station.product(self.h_adjoint, served_rows)
+        self.output[..., self.all_streams] = rows * column_factors
         return parent
 
     def transmission(self) -> Transmission:
@@ -166,6 +186,15 @@ class Gram(Algorithm):
             start = end
         return stacked
 
+    def _count_qr(self, children: dict[int, Parcel]) -> None:
+        batch, n, _ = self.h_adjoint.shape
+        first_columns = [np.repeat(self._places_of(self.served_streams[:1]), n)]
+        for child, parcel in children.items():
+            rows = np.shape(np.asarray(parcel.channel))[1]
+            first_columns.append(self._places_of(self.streams_by_child[child][:rows]))
+        cost = multiply_adds_of_qr(np.concatenate(first_columns), len(self.subtree_streams))
+        self.site.count(batch * cost, "channel")
+
     def _keep_at_root(self, factor: Array, all_ridges: Array) -> None:
         if self.method.precoder:
             # The factor goes outward, and the root goes by the same rounded numbers as the others.
@@ -174,6 +203,10 @@ class Gram(Algorithm):
         self.ridge = all_ridges[self.subtree_streams]
         if self.normalizes_columns:
             self.scales = unit_norm_scales(factor, self._inverse(factor))
+        if not self.method.precoder:  # or else `find_rows` counts the inverse, as at every station
+            # The columns' norms take the whole inverse, and symbols only a Cholesky factor.
+            share = 1 / 2 if self.normalizes_columns else 1 / 6
+            self.site.count(len(factor) * share * len(self.ridge) ** 3, "channel")
 
     def _places_of(self, streams: Array) -> Array:
         """Return where these streams are among those of the subtree."""

@@ -1,7 +1,8 @@
 """Operations on stacks of small matrices.
 
 The last two axes of an array are a matrix's rows and columns. Any axes before them number the
-matrices of a stack, and are written `...` in shapes.
+matrices of a stack, and are written `...` in shapes. Products and inverses, whose operations are
+counted, are in `processor.py`.
 """
 
 from typing import Any
@@ -50,24 +51,10 @@ def inverse_root(squares: Array) -> Array:
     return divide_or_zero(np.array(1.0), np.sqrt(np.maximum(squares, 0)))
 
 
-def rzf(h: Array, s: Array) -> Array:
-    """Return regularized zero-forcing, H^H (H H^H + I)^-1 s, as [..., antennas, S].
-
-    `h` is [..., streams, antennas] and `s` is [..., streams, S]. The same x is also
-    (H^H H + I)^-1 H^H s, and the smaller of the two systems is solved.
-    """
-    streams, antennas = h.shape[-2:]
-    h_adjoint = adjoint(h)
-    if streams > antennas:
-        return np.linalg.solve(h_adjoint @ h + np.eye(antennas), h_adjoint @ s)
-    x: Array = h_adjoint @ np.linalg.solve(h @ h_adjoint + np.eye(streams), s)
-    return x
-
-
 def whitener(errors: Array) -> Array:
     """Return Q = (I + C)^(-1/2) for the covariances C [..., N, N] of a channel's errors.
 
-    With it, plain RZF can allow for the errors: Q rzf(H Q, s) is (H^H H + C + I)^-1 H^H s.
+    With it, plain RZF can allow for the errors: Q times the RZF of H Q is (H^H H + C + I)^-1 H^H.
     """
     eigenvalues, eigenvectors = np.linalg.eigh(errors)
     inverse_roots = (1 + np.maximum(eigenvalues, 0))[..., None, :] ** -0.5

@@ -28,10 +28,10 @@ class LocalMmse(Beamformer):
     def directions(self) -> Array:
         site = self.site
         heard = site.need("heard")
-        gram = adjoint(heard) @ heard + site.eye_n
+        gram = site.per_heard_stream.hermitian_product(adjoint(heard), heard) + site.eye_n
         if site.errors is not None:
             gram += site.errors.sum(-3)[..., None, :, :]
-        return site.forward(np.linalg.inv(gram))
+        return site.forward(site.per_station.inverse(gram), "channel")
 
 
 class LocalPartialMmse(LocalMmse):
@@ -41,10 +41,10 @@ class LocalPartialMmse(LocalMmse):
 
     def directions(self) -> Array:
         site = self.site
-        gram = site.backward(site.h) + site.eye_n
+        gram = site.gram() + site.eye_n
         if site.errors is not None and site.around:
             gram += _served_errors(site)[..., None, :, :]
-        return site.forward(np.linalg.inv(gram))
+        return site.forward(site.per_station.inverse(gram), "channel")
 
 
 def _served_errors(site: Site) -> Array:
@@ -86,5 +86,5 @@ class LocalRzf(MaximumRatio):
 
     def directions(self) -> Array:
         site = self.site
-        gram = site.backward(site.h) + site.eye_n
-        return site.forward(np.linalg.inv(gram))
+        gram = site.gram() + site.eye_n
+        return site.forward(site.per_station.inverse(gram), "channel")

@@ -87,7 +87,7 @@ class Pcg(Algorithm):
         if self.r is None:
             yield from self._start()
         assert self.r is not None and self.preconditioner is not None
-        u = self.preconditioner @ self.r
+        u = site.per_user.apply(self.preconditioner, self.r)
         hu = site.backward(u)
         sums = yield from Share(site.forward(hu), coding=self.coding)
 
@@ -95,6 +95,7 @@ class Pcg(Algorithm):
         weighted = u.conj() * site.portion
         gamma = site.total((weighted * self.r).real)
         delta = site.total((weighted * ridge * u).real) + (hu.conj() * hu).real.sum(-2)
+        site.per_stream.count(len(u) * u.shape[-1], "data")
         totals = yield from Reduce(np.stack([gamma, delta], -3))
         gamma, delta = totals[:, :, None, None]
 
@@ -115,7 +116,7 @@ class Pcg(Algorithm):
         ridge = site.ridge[..., None]
         if self.preconditioner is None:
             sums = yield from Share(covariances=site.project(site.eye_n), coding=self.coding)
-            self.preconditioner = np.linalg.inv(sums.covariances + ridge * site.eye_m)
+            self.preconditioner = site.per_user.inverse(sums.covariances + ridge * site.eye_m)
         if self.warm:
             sums = yield from Share(site.forward(site.backward(self.g)), coding=self.coding)
             self.r = site.s - sums.values - ridge * self.g

@@ -358,7 +358,7 @@ class StreamRule(ClusterAgreementRule):
         return AdaptedScheme(contract.but(output="rows"))
 
     def direction_scales(self, site: Site, directions: Array, lone: bool) -> Asking[Array]:
-        gram = directions @ adjoint(directions)
+        gram = site.per_user.hermitian_product(directions, adjoint(directions))
         sums = yield from Share(covariances=gram, coding=Coding(exact=True))
         scale = inverse_root(np.einsum("...ii->...i", sums.covariances).real)
         mean_powers = (np.vecdot(directions, directions).real * scale**2).mean(0)
@@ -463,7 +463,9 @@ class MaxMinRule(PerStreamRule):
         parts = {}
         for station, links in site.each:
             columns = adjoint(weights[:, links][:, site.real[links]])
-            parts[station] = StationColumns(heard[station], site.around.served[station], columns)
+            served = site.around.served[station]
+            processor = site.processor_of(station)
+            parts[station] = StationColumns(heard[station], served, columns, processor)
         by_station = yield from balance(parts, site.hardening)
 
         scale = np.zeros(weights.shape[:3])

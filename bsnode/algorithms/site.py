@@ -2,7 +2,8 @@
 
 A `Site` has one station's channels, its users' symbols, and the products that schemes are built
 from. `Sites` has the same for several stations, so that a scheme that is written for one station
-runs on many in the same few NumPy calls.
+runs on many in the same few NumPy calls. The products count their operations, and so do the
+site's processors, such as `per_user` (see `processor.py`).
 
 Axes: B is the batch, U the users that the station serves, M a user's antennas (padded with zeros
 to the station's largest user), N the station's antennas, and S the symbols. A stream is one
@@ -12,8 +13,9 @@ Channel and symbols arrive divided by sqrt(beta), so the regularizer beta is 1. 
 other than `common`, which sets each stream's scale anew, the symbols are not divided.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,6 +23,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array, adjoint, energy
 from bsnode.algorithms.neighbourhood import Neighbourhood
+from bsnode.algorithms.processor import WORK_CLASSES, Charge, Processor, WorkClass
 from bsnode.algorithms.requests import Form, Pair
 from bsnode.algorithms.stacks import Stack, StationSpan, spans_of
 from bsnode.errors import InputError
@@ -102,6 +105,8 @@ class Site:
     place: Place = Place()  # noqa: RUF009
     hardening: bool = False  # users know only their mean effective channel over the batch
     feed: Feed | None = None  # with the need `feed`, at the root of the tree
+    # The steps that were counted since the engine last took them. Copies of a site share the list.
+    charges: list[Charge] = field(default_factory=list, repr=False)
 
     @cached_property
     def stacked(self) -> Array:
@@ -171,6 +176,60 @@ class Site:
                         links_by_pair.setdefault((station, member), []).append(link)
         return dict(sorted(links_by_pair.items()))
 
+    # Processors. Each takes arrays of one layout, and charges every station for its own part.
+
+    @cached_property
+    def per_station(self) -> Processor:
+        """The processor for arrays that a station has one of, such as [B, N, N]."""
+        stations = np.array([station for station, _ in self.each])
+        return Processor(self.charges, stations, np.ones(len(stations), int))
+
+    @cached_property
+    def per_user(self) -> Processor:
+        """The processor for arrays [B, U, ...], which have a matrix for each user."""
+        user_counts = np.array([links.stop - links.start for _, links in self.each])
+        return Processor(self.charges, self.per_station.stations, user_counts)
+
+    @cached_property
+    def per_stream(self) -> Processor:
+        """The processor for steps whose cost is in proportion to the served streams, U M."""
+        streams_before = np.append(0, np.cumsum(self.antennas))
+        ends = np.append(0, np.cumsum(self.per_user.items))
+        stream_counts = np.diff(streams_before[ends])
+        return Processor(self.charges, self.per_station.stations, stream_counts, self.real.size)
+
+    @cached_property
+    def per_heard_stream(self) -> Processor:
+        """The processor for steps whose cost is in proportion to the heard streams, V."""
+        padded_streams = len(self.each) * self.need("heard").shape[-2]
+        assert self.around
+        stream_counts = np.array([len(self.around.heard[station]) for station, _ in self.each])
+        return Processor(self.charges, self.per_station.stations, stream_counts, padded_streams)
+
+    def processor_of(self, station: int) -> Processor:
+        """Return the processor for arrays that are wholly one station's, of this number."""
+        return Processor.of(station, self.charges)
+
+    @cached_property
+    def centre(self) -> Processor:
+        """The processor of the centre, for the work on what a `Gather` has brought there."""
+        return Processor.of(self.station, self.charges, is_centre=True)
+
+    def count(self, multiply_adds: float, work_class: WorkClass) -> None:
+        """Charge the station so many complex multiply-adds, for a step that it did by hand."""
+        if work_class not in WORK_CLASSES:
+            raise InputError(f"count takes one of the classes {WORK_CLASSES}, not {work_class!r}")
+        if np.ndim(multiply_adds) or not 0 <= multiply_adds < 1e17:
+            raise InputError(f"count takes one number from 0 to 1e17, not {multiply_adds!r}")
+        self.per_station.count(float(multiply_adds), work_class)
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Leave the steps inside out of the count, as all that serves only to decide on a stop."""
+        first = len(self.charges)
+        yield
+        del self.charges[first:]
+
     def need(self, name: str) -> Array:
         """Return an optional input by its name, or raise `InputError` if the station lacks it."""
         array = getattr(self, name)
@@ -189,20 +248,27 @@ class Site:
 
     def stack(self, matrices: Array) -> Stack:
         """Return any matrices [B, U, M, N], ready for products like those with the channel."""
-        return Stack(matrices, None)
+        return Stack(matrices, None, self.per_stream, symbols=self.s.shape[3])
 
-    def forward(self, x: Array) -> Array:
+    def forward(self, x: Array, work_class: WorkClass | None = None) -> Array:
         """Return H_kl x for every user k, from [B, N, S] to [B, U, M, S]."""
-        return self.channel.times(x)
+        return self.channel.times(x, work_class)
 
-    def backward(self, g: Array) -> Array:
+    def backward(self, g: Array, work_class: WorkClass | None = None) -> Array:
         """Return the sum over users of H_kl^H g_k, from [B, U, M, S] to [B, N, S]."""
-        return self.channel.adjoint_times(g)
+        return self.channel.adjoint_times(g, work_class)
+
+    def gram(self, weighted: Array | None = None) -> Array:
+        """Return the sum over users of H_kl^H H_kl, as [B, N, N].
+
+        Given each user's `weighted` channel W_k H_kl, it is the sum of H_kl^H W_k H_kl.
+        """
+        return self.channel.gram(self.h if weighted is None else weighted)
 
     def project(self, v: Array) -> Array:
         """Return H_kl V H_kl^H for every user k, from [B, N, N] to [B, U, M, M]."""
-        c: Array = self.forward(v) @ self.h_adjoint
-        return c
+        hv = self.h if v is self.eye_n else self.channel.times(v, "channel")
+        return self.per_user.hermitian_product(hv, self.h_adjoint)
 
     def total(self, values: Array) -> Array:
         """Return the sum over the station's streams, from [B, U, M, S] to [B, S]."""
@@ -274,7 +340,7 @@ class Sites(Site):
         return spans_of(self.user_counts)
 
     def stack(self, matrices: Array) -> Stack:
-        return Stack(matrices, self._spans)
+        return Stack(matrices, self._spans, self.per_stream, symbols=self.s.shape[3])
 
     def to_users(self, values: Array) -> Array:
         return values[self._station_of_link].swapaxes(0, 1)

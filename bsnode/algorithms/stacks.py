@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.processor import Processor, WorkClass
 
 
 class StationSpan(NamedTuple):
@@ -46,10 +47,19 @@ class Stack:
 
     With `spans` of None, all users belong to one station, whose x is [B, N, S]. With `spans`,
     whatever a station has one of gains a first axis of stations: x is [L, B, N, S].
+
+    Products are charged to `per_stream`, whose items are the matrices' rows. Unless a product names
+    its class of work, it is data if it has a column for each of the `symbols`, and else channel.
     """
 
-    def __init__(self, matrices: Array, spans: list[StationSpan] | None) -> None:
+    def __init__(
+        self, matrices: Array, spans: list[StationSpan] | None, per_stream: Processor, symbols: int
+    ) -> None:
         self.matrices = np.ascontiguousarray(matrices)
+        self._per_stream = per_stream
+        self._symbols = symbols
+        batch, _, _, n = matrices.shape
+        self._row_multiply_adds = batch * n  # of one stream's row with one column, in all entries
         self.has_station_axis = spans is not None
         if not spans:
             spans = spans_of(np.array(matrices.shape[1:2]))
@@ -58,11 +68,12 @@ class Stack:
         # spans would. So the products have a short way for it.
         self._one_station = len(spans) == 1 and spans[0].station_count == 1
 
-    def times(self, x: Array) -> Array:
+    def times(self, x: Array, work_class: WorkClass | None = None) -> Array:
         """Return A_k x for every user, from [B, N, S] to [B, U, M, S].
 
         An x of [N, S] serves all stations and batch entries.
         """
+        self._count(x.shape[-1], work_class)
         shape = *self.matrices.shape[:3], x.shape[-1]
         if self._one_station:
             product: Array = self._stacks[0] @ x
@@ -75,8 +86,26 @@ class Stack:
                 np.matmul(stacks, x, out=out)
         return y
 
-    def adjoint_times(self, g: Array) -> Array:
+    def adjoint_times(self, g: Array, work_class: WorkClass | None = None) -> Array:
         """Return the sum over a station's users of A_k^H g_k, from [B, U, M, S] to [B, N, S]."""
+        self._count(g.shape[-1], work_class)
+        return self._adjoint_times(g)
+
+    def gram(self, weighted: Array) -> Array:
+        """Return the sum of A_k^H W_k A_k, as [B, N, N], given each W_k A_k for a Hermitian W_k."""
+        self._per_stream.count(self._row_multiply_adds * weighted.shape[-1] / 2, "channel")
+        return self._adjoint_times(weighted)
+
+    def total(self, g: Array) -> Array:
+        """Return the sum over a station's users and their antennas, from [B, U, M, S] to [B, S]."""
+        return self._per_station(lambda _, part: part.sum(2), self._stacks, g)
+
+    def _count(self, columns: int, work_class: WorkClass | None) -> None:
+        if work_class is None:
+            work_class = "data" if columns == self._symbols else "channel"
+        self._per_stream.count(self._row_multiply_adds * columns, work_class)
+
+    def _adjoint_times(self, g: Array) -> Array:
         if not self._one_station:
             return self._per_station(np.matmul, self._adjoints, g)
         batch, users, m, symbols = g.shape
@@ -84,10 +113,6 @@ class Stack:
         if not self.has_station_axis:
             x = x[0]
         return x
-
-    def total(self, g: Array) -> Array:
-        """Return the sum over a station's users and their antennas, from [B, U, M, S] to [B, S]."""
-        return self._per_station(lambda _, part: part.sum(2), self._stacks, g)
 
     def _per_station(self, apply: Callable[..., Array], stacks: list[Array], g: Array) -> Array:
         """Call `apply` with each span's stacks and its part of g, and join the results."""

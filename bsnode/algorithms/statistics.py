@@ -59,13 +59,14 @@ def _recursion(
     steps = []
     for step in range(1, MAX_STEPS + 1):
         sums = yield from Share(covariances=c, others=leave_own_out, traffic="statistics")
-        w = np.linalg.inv(sums.covariances + site.eye_m)
+        w = site.per_user.inverse(sums.covariances + site.eye_m, "statistics")
         last_v = v
         v = _mean_v(site, w)
         steps.append(StepMatrices(w, v))
         c = _mean_projection(site, v)
         if leave_own_out:
-            c = np.linalg.solve(site.eye_m - c @ w, c)  # by the matrix inversion lemma
+            cw = site.per_user.product(c, w, "statistics")
+            c = site.per_user.solve(site.eye_m - cw, c, "statistics")  # by the inversion lemma
 
         if step >= min_steps and step % CHECK_EVERY == 0:
             relative_change = np.linalg.solve(last_v, v - last_v)
@@ -79,6 +80,7 @@ def _recursion(
 def _mean_projection(site: Site, v: Array) -> Array:
     """Return E[H V H^H] = tr(T V) / N R for each user, as [1, U, M, M]."""
     traces = trace_of_product(site.need("t"), site.to_users(v))
+    site.per_user.count(len(site.eye_n) ** 2 / 2, "statistics")
     return np.asarray(traces[..., None, None] / len(site.eye_n) * site.need("r"))
 
 
@@ -88,4 +90,6 @@ def _mean_v(site: Site, w: Array) -> Array:
     weights = trace_of_product(site.need("r"), w) / n
     # `site.total` adds up rows, so each T is laid out as one row for it.
     flat_sum = site.total(weights[..., None, None] * site.need("t").reshape(-1, 1, n * n))
-    return np.linalg.inv(site.eye_n + flat_sum.reshape(*flat_sum.shape[:-1], n, n))
+    site.per_user.count((len(site.eye_m) ** 2 + n**2) / 2, "statistics")
+    sigma = flat_sum.reshape(*flat_sum.shape[:-1], n, n)
+    return site.per_station.inverse(site.eye_n + sigma, "statistics")

@@ -20,13 +20,16 @@ import numpy as np
 from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic, Transmission
 from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array, adjoint, inverse_root
+from bsnode.algorithms.processor import UNCOUNTED, Processor
 from bsnode.algorithms.requests import Parcel
 
 SETTLED = 1e-9  # the size of a step at which Newton's method stops
 MAX_STEPS = 60
 
 
-def shares_left(t: Array, z: Array, later_d: Array, later_slopes: Array) -> tuple[Array, Array]:
+def shares_left(
+    t: Array, z: Array, later_d: Array, later_slopes: Array, processor: Processor = UNCOUNTED
+) -> tuple[Array, Array]:
     """Return the diagonal d of D before a station, and its slopes, from those after the station.
 
     `t` [streams, N, N] has T_k = E[h_k^H h_k] for the streams that the station serves, and `z` is
@@ -41,12 +44,15 @@ def shares_left(t: Array, z: Array, later_d: Array, later_slopes: Array) -> tupl
     u = np.einsum("kij,ji->k", t, np.linalg.inv(z)).real
     for _ in range(MAX_STEPS):
         d = 1 / (1 / later_d + np.maximum(u, 0))
-        q = np.linalg.inv(z + np.tensordot(d, t, 1))
-        dtq = d[:, None, None] * t @ q  # d_k T_k Q
+        q = processor.inverse(z + np.tensordot(d, t, 1), "statistics")
+        dtq = processor.product(d[:, None, None] * t, q, "statistics")  # d_k T_k Q
         # tr(d_j T_j Q d_k T_k Q), for all j and k in one matrix product.
-        pair_traces = (dtq.reshape(streams, -1) @ dtq.mT.reshape(streams, -1).T).real
+        rows = dtq.reshape(streams, -1)
+        columns = dtq.mT.reshape(streams, -1).T
+        pair_traces = processor.hermitian_product(rows, columns, "statistics").real
         jacobian = np.eye(streams) - pair_traces
         step = np.linalg.solve(jacobian, np.einsum("kii->k", dtq).real - d * u)
+        processor.count(streams**3 / 3 / 4, "statistics")  # in real numbers, at a quarter each
         u = u + step / d
         if abs(step).max() < SETTLED:
             break
@@ -95,10 +101,14 @@ class Stripe(Algorithm):
         else:
             assert before is not None
             r = np.array(before.data, complex)  # a copy, since it is changed below
+        processor = site.per_station
         h = site.h[:, site.real]
-        weighted = adjoint(h) * self.d  # H^H D
-        self.output = np.linalg.solve(weighted @ h + self.z, weighted @ r[:, self.served_rows])
-        r[:, self.served_rows] -= h @ self.output
+        if self.changed != {"data"}:
+            weighted = adjoint(h) * self.d  # H^H D
+            gram = processor.hermitian_product(weighted, h)
+            self.gain = processor.solve(gram + self.z, weighted)
+        self.output = processor.apply(self.gain, r[:, self.served_rows])
+        r[:, self.served_rows] -= processor.apply(h, self.output)
         return Parcel(data=r[:, self.onward_rows])
 
     def update_shares(self, after: dict[int, Parcel]) -> Parcel:
@@ -123,7 +133,9 @@ class Stripe(Algorithm):
         self.d = d[served]
         t, self.z = self._covariances()
         if len(served):
-            d[served], slopes[served] = shares_left(t, self.z, self.d, slopes[served])
+            d[served], slopes[served] = shares_left(
+                t, self.z, self.d, slopes[served], self.site.per_station
+            )
         if self.site.feed is not None and self.wants_scale:
             self.scales = inverse_root(slopes)
         return Parcel(statistics=np.array([self.residual_streams, d, slopes]))

@@ -20,6 +20,8 @@ Axes: L is the site's stations, B the batch, U their users, M a user's antennas,
 antennas, and V the streams that a station hears.
 """
 
+from functools import partial
+
 import numpy as np
 
 from bsnode.algorithms.base import Site, Traffic
@@ -30,7 +32,7 @@ from bsnode.algorithms.cluster_solvers import (
     ClusterSolvers,
     SideInformation,
 )
-from bsnode.algorithms.linalg import Array, adjoint, pack_reals_in_pairs, rzf, unpack_pairs
+from bsnode.algorithms.linalg import Array, adjoint, pack_reals_in_pairs, unpack_pairs
 from bsnode.algorithms.requests import Asking, Delivered, Pair
 from bsnode.algorithms.site import with_station_axis
 from bsnode.algorithms.team_local import Forecast
@@ -65,27 +67,32 @@ class Team(Beamformer):
         if self.u is None:
             self.u = yield from self._find_u(self._forecast(regularizer))
 
-        f_adjoints = fresh @ np.linalg.inv(adjoint(fresh) @ fresh + regularizer)
-        weights = np.zeros_like(site.h)
-        for (_, links), f_adjoint in zip(site.each, f_adjoints, strict=True):
-            weights[:, links] = self.u[:, links].conj() @ f_adjoint[:, None]
-        return self.rule.cut_to_limits(site, weights)
+        gram = site.per_heard_stream.hermitian_product(adjoint(fresh), fresh, "local")
+        inverse = site.per_station.inverse(gram + regularizer, "local")
+        matched = np.zeros_like(site.h)  # u^H H
+        batch, _, _, n = matched.shape
+        products = site.per_stream.items * site.per_heard_stream.items  # [L] of a u with a row of H
+        for index, (station, links) in enumerate(site.each):
+            matched[:, links] = self.u[:, links].conj() @ fresh[index][:, None]
+            site.processor_of(station).count(batch * n * int(products[index]), "local")
+        return self.rule.cut_to_limits(site, site.stack(matched).times(inverse, "local"))
 
     def solve(self, problem: ClusterProblem) -> ClusterSolution:
         """Return each member's u [B, the cluster's streams, V]. `problem.h` has all members' m."""
         m = problem.h
+        product = partial(problem.processor.product, work_class=self.solvers.traffic)
         diagonals = [self.diagonals[pair] for pair in problem.pairs]
         # I + sum_l Psi_l is diag(total_diagonal) + m m^H, so g follows from RZF on a scaled m.
         total_diagonal = np.ones((*m.shape[:2], 1))
         for rows, d in zip(problem.rows, diagonals, strict=True):
             total_diagonal[:, rows] += d
         root = np.sqrt(total_diagonal)
-        mg = rzf(m / root, problem.e / root)  # m^H g
-        g = (problem.e - m @ mg) / total_diagonal
+        mg = problem.processor.rzf(m / root, problem.e / root, self.solvers.traffic)  # m^H g
+        g = (problem.e - product(m, mg)) / total_diagonal
 
         parts = []
         for rows, antennas, d in zip(problem.rows, problem.columns, diagonals, strict=True):
-            u = (1 + d) * g[:, rows] + m[:, rows, antennas] @ mg[:, antennas]
+            u = (1 + d) * g[:, rows] + product(m[:, rows, antennas], mg[:, antennas])
             parts.append(u.swapaxes(1, 2))
         return ClusterSolution(parts, claims=np.zeros(0))
 
@@ -116,10 +123,13 @@ class Team(Beamformer):
 
         # The weights are not known yet, so the power rule gets their expected squared norms.
         squares = np.zeros(u.shape[:3])
-        for index, (_, links) in enumerate(self.site.each):
+        for index, (station, links) in enumerate(self.site.each):
             columns = u[:, links].reshape(batch, -1, padded_heard).swapaxes(1, 2)
             expected = forecast.mean_squares(index, columns)
             squares[:, links] = expected.reshape(squares[:, links].shape)
+            streams = int(self.site.per_stream.items[index])
+            cost = forecast.multiply_adds(index, heard_counts[station], streams)
+            self.site.processor_of(station).count(cost, solvers.traffic)
         scale = yield from self.rule.agree_on_scales(self.site, squares, solvers.traffic)
         return np.asarray(u * scale[..., None])
 

@@ -39,6 +39,7 @@ class Forecast:
         self.m = m
         # [L]: whether a station's prediction has no error, so that it knows its F.
         self._certain: Array = np.asarray(~innovations.any((1, 2, 3)))
+        self._steps = np.zeros(len(m), int)  # that each station has taken to its fixed point
         z, d = self._fixed_point(innovations, regularizer)
         self._both_d = d
         self._both_t = self._t(z, d)
@@ -60,6 +61,20 @@ class Forecast:
         forms = (diagonal_part - low_rank_part).real
         return np.asarray(np.maximum(forms[NUDGED] - forms[PLAIN], 0) / NUDGE)
 
+    def multiply_adds(self, station: int, heard: int, columns: int) -> float:
+        """Return what a station's forecast has cost, with `mean_squares` for so many columns.
+
+        The station hears `heard` streams, which may be fewer than the padded V.
+        """
+        _, batch, _, n = self.m.shape
+        one_t = heard * n**2 / 2 + n**3 / 2
+        # m T, and then the sum over the E_k and the traces, which are Hermitian.
+        one_step = one_t + heard * n**2 + 2 * heard * n**2 / 2
+        mean_squares = columns * (heard * n + n**2)
+        one_regularizer = self._steps[station] * one_step + one_t + mean_squares
+        whitening = n**3 / 6 + heard * n**2 / 2
+        return float(batch * (2 * one_regularizer + whitening))
+
     def _fixed_point(self, innovations: Array, regularizer: Array) -> tuple[Array, Array]:
         """Return Z [2, L, B, N, N] and d [2, L, B, V], for the plain and the nudged regularizer.
 
@@ -74,6 +89,7 @@ class Forecast:
         d = np.zeros((2, stations, batch, heard))
         moving = np.ones(stations, bool)  # each station stops by its own figures alone
         for _ in range(MAX_STEPS):
+            self._steps += moving
             t = self._t(z, d)
             coefficients = (1 - np.vecdot(m, m @ t).real / (1 + d)) / (1 + d)
             new_z = regularizers + (coefficients @ flat_innovations).reshape(z.shape)

@@ -81,6 +81,10 @@ class Port:
         else:
             self._emulator = None
 
+    def next_step(self) -> int:
+        """Return the step number that the next message will have."""
+        return self.inbox.step
+
     def restart_clock(self) -> None:
         """Zero the modelled clocks: a coherence block starts everywhere at once, on idle cables."""
         self.clocks_s[:] = 0.0

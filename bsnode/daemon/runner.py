@@ -21,7 +21,7 @@ daemon still answers meanwhile.
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from time import perf_counter
@@ -60,6 +60,8 @@ class FinishedRound(NamedTuple):
     figures: list[float]  # counts and times, one for each of `ROUND_COLUMNS`
     transmission: Transmission | None  # the stations' output after it, if every round is traced
     hops: list[RecordedHop]
+    first_step: int
+    work: Array  # [rows, `WORK_COLUMNS`]
 
 
 class GroupRunner:
@@ -68,6 +70,7 @@ class GroupRunner:
     def __init__(self, group: Group, on_stop: Callable[[], None]) -> None:
         self.group = group
         self.port = Port(group.roster, group.method)
+        group.work_meter.next_step = self.port.next_step
         if group.contract.pattern in ("cables", "chain"):
             # The scheme talks along a tree or a chain, perhaps one way only, so a neighbour can be
             # any number of steps ahead. Let the inbox keep its messages until their step comes.
@@ -125,6 +128,7 @@ class GroupRunner:
         links, weights = _last_weights(transmissions, group.roster)
         hops_by_round = [(finished.number, finished.hops) for finished in rounds]
         hops, patterns = tabulate(group.roster, hops_by_round)
+        work, work_tables = _work_of(rounds)
         # What each station would send to a centre and get back, if it had a direct cable to it.
         star_bytes = group.tree.star_bytes
         return Report(
@@ -140,6 +144,8 @@ class GroupRunner:
             weights=weights,
             hops=hops,
             patterns=patterns,
+            work=work,
+            work_tables=work_tables,
             # The last round must be reported no later than the outcome that it led to.
             outcome=None if self.busy else group.outcome,
             alpha=group.output.alpha,
@@ -229,6 +235,7 @@ class GroupRunner:
         start = perf_counter()
         clock_at_start_s = port.latest_clock_s
 
+        first_step = group.work_meter.begin_round()
         hops = group.round()
         arrivals: Any = None  # a generator is started with None
         has_neighbours = len(group.roster.pair_station) > 0
@@ -249,6 +256,7 @@ class GroupRunner:
             arrivals = await port.exchange(hop)
 
         counts = port.meter.close_round()
+        work = group.work_meter.close_round()
         transmission = group.output.transmission() if group.method.trace else None
         compute_s = group.compute_seconds
         wait_s = port.wait_seconds
@@ -256,8 +264,21 @@ class GroupRunner:
         modelled_s = port.latest_clock_s - clock_at_start_s
         figures = [*counts, crossings, compute_s, encode_s, wait_s, modelled_s]
         self._finished_rounds.append(
-            FinishedRound(group.rounds, figures, transmission, recorded_hops)
+            FinishedRound(group.rounds, figures, transmission, recorded_hops, first_step, work)
         )
+
+
+def _work_of(rounds: Iterable[FinishedRound]) -> tuple[Array, list[Array]]:
+    """Return a report's `work` [rounds, 2] and its `work_tables`, which like rounds share."""
+    rows = []
+    tables: list[Array] = []
+    table_index: dict[int, int] = {}  # by the `id` of a table
+    for finished in rounds:
+        if id(finished.work) not in table_index:
+            table_index[id(finished.work)] = len(tables)
+            tables.append(finished.work)
+        rows.append((finished.first_step, table_index[id(finished.work)]))
+    return np.array(rows, int).reshape(-1, 2), tables
 
 
 def _stream_scales(transmissions: list[Transmission]) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ A group is the stations that one process hosts of one connected part of the netw
 - `cohorts` runs the group's instances of the algorithm as one, and `share_joining` helps it.
 - `stopping` is the rule that decides when to stop, and `stop_monitor` carries its figures.
 - `output` scales what the stations transmit, and has them agree on its power.
+- `work_meter` adds up the operations that the stations have counted.
 
 The package `exchange` turns the algorithm's requests into messages.
 """

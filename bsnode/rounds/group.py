@@ -43,6 +43,7 @@ from bsnode.rounds.cohorts import Cohorts
 from bsnode.rounds.output import GroupOutput
 from bsnode.rounds.stop_monitor import StopMonitor
 from bsnode.rounds.stopping import StoppingRule, StopVerdict
+from bsnode.rounds.work_meter import WorkMeter
 from bsnode.wire.control import Deployment, Inputs
 from bsnode.wire.reports import Outcome
 
@@ -69,6 +70,7 @@ class Group:
         self.cohorts = Cohorts(roster, run)
         self.contract = self.cohorts.contract
         self.tree = TreeExchange(roster, self.cohorts.array_coder)
+        self.work_meter = WorkMeter(self.method.precoder)
         self.compute_seconds = 0.0  # spent in the algorithm's own code; the driver resets it
         # The stopping rule bounds the distance from a target, so a scheme needs one to be judged.
         self._is_judged = self.contract.iterative and bool(self.contract.target)
@@ -176,8 +178,10 @@ class Group:
         if self._held_outcome:
             return
         self.tree.agreeing = True
+        self.work_meter.agreeing = True
         yield from self._serve(self.output.agree(rows))
         self.tree.agreeing = False
+        self.work_meter.agreeing = False
 
     def _serve(self, steps: Steps) -> Hops[None]:
         """Run a generator of requests to its end, and answer each by the hops that it takes."""
@@ -190,6 +194,7 @@ class Group:
                 return
             finally:
                 self.compute_seconds += perf_counter() - start
+                self._take_charges()
 
             if isinstance(request, Share):
                 hops = self.router.share(request)
@@ -207,6 +212,14 @@ class Group:
             else:
                 answer, step_seconds = yield from self.tree.sweep(request)
                 self.compute_seconds += step_seconds
+                self._take_charges(in_sweep=True)
+
+    def _take_charges(self, in_sweep: bool = False) -> None:
+        """Hand the meter all that the stations have counted since the last call."""
+        for algorithm in self.cohorts.algorithms:
+            charges = algorithm.site.charges
+            if charges:
+                self.work_meter.take(charges, in_sweep)
 
     # The stopping rule.
 

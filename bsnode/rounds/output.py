@@ -71,11 +71,23 @@ class GroupOutput:
         x, _, weights, load = self.transmission()
         if rows is not None:
             x = rows
+        if weights is None:
+            self._count_last_steps(x.shape[0] * x.shape[2], finds_load=load is None)
         if weights is not None:
             load = yield from self.rule.highest_load_of_weights(self._loads_of_weights(weights))
         elif load is None:  # else the scheme has found the highest load by itself
             load = yield from self._scale_and_find_load(x)
         self.alpha = self.rule.alpha(load)
+
+    def _count_last_steps(self, columns: int, finds_load: bool) -> None:
+        """Charge the stations for what they do to each of so many columns of x before sending."""
+        for algorithm in self.cohorts.algorithms:
+            site = algorithm.site
+            n = len(site.eye_n)
+            if site.whitener is not None:
+                site.count(columns * n * n, "data")
+            if finds_load:  # each entry is squared and scaled, at half a multiply-add for either
+                site.count(columns * n, "data")
 
     def _scale_and_find_load(self, x: Array) -> Asking[float]:
         """Agree on any column scales for x, and return the highest load in the network."""
@@ -149,7 +161,8 @@ class _GroupColumns:
         ):
             streams = heard_streams(self._cohorts.run, np.array([station]))
             channels = heard[station]._replace(streams=streams, limit=limit)
-            parts[station] = StationColumns(channels, columns, rows)
+            processor = self._cohorts.algorithms[0].site.processor_of(station)
+            parts[station] = StationColumns(channels, columns, rows, processor)
         return parts
 
 

@@ -273,15 +273,17 @@ def whitened(site: Site, roster: Roster, cohort: Cohort, inputs: Inputs) -> Site
         errors = errors.reshape(1, -1, 1, n * n) / roster.beta[cohort.links, None, None]
         sums = site.total(errors)
         q = whitener(sums.reshape(*sums.shape[:-1], n, n))
+        site.count(n**3 / 3, "statistics")  # a Cholesky factor and its inverse would do
     if q is None:
         return site
 
     fields: dict[str, Any] = {"whitener": q}
     if inputs.h is not None:
-        fields["h"] = site.forward(q)
+        fields["h"] = site.forward(q, "channel")
     if inputs.t is not None:
         q_by_link = site.to_users(q)[0]
         fields["t"] = q_by_link @ site.t @ q_by_link
+        site.per_user.count(1.5 * cohort.n**3, "statistics")
     return replace(site, **fields)
 
 

@@ -8,6 +8,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from bsnode.algorithms.processor import WORK_CLASSES
 from bsnode.algorithms.requests import Traffic
 from bsnode.wire.control import AnyArray
 
@@ -54,6 +55,16 @@ MESSAGE_COLUMNS: tuple[str, ...] = (
     "symbols_by_sample",  # the part of the last that is users' symbols, on their way to a centre
 )
 
+# The columns of each of `Report.work_tables`, which has a row for each processor and moment.
+WORK_COLUMNS: tuple[str, ...] = (
+    "step",  # of the messages that the work precedes, counted from the round's first
+    "in_sweep",  # 1 if the station first waits for that same step's messages to it
+    "agreeing",  # whether it serves to agree on power
+    "at_centre",  # 1 if a centre does it. The station is then any of its tree
+    "station",
+    *(f"{work_class}_operations" for work_class in WORK_CLASSES),  # real ones
+)
+
 # How a block ended. "solved" is for a scheme that needs only one round.
 Outcome = Literal["converged", "diverged", "round_limit", "solved"]
 
@@ -77,6 +88,8 @@ class Report(BaseModel):
     patterns: list[AnyArray] = Field(
         description=f"[messages, columns]: {', '.join(MESSAGE_COLUMNS)}"
     )
+    work: AnyArray = Field(description="[rounds, 2]: the first step, and one of `work_tables`")
+    work_tables: list[AnyArray] = Field(description=f"[rows, columns]: {', '.join(WORK_COLUMNS)}")
     outcome: Outcome | None = Field(description="how the block ended, once it has")
     alpha: float | None = Field(description="the agreed factor that brings x to the power limits")
     hand_over: tuple[int, str] | None = Field(

@@ -143,3 +143,8 @@ class Options(TypedDict, total=False):
     receiver: Literal["antenna", "mmse", "joint"]
     gap_db: float
     overhead: float
+
+    # How fast the processors are, and what power the network draws.
+    gops: float | None
+    centre_gops: float | None
+    energy: dict[str, float]

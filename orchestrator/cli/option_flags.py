@@ -44,6 +44,7 @@ _REPEATABLE = ("algorithm", "params", "select")
 _PLACEHOLDERS = {
     "algorithm": "NAME",
     "codec": "NAME",
+    "energy": "JSON",
     "layout": "NAME|AXES",
     "links": "JSON",
     "name": "TEXT",

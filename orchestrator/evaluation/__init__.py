@@ -1,7 +1,7 @@
 """The evaluation: from the record of a run to each of its figures. The stations see none of it.
 
-    messages -> times -> the CSI's age -> SINRs -> rates --+--> delivered rates
-             -> loads -------------------------------------+
+    messages, work -> times -> the CSI's age -> SINRs -> rates --+--> delivered rates, watts
+                   -> loads -------------------------------------+
 
 A run, `retime`, a deadline and a frontier's point all go through `block.BlockEvaluation`, so they
 cannot disagree. `score` has no messages, and enters at `downlink.Downlink`.
@@ -16,11 +16,14 @@ Times:
     replay            plays recorded messages over cables, packet by packet
     replay_crossings  prepares the messages for that
     replay_levels     a faster way to play one common case
+    processor_times   each processor's operations, and their time under a limit
+    side_work         applying a precoder and predicting, which no daemon counts
     delay_trial       finds the delay before a run, for schemes that are designed for it
 
 Loads:
     carrier_scale     from the bytes of a small run to those of a whole carrier
-    load_account      from bytes to Mbit/s
+    load_account      spreads bytes and operations over the blocks that they serve
+    processor_loads   the processors' GOPS, and the watts that the network draws
     delivery          fits the users' data into what the messages leave of each cable
     loads             the loads of a block and of a run, as a result shows them
 

@@ -1,9 +1,9 @@
 """The evaluation of one coherence block, as it stands after any of its rounds.
 
 `BlockEvaluation` reads the block's record, and answers one question for any round: had the
-stations stopped here, when could they transmit, what would the cables carry, and what rates would
-the users get? A run asks that of the last round, a deadline of the last that is in time, and a
-frontier of each.
+stations stopped here, when could they transmit, what would the cables and the processors
+carry, and what rates would the users get? A run asks that of the last round, a deadline of the last
+that is in time, and a frontier of each.
 
 It joins three parts: `times` for the delay, `load_account` and `delivery` for the loads, and
 `block_rates` for the rates. The record may still be growing, so `catch_up` takes its new rounds,
@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.backhaul.emulation import MEGABITS_PER_BYTE
 from bsnode.wire.messages import step_bytes
 from bsnode.wire.reports import TRAFFIC_CLASSES
 from orchestrator.evaluation import probing
@@ -26,13 +27,15 @@ from orchestrator.evaluation.delivery import DataDelivery, demand_of
 from orchestrator.evaluation.downlink import UserRates
 from orchestrator.evaluation.load_account import LoadAccount
 from orchestrator.evaluation.loads import BlockLoad
+from orchestrator.evaluation.processor_loads import SHOWN_CLASSES, ProcessorLoad
+from orchestrator.evaluation.processor_times import GIGA
 from orchestrator.evaluation.rerun import BlockRerun, RerunHistory
-from orchestrator.evaluation.times import BlockTimes, StoppingPoint
+from orchestrator.evaluation.side_work import LOCAL
+from orchestrator.evaluation.times import BlockTimes, StoppingPoint, Usage
 from orchestrator.options.settings import Settings
 from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.csi_timing import CsiExchange, csi_timing
-from orchestrator.record.blocks import BlockRecord, ClusterLayout
-from orchestrator.record.messages import SentHop
+from orchestrator.record.blocks import Activity, BlockRecord, ClusterLayout
 
 CHANNEL_CLASS = TRAFFIC_CLASSES.index("channel")
 MAX_FIXED_AGREEMENT_STEPS = 8  # of an agreement on power that is the same for every precoder
@@ -55,10 +58,17 @@ class CachedDelivery(NamedTuple):
         )
 
 
+class Accounts(NamedTuple):
+    """What earlier blocks have sent and computed for later blocks too."""
+
+    cables: LoadAccount = LoadAccount()
+    processors: LoadAccount = LoadAccount()
+
+
 class EarlierBlocks(NamedTuple):
     """What a block's evaluation needs of the blocks before it."""
 
-    account: LoadAccount  # the bytes that they sent for later blocks too
+    accounts: Accounts
     exchange: CsiExchange  # of the last one, whose CSI this block may still use
     history: RerunHistory  # their inputs, for a scheme that must be run again from its first block
     cached_delivery: CachedDelivery | None = None
@@ -96,8 +106,8 @@ class BlockEvaluation:
 
         self.stopping_points: list[StoppingPoint] = []  # after each round
         self.busiest_mbps: list[float] = []  # after each round, if every round is rated
-        self._counts_after: dict[int, Array] = {}  # by round, with `--rates rounds`
-        self._fixed_agreements: dict[tuple[int, ...], list[SentHop]] = {}
+        self._usage_after: dict[int, Usage] = {}  # by round, with `--rates rounds`
+        self._fixed_agreements: dict[tuple[int, ...], Activity] = {}
 
     def catch_up(self) -> None:
         """Time the rounds that have been added to the record since the last call."""
@@ -141,13 +151,13 @@ class BlockEvaluation:
             return self.earlier.exchange
         return self.stopping_points[-1].exchange
 
-    def account_and_load(self) -> tuple[LoadAccount, BlockLoad]:
-        """Return the account after this block, and the load of the messages that it sent."""
-        return self._account_and_load_of(self.times.carried)
+    def accounts_and_load(self) -> tuple[Accounts, BlockLoad]:
+        """Return the accounts after this block, and the load of what it sent and computed."""
+        return self._accounts_and_load_of(self.times.usage)
 
     def load_after(self, number: int) -> BlockLoad:
         """Return the load had the block ended after this round. It needs `--rates rounds`."""
-        _, load = self._account_and_load_of(self._counts_after[number])
+        _, load = self._accounts_and_load_of(self._usage_after[number])
         return load
 
     def rates_after(self, rounds: Iterable[int]) -> dict[int, UserRates | None]:
@@ -178,43 +188,69 @@ class BlockEvaluation:
         if time.continuous and time.blocks > 1:
             return False
         # On an ageing channel more rounds can be worse, so a short run finds its best unasked.
-        has_delay = self.record.cabling.takes_time or bool(time.fixed_age_s)
+        takes_time = self.record.cabling.takes_time or settings.computing.is_limited
+        has_delay = takes_time or bool(time.fixed_age_s)
         csi_ages = time.moves and has_delay
         return csi_ages and settings.method.trace and self.record.layout.contract.iterative
 
     def _time_round(self, number: int) -> None:
         """Play the next round's messages, and note what stopping after it would mean."""
         self.times.play(self.record.rounds[number - 1])
-        counts = None
+        usage = None
         if self._adds_agreements:
-            point, counts = self.times.stop_after_agreeing(self._agreement_after)
+            point, usage = self.times.stop_after_agreeing(self._agreement_after)
         else:
             point = self.times.stop()
         self.stopping_points.append(point)
 
         if self.rates_every_round:
-            if counts is None:
-                counts = self.times.carried
-            _, mbps_by_class = self._charge(counts)
+            if usage is None:
+                usage = self.times.usage
+            _, mbps_by_class = self._charge_cables(usage.byte_counts)
             self.busiest_mbps.append(float(mbps_by_class.sum(1).max(initial=0)))
             if self.settings.rates == "rounds":
-                self._counts_after[number] = counts
+                self._usage_after[number] = usage
 
-    def _charge(self, counts: Array) -> tuple[LoadAccount, Array]:
+    def _charge_cables(self, counts: Array) -> tuple[LoadAccount, Array]:
         """Return the account after a block with these counts, and its Mbit/s by class."""
         scale = self.times.scale
         recurring_csi_bytes: Array | float = 0.0
         recurring_counts = self.times.carried_in_every_block
         if recurring_counts is not None:
             recurring_csi_bytes = scale.by_class(recurring_counts)[:, CHANNEL_CLASS]
-        return self.earlier.account.after_block(
+        account, bytes_per_s = self.earlier.accounts.cables.after_block(
             scale.by_class(counts), recurring_csi_bytes, self.record.csi, self.settings.time
         )
+        return account, MEGABITS_PER_BYTE * bytes_per_s
 
-    def _account_and_load_of(self, counts: Array) -> tuple[LoadAccount, BlockLoad]:
-        account, mbps_by_class = self._charge(counts)
+    def _charge_processors(self, usage: Usage) -> tuple[LoadAccount, ProcessorLoad | None]:
+        """Return the account after a block with this usage, and its load if that is known."""
+        account = self.earlier.accounts.processors
+        processors = usage.processors
+        sizes = self.record.layout.sizes
+        if processors is None or sizes is None:
+            return account, None
+        time = self.settings.time
+        operations = processors.carrier_operations
+        by_class = operations @ SHOWN_CLASSES
+        in_every_block: Array | float = operations[:, LOCAL]
+        if time.static:
+            in_every_block = 0.0
+        elif not usage.shares_csi:  # a station that waits for no other renews its own at once
+            in_every_block = by_class[:, CHANNEL_CLASS]
+        account, per_second = account.after_block(by_class, in_every_block, self.record.csi, time)
+        own_by_class = processors.operations @ SHOWN_CLASSES
+        return account, ProcessorLoad(
+            processors.limits_gops, sizes.station_antennas, own_by_class, per_second / GIGA
+        )
+
+    def _accounts_and_load_of(self, usage: Usage) -> tuple[Accounts, BlockLoad]:
+        counts = usage.byte_counts
+        cable_account, mbps_by_class = self._charge_cables(counts)
+        processor_account, processor_load = self._charge_processors(usage)
         delivery = self._delivery(gathers_symbols=bool(counts[:, SYMBOLS_COLUMN].any()))
-        return account, BlockLoad(delivery, counts @ AS_SENT, mbps_by_class)
+        load = BlockLoad(delivery, counts @ AS_SENT, mbps_by_class, processor_load)
+        return Accounts(cable_account, processor_account), load
 
     def _delivery(self, gathers_symbols: bool) -> DataDelivery:
         """Return the routes of the users' data over the cables of the latest round."""
@@ -234,19 +270,19 @@ class BlockEvaluation:
         self.cached_delivery = CachedDelivery(record.layout, gathers_symbols, delivery)
         return delivery
 
-    def _agreement_after(self, number: int, step: int) -> list[SentHop]:
-        """Return the messages of an agreement on power after this round, from this step on."""
+    def _agreement_after(self, number: int, step: int) -> Activity:
+        """Return an agreement on power after this round, with messages from this step on."""
         setup = self.record.setup
         assert setup
         stations = self.rates.agreeing_stations
         if setup.plan.precoder_mode and setup.plan.power_rule.agreement_varies():
-            return stations.agreement_messages(step, self._precoder_after(number))
+            return stations.agreement(step, self._precoder_after(number))
 
         # Otherwise the messages' sizes depend only on how many bytes their step numbers take.
         steps = range(step, step + MAX_FIXED_AGREEMENT_STEPS)
         key = tuple(map(step_bytes, steps))
         if key not in self._fixed_agreements:
-            self._fixed_agreements[key] = stations.agreement_messages(step, None)
+            self._fixed_agreements[key] = stations.agreement(step, None)
         return self._fixed_agreements[key]
 
     @cached_property

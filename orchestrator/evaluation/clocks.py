@@ -15,6 +15,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.backhaul.emulation import MEGABITS_PER_BYTE
 from orchestrator.evaluation.carrier_scale import AS_SENT, COLUMNS, CarrierScale
 from orchestrator.evaluation.replay import Replay
+from orchestrator.evaluation.replay_crossings import Tasks
 from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.messages import RECEIVER, SENDER, STATISTICS, SentHop
@@ -30,6 +31,7 @@ class Clock:
         self._scale = scale
         self._replay = Replay(cabling, multicast, centre, AS_SENT)
         self.statistics_s = 0.0  # when an exchange of statistics ended, if the block began with one
+        self.processors_pipeline_s = 0.0  # `pipeline_s` had only the processors a limit
 
     @property
     def seconds(self) -> float:
@@ -43,13 +45,17 @@ class Clock:
 
     @property
     def pipeline_s(self) -> float:
-        """Return by how much a carrier's last precoder follows its first, on the slowest cable."""
+        """Return by how much a carrier's last precoder follows its first.
+
+        The slowest of all cables and processors decides that.
+        """
         megabits = MEGABITS_PER_BYTE * (self.carried @ self._scale.all_precoders)
         slowest_s = (megabits / self._replay.cabling.rate_mbps).max(initial=0)
-        return (1 - 1 / self._scale.precoders) * float(slowest_s)
+        cables_pipeline_s = (1 - 1 / self._scale.precoders) * float(slowest_s)
+        return max(cables_pipeline_s, self.processors_pipeline_s)
 
-    def play(self, hops: list[SentHop], cabling: Cabling) -> None:
-        """Play a round's messages, on cables whose delays and rates may have changed.
+    def play(self, hops: list[SentHop], cabling: Cabling, tasks: Tasks | None = None) -> None:
+        """Play a round's messages and tasks, on cables whose delays and rates may have changed.
 
         Leading steps with only statistics are timed apart, since no CSI ages during them. So is an
         agreement on power, which then takes as long as it does when a fork plays it later.
@@ -60,8 +66,10 @@ class Clock:
         if statistics_hops:
             self._play_statistics(statistics_hops)
         later_hops = [hop for hop in hops if hop.step >= first_per_block_step]
-        self._replay.play([hop for hop in later_hops if not hop.agreeing])
-        self._replay.play([hop for hop in later_hops if hop.agreeing])
+        for agreeing in (False, True):
+            part_hops = [hop for hop in later_hops if hop.agreeing == agreeing]
+            part_tasks = tasks.where(tasks.agreeing == agreeing) if tasks else None
+            self._replay.play(part_hops, part_tasks)
 
     def fork(self) -> Self:
         """Return a copy on which more can be played, while this clock stays as it is."""

@@ -1,4 +1,4 @@
-"""A coherence block's load on the cables, in Mbit/s. Only here do bytes become a load.
+"""A coherence block's load, in bytes a second. Only here do bytes become a load.
 
 What is sent once for several blocks, such as shared CSI, is paid off in equal parts over the blocks
 that it serves. So the mean of the blocks' loads is the run's bytes over the run's time.
@@ -8,6 +8,9 @@ They are charged as if the run went on, and sent them again as often as its opti
 
 A cable has two directions, and arrays have a row for each. Bytes are those of the whole carrier.
 They come in three classes of traffic: statistics, channel (CSI) and data.
+
+Work is paid off by the very same rules. Its account has a row for each processor, and holds
+operations in place of bytes.
 """
 
 import math
@@ -16,7 +19,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.backhaul.emulation import MEGABITS_PER_BYTE
 from bsnode.wire.reports import TRAFFIC_CLASSES
 from orchestrator.options.settings import TimeSettings
 from orchestrator.planning.csi_timing import CsiUse
@@ -76,10 +78,10 @@ class LoadAccount(NamedTuple):
     def after_block(
         self, sent_bytes: Array, recurring_csi_bytes: Array | float, csi: CsiUse, time: TimeSettings
     ) -> tuple[Self, Array]:
-        """Return the account after one more block, and that block's Mbit/s [directions, classes].
+        """Return the account after one more block, and that block's bytes a second.
 
-        `sent_bytes` is [directions, classes]. `recurring_csi_bytes` [directions] is the part of its
-        class channel that every block sends, and which therefore serves this block alone.
+        Those and `sent_bytes` are [directions, classes]. `recurring_csi_bytes` [directions] is the
+        part of the class channel that every block sends, and which so serves this block alone.
         """
         new_bytes = sent_bytes + pad_to_directions(self.abandoned_bytes, len(sent_bytes))
         statistics_bytes, channel_bytes, data_bytes = new_bytes.T
@@ -87,7 +89,7 @@ class LoadAccount(NamedTuple):
         channel, paid_csi = self._pay_csi(channel_bytes - recurring_csi_bytes, csi, time)
 
         paid_bytes = np.column_stack([paid_statistics, paid_csi + recurring_csi_bytes, data_bytes])
-        return type(self)(statistics, channel), MEGABITS_PER_BYTE * paid_bytes / time.block_s
+        return type(self)(statistics, channel), paid_bytes / time.block_s
 
     def after_abandoning(self, sent_bytes: Array) -> Self:
         """Return the account after a block that will be begun again. The next try pays for both."""

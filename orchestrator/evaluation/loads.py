@@ -3,6 +3,8 @@
 Two things load a cable: the scheme's messages (see `load_account`), and the users' own data (see
 `delivery`). Arrays have an entry for each direction of each cable. On a mesh, those of users' data
 end with one more for each station's feed, the line on which it gets that data.
+
+The processors' loads (see `processor_loads`) are carried along, since a block must fit both.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +16,8 @@ from bsnode.algorithms.linalg import Array
 from bsnode.wire.reports import TRAFFIC_CLASSES
 from orchestrator.evaluation.delivery import DataDelivery, DataFlows
 from orchestrator.evaluation.load_account import pad_to_directions
+from orchestrator.evaluation.processor_loads import ProcessorLoad
+from orchestrator.options.groups import PowerModel
 from orchestrator.results.schema import BlockCables, CableLoad, Carrier, Delivery, Load
 from orchestrator.results.totals import format_mbps
 
@@ -22,12 +26,15 @@ OVERLOAD_WARNING_START = "A cable is overloaded"  # other modules know the warni
 
 
 class BlockLoad(NamedTuple):
-    """What the cables carry in one block."""
+    """What the cables and the processors carry in one block."""
 
     delivery: DataDelivery  # the cables, and the routes of users' data over them
     message_bytes: Array  # [directions] as the run sent them
     mbps_by_class: Array  # [directions, classes] of the messages of a whole carrier
-    flows: DataFlows | None = None  # of users' data, if the block has a rate
+    processors: ProcessorLoad | None  # None unless all of the scheme's operations are counted
+    # If the block has a rate:
+    flows: DataFlows | None = None  # of users' data
+    radiated_w: float = 0.0  # by all stations together
 
     @property
     def mbps(self) -> Array:
@@ -36,12 +43,32 @@ class BlockLoad(NamedTuple):
 
     @property
     def overload(self) -> float:
-        """Return the most that the messages take of any cable, as a share of it."""
-        return self.delivery.overload(self.mbps)
+        """Return the most that the scheme takes of any cable or processor, as a share of it."""
+        cables_overload = self.delivery.overload(self.mbps)
+        if self.processors is None:
+            return cables_overload
+        return max(cables_overload, self.processors.overload)
 
-    def with_data(self, radio_mbps: Array) -> Self:
+    @property
+    def overloads_a_processor(self) -> bool:
+        """Return whether the work exceeds some processor, so that nothing is delivered."""
+        return self.processors is not None and self.processors.overload > 1
+
+    def with_data(self, radio_mbps: Array, station_powers: list[float]) -> Self:
         """Return the load with the data of users that have these radio rates [users]."""
-        return self._replace(flows=self.delivery.flows(self.mbps, radio_mbps))
+        flows = self.delivery.flows(self.mbps, radio_mbps)
+        if self.overloads_a_processor:
+            flows = flows._replace(
+                delivered_mbps=np.zeros_like(flows.delivered_mbps),
+                on_cables_mbps=np.zeros_like(flows.on_cables_mbps),
+            )
+        return self._replace(flows=flows, radiated_w=sum(station_powers))
+
+    def delivered_mbps(self, radio_mbps: Array) -> Array:
+        """Return what users with these radio rates [users] get."""
+        if self.overloads_a_processor:
+            return np.zeros(len(radio_mbps))
+        return self.delivery.delivered(self.mbps, radio_mbps)
 
     def cables(self) -> BlockCables:
         """Return the field `cables` of the block's summary. A mesh lists only those with a load."""
@@ -72,6 +99,9 @@ class RunLoad:
     mbps_by_class: Array  # [directions, classes]
     overloaded_blocks: Array  # [directions] in how many the messages alone did not fit
     flows: DataFlows | None
+    processors: ProcessorLoad | None
+    overloads_a_processor: bool  # in any block
+    radiated_w: float
 
     @classmethod
     def of(cls, block: BlockLoad) -> Self:
@@ -86,6 +116,9 @@ class RunLoad:
             mbps_by_class=block.mbps_by_class,
             overloaded_blocks=is_overloaded.astype(float),
             flows=block.flows,
+            processors=block.processors,
+            overloads_a_processor=block.overloads_a_processor,
+            radiated_w=block.radiated_w,
         )
 
     def plus(self, block: BlockLoad) -> Self:
@@ -101,6 +134,9 @@ class RunLoad:
             flows = new.flows
         elif new.flows is not None:
             flows = flows.plus(new.flows)
+        processors = None
+        if self.processors and new.processors:
+            processors = self.processors.plus(new.processors)
         return replace(
             new,
             blocks=self.blocks + 1,
@@ -109,6 +145,9 @@ class RunLoad:
             mbps_by_class=added(self.mbps_by_class, new.mbps_by_class),
             overloaded_blocks=added(self.overloaded_blocks, new.overloaded_blocks),
             flows=flows,
+            processors=processors,
+            overloads_a_processor=self.overloads_a_processor or new.overloads_a_processor,
+            radiated_w=self.radiated_w + new.radiated_w,
         )
 
     def with_other_bytes(self, message_bytes: Array) -> Self:
@@ -156,15 +195,17 @@ class RunLoad:
             listed.extend(range(directions, len(self.delivery.rate_mbps)))
         return self._cable_loads(listed)
 
-    def carrier_figures(self, delay_s: float) -> Carrier:
-        """Return the field `carrier`. Without a rate, only the messages are judged."""
+    def carrier_figures(self, delay_s: float, power_model: PowerModel) -> Carrier:
+        """Return the field `carrier`. Without a rate, only messages and work are judged."""
         carrier = Carrier(
             delay_ms=1e3 * delay_s,
-            fits=not self.overloaded_blocks.any(),
+            fits=not (self.overloaded_blocks.any() or self.overloads_a_processor),
             delivered_mbps=None,
             per_user_mbps=None,
             p5_mbps=None,
             needed_mbps=None,
+            watts=None,
+            mbit_per_joule=None,
         )
         flows = self._mean_flows()
         if flows:
@@ -173,6 +214,10 @@ class RunLoad:
             carrier["per_user_mbps"] = flows.delivered_mbps.tolist()
             carrier["p5_mbps"] = float(np.percentile(flows.delivered_mbps, 5))
             carrier["needed_mbps"] = float(needed_mbps.max(initial=0))
+        if flows and self.processors:
+            watts = self.processors.watts(self.radiated_w / self.rated_blocks, power_model)
+            carrier["watts"] = watts
+            carrier["mbit_per_joule"] = float(flows.delivered_mbps.sum()) / watts
         return carrier
 
     def overload_warning(self, scheme: str, bandwidth_mhz: float) -> str | None:

@@ -8,11 +8,11 @@ round has one or more steps of messages. A hop is what one group of stations sen
 
 The model
 ---------
-A station sends a step's messages once those of the step before have reached it. Computing takes
-no time. A message travels in packets. On each cable, a packet waits its turn, takes bytes / rate
-to leave, and arrives after the cable's delay. Where a station sends several messages into one
-cable at once, they take turns, packet by packet. A round's messages go before the next round's, so
-no round's time depends on whether another follows.
+A station sends a step's messages once those of the step before have reached it, and it has done
+any computing that takes time (see `processor_times`). A message travels in packets. On each cable,
+a packet waits its turn, takes bytes / rate to leave, and arrives after the cable's delay. Where a
+station sends several messages into one cable at once, they take turns, packet by packet. A round's
+messages go before the next round's, so no round's time depends on whether another follows.
 
 Theory of operation
 -------------------
@@ -50,7 +50,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.backhaul.emulation import MEGABITS_PER_BYTE
-from orchestrator.evaluation.replay_crossings import NONE, Crossings, crossings_of
+from orchestrator.evaluation.replay_crossings import NONE, Crossings, Tasks, crossings_of
 from orchestrator.evaluation.replay_levels import CableLevel, arrival_times, levels_of
 from orchestrator.planning.cabling import Cabling
 from orchestrator.record.messages import SentHop
@@ -105,14 +105,29 @@ class Replay:
         other._free_s = list(self._free_s)
         return other
 
-    def play(self, hops: list[SentHop]) -> None:
-        """Send these messages after all earlier ones: count their bytes, and move the clocks."""
+    def play(self, hops: list[SentHop], tasks: Tasks | None = None) -> None:
+        """Send these messages after all earlier ones: count their bytes, and move the clocks.
+
+        The nodes do any `tasks` in between.
+        """
+        nodes = len(self.clocks_s)
         if not hops:
+            if tasks:
+                self._spend(np.bincount(tasks.node, tasks.seconds, nodes))
             return
         schedule = self._schedule_for(hops)
         self.carried = self.carried + schedule.crossings.carried  # not +=, as forks share it
-        if self.cabling.takes_time:
+        if tasks:
+            first_step = min(hop.step for hop in hops)
+            computing_s = schedule.crossings.busy_seconds(tasks, first_step, nodes)
+            schedule.play(self.clocks_s, self._free_s, computing_s[:-1])
+            self._spend(computing_s[-1])
+        elif self.cabling.takes_time or self.seconds:  # else no node can be kept waiting
             schedule.play(self.clocks_s, self._free_s)
+
+    def _spend(self, seconds: Array) -> None:
+        """Move each node's clock on by its own number of seconds."""
+        self.clocks_s = (self.clocks_s + seconds).tolist()
 
     def _schedule_for(self, hops: list[SentHop]) -> "ReplaySchedule":
         """Return the schedule of these hops. Hops with equal messages share one array of them."""
@@ -158,12 +173,21 @@ class ReplaySchedule:
         self.crossings = crossings
         self._cabling = cabling
 
-    def play(self, clocks_s: list[float], free_s: list[float]) -> None:
-        """Move on, in place, each node's clock and the time from which each direction is idle."""
+    def play(
+        self, clocks_s: list[float], free_s: list[float], computing_s: Array | None = None
+    ) -> None:
+        """Move on, in place, each node's clock and the time from which each direction is idle.
+
+        `computing_s` [stages, nodes] is how long each node computes before it sends in each stage.
+        """
         if self._levels:
+            if computing_s is not None:
+                clocks_s[:] = (clocks_s + computing_s[0]).tolist()
             self._play_levels(self._levels, clocks_s, free_s)
+        elif computing_s is None:
+            _play_events(self._tables, clocks_s, free_s, computing_s=[])
         else:
-            _play_events(self._tables, clocks_s, free_s)
+            _play_events(self._tables, clocks_s, free_s, computing_s.ravel().tolist())
 
     @cached_property
     def _tables(self) -> _EventTables:
@@ -275,8 +299,12 @@ def _take_turns(ports: Array, size_bytes: Array) -> tuple[Array, Array]:
     return order, np.where(packets_before_last > 0, sent_bytes - PACKET, 0.0)
 
 
-def _play_events(tables: _EventTables, clocks_s: list[float], free_s: list[float]) -> None:
+def _play_events(
+    tables: _EventTables, clocks_s: list[float], free_s: list[float], computing_s: list[float]
+) -> None:
     """Play crossings event by event, with the two moves that the module's docstring describes.
+
+    `computing_s` has the time that each slot takes before it sends, or is empty if none takes any.
 
     A large network has millions of events. So this is one long function with its tables in local
     names, which saves a call and several look-ups of attributes for each event.
@@ -316,6 +344,8 @@ def _play_events(tables: _EventTables, clocks_s: list[float], free_s: list[float
             now_s = clocks_s[node]
             while slot < slot_count:
                 if must_send:
+                    if computing_s:
+                        now_s += computing_s[slot]
                     for crossing in initial[initial_starts[slot] : initial_starts[slot + 1]]:
                         if packet_s[crossing]:
                             heads_s[crossing] = now_s

@@ -23,6 +23,20 @@ from orchestrator.record.messages import CONTENT, RECEIVER, SENDER, STATISTICS, 
 NONE = -1  # in place of the number of a crossing or a slot
 
 
+class Tasks(NamedTuple):
+    """Computing that takes time between messages. Each array has an entry for each task."""
+
+    step: Array  # whose messages the node sends after it
+    in_sweep: Array  # the node first waits for that same step's messages to it
+    agreeing: Array  # it is part of the agreement on power
+    node: Array
+    seconds: Array
+
+    def where(self, mask: Array) -> "Tasks":
+        """Return the tasks for which the mask is true."""
+        return Tasks(*(column[mask] for column in self))
+
+
 class Crossings(NamedTuple):
     """Some messages, cable by cable. Unless a comment says otherwise, an array is [crossings]."""
 
@@ -32,8 +46,22 @@ class Crossings(NamedTuple):
     sending_slot: Array  # in which the message is sent
     arrival_slot: Array  # that waits for this crossing, or NONE if it ends at no receiver
     awaiting_slots: Array  # [messages] the slot that waits for each
-    stages: int
+    stage_keys: Array  # [stages] twice the step, counted from the first, and 1 more if chained
     carried: Array  # [directions, columns] the byte counts of all crossings; see `carrier_scale`
+
+    @property
+    def stages(self) -> int:
+        """Return the number of stages."""
+        return len(self.stage_keys)
+
+    def busy_seconds(self, tasks: Tasks, first_step: int, nodes: int) -> Array:
+        """Return how long each node computes before it sends in each stage, as [stages + 1, nodes].
+
+        The last row is for what follows all messages.
+        """
+        keys = 2 * (tasks.step - first_step) + tasks.in_sweep
+        slots = np.searchsorted(self.stage_keys, keys) * nodes + tasks.node
+        return np.bincount(slots, tasks.seconds, (self.stages + 1) * nodes).reshape(-1, nodes)
 
 
 class _StagedMessages(NamedTuple):
@@ -42,7 +70,7 @@ class _StagedMessages(NamedTuple):
     table: Array  # [messages, columns] as in `SentHop.messages`
     sending_slot: Array  # [messages]
     awaiting_slot: Array  # [messages]
-    stages: int
+    stage_keys: Array
 
 
 class _Routes(NamedTuple):
@@ -81,7 +109,7 @@ def crossings_of(
         sending_slot=messages.sending_slot[routes.message],
         arrival_slot=arrival_slot,
         awaiting_slots=messages.awaiting_slot,
-        stages=messages.stages,
+        stage_keys=messages.stage_keys,
         carried=np.stack(carried_by_column, 1),
     )
 
@@ -90,14 +118,14 @@ def _in_stages(hops: list[SentHop], nodes: int, centre: int | None) -> _StagedMe
     """Return the hops' messages, with the slots that send them and that wait for them."""
     message_counts = [len(hop.messages) for hop in hops]
     table = np.concatenate([hop.messages for hop in hops])
-    _, step_rank = np.unique([hop.step for hop in hops], return_inverse=True)
+    steps = np.array([hop.step for hop in hops])
     chained = np.repeat([hop.chained for hop in hops], message_counts)
     if centre is not None:  # the record names the station that stands in for the centre
         table[chained == GATHERED, RECEIVER] = centre
         table[chained == SCATTERED, SENDER] = centre
 
     # Every step gets two stages at first. Those that nobody uses are dropped below.
-    awaiting_stage = 2 * np.repeat(step_rank, message_counts)
+    awaiting_stage = 2 * np.repeat(steps - steps.min(), message_counts)
     sending_stage = np.where(chained > 0, awaiting_stage + 1, awaiting_stage)
 
     order = np.lexsort((table[:, RECEIVER], table[:, SENDER], sending_stage))
@@ -112,7 +140,7 @@ def _in_stages(hops: list[SentHop], nodes: int, centre: int | None) -> _StagedMe
         table,
         sending_slot=np.searchsorted(used_stages, sending_stage) * nodes + table[:, SENDER],
         awaiting_slot=np.searchsorted(used_stages, awaiting_stage) * nodes + table[:, RECEIVER],
-        stages=len(used_stages),
+        stage_keys=used_stages,
     )
 
 

@@ -40,8 +40,9 @@ from bsnode.rounds.output import GroupOutput
 from orchestrator.planning.assignments import deployment_for, emulation_for, inputs_for
 from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.plan import BlockSetup, Plan, symbols_to_precode
-from orchestrator.record.blocks import PartProgress, RoundRecord
+from orchestrator.record.blocks import Activity, PartProgress, RoundRecord
 from orchestrator.record.messages import SentHop
+from orchestrator.record.work import GroupWork
 from orchestrator.world.scenario import Scenario
 
 SAME_OUTPUT_TOLERANCE = 1e-7  # the relative difference up to which a re-run repeats the run
@@ -86,14 +87,18 @@ class RerunPart(NamedTuple):
         self.port.inbox = self.port.inbox.empty_at_step(step)
 
     @np.errstate(all="ignore")
-    def record(self, hops: Hops[Any]) -> list[SentHop]:
-        """Carry out some of the group's work, and return the messages that it sent."""
+    def record(self, hops: Hops[Any]) -> Activity:
+        """Carry out some of the group's hops, and return what it sent and computed."""
+        work_meter = self.group.work_meter
+        work_meter.next_step = self.port.next_step
+        first_step = work_meter.begin_round()
         self.port.recorded = []
         self.port.run_without_waiting(hops)
-        return [
+        sent = [
             SentHop(step, metered.hop.chained, agreeing, metered.pattern(self.group.roster))
             for step, agreeing, metered in self.port.recorded
         ]
+        return Activity(sent, [GroupWork(first_step, work_meter.close_round())])
 
 
 class Rerun:
@@ -144,35 +149,32 @@ class Rerun:
         for _ in self.play(script, self.scenario):
             pass
 
-    def first_round_messages(self) -> list[SentHop]:
-        """Run a first round and the agreement on power, and return their messages."""
-        hops = []
+    def first_round(self) -> Activity:
+        """Run a first round and the agreement on power, and return their messages and work."""
+        activities = []
         for part in self.parts:
             part.restart_at_step(1)
-            hops += part.record(part.group.iterate())
-            hops += part.record(part.group.agree_on_power())
-        return hops
+            activities.append(part.record(part.group.iterate()))
+            activities.append(part.record(part.group.agree_on_power()))
+        return Activity.joined(activities)
 
-    def whole_block_messages(self) -> Iterator[list[SentHop]]:
-        """Run a first block until the stations stop by themselves. Yield each round's messages."""
+    def whole_block(self) -> Iterator[Activity]:
+        """Run a first block until the stations stop by themselves, and yield each round."""
         for part in self.parts:
             part.group.stopping_rule.tol = self.plan.method.tol
             part.restart_at_step(1)
         running = self.parts
         while running:
-            hops = []
-            for part in running:
-                hops += part.record(part.group.round())
-            yield hops
+            yield Activity.joined(part.record(part.group.round()) for part in running)
             running = [part for part in running if not part.group.outcome]
 
-    def agreement_messages(self, step: int, precoder: Array | None) -> list[SentHop]:
-        """Let the stations agree on power from this step on, and return their messages.
+    def agreement(self, step: int, precoder: Array | None) -> Activity:
+        """Let the stations agree on power from this step on, and return their messages and work.
 
         They agree for `precoder` [B, N_total, streams]. With None they use what output they have,
         which will do where the messages' sizes are the same for any output.
         """
-        hops = []
+        activities = []
         for part in self.parts:
             group = part.group
             group_rows = None
@@ -180,12 +182,14 @@ class Rerun:
                 group_rows = precoder[:, self._antenna_rows(group)]
             part.restart_at_step(step)
             group.output = GroupOutput(group.cohorts)  # it forgets any earlier agreement
-            hops += part.record(group.agree_on_power(group_rows))
-        return hops
+            for algorithm in group.cohorts.algorithms:
+                algorithm.site.charges.clear()  # of its `begin`, which is no part of an agreement
+            activities.append(part.record(group.agree_on_power(group_rows)))
+        return Activity.joined(activities)
 
     def with_agreed_powers(self, precoder: Array) -> Array:
         """Return a precoder [B, N_total, streams] with its columns scaled as stations would."""
-        self.agreement_messages(step=1, precoder=precoder)
+        self.agreement(step=1, precoder=precoder)
         scaled = precoder.copy()
         for group, _ in self.parts:
             column_scales = group.output.column_scales

@@ -14,9 +14,11 @@ from typing import Any, Final, NamedTuple, cast
 
 import numpy as np
 
-from orchestrator.evaluation.block import BlockEvaluation, EarlierBlocks
-from orchestrator.evaluation.load_account import LoadAccount, pad_to_directions
+from bsnode.algorithms.linalg import Array
+from orchestrator.evaluation.block import Accounts, BlockEvaluation, EarlierBlocks
+from orchestrator.evaluation.load_account import pad_to_directions
 from orchestrator.evaluation.loads import BlockLoad, RunLoad
+from orchestrator.evaluation.processor_loads import SHOWN_CLASSES
 from orchestrator.evaluation.rerun import RerunHistory
 from orchestrator.options.schemes import short_name
 from orchestrator.options.settings import Settings
@@ -78,8 +80,9 @@ class RunEvaluation:
         self._lists_cables = lists_cables
         self._load: RunLoad | None = None
         self._other_bytes = np.zeros(0)  # [directions] of abandoned blocks, and of a warm-up
+        self._other_operations: Array | float = 0.0  # [processors, classes] of the same
         self._last_layout: ClusterLayout | None = None
-        self._earlier = EarlierBlocks(LoadAccount(), CsiExchange(), RerunHistory())
+        self._earlier = EarlierBlocks(Accounts(), CsiExchange(), RerunHistory())
 
     def begin(self, record: BlockRecord) -> BlockEvaluation:
         """Return the evaluation of the block that follows those that have ended."""
@@ -116,10 +119,11 @@ class RunEvaluation:
         self, block: BlockEvaluation, rows: list[Round], ending: BlockEnding, radio: RadioFigures
     ) -> BlockSummary:
         """Add a block to the run, and return its summary. Its `rows` must have their times."""
-        account, load = block.account_and_load()
+        accounts, load = block.accounts_and_load()
         if radio.rate:
             bandwidth_mhz = self.settings.carrier.bandwidth_mhz
-            load = load.with_data(bandwidth_mhz * np.array(radio.rate["per_user"]))
+            radio_mbps = bandwidth_mhz * np.array(radio.rate["per_user"])
+            load = load.with_data(radio_mbps, radio.rate["station_power"])
 
         summary = _summary(block.record, rows, ending, radio)
         if self._lists_cables:
@@ -131,20 +135,24 @@ class RunEvaluation:
         if not block.record.rounds:
             return summary
         if block.is_warming_up:
-            self._count_only_the_bytes(load)
+            self._count_only_the_totals(load)
         else:
             self._load = self._load.plus(load) if self._load else RunLoad.of(load)
-        self._pass_on(block, account)
+        self._pass_on(block, accounts)
         return summary
 
     def abandon(self, block: BlockEvaluation) -> None:
-        """Count the messages of a block that lost a station, and will be begun again."""
-        _, load = block.account_and_load()
-        self._count_only_the_bytes(load)
+        """Count the messages and the work of a block that lost a station, and will begin again."""
+        _, load = block.accounts_and_load()
+        self._count_only_the_totals(load)
 
-        carrier_bytes = block.times.scale.by_class(block.times.carried)
-        account = self._earlier.account.after_abandoning(carrier_bytes)
-        self._earlier = self._earlier._replace(account=account)
+        usage = block.times.usage
+        cables, processors = self._earlier.accounts
+        cables = cables.after_abandoning(block.times.scale.by_class(usage.byte_counts))
+        if usage.processors:
+            operations = usage.processors.carrier_operations @ SHOWN_CLASSES
+            processors = processors.after_abandoning(operations)
+        self._earlier = self._earlier._replace(accounts=Accounts(cables, processors))
 
     def write_into(
         self, data: ResultData, shown: BlockEvaluation, unfinished: BlockEvaluation | None
@@ -163,17 +171,29 @@ class RunEvaluation:
         if self._lists_cables:
             data["backhaul"]["cables"] = load.cables(with_feeds=whole_carrier)
         data["warnings"].extend(self.problems)
-        if whole_carrier:
-            data["carrier"] = load.carrier_figures(shown.exchange.delay_s)
-        else:
-            data["carrier"] = None
-            scheme = short_name(settings.method.algorithm)
-            warning = load.overload_warning(scheme, settings.carrier.bandwidth_mhz)
-            if warning:
-                data["warnings"].append(warning)
 
-    def _count_only_the_bytes(self, load: BlockLoad) -> None:
-        """Add a block's bytes to the cables' totals, and leave it out of their mean loads."""
+        processors = load.processors
+        data["computing"] = None
+        if processors:
+            all_operations = processors.operations + self._other_operations
+            data["computing"] = processors._replace(operations=all_operations).figures()
+
+        if whole_carrier:
+            power_model = settings.computing.power_model
+            data["carrier"] = load.carrier_figures(shown.exchange.total_s, power_model)
+            return
+        data["carrier"] = None
+        scheme = short_name(settings.method.algorithm)
+        bandwidth_mhz = settings.carrier.bandwidth_mhz
+        warnings = [load.overload_warning(scheme, bandwidth_mhz)]
+        if processors:
+            warnings.append(processors.overload_warning(scheme, bandwidth_mhz))
+        data["warnings"].extend(filter(None, warnings))
+
+    def _count_only_the_totals(self, load: BlockLoad) -> None:
+        """Add a block's bytes and operations to the totals, and leave it out of the mean loads."""
+        if load.processors:
+            self._other_operations = self._other_operations + load.processors.operations
         earlier_bytes = pad_to_directions(self._other_bytes, len(load.message_bytes))
         self._other_bytes = earlier_bytes + load.message_bytes
 
@@ -181,16 +201,16 @@ class RunEvaluation:
         """Return the load of the blocks that have ended, and of one that is under way."""
         ended_load = self._load
         if ended_load is None:
-            _, only_load = (unfinished or shown).account_and_load()
-            if not unfinished and shown.is_warming_up:  # its bytes are counted already
-                only_load = only_load._replace(message_bytes=0 * only_load.message_bytes)
+            _, only_load = (unfinished or shown).accounts_and_load()
+            if not unfinished and shown.is_warming_up:  # its totals are counted already
+                only_load = _without_totals(only_load)
             return RunLoad.of(only_load)
         if unfinished and unfinished.stopping_points:
-            _, unfinished_load = unfinished.account_and_load()
+            _, unfinished_load = unfinished.accounts_and_load()
             return ended_load.plus(unfinished_load)
         return ended_load
 
-    def _pass_on(self, block: BlockEvaluation, account: LoadAccount) -> None:
+    def _pass_on(self, block: BlockEvaluation, accounts: Accounts) -> None:
         """Keep what the next block's evaluation needs of this one."""
         record = block.record
         history = block.earlier.history
@@ -200,7 +220,7 @@ class RunEvaluation:
         if may_rerun and record.setup and self.settings.rates != "none":
             history.add(block.rerun.script)
         self._last_layout = record.layout
-        self._earlier = EarlierBlocks(account, block.exchange, history, block.cached_delivery)
+        self._earlier = EarlierBlocks(accounts, block.exchange, history, block.cached_delivery)
 
 
 def show_block(data: ResultData, summary: BlockSummary | None) -> None:
@@ -210,17 +230,32 @@ def show_block(data: ResultData, summary: BlockSummary | None) -> None:
     data["reference"]["rate"] = summary["reference_rate"] if summary else None
 
 
-def write_times(block: BlockEvaluation, rows: list[Round], first: int = 1) -> None:
-    """Write the modelled times into the rows of a block's rounds, which begin with the `first`."""
+def write_costs(block: BlockEvaluation, rows: list[Round], first: int = 1) -> None:
+    """Write the modelled time and the operations into these rows, which begin with the `first`."""
     for index, row in enumerate(rows, first - 1):
         row["modelled_seconds"] = block.times.round_seconds[index]
-        if block.rates_every_round:
+        row["operations"] = block.times.round_operations[index]
+
+
+def write_times(block: BlockEvaluation, rows: list[Round], first: int = 1) -> None:
+    """Do what `write_costs` does, and add what stopping after each round would have cost."""
+    write_costs(block, rows, first)
+    if block.rates_every_round:
+        for index, row in enumerate(rows, first - 1):
             point = block.stopping_points[index]
             row["sum_rate"] = None  # the rates come when the block has ended
             row["p5_rate"] = None
             row["ready_seconds"] = point.ready_s
             row["busiest_mbps"] = block.busiest_mbps[index]
             row["ready_bytes"] = point.message_bytes
+
+
+def _without_totals(load: BlockLoad) -> BlockLoad:
+    """Return the same load in Mbit/s and GOPS, with no bytes and no operations of the run's own."""
+    processors = load.processors
+    if processors:
+        processors = processors._replace(operations=0 * processors.operations)
+    return load._replace(message_bytes=0 * load.message_bytes, processors=processors)
 
 
 def _summary(

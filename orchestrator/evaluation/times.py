@@ -9,6 +9,7 @@ since they can be exchanged before the CSI is measured.
 A round's time comes from a replay of its messages over the cables. On a mesh, the stations have
 emulated those cables themselves, with any loss and jitter, so there their own clocks are used. For
 a whole carrier the replay is used on a mesh too, plus what loss and jitter added to those clocks.
+So it is where processors have a limit, since only the replay knows their time (`processor_times`).
 """
 
 from collections.abc import Callable
@@ -18,14 +19,26 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import power_rule_of
 from orchestrator.evaluation.carrier_scale import CarrierScale
 from orchestrator.evaluation.clocks import CarrierClock, Clock, MeshCounter
+from orchestrator.evaluation.processor_times import BlockProcessors
+from orchestrator.evaluation.replay_crossings import Tasks
+from orchestrator.evaluation.side_work import side_work
 from orchestrator.options.settings import Settings
 from orchestrator.planning.csi_timing import CsiExchange
-from orchestrator.record.blocks import BlockRecord, RoundRecord
+from orchestrator.record.blocks import Activity, BlockRecord, RoundRecord
 from orchestrator.record.messages import SENDER, SentHop
+from orchestrator.record.work import STATION, GroupWork
 
-# Given a round's number and the step that follows it, this returns the messages by which the
-# stations would agree on power.
-FindAgreement = Callable[[int, int], list[SentHop]]
+# Given a round's number and the step that follows it, this returns the messages and the work by
+# which the stations would agree on power.
+FindAgreement = Callable[[int, int], Activity]
+
+
+class Usage(NamedTuple):
+    """What a block has asked of the cables and of the processors, up to some moment."""
+
+    byte_counts: Array  # [directions, `carrier_scale.COLUMNS`]
+    processors: BlockProcessors | None  # None unless all of the scheme's operations are counted
+    shares_csi: bool
 
 
 class StoppingPoint(NamedTuple):
@@ -49,6 +62,8 @@ class BlockTimes:
 
         Unless `always_replay`, a mesh that its stations have emulated is counted and not replayed.
         """
+        self._record = record
+        self._settings = settings
         self._layout = record.layout
         self._whole_carrier = settings.time.whole_carrier
         cabling = record.cabling
@@ -59,12 +74,18 @@ class BlockTimes:
         )
         centre = graph.core if direct_to_centre else None
 
+        self._processors = None
+        if record.layout.sizes:
+            self._processors = BlockProcessors(record, settings, centre)
+        computing_takes_time = bool(self._processors and self._processors.is_limited)
+        self._computing_takes_time = computing_takes_time
+
         def new_clock(clock_type: type[Clock] = Clock) -> Clock:
             return clock_type(cabling, settings.cables.multicast, centre, self.scale)
 
         self._clock = new_clock(CarrierClock if self._whole_carrier else Clock)
         self._counter = None  # if there is one, it gets the messages in place of the clock
-        if graph.mesh and not (always_replay or self._whole_carrier):
+        if graph.mesh and not (always_replay or self._whole_carrier or computing_takes_time):
             self._counter = MeshCounter(graph)
 
         # The emulated rounds: had there been no loss or jitter, and on the stations' own clocks.
@@ -79,6 +100,7 @@ class BlockTimes:
         self._balances_power = power_rule_of(settings.method).agreement_varies()
 
         self.round_seconds: list[float] = []
+        self.round_operations: list[int | None] = []  # of all processors
         self._elapsed_s = 0.0
         self._message_bytes = 0
         self._agreed_roots: set[int] = set()  # of the connected parts that have agreed on power
@@ -98,6 +120,12 @@ class BlockTimes:
         return self._clock.carried
 
     @property
+    def usage(self) -> Usage:
+        """Return what the rounds so far have sent and computed."""
+        processors = self._processors.fork() if self._processors else None
+        return Usage(self.carried, processors, self._shares_csi)
+
+    @property
     def carried_in_every_block(self) -> Array | None:
         """Return the part of `carried` that is sent again even where the shared CSI is held."""
         if self._power_clock is None:
@@ -110,7 +138,7 @@ class BlockTimes:
         return self._clock.pipeline_s
 
     def play(self, sent: RoundRecord) -> None:
-        """Count the next round's messages, and append its time to `round_seconds`."""
+        """Count the next round, and append to `round_seconds` and `round_operations`."""
         self._latest_round = sent
         self._message_bytes += sent.message_bytes
         if sent.channel_bytes > 0:
@@ -118,6 +146,7 @@ class BlockTimes:
         if sent.channel_bytes > 0 or sent.data_bytes > 0:
             self._sends_messages = True
         self._agreed_roots.update(self._root_of(hop) for hop in sent.hops if hop.agreeing)
+        tasks = self._count_work(sent.work)
 
         if self._power_clock:
             power_hops = [hop for hop in sent.hops if self._is_about_power(hop)]
@@ -125,9 +154,9 @@ class BlockTimes:
         if self._counter:
             self._counter.add(sent.hops)
         else:
-            self._clock.play(sent.hops, sent.cabling)
+            self._clock.play(sent.hops, sent.cabling, tasks)
 
-        if sent.emulated_s is not None and not self._whole_carrier:
+        if sent.emulated_s is not None and not (self._whole_carrier or self._computing_takes_time):
             round_s = sent.emulated_s
         else:
             round_s = self._clock.seconds + self._loss_and_jitter_s(sent) - self._elapsed_s
@@ -138,29 +167,62 @@ class BlockTimes:
         """Return the block as it stands after the latest round, with no further message."""
         return self._stopping_point(self._elapsed_s, self._message_bytes)
 
-    def stop_after_agreeing(self, find_agreement: FindAgreement) -> tuple[StoppingPoint, Array]:
-        """Return the block had its stations agreed on power now, and its byte counts then."""
+    def stop_after_agreeing(self, find_agreement: FindAgreement) -> tuple[StoppingPoint, Usage]:
+        """Return the block had its stations agreed on power now, and its usage then."""
         latest = self._latest_round
         assert latest and not self._counter
         active_roots = {self._root_of(hop) for hop in latest.hops}
         if active_roots <= self._agreed_roots:
-            return self.stop(), self.carried
+            return self.stop(), self.usage
 
         next_step = max(hop.step for hop in latest.hops) + 1
         agreement = find_agreement(len(self.round_seconds), next_step)
-        hops = [hop for hop in agreement if self._root_of(hop) not in self._agreed_roots]
+        hops = [hop for hop in agreement.hops if self._root_of(hop) not in self._agreed_roots]
         clock_after = self._clock.fork()
-        clock_after.play(hops, latest.cabling)
+        processors_after = None
+        tasks = None
+        if self._processors:
+            processors_after = self._processors.fork()
+            work = [group for group in agreement.work if self._has_yet_to_agree(group)]
+            tasks = processors_after.add(work)
+            clock_after.processors_pipeline_s = processors_after.pipeline_s
+        clock_after.play(hops, latest.cabling, tasks)
         agreement_s = clock_after.seconds - self._clock.seconds
-        agreement_bytes = RoundRecord.counted(hops, latest.cabling).message_bytes
+        agreement_bytes = RoundRecord.counted(Activity(hops, []), latest.cabling).message_bytes
         point = self._stopping_point(
             self._elapsed_s + agreement_s, self._message_bytes + agreement_bytes
         )
-        return point, clock_after.carried
+        return point, Usage(clock_after.carried, processors_after, self._shares_csi)
+
+    def _count_work(self, work: list[GroupWork]) -> Tasks | None:
+        """Give the processors a round's work, and return any of it that takes time."""
+        processors = self._processors
+        if processors is None:
+            self.round_operations.append(None)
+            return None
+        if not self.round_seconds:
+            work = work + side_work(self._record, self._settings, self._shares_csi)
+        operations_before = processors.operations.sum()
+        tasks = processors.add(work)
+        self.round_operations.append(int(processors.operations.sum() - operations_before))
+        self._clock.processors_pipeline_s = processors.pipeline_s
+        return tasks
+
+    def _has_yet_to_agree(self, work: GroupWork) -> bool:
+        """Return whether work was done in a connected part that has not agreed on its power."""
+        if not len(work.table):
+            return False
+        station = int(work.table[0, STATION])
+        return int(self._layout.roots[station]) not in self._agreed_roots
 
     def _stopping_point(self, ready_s: float, message_bytes: int) -> StoppingPoint:
         delay_s = max(ready_s - self._clock.statistics_s, self._least_delay_s)
-        exchange = CsiExchange(delay_s, self._shares_csi, self._sends_messages)
+        local_s = self._processors.local_s if self._processors else 0.0
+        ready_s += local_s
+        if self._computing_takes_time and not self._sends_messages:  # so all its time is local
+            local_s += delay_s
+            delay_s = 0.0
+        exchange = CsiExchange(delay_s, self._shares_csi, self._sends_messages, local_s)
         return StoppingPoint(ready_s, exchange, message_bytes)
 
     def _loss_and_jitter_s(self, sent: RoundRecord) -> float:

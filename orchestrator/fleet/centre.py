@@ -17,7 +17,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.wire.control import ChildTable, ColumnTable, Deployment, Inputs, StationTable
-from bsnode.wire.reports import PairReport, Report
+from bsnode.wire.reports import WORK_COLUMNS, PairReport, Report
 
 
 class CentreMapping:
@@ -102,6 +102,7 @@ class CentreMapping:
         changes: dict[str, object] = {"patterns": patterns}
         if self.is_centre(report.stations[0]):
             changes["stations"] = []
+            changes["work_tables"] = list(map(self._centres_work, report.work_tables))
             if len(report.x):
                 changes["x"] = report.x[:, :, :0]  # without the centre's dummy antenna
         return report.model_copy(update=changes)
@@ -131,6 +132,12 @@ class CentreMapping:
             sent=_without_loops(self._with_roots_for_centres(sent)),
             arrived=_without_loops(self._with_roots_for_centres(arrived)),
         )
+
+    def _centres_work(self, table: Array) -> Array:
+        """Return a centre's work under its root's number, without that on its dummy antenna."""
+        rows: Array = table[table[:, WORK_COLUMNS.index("at_centre")] > 0]
+        rows[:, WORK_COLUMNS.index("station")] %= self.station_count
+        return rows
 
     def _with_roots_for_centres(self, table: Array) -> Array:
         """Return a table of sender, receiver and other columns, with each centre as its root."""

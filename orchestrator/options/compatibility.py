@@ -44,6 +44,8 @@ class SchemeFacts(NamedTuple):
     silent: bool  # neither it nor its power rule sends anything
     routed: bool  # it may add up terms over each user's stations
     refreshes_csi: bool  # its stations measure their own channels again before they transmit
+    has_centre: bool
+    counts_operations: bool
 
 
 class ChannelFacts(NamedTuple):
@@ -374,6 +376,15 @@ NO_EFFECT = (
         lambda o, s: o.rates == "none",
         "with --rates none",
     ),
+    # Computing.
+    NoEffect(
+        ("gops", "centre_gops", "energy"),
+        lambda o, s: not s.counts_operations,
+        "where the scheme's operations are not all counted",
+    ),
+    NoEffect(("centre_gops",), lambda o, s: not s.has_centre, "on a scheme that has no centre"),
+    NoEffect(("energy",), lambda o, s: not o.whole_carrier, "without --whole-carrier"),
+    NoEffect(("energy",), lambda o, s: o.rates == "none", "with --rates none"),
 )
 
 # `studies.frontier_search` applies these two. A frontier's runs have one coherence block each, and

@@ -18,6 +18,8 @@ from orchestrator.presets import PRESETS
 MOST_STATIONS = 20_000
 MOST_USERS = 100_000
 MOST_TAPS = 64
+LEAST_GOPS = 1e-6
+MOST_GOPS = 1e9
 # The options that name an input: a path, or over REST an upload.
 FILE_OPTIONS = ("channel", "positions", "user_positions", "serving", "symbols", "topology")
 # Second names for released options. `aging` misleads, since ageing is what a delay does to CSI.
@@ -71,6 +73,7 @@ _Each = BeforeValidator(_listed)
 Antennas = Annotated[list[Annotated[int, Field(ge=1, le=MAX_ANTENNAS)]], Field(min_length=1), _Each]
 Betas = Annotated[list[Annotated[float, Field(ge=0, le=1e100)]], Field(min_length=1), _Each]
 Dbm = Annotated[float, Field(ge=-300, le=300)]
+Watts = Annotated[float, Field(ge=0, le=1e6)]
 Dbms = Annotated[list[Dbm], Field(min_length=1), _Each]
 
 
@@ -537,6 +540,56 @@ class RadioOptions(OptionGroup):
     )
 
 
+class PowerModel(OptionGroup):
+    """The constants of the network's power draw.
+
+    They are from Demir, Masoudi, Björnson and Cavdar, "Cell-Free Massive MIMO in O-RAN", JSAC 2024.
+    """
+
+    processor_gops: float = Field(180.0, ge=1e-3, le=MOST_GOPS)  # of one unit; more are added
+    processor_idle_w: Watts = 20.8  # of each unit that is in use
+    processor_load_w: Watts = 74.0  # on top of that, at full load
+    antenna_w: Watts = 6.8
+    antenna_gops: float = Field(3.75, ge=0, le=1e6)  # for filtering and the FFT
+    amplifier_factor: float = Field(4.0, ge=1, le=1e3)  # watts drawn for each that is radiated
+    station_w: Watts = 7.7  # for its end of the backhaul
+    core_w: float = Field(120.0, ge=1e-3, le=1e6)  # above 0, so that Mbit per joule are finite
+    cooling_efficiency: float = Field(0.9, ge=1e-3, le=1)  # of the centre's processors
+
+
+def _power_constants(value: Any) -> Any:
+    """Return the constants that a JSON text gives. Anything else stays as it is."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return json.loads(value)
+    except ValueError:
+        raise ValueError("give JSON, as in '{\"antenna_w\": 5}'") from None
+
+
+class ComputingOptions(OptionGroup):
+    """How fast the processors are, and what power the network draws."""
+
+    gops: float | None = Field(
+        None,
+        ge=LEAST_GOPS,
+        le=MOST_GOPS,
+        description="Each station's processor does at most this many billion real operations a "
+        "second. Default: no limit.",
+    )
+    centre_gops: float | None = Field(
+        None,
+        ge=LEAST_GOPS,
+        le=MOST_GOPS,
+        description="The same for the processor of a centre. Default: no limit.",
+    )
+    energy: Annotated[PowerModel, BeforeValidator(_power_constants)] = Field(
+        default_factory=PowerModel,
+        description='Change constants of the power draw, as in {"antenna_w": 5}. They are '
+        f"{', '.join(PowerModel.model_fields)}.",
+    )
+
+
 class RunOptions(OptionGroup):
     """How the run is carried out and rated."""
 
@@ -588,7 +641,14 @@ class RunOptions(OptionGroup):
 # The options that release 0.3.0 lacked. A plug-in may have had an option of such a name before, and
 # keeps it. They are also left out of what is sent to a server, unless they are used.
 NEW_OPTIONS = frozenset(
-    {"assumed_speed_kmh", "layers", "rate_factor", "warm_up_blocks", *RadioOptions.model_fields}
+    {
+        "assumed_speed_kmh",
+        "layers",
+        "rate_factor",
+        "warm_up_blocks",
+        *RadioOptions.model_fields,
+        *ComputingOptions.model_fields,
+    }
 )
 
 GROUPS = (
@@ -603,10 +663,12 @@ GROUPS = (
     CableOptions,
     CarrierOptions,
     RadioOptions,
+    ComputingOptions,
 )
 
 
 class FlatOptions(
+    ComputingOptions,
     RadioOptions,
     CarrierOptions,
     CableOptions,
@@ -635,6 +697,6 @@ class FlatOptions(
 
     @property
     def speaks_of_cables(self) -> bool:
-        """Return whether any option of the cables or the carrier was given."""
-        names = *BackhaulOptions.model_fields, *CableOptions.model_fields
+        """Return whether any option of the cables, the processors or the carrier was given."""
+        names = *BackhaulOptions.model_fields, *CableOptions.model_fields, "gops", "centre_gops"
         return any(map(self.changed, (*names, "whole_carrier", "share_every", "budget_mbps")))

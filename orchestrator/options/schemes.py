@@ -75,6 +75,8 @@ def _facts(method: Method, contract: Contract, built_in: bool) -> SchemeFacts:
         # A plug-in may ask for a `Share` under any pattern.
         routed=not (on_a_tree and built_in),
         refreshes_csi=contract.refreshes_csi,
+        has_centre=contract.pattern == "centre",
+        counts_operations=contract.counts_operations,
     )
 
 

@@ -16,6 +16,7 @@ from orchestrator.options.groups import (
     FlatOptions,
     ModelOptions,
     PilotOptions,
+    PowerModel,
     RadioOptions,
     SignalOptions,
     TimeOptions,
@@ -120,6 +121,20 @@ class ReceiverSettings:
 
 
 @dataclass(frozen=True)
+class ComputingSettings:
+    """The processors' limits, which are infinite unless given, and the network's power draw."""
+
+    station_gops: float
+    centre_gops: float
+    power_model: PowerModel
+
+    @property
+    def is_limited(self) -> bool:
+        """Return whether any processor has a limit, and so takes time."""
+        return min(self.station_gops, self.centre_gops) < math.inf
+
+
+@dataclass(frozen=True)
 class Settings:
     """The values for all parts of a run."""
 
@@ -130,6 +145,7 @@ class Settings:
     time: TimeSettings
     radio: RadioOptions
     receiver: ReceiverSettings
+    computing: ComputingSettings
     rates: Literal["last", "rounds", "none"]
 
 
@@ -178,6 +194,11 @@ def settings_of(options: FlatOptions) -> Settings:
             kind=options.receiver,
             gap=10 ** (options.gap_db / 10),
             prelog=options.data_share,
+        ),
+        computing=ComputingSettings(
+            station_gops=options.gops or math.inf,
+            centre_gops=options.centre_gops or math.inf,
+            power_model=options.energy,
         ),
         rates=options.rates,
     )

@@ -51,6 +51,12 @@ class CsiExchange(NamedTuple):
     delay_s: float = 0.0  # from the pilots until the precoder is ready
     shares_csi: bool = False  # some messages were about the channel
     sends_messages: bool = False  # some were about the channel, or about the users' symbols
+    local_s: float = 0.0  # for which a station then computes on its own newest CSI, with no message
+
+    @property
+    def total_s(self) -> float:
+        """Return the time from the pilots until the last precoder is ready."""
+        return self.delay_s + self.local_s
 
 
 class CsiUse(NamedTuple):
@@ -93,11 +99,13 @@ class CsiTiming:
     def __init__(self, time: TimeSettings) -> None:
         self.time = time
 
-    def trial_length(self, cables_take_time: bool) -> TrialLength | None:
+    def trial_length(
+        self, cables_take_time: bool, computing_takes_time: bool
+    ) -> TrialLength | None:
         """Return how much of a block must be tried to learn the delay, or None for no trial."""
         if not self.time.predicts:
             return None
-        if cables_take_time and self.time.fixed_age_s is None:
+        if (cables_take_time or computing_takes_time) and self.time.fixed_age_s is None:
             return "block"
         return "round"  # it only has to show whether the stations send anything
 
@@ -168,7 +176,7 @@ class CsiTiming:
     def _age_on_arrival_s(self, exchange: CsiExchange) -> float:
         """Return how old the CSI is when the precoder is ready."""
         if not exchange.sends_messages:
-            return 0.0  # a station's own CSI is fresh
+            return exchange.local_s  # a station's own CSI ages only while it computes
         if self.time.fixed_age_s is not None:
             return self.time.fixed_age_s
         return exchange.delay_s
@@ -196,7 +204,11 @@ class RefreshedCsiTiming(CsiTiming):
         self._on_statistics = on_statistics
         self._may_fall_back = may_fall_back
 
-    def trial_length(self, cables_take_time: bool) -> TrialLength | None:
+    def trial_length(
+        self, cables_take_time: bool, computing_takes_time: bool
+    ) -> TrialLength | None:
+        if computing_takes_time and self.time.moves:
+            return "round"
         delay_matters = self.time.moves and not self._on_statistics
         if delay_matters and cables_take_time and self.time.fixed_age_s is None:
             # The built-in `team` has only one round. If a scheme takes more, its delay is longer
@@ -216,7 +228,7 @@ class RefreshedCsiTiming(CsiTiming):
         expectation = self._designed_for(delay_s, scenario)
         if not self.time.predicts:
             return expectation
-        local_s = self._local_look_ahead_s()
+        local_s = trial.local_s + self._local_look_ahead_s()
         look_ahead = LookAhead(shared_s=expectation.age_s + local_s, local_s=local_s)
         return expectation._replace(look_ahead=look_ahead)
 
@@ -251,7 +263,7 @@ class RefreshedCsiTiming(CsiTiming):
             age_s = shared.age_s + self._to_the_middle_s(time.blocks_per_sharing)
         else:
             age_s = shared.age_s
-        return UsageWindow(age_s, min(shared.duration_s, time.block_s))
+        return UsageWindow(age_s + exchange.local_s, min(shared.duration_s, time.block_s))
 
     def window_on_a_carrier(
         self, exchange: CsiExchange, expectation: CsiExpectation, csi: CsiUse
@@ -297,7 +309,7 @@ class RefreshedCsiTiming(CsiTiming):
             spread_s = math.sqrt((time.blocks_per_sharing**2 - 1) / 12) * time.block_s
             ages_s = {window.age_s - spread_s, window.age_s + spread_s}
 
-        since_measurement_s = csi.local_blocks_held * time.block_s
+        since_measurement_s = csi.local_blocks_held * time.block_s + exchange.local_s
         alternatives = []
         for age_s in sorted(ages_s):
             measured_s = age_s - since_measurement_s

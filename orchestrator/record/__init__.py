@@ -5,6 +5,7 @@ rate from them, so a stored record can be evaluated again on other cables.
 
     blocks          one coherence block's record, which is what the evaluation reads
     messages        the size of every message, hop by hop
+    work            the operations of every processor, round by round
     steps           how the run came from one block's inputs to the next block's
     storage         the blocks' records, packed into an array of a result
     older_releases  the same records, rebuilt from a result of release 0.2.0 or 0.3.0

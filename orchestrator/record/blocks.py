@@ -6,6 +6,7 @@ A network may fall into connected parts: sets of stations that exchange no messa
 station. Each part stops by itself, and is known by its root, the station at the top of its tree.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -17,7 +18,24 @@ from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.csi_timing import CsiUse
 from orchestrator.planning.plan import BlockSetup, Plan
 from orchestrator.record.messages import BYTES, SentHop
+from orchestrator.record.work import GroupWork
 from orchestrator.results.schema import Round
+from orchestrator.world.network import Network
+
+
+class NetworkSizes(NamedTuple):
+    """The sizes from which the work follows that stations do beside their scheme."""
+
+    station_antennas: Array  # [stations]
+    user_streams: Array  # [users]
+    heard_streams: Array  # [stations] of all users that each has a link to
+
+    @classmethod
+    def of(cls, network: Network) -> Self:
+        """Return the sizes of a network."""
+        heard = np.bincount(network.bs, network.user_antennas[network.ue], network.stations)
+        columns = network.station_antennas, network.user_antennas, heard
+        return cls(*(column.astype(np.int64) for column in columns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +46,43 @@ class ClusterLayout:
     serving_stations: list[list[int]]  # each user's cluster, strongest station first
     roots: Array  # [stations] the root of each station's connected part
     direct_to_centre: bool  # every station sent straight to a centre, over shared cables
+    sizes: NetworkSizes | None = None  # None unless all of the scheme's operations were counted
 
     @classmethod
-    def of(cls, plan: Plan) -> Self:
-        """Return the layout of a plan."""
+    def of(cls, plan: Plan, network: Network) -> Self:
+        """Return the layout of a plan for this network."""
         topology = plan.topology
+        sizes = NetworkSizes.of(network) if plan.contract.counts_operations else None
         return cls(
-            plan.contract, topology.serving_stations, topology.trees.root, plan.direct_to_centre
+            plan.contract,
+            topology.serving_stations,
+            topology.trees.root,
+            plan.direct_to_centre,
+            sizes,
         )
 
 
-class RoundRecord(NamedTuple):
-    """The messages of one round, and the cables that they went over."""
+class Activity(NamedTuple):
+    """What some stations sent and computed, in a round or in an agreement on power."""
 
     hops: list[SentHop]
+    work: list[GroupWork]
+
+    @classmethod
+    def joined(cls, parts: "Iterable[Activity]") -> Self:
+        """Return all these parts as one."""
+        whole = cls([], [])
+        for hops, work in parts:
+            whole.hops.extend(hops)
+            whole.work.extend(work)
+        return whole
+
+
+class RoundRecord(NamedTuple):
+    """The messages and the work of one round, and the cables that the messages went over."""
+
+    hops: list[SentHop]
+    work: list[GroupWork]
     cabling: Cabling
     # The bytes of all of the round's messages, in each class of traffic.
     statistics_bytes: int
@@ -52,12 +93,13 @@ class RoundRecord(NamedTuple):
 
     @classmethod
     def metered(
-        cls, row: Round, hops: list[SentHop], cabling: Cabling, emulated_s: float | None
+        cls, row: Round, activity: Activity, cabling: Cabling, emulated_s: float | None
     ) -> Self:
         """Return the record of a round whose bytes the daemons have counted in `row`."""
         by_class = row["by_class"]
         return cls(
-            hops,
+            activity.hops,
+            activity.work,
             cabling,
             statistics_bytes=by_class["statistics"]["message_bytes"],
             channel_bytes=by_class["channel"]["message_bytes"],
@@ -66,13 +108,15 @@ class RoundRecord(NamedTuple):
         )
 
     @classmethod
-    def counted(cls, hops: list[SentHop], cabling: Cabling) -> Self:
+    def counted(cls, activity: Activity, cabling: Cabling) -> Self:
         """Return the record of a round that no daemon ran, by adding up its messages' bytes."""
         bytes_by_class = np.zeros(3, int)
-        for hop in hops:
+        for hop in activity.hops:
             bytes_by_class += hop.messages[:, BYTES].sum(0)
         statistics_bytes, channel_bytes, data_bytes = bytes_by_class.tolist()
-        return cls(hops, cabling, statistics_bytes, channel_bytes, data_bytes)
+        return cls(
+            activity.hops, activity.work, cabling, statistics_bytes, channel_bytes, data_bytes
+        )
 
     @property
     def message_bytes(self) -> int:

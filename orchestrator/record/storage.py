@@ -21,7 +21,7 @@ from bsnode.errors import InputError
 from bsnode.wire import arrays
 from orchestrator.planning.csi_timing import CsiUse
 from orchestrator.planning.plan import BlockSetup
-from orchestrator.record.blocks import BlockRecord, ClusterLayout, PartProgress
+from orchestrator.record.blocks import BlockRecord, ClusterLayout, NetworkSizes, PartProgress
 from orchestrator.record.steps import Advance, BlockStep, Give, Lose
 
 RECORD_VERSION = 1
@@ -155,6 +155,7 @@ class BlockLog:
             entry["roots"] = record.layout.roots.astype(np.int64)
             entry["cluster_sizes"] = np.array(list(map(len, clusters)), np.int64)
             entry["members"] = np.array(list(chain.from_iterable(clusters)), np.int64)
+            entry["sizes"] = record.layout.sizes
         if record.reach is not None:
             entry["reach"] = np.array(np.nonzero(record.reach), np.int64)
         if with_output and record.outputs:
@@ -180,7 +181,8 @@ def read_blocks(packed: Array, contract: Contract, flat: bool) -> list[StoredBlo
             cluster_ends = np.cumsum(entry["cluster_sizes"])
             clusters = np.split(entry["members"], cluster_ends[:-1])
             serving_stations = [cluster.tolist() for cluster in clusters]
-            layout = ClusterLayout(contract, serving_stations, entry["roots"], flat)
+            sizes = NetworkSizes(*entry["sizes"]) if entry.get("sizes") else None
+            layout = ClusterLayout(contract, serving_stations, entry["roots"], flat, sizes)
         blocks.append(_stored_block(entry, layout))
     return blocks
 

@@ -59,6 +59,7 @@ class Round(Totals, Times):
     block: int
     error: float | None
     throughput: float | None
+    operations: NotRequired[int | None]  # of all processors; None unless all were counted
     sum_rate: NotRequired[float | None]  # with rates = rounds, once the block has ended
     p5_rate: NotRequired[float | None]
     # What it would have cost to end the block here, including the stations' agreement on power:
@@ -258,15 +259,43 @@ class Delivery(TypedDict):
 class Carrier(TypedDict):
     """What the network delivers over the whole carrier.
 
-    If the run has no rate, the last four fields are null.
+    If the run has no rate, only `delay_ms` and `fits` are known, and the others are null.
     """
 
     delay_ms: float
-    fits: bool  # the scheme's messages alone exceed no cable
+    fits: bool  # the scheme's messages alone exceed no cable, and its work no processor
     delivered_mbps: float | None
     per_user_mbps: list[float] | None
     p5_mbps: float | None
     needed_mbps: float | None  # on the busiest cable, had no user been held back
+    watts: NotRequired[float | None]  # of the whole network; null if `computing` is
+    mbit_per_joule: NotRequired[float | None]
+
+
+class Work(TypedDict):
+    """Real operations: those of the run itself, and billions a second for a whole carrier."""
+
+    operations: int  # of all processors
+    station_operations: list[int]
+    centre_operations: int
+    station_gops: list[float]
+    centre_gops: float
+    total_gops: float
+
+
+class FullestProcessor(TypedDict):
+    """The processor that a whole carrier would fill most, among those with a limit."""
+
+    at: int | str  # a station's number, or "centre"
+    gops: float
+    limit_gops: float
+
+
+class Computing(Work):
+    """What the stations and any centre compute, in all and by class."""
+
+    by_class: dict[str, Work]  # statistics, channel and data
+    fullest: FullestProcessor | None
 
 
 class Load(TypedDict):
@@ -328,6 +357,7 @@ class Scheme(TypedDict):
     target: NotRequired[str | None]
     options: NotRequired[dict[str, str]]  # with their help texts; `spec.params` has given values
     power: NotRequired[str]  # its default rule
+    counts_operations: NotRequired[bool]
 
 
 class Reference(TypedDict):
@@ -374,6 +404,7 @@ class ResultData(Heading, Scores):
     alpha: float | None  # the factor on x that keeps the stations within their power
     scheme: NotRequired[Scheme]
     carrier: NotRequired[Carrier | None]
+    computing: NotRequired[Computing | None]  # null unless all operations were counted
     block: NotRequired[int]  # whose x, error and rate these are
     over_time: NotRequired[OverTime | None]
     reference: Reference

@@ -99,6 +99,7 @@ def scheme_as_stored(contract: Contract) -> Scheme:
         target=contract.target,
         options={name: option.help for name, option in contract.options.items()},
         power=contract.power,
+        counts_operations=contract.counts_operations,
     )
 
 
@@ -137,6 +138,7 @@ def stored_contract(data: Mapping[str, Any]) -> Contract:
         "output": scheme["output"],
         "target": "rzf" if scheme["aims_at_rzf"] else None,
         "iterative": scheme["iterative"],
+        "counts_operations": scheme.get("counts_operations", False),
     }
     return Contract.model_validate(fields)
 

@@ -23,8 +23,7 @@ from orchestrator.evaluation.delivery import reach_of
 from orchestrator.evaluation.run import BlockEnding, write_times
 from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.plan import BlockSetup
-from orchestrator.record.blocks import PartProgress, RoundRecord
-from orchestrator.record.messages import SentHop
+from orchestrator.record.blocks import Activity, PartProgress, RoundRecord
 from orchestrator.results.schema import BlockSummary, HandOver, Round, Status
 from orchestrator.runs import verdict
 
@@ -99,21 +98,21 @@ class LiveBlock:
         self,
         reports: list[Report],
         rows: list[Round],
-        hops_by_round: list[list[SentHop]],
+        activities: list[Activity],
         cabling: Cabling,
     ) -> None:
         """Record new rounds, and set `status` if the stations have ended the block.
 
-        `reports` has one report from each daemon. `rows` and `hops_by_round` have the counts and
-        the messages of each round that is new in them, and `cabling` the cables that they went
-        over. The rows' errors and modelled times are filled in here.
+        `reports` has one report from each daemon. `rows` and `activities` have the counts, the
+        messages and the work of each round that is new in them, and `cabling` has the cables. The
+        rows' errors, modelled times and operations are filled in here.
         """
         record = self.record
         first_new_round = len(self.rows) + 1
-        for row, hops in zip(rows, hops_by_round, strict=True):
+        for row, activity in zip(rows, activities, strict=True):
             # Stations emulate the cables of a mesh themselves. Shared cables are replayed later.
             emulated_s = row["modelled_seconds"] if cabling.graph.mesh else None
-            record.rounds.append(RoundRecord.metered(row, hops, cabling, emulated_s))
+            record.rounds.append(RoundRecord.metered(row, activity, cabling, emulated_s))
         self.rows += rows
         self._record_progress(reports)
         self._record_outputs(reports, len(rows))

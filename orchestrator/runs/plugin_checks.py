@@ -203,7 +203,7 @@ def _check_growth(plan: Plan, scenario: Scenario) -> str | None:
 def _first_round_counts(plan: Plan, scenario: Scenario) -> Array:
     """Return the sums of `MESSAGE_COLUMNS` over all messages of a first round."""
     counts = np.zeros(len(MESSAGE_COLUMNS))
-    for hop in Rerun(plan, scenario).first_round_messages():
+    for hop in Rerun(plan, scenario).first_round().hops:
         counts += hop.messages.sum(axis=0)
     return counts
 

@@ -1,4 +1,4 @@
-"""`retime`: the figures that a finished run would have had on another backhaul or carrier.
+"""`retime`: the figures that a finished run would have had with other cables or processors.
 
 Theory of operation
 -------------------
@@ -26,15 +26,23 @@ from bsnode.errors import InputError
 from orchestrator.evaluation import remarks
 from orchestrator.evaluation.block import BlockEvaluation
 from orchestrator.evaluation.loads import OVERLOAD_WARNING_START
+from orchestrator.evaluation.processor_loads import BUSY_PROCESSOR_WARNING_START
 from orchestrator.evaluation.run import (
     FINISHED_STATUSES,
     BlockEnding,
     RadioFigures,
     RunEvaluation,
     show_block,
+    write_costs,
     write_times,
 )
-from orchestrator.options.groups import BackhaulOptions, CableOptions, CarrierOptions, RadioOptions
+from orchestrator.options.groups import (
+    BackhaulOptions,
+    CableOptions,
+    CarrierOptions,
+    ComputingOptions,
+    RadioOptions,
+)
 from orchestrator.options.schemes import no_effect_notes
 from orchestrator.options.settings import Settings
 from orchestrator.planning.plan import BlockSetup
@@ -56,6 +64,7 @@ OPTIONS = [  # that `retime` can change
     *CableOptions.model_fields,
     *CarrierOptions.model_fields,
     *RadioOptions.model_fields,
+    *ComputingOptions.model_fields,
     "block_ms",
 ]
 OTHER_PLAN_WARNING = (
@@ -65,6 +74,7 @@ OTHER_PLAN_WARNING = (
 # Warnings that begin like this were about the old cables. They are given again if they still hold.
 _OUTDATED_WARNING_STARTS = (
     OVERLOAD_WARNING_START,
+    BUSY_PROCESSOR_WARNING_START,
     remarks.CARRIER_WARNING_START,
     OTHER_PLAN_WARNING,
     OtherInputsError.START,
@@ -243,8 +253,8 @@ def _retime_rows(
     block: BlockEvaluation, rows: list[Round], keeps_rates: bool, nothing_changed: bool
 ) -> None:
     """Give the rounds of a block with unknown inputs their new times, and clear what is stale."""
-    for row, seconds in zip(rows, block.times.round_seconds, strict=True):
-        row["modelled_seconds"] = seconds
+    write_costs(block, rows)
+    for row in rows:
         if not nothing_changed:
             # To find these anew, the stations' agreement on power would have to be run again.
             _remove_fields(row, _STOPPING_FIELDS)

@@ -38,6 +38,7 @@ from orchestrator.fleet.providers import DaemonProvider, DaemonRequest
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.loading import Input
+from orchestrator.record.blocks import Activity
 from orchestrator.record.rounds import last_complete_round
 from orchestrator.record.steps import Advance, BlockStep, Give, Lose
 from orchestrator.record.traffic import star_load
@@ -284,7 +285,11 @@ class Run(RunState):
 
         def add_to_block() -> None:
             hops_by_round = self.message_log.add(reports, earlier_rounds, new_rounds)
-            block.add_rounds(reports, rows, hops_by_round, self.sequence.cabling)
+            if not self.keeps_record:
+                self.work_log.give_up()
+            work_by_round = self.work_log.add(reports, earlier_rounds, new_rounds)
+            activities = list(map(Activity, hops_by_round, work_by_round))
+            block.add_rounds(reports, rows, activities, self.sequence.cabling)
             if block.plan.centre_switch is not None:
                 self.pair_log.take_centre_messages(hops_by_round)
 

@@ -71,7 +71,7 @@ def lay_cables(plan: Plan, settings: Settings) -> Cabling:
         graph = CableGraph(len(plan.stations), [], plan.topology.pairs, mesh=True)
     cabling = make_cabling(graph, settings.cables.backhaul, settings.cables.seed)
     _check_lossy_mode(plan, cabling)
-    if settings.time.deadline_ms and not cabling.takes_time:
+    if settings.time.deadline_ms and not (cabling.takes_time or settings.computing.is_limited):
         raise InputError("deadline_ms needs a backhaul that takes time: try --backhaul fibre")
     return cabling
 

@@ -32,6 +32,7 @@ from orchestrator.record.rounds import RoundLog
 from orchestrator.record.steps import BlockStep
 from orchestrator.record.storage import BlockFate, BlockLog
 from orchestrator.record.traffic import PairLog
+from orchestrator.record.work import WorkLog
 from orchestrator.results.result import missing_x_error
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.results.spilling_list import SpillingList
@@ -112,6 +113,7 @@ class RunState:
         # The record of what was sent.
         max_rounds = MAX_RECORDED_ROUNDS if self.settings.time.continuous else np.inf
         self.message_log = MessageLog(max_rounds)
+        self.work_log = WorkLog()
         self.block_log = BlockLog()
         self.round_log = RoundLog(stations)
         self.pair_log = PairLog(stations, full)
@@ -124,7 +126,8 @@ class RunState:
 
         # The blocks.
         self.evaluation = RunEvaluation(self.settings, lists_cables=full)
-        self.block = self._new_block(ClusterLayout.of(first_setup.plan), self.spec.tol)
+        layout = ClusterLayout.of(first_setup.plan, first_setup.scenario.network)
+        self.block = self._new_block(layout, self.spec.tol)
         self.blocks = SpillingList[BlockSummary](SUMMARIES_PER_SPILL)
         self.blocks_at_limit = 0  # that reached the limit on rounds
         self._last_finished_block: LiveBlock | None = None  # of those before the present one
@@ -166,7 +169,7 @@ class RunState:
     @property
     def keeps_record(self) -> bool:
         """Return whether the result will have the record that `retime` needs."""
-        return self.wants_full_result and self.message_log.is_complete
+        return self.wants_full_result and self.message_log.is_complete and self.work_log.is_complete
 
     def change_status(self, event: StatusEvent, message: str = "") -> None:
         """Let an event happen to the run, or raise `StateError`. Nothing else sets the status."""
@@ -214,7 +217,7 @@ class RunState:
         plan = self.sequence.setup.plan
         layout = old_block.record.layout  # blocks with the same plan share it in the record
         if plan is not old_block.plan:
-            layout = ClusterLayout.of(plan)
+            layout = ClusterLayout.of(plan, self.sequence.setup.scenario.network)
         self.block = self._new_block(layout, old_block.tol)
 
     def find_advice(self) -> None:

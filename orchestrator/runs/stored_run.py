@@ -22,10 +22,11 @@ from orchestrator.planning.cable_graph import CableGraph
 from orchestrator.planning.cabling import Cabling, make_cabling, shared_graph, with_new_pairs
 from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.graph_file import read_graph
-from orchestrator.record.blocks import BlockRecord, RoundRecord
+from orchestrator.record.blocks import Activity, BlockRecord, RoundRecord
 from orchestrator.record.messages import stored_rounds
 from orchestrator.record.older_releases import mark_gathers, older_blocks
 from orchestrator.record.storage import StoredBlock, read_blocks
+from orchestrator.record.work import stored_work
 from orchestrator.results.result import RunResult
 from orchestrator.results.totals import stored_contract
 from orchestrator.results.uploads import Uploads
@@ -69,6 +70,7 @@ class StoredRun:
         self._uploads = uploads
 
         self._hops_by_round = stored_rounds(result.arrays, len(result.rounds))
+        self._work_by_round = stored_work(result.arrays, len(result.rounds))
         self.blocks = self._read_blocks()
         # Where each block's rounds begin among the result's, and where the last one's end.
         self._first_rows = [0, *accumulate(block.rounds for block in self.blocks)]
@@ -127,12 +129,12 @@ class StoredRun:
         for offset in range(stored.rounds):
             row_index = first_row + offset
             row = self.result.rounds[row_index]
-            hops = self._hops_by_round[row_index]
+            activity = Activity(self._hops_by_round[row_index], self._work_by_round[row_index])
             cabling = self.cabling_after(row_index)
             emulated_s = None
             if stored.emulated_s and not self.has_other_cables:  # the stations' own times hold
                 emulated_s = stored.emulated_s[offset]
-            record.rounds.append(RoundRecord.metered(row, hops, cabling, emulated_s))
+            record.rounds.append(RoundRecord.metered(row, activity, cabling, emulated_s))
 
         output, symbol_scales = self.output_of(index)
         record.symbol_scales = symbol_scales

@@ -237,7 +237,7 @@ def _record_arrays(run: RunState) -> dict[str, Array]:
         return {}
     block = run.shown_block
     graph = run.sequence.cabling.graph
-    arrays = run.message_log.arrays() | block_arrays
+    arrays = run.message_log.arrays() | run.work_log.arrays() | block_arrays
     # A mesh has a cable for every two stations that were neighbours in any block.
     arrays["trace_pairs"] = graph.ends if graph.mesh else block.plan.topology.pairs
     arrays["trace_roots"] = block.record.layout.roots

@@ -207,14 +207,16 @@ def _stop_figures(
     """Return the figures that a run of so many rounds would have, given its load and rates."""
     stop = evaluation.stopping_points[rounds - 1]
     bandwidth_mhz = evaluation.settings.carrier.bandwidth_mhz
-    run_load = RunLoad.of(load.with_data(bandwidth_mhz * rates.by_draw.mean(0)))
-    carrier: Any = run_load.carrier_figures(stop.exchange.delay_s)
+    station_powers = rates.figures["station_power"]
+    run_load = RunLoad.of(load.with_data(bandwidth_mhz * rates.by_draw.mean(0), station_powers))
+    power_model = evaluation.settings.computing.power_model
+    carrier: Any = run_load.carrier_figures(stop.exchange.total_s, power_model)
     cables: Any = run_load.load_figures()
 
     radio_mbps = bandwidth_mhz * rates.by_draw  # [draws, K]
     groups = np.array_split(radio_mbps, min(DRAW_GROUPS, len(radio_mbps)))
     delivered_mbps = np.array(  # [groups, K]
-        [load.delivery.delivered(load.mbps, group.mean(0)) for group in groups]
+        [load.delivered_mbps(group.mean(0)) for group in groups]
     )
     return StopFigures(
         rounds=rounds,
