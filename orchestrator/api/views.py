@@ -52,7 +52,8 @@ class Result(RunResult):
         """Draw one of `PLOTS` on Matplotlib axes, new ones by default, and return those.
 
         For "sum_rate", "error" and "throughput", `against` chooses the horizontal axis: "rounds",
-        "bytes", "time" or "modelled".
+        "bytes", "time", "modelled" or "operations". The last leaves out any run whose operations
+        were not all counted.
         """
         return _plot([self.data], what, against, ax)
 
@@ -95,6 +96,11 @@ def _plot(runs: Sequence[run_charts.RunData], what: str, against: str, ax: "Axes
         return plot(network_map(runs[0]), ax)
     chart = _chart(runs, what, against)
     if not chart.series:
+        is_against_operations = chart.x_label == run_charts.AXES["operations"].label
+        if is_against_operations and not any(run.get("computing") for run in runs):
+            raise InputError(
+                "the operations of these runs were not all counted; plot against rounds or bytes"
+            )
         hints = {"sum_rate": '; run with rates="rounds"', "measured_time": " on shaped cables"}
         raise InputError(f"these runs have no {what}{hints.get(what, '')}")
     return plot(chart, ax)

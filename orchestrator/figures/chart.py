@@ -118,3 +118,14 @@ def human_bytes(count: float | None) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} TB"
+
+
+def human_count(count: float | None) -> str:
+    """Return a count with three digits and a prefix, such as `1.25 M`, or `-` for None."""
+    if count is None:
+        return "-"
+    for prefix in ("", " k", " M", " G", " T"):
+        if count < 999.5:  # anything larger would be rounded to four digits
+            return f"{count:.3g}{prefix}"
+        count /= 1000
+    return f"{count:.3g} P"

@@ -170,9 +170,13 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
     if chart.log_y:
         axes.set_yscale("log")
     if "bytes" in chart.x_label:
-        _tick_in_bytes(axes.xaxis)
+        _tick_with_prefixes(axes.xaxis, "B")
     if "bytes" in chart.y_label:
-        _tick_in_bytes(axes.yaxis)
+        _tick_with_prefixes(axes.yaxis, "B")
+    if "operations" in chart.x_label:
+        _tick_with_prefixes(axes.xaxis, "")
+    if "operations" in chart.y_label:
+        _tick_with_prefixes(axes.yaxis, "")
 
 
 def _x_positions(series: Series, categories: list[str]) -> Array:
@@ -283,15 +287,15 @@ def _tick_x_in_plain_numbers(axes: Axes) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _tick_in_bytes(axis: Axis) -> None:
-    """Label an axis in B, kB, MB and so on."""
-    axis.set_major_formatter(EngFormatter("B"))
+def _tick_with_prefixes(axis: Axis, unit: str) -> None:
+    """Label an axis in a unit with its prefixes, such as B, kB and MB. The unit may be empty."""
+    axis.set_major_formatter(EngFormatter(unit))
     low, high = axis.get_view_interval()
     # Under two decades, the powers of ten alone may leave one label, which gives no scale.
     if axis.get_scale() == "log" and high < 100 * low:
         if high >= 5 * low:
             axis.set_minor_locator(LogLocator(subs=(2, 5)))
-        axis.set_minor_formatter(EngFormatter("B"))
+        axis.set_minor_formatter(EngFormatter(unit))
     else:
         axis.set_minor_formatter(NullFormatter())
 

@@ -72,6 +72,7 @@ def write_report(runs: Sequence[run_charts.RunData], folder: Path) -> Path:
     paragraphs = [
         *scenario_lines,
         *run_table.legend(runs),
+        run_table.left_out_of_operations(runs),
         "The map is of the first run.",
         *run_table.remarks(runs),
     ]

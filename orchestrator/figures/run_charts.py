@@ -34,7 +34,9 @@ AXES = {
     "bytes": ProgressAxis("message_bytes", 1, "Backhaul sent (message bytes)"),
     "time": ProgressAxis("seconds", 1e3, "Measured time (ms)"),
     "modelled": ProgressAxis("modelled_seconds", 1e3, "Modelled time (ms)"),
+    "operations": ProgressAxis("operations", 1, "Real operations of all processors"),
 }
+LOG_AXES = ("bytes", "operations")  # along these, schemes are often decades apart
 THROUGHPUT_LABEL = "Paper's throughput (bit/s/Hz/stream)"
 SUM_RATE_LABEL = "Sum rate (bit/s/Hz)"
 FEW_POINTS = 12  # a line with fewer has a marker at each
@@ -157,14 +159,16 @@ def progress_chart(
     """Return `sum_rate`, `throughput` or `error` after each round, against one of `AXES`.
 
     The last two are shown only for schemes that aim at RZF. A long line is thinned to about
-    `most_points`.
+    `most_points`. A run whose operations were not all counted has no line against operations.
     """
     title, y_label = _QUANTITIES[quantity]
     chart = Chart(f"{quantity}-{axis}", title, AXES[axis].label, y_label)
-    chart.log_x = axis == "bytes"
+    chart.log_x = axis in LOG_AXES
     chart.log_y = quantity == "error"
     for run, label, dash in legend_entries(runs):
         if quantity != "sum_rate" and not scheme_of(run)["aims_at_rzf"]:
+            continue
+        if axis == "operations" and not _counted_every_round(run):
             continue
         points = []
         for x, row in zip(_x_after_each_round(run, quantity, axis), run["rounds"], strict=True):
@@ -186,6 +190,10 @@ def progress_chart(
     if quantity == "throughput" and chart.series:
         chart.level = _exact_rzf_level(runs)
     return chart
+
+
+def _counted_every_round(run: RunData) -> bool:
+    return all(row.get("operations") is not None for row in run["rounds"])
 
 
 def _x_after_each_round(run: RunData, quantity: str, axis: str) -> list[float]:

@@ -12,11 +12,17 @@ import numpy as np
 
 from orchestrator.evaluation.loads import OVERLOAD_WARNING_START
 from orchestrator.evaluation.remarks import CARRIER_WARNING_START
-from orchestrator.figures.chart import human_bytes
+from orchestrator.figures.chart import human_bytes, human_count
 from orchestrator.figures.run_charts import RunData, power_rule_of, run_labels
 from orchestrator.results.headline import headline_figures
 from orchestrator.results.over_time import headline_rate
-from orchestrator.results.totals import format_mbps, has_cable_options, outcome_text, scheme_of
+from orchestrator.results.totals import (
+    format_figure,
+    format_mbps,
+    has_cable_options,
+    outcome_text,
+    scheme_of,
+)
 
 TextTable = tuple[list[str], list[list[str]]]  # the headings, and the rows
 RateData = Mapping[str, Any]  # a result's `rate`, or its mean over the blocks
@@ -56,6 +62,7 @@ def comparison_table(runs: Sequence[RunData]) -> TextTable:
         row |= _rate_cells(run, layout)
         row |= _convergence_cells(run, layout)
         row |= _traffic_cells(run, layout)
+        row |= _computing_cells(run, layout)
         row |= _time_cells(run, layout)
         rows.append(row)
     headings = [heading for heading in rows[0] if any(row[heading] != "-" for row in rows)]
@@ -151,6 +158,19 @@ def _traffic_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
     }
 
 
+def _computing_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
+    """Return the cells of operations, and of a whole carrier's GOPS and energy, by heading."""
+    computing = run.get("computing") or {}
+    carrier = run.get("carrier") or {}
+    total_gops = computing.get("total_gops") if carrier else None
+    operations_heading = "ops, whole run" if layout.has_deadline else "ops in all"
+    return {
+        operations_heading: human_count(computing.get("operations")),
+        "GOPS": format_figure(total_gops),
+        "Mbit/J": format_figure(carrier.get("mbit_per_joule")),
+    }
+
+
 def _time_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
     """Return the cells of measured and of modelled time, by their headings."""
     backhaul = run["backhaul"]
@@ -210,7 +230,28 @@ def legend(runs: Sequence[RunData]) -> list[str]:
     if any(has_cable_options(run) for run in runs):
         whose = "the carrier's" if any(run.get("carrier") for run in runs) else "of those bytes"
         lines.append(f"Mbit/s are for the whole carrier. Modelled times are {whose}.")
+
+    counted = [run for run in runs if run.get("computing")]
+    if counted:
+        line = "Ops are real operations of all processors"
+        if any(run.get("carrier") for run in counted):
+            line += "; GOPS are the carrier's"
+        if len(counted) < len(runs):
+            line += "; a dash means not counted"
+        lines.append(f"{line}.")
     return lines
+
+
+def left_out_of_operations(runs: Sequence[RunData]) -> str:
+    """Return a sentence that names the runs with no count of operations, or "" if all have one."""
+    labelled = zip(run_labels(runs), runs, strict=True)
+    labels = [label for label, run in labelled if not run.get("computing")]
+    if not labels:
+        return ""
+    return (
+        "Charts against operations leave out the runs whose operations were not all counted: "
+        f"{'; '.join(labels)}."
+    )
 
 
 def remarks(runs: Sequence[RunData]) -> list[str]:

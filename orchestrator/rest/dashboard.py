@@ -37,7 +37,8 @@ PAUSE_FACTOR = 4
 MIN_PAUSE_S = 0.25
 MAX_PAUSE_S = 5
 
-Axis = Literal["rounds", "bytes", "time", "modelled"]  # against which progress is plotted
+# What progress is plotted against.
+Axis = Literal["rounds", "bytes", "time", "modelled", "operations"]
 
 
 def router(manager: RunManager) -> APIRouter:
@@ -127,12 +128,17 @@ def _view_event(runs: Sequence[run_charts.RunData], axis: str) -> str:
             charts.append(run_charts.progress_chart(runs, quantity, axis, MAX_CHART_POINTS))
     charts += run_charts.traffic_charts(runs)
 
+    remarks = run_table.remarks(runs)
+    left_out = run_table.left_out_of_operations(runs)
+    if axis == "operations" and left_out:
+        remarks.append(left_out)
+
     first = runs[0]
     view = {
         "headline": f"{run_table.rate_line(first)} {run_table.carrier_line(first)}".strip(),
         "scenario": run_table.scenario_line(first),
         "table": run_table.comparison_table(runs),
-        "remarks": run_table.remarks(runs),
+        "remarks": remarks,
         "map": network_map(first),
         "charts": [chart for chart in charts if not _is_a_single_bar(chart)],
     }

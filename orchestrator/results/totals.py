@@ -76,11 +76,16 @@ def source_name(spec: Mapping[str, Any]) -> str:
 
 def format_mbps(mbps: float | None) -> str:
     """Return a rate in Mbit/s as text without its unit, such as "12.3" or "1,234"."""
-    if mbps is None:
+    return format_figure(mbps)
+
+
+def format_figure(value: float | None) -> str:
+    """Return a figure with at least three digits, such as `2.61` or `3,070`, or `-` for None."""
+    if value is None:
         return "-"
-    if mbps >= 100:
-        return f"{mbps:,.0f}"
-    return f"{mbps:.3g}"
+    if value >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.3g}"
 
 
 def has_cable_options(data: Mapping[str, Any]) -> bool:

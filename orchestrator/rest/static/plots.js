@@ -35,6 +35,7 @@ function layoutWith(revision, settings) {
 function axis(label, logValues = null) {
   let numberFormat = { exponentformat: logValues ? "power" : "none" };
   if (label.includes("bytes")) numberFormat = { ticksuffix: "B", tickformat: "~s" };
+  if (label.includes("operations")) numberFormat = { tickformat: "~s" };
   const scale = logValues ? logScale(logValues) : {};
   const title = { text: escaped(label), standoff: 8, font: { size: 12 } };
   return { ...GRID, ...numberFormat, ...scale, title };

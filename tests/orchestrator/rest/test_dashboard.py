@@ -62,6 +62,9 @@ def test_start_step_converge_and_overlay(page):
     expect(page.locator("#chart-error .legendtext")).to_have_text(["amp", SCRIPT])
     expect(page.locator("#table")).to_contain_text(SCRIPT)
     assert [trace["name"] for trace in traces(page, "chart-latency")] == ["p50", "p95", "max"]
+    page.select_option("#axis", "operations")
+    expect(page.locator("#chart-error .xtitle")).to_have_text("Real operations of all processors")
+    expect(page.locator("#chart-error .legendtext")).to_have_text(["amp", SCRIPT])
     assert page.problems == []
 
 
