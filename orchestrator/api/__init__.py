@@ -62,6 +62,6 @@ def compare(
 
 
 def retime(result: Result, **options: Any) -> Result:
-    """Evaluate a finished run on another backhaul or carrier, such as `topology="star"`."""
+    """Evaluate a finished run with other cables, processors or carrier, such as `gops=180`."""
     retimed = retiming.retime(result, options)
     return Result(retimed.data, retimed.arrays, retimed.sources)

@@ -11,6 +11,7 @@ from orchestrator.figures.network_map import network_map
 from orchestrator.figures.report import html_table, plot
 from orchestrator.results.headline import result_row
 from orchestrator.results.result import RunResult
+from orchestrator.results.schema import Computing
 from orchestrator.results.totals import Row, block_row, flatten_classes
 
 if TYPE_CHECKING:
@@ -40,6 +41,11 @@ class Result(RunResult):
     def table(self) -> list[Row]:
         """A list with a dict for each round, which `pandas.DataFrame` takes."""
         return [flatten_classes(row) for row in self.rounds]
+
+    @property
+    def computing(self) -> Computing | None:
+        """The operations and GOPS. It is None unless all were counted, as in earlier releases."""
+        return self.figures.get("computing")
 
     @property
     def block_table(self) -> list[Row]:
@@ -133,6 +139,7 @@ def _html(runs: Sequence[run_charts.RunData]) -> str:
     if len(runs) == 1:
         lines.append(run_table.rate_line(runs[0]))
         lines.append(run_table.carrier_line(runs[0]))
+        lines.append(run_table.computing_line(runs[0]))
     lines.append(run_table.scenario_line(runs[0]))
     lines += run_table.remarks(runs)
     return html_table(*run_table.comparison_table(runs), lines)

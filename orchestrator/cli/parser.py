@@ -24,6 +24,7 @@ from orchestrator.options.groups import (
     BackhaulOptions,
     CableOptions,
     CarrierOptions,
+    ComputingOptions,
     RadioOptions,
 )
 from orchestrator.presets import PRESETS
@@ -226,13 +227,14 @@ def _declare_report(commands: Commands) -> None:
 
 
 def _declare_retime(commands: Commands) -> None:
-    summary = "Time a stored run on another backhaul, with no new solve."
+    summary = "Time a stored run on other cables or processors, with no new solve."
     parser = _add_command(commands, "stored", "retime", summary)
     parser.add_argument("run", metavar="RUN", help="A run's id, or a saved .npz file.")
     _add_save_flag(parser)
     _add_json_flag(parser)
     _add_where_flags(parser, default_on="local")
-    add_option_flags(parser, (BackhaulOptions, CableOptions, CarrierOptions, RadioOptions))
+    groups = (BackhaulOptions, CableOptions, CarrierOptions, RadioOptions, ComputingOptions)
+    add_option_flags(parser, groups)
 
 
 def _declare_runs(commands: Commands) -> None:

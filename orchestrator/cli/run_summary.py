@@ -45,7 +45,15 @@ def print_run(run: RunData) -> None:
     if run["rounds"] and scheme["iterative"] and len(run["blocks"]) <= MOST_SHOWN_BLOCKS:
         _print_rounds(run["rounds"], scheme["aims_at_rzf"])
 
-    for lines in (_outcome_lines, _traffic_lines, _load_lines, _time_lines, _closing_lines):
+    parts = (
+        _outcome_lines,
+        _traffic_lines,
+        _load_lines,
+        _computing_lines,
+        _time_lines,
+        _closing_lines,
+    )
+    for lines in parts:
         for label, text in lines(run):
             if text:
                 print(f"{label:<11} {text}")
@@ -147,6 +155,12 @@ def _load_lines(run: RunData) -> Lines:
     if delivery:
         mbps = format_mbps(delivery["busiest_mbps"])
         yield "users' data", f"{mbps} Mbit/s on the cable that carries most of it"
+
+
+def _computing_lines(run: RunData) -> Lines:
+    """Yield the operations, and the energy of a whole carrier, as far as they are known."""
+    yield "computing", run_table.computing_text(run)
+    yield "energy", run_table.energy_text(run)
 
 
 def _time_lines(run: RunData) -> Lines:

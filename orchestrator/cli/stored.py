@@ -52,7 +52,7 @@ def runs(flags: argparse.Namespace) -> int:
 
 
 def retime(flags: argparse.Namespace) -> int:
-    """Evaluate a stored run's messages on other cables, and print the result."""
+    """Evaluate a stored run on other cables or processors, and print the result."""
     store = _store_for(flags)
     uploads = store.uploads if isinstance(store, Store) else None
     result = retiming.retime(_load(flags.run, flags), spec_options(flags), uploads)

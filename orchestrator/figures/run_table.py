@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from orchestrator.evaluation.loads import OVERLOAD_WARNING_START
+from orchestrator.evaluation.processor_loads import BUSY_PROCESSOR_WARNING_START, processor_name
 from orchestrator.evaluation.remarks import CARRIER_WARNING_START
 from orchestrator.figures.chart import human_bytes, human_count
 from orchestrator.figures.run_charts import RunData, power_rule_of, run_labels
@@ -266,6 +267,9 @@ def remarks(runs: Sequence[RunData]) -> list[str]:
     for label, run in zip(run_labels(runs), runs, strict=True):
         if run["message"] and (scheme_of(run)["aims_at_rzf"] or outcome_of(run) != "done"):
             lines.append(f"{label}: {run['message']}")
+        excess_work = _excess_work(run)
+        if excess_work and len(runs) > 1:  # a single run has this in its `carrier_line`
+            lines.append(f"{label} does not fit: {excess_work}.")
         star = run["backhaul"]["star"]
         if star:
             lines.append(
@@ -274,7 +278,7 @@ def remarks(runs: Sequence[RunData]) -> list[str]:
                 f"{human_bytes(star['busiest_link_bytes'])} on the busiest cable."
             )
         lines += run["warnings"] + run["notes"]
-    for start in (OVERLOAD_WARNING_START, CARRIER_WARNING_START):
+    for start in (OVERLOAD_WARNING_START, BUSY_PROCESSOR_WARNING_START, CARRIER_WARNING_START):
         lines = _merge_warnings(lines, start)
     return list(dict.fromkeys(lines))
 
@@ -345,11 +349,8 @@ def carrier_line(run: RunData) -> str:
         if delivered_mbps:
             mean = format_mbps(delivered_mbps)
             outcome = f"it delivers {mean} Mbit/s on average, and nothing in some blocks"
-        overloaded = run["backhaul"]["load"]["overloaded"]
-        directions = "directions" if overloaded > 1 else "direction"
-        return (
-            f"{start} {outcome}: its messages alone exceed {overloaded} {directions} of the cables."
-        )
+        causes = filter(None, (_excess_messages(run), _excess_work(run)))
+        return f"{start} {outcome}: {', and '.join(causes)}."
     if delivered_mbps is None:
         return f"{start} its messages fit, with a delay of {carrier['delay_ms']:.3g} ms."
 
@@ -362,3 +363,69 @@ def carrier_line(run: RunData) -> str:
         f"{format_mbps(carrier['p5_mbps'])} to the 5% user, with a delay of "
         f"{carrier['delay_ms']:.3g} ms. {limit}"
     )
+
+
+def _excess_messages(run: RunData) -> str:
+    """Return a clause on the cables that a run's messages exceed, or "" if there are none."""
+    overloaded = run["backhaul"]["load"]["overloaded"]
+    if not overloaded:
+        return ""
+    directions = "directions" if overloaded > 1 else "direction"
+    return f"its messages alone exceed {overloaded} {directions} of the cables"
+
+
+def _excess_work(run: RunData) -> str:
+    """Return a clause on the processor that a whole carrier does not fit, or "" if none is."""
+    carrier = run.get("carrier")
+    fullest = (run.get("computing") or {}).get("fullest")
+    if not carrier or carrier["fits"] or not fullest:
+        return ""
+    gops = format_figure(fullest["gops"])
+    processor = processor_name(fullest["at"])
+    limit = format_figure(fullest["limit_gops"])
+    if fullest["gops"] > fullest["limit_gops"]:
+        return f"its work takes {gops} GOPS at {processor}, which has {limit}"
+    if _excess_messages(run):
+        return ""
+    # A result has only the mean over the blocks, and that may fit although some blocks do not.
+    return (
+        f"in those its work exceeds a processor (the fullest is {processor}, with a mean of {gops} "
+        f"of its {limit} GOPS)"
+    )
+
+
+def computing_text(run: RunData) -> str:
+    """Return a run's operations in words, or "" if they were not all counted.
+
+    The GOPS follow if the user gave any option of the cables, the processors or the carrier.
+    """
+    computing = run.get("computing")
+    if not computing:
+        return ""
+    operations = f"{human_count(computing['operations'])} operations"
+    if not has_cable_options(run):
+        return operations
+    shares = f"busiest station {format_figure(max(computing['station_gops']))}"
+    if computing["centre_gops"]:
+        shares += f", centre {format_figure(computing['centre_gops'])}"
+    total = f"{format_figure(computing['total_gops'])} GOPS"
+    return f"{operations}; {total} for {run['spec']['bandwidth_mhz']:g} MHz ({shares})"
+
+
+def energy_text(run: RunData) -> str:
+    """Return the power that a whole carrier draws and its Mbit/J, or "" if they are unknown."""
+    carrier = run.get("carrier") or {}
+    if carrier.get("mbit_per_joule") is None:
+        return ""
+    return f"{format_figure(carrier['watts'])} W, {format_figure(carrier['mbit_per_joule'])} Mbit/J"
+
+
+def computing_line(run: RunData) -> str:
+    """Return sentences on a run's GOPS and energy, or "" where its table says all there is."""
+    if not run.get("computing") or not has_cable_options(run):
+        return ""
+    line = f"Computing: {computing_text(run)}."
+    energy = energy_text(run)
+    if energy:
+        line += f" Energy: {energy}."
+    return line

@@ -134,8 +134,13 @@ def _view_event(runs: Sequence[run_charts.RunData], axis: str) -> str:
         remarks.append(left_out)
 
     first = runs[0]
+    sentences = [
+        run_table.rate_line(first),
+        run_table.carrier_line(first),
+        run_table.computing_line(first),
+    ]
     view = {
-        "headline": f"{run_table.rate_line(first)} {run_table.carrier_line(first)}".strip(),
+        "headline": " ".join(filter(None, sentences)),
         "scenario": run_table.scenario_line(first),
         "table": run_table.comparison_table(runs),
         "remarks": remarks,

@@ -79,6 +79,9 @@ def result_row(data: Mapping[str, Any]) -> Row:
         "best_sum_rate": best_round["rate"]["sum"] if best_round else None,
     }
     row |= _backhaul_columns(data)
+    computing = data.get("computing") or {}
+    row["operations"] = computing.get("operations")
+    row["total_gops"] = computing.get("total_gops")
     row["user_rates"] = (headline.rate or {}).get("per_user", _zero_user_rates(data))
     return row
 

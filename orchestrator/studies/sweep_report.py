@@ -2,7 +2,8 @@
 
 Functions here take `rows`, one for each run as in sweep.csv, and `names`, the columns of the
 options that were varied. A run that diverged or failed counts with a rate of zero, but with the
-rounds and bytes that it spent. A run that was refused does not count.
+rounds and bytes that it spent. A run that was refused does not count. One whose operations were not
+all counted is left out of the figures of computing and energy.
 """
 
 from collections import Counter
@@ -17,12 +18,13 @@ from orchestrator.figures.chart import (
     colour_of,
     dashes_for,
     human_bytes,
+    human_count,
     needs_log_axis,
 )
 from orchestrator.figures.report import write_page
-from orchestrator.figures.run_charts import THROUGHPUT_LABEL, rate_cdf
+from orchestrator.figures.run_charts import AXES, THROUGHPUT_LABEL, rate_cdf
 from orchestrator.figures.run_table import TextTable
-from orchestrator.results.totals import Row
+from orchestrator.results.totals import Row, format_figure
 from orchestrator.studies.confidence import format_with_band, mean_and_band
 from orchestrator.studies.sweep_grid import SweepGrid
 
@@ -37,9 +39,21 @@ METRICS = {
     "throughput": ("The paper's throughput", THROUGHPUT_LABEL),
     "rounds": ("Rounds until the run ended", "Rounds"),
     "message_bytes": ("Backhaul until the run ended", "Backhaul sent (message bytes)"),
+    "operations": ("Operations until the run ended", AXES["operations"].label),
+    "total_gops": ("Computing for the whole carrier", "Load of all processors (GOPS)"),
+    "watts": ("Power that the network draws", "Power drawn (W)"),
+    "mbit_per_joule": ("Energy efficiency", "Energy efficiency (Mbit/J)"),
 }
 MAX_CDF_CURVES = 5
-_COSTS = ("rounds", "message_bytes")  # the metrics that a run spends, however it ends
+# The metrics that a run spends, however it ends.
+_COSTS = ("rounds", "message_bytes", "operations", "total_gops", "watts")
+# The metrics that need a count of operations, with their headings in the summary table.
+_COMPUTING_HEADINGS = {
+    "operations": "mean ops",
+    "total_gops": "GOPS",
+    "watts": "watts",
+    "mbit_per_joule": "Mbit/J",
+}
 _GOOD_STATUSES = ("converged", "round_limit")
 _OUTCOMES = ("done", "converged", "round_limit", "diverged", "failed", "refused")
 
@@ -70,6 +84,8 @@ _OPTION_WORDS = {
     "rings": "Rings of cells",
     "speed": "Users' speed",
     "budget": "Budget of a cable",
+    "gops": "Each station's processor (GOPS)",
+    "centre_gops": "The centre's processor (GOPS)",
 }
 
 
@@ -81,7 +97,7 @@ def write_sweep_report(sweep: SweepGrid, rows: list[Row], folder: Path) -> Path:
     if has_deadline:  # these are of the run's end, which may lie past the deadline
         left_out |= {"p5_rate", "throughput"}
     if not any(case.spec.speaks_of_cables for case in sweep.cases):
-        left_out.add("busiest_mbps")
+        left_out |= {"busiest_mbps", "total_gops"}
 
     charts = []
     for metric in METRICS:
@@ -107,12 +123,14 @@ def write_sweep_report(sweep: SweepGrid, rows: list[Row], folder: Path) -> Path:
 def summary_table(rows: list[Row], names: list[str]) -> TextTable:
     """Return a line for each combination of options, with its means over the seeds.
 
-    The last columns count how its runs ended. With a deadline, figures are those within it.
+    The last columns count how its runs ended. With a deadline, rates, rounds and bytes are those
+    within it.
     """
     has_deadline = _has_deadline(rows)
     has_carrier = any("delivered_mbps" in row for row in rows)
     seen_outcomes = {"diverged", *map(_outcome, rows)}  # that none diverged is worth saying
     outcomes = [outcome for outcome in _OUTCOMES if outcome in seen_outcomes]
+    computing_metrics = _shown_computing_metrics(rows, has_carrier)
 
     headings = ["case", "power"]
     if has_deadline:
@@ -121,6 +139,7 @@ def summary_table(rows: list[Row], names: list[str]) -> TextTable:
         headings += ["sum rate (bit/s/Hz)", "5% user", "mean rounds", "mean bytes"]
     if has_carrier:
         headings.append("delivered (Mbit/s)")
+    headings += [_COMPUTING_HEADINGS[metric] for metric in computing_metrics]
     headings += outcomes
 
     lines = []
@@ -128,6 +147,7 @@ def summary_table(rows: list[Row], names: list[str]) -> TextTable:
         line = [label, *_summary_cells(group, has_deadline)]
         if has_carrier:
             line.append(_delivered_cell(group))
+        line += [_computing_cell(group, metric) for metric in computing_metrics]
         counts = Counter(map(_outcome, group))
         line += [str(counts[outcome]) for outcome in outcomes]
         lines.append(line)
@@ -160,6 +180,21 @@ def _delivered_cell(group: list[Row]) -> str:
     return format_with_band(mean, band, ",.0f")
 
 
+def _shown_computing_metrics(rows: list[Row], has_carrier: bool) -> list[str]:
+    """Return the metrics of computing and energy that the summary table has columns for."""
+    metrics = list(_COMPUTING_HEADINGS) if has_carrier else ["operations"]
+    return [metric for metric in metrics if any(has_metric(row, metric) for row in rows)]
+
+
+def _computing_cell(group: list[Row], metric: str) -> str:
+    """Return a metric's mean over those runs of a group that have it, or a dash if none has."""
+    values = _values([row for row in group if has_metric(row, metric)], metric)
+    if not values:
+        return "-"
+    mean, _ = mean_and_band(values)
+    return human_count(mean) if metric == "operations" else format_figure(mean)
+
+
 def caveats(rows: list[Row]) -> list[str]:
     """Return sentences on the runs that were refused, or whose rates need care."""
     refusals = [f"Refused: {row['message']}" for row in rows if row["status"] == "refused"]
@@ -168,6 +203,13 @@ def caveats(rows: list[Row]) -> list[str]:
     if estimated:
         lines.append(
             f"The rates of {len(estimated)} runs are estimates; see the column rate_is_estimate."
+        )
+    ran = _not_refused(rows)
+    uncounted = [row for row in ran if not has_metric(row, "operations")]
+    if 0 < len(uncounted) < len(ran):
+        lines.append(
+            f"The operations of {len(uncounted)} runs were not all counted, so the figures of "
+            "computing and energy leave them out."
         )
     runs_of_release = Counter(row.get("version") for row in rows)
     if runs_of_release["0.1.0"]:
@@ -198,7 +240,7 @@ def metric_chart(rows: list[Row], names: list[str], metric: str) -> Chart:
     chart = Chart(metric.replace("_", "-"), title, axis_label(x_name), y_label)
     if x_is_numeric:
         chart.log_x = needs_log_axis([row[x_name] for row in rows])
-    is_a_rate = "rate" in metric or "delivered" in metric
+    is_a_rate = "rate" in metric or "delivered" in metric or metric == "mbit_per_joule"
     if not is_a_rate:
         chart.log_y = needs_log_axis([row.get(metric) or 0 for row in rows])
 
@@ -285,7 +327,11 @@ def has_metric(row: Row, metric: str) -> bool:
     """
     if metric not in row:
         return False
-    only_some_schemes_give_it = metric in ("throughput", "best_sum_rate")
+    if metric in _COMPUTING_HEADINGS and row.get("operations") is None:
+        return False
+    if metric == "watts":  # it is known only with a rate, and a run without one still draws power
+        return row[metric] is not None
+    only_some_schemes_give_it = metric in ("throughput", "best_sum_rate", "mbit_per_joule")
     if only_some_schemes_give_it and row["status"] in _GOOD_STATUSES:
         return row[metric] is not None
     return True

@@ -136,6 +136,7 @@ def test_a_live_run_over_time(page, tmp_path):
         page.select_option(f"[name={name}]", value)
     page.fill("[name=speed_kmh]", "3")
     page.fill("[name=blocks]", "5000")
+    page.fill("[name=gops]", "5000")
     page.fill("#more", "stations=5 users=6 whole_carrier=true share_every=4 rate_mbps=1200")
     page.click("#start")
     lengths = []
@@ -149,6 +150,8 @@ def test_a_live_run_over_time(page, tmp_path):
     page.click("#pause")
     expect(page.locator("#status")).to_have_text("paused")
     expect(page.locator("#headline")).to_contain_text("mean of")
+    expect(page.locator("#headline")).to_contain_text("GOPS for 20 MHz (busiest station")
+    expect(page.locator("#headline")).to_contain_text("Mbit/J")
     expect(page.locator("#chart-cables_by_block .legend")).to_contain_text("rate of")
     assert max(traces(page, "chart-cables_by_block")[0]["y"]) == pytest.approx(1200)
     on_map = traces(page, "map")
