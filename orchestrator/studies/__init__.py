@@ -24,7 +24,8 @@ A frontier searches for the scheme and the options that deliver most over the us
     frontier_charts         the answer as charts
     frontier_varied         a frontier for each value of one option
 
-Two studies repeat published results: `reproduce_paper` and `reproduce_book`.
+Two studies repeat published results: `reproduce_paper` and `reproduce_book`. The first has its
+claims on computing in `reproduce_cost`, and `paper_claims` says what a claim is.
 
 The other files serve all studies.
 

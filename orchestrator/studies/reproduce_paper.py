@@ -2,6 +2,7 @@
 
 The paper is Wen, Chen, Wong and Ting, arXiv 1303.6387. It finds the RZF precoder by three kinds of
 message passing, and compares them with ADMM. No verdict is fixed here: each follows from the runs.
+The claims on computing are in `reproduce_cost`.
 """
 
 import math
@@ -13,33 +14,34 @@ import numpy as np
 
 from orchestrator.figures.chart import DASHES, Chart, Series, colour_of, human_bytes
 from orchestrator.figures.report import write_page
-from orchestrator.figures.run_charts import AXES, THROUGHPUT_LABEL
+from orchestrator.figures.run_charts import AXES, LOG_AXES, THROUGHPUT_LABEL
 from orchestrator.spec import parse_spec
+from orchestrator.studies import reproduce_cost
+from orchestrator.studies.paper_claims import (
+    MUCH_FASTER,
+    MUCH_LESS,
+    NAMES,
+    SIMILAR,
+    PaperClaim,
+    PaperRuns,
+    paper_presets,
+)
 from orchestrator.studies.workers import Workers
 
-NAMES = {"bp": "BP", "amp": "AMP", "ccoi": "CCoI-aided AMP", "admm": "ADMM"}
 MESSAGE_PASSING = ["bp", "amp", "ccoi"]
 PLOTTED_ROUNDS = 40
 LONGER_ROUNDS = 100  # where rounds are cheap, so that slow and diverging runs show
 HEADINGS = ["the paper says", "measured", "verdict"]
 
-# The ratios that we take the paper's words to mean.
-MUCH_FASTER = 2
-SIMILAR = 1.5
-MUCH_LESS = 0.75
 
-PaperRuns = dict[tuple[str, str], list[dict[str, Any]]]  # by preset and algorithm, for each seed
+class Measurements(NamedTuple):
+    """All runs from which the claims are judged."""
 
-
-class PaperClaim(NamedTuple):
-    """A statement of the paper, and what the runs say of it."""
-
-    statement: str
-    measured: str
-    holds: bool
+    runs: PaperRuns  # of one block each
+    tau_runs: reproduce_cost.TauRuns
 
 
-def measure(seeds: int, large_seeds: int, workers: Workers) -> PaperRuns:
+def measure(seeds: int, large_seeds: int, workers: Workers) -> Measurements:
     """Run the algorithms on the paper's two networks, and on a cellular one.
 
     The large network has a number of seeds of its own, which may be 0.
@@ -54,48 +56,55 @@ def measure(seeds: int, large_seeds: int, workers: Workers) -> PaperRuns:
         for algorithm in algorithms:
             options = {"preset": preset, "algorithm": algorithm, "rounds": rounds, "tol": 0}
             specs += [parse_spec(options | {"seed": seed}) for seed in range(seed_count)]
+    specs += reproduce_cost.tau_specs(seeds)
+
     runs: PaperRuns = {}
+    tau_runs: reproduce_cost.TauRuns = {}
     for spec, result in zip(specs, workers.run_all(specs), strict=True):
-        runs.setdefault((str(spec.preset), spec.algorithm), []).append(result)
-    return runs
+        if spec.tau:
+            tau_runs.setdefault((spec.algorithm, spec.tau), []).append(result)
+        else:
+            runs.setdefault((str(spec.preset), spec.algorithm), []).append(result)
+    return Measurements(runs, tau_runs)
 
 
-def write_reproduction(runs: PaperRuns, folder: Path) -> Path:
+def write_reproduction(measurements: Measurements, folder: Path) -> Path:
     """Write a report with the claims and the figures into a folder, and return its path."""
+    runs = measurements.runs
     charts = []
-    for axis in ("rounds", "bytes"):
-        charts += [_throughput_chart(runs, preset, axis) for preset in _paper_presets(runs)]
+    for axis in ("rounds", "bytes", "operations"):
+        charts += [_throughput_chart(runs, preset, axis) for preset in paper_presets(runs)]
     paragraphs = [
         "Wen, Chen, Wong and Ting, arXiv 1303.6387. The paper plots one channel; these are medians "
         "over seeds, with direct routing in complex128. The paper's cellular claim is tested on 19 "
         "hexagonal cells, which it does not simulate itself.",
-        "'Much faster' is taken as twice, 'similar' as within 1.5 times, 'much less' as under 75%.",
+        "'Much faster' is taken as twice, 'similar' and 'about as much' as within 1.5 times, and "
+        "'much less' as under 75%.",
+        *reproduce_cost.cost_paragraphs(runs),
     ]
     specs = {}
     for (preset, algorithm), results in runs.items():
         specs[f"{preset} {algorithm}"] = results[0]["spec"]
-    table = (HEADINGS, claims(runs))
+    for (algorithm, tau), results in measurements.tau_runs.items():
+        specs[f"{algorithm} at tau {tau}"] = results[0]["spec"]
+    table = (HEADINGS, claims(measurements))
     return write_page(folder, "The paper, reproduced", table, paragraphs, charts, specs)
 
 
-def _paper_presets(runs: PaperRuns) -> list[str]:
-    """Return those of the paper's two networks that were run."""
-    return [preset for preset in ("paper-large", "paper-small") if (preset, "bp") in runs]
-
-
 def _throughput_chart(runs: PaperRuns, preset: str, axis: str) -> Chart:
-    """Return each algorithm's median throughput over the seeds, against `rounds` or `bytes`."""
+    """Return each algorithm's median throughput over the seeds, against one of `AXES`."""
     bp_results = runs[preset, "bp"]
     stations = bp_results[0]["scenario"]["stations"]
     title = f"{stations} stations, {stations} users (median of {len(bp_results)} channels)"
     chart = Chart(f"{preset}-{axis}", title, AXES[axis].label, THROUGHPUT_LABEL)
-    chart.log_x = axis == "bytes"
+    chart.log_x = axis in LOG_AXES
     chart.level = ("exact RZF", median(result["reference"]["throughput"] for result in bp_results))
     for (algorithm, label), dash in zip(NAMES.items(), DASHES, strict=True):
         results = runs[preset, algorithm]
         x = list(range(1, PLOTTED_ROUNDS + 1))
-        if axis == "bytes":
-            x = np.cumsum(_median_by_round(results, "message_bytes")).tolist()
+        field = AXES[axis].field
+        if field:
+            x = np.cumsum(_median_by_round(results, field)).tolist()
         y: list[Any] = _median_by_round(results, "throughput")
         chart.series.append(Series(label, x, y, colour_of(algorithm), dash))
     return chart
@@ -111,18 +120,22 @@ def _median_by_round(results: list[dict[str, Any]], field: str) -> list[float]:
     return medians
 
 
-def claims(runs: PaperRuns) -> list[list[str]]:
+def claims(measurements: Measurements) -> list[list[str]]:
     """Return a row for each of the paper's claims, with the columns of `HEADINGS`."""
-    rows = []
-    for claim in (*_speed_claims(runs), *_traffic_claims(runs), _convergence_claim(runs)):
-        rows.append([claim.statement, claim.measured, "holds" if claim.holds else "does not hold"])
-    return rows
+    runs = measurements.runs
+    all_claims = [
+        *_speed_claims(runs),
+        *_traffic_claims(runs),
+        _convergence_claim(runs),
+        *reproduce_cost.cost_claims(runs, measurements.tau_runs),
+    ]
+    return [[claim.statement, claim.measured, claim.verdict] for claim in all_claims]
 
 
 def _speed_claims(runs: PaperRuns) -> list[PaperClaim]:
     """Return the claims on how many rounds the algorithms take."""
     speed_claims = []
-    for preset in _paper_presets(runs):
+    for preset in paper_presets(runs):
         rounds = [_rounds_to_1_percent(runs[preset, algorithm]) for algorithm in MESSAGE_PASSING]
         admm_rounds = _rounds_to_1_percent(runs[preset, "admm"])
         faster = PaperClaim(

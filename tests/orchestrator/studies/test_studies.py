@@ -74,7 +74,11 @@ def test_reproduce_judges_the_papers_claims_and_draws_its_figures_and_the_books(
     verdicts = {line[:30]: line for line in out.splitlines()}
     assert "does not hold" in verdicts["AMP exchanges much less than B"]
     assert "holds" in verdicts["Message passing converges much"]
-    assert len(list(tmp_path.glob("paper-*.png"))) == 2 + 2 * large
+    assert len(list(tmp_path.glob("paper-*.png"))) == 3 + 3 * large
+    assert (tmp_path / "paper-small-operations.png").exists()
+    page = (tmp_path / "report.html").read_text()
+    assert "falls as 1 / tau" in page
+    assert "would be" in page.partition("By a count by hand")[2]
     book = {
         line.split()[0]: None
         for line in (tmp_path / "book/book-rates.csv").read_text().splitlines()[1:]
