@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from bsnode.limits import MAX_ROUNDS
 
 CODEC_PATTERN = r"^(complex128|complex64|floor|bfp([6-9]|1[0-6])|delta[2-8])$"
-Power = Literal["common", "stream", "fractional", "max-min"]  # the names of the power rules
+Power = Literal["common", "stream", "fractional", "max-min", "own"]  # the power rules' names
 MAX_FINDINGS = 5  # problems that one error message lists
 
 
@@ -109,7 +109,7 @@ class Method(StrictModel):
         None,
         description="The rule that scales a precoder to the power limits. Default: stream for "
         "cluster, team and stripe; fractional for p-mmse, p-rzf, l-mmse and lp-mmse; "
-        "and else common.",
+        "and else common. The rule own keeps the powers of a scheme that sets them.",
     )
     params: dict[str, bool | int | float | str] = Field(
         default_factory=dict,

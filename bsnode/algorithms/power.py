@@ -5,6 +5,7 @@ by itself. Then it raises the streams until a station's load is 1: either all by
 or each as far as the fullest station that sends it allows.
 
     PowerRule                     `common`: columns as they are
+      OwnPowersRule               `own`: the scheme's powers, cut only if they pass a limit
       UnitNormRule                the option `unit_norm`: columns of unit norm
         PerStreamRule             the base of the rules that set each stream's power anew
           MaxMinRule              `max-min`: one SINR for all streams
@@ -86,6 +87,7 @@ class PowerRule:
     name = "common"
     # What the rule needs of each station. A scheme that solves elsewhere must carry it there.
     needs: frozenset[Need] = frozenset()
+    keeps_powers = False  # the scheme sets the powers, so an alpha below 1 is worth a warning
 
     # Before a run.
 
@@ -221,6 +223,37 @@ class PowerRule:
     def highest_load_of_weights(self, loads: Array) -> Asking[float]:
         """Return the load from which alpha follows, from these stations' `loads`."""
         return (yield from _network_maximum(loads, "channel"))
+
+
+class OwnPowersRule(PowerRule):
+    """The rule `own`: the scheme's powers are kept, and only checked against the limits.
+
+    The scheme's output is what its stations transmit, in the units of `site.limit`. If a station
+    would pass its limit, one alpha below 1 scales all of them down. Nothing is ever raised.
+    """
+
+    name = "own"
+    keeps_powers = True
+
+    def adapt(self, contract: Contract) -> AdaptedScheme:
+        # RZF fixes the size of x as well as its direction, so a distance from it would mislead.
+        contract = super().adapt(contract).contract
+        return AdaptedScheme(contract.but(target=None, baseline=False))
+
+    def symbol_factors(self, channel_unit: float, user_units: Array) -> Array:
+        return np.ones(user_units.shape)
+
+    def x_unit(self, channel_unit: float, contract: Contract) -> float:
+        return 1.0
+
+    def in_user_units(self, weights: Array, beta: Array) -> Array:
+        return weights
+
+    def alpha(self, load: float) -> float | None:
+        alpha = super().alpha(load)
+        if alpha is None:
+            return None
+        return min(alpha, 1.0)
 
 
 class UnitNormRule(PowerRule):
@@ -475,7 +508,8 @@ class MaxMinRule(PerStreamRule):
 
 
 POWER_RULES = {
-    rule.name: rule for rule in (PowerRule(), StreamRule(), FractionalRule(), MaxMinRule())
+    rule.name: rule
+    for rule in (PowerRule(), StreamRule(), FractionalRule(), MaxMinRule(), OwnPowersRule())
 }
 _UNIT_NORM = UnitNormRule()
 

@@ -10,7 +10,7 @@ class Options(TypedDict, total=False):
 
     # How the stations compute and talk.
     algorithm: str | type | Sequence[Any]
-    power: Literal["common", "stream", "fractional", "max-min"] | None
+    power: Literal["common", "stream", "fractional", "max-min", "own"] | None
     params: dict[str, Any]
     damping: float
     rho: float | None

@@ -87,6 +87,8 @@ def score(
     as_central_precoder = {**options, "algorithm": "central", "precoder": True}
     spec, scenario = _scenario_of_block(source, as_central_precoder, block)
     precoder = _checked_precoder(matrix, scenario)
+    if spec.power == "own":
+        raise InputError("to score a precoder at its own powers, give keep_powers=True")
     check_scheme(spec, scenario)
     if keep_powers and (spec.power or spec.unit_norm):
         raise InputError("keep_powers takes the place of a power rule; leave the rule out")

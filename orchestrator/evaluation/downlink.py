@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from bsnode.algorithms.power import PowerRule, answer_locally
+from bsnode.algorithms.power import POWER_RULES, PowerRule, answer_locally
 from orchestrator.evaluation import exact_rzf, response
 from orchestrator.evaluation.receivers import Receivers, decode
 from orchestrator.evaluation.response import Basis, Response
@@ -166,6 +166,8 @@ class Downlink:
 
     def exact_rate(self, window: UsageWindow) -> Rate | None:
         """Return the rate of exact RZF under the power rule, or None if it cannot be found."""
+        if self.rule.keeps_powers:  # RZF has no powers of its own to keep
+            return replace(self, rule=POWER_RULES["stream"]).exact_rate(window)
         samples = self.samples(window)
         if samples is None or self.scenario.noise is None:
             return None

@@ -20,6 +20,7 @@ NOTABLE_NORMS_GAIN = 1.02
 NOTABLE_CARRIER_CHANGE = 0.02  # of the sum rate
 NOTABLE_DELAY_MS = 1.0  # from which on a real channel would have aged
 NOTABLE_POWER_EXCESS = 1.001  # times a station's limit
+NOTABLE_POWER_CUT = 1e-6  # of the amplitude; less than this is the rounding of single precision
 MIN_SAMPLES = 24  # draws times symbols, for a delta codec's load to be steady
 MIN_BLOCKS = 10  # in a shorter run, the first block weighs heavily
 
@@ -87,6 +88,17 @@ def carrier_warning(block: BlockEvaluation, summary: BlockSummary) -> list[str]:
         f"{CARRIER_WARNING_START} On a whole carrier, with each precoder in use until the next, "
         f"{name} has about {carrier_rate['sum']:.1f} bit/s/Hz in place of {rate['sum']:.1f}; "
         "--whole-carrier gives that."
+    ]
+
+
+def power_cut_warning(plan: Plan, least_alpha: float) -> list[str]:
+    """Return a warning if a scheme's own powers passed a limit, in the block of this alpha."""
+    if not plan.power_rule.keeps_powers or least_alpha > 1 - NOTABLE_POWER_CUT:
+        return []
+    name = short_name(plan.method.algorithm)
+    return [
+        f"The powers of {name} put a station at {least_alpha**-2:.6g} times its limit, so the "
+        f"signal of all stations was scaled down by the factor {least_alpha:.6g}."
     ]
 
 

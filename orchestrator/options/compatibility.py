@@ -46,6 +46,7 @@ class SchemeFacts(NamedTuple):
     refreshes_csi: bool  # its stations measure their own channels again before they transmit
     has_centre: bool
     counts_operations: bool
+    may_set_powers: bool  # it sets its own by default, or is a plug-in, which is taken at its word
 
 
 class ChannelFacts(NamedTuple):
@@ -282,6 +283,12 @@ NOT_TAKEN = (
         "the codec floor, which is for CSI",
         "floor",
         refused=lambda s: s.sends_csi,
+    ),
+    NotTaken(
+        ("power",),
+        lambda o, s: o.power == "own" and not s.may_set_powers,
+        "--power own, since it sets no powers that could be kept; use --power stream",
+        None,
     ),
 )
 

@@ -77,6 +77,7 @@ def _facts(method: Method, contract: Contract, built_in: bool) -> SchemeFacts:
         refreshes_csi=contract.refreshes_csi,
         has_centre=contract.pattern == "centre",
         counts_operations=contract.counts_operations,
+        may_set_powers=contract.power == "own" or not built_in,
     )
 
 

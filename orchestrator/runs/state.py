@@ -104,6 +104,7 @@ class RunState:
         # What `find_advice` has to say of the shown block, once the run has ended.
         self.advice_notes: list[str] = []
         self.advice_warnings: list[str] = []
+        self.least_alpha = 1.0  # of the blocks that the run has left behind, and at most 1
 
         self.local_memory_bytes = 0.0  # that the run needs on this machine; found while planning
         self.sequence = self._plan_first_block()
@@ -279,6 +280,7 @@ class RunState:
     def _leave(self, block: LiveBlock) -> None:
         """Keep what is needed of a block that will not change any more."""
         self.rounds.spill()
+        self.least_alpha = min(self.least_alpha, block.alpha or 1.0)
         fate: BlockFate
         if block.summary:
             fate = "closed"

@@ -69,6 +69,7 @@ def summarize(run: RunState) -> RunResult:
     warnings = list(run.warnings)
     if block.summary:  # else the advice is on an earlier block
         warnings += run.advice_warnings
+    warnings += remarks.power_cut_warning(block.plan, min(run.least_alpha, block.alpha or 1.0))
 
     # The fields that are None here are filled in from the evaluation below.
     data: ResultData = {
