@@ -121,6 +121,9 @@ class TreeExchange:
     ) -> Hop:
         """Return the hop in which each station of a level sends its row of `totals` [L, ...]."""
         pairs = level.outgoing.pairs
+        if level.depth == 0:
+            # If the root stands in for a centre at a switch, its own figures travel too.
+            pairs = np.union1d(pairs, self.roster.root_loop)
         leaving: dict[int, Sequence[Part]] = {}
         for pair in level.outgoing.external:
             leaving[pair] = [totals[self.roster.pair_station[pair]].tobytes()]

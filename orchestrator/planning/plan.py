@@ -91,6 +91,14 @@ class Plan:
         return self.contract.pattern == "centre" and self.conditions.shared_cables is not None
 
     @property
+    def centre_may_run_apart(self) -> bool:
+        """Whether a centre at a switch can have a daemon of its own, and send the same messages."""
+        if self.centre_switch is None or "switch" not in self.contract.accepts:
+            return False
+        # Stations balance max-min powers along their own tree, in which such a centre has no place.
+        return self.method.power != "max-min" or self.contract.scales == "columns"
+
+    @property
     def centre_switch(self) -> int | None:
         """Return the switch at which a central scheme computes, or None if it is not at one."""
         cables = self.conditions.shared_cables

@@ -382,7 +382,7 @@ class Run(RunState):
             max_daemons=max_daemons,
             timeout_s=self.spec.timeout,
             avoid_urls=avoid_urls,
-            wants_centre=plan.centre_switch is not None and "switch" in plan.contract.accepts,
+            wants_centre=plan.centre_may_run_apart,
             min_daemons=min(min_daemons, len(self.stations)),
         )
         nodes = await self.provider.nodes(request)
