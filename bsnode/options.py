@@ -101,15 +101,15 @@ class Method(StrictModel):
         max_length=4096,
         description="The scheme. For RZF: auto, bp, amp, ccoi, admm, pcg, central or gram. Along "
         "a chain: stripe. User-centric: cluster, team, p-mmse or p-rzf. With no "
-        "backhaul: l-mmse, lp-mmse, local or mr. Name your own as file.py:Class. A "
-        "study takes several, each with any options of its own, as in 'bp "
-        "damping=0.7'.",
+        "backhaul: l-mmse, lp-mmse, local or mr. For the sum rate, at a centre: wmmse. "
+        "Name your own as file.py:Class. A study takes several, each with any options of "
+        "its own, as in 'bp damping=0.7'.",
     )
     power: Power | None = Field(
         None,
         description="The rule that scales a precoder to the power limits. Default: stream for "
         "cluster, team and stripe; fractional for p-mmse, p-rzf, l-mmse and lp-mmse; "
-        "and else common. The rule own keeps the powers of a scheme that sets them.",
+        "own, which keeps a scheme's own powers, for wmmse; and else common.",
     )
     params: dict[str, bool | int | float | str] = Field(
         default_factory=dict,

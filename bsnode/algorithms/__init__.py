@@ -31,6 +31,10 @@ The schemes of the cell-free literature:
     team, team_local       from fresh local CSI and old shared CSI
     cluster_solvers        the messages of `cluster` and `team`
     stripe                 in one pass along a chain
+
+The baseline for the sum rate:
+
+    wmmse                  weighted MMSE at a centre, which sets its own powers
 """
 
 from importlib.metadata import entry_points
@@ -62,6 +66,7 @@ from bsnode.algorithms.power import power_rule_of
 from bsnode.algorithms.requests import Asking, Gather, Message, Parcel, Scatter, Send
 from bsnode.algorithms.stripe import Stripe
 from bsnode.algorithms.team import Team
+from bsnode.algorithms.wmmse import Wmmse
 from bsnode.errors import InputError
 from bsnode.options import Method, suggestion
 
@@ -105,6 +110,7 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "lp-mmse": LocalPartialMmse,
     "gram": Gram,
     "stripe": Stripe,
+    "wmmse": Wmmse,
 }
 # The schemes named `file.py:Class` that `bsnode.plug_ins` has loaded in this process.
 FROM_FILES: dict[str, type[Algorithm]] = {}

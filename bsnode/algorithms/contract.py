@@ -53,6 +53,8 @@ class Contract(StrictModel):
     options: dict[str, Option] = {}  # noqa: RUF012  # its own; a run's values are in `params`
     accepts: frozenset[str] = frozenset()  # which it honours of the options that only some do
     power: Power = "common"  # its default power rule
+    # The users' receiver that it designs for, if one antenna for each stream would not do.
+    receiver: Literal["mmse", "joint"] | None = None
     iterative: bool = False  # it takes more than one round
     # How much of a power rule it follows by itself:
     #   symbols  under the rule `stream`, it scales its symbols

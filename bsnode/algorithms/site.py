@@ -35,7 +35,7 @@ class Place(NamedTuple):
     """A station's place in the backhaul, and its streams' numbers in the network.
 
     Streams are numbered through the whole network, user by user. Under `Sites`, only `streams` and
-    `all_streams` hold for all stations, and the other fields are the first station's.
+    the two totals hold for all stations, and the other fields are the first station's.
     """
 
     neighbours: tuple[int, ...] = ()  # all stations that it may send to
@@ -45,6 +45,7 @@ class Place(NamedTuple):
     streams: Array = np.zeros((0, 1), int)  # [U, M] served; padding repeats its user's last
     heard_streams: Array = np.zeros(0, int)  # [V]
     all_streams: int = 0  # how many the network has
+    all_users: int = 0  # likewise
 
 
 class Feed(NamedTuple):
@@ -101,6 +102,8 @@ class Site:
     rounded: Callable[[Array, Form], Array] = lambda array, form: array
     overloaded: bool = False  # the network has more streams than antennas, and no beta is 0
     noise: Array | None = None  # [U] each user's noise, for the channel `h` and powers like `limit`
+    # All stations' limits over all streams. It is the `noise` for which this beta is the default.
+    power_per_stream: float = 0.0
     age: float = 0.0  # seconds from the measurement behind `heard` to that of `fresh`
     place: Place = Place()  # noqa: RUF009
     hardening: bool = False  # users know only their mean effective channel over the batch

@@ -186,6 +186,7 @@ def build_site(
         streams=roster.streams[links, : cohort.m],
         heard_streams=heard_streams(run, numbers[:1]),
         all_streams=run.streams,
+        all_users=run.all_users,
     )
 
     fields = site_arrays(roster, cohort, run, run.inputs, vectorized)
@@ -204,6 +205,7 @@ def build_site(
         around=around,
         rounded=coder.rounded,
         noise=run.users.noise[roster.input_user[links]] / _user_units(beta, run) ** 2,
+        power_per_stream=run.power_per_stream,
         age=run.age,
         hardening=run.hardening,
         place=place,

@@ -194,6 +194,8 @@ class Deployment(StrictModel):
     hardening: bool = False  # a power rule plans for the channel-hardening bound on rates
     centre_apart: bool = False  # the centre is a switch, for which the root's daemon stands in
     streams: int = Field(ge=0, lt=1 << NUMBER_BITS)  # of the whole network
+    all_users: int = Field(0, ge=0, lt=1 << NUMBER_BITS)  # how many the whole network has
+    power_per_stream: float = Field(0.0, ge=0)  # the sum of all stations' limits, over `streams`
     age: float = Field(0.0, ge=0)  # seconds from `Inputs.heard` to `Inputs.fresh`
     apart: bool = False  # no instance of the algorithm serves several stations
 

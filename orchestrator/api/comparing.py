@@ -13,7 +13,7 @@ from orchestrator.spec import Spec
 # A default comparison has these after the others, so that the rows of release 0.1.0 come first.
 LISTED_LAST = [*NAMES_WITH_POWER, "cluster", "l-mmse", "gram", "stripe"]
 # It has these only if they are named, except that `team` joins where CSI ages.
-ON_REQUEST = ["p-mmse", "p-rzf", "lp-mmse", "team"]
+ON_REQUEST = ["p-mmse", "p-rzf", "lp-mmse", "team", "wmmse"]
 
 
 def default_schemes(spec: Spec) -> list[SchemeChoice]:

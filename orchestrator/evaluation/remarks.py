@@ -102,6 +102,21 @@ def power_cut_warning(plan: Plan, least_alpha: float) -> list[str]:
     ]
 
 
+def receiver_warning(block: BlockEvaluation, summary: BlockSummary) -> list[str]:
+    """Return a warning if users decode by antenna what was designed for a better receiver."""
+    setup = block.record.setup
+    if not summary["rate"] or setup is None or block.settings.receiver.kind != "antenna":
+        return []
+    designed_for = setup.plan.contract.receiver
+    if designed_for is None or setup.scenario.network.user_antennas.max() == 1:
+        return []
+    name = short_name(setup.plan.method.algorithm)
+    return [
+        f"{name} designs for the receiver {designed_for}, but these users decode each stream from "
+        f"one antenna, which lowers its rate. Give --receiver {designed_for}."
+    ]
+
+
 def _advice_on_exact_norms(name: str, rate: Rate, reference: Rate) -> list[str]:
     """Return a note if a scheme that has converged still falls short of exact RZF's rate."""
     if reference["estimate"] or reference["sum"] <= NOTABLE_NORMS_GAIN * rate["sum"]:

@@ -59,6 +59,8 @@ def deployment_for(
         noise_unit=plan.units.noise,
         centre_apart=plan.centre_switch is not None,
         streams=network.streams,
+        all_users=network.users,
+        power_per_stream=float(scenario.power_limits.sum() / network.streams),
         age=plan.expectation.age_s,
         hardening=plan.conditions.hardening,
         apart=plan.instance_per_station,

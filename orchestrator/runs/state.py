@@ -229,6 +229,7 @@ class RunState:
             return
         self.advice_notes = remarks.power_advice(block.evaluation, summary)
         self.advice_warnings = remarks.carrier_warning(block.evaluation, summary)
+        self.advice_warnings += remarks.receiver_warning(block.evaluation, summary)
 
         has_first_clusters = block.number > 0 and not self.spec.recluster
         if has_first_clusters and block.scenario.noise is not None:
