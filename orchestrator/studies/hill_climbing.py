@@ -127,7 +127,8 @@ class _Ascent:
 
     def _is_due(self, axis: int, here: Position, score_after_walk: float) -> bool:
         """Return whether an axis is worth walking again."""
-        if self._space.thorough:
+        # Every gain of cooperation is stated against a silent scheme, whose runs also cost little.
+        if self._space.thorough or not self._space.sends_per_block:
             gain = MIN_GAIN
         elif self._space.changes_load(axis):
             gain = GAIN_TO_WALK_AGAIN
