@@ -203,9 +203,10 @@ def _declare_frontier(commands: Commands) -> Parser:
     _add_vary_flag(parser, "Make one search for each value of this option.")
     parser.add_argument(
         "--rank",
-        choices=("sum", "p5"),
+        choices=("sum", "p5", "energy"),
         default="sum",
-        help="Rank by what all users get together (the default), or by what the 5%% user gets.",
+        help="Rank by what all users get together (the default), by what the 5%% user gets, or by "
+        "Mbit per joule.",
     )
     parser.add_argument(
         "--verify", action="store_true", help="Repeat the best points on real daemons."

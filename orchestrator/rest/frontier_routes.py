@@ -48,7 +48,7 @@ class FrontierRequest(StrictModel):
     budget_mbps: float | None = Field(None, ge=0)
     # If set, the leading results are repeated on real station processes, to check their traffic.
     verify: bool = False
-    rank: Rank = Field("sum", description="by what all users get, or the 5% user")
+    rank: Rank = Field("sum", description="by all users, the 5% user, or Mbit per joule")
 
 
 class FrontierState(TypedDict):

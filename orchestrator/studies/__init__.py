@@ -18,6 +18,7 @@ A frontier searches for the scheme and the options that deliver most over the us
     frontier_changes        tries to overturn the answer, by changing one assumption at a time
     frontier_verification   repeats the best points on real daemons
     frontier_standings      each scheme's best point, and what limits it
+    frontier_computing      each scheme's GOPS and watts, in words and as a table
     frontier_rests_on       the changed assumptions, in words and as a table
     frontier_upgrade        fills in what a frontier of an older release lacks
     frontier_report         the answer in words and as a table

@@ -188,10 +188,10 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
 ) -> Any:
     """Search for the way of cooperating that delivers most, within `budget_mbps` and `deadline_ms`.
 
-    It is ranked by what all users get, or with `rank="p5"` by what the 5% user gets. `source` and
-    `options` are as for `run`, and an option that is given is not searched. `schemes` limits the
-    search to those, and `verify` repeats the leading points on real daemons. `jobs`, `scheduler`
-    and `out` are as for `sweep`.
+    It is ranked by what all users get, with `rank="p5"` by what the 5% user gets, and with
+    `rank="energy"` by Mbit per joule. `source` and `options` are as for `run`, and an option that
+    is given is not searched. `schemes` limits the search to those, and `verify` repeats the leading
+    points on real daemons. `jobs`, `scheduler` and `out` are as for `sweep`.
 
     Return a `Frontier`, whose points `run(source, **point["options"])` repeats. With `vary`, such
     as {"rings": [1, 2, 3]}, return `VariedFrontiers`, which has a frontier for each value.
@@ -236,10 +236,11 @@ def _put_arrays_back(frontiers: list[FrontierData], arrays: dict[str, Any]) -> N
         if option != "channel":  # that is the source, which is no part of the options
             lists[option] = np.asarray(array).tolist()
     for data in frontiers:
-        for point in (*data["points"], data.get("one_station")):
+        pooled = [answer.get("centre") for answer in data["rests_on"]]
+        for point in (*data["points"], data["one_station"], *data["computing_unknown"], *pooled):
             if point:
                 point["options"] |= lists
-        for answer in data.get("rests_on", []):
+        for answer in data["rests_on"]:
             if answer["options"]:
                 answer["options"] |= lists
 

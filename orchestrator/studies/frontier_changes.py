@@ -3,10 +3,16 @@
 For each change, the leading schemes and the two baselines meet in a small contest. Each starts at
 its best options, and may adjust those that the change bears on, by a step or two. The contest's
 winner and its gain make one row of the frontier's `rests_on`.
+
+Under a limit of computing, a distributed scheme has a processor at every station, and a centre has
+one. So one change gives the centre as much as all stations have together. That is too large a
+change for a step or two, and the schemes with a centre are searched anew.
 """
 
 from typing import Any, NamedTuple
 
+from bsnode import algorithms
+from orchestrator.options.groups import LEAST_GOPS, MOST_GOPS
 from orchestrator.spec import Spec
 from orchestrator.studies.frontier_measuring import PointMeasurer
 from orchestrator.studies.frontier_points import (
@@ -29,6 +35,8 @@ MOST_RUNS_OF_A_SCHEME = 8  # for one change
 _MOST_RUNS_OF_A_CHANGE = (LEADING_SCHEMES * MOST_MODES + BASELINES) * (
     MOST_RUNS_OF_A_SCHEME + RUNS_AFTER_THE_CLIMB
 )
+POOLED_CENTRES = 2  # schemes that are searched anew, within the same runs of a change
+MOST_RUNS_OF_A_POOLED_CENTRE = 48
 USUAL_PHASE_ERROR_DEG = 10.0
 MISJUDGED_SPEED_FACTOR = 1.5
 
@@ -39,6 +47,7 @@ class Change(NamedTuple):
     words: str  # they can follow "with"
     options: dict[str, Any]
     adjustments: dict[str, int]  # the axes that a scheme may move along, and in which direction
+    pools_computing: bool = False  # it gives a centre all stations' computing
 
 
 def changes_for(spec: Spec, network: Network) -> list[Change]:
@@ -71,6 +80,16 @@ def changes_for(spec: Spec, network: Network) -> list[Change]:
     heavier = {"share_every": -1, "rounds": +1, "strongest": +1}
     changes.append(Change("cables of half the rate", _scaled_cables(spec, 0.5), lighter))
     changes.append(Change("cables of twice the rate", _scaled_cables(spec, 2), heavier))
+
+    limits = {name: getattr(spec, name) for name in ("gops", "centre_gops")}
+    halved = {name: max(gops / 2, LEAST_GOPS) for name, gops in limits.items() if gops}
+    if halved:
+        changes.append(Change("half the computing", halved, lighter | {"precoder_khz": +1}))
+    if spec.gops and spec.centre_gops:
+        pooled_gops = min(network.stations * spec.gops, MOST_GOPS)
+        if pooled_gops > spec.centre_gops:
+            words = f"all stations' {pooled_gops:,g} GOPS at the centre"
+            changes.append(Change(words, {"centre_gops": pooled_gops}, {}, pools_computing=True))
     return changes
 
 
@@ -106,6 +125,7 @@ def try_to_overturn(
         is_moot = (
             ("rate_factor" in change.options and not measurer.cable_mbps)
             or (change.options.keys() == {"assumed_speed_kmh"} and not predicts)
+            or (change.pools_computing and not _centre_spaces(contest))
             or answer.best is None
         )
         spaces = [] if is_moot else _spaces_for(change, entrants, contest)
@@ -113,7 +133,10 @@ def try_to_overturn(
         measurer.pass_over(_MOST_RUNS_OF_A_CHANGE - rematch.most_runs())
         if spaces:
             rematch.run_briefly()
-            rows.append(_row(change, rematch, answer))
+            row = _row(change, rematch, answer)
+            if change.pools_computing:
+                row["centre"] = _best_with_a_centre(rematch)
+            rows.append(row)
     return rows
 
 
@@ -146,10 +169,33 @@ def _spaces_for(change: Change, entrants: list[Point], contest: SchemeContest) -
             for other in contest.modes_of(space):
                 if other.space is not space and other.best_score() > 0:
                     places.append((other.space, best_position(other.outcomes)))
-    return [
+    searched_anew = _centre_spaces(contest) if change.pools_computing else []
+    spaces = [
         space.around(position, change.adjustments, change.options, MOST_RUNS_OF_A_SCHEME)
         for space, position in places
+        if space not in searched_anew
     ]
+    for space in searched_anew:
+        limit = MOST_RUNS_OF_A_POOLED_CENTRE
+        spaces.append(space._replace(thorough=False, run_limit=limit, changed=change.options))
+    return spaces
+
+
+def _centre_spaces(contest: SchemeContest) -> list[SearchSpace]:
+    """Return the spaces of the contest's first schemes that have a centre."""
+    spaces = [contestant.space for contestant in contest.contestants]
+    return [space for space in spaces if _has_centre(space)][:POOLED_CENTRES]
+
+
+def _has_centre(space: SearchSpace) -> bool:
+    return algorithms.declared_contract(space.scheme.algorithm).pattern == "centre"
+
+
+def _best_with_a_centre(rematch: SchemeContest) -> Point | None:
+    """Return the best feasible point of the schemes that have a centre."""
+    feasible = feasible_points(rematch.points(), rematch.rules.deadline_ms)
+    with_centre = [point for point in feasible if _has_centre(rematch.place_of(point)[0])]
+    return max(with_centre, key=merit_by(rematch.rules.rank), default=None)
 
 
 def _row(change: Change, rematch: SchemeContest, answer: Answer) -> ChangedAnswer:

@@ -12,6 +12,7 @@ from orchestrator.results.totals import format_mbps
 from orchestrator.studies.frontier_points import (
     RANKED_FIGURE,
     Point,
+    Rank,
     is_feasible,
     is_on_statistics,
     meets_deadline,
@@ -35,7 +36,11 @@ class FrontierMetric(NamedTuple):
 
 
 DELIVERED_LABEL = "Delivered (Mbit/s)"
-RANK_LABELS = {"sum": DELIVERED_LABEL, "p5": "Delivered to the 5% user (Mbit/s)"}
+RANK_LABELS = {
+    "sum": DELIVERED_LABEL,
+    "p5": "Delivered to the 5% user (Mbit/s)",
+    "energy": "Delivered for the energy (Mbit/J)",
+}
 METRICS = {
     "delivered_mbps": FrontierMetric(
         "frontier-delivered", "What is delivered", DELIVERED_LABEL, "delivered_band"
@@ -67,7 +72,7 @@ def bars(data: FrontierData) -> Ranking:
         bar = Bar(
             scheme_name(point),
             value=point[figure] if is_feasible(point, data["deadline_ms"]) else None,
-            band=point["delivered_band"] if figure == "delivered_mbps" else 0.0,
+            band=_band_of(point, data["rank"]),
             colour=_curve_colour(_curve_name(point), data["own"]),
             note=limit_of(data, point),
             bold=point == data["best"],
@@ -88,6 +93,15 @@ def bars(data: FrontierData) -> Ranking:
     if any(bar.band for bar in scheme_bars):
         title += ", with its 95% interval"
     return Ranking("frontier", title, RANK_LABELS[data["rank"]], "limit", scheme_bars, baselines)
+
+
+def _band_of(point: Point, rank: Rank) -> float:
+    """Return half of the 95% interval of a point's ranked figure, or 0 if it has none."""
+    if rank == "p5":
+        return 0.0
+    if rank == "energy":  # the watts hardly vary beside the rate
+        return point["delivered_band"] / point["watts"]
+    return point["delivered_band"]
 
 
 def chart(data: FrontierData, metric: str = "sum_rate") -> Chart:

@@ -6,18 +6,18 @@ A point has the means over the seeds for one such round.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from bsnode import algorithms
+from bsnode import __version__, algorithms
 from orchestrator.api.comparing import spec_for_scheme
 from orchestrator.api.scheme_choice import SchemeChoice
 from orchestrator.spec import Spec
 from orchestrator.studies.confidence import mean_and_band
-from orchestrator.studies.frontier_points import RANKED_FIGURE, Point
+from orchestrator.studies.frontier_points import RANKED_FIGURE, Point, processor_share
 from orchestrator.studies.journal import Journal
 from orchestrator.studies.workers import Workers
 
@@ -35,9 +35,14 @@ AVERAGED_FIGURES = (
     "delivered_mbps",
     "p5_mbps",
     "needed_mbps",
+    "busiest_gops",
+    "centre_gops",
+    "total_gops",
+    "watts",
+    "mbit_per_joule",
 )
 
-# The values of `delivered_mbps` and `p5_mbps` that a point's intervals come from. There is one for
+# The values of each ranked figure that a point's intervals come from. There is one for
 # each seed, or if there is only one seed, one for each group of its draws.
 Samples = dict[str, list[float]]
 TrialData = dict[str, Any]  # a `TrialResult`, or a refusal with only a status and a message
@@ -48,7 +53,7 @@ class Measurement(NamedTuple):
 
     points: list[Point]
     samples: list[Samples]  # one for each point
-    overload: float  # the least share of its fullest cable that it takes. Above 1, nothing fits
+    overload: float  # its least share of the fullest cable or processor. Above 1, nothing fits
 
 
 @dataclass
@@ -71,8 +76,13 @@ class PointMeasurer:
         journal: Journal | None,
         count: RunCount,
         usual_beta: float,
+        needs_watts: bool,
     ) -> None:
-        """Take the user's spec, and the names of the options that they gave beside its source."""
+        """Take the user's spec, and the names of the options that they gave beside its source.
+
+        If it `needs_watts`, runs that an older release put into the journal are made again.
+        """
+        self._needs_watts = needs_watts
         self._spec = spec
         self._named_options = named_options
         self._seeds = seeds
@@ -144,7 +154,9 @@ class PointMeasurer:
         """Return each spec's trial. Those that the journal lacks are run, and added to it."""
         trials: dict[int, TrialData] = {}
         if self._journal:
-            trials = self._journal.find_all(specs)
+            for number, trial in self._journal.find_all(specs).items():
+                if trial["version"] == __version__ or not self._needs_watts:
+                    trials[number] = trial
         missing = [number for number in range(len(specs)) if number not in trials]
         missing_specs = [specs[number] for number in missing]
         runs_done = self._count.done + len(trials)
@@ -191,13 +203,15 @@ class PointMeasurer:
                 "power": spec.power or algorithms.declared_contract(spec.algorithm).power,
                 "options": point_options,
                 "fits": all(stop["fits"] for stop in stops),
-                **{name: fmean(stop[name] for stop in stops) for name in AVERAGED_FIGURES},
+                **_means_of(stops),
                 "delivered_band": _band(samples["delivered_mbps"]),
                 "sum_rate_band": _band([stop["sum_rate"] for stop in stops]),
                 "sends_per_block": any(stop["sends_per_block"] for stop in stops),
                 "draws": trials[0]["draws"],
                 "on_front": False,  # known only once all points are
             }
+            if "total_gops" in point:
+                point["fullest_processor"] = max(stops, key=processor_share)["fullest_processor"]
             measurement.points.append(point)
             measurement.samples.append(samples)
         return measurement
@@ -216,12 +230,27 @@ class PointMeasurer:
         return options
 
 
+def _figures_in_all(stops: list[dict[str, Any]], names: Iterable[str]) -> Samples:
+    """Return each seed's value of those of these figures that all seeds have."""
+    return {
+        name: [stop[name] for stop in stops]
+        for name in names
+        if all(name in stop for stop in stops)
+    }
+
+
+def _means_of(stops: list[dict[str, Any]]) -> dict[str, float]:
+    """Return a point's mean figures, given each seed's figures after the point's round."""
+    by_seed = _figures_in_all(stops, AVERAGED_FIGURES)
+    return {name: fmean(values) for name, values in by_seed.items()}
+
+
 def _samples_of(stops: list[dict[str, Any]]) -> Samples:
     """Return a point's samples, given each seed's figures after the point's round."""
     if len(stops) == 1:
         by_draws: Samples = stops[0]["by_draws"]
         return by_draws
-    return {name: [stop[name] for stop in stops] for name in RANKED_FIGURE.values()}
+    return _figures_in_all(stops, RANKED_FIGURE.values())
 
 
 def _band(values: list[float]) -> float:

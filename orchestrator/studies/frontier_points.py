@@ -1,7 +1,7 @@
 """The points of a frontier, and which of two is the better.
 
 A point is one way of cooperating: a scheme with certain options, stopped after a certain round.
-It says what the users get over the whole carrier, and what that asks of the backhaul cables.
+It says what the users get over the whole carrier, and what that asks of cables and processors.
 """
 
 import math
@@ -10,11 +10,15 @@ from typing import Any, Literal, NotRequired
 
 from typing_extensions import TypedDict
 
-# What points are ranked by: what all users get together, or what the 5% user gets.
-Rank = Literal["sum", "p5"]
-RANKED_FIGURE: dict[Rank, Literal["delivered_mbps", "p5_mbps"]] = {
+from orchestrator.results.schema import FullestProcessor
+
+# What points are ranked by: what all users get together, what the 5% user gets, or what all get for
+# each joule that the network draws.
+Rank = Literal["sum", "p5", "energy"]
+RANKED_FIGURE: dict[Rank, Literal["delivered_mbps", "p5_mbps", "mbit_per_joule"]] = {
     "sum": "delivered_mbps",
     "p5": "p5_mbps",
+    "energy": "mbit_per_joule",
 }
 
 
@@ -25,7 +29,7 @@ class Point(TypedDict):
     algorithm: str  # the scheme's label, which all its points share
     power: str  # the power rule
     options: dict[str, Any]  # with the frontier's source, they repeat the first seed's run
-    fits: bool  # whether its messages fit the cables under every seed
+    fits: bool  # whether its messages fit the cables, and its work the processors, under every seed
     delivered_mbps: float  # what all users get, once full cables have held them back
     delivered_band: float  # half of the 95% interval over the seeds, or over one seed's draws
     p5_mbps: float  # what the 5% user gets
@@ -41,6 +45,13 @@ class Point(TypedDict):
     sends_per_block: bool  # false if it exchanges nothing, or statistics alone
     draws: int  # of the fading, under each seed
     on_front: bool  # whether no other point has more radio rate at no more `needed_mbps`
+    # Only a point whose operations were all counted has the next six.
+    busiest_gops: NotRequired[float]  # at the station that computes most
+    centre_gops: NotRequired[float]
+    total_gops: NotRequired[float]
+    fullest_processor: NotRequired[FullestProcessor | None]  # under any seed; None with no limit
+    watts: NotRequired[float]
+    mbit_per_joule: NotRequired[float]
     # Only a point that was verified on daemons has the rest. They are of its first seed.
     predicted_bytes: NotRequired[int]
     measured_bytes: NotRequired[int]
@@ -64,6 +75,15 @@ class ChangedAnswer(TypedDict):
     gain: float | None
     overturns: bool  # another scheme wins, and the frontier's own winner does not tie with it
     halves_gain: bool  # less than half of the frontier's own gain is left
+    centre: NotRequired[Point | None]  # if computing was pooled: the best point with a centre
+
+
+def processor_share(point: Point) -> float:
+    """Return the largest share of a processor that a point takes, which is 0 with no limit."""
+    fullest = point.get("fullest_processor")
+    if not fullest:
+        return 0.0
+    return fullest["gops"] / fullest["limit_gops"]
 
 
 def meets_deadline(point: Point, deadline_ms: float | None) -> bool:
@@ -71,7 +91,7 @@ def meets_deadline(point: Point, deadline_ms: float | None) -> bool:
 
 
 def is_feasible(point: Point, deadline_ms: float | None) -> bool:
-    """Return whether a point fits the cables and meets the deadline, so that it can win."""
+    """Return whether a point fits and meets the deadline, so that it can win."""
     return point["fits"] and meets_deadline(point, deadline_ms)
 
 

@@ -1,7 +1,7 @@
 """A frontier's answer for people: in sentences, as tables, and as a page with charts.
 
-A point is a scheme with certain options. It is feasible if its messages fit the cables and it
-meets the deadline. Of the feasible points that tie with the highest, the best is the one that
+A point is a scheme with certain options. It is feasible if it fits the cables and the processors,
+and meets the deadline. Of the feasible points that tie with the highest, the best is the one that
 needs least of its cables.
 """
 
@@ -17,7 +17,7 @@ from orchestrator.options.groups import FILE_OPTIONS
 from orchestrator.results.result import atomic_write, make_folder
 from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
-from orchestrator.studies import frontier_rests_on
+from orchestrator.studies import frontier_computing, frontier_rests_on
 from orchestrator.studies.confidence import format_with_band
 from orchestrator.studies.frontier_charts import METRICS, bars, chart, format_rate_range
 from orchestrator.studies.frontier_points import (
@@ -27,6 +27,7 @@ from orchestrator.studies.frontier_points import (
     is_on_statistics,
     meets_deadline,
     merit_by,
+    processor_share,
 )
 from orchestrator.studies.frontier_rests_on import format_gain
 from orchestrator.studies.frontier_search import FrontierData
@@ -35,7 +36,9 @@ from orchestrator.studies.frontier_standings import (
     best_of_each_scheme,
     is_held_back,
     limit_of,
+    nearly_fills_a_processor,
     radio_mbps,
+    ranked_value,
     scheme_name,
 )
 
@@ -54,6 +57,7 @@ CURVES_LEGEND = (
     "A curve is one scheme's own front, over all its options that were searched. Radio rates are "
     "in bit/s/Hz, under stream power unless another rule is named."
 )
+NOTABLE_P5_SHARE = 0.5  # of the runner-up's 5% user, below which the winner's is remarked on
 # No preset changes these defaults, so a command need not repeat them.
 _SAFE_DEFAULTS = {"precoder": False, "multicast": False, "share_every": 1}
 
@@ -116,7 +120,7 @@ def legend(data: FrontierData) -> str:
 def sections(data: FrontierData) -> list[Section]:
     """Return what follows the table of schemes: their options, and what the answer rests on."""
     labels = [point["label"] for point in best_of_each_scheme(data)]
-    parts = [Section(OPTIONS_TITLE, items=labels)]
+    parts = [Section(OPTIONS_TITLE, items=labels), *frontier_computing.sections(data)]
     changes = frontier_rests_on.table(data)
     if changes:
         parts.append(
@@ -141,6 +145,8 @@ def verdict(data: FrontierData, source: str) -> list[str]:
     best = data["best"]
     if not best:
         no_winner = "No point fits the cables within the deadline."
+        if any(processor_share(point) > 1 for point in data["points"]):
+            no_winner = "No point fits the processors and the cables within the deadline."
         return [no_winner, *_paper_scheme_lines(data), *data["notes"]]
 
     lines = [
@@ -148,9 +154,13 @@ def verdict(data: FrontierData, source: str) -> list[str]:
         f"{format_mbps(best['delivered_mbps'])} Mbit/s on {data['spec']['bandwidth_mhz']:g} MHz, "
         f"and {format_mbps(best['p5_mbps'])} to the 5% user."
     ]
+    if data["rank"] == "energy":
+        lines[0] += f" That is {ranked_value(data, best)} Mbit per joule."
     lines += frontier_rests_on.verdict_lines(data)
+    lines += _weak_user_lines(data, best)
     lines += _tie_lines(data, best)
     lines.append(_limit_line(data, best))
+    lines += frontier_computing.verdict_lines(data, best)
     lines += _cooperation_lines(data, best)
     lines += _paper_scheme_lines(data)
 
@@ -163,7 +173,19 @@ def verdict(data: FrontierData, source: str) -> list[str]:
 
 
 def _for_whom(data: FrontierData) -> str:
-    return " for the 5% user" if data["rank"] == "p5" else ""
+    return {"sum": "", "p5": " for the 5% user", "energy": " per joule"}[data["rank"]]
+
+
+def _weak_user_lines(data: FrontierData, best: Point) -> list[str]:
+    """Return a line if the winner owes its sum to weak users that the runner-up serves better."""
+    rivals = feasible_points(best_of_each_scheme(data)[1:], data["deadline_ms"])
+    if not rivals or best["p5_mbps"] >= NOTABLE_P5_SHARE * rivals[0]["p5_mbps"]:
+        return []
+    return [
+        f"Its weak users pay for that: {scheme_name(rivals[0])} gives the 5% user "
+        f"{format_mbps(rivals[0]['p5_mbps'])} Mbit/s, and all users "
+        f"{format_mbps(rivals[0]['delivered_mbps'])}."
+    ]
 
 
 def _csi_ages(data: FrontierData, point: Point) -> bool:
@@ -172,14 +194,13 @@ def _csi_ages(data: FrontierData, point: Point) -> bool:
 
 def _tie_lines(data: FrontierData, best: Point) -> list[str]:
     """Return a line on what ties with the winner and on what decided, unless its lead is clear."""
-    figure = RANKED_FIGURE[data["rank"]]
     sentences = []
     if data["seeds"] == 1 and best["draws"] == 1:
         sentences.append(
             "That is one draw, so a close lead may be luck; give --seeds, or more draws."
         )
     elif data["ties"]:
-        rivals = [f"{scheme_name(point)} ({format_mbps(point[figure])})" for point in data["ties"]]
+        rivals = [f"{scheme_name(point)} ({ranked_value(data, point)})" for point in data["ties"]]
         samples = f"{best['draws']} draws of one seed"
         if data["seeds"] > 1:
             samples = f"{data['seeds']} seeds"
@@ -190,11 +211,11 @@ def _tie_lines(data: FrontierData, best: Point) -> list[str]:
         name = scheme_name(rival)
         if name == scheme_name(best):
             name += " with other options"
-        to_whom = " to the 5% user" if data["rank"] == "p5" else ""
+        to_whom = {"sum": "", "p5": " to the 5% user", "energy": " Mbit per joule"}[data["rank"]]
         sentences.append(
             "Of the points that tie with the highest, it needs least of its cables: "
             f"{format_mbps(best['needed_mbps'])} Mbit/s on the busiest, where {name} needs "
-            f"{format_mbps(rival['needed_mbps'])} to deliver {format_mbps(rival[figure])}"
+            f"{format_mbps(rival['needed_mbps'])} to deliver {ranked_value(data, rival)}"
             f"{to_whom}."
         )
     if not sentences:
@@ -214,7 +235,7 @@ def _rival_that_lost_by_its_cables(data: FrontierData, best: Point) -> Point | N
 
 
 def _limit_line(data: FrontierData, best: Point) -> str:
-    """Return whether the cables or the radio limit the best point, with the figures."""
+    """Return whether cables, a processor or the radio limit the best point, with the figures."""
     needed = format_mbps(best["needed_mbps"])
     cable_rates = format_rate_range(data["cable_mbps"])
     if is_held_back(data, best):
@@ -224,6 +245,8 @@ def _limit_line(data: FrontierData, best: Point) -> str:
             f"on the busiest, and cables have {cable_rates}."
         )
     limit = limit_of(data, best)
+    if nearly_fills_a_processor(best):
+        limit += f": it takes {frontier_computing.fullest_processor_in_words(best)}"
     if _csi_ages(data, best):
         limit += f", with CSI that is {best['delay_ms']:.3g} ms old on arrival"
     capacity = "on cables that have no limit"
@@ -302,6 +325,9 @@ def _why_it_lost(data: FrontierData, point: Point) -> str:
     if point["options"].get("warm_start"):
         rounds += " a block from a warm start"
     busiest = format_mbps(point["busiest_mbps"])
+    if processor_share(point) > 1:
+        work = frontier_computing.fullest_processor_in_words(point)
+        return f"{name} does not fit: in its lightest form, {rounds} take{verb_ending} {work}."
     if not point["fits"]:
         return (
             f"{name} does not fit: in its lightest form, {rounds} put{verb_ending} {busiest} "
@@ -315,6 +341,8 @@ def _why_it_lost(data: FrontierData, point: Point) -> str:
         reason += f" and {point['delay_ms']:.3g} ms, in which the channel ages"
     if is_held_back(data, point):
         reason += "; full cables hold its users back"
+    elif nearly_fills_a_processor(point):
+        reason += f"; it needs {frontier_computing.fullest_processor_in_words(point)}"
     delivered = format_mbps(point["delivered_mbps"])
     return f"{name} fits, and delivers {delivered} Mbit/s at best: {reason}."
 
@@ -361,7 +389,7 @@ def _flag_words(name: str, value: Any) -> list[str]:
         return _repeated_flag(flag, value)
     if isinstance(value, bool):
         return [flag] if value else [f"--no-{dashed_name}"]
-    if name == "links":
+    if name in ("links", "energy"):
         return [flag, json.dumps(value)]
     if isinstance(value, list) and name in FILE_OPTIONS:
         return [flag, "FILE"]  # an array in memory has no place on a command line

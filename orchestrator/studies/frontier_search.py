@@ -69,7 +69,7 @@ class FrontierData(TypedDict):
     version: str
     spec: dict[str, Any]
     seeds: int
-    rank: Rank  # by what all users get, or the 5% user
+    rank: Rank
     budget_mbps: float | None
     deadline_ms: float | None
     cable_mbps: list[float]  # the slowest cable's rate and the fastest's, unless they have none
@@ -77,10 +77,10 @@ class FrontierData(TypedDict):
     best: Point | None  # of the feasible points that tie with the highest, the lightest
     ties: list[Point]  # other schemes' best points that cannot be told from it
     no_cooperation: Point | None  # the best point that sends nothing per block
-    # Frontiers of release 0.3.0 and earlier lack the next two.
-    one_station: NotRequired[
-        Point | None
-    ]  # the best with one station for each user, and no message
+    # Frontiers of release 0.3.0 and earlier lack the next three.
+    one_station: NotRequired[Point | None]  # the best with one station a user, and no message
+    # If computing counts: the best point of each scheme whose operations are not all counted.
+    computing_unknown: NotRequired[list[Point]]
     rests_on: NotRequired[list[ChangedAnswer]]  # who wins after each change of an assumption
     own: list[str]  # the user's schemes, as points name them
     notes: list[str]
@@ -112,6 +112,7 @@ def search_frontiers(
                 journal,
                 count,
                 usual_beta=float(scenario.beta[0]),
+                needs_watts=query.rank == "energy",
             )
             searches.append(_Search(query, scenario, measurer))
             count.planned += searches[-1].most_runs() * query.seeds
@@ -182,9 +183,17 @@ class _Search:
 
         self._one_station = search_space.one_station_scheme()
 
+        # Where computing counts, a scheme that gets it for free cannot be ranked with the others.
+        computing_counts = spec.gops or spec.centre_gops or query.rank == "energy"
         spaces = []
+        uncounted_spaces = []
         for scheme in (*self._schemes, self._one_station):
-            spaces += search_space.spaces_of(scheme, spec, scenario, named_options, for_p5)
+            its_spaces = search_space.spaces_of(scheme, spec, scenario, named_options, for_p5)
+            is_counted = algorithms.declared_contract(scheme.algorithm).counts_operations
+            if computing_counts and not is_counted:
+                uncounted_spaces += its_spaces
+            else:
+                spaces += its_spaces
         rules = ContestRules(
             rank=query.rank,
             deadline_ms=spec.deadline_ms,
@@ -194,11 +203,15 @@ class _Search:
             sets_draws=_may_set_draws(spec, named_options),
         )
         self._contest = SchemeContest(spaces, measurer, rules)
+        if query.rank == "energy":
+            rules = rules._replace(rank="sum")
+        self._uncounted_contest = SchemeContest(uncounted_spaces, measurer, rules)
         self._changes = frontier_changes.changes_for(spec, network)
 
     def most_runs(self) -> int:
         """Return the most runs that the search can take under one seed."""
-        return self._contest.most_runs() + frontier_changes.most_runs(self._changes)
+        search_runs = self._contest.most_runs() + self._uncounted_contest.most_runs()
+        return search_runs + frontier_changes.most_runs(self._changes)
 
     def answer(self) -> FrontierData:
         """Search, and return the frontier, not yet verified."""
@@ -217,6 +230,8 @@ class _Search:
         one_station = self._best_of_one_station(all_points)
         if best and _is_of_one_station(best):  # it may deliver a little less than one that ties
             one_station = best
+
+        computing_unknown = self._best_of_the_uncounted()
 
         # The runs with changed assumptions must add nothing to these.
         cable_mbps = list(self._measurer.cable_mbps)
@@ -239,10 +254,20 @@ class _Search:
             ties=contest.ties(feasible, best) if best else [],
             no_cooperation=no_cooperation,
             one_station=one_station,
+            computing_unknown=computing_unknown,
             rests_on=rests_on,
             own=[scheme.label for scheme in self._user_schemes],
             notes=notes,
         )
+
+    def _best_of_the_uncounted(self) -> list[Point]:
+        """Search the schemes whose computing is unknown, and return the best point of each."""
+        contest = self._uncounted_contest
+        contest.run()
+        feasible = feasible_points(contest.points(), self._query.spec.deadline_ms)
+        worst_first = sorted(feasible, key=merit_by(contest.rules.rank))
+        best_by_scheme = {point["algorithm"]: point for point in worst_first}
+        return list(best_by_scheme.values())
 
     def _best_of_one_station(self, points: list[Point]) -> Point | None:
         """Return the best finalist that has one station for each user, and no message."""

@@ -7,13 +7,16 @@ points from here, so that they agree.
 from collections.abc import Mapping
 from typing import Any
 
+from orchestrator.results.totals import format_mbps
 from orchestrator.studies.frontier_points import (
+    RANKED_FIGURE,
     Point,
     feasible_points,
     is_feasible,
     is_on_statistics,
     meets_deadline,
     merit_by,
+    processor_share,
 )
 from orchestrator.studies.frontier_search import FrontierData
 
@@ -21,16 +24,22 @@ PAPER_NAMES = {"bp": "BP", "amp": "AMP", "ccoi": "CCoI-aided AMP"}
 HELD_BACK_BELOW = 0.995  # a point that delivers less of its radio rate is limited by the cables
 # So is one that takes this share of a cable. The search has given up radio rate to make it fit.
 NEARLY_FULL = 0.75
+# The same for a processor. One step along a searched option often doubles the work.
+NEARLY_FULL_PROCESSOR = 0.5
 
 
 def best_of_each_scheme(data: FrontierData) -> list[Point]:
     """Return one point for each scheme: the winner, and then the others from the best down.
 
     The winner may deliver a little less than a point that ties with it, even of its own scheme.
-    A scheme with no feasible point gets the one whose messages load the cables least.
+    A scheme with no feasible point gets the one that asks least of processors and then of cables.
     """
     merit = merit_by(data["rank"])
-    heaviest_first = sorted(data["points"], key=lambda point: -point["busiest_mbps"])
+
+    def weight(point: Point) -> tuple[float, float]:
+        return max(processor_share(point), 1), point["busiest_mbps"]
+
+    heaviest_first = sorted(data["points"], key=weight, reverse=True)
     worst_first = sorted(feasible_points(data["points"], data["deadline_ms"]), key=merit)
     candidates = [*heaviest_first, *worst_first, *data["ties"]]
     if data["best"]:
@@ -60,9 +69,32 @@ def limit_of(data: FrontierData, point: Point) -> str:
         return "does not fit"
     if not meets_deadline(point, data["deadline_ms"]):
         return "too late"
-    if is_held_back(data, point) or nearly_fills_a_cable(data, point):
+    if is_held_back(data, point):
+        return "the cables"
+    if nearly_fills_a_processor(point):
+        return "a processor"
+    if nearly_fills_a_cable(data, point):
         return "the cables"
     return "the radio"
+
+
+def ranked_value(data: FrontierData, point: Point) -> str:
+    """Return the figure that a point is ranked by, as text with no unit."""
+    value = point[RANKED_FIGURE[data["rank"]]]
+    if data["rank"] == "energy":
+        return f"{value:#.3g}"
+    return format_mbps(value)
+
+
+def computing_counts(data: FrontierData) -> bool:
+    """Return whether the frontier was found under a limit of computing, or ranked by energy."""
+    spec = data["spec"]
+    return bool(spec.get("gops") or spec.get("centre_gops") or data["rank"] == "energy")
+
+
+def nearly_fills_a_processor(point: Point) -> bool:
+    """Return whether a point takes so much of a processor that it had to spare it."""
+    return processor_share(point) >= NEARLY_FULL_PROCESSOR
 
 
 def radio_mbps(data: FrontierData, point: Point) -> float:

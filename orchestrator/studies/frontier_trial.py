@@ -7,11 +7,11 @@ rates for rounds that do not fit.
 
 A warm start first runs through some blocks in which it settles, and only the next one is rated.
 
-Loads are given as an overload: the share of its fullest cable that messages take. Up to 1, they
-fit. A trial's result goes into the journal as JSON, so its keys must stay as they are.
+Loads are given as an overload: the share that the scheme takes of its fullest cable or processor.
+Up to 1, it fits. A trial's result goes into the journal as JSON, so its keys must stay as they are.
 """
 
-from typing import Any
+from typing import Any, NotRequired
 
 import numpy as np
 from typing_extensions import TypedDict
@@ -19,6 +19,7 @@ from typing_extensions import TypedDict
 from orchestrator.evaluation.block import BlockEvaluation
 from orchestrator.evaluation.downlink import UserRates
 from orchestrator.evaluation.loads import BlockLoad, RunLoad
+from orchestrator.results.schema import FullestProcessor
 from orchestrator.runs.block import LiveBlock
 from orchestrator.runs.run import Run
 from orchestrator.runs.verdict import error_is_growing
@@ -47,7 +48,14 @@ class StopFigures(TypedDict):
     p5_mbps: float
     needed_mbps: float
     sends_per_block: bool
-    by_draws: dict[str, list[float]]  # `delivered_mbps` and `p5_mbps` for each group of draws
+    by_draws: dict[str, list[float]]  # each figure that points are ranked by, for groups of draws
+    # If all operations were counted:
+    busiest_gops: NotRequired[float]
+    centre_gops: NotRequired[float]
+    total_gops: NotRequired[float]
+    fullest_processor: NotRequired[FullestProcessor | None]
+    watts: NotRequired[float]
+    mbit_per_joule: NotRequired[float]
 
 
 class TrialResult(TypedDict, total=False):
@@ -95,7 +103,7 @@ async def run_trial(run: Run, rate_overloaded: bool) -> TrialResult:
 
 
 async def _warm_up(run: Run, rate_overloaded: bool) -> None:
-    """Run the blocks in which a warm start settles, but stop at one that overfills a cable."""
+    """Run the blocks in which a warm start settles, but stop at one that does not fit."""
     while run.status == "paused" and len(run.blocks) < run.spec.warm_up_blocks:
         block = run.block
         await run.start(blocks=1)
@@ -218,7 +226,7 @@ def _stop_figures(
     delivered_mbps = np.array(  # [groups, K]
         [load.delivered_mbps(group.mean(0)) for group in groups]
     )
-    return StopFigures(
+    figures = StopFigures(
         rounds=rounds,
         sum_rate=rates.figures["sum"],
         p5_rate=rates.figures["p5"],
@@ -237,3 +245,14 @@ def _stop_figures(
             "p5_mbps": np.percentile(delivered_mbps, 5, axis=1).tolist(),
         },
     )
+    if load.processors:
+        computing = load.processors.figures()
+        figures["busiest_gops"] = max(computing["station_gops"])
+        figures["centre_gops"] = computing["centre_gops"]
+        figures["total_gops"] = computing["total_gops"]
+        figures["fullest_processor"] = computing["fullest"]
+        figures["watts"] = carrier["watts"]
+        figures["mbit_per_joule"] = carrier["mbit_per_joule"]
+        per_joule = delivered_mbps.sum(axis=1) / carrier["watts"]
+        figures["by_draws"]["mbit_per_joule"] = per_joule.tolist()
+    return figures

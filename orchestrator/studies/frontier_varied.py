@@ -18,7 +18,6 @@ from orchestrator.api.scheme_choice import parse_schemes
 from orchestrator.figures.chart import Chart, dashes_for, needs_log_axis
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_table import TextTable
-from orchestrator.results.totals import format_mbps
 from orchestrator.spec import Spec
 from orchestrator.studies.frontier_charts import (
     NO_COOPERATION,
@@ -36,6 +35,7 @@ from orchestrator.studies.frontier_points import (
 from orchestrator.studies.frontier_report import write_frontier_json
 from orchestrator.studies.frontier_rests_on import overturning_changes
 from orchestrator.studies.frontier_search import FORMAT_VERSION, FrontierData, FrontierQuery
+from orchestrator.studies.frontier_standings import ranked_value
 from orchestrator.studies.sweep_grid import values_to_vary
 from orchestrator.studies.sweep_report import axis_label
 
@@ -123,7 +123,7 @@ def write_varied(data: VariedData, folder: Path) -> Path:
     """Write frontier.json, the chart and the report into a folder, and return the report's path."""
     write_frontier_json(data, folder)
     options = {"vary": {data["vary"]: data["values"]}, "first": data["frontiers"][0]["spec"]}
-    legend = ["A dash marks a scheme of which nothing fits the cables."]
+    legend = ["A dash marks a scheme of which nothing fits."]
     return write_page(
         folder, "Frontiers", table(data), legend, [chart(data)], options, verdict(data)
     )
@@ -143,9 +143,8 @@ def _winner_in_words(frontier: FrontierData) -> str:
     best = frontier["best"]
     if not best:
         return "no point fits"
-    words = f"{best['label']} delivers {format_mbps(best[RANKED_FIGURE[frontier['rank']]])} Mbit/s"
-    if frontier["rank"] == "p5":
-        words += " to the 5% user"
+    units = {"sum": "Mbit/s", "p5": "Mbit/s to the 5% user", "energy": "Mbit per joule"}
+    words = f"{best['label']} delivers {ranked_value(frontier, best)} {units[frontier['rank']]}"
     if frontier["ties"]:
         rivals = " and ".join(point["algorithm"] for point in frontier["ties"])
         words += f", in a tie with {rivals}"
@@ -157,13 +156,13 @@ def _winner_in_words(frontier: FrontierData) -> str:
 
 def table(data: VariedData) -> TextTable:
     """Return what each scheme delivers at best, with a column for each value."""
-    rank = data["frontiers"][0]["rank"]
-    label = RANK_LABELS[rank]
+    first = data["frontiers"][0]
+    label = RANK_LABELS[first["rank"]]
     headings = [label[0].lower() + label[1:]]
     headings += [f"{data['vary']} {_format_value(value)}" for value in data["values"]]
     rows = []
     for name, points in _best_points_by_curve(data).items():
-        cells = [format_mbps(point[RANKED_FIGURE[rank]]) if point else "-" for point in points]
+        cells = [ranked_value(first, point) if point else "-" for point in points]
         rows.append([name, *cells])
     return headings, rows
 

@@ -3,7 +3,8 @@
 A frontier asks which way of cooperating delivers most over a network's backhaul cables. Every
 scheme has a search space, in which a position is a value for each searched option. Running a
 position gives points: one, or one for each round of an iterative scheme. Its score is what the best
-of them delivers, among those that fit the cables and meet the deadline. There are four stages.
+of them delivers, among those that fit the cables and the processors, and meet the deadline. There
+are four stages.
 
 1. Each scheme climbs through its own space (see `hill_climbing`), on a few draws of the fading.
    Schemes of one family are best at similar options. So the first of each family climbs at once,
@@ -105,7 +106,7 @@ class Contestant:
         return max((outcome.score for outcome in self.outcomes.values()), default=-math.inf)
 
     def lightest_position(self) -> Position:
-        """Return the position whose messages take the least share of a cable."""
+        """Return the position that takes the least share of its fullest cable or processor."""
         return min(self.measurements, key=lambda position: self.measurements[position].overload)
 
     def points(self) -> list[Point]:
@@ -443,10 +444,10 @@ class SchemeContest:
         return budget.draws(self.rules.streams)
 
     def _score(self, measurement: Measurement) -> float:
-        """Return the Mbit/s of the best feasible point, or a negative score if there is none.
+        """Return the ranked figure of the best feasible point, or a negative score if none is.
 
-        That score is minus the factor by which the position overloads a cable or misses the
-        deadline, whichever is worse.
+        That score is minus the factor by which the position overloads a cable or a processor, or
+        misses the deadline, whichever is worst.
         """
         deadline_ms = self.rules.deadline_ms
         feasible = feasible_points(measurement.points, deadline_ms)
@@ -458,12 +459,14 @@ class SchemeContest:
         return max(-max(measurement.overload, lateness, 1), LOWEST_SCORE)
 
     def _ceiling(self, measurement: Measurement) -> float:
-        """Return the most Mbit/s that any point would give if no cable held its users back."""
+        """Return the highest score that any point would have if nothing held its users back."""
         if not measurement.points:
             is_overloaded = 1 < measurement.overload < math.inf  # or it diverged, or was refused
             return math.inf if is_overloaded else 0.0
         if self.rules.rank == "p5":
             rates = [point["p5_rate"] for point in measurement.points]
+        elif self.rules.rank == "energy":
+            rates = [point["sum_rate"] / point["watts"] for point in measurement.points]
         else:
             rates = [point["sum_rate"] for point in measurement.points]
         return self.rules.bandwidth_mhz * max(rates)

@@ -50,9 +50,9 @@ LANDMARKS: dict[str, tuple[Any, ...]] = {
     "strongest": (1,),  # users' data then crosses the fewest cables
     "codec": (0.25, "delta4", "bfp6"),  # one of each kind
 }
-# The axes that change the load on the cables, in the order in which a climb walks them. The cluster
-# size comes late, so that what does not fit is first lightened in ways that cost less. The number
-# is the direction in which the load falls, or 0 if that depends on the case.
+# The axes that change the load on the cables and processors, in the order in which a climb walks
+# them. The cluster size comes late, so that what does not fit is first lightened in ways that cost
+# less. The number is the direction in which the load falls, or 0 if that depends on the case.
 LOAD_AXES = {
     "share_every": +1,
     "codec": -1,
@@ -135,8 +135,10 @@ class SearchSpace(NamedTuple):
     def starts_of_other_peaks(self, peak: Position) -> list[tuple[Position, int]]:
         """Return where to look for other peaks than this, each with the axis that sets it apart.
 
-        They are the other routing, the smallest clusters, and if `thorough` the largest. An
-        iteration that sends directly sends far more, so its routing makes no other peak.
+        They are the other routing, the smallest clusters, and if `thorough` the largest. If the
+        peak has the smallest, they are the first size, which may have been left only because it
+        did not fit yet. An iteration that sends directly sends far more, so its routing makes no
+        other peak.
         """
         names = list(self.axes)
         starts = []
@@ -145,6 +147,8 @@ class SearchSpace(NamedTuple):
             starts += [(position, axis) for position in self.line(peak, axis)]
         if "codec" in names and names[0] == "strongest":
             sizes = {0, len(self.axes["strongest"]) - 1} if self.thorough else {0}
+            if peak[0] == 0:
+                sizes.add(self.start[0])
             starts += [(moved(self.start, 0, size), 0) for size in sorted(sizes - {peak[0]})]
         return starts
 
@@ -207,6 +211,10 @@ def default_schemes(spec: Spec, network: Network, for_p5: bool) -> list[SchemeCh
     names += ["auto", *PAPER_SCHEMES]
     if _allows_dense_matrices(network):  # their messages are dense
         names += ["gram", "stripe"]
+        # It gains by starving weak users, and needs a receiver that joins a user's antennas.
+        decodes_jointly = spec.receiver != "antenna" or network.user_antennas.max() == 1
+        if decodes_jointly and not for_p5:
+            names.append("wmmse")
     schemes = [parse_scheme(name) for name in names]
 
     # Local schemes are also tried under power rules that take an exchange.
@@ -415,6 +423,9 @@ class _SpaceBuilder:
             # Only under this rule does it neither send, nor get its scaling alpha for free.
             self._add("power", ["fractional"], start="fractional")
             return
+        if contract.power == "own":  # its powers are a part of the scheme
+            self._add("power", ["own"], start="own")
+            return
 
         rules: list[str] = ["stream" if contract.power == "common" else contract.power]
         serves_alone = self._scheme.options.get("strongest") == 1  # so `stream` sends nothing
@@ -460,7 +471,9 @@ class _SpaceBuilder:
             finds_a_precoder = self._mode != "symbols"
             self._add("precoder", [finds_a_precoder], start=finds_a_precoder)
         elif self._dense:
-            start = self._contract.iterative or self._follows_cables
+            # A centre with a limit does better to leave the symbols to the stations.
+            spares_centre = self._contract.pattern == "centre" and bool(self._spec.centre_gops)
+            start = self._contract.iterative or self._follows_cables or spares_centre
             self._add("precoder", [True, False], start)
         else:
             self._add("precoder", [False], start=False)
