@@ -51,6 +51,8 @@ class Contract(StrictModel):
     target: Literal["rzf"] | None = None  # with none, there is no error and no stopping rule
     baseline: bool = False  # it has no target, and yet a result keeps its distance from RZF
     options: dict[str, Option] = {}  # noqa: RUF012  # its own; a run's values are in `params`
+    # The values that a frontier tries for some of those options. It starts with the first.
+    search: dict[str, tuple[bool | int | float | str, ...]] = {}  # noqa: RUF012
     accepts: frozenset[str] = frozenset()  # which it honours of the options that only some do
     power: Power = "common"  # its default power rule
     # The users' receiver that it designs for, if one antenna for each stream would not do.

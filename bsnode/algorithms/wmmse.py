@@ -65,6 +65,7 @@ class Wmmse(Algorithm):
             "steps": Option(10, "the steps of weighted MMSE; 0 leaves its start, which is RZF"),
             "weights": Option("", "each user's weight in the sum rate, as in 2,1,1; else all 1"),
         },
+        search={"steps": (1, 3, 10, 30)},
     )
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:

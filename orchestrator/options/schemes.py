@@ -151,6 +151,8 @@ def unused_declaration_notes(algorithm: str) -> list[str]:
         faults.append("says baseline, which has no effect beside a target.")
     if "switch" in declared.accepts and declared.pattern != "centre":
         faults.append("accepts 'switch', which has no effect without the pattern 'centre'.")
+    for name in sorted(declared.search.keys() - declared.options.keys()):
+        faults.append(f"has values to search for {name!r}, which is none of its options.")
     for name in sorted(NEW_OPTIONS.intersection(declared.options)):
         faults.append(
             f"has the option {name!r}, so that flag and keyword go to the scheme, and not to the "

@@ -287,6 +287,9 @@ def _label(candidate: SchemeChoice, point_options: dict[str, Any], usual_beta: f
     if options.get("share_every", 1) > 1:
         words.append(f"shared every {options['share_every']}")
     words += _radio_words(options, usual_beta)
+    for name in algorithms.declared_contract(candidate.algorithm).search:
+        if name in candidate.options and f" {name}=" not in candidate.label:
+            words.append(f"{name} {candidate.options[name]}")
     if options.get("predict"):
         words.append("predicted")
     if options.get("warm_start"):

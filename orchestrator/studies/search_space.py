@@ -345,6 +345,7 @@ class _SpaceBuilder:
         if contract.iterative:
             self._add_rounds()
         self._add_radio_choices()
+        self._add_own_options()
 
         talks_to = contract.pattern if self._sends_per_block else "nobody"
         family = (talks_to, contract.iterative, self._on_statistics, self._mode)
@@ -484,6 +485,14 @@ class _SpaceBuilder:
         for name, axis in radio_axes(self._spec, self._scenario, fixed_options).items():
             self._axes[name] = axis
             self._start.append(axis.index({}))
+
+    def _add_own_options(self) -> None:
+        """Add an axis for each of the scheme's own options that its contract has values for."""
+        fixed = {*self._spec.params, *self._scheme.options, *self._axes}
+        for name, values in self._contract.search.items():
+            if values and name in self._contract.options and name not in fixed:
+                self._axes[name] = [{name: value} for value in values]
+                self._start.append(0)
 
     def _add_rounds(self) -> None:
         """Add the number of rounds, and a tolerance of 0, so that no run stops before it.

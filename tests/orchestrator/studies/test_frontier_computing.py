@@ -3,7 +3,7 @@
 import pytest
 
 import orchestrator
-from bsnode.algorithms import Beamformer, Contract
+from bsnode.algorithms import Beamformer, Contract, Option
 from orchestrator.studies import frontier_report
 from orchestrator.studies.frontier_standings import best_of_each_scheme, limit_of
 
@@ -79,3 +79,29 @@ def test_a_frontier_varies_the_limit_and_says_when_nothing_fits():
     assert none_fits.best is None
     assert str(none_fits).startswith("No point fits the processors")
     assert all_fit.best["algorithm"] == "cluster"
+
+
+class Shrunk(Beamformer):
+    """Maximum ratio towards a blend of its own user and the wrong one."""
+
+    contract = Contract(
+        pattern="nobody",
+        options={"wrong": Option(0.9, "the share of the wrong user")},
+        search={"wrong": (0.6, 0.3, 0.0)},
+    )
+
+    def directions(self):
+        wrong = self.params["wrong"]
+        return (1 - wrong) * self.site.h + wrong * self.site.h[:, ::-1]
+
+
+def test_a_schemes_own_option_is_searched_unless_it_is_given(run):
+    best = by_scheme(orchestrator.frontier("line", **SMALL, schemes=[Shrunk]))["Shrunk"]
+    assert best["options"]["params"] == {"wrong": 0.0}
+    assert best["label"].endswith("wrong 0.0")
+    repeated = run("line", **best["options"])
+    assert repeated.carrier["delivered_mbps"] == pytest.approx(best["delivered_mbps"])
+
+    held = orchestrator.frontier("line", **SMALL, schemes=[(Shrunk, {"wrong": 0.5})])
+    mine = [point for point in held.points if point["algorithm"].startswith("Shrunk")]
+    assert {point["options"]["params"]["wrong"] for point in mine} == {0.5}
