@@ -4,6 +4,7 @@ A group is a small frozen value of its own, and `Spec` is all of them in one fla
 module loads no NumPy, so that `--help` is quick.
 """
 
+import contextlib
 import json
 import re
 from typing import Annotated, Any, Literal, Self
@@ -558,13 +559,13 @@ class PowerModel(OptionGroup):
 
 
 def _power_constants(value: Any) -> Any:
-    """Return the constants that a JSON text gives. Anything else stays as it is."""
-    if not isinstance(value, str):
-        return value
-    try:
-        return json.loads(value)
-    except ValueError:
-        raise ValueError("give JSON, as in '{\"antenna_w\": 5}'") from None
+    """Return the constants, which may be given as a JSON text, or raise `ValueError`."""
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            value = json.loads(value)
+    if not isinstance(value, dict | PowerModel):
+        raise ValueError("give JSON, as in '{\"antenna_w\": 5}'")
+    return value
 
 
 class ComputingOptions(OptionGroup):

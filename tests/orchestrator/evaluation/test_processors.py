@@ -183,6 +183,7 @@ def test_without_a_whole_carrier_a_full_processor_is_a_warning(run):
         ({"energy": {"antena_w": 1}}, "did you mean 'antenna_w'"),
         ({"energy": {"antenna_w": -1}}, "antenna_w: must be greater"),
         ({"energy": "antenna_w=1"}, "give JSON"),
+        ({"energy": "[1]"}, "give JSON"),
     ],
 )
 def test_bad_limits_and_constants_are_refused(run, options, words):
