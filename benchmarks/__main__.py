@@ -25,6 +25,7 @@ BENCHMARKS = {
     "large_frontier": "release",
     "previous": "release",
     "radios": "radios",
+    "computing": "computing",
     "cables": "cables",
     "shaped": "shaped",
     "blocks": "blocks",
