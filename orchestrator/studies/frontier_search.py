@@ -60,6 +60,8 @@ class FrontierQuery(NamedTuple):
     seeds: int
     verify: bool  # whether the leading points are repeated on real daemons
     rank: Rank = "sum"
+    # Of the changed assumptions, try only the pooled computing. That saves time in a large table.
+    only_pools_computing: bool = False
 
 
 class FrontierData(TypedDict):
@@ -207,6 +209,8 @@ class _Search:
             rules = rules._replace(rank="sum")
         self._uncounted_contest = SchemeContest(uncounted_spaces, measurer, rules)
         self._changes = frontier_changes.changes_for(spec, network)
+        if query.only_pools_computing:
+            self._changes = [change for change in self._changes if change.pools_computing]
 
     def most_runs(self) -> int:
         """Return the most runs that the search can take under one seed."""
