@@ -128,7 +128,8 @@ class ArrayCoder:
 
 def _upper_triangle(shape: tuple[int, ...]) -> Array:
     """Return the mask [rows, columns] of the entries on and above the diagonal."""
-    return np.triu(np.ones(shape[-2:], bool))
+    rows, columns = shape[-2:]
+    return np.arange(rows)[:, None] <= np.arange(columns)  # a fraction of the time of `np.triu`
 
 
 def _triangle_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
