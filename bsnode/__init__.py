@@ -7,6 +7,7 @@ The folders, from the mathematics outwards:
 - `exchange`: which station sends which terms to which other, and their sums.
 - `rounds`: a group of stations as a state machine that is driven round by round.
 - `backhaul`: carries messages to other daemons, counts them, and emulates delay and loss.
+- `radios`: the port through which a radio gives its CSI, and gets its weights by a deadline.
 - `daemon`: the server that hosts stations for an orchestrator. `cli.py` starts it.
 - `web`: what this server and the orchestrator's have in common.
 

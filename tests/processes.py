@@ -62,8 +62,8 @@ def started(command, *arguments, env=None, **settings):
 
 
 @contextlib.contextmanager
-def server(command, *arguments, token=None, env=None, verify=True, **settings):
-    """Start a server on a free port, and yield an httpx client of it.
+def server(command, *arguments, token=None, env=None, verify=True, port=0, **settings):
+    """Start a server, by default on a free port, and yield an httpx client of it.
 
     The client also has the server's `process` and `url` as attributes.
     """
@@ -72,7 +72,7 @@ def server(command, *arguments, token=None, env=None, verify=True, **settings):
     if token:
         env["RZF_TOKEN"] = token
         headers["authorization"] = f"Bearer {token}"
-    with started(command, *arguments, "--port", 0, env=env, **settings) as process:
+    with started(command, *arguments, "--port", port, env=env, **settings) as process:
         readable, _, _ = select.select([process.stdout], [], [], 120)
         assert readable, "the server did not start"
         url = process.stdout.readline().split()[-1]  # a server's first line ends with its URL

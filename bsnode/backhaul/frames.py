@@ -13,7 +13,8 @@ A frame (RFC 6455, section 5.2) is:
     the payload
 
 We send each message as one final binary frame, with no compression and no pings. We take all that
-the RFC lets a peer send but text, since a proxy may split a message into fragments, or ping.
+the RFC lets a peer send, since a proxy may split a message into fragments, or ping. Only a radio
+may send text.
 """
 
 import asyncio
@@ -33,6 +34,7 @@ except ImportError:
 # A frame's first byte is an opcode, with the bit _FINAL unless more fragments follow.
 _FINAL = 0x80
 _CONTINUATION = 0
+TEXT = 1
 _BINARY = 2
 _CLOSE = 8
 _PING = 9
@@ -101,11 +103,13 @@ class WebSocketConnection(asyncio.Protocol, ABC):
 
     def __init__(self) -> None:
         self.on_message: Callable[[bytes], None] | None = None  # gets each message that comes in
+        self.on_text: Callable[[bytes], None] | None = None  # the same for text, if it is allowed
         # Gets the size in bytes of each pong or close that this end writes of its own accord.
         self.on_control: Callable[[int], None] = lambda size: None
         self.closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._buffer = bytearray()  # the start of a head or a frame whose rest is yet to come
         self._fragments: bytearray | None = None  # the start of a message that comes in fragments
+        self._fragments_are_text = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -126,6 +130,13 @@ class WebSocketConnection(asyncio.Protocol, ABC):
         framed = message[self.masked]
         self.transport.write(framed)
         return len(framed)
+
+    @property
+    def unsent_bytes(self) -> int:
+        """The bytes that have been written, and that the socket has not taken yet."""
+        if self.transport.is_closing():
+            return 0
+        return self.transport.get_write_buffer_size()
 
     def data_received(self, data: bytes) -> None:
         if self.on_message and not self._buffer:
@@ -200,8 +211,12 @@ class WebSocketConnection(asyncio.Protocol, ABC):
 
     def _handle_other_frame(self, first_byte: int, payload: bytes) -> None:
         """Handle a frame that is no whole message: a fragment, a control frame, or an error."""
-        if first_byte == _BINARY and self._fragments is None:
+        begins_message = self._fragments is None
+        if first_byte == _FINAL | TEXT and begins_message and self.on_text:
+            self.on_text(payload)
+        elif begins_message and (first_byte == _BINARY or (first_byte == TEXT and self.on_text)):
             self._fragments = bytearray(payload)
+            self._fragments_are_text = first_byte == TEXT
         elif first_byte in (_CONTINUATION, _FINAL | _CONTINUATION) and self._fragments is not None:
             self._fragments += payload
             if len(self._fragments) > MAX_MESSAGE_BYTES:
@@ -209,7 +224,10 @@ class WebSocketConnection(asyncio.Protocol, ABC):
             elif first_byte & _FINAL and self.on_message:
                 message = bytes(self._fragments)
                 self._fragments = None
-                self.on_message(message)
+                if self._fragments_are_text and self.on_text:
+                    self.on_text(message)
+                else:
+                    self.on_message(message)
         elif len(payload) > _MAX_CONTROL_BYTES:
             self._close(_PROTOCOL_ERROR)
         elif first_byte == _FINAL | _PING:

@@ -32,6 +32,8 @@ class WebSocketTransport(Transport):
     Incoming messages go to `deliver`, and the bytes written are counted in `tally`.
     """
 
+    max_redial_s = MAX_REDIAL_SECONDS  # if this is the end that dials
+
     def __init__(self, deliver: Deliver, tally: meter.Tally) -> None:
         self.deliver = deliver
         self.tally = tally
@@ -115,7 +117,7 @@ class DiallingTransport(WebSocketTransport):
             except OSError as error:  # TimeoutError is one too
                 self.obstacle = explain_connection_failure(error)
             await asyncio.sleep(pause_s)
-            pause_s = min(2 * pause_s, MAX_REDIAL_SECONDS)
+            pause_s = min(2 * pause_s, self.max_redial_s)
 
     async def _dial_and_hold(self, context: ssl.SSLContext | None) -> bool:
         """Make one connection and wait until it ends. Return whether its handshake succeeded."""

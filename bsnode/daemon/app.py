@@ -5,7 +5,7 @@ An orchestrator finds a daemon with `GET /info`, and deploys its part of a run w
 on, and at last deletes the run. Each of its requests about a run renews that run's lease.
 
 Neighbouring daemons use only `/runs/{run}/links/{sender}/{receiver}`. Bodies with arrays are in
-msgpack, and the others in JSON.
+msgpack, and the others in JSON. `radio_routes` has the routes of a run with radios.
 """
 
 import asyncio
@@ -22,6 +22,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from bsnode import __version__
 from bsnode.credentials import Credentials, url_of
+from bsnode.daemon import radio_routes
 from bsnode.daemon.host import RunHost
 from bsnode.daemon.websocket_acceptor import WebSocketAcceptor
 from bsnode.errors import StateError
@@ -44,13 +45,15 @@ def create_app(
     advertise: str | None = None,
     is_local: bool = False,
     centre: bool = False,
+    radio_credentials: Credentials | None = None,
 ) -> FastAPI:
     """Return the app of one daemon.
 
     `advertise` says where neighbours reach it, if not where the orchestrator does: a URL, or a DNS
     name of which one address is this machine's. `is_local` is for a daemon that a user's own
     process started, and lets it run the user's plug-ins. A `centre` stands at the core switch, and
-    tells the orchestrator to give it no station.
+    tells the orchestrator to give it no station. Radios show `radio_credentials`, if those differ
+    from the daemon's own.
     """
     host = RunHost(credentials, max_runs, is_local)
 
@@ -63,8 +66,11 @@ def create_app(
         for name in list(host.runs):
             await host.drop(name)
 
-    app = base_app("bsnode", credentials, partial(_metrics, host), lifespan)
-    app.state.websocket_protocol = WebSocketAcceptor.bound_to(host)
+    app = base_app("bsnode", credentials, partial(_metrics, host), lifespan, radio_credentials)
+    app.state.websocket_protocol = WebSocketAcceptor.bound_to(
+        host, radio_credentials or credentials
+    )
+    app.include_router(radio_routes.router(host))
     msgpack_body = binary_body(MSGPACK)
 
     @app.post("/runs/{run}/links/{sender}/{receiver}", status_code=204, openapi_extra=msgpack_body)

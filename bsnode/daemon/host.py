@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from bsnode import plug_ins
 from bsnode.backhaul import meter
 from bsnode.credentials import Credentials
+from bsnode.daemon.hosted_radio_run import HostedRadioRun
 from bsnode.daemon.hosted_run import HostedRun
 from bsnode.errors import BusyError, NotFoundError, StateError
 from bsnode.machine import check_file_limit
@@ -53,10 +54,11 @@ class RunHost:
         if self.is_local:
             plug_ins.load(deployment.method.algorithm)
 
+        kind = HostedRadioRun if deployment.radios else HostedRun
         self._being_built.add(name)
         try:
             # In a thread, so that other runs and the health check go on meanwhile.
-            run = await asyncio.to_thread(HostedRun, name, deployment, self.credentials)
+            run = await asyncio.to_thread(kind, name, deployment, self.credentials)
         finally:
             self._being_built.remove(name)
         if name in self._dropped_early:
@@ -64,7 +66,11 @@ class RunHost:
         sockets = run.socket_count + sum(other.socket_count for other in self.runs.values())
         check_file_limit(sockets, "a daemon", "use more --daemons, or fewer links (--strongest)")
 
+        if isinstance(run, HostedRadioRun):
+            self._check_ports_are_free(run.radio_stations)
+
         self.runs[name] = run
+        run.start()
         self.runs_started += 1
         self.renew(name)
         stations = deployment.stations.number.tolist()
@@ -75,6 +81,29 @@ class RunHost:
         if name not in self.runs:
             raise NotFoundError(f"this daemon has no run {name}; it may have been restarted")
         return self.runs[name]
+
+    def radio_run_of(self, station: int) -> HostedRadioRun:
+        """Return the run that has a port for this station's radio, or raise `NotFoundError`."""
+        open_ports = []
+        for run in self.runs.values():
+            if isinstance(run, HostedRadioRun):
+                if station in run.radio_stations:
+                    return run
+                open_ports += run.radio_stations
+        if open_ports:
+            raise NotFoundError(
+                f"this daemon has the port of station {', '.join(map(str, open_ports))}, and not "
+                f"of {station}; the orchestrator lists all at /runs/ID/radios"
+            )
+        raise NotFoundError(
+            "this daemon has no run with radios; create one with --radios, or wait for a "
+            "restarted daemon to rejoin its run"
+        )
+
+    def _check_ports_are_free(self, stations: list[int]) -> None:
+        for other in self.runs.values():
+            if isinstance(other, HostedRadioRun) and set(stations) & set(other.radio_stations):
+                raise BusyError(f"its radio is in use by run {other.name}; cancel that first")
 
     def renew(self, name: str) -> HostedRun:
         """Start a run's lease afresh, and return the run."""

@@ -45,6 +45,7 @@ class HostedRun:
         # Where a message from another daemon goes: by (sender, receiver), the receiver's port and
         # the index that this pair of stations has there.
         self._receivers: dict[tuple[int, int], tuple[Port, int]] = {}
+        self._transports: dict[tuple[int, int], Transport] = {}  # by the same keys
         for runner in self.runners:
             runner.port.inbox.deadline_awaits_order = deployment.stepped
             self._add_transports(runner.port)
@@ -58,6 +59,7 @@ class HostedRun:
             neighbour = int(roster.neighbour_number[pair])
             port.transports[pair] = self._make_transport(port, pair, station, neighbour)
             self._receivers[neighbour, station] = (port, pair)
+            self._transports[neighbour, station] = port.transports[pair]
 
     def _make_transport(self, port: Port, pair: int, station: int, neighbour: int) -> Transport:
         """Return the transport of one pair. On a WebSocket, the lower station is to dial."""
@@ -95,6 +97,14 @@ class HostedRun:
                 f"to station {receiver}"
             )
         return self._receivers[sender, receiver]
+
+    def find_transport(self, sender: int, receiver: int) -> Transport:
+        """Return the receiver's transport to the sender, or raise as `find_receiver` does."""
+        self.find_receiver(sender, receiver)
+        return self._transports[sender, receiver]
+
+    def start(self) -> None:
+        """Begin whatever needs no order. Call this on the event loop, once the run is accepted."""
 
     async def advance(self, order: Order) -> list[Report]:
         """Let the groups work up to the round `order.to`, and return a report for each.
@@ -146,4 +156,5 @@ class HostedRun:
                 await transport.close()
         self.runners = []
         self._receivers = {}
+        self._transports = {}
         self._runner_stopped.set()  # releases an `advance` that is still waiting

@@ -3,6 +3,7 @@
 The orchestrator runs this for a run that is given no daemons. The pool prints one line, a JSON list
 with [pid, port] for each daemon. It ends, and so does every daemon, when its standard input closes,
 which also happens if the orchestrator is killed. The daemons' token comes from RZF_TOKEN.
+It would let a client load code, so radios have another, in RZF_RADIO_TOKEN, or none.
 
 The daemons are forked after all imports, so that they start fast and share memory. Where `fork` is
 missing or unsafe, each is a new interpreter, which runs this module without a count.
@@ -106,7 +107,8 @@ def _load_app() -> "FastAPI":
     from bsnode.web import logs, server  # noqa: F401 (`server` is loaded before the fork too)
 
     logs.configure("error")
-    app = create_app(Credentials.find(), is_local=True)
+    radio_credentials = Credentials(os.environ.get("RZF_RADIO_TOKEN") or None)
+    app = create_app(Credentials.find(), is_local=True, radio_credentials=radio_credentials)
     gc.freeze()  # or each daemon's garbage collector would write to, and so copy, shared pages
     return app
 

@@ -25,15 +25,20 @@ MAX_DETAIL_CHARACTERS = 2000  # of an error response's text
 
 
 def base_app(
-    title: str, credentials: Credentials, metrics: Callable[[], Iterable[Metric]], lifespan: Any
+    title: str,
+    credentials: Credentials,
+    metrics: Callable[[], Iterable[Metric]],
+    lifespan: Any,
+    radio_credentials: Credentials | None = None,
 ) -> FastAPI:
     """Return an app with the guard, plain error responses, `/health` and `/metrics`.
 
     `metrics` is called for the server's own Prometheus metrics whenever they are asked for.
-    `lifespan` is FastAPI's context manager for start-up and shutdown.
+    `lifespan` is FastAPI's context manager for start-up and shutdown. Any `radio_credentials` take
+    the place of `credentials` under /radios.
     """
     app = FastAPI(title=title, version=__version__, lifespan=lifespan, redoc_url=None)
-    app.add_middleware(Guard, credentials=credentials)
+    app.add_middleware(Guard, credentials=credentials, radio_credentials=radio_credentials)
     _add_error_handlers(app)
 
     registry = CollectorRegistry()

@@ -115,9 +115,12 @@ class Guard:
     `receive` returns the next chunk of its body, and `send` writes the response.
     """
 
-    def __init__(self, app: ASGIApp, credentials: Credentials) -> None:
+    def __init__(
+        self, app: ASGIApp, credentials: Credentials, radio_credentials: Credentials | None = None
+    ) -> None:
         self.app = app
         self.credentials = credentials
+        self.radio_credentials = radio_credentials or credentials
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -127,7 +130,9 @@ class Guard:
         headers = Headers(scope=scope)
         limit_bytes, too_large = _body_limit(headers.get("content-type", ""))
         refusal = None
-        if scope["path"] != "/health":
+        if scope["path"].startswith("/radios/"):
+            refusal = refusal_for(headers, self.radio_credentials)
+        elif scope["path"] != "/health":
             refusal = refusal_for(headers, self.credentials)
         declared_bytes = headers.get("content-length", "")
         if not refusal and declared_bytes.isdigit() and int(declared_bytes) > limit_bytes:

@@ -178,6 +178,15 @@ class Emulation(StrictModel):
     impairments: Impairments | None = None  # None: no emulation
 
 
+class RadioSettings(StrictModel):
+    """How a daemon serves a run whose CSI comes from radios, and not from the orchestrator."""
+
+    deadline_s: float = Field(gt=0, le=3600)  # from a radio's request until its answer
+    stations: int = Field(ge=1)  # of the network. A higher number is a centre, which has no radio
+    keeps_arrays: bool  # CSI and answers are kept, for the orchestrator to score
+    rejoins: bool = False  # the run is under way, and this daemon was restarted
+
+
 class Deployment(StrictModel):
     """All that one daemon needs to host its stations of one run."""
 
@@ -213,6 +222,7 @@ class Deployment(StrictModel):
 
     addresses: dict[int, str]  # of neighbours at other daemons
     emulation: Emulation = Emulation()
+    radios: RadioSettings | None = None
     # Seconds without an order until the run is dropped.
     lease: float = Field(60.0, gt=0, le=400_000)
     # Orders come in turns, each after all daemons have answered the last. A neighbour's silence

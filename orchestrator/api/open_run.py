@@ -18,8 +18,10 @@ from orchestrator.api.remote import OrchestratorClient
 from orchestrator.api.views import Result, with_views
 from orchestrator.readers.loading import Input
 from orchestrator.results.result import LIVE_STATUSES, RunResult
+from orchestrator.results.schema import RadioPort
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import as_upload
+from orchestrator.runs.radio_run import ports_of
 from orchestrator.runs.run import Run
 from orchestrator.runs.summary import brief_of_run
 from orchestrator.world import open_run_inputs
@@ -55,10 +57,11 @@ class LocalRunHandle:
         return dict(brief_of_run(self.run))
 
     async def x(self, block: int | None) -> Array:
-        if block is None:
-            return self.run.shown_block.transmitted.copy()
         x, _ = self.run.x_of(block)
         return x.copy()
+
+    async def radios(self) -> list[RadioPort]:
+        return ports_of(self.run)
 
     async def result(self) -> RunResult:
         await self.run.fetch_pair_counts()
@@ -109,6 +112,10 @@ class RemoteRunHandle:
         response = await self.client.request("GET", f"{self.path}/x", params=query)
         x: Array = arrays.unpack(response.content)["x"].copy()
         return x
+
+    async def radios(self) -> list[RadioPort]:
+        response = await self.client.request("GET", f"{self.path}/radios")
+        return list(response.json())
 
     async def result(self) -> RunResult:
         return await self.client.load(self.run_id)
@@ -183,6 +190,10 @@ class OpenRun:
         It lacks the factor alpha, which scales all stations to their power limits.
         """
         return self._call(self._handle.x(block))
+
+    def radios(self) -> list[RadioPort]:
+        """Return each `station` of a run with radios, with the `url` of its daemon."""
+        return self._call(self._handle.radios())
 
     def result(self) -> Result:
         """Return the result as it stands now."""

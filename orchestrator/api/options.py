@@ -118,6 +118,7 @@ class Options(TypedDict, total=False):
     delay_ms: float | None
     jitter_ms: float | None
     rate_mbps: float | None
+    radios: bool
     rate_factor: float
     loss: float | None
     backhaul: Literal["ideal", "fronthaul", "fibre", "dsl", "wireless"]

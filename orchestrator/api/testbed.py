@@ -28,6 +28,7 @@ from orchestrator.results.result import RunResult
 from orchestrator.results.store import Store
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import LoadedDrop, as_upload, check_unchanged, find_inputs
+from orchestrator.runs.radio_run import run_class_for
 from orchestrator.runs.run import Run
 from orchestrator.spec import Spec, parse_spec
 
@@ -188,6 +189,11 @@ class DropRunner:
 
     def run(self, spec: Spec) -> Result:
         """Run a spec to its end, here or on the testbed's server."""
+        if spec.radios:
+            raise InputError(
+                "a run with radios goes on until it is cancelled; start it with "
+                "`rzf run --on URL`, or in Python with Testbed.open"
+            )
         testbed = self.testbed
         spec = _with_scheme_loaded(spec)
 
@@ -221,7 +227,8 @@ class DropRunner:
                 name, file, read_options = as_upload(source)
                 spec = spec.but(**read_options, **{option: store.uploads.add(name, file)})
             arrays = {}
-        return Run(spec, self._drop_for(spec, arrays), self.testbed.supply, store, self.full)
+        kind = run_class_for(spec)
+        return kind(spec, self._drop_for(spec, arrays), self.testbed.supply, store, self.full)
 
     def _drop_for(self, spec: Spec, arrays: dict[str, Input]) -> LoadedDrop:
         key = spec.scenario_key()

@@ -2,8 +2,8 @@
 
 `parser.py` declares the subcommands, and `option_flags.py` makes a flag of each option of a run.
 A subcommand is the function of its name in `running.py`, `studying.py`, `stored.py`,
-`inspecting.py` or `serving.py`. That module is imported only once the command line has been
-parsed, so that `rzf --help` does not wait for NumPy. The other files print.
+`inspecting.py`, `serving.py` or `radios.py`. That module is imported only once the command line has
+been parsed, so that `rzf --help` does not wait for NumPy. The other files print.
 
 The exit status is 0 for success, 1 for a run that diverged or failed, and 2 for bad input.
 """

@@ -25,7 +25,9 @@ from orchestrator.options.groups import (
     CableOptions,
     CarrierOptions,
     ComputingOptions,
+    FileOptions,
     RadioOptions,
+    TimeOptions,
 )
 from orchestrator.presets import PRESETS
 from orchestrator.spec import Spec
@@ -52,6 +54,11 @@ Examples:
 _SWEEP_EXAMPLES = """
 Example:
   rzf sweep cellular --vary algorithm=central,local --vary strongest=1:7:2
+"""
+_RADIOS_EXAMPLES = """
+Examples:
+  rzf radios 3fa85c1d2e --blocks 500 --every-ms 20
+  rzf radios 3fa85c1d2e --source walk.npy --layout time,ue,bs,bs_ant
 """
 _FRONTIER_EXAMPLES = """
 Example:
@@ -94,6 +101,7 @@ def build_parser(arguments: Sequence[str] = ()) -> Parser:
     run = _declare_run(commands)
     compare = _declare_compare(commands)
     _declare_serve(commands)
+    _declare_radios(commands)
     _declare_inspect(commands)
     _declare_reproduce(commands)
     sweep = _declare_sweep(commands)
@@ -147,6 +155,32 @@ def _declare_serve(commands: Commands) -> None:
     parser.add_argument(
         "--shaped-mbps", type=float, metavar="R", help="Give the rate of the cables of --shaped."
     )
+
+
+def _declare_radios(commands: Commands) -> None:
+    summary = "Play stand-in radios against a run that was created with --radios."
+    parser = _add_command(commands, "radios", "radios", summary, _RADIOS_EXAMPLES)
+    parser.add_argument("run", metavar="RUN", help="The run's id.")
+    parser.add_argument(
+        "--source",
+        metavar="SOURCE",
+        help="Play this preset, scenario or channel file. Default: the run's own source.",
+    )
+    parser.add_argument(
+        "--every-ms",
+        type=float,
+        metavar="MS",
+        help="Give a block at this interval. Default: the run's deadline.",
+    )
+    parser.add_argument(
+        "--on",
+        default="http://localhost:8000",
+        metavar="URL",
+        help="The orchestrator that has the run. Default: http://localhost:8000.",
+    )
+    add_access_flags(parser)
+    _add_json_flag(parser)
+    add_option_flags(parser, (TimeOptions, FileOptions))
 
 
 def _declare_inspect(commands: Commands) -> None:
@@ -239,9 +273,9 @@ def _declare_retime(commands: Commands) -> None:
 
 
 def _declare_runs(commands: Commands) -> None:
-    summary = "List, show, export, repeat or delete stored runs."
+    summary = "List, show, export, repeat, cancel or delete stored runs."
     parser = _add_command(commands, "stored", "runs", summary)
-    actions = ["list", "show", "export", "repeat", "delete"]
+    actions = ["list", "show", "export", "repeat", "cancel", "delete"]
     parser.add_argument("action", nargs="?", default="list", choices=actions, help="Default: list.")
     parser.add_argument("id", nargs="?", metavar="ID", help="The run's id, as the list shows it.")
     parser.add_argument("file", nargs="?", metavar="FILE", type=Path, help="The file to export to.")

@@ -39,14 +39,16 @@ def round_progress() -> Iterator[Callable[[Spec, Row], None]]:
 
 
 @contextlib.contextmanager
-def count_progress(logged: bool = False) -> Iterator[Callable[[int, int], None]]:
-    """Show how many runs of a study are done. Yield the function to call with (done, total).
+def count_progress(
+    logged: bool = False, noun: str = "runs"
+) -> Iterator[Callable[[int, int], None]]:
+    """Show how many runs, or other things, are done. Yield the function to call with (done, total).
 
     If `logged` is set and standard error is no terminal, it gets a line now and then instead.
     """
     log = _ProgressLog()
     with _progress_display(BarColumn(), MofNCompleteColumn()) as display:
-        task = display.add_task("runs", total=None)
+        task = display.add_task(noun, total=None)
 
         def update(done: int, total: int) -> None:
             display.update(task, completed=done, total=total or None)

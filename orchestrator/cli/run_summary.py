@@ -8,7 +8,7 @@ iterates, and then one labelled line for each further figure that the run has.
 from collections.abc import Iterator
 
 from orchestrator.cli.terminal import print_table
-from orchestrator.figures import run_table
+from orchestrator.figures import radio_view, run_table
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import RunData
 from orchestrator.figures.run_table import format_or_dash
@@ -35,6 +35,9 @@ def print_comparison(runs: list[ResultData]) -> None:
 
 def print_run(run: RunData) -> None:
     """Print the summary of one run."""
+    if "radios" in run:
+        _print_radio_run(run)
+        return
     for line in (run_table.rate_line(run), run_table.carrier_line(run)):
         if line:
             print(line)
@@ -58,6 +61,14 @@ def print_run(run: RunData) -> None:
             if text:
                 print(f"{label:<11} {text}")
     for remark in run_table.remarks([run]):
+        print(remark)
+
+
+def _print_radio_run(run: RunData) -> None:
+    print(*radio_view.opening(run), run_table.scenario_line(run), sep="\n")
+    print()
+    print_table(*radio_view.table(run))
+    for remark in radio_view.remarks(run):
         print(remark)
 
 

@@ -6,8 +6,10 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from bsnode.credentials import Credentials
+from bsnode.errors import InputError
 from orchestrator.api import Testbed
-from orchestrator.cli import EXIT_FAILED, EXIT_INTERRUPTED
+from orchestrator.api.resolving import resolve
+from orchestrator.cli import EXIT_FAILED, EXIT_INTERRUPTED, radios
 from orchestrator.cli.option_flags import spec_options
 from orchestrator.cli.progress import round_progress
 from orchestrator.cli.run_summary import print_comparison, print_run
@@ -27,6 +29,14 @@ def run(flags: argparse.Namespace) -> int:
         options["algorithm"] = last
         if len(algorithms) > 1:
             print(f"rzf: only {last} is run; `rzf compare` takes several", file=sys.stderr)
+
+    spec, _ = resolve(flags.source, dict(options))
+    if spec.radios:
+        if flags.save or flags.report:
+            raise InputError(
+                "a run with radios has no result yet; later, use `rzf runs export` or `rzf report`"
+            )
+        return radios.start_run(spec, flags)
 
     with testbed_for(flags, store=not flags.no_store) as testbed:
         result = testbed.run(flags.source, **options)

@@ -47,4 +47,4 @@ def _daemon_provider(flags: argparse.Namespace, credentials: Credentials) -> Dae
         return ExternalProvider(urls, dns_names, credentials)
     if flags.on == "inprocess":
         return InProcessProvider()
-    return LocalProvider()
+    return LocalProvider(radio_token=credentials.token)

@@ -8,9 +8,9 @@ import argparse
 import asyncio
 from pathlib import Path
 
-from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.remote import OrchestratorClient
+from orchestrator.cli import radios
 from orchestrator.cli.option_flags import spec_options
 from orchestrator.cli.running import present, testbed_for
 from orchestrator.cli.terminal import print_json, print_table
@@ -20,12 +20,13 @@ from orchestrator.results.result import RunResult
 from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store
 from orchestrator.runs import retiming
+from orchestrator.spec import parse_spec
 
 LONGEST_LISTED_NAME = 40
 
 
 def runs(flags: argparse.Namespace) -> int:
-    """List the stored runs, or show, export, repeat or delete one."""
+    """List the stored runs, or show, export, repeat, cancel or delete one."""
     if flags.action == "list":
         _print_list(_store_for(flags).briefs(), flags.json)
         return 0
@@ -42,10 +43,19 @@ def runs(flags: argparse.Namespace) -> int:
         _store_for(flags).delete(flags.id)
         return 0
 
+    if flags.action == "cancel":
+        if "://" not in flags.on:
+            raise InputError(
+                "only a server's run can be cancelled from here; give its URL with --on"
+            )
+        asyncio.run(radios.client_for(flags).request("POST", f"/runs/{flags.id}/cancel"))
+
     stored = _load(flags.id, flags, with_arrays=False)
-    if flags.action == "show":
+    if flags.action in ("show", "cancel"):
         present(stored, flags.json)
         return 0  # showing has worked, however the run ended
+    if stored.spec.get("radios"):
+        return radios.start_run(parse_spec(stored.spec), flags)
     with testbed_for(flags, store=True) as testbed:
         repeated = testbed.repeat(stored)
     return present(repeated, flags.json)
@@ -97,8 +107,7 @@ class _RemoteStore:
 def _store_for(flags: argparse.Namespace) -> Store | _RemoteStore:
     if flags.on in ("local", "inprocess"):
         return Store()
-    credentials = Credentials.find(flags.token_file, flags.tls_ca)
-    return _RemoteStore(OrchestratorClient(flags.on, credentials))
+    return _RemoteStore(radios.client_for(flags))
 
 
 def _load(id_or_path: str, flags: argparse.Namespace, with_arrays: bool = True) -> RunResult:

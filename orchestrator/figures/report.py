@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from bsnode import __version__
-from orchestrator.figures import run_charts, run_table
+from bsnode.errors import InputError
+from orchestrator.figures import radio_view, run_charts, run_table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import NetworkMap, network_map
 from orchestrator.figures.ranking import Ranking
@@ -58,6 +59,8 @@ class Section(NamedTuple):
 
 def write_report(runs: Sequence[run_charts.RunData], folder: Path) -> Path:
     """Write the report that compares these runs, and return the path of its page."""
+    if any("radios" in run for run in runs):
+        return _write_radio_report(runs, folder)
     x_axes = list(run_charts.AXES)
     if not any(run["backhaul"]["modelled_seconds"] for run in runs):
         x_axes.remove("modelled")
@@ -80,6 +83,21 @@ def write_report(runs: Sequence[run_charts.RunData], folder: Path) -> Path:
     title = "Cooperative precoding: " + ", ".join(labels)
     specs = {run["id"]: run["spec"] for run in runs}
     return write_page(folder, title, run_table.comparison_table(runs), paragraphs, charts, specs)
+
+
+def _write_radio_report(runs: Sequence[run_charts.RunData], folder: Path) -> Path:
+    if len(runs) > 1:
+        raise InputError("a run with radios has a report of its own; name it alone")
+    [run] = runs
+    return write_page(
+        folder,
+        f"Radios: {run_charts.run_labels(runs)[0]}",
+        radio_view.table(run),
+        [run_table.scenario_line(run), *radio_view.remarks(run)],
+        radio_view.charts(run),
+        run["spec"],
+        radio_view.opening(run),
+    )
 
 
 def write_page(

@@ -155,6 +155,11 @@ class RemoteNode(Node):
         answer = await self._call("GET", "/links", tries=REPEATABLE_TRIES)
         return _parse_reports(answer, PairReport)
 
+    async def ask(self, path: str, order: BaseModel, kind: type[ReportType]) -> list[ReportType]:
+        """Post an order that may arrive twice to a path below the run's, and return the reports."""
+        answer = await self._call("POST", path, order.model_dump_json().encode())
+        return _parse_reports(answer, kind)
+
     async def keep_alive(self) -> None:
         # A daemon that is gone is noticed, and named, by the next order.
         with contextlib.suppress(PeerError):

@@ -214,8 +214,10 @@ class LocalProvider(ExternalProvider):
 
     is_external = False
 
-    def __init__(self) -> None:
+    def __init__(self, radio_token: str | None = None) -> None:
+        """Radios show `radio_token` to these daemons. It opens their ports, and nothing else."""
         super().__init__([], [], Credentials(secrets.token_urlsafe(32)))
+        self._radio_token = radio_token
         self.pids: dict[str, int] = {}  # each daemon's process id, by its URL
         self._pools: list[subprocess.Popen[bytes]] = []
         self._start_lock = asyncio.Lock()  # or two runs would both start the missing daemons
@@ -261,6 +263,7 @@ class LocalProvider(ExternalProvider):
         environment = dict(os.environ)
         environment.pop("RZF_TLS_CA", None)  # local daemons use no TLS
         environment["RZF_TOKEN"] = self.credentials.token or ""
+        environment["RZF_RADIO_TOKEN"] = self._radio_token or ""
         pool = subprocess.Popen(
             [sys.executable, "-P", "-m", "bsnode.daemon.pool", str(count)],
             stdin=subprocess.PIPE,

@@ -132,6 +132,13 @@ def _not_for_a_trace(name: str) -> Conflict:
     )
 
 
+def _not_with_radios(name: str, reason: str) -> Conflict:
+    return Conflict(
+        lambda o: o.radios and o.changed(name),
+        f"{name} does not work with radios, since {reason}; leave it out",
+    )
+
+
 def _needs_capability(name: str) -> NotTaken:
     return NotTaken((name,), lambda o, s: o.changed(name) and name not in s.accepts, name, name)
 
@@ -243,6 +250,16 @@ CONFLICTS = (
         lambda o: o.changed("floor_step") and o.codec != "floor",
         "floor_step needs --codec floor; add that, or leave it out",
     ),
+    # Radios.
+    Conflict(
+        lambda o: o.radios and not 1 <= (o.deadline_ms or 0) <= 3_600_000,
+        "radios need --deadline-ms, from 1 to 3600000: the real time in which each is answered",
+    ),
+    _not_with_radios("transport", "stations then need a WebSocket's order of messages"),
+    _not_with_radios("predict", "stations take their radios' CSI as it is"),
+    _not_with_radios("layers", "a radio gives the CSI of each stream and no other"),
+    _not_with_radios("recluster", "the clusters are those of the source"),
+    _not_with_radios("whole_carrier", "their loads are measured, and not modelled"),
 )
 
 _SIZES = {"stations", "users", "station_antennas", "user_antennas"}
@@ -358,7 +375,11 @@ NO_EFFECT = (
     NoEffect(("pilot_power_dbm",), lambda o, s: o.estimate_variable, "on a file's own estimate"),
     # Time.
     NoEffect(("assumed_speed_kmh",), lambda o, s: not o.predict, "without --predict"),
-    NoEffect(("warm_start", "fading"), lambda o, s: o.blocks == 1, "on a run of one block"),
+    NoEffect(
+        ("warm_start", "fading"),
+        lambda o, s: o.blocks == 1 and not o.radios,
+        "on a run of one block",
+    ),
     # An aging of 1 affects even one block: the channel stands still, so CSI is shared less often.
     NoEffect(("aging",), lambda o, s: o.blocks == 1 and o.aging != 1, "on a run of one block"),
     NoEffect(
@@ -383,6 +404,11 @@ NO_EFFECT = (
         lambda o, s: o.rates == "none",
         "with --rates none",
     ),
+    NoEffect(
+        ("survive", "warm_up_blocks", "age_ms", "tau", "gops", "centre_gops", "multicast", "trace"),
+        lambda o, s: o.radios,
+        "with --radios",
+    ),
     # Computing.
     NoEffect(
         ("gops", "centre_gops", "energy"),
@@ -396,7 +422,7 @@ NO_EFFECT = (
 
 # `studies.frontier_search` applies these two. A frontier's runs have one coherence block each, and
 # it decides itself in which rounds the users' rates are computed.
-FRONTIER_REFUSES = ("blocks", "warm_up_blocks", "unit_norm", "rates", "trace")
+FRONTIER_REFUSES = ("radios", "blocks", "warm_up_blocks", "unit_norm", "rates", "trace")
 FRONTIER_IGNORES = ("tol", "daemons", "min_daemons", "survive")
 
 

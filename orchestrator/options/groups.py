@@ -612,7 +612,15 @@ class RunOptions(OptionGroup):
         "fewer.",
     )
     deadline_ms: float | None = Field(
-        None, gt=0, description="Also report the rate that is reached within this modelled time."
+        None,
+        gt=0,
+        description="Also report the rate that is reached within this modelled time. With "
+        "--radios, each radio gets its answer within this real time.",
+    )
+    radios: bool = Field(
+        False,
+        description="Let a radio at each daemon give its CSI, and get its weights. The run goes on "
+        "until it is cancelled, and needs --deadline-ms.",
     )
     warm_up_blocks: int = Field(
         0,
@@ -645,6 +653,7 @@ NEW_OPTIONS = frozenset(
     {
         "assumed_speed_kmh",
         "layers",
+        "radios",
         "rate_factor",
         "warm_up_blocks",
         *RadioOptions.model_fields,

@@ -220,7 +220,7 @@ def _time_settings_of(options: FlatOptions) -> TimeSettings:
         tau=options.tau,
         recluster=options.recluster,
         fixed_age_s=fixed_age_s,
-        deadline_ms=options.deadline_ms,
+        deadline_ms=None if options.radios else options.deadline_ms,  # theirs is in real time
         predicts=bool(options.predict),
         moves=options.moves,
         reports_age=options.moves or options.speed_kmh is not None,

@@ -17,7 +17,7 @@ from fastapi import APIRouter, Query, Response
 from fastapi.responses import FileResponse, StreamingResponse
 
 from bsnode.errors import NotFoundError
-from orchestrator.figures import run_charts, run_table
+from orchestrator.figures import radio_view, run_charts, run_table
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import network_map
 from orchestrator.figures.time_charts import time_charts
@@ -122,6 +122,10 @@ def _view_event(runs: Sequence[run_charts.RunData], axis: str) -> str:
     """Return the event that shows the first of these runs, with the others laid over it."""
     if not runs:
         return _event("view", None)
+    if "radios" in runs[0]:
+        return _event("view", _radio_view(runs[0]))
+    runs = [run for run in runs if "radios" not in run]  # those have no rounds to lay over others
+
     charts = time_charts(runs) + run_charts.rate_charts(runs, [axis], MAX_CHART_POINTS)
     if any(scheme_of(run)["aims_at_rzf"] for run in runs):
         for quantity in ("throughput", "error"):
@@ -148,6 +152,18 @@ def _view_event(runs: Sequence[run_charts.RunData], axis: str) -> str:
         "charts": [chart for chart in charts if not _is_a_single_bar(chart)],
     }
     return _event("view", view)
+
+
+def _radio_view(run: run_charts.RunData) -> dict[str, Any]:
+    return {
+        "radios": True,
+        "headline": " ".join(radio_view.opening(run)),
+        "scenario": run_table.scenario_line(run),
+        "table": radio_view.table(run),
+        "remarks": radio_view.remarks(run),
+        "map": network_map(run),
+        "charts": radio_view.charts(run),
+    }
 
 
 def _is_a_single_bar(chart: Chart) -> bool:

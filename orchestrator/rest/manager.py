@@ -19,6 +19,7 @@ from orchestrator.results.store import Store
 from orchestrator.results.totals import brief_of_result
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.runs.memory_budget import MemoryBusyError
+from orchestrator.runs.radio_run import run_class_for
 from orchestrator.runs.run import Run, open_run
 from orchestrator.runs.shaped_cables import check_comparable, with_shaped_cables
 from orchestrator.runs.summary import brief_of_run
@@ -141,14 +142,15 @@ class RunManager:
 
     async def _open(self, spec: Spec, inputs: dict[str, Path]) -> Run:
         """Open a run. If memory is short, retire all ended runs and try once more."""
+        kind = run_class_for(spec)
         try:
-            return await open_run(spec, inputs, self.provider, self.store)
+            return await open_run(spec, inputs, self.provider, self.store, kind)
         except MemoryBusyError:
             ended = self._ended_ids()
             if not ended:
                 raise
             await asyncio.gather(*map(self._retire, ended))
-            return await open_run(spec, inputs, self.provider, self.store)
+            return await open_run(spec, inputs, self.provider, self.store, kind)
 
     def _ended_ids(self) -> list[str]:
         return [run_id for run_id, run in self.runs.items() if run.status not in LIVE_STATUSES]

@@ -23,7 +23,8 @@ from bsnode.web.base_app import MsgpackResponse
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.rest.manager import RunManager
 from orchestrator.results.result import RunResult, missing_x_error
-from orchestrator.results.schema import Backhaul, BlockSummary, Brief, ResultData, Round
+from orchestrator.results.schema import Backhaul, BlockSummary, Brief, RadioPort, ResultData, Round
+from orchestrator.runs.radio_run import ports_of
 from orchestrator.runs.run import Run
 from orchestrator.spec import Spec, parse_spec
 
@@ -163,6 +164,11 @@ def router(manager: RunManager) -> APIRouter:
         run_result = await manager.fresh_result(run_id)
         return JSONResponse(run_result.backhaul)
 
+    @routes.get("/{run_id}/radios")
+    async def radios(run_id: str) -> list[RadioPort]:
+        """List each station of a run with radios, with the URL of the daemon that has its port."""
+        return ports_of(await manager.find(run_id))
+
     @routes.get("/{run_id}/x")
     async def vectors(
         run_id: str,
@@ -207,15 +213,14 @@ def router(manager: RunManager) -> APIRouter:
 
 def _output_of_open_run(run: Run, block: int | None) -> _BlockOutput:
     """Return the x of this block, or by default of the one that the run's result shows."""
-    if block is None:
-        shown = run.shown_block
-        return _BlockOutput(shown.transmitted, shown.alpha, shown.number)
     x, alpha = run.x_of(block)
-    return _BlockOutput(x, alpha, block)
+    return _BlockOutput(x, alpha, run.shown_block.number if block is None else block)
 
 
 def _output_of_stored_run(stored: RunResult, block: int | None) -> _BlockOutput:
     """Return the one x that a stored run has. If a `block` is named, it must be that one."""
+    if stored.spec.get("radios"):
+        raise StateError("this run has no x: each radio got its own from its daemon")
     if "x" not in stored.arrays:
         raise StateError("this run was cut off, so it has no x; repeat it")
     last_block = stored.rounds[-1]["block"] if stored.rounds else 0

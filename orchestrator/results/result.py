@@ -95,7 +95,10 @@ class RunResult:
     def __repr__(self) -> str:
         scheme = scheme_of(self.figures)
         rate = headline_rate(self.figures)
-        parts = [f"{outcome_text(self.status, scheme)} after {len(self.figures['rounds'])} rounds"]
+        length = f"{len(self.figures['rounds'])} rounds"
+        if "radios" in self.figures:
+            length = f"{len(self.figures['blocks'])} blocks of its radios"
+        parts = [f"{outcome_text(self.status, scheme)} after {length}"]
         if rate:
             parts.append(f"sum rate {rate['sum']:.1f}")
         if scheme["aims_at_rzf"] and self.error is not None:
@@ -150,7 +153,7 @@ def _write_mat(file: IO[bytes], arrays: dict[str, Array], rounds: list[Row], doc
 
 
 def _csv_rows(data: ResultData) -> list[Row]:
-    """Return a row for each round, or a single row if the run had none.
+    """Return a row for each round, for each block with radios, or else a single row.
 
     The first row also has the options, which reproduce the run. In a run of several blocks, each
     block's last row also has that block's figures.
@@ -161,10 +164,12 @@ def _csv_rows(data: ResultData) -> list[Row]:
         "version": data["version"],
     }
     rows = [flatten_classes(row) | run_columns for row in data["rounds"]]
+    if "radios" in data:
+        rows = [{"block": block["block"]} | run_columns for block in data["blocks"]]
     if not rows:
         rows = [run_columns]
 
-    if len(data["blocks"]) > 1:
+    if len(data["blocks"]) > 1 or "radios" in data:
         last_row_by_block = {row.get("block"): row for row in rows}
         for block in data["blocks"]:
             last_row = last_row_by_block.get(block["block"])

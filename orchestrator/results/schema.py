@@ -174,6 +174,15 @@ class BlockCables(_Ends):
     data_mbps: list[float] | None  # null without a rate
 
 
+class RadioAnswer(TypedDict):
+    """How one radio's request for a block was answered."""
+
+    station: int
+    status: str  # done or deadline
+    ms: float  # from the request's arrival at its daemon
+    of_block: int | None  # whose weights or x it had
+
+
 class BlockSummary(Totals, Scores):
     """The figures of one coherence block that has ended."""
 
@@ -186,6 +195,12 @@ class BlockSummary(Totals, Scores):
     csi_of: NotRequired[int]  # the block in which that CSI was shared
     cables: NotRequired[BlockCables]
     delivered_mbps: NotRequired[float | None]  # with whole_carrier
+    # Only in a run with radios:
+    stale: NotRequired[list[int]]  # the stations that took part with older CSI
+    csi_blocks: NotRequired[list[int | None]]  # for each station, the block whose CSI it used
+    answers: NotRequired[list[RadioAnswer]]
+    missed_deadlines: NotRequired[int]
+    measured_mbps: NotRequired[float | None]  # all its messages, over its measured time
 
 
 class Latency(TypedDict):
@@ -380,10 +395,49 @@ class Event(TypedDict):
 
     round: int  # the rounds that the run had done by then
     event: str
+    block: NotRequired[int]  # with radios: the last one that was recorded by then
     classes: NotRequired[list[str]]  # the kinds of input that were replaced
     backhaul: NotRequired[dict[str, Any]]  # the new options
     stations: NotRequired[list[int]]  # that were lost
     cause: NotRequired[str]  # of their loss
+
+
+class AnswerTimes(TypedDict):
+    """The times from a radio's request to its answer, in ms. The percentiles are within 1%."""
+
+    p50: float
+    p99: float
+    max: float
+
+
+class RadioCounts(TypedDict):
+    """How one radio or all of them have been answered."""
+
+    answers: int
+    missed_deadlines: int  # answers that were not `done`
+    answer_ms: AnswerTimes | None
+
+
+class RadioPort(TypedDict):
+    """A station, and the daemon at which its radio finds it."""
+
+    station: int
+    url: str
+
+
+class RadioStation(RadioPort, RadioCounts):
+    """One station's port, and its radio's figures."""
+
+    reachable: bool  # its daemon answered the orchestrator's last request
+    stale_blocks: int
+
+
+class Radios(RadioCounts):
+    """The figures of a run with radios."""
+
+    blocks: int  # that are recorded
+    scored_blocks: int
+    stations: list[RadioStation]
 
 
 class Heading(TypedDict):
@@ -405,6 +459,7 @@ class ResultData(Heading, Scores):
     scheme: NotRequired[Scheme]
     carrier: NotRequired[Carrier | None]
     computing: NotRequired[Computing | None]  # null unless all operations were counted
+    radios: NotRequired[Radios]  # only in a run with radios
     block: NotRequired[int]  # whose x, error and rate these are
     over_time: NotRequired[OverTime | None]
     reference: Reference

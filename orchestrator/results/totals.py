@@ -56,6 +56,11 @@ def block_row(block: Mapping[str, Any]) -> Row:
     for name in ("rounds", "message_bytes", "delivered_mbps"):
         if name in block:
             row[name] = block[name]
+    if "answers" in block:  # of a run with radios
+        row["slowest_answer_ms"] = max((answer["ms"] for answer in block["answers"]), default=None)
+        row["missed_deadlines"] = block["missed_deadlines"]
+        row["stale"] = " ".join(map(str, block["stale"]))
+        row["measured_mbps"] = block["measured_mbps"]
 
     cables = block.get("cables", {})
     for name in ("message_bytes", "mbps", "data_mbps"):

@@ -34,6 +34,7 @@ from bsnode.wire.control import Order
 from bsnode.wire.reports import Report
 from orchestrator.evaluation.run import FINISHED_STATUSES
 from orchestrator.fleet.fleet import Fleet, StationsLost
+from orchestrator.fleet.nodes import Node
 from orchestrator.fleet.providers import DaemonProvider, DaemonRequest
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.planning.plan import BlockSetup
@@ -386,7 +387,7 @@ class Run(RunState):
             min_daemons=min(min_daemons, len(self.stations)),
         )
         nodes = await self.provider.nodes(request)
-        self.fleet = Fleet(plan, nodes)
+        self.fleet = self._make_fleet(nodes)
         self.deployed = True
         scenario = self.block.scenario
         try:
@@ -395,6 +396,9 @@ class Run(RunState):
         except BaseException:
             await self._release_daemons()
             raise
+
+    def _make_fleet(self, nodes: list[Node]) -> Fleet:
+        return Fleet(self.block.plan, nodes)
 
     async def _redeploy(self, lost_urls: tuple[str, ...]) -> None:
         """Begin a block with a new plan, on as many daemons as before, less those that are lost."""
@@ -432,12 +436,16 @@ class Run(RunState):
 
 
 async def open_run(
-    spec: Spec, inputs: dict[str, Input], provider: DaemonProvider, store: Store | None
+    spec: Spec,
+    inputs: dict[str, Input],
+    provider: DaemonProvider,
+    store: Store | None,
+    kind: type[Run] = Run,
 ) -> Run:
-    """Return a new run, deployed and paused. `inputs` are the files that its options name."""
+    """Return a new run of this kind, deployed. `inputs` are the files that its options name."""
 
     def plan_run() -> Run:
-        return Run(spec, LoadedDrop(spec, inputs, provider), provider, store)
+        return kind(spec, LoadedDrop(spec, inputs, provider), provider, store)
 
     run = await asyncio.to_thread(plan_run)
     await run.deploy()

@@ -140,6 +140,11 @@ class RunState:
         return self.block.plan.stations
 
     @property
+    def block_number(self) -> int:
+        """Return the number of the block that the stations are at."""
+        return self.block.number
+
+    @property
     def rounds(self) -> SpillingList[Round]:
         """Return the rounds of all blocks."""
         return self.round_log.rounds
@@ -240,8 +245,10 @@ class RunState:
             self.advice_warnings += frozen_clusters_warning(block.evaluation, reclustered)
         self.evaluation.problems |= block.evaluation.rates.problems
 
-    def x_of(self, number: int) -> TransmittedSignal:
-        """Return a block's x and alpha, or raise `NotFoundError` if they are not kept."""
+    def x_of(self, number: int | None) -> TransmittedSignal:
+        """Return a block's x and alpha, or with None the shown block's. Raise if it is not kept."""
+        if number is None:
+            return TransmittedSignal(self.shown_block.transmitted, self.shown_block.alpha)
         block = self.block
         if number == block.number and block.rows:
             return TransmittedSignal(block.transmitted, block.alpha)

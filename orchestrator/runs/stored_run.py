@@ -225,6 +225,8 @@ class StoredRun:
 
 
 def _check_has_record(result: RunResult, spec: Spec) -> None:
+    if result.spec.get("radios"):
+        raise InputError("a run with radios is measured and not modelled, so it cannot be retimed")
     if "trace_hops" not in result.arrays:
         raise InputError(
             "this run has no record of its messages: it is very long or large, was saved as JSON, "

@@ -58,7 +58,7 @@ def brief_of_run(run: RunState) -> Brief:
         outcome=outcome_text(run.status, scheme_as_stored(run.block.plan.contract)),
         sum_rate=mean_rate["sum"] if mean_rate else None,
         seed=spec.seed,
-        block=run.block.number,
+        block=run.block_number,
     )
 
 

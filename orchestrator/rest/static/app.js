@@ -254,6 +254,9 @@ function showView(view, revision) {
   byId("empty").hidden = Boolean(view) || showsFrontier;
   if (!view) return;
 
+  // Radios drive their run, and it has no rounds to plot against.
+  for (const id of ["step", "resume", "pause"]) byId(id).hidden = Boolean(view.radios);
+  byId("axis").parentElement.hidden = Boolean(view.radios);
   byId("headline").textContent = view.headline;
   byId("scenario").textContent = view.scenario;
   fillTable(byId("table"), view.table);
