@@ -26,6 +26,7 @@ BENCHMARKS = {
     "previous": "release",
     "radios": "radios",
     "computing": "computing",
+    "port": "port",
     "cables": "cables",
     "shaped": "shaped",
     "blocks": "blocks",
