@@ -28,6 +28,20 @@ def test_16_containers_give_the_in_process_x(stack, run, algorithm):
     assert abs(x - run("paper-small", algorithm=algorithm).x).max() < 1e-10
 
 
+def test_stand_in_radios_play_inside_the_orchestrators_container(stack):
+    def inside(*arguments):
+        command = "exec", "-T", "orchestrator", "rzf", *arguments, "--on", "http://localhost:8000"
+        return stack.compose(*command)
+
+    flags = "--stations", "4", "--algorithm", "cluster", "--radios", "--deadline-ms", "20000"
+    run_id = inside("run", "paper-small", *flags).split()[1]
+    try:
+        played = inside("radios", run_id, "--blocks", "1")
+    finally:
+        inside("runs", "cancel", run_id)
+    assert "0 of 4 answers missed" in played
+
+
 def test_the_containers_are_locked_down(stack):
     station = stack.stations()[0]
     (about,) = json.loads(docker("inspect", station))
