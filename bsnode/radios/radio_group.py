@@ -30,6 +30,7 @@ class RadioGroup:
         self._run = run
         self._port = port
         self._log = log
+        self._deadline_s = run.radios.deadline_s
         self._keeps_arrays = run.radios.keeps_arrays
         _, contract = algorithms.scheme_for(run.method)
         self._precodes_symbols = contract.output == "symbols"
@@ -144,15 +145,16 @@ class RadioGroup:
         if question.deadline_timer:
             question.deadline_timer.cancel()
 
-        status: AnswerStatus
+        status: AnswerStatus = "deadline"
         of_block: int | None
         output: Array | None
         if block.outputs is None:
-            status = "deadline"
             of_block, output = self._best_output(block, station, attempt)
         else:
-            status = "done"
             of_block, output = block.number, block.outputs[station.number]
+            # On a host that is overloaded, the deadline may have passed without its timer.
+            if perf_counter() - question.arrived_s <= self._deadline_s:
+                status = "done"
 
         answer: Answer = {
             "block": block.number,

@@ -11,8 +11,8 @@ for the deadline, a block that has not ended goes through these ages:
             might never hear of it otherwise. A block that is quick needs no notice.
     D / 2   Stations whose radios have given no CSI for it take part with their last: they are
             *stale*. In symbol mode they need the block's symbols, which notices bring.
-    D       It gives way to a newer block. If there is none, the group works on, so that the
-            weights can serve a later answer.
+    D       An iteration gives way to a newer block, for which even a few rounds are worth having.
+            Any other scheme works on, so that its weights can serve a later answer.
     2 D     It is given up.
 
 The group works on one block at a time, the *current* one. Others are *pending*. When it is free, it
@@ -65,9 +65,10 @@ MAX_PENDING_BLOCKS = 64  # with one more, the oldest is given up, and the curren
 # which leaves time to write the answer.
 ANSWER_MARGIN_SHARE = 0.1
 MAX_ANSWER_MARGIN_S = 0.005
-# A built-in scheme computes on the event loop once its steps are known to take less than this share
-# of the deadline. A plug-in may block at any time, and always gets a thread.
-QUICK_STEP_SHARE = 0.05
+# A built-in scheme computes on the event loop once its steps are known to take less than this. A
+# plug-in may block at any time, and always gets a thread.
+QUICK_STEP_S = MAX_ANSWER_MARGIN_S
+STEP_MEMORY = 0.9  # how much of the longest step so far is remembered from one block to the next
 
 
 class BlockScheduler:
@@ -92,7 +93,9 @@ class BlockScheduler:
         self._history: History = None
         self._group: Group | None = None
         self._is_built_in = algorithms.is_built_in(run.method.algorithm)
-        self._needs_thread = True
+        self._longest_step_s = 0.0
+        _, contract = algorithms.scheme_for(run.method)
+        self._give_way_age = GIVE_WAY_AGE if contract.iterative else GIVE_UP_AGE
         # A restarted daemon is sent the messages of blocks in which it may have taken part already,
         # with CSI that it has lost. So for a while, it takes part only with its radio's CSI.
         self._may_be_stale_from_s = 0.0
@@ -258,7 +261,7 @@ class BlockScheduler:
     def _choose_block(self) -> None:
         """Begin the newest block that is ready, unless the current one is still in time."""
         current = self._current
-        if self._task and current and current.age_s < GIVE_WAY_AGE * self._deadline_s:
+        if self._task and current and current.age_s < self._give_way_age * self._deadline_s:
             return
         ready = [number for number, block in self._pending.items() if self._is_ready(block)]
         if not ready:
@@ -295,10 +298,19 @@ class BlockScheduler:
         self._history = None
         self._group = None
 
+        in_thread = self._needs_a_thread()
         block.ended_s = None
         self._attempt = attempt
         self._links.begin(self._header_of(block, attempt))
-        self._task = self._loop.create_task(self._work(block, attempt))
+        self._task = self._loop.create_task(self._work(block, attempt, in_thread))
+
+    def _needs_a_thread(self) -> bool:
+        """Return whether the next attempt might hold up an answer, going by the last ones."""
+        if not self._is_built_in or self._attempt is None:
+            return True
+        remembered_s = STEP_MEMORY * self._longest_step_s
+        self._longest_step_s = max(remembered_s, self._attempt.longest_step_s)
+        return self._longest_step_s > QUICK_STEP_S
 
     def _start_afresh(self, block: Block) -> None:
         """Work on the current block with no history, and have the neighbours do the same."""
@@ -313,13 +325,9 @@ class BlockScheduler:
     def _header_of(self, block: Block, attempt: Attempt) -> BlockHeader:
         return BlockHeader(block.number, attempt.history, sorted(block.stale))
 
-    async def _work(self, block: Block, attempt: Attempt) -> None:
-        await attempt.run(self._needs_thread)
+    async def _work(self, block: Block, attempt: Attempt, in_thread: bool) -> None:
+        await attempt.run(in_thread)
         self._task = None
-        is_quick = attempt.longest_step_s < QUICK_STEP_SHARE * self._deadline_s
-        if attempt.rounds or not is_quick:
-            self._needs_thread = not (is_quick and self._is_built_in)
-
         self.radios.take_outputs(block, attempt)
         if block.outputs is None:
             self._give_up_through(block.number)

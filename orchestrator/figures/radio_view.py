@@ -64,7 +64,6 @@ def charts(run: RunData) -> list[Chart]:
 
     times = Chart("answer_times", "The slowest answer of each block", "Block", "Time (ms)")
     times.level = ("deadline", run["spec"]["deadline_ms"])
-    times.log_y = True
     answered = [block for block in blocks if block["answers"]]
     missed = [block for block in answered if block["missed_deadlines"]]
     if answered:

@@ -64,7 +64,7 @@ export function drawChart(element, chart, revision) {
     x: series.x.map(escaped),
     y: series.y,
     type: chart.kind === "lines" ? "scatter" : "bar",
-    mode: series.markers ? "lines+markers" : "lines",
+    mode: modeOf(series),
     line: { color: series.colour, dash: series.dash, width: series.bold ? 4 : 2 },
     marker: { color: series.colour },
   }));
@@ -77,6 +77,11 @@ export function drawChart(element, chart, revision) {
     bargap: barGap(xs.length),
   });
   Plotly.react(element, traces, layout, CONFIG);
+}
+
+function modeOf(series) {
+  if (!series.joined) return "markers";
+  return series.markers ? "lines+markers" : "lines";
 }
 
 function xAxisOf(chart, xs) {
