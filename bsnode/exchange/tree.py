@@ -67,8 +67,10 @@ class _Level(NamedTuple):
 class TreeExchange:
     """A group's traffic along the spanning tree."""
 
-    def __init__(self, roster: Roster, coder: ArrayCoder) -> None:
+    def __init__(self, roster: Roster, coder: ArrayCoder, reduces_at_switch: bool) -> None:
+        """With `reduces_at_switch`, a centre at a switch does the reductions too, and no station."""
         self.roster = roster
+        self._reduces_at_switch = reduces_at_switch
         # [L] the bytes of each station's own parcels, had they gone straight to the root and back.
         self.star_bytes = np.zeros(len(roster.station_number), int)
         self.agreeing = False  # set while the stations agree on power, to mark those hops
@@ -121,7 +123,7 @@ class TreeExchange:
     ) -> Hop:
         """Return the hop in which each station of a level sends its row of `totals` [L, ...]."""
         pairs = level.outgoing.pairs
-        if level.depth == 0:
+        if level.depth == 0 and self._reduces_at_switch:
             # If the root stands in for a centre at a switch, its own figures travel too.
             pairs = np.union1d(pairs, self.roster.root_loop)
         leaving: dict[int, Sequence[Part]] = {}

@@ -69,7 +69,9 @@ class Group:
         self.method = run.method
         self.cohorts = Cohorts(roster, run)
         self.contract = self.cohorts.contract
-        self.tree = TreeExchange(roster, self.cohorts.array_coder)
+        # Such a centre may have a daemon of its own, and must send the same messages without one.
+        reduces_at_switch = "switch" in self.contract.accepts
+        self.tree = TreeExchange(roster, self.cohorts.array_coder, reduces_at_switch)
         self.work_meter = WorkMeter(self.method.precoder)
         self.compute_seconds = 0.0  # spent in the algorithm's own code; the driver resets it
         # The stopping rule bounds the distance from a target, so a scheme needs one to be judged.
