@@ -162,6 +162,10 @@ def _load_lines(run: RunData) -> Lines:
         carrier = f"{run['spec']['bandwidth_mhz']:g} MHz"
         ends = f"{cable['from']} to {cable['to']}"
         yield "load", f"{messages} for {carrier} on the busiest cable, {ends}"
+    cable = run_table.busiest_measured_cable(run)
+    if cable:
+        measured = f"{format_mbps(cable['measured_mbps'])} Mbit/s measured in this run"
+        yield "carried", f"{measured} on the busiest cable, {cable['from']} to {cable['to']}"
     delivery = load.get("delivery")
     if delivery:
         mbps = format_mbps(delivery["busiest_mbps"])

@@ -281,6 +281,7 @@ class RunLoad:
                     "to": receiver,
                     "message_bytes": int(message_bytes[index]),
                     "mbps": float(mbps[index]),
+                    "measured_mbps": None,  # `results.measured_load` fills it in
                     "data_mbps": float(data_mbps[index]),
                     "rate_mbps": rate_mbps if rate_mbps < np.inf else None,
                 }

@@ -142,8 +142,10 @@ def _traffic_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
     backhaul = run["backhaul"]
     carrier = run.get("carrier") or {}
     busiest_mbps = None
+    measured_mbps = None
     if _shows_load(run):
         busiest_mbps = backhaul.get("load", {}).get("busiest_mbps")
+        measured_mbps = busiest_measured_cable(run).get("measured_mbps")
 
     bytes_heading = "bytes in all"
     if layout.has_deadline:
@@ -156,7 +158,14 @@ def _traffic_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
         station_heading: human_bytes(backhaul["busiest_station"]["message_bytes"]),
         "busiest cable (Mbit/s)": format_mbps(busiest_mbps),
         "with users' data (Mbit/s)": format_mbps(carrier.get("needed_mbps")),
+        "measured (Mbit/s)": format_mbps(measured_mbps),
     }
+
+
+def busiest_measured_cable(run: RunData) -> Mapping[str, Any]:
+    """Return the direction of a cable with the highest measured load, or {} if none has one."""
+    cables = [cable for cable in run["backhaul"].get("cables", []) if cable.get("measured_mbps")]
+    return max(cables, key=lambda cable: cable["measured_mbps"], default={})
 
 
 def _computing_cells(run: RunData, layout: _TableLayout) -> dict[str, str]:
@@ -231,6 +240,8 @@ def legend(runs: Sequence[RunData]) -> list[str]:
     if any(has_cable_options(run) for run in runs):
         whose = "the carrier's" if any(run.get("carrier") for run in runs) else "of those bytes"
         lines.append(f"Mbit/s are for the whole carrier. Modelled times are {whose}.")
+    if any(_shows_load(run) and busiest_measured_cable(run) for run in runs):
+        lines.append("Measured Mbit/s are the busiest cable's own bytes over the measured time.")
 
     counted = [run for run in runs if run.get("computing")]
     if counted:

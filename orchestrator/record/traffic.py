@@ -149,6 +149,7 @@ def _listed_pairs(
                 "to": receiver,
                 "on_socket": on_socket[row],
                 **counts[row],
+                "measured_mbps": None,  # `results.measured_load` fills it in
                 "latency_ms": latency_ms,
             }
         )

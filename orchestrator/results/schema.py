@@ -219,6 +219,7 @@ class Pair(_Stations, Sent):
     """What one station sent to one neighbour."""
 
     on_socket: bool  # false if one daemon hosts both stations
+    measured_mbps: NotRequired[float | None]  # message bytes over the run's measured time
     latency_ms: Latency | None
 
 
@@ -259,7 +260,8 @@ class CableLoad(_Nodes):
     """The load on one direction of a cable. An end is a station's number or a switch's name."""
 
     message_bytes: int
-    mbps: float  # the scheme's own messages
+    mbps: float  # the scheme's own messages, as modelled for a whole carrier
+    measured_mbps: NotRequired[float | None]  # message bytes over the run's measured time
     data_mbps: NotRequired[float]  # users' data, as delivered
     rate_mbps: float | None  # what it can carry
 

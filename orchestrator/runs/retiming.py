@@ -47,6 +47,7 @@ from orchestrator.options.schemes import no_effect_notes
 from orchestrator.options.settings import Settings
 from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.sources import source_options
+from orchestrator.results.measured_load import write_measured_mbps
 from orchestrator.results.result import RunResult
 from orchestrator.results.schema import BlockSummary, ResultData, Round
 from orchestrator.results.totals import stored_contract, sum_totals
@@ -239,7 +240,20 @@ def _evaluate(run: StoredRun, setups: Iterator[BlockSetup | None], keeps_rates: 
     _renew_remarks(data, run, shown_block, shown_summary)
     show_block(data, shown_summary)
     evaluation.write_into(data, shown_block, unfinished_block)
+    if _measurements_hold(run):
+        write_measured_mbps(data["backhaul"])
     return data
+
+
+def _measurements_hold(run: StoredRun) -> bool:
+    """Return whether the cables are still those on which the run's time was measured."""
+    old = run.old_settings.cables
+    new = run.settings.cables
+    if run.has_other_cables or old.by_position != new.by_position or old.multicast != new.multicast:
+        return False
+    # The result may itself have been retimed onto other cables.
+    cables = run.result.backhaul.get("cables", [])
+    return any(cable.get("measured_mbps") is not None for cable in cables)
 
 
 def _rewrite_rows(block: BlockEvaluation, rows: list[Round]) -> None:

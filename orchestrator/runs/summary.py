@@ -16,6 +16,7 @@ from orchestrator.evaluation.run import show_block
 from orchestrator.fleet.fleet import Fleet
 from orchestrator.options.schemes import short_name, unused_declaration_notes, unused_option_notes
 from orchestrator.planning.plan import Plan
+from orchestrator.results.measured_load import write_measured_mbps
 from orchestrator.results.result import FORMAT_VERSION, RunResult
 from orchestrator.results.schema import (
     Backhaul,
@@ -108,6 +109,7 @@ def summarize(run: RunState) -> RunResult:
     show_block(data, block.summary)
     unfinished = None if run.block.summary else run.block.evaluation
     run.evaluation.write_into(data, block.evaluation, unfinished)
+    write_measured_mbps(data["backhaul"])
     return RunResult(data, _signal_arrays(run) | _record_arrays(run), run.loaded.inputs)
 
 

@@ -60,7 +60,8 @@ def test_a_centre_at_a_switch_is_a_daemon_of_its_own(run, on_daemons, options):
     here, there = (own("line", **STAR | options) for own in (run, on_daemons))
     assert there.control["centre"] not in {None, *(own["node"] for own in there.stations)}
     assert np.allclose(there.x, here.x, rtol=1e-9, atol=0)
-    assert there.backhaul["cables"] == here.backhaul["cables"]
+    modelled_cables = [cable | {"measured_mbps": None} for cable in there.backhaul["cables"]]
+    assert modelled_cables == here.backhaul["cables"]
     assert there.backhaul["modelled_seconds"] == here.backhaul["modelled_seconds"]
     assert all(link["on_socket"] for link in there.backhaul["links"])
     assert (
