@@ -5,6 +5,7 @@ hops, each a set of messages to send and a set to wait for, and its `Port` carri
 with `port`, which uses the others:
 
 - `meter` counts every message, and `recording` lists them for the orchestrator's record.
+- `timing_log` notes when each message was sent and came in, if the user wants them saved.
 - `emulation` gives each message a delay, a rate, jitter and loss.
 - `transport` is the interface to one neighbour at another daemon. `websocket` (on top of `frames`)
   and `http` implement it.

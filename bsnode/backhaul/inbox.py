@@ -70,6 +70,11 @@ class Inbox:
         # rings before the latest wait's deadline, it is set again.
         self._timer: asyncio.TimerHandle | None = None
 
+    @property
+    def received(self) -> StepMessages:
+        """The messages that have come so far for the current step."""
+        return self._steps[self.step]
+
     def empty_at_step(self, step: int) -> "Inbox":
         """Return a new, empty inbox for the same pairs, whose current step is `step`."""
         inbox = Inbox(self.neighbours, self.method)

@@ -78,17 +78,22 @@ class MeteredHop:
         table[:, _COLUMN["sender"]] = roster.station_number[roster.pair_station[hop.pairs]]
         table[:, _COLUMN["receiver"]] = receivers
         table[:, _COLUMN["content"]] = _contents(hop, receivers)
-
-        for column, amounts, _ in self.additions:
-            class_index, count_index = divmod(column, len(COUNT_COLUMNS))
-            if count_index == MESSAGE_BYTES:
-                table[:, _COLUMN[f"{TRAFFIC_CLASSES[class_index]}_bytes"]] = amounts
+        table[:, _COLUMN["statistics_bytes"] : _COLUMN["data_bytes"] + 1] = self.bytes_by_class()
 
         if hop.growth:
             columns = slice(_COLUMN["channel_by_entry"], _COLUMN["data_by_sample"] + 1)
             table[:, columns] = np.rint(GROWTH_UNITS_PER_BYTE * _growing_bytes(hop))
         if hop.carries_symbols:
             table[:, _COLUMN["symbols_by_sample"]] = table[:, _COLUMN["data_by_sample"]]
+        return table
+
+    def bytes_by_class(self) -> Array:
+        """Return the bytes [n, classes] that each message adds to each of `TRAFFIC_CLASSES`."""
+        table = np.zeros((len(self.sizes_bytes), len(TRAFFIC_CLASSES)), np.int64)
+        for column, amounts, _ in self.additions:
+            class_index, count_index = divmod(column, len(COUNT_COLUMNS))
+            if count_index == MESSAGE_BYTES:
+                table[:, class_index] = amounts
         return table
 
     def add_to(self, counts: Array) -> None:

@@ -5,7 +5,7 @@ pair is one of its L stations and a neighbour of that station, and there are P p
 no I/O. It yields a `Hop`, which is a message over each of some pairs and then a wait for others,
 and is resumed with the `Arrivals`. `Port.exchange` does all that lies between:
 
-1. It counts every message of the hop, and records the hop if asked to.
+1. It counts every message of the hop, and records the hop and logs its times if asked to.
 2. On an emulated backhaul, it finds when each message arrives on the modelled clock.
 3. It encodes the messages that go to other daemons, and hands each to its pair's transport. Those
    between stations of the group are never built: the group has their numbers already.
@@ -38,6 +38,7 @@ from bsnode.backhaul.emulation import Emulator, Transits
 from bsnode.backhaul.frames import FramedMessage
 from bsnode.backhaul.inbox import Inbox, StepMessages
 from bsnode.backhaul.recording import RecordedHop
+from bsnode.backhaul.timing_log import TimingLog
 from bsnode.backhaul.transport import Transport
 from bsnode.errors import PeerError
 from bsnode.exchange.hop import Arrivals, Hop, Hops
@@ -66,6 +67,7 @@ class Port:
         self.latest_clock_s = 0.0  # the largest of those
         self.wait_seconds = 0.0  # real time spent waiting; whoever reads it sets it back to 0
         self.recorded: list[RecordedHop] | None = None  # set this to a list, and it gets each hop
+        self.log: TimingLog | None = None  # see `start_log`
 
         self._emulator: Emulator | None = None
         self._transport_timeout: asyncio.Timeout | None = None  # while transports are awaited
@@ -80,6 +82,12 @@ class Port:
             self._emulator = Emulator(self.roster, emulation.impairments, emulation.seed)
         else:
             self._emulator = None
+
+    def start_log(self) -> TimingLog:
+        """Log each message's times from now on, if that is not being done, and return the log."""
+        if self.log is None:
+            self.log = TimingLog(self.roster, self.method.real_time)
+        return self.log
 
     def next_step(self) -> int:
         """Return the step number that the next message will have."""
@@ -142,6 +150,8 @@ class Port:
                 transits = self._emulator.carry(hop.pairs, sizes_bytes, now_s)
                 resent_bytes = transits.resends * sizes_bytes
                 self.meter.add(meter.MODELLED_RESENT_BYTES, hop.pairs, resent_bytes)
+            if self.log is not None:
+                self.log.add_hop(step, metered)
             if hop.leaving:
                 unfinished_sends = self._send(hop, transits)
 
@@ -149,7 +159,11 @@ class Port:
         if unfinished_sends:
             inbox.missing = set(hop.leaving)  # a timeout error names these neighbours
             await self._await_transports(unfinished_sends)
-        received = await inbox.collect(hop.expects)
+        try:
+            received = await inbox.collect(hop.expects)
+        finally:  # a wait that is given up may have had some of its messages
+            if self.log is not None:
+                self.log.add_arrivals(step, hop.expects, inbox.received)
 
         # These neighbours have reached this step, so earlier messages need not be kept to resend.
         transports = self.transports

@@ -22,7 +22,7 @@ from bsnode.exchange.roster import build_rosters
 from bsnode.rounds.group import Group
 from bsnode.rounds.sites import check_inputs
 from bsnode.wire.control import Deployment, Emulation, Inputs, Order
-from bsnode.wire.reports import PairReport, Report
+from bsnode.wire.reports import PairReport, Report, TimingReport
 
 
 class HostedRun:
@@ -115,6 +115,8 @@ class HostedRun:
         for runner in self.runners:
             if order.tol is not None:
                 runner.group.stopping_rule.tol = order.tol
+            if order.log_as_block is not None:
+                runner.log_messages(order.log_as_block)
             runner.port.note_order()
             runner.run_until(order.to)
         with contextlib.suppress(TimeoutError):
@@ -146,6 +148,11 @@ class HostedRun:
     def pair_reports(self) -> list[PairReport]:
         """Return, for each group, what its stations have sent to each neighbour."""
         return [runner.port.report() for runner in self.runners]
+
+    def drain_logs(self, request: int) -> list[TimingReport]:
+        """Return the logged messages of each group that has a log, and empty the logs."""
+        logs = [runner.port.log for runner in self.runners]
+        return [log.drain(request) for log in logs if log is not None]
 
     async def close(self) -> None:
         """Stop all rounds, and close all connections."""

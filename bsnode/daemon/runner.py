@@ -82,6 +82,8 @@ class GroupRunner:
         self.error: RzfError | None = None  # once set, no further round is run
         self._on_stop = on_stop
         self._target_round = 0
+        self._order_came = asyncio.Event()
+        self._logged_block = 0  # the number under which the port's log, if any, has this block
         self._finished_rounds: deque[FinishedRound] = deque()
         self._port_is_open = False
         self._task: asyncio.Task[None] | None = None
@@ -94,8 +96,14 @@ class GroupRunner:
     def run_until(self, target_round: int) -> None:
         """Work up to this round in the background. A round that has begun is always finished."""
         self._target_round = target_round
+        self._order_came.set()
         if not self.busy and self._has_work():
             self._task = asyncio.create_task(self._work())
+
+    def log_messages(self, block: int) -> None:
+        """Log the messages of the rounds to come, as those of the block with this number."""
+        self.port.start_log()
+        self._logged_block = block
 
     async def begin_block(self, inputs: Inputs) -> None:
         """Give an idle group the next block's inputs, and count rounds and time from 0 again."""
@@ -213,7 +221,14 @@ class GroupRunner:
         in_thread = is_large or may_gather_work
 
         last_yield = perf_counter()
+        timing_log = self.port.log
         while self._has_work():
+            if timing_log is not None:
+                if timing_log.is_full:  # the orchestrator drains it before its next order
+                    self._order_came.clear()
+                    await self._order_came.wait()
+                    continue
+                timing_log.begin_round(self._logged_block, group.rounds + 1)
             await self._run_round(in_thread)
             if perf_counter() - last_yield > YIELD_SECONDS:
                 await asyncio.sleep(0)

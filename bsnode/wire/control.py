@@ -254,6 +254,9 @@ class Order(StrictModel):
     after: int = Field(0, ge=0, le=MAX_ROUNDS, description="report the rounds after this one")
     wait: float = Field(0.0, ge=0, le=30, description="answer after this many seconds at most")
     tol: float | None = Field(None, ge=0, lt=1, description="a new tolerance")
+    log_as_block: int | None = Field(
+        None, ge=0, le=MAX_NUMBER, description="log each message's times, under this block's number"
+    )
 
 
 def _check_version(version: Any) -> None:

@@ -4,13 +4,13 @@ A daemon sends one report for each group, which is the stations that it hosts of
 of the network. Most figures travel as tables of numbers, and the tuples here name their columns.
 """
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 from bsnode.algorithms.processor import WORK_CLASSES
 from bsnode.algorithms.requests import Traffic
-from bsnode.wire.control import AnyArray
+from bsnode.wire.control import AnyArray, Finite
 
 # How often a byte is paid: when the statistics change, in each block, or for each symbol.
 TRAFFIC_CLASSES: tuple[Traffic, ...] = ("statistics", "channel", "data")
@@ -65,6 +65,16 @@ WORK_COLUMNS: tuple[str, ...] = (
     *(f"{work_class}_operations" for work_class in WORK_CLASSES),  # real ones
 )
 
+# The columns of `TimingReport.arrived`. The round counts from 1 in each block.
+IDENTITY_COLUMNS = ("block", "round", "step", "sender", "receiver")
+# The columns of `TimingReport.sent`.
+SENT_COLUMNS = (
+    *IDENTITY_COLUMNS,
+    "class",  # of the message's first part, as an index into `TRAFFIC_CLASSES`
+    "on_socket",
+    *(f"{traffic}_bytes" for traffic in TRAFFIC_CLASSES),
+)
+
 # How a block ended. "solved" is for a scheme that needs only one round.
 Outcome = Literal["converged", "diverged", "round_limit", "solved"]
 
@@ -112,3 +122,23 @@ class PairReport(BaseModel):
     counts: AnyArray = Field(description=f"[pairs, columns]: {', '.join(METERED_COLUMNS)}")
     sent: AnyArray = Field(description="[messages, 4]: sender, receiver, step, time")
     arrived: AnyArray = Field(description="like `sent`, for the messages that came in")
+
+
+class TimingReport(BaseModel):
+    """Each message that a group has sent or taken since the last such report, and when."""
+
+    clock: str = Field(description="names the clock of these times; a new process has a new one")
+    now_s: float = Field(allow_inf_nan=False, description="what that clock shows now")
+    sent: AnyArray = Field(description=f"[messages, columns]: {', '.join(SENT_COLUMNS)}")
+    sent_s: Finite = Field(description="[messages]: when the sending of each one's hop began")
+    arrived: AnyArray = Field(description=f"[arrivals, columns]: {', '.join(IDENTITY_COLUMNS)}")
+    arrived_s: Finite = Field(description="[arrivals]: when each had been read from its socket")
+    dropped: int = Field(description="messages that were sent while the log was full")
+
+    @model_validator(mode="after")
+    def _check_shapes(self) -> Self:
+        sent_fits = self.sent.shape == (*self.sent_s.shape, len(SENT_COLUMNS))
+        arrived_fits = self.arrived.shape == (*self.arrived_s.shape, len(IDENTITY_COLUMNS))
+        if not (sent_fits and arrived_fits):
+            raise ValueError("a table of messages does not fit its times")
+        return self
