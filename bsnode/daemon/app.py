@@ -32,7 +32,7 @@ from bsnode.web.base_app import MsgpackResponse, base_app, binary_body, parse_ms
 from bsnode.wire.arrays import MSGPACK
 from bsnode.wire.control import CONTROL_VERSION, Deployment, Emulation, Inputs, Order
 from bsnode.wire.messages import WIRE_VERSION
-from bsnode.wire.reports import PairReport, Report
+from bsnode.wire.reports import PairReport, Report, TimingReport
 
 RunName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 
@@ -129,6 +129,12 @@ def create_app(
     async def links(run: RunName) -> Response:
         """Return what each station has sent to each neighbour, and when."""
         reports = host.renew(run).pair_reports()
+        return MsgpackResponse([report.model_dump() for report in reports])
+
+    @app.post("/runs/{run}/log", response_class=MsgpackResponse, response_model=list[TimingReport])
+    async def drain_logs(run: RunName, request: int) -> Response:
+        """Empty the logs of timed messages. The same `request` number gets the same ones again."""
+        reports = host.renew(run).drain_logs(request)
         return MsgpackResponse([report.model_dump() for report in reports])
 
     @app.delete("/runs/{run}", status_code=204)

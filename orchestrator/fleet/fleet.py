@@ -167,6 +167,10 @@ class Fleet:
             return [self._centre.pair_report_as_planned(reports)]
         return reports
 
+    async def with_each_node(self, call: Callable[[Node], Awaitable[None]]) -> None:
+        """Make a call for every node at once. One that fails is blamed as in any other request."""
+        await self._on_all_nodes(call)
+
     async def close(self) -> None:
         """Stop renewing the leases, and drop the run at every node."""
         for heartbeat in self._heartbeats:

@@ -19,7 +19,7 @@ from bsnode.daemon.hosted_run import HostedRun
 from bsnode.errors import BusyError, InputError, PeerError, TooLargeError
 from bsnode.wire import arrays
 from bsnode.wire.control import Deployment, Emulation, Inputs, Order
-from bsnode.wire.reports import PairReport, Report
+from bsnode.wire.reports import PairReport, Report, TimingReport
 from orchestrator.fleet.timeout import stall_proof_timeout
 
 ReportType = TypeVar("ReportType", bound=BaseModel)
@@ -73,6 +73,10 @@ class Node(ABC):
         """Return, for each connected group, what its stations have sent to each neighbour."""
 
     @abstractmethod
+    async def drain_logs(self, request: int) -> list[TimingReport]:
+        """Return each group's logged messages, and empty its log. `request` is a new number."""
+
+    @abstractmethod
     async def keep_alive(self) -> None:
         """Renew the run's lease, without which the daemon drops it."""
 
@@ -111,6 +115,10 @@ class InProcessNode(Node):
         if self.run is None:
             return []
         return self.run.pair_reports()
+
+    async def drain_logs(self, request: int) -> list[TimingReport]:
+        assert self.run
+        return self.run.drain_logs(request)
 
     async def keep_alive(self) -> None:
         pass  # there is no lease
@@ -159,6 +167,10 @@ class RemoteNode(Node):
         """Post an order that may arrive twice to a path below the run's, and return the reports."""
         answer = await self._call("POST", path, order.model_dump_json().encode())
         return _parse_reports(answer, kind)
+
+    async def drain_logs(self, request: int) -> list[TimingReport]:
+        answer = await self._call("POST", f"/log?request={request}", tries=REPEATABLE_TRIES)
+        return _parse_reports(answer, TimingReport)
 
     async def keep_alive(self) -> None:
         # A daemon that is gone is noticed, and named, by the next order.
