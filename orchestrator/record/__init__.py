@@ -15,4 +15,9 @@ The daemons' own measurements go into a result as they are, once they have been 
     rounds          the bytes and the seconds of each round
     traffic         the bytes between each pair of neighbours
     latency         the one-way latency of messages
+
+With the option `save_messages`, each message's own times are kept too:
+
+    timed_messages  the two ends of each message, joined and put on one clock
+    clock_offsets   the offsets between the hosts' clocks, with their bounds
 """

@@ -224,6 +224,11 @@ def output_format(path: Path) -> str:
     return kind
 
 
+def labelled_path(path: Path, label: str) -> Path:
+    """Return the file for one scheme of a comparison, such as x-bp.npz for x.npz."""
+    return path.with_stem(f"{path.stem}-{label.replace(' ', '-')}")
+
+
 def make_folder(folder: Path) -> None:
     """Make a folder and its parents if they are missing, or raise `InputError`."""
     try:
@@ -238,7 +243,7 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
 
     The bytes go to a hidden draft beside it, `.NAME.RANDOM.part`, which is renamed at the end.
     """
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+    draft = _draft_of(path)
     try:
         with draft.open("wb") as file:
             yield file
@@ -253,6 +258,24 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def check_writable(path: Path) -> None:
+    """Raise `InputError` if `atomic_write` could not write this file now. It leaves no trace."""
+    try:
+        if not path.parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+        if path.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder; name a file")
+        draft = _draft_of(path)
+        draft.touch()
+        draft.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; name another file") from None
+
+
+def _draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
 
 
 def as_csv(rows: Iterable[dict[str, Any]]) -> str:

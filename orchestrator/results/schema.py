@@ -392,6 +392,14 @@ class Control(TypedDict):
     centre: NotRequired[str | None]  # the URL of a centre's own daemon
 
 
+class DaemonClock(TypedDict):
+    """How a daemon's clock was put on that of the saved messages, which is the first daemon's."""
+
+    node: str  # the daemon's URL
+    offset_seconds: float  # what it showed beyond the first daemon's, at its last message
+    bound_seconds: float  # the most by which its offset was wrong at any message of the run
+
+
 class Event(TypedDict):
     """A change in mid-run: new inputs, new clusters, another backhaul, or lost stations."""
 
@@ -476,6 +484,7 @@ class ResultData(Heading, Scores):
     backhaul: Backhaul
     control: Control
     stations: list[Station]
+    clocks: NotRequired[list[DaemonClock]]  # only with save_messages
 
 
 class Brief(Heading):

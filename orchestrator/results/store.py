@@ -6,6 +6,7 @@ are the rest, such as the transmitted signal x. The store's folder holds:
 
     runs.sqlite          the figures: a row for each run, for each round and for each block
     runs/ID.RANDOM.npz   a run's arrays
+    runs/ID.messages     its timed messages, if it was asked to save them
     runs/ID.lock         locked by the process that is writing that run
     uploads/             input files (see `uploads.py`)
 
@@ -41,6 +42,7 @@ import platformdirs
 
 from bsnode.errors import InputError, NotFoundError, StateError
 from orchestrator.results.locks import Lock, try_lock
+from orchestrator.results.message_file import MessageFile, no_messages_error
 from orchestrator.results.result import (
     LIVE_STATUSES,
     RunResult,
@@ -172,6 +174,20 @@ class Store:
                 "runs it again"
             ) from None
 
+    def messages_path(self, run: str) -> Path:
+        """Return where a run keeps its timed messages. The run writes that file itself."""
+        return self._runs_folder / f"{run}.messages"
+
+    def messages(self, run: str) -> MessageFile:
+        """Return a stored run's timed messages, or raise `NotFoundError`."""
+        result = self.load(run, with_arrays=False)
+        if not result.spec.get("save_messages"):
+            raise no_messages_error(run)
+        path = self.messages_path(run)
+        if result.backhaul["messages"] and not path.exists():
+            raise NotFoundError(f"the messages of run {run} are lost; repeat it")
+        return MessageFile(path)
+
     def delete(self, run: str) -> None:
         """Remove a run that has ended.
 
@@ -265,13 +281,15 @@ class Store:
             draft.replace(self._version_1_arrays_path(run))
 
     def _remove_stray_files(self, run: str) -> None:
-        """Remove a run's drafts, and each file of arrays that the database does not name."""
+        """Remove a run's drafts, and each of its files that the database does not account for."""
         with contextlib.suppress(OSError, InputError):
             file_in_use = None
             with self._transaction() as database:
                 if _status_of(database, run) is not None:
                     version_1_file = self._version_1_arrays_path(run).name
                     file_in_use = _arrays_file_of(database, run) or version_1_file
+                else:
+                    self.messages_path(run).unlink(missing_ok=True)
             for pattern in (f"{run}.*npz", f".{run}.*.part"):
                 for path in self._runs_folder.glob(pattern):
                     if path.name != file_in_use:

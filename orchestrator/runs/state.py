@@ -39,6 +39,7 @@ from orchestrator.results.spilling_list import SpillingList
 from orchestrator.runs.block import LiveBlock, accuracy_of
 from orchestrator.runs.inputs import LoadedDrop, check_scheme
 from orchestrator.runs.memory_estimate import RunSize, check_memory
+from orchestrator.runs.message_collector import MessageCollector
 from orchestrator.runs.plugin_checks import check_claims
 from orchestrator.runs.sequence import BlockSequence, lay_cables
 from orchestrator.runs.status import StatusEvent, status_after
@@ -118,6 +119,7 @@ class RunState:
         self.block_log = BlockLog()
         self.round_log = RoundLog(stations)
         self.pair_log = PairLog(stations, full)
+        self.message_collector: MessageCollector | None = None  # `Run` makes one, if it is asked to
         self.steps_to_block: list[BlockStep] = []  # that led to the present block
         self._steps_to_next_block: list[BlockStep] = []
         self.lost_stations: list[int] = []  # whether or not the run went on without them

@@ -106,6 +106,9 @@ def summarize(run: RunState) -> RunResult:
         "control": _control(run.fleet, run.earlier_control_bytes),
         "stations": _stations(run),
     }
+    if run.message_collector:
+        data["clocks"] = run.message_collector.clocks
+        warnings += run.message_collector.warnings
     show_block(data, block.summary)
     unfinished = None if run.block.summary else run.block.evaluation
     run.evaluation.write_into(data, block.evaluation, unfinished)
