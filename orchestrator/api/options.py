@@ -39,6 +39,7 @@ class Options(TypedDict, total=False):
     age_ms: float | None
     bound: Literal["genie", "hardening"]
     rates: Literal["last", "rounds", "none"]
+    save_messages: str | Path | bool | None
 
     # A network that is drawn from a model.
     preset: str | None

@@ -40,6 +40,8 @@ MOST_NEEDED = (
 )
 # These have no flag: the positional argument of `rzf run SOURCE`, a preset or a file, sets them.
 _GIVEN_BY_SOURCE = ("preset", "model", "channel")
+# This flag names a file, unlike its option. `parser` adds it to the commands that can write one.
+_DECLARED_BY_PARSER = ("save_messages",)
 _REPEATABLE = ("algorithm", "params", "select")
 _PLACEHOLDERS = {
     "algorithm": "NAME",
@@ -78,7 +80,7 @@ def add_option_flags(
     for group in groups:
         section = parser.add_argument_group(_heading_of(group))
         for name, field in group.model_fields.items():
-            if name not in without and name not in _GIVEN_BY_SOURCE:
+            if name not in (*without, *_GIVEN_BY_SOURCE, *_DECLARED_BY_PARSER):
                 _add_flag(section, name, field)
 
 

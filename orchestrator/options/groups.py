@@ -591,6 +591,18 @@ class ComputingOptions(OptionGroup):
     )
 
 
+def _no_path(value: Any) -> Any:
+    """Refuse a file's name for the messages. The calls that write such a file take it out first."""
+    if value is None:
+        return False
+    if not isinstance(value, bool):
+        raise ValueError(
+            "only `run`, `compare` and `Testbed.open` take a file's name, as a flag or a keyword. "
+            "Over REST, give true, and fetch /runs/ID/messages"
+        )
+    return value
+
+
 class RunOptions(OptionGroup):
     """How the run is carried out and rated."""
 
@@ -645,6 +657,10 @@ class RunOptions(OptionGroup):
         "last",
         description="Find the users' rates for the last round, for every round, or not at all.",
     )
+    save_messages: Annotated[bool, BeforeValidator(_no_path)] = Field(
+        False,
+        description="Keep every message with its measured times, for GET /runs/ID/messages.",
+    )
 
 
 # The options that release 0.3.0 lacked. A plug-in may have had an option of such a name before, and
@@ -655,6 +671,7 @@ NEW_OPTIONS = frozenset(
         "layers",
         "radios",
         "rate_factor",
+        "save_messages",
         "warm_up_blocks",
         *RadioOptions.model_fields,
         *ComputingOptions.model_fields,

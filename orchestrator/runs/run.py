@@ -49,6 +49,7 @@ from orchestrator.results.store import Store
 from orchestrator.runs.block import LiveBlock
 from orchestrator.runs.inputs import LoadedDrop
 from orchestrator.runs.memory_budget import release_memory, reserve_memory
+from orchestrator.runs.message_collector import MessageCollector
 from orchestrator.runs.saving import RunSaver
 from orchestrator.runs.state import RunState
 from orchestrator.runs.status import check_allowed
@@ -89,6 +90,9 @@ class Run(RunState):
         self.on_rounds: Callable[[Round], None] = lambda row: None
 
         self._saver = RunSaver(store, self.id, self.rounds, self.warnings)
+        if self.spec.save_messages and full:
+            path = store.messages_path(self.id) if store else None
+            self.message_collector = MessageCollector(self.block.scenario.network.stations, path)
         self._command_lock = asyncio.Lock()
         self._task: asyncio.Task[None] | None = None
         # When the task is to pause:
@@ -232,7 +236,11 @@ class Run(RunState):
 
         wait_s = self._report_wait_s()
         order = Order(to=target_round, after=len(block.rows), wait=wait_s, tol=block.tol)
+        if self.message_collector:
+            order.log_as_block = block.number
         reports = await self.fleet.advance(order)
+        if self.message_collector:  # first, so that no round counts whose messages were lost
+            await self.fleet.with_each_node(self.message_collector.fetch)
         await self._record_reports(self.fleet.as_planned(reports))
         self.fleet.raise_failure(reports)
 
@@ -296,6 +304,8 @@ class Run(RunState):
 
         await asyncio.to_thread(add_to_block)
         self.round_log.add(rows)
+        if self.message_collector:
+            self.message_collector.save_through(block.number, len(block.rows))
         if block.plan.conditions.shared_cables:
             self.star_traffic = None
         else:
@@ -404,6 +414,8 @@ class Run(RunState):
         """Begin a block with a new plan, on as many daemons as before, less those that are lost."""
         await self.fetch_pair_counts()  # the daemons forget them when they are released
         self.pair_log.start_over()
+        if self.message_collector:
+            self.message_collector.forget_unsaved()
         await self._release_daemons()
         self.begin_block()
 
