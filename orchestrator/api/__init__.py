@@ -6,6 +6,7 @@
     scheme_choice   a scheme as the user names it, with options of its own
     class_files     a scheme that is passed as a class, as a file for the daemons
     resolving       from a source and keywords to a `Spec`
+    message_saving  the file that the keyword `save_messages` names
     comparing       the specs of a comparison's runs
     testbed         daemons that stay up, and the runs on them
     interrupting    Ctrl-C during a long computation

@@ -17,6 +17,7 @@ from bsnode.wire import arrays
 from orchestrator.api.remote import OrchestratorClient
 from orchestrator.api.views import Result, with_views
 from orchestrator.readers.loading import Input
+from orchestrator.results.message_formats import save_messages
 from orchestrator.results.result import LIVE_STATUSES, RunResult
 from orchestrator.results.schema import RadioPort
 from orchestrator.results.totals import Row
@@ -38,8 +39,9 @@ class LoopCaller(Protocol):
 class LocalRunHandle:
     """The operations of an `OpenRun`, on a run that this process orchestrates."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, messages_path: Path | None) -> None:
         self.run = run
+        self.messages_path = messages_path
 
     async def give_csi(self, source: Input, read_options: Row) -> None:
         options = open_run_inputs.reading_options(self.run.settings.world.files, **read_options)
@@ -69,12 +71,16 @@ class LocalRunHandle:
 
     async def close(self) -> None:
         await self.run.close()
+        collector = self.run.message_collector
+        if self.messages_path and collector:
+            await asyncio.to_thread(save_messages, collector.file, self.messages_path)
 
 
 class RemoteRunHandle:
     """The operations of an `OpenRun`, on a run that a server orchestrates."""
 
-    def __init__(self, client: OrchestratorClient, run_id: str) -> None:
+    def __init__(self, client: OrchestratorClient, run_id: str, messages_path: Path | None) -> None:
+        self.messages_path = messages_path
         self.client = client
         self.run_id = run_id
         self.path = f"/runs/{run_id}"
@@ -125,6 +131,8 @@ class RemoteRunHandle:
             response = await self.client.request("GET", f"{self.path}/status")
             if response.json()["status"] in LIVE_STATUSES:
                 await self.client.request("POST", f"{self.path}/cancel")
+        if self.messages_path:
+            await self.client.save_messages(self.run_id, self.messages_path)
 
 
 RunHandle = LocalRunHandle | RemoteRunHandle
@@ -200,7 +208,7 @@ class OpenRun:
         return with_views(self._call(self._handle.result()))
 
     def close(self) -> None:
-        """End the run and free its daemons. Closing it again does nothing."""
+        """End the run, free its daemons, and save any messages. Closing it again does nothing."""
         if self._handle in self._open_handles:
             self._open_handles.remove(self._handle)
             self._call(self._handle.close())

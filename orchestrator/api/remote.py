@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import io
 from collections.abc import AsyncIterator, Callable
+from pathlib import Path
 from typing import IO, Any
 
 import httpx
@@ -17,7 +18,8 @@ from orchestrator.fleet.providers import checked_url
 from orchestrator.options.groups import FILE_OPTIONS, NEW_OPTIONS
 from orchestrator.readers.loading import Input
 from orchestrator.readers.sources import UPLOAD_PREFIX
-from orchestrator.results.result import LIVE_STATUSES, RunResult
+from orchestrator.results.message_formats import messages_format
+from orchestrator.results.result import LIVE_STATUSES, RunResult, atomic_write
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import as_upload, find_inputs
 from orchestrator.spec import Spec
@@ -95,6 +97,14 @@ class OrchestratorClient:
         response = await self.request("GET", f"/runs/{run}/export", params={"format": "npz"})
         return RunResult.load(io.BytesIO(response.content))
 
+    async def save_messages(self, run: str, path: Path) -> None:
+        """Download a run's timed messages as .csv or .json, without holding them all in memory."""
+        query = {"format": messages_format(path)}
+        async with self._response("GET", f"/runs/{run}/messages", params=query) as response:
+            with atomic_write(path) as file:
+                async for piece in response.aiter_bytes():
+                    file.write(piece)
+
     async def send(self, method: str, path: str, file: IO[bytes], query: Row) -> httpx.Response:
         """Make a request whose body is a file, without holding all of that in memory."""
         headers = {"content-type": "application/octet-stream"}
@@ -104,9 +114,24 @@ class OrchestratorClient:
 
     async def request(self, method: str, path: str, **arguments: Any) -> httpx.Response:
         """Make a request with httpx's `arguments`, and return the response if it is no error."""
+        async with self._response(method, path, **arguments) as response:
+            await response.aread()
+        return response
+
+    @contextlib.asynccontextmanager
+    async def _response(
+        self, method: str, path: str, **arguments: Any
+    ) -> AsyncIterator[httpx.Response]:
+        """Make a request, and yield the response with its body still unread, if it is no error."""
         try:
-            async with self.credentials.client(self.url, TIMEOUT_SECONDS) as client:
-                response = await client.request(method, path, **arguments)
+            async with (
+                self.credentials.client(self.url, TIMEOUT_SECONDS) as client,
+                client.stream(method, path, **arguments) as response,
+            ):
+                if response.is_error:
+                    await response.aread()
+                    raise self._error_for(response)
+                yield response
         except (httpx.HTTPError, httpx.InvalidURL) as error:
             explanation = explain_connection_failure(error)
             if explanation:
@@ -115,15 +140,16 @@ class OrchestratorClient:
                 f"cannot reach an orchestrator at {self.url} ({error or type(error).__name__}); "
                 "start one with `rzf serve` or `docker compose up`"
             ) from None
+
+    def _error_for(self, response: httpx.Response) -> RzfError:
+        """Return the exception that an error response stands for."""
         if response.status_code == UNAUTHORIZED:
-            raise InputError(
+            return InputError(
                 f"{self.url} needs its token: set RZF_TOKEN, or pass --token-file. {TOKEN_HINT}"
             )
         if response.status_code in USER_ERROR_CODES:
-            raise InputError(error_detail(response))
-        if response.is_error:
-            raise PeerError(error_detail(response))
-        return response
+            return InputError(error_detail(response))
+        return PeerError(error_detail(response))
 
 
 async def _chunks(file: IO[bytes]) -> AsyncIterator[bytes]:

@@ -36,7 +36,7 @@ def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input
         choice = parse_scheme(options["algorithm"])
         options = options | choice.options | {"algorithm": choice.algorithm}
     if isinstance(source, Spec):
-        shadowed = _shadowed_options(options, options.get("algorithm", source.algorithm))
+        shadowed = shadowed_options(options, options.get("algorithm", source.algorithm))
         return parse_spec(_collect_params(source.model_dump() | options, shadowed)), {}
 
     arrays = {
@@ -51,7 +51,7 @@ def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input
         arrays["channel"] = source
     fields = source_options(source_name, options | dict.fromkeys(arrays, None))
     fields = fields | dict.fromkeys(arrays, IN_MEMORY)
-    shadowed = _shadowed_options(fields, fields.get("algorithm"))
+    shadowed = shadowed_options(fields, fields.get("algorithm"))
     return parse_spec(_collect_params(fields, shadowed)), arrays
 
 
@@ -108,7 +108,7 @@ def _params_as_dict(params: Any) -> Any:
     return by_name
 
 
-def _shadowed_options(options: dict[str, Any], algorithm: Any) -> list[str]:
+def shadowed_options(options: dict[str, Any], algorithm: Any) -> list[str]:
     """Return those of these options that go to a plug-in, though a run has such an option too.
 
     The plug-in may be older than the run's option, and must keep working.

@@ -6,6 +6,7 @@ own thread has a running loop already.
 """
 
 import asyncio
+import contextlib
 import threading
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from pathlib import Path
@@ -15,16 +16,22 @@ from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api.comparing import default_schemes, spec_for_scheme, with_shared_options
 from orchestrator.api.interrupting import interruptibly
+from orchestrator.api.message_saving import (
+    resolve_with_messages,
+    take_messages_path,
+    warning_on_failure,
+)
 from orchestrator.api.open_run import LocalRunHandle, OpenRun, RemoteRunHandle, RunHandle
 from orchestrator.api.options import Options
 from orchestrator.api.remote import OrchestratorClient
-from orchestrator.api.resolving import resolve, resolve_shared
+from orchestrator.api.resolving import resolve_shared
 from orchestrator.api.scheme_choice import algorithm_name, parse_schemes
 from orchestrator.api.views import Comparison, Result, with_views
 from orchestrator.fleet.providers import DaemonProvider, InProcessProvider, LocalProvider
 from orchestrator.options.schemes import is_no_effect_note, unused_option_notes
 from orchestrator.readers.loading import Input
-from orchestrator.results.result import RunResult
+from orchestrator.results.message_formats import messages_format, save_messages
+from orchestrator.results.result import RunResult, labelled_path
 from orchestrator.results.store import Store
 from orchestrator.results.totals import Row
 from orchestrator.runs.inputs import LoadedDrop, as_upload, check_unchanged, find_inputs
@@ -81,8 +88,16 @@ class Testbed:
         """End any open runs, and the daemons that it has started. Closing again does nothing."""
         if self._loop.is_closed():
             return
-        while self._open_handles:
-            self._call(self._open_handles.pop().close())
+        # The steps are taken in reverse, and all of them, even if a run cannot save its messages.
+        with contextlib.ExitStack() as steps:
+            steps.callback(self._shut_down)
+            while self._open_handles:
+                steps.callback(self._close_handle, self._open_handles.pop(0))
+
+    def _close_handle(self, handle: RunHandle) -> None:
+        self._call(handle.close())
+
+    def _shut_down(self) -> None:
         self._call(self.supply.close())
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join(CLEAN_UP_SECONDS)
@@ -90,21 +105,21 @@ class Testbed:
 
     def run(self, source: Any, **options: Unpack[Options]) -> Result:
         """Run one algorithm to its end. The arguments are those of `orchestrator.run`."""
-        spec, arrays = resolve(source, dict(options))
-        return DropRunner(self, arrays).run(spec)
+        spec, arrays, messages_path = resolve_with_messages(source, dict(options))
+        return DropRunner(self, arrays).run(spec, messages_path)
 
     def open(self, source: Any, **options: Unpack[Options]) -> OpenRun:
         """Open a paused run, which you can give inputs to and step."""
-        spec, arrays = resolve(source, dict(options))
+        spec, arrays, messages_path = resolve_with_messages(source, dict(options))
         spec = _with_scheme_loaded(spec)
         handle: RunHandle
         if self.remote:
             state = self._call(self.remote.create(spec, arrays))
-            handle = RemoteRunHandle(self.remote, state["id"])
+            handle = RemoteRunHandle(self.remote, state["id"], messages_path)
         else:
             run = interruptibly(lambda: DropRunner(self, arrays).prepare(spec))
             self._call(run.deploy())
-            handle = LocalRunHandle(run)
+            handle = LocalRunHandle(run, messages_path)
         self._open_handles.append(handle)
         return OpenRun(handle, self._call, self._open_handles)
 
@@ -122,13 +137,22 @@ class Testbed:
         listed = parse_schemes(algorithms or ())
         added = parse_schemes(options.get("algorithm", ()))
         schemes = parse_schemes(listed + added)
-        shared, arrays = resolve_shared(schemes, source, dict(options))
+        names = [scheme.algorithm for scheme in schemes]
+        keywords, messages_path = take_messages_path(dict(options), names)
+        shared, arrays = resolve_shared(schemes, source, keywords)
         if not algorithms:
             schemes = parse_schemes(default_schemes(shared) + schemes)
 
         runner = DropRunner(self, arrays)
         specs = {scheme.label: spec_for_scheme(shared, scheme) for scheme in schemes}
-        results = Comparison({label: runner.run(spec) for label, spec in specs.items()})
+        paths = {}
+        if messages_path:
+            paths = {label: labelled_path(messages_path, label) for label in specs}
+        for path in paths.values():
+            messages_format(path)
+        results = Comparison()
+        for label, spec in specs.items():
+            results[label] = runner.run(spec, paths.get(label))
 
         # An option that one scheme uses was not given in vain, though the others ignore it. So each
         # run's notes on options without effect give way to those for the whole comparison.
@@ -187,8 +211,8 @@ class DropRunner:
         self.full = full
         self._drops: dict[str, LoadedDrop] = {}  # by scenario key; the most recently used is last
 
-    def run(self, spec: Spec) -> Result:
-        """Run a spec to its end, here or on the testbed's server."""
+    def run(self, spec: Spec, messages_path: Path | None = None) -> Result:
+        """Run a spec to its end, here or on the testbed's server, and save any messages."""
         if spec.radios:
             raise InputError(
                 "a run with radios goes on until it is cancelled; start it with "
@@ -202,10 +226,16 @@ class DropRunner:
 
         if testbed.remote:
             result = testbed._call(testbed.remote.run(spec, self.arrays, progress))
+            if messages_path:
+                with warning_on_failure(result):
+                    testbed._call(testbed.remote.save_messages(result.id, messages_path))
         else:
             run = interruptibly(lambda: self.prepare(spec))
             run.on_rounds = progress
             result = testbed._call(_run_to_end(run))
+            if messages_path and run.message_collector:
+                with warning_on_failure(result):
+                    save_messages(run.message_collector.file, messages_path)
         return with_views(result)
 
     def forget(self) -> None:

@@ -279,6 +279,12 @@ def _declare_runs(commands: Commands) -> None:
     parser.add_argument("action", nargs="?", default="list", choices=actions, help="Default: list.")
     parser.add_argument("id", nargs="?", metavar="ID", help="The run's id, as the list shows it.")
     parser.add_argument("file", nargs="?", metavar="FILE", type=Path, help="The file to export to.")
+    parser.add_argument(
+        "--save-messages",
+        type=Path,
+        metavar="FILE",
+        help="Export the messages that the run has saved, as .csv or .json, and not its result.",
+    )
     _add_json_flag(parser)
     _add_where_flags(parser, default_on="local")
 
@@ -326,6 +332,12 @@ def _add_where_flags(parser: Flags, default_on: str) -> None:
 def _add_result_flags(parser: Flags) -> None:
     _add_json_flag(parser)
     _add_save_flag(parser)
+    parser.add_argument(
+        "--save-messages",
+        default=argparse.SUPPRESS,
+        metavar="FILE",
+        help="Save every message with its measured times: as .csv, or as .json for Perfetto.",
+    )
     parser.add_argument(
         "--report", type=Path, metavar="FOLDER", help="Write an HTML report into this folder."
     )

@@ -189,6 +189,10 @@ def _time_lines(run: RunData) -> Lines:
     latency_ms = backhaul["latency_ms"]
     if latency_ms:
         yield "latency", "p50 {p50:.2f} ms, p95 {p95:.2f} ms, max {max:.2f} ms".format(**latency_ms)
+    clocks = run.get("clocks", [])
+    if any(clock["offset_seconds"] for clock in clocks):
+        bound_ms = 1e3 * max(clock["bound_seconds"] for clock in clocks)
+        yield "clocks", f"the saved messages' times are on one clock, to within {bound_ms:.2g} ms"
     if backhaul["modelled_seconds"]:
         yield "modelled", f"{1e3 * backhaul['modelled_seconds']:.4g} ms"
     if "testbed_seconds" in backhaul:

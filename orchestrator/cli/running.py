@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import sys
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
@@ -14,14 +15,14 @@ from orchestrator.cli.option_flags import spec_options
 from orchestrator.cli.progress import round_progress
 from orchestrator.cli.run_summary import print_comparison, print_run
 from orchestrator.cli.terminal import print_json
-from orchestrator.results.result import RunResult, output_format
+from orchestrator.results.message_formats import NOT_ALL_SAVED
+from orchestrator.results.result import RunResult, labelled_path, output_format
 from orchestrator.runs.saving import NOT_STORED
 
 
 def run(flags: argparse.Namespace) -> int:
     """Run one scheme, print its result, and save it or write its report if asked."""
-    if flags.save:
-        output_format(flags.save)  # refuse a bad name now, and not after a long run
+    _check_file_names(flags)
     options = spec_options(flags)
     algorithms = options.get("algorithm")  # the flag may be repeated
     if algorithms:
@@ -48,13 +49,14 @@ def run(flags: argparse.Namespace) -> int:
     if flags.save:
         result.save(flags.save)
     _write_report_if_asked(flags, [result])
+    if status == 0 and _lacks_messages(result):
+        return EXIT_FAILED
     return status
 
 
 def compare(flags: argparse.Namespace) -> int:
     """Run several schemes on one channel. One that diverges is a finding here, not a failure."""
-    if flags.save:
-        output_format(flags.save)  # refuse a bad name now, and not after a long run
+    _check_file_names(flags)
     options = spec_options(flags)
     schemes = flags.algorithms.split(",") if flags.algorithms else []
     for text in options.pop("algorithm", []):
@@ -69,10 +71,9 @@ def compare(flags: argparse.Namespace) -> int:
         print_comparison([result.figures for result in results.values()])
     if flags.save:
         for label, result in results.items():
-            stem = f"{flags.save.stem}-{label.replace(' ', '-')}"
-            result.save(flags.save.with_stem(stem))
+            result.save(labelled_path(flags.save, label))
     _write_report_if_asked(flags, list(results.values()))
-    if any(result.status == "failed" for result in results.values()):
+    if any(result.status == "failed" or _lacks_messages(result) for result in results.values()):
         return EXIT_FAILED
     return 0
 
@@ -106,6 +107,19 @@ def present(result: RunResult, as_json: bool) -> int:
     if result.status == "cancelled":
         return EXIT_INTERRUPTED
     return EXIT_FAILED
+
+
+def _check_file_names(flags: argparse.Namespace) -> None:
+    """Refuse a bad name for the result now, and not after a long run."""
+    if not flags.save:
+        return
+    output_format(flags.save)
+    if "save_messages" in flags and Path(flags.save_messages).resolve() == flags.save.resolve():
+        raise InputError(f"--save and --save-messages both name {flags.save}; give each a file")
+
+
+def _lacks_messages(result: RunResult) -> bool:
+    return any(warning.startswith(NOT_ALL_SAVED) for warning in result.warnings)
 
 
 def _write_report_if_asked(flags: argparse.Namespace, results: Sequence[RunResult]) -> None:

@@ -16,6 +16,7 @@ from orchestrator.cli.running import present, testbed_for
 from orchestrator.cli.terminal import print_json, print_table
 from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_table import format_or_dash
+from orchestrator.results.message_formats import save_messages
 from orchestrator.results.result import RunResult
 from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store
@@ -29,6 +30,12 @@ def runs(flags: argparse.Namespace) -> int:
     """List the stored runs, or show, export, repeat, cancel or delete one."""
     if flags.action == "list":
         _print_list(_store_for(flags).briefs(), flags.json)
+        return 0
+
+    if flags.save_messages:
+        if flags.action != "export" or not flags.id or flags.file:
+            raise InputError("name one run; write: rzf runs export ID --save-messages FILE")
+        _export_messages(_store_for(flags), flags.id, flags.save_messages)
         return 0
 
     if flags.action == "export":
@@ -100,6 +107,9 @@ class _RemoteStore:
         """Return a run. The server always sends its arrays too."""
         return asyncio.run(self._client.load(run_id))
 
+    def save_messages(self, run_id: str, path: Path) -> None:
+        asyncio.run(self._client.save_messages(run_id, path))
+
     def delete(self, run_id: str) -> None:
         asyncio.run(self._client.request("DELETE", f"/runs/{run_id}"))
 
@@ -108,6 +118,13 @@ def _store_for(flags: argparse.Namespace) -> Store | _RemoteStore:
     if flags.on in ("local", "inprocess"):
         return Store()
     return _RemoteStore(radios.client_for(flags))
+
+
+def _export_messages(store: Store | _RemoteStore, run_id: str, path: Path) -> None:
+    if isinstance(store, Store):
+        save_messages(store.messages(run_id), path)
+    else:
+        store.save_messages(run_id, path)
 
 
 def _load(id_or_path: str, flags: argparse.Namespace, with_arrays: bool = True) -> RunResult:

@@ -13,6 +13,7 @@ from pathlib import Path
 from bsnode import plug_ins
 from bsnode.errors import BusyError, InputError, StateError
 from orchestrator.fleet.providers import DaemonProvider
+from orchestrator.results.message_file import MessageFile, no_messages_error
 from orchestrator.results.result import LIVE_STATUSES, RunResult
 from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store
@@ -89,6 +90,15 @@ class RunManager:
         if run and run.status in LIVE_STATUSES:
             await run.fetch_pair_counts()
         return await self.result(run_id, with_arrays)
+
+    async def messages(self, run_id: str) -> MessageFile:
+        """Return the timed messages of an open or a stored run, or raise `NotFoundError`."""
+        if run_id not in self.runs:
+            return await asyncio.to_thread(self.store.messages, run_id)
+        collector = self.runs[run_id].message_collector
+        if collector is None:
+            raise no_messages_error(run_id)
+        return collector.file
 
     async def brief(self, run_id: str) -> Brief:
         """Return the status and the main figures of an open or a stored run."""

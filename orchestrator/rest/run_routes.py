@@ -22,6 +22,7 @@ from bsnode.options import StrictModel
 from bsnode.web.base_app import MsgpackResponse
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.rest.manager import RunManager
+from orchestrator.results.message_formats import messages_as_text
 from orchestrator.results.result import RunResult, missing_x_error
 from orchestrator.results.schema import Backhaul, BlockSummary, Brief, RadioPort, ResultData, Round
 from orchestrator.runs.radio_run import ports_of
@@ -201,6 +202,19 @@ def router(manager: RunManager) -> APIRouter:
             file.getvalue(),
             headers={"content-disposition": f'attachment; filename="{run_result.id}.{format}"'},
             media_type=_MEDIA_TYPES.get(format, "application/octet-stream"),
+        )
+
+    @routes.get("/{run_id}/messages", response_class=StreamingResponse)
+    async def messages(run_id: str, format: Literal["csv", "json"] = "csv") -> Response:
+        """Return every message so far with its measured times, if the run has `save_messages`.
+
+        The JSON is in the Trace Event format, which Perfetto opens.
+        """
+        file = await manager.messages(run_id)
+        return StreamingResponse(
+            messages_as_text(file, format),
+            headers={"content-disposition": f'attachment; filename="{run_id}-messages.{format}"'},
+            media_type=_MEDIA_TYPES[format],
         )
 
     @routes.delete("/{run_id}", status_code=204)
