@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.requests import Traffic
 from bsnode.backhaul.inbox import StepMessages
 from bsnode.backhaul.meter import MeteredHop
 from bsnode.exchange.roster import Roster
@@ -62,8 +63,10 @@ class TimingLog:
         self._block = 0
         self._round = 0
 
-        # Each entry is the block, the round, the step, the hop or the pair, and the time.
-        self._hops: list[tuple[int, int, int, MeteredHop, float]] = []
+        # Each entry is the block, the round, the step, the hop or the pair, and the time. A hop's
+        # ends with the `header_bytes` that it was sent with.
+        self._hops: list[tuple[int, int, int, MeteredHop, float, int]] = []
+        self._notices: list[tuple[list[int], float]] = []  # a row of `SENT_COLUMNS`, and its time
         self._arrivals: list[tuple[int, int, int, int, float]] = []
         self._size_bytes = 0
         self._drops_round = False
@@ -89,8 +92,22 @@ class TimingLog:
         if self._drops_round:
             self._dropped_messages += count
             return
-        self._hops.append((self._block, self._round, step, metered, perf_counter()))
+        self._hops.append(
+            (self._block, self._round, step, metered, perf_counter(), self.header_bytes)
+        )
         self._size_bytes += HOP_BYTES + count * MESSAGE_BYTES
+
+    def add_notice(self, block: int, pair: int, traffic: Traffic, size_bytes: int) -> None:
+        """Note a message that belongs to no round, as a run with radios has them."""
+        if self.is_full:
+            self._dropped_messages += 1
+            return
+        roster = self._roster
+        ends = roster.station_number[roster.pair_station[pair]], roster.neighbour_number[pair]
+        bytes_by_class = [size_bytes if name == traffic else 0 for name in TRAFFIC_CLASSES]
+        row = [block, 0, 0, *ends, TRAFFIC_CLASSES.index(traffic), True, *bytes_by_class]
+        self._notices.append((row, perf_counter()))
+        self._size_bytes += HOP_BYTES
 
     def add_arrivals(self, step: int, pairs: Sequence[int], received: StepMessages) -> None:
         """Note when a step's messages came in over these pairs, as far as they have come."""
@@ -115,6 +132,7 @@ class TimingLog:
             self._last_request = request
             self._last_tables = self._tabulate()
             self._hops = []
+            self._notices = []
             self._arrivals = []
             self._size_bytes = 0
             self._dropped_messages = 0
@@ -122,29 +140,37 @@ class TimingLog:
         return TimingReport(clock=clock, now_s=perf_counter(), **self._last_tables._asdict())
 
     def _tabulate(self) -> _Tables:
-        return _Tables(*self._sent_table(), *self._arrived_table(), self._dropped_messages)
+        sent, sent_s = self._sent_table()
+        if self._notices:
+            rows, times_s = zip(*self._notices, strict=True)
+            sent = np.concatenate([sent, rows])
+            sent_s = np.concatenate([sent_s, times_s])
+        return _Tables(sent, sent_s, *self._arrived_table(), self._dropped_messages)
 
     def _sent_table(self) -> tuple[Array, Array]:
         """Return the messages that were sent [n, `SENT_COLUMNS`], and their times [n]."""
         if not self._hops:
             return np.zeros((0, len(SENT_COLUMNS)), np.int64), np.zeros(0)
-        blocks, rounds, steps, hops, times_s = zip(*self._hops, strict=True)
-        distinct_hops = {id(metered): metered for metered in hops}  # most rounds repeat the last's
-        tables = {key: self._describe(metered) for key, metered in distinct_hops.items()}
+        blocks, rounds, steps, hops, times_s, headers = zip(*self._hops, strict=True)
+        keys = list(zip(map(id, hops), headers, strict=True))
+        distinct_hops = dict(zip(keys, hops, strict=True))  # most rounds repeat the last's
+        tables = {
+            key: self._describe(hop, header_bytes=key[1]) for key, hop in distinct_hops.items()
+        }
 
         counts = [len(metered.sizes_bytes) for metered in hops]
         moments = np.repeat(np.array([blocks, rounds, steps], np.int64).T, counts, axis=0)
-        messages = np.concatenate([tables[id(metered)] for metered in hops])
+        messages = np.concatenate([tables[key] for key in keys])
         return np.hstack([moments, messages]), np.repeat(times_s, counts)
 
-    def _describe(self, metered: MeteredHop) -> Array:
+    def _describe(self, metered: MeteredHop, header_bytes: int) -> Array:
         """Return a row for each message of a hop, with `SENT_COLUMNS` from the sender on."""
         roster = self._roster
         pairs = metered.hop.pairs
         on_socket = roster.neighbour_index[pairs] < 0
         first_class = TRAFFIC_CLASSES.index(metered.hop.classes[0])
         bytes_by_class = metered.bytes_by_class()
-        bytes_by_class[on_socket, first_class] += self.header_bytes
+        bytes_by_class[on_socket, first_class] += header_bytes
         return np.column_stack(
             [
                 roster.station_number[roster.pair_station[pairs]],

@@ -68,7 +68,7 @@ class TreeExchange:
     """A group's traffic along the spanning tree."""
 
     def __init__(self, roster: Roster, coder: ArrayCoder, reduces_at_switch: bool) -> None:
-        """With `reduces_at_switch`, a centre at a switch does the reductions too, and no station."""
+        """With `reduces_at_switch`, a centre at a switch does the reductions too."""
         self.roster = roster
         self._reduces_at_switch = reduces_at_switch
         # [L] the bytes of each station's own parcels, had they gone straight to the root and back.

@@ -46,6 +46,7 @@ class Attempt:
         self,
         run: Deployment,
         port: Port,
+        block: int,
         arrays: dict[str, Array],
         history: History,
         group: Group | None,
@@ -53,6 +54,7 @@ class Attempt:
         """`arrays` are the fields of `Inputs` that the radios gave. `group` has that `history`."""
         self._run = run
         self._port = port
+        self._block = block
         self._arrays = arrays
         self.history = history
         self.group = group
@@ -92,6 +94,7 @@ class Attempt:
         hops = self._hops()
         arrivals = None
         last_yield = time.perf_counter()
+        timing_log = self._port.log
         while True:
             if in_thread:
                 hop = await asyncio.to_thread(self._next_hop, hops, arrivals)
@@ -100,6 +103,8 @@ class Attempt:
             if isinstance(hop, StopIteration):
                 return
             if hop is not None:
+                if timing_log:
+                    timing_log.begin_round(self._block, self.rounds + 1)
                 if len(self._port.roster.pair_station):
                     self.hops += hop.crossings
                 arrivals = await self._port.exchange(hop)

@@ -8,6 +8,7 @@ import asyncio
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
+from bsnode.algorithms.requests import Traffic
 from bsnode.backhaul import meter
 from bsnode.backhaul.frames import FramedMessage
 from bsnode.backhaul.inbox import Inbox, SilenceError, StepMessages
@@ -59,6 +60,8 @@ class BlockLinks:
 
     def set_header(self, header: BlockHeader) -> None:
         self.header = encode_header(header)
+        if self.port.log:
+            self.port.log.header_bytes = len(self.header)
 
     def forget_before(self, block: int) -> None:
         """Let no message of an earlier block be sent again, or pile up on a stalled connection."""
@@ -80,7 +83,10 @@ class BlockLinks:
         """Send a notice, and count it as a message."""
         data = encode_notice(notice)
         socket = self._sockets[pair]
-        offset = self.port.meter.offset["channel" if notice.s is None else "data"]
+        traffic: Traffic = "channel" if notice.s is None else "data"
+        if self.port.log:
+            self.port.log.add_notice(notice.block, pair, traffic, len(data))
+        offset = meter.OFFSET[traffic]
         socket.tally[offset + meter.MESSAGES] += 1
         socket.tally[offset + meter.MESSAGE_BYTES] += len(data)
         block = max(notice.block, socket.neighbour_step)

@@ -80,6 +80,8 @@ class BlockScheduler:
         self._run = run
         self._deadline_s = run.radios.deadline_s
         self._is_silent = is_silent
+        if run.radios.logs_messages:
+            port.start_log()
         self._links = BlockLinks(port, self._on_message)
         self.radios = RadioGroup(run, port, reports)
 
@@ -293,7 +295,9 @@ class BlockScheduler:
         if block.afresh:
             self._history = None
             self._group = None
-        attempt = Attempt(self._run, self._links.port, block.arrays, self._history, self._group)
+        attempt = Attempt(
+            self._run, self._links.port, block.number, block.arrays, self._history, self._group
+        )
         # Until it has finished, there is nothing to go on from.
         self._history = None
         self._group = None

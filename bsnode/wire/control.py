@@ -184,6 +184,7 @@ class RadioSettings(StrictModel):
     deadline_s: float = Field(gt=0, le=3600)  # from a radio's request until its answer
     stations: int = Field(ge=1)  # of the network. A higher number is a centre, which has no radio
     keeps_arrays: bool  # CSI and answers are kept, for the orchestrator to score
+    logs_messages: bool = False  # each message's times are kept too
     rejoins: bool = False  # the run is under way, and this daemon was restarted
 
 

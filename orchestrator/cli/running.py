@@ -37,6 +37,12 @@ def run(flags: argparse.Namespace) -> int:
             raise InputError(
                 "a run with radios has no result yet; later, use `rzf runs export` or `rzf report`"
             )
+        if spec.save_messages:
+            print(
+                "rzf: the server keeps the messages; fetch them with `rzf runs export ID "
+                f"--save-messages {flags.save_messages} --on {flags.on}`",
+                file=sys.stderr,
+            )
         return radios.start_run(spec, flags)
 
     with testbed_for(flags, store=not flags.no_store) as testbed:

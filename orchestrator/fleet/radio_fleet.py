@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -100,6 +100,7 @@ class RadioFleet(Fleet):
     """The nodes of a run with radios. Call `deploy`, then `watch`, and at the end `last_reports`.
 
     Attributes:
+        fetch_log: If set, it is awaited with each daemon's node before its reports are passed on.
         on_report: Called with each report on a block.
         on_event: Called with "stations lost" or "stations rejoined", the stations, and the cause.
     """
@@ -109,6 +110,7 @@ class RadioFleet(Fleet):
         if len(remote_nodes) < len(nodes):
             raise InputError("radios need daemons to talk to; leave --on inprocess out")
         super().__init__(plan, nodes)
+        self.fetch_log: Callable[[Node], Awaitable[None]] | None = None
         self.on_report: Callable[[BlockReport], None] = lambda report: None
         self.on_event: Callable[[str, list[int], str], None] = lambda name, stations, cause: None
         self._radios = radios
@@ -208,6 +210,8 @@ class RadioFleet(Fleet):
         """Take a daemon's next reports, and return whether it may have more."""
         order = ReportsOrder(after=daemon.last_serial, final=final)
         reports = await daemon.node.ask("/block-reports", order, BlockReport)
+        if self.fetch_log:
+            await self.fetch_log(daemon.node)
         if daemon.problem:
             daemon.problem = None
             self.on_event("stations rejoined", daemon.stations, self._name_node(daemon.node))

@@ -422,7 +422,15 @@ NO_EFFECT = (
 
 # `studies.frontier_search` applies these two. A frontier's runs have one coherence block each, and
 # it decides itself in which rounds the users' rates are computed.
-FRONTIER_REFUSES = ("blocks", "warm_up_blocks", "unit_norm", "rates", "trace", "save_messages", "radios")
+FRONTIER_REFUSES = (
+    "blocks",
+    "warm_up_blocks",
+    "unit_norm",
+    "rates",
+    "trace",
+    "save_messages",
+    "radios",
+)
 FRONTIER_IGNORES = ("tol", "daemons", "min_daemons", "survive")
 
 

@@ -177,4 +177,7 @@ def _matching_rows(sent: Array, arrived: Array) -> tuple[Array, Array]:
     later = order[1:]
     is_same_message = (keys[earlier] == keys[later]).all(1)
     is_match = is_same_message & (earlier < len(sent)) & (later >= len(sent))
+    # Stations with radios may start a block afresh, and send its steps twice. No arrival says which
+    # of the two it was.
+    is_match[1:] &= ~is_same_message[:-1]
     return earlier[is_match], later[is_match] - len(sent)

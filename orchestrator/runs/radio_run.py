@@ -18,6 +18,7 @@ import numpy as np
 from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, StateError
+from bsnode.wire.block_headers import MAX_BLOCK
 from bsnode.wire.control import RadioSettings
 from bsnode.wire.radio_reports import ArraysOrder, BlockArrays
 from orchestrator.evaluation.answered_rates import answered_rate, why_no_rate
@@ -117,6 +118,8 @@ class RadioRun(Run):
         await super().deploy()
         self.fleet.on_report = self._record.add
         self.fleet.on_event = self._note_event
+        if self.message_collector:
+            self.fleet.fetch_log = self.message_collector.fetch
         self.fleet.watch()
         self._task = asyncio.create_task(self._keep_recording())
 
@@ -155,7 +158,7 @@ class RadioRun(Run):
         data["radios"] = self._radio_figures()
         data["reference"]["throughput"] = None
         data["computing"] = None
-        data["backhaul"]["cables"] = []
+        del data["backhaul"]["cables"]
         del data["backhaul"]["load"]
         data["warnings"] += self._radio_warnings()
         data["notes"] = self._radio_notes()
@@ -167,7 +170,10 @@ class RadioRun(Run):
 
     def _make_fleet(self, nodes: list[Node]) -> RadioFleet:
         settings = RadioSettings(
-            deadline_s=self._deadline_s, stations=len(self.stations), keeps_arrays=self._scores
+            deadline_s=self._deadline_s,
+            stations=len(self.stations),
+            keeps_arrays=self._scores,
+            logs_messages=self.message_collector is not None,
         )
         return RadioFleet(self.block.plan, nodes, settings)
 
@@ -180,6 +186,8 @@ class RadioRun(Run):
                     await self._saver.save_if_due(self.result)
             await self.fleet.last_reports()
             await self._close_blocks(lambda block: True)
+            if self.message_collector:
+                self.message_collector.save_through(MAX_BLOCK)
             self.change_status("cancelled")
         except Exception as error:
             log.exception("run failed", extra={"run": self.id})
@@ -200,6 +208,8 @@ class RadioRun(Run):
         for summary in summaries:
             self.evaluation.means.add(summary)
             self._last_rate = summary["rate"] or self._last_rate
+        if self.message_collector:
+            self.message_collector.save_through(self._record.last_closed_block)
         self.blocks.spill()
         self.blocks.extend(summaries)
         seconds = max(daemon.busy_s for daemon in self.fleet.daemons)

@@ -1,6 +1,7 @@
 """Radios that skip blocks or come late, cables that are cut, and daemons that stop or die."""
 
 import contextlib
+import csv
 import itertools
 import random
 import time
@@ -33,7 +34,7 @@ def assert_right(answers, radios, h, s=None):
 def test_a_station_whose_radio_skips_a_block_takes_part_with_its_last_csi(bench, options):
     old_h, old_s = draw(0, symbols=2)
     h, s = draw(1, symbols=2)
-    with bench.run(**options, deadline_ms=3000) as (path, radios):
+    with bench.run(**options, deadline_ms=3000, save_messages=True) as (path, radios):
         ask_all(radios, 0, old_h, old_s)
         answers = ask_all(radios[:3], 1, h, s)
         answers[3] = radios[3].ask(1, h, s)  # too late to count
@@ -43,6 +44,12 @@ def test_a_station_whose_radio_skips_a_block_takes_part_with_its_last_csi(bench,
     assert [answer["stale"] for answer in answers.values()] == [[3]] * 4
     assert result["blocks"][1]["stale"] == [3]
     assert result["blocks"][1]["csi_blocks"] == [1, 1, 1, 0]
+
+    messages = list(csv.DictReader(bench.orchestrator.get(f"{path}/messages").text.splitlines()))
+    assert any(message["round"] == "0" for message in messages)  # the notices
+    for traffic, counts in result["backhaul"]["by_class"].items():
+        assert sum(int(row[f"{traffic}_bytes"]) for row in messages) == counts["message_bytes"]
+    assert not result["warnings"]
 
 
 @pytest.mark.parametrize("options", [CLUSTER, PCG], ids=["weights", "symbols"])

@@ -51,6 +51,8 @@ def test_radios_get_exact_rzf_while_the_orchestrator_is_stopped(bench):
     total_bytes = result["backhaul"]["message_bytes"]
     assert sum(block["message_bytes"] for block in result["blocks"]) == total_bytes
     assert sum(pair["message_bytes"] for pair in result["backhaul"]["links"]) == total_bytes
+    total_mbps = sum(pair["measured_mbps"] for pair in result["backhaul"]["links"])
+    assert total_mbps == pytest.approx(8e-6 * total_bytes / result["backhaul"]["seconds"])
 
 
 def test_a_blocks_bytes_agree_with_a_count_by_hand(bench):
