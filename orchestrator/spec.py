@@ -43,6 +43,7 @@ _REPLACED_IN_PRESET = {
     "noise_dbm": ("beta", "noise"),
     "tx_power_dbm": ("beta", "noise"),
     "noise": ("noise_dbm", "tx_power_dbm"),
+    "snr_db": ("beta", "noise", "noise_dbm"),
     "threshold_db": ("strongest", "pilot_clusters"),
     "serving": ("strongest", "pilot_clusters"),
     "strongest": ("pilot_clusters",),

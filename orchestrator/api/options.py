@@ -87,6 +87,7 @@ class Options(TypedDict, total=False):
     beta: Any
     tx_power_dbm: Any
     noise_dbm: float | None
+    snr_db: float | None
     noise: float | None
     strongest: int | None
     layers: int | None

@@ -23,7 +23,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import POWER_RULES, PowerRule, answer_locally
-from orchestrator.evaluation import exact_rzf, response
+from orchestrator.evaluation import bit_errors, exact_rzf, response
 from orchestrator.evaluation.receivers import Receivers, decode
 from orchestrator.evaluation.response import Basis, Response
 from orchestrator.options.settings import ReceiverSettings, Settings
@@ -64,6 +64,7 @@ class Reception(NamedTuple):
 
     rates: Array  # [B, K] in bit/s/Hz, or [1, K] under the hardening bound
     sinr: Array  # [M_total] each stream's mean
+    ber: float | None  # the mean over the streams, if a modulation was asked for
 
 
 @dataclass(frozen=True)
@@ -133,13 +134,14 @@ class Downlink:
         receiver = self.settings.receiver
         if scenario.noise is None or not np.isfinite(precoding.response.received).all():
             return None
-        reception = self._receive(precoding, samples.in_use, receiver)
+        reception = self._receive(precoding, samples.in_use, receiver, self._modulation)
         per_user = reception.rates.mean(0)
         station_powers = self._alpha(precoding) ** 2 * precoding.response.sent
         figures: Rate = {
             "sum": float(per_user.sum()),
             "p5": float(np.percentile(per_user, 5)),
             "per_user": per_user.tolist(),
+            "ber": reception.ber,
             "sinr_db": self._user_sinrs_db(reception.sinr),
             "station_power": station_powers.tolist(),
             "power_limit": scenario.power_limits.tolist(),
@@ -196,6 +198,14 @@ class Downlink:
         noise = np.repeat(np.asarray(self.scenario.noise), self.scenario.network.user_antennas)
         return np.asarray(noise / self._alpha(precoding) ** 2)
 
+    @property
+    def _modulation(self) -> str | None:
+        """The modulation whose bit errors are counted. Gaussian and given symbols have no bits."""
+        signals = self.settings.world.signals
+        if isinstance(signals.symbols, int) and signals.modulation in bit_errors.POINTS:
+            return signals.modulation
+        return None
+
     def _basis_of(self, channels: Channels, impairments: RadioImpairments, band: Band) -> Basis:
         """Return the basis of the impaired channels. Asked for again, it is the same object."""
         bases = self.scenario.derived(_latest_bases)
@@ -217,13 +227,18 @@ class Downlink:
         return Precoding(weights_response, alpha=self.rule.alpha(highest_load))
 
     def _receive(
-        self, precoding: Precoding, mixture: Mixture, settings: ReceiverSettings
+        self,
+        precoding: Precoding,
+        mixture: Mixture,
+        settings: ReceiverSettings,
+        modulation: str | None = None,
     ) -> Reception:
         """Decode on each sample channel, and take the mean over them."""
         receivers = precoding.response.receivers
         noise = np.asarray(self.scenario.noise)[receivers.user] / self._alpha(precoding) ** 2
         rates = np.zeros(())
         mean_sinr = np.zeros(())
+        ber = 0.0
         # Each turn takes one moment, with all of its frequencies.
         for coefficients, weights in zip(mixture.coefficients, mixture.weights, strict=True):
             gain, received = precoding.response.on_channels(coefficients)
@@ -233,9 +248,12 @@ class Downlink:
                 received = received.mean(1, keepdims=True)
             decoding = decode(gain, received, noise, settings, receivers.stream_counts)
             rates = rates + (weights[:, None, None] * decoding.rates).sum(0)
-            mean_sinr = mean_sinr + weights @ decoding.sinr.mean(1)[:, receivers.streams.is_real]
+            sinr = decoding.sinr[..., receivers.streams.is_real]  # [frequencies, B, M_total]
+            mean_sinr = mean_sinr + weights @ sinr.mean(1)
+            if modulation:
+                ber += float(weights @ bit_errors.bit_error_rates(sinr, modulation).mean((1, 2)))
         user_rates = np.add.reduceat(rates, receivers.first_of_each_user, 1)
-        return Reception(settings.prelog * user_rates, mean_sinr)
+        return Reception(settings.prelog * user_rates, mean_sinr, ber if modulation else None)
 
     def _user_sinrs_db(self, stream_sinrs: Array) -> list[float | None]:
         """Return the mean SINR of each user's streams in dB, or None if it receives nothing."""

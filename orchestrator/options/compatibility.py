@@ -106,9 +106,17 @@ def _has_no_cable_rate(o: FlatOptions) -> bool:
 
 
 def _only_one_of_tx_power_and_noise(o: FlatOptions) -> bool:
+    if o.snr_db is not None:  # it sets the noise
+        return False
     if o.positions and o.tx_power_dbm is None:  # the table of stations may have their powers
         return False
     return (o.tx_power_dbm is None) != (o.noise_dbm is None)
+
+
+def _has_powers_in_dbm(o: FlatOptions) -> bool:
+    if o.snr_db is not None:
+        return bool(o.tx_power_dbm)
+    return o.noise_dbm is not None
 
 
 def _needs_pilots(name: str) -> Conflict:
@@ -166,6 +174,10 @@ CONFLICTS = (
         "tx_power_dbm and noise_dbm go together; give both, or neither",
     ),
     Conflict(lambda o: _given(o, "noise", "noise_dbm"), "give noise or noise_dbm, not both"),
+    Conflict(
+        lambda o: _given(o, "snr_db", "noise") or _given(o, "snr_db", "noise_dbm"),
+        "snr_db sets the noise; leave noise and noise_dbm out, or undo a scenario file's with none",
+    ),
     Conflict(lambda o: _given(o, "aging", "speed_kmh"), "give aging or speed_kmh, not both"),
     Conflict(
         lambda o: o.daemons and (o.min_daemons or 0) > o.daemons,
@@ -182,7 +194,7 @@ CONFLICTS = (
         "the pilots fill the whole block; raise coherence_samples",
     ),
     Conflict(
-        lambda o: o.pilot_power_dbm is not None and o.noise_dbm is None,
+        lambda o: o.pilot_power_dbm is not None and not _has_powers_in_dbm(o),
         "pilot_power_dbm needs tx_power_dbm and noise_dbm; give both, or leave it out",
     ),
     Conflict(

@@ -277,6 +277,13 @@ class SignalOptions(OptionGroup):
         le=1e100,
         description="The noise variance as a plain number, where each station's power is 1.",
     )
+    snr_db: float | None = Field(
+        None,
+        ge=-100,
+        le=200,
+        description="Set the noise so that the median user's best link has this SNR, at full power "
+        "and with no array gain. Unless you give beta, it follows the noise.",
+    )
     strongest: int | None = Field(
         None, ge=1, description="Each user is served by its N strongest stations."
     )
@@ -303,7 +310,7 @@ class SignalOptions(OptionGroup):
         "[streams, symbols] or [batch, streams, symbols].",
     )
     modulation: Literal["qpsk", "16qam", "64qam", "256qam", "gaussian"] = Field(
-        "qpsk", description="The constellation from which symbols are drawn."
+        "qpsk", description="The constellation of the symbols, and of the bit error rate."
     )
     seed: int = Field(
         0, ge=0, lt=1 << 63, description="The seed of everything that is drawn at random."
@@ -670,6 +677,7 @@ NEW_OPTIONS = frozenset(
         "assumed_speed_kmh",
         "layers",
         "radios",
+        "snr_db",
         "rate_factor",
         "save_messages",
         "warm_up_blocks",

@@ -17,6 +17,7 @@ class _RateSum:
     def __init__(self) -> None:
         self.blocks = 0
         self._user_rates = np.zeros(())  # [K], once the first block has been added
+        self._ber: float | None = 0.0  # None once a block has had none
         self._age_ms = 0.0
         self._has_ages = False
         self._estimate: str | None = None  # the latest reason why a block's rate is not exact
@@ -25,6 +26,11 @@ class _RateSum:
         """Add one block's rate."""
         self.blocks += 1
         self._user_rates = self._user_rates + np.array(rate["per_user"])
+        ber = rate.get("ber")
+        if ber is None or self._ber is None:
+            self._ber = None
+        else:
+            self._ber += ber
         if "ageing" in rate:
             self._has_ages = True
             self._age_ms += rate["ageing"]["age_ms"]
@@ -35,6 +41,8 @@ class _RateSum:
         """Add a block in which no user got anything."""
         self.blocks += 1
         self._user_rates = self._user_rates + np.zeros(users)
+        if self._ber is not None:
+            self._ber += 0.5  # every bit is a guess
 
     def mean(self) -> MeanRate:
         """Return the mean over the blocks, of which there must be at least one."""
@@ -43,6 +51,7 @@ class _RateSum:
             sum=float(user_rates.sum()),
             p5=float(np.percentile(user_rates, 5)),
             per_user=user_rates.tolist(),
+            ber=None if self._ber is None else self._ber / self.blocks,
             blocks=self.blocks,
             age_ms=self._age_ms / self.blocks if self._has_ages else None,
             estimate=self._estimate,

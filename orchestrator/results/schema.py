@@ -92,6 +92,7 @@ class Rate(TypedDict):
     sinr_db: list[float | None]
     station_power: list[float]
     power_limit: list[float]
+    ber: NotRequired[float | None]  # uncoded, over all streams; null if symbols have no bits
     p5: NotRequired[float]  # the 5th percentile of `per_user`
     power: NotRequired[str]  # the power rule
     bound: NotRequired[str]  # what users know of their channel: genie or hardening
@@ -108,6 +109,7 @@ class MeanRate(TypedDict):
     sum: float
     p5: float
     per_user: list[float]
+    ber: NotRequired[float | None]
     blocks: int
     age_ms: float | None
     estimate: str | None  # why a block's rate is not exact

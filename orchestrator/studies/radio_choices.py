@@ -86,7 +86,9 @@ def _layers(spec: Spec, scenario: Scenario, sets_pilots: bool) -> Axis:
 
 def _betas(spec: Spec, scenario: Scenario) -> Axis:
     """Return multiples of beta, unless the noise or the pilots' SNR would move with it."""
-    noise_is_fixed = spec.noise_dbm is not None or (spec.noise is not None and not spec.pilots)
+    has_snr = spec.snr_db is not None
+    in_dbm = spec.noise_dbm is not None or (has_snr and spec.tx_power_dbm is not None)
+    noise_is_fixed = in_dbm or ((spec.noise is not None or has_snr) and not spec.pilots)
     if not noise_is_fixed:
         return []
     beta = float(scenario.beta[0])

@@ -21,6 +21,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError
 from orchestrator.options.groups import SignalOptions
 from orchestrator.options.settings import WorldSettings
+from orchestrator.presets import PRESETS
 from orchestrator.readers.loading import Input, only_array
 from orchestrator.world.clustering import serving_links
 from orchestrator.world.epoch import Epoch
@@ -31,7 +32,7 @@ from orchestrator.world.network import Network, link_strengths
 from orchestrator.world.origins import find_origin
 from orchestrator.world.pilots import assign_pilots, pilot_clusters
 from orchestrator.world.plausibility import plausibility_warnings
-from orchestrator.world.power import pilot_snr, power_levels
+from orchestrator.world.power import pilot_snr, power_levels, with_noise_for_snr
 from orchestrator.world.scenario import Scenario
 from orchestrator.world.symbols import draw_symbols, given_symbols
 from orchestrator.world.true_channel import DrawnChannel
@@ -39,6 +40,10 @@ from orchestrator.world.true_channel import DrawnChannel
 LATER_BLOCKS_ARE_DRAWN = (
     "The file's channel is the first block's alone. The later blocks' channels are drawn from its "
     "statistics. If the file has an axis of time, call it `time` in --layout."
+)
+BETA_IS_KEPT = (
+    "beta is still the preset's {beta:g}, which suits another noise and can cost RZF much of its "
+    "rate. To let it follow the noise, give --beta none, or --snr-db in place of --noise."
 )
 
 
@@ -110,6 +115,7 @@ class Drop:
         serving = self._first_serving_links(gains)
 
         # The symbols and the powers.
+        self._strengths = strengths
         self._given_symbols = self._read_symbols(inputs)
         signals = self._signals_with_file_values()
         powers = power_levels(signals, network, origin.network.streams)
@@ -136,7 +142,6 @@ class Drop:
             strengths=_expected_row_strengths(file_ccoi, error_covariances, network),
             pilots=self._stream_pilots,
         )
-        self._strengths = strengths
         self.warnings = self._find_warnings()
         self._explain_use_of_statistics()
         if settings.signals.layers and network is origin.network:
@@ -282,14 +287,20 @@ class Drop:
         return given_symbols(array, self.batch, self.network.streams)
 
     def _signals_with_file_values(self) -> SignalOptions:
-        """Return the options of power, with the beta and the powers that a file gives."""
+        """Return the options of power, with the beta and the powers that a file gives.
+
+        If they have an SNR, they get the noise for it.
+        """
         signals = self.settings.signals
         options_decide_beta = bool(signals.beta or signals.noise or signals.tx_power_dbm)
-        if self.origin.beta and not options_decide_beta:
+        if self.origin.beta and not options_decide_beta and signals.snr_db is None:
             signals = signals.but(beta=self.origin.beta)
             self.notes.append("beta was read from the file.")
         if self.origin.tx_power_dbm:
             signals = signals.but(tx_power_dbm=self.origin.tx_power_dbm)
+        if signals.snr_db is not None:
+            gains = self._strengths / self.origin.network.link_entries
+            signals = with_noise_for_snr(signals, self.network, gains)
         return signals
 
     def _explain_use_of_statistics(self) -> None:
@@ -301,8 +312,14 @@ class Drop:
 
     def _find_warnings(self) -> list[str]:
         settings = self.settings
-        powers_in_dbm = settings.signals.noise_dbm is not None
-        warnings = plausibility_warnings(self.first, self._strengths, settings.files, powers_in_dbm)
+        signals = settings.signals
+        warnings = plausibility_warnings(self.first, self._strengths, settings.files, signals)
+        preset = PRESETS.get(settings.model.preset or "", {})
+        if signals.beta == [preset.get("beta")] and signals.noise not in (
+            None,
+            preset.get("noise"),
+        ):
+            warnings.append(BETA_IS_KEPT.format(beta=preset["beta"]))
         is_one_block_of_a_file = self.origin.h is not None and not self.origin.trace
         if is_one_block_of_a_file and self.blocks > 1 and settings.time.aging != 1:
             warnings.append(LATER_BLOCKS_ARE_DRAWN)

@@ -130,7 +130,7 @@ def _station_powers_dbm(
     elif np.isnan(powers_dbm).any():
         raise InputError("some stations have no power; give one for them with --tx-power-dbm")
 
-    if signals.noise_dbm is None:
+    if signals.noise_dbm is None and signals.snr_db is None:
         notes.append("The stations' powers are unused without --noise-dbm.")
         return None
     return list(powers_dbm.tolist())

@@ -6,7 +6,8 @@ Most come from a file that was read in the wrong units or with the wrong layout 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
-from orchestrator.options.groups import FileOptions
+from orchestrator.options.groups import FileOptions, SignalOptions
+from orchestrator.world.power import median_best_snr
 from orchestrator.world.scenario import Scenario
 
 LOWEST_PLAUSIBLE_SNR_DB = -15
@@ -16,14 +17,15 @@ MOST_LISTED = 20  # users or stations in one warning
 
 
 def plausibility_warnings(
-    scenario: Scenario, strengths: Array, files: FileOptions, powers_in_dbm: bool
+    scenario: Scenario, strengths: Array, files: FileOptions, signals: SignalOptions
 ) -> list[str]:
     """Return the warnings for a run's first block. `strengths` has each link's squared norm."""
     network = scenario.network
     warnings = _unserved_warnings("Users", network.users, network.ue[scenario.serving])
     warnings += _unserved_warnings("Stations", network.stations, network.bs[scenario.serving])
 
-    if scenario.noise is not None:
+    if scenario.noise is not None and signals.snr_db is None:
+        powers_in_dbm = signals.noise_dbm is not None
         snr_db = _median_best_snr_db(scenario, strengths)
         if not LOWEST_PLAUSIBLE_SNR_DB <= snr_db <= HIGHEST_PLAUSIBLE_SNR_DB:
             if snr_db < 0:
@@ -50,14 +52,9 @@ def _unserved_warnings(noun: str, count: int, with_a_link: Array) -> list[str]:
 
 
 def _median_best_snr_db(scenario: Scenario, strengths: Array) -> float:
-    """Return the median over users of the best link's SNR, at full power and with no array gain."""
     assert scenario.noise is not None
-    network = scenario.network
     gains = strengths / scenario.channel.network.link_entries
-    link_snr = gains * scenario.power_limits[network.bs] / scenario.noise[network.ue]
-    best_snr = np.zeros(network.users)
-    np.maximum.at(best_snr, network.ue, link_snr)
-    median_snr = float(np.median(best_snr[np.unique(network.ue)]))
+    median_snr = median_best_snr(scenario.network, gains, scenario.power_limits, scenario.noise)
     return float(10 * np.log10(max(median_snr, 1e-300)))
 
 

@@ -7,6 +7,7 @@ and the noise is left out follows from the other.
 Shapes: K is the number of users and L of stations.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +39,7 @@ def power_levels(signals: SignalOptions, network: Network, user_antennas: int) -
     if signals.noise_dbm is not None:
         if signals.tx_power_dbm is None:
             raise InputError("give --tx-power-dbm, or a column tx_power_dbm with the positions")
-        dbm = one_value_each(signals.tx_power_dbm, network.stations, "tx_power_dbm", "station")
-        limits = 10 ** (dbm / 10 - 3)
+        limits = _power_limits(signals, network)
         noise = 10 ** (signals.noise_dbm / 10 - 3)
     power_per_stream = limits.sum() / network.streams
 
@@ -55,6 +55,37 @@ def power_levels(signals: SignalOptions, network: Network, user_antennas: int) -
     if beta.all():
         return PowerLevels(beta, limits, beta * (limits.sum() / user_antennas))
     return PowerLevels(beta, limits, None)
+
+
+def median_best_snr(network: Network, gains: Array, limits: Array, noise: Array) -> float:
+    """Return the median over users of the best link's SNR, at full power and with no array gain.
+
+    `gains` [E] is the mean power of one entry of each link. Users with no link are left out.
+    """
+    link_snr = gains * limits[network.bs] / noise[network.ue]
+    best_snr = np.zeros(network.users)
+    np.maximum.at(best_snr, network.ue, link_snr)
+    return float(np.median(best_snr[np.unique(network.ue)]))
+
+
+def with_noise_for_snr(signals: SignalOptions, network: Network, gains: Array) -> SignalOptions:
+    """Return the options with the noise that gives their `snr_db`, in dBm if the powers are."""
+    assert signals.snr_db is not None
+    limits = _power_limits(signals, network)
+    best_power = median_best_snr(network, gains, limits, noise=np.ones(network.users))
+    if not best_power:
+        raise InputError("half of the users receive nothing, so no noise gives them an SNR")
+    noise = best_power / 10 ** (signals.snr_db / 10)
+    if signals.tx_power_dbm is None:
+        return signals.model_copy(update={"noise": noise})
+    return signals.model_copy(update={"noise_dbm": 10 * math.log10(noise) + 30})
+
+
+def _power_limits(signals: SignalOptions, network: Network) -> Array:
+    if signals.tx_power_dbm is None:
+        return np.ones(network.stations)
+    dbm = one_value_each(signals.tx_power_dbm, network.stations, "tx_power_dbm", "station")
+    return np.asarray(10 ** (dbm / 10 - 3))
 
 
 def pilot_snr(pilots: PilotOptions, noise_dbm: float | None, beta: Array) -> float:
