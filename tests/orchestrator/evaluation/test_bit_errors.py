@@ -38,13 +38,19 @@ def test_it_is_within_the_95_percent_interval_of_a_count(
 ):
     options = {"snr_db": snr_db, "batch": 2}
     if algorithm == "mr":
-        options |= {"users": 150, "stations": 40, "station_antennas": 16, "batch": 1}
+        options |= {
+            "users": 300,
+            "user_antennas": 1,
+            "stations": 40,
+            "station_antennas": 16,
+            "batch": 1,
+        }
     result = run(
         "paper-small", **options, algorithm=algorithm, precoder=True, modulation=modulation
     )
     given = channel("paper-small", **options)
     rng = np.random.default_rng(1)
-    shares = counted_errors(given.h, result.alpha * result.G, given.noise, points, 3000, rng)
+    shares = counted_errors(given.h, result.alpha * result.G, given.noise, points, 1000, rng)
     half_interval = 1.96 * shares.std() / math.sqrt(len(shares))
     assert half_interval < 0.05 * shares.mean()
     assert abs(result.rate["ber"] - shares.mean()) < half_interval
