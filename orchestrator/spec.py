@@ -91,6 +91,8 @@ def parse_spec(options: dict[str, Any]) -> Spec:
 
 def _plain_value(key: str, value: Any) -> Any:
     """Refuse what pydantic would misread, and turn the word none into None."""
+    if hasattr(value, "tolist"):  # one of NumPy's numbers or arrays, or a tensor
+        value = value.tolist()
     field = Spec.model_fields.get(key)
     if field and isinstance(value, bool) and "bool" not in str(field.annotation):
         raise ValueError(f"{key} takes no true or false; give it a value")

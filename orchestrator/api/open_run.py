@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 from collections.abc import Coroutine
 from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Protocol, Self, TypeVar
 
@@ -102,9 +103,9 @@ class RemoteRunHandle:
         """Run so many rounds or blocks, or with neither to the end, and return the run's state."""
         body = {}
         if rounds:
-            body["rounds"] = rounds
+            body["rounds"] = int(rounds)
         if blocks:
-            body["blocks"] = blocks
+            body["blocks"] = int(blocks)
         route = "step" if body else "run"
         response = await self.client.request("POST", f"{self.path}/{route}", json=body)
         while response.json()["status"] == "running":
@@ -222,5 +223,5 @@ def _as_input(source: Any) -> Input:
 def _check_count(name: str, count: Any) -> None:
     if count is None:
         return
-    if not isinstance(count, int) or count <= 0:
+    if not isinstance(count, Integral) or count <= 0:
         raise InputError(f"{name} must be a whole number above 0, not {count!r}")
