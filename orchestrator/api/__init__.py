@@ -13,14 +13,16 @@
     remote          the client for runs on a server
     open_run        a run that the user steps
     views           results with tables and plots
-    scoring         `channel` and `score`, which need no run
+    channel_arrays  `channel`, which needs no run
+    scoring         `score`, which needs none either
 """
 
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+from orchestrator.api.channel_arrays import channel
 from orchestrator.api.options import Options
-from orchestrator.api.scoring import channel, score
+from orchestrator.api.scoring import score
 from orchestrator.api.testbed import Testbed
 from orchestrator.api.views import Comparison, Result
 from orchestrator.runs import retiming

@@ -1,72 +1,26 @@
-"""A scenario's channel as an array, and the testbed's rates for a precoder of the user's own.
+"""The testbed's rates for a precoder of the user's own.
 
-Neither starts a daemon or sends a message. `streams` are all users' antennas in the network, and
+This starts no daemon and sends no message. `streams` are all users' antennas in the network, and
 `antennas` all stations' antennas.
 """
 
-from typing import Any, NamedTuple, Unpack
-
-import numpy as np
+from typing import Any, Unpack
 
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import power_rule_of
 from bsnode.errors import InputError
+from orchestrator.api.channel_arrays import scenario_of_block
 from orchestrator.api.options import Options
 from orchestrator.api.resolving import resolve
 from orchestrator.evaluation.downlink import Downlink
-from orchestrator.options.schemes import contract_of
 from orchestrator.options.settings import settings_of
 from orchestrator.planning.csi_timing import CsiExchange, CsiTiming, CsiUse
 from orchestrator.readers.loading import as_array, check_finite
 from orchestrator.results.schema import Rate
-from orchestrator.runs.inputs import LoadedDrop, check_scheme, find_inputs
-from orchestrator.shapes import check_size
-from orchestrator.spec import Spec
-from orchestrator.world.channel_matrix import ChannelMatrix
+from orchestrator.runs.inputs import check_scheme
 from orchestrator.world.scenario import Scenario
-from orchestrator.world.timeline import LookAhead, Timeline
 
 MAX_LOAD = 1.001  # a station's power over its limit, with room for the user's rounding
-
-
-class Channel(NamedTuple):
-    """One block's channel as dense matrices. Users receive H x, plus noise.
-
-    The rows have each user's antennas in turn, and the columns each station's.
-    """
-
-    h: Array  # [batch, streams, antennas], on all links
-    known: Array  # the same, as the stations estimate it
-    serving: Array  # [users, stations], true where a link cooperates
-    user_antennas: Array  # [users]
-    station_antennas: Array  # [stations]
-    beta: Array  # [streams], the regularizer
-    power: Array  # [stations], each one's limit
-    noise: Array | None  # [streams], the noise power, if the scenario has one
-
-
-def channel(source: Any, *, block: int = 0, **options: Unpack[Options]) -> Channel:
-    """Return the channel that `run` would have in this block, with the same source and options."""
-    _, scenario = _scenario_of_block(source, dict(options), block)
-    network = scenario.network
-    check_size(
-        "the channel as one matrix", len(scenario.h), network.streams, network.station_starts[-1]
-    )
-    serving = np.zeros((network.users, network.stations), bool)
-    serving[network.ue, network.bs] = scenario.serving
-    noise = None
-    if scenario.noise is not None:
-        noise = np.repeat(scenario.noise, network.user_antennas)
-    return Channel(
-        h=ChannelMatrix(network, scenario.h).to_dense(),
-        known=ChannelMatrix(network, scenario.known).to_dense(),
-        serving=serving,
-        user_antennas=network.user_antennas,
-        station_antennas=network.station_antennas,
-        beta=np.repeat(scenario.beta, network.user_antennas),
-        power=scenario.power_limits,
-        noise=noise,
-    )
 
 
 def score(
@@ -85,7 +39,8 @@ def score(
     the channel of that later moment.
     """
     as_central_precoder = {**options, "algorithm": "central", "precoder": True}
-    spec, scenario = _scenario_of_block(source, as_central_precoder, block)
+    spec, arrays = resolve(source, as_central_precoder)
+    scenario = scenario_of_block(spec, arrays, block)
     precoder = _checked_precoder(matrix, scenario)
     if spec.power == "own":
         raise InputError("to score a precoder at its own powers, give keep_powers=True")
@@ -135,21 +90,3 @@ def _check_within_limits(loads: Array) -> None:
             f"station {loads.argmax()} would send {loads.max():.3g} times its limit; scale the "
             "precoder to `channel(...).power`, or leave keep_powers out"
         )
-
-
-def _scenario_of_block(source: Any, options: dict[str, Any], block: int) -> tuple[Spec, Scenario]:
-    """Return the spec, and the world as a run with it would find it in this block."""
-    spec, arrays = resolve(source, options)
-    drop = LoadedDrop(spec, find_inputs(spec, None, arrays), provider=None).drop
-    if block not in range(drop.blocks):
-        raise InputError(
-            f"there is no block {block!r} among {drop.blocks}, from 0; give more blocks"
-        )
-    timeline = Timeline(drop, contract_of(spec))
-    scenario = timeline.first
-    if spec.predict:
-        age_s = (spec.age_ms or 0) / 1e3
-        scenario = timeline.look_ahead(LookAhead(shared_s=age_s))
-    for number in range(1, block + 1):
-        scenario, _ = timeline.next_block(scenario, number)
-    return spec, scenario
