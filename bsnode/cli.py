@@ -42,13 +42,26 @@ def _build_parser() -> argparse.ArgumentParser:
         metavar="URL|NAME",
         help="Tell neighbours to use this URL, or a DNS name that lists this daemon's address.",
     )
-    parser.add_argument(
+    role = parser.add_mutually_exclusive_group()
+    role.add_argument(
+        "--station",
+        type=_station_number,
+        metavar="N",
+        help="Host station N and no other, in every run. Stations are numbered from 0.",
+    )
+    role.add_argument(
         "--centre", action="store_true", help="Stand at the core switch, and host no station."
     )
     commands = parser.add_subparsers(dest="command", metavar="[token]")
     token = commands.add_parser("token", help="Write a new token to FILE, unless it exists.")
     token.add_argument("file", metavar="FILE", type=Path)
     return parser
+
+
+def _station_number(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is no station's number; give 0, 1, 2, ...")
+    return int(text)
 
 
 def _serve(flags: argparse.Namespace) -> None:
@@ -61,7 +74,11 @@ def _serve(flags: argparse.Namespace) -> None:
     from bsnode.web.server import serve_from_flags
 
     build_app = partial(
-        create_app, max_runs=flags.max_runs, advertise=flags.advertise, centre=flags.centre
+        create_app,
+        max_runs=flags.max_runs,
+        advertise=flags.advertise,
+        centre=flags.centre,
+        station=flags.station,
     )
     serve_from_flags(flags, build_app)
 

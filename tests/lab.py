@@ -5,7 +5,18 @@ import threading
 
 from websockets.sync.server import serve
 
+from bsnode.credentials import Credentials
+from orchestrator import Testbed
+from orchestrator.fleet.providers import ExternalProvider
 from tests.processes import server
+
+
+@contextlib.contextmanager
+def on_daemons_of(urls):
+    """Yield a `Testbed` that uses these daemons as `rzf serve --nodes` does, but with no server."""
+    with Testbed("inprocess") as testbed:
+        testbed.supply = ExternalProvider(urls, [], Credentials())
+        yield testbed
 
 
 @contextlib.contextmanager

@@ -46,16 +46,17 @@ def create_app(
     is_local: bool = False,
     centre: bool = False,
     radio_credentials: Credentials | None = None,
+    station: int | None = None,
 ) -> FastAPI:
     """Return the app of one daemon.
 
     `advertise` says where neighbours reach it, if not where the orchestrator does: a URL, or a DNS
     name of which one address is this machine's. `is_local` is for a daemon that a user's own
     process started, and lets it run the user's plug-ins. A `centre` stands at the core switch, and
-    tells the orchestrator to give it no station. Radios show `radio_credentials`, if those differ
-    from the daemon's own.
+    tells the orchestrator to give it no station. With `station`, it hosts that one and no other.
+    Radios show `radio_credentials`, if those differ from the daemon's own.
     """
-    host = RunHost(credentials, max_runs, is_local)
+    host = RunHost(credentials, max_runs, is_local, station)
 
     @contextlib.asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
@@ -92,6 +93,7 @@ def create_app(
             "backhaul_url": backhaul_url,
             "runs": len(host.runs),
             "centre": centre,
+            "station": station,
             "memory_bytes": int(memory_limit_bytes()),
             "cpus": cpu_quota(),
         }

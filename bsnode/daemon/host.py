@@ -15,7 +15,7 @@ from bsnode.backhaul import meter
 from bsnode.credentials import Credentials
 from bsnode.daemon.hosted_radio_run import HostedRadioRun
 from bsnode.daemon.hosted_run import HostedRun
-from bsnode.errors import BusyError, NotFoundError, StateError
+from bsnode.errors import BusyError, InputError, NotFoundError, StateError
 from bsnode.machine import check_file_limit
 from bsnode.wire.control import Deployment
 from bsnode.wire.reports import COUNT_COLUMNS, TRAFFIC_CLASSES
@@ -30,12 +30,21 @@ class RunHost:
 
     A local daemon (`is_local`) is one that a user's own process started, and takes orders from that
     process alone. So it may load the user's plug-ins. It ends with that process, and has no leases.
+
+    A daemon that is bound to a `station` takes no deployment of any other.
     """
 
-    def __init__(self, credentials: Credentials, max_runs: int, is_local: bool = False) -> None:
+    def __init__(
+        self,
+        credentials: Credentials,
+        max_runs: int,
+        is_local: bool = False,
+        station: int | None = None,
+    ) -> None:
         self.credentials = credentials
         self.max_runs = max_runs
         self.is_local = is_local
+        self.station = station
         self.runs: dict[str, HostedRun] = {}
         self.runs_started = 0
         self._lease_ends: dict[str, float] = {}  # by run, on `time.monotonic`
@@ -45,6 +54,13 @@ class RunHost:
 
     async def deploy(self, name: str, deployment: Deployment) -> None:
         """Set up a new run's stations, and start its lease."""
+        stations = deployment.stations.number.tolist()
+        if self.station is not None and stations != [self.station]:
+            other = next(station for station in stations if station != self.station)
+            raise InputError(
+                f"the daemon with --station {self.station} hosts no other station, and was sent "
+                f"station {other}"
+            )
         if name in self.runs or name in self._being_built:
             raise StateError(f"this daemon already has a run {name}")
         if len(self.runs) + len(self._being_built) >= self.max_runs:
@@ -73,7 +89,6 @@ class RunHost:
         run.start()
         self.runs_started += 1
         self.renew(name)
-        stations = deployment.stations.number.tolist()
         log.info("run deployed", extra={"run": name, "stations": stations})
 
     def find(self, name: str) -> HostedRun:

@@ -4,6 +4,7 @@ A run asks one of the `providers` for `nodes`. A node is the orchestrator's hand
 for one run. `fleet` then spreads the stations over the nodes, sends each order to all of them, and
 names the culprit when one fails.
 
+`placement` chooses among a lab's daemons, of which some are bound to a station and some are dead.
 `centre` moves a scheme's central solver to a daemon of its own. `timeout` has the deadline with
 which daemons are waited for.
 """

@@ -66,9 +66,7 @@ class Fleet:
         self.plan = plan
         topology = plan.topology
         self.centre_node = next((node for node in nodes if node.is_centre), None)
-        station_nodes = [node for node in nodes if not node.is_centre]
-        placement = place_on_daemons(topology.neighbours, plan.stations, len(station_nodes))
-        self.stations_by_node = dict(zip(station_nodes, placement, strict=True))
+        self.stations_by_node = _share_out(plan, [node for node in nodes if not node.is_centre])
 
         self._centre = CentreMapping(topology.trees.root, topology.anchors)
         # All nodes, each with the station numbers that it reports under, real or spare.
@@ -86,6 +84,19 @@ class Fleet:
     def control_bytes(self) -> int:
         """The bytes of all bodies that have passed between the orchestrator and these daemons."""
         return sum(node.control_bytes for node in self._numbers_by_node)
+
+    def nodes_for_redeployment(self, run_name: str, stations: list[int]) -> list[Node]:
+        """Return nodes for a run of a new name, which keep these stations on their daemons."""
+        remaining = set(stations)
+        nodes = []
+        for node, hosted in self.stations_by_node.items():
+            if remaining.issuperset(hosted):  # a daemon's stations are all lost together
+                successor = node.renamed(run_name)
+                successor.fixed_stations = tuple(hosted)
+                nodes.append(successor)
+        if self.centre_node:
+            nodes.append(self.centre_node.renamed(run_name))
+        return nodes
 
     async def deploy(self, scenario: Scenario, cabling: Cabling) -> None:
         """Give each node its stations, with their inputs for the first block, and their cables."""
@@ -277,10 +288,27 @@ class Fleet:
         """Return "the centre", or a list such as "station 1, station 4"."""
         if self._centre.is_centre(stations[0]):
             return "the centre"
-        names = ", ".join(f"station {number}" for number in sorted(stations)[:MAX_NAMED_STATIONS])
-        if len(stations) > MAX_NAMED_STATIONS:
-            names += f" and {len(stations) - MAX_NAMED_STATIONS} more"
-        return names
+        return name_stations(stations)
+
+
+def name_stations(stations: list[int]) -> str:
+    """Return a list for a message, such as "station 1, station 4"."""
+    names = ", ".join(f"station {number}" for number in sorted(stations)[:MAX_NAMED_STATIONS])
+    if len(stations) > MAX_NAMED_STATIONS:
+        names += f" and {len(stations) - MAX_NAMED_STATIONS} more"
+    return names
+
+
+def _share_out(plan: Plan, nodes: list[Node]) -> dict[Node, list[int]]:
+    """Return each node's stations: its fixed ones, or else its share of those that are left."""
+    stations_by_node = {node: list(node.fixed_stations) for node in nodes}
+    free_nodes = [node for node in nodes if not node.fixed_stations]
+    if free_nodes:
+        fixed = set(chain.from_iterable(stations_by_node.values()))
+        left = [station for station in plan.stations if station not in fixed]
+        shares = place_on_daemons(plan.topology.neighbours, left, len(free_nodes))
+        stations_by_node.update(zip(free_nodes, shares, strict=True))
+    return stations_by_node
 
 
 def _most_likely_cut_off(

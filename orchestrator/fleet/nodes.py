@@ -48,9 +48,14 @@ class Node(ABC):
     url = ""  # where the orchestrator reaches the daemon; empty in this process
     backhaul_url = ""  # where its neighbours reach it; empty in this process
     is_centre = False  # it hosts no station, but the solver at the switch
+    fixed_stations: tuple[int, ...] = ()  # those that it must host; if none, the fleet chooses
     # The memory that the daemon may use. Infinite if it shares this machine's memory budget.
     memory_bytes = math.inf
     control_bytes = 0  # of the bodies of all requests to it, and of their responses
+
+    @abstractmethod
+    def renamed(self, run_name: str) -> "Node":
+        """Return a new node at the same daemon and in the same role, for a run of this name."""
 
     @abstractmethod
     async def deploy(self, deployment: Deployment) -> None:
@@ -91,6 +96,9 @@ class InProcessNode(Node):
     def __init__(self, run_name: str) -> None:
         self.run_name = run_name
         self.run: HostedRun | None = None  # once it is deployed
+
+    def renamed(self, run_name: str) -> Node:
+        return InProcessNode(run_name)
 
     async def deploy(self, deployment: Deployment) -> None:
         # No station here can die alone, and they take turns, so a slow round must not time out.
@@ -137,8 +145,15 @@ class RemoteNode(Node):
         self.run_path = f"/runs/{run_name}"
         self.url = url
         self.backhaul_url = backhaul_url
+        self.credentials = credentials
         self.timeout_s = timeout_s
         self.client = credentials.client(url, timeout=None)  # `_request` has its own timeout
+
+    def renamed(self, run_name: str) -> Node:
+        node = RemoteNode(run_name, self.url, self.backhaul_url, self.credentials, self.timeout_s)
+        node.is_centre = self.is_centre
+        node.memory_bytes = self.memory_bytes
+        return node
 
     async def deploy(self, deployment: Deployment) -> None:
         # The fleet sends an order only once all daemons have answered the last. Knowing that, a

@@ -17,7 +17,7 @@ import subprocess
 import sys
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
@@ -31,6 +31,7 @@ from bsnode.machine import can_fork, check_file_limit, cores, raise_file_limit
 from bsnode.wire.control import CONTROL_VERSION
 from bsnode.wire.messages import WIRE_VERSION
 from orchestrator.fleet.nodes import InProcessNode, Node, RemoteNode, error_detail
+from orchestrator.fleet.placement import DaemonInfo, DaemonsByRole, name_dead
 from orchestrator.fleet.timeout import stall_proof_timeout
 
 DEFAULT_DAEMON_PORT = 8100
@@ -48,22 +49,19 @@ STOP_SECONDS = 10  # for them to end
 WAITING_SECONDS = 120.0  # for a run's `min_daemons` to answer, unless its timeout is longer
 POLL_SECONDS = 0.5  # between surveys during that wait
 
-# What is known of one daemon. It always has `url` and `alive`. One that is alive also has all that
-# its route `/info` says. One that is not has `problem`, and `version` if it answered but is of a
-# release that cannot take part.
-DaemonInfo = dict[str, Any]
-
 
 class DaemonRequest(NamedTuple):
     """What one run asks of a provider."""
 
     run_name: str
-    stations: int
+    stations: int  # how many the network has
     max_daemons: int | None  # None leaves the number to the provider
     timeout_s: float  # the silence after which a daemon counts as dead
-    avoid_urls: tuple[str, ...] = ()  # daemons that have failed this run before
+    lost_stations: tuple[int, ...] = ()  # the run goes ahead without these
     wants_centre: bool = False  # the run has a solver at a switch, which may get its own daemon
     min_daemons: int = 0  # wait until this many daemons for stations answer
+    # Takes a warning that a station, or the centre, is not on its usual daemon.
+    warn: Callable[[str], None] = lambda warning: None
 
 
 class DaemonProvider(ABC):
@@ -86,7 +84,8 @@ class DaemonProvider(ABC):
     async def nodes(self, request: DaemonRequest) -> list[Node]:
         """Return a run's nodes: at least one for its stations, and at most one for each.
 
-        A node for the centre may follow those.
+        A node for the centre may follow those. Raise `StationsLost` if some stations are left
+        without a daemon.
         """
 
     def local_daemon_count(self, stations: int, limit: int | None) -> int:
@@ -123,57 +122,107 @@ class ExternalProvider(DaemonProvider):
         self.urls = [checked_url(url) for url in urls]
         self.names = [checked_url(_with_scheme(name)) for name in names]
         self.credentials = credentials
+        # By URL, the role that each bound daemon and each centre had when it last answered.
+        self._last_roles: dict[str, DaemonInfo] = {}
+        self._last_unbound_urls: list[str] = []  # in their order, when the last run began
 
     async def survey(self) -> list[DaemonInfo]:
-        urls = list(self.urls)
-        for name in self.names:
-            urls += await _resolve(name)
-        infos = await asyncio.gather(*(self._probe(url, PROBE_SECONDS) for url in urls))
+        infos = await self._probe_all()
         # One daemon may have several addresses, and answers with the same id at each.
         by_identity = {info.get("id", info["url"]): info for info in infos}
-        return list(by_identity.values())
+        return self._with_last_roles(list(by_identity.values()))
 
     async def nodes(self, request: DaemonRequest) -> list[Node]:
-        centres, hosts = await self._wait_for_daemons(request)
-        allowed_hosts = hosts[: request.max_daemons]
-        nodes = [self._node(request, info) for info in allowed_hosts[: request.stations]]
+        stations = sorted(set(range(request.stations)).difference(request.lost_stations))
+        daemons = await self._wait_for_daemons(request, stations)
+        placement = daemons.place(stations, request.max_daemons, request.wants_centre)
+        for warning in placement.warnings:
+            request.warn(warning)
+        if self.names:
+            self._warn_of_new_order(request, daemons, used=len(placement.unbound))
 
-        # A daemon that stands at the switch comes before one that is merely spare.
-        centre_candidates = centres + allowed_hosts[request.stations :]
-        if request.wants_centre and centre_candidates:
-            centre_node = self._node(request, centre_candidates[0])
+        nodes = []
+        for station, info in placement.bound.items():
+            node = self._node(request, info)
+            node.fixed_stations = (station,)
+            nodes.append(node)
+        nodes += [self._node(request, info) for info in placement.unbound]
+        if placement.centre:
+            centre_node = self._node(request, placement.centre)
             centre_node.is_centre = True
             nodes.append(centre_node)
         return nodes
 
-    async def _wait_for_daemons(
-        self, request: DaemonRequest
-    ) -> tuple[list[DaemonInfo], list[DaemonInfo]]:
-        """Return the usable daemons that were started as centres, and those that host stations.
+    async def _probe_all(self) -> list[DaemonInfo]:
+        """Ask at each URL, and at each address that the names have now."""
+        urls = list(self.urls)
+        for name in self.names:
+            urls += await _resolve(name)
+        return await asyncio.gather(*(self._probe(url, PROBE_SECONDS) for url in urls))
 
-        Wait until there are `request.min_daemons` of the second kind, and raise if there is none.
+    def _with_last_roles(self, infos: list[DaemonInfo]) -> list[DaemonInfo]:
+        """Return the daemons, where one that is silent has the role that it last had.
+
+        One that has left its DNS name is added. A role is forgotten once another daemon has it.
+        """
+        alive = [info for info in infos if info["alive"]]
+        taken_roles = [_role_of(info) for info in alive]
+        answering_urls = {info["url"] for info in alive}
+        silent_roles = {
+            url: role
+            for url, role in self._last_roles.items()
+            if url not in answering_urls and role not in taken_roles
+        }
+        present_roles = {info["url"]: _role_of(info) for info in alive if _role_of(info)}
+        self._last_roles = silent_roles | present_roles
+
+        by_url = {info["url"]: info for info in infos}
+        for url, role in silent_roles.items():
+            by_url[url] = by_url.get(url, unusable(url, "it has left its DNS name")) | role
+        return list(by_url.values())
+
+    def _warn_of_new_order(self, request: DaemonRequest, daemons: DaemonsByRole, used: int) -> None:
+        """Warn if the DNS names' first `used` unbound daemons are not those of the last run."""
+        last_urls = self._last_unbound_urls
+        urls = [info["url"] for info in daemons.unbound]
+        self._last_unbound_urls = urls
+        for last_url, url in zip(last_urls, urls[:used], strict=False):
+            if url != last_url:
+                request.warn(
+                    "Daemons have left or joined since the last run, so stations have moved: "
+                    f"{url} is in the place of {last_url}. `bsnode --station N` keeps a station "
+                    "on its host."
+                )
+                return
+
+    async def _wait_for_daemons(self, request: DaemonRequest, stations: list[int]) -> DaemonsByRole:
+        """Return the known daemons, once `request.min_daemons` of them can host these stations.
+
+        Raise `PeerError` if that takes too long, or if no daemon for stations answers.
         """
         wait_s = max(request.timeout_s, WAITING_SECONDS)
         deadline = time.monotonic() + wait_s
         while True:
             infos = await self._candidates(request)
-            _refuse_other_releases(infos)
-            alive = [info for info in infos if info["alive"]]
-            usable = [info for info in alive if info["url"] not in request.avoid_urls]
-            hosts = [info for info in usable if not info.get("centre")]
-            if len(hosts) >= request.min_daemons:
+            _refuse_wrong_set_ups(infos)
+            daemons = DaemonsByRole(infos)
+            usable = daemons.usable_count(stations)
+            if usable >= request.min_daemons:
                 break
             if time.monotonic() > deadline:
-                raise PeerError(
-                    f"only {len(hosts)} of {request.min_daemons} daemons answered within "
+                message = (
+                    f"only {usable} of {request.min_daemons} daemons answered within "
                     f"{wait_s:g} s; start more, or lower --min-daemons"
                 )
+                dead = [info for info in infos if not info["alive"]]
+                if dead:
+                    message += f". {name_dead(dead)}"
+                raise PeerError(message)
             await asyncio.sleep(POLL_SECONDS)
 
-        if not hosts:
+        if not any(info["alive"] and not info.get("centre") for info in infos):
             raise PeerError(f"no daemon answers ({_why_no_host(infos)})")
-        centres = [info for info in usable if info.get("centre")]
-        return centres, hosts
+        return daemons
 
     async def _candidates(self, request: DaemonRequest) -> list[DaemonInfo]:
         """Return the daemons from which a run's are chosen."""
@@ -193,16 +242,16 @@ class ExternalProvider(DaemonProvider):
             async with self.credentials.client(url, timeout_s) as client:
                 response = await client.get("/info")
             if response.is_error:
-                return _unusable(url, error_detail(response))
+                return unusable(url, error_detail(response))
             info = response.json()
             mismatch = _release_mismatch(info)
             if mismatch:
-                return _unusable(url, mismatch) | {"version": info["version"]}
+                return unusable(url, mismatch) | {"version": info["version"]}
             return {"url": url, "alive": True, **info}
         except httpx.HTTPError as error:
-            return _unusable(url, _describe_failure(error))
+            return unusable(url, _describe_failure(error))
         except (ValueError, KeyError, TypeError):
-            return _unusable(url, "it is not a bsnode")
+            return unusable(url, "it is not a bsnode")
 
 
 class LocalProvider(ExternalProvider):
@@ -329,8 +378,18 @@ async def _resolve(url: str) -> list[str]:
     return [url_of(address, port, secure=parts.scheme == "https") for address in in_order]
 
 
-def _unusable(url: str, problem: str) -> DaemonInfo:
+def unusable(url: str, problem: str) -> DaemonInfo:
+    """Return what is known of a daemon that cannot take part."""
     return {"url": url, "alive": False, "problem": problem}
+
+
+def _role_of(info: DaemonInfo) -> DaemonInfo:
+    """Return the fields that make a daemon a centre or a bound one, which most do not have."""
+    if info.get("centre"):
+        return {"centre": True}
+    if info.get("station") is not None:
+        return {"station": info["station"]}
+    return {}
 
 
 def _describe_failure(error: httpx.HTTPError) -> str:
@@ -353,8 +412,8 @@ def _release_mismatch(info: DaemonInfo) -> str | None:
     )
 
 
-def _refuse_other_releases(infos: list[DaemonInfo]) -> None:
-    """Raise `PeerError` if a daemon is of a release that cannot take part.
+def _refuse_wrong_set_ups(infos: list[DaemonInfo]) -> None:
+    """Raise `PeerError` if a daemon answers but cannot take part, such as one of another release.
 
     Going on without it would quietly put several stations on one of the others.
     """

@@ -104,7 +104,13 @@ class Run(RunState):
 
     async def deploy(self) -> None:
         """Put the run's first block on daemons, and the run into the store. It stays paused."""
-        await self._deploy(self.id, self.spec.daemons, min_daemons=self.spec.min_daemons or 0)
+        try:
+            nodes = await self._find_nodes()
+        except StationsLost as loss:
+            await self._give_up_stations(loss)
+            self.begin_block()
+            nodes = await self._find_nodes()
+        await self._deploy(nodes)
         self._warn_if_daemons_are_missing()
         self.round_log.on_sockets = any(node.url for node in self.fleet.stations_by_node)
         try:
@@ -217,7 +223,6 @@ class Run(RunState):
                 try:
                     await self._advance()
                 except StationsLost as loss:
-                    self.lost_stations += loss.stations
                     await self._go_on_without(loss)
         except RzfError as error:
             await self._end("failed", str(error))
@@ -335,7 +340,7 @@ class Run(RunState):
     async def _load_block(self, setup: BlockSetup) -> None:
         """Begin the block that `_take_step` has set up, and send the daemons its inputs."""
         if setup.plan is not self.block.plan:
-            await self._redeploy(lost_urls=())
+            await self._redeploy()
             return
         self.begin_block()
         await self.fleet.load(setup)
@@ -343,6 +348,15 @@ class Run(RunState):
 
     async def _go_on_without(self, loss: StationsLost) -> None:
         """Start the block again on the stations that remain, or raise `loss` if it cannot be."""
+        await self._give_up_stations(loss)
+        try:
+            await self._redeploy()
+        except StationsLost as further_loss:
+            await self._go_on_without(further_loss)
+
+    async def _give_up_stations(self, loss: StationsLost) -> None:
+        """Set the block up anew without the lost stations, or raise `loss` if it may not go on."""
+        self.lost_stations += loss.stations
         remaining = self.block.scenario.without_stations(loss.stations)
         if not self.spec.survive or not remaining.serving.any():
             raise loss
@@ -351,12 +365,7 @@ class Run(RunState):
             f"The run went on without {len(loss.stations)} of its {len(self.stations)} stations, "
             f"so x and the rate are those of a smaller network: {loss}."
         )
-        lost_urls = []
-        for node, stations in self.fleet.stations_by_node.items():
-            if stations[0] in loss.stations:  # a daemon's stations are all lost together
-                lost_urls.append(node.url)
         await self._take_step(Lose(loss.stations))
-        await self._redeploy(tuple(lost_urls))
 
     async def _end(self, status: Status, message: str) -> None:
         """End the run, and save it. One that has finished stays on its daemons."""
@@ -378,25 +387,22 @@ class Run(RunState):
 
     # The daemons.
 
-    async def _deploy(
-        self,
-        run_name: str,
-        max_daemons: int | None,
-        min_daemons: int = 0,
-        avoid_urls: tuple[str, ...] = (),
-    ) -> None:
-        """Get daemons and memory for the present block, and send each daemon its stations."""
-        plan = self.block.plan
+    async def _find_nodes(self) -> list[Node]:
+        """Return the daemons on which the run is to begin. Its stations stay on them to its end."""
         request = DaemonRequest(
-            run_name=run_name,
-            stations=len(self.stations),
-            max_daemons=max_daemons,
+            run_name=self.id,
+            stations=self.block.scenario.network.stations,
+            max_daemons=self.spec.daemons,
             timeout_s=self.spec.timeout,
-            avoid_urls=avoid_urls,
-            wants_centre=plan.centre_may_run_apart,
-            min_daemons=min(min_daemons, len(self.stations)),
+            lost_stations=tuple(self.lost_stations),
+            wants_centre=self.block.plan.centre_may_run_apart,
+            min_daemons=min(self.spec.min_daemons or 0, len(self.stations)),
+            warn=self.warnings.append,
         )
-        nodes = await self.provider.nodes(request)
+        return await self.provider.nodes(request)
+
+    async def _deploy(self, nodes: list[Node]) -> None:
+        """Reserve memory for the present block, and send each of these daemons its stations."""
         self.fleet = self._make_fleet(nodes)
         self.deployed = True
         scenario = self.block.scenario
@@ -410,8 +416,8 @@ class Run(RunState):
     def _make_fleet(self, nodes: list[Node]) -> Fleet:
         return Fleet(self.block.plan, nodes)
 
-    async def _redeploy(self, lost_urls: tuple[str, ...]) -> None:
-        """Begin a block with a new plan, on as many daemons as before, less those that are lost."""
+    async def _redeploy(self) -> None:
+        """Begin a block with a new plan. Each station that is not lost stays on its daemon."""
         await self.fetch_pair_counts()  # the daemons forget them when they are released
         self.pair_log.start_over()
         if self.message_collector:
@@ -419,13 +425,10 @@ class Run(RunState):
         await self._release_daemons()
         self.begin_block()
 
-        daemons = len(self.fleet.stations_by_node) - len(lost_urls)
-        if self.fleet.centre_node:
-            daemons += 1
         self.earlier_control_bytes += self.fleet.control_bytes
         # Under a new name, no late message of the old deployment can reach the new one.
         run_name = f"{self.id}-{len(self.events)}"
-        await self._deploy(run_name, daemons, avoid_urls=lost_urls)
+        await self._deploy(self.fleet.nodes_for_redeployment(run_name, self.stations))
         self.round_log.start_together()
 
     async def _release_daemons(self) -> None:
