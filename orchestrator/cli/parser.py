@@ -145,6 +145,11 @@ def _declare_serve(commands: Commands) -> None:
     )
     parser.add_argument("--nodes", metavar="URL,URL", help="Use these running daemons.")
     parser.add_argument(
+        "--hosts",
+        metavar="FILE",
+        help="Use the running daemons of this table, which has the columns host and station.",
+    )
+    parser.add_argument(
         "--discover", metavar="NAME:PORT", help="Use the daemons at all addresses of a DNS name."
     )
     parser.add_argument(

@@ -5,6 +5,7 @@ for one run. `fleet` then spreads the stations over the nodes, sends each order 
 names the culprit when one fails.
 
 `placement` chooses among a lab's daemons, of which some are bound to a station and some are dead.
+`host_table` reads a lab's file of hosts and stations.
 `centre` moves a scheme's central solver to a daemon of its own. `timeout` has the deadline with
 which daemons are waited for.
 """

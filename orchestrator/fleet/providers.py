@@ -166,14 +166,14 @@ class ExternalProvider(DaemonProvider):
         One that has left its DNS name is added. A role is forgotten once another daemon has it.
         """
         alive = [info for info in infos if info["alive"]]
-        taken_roles = [_role_of(info) for info in alive]
+        taken_roles = [role_of(info) for info in alive]
         answering_urls = {info["url"] for info in alive}
         silent_roles = {
             url: role
             for url, role in self._last_roles.items()
             if url not in answering_urls and role not in taken_roles
         }
-        present_roles = {info["url"]: _role_of(info) for info in alive if _role_of(info)}
+        present_roles = {info["url"]: role_of(info) for info in alive if role_of(info)}
         self._last_roles = silent_roles | present_roles
 
         by_url = {info["url"]: info for info in infos}
@@ -383,7 +383,7 @@ def unusable(url: str, problem: str) -> DaemonInfo:
     return {"url": url, "alive": False, "problem": problem}
 
 
-def _role_of(info: DaemonInfo) -> DaemonInfo:
+def role_of(info: DaemonInfo) -> DaemonInfo:
     """Return the fields that make a daemon a centre or a bound one, which most do not have."""
     if info.get("centre"):
         return {"centre": True}
