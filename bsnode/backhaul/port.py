@@ -113,8 +113,8 @@ class Port:
             timeout.reschedule(asyncio.get_running_loop().time() + self.method.timeout)
 
     def obstacle(self) -> str | None:
-        """Return why a neighbour that is waited for cannot be reached, if that is known."""
-        for pair in sorted(self.inbox.missing):
+        """Return why a neighbour cannot be reached, if that is known."""
+        for pair in self.transports:
             cause = self.transports[pair].obstacle
             if cause:
                 return f"cannot connect to station {self.roster.neighbour_number[pair]}: {cause}"

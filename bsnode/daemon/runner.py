@@ -161,7 +161,7 @@ class GroupRunner:
             star_bytes=(int(star_bytes.sum()), int(star_bytes.max())),
             error=str(self.error) if self.error else None,
             silence=isinstance(self.error, SilenceError),
-            obstacle=self.port.obstacle() if self.error else None,
+            obstacle=self.port.obstacle(),
             step=self.port.inbox.step,
             missing=self._awaited_messages(),
         )
