@@ -1,11 +1,13 @@
 """The `bsnode` command: serve a base-station daemon, or write a token with `bsnode token FILE`."""
 
 import argparse
+import contextlib
 import os
 import secrets
 import sys
 from functools import partial
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from bsnode import __version__
 from bsnode.errors import InputError
@@ -39,6 +41,7 @@ def _build_parser() -> argparse.ArgumentParser:
     add_server_flags(parser, DEFAULT_PORT)
     parser.add_argument(
         "--advertise",
+        type=_advertised_address,
         metavar="URL|NAME",
         help="Tell neighbours to use this URL, or a DNS name that lists this daemon's address.",
     )
@@ -56,6 +59,20 @@ def _build_parser() -> argparse.ArgumentParser:
     token = commands.add_parser("token", help="Write a new token to FILE, unless it exists.")
     token.add_argument("file", metavar="FILE", type=Path)
     return parser
+
+
+def _advertised_address(text: str) -> str:
+    """Return a name or a bare address as it is, and a URL without a slash at its end."""
+    has_port = text.count(":") == 1 or "]:" in text  # an IPv6 address has more colons
+    if "/" not in text and not has_port:
+        return text
+    with contextlib.suppress(ValueError):  # raised for a port that is no number, or out of range
+        parts = urlsplit(text)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return text.rstrip("/")
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is neither a URL such as http://10.0.0.7:8100, nor a name without a port"
+    )
 
 
 def _station_number(text: str) -> int:

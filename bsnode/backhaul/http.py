@@ -10,7 +10,7 @@ import httpx
 
 from bsnode.backhaul import meter
 from bsnode.backhaul.frames import FramedMessage
-from bsnode.backhaul.transport import Transport, explain_connection_failure
+from bsnode.backhaul.transport import CHECK_ADDRESS, Transport, describe_obstacle
 from bsnode.credentials import Credentials
 from bsnode.errors import PeerError
 from bsnode.wire.arrays import MSGPACK
@@ -32,6 +32,8 @@ class HttpTransport(Transport):
         self.neighbour = neighbour
         self.tally = tally
         self.url = httpx.URL(url)
+        self.address = f"{self.url.scheme}://{self.url.netloc.decode()}"
+        self._has_delivered = False
         # The port gives every hop a deadline, retries included.
         self.client = credentials.client(url, timeout=None)
         for name in _NEEDLESS_HEADERS:
@@ -50,7 +52,7 @@ class HttpTransport(Transport):
                 response = await self.client.send(request)
                 break
             except httpx.ConnectError as error:  # nothing was written
-                self.obstacle = explain_connection_failure(error)
+                self.obstacle = describe_obstacle(self.address, error, self._has_delivered)
             except httpx.TransportError:  # the request was written, and got no answer
                 self._count_request(column, request_bytes, is_resend)
                 is_resend = True
@@ -61,7 +63,16 @@ class HttpTransport(Transport):
         status_line = f"HTTP/1.1 {response.status_code} {response.reason_phrase}".encode()
         self.tally[column] += _head_bytes(status_line, response.headers) + len(response.content)
         if response.is_error:
-            raise PeerError(f"station {self.neighbour} refused a message: {response.text[:200]}")
+            raise self._refusal_error(response)
+        self._has_delivered = True
+
+    def _refusal_error(self, response: httpx.Response) -> PeerError:
+        message = (
+            f"station {self.neighbour} refused a message at {self.address}: {response.text[:200]}"
+        )
+        if not self._has_delivered and response.status_code != httpx.codes.UNAUTHORIZED:
+            message += f". Another server may be answering there; {CHECK_ADDRESS}"
+        return PeerError(message)
 
     def _count_request(self, column: int, size_bytes: int, is_resend: bool) -> None:
         self.tally[column] += size_bytes

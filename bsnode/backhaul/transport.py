@@ -1,13 +1,19 @@
 """The interface through which a station sends messages to one neighbour at another daemon."""
 
 import errno
+import socket
 import ssl
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 
 from bsnode.backhaul.frames import FramedMessage
 
 Deliver = Callable[[bytes], None]  # takes a message that has come in, and puts it in the inbox
+
+CHECK_ADDRESS = (
+    "check that daemon's --advertise, or give it one, with an address that its neighbours can reach"
+)
+_OTHER_HOST_CODES = (62, 64)  # OpenSSL's, for a certificate of another name or another address
 
 
 class Transport(ABC):
@@ -17,7 +23,7 @@ class Transport(ABC):
     It may deliver a message twice.
     """
 
-    # Why it cannot connect and what to do about it, if that is known and is not the network.
+    # Why it cannot connect and what to do about it, if the set-up seems to be at fault.
     obstacle: str | None = None
     # The port sets this to the step that the neighbour has reached. The neighbour then has all
     # messages of earlier steps, and they need not be kept for resending.
@@ -37,20 +43,43 @@ class Transport(ABC):
         """Close the connection, and stop trying to make one."""
 
 
-def explain_connection_failure(error: BaseException | None) -> str | None:
-    """Return the cause and remedy of a failure to connect, or None if it may be the network.
+def describe_obstacle(address: str, error: BaseException | None, has_connected: bool) -> str | None:
+    """Return a transport's `obstacle` after an `error` in dialling, or a failed handshake.
 
-    The exceptions that led to `error` are searched too, since HTTP clients wrap them.
+    An address that has never worked is probably wrong. If it has, the network is to blame.
     """
-    while error:
-        if isinstance(error, ssl.SSLCertVerificationError):
+    explanation = explain_connection_failure(error)
+    if explanation:
+        return f"at {address}, {explanation}"
+    if has_connected:
+        return None
+    if any(isinstance(cause, socket.gaierror) for cause in _causes(error)):
+        return f"the name in {address} is not known; {CHECK_ADDRESS}"
+    return f"no daemon answers at {address}; {CHECK_ADDRESS}"
+
+
+def explain_connection_failure(error: BaseException | None) -> str | None:
+    """Return the cause and remedy of a failure to connect, or None if it may be the network."""
+    for cause in _causes(error):
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            if cause.verify_code in _OTHER_HOST_CODES:
+                return (
+                    "its certificate is for another name or address; add this one to it, or use "
+                    "one that it has, in --advertise too"
+                )
             return (
-                f"its certificate is not trusted ({error.verify_message}); give --tls-ca, "
+                f"its certificate is not trusted ({cause.verify_message}); give --tls-ca, "
                 "to the daemons too"
             )
-        if isinstance(error, ssl.SSLError) and error.reason == "WRONG_VERSION_NUMBER":
+        if isinstance(cause, ssl.SSLError) and cause.reason == "WRONG_VERSION_NUMBER":
             return "it does not speak TLS; use an http:// address"
-        if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+        if isinstance(cause, OSError) and cause.errno in (errno.EMFILE, errno.ENFILE):
             return "no file descriptor is left; raise `ulimit -n`"
-        error = error.__cause__ or error.__context__
     return None
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    """Yield an exception and those that led to it, since HTTP clients wrap them."""
+    while error:
+        yield error
+        error = error.__cause__ or error.__context__

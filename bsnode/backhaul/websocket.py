@@ -15,8 +15,8 @@ from websockets.uri import parse_uri
 
 from bsnode.backhaul import meter
 from bsnode.backhaul.frames import FramedMessage, WebSocketConnection
-from bsnode.backhaul.transport import Deliver, Transport, explain_connection_failure
-from bsnode.credentials import Credentials
+from bsnode.backhaul.transport import CHECK_ADDRESS, Deliver, Transport, describe_obstacle
+from bsnode.credentials import Credentials, url_of
 
 # The pause before dialling again doubles with each failure, up to the maximum. After a connection
 # that worked, it starts from a tenth of the first.
@@ -92,6 +92,7 @@ class DiallingTransport(WebSocketTransport):
     ) -> None:
         super().__init__(deliver, tally)
         self.uri = parse_uri("ws" + url.removeprefix("http"))  # https becomes wss
+        self.address = url_of(self.uri.host, self.uri.port, self.uri.secure)
         self.credentials = credentials
         self._dialling: asyncio.Task[None] | None = None
 
@@ -115,7 +116,7 @@ class DiallingTransport(WebSocketTransport):
                 if was_open:
                     pause_s = FIRST_REDIAL_SECONDS / 10
             except OSError as error:  # TimeoutError is one too
-                self.obstacle = explain_connection_failure(error)
+                self._note_failure(error)
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, self.max_redial_s)
 
@@ -133,10 +134,16 @@ class DiallingTransport(WebSocketTransport):
             was_open = self.connection is client  # a good handshake has called `attach`
             if was_open:
                 await asyncio.wait([client.closed])
-            self.obstacle = client.refusal
+            if client.refusal:
+                self.obstacle = f"at {self.address}, {client.refusal}"
+            else:
+                self._note_failure(None)
         finally:
             socket.abort()
         return was_open
+
+    def _note_failure(self, error: OSError | None) -> None:
+        self.obstacle = describe_obstacle(self.address, error, self._connected_once.is_set())
 
 
 class _ClientConnection(WebSocketConnection):
@@ -179,9 +186,12 @@ def _explain_refusal(response_head: bytes) -> str | None:
     status = int(words[1])
     if status == 401:
         return "it refuses the token; give all daemons the same one"
+    if status == 404:
+        return f"another server answers, which does not have that station; {CHECK_ADDRESS}"
     if status != 101 and status < 500:
         return (
             f"the WebSocket upgrade was answered with HTTP {status}; a proxy on the way "
-            "must pass the Upgrade and Connection headers, or use --transport http"
+            "must pass the Upgrade and Connection headers, or use --transport http. If there is "
+            "no proxy, check that daemon's --advertise"
         )
     return None

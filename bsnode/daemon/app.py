@@ -170,7 +170,9 @@ async def _local_address_of(name: str) -> str:
             with contextlib.suppress(OSError), socket.socket(family, kind) as probe:
                 probe.bind(address)
                 return str(address[0])
-    raise StateError(f"no address of {name} is this daemon's; is it on the neighbour network?")
+    raise StateError(
+        f"no address of {name}, its --advertise, is this daemon's; is it on the neighbour network?"
+    )
 
 
 def _metrics(host: RunHost) -> Iterator[Metric]:

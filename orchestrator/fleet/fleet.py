@@ -158,11 +158,6 @@ class Fleet:
         for report in failed:
             if not report.silence:
                 raise PeerError(f"{self._name_stations(report.stations)} failed: {report.error}")
-        # Every error that is left is a neighbour's silence. An obstacle is a known cause of it,
-        # such as an untrusted TLS certificate.
-        for report in failed:
-            if report.obstacle:
-                raise PeerError(f"{self._name_stations(report.stations)} {report.obstacle}")
         if failed:
             raise self._silence_error(reports)
 
@@ -263,12 +258,22 @@ class Fleet:
     def _silence_error(self, reports: list[Report]) -> PeerError:
         """Return the error for daemons that all answer us, but do not all reach each other."""
         suspects = _most_likely_cut_off(self._numbers_by_node, reports)
-        silence = f"no message for {self.plan.method.timeout:g} s"
+        message = self._explain_silence(reports, suspects)
         if len(suspects) == 1:
-            name = self._name_node(suspects[0])
-            return self._loss_of(suspects, f"{name} is cut off or too slow: {silence}")
-        names = " and ".join(self._name_node(node) for node in suspects[:MAX_NAMED_NODES])
-        return PeerError(f"{silence} between {names}; check their network, or raise the timeout")
+            return self._loss_of(suspects, message)
+        return PeerError(message)
+
+    def _explain_silence(self, reports: list[Report], suspects: list[Node]) -> str:
+        # An obstacle is a known cause, such as a wrong address or an untrusted TLS certificate.
+        for report in reports:
+            if report.obstacle:
+                return f"{self._name_stations(report.stations)} {report.obstacle}"
+
+        silence = f"no message for {self.plan.method.timeout:g} s"
+        names = " and ".join(self._name_with_backhaul(node) for node in suspects[:MAX_NAMED_NODES])
+        if len(suspects) == 1:
+            return f"{names} is cut off or too slow: {silence}"
+        return f"{silence} between {names}; check their network, or raise the timeout"
 
     def _loss_of(self, nodes: list[Node], message: str) -> PeerError:
         """Return the error for losing these nodes. No run can go on without its centre."""
@@ -283,6 +288,13 @@ class Fleet:
         """Return a node's name for a message, such as "station 3 (at http://10.0.0.7:8100)"."""
         stations = self._name_stations(self._numbers_by_node[node])
         return f"{stations} (at {node.url or 'this process'})"
+
+    def _name_with_backhaul(self, node: Node) -> str:
+        """Return a node's name, with the address that its neighbours dial if that is another."""
+        if node.backhaul_url == node.url:
+            return self._name_node(node)
+        stations = self._name_stations(self._numbers_by_node[node])
+        return f"{stations} (at {node.url}, with --advertise {node.backhaul_url})"
 
     def _name_stations(self, stations: list[int]) -> str:
         """Return "the centre", or a list such as "station 1, station 4"."""

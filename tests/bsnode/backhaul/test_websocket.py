@@ -18,6 +18,17 @@ def dial(server, scheme="http"):
     return DiallingTransport(got.append, tally, url, Credentials()), got, tally
 
 
+async def obstacle_of(transport):
+    """Dial until the transport knows why it cannot connect, and return that."""
+    opening = asyncio.create_task(transport.open())
+    async with asyncio.timeout(30):
+        while not transport.obstacle:
+            await asyncio.sleep(0.01)
+    opening.cancel()
+    await transport.close()
+    return transport.obstacle
+
+
 def test_pings_fragments_and_a_close_are_answered_and_counted():
     async def main():
         ready, done = asyncio.Event(), asyncio.get_running_loop().create_future()
@@ -62,12 +73,21 @@ def test_the_cause_of_a_failed_connection_is_kept(scheme, words):
 
         async with serve(None, "127.0.0.1", 0, process_request=plain, ssl=context) as server:
             transport = dial(server, scheme)[0]
-            opening = asyncio.create_task(transport.open())
-            async with asyncio.timeout(30):
-                while not transport.obstacle:
-                    await asyncio.sleep(0.01)
-            opening.cancel()
-            await transport.close()
-        assert words in transport.obstacle
+            assert words in await obstacle_of(transport)
 
     asyncio.run(main())
+
+
+def test_a_certificate_for_another_name_is_not_put_down_to_the_ca(tmp_path):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("tile-a").configure_cert(context)
+
+    async def main():
+        async with serve(None, "127.0.0.1", 0, ssl=context) as server:
+            transport = dial(server, "https")[0]
+            transport.credentials = Credentials(ca_file=str(tmp_path / "ca.pem"))
+            return await obstacle_of(transport)
+
+    assert "its certificate is for another name" in asyncio.run(main())
