@@ -39,6 +39,14 @@ class Transport(ABC):
         Return None if there is nothing more to do, and else what the caller must await.
         """
 
+    def is_unconfirmed(self, step: int) -> bool:
+        """Return whether it has sent a message in this step that is not known to have arrived."""
+        return False
+
+    def arriving_bytes(self) -> int:
+        """Return how much has come in of a message from the neighbour that is not whole yet."""
+        return 0
+
     async def close(self) -> None:  # noqa: B027
         """Close the connection, and stop trying to make one."""
 

@@ -164,6 +164,8 @@ class GroupRunner:
             obstacle=self.port.obstacle(),
             step=self.port.inbox.step,
             missing=self._awaited_messages(),
+            unconfirmed=self._unconfirmed_messages(),
+            arriving_bytes=sum(each.arriving_bytes() for each in self.port.transports.values()),
         )
 
     def _transmissions(self) -> list[Transmission]:
@@ -181,6 +183,14 @@ class GroupRunner:
         waiters = roster.station_number[roster.pair_station[pairs]]
         senders = roster.neighbour_number[pairs]
         return list(zip(waiters.tolist(), senders.tolist(), strict=True))
+
+    def _unconfirmed_messages(self) -> list[tuple[int, int]]:
+        """Return the numbers (sender, receiver) for this step's messages that may be under way."""
+        roster = self.group.roster
+        step = self.port.inbox.step
+        pairs = [pair for pair, each in self.port.transports.items() if each.is_unconfirmed(step)]
+        senders = roster.station_number[roster.pair_station[pairs]]
+        return list(zip(senders.tolist(), roster.neighbour_number[pairs].tolist(), strict=True))
 
     def _has_work(self) -> bool:
         if self.error or self.group.outcome:

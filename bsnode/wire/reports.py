@@ -113,6 +113,10 @@ class Report(BaseModel):
     obstacle: str | None = Field(None, description="what keeps it from that neighbour, if known")
     step: int = Field(description="the step number of the messages that the group is at")
     missing: list[tuple[int, int]] = Field(description="who waits for a message, and from whom")
+    unconfirmed: list[tuple[int, int]] = Field(
+        [], description="who has sent this step's message and does not know it arrived, and to whom"
+    )
+    arriving_bytes: int = Field(0, description="what has come in of messages that are not whole")
 
 
 class PairReport(BaseModel):
