@@ -3,6 +3,9 @@
 import asyncio
 import contextlib
 import random
+import socket
+import threading
+import time
 
 from orchestrator.fleet.providers import LocalProvider
 
@@ -86,6 +89,44 @@ class RelayedProvider(LocalProvider):
                 self.count += len(data)
                 write(data)
         writer.close()
+
+
+class Cable:
+    """A TCP relay in threads, at `url`, to the server at `far_url`. It can be cut, or be slow."""
+
+    def __init__(self, far_url):
+        self.whole = threading.Event()  # clear it to cut the cable
+        self.whole.set()
+        self.pause_s = 0.0  # before each 1,000 bytes
+        self._far_port = int(far_url.rpartition(":")[2])
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self._sockets = [self._listener]
+        self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def close(self):
+        self.whole.set()
+        for each in self._sockets:
+            with each, contextlib.suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                near, _ = self._listener.accept()
+                far = socket.create_connection(("127.0.0.1", self._far_port))
+                self._sockets += [near, far]
+                for ends in ((near, far), (far, near)):
+                    threading.Thread(target=self._carry, args=ends, daemon=True).start()
+
+    def _carry(self, source, goal):
+        with contextlib.suppress(OSError):
+            goal.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while data := source.recv(1000):
+                self.whole.wait()
+                time.sleep(self.pause_s)
+                goal.sendall(data)
+            goal.shutdown(socket.SHUT_WR)
 
 
 async def _frame(reader):

@@ -1,5 +1,7 @@
 """Schemes written with the public interface, in a file that daemons can load."""
 
+import time
+
 import numpy as np
 
 from bsnode.algorithms import Algorithm, Beamformer, Contract, Gather, Parcel, Scatter, Share
@@ -37,6 +39,15 @@ class Summing(Algorithm):
 
         g = yield from self.outward(pass_on)
         self.x = h.conj().swapaxes(1, 2) @ g.data
+
+
+class Ponderous(Summing):
+    """Station 1 takes 1.5 s before it sends anything."""
+
+    def round(self):
+        if self.site.station == 1:
+            time.sleep(1.5)
+        yield from super().round()
 
 
 class Centred(Algorithm):

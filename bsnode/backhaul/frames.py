@@ -138,6 +138,10 @@ class WebSocketConnection(asyncio.Protocol, ABC):
             return 0
         return self.transport.get_write_buffer_size()
 
+    def buffered_bytes(self) -> int:
+        """Return how much has come in of a message that is not whole yet."""
+        return len(self._buffer) + len(self._fragments or b"")
+
     def data_received(self, data: bytes) -> None:
         if self.on_message and not self._buffer:
             # The usual case. Frames are read straight from `data`, which saves a copy.

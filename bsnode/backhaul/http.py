@@ -1,10 +1,11 @@
 """A transport that posts each message to the neighbour's daemon, over one kept-alive connection.
 
-It only sends. The neighbour's messages are POSTs to this daemon, whose route puts them in the
-inbox. A POST is repeated until it is answered, and the receiver drops what it already has.
+The neighbour's messages are POSTs to this daemon, whose route reads them with `receive` and puts
+them in the inbox. A POST is repeated until it is answered, and the receiver drops duplicates.
 """
 
 import asyncio
+from collections.abc import AsyncIterable
 
 import httpx
 
@@ -34,6 +35,8 @@ class HttpTransport(Transport):
         self.url = httpx.URL(url)
         self.address = f"{self.url.scheme}://{self.url.netloc.decode()}"
         self._has_delivered = False
+        self._awaits_answer = False
+        self._arriving_bytes = 0
         # The port gives every hop a deadline, retries included.
         self.client = credentials.client(url, timeout=None)
         for name in _NEEDLESS_HEADERS:
@@ -46,6 +49,7 @@ class HttpTransport(Transport):
         request_line = b"POST %s HTTP/1.1" % self.url.raw_path
         request_bytes = _head_bytes(request_line, request.headers) + len(message.data)
 
+        self._awaits_answer = True
         is_resend = False
         while True:
             try:
@@ -57,6 +61,7 @@ class HttpTransport(Transport):
                 self._count_request(column, request_bytes, is_resend)
                 is_resend = True
             await asyncio.sleep(RETRY_SECONDS)
+        self._awaits_answer = False
         self.obstacle = None
         self._count_request(column, request_bytes, is_resend)
 
@@ -65,6 +70,23 @@ class HttpTransport(Transport):
         if response.is_error:
             raise self._refusal_error(response)
         self._has_delivered = True
+
+    async def receive(self, body: AsyncIterable[bytes]) -> bytes:
+        """Return the message in a neighbour's POST, and count its bytes while they come in."""
+        chunks = []
+        try:
+            async for chunk in body:
+                chunks.append(chunk)
+                self._arriving_bytes += len(chunk)
+        finally:
+            self._arriving_bytes = 0
+        return b"".join(chunks)
+
+    def is_unconfirmed(self, step: int) -> bool:
+        return self._awaits_answer
+
+    def arriving_bytes(self) -> int:
+        return self._arriving_bytes
 
     def _refusal_error(self, response: httpx.Response) -> PeerError:
         message = (

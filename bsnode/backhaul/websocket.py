@@ -79,6 +79,15 @@ class WebSocketTransport(Transport):
         while outbox[0][0] < self.neighbour_step:  # the oldest message's step
             outbox.popleft()
 
+    def is_unconfirmed(self, step: int) -> bool:
+        if not self._outbox:
+            return False
+        last_step, *_ = self._outbox[-1]
+        return last_step == step
+
+    def arriving_bytes(self) -> int:
+        return self.connection.buffered_bytes() if self.connection else 0
+
     async def close(self) -> None:
         if self.connection:
             self.connection.transport.abort()

@@ -21,6 +21,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from bsnode import __version__
+from bsnode.backhaul.http import HttpTransport
 from bsnode.credentials import Credentials, url_of
 from bsnode.daemon import radio_routes
 from bsnode.daemon.host import RunHost
@@ -29,6 +30,7 @@ from bsnode.errors import StateError
 from bsnode.limits import MAX_RUNS
 from bsnode.machine import cpu_quota, memory_limit_bytes
 from bsnode.web.base_app import MsgpackResponse, base_app, binary_body, parse_msgpack
+from bsnode.web.stalls import TimingHeaders
 from bsnode.wire.arrays import MSGPACK
 from bsnode.wire.control import CONTROL_VERSION, Deployment, Emulation, Inputs, Order
 from bsnode.wire.messages import WIRE_VERSION
@@ -72,13 +74,20 @@ def create_app(
         host, radio_credentials or credentials
     )
     app.include_router(radio_routes.router(host))
+    if not is_local:  # no cable lies between a local daemon and its orchestrator
+        app.add_middleware(TimingHeaders)
     msgpack_body = binary_body(MSGPACK)
 
     @app.post("/runs/{run}/links/{sender}/{receiver}", status_code=204, openapi_extra=msgpack_body)
     async def message(run: RunName, sender: int, receiver: int, request: Request) -> None:
         """Take a neighbour's message. A WebSocket on this path carries messages both ways."""
         port, pair = host.find(run).find_receiver(sender, receiver)
-        port.inbox.deliver(pair, await request.body())
+        transport = port.transports[pair]
+        if isinstance(transport, HttpTransport):
+            data = await transport.receive(request.stream())
+        else:
+            data = await request.body()
+        port.inbox.deliver(pair, data)
 
     @app.get("/info")
     async def info(request: Request) -> dict[str, str | bool | int | float | None]:

@@ -23,10 +23,12 @@ from itertools import chain
 from typing import TypeVar
 
 from bsnode.errors import PeerError
+from bsnode.web.stalls import StallClock
 from bsnode.wire.control import Deployment, Order
 from bsnode.wire.reports import PairReport, Report
 from orchestrator.fleet.centre import CentreMapping
 from orchestrator.fleet.nodes import Node, RunDropped
+from orchestrator.fleet.outages import MIN_OUTAGE_SECONDS, MessageWatch
 from orchestrator.planning.assignments import deployment_for, emulation_for, inputs_for
 from orchestrator.planning.cabling import Cabling
 from orchestrator.planning.plan import BlockSetup, Plan
@@ -77,6 +79,9 @@ class Fleet:
         self._failed_nodes: set[Node] = set()
         self._last_awake = time.monotonic()
         self._longest_stall_s = 0.0  # the longest time in which this fleet's code has not run
+        self._outages_s: dict[str, float] = {}  # the longest at each place, until they are taken
+        self._message_watch = MessageWatch(plan.method.transport)
+        self._stall_clock = StallClock()
         self._upload_slots = asyncio.Semaphore(MAX_CONCURRENT_UPLOADS)
         self._heartbeats = [asyncio.create_task(self._keep_renewing(node)) for node in nodes]
 
@@ -143,7 +148,17 @@ class Fleet:
         `raise_failure` judges.
         """
         reports_by_node = await self._on_all_nodes(lambda node: node.advance(order))
-        return list(chain.from_iterable(reports_by_node))
+        reports = list(chain.from_iterable(reports_by_node))
+        for pair, outage_s in self._message_watch.observe(reports, order.wait).items():
+            lower, higher = (self._name_stations([number]) for number in sorted(pair))
+            self._note_outage(f"between {lower} and {higher}", outage_s)
+        return reports
+
+    def take_outages(self) -> dict[str, float]:
+        """Return the seconds of the outages that have ended since the last call, by their place."""
+        outages_s = self._outages_s
+        self._outages_s = {}
+        return outages_s
 
     def as_planned(self, reports: list[Report]) -> list[Report]:
         """Return reports as the plan expects them, with a tree's root in place of the centre."""
@@ -179,6 +194,7 @@ class Fleet:
 
     async def close(self) -> None:
         """Stop renewing the leases, and drop the run at every node."""
+        self._stall_clock.stop()
         for heartbeat in self._heartbeats:
             heartbeat.cancel()
         await asyncio.wait(self._heartbeats)
@@ -219,14 +235,28 @@ class Fleet:
         self._longest_stall_s = max(self._longest_stall_s, now - self._last_awake)
         self._last_awake = now
 
+    def _note_outage(self, place: str, outage_s: float) -> None:
+        self._outages_s[place] = max(outage_s, self._outages_s.get(place, 0.0))
+
+    def _note_late_answers(self, own_stalls_s: float) -> None:
+        """Note an outage for each daemon whose answer was late through no fault of either side."""
+        for node in self._numbers_by_node:
+            outage_s = node.unexplained_wait_s - own_stalls_s
+            if outage_s >= MIN_OUTAGE_SECONDS:
+                self._note_outage(f"between the orchestrator and {self._name_node(node)}", outage_s)
+
     async def _on_all_nodes(self, call: Callable[[Node], Awaitable[T]]) -> list[T]:
         """Make a call for every node at once, and return the results in the nodes' order.
 
         All calls finish before any error is raised, so that it can name every node that failed.
         """
         nodes = list(self._numbers_by_node)
+        stalled_before_s = self._stall_clock.read_s()
+        for node in nodes:
+            node.unexplained_wait_s = 0.0
         answers = await asyncio.gather(*map(call, nodes), return_exceptions=True)
         self._note_awake()
+        self._note_late_answers(own_stalls_s=self._stall_clock.read_s() - stalled_before_s)
 
         peer_errors = {}
         for node, answer in zip(nodes, answers, strict=True):

@@ -7,6 +7,7 @@ daemon runs, in this process and with no socket.
 import asyncio
 import contextlib
 import math
+import time
 from abc import ABC, abstractmethod
 from http import HTTPStatus
 from typing import TypeVar
@@ -17,6 +18,7 @@ from pydantic import BaseModel, ValidationError
 from bsnode.credentials import Credentials
 from bsnode.daemon.hosted_run import HostedRun
 from bsnode.errors import BusyError, InputError, PeerError, TooLargeError
+from bsnode.web.stalls import HELD_HEADER, STALLED_HEADER
 from bsnode.wire import arrays
 from bsnode.wire.control import Deployment, Emulation, Inputs, Order
 from bsnode.wire.reports import PairReport, Report, TimingReport
@@ -32,6 +34,7 @@ REPEATABLE_TRIES = 3
 RETRY_SECONDS = 0.1
 DROP_SECONDS = 2  # the timeout for dropping a run
 IN_PROCESS_TIMEOUT_SECONDS = 3600.0
+LEASE_PATH = "/lease"
 
 
 class RunDropped(PeerError):
@@ -52,6 +55,9 @@ class Node(ABC):
     # The memory that the daemon may use. Infinite if it shares this machine's memory budget.
     memory_bytes = math.inf
     control_bytes = 0  # of the bodies of all requests to it, and of their responses
+    # The longest time that a request has taken beyond what the daemon accounts for, since whoever
+    # reads this set it back to 0. It was spent on the network, or in a stall of this process.
+    unexplained_wait_s = 0.0
 
     @abstractmethod
     def renamed(self, run_name: str) -> "Node":
@@ -148,6 +154,7 @@ class RemoteNode(Node):
         self.credentials = credentials
         self.timeout_s = timeout_s
         self.client = credentials.client(url, timeout=None)  # `_request` has its own timeout
+        self._daemon_stalled_s: float | None = None  # as its last response said
 
     def renamed(self, run_name: str) -> Node:
         node = RemoteNode(run_name, self.url, self.backhaul_url, self.credentials, self.timeout_s)
@@ -190,7 +197,7 @@ class RemoteNode(Node):
     async def keep_alive(self) -> None:
         # A daemon that is gone is noticed, and named, by the next order.
         with contextlib.suppress(PeerError):
-            await self._call("POST", "/lease")
+            await self._call("POST", LEASE_PATH)
 
     async def close(self) -> None:
         # A daemon that misses this drops the run when its lease ends.
@@ -238,14 +245,31 @@ class RemoteNode(Node):
         url = self.run_path + path
         headers = {"content-type": media_type}
         chunks = []
+        start = time.monotonic()
+        stalled_before_s = self._daemon_stalled_s
         async with (
             stall_proof_timeout(timeout_s) as restart_timeout,
             self.client.stream(method, url, content=body, headers=headers) as response,
         ):
+            if path != LEASE_PATH:  # no run waits for a renewal
+                self._note_wait(time.monotonic() - start, stalled_before_s, response.headers)
             async for chunk in response.aiter_bytes():
                 chunks.append(chunk)
                 restart_timeout()
         return httpx.Response(response.status_code, content=b"".join(chunks))
+
+    def _note_wait(
+        self, waited_s: float, stalled_before_s: float | None, headers: httpx.Headers
+    ) -> None:
+        """Keep what is left of a wait for a response, without the daemon's work and its stalls."""
+        try:
+            held_s = float(headers[HELD_HEADER])
+            self._daemon_stalled_s = float(headers[STALLED_HEADER])
+        except (KeyError, ValueError):  # a local daemon does not say
+            return
+        if stalled_before_s is not None:
+            stalled_s = self._daemon_stalled_s - stalled_before_s
+            self.unexplained_wait_s = max(self.unexplained_wait_s, waited_s - held_s - stalled_s)
 
     def _raise_for_status(self, response: httpx.Response) -> None:
         """Raise the exception that a daemon's error response stands for, if it is one."""

@@ -35,6 +35,7 @@ from bsnode.wire.reports import Report
 from orchestrator.evaluation.run import FINISHED_STATUSES
 from orchestrator.fleet.fleet import Fleet, StationsLost
 from orchestrator.fleet.nodes import Node
+from orchestrator.fleet.outages import outage_warning
 from orchestrator.fleet.providers import DaemonProvider, DaemonRequest
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.planning.plan import BlockSetup
@@ -95,6 +96,7 @@ class Run(RunState):
             self.message_collector = MessageCollector(self.block.scenario.network.stations, path)
         self._command_lock = asyncio.Lock()
         self._task: asyncio.Task[None] | None = None
+        self._outages_s: dict[str, float] = {}  # the longest of each place on the network
         # When the task is to pause:
         self._pause_requested = False
         self._pause_after_round: int | None = None  # counted through all blocks
@@ -248,6 +250,7 @@ class Run(RunState):
             await self.fleet.with_each_node(self.message_collector.fetch)
         await self._record_reports(self.fleet.as_planned(reports))
         self.fleet.raise_failure(reports)
+        self._warn_of_outages()
 
         if block.status:
             await self._close_block(block.status)
@@ -436,6 +439,17 @@ class Run(RunState):
             self.deployed = False
             release_memory(self.provider, self.id)
             await self.fleet.close()
+
+    def _warn_of_outages(self) -> None:
+        """Keep one warning up to date, which says where the network has held the run up."""
+        new_outages_s = self.fleet.take_outages()
+        if not new_outages_s:
+            return
+        if self._outages_s:
+            self.warnings.remove(outage_warning(self._outages_s))
+        for place, outage_s in new_outages_s.items():
+            self._outages_s[place] = max(outage_s, self._outages_s.get(place, 0.0))
+        self.warnings.append(outage_warning(self._outages_s))
 
     def _warn_if_daemons_are_missing(self) -> None:
         """Warn if stations share daemons only because too few of the user's daemons answered."""
