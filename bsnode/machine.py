@@ -6,6 +6,7 @@ This module loads no NumPy, so that `one_blas_thread` can be called before NumPy
 import contextlib
 import math
 import os
+import socket
 import sys
 from pathlib import Path
 
@@ -18,6 +19,7 @@ _WANTED_FILE_LIMITS = (65_536, 10_240)
 # Linux limits a container or a Slurm job through its control group (cgroup).
 _MEMBERSHIP = Path("/proc/self/cgroup")  # lists the groups that this process is in
 _GROUPS = Path("/sys/fs/cgroup")  # has a folder of limits for each group
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")  # the same in all containers of a machine
 
 
 def cpu_quota() -> float:
@@ -29,7 +31,8 @@ def cpu_quota() -> float:
     quotas = [float(core_count or 1)]
 
     # A group may use `quota_us` of CPU time in every `period_us`, so "150000 100000" is 1.5 cores.
-    for limit in _cgroup_limits("cpu", "cpu.max", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+    limits = _cgroup_limits("cpu", "cpu.max", ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
+    for limit in limits.values():
         quota_us, _, period_us = limit.partition(" ")
         if quota_us.isdecimal() and period_us.isdecimal():  # "max" or "-1" means no limit
             quotas.append(int(quota_us) / int(period_us))
@@ -47,22 +50,11 @@ def memory_limit_bytes() -> float:
     That is RZF_MEMORY_GB if it is set. Otherwise it is the least of the machine's memory, the
     container's limit, and `ulimit -v`.
     """
-    gigabytes = os.environ.get("RZF_MEMORY_GB")
-    if gigabytes:
-        with contextlib.suppress(ValueError):
-            if float(gigabytes) > 0:
-                return float(gigabytes) * 1e9
-        raise InputError(f"RZF_MEMORY_GB is {gigabytes!r}; give a number above 0")
+    chosen_bytes = _chosen_limit_bytes()
+    if chosen_bytes:
+        return chosen_bytes
 
-    if sys.platform == "win32":
-        import psutil
-
-        return float(psutil.virtual_memory().total)
-
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for cgroup_limit in _cgroup_limits("memory", "memory.max", ["memory.limit_in_bytes"]):
-        if cgroup_limit.isdecimal():
-            limits.append(int(cgroup_limit))
+    limits = list(memory_pools().values())
     with contextlib.suppress(ImportError):
         import resource
 
@@ -71,8 +63,47 @@ def memory_limit_bytes() -> float:
     return float(min(limit for limit in limits if limit > 0))  # "unlimited" is -1
 
 
-def _cgroup_limits(controller: str, v2_file: str, v1_files: list[str]) -> list[str]:
-    """Return the text of one limit, for this process's control group and each group above it.
+def memory_pools() -> dict[str, int]:
+    """Return the bytes of each pool of memory that this process may share with others.
+
+    The pools are the machine, and each control group with a limit. Processes that share one give it
+    the same name, also in different containers. RZF_MEMORY_GB overrides the pools below it.
+    """
+    try:
+        machine = _BOOT_ID.read_text().strip()
+    except OSError:
+        machine = socket.gethostname()
+
+    pools = {machine: _physical_memory_bytes()}
+    for folder, limit in _cgroup_limits("memory", "memory.max", ["memory.limit_in_bytes"]).items():
+        if limit.isdecimal():
+            # Each container sees its own group under the same path, but with another inode.
+            pools[f"{machine}/{folder.stat().st_ino}"] = int(limit)
+    least_bytes = _chosen_limit_bytes() or 1
+    return {name: size for name, size in pools.items() if size >= least_bytes}
+
+
+def _chosen_limit_bytes() -> float | None:
+    """Return RZF_MEMORY_GB in bytes, or None if it is not set."""
+    gigabytes = os.environ.get("RZF_MEMORY_GB")
+    if not gigabytes:
+        return None
+    with contextlib.suppress(ValueError):
+        if float(gigabytes) > 0:
+            return float(gigabytes) * 1e9
+    raise InputError(f"RZF_MEMORY_GB is {gigabytes!r}; give a number above 0")
+
+
+def _physical_memory_bytes() -> int:
+    if sys.platform == "win32":
+        import psutil
+
+        return int(psutil.virtual_memory().total)
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _cgroup_limits(controller: str, v2_file: str, v1_files: list[str]) -> dict[Path, str]:
+    """Return the text of one limit, by the folder of this process's control group and those above.
 
     Groups nest like folders, and a group's limit also binds those inside it. `controller` is
     Linux's word for the resource that is limited, such as "cpu".
@@ -83,9 +114,9 @@ def _cgroup_limits(controller: str, v2_file: str, v1_files: list[str]) -> list[s
     try:
         memberships = _MEMBERSHIP.read_text().splitlines()
     except OSError:
-        return []
+        return {}
 
-    limits = []
+    limits = {}
     for membership in memberships:
         # A line is like "4:cpu,cpuacct:/slurm/job7" in version 1, and "0::/slurm/job7" in 2.
         _, controllers, group_path = membership.split(":", 2)
@@ -100,7 +131,7 @@ def _cgroup_limits(controller: str, v2_file: str, v1_files: list[str]) -> list[s
             folder = _GROUPS / controllers / ancestor
             with contextlib.suppress(OSError):
                 texts = [(folder / name).read_text().strip() for name in file_names]
-                limits.append(" ".join(texts))
+                limits[folder] = " ".join(texts)
     return limits
 
 

@@ -28,7 +28,7 @@ from bsnode.daemon.host import RunHost
 from bsnode.daemon.websocket_acceptor import WebSocketAcceptor
 from bsnode.errors import StateError
 from bsnode.limits import MAX_RUNS
-from bsnode.machine import cpu_quota, memory_limit_bytes
+from bsnode.machine import cpu_quota, memory_limit_bytes, memory_pools
 from bsnode.web.base_app import MsgpackResponse, base_app, binary_body, parse_msgpack
 from bsnode.web.stalls import TimingHeaders
 from bsnode.wire.arrays import MSGPACK
@@ -90,7 +90,7 @@ def create_app(
         port.inbox.deliver(pair, data)
 
     @app.get("/info")
-    async def info(request: Request) -> dict[str, str | bool | int | float | None]:
+    async def info(request: Request) -> dict[str, str | bool | int | float | dict[str, int] | None]:
         """Describe this daemon. `backhaul_url` is null if neighbours reach it as you did."""
         backhaul_url = await _advertised_url(advertise, request)
         return {
@@ -104,6 +104,7 @@ def create_app(
             "centre": centre,
             "station": station,
             "memory_bytes": int(memory_limit_bytes()),
+            "memory_pools": memory_pools(),
             "cpus": cpu_quota(),
         }
 

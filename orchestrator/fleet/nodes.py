@@ -9,6 +9,7 @@ import contextlib
 import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from http import HTTPStatus
 from typing import TypeVar
 
@@ -54,6 +55,7 @@ class Node(ABC):
     fixed_stations: tuple[int, ...] = ()  # those that it must host; if none, the fleet chooses
     # The memory that the daemon may use. Infinite if it shares this machine's memory budget.
     memory_bytes = math.inf
+    memory_pools: Mapping[str, float] = {}  # the bytes of each that it shares, such as its machine
     control_bytes = 0  # of the bodies of all requests to it, and of their responses
     # The longest time that a request has taken beyond what the daemon accounts for, since whoever
     # reads this set it back to 0. It was spent on the network, or in a stall of this process.
@@ -160,6 +162,7 @@ class RemoteNode(Node):
         node = RemoteNode(run_name, self.url, self.backhaul_url, self.credentials, self.timeout_s)
         node.is_centre = self.is_centre
         node.memory_bytes = self.memory_bytes
+        node.memory_pools = self.memory_pools
         return node
 
     async def deploy(self, deployment: Deployment) -> None:

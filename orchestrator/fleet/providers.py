@@ -73,7 +73,7 @@ class DaemonProvider(ABC):
 
     def __init__(self) -> None:
         # The memory that each open run is expected to take: by run, and then by a daemon's URL,
-        # or by "" for this machine.
+        # by the name of a pool that daemons share, or by "" for this machine.
         self.reserved_bytes: dict[str, dict[str, float]] = {}
 
     @abstractmethod
@@ -234,6 +234,7 @@ class ExternalProvider(DaemonProvider):
         node = RemoteNode(request.run_name, url, backhaul_url, self.credentials, request.timeout_s)
         if self.is_external:
             node.memory_bytes = info["memory_bytes"]
+            node.memory_pools = info.get("memory_pools", {})
         return node
 
     async def _probe(self, url: str, timeout_s: float) -> DaemonInfo:

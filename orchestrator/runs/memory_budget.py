@@ -1,8 +1,12 @@
 """Shares out memory among the runs that are deployed at the same time.
 
 A run takes memory on the orchestrator's machine, which `memory_estimate` finds. It also takes some
-at each daemon, and that is estimated here for the daemons that report a limit of their own. The
-run reserves these amounts with the provider of its daemons, and releases them when it leaves.
+at each daemon, and that is estimated here for the daemons that report a limit of their own.
+Daemons on one machine, or in one container, also share a *pool* of memory with each other and
+perhaps with the orchestrator, and their amounts must fit into it together.
+
+The run reserves all these amounts with the provider of its daemons, and releases them when it
+leaves.
 """
 
 from typing import NamedTuple
@@ -10,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bsnode.errors import BusyError, TooLargeError
-from bsnode.machine import memory_limit_bytes
-from orchestrator.fleet.fleet import Fleet
+from bsnode.machine import memory_limit_bytes, memory_pools
+from orchestrator.fleet.fleet import MAX_NAMED_NODES, Fleet
 from orchestrator.fleet.nodes import Node
 from orchestrator.fleet.providers import DaemonProvider
 from orchestrator.planning.plan import Plan
@@ -35,6 +39,7 @@ class _Reservation(NamedTuple):
 
     needed_bytes: float
     available_bytes: float
+    where: str  # the place in a message, such as "here"
 
 
 def reserve_memory(
@@ -42,17 +47,18 @@ def reserve_memory(
 ) -> None:
     """Reserve memory for a run at its daemons, and `local_bytes` on this machine.
 
-    Raise `TooLargeError` if a daemon could not hold its part even when idle, and `MemoryBusyError`
-    if other runs are in the way.
+    Raise `TooLargeError` if a daemon or a pool could not hold its part even when idle, and
+    `MemoryBusyError` if other runs are in the way.
     """
     available_here = memory_limit_bytes() - INTERPRETER_BYTES
-    reservations = {THIS_MACHINE: _Reservation(local_bytes, available_here)}
+    reservations = {THIS_MACHINE: _Reservation(local_bytes, available_here, "here")}
     nodes = list(fleet.stations_by_node)
     if fleet.centre_node:
         nodes.append(fleet.centre_node)
     for node in nodes:
         if np.isfinite(node.memory_bytes):
             reservations[node.url] = _reservation_at(node, fleet, scenario)
+    reservations |= _reservations_in_pools(nodes, reservations)
 
     for place, reservation in reservations.items():
         _check_beside_other_runs(provider, place, reservation)
@@ -84,17 +90,55 @@ def _reservation_at(node: Node, fleet: Fleet, scenario: Scenario) -> _Reservatio
             f"{node.memory_bytes / 1e9:.3g} GB; use a smaller batch, fewer --symbols or more "
             "daemons, or raise that daemon's limit"
         )
-    return _Reservation(needed_bytes, available_bytes)
+    return _Reservation(needed_bytes, available_bytes, f"at {node.url}")
+
+
+def _reservations_in_pools(
+    nodes: list[Node], by_process: dict[str, _Reservation]
+) -> dict[str, _Reservation]:
+    """Add up the processes' needs in each pool, or raise `TooLargeError` if one is too small.
+
+    `by_process` has each daemon's reservation under its URL, and the orchestrator's.
+    """
+    members_by_pool: dict[str, list[Node]] = {}
+    for node in nodes:
+        for pool in node.memory_pools:
+            members_by_pool.setdefault(pool, []).append(node)
+    if not members_by_pool:
+        return {}
+
+    orchestrators_pools = memory_pools()
+    reservations = {}
+    for pool, members in members_by_pool.items():
+        pool_bytes = min(node.memory_pools[pool] for node in members)
+        needed_bytes = sum(by_process[node.url].needed_bytes for node in members)
+        idle_bytes = len(members) * SPAWNED_DAEMON_BYTES
+        sharers = [node.url for node in members]
+        if pool in orchestrators_pools:
+            needed_bytes += by_process[THIS_MACHINE].needed_bytes
+            idle_bytes += INTERPRETER_BYTES
+            sharers.insert(0, "the orchestrator")
+
+        where = f"on the machine or container of {', '.join(sharers[:MAX_NAMED_NODES])}"
+        if len(sharers) > MAX_NAMED_NODES:
+            where += f" and {len(sharers) - MAX_NAMED_NODES} more"
+        if needed_bytes + idle_bytes > pool_bytes:
+            raise TooLargeError(
+                f"this run needs about {(needed_bytes + idle_bytes) / 1e9:.3g} GB {where}, which "
+                f"has {pool_bytes / 1e9:.3g} GB for them all; use a smaller batch or fewer "
+                "--symbols, or spread the daemons over more machines"
+            )
+        reservations[pool] = _Reservation(needed_bytes, pool_bytes - idle_bytes, where)
+    return reservations
 
 
 def _check_beside_other_runs(
     provider: DaemonProvider, place: str, reservation: _Reservation
 ) -> None:
     """Raise `MemoryBusyError` if other runs leave too little at this place."""
-    needed_bytes, available_bytes = reservation
+    needed_bytes, available_bytes, where = reservation
     taken_bytes = sum(by_place.get(place, 0) for by_place in provider.reserved_bytes.values())
     if taken_bytes and taken_bytes + needed_bytes > available_bytes:
-        where = "here" if place == THIS_MACHINE else f"at {place}"
         raise MemoryBusyError(
             f"this run needs about {needed_bytes / 1e9:.3g} GB {where}, and other runs take "
             f"{taken_bytes / 1e9:.3g} of the {available_bytes / 1e9:.3g} GB there are; wait for "

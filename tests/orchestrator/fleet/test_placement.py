@@ -8,6 +8,7 @@ import pytest
 
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError
+from bsnode.machine import memory_pools
 from bsnode.wire import arrays
 from orchestrator import retime
 from orchestrator.fleet import providers
@@ -142,6 +143,7 @@ def test_real_daemons_keep_their_stations_through_new_clusters_and_losses(run):
         zero = stack.enter_context(server("bsnode", "--station", 0))
         testbed = stack.enter_context(on_daemons_of([free.url, two.url, zero.url]))
         assert [ok(daemon.get("/info"))["station"] for daemon in (free, two, zero)] == [None, 2, 0]
+        assert ok(free.get("/info"))["memory_pools"] == memory_pools()
 
         for stations in ([1], [1, 2]):
             deployment = dense.deployment(stations, "paper-small", free.url, **dense.TINY)
