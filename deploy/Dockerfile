@@ -29,7 +29,8 @@ ENTRYPOINT ["sh", "/opt/entrypoint.sh"]
 
 # For docker-compose.shaped.yml alone.
 FROM ${BASE_IMAGE} AS shaper
-RUN command -v tc || { apt-get update && apt-get install -y --no-install-recommends iproute2 \
+RUN command -v tc && command -v ethtool || { apt-get update \
+    && apt-get install -y --no-install-recommends iproute2 ethtool \
     && rm -rf /var/lib/apt/lists/*; }
 COPY deploy/shaper.py /opt/
 HEALTHCHECK --interval=2s --start-period=60s CMD ["test", "-e", "/tmp/shaped"]

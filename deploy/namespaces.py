@@ -23,6 +23,7 @@ import os
 import pwd
 import secrets
 import select
+import shutil
 import signal
 import subprocess
 import sys
@@ -34,7 +35,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from shaper import token_bucket
+from shaper import single_frame_commands, token_bucket
 
 from bsnode.errors import InputError, RzfError
 from orchestrator.planning.built_in_graphs import built_in_graph
@@ -89,6 +90,8 @@ def shaped(topology: str, stations: int, mbps: float, port: int = 0) -> Iterator
     `topology` is "star", "chain" or a file of cables. `mbps` is the rate of each cable for which no
     file gives one. `port` is the orchestrator's, and 0 picks one.
     """
+    if not shutil.which("ethtool"):
+        raise RzfError("there is no ethtool; install it, and run this with sudo")
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         folder.chmod(0o755)  # the orchestrator reads a file here, as another user
@@ -182,8 +185,10 @@ def _build_backhaul(graph: CableGraph, namespaces: list[str], default_mbps: floa
     ]
     for direction, (sender, _) in enumerate(graph.directions.tolist()):
         interface = _interface(direction)
-        # No IPv6 address, whose chatter would be counted, and one segment to a packet.
-        commands[sender].append(f"link set {interface} addrgenmode none gso_max_segs 1 up")
+        for command in single_frame_commands(interface):
+            _run(f"ip netns exec {namespaces[sender]} {command}")
+        # No IPv6 address, whose chatter would be counted.
+        commands[sender].append(f"link set {interface} addrgenmode none up")
         mbps = default_mbps if graph.rate_mbps is None else graph.rate_mbps[direction // 2]
         _run(f"tc -n {namespaces[sender]} qdisc add dev {interface} root {token_bucket(mbps)}")
     for node, command in _routing_commands(graph):

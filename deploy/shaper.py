@@ -5,8 +5,11 @@ veth pair: one interface is a port of the bridge, and the other lies in the cont
 namespace. Each of the two gets a token bucket (`tbf`) for what it sends. A station's way out must
 be shaped inside its own namespace, since only there does a full queue hold its TCP back.
 
-The script follows containers that come and go, until it is stopped, and leaves a centre's cable
-alone. It touches no interface but the two ends of a cable to that bridge.
+Both ends are also made to send and take single Ethernet frames, as the model assumes. A centre's
+cable gets only that, and no limit.
+
+The script follows containers that come and go, until it is stopped. It touches no interface but the
+two ends of a cable to that bridge.
 """
 
 import contextlib
@@ -18,7 +21,8 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-FRAME_BYTES = 1514  # a full Ethernet frame
+MTU_BYTES = 1500
+FRAME_BYTES = MTU_BYTES + 14  # a full Ethernet frame
 MIN_BURST_BYTES = FRAME_BYTES + 16
 BURST_BYTES_PER_MBPS = 12.5  # what passes in 0.1 ms
 POLL_SECONDS = 0.5
@@ -42,6 +46,18 @@ def token_bucket(mbps: float) -> str:
     """
     burst_bytes = max(MIN_BURST_BYTES, round(BURST_BYTES_PER_MBPS * mbps))
     return f"tbf rate {round(1e6 * mbps)}bit burst {burst_bytes} limit 64mb"
+
+
+def single_frame_commands(interface: str) -> list[str]:
+    """Return the commands that keep an interface's packets to one frame of `FRAME_BYTES`.
+
+    With segmentation offload, TCP would pass a queue many frames at once, and other connections
+    would wait for all of them. Receive offload would join frames again before they are forwarded.
+    """
+    return [
+        f"ip link set dev {interface} mtu {MTU_BYTES} gso_max_segs 1",
+        f"ethtool --offload {interface} tso off gso off gro off",
+    ]
 
 
 def run(command: str, check: bool = True) -> str:
@@ -80,15 +96,17 @@ def find_far_end(bridge_port: Interface) -> tuple[DaemonProcess, Interface] | No
 
 
 def shape(bridge_port: Interface, mbps: float) -> bool:
-    """Shape a port's cable, unless it is a centre's. Return False if it has no daemon yet."""
+    """Shape a port's cable, with no limit if it is a centre's. Return False if it has no daemon."""
     far_end = find_far_end(bridge_port)
     if far_end is None:
         return False
     daemon, interface = far_end
+    for command in single_frame_commands(interface["ifname"]):
+        run(f"{daemon.enter} {command}")
+    for command in single_frame_commands(bridge_port["ifname"]):
+        run(command)
     if not daemon.is_centre:
         bucket = token_bucket(mbps)
-        # One segment to a packet, or TCP would pass the bucket many frames at once.
-        run(f"{daemon.enter} ip link set dev {interface['ifname']} gso_max_segs 1")
         run(f"{daemon.enter} tc qdisc replace dev {interface['ifname']} root {bucket}")
         run(f"tc qdisc replace dev {bridge_port['ifname']} root {bucket}")
         print(f"{bridge_port['ifname']} has {mbps:g} Mbit/s each way")

@@ -10,7 +10,7 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-PACKAGES = "python3-venv,iproute2"
+PACKAGES = "python3-venv,iproute2,ethtool"
 
 
 def sh(*command, check=True, timeout=900, **settings):

@@ -30,6 +30,14 @@ def carried(shown):
     return bucket["bytes"] - HEADERS * bucket["packets"]
 
 
+def sends_single_frames(device, *inside):
+    """Whether an interface has the model's packet size and no offload. `inside` is a prefix."""
+    (link,) = json.loads(sh(*inside, "ip", "-json", "link", "show", device).stdout)
+    features = sh(*inside, "ethtool", "--show-offload", device).stdout
+    offloads = ("tcp-segmentation", "generic-segmentation", "generic-receive")
+    return link["mtu"] == 1500 and all(f"{name}-offload: off" in features for name in offloads)
+
+
 @pytest.mark.xdist_group("docker")
 def test_compose_shapes_each_stations_cable_and_a_run_ends_in_a_figure(tmp_path):
     files, bridge = (
@@ -56,6 +64,8 @@ def test_compose_shapes_each_stations_cable_and_a_run_ends_in_a_figure(tmp_path)
             (own,) = (link for link in links if link.get("link_index") in ports)
             devices[url] = (own["ifname"], *inside), (ports.pop(own["link_index"]),)
         assert "tbf" not in tc(*ports.values())  # the centre's
+        assert sends_single_frames(*ports.values())
+        assert all(sends_single_frames(*device) for pair in devices.values() for device in pair)
 
         before = {device: carried(tc(*device)) for pair in devices.values() for device in pair}
         words = [word for name, value in FOUR.items() for word in (f"--{name}", value)]
@@ -91,6 +101,9 @@ def test_a_file_of_cables_becomes_namespaces_that_carry_each_cables_bytes(tmp_pa
             for i, pair in enumerate(ends)
             for way in (1, -1)
         }
+
+        for namespace, device in devices.values():
+            assert sends_single_frames(device, "ip", "netns", "exec", namespace)
 
         def counters():
             show = "-s", "-json", "qdisc", "show", "dev"
