@@ -57,6 +57,7 @@ from orchestrator.runs.reconstruction import (
     SetupReconstructor,
     UnknownInputsError,
 )
+from orchestrator.runs.shaped_cables import OWN_TIME_WARNING_START
 from orchestrator.runs.stored_run import StoredRun
 from orchestrator.spec import Spec, parse_spec
 
@@ -78,6 +79,7 @@ _OUTDATED_WARNING_STARTS = (
     BUSY_PROCESSOR_WARNING_START,
     remarks.CARRIER_WARNING_START,
     OTHER_PLAN_WARNING,
+    OWN_TIME_WARNING_START,
     OtherInputsError.START,
 )
 # The fields of a round that say what it would have cost to end the block there.

@@ -10,10 +10,12 @@ from typing import Any
 
 from orchestrator.options.groups import BackhaulOptions
 from orchestrator.readers.graph_file import read_graph
+from orchestrator.results.schema import Backhaul
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.state import RunState
 from orchestrator.spec import Spec, parse_spec
 
+OWN_TIME_WARNING_START = "The testbed's own computing and coding took"
 _CABLE_OPTIONS = {*BackhaulOptions.model_fields, "topology", "cable_order"}
 
 
@@ -55,6 +57,19 @@ def check_comparable(run: RunState) -> None:
             "The daemons' cables are shaped, but measured and modelled time do not compare, "
             f"because {reason}."
         )
+
+
+def own_time_warning(backhaul: Backhaul) -> list[str]:
+    """Return a warning if a run on shaped cables spent longer in the testbed than on the cables."""
+    own_s = backhaul.get("testbed_seconds", 0.0)
+    modelled_s = backhaul["modelled_seconds"]
+    if not modelled_s or own_s <= modelled_s:
+        return []
+    return [
+        f"{OWN_TIME_WARNING_START} {1e3 * own_s:.3g} ms, which is more than the modelled "
+        f"{1e3 * modelled_s:.3g} ms, so the measured time says little about the cables. Shape "
+        "them to a lower rate, or send longer messages with a larger --batch."
+    ]
 
 
 def _why_times_differ(run: RunState) -> str | None:

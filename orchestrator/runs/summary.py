@@ -29,6 +29,7 @@ from orchestrator.results.schema import (
     Station,
 )
 from orchestrator.results.totals import outcome_text, scheme_as_stored, source_name
+from orchestrator.runs.shaped_cables import own_time_warning
 from orchestrator.runs.state import RunState
 from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.scenario import Scenario
@@ -113,6 +114,7 @@ def summarize(run: RunState) -> RunResult:
     unfinished = None if run.block.summary else run.block.evaluation
     run.evaluation.write_into(data, block.evaluation, unfinished)
     write_measured_mbps(data["backhaul"])
+    data["warnings"] += own_time_warning(data["backhaul"])
     return RunResult(data, _signal_arrays(run) | _record_arrays(run), run.loaded.inputs)
 
 
