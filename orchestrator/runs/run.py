@@ -109,6 +109,8 @@ class Run(RunState):
         try:
             nodes = await self._find_nodes()
         except StationsLost as loss:
+            if self.spec.radios:  # its ports and its record are for all stations
+                raise
             await self._give_up_stations(loss)
             self.begin_block()
             nodes = await self._find_nodes()

@@ -162,8 +162,9 @@ def test_real_daemons_keep_their_stations_through_new_clusters_and_losses(run):
         zero.process.kill()
         zero.process.wait()
         interrupted.step(1000)
-        with pytest.raises(PeerError, match=f"station 0 is bound .* {zero.url} does not answer"):
-            testbed.run("paper-small", **dense.TINY)
+        for options in ({}, {"radios": True, "deadline_ms": 100, "survive": True}):
+            with pytest.raises(PeerError, match=f"station 0 is bound .* {zero.url} does not"):
+                testbed.open("paper-small", **dense.TINY, **options)
         begun_without = testbed.run("paper-small", **dense.TINY, survive=True)
 
         h = dense.matrix_of(dense.timeline("paper-small", **dense.TINY).first)
