@@ -9,7 +9,7 @@ from pathlib import Path
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
 from orchestrator.api import Testbed
-from orchestrator.api.resolving import resolve
+from orchestrator.api.message_saving import resolve_with_messages
 from orchestrator.cli import EXIT_FAILED, EXIT_INTERRUPTED, radios
 from orchestrator.cli.option_flags import spec_options
 from orchestrator.cli.progress import round_progress
@@ -31,7 +31,8 @@ def run(flags: argparse.Namespace) -> int:
         if len(algorithms) > 1:
             print(f"rzf: only {last} is run; `rzf compare` takes several", file=sys.stderr)
 
-    spec, _ = resolve(flags.source, dict(options))
+    with contextlib.redirect_stdout(sys.stderr):  # this loads any plug-in, which may print
+        spec, _, _ = resolve_with_messages(flags.source, dict(options))
     if spec.radios:
         if flags.save or flags.report:
             raise InputError(
