@@ -100,6 +100,10 @@ class _HeadedTransport(Transport):
         self._socket = socket
         self._links = links
 
+    @property
+    def obstacle(self) -> str | None:  # type: ignore[override]  # only the socket sets one
+        return self._socket.obstacle
+
     def send(self, step: int, message: FramedMessage, column: int) -> None:
         socket = self._socket
         header = self._links.header

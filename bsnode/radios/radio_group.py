@@ -150,6 +150,9 @@ class RadioGroup:
         output: Array | None
         if block.outputs is None:
             of_block, output = self._best_output(block, station, attempt)
+            obstacle = self._port.obstacle()
+            if obstacle and not block.failure:
+                block.failure = f"station {station.number} {obstacle}"
         else:
             of_block, output = block.number, block.outputs[station.number]
             # On a host that is overloaded, the deadline may have passed without its timer.

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import itertools
 import random
+import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -88,17 +89,28 @@ def test_a_rebooted_host_rejoins_and_its_first_block_is_right(bench):
     assert not result["warnings"]
 
 
+def test_a_neighbour_that_cannot_be_reached_is_named_with_its_address(bench, monkeypatch):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setattr(bench.cables[1], "port", closed.getsockname()[1])
+        with bench.run(**GRAM, stations=2, deadline_ms=300) as (path, radios):
+            blocks = itertools.count()
+            detail = eventually(lambda: ask_all(radios, next(blocks), draw(0)[0])[0].get("detail"))
+            assert bench.cables[1].url in detail
+            assert detail in bench.ended(path)["warnings"][0]
+
+
 def test_radios_that_outrun_the_stations_get_an_answer_to_each_block(bench):
     blocks = 300
     with bench.run(**GRAM) as (_, radios), contextlib.ExitStack() as stack:
-        sockets = [stack.enter_context(radio.websocket()) for radio in radios]
+        ports = [stack.enter_context(radio.websocket()) for radio in radios]
         for block in range(blocks):
-            for radio, socket in zip(radios, sockets, strict=True):
-                socket.send(packed({"block": block, **radio.part_of(draw(block)[0])}))
-        for station, socket in enumerate(sockets):
+            for radio, port in zip(radios, ports, strict=True):
+                port.send(packed({"block": block, **radio.part_of(draw(block)[0])}))
+        for station, port in enumerate(ports):
             answers = {}
             for _ in range(blocks):
-                answer = unpacked(socket.recv(60))
+                answer = unpacked(port.recv(60))
                 answers[answer["block"]] = answer
             assert sorted(answers) == list(range(blocks))
             assert answers[blocks - 1]["status"] == "done"
@@ -228,14 +240,14 @@ def test_memory_is_level_over_ten_thousand_blocks(bench):
     servers = [psutil.Process(one.process.pid) for one in (*bench.daemons, bench.orchestrator)]
     h, _ = draw(0)
     with bench.run(**GRAM) as (path, radios), contextlib.ExitStack() as stack:
-        sockets = [stack.enter_context(radio.websocket()) for radio in radios]
+        ports = [stack.enter_context(radio.websocket()) for radio in radios]
         for block in range(12_000):
             if block == 2000:
                 before = np.array([server.memory_info().rss for server in servers])
-            for radio, socket in zip(radios, sockets, strict=True):
-                socket.send(packed({"block": block, **radio.part_of(h)}))
-            for socket in sockets:
-                assert unpacked(socket.recv(60))["status"] == "done"
+            for radio, port in zip(radios, ports, strict=True):
+                port.send(packed({"block": block, **radio.part_of(h)}))
+            for port in ports:
+                assert unpacked(port.recv(60))["status"] == "done"
         growth_mb = (np.array([server.memory_info().rss for server in servers]) - before) / 1e6
         result = bench.ended(path)
     print(growth_mb, result["radios"]["scored_blocks"])
