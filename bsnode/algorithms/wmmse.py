@@ -22,6 +22,7 @@ a row of its CSI of user k, and t_k = tr(U_k A_k U_k^H):
 A price is the Lagrange multiplier of a station's limit. At an optimum the prices add up to the sum
 of the t_k, so only their shares are sought. Each share is multiplied by the root of its station's
 power over the mean, and W is solved for again. A step ends by scaling W to the fullest station.
+This search for the prices is a short cut, and not the paper's, so a step need not raise the rate.
 
 This file uses only what docs/own-algorithm.md describes, so a copy of it runs as a plug-in.
 
@@ -106,8 +107,9 @@ class Wmmse(Algorithm):
             return Parcel()
         n = site.h.shape[3]
         first_streams = site.place.streams[:, 0]
-        # RZF with this beta is made for the noise `power_per_stream`. By default that is the true
-        # noise, and a larger beta makes this scheme as cautious as it makes RZF.
+        # A site's channel is scaled by RZF's regularizer beta, such that RZF suits a noise of
+        # `power_per_stream`. By default that is the true noise. A larger beta makes it the larger
+        # of the two, and so makes this scheme as cautious as it makes RZF.
         noise = np.maximum(site.need("noise"), site.power_per_stream)
 
         labels: list[float] = [n, float(site.need("limit")[0])]

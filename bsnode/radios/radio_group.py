@@ -1,6 +1,9 @@
 """The radios of one group of stations: from their requests to the scheme's inputs, and back.
 
 The scheduler says when a block begins and ends. This module has what is done with the arrays then.
+
+A station *serves* some streams, and may *hear* others, with which it only interferes. A scheme that
+needs a *feed* takes all symbols at the root of its tree. B is the batch, and S the symbols.
 """
 
 from time import perf_counter
@@ -165,7 +168,7 @@ class RadioGroup:
             "stale": sorted(block.stale),
             "of_block": of_block,
         }
-        if station.columns is None:
+        if station.columns is None:  # in symbol mode
             answer["x"] = output
         else:
             answer["weights"] = output

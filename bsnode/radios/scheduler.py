@@ -2,10 +2,13 @@
 
 Theory of operation
 -------------------
-A group is the stations of one connected part of the network that one daemon hosts. In a lab that is
-one station. No one tells it to start. It learns of a block from its own radio, or from a neighbour,
-and the block's *age* counts from the first CSI for it that any station is known to have got. With D
-for the deadline, a block that has not ended goes through these ages:
+A block is a coherence block, for which each radio gives its CSI once. A group is the stations of
+one connected part of the network that one daemon hosts, which in a lab is one station. A pair is
+the index of one of its stations together with a neighbour.
+
+No one tells a group to start. It learns of a block from its own radio, or from a neighbour, and the
+block's *age* counts from the first CSI for it that any station is known to have got. With D for the
+deadline, a block that has not ended goes through these ages:
 
     D / 8   The group sends its neighbours a notice of it. One whose radio has skipped the block
             might never hear of it otherwise. A block that is quick needs no notice.
@@ -87,7 +90,8 @@ class BlockScheduler:
 
         self._pending: dict[int, Block] = {}
         self._current: Block | None = None
-        self._given_up = -1  # the group sends no more for this block, or for an earlier one
+        # The group sends no more for this block or an earlier one, whether it finished them or not.
+        self._given_up = -1
         self._attempt: Attempt | None = None  # on the current block
         self._task: asyncio.Task[None] | None = None  # while that attempt runs
 
@@ -135,7 +139,7 @@ class BlockScheduler:
         if block is None:
             raise StateError(
                 f"block {request.block} is old: station {station.number} is at block "
-                f"{self.newest_block}. Blocks must rise; go on with a later one"
+                f"{self.newest_block}. Blocks must rise; go on with a later one, or repeat the run"
             )
 
         station.keep_csi(request.block, request.h)
@@ -196,7 +200,7 @@ class BlockScheduler:
         assert self._attempt
         if header.history != self._attempt.history:
             self._start_afresh(block)
-            if header.history is not None:
+            if header.history is not None:  # its sender will send it again, from a fresh start
                 return
         if not block.stale.issuperset(header.stale):
             block.stale.update(header.stale)

@@ -3,6 +3,9 @@
 Its source gives the network's shape, clusters, powers and statistics. It is `running` from its
 deployment until it is cancelled. Meanwhile the fleet collects the daemons' reports, and a task here
 closes the blocks that are complete, scores as many as it has time for, and saves the run.
+
+`self.block` stays the source's first block, and serves only for its plan and its scenario. The
+radios' blocks go into `self.blocks`.
 """
 
 import asyncio
@@ -240,7 +243,7 @@ class RadioRun(Run):
         )
         arrays = await self.fleet.arrays(order)
         await asyncio.to_thread(self._add_rates, chosen, arrays)
-        self._blocks_passed_over += sum(summary["rate"] is None for summary in known)
+        self._blocks_passed_over += len(known) - len(chosen)
 
     def _all_have_spoken(self, block: int) -> bool:
         """Return whether each daemon has reported a block, or is known to have no report."""
@@ -253,6 +256,7 @@ class RadioRun(Run):
         for summary in summaries:
             stations = arrays_by_block[summary["block"]]
             if len(stations) != len(summary["answers"]):  # a daemon no longer has its arrays
+                self._blocks_passed_over += 1
                 continue
             start_s = time.thread_time()
             with np.errstate(all="ignore"):  # absurd CSI may overflow, and then gets no rate
