@@ -158,6 +158,7 @@ class Inputs(StrictModel):
     fresh: Finite | None = None  # like `heard`: what the station measures at that moment
     innovations: Finite | None = None  # [V, N, N] E[e^H e] for the error e of the prediction
     held: bool = False  # the last block's precoder stays in use, with its powers
+    block: int = Field(0, ge=0)  # its number in the run, on which the stations' random draws depend
 
 
 class Impairments(ColumnTable):
@@ -208,6 +209,7 @@ class Deployment(StrictModel):
     power_per_stream: float = Field(0.0, ge=0)  # the sum of all stations' limits, over `streams`
     age: float = Field(0.0, ge=0)  # seconds from `Inputs.heard` to `Inputs.fresh`
     apart: bool = False  # no instance of the algorithm serves several stations
+    seed: int = Field(0, ge=0)  # of the stations' random generators
 
     stations: StationTable
     children: ChildTable
