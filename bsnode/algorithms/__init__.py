@@ -8,6 +8,7 @@ What every scheme is built on:
     base, beamformer       the base classes, for precoded symbols and for weights
     contract               what a scheme declares about itself
     site, neighbourhood    what a station knows
+    randomness             its random generators
     requests               how it talks to other stations
     power, balancing       the power rules, which scale a scheme's output to the stations' limits
     column_norms           a power for each stream, for schemes that form no precoder

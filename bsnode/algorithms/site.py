@@ -24,6 +24,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array, adjoint, energy
 from bsnode.algorithms.neighbourhood import Neighbourhood
 from bsnode.algorithms.processor import WORK_CLASSES, Charge, Processor, WorkClass
+from bsnode.algorithms.randomness import BlockRandomness
 from bsnode.algorithms.requests import Form, Pair
 from bsnode.algorithms.stacks import Stack, StationSpan, spans_of
 from bsnode.errors import InputError
@@ -110,6 +111,26 @@ class Site:
     feed: Feed | None = None  # with the need `feed`, at the root of the tree
     # The steps that were counted since the engine last took them. Copies of a site share the list.
     charges: list[Charge] = field(default_factory=list, repr=False)
+    # Copies of a site share this too, so that they do not draw the same numbers again.
+    randomness: BlockRandomness = field(default_factory=BlockRandomness, repr=False)
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """The station's own random generator for this block, which follows from the run's seed."""
+        self._check_is_one_station("rng")
+        return self.randomness.of_station(self.station)
+
+    @property
+    def centre_rng(self) -> np.random.Generator:
+        """The centre's generator, which is the same whether or not it has a daemon of its own."""
+        self._check_is_one_station("centre_rng")
+        return self.randomness.of_centre(min((self.station, *self.place.children)))
+
+    def _check_is_one_station(self, name: str) -> None:
+        if len(self.each) > 1:
+            raise InputError(
+                f"site.{name} is for one station; leave `vectorized` out of the contract"
+            )
 
     @cached_property
     def stacked(self) -> Array:

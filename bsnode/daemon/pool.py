@@ -127,8 +127,11 @@ def _port_of(listener: socket.socket) -> int:
 def _serve_and_exit(app: "FastAPI", listener: socket.socket) -> NoReturn:
     """Serve as a daemon, and then end the process: a forked one must not run its parent's code."""
     try:
+        import numpy as np
+
         from bsnode.web import server
 
+        np.random.seed()  # or all forked daemons would draw the same numbers from `np.random`
         # What an algorithm prints must reach the user, and not the pipe to the orchestrator.
         os.dup2(_STDERR, _STDOUT)
         sys.stdout = sys.stderr  # whose lines are not held back in a buffer

@@ -114,11 +114,12 @@ class Attempt:
 
     def _hops(self) -> Generator[Hop | None, Any, None]:
         """Give the group its inputs, and yield the hops of all rounds, with None between rounds."""
+        new_fields = {**self._arrays, "block": self._block}
         if self.group is None:
-            inputs = self._run.inputs.model_copy(update=self._arrays)
+            inputs = self._run.inputs.model_copy(update=new_fields)
             self.group = Group(self._port.roster, self._run.model_copy(update={"inputs": inputs}))
         else:
-            self.group.renew(_NO_INPUTS.model_copy(update=self._arrays))
+            self.group.renew(_NO_INPUTS.model_copy(update=new_fields))
         group = self.group
         while True:
             yield from group.round()

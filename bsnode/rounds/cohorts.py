@@ -23,6 +23,7 @@ from bsnode import algorithms
 from bsnode.algorithms.base import Algorithm, Steps, Transmission
 from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.randomness import BlockRandomness
 from bsnode.algorithms.requests import (
     Asking,
     Delivered,
@@ -96,9 +97,10 @@ class Cohorts:
     def renew(self, inputs: Inputs, warm: bool) -> None:
         """Give each instance its part of a new block's inputs. If `warm`, it keeps its state."""
         self._unseen_changes |= changed_classes(inputs)
+        randomness = BlockRandomness(self.run.seed, inputs.block)
         for algorithm, cohort in zip(self.algorithms, self.cohorts, strict=True):
             arrays = site_arrays(self.roster, cohort, self.run, inputs, self._vectorized)
-            site = dataclasses.replace(algorithm.site, **arrays)
+            site = dataclasses.replace(algorithm.site, **arrays, randomness=randomness)
             site = whitened(site, self.roster, cohort, inputs)
             algorithm.renew(site, self._unseen_changes, warm)
 

@@ -19,6 +19,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array, whitener
 from bsnode.algorithms.neighbourhood import stream_keys
 from bsnode.algorithms.power import power_rule_of
+from bsnode.algorithms.randomness import BlockRandomness
 from bsnode.algorithms.requests import Traffic
 from bsnode.algorithms.site import Feed, Place, Site, Sites
 from bsnode.errors import InputError
@@ -209,6 +210,7 @@ def build_site(
         age=run.age,
         hardening=run.hardening,
         place=place,
+        randomness=BlockRandomness(run.seed, run.inputs.block),
     )
     site: Site
     if vectorized:

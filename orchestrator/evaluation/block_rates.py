@@ -68,7 +68,7 @@ class BlockRates:
     @cached_property
     def agreeing_stations(self) -> Rerun:
         """Return stations that can agree on power as the block's would have, after any round."""
-        return Rerun(self._setup.plan, self._setup.scenario)
+        return Rerun(self._setup.plan, self._setup.scenario, self._setup.number)
 
     def window(self, exchange: CsiExchange) -> UsageWindow:
         """Return when the precoder of a block with this exchange is used."""

@@ -68,7 +68,7 @@ def _sum_rate(block: BlockEvaluation, plan: Plan, scenario: Scenario) -> float:
 
     if plan.contract.output == "symbols":  # a rate needs the precoder, and not only x
         plan = plan.with_options(scenario, precoder=True)
-    rerun = Rerun(plan, scenario)
+    rerun = Rerun(plan, scenario, block.record.number)
     rerun.play_rounds(len(block.record.rounds))
     rates = downlink.rates_of(rerun.output(), window)
     return rates.figures["sum"] if rates else 0.0

@@ -104,13 +104,15 @@ class RerunPart(NamedTuple):
 class Rerun:
     """All stations of a plan, with no daemon and no socket."""
 
-    def __init__(self, plan: Plan, scenario: Scenario) -> None:
+    def __init__(self, plan: Plan, scenario: Scenario, first_block: int = 0) -> None:
+        """`first_block` is the number of the scenario's block, which decides any random draws."""
         self.plan = plan
+        self._first_block = first_block
         self.scenario = scenario
         self.last_script: RerunScript | None = None
         self._emulated_cabling: Cabling | None = None
 
-        deployment = deployment_for(plan, scenario, plan.stations, {})
+        deployment = deployment_for(plan, scenario, plan.stations, {}, first_block)
         # A script says when to stop, and no modelled delay is waited for.
         deployment.method = deployment.method.model_copy(update={"tol": 0, "real_time": False})
         self.parts = [
@@ -145,7 +147,7 @@ class Rerun:
         """Run so many rounds of a first block, and then the agreement on power."""
         roots = self.plan.topology.trees.root.tolist()
         progress = dict.fromkeys(roots, PartProgress(count))
-        script = RerunScript(BlockSetup(0, self.plan, self.scenario), progress)
+        script = RerunScript(BlockSetup(self._first_block, self.plan, self.scenario), progress)
         for _ in self.play(script, self.scenario):
             pass
 
@@ -351,7 +353,8 @@ class BlockRerun:
         try:
             if rerun is None:
                 first_script = earlier_scripts[0] if earlier_scripts else self.script
-                rerun = Rerun(self.script.setup.plan, make_scenario(first_script))
+                first_scenario = make_scenario(first_script)
+                rerun = Rerun(self.script.setup.plan, first_scenario, first_script.setup.number)
             for script in earlier_scripts:
                 for _ in rerun.play(script, make_scenario(script)):
                     pass

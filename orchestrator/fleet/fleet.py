@@ -64,8 +64,9 @@ class Fleet:
     gets a spare station number, one for each tree if the network is in several parts.
     """
 
-    def __init__(self, plan: Plan, nodes: list[Node]) -> None:
+    def __init__(self, plan: Plan, nodes: list[Node], first_block: int = 0) -> None:
         self.plan = plan
+        self._first_block = first_block  # above 0 if the run is deployed anew
         topology = plan.topology
         self.centre_node = next((node for node in nodes if node.is_centre), None)
         self.stations_by_node = _share_out(plan, [node for node in nodes if not node.is_centre])
@@ -215,7 +216,7 @@ class Fleet:
     ) -> Deployment:
         """Return one node's deployment. `addresses` has the URL of each station's daemon."""
         stations = self._planned_stations(node)
-        deployment = deployment_for(self.plan, scenario, stations, addresses)
+        deployment = deployment_for(self.plan, scenario, stations, addresses, self._first_block)
         deployment.emulation = emulation_for(self.plan, cabling, stations)
         if self.centre_node is None:
             return deployment

@@ -21,11 +21,12 @@ from orchestrator.world.scenario import LocalCsi, Scenario
 
 
 def deployment_for(
-    plan: Plan, scenario: Scenario, stations: list[int], addresses: dict[int, str]
+    plan: Plan, scenario: Scenario, stations: list[int], addresses: dict[int, str], block: int = 0
 ) -> Deployment:
     """Return the deployment of a daemon that hosts these stations, on an ideal backhaul.
 
-    `addresses` says where each station of the network is reached.
+    `addresses` says where each station of the network is reached. `block` is the number of the
+    block that the stations begin with.
     """
     network = scenario.network
     trees = plan.topology.trees
@@ -64,6 +65,7 @@ def deployment_for(
         age=plan.expectation.age_s,
         hardening=plan.conditions.hardening,
         apart=plan.instance_per_station,
+        seed=plan.conditions.seed,
         cabled=control.CableNeighbourTable(station=cabled_from, neighbour=cabled_to),
         zero_forcing=plan.zero_forcing,
         overloaded=network.streams > network.antennas and not plan.zero_forcing,
@@ -75,7 +77,7 @@ def deployment_for(
         fed=fed_users,
         limits=all_power_limits,
         column_roots=_column_roots(plan, network.user_antennas),
-        inputs=inputs_for(BlockSetup(0, plan, scenario, ALL_TRAFFIC), stations),
+        inputs=inputs_for(BlockSetup(block, plan, scenario, ALL_TRAFFIC), stations),
         addresses={station: addresses[station] for station in remote_partners},
         lease=plan.lease_s,
     )
@@ -106,7 +108,7 @@ def inputs_for(setup: BlockSetup, stations: list[int]) -> Inputs:
         arrays |= _statistics_of_served_links(scenario, links, m, n, with_gains)
     if "heard" in plan.contract.needs:
         arrays |= _arrays_of_heard_links(setup, stations, n)
-    return Inputs(**arrays, held=_keeps_last_precoder(setup))
+    return Inputs(**arrays, held=_keeps_last_precoder(setup), block=setup.number)
 
 
 def emulation_for(plan: Plan, cabling: Cabling, stations: list[int]) -> Emulation:

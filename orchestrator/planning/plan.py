@@ -41,6 +41,7 @@ class PlanConditions(NamedTuple):
     hardening: (
         bool  # users know only the mean of their effective channel, and power is set for that
     )
+    seed: int  # the run's, from which the stations' random generators follow
 
 
 class Units(NamedTuple):

@@ -87,6 +87,7 @@ class LoadedDrop:
             stations=list(range(network.stations)),
             whole_carrier=settings.time.whole_carrier,
             hardening=settings.receiver.bound == "hardening",
+            seed=settings.world.signals.seed,
         )
         return make_plan(settings.method, scenario, conditions)
 

@@ -11,6 +11,7 @@ tried on a small network, in this process:
   the carrier. The bytes for one channel and one symbol must then foretell those for more.
 
 A false claim does not stop the run. It earns a warning, and the run stops relying on it if it can.
+A plug-in also earns one if it draws random numbers from a generator that stations share.
 """
 
 import contextlib
@@ -34,6 +35,7 @@ from orchestrator.planning.csi_timing import csi_timing
 from orchestrator.planning.plan import Plan
 from orchestrator.record.messages import BYTES, GROWTH
 from orchestrator.runs.inputs import LoadedDrop
+from orchestrator.runs.shared_generators import shared_generator_of
 from orchestrator.spec import Spec, parse_spec
 from orchestrator.world.network import Network
 from orchestrator.world.scenario import Scenario
@@ -70,6 +72,11 @@ _WARNINGS = {
         "it at the carrier's own size."
     ),
 }
+_SHARED_GENERATOR_WARNING = (
+    "{scheme} draws random numbers from {generator}, which all stations of a process share. They "
+    "do not follow --seed, and stations on different daemons may draw the same ones. Draw from "
+    "self.site.rng."
+)
 _STDOUT_LOCK = threading.Lock()  # a test redirects the whole process's stdout
 
 
@@ -87,6 +94,11 @@ def check_claims(plan: Plan, network: Network, has_cable_options: bool) -> tuple
     station_antennas = int(network.station_antennas.max())
     user_antennas = int(network.user_antennas.max())
     warnings = []
+    generator = shared_generator_of(scheme_class)
+    if generator:
+        warnings.append(
+            _SHARED_GENERATOR_WARNING.format(scheme=short_name(algorithm), generator=generator)
+        )
     for claim in _claims_to_test(plan.contract, has_cable_options):
         failure = _test_claim(scheme_class, claim, options_json, station_antennas, user_antennas)
         if not failure:

@@ -174,6 +174,7 @@ class SetupReconstructor:
             stations=list(range(scenario.network.stations)),
             whole_carrier=run.old_spec.whole_carrier,
             hardening=run.spec.bound == "hardening",
+            seed=run.spec.seed,
         )
         return make_plan(run.settings.method, scenario, conditions)
 

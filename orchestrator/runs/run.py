@@ -419,7 +419,7 @@ class Run(RunState):
             raise
 
     def _make_fleet(self, nodes: list[Node]) -> Fleet:
-        return Fleet(self.block.plan, nodes)
+        return Fleet(self.block.plan, nodes, self.block.number)
 
     async def _redeploy(self) -> None:
         """Begin a block with a new plan. Each station that is not lost stays on its daemon."""
