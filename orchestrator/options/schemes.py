@@ -146,7 +146,10 @@ def unused_declaration_notes(algorithm: str) -> list[str]:
     if declared.target and not in_force.target:
         faults.append("names a target, which has no effect: a Beamformer is held against none.")
     if declared.scales and in_force.output == "weights":
-        faults.append("says what it scales, which has no effect: the power rule scales weights.")
+        faults.append(
+            "says what it scales, which has no effect: the power rule scales weights. To keep the "
+            'scheme\'s own powers, say power="own".'
+        )
     if declared.baseline and in_force.target:
         faults.append("says baseline, which has no effect beside a target.")
     if "switch" in declared.accepts and declared.pattern != "centre":
