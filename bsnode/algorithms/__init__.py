@@ -12,6 +12,7 @@ What every scheme is built on:
     requests               how it talks to other stations
     power, balancing       the power rules, which scale a scheme's output to the stations' limits
     column_norms           a power for each stream, for schemes that form no precoder
+    shapes                 checks of the arrays that it hands to the engine
     processor              products and inverses that count their operations
     linalg, stacks         other matrix operations
 

@@ -27,6 +27,7 @@ from bsnode.algorithms.neighbourhood import stream_keys
 from bsnode.algorithms.power import power_rule_of
 from bsnode.algorithms.requests import (
     Asking,
+    Form,
     Parcel,
     Reduce,
     Send,
@@ -36,6 +37,7 @@ from bsnode.algorithms.requests import (
     Traffic,
     TreeSweep,
 )
+from bsnode.algorithms.shapes import as_numbers, wrong_shape
 from bsnode.algorithms.site import PerStation, Site
 from bsnode.errors import InputError
 from bsnode.options import Method
@@ -161,15 +163,27 @@ class Algorithm(ABC):
         site = self.site
         keys = stream_keys(site.users[site.anchored], site.antennas[site.anchored])
         scale = 1.0 if self.scale is None else self.scale
-        scales = np.broadcast_to(scale, (*site.s.shape[:3], 1))
+        shape = (*site.s.shape[:3], 1)
+        try:
+            scales = np.broadcast_to(scale, shape)
+        except ValueError:
+            raise wrong_shape("scale", np.shape(scale), f"[B, U, M, 1] = {list(shape)}") from None
         anchored_streams = site.real & site.anchored[:, None]
         return keys, scales[:, anchored_streams, 0]
 
-    def swap(self, arrays: dict[int, Array], traffic: Traffic = "data") -> Asking[dict[int, Array]]:
-        """Send each of these neighbours an array, and return one of the same shape from each."""
+    def swap(
+        self, arrays: dict[int, Array], traffic: Traffic = "data", form: Form = "values"
+    ) -> Asking[dict[int, Array]]:
+        """Send each of these neighbours an array, and return one of the same shape from each.
+
+        They travel as complex numbers in the run's codec, or with the form "reals" as doubles.
+        """
         station = self.site.station
-        outgoing = {(station, neighbour): array for neighbour, array in arrays.items()}
-        arrived = yield from Send.of(outgoing, traffic)
+        outgoing = {
+            (station, neighbour): as_numbers("a swapped array", array)
+            for neighbour, array in arrays.items()
+        }
+        arrived = yield from Send.of(outgoing, traffic, form)
         return {neighbour: arrived[neighbour, station][0] for neighbour in arrays}
 
     def inward(self, step: Callable[[dict[int, Parcel]], Parcel]) -> Asking[Parcel | None]:

@@ -16,6 +16,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.power import power_rule_of
 from bsnode.algorithms.processor import WorkClass
 from bsnode.algorithms.requests import Asking
+from bsnode.algorithms.shapes import like_channel
 from bsnode.errors import InputError
 from bsnode.options import Method
 
@@ -50,6 +51,7 @@ class Beamformer(Algorithm):
     def round(self) -> Steps:
         if self.weights is None:
             designed = yield from self.design()
+            designed = like_channel("the weights from `design`", designed, self.site.h)
             self.weights = yield from self.rule.finish_weights(self.site, designed)
             # A power rule squares each weight and scales it, at half a multiply-add for either.
             batch, _, _, n = self.weights.shape
@@ -70,6 +72,7 @@ class Beamformer(Algorithm):
         directions = self.directions()
         if isinstance(directions, Generator):
             directions = yield from directions
+        directions = like_channel("the directions", directions, self.site.h)
         if self._contract.output != "weights":
             return directions  # as a baseline it yields x, which is scaled like that of RZF
         lone = self._contract.pattern == "nobody"

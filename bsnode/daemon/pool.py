@@ -106,7 +106,7 @@ def _load_app() -> "FastAPI":
     from bsnode.daemon.app import create_app
     from bsnode.web import logs, server  # noqa: F401 (`server` is loaded before the fork too)
 
-    logs.configure("error")
+    logs.configure("error", as_json=False)  # the user's own terminal shows these
     radio_credentials = Credentials(os.environ.get("RZF_RADIO_TOKEN") or None)
     app = create_app(Credentials.find(), is_local=True, radio_credentials=radio_credentials)
     gc.freeze()  # or each daemon's garbage collector would write to, and so copy, shared pages

@@ -19,7 +19,6 @@ daemon still answers meanwhile.
 """
 
 import asyncio
-import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -39,11 +38,10 @@ from bsnode.exchange.hop import NO_INDICES, Arrivals, Hop, Hops
 from bsnode.exchange.roster import Roster
 from bsnode.limits import MAX_EARLY_BYTES
 from bsnode.machine import cores
+from bsnode.rounds.failures import station_failure
 from bsnode.rounds.group import Group
 from bsnode.wire.control import Inputs
 from bsnode.wire.reports import ROUND_COLUMNS, Report
-
-log = logging.getLogger(__name__)
 
 # A group with more numbers than this in its channel and symbols computes off the event loop.
 LARGE_INPUT_SIZE = 200_000
@@ -166,12 +164,17 @@ class GroupRunner:
             missing=self._awaited_messages(),
             unconfirmed=self._unconfirmed_messages(),
             arriving_bytes=sum(each.arriving_bytes() for each in self.port.transports.values()),
+            warnings=group.cohorts.warnings,
         )
 
     def _transmissions(self) -> list[Transmission]:
         """Return the outputs to report: with a trace each round's, and else the last, once idle."""
         if not self.group.method.trace and not self.busy:
-            return [self.group.output.transmission()]
+            try:
+                return [self.group.output.transmission()]
+            except RzfError as error:  # a plug-in has no output that could be reported
+                self.error = self.error or error
+                return []
         rounds = self._finished_rounds
         return [finished.transmission for finished in rounds if finished.transmission]
 
@@ -201,13 +204,8 @@ class GroupRunner:
         """Run rounds up to the target, and keep any failure in `error` for the next report."""
         try:
             await self._run_rounds()
-        except RzfError as error:
-            self.error = error
-        except np.linalg.LinAlgError:
-            self.error = RzfError("a matrix is singular in double precision; use a larger beta")
         except Exception as error:
-            log.exception("station %d failed", self.group.roster.station_number[0])
-            self.error = RzfError(f"{type(error).__name__}: {error}")
+            self.error = station_failure(error, self.group.roster.station_number[0])
         finally:
             self._task = None
             self._on_stop()

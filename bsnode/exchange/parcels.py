@@ -26,6 +26,7 @@ import numpy as np
 
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.requests import Form, Parcel, Traffic
+from bsnode.algorithms.shapes import as_numbers, wrong_shape
 from bsnode.errors import PeerError, RzfError
 from bsnode.wire.array_coder import ArrayCoder
 from bsnode.wire.messages import Part
@@ -72,7 +73,10 @@ class ParcelPacker:
                 f"the algorithm passed on a {type(parcel).__name__} in place of a Parcel; "
                 "wrap it, as in Parcel(data=x)"
             )
-        head: Head = [station, list(parcel.labels)]
+        try:
+            head: Head = [station, list(parcel.labels)]
+        except TypeError:
+            raise _wrong_labels(parcel.labels) from None
         bodies: list[Part] = [b""] * len(PARCEL_CLASSES)
         for index, content in enumerate((parcel.channel, parcel.data, parcel.statistics)):
             traffic = PARCEL_CLASSES[index]
@@ -81,9 +85,18 @@ class ParcelPacker:
                     head.append(None)
                 continue
             named_form = parcel.form if traffic == "channel" else None
-            entry, bodies[index] = self._pack_array(content, named_form, self._default_forms[index])
+            try:
+                entry, bodies[index] = self._pack_array(
+                    content, named_form, self._default_forms[index]
+                )
+            except (TypeError, ValueError):
+                _check_content(traffic, content, named_form)
+                raise
             head.append(entry)
-        return self._with_sizes(head, bodies)
+        try:
+            return self._with_sizes(head, bodies)
+        except (AttributeError, ValueError):
+            raise _wrong_labels(parcel.labels) from None
 
     def unpack(self, packed: PackedParcel) -> Parcel:
         """Return the parcel with its arrays decoded."""
@@ -187,6 +200,19 @@ def header_class(parcels: list[PackedParcel]) -> Traffic:
         if packed.head[_CHANNEL] is not None or not has_statistics:
             return "channel"
     return "statistics"
+
+
+def _check_content(traffic: Traffic, content: Any, named_form: Form | None) -> None:
+    """Raise `InputError` if the scheme is at fault for an array that could not be coded."""
+    name = f"a parcel's {traffic}"
+    array = as_numbers(name, content)
+    if named_form == "factor" and array.ndim < 2:
+        raise wrong_shape(name, array.shape, "[..., rows, columns], for the form 'factor'")
+
+
+def _wrong_labels(labels: Any) -> RzfError:
+    shape = as_numbers("a parcel's labels", labels).shape
+    return wrong_shape("a parcel's labels", shape, "[n], which is a list of plain numbers")
 
 
 def _shape_and_form(entry: list[int], default_form: Form) -> tuple[tuple[int, ...], Form]:

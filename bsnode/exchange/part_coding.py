@@ -296,8 +296,8 @@ class PartDecoder:
 
     def _wrong_size(self, rows: slice) -> PeerError:
         return PeerError(
-            f"station {self._senders[rows.start]} sent a part of the wrong size; "
-            "do all daemons run the same version?"
+            f"station {self._senders[rows.start]} sent a part of the wrong size; do all stations "
+            "share arrays of one batch and width, and do all daemons run the same version?"
         )
 
 

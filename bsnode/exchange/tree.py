@@ -142,7 +142,8 @@ class TreeExchange:
         if len(part) != like.nbytes:
             sender = self.roster.neighbour_number[pair]
             raise PeerError(
-                f"station {sender} sent a sum of the wrong size; "
+                f"station {sender} sent a sum of the wrong size: {len(part) // 8} numbers, where "
+                f"the shape {list(like.shape)} is wanted; "
                 "all stations must reduce arrays of one shape"
             )
         return np.frombuffer(part, "<f8").reshape(like.shape)
@@ -296,6 +297,11 @@ class TreeExchange:
             for pair, station, neighbour in self._with_numbers(level.outgoing.pairs):
                 parcel = outputs[station]
                 if isinstance(parcel, dict):  # the step gave one for each neighbour
+                    if neighbour not in parcel:
+                        raise RzfError(
+                            f"the step of station {station} gave parcels for {list(parcel)}, "
+                            f"but must give one for station {neighbour}"
+                        )
                     parcel = parcel[neighbour]
                 outgoing[pair] = [relay.pack(station, parcel)]
                 receiver_pair = int(roster.reverse_pair[pair])

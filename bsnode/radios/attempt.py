@@ -6,7 +6,6 @@ attempt that is broken off leaves its group in mid-round, so that group is never
 """
 
 import asyncio
-import logging
 import time
 from collections.abc import Generator
 from typing import Any
@@ -19,11 +18,10 @@ from bsnode.backhaul.inbox import SilenceError
 from bsnode.backhaul.port import Port
 from bsnode.errors import RzfError
 from bsnode.exchange.hop import Arrivals, Hop
+from bsnode.rounds.failures import station_failure
 from bsnode.rounds.group import Group
 from bsnode.wire.block_headers import History
 from bsnode.wire.control import Deployment, Inputs
-
-log = logging.getLogger(__name__)
 
 YIELD_SECONDS = 1e-3  # an attempt that never has to wait lets the deadlines' timers ring this often
 _NO_INPUTS = Inputs()
@@ -70,13 +68,8 @@ class Attempt:
             await self._exchange_hops(in_thread)
         except SilenceError:
             return
-        except RzfError as error:
-            self.failure = str(error)
-        except np.linalg.LinAlgError:
-            self.failure = "a matrix is singular in double precision; use a larger beta"
         except Exception as error:
-            log.exception("station %d failed", self._port.roster.station_number[0])
-            self.failure = f"{type(error).__name__}: {error}"
+            self.failure = str(station_failure(error, self._port.roster.station_number[0]))
         else:
             self.failure = self._why_it_is_not_right()
             self.finished = self.failure is None
@@ -88,7 +81,10 @@ class Attempt:
             return None
         if group.outcome == "diverged":
             return None
-        return group.output.transmission()
+        try:
+            return group.output.transmission()
+        except RzfError:  # a plug-in has no output that could be sent
+            return None
 
     async def _exchange_hops(self, in_thread: bool) -> None:
         hops = self._hops()

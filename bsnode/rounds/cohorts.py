@@ -39,6 +39,8 @@ from bsnode.algorithms.requests import (
 from bsnode.algorithms.site import PerStation, Site
 from bsnode.errors import InputError, RzfError
 from bsnode.exchange.roster import Roster
+from bsnode.rounds.failures import plug_in_failures
+from bsnode.rounds.plug_in_shapes import PlugInShapes, checked_transmission
 from bsnode.rounds.share_joining import Map, ShareJoiner
 from bsnode.rounds.sites import (
     INPUTS_BY_CLASS,
@@ -74,17 +76,25 @@ class Cohorts:
 
         vectorized = self.contract.vectorized
         self.cohorts = form_cohorts(roster, run.inputs, vectorized and not run.apart)
-        self.algorithms = [
-            scheme(build_site(roster, cohort, run, self.array_coder, vectorized), run.method)
-            for cohort in self.cohorts
+        sites = [
+            build_site(roster, cohort, run, self.array_coder, vectorized) for cohort in self.cohorts
         ]
+        with plug_in_failures(sites[0].station):
+            self.algorithms = [scheme(site, run.method) for site in sites]
+
+        self._shapes = None  # the checks for a plug-in
+        if not algorithms.is_built_in(run.method.algorithm):
+            self._shapes = PlugInShapes(self.contract, run.method.codec)
 
         self._vectorized = vectorized
         self._is_lone_station = vectorized and len(roster.station_number) == 1  # as on most daemons
         # One vectorized instance makes requests for the whole group already. A centre's scheme is
-        # joined all the same, so that its claim to gather symbols is checked.
+        # joined all the same, so that its claim to gather symbols is checked, and so is a plug-in.
         self._needs_no_joining = (
-            vectorized and len(self.cohorts) == 1 and self.contract.pattern != "centre"
+            vectorized
+            and len(self.cohorts) == 1
+            and self.contract.pattern != "centre"
+            and not self._shapes
         )
         self._joiner = ShareJoiner(roster, self.cohorts, run.method.codec)
         self._unseen_changes = frozenset(INPUTS_BY_CLASS)  # the classes that no round has seen yet
@@ -94,6 +104,11 @@ class Cohorts:
         """How many numbers the group's channel and symbols have."""
         return sum(algorithm.site.h.size + algorithm.site.s.size for algorithm in self.algorithms)
 
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should know of a plug-in's requests, each to follow the scheme's name."""
+        return list(self._shapes.warnings) if self._shapes else []
+
     def renew(self, inputs: Inputs, warm: bool) -> None:
         """Give each instance its part of a new block's inputs. If `warm`, it keeps its state."""
         self._unseen_changes |= changed_classes(inputs)
@@ -102,7 +117,8 @@ class Cohorts:
             arrays = site_arrays(self.roster, cohort, self.run, inputs, self._vectorized)
             site = dataclasses.replace(algorithm.site, **arrays, randomness=randomness)
             site = whitened(site, self.roster, cohort, inputs)
-            algorithm.renew(site, self._unseen_changes, warm)
+            with plug_in_failures(site.station):
+                algorithm.renew(site, self._unseen_changes, warm)
 
     def per_station(self, figures_of: Callable[[Algorithm], list[PerStation]]) -> Array:
         """Return the table [L, figures] of the figures that a function reads from an instance."""
@@ -120,7 +136,11 @@ class Cohorts:
 
         x is [B, antennas, S], station after station, and weights are [B, E, M, N].
         """
-        parts = [algorithm.transmission() for algorithm in self.algorithms]
+        if self._shapes:
+            with plug_in_failures(self.algorithms[0].site.station):
+                parts = [checked_transmission(algorithm) for algorithm in self.algorithms]
+        else:
+            parts = [algorithm.transmission() for algorithm in self.algorithms]
         x, scaled, weights, load = parts[0]
         if self._is_lone_station and weights is None and self.algorithms[0].site.whitener is None:
             # A traced run asks in every round, and this saves it several NumPy calls.
@@ -165,9 +185,11 @@ class Cohorts:
             requests = list(self.map(_next_request, rounds, answers))
             if len(set(map(_kind_of, requests))) > 1:
                 raise RzfError("all stations must make the same kinds of request, in one order")
+            if requests[0] is None:
+                break
+            if self._shapes:
+                requests = self._shapes.checked_requests(requests, self.algorithms)
             first = requests[0]
-            if first is None:
-                return
             if isinstance(first, Share):
                 sums = yield self._joiner.join(requests, self.map)
                 answers = self._joiner.split(sums, has_values=first.values is not None)
@@ -181,6 +203,10 @@ class Cohorts:
                 answers = yield from self._scatter(requests)
             else:
                 answers = yield from self._gather(requests)
+
+        if self._shapes:
+            for algorithm in self.algorithms:
+                self._shapes.check_state(algorithm)
 
     # Each of these takes a request from every instance, and returns an answer for every instance.
 

@@ -1,4 +1,4 @@
-"""Logs as one JSON object a line, on standard error."""
+"""Logs on standard error: as one JSON object a line for a server, or as plain text."""
 
 import json
 import logging
@@ -27,10 +27,11 @@ class JsonFormatter(logging.Formatter):
         return json.dumps(line)
 
 
-def configure(level: str) -> None:
+def configure(level: str, as_json: bool = True) -> None:
     """Log this project's messages from `level` up, and the libraries' from warnings up."""
     handler = logging.StreamHandler()
-    handler.setFormatter(JsonFormatter())
+    if as_json:
+        handler.setFormatter(JsonFormatter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     for name in ("bsnode", "orchestrator"):
         logging.getLogger(name).setLevel(level.upper())

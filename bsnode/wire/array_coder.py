@@ -63,7 +63,7 @@ class ArrayCoder:
             array = self._decode(body, shape, form).reshape(shape)
         except ValueError:
             raise PeerError(
-                f"station {sender} sent a part of the wrong size; "
+                f"station {sender} sent a part of the wrong size, {len(body)} bytes; "
                 f"the receiver expects an array of shape {list(shape)}"
             ) from None
         if not np.isfinite(array).all():

@@ -117,6 +117,7 @@ class Report(BaseModel):
         [], description="who has sent this step's message and does not know it arrived, and to whom"
     )
     arriving_bytes: int = Field(0, description="what has come in of messages that are not whole")
+    warnings: list[str] = Field([], description="on a plug-in, each to follow the scheme's name")
 
 
 class PairReport(BaseModel):

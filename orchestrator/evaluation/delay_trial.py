@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from bsnode import algorithms
 from bsnode.errors import InputError, RzfError
+from bsnode.rounds.failures import describe_failure
 from orchestrator.evaluation.rerun import Rerun
 from orchestrator.evaluation.times import BlockTimes
 from orchestrator.options.schemes import short_name
@@ -103,6 +104,6 @@ def _trial_rounds(setup: BlockSetup, length: TrialLength) -> list[Activity]:
     except Exception as error:  # a plug-in may raise anything
         name = short_name(setup.plan.method.algorithm)
         raise InputError(
-            f"{name} failed in the trial that finds its delay ({type(error).__name__}: {error}); "
+            f"{name} failed in the trial that finds its delay ({describe_failure(error)}); "
             "mend the scheme, or give the delay as --age-ms"
         ) from None

@@ -35,6 +35,7 @@ from bsnode.algorithms.linalg import Array, energy
 from bsnode.backhaul.port import Port
 from bsnode.exchange.hop import Hops
 from bsnode.exchange.roster import build_rosters
+from bsnode.rounds.failures import describe_failure
 from bsnode.rounds.group import Group
 from bsnode.rounds.output import GroupOutput
 from orchestrator.planning.assignments import deployment_for, emulation_for, inputs_for
@@ -363,7 +364,7 @@ class BlockRerun:
                 if number == last and not history.needed:
                     return
         except Exception as error:  # a plug-in may raise anything
-            self.failure = f"{type(error).__name__}: {error}"
+            self.failure = describe_failure(error)
             return
         if history.needed and key is not None:
             history.followers[key] = rerun

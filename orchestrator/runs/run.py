@@ -38,6 +38,7 @@ from orchestrator.fleet.nodes import Node
 from orchestrator.fleet.outages import outage_warning
 from orchestrator.fleet.providers import DaemonProvider, DaemonRequest
 from orchestrator.options.groups import BackhaulOptions
+from orchestrator.options.schemes import short_name
 from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.loading import Input
 from orchestrator.record.blocks import Activity
@@ -295,6 +296,14 @@ class Run(RunState):
             return True
         return len(self.rounds) == self._pause_after_round
 
+    def _note_warnings(self, reports: list[Report]) -> None:
+        """Add what the stations say of a plug-in to the run's warnings, each sentence once."""
+        for report in reports:
+            for remark in report.warnings:
+                warning = f"{short_name(self.spec.algorithm)} {remark}"
+                if warning not in self.warnings:
+                    self.warnings.append(warning)
+
     async def _record_reports(self, reports: list[Report]) -> None:
         """Add the rounds that all stations have completed to the block, the logs and the store."""
         block = self.block
@@ -314,6 +323,7 @@ class Run(RunState):
 
         await asyncio.to_thread(add_to_block)
         self.round_log.add(rows)
+        self._note_warnings(reports)
         if self.message_collector:
             self.message_collector.save_through(block.number, len(block.rows))
         if block.plan.conditions.shared_cables:
