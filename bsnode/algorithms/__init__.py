@@ -53,6 +53,7 @@ from bsnode.algorithms.base import (
     Sums,
     Traffic,
     Transmission,
+    has_code_of_its_own,
 )
 from bsnode.algorithms.beamformer import Beamformer
 from bsnode.algorithms.bp import Bp
@@ -154,7 +155,11 @@ def _load_installed(name: str) -> None:
 
 def is_built_in(name: str) -> bool:
     """Return whether a scheme comes with this package, and so is no plug-in."""
-    return find(name).__module__.startswith(f"{__name__}.")
+    return _is_ours(find(name))
+
+
+def _is_ours(scheme: type[Algorithm]) -> bool:
+    return scheme.__module__.startswith(f"{__name__}.")
 
 
 def declared_contract(name: str) -> Contract:
@@ -167,11 +172,16 @@ def _counts_operations(name: str) -> bool:
     """Return whether a scheme's count is complete, as those of all built-in schemes are.
 
     A plug-in must say so in a contract of its own, since its parent's says nothing of its code.
+    A subclass that adds no code is its parent.
     """
     scheme = find(name)
-    if is_built_in(name):
-        return True
-    return "contract" in vars(scheme) and scheme.contract.counts_operations
+    while not _is_ours(scheme):
+        if "contract" in vars(scheme):
+            return scheme.contract.counts_operations
+        if has_code_of_its_own(scheme):
+            return False
+        [scheme] = scheme.__bases__
+    return True
 
 
 def scheme_for(method: Method) -> tuple[type[Algorithm], Contract]:

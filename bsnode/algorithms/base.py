@@ -60,6 +60,12 @@ class Transmission(NamedTuple):
     load: float | None = None
 
 
+def has_code_of_its_own(scheme: type) -> bool:
+    """Return whether a class has any method or mixin that its parent lacks."""
+    has_methods = any(hasattr(value, "__get__") for value in vars(scheme).values())
+    return has_methods or len(scheme.__bases__) > 1
+
+
 class Algorithm(ABC):
     """One station's part in a scheme. A subclass has a `contract`, and implements `round`.
 
@@ -82,11 +88,9 @@ class Algorithm(ABC):
             raise InputError(f"the contract of {cls.__name__} must be a bsnode.algorithms.Contract")
 
         class_body = dict(vars(cls))
-        has_methods = any(hasattr(value, "__get__") for value in class_body.values())
-        has_mixins = len(cls.__bases__) > 1
         if "contract" in class_body:
             implied = cls.contract.attributes()
-        elif has_methods or has_mixins:
+        elif has_code_of_its_own(cls):
             # What its parent claims need not hold for code of its own, so it must say so again.
             implied = {"vectorized": False, "scales_streams": False, "linear": None}
         else:

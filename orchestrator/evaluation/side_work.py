@@ -20,9 +20,7 @@ from orchestrator.options.settings import Settings
 from orchestrator.record.blocks import BlockRecord, ClusterLayout
 from orchestrator.record.work import OPERATIONS, STATION, GroupWork
 
-CHANNEL = WORK_CLASSES.index("channel")
-LOCAL = WORK_CLASSES.index("local")
-DATA = WORK_CLASSES.index("data")
+_, CHANNEL, LOCAL, DATA = range(len(WORK_CLASSES))  # the columns of the classes
 
 
 def side_work(record: BlockRecord, settings: Settings, shares_csi: bool) -> list[GroupWork]:
