@@ -81,7 +81,8 @@ def test_a_sweeps_legend_names_the_rules_where_they_differ():
 
 def test_a_frontier_searches_each_by_its_contract(run):
     fixed = {"strongest": 3, "routing": "anchor", "codec": "complex64", "power": "stream"}
-    fixed |= {"layers": 2, "beta": 1e-12}
+    # With its own draws, a frontier would leave out a point that only ties on the first few.
+    fixed |= {"layers": 2, "beta": 1e-12, "batch": 1}
     own = [JACOBI, (RELAY, {"ridge": 3.0})]
     found = orchestrator.frontier("line", algorithm=own, rounds=2, **fixed, **FEW)
     for label, count in (("Jacobi", 4), ("Relay ridge=3.0", 2)):
