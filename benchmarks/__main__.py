@@ -35,11 +35,14 @@ BENCHMARKS = {
     "scaling": "scaling",
     "containers": "containers",
 }
+# These take hours, and run only if they are named.
+ON_REQUEST = {"headlines": "headlines", "computing_map": "headlines"}
 
 if __name__ == "__main__":
     one_blas_thread()
-    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
-        sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
+    modules = BENCHMARKS | ON_REQUEST
+    if unknown := set(sys.argv[1:]) - set(modules):
+        sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(modules)}")
     for name in sys.argv[1:] or BENCHMARKS:
         print(f"\n== {name}", flush=True)
-        getattr(import_module(f"benchmarks.{BENCHMARKS[name]}"), name)()
+        getattr(import_module(f"benchmarks.{modules[name]}"), name)()

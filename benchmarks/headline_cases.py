@@ -19,6 +19,8 @@ PRESET = "cellular-field"
 SEEDS = 3
 # The others never lead in the cases that are searched in full.
 LEADING_SCHEMES = ["central", "wmmse", "cluster", "gram", "team", "bp"]
+# On the largest network, the rest take half an hour for each limit, and are searched at one alone.
+QUICK_SCHEMES = ["central", "wmmse", "cluster", "gram"]
 PROCESSOR_GOPS = 180  # one processor of the model of energy
 
 
@@ -51,7 +53,7 @@ TABLE_CASES = [
     for topology in ("star", "tree", "chain", "mesh")
     for gops in (None, PROCESSOR_GOPS)
 ]
-MAP_RINGS = (1, 2, 3, 4)
+MAP_RINGS = (1, 2, 3)
 MAP_GOPS = (PROCESSOR_GOPS, 4 * PROCESSOR_GOPS, None)
 MAP_CASES = [Case("star", "fronthaul", gops, rings) for rings in MAP_RINGS for gops in MAP_GOPS]
 
@@ -65,6 +67,8 @@ def frontier_of(case: Case) -> FrontierData:
             options |= {"gops": case.gops, "centre_gops": case.gops}
         is_full = case in FULL_CASES
         schemes = None if is_full else LEADING_SCHEMES
+        if case.rings > 2 and case.gops != PROCESSOR_GOPS:
+            schemes = QUICK_SCHEMES
         [query] = make_queries(PRESET, options, {}, schemes, SEEDS, verify=False, rank="sum")
         query = query._replace(only_pools_computing=not is_full)
         case.folder.mkdir(parents=True, exist_ok=True)
