@@ -6,6 +6,7 @@ _GIB = 1 << 30
 MAX_JSON_BYTES = 8 * _MIB  # a request's body, unless it is binary
 MAX_BODY_BYTES = 2 * _GIB  # a binary body: msgpack, or an uploaded file
 MAX_MESSAGE_BYTES = 1 * _GIB  # one message on a neighbour's WebSocket
+MAX_OPTION_BYTES = 256 * _MIB  # the arrays of one option of a scheme, such as trained weights
 MAX_NESTING = 32  # levels of maps and lists in a body
 MAX_ARRAY_AXES = 8
 MAX_ROUNDS = 100_000  # in one block

@@ -8,7 +8,8 @@ import difflib
 import re
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, StrictBytes, ValidationError, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from bsnode.limits import MAX_ROUNDS
 
@@ -111,7 +112,8 @@ class Method(StrictModel):
         "cluster, team and stripe; fractional for p-mmse, p-rzf, l-mmse and lp-mmse; "
         "own, which keeps a scheme's own powers, for wmmse; and else common.",
     )
-    params: dict[str, bool | int | float | str] = Field(
+    # On their way to the stations, an option's arrays are the bytes of an .npy or .npz file.
+    params: dict[str, bool | int | float | str | SkipJsonSchema[StrictBytes]] = Field(
         default_factory=dict,
         max_length=64,
         description="Give a parameter of a scheme of your own.",

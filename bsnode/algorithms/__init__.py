@@ -7,6 +7,7 @@ What every scheme is built on:
 
     base, beamformer       the base classes, for precoded symbols and for weights
     contract               what a scheme declares about itself
+    array_options          the format of its options that are arrays
     site, neighbourhood    what a station knows
     randomness             its random generators
     requests               how it talks to other stations

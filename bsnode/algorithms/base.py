@@ -21,6 +21,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
+from bsnode.algorithms.array_options import unpack
 from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.neighbourhood import stream_keys
@@ -118,8 +119,11 @@ class Algorithm(ABC):
 
     @cached_property
     def params(self) -> dict[str, Any]:
-        """The values that the scheme's own options have in this run."""
-        return self.parameters | self.method.params
+        """The values that the scheme's own options have in this run. Arrays are read-only."""
+        values = dict(self.parameters)
+        for name, value in self.method.params.items():
+            values[name] = unpack(value) if isinstance(value, bytes) else value
+        return values
 
     @classmethod
     def needs_statistics(cls, method: Method) -> bool:

@@ -34,10 +34,15 @@ Output = Literal["symbols", "rows", "weights"]
 
 
 class Option(NamedTuple):
-    """An option of a scheme's own, which becomes a flag and a keyword."""
+    """An option of a scheme's own, which becomes a flag and a keyword.
+
+    With `array`, the user gives an array, a dict of arrays, or an .npy or .npz file. The scheme
+    then finds the array or the dict in its `params`.
+    """
 
     default: Any
     help: str = ""
+    array: bool = False
 
 
 class Contract(StrictModel):
@@ -104,9 +109,9 @@ class Contract(StrictModel):
         if scheme.predicts:
             needs.add("fresh")
 
-        help_texts = {name: option.help for name, option in self.options.items()}
         options = {
-            name: (default, help_texts.get(name, "")) for name, default in scheme.parameters.items()
+            name: self.options.get(name, Option(None))._replace(default=default)
+            for name, default in scheme.parameters.items()
         }
         changes = {
             "needs": needs,

@@ -21,6 +21,7 @@ from orchestrator.readers.sources import UPLOAD_PREFIX
 from orchestrator.results.message_formats import messages_format
 from orchestrator.results.result import LIVE_STATUSES, RunResult, atomic_write
 from orchestrator.results.totals import Row
+from orchestrator.runs import array_options
 from orchestrator.runs.inputs import as_upload, find_inputs
 from orchestrator.spec import Spec
 
@@ -68,6 +69,12 @@ class OrchestratorClient:
             with file:
                 response = await self.send("POST", "/uploads", file, {"name": name})
             spec = spec.but(**read_options, **{option: response.json()["file"]})
+
+        for option, reference in array_options.references_in(spec).items():
+            if not reference.startswith(UPLOAD_PREFIX):
+                file = io.BytesIO(array_options.read(option, reference, None))
+                response = await self.send("POST", "/uploads", file, {"name": option})
+                spec = array_options.with_params(spec, {option: response.json()["file"]})
         return spec
 
     async def run(

@@ -3,7 +3,7 @@
 A source is a preset's name, a scenario or channel file, a channel in memory, or another `Spec`. A
 spec holds only plain values, so arrays in memory are returned beside it, by the option that they
 stand for. A scheme's own options, its parameters, may stand among the keywords. They are moved to
-the spec's field `params`.
+the spec's field `params`, where a text stands for any that are arrays (see `runs/array_options`).
 """
 
 from pathlib import Path
@@ -19,9 +19,10 @@ from orchestrator.api.scheme_choice import (
     parse_scheme,
 )
 from orchestrator.options.groups import ALIASES, NEW_OPTIONS
-from orchestrator.options.schemes import typed
+from orchestrator.options.schemes import is_installed, typed
 from orchestrator.readers.loading import Input
 from orchestrator.readers.sources import source_options
+from orchestrator.runs import array_options
 from orchestrator.runs.inputs import IN_MEMORY
 from orchestrator.spec import Spec, parse_spec
 
@@ -37,22 +38,16 @@ def resolve(source: Any, options: dict[str, Any]) -> tuple[Spec, dict[str, Input
         options = options | choice.options | {"algorithm": choice.algorithm}
     if isinstance(source, Spec):
         shadowed = shadowed_options(options, options.get("algorithm", source.algorithm))
-        return parse_spec(_collect_params(source.model_dump() | options, shadowed)), {}
+        return parse_spec(_collect_params(source.model_dump() | options, shadowed, {})), {}
 
-    arrays = {
-        option: value
-        for option, value in options.items()
-        if option in ARRAY_OPTIONS and _is_array(value)
-    }
-    source_name = None
-    if isinstance(source, str | Path):
-        source_name = str(source)
-    else:
-        arrays["channel"] = source
+    arrays = arrays_in(source, options)
+    source_name = str(source) if isinstance(source, str | Path) else None
     fields = source_options(source_name, options | dict.fromkeys(arrays, None))
     fields = fields | dict.fromkeys(arrays, IN_MEMORY)
     shadowed = shadowed_options(fields, fields.get("algorithm"))
-    return parse_spec(_collect_params(fields, shadowed)), arrays
+    # A path in a scenario file starts in that file's folder.
+    folders = dict.fromkeys(fields.keys() - options.keys(), Path(source_name or "").parent)
+    return parse_spec(_collect_params(fields, shadowed, folders)), arrays
 
 
 def resolve_shared(
@@ -80,8 +75,19 @@ def resolve_shared(
             raise InputError(f"none of these schemes has a parameter {name!r}{hint}")
 
     spec, arrays = resolve(source, run_options)
-    plain_params = {name: _as_python_scalar(value) for name, value in params.items()}
-    return spec.but(params=spec.params | plain_params), arrays
+    return spec.but(params=spec.params | _plain_params(params, declared, Path())), arrays
+
+
+def arrays_in(source: Any, options: dict[str, Any]) -> dict[str, Input]:
+    """Return the inputs that are arrays in memory, by their options. The source's is `channel`."""
+    arrays = {
+        option: value
+        for option, value in options.items()
+        if option in ARRAY_OPTIONS and _is_array(value)
+    }
+    if not isinstance(source, str | Path | Spec):
+        arrays["channel"] = source
+    return arrays
 
 
 def _is_array(value: Any) -> bool:
@@ -89,11 +95,38 @@ def _is_array(value: Any) -> bool:
     return isinstance(value, list) or len(getattr(value, "shape", ())) > 0
 
 
-def _as_python_scalar(value: Any) -> Any:
-    """Return one of NumPy's numbers as one of Python's, and any other value as it is."""
-    if hasattr(value, "item"):
-        return value.item()
-    return value
+def _plain_params(
+    params: dict[str, Any], declared: dict[str, algorithms.Option], folder: Path
+) -> dict[str, Any]:
+    """Return a scheme's parameters as plain values. A relative path starts in `folder`."""
+    plain = {}
+    for name, value in params.items():
+        if name in declared and declared[name].array:
+            if value is not None:  # which leaves the default
+                plain[name] = array_options.reference_to(name, value, folder)
+        elif array_options.holds_arrays(value):
+            if name in declared:
+                raise array_options.takes_no_arrays_error(name)
+            plain[name] = array_options.reference_to(name, value, folder)
+        elif isinstance(value, bytes):
+            plain[name] = value.decode(errors="replace")
+        elif hasattr(value, "item"):  # a NumPy number
+            plain[name] = value.item()
+        else:
+            plain[name] = value
+    return plain
+
+
+def _with_files_read(params: dict[str, Any]) -> dict[str, Any]:
+    """Return the parameters of a scheme that only a server has, with each NumPy file read.
+
+    Its contract is not known here, so the name of a file must tell that it holds arrays.
+    """
+    references = {}
+    for name, value in params.items():
+        if isinstance(value, str) and value.endswith((".npy", ".npz")) and Path(value).is_file():
+            references[name] = array_options.keep(array_options.read(name, value, None))
+    return params | references
 
 
 def _params_as_dict(params: Any) -> Any:
@@ -118,19 +151,18 @@ def shadowed_options(options: dict[str, Any], algorithm: Any) -> list[str]:
     if not new_options or is_a_whole_spec or not isinstance(algorithm, str):
         return []
     algorithm = algorithm_name(algorithm)
-    if not _is_installed(algorithm):
+    if not is_installed(algorithm):
         return []
     return sorted(new_options.intersection(algorithms.declared_contract(algorithm).options))
 
 
-def _is_installed(algorithm: str) -> bool:
-    return algorithm in algorithms.names() or algorithm in algorithms.FROM_FILES
-
-
-def _collect_params(fields: dict[str, Any], shadowed: list[str]) -> dict[str, Any]:
+def _collect_params(
+    fields: dict[str, Any], shadowed: list[str], folders: dict[str, Path]
+) -> dict[str, Any]:
     """Return a spec's fields with the scheme's parameters in `params`, each of its declared type.
 
-    Whatever is malformed is left as it is, for `parse_spec` to refuse.
+    `folders` says where a field's relative paths start, if not in the working folder. Whatever is
+    malformed is left as it is, for `parse_spec` to refuse.
     """
     unknown = [name for name in fields if name not in Spec.model_fields and name not in ALIASES]
     unknown += shadowed
@@ -148,9 +180,13 @@ def _collect_params(fields: dict[str, Any], shadowed: list[str]) -> dict[str, An
     declared: dict[str, algorithms.Option] = {}
     # A scheme that is not installed here may be on the server, which then reads the parameters.
     # Only if some stand among the keywords must this process know the scheme.
-    if unknown or _is_installed(algorithm):
+    if unknown or is_installed(algorithm):
         declared = algorithms.declared_contract(algorithm).options
     keyword_params = {name: fields[name] for name in unknown if name in declared}
     other_fields = {name: value for name, value in fields.items() if name not in keyword_params}
-    typed_params = typed(params | keyword_params, declared)
-    return other_fields | {"algorithm": algorithm, "params": typed_params}
+    params = _plain_params(params, declared, folders.get("params", Path()))
+    for name, value in keyword_params.items():
+        params |= _plain_params({name: value}, declared, folders.get(name, Path()))
+    if not is_installed(algorithm):
+        params = _with_files_read(params)
+    return other_fields | {"algorithm": algorithm, "params": typed(params, declared)}

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from bsnode import algorithms, plug_ins
 from bsnode.errors import InputError
 from orchestrator.api.class_files import name_for
-from orchestrator.options.schemes import short_name
+from orchestrator.options.schemes import is_installed, short_name
+from orchestrator.runs import array_options
 
 # Names for an algorithm with a power rule, so that one algorithm can stand in a comparison twice.
 NAMES_WITH_POWER = {"auto-stream": ("auto", "stream"), "central-stream": ("central", "stream")}
@@ -41,12 +42,27 @@ def parse_scheme(scheme: Any) -> SchemeChoice:
         options = written_options | options
 
     name = algorithm_name(scheme)
+    options = _with_references(options, name)
     option_words = [f"{option}={value}" for option, value in options.items()]
     label = " ".join([short_name(name), *option_words])
     if name in NAMES_WITH_POWER:
         name, power = NAMES_WITH_POWER[name]
         options = {"power": power} | options
     return SchemeChoice(name, options, label)
+
+
+def _with_references(options: dict[str, Any], algorithm: str) -> dict[str, Any]:
+    """Return a scheme's options with a short text for those that are arrays in memory."""
+    if not options or not is_installed(algorithm):
+        return options
+    declared = algorithms.declared_contract(algorithm).options
+    plain = dict(options)
+    for name, value in options.items():
+        if name == "params" and isinstance(value, dict):
+            plain[name] = _with_references(value, algorithm)
+        elif name in declared and declared[name].array and not isinstance(value, str | Path | None):
+            plain[name] = array_options.reference_to(name, value, Path())
+    return plain
 
 
 def _split_off_options(text: str) -> tuple[str, dict[str, str]]:

@@ -7,6 +7,7 @@ own thread has a running loop already.
 
 import asyncio
 import contextlib
+import io
 import threading
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from pathlib import Path
@@ -34,6 +35,7 @@ from orchestrator.results.message_formats import messages_format, save_messages
 from orchestrator.results.result import RunResult, labelled_path
 from orchestrator.results.store import Store
 from orchestrator.results.totals import Row
+from orchestrator.runs import array_options
 from orchestrator.runs.inputs import LoadedDrop, as_upload, check_unchanged, find_inputs
 from orchestrator.runs.radio_run import run_class_for
 from orchestrator.runs.run import Run
@@ -170,6 +172,8 @@ class Testbed:
         if not self.remote:
             uploads = self.store.uploads if self.store else None
             check_unchanged(find_inputs(spec, uploads, {}), earlier.inputs)
+            spec = _with_scheme_loaded(spec)
+            array_options.with_recorded_contents(spec, uploads, earlier.inputs)
         return DropRunner(self, {}).run(spec)
 
     def _call(self, work: Coroutine[Any, Any, T]) -> T:
@@ -257,6 +261,11 @@ class DropRunner:
                 name, file, read_options = as_upload(source)
                 spec = spec.but(**read_options, **{option: store.uploads.add(name, file)})
             arrays = {}
+            for option, reference in array_options.references_in(spec).items():
+                if array_options.is_in_memory(reference):
+                    file = io.BytesIO(array_options.read(option, reference, None))
+                    upload = store.uploads.add(option, file)
+                    spec = array_options.with_params(spec, {option: upload})
         kind = run_class_for(spec)
         return kind(spec, self._drop_for(spec, arrays), self.testbed.supply, store, self.full)
 

@@ -159,8 +159,9 @@ def add_plug_in_flags(parsers: Sequence[argparse.ArgumentParser], arguments: Seq
     for label, options in options_by_label.items():
         for parser in parsers:
             section = parser.add_argument_group(label)
-            for name, (default, description) in options.items():
-                _add_plug_in_flag(section, name, f"{description} (default {default})")
+            for name, option in options.items():
+                remark = "an .npy or .npz file" if option.array else f"default {option.default}"
+                _add_plug_in_flag(section, name, f"{option.help} ({remark})")
 
 
 def _plug_ins_named_in(arguments: Sequence[str]) -> list[str]:

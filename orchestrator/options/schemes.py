@@ -29,6 +29,13 @@ def short_name(algorithm: str) -> str:
     return algorithm.rpartition(".py:")[2]
 
 
+def is_installed(algorithm: str) -> bool:
+    """Return whether this process has the scheme. If not, a server may still have it."""
+    if algorithm in algorithms.ALGORITHMS or algorithm in algorithms.FROM_FILES:
+        return True
+    return algorithm in algorithms.names()
+
+
 def settled(method: AnyMethod) -> AnyMethod:
     """Return the options with their power rule named, and in precoder mode if that is needed."""
     declared = algorithms.declared_contract(method.algorithm)
@@ -171,7 +178,7 @@ def unused_declaration_notes(algorithm: str) -> list[str]:
 
 def typed(params: Mapping[str, Any], options: Mapping[str, Option]) -> dict[str, Any]:
     """Return a scheme's own parameters, with text read as the type of each one's default."""
-    defaults = {name: option.default for name, option in options.items()}
+    defaults = {name: option.default for name, option in options.items() if not option.array}
     return {name: _as_type_of(defaults.get(name), name, value) for name, value in params.items()}
 
 

@@ -15,12 +15,13 @@ from fastapi import APIRouter, Query, Request
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from bsnode.errors import BusyError, NotFoundError, RzfError, StateError
+from bsnode.errors import BusyError, InputError, NotFoundError, RzfError, StateError
 from bsnode.options import StrictModel
 from orchestrator.api.scheme_choice import parse_schemes
 from orchestrator.rest.manager import check_names_no_code
 from orchestrator.results.totals import source_name
 from orchestrator.results.uploads import Uploads
+from orchestrator.runs.array_options import admit_from_client
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.spec import Spec
 from orchestrator.studies import frontier_charts, frontier_report
@@ -77,6 +78,7 @@ class FrontierSearches:
         """
         query = _query_of(request, named_options)
         input_paths = find_inputs(query.spec, self._uploads)
+        _admit_array_options(query, self._uploads)
         if self._task and not self._task.done():
             raise BusyError("a frontier is being searched, on all cores; wait for it, or delete it")
 
@@ -192,6 +194,15 @@ def _query_of(request: FrontierRequest, named_options: set[str]) -> FrontierQuer
         request.verify,
         request.rank,
     )
+
+
+def _admit_array_options(query: FrontierQuery, uploads: Uploads) -> None:
+    """Raise `InputError` if any scheme of the search would get a path for an option's arrays."""
+    for scheme in (*query.added_schemes, *query.only_schemes):
+        if "params" in scheme.options:
+            raise InputError(f"write the options of {scheme.label} as NAME=VALUE, without params")
+        admit_from_client(scheme.algorithm, query.spec.params, uploads)
+        admit_from_client(scheme.algorithm, scheme.options, uploads)
 
 
 def _search(query: FrontierQuery, input_paths: dict[str, Path], state: FrontierState) -> None:

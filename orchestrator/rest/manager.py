@@ -18,6 +18,7 @@ from orchestrator.results.result import LIVE_STATUSES, RunResult
 from orchestrator.results.schema import Brief
 from orchestrator.results.store import Store
 from orchestrator.results.totals import brief_of_result
+from orchestrator.runs.array_options import admit_from_client
 from orchestrator.runs.inputs import find_inputs
 from orchestrator.runs.memory_budget import MemoryBusyError
 from orchestrator.runs.radio_run import run_class_for
@@ -56,6 +57,7 @@ class RunManager:
     async def create(self, spec: Spec) -> Run:
         """Open a new, paused run. Raise `BusyError` if too many are live."""
         check_names_no_code(spec)
+        admit_from_client(spec.algorithm, spec.params, self.store.uploads)
         spec = with_shaped_cables(spec, self.provider.shaped_cables)
         inputs = find_inputs(spec, self.store.uploads)
         if self._free_places() <= 0:

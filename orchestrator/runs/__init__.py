@@ -4,6 +4,8 @@ Start with `run`, which drives a run on its daemons. The other files serve it:
 
 - Before the first round, `inputs` reads the user's files, `memory_estimate` and `memory_budget`
   refuse a run that would not fit, and `plugin_checks` tests what a user's own scheme claims.
+- `array_options` reads a scheme's options that are arrays, and `session_files` keeps those that
+  were given in memory.
 - `state` holds all that is known of a run, and `status` has the table of its states.
 - `sequence` finds each block's inputs and plan, with new clusters from `reclustering`.
 - `block` turns the daemons' reports into a block's record, and `verdict` says how the block ended.

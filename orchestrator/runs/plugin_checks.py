@@ -90,7 +90,8 @@ def check_claims(plan: Plan, network: Network, has_cable_options: bool) -> tuple
         return plan, []
 
     scheme_class = algorithms.find(algorithm)
-    options_json = plan.method.model_dump_json(include=INHERITED_OPTIONS)
+    options_json = plan.method.model_dump_json(include=INHERITED_OPTIONS - {"params"})
+    params = tuple(plan.method.params.items())  # arrays among them have no form in JSON
     station_antennas = int(network.station_antennas.max())
     user_antennas = int(network.user_antennas.max())
     warnings = []
@@ -100,7 +101,9 @@ def check_claims(plan: Plan, network: Network, has_cable_options: bool) -> tuple
             _SHARED_GENERATOR_WARNING.format(scheme=short_name(algorithm), generator=generator)
         )
     for claim in _claims_to_test(plan.contract, has_cable_options):
-        failure = _test_claim(scheme_class, claim, options_json, station_antennas, user_antennas)
+        failure = _test_claim(
+            scheme_class, claim, options_json, params, station_antennas, user_antennas
+        )
         if not failure:
             continue
         warnings.append(_WARNINGS[claim].format(scheme=short_name(algorithm), failure=failure))
@@ -122,16 +125,21 @@ def _claims_to_test(contract: Contract, has_cable_options: bool) -> list[str]:
     return claims
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=16)
 def _test_claim(
-    scheme_class: type, claim: str, options_json: str, station_antennas: int, user_antennas: int
+    scheme_class: type,
+    claim: str,
+    options_json: str,
+    params: tuple[tuple[str, object], ...],
+    station_antennas: int,
+    user_antennas: int,
 ) -> str | None:
     """Return how the claim fails on the small case, or None if it holds.
 
     `scheme_class` is only a key of the cache, so that a class that was edited is tested anew.
     """
     method = Method.model_validate_json(options_json)
-    options = SMALL_CASE | method.model_dump(include=INHERITED_OPTIONS)
+    options = SMALL_CASE | method.model_dump(include=INHERITED_OPTIONS) | {"params": dict(params)}
     options |= {"station_antennas": station_antennas, "user_antennas": user_antennas}
     checks = {"vectorized": _check_vectorized, "linear": _check_linear, "growth": _check_growth}
     failure: str | None = f"it did not end within {method.timeout:g} s"

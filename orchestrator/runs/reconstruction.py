@@ -18,6 +18,7 @@ things. `new_run_has_another_plan` tells whether a new run would choose these ot
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -25,12 +26,14 @@ import numpy as np
 from bsnode import algorithms, plug_ins
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, RzfError
+from bsnode.options import Method
 from orchestrator.evaluation.run import FINISHED_STATUSES
 from orchestrator.options.groups import FILE_OPTIONS
 from orchestrator.options.schemes import contract_of, short_name
 from orchestrator.planning.plan import BlockSetup, Plan, PlanConditions, make_plan
 from orchestrator.record.storage import same_inputs
 from orchestrator.results.uploads import Uploads
+from orchestrator.runs.array_options import with_recorded_contents
 from orchestrator.runs.inputs import IN_MEMORY, LoadedDrop, check_unchanged, find_inputs
 from orchestrator.runs.plugin_checks import check_claims
 from orchestrator.runs.sequence import BlockSequence
@@ -150,10 +153,13 @@ class SetupReconstructor:
         run = self._run
         self._check_scheme_is_loaded()
         timeline = Timeline(self._loaded.drop, contract_of(run.settings.method))
-        plan = self._recorded_plan(timeline.first)
+        method = with_recorded_contents(run.settings.method, self._uploads, run.result.inputs)
+        plan = self._recorded_plan(method, timeline.first)
         # The result has the warnings on a plug-in's claims already.
         plan, _ = check_claims(plan, timeline.first.network, has_cable_options=False)
-        return BlockSequence(run.settings, timeline, plan, run.cabling_after(0))
+        return BlockSequence(
+            replace(run.settings, method=method), timeline, plan, run.cabling_after(0)
+        )
 
     def _check_scheme_is_loaded(self) -> None:
         """Raise `UnknownInputsError` if the scheme is in a file that the user has not loaded.
@@ -166,7 +172,7 @@ class SetupReconstructor:
                 f"they need the code of {short_name(name)}, and a replay loads none; run it again"
             )
 
-    def _recorded_plan(self, scenario: Scenario) -> Plan:
+    def _recorded_plan(self, method: Method, scenario: Scenario) -> Plan:
         """Return the plan that the run's first block had, on the run's own cables."""
         run = self._run
         conditions = PlanConditions(
@@ -176,7 +182,7 @@ class SetupReconstructor:
             hardening=run.spec.bound == "hardening",
             seed=run.spec.seed,
         )
-        return make_plan(run.settings.method, scenario, conditions)
+        return make_plan(method, scenario, conditions)
 
     @cached_property
     def _loaded(self) -> LoadedDrop:

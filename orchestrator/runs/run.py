@@ -87,7 +87,7 @@ class Run(RunState):
         full: bool = True,
     ) -> None:
         """Plan the run as `RunState` does. That takes a while, so call it off the event loop."""
-        super().__init__(spec, loaded, provider, full)
+        super().__init__(spec, loaded, provider, full, store.uploads if store else None)
         self.deployed = False
         self.on_rounds: Callable[[Round], None] = lambda row: None
 

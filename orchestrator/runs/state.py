@@ -36,6 +36,8 @@ from orchestrator.record.work import WorkLog
 from orchestrator.results.result import missing_x_error
 from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
 from orchestrator.results.spilling_list import SpillingList
+from orchestrator.results.uploads import Uploads
+from orchestrator.runs import array_options
 from orchestrator.runs.block import LiveBlock, accuracy_of
 from orchestrator.runs.inputs import LoadedDrop, check_scheme
 from orchestrator.runs.memory_estimate import RunSize, check_memory
@@ -68,6 +70,7 @@ class RunState:
         spec: The run's options, with those filled in that follow from the scheme or the input.
         settings: The same options, as the small values that the other packages take.
         loaded: The drop (one seed's network and channel), and the files that it was read from.
+        checksums: The SHA-256 of those files, and of the scheme's options that are arrays.
         provider: Where the run gets its daemons.
         fleet: The daemons that the run is on, or was last on. `Run` sets it when it deploys.
         sequence: Finds each block's inputs and plan.
@@ -80,18 +83,24 @@ class RunState:
     fleet: Fleet
 
     def __init__(
-        self, spec: Spec, loaded: LoadedDrop, provider: DaemonProvider, full: bool = True
+        self,
+        spec: Spec,
+        loaded: LoadedDrop,
+        provider: DaemonProvider,
+        full: bool = True,
+        uploads: Uploads | None = None,
     ) -> None:
         """Plan the run and find the exact solution. That takes a while: call it off the event loop.
 
         Unless `full`, the result lacks what no study reads: each pair's counts, the advice, and
-        the record that `retime` needs.
+        the record that `retime` needs. `uploads` has any files that the scheme's options name.
         """
         self.id = secrets.token_hex(5)
         self.created = datetime.now(UTC).isoformat(timespec="milliseconds")
         self.asked_for_precoder = spec.precoder  # settling may turn precoder mode on unasked
         self.spec = settled(spec.model_copy(update={"blocks": loaded.drop.blocks}))
-        self.settings = settings_of(self.spec)
+        self.settings = settings_of(array_options.with_contents(self.spec, uploads))
+        self.checksums = loaded.checksums | array_options.checksums(self.settings.method)
         self.loaded = loaded
         self.provider = provider
         self.wants_full_result = full

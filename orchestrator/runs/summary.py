@@ -99,7 +99,7 @@ def summarize(run: RunState) -> RunResult:
         "warnings": warnings,
         "notes": _notes(run),
         "spec": run.spec.model_dump(mode="json"),
-        "inputs": run.loaded.checksums,
+        "inputs": run.checksums,
         "scenario": _scenario_facts(block.scenario, block.plan),
         "rounds": cast(list[Round], run.rounds.snapshot()),
         "blocks": cast(list[BlockSummary], run.blocks.snapshot()),

@@ -14,6 +14,7 @@ import numpy as np
 from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.api.options import Options
+from orchestrator.api.resolving import arrays_in
 from orchestrator.figures.report import html_paragraphs, html_sections, html_table, plot
 from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
@@ -21,7 +22,7 @@ from orchestrator.studies import frontier_charts, frontier_report, frontier_vari
 from orchestrator.studies.frontier_points import Rank
 from orchestrator.studies.frontier_search import FrontierData, search_frontiers
 from orchestrator.studies.frontier_upgrade import upgraded
-from orchestrator.studies.study_inputs import arrays_in, arrays_to_files, check_seeds
+from orchestrator.studies.study_inputs import arrays_to_files, check_seeds
 from orchestrator.studies.sweep_grid import SweepGrid, without_user_rates
 from orchestrator.studies.workers import Workers
 

@@ -25,6 +25,7 @@ from orchestrator.options.groups import (
 from orchestrator.options.schemes import short_name
 from orchestrator.results.locks import try_lock
 from orchestrator.results.totals import Row
+from orchestrator.runs import array_options
 from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import Spec
 
@@ -70,6 +71,7 @@ class Journal:
         self._entries = entries  # the figures by their keys, as they were when it was opened
         self._on = on
         self._checksums: dict[tuple[Any, ...], dict[str, str]] = {}  # by a spec's file options
+        self._array_checksums: dict[str, str] = {}  # of a scheme's options, by their references
 
     def find(self, spec: Spec) -> Row | None:
         """Return a finished run's figures, with the release that gave them as `version`.
@@ -113,6 +115,11 @@ class Journal:
         if files not in self._checksums:
             self._checksums[files] = checksums(find_inputs(spec, None, {}))
         options = spec.model_dump(mode="json", exclude=RELEASES[release])
+        for name, reference in array_options.references_in(spec).items():
+            if reference not in self._array_checksums:
+                content = array_options.read(name, reference, None)
+                self._array_checksums[reference] = hashlib.sha256(content).hexdigest()
+            options.get("params", {})[name] = self._array_checksums[reference]
         code_digest = plug_ins.digest_of(spec.algorithm)
         if code_digest:  # a plug-in is known by its code, wherever its file lies
             options["algorithm"] = [short_name(spec.algorithm), code_digest]

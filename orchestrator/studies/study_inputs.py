@@ -4,17 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from bsnode.errors import InputError
-from orchestrator.api.resolving import resolve_shared
-from orchestrator.api.scheme_choice import parse_schemes
+from orchestrator.api.resolving import arrays_in
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.inputs import as_upload
-
-
-def arrays_in(source: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Return the inputs that are arrays in memory, by their options. The source's is `channel`."""
-    schemes = parse_schemes(options.get("algorithm", ()))
-    _, arrays = resolve_shared(schemes, source, options)
-    return arrays
 
 
 def arrays_to_files(

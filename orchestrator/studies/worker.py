@@ -57,13 +57,17 @@ def work(task: str) -> str:
     return json.dumps(results)
 
 
-def work_on_dask(task: str, version: str, digests: dict[str, str]) -> str:
+def work_on_dask(
+    task: str, version: str, digests: dict[str, str], contents: dict[str, bytes]
+) -> str:
     """Return a task's answer, or in its place a JSON string that says why this worker cannot.
 
     A Dask worker has a release and files of its own. They must match the client's `version`, and
-    its `digests`, which are the checksums of the input files by their paths.
+    its `digests`, which are the checksums of the input files by their paths. `contents` are the
+    client's temporary files by their paths, of which the worker keeps copies.
     """
     from orchestrator.results.uploads import checksum
+    from orchestrator.runs import session_files
 
     if version != __version__:
         return json.dumps(f"it has release {__version__}, and you have {version}; install the same")
@@ -78,7 +82,15 @@ def work_on_dask(task: str, version: str, digests: dict[str, str]) -> str:
     if getattr(_thread_state, "digests", None) != digests:
         _thread_state.digests = digests
         _runner().forget()
+    for path, content in contents.items():
+        copy = session_files.keep(Path(path).name, content)
+        task = task.replace(_as_json_text(path), _as_json_text(str(copy)))
     return work(task)
+
+
+def _as_json_text(path: str) -> str:
+    """Return a path as it stands within the quotes of a JSON string."""
+    return json.dumps(path)[1:-1]
 
 
 def attempt_run(runner: "DropRunner", spec: "Spec", trial: bool = False) -> dict[str, Any]:

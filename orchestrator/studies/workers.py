@@ -20,6 +20,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from bsnode import __version__, plug_ins
@@ -27,6 +28,7 @@ from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError, RzfError
 from bsnode.machine import cores, memory_limit_bytes
 from orchestrator.api.testbed import DropRunner, Testbed
+from orchestrator.runs import array_options, session_files
 from orchestrator.runs.inputs import checksums, find_inputs
 from orchestrator.spec import Spec
 from orchestrator.studies.worker import TOO_LARGE_KEY, attempt_run, work_on_dask
@@ -52,6 +54,8 @@ class Workers:
     credentials: Credentials | None = None  # for an orchestrator's URL
     progress: Callable[[int, int], None] = lambda done, total: None  # both count runs
     _lasting_pool: "_Pool | None" = field(default=None, init=False)
+    # For each reference to an option's arrays, the copy that all runs of the study get.
+    _array_copies: dict[str, Path] = field(default_factory=dict, init=False)
 
     @contextlib.contextmanager
     def keep_processes(self) -> Iterator[None]:
@@ -77,6 +81,7 @@ class Workers:
         """
         total = done + len(specs) + later
         self.progress(done, total)
+        specs = [self._with_array_copies(spec) for spec in specs]
         on_daemons = self.on != "inprocess" and not trials
         jobs = self.jobs or cores()
         waiting = list(range(len(specs)))
@@ -116,6 +121,16 @@ class Workers:
             results[number] = result
         return [results[number] for number in range(len(specs))]
 
+    def _with_array_copies(self, spec: Spec) -> Spec:
+        """Return a spec whose array options name copies, which no training can change meanwhile."""
+        paths = {}
+        for name, reference in array_options.references_in(spec).items():
+            if reference not in self._array_copies:
+                copy = array_options.keep(array_options.read(name, reference, None))
+                self._array_copies[reference] = array_options.path_of(name, copy, None)
+            paths[name] = str(self._array_copies[reference])
+        return array_options.with_params(spec, paths)
+
     def _run_on_daemons(self, specs: list[Spec]) -> Results:
         """Yield the results of one run after the other.
 
@@ -136,7 +151,7 @@ class Workers:
 
         with contextlib.ExitStack() as stack:
             if self.scheduler:
-                answers = _dask_answers(texts, self.scheduler, _digests(specs))
+                answers = _dask_answers(texts, self.scheduler, _digests(specs), _contents(specs))
             elif self._lasting_pool and self._lasting_pool.jobs == jobs:
                 answers = self._lasting_pool.answers(texts)
             else:
@@ -233,15 +248,32 @@ class _Pool:
 
 
 def _digests(specs: list[Spec]) -> dict[str, str]:
-    """Return the checksum of each file that these runs read, by its path."""
+    """Return the checksum of each file that a Dask worker must have, by its path."""
     paths = set()
     for spec in specs:
         paths.add(plug_ins.file_of(spec.algorithm))
         paths.update(find_inputs(spec, None, {}).values())
+    paths -= _temporary_files(specs)
     return checksums({str(path): path for path in paths})
 
 
-def _dask_answers(tasks: list[str], address: str, digests: dict[str, str]) -> Answers:
+def _contents(specs: list[Spec]) -> dict[str, bytes]:
+    """Return the content of each file that is sent to a Dask worker, by its path."""
+    return {str(path): path.read_bytes() for path in _temporary_files(specs)}
+
+
+def _temporary_files(specs: list[Spec]) -> set[Path]:
+    """Return the files that this process has written for these runs' arrays and classes."""
+    paths = set()
+    for spec in specs:
+        paths.add(plug_ins.file_of(spec.algorithm))
+        paths.update(map(Path, array_options.references_in(spec).values()))
+    return {path for path in paths if path and path.parent == session_files.folder()}
+
+
+def _dask_answers(
+    tasks: list[str], address: str, digests: dict[str, str], contents: dict[str, bytes]
+) -> Answers:
     """Give the tasks to the Dask scheduler at this address, and yield their answers.
 
     If a worker is lost, the scheduler gives its tasks to another.
@@ -258,7 +290,7 @@ def _dask_answers(tasks: list[str], address: str, digests: dict[str, str]) -> An
         ) from None
     with client:
         try:
-            yield from _submit_and_wait(client, tasks, digests)
+            yield from _submit_and_wait(client, tasks, digests, contents)
         except RzfError:
             raise
         except Exception as error:
@@ -268,13 +300,17 @@ def _dask_answers(tasks: list[str], address: str, digests: dict[str, str]) -> An
             ) from None
 
 
-def _submit_and_wait(client: Any, tasks: list[str], digests: dict[str, str]) -> Answers:
+def _submit_and_wait(
+    client: Any, tasks: list[str], digests: dict[str, str], contents: dict[str, bytes]
+) -> Answers:
     """Yield the tasks' answers from a Dask client. Give up if it has no worker for too long."""
     import distributed
 
     work = partial(work_on_dask, version=__version__, digests=digests)
+    # As the result of a task of its own, the contents travel to each worker only once.
+    shared_contents = client.submit(partial(dict, contents), pure=False)
     task_numbers = {}
-    for number, future in enumerate(client.map(work, tasks, pure=False)):
+    for number, future in enumerate(client.map(work, tasks, contents=shared_contents, pure=False)):
         task_numbers[future] = number
     finished = distributed.as_completed(task_numbers, loop=client.loop)
     last_had_worker = time.monotonic()
