@@ -165,6 +165,9 @@ def _columns(
     scheme_options = declared_options(other.algorithm for other in schemes)
     values = combination | typed(shared_spec.params, scheme_options)
     values |= shared_spec.model_dump(include=set(combination))
+    for name, given in combination.items():
+        if name in scheme_options and scheme_options[name].array and isinstance(given, str | Path):
+            values[name] = str(given)  # and not its absolute path, which is too long for a legend
     columns = {"algorithm": scheme.label}
     for name in combination:
         if name != "algorithm":
@@ -197,7 +200,9 @@ def values_to_vary(name: str, values: Any) -> list[Any]:
     if not isinstance(values, Iterable):
         return [values]
     # `item` turns a NumPy number into Python's own.
-    plain_values = [value.item() if hasattr(value, "item") else value for value in values]
+    plain_values = [
+        value.item() if getattr(value, "ndim", None) == 0 else value for value in values
+    ]
     if not plain_values:
         raise InputError(f"there is no value to vary {name} over; give at least one")
     return plain_values
