@@ -12,7 +12,7 @@ The folders, from the mathematics outwards:
 - `web`: what this server and the orchestrator's have in common.
 
 The single modules (`options`, `errors`, `limits`, `credentials`, `machine`, `plug_ins`) serve the
-orchestrator too.
+orchestrator too. `plug_in_modules`, `plug_in_usage` and `rebuilding` serve `plug_ins`.
 """
 
 __version__ = "0.4.0"

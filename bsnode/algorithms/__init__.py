@@ -116,7 +116,7 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     "stripe": Stripe,
     "wmmse": Wmmse,
 }
-# The schemes named `file.py:Class` that `bsnode.plug_ins` has loaded in this process.
+# The plug-ins that `bsnode.plug_ins` has loaded in this process.
 FROM_FILES: dict[str, type[Algorithm]] = {}
 ENTRY_POINT_GROUP = "rzf.algorithms"  # under which installed packages offer their schemes
 

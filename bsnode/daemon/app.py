@@ -20,7 +20,7 @@ from fastapi import FastAPI, Path, Request, Response
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from bsnode import __version__
+from bsnode import __version__, plug_ins
 from bsnode.backhaul.http import HttpTransport
 from bsnode.credentials import Credentials, url_of
 from bsnode.daemon import radio_routes
@@ -29,6 +29,7 @@ from bsnode.daemon.websocket_acceptor import WebSocketAcceptor
 from bsnode.errors import StateError
 from bsnode.limits import MAX_RUNS
 from bsnode.machine import cpu_quota, memory_limit_bytes, memory_pools
+from bsnode.plug_in_usage import UsageReport
 from bsnode.web.base_app import MsgpackResponse, base_app, binary_body, parse_msgpack
 from bsnode.web.stalls import TimingHeaders
 from bsnode.wire.arrays import MSGPACK
@@ -148,6 +149,14 @@ def create_app(
         """Empty the logs of timed messages. The same `request` number gets the same ones again."""
         reports = host.renew(run).drain_logs(request)
         return MsgpackResponse([report.model_dump() for report in reports])
+
+    if is_local:  # no other daemon tells the names of its files
+
+        @app.get("/runs/{run}/plug-in")
+        async def plug_in_usage(run: RunName) -> UsageReport | None:
+            """Return the files that the run's plug-in has used at this daemon."""
+            usage = plug_ins.usage_of(host.renew(run).deployment.method.algorithm)
+            return usage.report() if usage else None
 
     @app.delete("/runs/{run}", status_code=204)
     async def drop(run: RunName) -> None:

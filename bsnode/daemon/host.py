@@ -68,7 +68,7 @@ class RunHost:
                 f"this daemon has its limit of {self.max_runs} runs; wait for one to end"
             )
         if self.is_local:
-            plug_ins.load(deployment.method.algorithm)
+            plug_ins.load(deployment.method.algorithm, for_a_run=True)
 
         kind = HostedRadioRun if deployment.radios else HostedRun
         self._being_built.add(name)

@@ -5,6 +5,7 @@
     options         the keywords, for an editor to complete
     scheme_choice   a scheme as the user names it, with options of its own
     class_files     a scheme that is passed as a class, as a file for the daemons
+    class_writer    the text of such a file, which builds a copy of the class
     resolving       from a source and keywords to a `Spec`
     message_saving  the file that the keyword `save_messages` names
     comparing       the specs of a comparison's runs

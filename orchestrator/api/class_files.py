@@ -1,35 +1,38 @@
 """Turns an algorithm that was passed as a class into a name that other processes can load.
 
-The stations' processes (daemons) load a user's algorithm by a name of the form `file.py:Class`,
-which runs that file. The file depends on where the class was defined:
+Daemons and workers load a user's algorithm by a name of the form `file.py:Class`, which runs that
+file. This process goes on with the class itself, so the file must give just that class:
 
-- At the top level of an imported module outside any package: it is that module's own file.
-- At the top level of a package's module, whose relative imports would fail if it were run alone:
-  it is a temporary file that imports the class.
-- Elsewhere, as in a function, a notebook or the main script (whose work must not be repeated): it
-  is a temporary file with the class's source and, as far as `_define` can write it, what it uses.
+- It is the file of the class's own module, if running that again gives the same class.
+- Else it is a temporary file that builds a copy, which `class_writer` writes.
+- If some of the class cannot be copied, other processes import what comes from the user's modules.
+  They may then get something else than this process has, and a run says so.
+- If that does not help either, the class can run only in this process, and others are refused it.
 """
 
-import ast
-import atexit
 import contextlib
-import hashlib
-import inspect
-import linecache
-import shutil
+import itertools
+import re
 import sys
-import tempfile
-from functools import cache
 from pathlib import Path
-from types import FunctionType
 from typing import Any
 
 from bsnode import plug_ins
 from bsnode.algorithms import ALGORITHMS, Algorithm
 from bsnode.errors import InputError
+from bsnode.plug_in_modules import PREFIX
+from bsnode.plug_in_usage import is_library
+from orchestrator.api.class_writer import ClassFile, CopyError, write_class
+from orchestrator.options.schemes import short_name
+from orchestrator.runs import session_files
 
-# For each name in a new file, the statement that defines it. They are in the order of the file.
-Definitions = dict[str, str]
+CHECKSUM_DIGITS = 16  # in a temporary file's name
+_TEMPORARY_NAME = re.compile(r"(class_[0-9a-f]{12,}|uncopied_\d+)\.py")
+
+# These two have what could not be copied, by the name of its class.
+_imported_anew: dict[str, str] = {}  # other processes get the class from the user's modules
+_only_here: dict[str, str] = {}  # other processes cannot get the class at all
+_numbers = itertools.count()
 
 
 def name_for(scheme: Any) -> str:
@@ -40,119 +43,99 @@ def name_for(scheme: Any) -> str:
         if registered is scheme:
             return name
 
-    if _is_importable(scheme) and not sys.modules[scheme.__module__].__package__:
-        path = Path(inspect.getfile(scheme))
+    try:
+        copy = write_class(scheme)
+    except CopyError as error:
+        return _name_without_a_copy(scheme, obstacle=str(error))
+    own_name = _name_in_own_file(scheme)
+    if own_name and _file_gives(own_name, copy):
+        name = own_name
+        _imported_anew.pop(name, None)
     else:
-        path = _write_file_for(scheme)
-    name = f"{path.absolute()}:{scheme.__name__}"
-    plug_ins.register(name, scheme)
+        name = _name_in_temporary_file(scheme, copy)
+    plug_ins.register(name, scheme, copy.unseen)
     return name
 
 
-def _write_file_for(scheme: type[Algorithm]) -> Path:
-    """Write a file that defines the class, named for its content, and return its path."""
-    definitions: Definitions = {}
-    _define(scheme.__name__, scheme, definitions)
-    text = "\n\n".join(["from __future__ import annotations", *definitions.values()]) + "\n"
-    digest = hashlib.sha256(text.encode()).hexdigest()[:12]
-    path = _temporary_folder() / f"class_{digest}.py"
-    path.write_text(text, "utf-8")
-    return path
+def forget_class(name: str) -> None:
+    """Let a name stand for its file again, since a class that was passed may have changed."""
+    if name not in _only_here:
+        plug_ins.unregister(name)
+        _imported_anew.pop(name, None)
 
 
-@cache
-def _temporary_folder() -> Path:
-    """Return this process's folder for such files, which is removed when the process ends."""
-    folder = tempfile.mkdtemp(prefix="rzf-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
+def check_file_is_kept(name: str) -> None:
+    """Raise `InputError` if the name is that of a class whose temporary file has gone."""
+    path = plug_ins.file_of(name)
+    if (
+        path
+        and name not in _only_here
+        and _TEMPORARY_NAME.fullmatch(path.name)
+        and not path.exists()
+    ):
+        raise InputError(
+            f"{short_name(name)} was a class in a script or notebook that has ended; run that "
+            "again, or put the class in a file and name it as file.py:Class"
+        )
 
 
-def _is_importable(value: Any) -> bool:
-    """Return whether another process would get this class or function by importing its name."""
-    module = sys.modules.get(getattr(value, "__module__", ""))
-    under_its_name = getattr(module, getattr(value, "__qualname__", ""), None)
-    if under_its_name is not value:
-        return False
-    return hasattr(module, "__file__") and value.__module__ != "__main__"
+def check_others_can_load(name: str) -> None:
+    """Raise `InputError` if the name is that of a class which can run only in this process."""
+    if name in _only_here:
+        raise InputError(
+            f"{short_name(name)} cannot go to daemons or workers: it uses {_only_here[name]}. Make "
+            "that within the class's methods, or give it as an option with array=True; or put the "
+            "class in a file, and name it as file.py:Class"
+        )
 
 
-def _define(name: str, value: Any, definitions: Definitions) -> None:
-    """Add a statement that gives `name` this value, after those for all that it refers to.
+def warnings_for_other_processes(name: str) -> list[str]:
+    """Return a sentence if daemons and workers may get another class than this process has."""
+    if name not in _imported_anew:
+        return []
+    return [
+        f"{short_name(name)} uses {_imported_anew[name]}. So daemons and workers imported your "
+        "modules from their files, without any change that you have made in memory."
+    ]
 
-    Modules, classes, functions and plain literals are written. Other data, such as a NumPy array,
-    is left out, and a process that uses its name gets a `NameError`.
+
+def _name_without_a_copy(scheme: type[Algorithm], obstacle: str) -> str:
+    try:
+        copy = write_class(scheme, imports_modules=True)
+    except CopyError as error:
+        name = f"{session_files.folder()}/uncopied_{next(_numbers)}.py:{scheme.__name__}"
+        _only_here[name] = str(error)
+        plug_ins.register(name, scheme, unseen={str(error)})
+        return name
+    name = _name_in_own_file(scheme) or _name_in_temporary_file(scheme, copy)
+    _imported_anew[name] = obstacle
+    plug_ins.register(name, scheme, copy.unseen | {obstacle})
+    return name
+
+
+def _name_in_own_file(scheme: type[Algorithm]) -> str | None:
+    """Return `file.py:Class` for a class at the top of a module whose file can be run alone.
+
+    That is not so for the main script, whose work must not be repeated, nor within a package.
     """
-    if name in definitions:
-        return
-    if inspect.ismodule(value):
-        definitions[name] = f"import {value.__name__} as {name}"
-    elif _is_importable(value):
-        definitions[name] = f"from {value.__module__} import {value.__name__} as {name}"
-    elif inspect.isclass(value) or inspect.isfunction(value):
-        _define_from_source(name, value, definitions)
-    elif isinstance(value, bool | int | float | complex | str | tuple | list | dict | None):
-        # `literal_eval` raises if the value's text is no literal, as for `inf` or a list of arrays.
-        with contextlib.suppress(ValueError, SyntaxError):
-            definitions[name] = f"{name} = {ast.literal_eval(repr(value))!r}"
+    module = sys.modules.get(scheme.__module__)
+    if module is None or module.__name__ == "__main__" or module.__name__.startswith(PREFIX):
+        return None
+    file_name = getattr(module, "__file__", None) or ""
+    if module.__package__ or not file_name.endswith(".py") or is_library(Path(file_name)):
+        return None
+    if getattr(module, scheme.__qualname__, None) is not scheme:
+        return None
+    return f"{Path(file_name).absolute()}:{scheme.__name__}"
 
 
-def _define_from_source(name: str, value: Any, definitions: Definitions) -> None:
-    """Add the source of a class or function, after the definitions of the names that it uses."""
-    # This placeholder stops `_define` from recursing forever if the source uses its own name.
-    definitions[name] = ""
-    scope = _scope_of(value)
-    statement = _find_statement(value)
-    if statement is None:
-        return
-    for node in ast.walk(statement):
-        if isinstance(node, ast.Name) and node.id in scope:
-            _define(node.id, scope[node.id], definitions)
-    # A dict keeps the order of insertion, so inserting anew puts it after all that it needs.
-    del definitions[name]
-    definitions[name] = ast.unparse(statement)
+def _file_gives(name: str, copy: ClassFile) -> bool:
+    """Return whether loading a name gives the same class as that of which this is a copy."""
+    with contextlib.suppress(InputError, CopyError):
+        return write_class(plug_ins.class_in_file(name)).checksum == copy.checksum
+    return False
 
 
-def _functions_of(value: Any) -> list[FunctionType]:
-    """Return a function itself, or a class's own methods, with static and class methods."""
-    if inspect.isfunction(value):
-        return [value]
-    unwrapped = [getattr(member, "__func__", member) for member in vars(value).values()]
-    return [member for member in unwrapped if inspect.isfunction(member)]
-
-
-def _module_variables(value: Any) -> dict[str, Any]:
-    return dict(getattr(sys.modules.get(value.__module__), "__dict__", {}))
-
-
-def _scope_of(value: Any) -> dict[str, Any]:
-    """Return all variables that the source of a class or function could refer to."""
-    scope = _module_variables(value)
-    for function in _functions_of(value):
-        scope.update(function.__globals__)
-        scope.update(inspect.getclosurevars(function).nonlocals)
-    for base in getattr(value, "__bases__", ()):
-        scope[base.__name__] = base
-    return scope
-
-
-def _find_statement(value: Any) -> ast.ClassDef | ast.FunctionDef | None:
-    """Return the statement that defined a class or function, or None if its source is lost."""
-    # A class does not know its file or notebook cell, but its methods do. Any method written in
-    # its body would serve, and the last is taken.
-    functions = _functions_of(value)
-    if functions:
-        file_name = functions[-1].__code__.co_filename
-        line = functions[-1].__code__.co_firstlineno
-    else:
-        file_name = _module_variables(value).get("__file__", "")
-        line = 0  # The line is unknown, so any statement of the right name matches.
-
-    source = "".join(linecache.getlines(file_name))
-    for node in ast.walk(ast.parse(source)):
-        if not isinstance(node, ast.ClassDef | ast.FunctionDef):
-            continue
-        # A statement that ends before `line` is an earlier definition of the same name.
-        if node.name == value.__name__ and line <= (node.end_lineno or 0):
-            return node
-    return None
+def _name_in_temporary_file(scheme: type[Algorithm], copy: ClassFile) -> str:
+    path = session_files.keep(f"class_{copy.checksum[:CHECKSUM_DIGITS]}.py", copy.text.encode())
+    return f"{path}:{scheme.__name__}"

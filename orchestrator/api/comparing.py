@@ -5,6 +5,7 @@ take it, and is left out for the others, which would refuse it.
 """
 
 from bsnode import algorithms
+from orchestrator.api.class_files import warnings_for_other_processes
 from orchestrator.api.resolving import resolve
 from orchestrator.api.scheme_choice import NAMES_WITH_POWER, SchemeChoice, parse_schemes
 from orchestrator.options import compatibility, schemes
@@ -79,4 +80,5 @@ def unused_notes(asked: list[Spec]) -> list[str]:
     notes = schemes.unused_option_notes(asked)
     for algorithm in dict.fromkeys(spec.algorithm for spec in asked):
         notes += schemes.unused_declaration_notes(algorithm)
+        notes += warnings_for_other_processes(algorithm)
     return notes

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from bsnode import algorithms, plug_ins
 from bsnode.errors import InputError
-from orchestrator.api.class_files import name_for
+from orchestrator.api.class_files import check_file_is_kept, forget_class, name_for
 from orchestrator.options.schemes import is_installed, short_name
 from orchestrator.runs import array_options
 
@@ -40,6 +40,7 @@ def parse_scheme(scheme: Any) -> SchemeChoice:
     if isinstance(scheme, str):
         scheme, written_options = _split_off_options(scheme)
         options = written_options | options
+        forget_class(_with_absolute_path(scheme))
 
     name = algorithm_name(scheme)
     options = _with_references(options, name)
@@ -128,16 +129,21 @@ def declared_options(names: Iterable[str]) -> dict[str, algorithms.Option]:
 def algorithm_name(scheme: Any) -> str:
     """Return the name by which daemons find a scheme, from a name, `file.py:Class` or a class.
 
-    A file is loaded into this process, and its path is made absolute.
+    A plug-in is loaded into this process, and a file's path is made absolute.
     """
     if not isinstance(scheme, str):
         return name_for(scheme)
     if scheme.endswith(".py"):
         raise InputError(f"name the class too, as {scheme}:Class")
-    path = plug_ins.file_of(scheme)
-    if path is None:
-        return str(scheme)
-    class_name = scheme.rpartition(":")[2]
-    name = f"{path.expanduser().absolute()}:{class_name}"
+    name = _with_absolute_path(scheme)
+    check_file_is_kept(name)
     plug_ins.load(name)
     return name
+
+
+def _with_absolute_path(name: str) -> str:
+    path = plug_ins.file_of(name)
+    if path is None:
+        return str(name)
+    class_name = name.rpartition(":")[2]
+    return f"{path.expanduser().absolute()}:{class_name}"

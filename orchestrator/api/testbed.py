@@ -13,8 +13,10 @@ from collections.abc import Callable, Coroutine, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar, Unpack
 
+from bsnode import plug_ins
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError
+from orchestrator.api import class_files
 from orchestrator.api.comparing import default_schemes, spec_for_scheme, with_shared_options
 from orchestrator.api.interrupting import interruptibly
 from orchestrator.api.message_saving import (
@@ -37,6 +39,7 @@ from orchestrator.results.store import Store
 from orchestrator.results.totals import Row
 from orchestrator.runs import array_options
 from orchestrator.runs.inputs import LoadedDrop, as_upload, check_unchanged, find_inputs
+from orchestrator.runs.plug_in_record import PlugInRecord, check_repeatable, repeat_warnings
 from orchestrator.runs.radio_run import run_class_for
 from orchestrator.runs.run import Run
 from orchestrator.spec import Spec, parse_spec
@@ -172,9 +175,13 @@ class Testbed:
         if not self.remote:
             uploads = self.store.uploads if self.store else None
             check_unchanged(find_inputs(spec, uploads, {}), earlier.inputs)
+            check_repeatable(earlier.figures)
+            class_files.forget_class(spec.algorithm)
             spec = _with_scheme_loaded(spec)
             array_options.with_recorded_contents(spec, uploads, earlier.inputs)
-        return DropRunner(self, {}).run(spec)
+        result = DropRunner(self, {}).run(spec)
+        result.warnings.extend(repeat_warnings(earlier.figures))
+        return result
 
     def _call(self, work: Coroutine[Any, Any, T]) -> T:
         """Run a coroutine on the testbed's event loop, and wait for its result.
@@ -266,8 +273,20 @@ class DropRunner:
                     file = io.BytesIO(array_options.read(option, reference, None))
                     upload = store.uploads.add(option, file)
                     spec = array_options.with_params(spec, {option: upload})
+
+        on_daemons = isinstance(self.testbed.supply, LocalProvider)
+        if on_daemons:
+            class_files.check_others_can_load(spec.algorithm)
+        plug_ins.load(spec.algorithm, for_a_run=True)
+        usage = plug_ins.usage_of(spec.algorithm)
+
         kind = run_class_for(spec)
-        return kind(spec, self._drop_for(spec, arrays), self.testbed.supply, store, self.full)
+        run = kind(spec, self._drop_for(spec, arrays), self.testbed.supply, store, self.full)
+        if usage:
+            run.plug_in = PlugInRecord(usage)
+        if on_daemons:
+            run.warnings += class_files.warnings_for_other_processes(spec.algorithm)
+        return run
 
     def _drop_for(self, spec: Spec, arrays: dict[str, Input]) -> LoadedDrop:
         key = spec.scenario_key()

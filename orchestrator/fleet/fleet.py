@@ -23,6 +23,7 @@ from itertools import chain
 from typing import TypeVar
 
 from bsnode.errors import PeerError
+from bsnode.plug_in_usage import UsageReport
 from bsnode.web.stalls import StallClock
 from bsnode.wire.control import Deployment, Order
 from bsnode.wire.reports import PairReport, Report
@@ -188,6 +189,11 @@ class Fleet:
         if self.centre_node and reports:
             return [self._centre.pair_report_as_planned(reports)]
         return reports
+
+    async def plug_in_usages(self) -> list[UsageReport | BaseException | None]:
+        """Return what the plug-in has used at each local daemon, or the error if it cannot say."""
+        requests = [node.plug_in_usage() for node in self._numbers_by_node]
+        return await asyncio.gather(*requests, return_exceptions=True)
 
     async def with_each_node(self, call: Callable[[Node], Awaitable[None]]) -> None:
         """Make a call for every node at once. One that fails is blamed as in any other request."""

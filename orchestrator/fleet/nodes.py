@@ -6,6 +6,7 @@ daemon runs, in this process and with no socket.
 
 import asyncio
 import contextlib
+import json
 import math
 import time
 from abc import ABC, abstractmethod
@@ -19,6 +20,7 @@ from pydantic import BaseModel, ValidationError
 from bsnode.credentials import Credentials
 from bsnode.daemon.hosted_run import HostedRun
 from bsnode.errors import BusyError, InputError, PeerError, TooLargeError
+from bsnode.plug_in_usage import UsageReport
 from bsnode.web.stalls import HELD_HEADER, STALLED_HEADER
 from bsnode.wire import arrays
 from bsnode.wire.control import Deployment, Emulation, Inputs, Order
@@ -88,6 +90,10 @@ class Node(ABC):
     @abstractmethod
     async def drain_logs(self, request: int) -> list[TimingReport]:
         """Return each group's logged messages, and empty its log. `request` is a new number."""
+
+    async def plug_in_usage(self) -> UsageReport | None:
+        """Return what the run's plug-in has used at a local daemon, or None in this process."""
+        return None
 
     @abstractmethod
     async def keep_alive(self) -> None:
@@ -196,6 +202,11 @@ class RemoteNode(Node):
     async def drain_logs(self, request: int) -> list[TimingReport]:
         answer = await self._call("POST", f"/log?request={request}", tries=REPEATABLE_TRIES)
         return _parse_reports(answer, TimingReport)
+
+    async def plug_in_usage(self) -> UsageReport | None:
+        answer = await self._call("GET", "/plug-in", tries=REPEATABLE_TRIES)
+        report: UsageReport | None = json.loads(answer)
+        return report
 
     async def keep_alive(self) -> None:
         # A daemon that is gone is noticed, and named, by the next order.

@@ -25,6 +25,7 @@ from orchestrator.rest.manager import RunManager
 from orchestrator.results.message_formats import messages_as_text
 from orchestrator.results.result import RunResult, missing_x_error
 from orchestrator.results.schema import Backhaul, BlockSummary, Brief, RadioPort, ResultData, Round
+from orchestrator.runs.plug_in_record import repeat_warnings
 from orchestrator.runs.radio_run import ports_of
 from orchestrator.runs.run import Run
 from orchestrator.spec import Spec, parse_spec
@@ -128,7 +129,10 @@ def router(manager: RunManager) -> APIRouter:
     async def repeat(run_id: str, request: Request) -> Brief:
         """Create a new paused run with the same options."""
         original = await manager.result(run_id)
-        return await create(parse_spec(original.spec), request)
+        brief = await create(parse_spec(original.spec), request)
+        if brief["id"] in manager.runs:
+            manager.runs[brief["id"]].warnings += repeat_warnings(original.figures)
+        return brief
 
     @routes.put("/{run_id}/backhaul")
     async def reshape(run_id: str, options: BackhaulOptions) -> Brief:

@@ -461,6 +461,13 @@ class Heading(TypedDict):
     message: str  # why the run ended as it did, and what to do about it
 
 
+class PlugInFiles(TypedDict):
+    """What a plug-in has used. It has the fields of `bsnode.plug_in_usage.UsageReport`."""
+
+    files: dict[str, str]  # the SHA-256 of each file of its code and its data
+    unseen: list[str]  # the names in its code by which it may get data that `files` lacks
+
+
 class ResultData(Heading, Scores):
     """A run's result. Over several blocks, the scores are the last one's."""
 
@@ -480,6 +487,7 @@ class ResultData(Heading, Scores):
     notes: list[str]
     spec: dict[str, Any]  # the options
     inputs: dict[str, str]  # the SHA-256 of each input file, by option
+    plug_in: NotRequired[PlugInFiles]  # only if the user's own process ran a plug-in
     scenario: ScenarioFacts
     rounds: list[Round]
     blocks: list[BlockSummary]

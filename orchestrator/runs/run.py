@@ -388,6 +388,8 @@ class Run(RunState):
         if self.wants_full_result:
             await asyncio.to_thread(self.find_advice)
         await self.fetch_pair_counts()
+        if self.plug_in and status in (*FINISHED_STATUSES, "diverged"):
+            self.plug_in.add_daemons(await self.fleet.plug_in_usages())
 
         # A block that the user added afterwards is judged alone.
         is_planned_block = self.block.number < self.spec.blocks

@@ -42,6 +42,7 @@ from orchestrator.runs.block import LiveBlock, accuracy_of
 from orchestrator.runs.inputs import LoadedDrop, check_scheme
 from orchestrator.runs.memory_estimate import RunSize, check_memory
 from orchestrator.runs.message_collector import MessageCollector
+from orchestrator.runs.plug_in_record import PlugInRecord
 from orchestrator.runs.plugin_checks import check_claims
 from orchestrator.runs.sequence import BlockSequence, lay_cables
 from orchestrator.runs.status import StatusEvent, status_after
@@ -106,6 +107,8 @@ class RunState:
         self.wants_full_result = full
         # A study turns this off, and then asks for just the rates that it wants.
         self.computes_rates = self.spec.rates != "none"
+
+        self.plug_in: PlugInRecord | None = None  # set by a user's own process, and by no server
 
         self.status: Status = "paused"
         self.message = ""

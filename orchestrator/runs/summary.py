@@ -107,6 +107,9 @@ def summarize(run: RunState) -> RunResult:
         "control": _control(run.fleet, run.earlier_control_bytes),
         "stations": _stations(run),
     }
+    if run.plug_in:
+        data["plug_in"] = run.plug_in.report()
+        warnings += run.plug_in.warnings()
     if run.message_collector:
         data["clocks"] = run.message_collector.clocks
         warnings += run.message_collector.warnings

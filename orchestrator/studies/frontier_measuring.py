@@ -165,7 +165,7 @@ class PointMeasurer:
             trials[missing[index]] = trial
             # A failure is the testbed's fault, so a resumed search tries again.
             if self._journal and trial["status"] != "failed":
-                self._journal.add(missing_specs[index], trial)
+                self._journal.add(missing_specs[index], trial, result=trial)
         self._count.done += len(specs)
         return [trials[number] for number in range(len(specs))]
 

@@ -119,6 +119,9 @@ def search_frontiers(
             searches.append(_Search(query, scenario, measurer))
             count.planned += searches[-1].most_runs() * query.seeds
         frontiers = [search.answer() for search in searches]
+        if journal:
+            for frontier in frontiers:
+                frontier["notes"] += journal.notes
 
     def report_progress() -> None:
         workers.progress(count.done, count.planned)

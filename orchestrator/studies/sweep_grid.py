@@ -117,8 +117,9 @@ class SweepGrid:
                 row = result_row(result)
                 # A failure is the testbed's fault, so a resumed sweep tries again.
                 if result["status"] != "failed":
-                    journal.add(missing_specs[index], row)
+                    journal.add(missing_specs[index], row, result)
                 figures[missing[index]] = row | {"version": __version__}
+        self.notes += journal.notes
         return figures
 
     def _write_csv(self, rows: list[Row], path: Path) -> None:

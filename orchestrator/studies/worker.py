@@ -14,6 +14,7 @@ import os
 import queue
 import sys
 import threading
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ from bsnode.machine import one_blas_thread
 
 if TYPE_CHECKING:
     from orchestrator.api.testbed import DropRunner
+    from orchestrator.runs.run import Run
     from orchestrator.spec import Spec
 
 TOO_LARGE_KEY = "too_large"  # marks a refusal that more memory might lift
@@ -98,20 +100,29 @@ def attempt_run(runner: "DropRunner", spec: "Spec", trial: bool = False) -> dict
 
     Bad input raises no error, but gives the status `refused` and a message.
     """
-    from orchestrator.studies.frontier_trial import run_trial
-
     try:
         if not trial:
             return dict(runner.run(spec).data)
         # In a trial's spec, this asks for the rates of rounds that do not fit the cables, too.
         rate_overloaded = spec.rates == "rounds"
         spec = spec.model_copy(update={"rates": "rounds"})
-        return dict(runner.drive(spec, lambda run: run_trial(run, rate_overloaded)))
+        return runner.drive(spec, partial(_trial_with_inputs, rate_overloaded=rate_overloaded))
     except InputError as error:
         refusal: dict[str, Any] = {"status": "refused", "message": str(error)}
         if isinstance(error, TooLargeError):
             refusal[TOO_LARGE_KEY] = True
         return refusal
+
+
+async def _trial_with_inputs(run: "Run", rate_overloaded: bool) -> dict[str, Any]:
+    """Return a trial's data, with the fields in which a result says which files it used."""
+    from orchestrator.studies.frontier_trial import run_trial
+
+    trial: dict[str, Any] = dict(await run_trial(run, rate_overloaded))
+    trial["inputs"] = run.checksums
+    if run.plug_in:
+        trial["plug_in"] = run.plug_in.report()
+    return trial
 
 
 def _runner() -> "DropRunner":

@@ -27,6 +27,8 @@ from bsnode import __version__, plug_ins
 from bsnode.credentials import Credentials
 from bsnode.errors import InputError, PeerError, RzfError
 from bsnode.machine import cores, memory_limit_bytes
+from bsnode.plug_in_usage import changed_files
+from orchestrator.api.class_files import check_others_can_load
 from orchestrator.api.testbed import DropRunner, Testbed
 from orchestrator.runs import array_options, session_files
 from orchestrator.runs.inputs import checksums, find_inputs
@@ -54,6 +56,8 @@ class Workers:
     credentials: Credentials | None = None  # for an orchestrator's URL
     progress: Callable[[int, int], None] = lambda done, total: None  # both count runs
     _lasting_pool: "_Pool | None" = field(default=None, init=False)
+    # The checksum of each file that a plug-in has used in any run of the study.
+    _plug_in_files: dict[str, str] = field(default_factory=dict, init=False)
     # For each reference to an option's arrays, the copy that all runs of the study get.
     _array_copies: dict[str, Path] = field(default_factory=dict, init=False)
 
@@ -81,6 +85,8 @@ class Workers:
         """
         total = done + len(specs) + later
         self.progress(done, total)
+        for spec in specs:
+            check_others_can_load(spec.algorithm)
         specs = [self._with_array_copies(spec) for spec in specs]
         on_daemons = self.on != "inprocess" and not trials
         jobs = self.jobs or cores()
@@ -102,6 +108,7 @@ class Workers:
                 for finished in results:
                     if finished:
                         index, result = finished
+                        self._check_plug_in_files(result)
                         too_large = result.pop(TOO_LARGE_KEY, False)
                         if too_large and can_get_more_memory:
                             to_try_again.append(waiting[index])
@@ -120,6 +127,27 @@ class Workers:
                 raise PeerError(result["message"])
             results[number] = result
         return [results[number] for number in range(len(specs))]
+
+    def _check_plug_in_files(self, result: dict[str, Any]) -> None:
+        """Raise an error if a run's plug-in used other files than ours, or than earlier runs."""
+        if "plug_in" not in result:
+            return
+        for name, checksum in result["plug_in"]["files"].items():
+            if self._plug_in_files.get(name) == checksum:
+                continue
+            is_new = name not in self._plug_in_files
+            if is_new and not changed_files({name: checksum}):
+                self._plug_in_files[name] = checksum
+            elif is_new and self.scheduler:
+                raise PeerError(
+                    f"a Dask worker cannot take part: its {name} differs from yours; copy yours "
+                    "there, or give it as an option with array=True"
+                )
+            else:
+                raise InputError(
+                    f"{name} changed while the study ran, and its runs must not mix two versions; "
+                    "give the command again"
+                )
 
     def _with_array_copies(self, spec: Spec) -> Spec:
         """Return a spec whose array options name copies, which no training can change meanwhile."""

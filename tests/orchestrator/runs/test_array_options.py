@@ -102,6 +102,7 @@ def test_a_comparison_tells_two_sets_of_weights_apart(scheme, rate_at):
     assert max(map(len, found)) < 40
 
 
+@pytest.mark.slow
 def test_a_sweep_varies_weights_and_follows_a_file(scheme, rate_at, tmp_path):
     for ridge in (2, 4096):
         np.save("w.npy", [ridge])
@@ -117,10 +118,12 @@ def test_dask_workers_are_sent_the_arrays(scheme, rate_at):
     local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
     with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as cluster:
         there = {"scheduler": cluster.scheduler_address, "seeds": 1}
-        rows = orchestrator.sweep("line", algorithm=scheme, weights=layers(4096), **there, **FEW)
-    assert rows[0]["sum_rate"] == rate_at(4096)
+        vary = {"weights": [layers(4096), np.ones(2)]}
+        rows = orchestrator.sweep("line", vary, algorithm=scheme, **there, **FEW)
+    assert [row["sum_rate"] for row in rows] == [rate_at(4096), rate_at(2)]
 
 
+@pytest.mark.slow
 def test_a_frontiers_point_repeats_with_its_arrays(run, scheme):
     fixed = {"strongest": 2, "power": "fractional", "layers": 2, "beta": 1e-12, "batch": 2}
     found = orchestrator.frontier(
@@ -172,14 +175,16 @@ def test_bad_arrays_are_refused_in_words(run, scheme, tmp_path):
             run("line", algorithm=scheme, **options, **FEW)
 
 
-def test_a_server_takes_uploads_and_reads_no_path(scheme, rate_at, tmp_path):
-    about = tmp_path / "learned-1.dist-info"
-    about.mkdir()
+def test_a_server_takes_uploads_and_reads_no_path(rate_at, tmp_path):
+    installed = tmp_path / "only-on-the-server"
+    about = installed / "learned-1.dist-info"
+    about.mkdir(parents=True)
+    (installed / "learned.py").write_text(PLUG_IN)
     (about / "METADATA").write_text("Name: learned\nVersion: 1\n")
     (about / "entry_points.txt").write_text("[rzf.algorithms]\nlearned = learned:Learned\n")
     np.save("w.npy", [4096.0])
     path = str(tmp_path / "w.npy")
-    search_path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
+    search_path = os.pathsep.join([str(installed), os.environ.get("PYTHONPATH", "")])
     with server("rzf", "serve", env={"PYTHONPATH": search_path}) as api:
         with Testbed(api.url) as testbed:
             for weights in (layers(4096), "w.npy"):
@@ -187,7 +192,9 @@ def test_a_server_takes_uploads_and_reads_no_path(scheme, rate_at, tmp_path):
                     "line", algorithm="learned", params={"weights": weights}, **FEW
                 )
                 assert result.rate["sum"] == rate_at(4096)
-            assert testbed.repeat(result).rate["sum"] == rate_at(4096)
+            again = testbed.repeat(result)
+            assert again.rate["sum"] == rate_at(4096)
+            assert "learned may have changed" in again.warnings[-1]
             with pytest.raises(InputError, match="array=True"):
                 testbed.run("line", algorithm="learned", params={"ridge": [1, 2]}, **FEW)
 
@@ -198,4 +205,4 @@ def test_a_server_takes_uploads_and_reads_no_path(scheme, rate_at, tmp_path):
             ("/frontiers", {"options": {"preset": "line"}, "schemes": [f"learned weights={path}"]}),
         ):
             assert "a server reads no paths" in api.post(route, json=body).text
-        assert len(ok(api.get("/uploads"))) == 2
+        assert len(ok(api.get("/uploads"))) == 3
