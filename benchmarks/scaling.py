@@ -12,8 +12,9 @@ import psutil
 
 from benchmarks.measuring import round_ms, say
 from orchestrator import Result, Testbed
-from orchestrator.figures.chart import Chart, Series, colour_of
+from orchestrator.figures.chart import Chart
 from orchestrator.figures.drawing import save_figure
+from orchestrator.figures.styles import style_of
 
 LEAN = {"routing": "anchor", "codec": "delta4", "tol": 1e-3}
 
@@ -72,7 +73,7 @@ def scaling() -> None:
             loads = [run.backhaul["busiest_station"]["message_bytes"] for run in runs]
             print(f"  {label}: {dict(zip(sizes, loads, strict=True))}")
             chart.series.append(
-                Series(label, sizes, loads, colour_of(label.split(",")[0]), markers=True)
+                style_of(label.split(",")[0]).series(label, sizes, loads, markers=True)
             )
     save_figure(chart, Path("out/bench"))
     print("Plot: out/bench/busiest-station.png")

@@ -73,7 +73,16 @@ def with_views(result: RunResult) -> Result:
 
 
 class Comparison(dict[str, Result]):
-    """The results of several schemes on one channel, by the schemes' labels."""
+    """The results of several schemes on one channel, by the schemes' labels.
+
+    A scheme's `name=` finds its result too.
+    """
+
+    def __missing__(self, name: str) -> Result:
+        named = [result for result in self.values() if result.name == name]
+        if len(named) != 1:
+            raise KeyError(name)
+        return named[0]
 
     @property
     def table(self) -> list[Row]:
@@ -81,6 +90,8 @@ class Comparison(dict[str, Result]):
         rows = []
         for label, result in self.items():
             row = {"algorithm": label} | result_row(result.data)
+            if result.name:
+                row["name"] = result.name
             row.pop("user_rates", None)  # a list does not fit in a table's cell
             rows.append(row)
         return rows

@@ -3,7 +3,9 @@
 A chart is first made as plain data, and drawn afterwards. The dashboard draws that data in the
 browser, and Matplotlib draws the same data for a paper or a notebook.
 
-    chart         what a chart is as data, with the schemes' colours and dashes
+    chart         what a chart is as data
+    styles        each scheme's colour, marker and dash
+    option_labels how axes and legends name a varied option
     ranking       a chart of horizontal bars, sorted, as data
     run_charts    the charts of one or more runs, and the runs' labels
     time_charts   the charts of runs of many blocks, block by block

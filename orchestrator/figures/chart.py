@@ -3,34 +3,24 @@
 The dashboard gets `Chart` and `Series` as JSON, so its JavaScript relies on their fields' names.
 """
 
-import zlib
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-# From the palettes of Okabe and Ito and of Paul Tol, which suit colour-blind readers.
-COLOURS = {
-    "auto": "#0072B2",
-    "bp": "#009E73",
-    "amp": "#D55E00",
-    "ccoi": "#E69F00",
-    "admm": "#CC79A7",
-    "pcg": "#56B4E9",
-    "central": "#332288",
-    "gram": "#BB5500",
-    "stripe": "#00A0C0",
-    "local": "#882255",
-    "mr": "#8A8A8A",
-    "cluster": "#117733",
-    "team": "#EE3377",
-    "p-mmse": "#44AA99",
-    "p-rzf": "#999933",
-    "l-mmse": "#000000",
-    "lp-mmse": "#AA4499",
-}
 PART_COLOURS = ("#2B3A55", "#88CCEE", "#DDCC77")  # for parts of a whole, never for an algorithm
 GREY = "#8A8A8A"  # for a line that others are compared with
-_OTHER_COLOURS = ("#6699CC", "#997700", "#661100", "#EE99AA")
+# Dashes and the shapes of markers have Plotly's names.
 DASHES = ("solid", "dash", "dot", "dashdot")
+SHAPES = (
+    "circle",
+    "square",
+    "triangle-up",
+    "triangle-down",
+    "diamond",
+    "triangle-left",
+    "triangle-right",
+    "pentagon",
+    "star",
+)
 LOG_AXIS_RATIO = 30  # values that differ by more than this factor get a logarithmic axis
 
 
@@ -49,6 +39,9 @@ class Series:
     bold: bool = False
     bare: bool = False  # whether it has no markers, as a line that others are compared with
     joined: bool = True  # whether a line joins the points. Categories are never joined
+    marker: str = "circle-open"  # one of `SHAPES`, which is hollow if `-open` follows
+    # A baseline has one point, and is drawn as a level line from the first of these x to the last.
+    span: tuple[float, float] | None = None
 
 
 @dataclass
@@ -79,29 +72,6 @@ class Chart:
             label, y = self.level
             rows.append({"series": label, self.y_label: y})
         return rows
-
-
-def colour_of(algorithm: str) -> str:
-    """Return an algorithm's colour. Its name may be followed by options, as in `bp damping=0.5`."""
-    name = algorithm.split(" ")[0].removesuffix("-stream")
-    if name in COLOURS:
-        return COLOURS[name]
-    checksum = zlib.crc32(algorithm.encode())  # unlike `hash`, it is the same in every process
-    return _OTHER_COLOURS[checksum % len(_OTHER_COLOURS)]
-
-
-def dashes_for(algorithms: list[str]) -> list[str]:
-    """Return a dash for each line of a chart, given each line's algorithm.
-
-    Algorithms take the dashes in turn, so that their lines differ when printed in grey. So do
-    the lines of one algorithm, since they have the same colour.
-    """
-    next_dash = {name: index for index, name in enumerate(dict.fromkeys(algorithms))}
-    dashes = []
-    for name in algorithms:
-        dashes.append(DASHES[next_dash[name] % len(DASHES)])
-        next_dash[name] += 1
-    return dashes
 
 
 def needs_log_axis(values: list[float]) -> bool:

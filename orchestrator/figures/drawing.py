@@ -36,8 +36,19 @@ _LEGEND_STYLE: dict[str, Any] = {
     "handlelength": 2.8,
     "columnspacing": 1,
 }
+_BAND_STYLE: dict[str, Any] = {"alpha": 0.14, "linewidth": 0}
 _LINE_STYLES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-."}
-_MARKERS = "os^vDxP*<>h+X"
+_MARKERS = {
+    "circle": "o",
+    "square": "s",
+    "triangle-up": "^",
+    "triangle-down": "v",
+    "diamond": "D",
+    "triangle-left": "<",
+    "triangle-right": ">",
+    "pentagon": "p",
+    "star": "*",
+}
 _HATCHES = ("", "////", "....")
 _MARKERS_PER_LINE = 7
 _MAX_BARS = 100  # a stacked chart with more is drawn as filled areas
@@ -227,14 +238,33 @@ def _draw_lines(axes: Axes, chart: Chart, categories: list[str]) -> None:
         if categories and _shares_a_category(series, chart):
             x += 0.5 * ((index + 0.5) / count - 0.5)  # side by side, so that none hides another
         joined = series.joined and not categories
-        axes.plot(x, np.array(series.y, float), **_line_style(series, index, count, joined))
+        style = _line_style(series, index, count, joined)
+        if series.span:
+            _draw_baseline(axes, series, series.span, style)
+            continue
+        axes.plot(x, np.array(series.y, float), **style)
 
         if not (series.low and series.high):
             continue
         if joined:
-            axes.fill_between(x, series.low, series.high, color=series.colour, alpha=0.14, lw=0)
+            axes.fill_between(x, series.low, series.high, color=series.colour, **_BAND_STYLE)
         else:
             axes.vlines(x, series.low, series.high, color=series.colour, lw=0.8)
+
+
+def _draw_baseline(
+    axes: Axes, series: Series, span: tuple[float, float], style: dict[str, Any]
+) -> None:
+    """Draw a level line over the span, with a marker at its one point if that lies within."""
+    [own_x] = series.x
+    x = list(span)
+    marked = []
+    if span[0] <= own_x <= span[1]:
+        x.insert(1, own_x)
+        marked = [1]
+    axes.plot(x, np.full(len(x), series.y[0]), markevery=marked, **style)
+    if series.low and series.high:
+        axes.fill_between(span, series.low[0], series.high[0], color=series.colour, **_BAND_STYLE)
 
 
 def _shares_a_category(series: Series, chart: Chart) -> bool:
@@ -244,20 +274,21 @@ def _shares_a_category(series: Series, chart: Chart) -> bool:
 def _line_style(series: Series, index: int, count: int, joined: bool) -> dict[str, Any]:
     """Return Matplotlib's keywords for the line with this index, of `count` lines.
 
-    Markers are hollow and staggered, so that curves which coincide both still show.
+    A long line's markers are staggered, so that curves which coincide both still show.
     """
+    shape = series.marker.removesuffix("-open")
     style: dict[str, Any] = {
         "color": series.colour,
-        "marker": "" if series.bare else _MARKERS[index % len(_MARKERS)],
+        "marker": "" if series.bare else _MARKERS[shape],
         "label": _escaped(series.label),
-        "markersize": 4,
-        "markerfacecolor": "none",
+        "markersize": 6 if shape == "star" else 4,
+        "markerfacecolor": series.colour if shape == series.marker else "none",
         "markeredgewidth": 0.8,
         "linewidth": 1.1,
         "linestyle": _LINE_STYLES[series.dash] if joined else "none",
     }
     if series.bold:
-        style |= {"linewidth": 2.4, "markersize": 5, "markerfacecolor": series.colour, "zorder": 3}
+        style |= {"linewidth": 2, "zorder": 3}
     if joined and len(series.x) > 2 * _MARKERS_PER_LINE and not series.markers:
         # Both are distances along the line, as shares of the axes' diagonal.
         first_marker = (index + 0.5) / count / _MARKERS_PER_LINE * 1.3

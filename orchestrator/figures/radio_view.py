@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from orchestrator.figures import run_table
-from orchestrator.figures.chart import PART_COLOURS, Chart, Series, colour_of, human_bytes
-from orchestrator.figures.run_charts import FEW_POINTS, SUM_RATE_LABEL, RunData
+from orchestrator.figures.chart import PART_COLOURS, Chart, Series, human_bytes
+from orchestrator.figures.run_charts import SUM_RATE_LABEL, RunData, legend_entries, run_series
 from orchestrator.figures.run_table import TextTable
-from orchestrator.options.schemes import short_name
+from orchestrator.figures.styles import Style
 
 CHARTED_BLOCKS = 500  # the latest
+MISSED_STYLE = Style(PART_COLOURS[0], "square", "solid")
 HEADINGS = ("station", "port", "answers", "missed", "stale", "median ms", "99% ms", "longest ms")
 
 
@@ -59,17 +60,16 @@ def remarks(run: RunData) -> list[str]:
 def charts(run: RunData) -> list[Chart]:
     """Return the times to answer and the rate, over the latest blocks."""
     blocks = run["blocks"][-CHARTED_BLOCKS:]
-    scheme = short_name(run["spec"]["algorithm"])
-    colour = colour_of(scheme)
+    [(_, scheme, style)] = legend_entries([run])
 
     times = Chart("answer_times", "The slowest answer of each block", "Block", "Time (ms)")
     times.level = ("deadline", run["spec"]["deadline_ms"])
     answered = [block for block in blocks if block["answers"]]
     missed = [block for block in answered if block["missed_deadlines"]]
     if answered:
-        times.series.append(_series(scheme, answered, _slowest_ms(answered), colour))
+        times.series.append(_series(scheme, answered, _slowest_ms(answered), style))
     if missed:
-        series = _series("missed", missed, _slowest_ms(missed), PART_COLOURS[0])
+        series = _series("missed", missed, _slowest_ms(missed), MISSED_STYLE)
         series.joined = False
         series.markers = True
         times.series.append(series)
@@ -78,7 +78,7 @@ def charts(run: RunData) -> list[Chart]:
     scored = [block for block in blocks if block["rate"]]
     if scored:
         sums = [block["rate"]["sum"] for block in scored]
-        rates.series.append(_series(scheme, scored, sums, colour))
+        rates.series.append(_series(scheme, scored, sums, style))
     return [times, rates]
 
 
@@ -87,7 +87,7 @@ def _slowest_ms(blocks: Sequence[Mapping[str, Any]]) -> list[float | None]:
 
 
 def _series(
-    label: str, blocks: Sequence[Mapping[str, Any]], values: list[float | None], colour: str
+    label: str, blocks: Sequence[Mapping[str, Any]], values: list[float | None], style: Style
 ) -> Series:
     numbers = [block["block"] for block in blocks]
-    return Series(label, numbers, values, colour, markers=len(blocks) < FEW_POINTS)
+    return run_series(label, style, numbers, values)

@@ -12,7 +12,8 @@ from itertools import accumulate, cycle
 from typing import Any, NamedTuple
 
 from bsnode.wire.reports import TIME_COLUMNS, TRAFFIC_CLASSES
-from orchestrator.figures.chart import GREY, PART_COLOURS, Chart, Series, colour_of, dashes_for
+from orchestrator.figures.chart import GREY, PART_COLOURS, Chart, Series
+from orchestrator.figures.styles import Style, style_of, told_apart
 from orchestrator.options.schemes import short_name
 from orchestrator.results.headline import headline_figures
 from orchestrator.results.over_time import headline_rate
@@ -63,10 +64,12 @@ def run_labels(runs: Sequence[RunData], legend: bool = False) -> list[str]:
     """Return a label for each run: its name, or its algorithm and what tells it from the others.
 
     A table has a column for the power rule, so its labels name the rule only where unnamed runs
-    of one algorithm differ in it. The labels of a `legend` name it if any runs differ in it.
-    Labels that are still the same get the start of their run's id.
+    of one algorithm differ in it. The labels of a `legend` name it if any runs differ in it, but a
+    name that only one run has is left as it is. Labels that are still the same get the start
+    of their run's id.
     """
     labels = []
+    names = [run["name"] for run in runs]
     differing = _differing_options(runs, among=runs)
     for run in runs:
         algorithm = run["spec"]["algorithm"]
@@ -81,7 +84,9 @@ def run_labels(runs: Sequence[RunData], legend: bool = False) -> list[str]:
         if len(label) > MAX_LABEL_CHARACTERS:
             label = label[: MAX_LABEL_CHARACTERS - 1] + "…"
 
-        if legend:
+        if run["name"] and names.count(run["name"]) == 1:
+            names_rule = False
+        elif legend:
             names_rule = _rules_differ(runs)
         else:
             names_rule = not run["name"] and _rules_differ(same_algorithm)
@@ -140,17 +145,21 @@ def _rules_differ(runs: Sequence[RunData]) -> bool:
     return len({power_rule_of(run) for run in runs}) > 1
 
 
-def run_series(run: RunData, label: str, dash: str, x: list[Any], y: list[Any]) -> Series:
-    """Return a run's line, in the colour of its algorithm."""
-    colour = colour_of(run["spec"]["algorithm"])
-    return Series(label, x, y, colour, dash, markers=len(x) < FEW_POINTS)
+def run_style(run: RunData) -> Style:
+    """Return the style of a run's scheme."""
+    return style_of(short_name(run["spec"]["algorithm"]), run["name"])
 
 
-def legend_entries(runs: Sequence[RunData]) -> list[tuple[RunData, str, str]]:
-    """Return each run with the label and the dash of its line."""
+def run_series(label: str, style: Style, x: list[Any], y: list[Any]) -> Series:
+    """Return a run's line."""
+    return style.series(label, x, y, markers=len(x) < FEW_POINTS)
+
+
+def legend_entries(runs: Sequence[RunData]) -> list[tuple[RunData, str, Style]]:
+    """Return each run with the label and the style of its line."""
     labels = run_labels(runs, legend=True)
-    dashes = dashes_for([run["spec"]["algorithm"] for run in runs])
-    return list(zip(runs, labels, dashes, strict=True))
+    styles = told_apart([run_style(run) for run in runs])
+    return list(zip(runs, labels, styles, strict=True))
 
 
 def progress_chart(
@@ -160,36 +169,56 @@ def progress_chart(
 
     The last two are shown only for schemes that aim at RZF. A long line is thinned to about
     `most_points`. A run whose operations were not all counted has no line against operations.
+    A scheme that does not iterate is a baseline: a level line, from where it has its result.
     """
     title, y_label = _QUANTITIES[quantity]
     chart = Chart(f"{quantity}-{axis}", title, AXES[axis].label, y_label)
     chart.log_x = axis in LOG_AXES
     chart.log_y = quantity == "error"
-    for run, label, dash in legend_entries(runs):
+    baselines = []
+    for run, label, style in legend_entries(runs):
         if quantity != "sum_rate" and not scheme_of(run)["aims_at_rzf"]:
             continue
         if axis == "operations" and not _counted_every_round(run):
             continue
+        is_baseline = not scheme_of(run)["iterative"] and len(run["rounds"]) == 1
         points = []
         for x, row in zip(_x_after_each_round(run, quantity, axis), run["rounds"], strict=True):
             y = row.get(quantity)
             # A logarithmic axis has no place for 0, which is what `local` and `mr` send.
-            off_the_axes = (chart.log_x and not x) or (chart.log_y and not y)
+            off_the_axes = (chart.log_x and not x and not is_baseline) or (chart.log_y and not y)
             if y is not None and not off_the_axes:
                 points.append((x, y))
         if points:
             step = 1 + len(points) // most_points
             thinned = [*points[:-1:step], points[-1]]
             xs, ys = zip(*thinned, strict=True)
-            chart.series.append(run_series(run, label, dash, list(xs), list(ys)))
+            chart.series.append(run_series(label, style, list(xs), list(ys)))
+            if is_baseline:
+                baselines.append(chart.series[-1])
 
     last_xs = [series.x[-1] for series in chart.series if len(series.x) > 1]
-    none_starts_at_zero = all(series.x[0] for series in chart.series)
+    none_starts_at_zero = all(series.x[0] for series in chart.series if series not in baselines)
     if last_xs and max(last_xs) > 4 * min(last_xs) and none_starts_at_zero:
         chart.log_x = True  # or the slowest run would squash the others
+    _stretch_baselines(chart, baselines)
     if quantity == "throughput" and chart.series:
         chart.level = _exact_rzf_level(runs)
     return chart
+
+
+def _stretch_baselines(chart: Chart, baselines: list[Series]) -> None:
+    """Let each baseline run from its own x to the chart's right end."""
+    if not baselines:
+        return
+    positive_xs = [x for series in chart.series for x in series.x if x > 0] or [1]
+    latest_start = max(min(positive_xs), *(series.x[0] for series in baselines))
+    end = max(*positive_xs, 2 * latest_start)  # so that the costliest is a line too
+    for series in baselines:
+        start = series.x[0]
+        if chart.log_x and not start:
+            start = min(positive_xs)
+        series.span = (start, end)
 
 
 def _counted_every_round(run: RunData) -> bool:
@@ -246,7 +275,7 @@ def user_rates(runs: Sequence[RunData]) -> Chart:
     """Return the distribution of the users' rates in each run."""
     rated = _runs_with_rates(runs, legend=True)
     rates = {label: _rate_of(run)["per_user"] for label, run in rated.items()}
-    return rate_cdf(rates, [run["spec"]["algorithm"] for run in rated.values()])
+    return rate_cdf(rates, [run_style(run) for run in rated.values()])
 
 
 def _runs_with_rates(runs: Sequence[RunData], legend: bool) -> dict[str, RunData]:
@@ -261,18 +290,18 @@ def _rate_of(run: RunData) -> Mapping[str, Any]:
     return rate or {}
 
 
-def rate_cdf(rates: dict[str, list[float]], algorithms: list[str]) -> Chart:
+def rate_cdf(rates: dict[str, list[float]], styles: list[Style]) -> Chart:
     """Return the cumulative distribution of users' rates, with a line for each label of `rates`.
 
-    `algorithms` has each line's algorithm, which sets its colour.
+    `styles` has the style of each line's scheme.
     """
     chart = Chart(
         "user-rates", "Users' rates", "Rate (bit/s/Hz per user)", "Cumulative share of users"
     )
-    for label, algorithm, dash in zip(rates, algorithms, dashes_for(algorithms), strict=True):
+    for label, style in zip(rates, told_apart(styles), strict=True):
         users = len(rates[label])
         shares: list[float | None] = [count / users for count in range(1, users + 1)]
-        chart.series.append(Series(label, sorted(rates[label]), shares, colour_of(algorithm), dash))
+        chart.series.append(style.series(label, sorted(rates[label]), shares))
     return chart
 
 
@@ -323,7 +352,7 @@ def measured_against_modelled(runs: Sequence[RunData]) -> Chart:
         AXES["modelled"].label,
         AXES["time"].label,
     )
-    for run, label in zip(runs, run_labels(runs, legend=True), strict=True):
+    for run, label, style in legend_entries(runs):
         shaped = "testbed_seconds" in run["backhaul"]
         if not shaped or not run["backhaul"]["modelled_seconds"]:
             continue
@@ -332,7 +361,7 @@ def measured_against_modelled(runs: Sequence[RunData]) -> Chart:
         step = math.ceil(len(modelled_ms) / FEW_POINTS)
         x = modelled_ms[::-step]  # backwards, so that the last round is among them
         y = measured_ms[::-step]
-        chart.series.append(Series(label, x, y, colour_of(run["spec"]["algorithm"]), joined=False))
+        chart.series.append(style.series(label, x, y, joined=False))
 
     if chart.series:
         longest_ms = max(max(series.x) for series in chart.series)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from orchestrator.figures.chart import DASHES, PART_COLOURS, Chart, Series
+from orchestrator.figures.chart import DASHES, PART_COLOURS, SHAPES, Chart, Series
 from orchestrator.figures.run_charts import (
     FEW_POINTS,
     SUM_RATE_LABEL,
@@ -40,11 +40,11 @@ def by_block(runs: Sequence[RunData], quantity: str) -> Chart:
     """Return one of `QUANTITIES` over time, with a line for each run that has it."""
     title, y_label = QUANTITIES[quantity]
     chart = Chart(f"{quantity}_by_block", title, TIME_LABEL, y_label)
-    for run, label, dash in legend_entries(runs):
+    for run, label, style in legend_entries(runs):
         times_ms, blocks = _sample_blocks(run)
         values = [_value_of(block, quantity) for block in blocks]
         if any(value is not None for value in values):
-            chart.series.append(run_series(run, label, dash, times_ms, values))
+            chart.series.append(run_series(label, style, times_ms, values))
     return chart
 
 
@@ -63,11 +63,12 @@ def cables_by_block(run: RunData) -> Chart:
 
     busiest = sorted(loads_mbps, key=peak_mbps, reverse=True)
     markers = len(times_ms) < FEW_POINTS
-    for direction, colour, dash in zip(busiest, PART_COLOURS, DASHES, strict=False):
-        loads = loads_mbps[direction]
-        chart.series.append(
-            Series(_name(direction), times_ms, loads, colour, dash, markers=markers)
-        )
+    styles = zip(PART_COLOURS, DASHES, SHAPES, strict=False)
+    for direction, (colour, dash, shape) in zip(busiest, styles, strict=False):
+        series = Series(_name(direction), times_ms, loads_mbps[direction], colour, dash)
+        series.marker = f"{shape}-open"
+        series.markers = markers
+        chart.series.append(series)
 
     for cable in run["backhaul"].get("cables", ()):
         if (cable["from"], cable["to"]) == busiest[0] and cable["rate_mbps"]:

@@ -6,8 +6,9 @@ that give more than all which need less of the busiest cable.
 
 from typing import Any, NamedTuple
 
-from orchestrator.figures.chart import GREY, Chart, Series, colour_of, dashes_for
+from orchestrator.figures.chart import GREY, Chart
 from orchestrator.figures.ranking import Bar, Baseline, Ranking
+from orchestrator.figures.styles import Style, style_of, told_apart
 from orchestrator.results.totals import format_mbps
 from orchestrator.studies.frontier_points import (
     RANKED_FIGURE,
@@ -21,6 +22,7 @@ from orchestrator.studies.frontier_search import FrontierData
 from orchestrator.studies.frontier_standings import (
     PAPER_NAMES,
     best_of_each_scheme,
+    given_name,
     limit_of,
     scheme_name,
 )
@@ -56,7 +58,6 @@ METRICS = {
 MINOR_SCHEMES = ("lp-mmse", "mr", "p-mmse", "auto")
 MAX_UNCROWDED_CURVES = 6
 MIN_RISE = 0.005  # from one point of a curve to the next, as a share of the chart's highest
-USER_SCHEME_COLOURS = ("#CC0000", "#7A00CC", "#005A5A", "#663300")
 NO_COOPERATION = "no cooperation"  # the name of a curve for the best that sends nothing per block
 
 
@@ -73,7 +74,7 @@ def bars(data: FrontierData) -> Ranking:
             scheme_name(point),
             value=point[figure] if is_feasible(point, data["deadline_ms"]) else None,
             band=_band_of(point, data["rank"]),
-            colour=_curve_colour(_curve_name(point), data["own"]),
+            colour=_point_style(point).colour,
             note=limit_of(data, point),
             bold=point == data["best"],
         )
@@ -116,14 +117,14 @@ def chart(data: FrontierData, metric: str = "sum_rate") -> Chart:
     )
     curves: dict[str, list[Any]] = points_by_curve(data)
     highest = max((point[metric] for points in curves.values() for point in points), default=0)
-    for name, dash in zip(curves, dashes_for(list(curves)), strict=True):
+    for name, style in curve_styles(curves).items():
         front = _front_of(curves[name], metric, MIN_RISE * highest, data["best"])
         if not front:
             continue
         x = [point["needed_mbps"] for point in front]
         y = [point[metric] for point in front]
-        power_rules = [point["power"] for point in front]
-        series = curve_series(name, power_rules, x, y, dash, data["own"])
+        label = curve_label(name, front)
+        series = style.series(label, x, y, markers=True, bold=name in data["own"])
         if band and data["seeds"] > 1:
             series.low = [point[metric] - point[band] for point in front]
             series.high = [point[metric] + point[band] for point in front]
@@ -156,17 +157,24 @@ def points_by_curve(data: FrontierData) -> dict[str, list[Point]]:
 
 
 def _curve_name(point: Point) -> str:
-    if is_on_statistics(point):
+    if is_on_statistics(point) and not given_name(point):
         return f"{point['algorithm']} on statistics"
     return point["algorithm"]
 
 
-def _curve_colour(name: str, user_schemes: list[str]) -> str:
-    if name in user_schemes:
-        return USER_SCHEME_COLOURS[user_schemes.index(name) % len(USER_SCHEME_COLOURS)]
-    if name.endswith(("statistics", NO_COOPERATION)):
-        return GREY
-    return colour_of(name)
+def _point_style(point: Point) -> Style:
+    return style_of(point["algorithm"], given_name(point))
+
+
+def curve_styles(curves: dict[str, list[Point]]) -> dict[str, Style]:
+    """Return the style of each curve, given its points."""
+    styles = []
+    for name, points in curves.items():
+        if name == NO_COOPERATION:
+            styles.append(Style(GREY, "circle-open", "dot"))
+        else:
+            styles.append(_point_style(points[0]))
+    return dict(zip(curves, told_apart(styles), strict=True))
 
 
 def _front_of(points: list[Any], metric: str, min_rise: float, best: Point | None) -> list[Any]:
@@ -185,25 +193,22 @@ def _front_of(points: list[Any], metric: str, min_rise: float, best: Point | Non
     return front
 
 
-def curve_series(
-    name: str,
-    power_rules: list[str],
-    x: list[Any],
-    y: list[Any],
-    dash: str,
-    user_schemes: list[str],
-) -> Series:
-    """Return a curve's line. It is bold for one of the user's own schemes.
+def curve_label(name: str, points: list[Point]) -> str:
+    """Return the label of the curve through these points.
 
-    The label names the points' power rules, unless all have the usual one, `stream`.
+    It is the name that the user gave the scheme, if there is one. Otherwise it names the points'
+    power rules too, unless all have the usual one, `stream`.
     """
+    if name == NO_COOPERATION:
+        return name
+    users_name = given_name(points[0])
+    if users_name:
+        return users_name
     label = PAPER_NAMES.get(name, name)
+    power_rules = dict.fromkeys(point["power"] for point in points)
     if set(power_rules) != {"stream"}:
-        label += f", {' or '.join(dict.fromkeys(power_rules))}"
-    colour = _curve_colour(name, user_schemes)
-    if name in user_schemes:
-        return Series(label, x, y, colour, markers=True, bold=True)
-    return Series(label, x, y, colour, dash, markers=True)
+        label += f", {' or '.join(power_rules)}"
+    return label
 
 
 def format_rate_range(rates_mbps: list[float]) -> str:

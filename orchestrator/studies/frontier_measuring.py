@@ -269,7 +269,7 @@ def _label(candidate: SchemeChoice, point_options: dict[str, Any], usual_beta: f
     It names only the candidate's own options, and leaves out their usual values.
     """
     options = {name: point_options[name] for name in candidate.options if name in point_options}
-    words = [candidate.label, options.get("covariances")]
+    words = [options.get("name") or candidate.label, options.get("covariances")]
     cluster_size = options.get("strongest")
     if cluster_size:
         words.append(f"{cluster_size} stations" if cluster_size > 1 else "1 station")

@@ -56,10 +56,21 @@ def best_of_each_scheme(data: FrontierData) -> list[Point]:
 
 def scheme_name(point: Mapping[str, Any]) -> str:
     """Return the short name of a point's scheme, or of the winner of a `ChangedAnswer`."""
+    name = given_name(point)
+    if name:
+        return name
     algorithm: str = point["algorithm"]
     name = PAPER_NAMES.get(algorithm, algorithm)
     if point["options"].get("covariances") == "statistics":
         return f"{name} on statistics"
+    return name
+
+
+def given_name(point: Mapping[str, Any]) -> str | None:
+    """Return the `name=` of a point's scheme. A name for the whole frontier does not count."""
+    if " name=" not in point["algorithm"]:
+        return None
+    name: str | None = point["options"].get("name")
     return name
 
 

@@ -15,14 +15,16 @@ from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.api.resolving import resolve_shared
 from orchestrator.api.scheme_choice import parse_schemes
-from orchestrator.figures.chart import Chart, dashes_for, needs_log_axis
+from orchestrator.figures.chart import Chart
+from orchestrator.figures.option_labels import axis_label, is_logarithmic
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_table import TextTable
 from orchestrator.spec import Spec
 from orchestrator.studies.frontier_charts import (
     NO_COOPERATION,
     RANK_LABELS,
-    curve_series,
+    curve_label,
+    curve_styles,
     points_by_curve,
 )
 from orchestrator.studies.frontier_points import (
@@ -35,9 +37,8 @@ from orchestrator.studies.frontier_points import (
 from orchestrator.studies.frontier_report import write_frontier_json
 from orchestrator.studies.frontier_rests_on import overturning_changes
 from orchestrator.studies.frontier_search import FORMAT_VERSION, FrontierData, FrontierQuery
-from orchestrator.studies.frontier_standings import ranked_value
+from orchestrator.studies.frontier_standings import given_name, ranked_value, scheme_name
 from orchestrator.studies.sweep_grid import values_to_vary
-from orchestrator.studies.sweep_report import axis_label
 
 MAX_VALUES = 100
 
@@ -146,7 +147,7 @@ def _winner_in_words(frontier: FrontierData) -> str:
     units = {"sum": "Mbit/s", "p5": "Mbit/s to the 5% user", "energy": "Mbit per joule"}
     words = f"{best['label']} delivers {ranked_value(frontier, best)} {units[frontier['rank']]}"
     if frontier["ties"]:
-        rivals = " and ".join(point["algorithm"] for point in frontier["ties"])
+        rivals = " and ".join(scheme_name(point) for point in frontier["ties"])
         words += f", in a tie with {rivals}"
     overturning = overturning_changes(frontier)
     if overturning:
@@ -161,8 +162,11 @@ def table(data: VariedData) -> TextTable:
     headings = [label[0].lower() + label[1:]]
     headings += [f"{data['vary']} {_format_value(value)}" for value in data["values"]]
     rows = []
+    all_points = _all_points_by_curve(data)
     for name, points in _best_points_by_curve(data).items():
         cells = [ranked_value(first, point) if point else "-" for point in points]
+        if name != NO_COOPERATION:
+            name = given_name(all_points[name][0]) or name
         rows.append([name, *cells])
     return headings, rows
 
@@ -179,19 +183,30 @@ def chart(data: VariedData) -> Chart:
     if all(type(value) in (int, float) for value in values):  # `isinstance` would let bools in
         order.sort(key=lambda index: values[index])
         x = [values[index] for index in order]
-        bests.log_x = needs_log_axis(x)
+        bests.log_x = is_logarithmic(data["vary"], x)
     else:
         x = [_format_value(value) for value in values]
 
     curves = _best_points_by_curve(data)
-    for (name, points), dash in zip(curves.items(), dashes_for(list(curves)), strict=True):
+    all_points = _all_points_by_curve(data)
+    styles = curve_styles({name: all_points.get(name, []) for name in curves})
+    for name, points in curves.items():
         delivered_mbps = [point[RANKED_FIGURE[rank]] if point else 0.0 for point in points]
         y = [delivered_mbps[index] for index in order]
-        power_rules = [point["power"] for point in points if point]
-        if name == NO_COOPERATION or not power_rules:
-            power_rules = ["stream"]  # the rule that a label does not name
-        bests.series.append(curve_series(name, power_rules, x, y, dash, first["own"]))
+        feasible = [point for point in points if point]
+        label = curve_label(name, feasible or all_points.get(name, []))
+        series = styles[name].series(label, x, y, markers=True, bold=name in first["own"])
+        bests.series.append(series)
     return bests
+
+
+def _all_points_by_curve(data: VariedData) -> dict[str, list[Point]]:
+    """Return each scheme's points in all frontiers, whether they fit or not."""
+    all_points: dict[str, list[Point]] = {}
+    for frontier in data["frontiers"]:
+        for name, points in points_by_curve(frontier).items():
+            all_points.setdefault(name, []).extend(points)
+    return all_points
 
 
 def _best_points_by_curve(data: VariedData) -> dict[str, list[Point | None]]:

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.figures.chart import DASHES, human_bytes
+from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import rate_cdf
+from orchestrator.figures.styles import style_of
 from orchestrator.spec import parse_spec
 from orchestrator.studies.workers import Workers
 
@@ -78,11 +79,9 @@ def write_comparison(runs: BookRuns, folder: Path) -> Path:
     for scheme, results in runs.items():
         label = f"{BOOK_NAMES[scheme]} ({human_bytes(_bytes_per_block(results))})"
         rates[label] = _user_rates(results)
-    chart = rate_cdf(rates, list(runs))
+    chart = rate_cdf(rates, [style_of(scheme) for scheme in runs])
     chart.name = "book-rates"
     chart.title = "Users' rates, and backhaul per coherence block"
-    for index, series in enumerate(chart.series):
-        series.dash = DASHES[index % 3]  # the same three for the cooperating and the local schemes
 
     first = runs["cluster"][0]
     paragraphs = [

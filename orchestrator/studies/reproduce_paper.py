@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from orchestrator.figures.chart import DASHES, Chart, Series, colour_of, human_bytes
+from orchestrator.figures.chart import Chart, human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import AXES, LOG_AXES, THROUGHPUT_LABEL
+from orchestrator.figures.styles import style_of
 from orchestrator.spec import parse_spec
 from orchestrator.studies import reproduce_cost
 from orchestrator.studies.paper_claims import (
@@ -99,14 +100,14 @@ def _throughput_chart(runs: PaperRuns, preset: str, axis: str) -> Chart:
     chart = Chart(f"{preset}-{axis}", title, AXES[axis].label, THROUGHPUT_LABEL)
     chart.log_x = axis in LOG_AXES
     chart.level = ("exact RZF", median(result["reference"]["throughput"] for result in bp_results))
-    for (algorithm, label), dash in zip(NAMES.items(), DASHES, strict=True):
+    for algorithm, label in NAMES.items():
         results = runs[preset, algorithm]
         x = list(range(1, PLOTTED_ROUNDS + 1))
         field = AXES[axis].field
         if field:
             x = np.cumsum(_median_by_round(results, field)).tolist()
         y: list[Any] = _median_by_round(results, "throughput")
-        chart.series.append(Series(label, x, y, colour_of(algorithm), dash))
+        chart.series.append(style_of(algorithm).series(label, x, y))
     return chart
 
 

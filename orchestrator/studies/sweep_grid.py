@@ -101,6 +101,8 @@ class SweepGrid:
         for number, case in enumerate(self.cases):
             # A case's own columns come first, and also win over figures of the same name.
             rows.append(case.columns | figures[number] | case.columns)
+            if case.spec.name:
+                rows[-1]["name"] = case.spec.name
         if all(row["status"] == "refused" for row in rows):
             raise InputError(rows[0]["message"])
         self._write_csv(rows, folder / "sweep.csv")
@@ -124,10 +126,6 @@ class SweepGrid:
 
     def _write_csv(self, rows: list[Row], path: Path) -> None:
         csv_rows = [without_user_rates(row) for row in rows]
-        sweep_name = self.cases[0].spec.name
-        if sweep_name and "name" not in self.names:
-            for row in csv_rows:
-                row["name"] = sweep_name
         with atomic_write(path) as file:
             file.write(as_csv(csv_rows).encode())
 

@@ -14,16 +14,15 @@ import numpy as np
 
 from orchestrator.figures.chart import (
     Chart,
-    Series,
-    colour_of,
-    dashes_for,
     human_bytes,
     human_count,
     needs_log_axis,
 )
+from orchestrator.figures.option_labels import axis_label, is_logarithmic, value_label
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import AXES, THROUGHPUT_LABEL, rate_cdf
 from orchestrator.figures.run_table import TextTable
+from orchestrator.figures.styles import Style, style_of, told_apart
 from orchestrator.results.totals import Row, format_figure
 from orchestrator.studies.confidence import format_with_band, mean_and_band
 from orchestrator.studies.sweep_grid import SweepGrid
@@ -56,37 +55,6 @@ _COMPUTING_HEADINGS = {
 }
 _GOOD_STATUSES = ("converged", "round_limit")
 _OUTCOMES = ("done", "converged", "round_limit", "diverged", "failed", "refused")
-
-# For the labels of axes: the unit that an option's name ends in, and words for the rest of it.
-_UNITS = {
-    "dbm": "dBm",
-    "db": "dB",
-    "ms": "ms",
-    "kmh": "km/h",
-    "mbps": "Mbit/s",
-    "mhz": "MHz",
-    "khz": "kHz",
-    "ghz": "GHz",
-    "m": "m",
-    "deg": "degrees",
-}
-_OPTION_WORDS = {
-    "tx_power": "Transmit power per station",
-    "noise": "Noise power",
-    "age": "Age of shared CSI",
-    "strongest": "Stations per user",
-    "beta": "Regularizer beta",
-    "csi_error": "Share of the channel's power missed",
-    "rate": "Rate of a cable",
-    "delay": "Delay of a cable",
-    "power": "Power rule",
-    "algorithm": "Scheme",
-    "rings": "Rings of cells",
-    "speed": "Users' speed",
-    "budget": "Budget of a cable",
-    "gops": "Each station's processor (GOPS)",
-    "centre_gops": "The centre's processor (GOPS)",
-}
 
 
 def write_sweep_report(sweep: SweepGrid, rows: list[Row], folder: Path) -> Path:
@@ -239,27 +207,28 @@ def metric_chart(rows: list[Row], names: list[str], metric: str) -> Chart:
     title, y_label = METRICS[metric]
     chart = Chart(metric.replace("_", "-"), title, axis_label(x_name), y_label)
     if x_is_numeric:
-        chart.log_x = needs_log_axis([row[x_name] for row in rows])
+        chart.log_x = is_logarithmic(x_name, [row[x_name] for row in rows])
     is_a_rate = "rate" in metric or "delivered" in metric or metric == "mbit_per_joule"
     if not is_a_rate:
         chart.log_y = needs_log_axis([row.get(metric) or 0 for row in rows])
 
     # Each scheme has a series of its own, for its colour, even if the x axis is the scheme.
     curves = _curves(rows, [name for name in names if name != x_name or name == "algorithm"])
-    dashes = dashes_for([group[0]["algorithm"] for group in curves.values()])
-    for (label, group), dash in zip(curves.items(), dashes, strict=True):
+    styles = told_apart([_style(group[0], rows) for group in curves.values()])
+    for (label, group), style in zip(curves.items(), styles, strict=True):
         diverged = [row for row in group if row["status"] == "diverged"]
         if diverged:
             label += f" ({len(diverged)} of {len(group)} diverged)"
         rows_by_x = _rows_by_x(group, x_name, x_is_numeric)
+        if x_name == "algorithm":
+            scheme = group[0]["algorithm"]
+            rows_by_x = {_given_names(rows).get(scheme, scheme): group}
         statistics = [mean_and_band(_values(rows_at_x, metric)) for rows_at_x in rows_by_x.values()]
         means, bands = np.array(statistics).T
-        series = Series(
+        series = style.series(
             label,
             x=list(rows_by_x),
             y=means.tolist(),
-            colour=colour_of(group[0]["algorithm"]),
-            dash=dash,
             low=np.maximum(means - bands, 0).tolist(),
             high=(means + bands).tolist(),
             markers=True,
@@ -294,30 +263,18 @@ def user_rates_chart(rows: list[Row], names: list[str]) -> Chart:
         values = sorted({row[name] for row in rows})
         middle = values[len(values) // 2]
         rows = [row for row in rows if row[name] == middle]
-        held_values.append(f"{name} {middle:g}")
+        held_values.append((name, middle))
 
     curves = _curves(rows, [name for name in names if name not in held_names])
     labels = list(curves)
     if only_numbers_vary and len(labels) > MAX_CDF_CURVES:
         labels = [labels[0], labels[round((len(labels) - 1) / 2)], labels[-1]]
     rates = {label: _user_rates(curves[label]) for label in labels}
-    chart = rate_cdf(rates, [curves[label][0]["algorithm"] for label in labels])
+    chart = rate_cdf(rates, [_style(curves[label][0], rows) for label in labels])
     if held_values:
-        chart.title += f" at {', '.join(held_values)}"
-        chart.x_label += f", at {', '.join(held_values)}"
+        chart.title += " at " + ", ".join(f"{name} {value:g}" for name, value in held_values)
+        chart.x_label += ", at " + ", ".join(value_label(*held) for held in held_values)
     return chart
-
-
-def axis_label(option: str) -> str:
-    """Return an option's name in words, such as `Users' speed (km/h)` for `speed_kmh`."""
-    stem, _, suffix = option.rpartition("_")
-    if stem and suffix in _UNITS:
-        return f"{_in_words(stem)} ({_UNITS[suffix]})"
-    return _in_words(option)
-
-
-def _in_words(name: str) -> str:
-    return _OPTION_WORDS.get(name, name.replace("_", " ").capitalize())
 
 
 def has_metric(row: Row, metric: str) -> bool:
@@ -348,32 +305,64 @@ def _values(rows: list[Row], metric: str) -> list[float]:
     return values
 
 
-def _group_by(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
-    """Return the rows that agree in these options, by labels such as `bp, beta 0.1`."""
+def _given_names(rows: list[Row]) -> dict[str, str]:
+    """Return the `name=` of those schemes that have one to themselves, by the schemes' labels.
+
+    A name that several schemes share is the sweep's, and one that is varied is no scheme's.
+    """
+    pairs = {(row["algorithm"], row.get("name")) for row in rows}
+    names_per_scheme = Counter(scheme for scheme, _ in pairs)
+    schemes_per_name = Counter(name for _, name in pairs)
+    return {
+        scheme: name
+        for scheme, name in pairs
+        if name and names_per_scheme[scheme] == schemes_per_name[name] == 1
+    }
+
+
+def _style(row: Row, rows: list[Row]) -> Style:
+    """Return the style of the scheme of one of these rows."""
+    return style_of(row["algorithm"], _given_names(rows).get(row["algorithm"]))
+
+
+def _group_by(rows: list[Row], names: list[str], legend: bool = False) -> dict[str, list[Row]]:
+    """Return the rows that agree in these options, by labels such as `bp, beta 0.1`.
+
+    A table names an option as the user typed it, and a `legend` in words.
+    """
+    given_names = _given_names(rows)
     groups: dict[str, list[Row]] = {}
     for row in rows:
+        scheme = given_names.get(row["algorithm"]) or row["algorithm"]
         words = []
         for name in names:
-            if isinstance(row[name], str):
+            if name == "algorithm":
+                words.append(scheme)
+            elif isinstance(row[name], str):
                 words.append(row[name])
+            elif legend:
+                words.append(value_label(name, row[name]))
             else:
                 words.append(f"{name} {row[name]}".removesuffix(".0"))
-        label = ", ".join(words) or row["algorithm"]
-        groups.setdefault(label, []).append(row)
+        groups.setdefault(", ".join(words) or scheme, []).append(row)
     return groups
 
 
 def _curves(rows: list[Row], names: list[str]) -> dict[str, list[Row]]:
-    """Return the groups of `_group_by`, whose labels name the power rule if they differ in it."""
-    groups = _group_by(rows, names)
+    """Return the groups of `_group_by`, whose labels name the power rule if they differ in it.
+
+    A name that the user gave a scheme is left as it is.
+    """
+    groups = _group_by(rows, names, legend=True)
     rules = {}
     for label, group in groups.items():
         rules[label] = " and ".join(sorted({_power_rule(row) for row in group}))
     if "power" in names or len(set(rules.values())) == 1:
         return groups
+    given_names = _given_names(rows)
     curves = {}
     for label, group in groups.items():
-        if rules[label] not in label:
+        if rules[label] not in label and group[0]["algorithm"] not in given_names:
             label += f", {rules[label]}"
         curves[label] = group
     return curves

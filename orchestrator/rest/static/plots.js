@@ -8,6 +8,8 @@ const CONFIG = { responsive: true, displayModeBar: false };
 const GRID = { gridcolor: "#e8ecf1", zeroline: false, automargin: true };
 const LEGEND_ON_TOP = { orientation: "h", x: 0, y: 1, yanchor: "bottom" };
 const INK = "#1b2a41";
+const MARKER_PX = 8;
+const MARKERS_PER_LINE = 7; // of a line with many points
 
 /** Plotly reads HTML tags in labels, and a run's name must stay text. Numbers pass unchanged. */
 function escaped(value) {
@@ -59,15 +61,7 @@ function logScale(values) {
 // Charts
 
 export function drawChart(element, chart, revision) {
-  const traces = chart.series.map((series) => ({
-    name: escaped(series.label),
-    x: series.x.map(escaped),
-    y: series.y,
-    type: chart.kind === "lines" ? "scatter" : "bar",
-    mode: modeOf(series),
-    line: { color: series.colour, dash: series.dash, width: series.bold ? 4 : 2 },
-    marker: { color: series.colour },
-  }));
+  const traces = chart.series.map((series) => (chart.kind === "lines" ? lineTrace(series) : barTrace(series)));
   const xs = traces.flatMap((trace) => trace.x);
   const layout = layoutWith(revision, {
     xaxis: xAxisOf(chart, xs),
@@ -79,9 +73,38 @@ export function drawChart(element, chart, revision) {
   Plotly.react(element, traces, layout, CONFIG);
 }
 
+function barTrace(series) {
+  const marker = { color: series.colour };
+  return { type: "bar", name: escaped(series.label), x: series.x.map(escaped), y: series.y, marker };
+}
+
+function lineTrace(series) {
+  const trace = {
+    type: "scatter",
+    name: escaped(series.label),
+    x: series.x.map(escaped),
+    y: series.y,
+    mode: modeOf(series),
+    line: { color: series.colour, dash: series.dash, width: series.bold ? 4 : 2 },
+    marker: { color: series.colour, symbol: series.marker, size: MARKER_PX },
+  };
+  if (series.joined && !series.markers) trace.marker.maxdisplayed = MARKERS_PER_LINE;
+  if (series.span) {
+    // A baseline is a level line, with a marker only at its own point.
+    const [first, last] = series.span;
+    const [ownX] = series.x;
+    trace.x = [first, Math.max(first, ownX), last];
+    trace.y = trace.x.map(() => series.y[0]);
+    trace.marker.size = [0, ownX < first ? 0 : MARKER_PX, 0];
+    trace.marker.opacity = 1; // Plotly would pale markers whose sizes differ
+    trace.marker.line = { color: series.colour, width: 1 };
+  }
+  return trace;
+}
+
 function modeOf(series) {
   if (!series.joined) return "markers";
-  return series.markers ? "lines+markers" : "lines";
+  return series.bare ? "lines" : "lines+markers";
 }
 
 function xAxisOf(chart, xs) {

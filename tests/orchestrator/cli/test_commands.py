@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import orchestrator
-from orchestrator.figures.chart import COLOURS
+from orchestrator.figures.styles import BUILT_IN
 from tests import families
 from tests.dense import TINY, small_channel
 from tests.processes import BIN, all_gone, descendants, eventually, rzf, started
@@ -45,7 +45,7 @@ def test_run_prints_json_alone_and_the_store_has_it(tmp_path):
     assert "http" not in page.replace("http-equiv", "").split("<figure>")[0]
     for kind in ("png", "pdf", "svg", "csv"):
         assert (tmp_path / f"report/error-bytes.{kind}").stat().st_size > 500
-    assert COLOURS["auto"].lower() in (tmp_path / "report/error-bytes.svg").read_text()
+    assert BUILT_IN["auto"].colour.lower() in (tmp_path / "report/error-bytes.svg").read_text()
     rzf("runs", "delete", result["id"], env=env)
     assert "no run" in rzf("runs", "show", result["id"], status=2, env=env).stderr
 
