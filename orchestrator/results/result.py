@@ -13,7 +13,9 @@ import errno
 import io
 import json
 import os
+import re
 import secrets
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any, Self
@@ -34,6 +36,8 @@ FORMATS = ("npz", "mat", "csv", "json")
 LIVE_STATUSES = ("paused", "running")  # those of a run that has not ended
 
 _NO_ROOM_ERRORS = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+_NOT_IN_FILE_NAMES = re.compile(r'[/\\:*?"<>|\x00-\x1f]')  # on Linux, macOS or Windows
+_MAX_LABEL_BYTES = 120  # a file's whole name may have 255
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -225,8 +229,17 @@ def output_format(path: Path) -> str:
 
 
 def labelled_path(path: Path, label: str) -> Path:
-    """Return the file for one scheme of a comparison, such as x-bp.npz for x.npz."""
-    return path.with_stem(f"{path.stem}-{label.replace(' ', '-')}")
+    """Return the file for one scheme of a comparison, such as x-bp.npz for x.npz.
+
+    A label may hold any option's value, such as a path. What no file's name can hold is replaced
+    or cut off, and a checksum then keeps such labels apart.
+    """
+    label = label.replace(" ", "-")
+    encoded = _NOT_IN_FILE_NAMES.sub("-", label).encode(errors="replace")
+    safe_label = encoded[:_MAX_LABEL_BYTES].decode(errors="ignore")
+    if safe_label != label:
+        safe_label += f"-{zlib.crc32(label.encode(errors='replace')):08x}"
+    return path.with_stem(f"{path.stem}-{safe_label}")
 
 
 def make_folder(folder: Path) -> None:
