@@ -8,6 +8,9 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 from orchestrator import Testbed  # noqa: E402
+from orchestrator.api.testbed import DropRunner  # noqa: E402
+from orchestrator.studies.worker import attempt_run  # noqa: E402
+from orchestrator.studies.workers import Workers  # noqa: E402
 
 # Property tests draw the same cases every time.
 settings.register_profile("quick", max_examples=150, deadline=None, derandomize=True, database=None)
@@ -36,3 +39,16 @@ def on_daemons():
     """Give a function like `run`, whose stations are real daemons that talk over sockets."""
     with Testbed("local") as testbed:
         yield testbed.run
+
+
+@pytest.fixture
+def studies_in_this_process(monkeypatch):
+    """Make a study's runs here, which spares the seconds that a worker takes to start."""
+
+    def run_here(workers, specs, *counts, trials=False):
+        return enumerate(attempt_run(runner, spec, trials) for spec in specs)
+
+    with Testbed("inprocess") as testbed:
+        runner = DropRunner(testbed, {}, full=False)
+        monkeypatch.setattr(Workers, "run", run_here)
+        yield

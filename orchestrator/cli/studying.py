@@ -33,7 +33,7 @@ def sweep(flags: argparse.Namespace) -> int:
     with _workers_for(flags) as workers:
         rows = grid.run(flags.out, workers)
     print_table(*summary_table(rows, grid.names))
-    for line in grid.notes + caveats(rows):
+    for line in grid.notes + caveats(rows, grid.names):
         print(line)
     page = write_sweep_report(grid, rows, flags.out)
     print(f"Table: {flags.out / 'sweep.csv'}")

@@ -56,6 +56,7 @@ class Chart:
     kind: Literal["lines", "stacked", "grouped"] = "lines"  # the last two are bars
     log_x: bool = False
     log_y: bool = False
+    y_range: tuple[float, float] | None = None  # by default, all points are in view
     limit: tuple[str, float, float] | None = None  # a shaded range: its label, first x and last x
     level: tuple[str, float] | None = None  # a horizontal line: its label and its y
 

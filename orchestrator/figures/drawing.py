@@ -178,6 +178,8 @@ def _draw_chart(axes: Axes, chart: Chart) -> None:
         axes.axvspan(low, high, color="#555555", alpha=0.12, lw=0)
     if chart.log_x and ("Mbit/s" in chart.x_label or chart.name == "frontier-varied"):
         _tick_x_in_plain_numbers(axes)
+    if chart.y_range:  # before the scale, which would look for positive values and may find none
+        axes.set_ylim(chart.y_range)
     if chart.log_y:
         axes.set_yscale("log")
     if "bytes" in chart.x_label:

@@ -72,6 +72,7 @@ def result_row(data: Mapping[str, Any]) -> Row:
         "power": data["spec"].get("power", "common"),
         "sum_rate": rate.get("sum"),
         "p5_rate": rate.get("p5"),
+        "ber": rate.get("ber"),
         "rate_is_estimate": bool(rate.get("estimate")),
         "deadline_sum_rate": deadline_sum_rate,
         "fresh_sum_rate": rate.get("ageing", {}).get("fresh_sum"),

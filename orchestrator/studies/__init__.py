@@ -3,7 +3,9 @@
 A sweep runs every combination of some options, over several seeds.
 
     sweep_grid              lists the runs, makes those that are missing, and writes sweep.csv
-    sweep_report            the sweep's table and charts
+    sweep_rows              what each run counts for, and how runs are grouped and named
+    sweep_charts            the sweep's charts
+    sweep_report            its table, what must be said beside that, and its page
 
 A frontier searches for the scheme and the options that deliver most over the user's cables.
 

@@ -18,12 +18,19 @@ from orchestrator.api.resolving import arrays_in
 from orchestrator.figures.report import html_paragraphs, html_sections, html_table, plot
 from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
-from orchestrator.studies import frontier_charts, frontier_report, frontier_varied, sweep_report
+from orchestrator.studies import (
+    frontier_charts,
+    frontier_report,
+    frontier_varied,
+    sweep_charts,
+    sweep_report,
+)
 from orchestrator.studies.frontier_points import Rank
 from orchestrator.studies.frontier_search import FrontierData, search_frontiers
 from orchestrator.studies.frontier_upgrade import upgraded
 from orchestrator.studies.study_inputs import arrays_to_files, check_seeds
-from orchestrator.studies.sweep_grid import SweepGrid, without_user_rates
+from orchestrator.studies.sweep_grid import SweepGrid, without_lists
+from orchestrator.studies.sweep_rows import METRICS, has_metric
 from orchestrator.studies.workers import Workers
 
 if TYPE_CHECKING:
@@ -37,27 +44,29 @@ class SweepTable(list[Row]):
     """
 
     def __init__(self, rows: list[Row], names: list[str], notes: Sequence[str] = ()) -> None:
-        super().__init__(without_user_rates(row) for row in rows)
+        super().__init__(without_lists(row) for row in rows)
         self._full_rows = rows
         self._varied_names = names
-        self.notes = [*notes, *sweep_report.caveats(rows)]
+        self.notes = [*notes, *sweep_report.caveats(rows, names)]
 
     @property
     def table(self) -> list[Row]:
         return self
 
-    def plot(self, what: str = "sum_rate", ax: "Axes | None" = None) -> "Axes":
+    def plot(self, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Plot a column's means over the seeds, with 95% intervals, and return the axes.
 
-        The x axis is the first varied option that takes numbers.
+        The x axis is the first varied option that takes numbers. By default, the column is
+        `sum_rate`, or if that option leaves it as it is, one that the option changes.
         """
+        what = what or sweep_charts.main_metric(self._full_rows, self._varied_names)
         plottable = []
-        for metric in sweep_report.METRICS:
+        for metric in METRICS:
             if any(row.get(metric) is not None for row in self):
                 plottable.append(metric)
         _check_plottable(what, plottable)
-        rows = [row for row in self._full_rows if sweep_report.has_metric(row, what)]
-        return plot(sweep_report.metric_chart(rows, self._varied_names, what), ax)
+        rows = [row for row in self._full_rows if has_metric(row, what)]
+        return plot(sweep_charts.metric_chart(rows, self._varied_names, what), ax)
 
     def _repr_html_(self) -> str:
         headings, lines = sweep_report.summary_table(self._full_rows, self._varied_names)

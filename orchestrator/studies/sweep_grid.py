@@ -12,12 +12,13 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bsnode import __version__
+from bsnode import __version__, algorithms
 from bsnode.errors import InputError, TooLargeError
 from bsnode.options import suggestion
 from orchestrator.api.comparing import spec_for_scheme, unused_notes, with_shared_options
 from orchestrator.api.resolving import resolve, resolve_shared
 from orchestrator.api.scheme_choice import SchemeChoice, declared_options, parse_schemes
+from orchestrator.options.groups import NEW_OPTIONS
 from orchestrator.options.schemes import typed
 from orchestrator.results.headline import result_row
 from orchestrator.results.result import as_csv, atomic_write, make_folder
@@ -29,6 +30,9 @@ from orchestrator.studies.workers import Workers
 
 MAX_RUNS = 100_000
 _RANGE = re.compile(r"[-+.\deE]+(:[-+.\deE]+){1,2}")  # START:STOP or START:STOP:STEP
+_LIST_COLUMNS = ("user_rates", "warnings", "kept")  # these have no place in a table
+# A scheme that does not take one of these has nothing in its place, and runs alike at any value.
+_IGNORED_IF_NOT_TAKEN = ("damping", "rho", "covariances", "lossy_ms", "floor_step")
 
 
 class SweepCase(NamedTuple):
@@ -36,13 +40,15 @@ class SweepCase(NamedTuple):
 
     columns: Row  # the first columns of its row: its scheme, its varied options and its seed
     spec: Spec
+    kept: list[str]  # the varied columns in which its scheme keeps to one value
 
 
 class SweepGrid:
     """All runs of a sweep. They are listed and checked here, and made by `run`.
 
     `names` has the columns of the varied options, and `cases` the runs. `notes` has a sentence
-    for each option that has no effect in any run.
+    for each option that has no effect in any run, or that a scheme does not follow. Such a scheme
+    is run once for the value that it has, and its rows state that value.
     """
 
     def __init__(
@@ -74,6 +80,8 @@ class SweepGrid:
         self.names = [_column_name(name) for name in varied]
         self.cases: list[SweepCase] = []
         specs_as_asked = []
+        kept_notes = []
+        listed = set()
         for values in itertools.product(*varied.values()):
             combination = dict(zip(varied, values, strict=True))
             scheme = combination.get("algorithm", schemes[0])
@@ -84,25 +92,38 @@ class SweepGrid:
                 spec, _ = resolve(shared_spec, {"algorithm": scheme})
             specs_as_asked.append(with_shared_options(shared_spec, scheme, spec))
 
-            columns = _columns(combination, scheme, shared_spec, schemes)
+            declared = declared_options(other.algorithm for other in schemes)
+            cells = _cells_of(shared_spec, combination, declared)
+            kept = _kept_values(scheme, spec, cells)
+            cells |= _files_as_given(combination, declared) | kept
+            for name, value in kept.items():
+                kept_notes.append(f"{scheme.label} is listed with the {name} that it ran, {value}.")
+            columns = {"algorithm": scheme.label}
+            columns |= {_column_name(name): value for name, value in cells.items()}
+            if repr(columns) in listed:
+                continue
+            listed.add(repr(columns))
+            kept_columns = [_column_name(name) for name in kept if name in scheme.options]
             for seed in range(spec.seed, spec.seed + seeds):
                 seed_spec = spec.model_copy(update={"seed": seed})
-                self.cases.append(SweepCase(columns | {"seed": seed}, seed_spec))
-        self.notes = unused_notes(specs_as_asked)
+                self.cases.append(SweepCase(columns | {"seed": seed}, seed_spec, kept_columns))
+        self.notes = unused_notes(specs_as_asked) + list(dict.fromkeys(kept_notes))
 
     def run(self, folder: Path, workers: Workers) -> list[Row]:
         """Make the runs that the folder's journal lacks, write sweep.csv, and return its rows.
 
-        The rows that are returned also have `user_rates`, the list of every user's rate.
+        The rows that are returned also have lists: `user_rates`, the run's `warnings`, and its
+        case's `kept`.
         """
         make_folder(folder)
         figures = self._figures_of_each_case(folder, workers)
         rows = []
         for number, case in enumerate(self.cases):
             # A case's own columns come first, and also win over figures of the same name.
-            rows.append(case.columns | figures[number] | case.columns)
+            row = case.columns | figures[number] | case.columns | {"kept": case.kept}
             if case.spec.name:
-                rows[-1]["name"] = case.spec.name
+                row["name"] = case.spec.name
+            rows.append(row)
         if all(row["status"] == "refused" for row in rows):
             raise InputError(rows[0]["message"])
         self._write_csv(rows, folder / "sweep.csv")
@@ -116,7 +137,7 @@ class SweepGrid:
             missing = [number for number in range(len(specs)) if number not in figures]
             missing_specs = [specs[number] for number in missing]
             for index, result in workers.run(missing_specs, len(figures)):
-                row = result_row(result)
+                row = result_row(result) | {"warnings": result.get("warnings", [])}
                 # A failure is the testbed's fault, so a resumed sweep tries again.
                 if result["status"] != "failed":
                     journal.add(missing_specs[index], row, result)
@@ -125,14 +146,14 @@ class SweepGrid:
         return figures
 
     def _write_csv(self, rows: list[Row], path: Path) -> None:
-        csv_rows = [without_user_rates(row) for row in rows]
+        csv_rows = [without_lists(row) for row in rows]
         with atomic_write(path) as file:
             file.write(as_csv(csv_rows).encode())
 
 
-def without_user_rates(row: Row) -> Row:
-    """Return a row without its list of the users' rates, which has no place in a table."""
-    return {name: value for name, value in row.items() if name != "user_rates"}
+def without_lists(row: Row) -> Row:
+    """Return a row as a table has it, without its lists."""
+    return {name: value for name, value in row.items() if name not in _LIST_COLUMNS}
 
 
 def _check_grid(varied: dict[str, list[Any]], schemes: list[SchemeChoice], seeds: int) -> None:
@@ -151,29 +172,46 @@ def _column_name(option: str) -> str:
     return "round_limit" if option == "rounds" else option
 
 
-def _columns(
-    combination: dict[str, Any],
-    scheme: SchemeChoice,
-    shared_spec: Spec,
-    schemes: list[SchemeChoice],
-) -> Row:
-    """Return the columns of one combination: its scheme's label, and its varied options.
+def _cells_of(spec: Spec, names: Iterable[str], declared: dict[str, algorithms.Option]) -> Row:
+    """Return the values that a spec has for these options, or for the schemes' `declared` ones.
 
-    The values are taken from the spec, which has turned texts such as `0.1` into numbers.
+    A spec has turned texts such as `0.1` into numbers. The scheme itself is left out.
     """
-    scheme_options = declared_options(other.algorithm for other in schemes)
-    values = combination | typed(shared_spec.params, scheme_options)
-    values |= shared_spec.model_dump(include=set(combination))
+    params = typed(spec.params, declared)
+    cells = {}
+    for name in names:
+        is_of_the_run = name in Spec.model_fields and not (name in params and name in NEW_OPTIONS)
+        if is_of_the_run and name != "algorithm":
+            cells[name] = _as_cell(spec.model_dump(include={name})[name])
+        elif name in params:
+            cells[name] = _as_cell(params[name])
+    return cells
+
+
+def _files_as_given(combination: Row, declared: dict[str, algorithms.Option]) -> Row:
+    """Return the varied files of arrays by the user's own names. A spec's paths are too long."""
+    files = {}
     for name, given in combination.items():
-        if name in scheme_options and scheme_options[name].array and isinstance(given, str | Path):
-            values[name] = str(given)  # and not its absolute path, which is too long for a legend
-    columns = {"algorithm": scheme.label}
-    for name in combination:
-        if name != "algorithm":
-            columns[name] = _as_cell(values[name])
-    if "rounds" in columns:
-        columns[_column_name("rounds")] = columns.pop("rounds")
-    return columns
+        if name in declared and declared[name].array and isinstance(given, str | Path):
+            files[name] = str(given)
+    return files
+
+
+def _kept_values(scheme: SchemeChoice, spec: Spec, asked: Row) -> Row:
+    """Return the values that a scheme's `spec` has in place of the `asked` ones.
+
+    They are its own options, and its defaults where it cannot take what was asked.
+    """
+    contract = algorithms.declared_contract(scheme.algorithm)
+    kept = {}
+    for name, value in _cells_of(spec, asked, dict(contract.options)).items():
+        is_ignored = name in _IGNORED_IF_NOT_TAKEN and name not in scheme.options
+        if is_ignored or (value == asked[name] and name not in scheme.options):
+            continue
+        if name == "power":
+            value = value or contract.power
+        kept[name] = value
+    return kept
 
 
 def _as_cell(value: Any) -> Any:

@@ -14,7 +14,7 @@ from orchestrator.cli.run_summary import print_run
 from orchestrator.figures import run_table
 from orchestrator.figures.chart import human_count
 from orchestrator.results.totals import format_figure
-from orchestrator.studies import sweep_report
+from orchestrator.studies import sweep_report, sweep_rows
 from tests.dense import TINY
 from tests.processes import rzf
 from tests.schemes import named
@@ -151,9 +151,9 @@ def test_a_sweep_varies_the_stations_limit():
 
 def test_a_run_that_diverged_has_no_efficiency_and_unknown_watts():
     row = {"status": "diverged", "operations": 8, "watts": None, "mbit_per_joule": None}
-    assert sweep_report.has_metric(row, "operations")
-    assert sweep_report.has_metric(row, "mbit_per_joule")
-    assert not sweep_report.has_metric(row, "watts")
+    assert sweep_rows.has_metric(row, "operations")
+    assert sweep_rows.has_metric(row, "mbit_per_joule")
+    assert not sweep_rows.has_metric(row, "watts")
 
 
 @pytest.mark.parametrize(

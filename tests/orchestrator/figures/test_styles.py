@@ -8,6 +8,7 @@ from bsnode.algorithms import ALGORITHMS
 from orchestrator.figures.styles import BUILT_IN, style_of, told_apart
 
 SIZE = {"stations": 2, "users": 2}
+pytestmark = pytest.mark.usefixtures("studies_in_this_process")
 PLUG_IN = """from bsnode.algorithms import Beamformer, Contract
 class Matched(Beamformer):
     contract = Contract(pattern="nobody", power="fractional")

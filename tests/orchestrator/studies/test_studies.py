@@ -12,7 +12,7 @@ import orchestrator
 from bsnode.errors import PeerError
 from orchestrator.studies import workers
 from orchestrator.studies.confidence import mean_and_band
-from orchestrator.studies.sweep_report import user_rates_chart
+from orchestrator.studies.sweep_charts import user_rates_chart
 from tests import families
 from tests.dense import small_channel
 from tests.families import LAYOUT
