@@ -15,8 +15,19 @@ from bsnode import __version__
 from bsnode.errors import InputError, RzfError
 
 if TYPE_CHECKING:
-    from orchestrator.api import Result, Testbed, channel, compare, retime, run, score
+    from orchestrator.api import (
+        Result,
+        Testbed,
+        channel,
+        compare,
+        inspect,
+        report,
+        retime,
+        run,
+        score,
+    )
     from orchestrator.studies.calls import frontier, sweep
+    from orchestrator.studies.reproduce_call import reproduce
 
 __all__ = [
     "InputError",
@@ -27,6 +38,9 @@ __all__ = [
     "channel",
     "compare",
     "frontier",
+    "inspect",
+    "report",
+    "reproduce",
     "retime",
     "run",
     "score",
@@ -38,6 +52,8 @@ def __getattr__(name: str) -> Any:
     """Import a public name on its first use, so that `rzf --help` does not wait for NumPy."""
     if name in ("frontier", "sweep"):
         return getattr(import_module("orchestrator.studies.calls"), name)
+    if name == "reproduce":
+        return import_module("orchestrator.studies.reproduce_call").reproduce
     if name in __all__:
         return getattr(import_module("orchestrator.api"), name)
     raise AttributeError(f"module 'orchestrator' has no attribute {name!r}")

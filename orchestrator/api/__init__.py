@@ -16,19 +16,21 @@
     views           results with tables and plots
     channel_arrays  `channel`, which needs no run
     scoring         `score`, which needs none either
+    file_calls      `inspect` and `report`
 """
 
 from collections.abc import Sequence
 from typing import Any, Unpack
 
 from orchestrator.api.channel_arrays import channel
+from orchestrator.api.file_calls import inspect, report
 from orchestrator.api.options import Options
 from orchestrator.api.scoring import score
 from orchestrator.api.testbed import Testbed
 from orchestrator.api.views import Comparison, Result
 from orchestrator.runs import retiming
 
-__all__ = ["Result", "Testbed", "channel", "compare", "retime", "run", "score"]
+__all__ = ["Result", "Testbed", "channel", "compare", "inspect", "report", "retime", "run", "score"]
 
 
 def run(

@@ -1,11 +1,12 @@
-"""Results as a notebook wants them: tables that pandas takes, plots, and HTML."""
+"""Results with tables that pandas takes, plots, text for a terminal, and HTML for a notebook."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bsnode.errors import InputError
 from bsnode.options import suggestion
-from orchestrator.figures import run_charts, run_table, time_charts
+from orchestrator.figures import radio_view, run_charts, run_table, time_charts
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.network_map import network_map
 from orchestrator.figures.report import html_table, plot
@@ -53,15 +54,25 @@ class Result(RunResult):
         return [{"block": block["block"]} | block_row(block) for block in self.blocks]
 
     def plot(
-        self, what: str = "user_rates", against: str = "rounds", ax: "Axes | None" = None
+        self,
+        what: str = "user_rates",
+        against: str = "rounds",
+        ax: "Axes | None" = None,
+        save: str | Path | None = None,
     ) -> "Axes":
         """Draw one of `PLOTS` on Matplotlib axes, new ones by default, and return those.
 
         For "sum_rate", "error" and "throughput", `against` chooses the horizontal axis: "rounds",
         "bytes", "time", "modelled" or "operations". The last leaves out any run whose operations
-        were not all counted.
+        were not all counted. `save` names a .pdf, .png or .svg file for the figure, which is as
+        wide as a paper's column unless `ax` is given.
         """
-        return _plot([self.data], what, against, ax)
+        return _plot([self.data], what, against, ax, save)
+
+    def __str__(self) -> str:
+        if "radios" in self.figures:
+            return radio_view.as_text(self.figures)
+        return "\n".join([*_headlines(self.figures), run_table.comparison_text([self.figures])])
 
     def _repr_html_(self) -> str:
         return _html([self.data])
@@ -97,20 +108,33 @@ class Comparison(dict[str, Result]):
         return rows
 
     def plot(
-        self, what: str = "user_rates", against: str = "rounds", ax: "Axes | None" = None
+        self,
+        what: str = "user_rates",
+        against: str = "rounds",
+        ax: "Axes | None" = None,
+        save: str | Path | None = None,
     ) -> "Axes":
         """Draw all runs in one plot. The arguments are those of `Result.plot`."""
-        return _plot([result.data for result in self.values()], what, against, ax)
+        return _plot([result.data for result in self.values()], what, against, ax, save)
+
+    def __str__(self) -> str:
+        return run_table.comparison_text([result.figures for result in self.values()])
 
     def _repr_html_(self) -> str:
         return _html([result.data for result in self.values()])
 
 
-def _plot(runs: Sequence[run_charts.RunData], what: str, against: str, ax: "Axes | None") -> "Axes":
+def _plot(
+    runs: Sequence[run_charts.RunData],
+    what: str,
+    against: str,
+    ax: "Axes | None",
+    save: str | Path | None,
+) -> "Axes":
     _check_choice(what, PLOTS)
     _check_choice(against, list(run_charts.AXES))
     if what == "map":
-        return plot(network_map(runs[0]), ax)
+        return plot(network_map(runs[0]), ax, save)
     chart = _chart(runs, what, against)
     if not chart.series:
         is_against_operations = chart.x_label == run_charts.AXES["operations"].label
@@ -120,7 +144,7 @@ def _plot(runs: Sequence[run_charts.RunData], what: str, against: str, ax: "Axes
             )
         hints = {"sum_rate": '; run with rates="rounds"', "measured_time": " on shaped cables"}
         raise InputError(f"these runs have no {what}{hints.get(what, '')}")
-    return plot(chart, ax)
+    return plot(chart, ax, save)
 
 
 def _check_choice(word: str, choices: list[str]) -> None:
@@ -144,13 +168,17 @@ def _chart(runs: Sequence[run_charts.RunData], what: str, against: str) -> Chart
     return run_charts.progress_chart(runs, what, against)
 
 
+def _headlines(run: run_charts.RunData) -> list[str]:
+    """Return the sentences on one run's rate, carrier and computing, as far as it has them."""
+    lines = [run_table.rate_line(run), run_table.carrier_line(run), run_table.computing_line(run)]
+    return [line for line in lines if line]
+
+
 def _html(runs: Sequence[run_charts.RunData]) -> str:
     """Return what a notebook shows for these runs: a table, and some lines below it."""
     lines = []
     if len(runs) == 1:
-        lines.append(run_table.rate_line(runs[0]))
-        lines.append(run_table.carrier_line(runs[0]))
-        lines.append(run_table.computing_line(runs[0]))
+        lines += _headlines(runs[0])
     lines.append(run_table.scenario_line(runs[0]))
     lines += run_table.remarks(runs)
     return html_table(*run_table.comparison_table(runs), lines)

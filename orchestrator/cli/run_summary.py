@@ -1,4 +1,4 @@
-"""What the terminal shows of a run, or of a comparison of runs.
+"""What the terminal shows of a run.
 
 Each function reads a result's data, the dictionary that `--json` prints and docs/results.md
 describes. A run's summary has three parts: the users' rates, a table of some rounds if the scheme
@@ -13,7 +13,6 @@ from orchestrator.figures.chart import human_bytes
 from orchestrator.figures.run_charts import RunData
 from orchestrator.figures.run_table import format_or_dash
 from orchestrator.options.schemes import short_name
-from orchestrator.results.schema import ResultData
 from orchestrator.results.totals import Row, format_mbps, has_cable_options, scheme_of
 
 SHOWN_ROUNDS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000)  # and the last
@@ -23,20 +22,10 @@ MOST_SHOWN_EVENTS = 12
 Lines = Iterator[tuple[str, str]]  # the label and the text of each
 
 
-def print_comparison(runs: list[ResultData]) -> None:
-    """Print a table with a row for each run, and then its legend and the runs' remarks."""
-    print(run_table.scenario_line(runs[0]))
-    print()
-    print_table(*run_table.comparison_table(runs))
-    print(*run_table.legend(runs), sep="\n")
-    for remark in run_table.remarks(runs):
-        print(remark)
-
-
 def print_run(run: RunData) -> None:
     """Print the summary of one run."""
     if "radios" in run:
-        _print_radio_run(run)
+        print(radio_view.as_text(run))
         return
     for line in (run_table.rate_line(run), run_table.carrier_line(run)):
         if line:
@@ -61,14 +50,6 @@ def print_run(run: RunData) -> None:
             if text:
                 print(f"{label:<11} {text}")
     for remark in run_table.remarks([run]):
-        print(remark)
-
-
-def _print_radio_run(run: RunData) -> None:
-    print(*radio_view.opening(run), run_table.scenario_line(run), sep="\n")
-    print()
-    print_table(*radio_view.table(run))
-    for remark in radio_view.remarks(run):
         print(remark)
 
 

@@ -13,7 +13,7 @@ from orchestrator.api.message_saving import resolve_with_messages
 from orchestrator.cli import EXIT_FAILED, EXIT_INTERRUPTED, radios
 from orchestrator.cli.option_flags import spec_options
 from orchestrator.cli.progress import round_progress
-from orchestrator.cli.run_summary import print_comparison, print_run
+from orchestrator.cli.run_summary import print_run
 from orchestrator.cli.terminal import print_json
 from orchestrator.results.message_formats import NOT_ALL_SAVED
 from orchestrator.results.result import RunResult, labelled_path, output_format
@@ -75,7 +75,7 @@ def compare(flags: argparse.Namespace) -> int:
     if flags.json:
         print_json({label: result.data for label, result in results.items()})
     else:
-        print_comparison([result.figures for result in results.values()])
+        print(results)
     if flags.save:
         for label, result in results.items():
             result.save(labelled_path(flags.save, label))

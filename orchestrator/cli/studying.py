@@ -15,7 +15,8 @@ from bsnode.errors import InputError
 from orchestrator.cli import EXIT_FAILED
 from orchestrator.cli.option_flags import spec_options
 from orchestrator.cli.progress import count_progress
-from orchestrator.cli.terminal import print_json, print_table, print_wrapped
+from orchestrator.cli.terminal import print_json, print_table
+from orchestrator.figures.plain_text import table_text
 from orchestrator.results.result import make_folder
 from orchestrator.studies import frontier_report, frontier_varied, reproduce_book, reproduce_paper
 from orchestrator.studies.frontier_search import FrontierData, search_frontiers
@@ -23,8 +24,6 @@ from orchestrator.studies.study_inputs import check_seeds
 from orchestrator.studies.sweep_grid import SweepGrid
 from orchestrator.studies.sweep_report import caveats, summary_table, write_sweep_report
 from orchestrator.studies.workers import Workers
-
-LONGEST_SCHEME_NAME = 22  # a longer one is wrapped, so that a frontier's table stays in one piece
 
 
 def sweep(flags: argparse.Namespace) -> int:
@@ -66,25 +65,8 @@ def _present_frontier(data: FrontierData, flags: argparse.Namespace) -> Path:
     if flags.json:
         print_json(data)
     else:
-        print_frontier(data, flags.source)
+        print(frontier_report.as_text(data, flags.source), end="\n\n")
     return frontier_report.write_frontier(data, flags.source, flags.out)
-
-
-def print_frontier(data: FrontierData, source: str) -> None:
-    """Print a frontier's opening lines, its schemes with their options, and what it rests on."""
-    # These lines are not wrapped, since one of them is a command to copy.
-    print(*frontier_report.verdict(data, source), sep="\n", end="\n\n")
-    print_table(*frontier_report.table(data), longest_label=LONGEST_SCHEME_NAME)
-    print_wrapped(frontier_report.legend(data))
-    for section in frontier_report.sections(data):
-        print(f"\n{section.title}:")
-        if section.table:
-            print_table(*section.table)
-        for item in section.items:
-            print_wrapped(item, indent="  ")
-        for paragraph in section.paragraphs:
-            print_wrapped(paragraph)
-    print()
 
 
 def _present_varied(option: str, frontiers: list[FrontierData], flags: argparse.Namespace) -> Path:
@@ -93,8 +75,7 @@ def _present_varied(option: str, frontiers: list[FrontierData], flags: argparse.
     if flags.json:
         print_json(data)
     else:
-        print(*frontier_varied.verdict(data), sep="\n", end="\n\n")
-        print_table(*frontier_varied.table(data))
+        print(frontier_varied.as_text(data))
     return frontier_varied.write_varied(data, flags.out)
 
 
@@ -102,7 +83,7 @@ def reproduce(flags: argparse.Namespace) -> int:
     """Check the paper's claims, and then compare our schemes with the cell-free book's."""
     with _workers_for(flags) as workers:
         runs = reproduce_paper.measure(flags.seeds, flags.large_seeds, workers)
-    print_table(reproduce_paper.HEADINGS, reproduce_paper.claims(runs), prose=True)
+    print(table_text(reproduce_paper.HEADINGS, reproduce_paper.claims(runs), prose=True))
     print(f"Report: {reproduce_paper.write_reproduction(runs, flags.out)}")
 
     book_seeds = flags.seeds if flags.book_seeds is None else flags.book_seeds

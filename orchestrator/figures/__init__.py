@@ -11,6 +11,8 @@ browser, and Matplotlib draws the same data for a paper or a notebook.
     time_charts   the charts of runs of many blocks, block by block
     network_map   the map of a run's stations, users and cables
     run_table     runs side by side in a table, and the sentences that go with it
+    plain_text    tables as text, for a terminal
+    file_view     what a file holds and how to run it, in words
     drawing       draws a chart or a map with Matplotlib, which is slow to import
     report        puts a table and its charts on one HTML page
 """

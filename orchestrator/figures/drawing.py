@@ -16,17 +16,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bsnode.algorithms.linalg import Array
+from bsnode.errors import InputError
 from orchestrator.figures.chart import Chart, Series
 from orchestrator.figures.network_map import NetworkMap
 from orchestrator.figures.ranking import Ranking
 from orchestrator.results.result import as_csv, atomic_write, make_folder
 
-WIDTH_INCHES = 3.5
+WIDTH_INCHES = 3.5  # of one column in an IEEE paper
+FORMATS = ("png", "pdf", "svg")
 # Type 42 embeds TrueType fonts. Publishers refuse the default, Type 3.
 STYLE: dict[Any, Any] = {
     "font.size": 8,
     "pdf.fonttype": 42,
     "ps.fonttype": 42,
+    "savefig.bbox": "standard",  # a user's `tight` would change the width
     "axes.linewidth": 0.6,
     "hatch.linewidth": 0.5,
 }
@@ -67,18 +70,36 @@ def save_figure(chart: Chart | Ranking | NetworkMap, folder: Path) -> dict[str, 
     figure = Figure(layout="constrained")
     draw(chart, figure)
     files = {"csv": as_csv(chart.rows()).encode()}
-    # A label may hold characters that the font lacks, of which Matplotlib would warn.
-    with rc_context(STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):
-        for suffix in ("png", "pdf", "svg"):
-            buffer = io.BytesIO()
-            figure.savefig(buffer, format=suffix, dpi=250)
-            files[suffix] = buffer.getvalue()
-            figure.set_layout_engine(None)  # laying out takes longer than drawing, so do it once
+    for suffix in FORMATS:
+        files[suffix] = _rendered(figure, suffix)
+        figure.set_layout_engine(None)  # laying out takes longer than drawing, so do it once
     make_folder(folder)
     for suffix, content in files.items():
         with atomic_write(folder / f"{chart.name}.{suffix}") as file:
             file.write(content)
     return files
+
+
+def check_figure_path(path: Path) -> None:
+    """Raise `InputError` unless the path ends in one of `FORMATS`."""
+    if path.suffix[1:].lower() not in FORMATS:
+        raise InputError(f"cannot save a figure as {path.name}: end the name in .pdf, .png or .svg")
+
+
+def save_as(figure: Figure, path: Path) -> None:
+    """Write a drawn figure in the format that the path names, and make its folder if need be."""
+    content = _rendered(figure, path.suffix[1:].lower())
+    make_folder(path.parent)
+    with atomic_write(path) as file:
+        file.write(content)
+
+
+def _rendered(figure: Figure, suffix: str) -> bytes:
+    buffer = io.BytesIO()
+    # A label may hold characters that the font lacks, of which Matplotlib would warn.
+    with rc_context(STYLE), warnings.catch_warnings(action="ignore", category=UserWarning):
+        figure.savefig(buffer, format=suffix, dpi=250)
+    return buffer.getvalue()
 
 
 def draw(chart: Chart | Ranking | NetworkMap, onto: Figure | Axes) -> Axes:

@@ -8,6 +8,7 @@ from typing import Any
 
 from orchestrator.figures import run_table
 from orchestrator.figures.chart import PART_COLOURS, Chart, Series, human_bytes
+from orchestrator.figures.plain_text import table_text
 from orchestrator.figures.run_charts import SUM_RATE_LABEL, RunData, legend_entries, run_series
 from orchestrator.figures.run_table import TextTable
 from orchestrator.figures.styles import Style
@@ -55,6 +56,12 @@ def remarks(run: RunData) -> list[str]:
     if run["over_time"] and run["over_time"]["estimate"]:
         lines.append(f"The rate is an estimate: {run['over_time']['estimate']}.")
     return [line for line in lines if line]
+
+
+def as_text(run: RunData) -> str:
+    """Return the sentences and the table, for a terminal."""
+    lines = [*opening(run), run_table.scenario_line(run), "", table_text(*table(run))]
+    return "\n".join(lines + remarks(run))
 
 
 def charts(run: RunData) -> list[Chart]:

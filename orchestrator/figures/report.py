@@ -170,15 +170,26 @@ def html_sections(sections: Sequence[Section]) -> str:
     return "".join(parts)
 
 
-def plot(chart: Chart | Ranking | NetworkMap, axes: "Axes | None") -> "Axes":
-    """Draw a chart on these axes, or else on a new figure of pyplot's, which a notebook shows."""
+def plot(
+    chart: Chart | Ranking | NetworkMap, axes: "Axes | None", save: str | Path | None = None
+) -> "Axes":
+    """Draw a chart on these axes, or else on a new figure of pyplot's, which a notebook shows.
+
+    With a path to `save`, the whole figure is written there.
+    """
     from matplotlib import pyplot, rcParams
 
-    from orchestrator.figures.drawing import STYLE, draw
+    from orchestrator.figures.drawing import STYLE, check_figure_path, draw, save_as
+
+    if save:
+        check_figure_path(Path(save))
 
     # Fonts are embedded when the user saves the figure, so this setting must outlast the call.
     rcParams.update({key: value for key, value in STYLE.items() if key.endswith("fonttype")})
-    return draw(chart, axes or pyplot.figure(layout="constrained", dpi=150))
+    axes = draw(chart, axes or pyplot.figure(layout="constrained", dpi=150))
+    if save:
+        save_as(axes.figure.figure, Path(save))  # the axes may be in a subfigure
+    return axes
 
 
 def _html_row(tag: str, cells: list[str]) -> str:

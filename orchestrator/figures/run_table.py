@@ -14,6 +14,7 @@ from orchestrator.evaluation.loads import OVERLOAD_WARNING_START
 from orchestrator.evaluation.processor_loads import BUSY_PROCESSOR_WARNING_START, processor_name
 from orchestrator.evaluation.remarks import CARRIER_WARNING_START
 from orchestrator.figures.chart import human_bytes, human_count
+from orchestrator.figures.plain_text import table_text
 from orchestrator.figures.run_charts import RunData, power_rule_of, run_labels
 from orchestrator.results.headline import headline_figures
 from orchestrator.results.over_time import headline_rate
@@ -68,6 +69,12 @@ def comparison_table(runs: Sequence[RunData]) -> TextTable:
         rows.append(row)
     headings = [heading for heading in rows[0] if any(row[heading] != "-" for row in rows)]
     return headings, [[row[heading] for heading in headings] for row in rows]
+
+
+def comparison_text(runs: Sequence[RunData]) -> str:
+    """Return these runs' table as text, between their network's sizes and their remarks."""
+    table = table_text(*comparison_table(runs))
+    return "\n".join([scenario_line(runs[0]), "", table, *legend(runs), *remarks(runs)])
 
 
 def _shows_load(run: RunData) -> bool:

@@ -33,6 +33,7 @@ claims on computing in `reproduce_cost`, and `paper_claims` says what a claim is
 The other files serve all studies.
 
     calls                   `orchestrator.sweep` and `orchestrator.frontier`
+    reproduce_call          `orchestrator.reproduce`
     study_inputs            writes arrays into files, which workers can read
     workers, worker         spread the runs over processes or over a Dask cluster
     journal                 keeps finished runs on disk, so that a study can be resumed

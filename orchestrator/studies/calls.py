@@ -1,6 +1,7 @@
 """`orchestrator.sweep` and `orchestrator.frontier`, and the objects that they return.
 
-Each of these objects shows as a table in a notebook, and has `table` and `plot`.
+Each of these objects shows as a table in a notebook and in `print`, and has `table` and `plot`.
+The arguments `ax` and `save` of `plot` are those of `Result.plot`.
 """
 
 import contextlib
@@ -15,6 +16,7 @@ from bsnode.errors import InputError
 from bsnode.options import suggestion
 from orchestrator.api.options import Options
 from orchestrator.api.resolving import arrays_in
+from orchestrator.figures.plain_text import table_text
 from orchestrator.figures.report import html_paragraphs, html_sections, html_table, plot
 from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
@@ -53,7 +55,9 @@ class SweepTable(list[Row]):
     def table(self) -> list[Row]:
         return self
 
-    def plot(self, what: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self, what: str | None = None, ax: "Axes | None" = None, save: str | Path | None = None
+    ) -> "Axes":
         """Plot a column's means over the seeds, with 95% intervals, and return the axes.
 
         The x axis is the first varied option that takes numbers. By default, the column is
@@ -66,7 +70,11 @@ class SweepTable(list[Row]):
                 plottable.append(metric)
         _check_plottable(what, plottable)
         rows = [row for row in self._full_rows if has_metric(row, what)]
-        return plot(sweep_charts.metric_chart(rows, self._varied_names, what), ax)
+        return plot(sweep_charts.metric_chart(rows, self._varied_names, what), ax, save)
+
+    def __str__(self) -> str:
+        table = sweep_report.summary_table(self._full_rows, self._varied_names)
+        return "\n".join([table_text(*table), *self.notes])
 
     def _repr_html_(self) -> str:
         headings, lines = sweep_report.summary_table(self._full_rows, self._varied_names)
@@ -91,7 +99,7 @@ class _FrontierFields:
 class Frontier(_FrontierFields):
     """A frontier's answer, with its `points`, the `best` of them, its baselines and `rests_on`.
 
-    docs/frontier.md explains the fields. Printing it gives the answer in words.
+    docs/frontier.md explains the fields. Printing it gives what `rzf frontier` prints.
     """
 
     def __init__(self, data: FrontierData, source: str) -> None:
@@ -109,7 +117,9 @@ class Frontier(_FrontierFields):
             rows.append({name: value for name, value in point.items() if name != "options"})
         return rows
 
-    def plot(self, what: str = "sum_rate", ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self, what: str = "sum_rate", ax: "Axes | None" = None, save: str | Path | None = None
+    ) -> "Axes":
         """Plot `bars`, one for each scheme's best, or curves, and return the axes.
 
         The curves are of `sum_rate`, `delivered_mbps` or `p5_rate`, against what the busiest
@@ -117,11 +127,14 @@ class Frontier(_FrontierFields):
         """
         _check_plottable(what, ["bars", *frontier_charts.METRICS])
         if what == "bars":
-            return plot(frontier_charts.bars(self._shown), ax)
-        return plot(frontier_charts.chart(self._shown, what), ax)
+            return plot(frontier_charts.bars(self._shown), ax, save)
+        return plot(frontier_charts.chart(self._shown, what), ax, save)
 
     def __repr__(self) -> str:
         return "\n".join(frontier_report.verdict(self._shown, self._source))
+
+    def __str__(self) -> str:
+        return frontier_report.as_text(self._shown, self._source)
 
     def _repr_html_(self) -> str:
         data = self._shown
@@ -145,12 +158,15 @@ class VariedFrontiers(_FrontierFields):
             rows += [{self.data["vary"]: value} | row for row in its_frontier.table]
         return rows
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, save: str | Path | None = None) -> "Axes":
         """Plot what each scheme delivers at best, against the option."""
-        return plot(frontier_varied.chart(self.data), ax)
+        return plot(frontier_varied.chart(self.data), ax, save)
 
     def __repr__(self) -> str:
         return "\n".join(frontier_varied.verdict(self.data))
+
+    def __str__(self) -> str:
+        return frontier_varied.as_text(self.data)
 
     def _repr_html_(self) -> str:
         return html_table(*frontier_varied.table(self.data), frontier_varied.verdict(self.data))

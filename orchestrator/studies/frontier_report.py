@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from orchestrator.figures.chart import human_bytes
+from orchestrator.figures.plain_text import table_text, wrapped
 from orchestrator.figures.report import Section, write_page
 from orchestrator.figures.run_table import TextTable
 from orchestrator.options.groups import FILE_OPTIONS
@@ -52,6 +53,7 @@ HEADINGS = (
     "limit",
     "place",
 )
+LONGEST_SCHEME_NAME = 22  # a longer one is wrapped, so that the table stays in one piece
 OPTIONS_TITLE = "The options of each scheme's best"
 CURVES_LEGEND = (
     "A curve is one scheme's own front, over all its options that were searched. Radio rates are "
@@ -82,6 +84,20 @@ def write_frontier_json(data: object, folder: Path) -> None:
     make_folder(folder)
     with atomic_write(folder / "frontier.json") as file:
         file.write(json.dumps(data).encode())
+
+
+def as_text(data: FrontierData, source: str) -> str:
+    """Return a frontier's opening lines, its schemes with their options, and what it rests on."""
+    lines = [*verdict(data, source), ""]  # not wrapped, since one of them is a command to copy
+    lines.append(table_text(*table(data), longest_label=LONGEST_SCHEME_NAME))
+    lines.append(wrapped(legend(data)))
+    for section in sections(data):
+        lines.append(f"\n{section.title}:")
+        if section.table:
+            lines.append(table_text(*section.table))
+        lines += [wrapped(item, indent="  ") for item in section.items]
+        lines += [wrapped(paragraph) for paragraph in section.paragraphs]
+    return "\n".join(lines)
 
 
 def table(data: FrontierData) -> TextTable:

@@ -17,6 +17,7 @@ from orchestrator.api.resolving import resolve_shared
 from orchestrator.api.scheme_choice import parse_schemes
 from orchestrator.figures.chart import Chart
 from orchestrator.figures.option_labels import axis_label, is_logarithmic
+from orchestrator.figures.plain_text import table_text
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_table import TextTable
 from orchestrator.spec import Spec
@@ -128,6 +129,11 @@ def write_varied(data: VariedData, folder: Path) -> Path:
     return write_page(
         folder, "Frontiers", table(data), legend, [chart(data)], options, verdict(data)
     )
+
+
+def as_text(data: VariedData) -> str:
+    """Return the sentences and the table, for a terminal."""
+    return "\n".join([*verdict(data), "", table_text(*table(data))])
 
 
 def verdict(data: VariedData) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.figures.chart import human_bytes
+from orchestrator.figures.chart import Chart, human_bytes
 from orchestrator.figures.report import write_page
 from orchestrator.figures.run_charts import rate_cdf
 from orchestrator.figures.styles import style_of
@@ -73,8 +73,8 @@ def table(runs: BookRuns) -> list[list[str]]:
     return rows
 
 
-def write_comparison(runs: BookRuns, folder: Path) -> Path:
-    """Write a report with the table and the users' rates into a folder, and return its path."""
+def rates_chart(runs: BookRuns) -> Chart:
+    """Return the distribution of the users' rates under each scheme."""
     rates = {}
     for scheme, results in runs.items():
         label = f"{BOOK_NAMES[scheme]} ({human_bytes(_bytes_per_block(results))})"
@@ -82,7 +82,11 @@ def write_comparison(runs: BookRuns, folder: Path) -> Path:
     chart = rate_cdf(rates, [style_of(scheme) for scheme in runs])
     chart.name = "book-rates"
     chart.title = "Users' rates, and backhaul per coherence block"
+    return chart
 
+
+def write_comparison(runs: BookRuns, folder: Path) -> Path:
+    """Write a report with the table and the users' rates into a folder, and return its path."""
     first = runs["cluster"][0]
     paragraphs = [
         "Demir, Björnson and Sanguinetti, Foundations of User-Centric Cell-Free Massive MIMO. "
@@ -91,7 +95,9 @@ def write_comparison(runs: BookRuns, folder: Path) -> Path:
         "in complex64 with anchor routing, and leave out the users' data."
     ]
     title = "The cell-free book, reproduced"
-    return write_page(folder, title, (HEADINGS, table(runs)), paragraphs, [chart], first["spec"])
+    return write_page(
+        folder, title, (HEADINGS, table(runs)), paragraphs, [rates_chart(runs)], first["spec"]
+    )
 
 
 def _user_rates(results: list[dict[str, Any]]) -> list[float]:

@@ -72,9 +72,6 @@ def measure(seeds: int, large_seeds: int, workers: Workers) -> Measurements:
 def write_reproduction(measurements: Measurements, folder: Path) -> Path:
     """Write a report with the claims and the figures into a folder, and return its path."""
     runs = measurements.runs
-    charts = []
-    for axis in ("rounds", "bytes", "operations"):
-        charts += [_throughput_chart(runs, preset, axis) for preset in paper_presets(runs)]
     paragraphs = [
         "Wen, Chen, Wong and Ting, arXiv 1303.6387. The paper plots one channel; these are medians "
         "over seeds, with direct routing in complex128. The paper's cellular claim is tested on 19 "
@@ -89,7 +86,15 @@ def write_reproduction(measurements: Measurements, folder: Path) -> Path:
     for (algorithm, tau), results in measurements.tau_runs.items():
         specs[f"{algorithm} at tau {tau}"] = results[0]["spec"]
     table = (HEADINGS, claims(measurements))
-    return write_page(folder, "The paper, reproduced", table, paragraphs, charts, specs)
+    return write_page(folder, "The paper, reproduced", table, paragraphs, charts(runs), specs)
+
+
+def charts(runs: PaperRuns) -> list[Chart]:
+    """Return each network's throughput against the rounds, the bytes and the operations."""
+    all_charts = []
+    for axis in ("rounds", "bytes", "operations"):
+        all_charts += [_throughput_chart(runs, preset, axis) for preset in paper_presets(runs)]
+    return all_charts
 
 
 def _throughput_chart(runs: PaperRuns, preset: str, axis: str) -> Chart:

@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 from matplotlib.figure import Figure
 
-from orchestrator.cli.studying import print_frontier
 from orchestrator.studies import frontier_charts, frontier_report, frontier_varied
 from orchestrator.studies.calls import Frontier
 from orchestrator.studies.frontier_standings import limit_of
@@ -126,7 +125,7 @@ def test_bars_for_the_weakest_users_do_not_borrow_the_interval_of_the_sum(data):
 def test_the_schemes_are_one_table_of_100_columns_with_their_options_below(data, capsys):
     name = "my_scheme.py:Jacobi step=0.3 power=max-min damping=0.25"
     data["points"].append(point(name, 123456.0, fits=False, needed_mbps=1234567.0))
-    print_frontier(data, "line")
+    print(Frontier(data, "line"))
     tables = capsys.readouterr().out.partition("\n\n")[2]
     assert max(map(len, tables.splitlines())) <= 100
     assert tables.count("─\n") == 2  # the schemes, and the changes
