@@ -60,6 +60,19 @@ class Chart:
     limit: tuple[str, float, float] | None = None  # a shaded range: its label, first x and last x
     level: tuple[str, float] | None = None  # a horizontal line: its label and its y
 
+    def stretch(self, baselines: list[Series]) -> None:
+        """Make these series of one point into level lines, from their own x to the right end."""
+        if not baselines:
+            return
+        positive_xs = [x for series in self.series for x in series.x if x > 0] or [1]
+        latest_start = max(min(positive_xs), *(series.x[0] for series in baselines))
+        end = max(*positive_xs, 2 * latest_start)  # so that the costliest is a line too
+        for series in baselines:
+            start = series.x[0]
+            if self.log_x and not start:
+                start = min(positive_xs)
+            series.span = (start, end)
+
     def rows(self) -> list[dict[str, Any]]:
         """Return a row for each point, for the chart's CSV file."""
         rows = []

@@ -201,24 +201,10 @@ def progress_chart(
     none_starts_at_zero = all(series.x[0] for series in chart.series if series not in baselines)
     if last_xs and max(last_xs) > 4 * min(last_xs) and none_starts_at_zero:
         chart.log_x = True  # or the slowest run would squash the others
-    _stretch_baselines(chart, baselines)
+    chart.stretch(baselines)
     if quantity == "throughput" and chart.series:
         chart.level = _exact_rzf_level(runs)
     return chart
-
-
-def _stretch_baselines(chart: Chart, baselines: list[Series]) -> None:
-    """Let each baseline run from its own x to the chart's right end."""
-    if not baselines:
-        return
-    positive_xs = [x for series in chart.series for x in series.x if x > 0] or [1]
-    latest_start = max(min(positive_xs), *(series.x[0] for series in baselines))
-    end = max(*positive_xs, 2 * latest_start)  # so that the costliest is a line too
-    for series in baselines:
-        start = series.x[0]
-        if chart.log_x and not start:
-            start = min(positive_xs)
-        series.span = (start, end)
 
 
 def _counted_every_round(run: RunData) -> bool:

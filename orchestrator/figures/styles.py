@@ -47,9 +47,9 @@ BUILT_IN = {
     "wmmse": Style("#997700", "diamond-open", "solid"),
 }
 PLUG_IN_COLOURS = (
-    "#CC0000",
-    "#7A00CC",
     "#007777",
+    "#7A00CC",
+    "#CC0000",
     "#663300",
     "#FF6F00",
     "#D000A0",

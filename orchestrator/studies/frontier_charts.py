@@ -129,6 +129,8 @@ def chart(data: FrontierData, metric: str = "sum_rate") -> Chart:
             series.low = [point[metric] - point[band] for point in front]
             series.high = [point[metric] + point[band] for point in front]
         fronts.series.append(series)
+    # A scheme with one point on its front gives just that on any faster cable too.
+    fronts.stretch([series for series in fronts.series if len(series.x) == 1])
 
     rates_mbps = [rate for rate in data["cable_mbps"] if rate]  # 0 has no place on this axis
     if rates_mbps:

@@ -117,6 +117,13 @@ def test_the_winner_itself_has_the_first_row_and_the_first_bar(data):
     assert [baseline.value for baseline in ranking.baselines] == [4000, 3200]
 
 
+def test_a_curve_of_one_point_is_a_level_line(data):
+    axes = Frontier(data, "line").plot("delivered_mbps", Figure().add_subplot())
+    [line] = [line for line in axes.lines if line.get_label() == "team on statistics"]
+    assert line.get_xdata()[0] < line.get_xdata()[-1]
+    assert set(line.get_ydata()) == {4000}
+
+
 def test_bars_for_the_weakest_users_do_not_borrow_the_interval_of_the_sum(data):
     winner = frontier_charts.bars(data | {"rank": "p5"}).bars[0]
     assert (winner.value, winner.band) == (data["best"]["p5_mbps"], 0)

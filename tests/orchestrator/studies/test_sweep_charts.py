@@ -89,6 +89,15 @@ def test_no_tiny_bit_error_rate_spoils_the_axis(bers, limits):
     assert axes.get_ylim() == pytest.approx(limits, rel=1e-9, abs=0)
 
 
+def test_a_sweep_against_snr_draws_each_runs_bit_error_rate(run):
+    table = orchestrator.sweep("line", {"snr_db": "-10:0:10"}, algorithm=["mr", "central"], **SMALL)
+    _, central = drawn(table, "ber").lines
+    for snr_db, ber in central.get_xydata():
+        alone = run("line", algorithm="central", snr_db=float(snr_db), stations=3, users=2)
+        assert ber == pytest.approx(alone.rate["ber"])
+    assert "BER" in str(table)
+
+
 def test_a_missing_bit_error_rate_is_never_drawn_as_no_errors():
     assert list(drawn(ber_table(0.1, None), "ber").lines[0].get_ydata()) == [0.1]
     diverged = ber_table(0.1, None, status="diverged")
