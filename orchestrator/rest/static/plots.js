@@ -95,9 +95,8 @@ function lineTrace(series) {
     const [ownX] = series.x;
     trace.x = [first, Math.max(first, ownX), last];
     trace.y = trace.x.map(() => series.y[0]);
-    trace.marker.size = [0, ownX < first ? 0 : MARKER_PX, 0];
-    trace.marker.opacity = 1; // Plotly would pale markers whose sizes differ
-    trace.marker.line = { color: series.colour, width: 1 };
+    trace.selectedpoints = ownX < first ? [] : [1]; // hiding markers so leaves the legend's as it is
+    trace.unselected = { marker: { opacity: 0 } };
   }
   return trace;
 }
