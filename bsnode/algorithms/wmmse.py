@@ -64,14 +64,16 @@ class Wmmse(Algorithm):
         counts_operations=True,
         options={
             "steps": Option(10, "the steps of weighted MMSE; 0 leaves its start, which is RZF"),
-            "weights": Option("", "each user's weight in the sum rate, as in 2,1,1; else all 1"),
+            "user_weights": Option(
+                "", "each user's weight in the sum rate, as in 2,1,1; else all 1"
+            ),
         },
         search={"steps": (1, 3, 10, 30)},
     )
 
     def begin(self, site: Site, changed: frozenset[Traffic], warm: bool) -> None:
         self.steps = _checked_steps(self.params["steps"])
-        self.user_weights = _checked_weights(self.params["weights"], site.place.all_users)
+        self.user_weights = _checked_weights(self.params["user_weights"], site.place.all_users)
         self.errors_due = "statistics" in changed
         self.precoder_due = self.errors_due or "channel" in changed
         if self.errors_due:
@@ -493,14 +495,16 @@ def _checked_weights(option: object, users: int) -> Array:
         weights = np.array([float(word) for word in str(option).split(",")])
     except ValueError:
         raise InputError(
-            f"weights: give numbers with commas between them, as in 2,1,1, not {option!r}"
+            f"user_weights: give numbers with commas between them, as in 2,1,1, not {option!r}"
         ) from None
     if len(weights) != users:
-        raise InputError(f"weights: give one for each of the {users} users, not {len(weights)}")
+        raise InputError(
+            f"user_weights: give one for each of the {users} users, not {len(weights)}"
+        )
     if not np.isfinite(weights).all() or weights.min() < 0:
-        raise InputError("weights: each must be finite, and none may be negative")
+        raise InputError("user_weights: each must be finite, and none may be negative")
     if not weights.any():
-        raise InputError("weights: at least one must be above 0")
+        raise InputError("user_weights: at least one must be above 0")
     return np.asarray(weights / weights.max())
 
 

@@ -102,7 +102,7 @@ def test_no_station_passes_its_limit(run, seed):
         "topology": str(rng.choice(["mesh", "star", "chain"])),
         "csi_error": float(rng.choice([0, 0.1])),
         "steps": int(rng.integers(0, 30)),
-        "weights": ",".join(map(str, [1, *rng.integers(0, 4, users - 1)])),
+        "user_weights": ",".join(map(str, [1, *rng.integers(0, 4, users - 1)])),
     }
     result = run("line", **options, **WMMSE, seed=seed)
     assert result.alpha == 1
@@ -172,13 +172,13 @@ def test_weights_and_errors_enter_as_the_equations_say(run, users):
     wanted = dense_wmmse(h.swapaxes(1, 2).reshape(users, 2, 6), errors, weights, steps=4)
 
     text = ",".join(map(str, weights))
-    result = run("line", **options, **WMMSE, steps=4, weights=text, codec="complex128")
+    result = run("line", **options, **WMMSE, steps=4, user_weights=text, codec="complex128")
     assert distance(result.G[0], np.repeat(np.sqrt(known.power_limits), 2)[:, None] * wanted) < 1e-7
 
 
 def test_a_user_gains_by_its_weight_and_gets_nothing_without_one(run):
     plain = run("line", **SMALL, **WMMSE).rate["per_user"]
-    weighted = run("line", **SMALL, **WMMSE, weights="8,1,1,0").rate["per_user"]
+    weighted = run("line", **SMALL, **WMMSE, user_weights="8,1,1,0").rate["per_user"]
     assert weighted[0] > plain[0]
     assert weighted[3] == 0
 
@@ -186,12 +186,12 @@ def test_a_user_gains_by_its_weight_and_gets_nothing_without_one(run):
 @pytest.mark.parametrize(
     ("option", "message"),
     [
-        ({"weights": "1,2"}, "one for each of the 4 users, not 2"),
-        ({"weights": 2}, "one for each of the 4 users, not 1"),
-        ({"weights": "1,-1,1,1"}, "none may be negative"),
-        ({"weights": "1,nan,1,1"}, "must be finite"),
-        ({"weights": "1,a,1,1"}, "give numbers with commas"),
-        ({"weights": "0,0,0,0"}, "at least one must be above 0"),
+        ({"user_weights": "1,2"}, "one for each of the 4 users, not 2"),
+        ({"user_weights": 2}, "one for each of the 4 users, not 1"),
+        ({"user_weights": "1,-1,1,1"}, "none may be negative"),
+        ({"user_weights": "1,nan,1,1"}, "must be finite"),
+        ({"user_weights": "1,a,1,1"}, "give numbers with commas"),
+        ({"user_weights": "0,0,0,0"}, "at least one must be above 0"),
         ({"steps": -1}, "from 0 to 10000, not -1"),
         ({"steps": 10**6}, "from 0 to 10000, not 1000000"),
         ({"steps": 2.5}, "a whole number"),
@@ -283,7 +283,7 @@ def test_the_limits_take_no_hop_of_their_own(run):
 
 MOVING = {"blocks": 4, "speed_kmh": 3, "backhaul": "fronthaul", "age_ms": 1}
 CASES = {
-    "a mesh": UNEQUAL_LIMITS | {"batch": 2, "codec": "bfp8", "weights": "2,1,1,1"},
+    "a mesh": UNEQUAL_LIMITS | {"batch": 2, "codec": "bfp8", "user_weights": "2,1,1,1"},
     "a centre at the switch": PILOTS | {"topology": "star", "codec": "floor", "strongest": 2},
     "parts": {"strongest": 1, "users": 3, "topology": "star"},
     "unequal antennas": {"station_antennas": [1, 2, 3, 4], "user_antennas": [3, 1, 2, 1]},
