@@ -220,8 +220,11 @@ class PowerRule:
         yield from ()
         return weights
 
-    def highest_load_of_weights(self, loads: Array) -> Asking[float]:
-        """Return the load from which alpha follows, from these stations' `loads`."""
+    def highest_load_of_weights(self, loads: Array, lone: bool = False) -> Asking[float]:
+        """Return the load from which alpha follows, from these stations' `loads`.
+
+        A `lone` scheme sends no message of its own.
+        """
         return (yield from _network_maximum(loads, "channel"))
 
 
@@ -239,6 +242,14 @@ class OwnPowersRule(PowerRule):
         # RZF fixes the size of x as well as its direction, so a distance from it would mislead.
         contract = super().adapt(contract).contract
         return AdaptedScheme(contract.but(target=None, baseline=False))
+
+    def sends_messages_for(self, contract: Contract) -> bool:
+        return False
+
+    def highest_load_of_weights(self, loads: Array, lone: bool = False) -> Asking[float]:
+        if lone:  # it can keep to its own limit, and a mere check must not make it cooperate
+            return float(loads.max())
+        return (yield from super().highest_load_of_weights(loads))
 
     def symbol_factors(self, channel_unit: float, user_units: Array) -> Array:
         return np.ones(user_units.shape)
@@ -307,7 +318,7 @@ class PerStreamRule(UnitNormRule):
     def highest_load(self, loads: Array, contract: Contract) -> Asking[float]:
         return (yield from _network_maximum(loads, "data"))
 
-    def highest_load_of_weights(self, loads: Array) -> Asking[float]:
+    def highest_load_of_weights(self, loads: Array, lone: bool = False) -> Asking[float]:
         yield from ()
         return 1.0  # the weights are at the limits already, so alpha is 1
 

@@ -74,7 +74,9 @@ class GroupOutput:
         if weights is None:
             self._count_last_steps(x.shape[0] * x.shape[2], finds_load=load is None)
         if weights is not None:
-            load = yield from self.rule.highest_load_of_weights(self._loads_of_weights(weights))
+            loads = self._loads_of_weights(weights)
+            lone = self.contract.pattern == "nobody"
+            load = yield from self.rule.highest_load_of_weights(loads, lone)
         elif load is None:  # else the scheme has found the highest load by itself
             load = yield from self._scale_and_find_load(x)
         self.alpha = self.rule.alpha(load)

@@ -128,3 +128,18 @@ def test_score_points_to_its_own_keyword():
     precoder = channel("line", **NETWORK).h.conj().swapaxes(1, 2)
     with pytest.raises(InputError, match="keep_powers=True"):
         score("line", precoder, **NETWORK, power="own")
+
+
+class Alone(Beamformer):
+    contract = Contract(pattern="nobody", power="own")
+
+    def directions(self):
+        site = self.site
+        return site.h * np.sqrt(4 * site.limit[0] / (abs(site.h) ** 2).sum())
+
+
+def test_a_scheme_that_talks_to_nobody_sends_nothing_for_the_check(run, on_daemons):
+    for make in (run, on_daemons):
+        result = make("line", stations=3, users=4, algorithm=Alone)
+        assert result.backhaul["messages"] == 0
+        assert result.alpha == pytest.approx(0.5)
