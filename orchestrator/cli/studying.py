@@ -20,7 +20,7 @@ from orchestrator.figures.plain_text import table_text
 from orchestrator.results.result import make_folder
 from orchestrator.studies import frontier_report, frontier_varied, reproduce_book, reproduce_paper
 from orchestrator.studies.frontier_search import FrontierData, search_frontiers
-from orchestrator.studies.study_inputs import check_seeds
+from orchestrator.studies.study_inputs import checked_seeds
 from orchestrator.studies.sweep_grid import SweepGrid
 from orchestrator.studies.sweep_report import caveats, summary_table, write_sweep_report
 from orchestrator.studies.workers import Workers
@@ -99,7 +99,7 @@ def reproduce(flags: argparse.Namespace) -> int:
 @contextlib.contextmanager
 def _workers_for(flags: argparse.Namespace, logged: bool = False) -> Iterator[Workers]:
     """Make the study's folder, and yield the workers for its runs, with their progress shown."""
-    check_seeds(flags.seeds)
+    checked_seeds(flags.seeds)
     make_folder(flags.out)
     credentials = Credentials.find(flags.token_file, flags.tls_ca)
     with (

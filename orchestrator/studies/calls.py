@@ -30,7 +30,7 @@ from orchestrator.studies import (
 from orchestrator.studies.frontier_points import Rank
 from orchestrator.studies.frontier_search import FrontierData, search_frontiers
 from orchestrator.studies.frontier_upgrade import upgraded
-from orchestrator.studies.study_inputs import arrays_to_files, check_seeds
+from orchestrator.studies.study_inputs import arrays_to_files, checked_seeds
 from orchestrator.studies.sweep_grid import SweepGrid, without_lists
 from orchestrator.studies.sweep_rows import METRICS, has_metric
 from orchestrator.studies.workers import Workers
@@ -222,7 +222,7 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
     Return a `Frontier`, whose points `run(source, **point["options"])` repeats. With `vary`, such
     as {"rings": [1, 2, 3]}, return `VariedFrontiers`, which has a frontier for each value.
     """
-    check_seeds(seeds)
+    seeds = checked_seeds(seeds)
     vary = vary or {}
     user_options = dict(options)
     if budget_mbps is not None:

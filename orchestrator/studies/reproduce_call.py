@@ -11,7 +11,7 @@ from orchestrator.figures.report import html_table, plot
 from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
 from orchestrator.studies import reproduce_book, reproduce_paper
-from orchestrator.studies.study_inputs import check_seeds
+from orchestrator.studies.study_inputs import checked_seeds
 from orchestrator.studies.workers import Workers
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def reproduce(
         book_seeds = seeds
     for name, count in (("seeds", seeds), ("large_seeds", large_seeds), ("book_seeds", book_seeds)):
         _check_count(name, count)
-    check_seeds(int(seeds))
+    checked_seeds(seeds)
     if out:
         make_folder(Path(out))  # now, so that a bad folder wastes no runs
 

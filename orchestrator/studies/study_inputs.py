@@ -1,5 +1,6 @@
 """Prepares what a user gives to a study, before any run is made."""
 
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,11 @@ def arrays_to_files(
     return source, new_options
 
 
-def check_seeds(seeds: int) -> None:
-    if not isinstance(seeds, int) or seeds < 1:
+def checked_seeds(seeds: int) -> int:
+    """Return a number of seeds as Python's own int, or raise `InputError`."""
+    if not isinstance(seeds, Integral) or seeds < 1:
         raise InputError(
             "a study needs a whole number of seeds, 1 or more; give the number of seeds with "
             "--seeds, and the first with --seed"
         )
+    return int(seeds)

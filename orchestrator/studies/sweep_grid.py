@@ -25,7 +25,7 @@ from orchestrator.results.result import as_csv, atomic_write, make_folder
 from orchestrator.results.totals import Row
 from orchestrator.spec import Spec
 from orchestrator.studies.journal import open_journal
-from orchestrator.studies.study_inputs import check_seeds
+from orchestrator.studies.study_inputs import checked_seeds
 from orchestrator.studies.workers import Workers
 
 MAX_RUNS = 100_000
@@ -63,7 +63,7 @@ class SweepGrid:
                 "a sweep varies the seed by itself; give the number of seeds with --seeds, and "
                 "the first with --seed"
             )
-        check_seeds(seeds)
+        seeds = checked_seeds(seeds)
         varied = {name: values_to_vary(name, values) for name, values in grid.items()}
         named_schemes = parse_schemes(options.get("algorithm", ()))
         schemes = parse_schemes([*named_schemes, *varied.get("algorithm", ())])
