@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import re
@@ -66,3 +67,38 @@ def test_the_manuals_schemes_are_the_examples_and_its_commands_run(number, name,
     done = sh("bash", "-ec", command[number], cwd=tmp_path, env=env)
     assert name.capitalize() in done.stdout
     assert "small case" not in done.stdout
+
+
+def test_the_tutorial_goes_from_training_to_a_figure_and_follows_new_weights(tmp_path):
+    page = (ROOT / "docs/paper.md").read_text()
+    shutil.copytree(EXAMPLES / "learned", tmp_path / "examples/learned")
+    folder = tmp_path / "examples/learned"
+    sources = "".join(path.read_text() for path in folder.glob("*.py"))
+    assert all(code in sources for code in re.findall(r"```python\n(.*?)```", page, re.S))
+    first, again = re.findall(r"```sh\n(.*?)```", page, re.S)
+    env = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}
+
+    def figures_after(commands, cwd):
+        printed = sh("bash", "-ec", commands, cwd=cwd, env=env).stdout
+        assert "Best: WMMSE" in printed
+        rates = {}
+        for row in csv.DictReader((folder / "out/snr/sweep.csv").read_text().splitlines()):
+            rates[row["name"], float(row["snr_db"]), int(row["seed"])] = float(row["sum_rate"])
+        points = json.loads((folder / "out/frontier/frontier.json").read_text())["points"]
+        return rates, max(p["delivered_mbps"] for p in points if "Learned" in p["label"])
+
+    trained, trained_mbps = figures_after(first, tmp_path)
+    pdf = (folder / "rate-against-snr.pdf").read_bytes()
+    assert re.search(rb"/MediaBox \[ 0 0 252 ", pdf)  # 3.5 inches
+    check = (
+        "import numpy as np, train; from orchestrator import channel; "
+        "c = channel('line', **train.NETWORK, snr_db=20); "
+        "print(train.sum_rate(c.h * np.sqrt(c.power[0] / c.noise[0]), np.load('weights.npz')))"
+    )
+    loss = float(sh(BIN / "python", "-c", check, cwd=folder).stdout)
+    assert trained["Learned", 20, 0] == pytest.approx(loss)
+
+    untrained, untrained_mbps = figures_after(again, folder)
+    assert untrained_mbps < 0.9 * trained_mbps
+    for case, rate in trained.items():
+        assert untrained[case] < rate if case[0] == "Learned" else untrained[case] == rate
