@@ -87,6 +87,6 @@ def _check_within_limits(loads: Array) -> None:
     """Refuse a precoder that puts a station over its limit. A load is power over limit."""
     if loads.max() > MAX_LOAD:
         raise InputError(
-            f"station {loads.argmax()} would send {loads.max():.3g} times its limit; scale the "
+            f"station {loads.argmax()} would send {loads.max():.4g} times its limit; scale the "
             "precoder to `channel(...).power`, or leave keep_powers out"
         )

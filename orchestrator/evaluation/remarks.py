@@ -162,7 +162,7 @@ def _notes_on_rate(name: str, rate: Rate, time: TimeSettings) -> list[str]:
     if highest_load > NOTABLE_POWER_EXCESS:
         notes.append(
             f"{name} meets the power limits in expectation under the file's T. On its "
-            f"draws, the fullest station sends {highest_load:.3g} times its limit."
+            f"draws, the fullest station sends {highest_load:.4g} times its limit."
         )
     if _has_aged(rate) and time.blocks > 1 and not time.continuous:
         notes.append(SEPARATE_AGEING_NOTE)
