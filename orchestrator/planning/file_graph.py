@@ -8,6 +8,7 @@ assumed on the way is said in the graph's notes.
 A node is given here by the `name_key` of its id in the file.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -140,9 +141,10 @@ def _switch_names(
     if not has_attributes:
         return names
     # A graph tool's labels need not differ, and a plain number would look like a station.
+    uses = Counter(names)
     distinct_names = []
     for node, name in zip(switches, names, strict=True):
-        if names.count(name) > 1 or name.isdecimal():
+        if uses[name] > 1 or name.isdecimal():
             distinct_names.append(f"switch {node}")
         else:
             distinct_names.append(name)
