@@ -34,6 +34,9 @@ def main(arguments: list[str] | None = None) -> int:
     owns_process = arguments is None
     if arguments is None:
         arguments = sys.argv[1:]
+        # We only write figures to files. A notebook passes on its own backend, and Matplotlib
+        # refuses to load if our environment lacks that.
+        os.environ.pop("MPLBACKEND", None)
     try:
         return _run_subcommand(arguments)
     except InputError as error:

@@ -166,3 +166,9 @@ def test_the_python_interface_inside_a_running_loop():
 
     results = asyncio.run(cell())
     assert np.allclose(results["bp"].x, results["central"].x, atol=1e-5)
+
+
+def test_a_report_is_drawn_whatever_backend_a_notebook_passes_on(tmp_path):
+    env = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    rzf("run", *SMALL, "--on", "inprocess", "--no-store", "--report", tmp_path, env=env)
+    assert list(tmp_path.glob("*.pdf"))
