@@ -130,8 +130,10 @@ class Journal:
         entry: Row = {"version": JOURNAL_VERSION, "key": key, "figures": figures}
         if "plug_in" in result:
             entry["plug_in"] = result["plug_in"]
-        self._file.write(json.dumps(entry).encode() + b"\n")
-        self._file.flush()
+        unwritten = json.dumps(entry).encode() + b"\n"
+        with _explain_write_errors(Path(self._file.name)):
+            while unwritten:  # a disk that fills up takes only a part, and then raises an error
+                unwritten = unwritten[self._file.write(unwritten) :]
 
     def _has_the_same_plug_in(self, spec: Spec, entry: Row) -> bool:
         """Return whether an entry's plug-in is known to be as it was. Note what that rests on."""
@@ -205,11 +207,27 @@ def open_journal(folder: Path, on: str, name: str = "journal") -> Iterator[Journ
 
     `on` says where the runs are made, such as `inprocess`. It becomes part of their keys.
     """
-    lock = try_lock(folder / f".{name}.lock")
-    if not lock:
-        raise InputError(f"another study is writing to {folder}; choose another --out")
-    with contextlib.closing(lock), (folder / f"{name}.jsonl").open("a+b") as file:
-        yield Journal(file, _read_entries(file, folder), on)
+    path = folder / f"{name}.jsonl"
+    with contextlib.ExitStack() as stack:
+        with _explain_write_errors(path):
+            lock = try_lock(folder / f".{name}.lock")
+            if not lock:
+                raise InputError(f"another study is writing to {folder}; choose another --out")
+            stack.callback(lock.close)
+            file = stack.enter_context(path.open("a+b", buffering=0))
+            entries = _read_entries(file, folder)
+        yield Journal(file, entries, on)
+
+
+@contextlib.contextmanager
+def _explain_write_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror}. The runs in it are kept; mend that and give "
+            "the command again, or choose another --out"
+        ) from None
 
 
 def _read_entries(file: IO[bytes], folder: Path) -> dict[str, Row]:
