@@ -21,6 +21,7 @@ from orchestrator.readers.npy import npy_variables, npz_variables
 from orchestrator.readers.numeric_tables import table_variables
 from orchestrator.readers.tables import TextTable, parse_number
 from orchestrator.readers.variable import (
+    Slices,
     Values,
     Variable,
     as_numeric,
@@ -33,6 +34,7 @@ from orchestrator.shapes import check_size
 # A path; or in Python an array, a CPU tensor, a list of them, or a dict of them by name.
 Input = Any
 
+FileStamp = tuple[int, int]  # when a file was last written, and its size
 LARGEST_VALUE = 1e30
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MATLAB_73_HEADER_BYTES = 512  # that come before the HDF5 signature
@@ -49,8 +51,9 @@ def list_variables(source: Input, options: FileOptions | None = None) -> list[Va
         options = FileOptions()
     if isinstance(source, Path):
         with explain_read_errors(source):
+            stamp = _stamp_of(source)
             variables = _variables_in_file(source)
-        variables = [_with_guarded_loading(variable, source) for variable in variables]
+        variables = [_with_guarded_loading(variable, source, stamp) for variable in variables]
     elif isinstance(source, dict):
         variables = [_variable_in_memory(name, value) for name, value in source.items()]
     else:
@@ -127,17 +130,36 @@ def explain_read_errors(path: Path) -> Iterator[None]:
         raise InputError(f"{path.name} is truncated or damaged ({cause}); save it again") from None
 
 
-def _with_guarded_loading(variable: Variable, path: Path) -> Variable:
-    """Return the variable with loaders that explain errors. `load` first checks the size."""
+def _stamp_of(path: Path) -> FileStamp:
+    status = path.stat()
+    return status.st_mtime_ns, status.st_size
+
+
+def _with_guarded_loading(variable: Variable, path: Path, stamp: FileStamp) -> Variable:
+    """Return the variable with loaders that explain errors. `load` first checks the size.
+
+    A trace's slices are read all through a run, so the file must keep the `stamp` that it had.
+    """
 
     def load() -> Values:
         check_size(f"{variable.name} in {path.name}", *variable.shape)
         with explain_read_errors(path):
             return variable.load()
 
-    load_slice = variable.load_slice
-    if load_slice is not None:
-        load_slice = explain_read_errors(path)(load_slice)  # as a decorator
+    def load_slice(slices: Slices) -> Values:
+        assert variable.load_slice
+        with explain_read_errors(path):
+            try:
+                return variable.load_slice(slices)
+            finally:  # a change is also the true cause of any error in reading
+                if _stamp_of(path) != stamp:
+                    raise InputError(
+                        f"{path.name} was written again while it was in use; save a new trace "
+                        "under another name, or start again"
+                    )
+
+    if variable.load_slice is None:
+        return dataclasses.replace(variable, load=load)
     return dataclasses.replace(variable, load=load, load_slice=load_slice)
 
 

@@ -29,7 +29,7 @@ from collections.abc import Callable
 
 from bsnode.algorithms.base import Traffic
 from bsnode.algorithms.linalg import Array
-from bsnode.errors import RzfError, StateError
+from bsnode.errors import InputError, RzfError, StateError
 from bsnode.wire.control import Order
 from bsnode.wire.reports import Report
 from orchestrator.evaluation.run import FINISHED_STATUSES
@@ -384,9 +384,13 @@ class Run(RunState):
 
     async def _end(self, status: Status, message: str) -> None:
         """End the run, and save it. One that has finished stays on its daemons."""
-        await self._close_block(status)
-        if self.wants_full_result:
-            await asyncio.to_thread(self.find_advice)
+        try:
+            await self._close_block(status)
+            if self.wants_full_result:
+                await asyncio.to_thread(self.find_advice)
+        except InputError as error:  # both may read a trace, whose file may have changed
+            status = "failed"
+            message = str(error)
         await self.fetch_pair_counts()
         if self.plug_in and status in (*FINISHED_STATUSES, "diverged"):
             self.plug_in.add_daemons(await self.fleet.plug_in_usages())
