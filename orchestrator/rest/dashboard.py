@@ -68,7 +68,8 @@ def router(manager: RunManager) -> APIRouter:
         The event `runs` lists all runs, and `view` has the charts of those that `run` names.
         """
         stream = _event_stream(manager, run, axis, seconds)
-        return StreamingResponse(stream, media_type="text/event-stream")
+        unbuffered = {"X-Accel-Buffering": "no"}  # or nginx holds back the end of a large event
+        return StreamingResponse(stream, headers=unbuffered, media_type="text/event-stream")
 
     return routes
 
