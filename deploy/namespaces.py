@@ -346,8 +346,9 @@ def main() -> None:
         "--port", type=int, default=8000, help="the orchestrator's port; 0 picks one"
     )
     flags = parser.parse_args()
-    # These then raise KeyboardInterrupt like Ctrl-C, so that the namespaces are taken down.
-    for signal_number in (signal.SIGTERM, signal.SIGHUP):
+    # These then raise KeyboardInterrupt, so that the namespaces are taken down. A shell's
+    # background job would otherwise ignore SIGINT.
+    for signal_number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(signal_number, signal.default_int_handler)
     try:
         with shaped(flags.topology, flags.stations, flags.rate_mbps, flags.port) as testbed:

@@ -88,7 +88,12 @@ def test_a_file_of_cables_becomes_namespaces_that_carry_each_cables_bytes(tmp_pa
     rows = ["0,1,5,20", "1,2,,", "2,hub,,20", "hub,0,,20", "3,hub,,20"]
     (tmp_path / "cables.csv").write_text("\n".join(["from,to,delay_ms,rate_mbps", *rows]))
     flags = [tmp_path / "cables.csv", "--stations", 4, "--rate-mbps", 20, "--port", 0]
-    with started(sys.executable, ROOT / "deploy/namespaces.py", *flags) as script:
+
+    def as_a_background_job():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    path = ROOT / "deploy/namespaces.py"
+    with started(sys.executable, path, *flags, preexec_fn=as_a_background_job) as script:
         _, token, url = (script.stdout.readline().replace("=", " ").split()[-1] for _ in range(3))
         for process in descendants(script):
             assert "CapEff:\t0000000000000000\n" in Path(f"/proc/{process.pid}/status").read_text()
