@@ -2,6 +2,7 @@
 
 import json
 import resource
+import socket
 import subprocess
 import sys
 import tomllib
@@ -9,6 +10,7 @@ import tomllib
 from packaging.requirements import Requirement
 
 from bsnode.machine import raise_file_limit
+from bsnode.web.server import listen
 from tests.processes import ROOT, needs, rzf
 
 
@@ -33,6 +35,14 @@ def test_a_refused_rise_of_the_file_limit_is_survived(monkeypatch):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (256, resource.RLIM_INFINITY))
     monkeypatch.setattr(resource, "setrlimit", as_on_macos)
     assert raise_file_limit() == 10_240
+
+
+def test_a_port_is_taken_for_one_server_alone_where_the_system_has_an_option_for_that(monkeypatch):
+    stand_in = socket.SO_KEEPALIVE  # any option that Linux knows, and that is off by default
+    monkeypatch.setattr(socket, "SO_EXCLUSIVEADDRUSE", stand_in, raising=False)
+    with listen("127.0.0.1", 0) as listener:
+        assert listener.getsockopt(socket.SOL_SOCKET, stand_in)
+        assert not listener.getsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR)
 
 
 def test_accelerate_gets_one_thread():

@@ -33,7 +33,10 @@ def listen(host: str, port: int) -> socket.socket:
             raise OSError("there is no such port")
         # With protocol 0, asyncio would not set TCP_NODELAY, and a message would take 40 ms.
         listener = socket.socket(family, kind, socket.IPPROTO_TCP)
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        # SO_REUSEADDR lets a server restart on its port at once. On Windows, which allows that
+        # anyway, it would let two servers take one port, and the option for Windows forbids that.
+        port_rule = getattr(socket, "SO_EXCLUSIVEADDRUSE", socket.SO_REUSEADDR)
+        listener.setsockopt(socket.SOL_SOCKET, port_rule, 1)
         listener.bind(address)
         listener.listen(LISTEN_BACKLOG)
     except OSError as error:
