@@ -146,6 +146,18 @@ def one_blas_thread() -> None:
     os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")  # Apple's Accelerate
 
 
+def take_stdin() -> int:
+    """Return a private descriptor for standard input, and leave an empty input in its place.
+
+    Call this before a thread waits for input. On Windows, loading NumPy's or SciPy's libraries
+    hangs while a thread reads the real standard input. A plug-in cannot read from it then either.
+    """
+    private = os.dup(0)
+    with Path(os.devnull).open("rb") as empty:
+        os.dup2(empty.fileno(), 0)
+    return private
+
+
 def can_fork() -> bool:
     """Return whether `os.fork` exists and is safe. macOS's system libraries do not survive it."""
     return hasattr(os, "fork") and sys.platform != "darwin"

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tomllib
 
+import pytest
 from packaging.requirements import Requirement
 
 from bsnode.machine import raise_file_limit
@@ -25,6 +26,28 @@ def test_runs_and_sweeps_need_nothing_that_windows_lacks(tmp_path):
     assert (result["status"], result["control"]["daemons"]) == ("converged", 2)
     rzf("sweep", *small, "--seeds", 2, "--jobs", 2, "--out", tmp_path / "out", env=env)
     assert len((tmp_path / "out/journal.jsonl").read_text().splitlines()) == 2
+
+
+READS_ITS_INPUT = """
+import sys
+from bsnode.algorithms import Beamformer, Contract
+
+class Reader(Beamformer):
+    contract = Contract(pattern="nobody", power="fractional")
+
+    def directions(self):
+        assert sys.stdin.read() == ""  # this would wait for ever on the parent's pipe
+        return self.site.h
+"""
+
+
+@pytest.mark.parametrize("on", ["inprocess", "local"])
+def test_workers_and_daemons_do_not_wait_on_their_standard_input(tmp_path, on):
+    (tmp_path / "reader.py").write_text(READS_ITS_INPUT)
+    options = f"--stations 2 --users 2 --algorithm reader.py:Reader --seeds 1 --on {on} --out out"
+    rzf("sweep", "line", *options.split(), cwd=tmp_path, stdin=subprocess.DEVNULL)
+    entry = json.loads((tmp_path / "out/journal.jsonl").read_text())
+    assert entry["figures"]["sum_rate"] > 0
 
 
 def test_a_refused_rise_of_the_file_limit_is_survived(monkeypatch):

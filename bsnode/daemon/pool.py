@@ -21,7 +21,7 @@ import threading
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
-from bsnode.machine import can_fork, one_blas_thread
+from bsnode.machine import can_fork, one_blas_thread, take_stdin
 
 if TYPE_CHECKING:
     from fastapi import FastAPI
@@ -135,7 +135,7 @@ def _serve_and_exit(app: "FastAPI", listener: socket.socket) -> NoReturn:
         # What an algorithm prints must reach the user, and not the pipe to the orchestrator.
         os.dup2(_STDERR, _STDOUT)
         sys.stdout = sys.stderr  # whose lines are not held back in a buffer
-        threading.Thread(target=_exit_when_stdin_closes, daemon=True).start()
+        threading.Thread(target=_exit_when_closed, args=[take_stdin()], daemon=True).start()
         server.serve(app, listener)
     finally:
         os._exit(0)
@@ -149,8 +149,8 @@ def _wait_until_stdin_closes() -> None:
     os.read(_STDIN, 1)  # nothing is ever written to it
 
 
-def _exit_when_stdin_closes() -> None:
-    _wait_until_stdin_closes()
+def _exit_when_closed(descriptor: int) -> None:
+    os.read(descriptor, 1)
     os._exit(0)
 
 

@@ -12,7 +12,6 @@ before NumPy is loaded.
 import json
 import os
 import queue
-import sys
 import threading
 from functools import partial
 from pathlib import Path
@@ -20,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 from bsnode import __version__
 from bsnode.errors import InputError, TooLargeError
-from bsnode.machine import one_blas_thread
+from bsnode.machine import one_blas_thread, take_stdin
 
 if TYPE_CHECKING:
     from orchestrator.api.testbed import DropRunner
@@ -37,10 +36,11 @@ def main() -> None:
     # Answers keep the real stdout to themselves. What an algorithm prints goes to stderr.
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
+    task_lines = os.fdopen(take_stdin())
     tasks: queue.SimpleQueue[str] = queue.SimpleQueue()
 
     def listen() -> None:
-        for line in sys.stdin:
+        for line in task_lines:
             tasks.put(line)
         os._exit(0)  # the parent is done or dead, so even a task in progress no longer matters
 
