@@ -10,6 +10,7 @@ A run puts a `DaemonRequest` to a provider, and gets a `Node` for each daemon th
 import asyncio
 import contextlib
 import json
+import math
 import os
 import secrets
 import socket
@@ -75,6 +76,8 @@ class DaemonProvider(ABC):
         # The memory that each open run is expected to take: by run, and then by a daemon's URL,
         # by the name of a pool that daemons share, or by "" for this machine.
         self.reserved_bytes: dict[str, dict[str, float]] = {}
+        # A limit on this process's memory that the system does not know of, as a Dask worker has.
+        self.own_limit_bytes = math.inf
 
     @abstractmethod
     async def survey(self) -> list[DaemonInfo]:

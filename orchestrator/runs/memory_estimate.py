@@ -89,7 +89,7 @@ def check_memory(
     check_cluster_sizes(size.cluster_sizes)
     daemons = provider.local_daemon_count(size.network.stations, spec.daemons)
     needed_bytes = estimate_bytes(spec, size, daemons) + CABLE_CROSSING_BYTES * cable_crossings
-    limit_bytes = memory_limit_bytes()
+    limit_bytes = min(memory_limit_bytes(), provider.own_limit_bytes)
     if needed_bytes > limit_bytes:
         remedies = ", or ".join(_remedies(spec, size, daemons, limit_bytes))
         raise TooLargeError(

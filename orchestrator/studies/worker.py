@@ -68,6 +68,8 @@ def work_on_dask(
     its `digests`, which are the checksums of the input files by their paths. `contents` are the
     client's temporary files by their paths, of which the worker keeps copies.
     """
+    from distributed import get_worker
+
     from orchestrator.results.uploads import checksum
     from orchestrator.runs import session_files
 
@@ -87,6 +89,9 @@ def work_on_dask(
     for path, content in contents.items():
         copy = session_files.keep(Path(path).name, content)
         task = task.replace(_as_json_text(path), _as_json_text(str(copy)))
+    limit_bytes = get_worker().memory_manager.memory_limit  # Dask kills a worker that passes it
+    if limit_bytes and not os.environ.get("RZF_MEMORY_GB"):
+        _runner().testbed.supply.own_limit_bytes = limit_bytes
     return work(task)
 
 

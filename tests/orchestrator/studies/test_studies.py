@@ -122,6 +122,15 @@ def test_a_sweep_on_dask_survives_a_killed_worker(tmp_path):
     assert table(tmp_path / "dask") == table(tmp_path / "local")
 
 
+def test_a_run_beyond_a_dask_workers_memory_limit_is_refused(tmp_path):
+    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, memory_limit="700MB", **local) as cluster:
+        options = "--algorithm central --batch 20000 --seeds 1"
+        there = "--scheduler", cluster.scheduler_address, "--out", tmp_path
+        done = rzf("sweep", "paper-small", *options.split(), *there, status=2)
+    assert "there are 0.7 GB" in done.stderr
+
+
 def test_a_dask_worker_uses_the_clients_files_and_release_or_says_that_it_cannot(
     tmp_path, monkeypatch
 ):
