@@ -63,17 +63,21 @@ def memory_limit_bytes() -> float:
     return float(min(limit for limit in limits if limit > 0))  # "unlimited" is -1
 
 
+def machine_id() -> str:
+    """Return a name that all processes on this machine share, also in different containers."""
+    try:
+        return _BOOT_ID.read_text().strip()
+    except OSError:
+        return socket.gethostname()
+
+
 def memory_pools() -> dict[str, int]:
     """Return the bytes of each pool of memory that this process may share with others.
 
     The pools are the machine, and each control group with a limit. Processes that share one give it
     the same name, also in different containers. RZF_MEMORY_GB overrides the pools below it.
     """
-    try:
-        machine = _BOOT_ID.read_text().strip()
-    except OSError:
-        machine = socket.gethostname()
-
+    machine = machine_id()
     pools = {machine: _physical_memory_bytes()}
     for folder, limit in _cgroup_limits("memory", "memory.max", ["memory.limit_in_bytes"]).items():
         if limit.isdecimal():

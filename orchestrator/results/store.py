@@ -73,6 +73,8 @@ COMMIT;
 """
 
 _BUSY_TIMEOUT_S = 30  # for which we wait while another process writes to the database
+# What SQLite reports on a file system that has no locks, as some of a cluster's have not.
+_SQLITE_LOCK_ERRORS = ("SQLITE_BUSY", "SQLITE_IOERR_LOCK", "SQLITE_IOERR_RDLOCK")
 _LOCK_TRIES = 200
 _LOCK_RETRY_S = 0.01
 
@@ -216,10 +218,10 @@ class Store:
             with contextlib.closing(database), database:
                 yield database
         except (OSError, sqlite3.Error) as error:
-            raise InputError(
-                f"cannot use the store in {self.folder}: {error}; "
-                "make room there, or choose another with RZF_DATA_DIR"
-            ) from None
+            remedy = "make room there, or choose another with RZF_DATA_DIR"
+            if getattr(error, "sqlite_errorname", None) in _SQLITE_LOCK_ERRORS:
+                remedy = "it cannot be locked, so choose one on a local disk with RZF_DATA_DIR"
+            raise InputError(f"cannot use the store in {self.folder}: {error}; {remedy}") from None
 
     def _version_1_arrays_path(self, run: str) -> Path:
         return self._runs_folder / f"{run}.npz"

@@ -212,7 +212,10 @@ def open_journal(folder: Path, on: str, name: str = "journal") -> Iterator[Journ
         with _explain_write_errors(path):
             lock = try_lock(folder / f".{name}.lock")
             if not lock:
-                raise InputError(f"another study is writing to {folder}; choose another --out")
+                raise InputError(
+                    f"another study is writing to {folder}; choose another --out, or wait a "
+                    "minute if that study was killed on a cluster"
+                )
             stack.callback(lock.close)
             file = stack.enter_context(path.open("a+b", buffering=0))
             entries = _read_entries(file, folder)
