@@ -78,6 +78,9 @@ class Testbed:
             self.store = Store(None if store is True else store)
         self.supply: DaemonProvider = LocalProvider() if on == "local" else InProcessProvider()
         self.progress = progress or (lambda spec, row: None)
+        # What Ctrl-C has left: the local run that it cancelled, and a comparison's finished runs.
+        self.interrupted_run: RunResult | None = None
+        self.interrupted_comparison = Comparison()
         self._open_handles: list[RunHandle] = []
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
@@ -156,8 +159,12 @@ class Testbed:
         for path in paths.values():
             messages_format(path)
         results = Comparison()
-        for label, spec in specs.items():
-            results[label] = runner.run(spec, paths.get(label))
+        try:
+            for label, spec in specs.items():
+                results[label] = runner.run(spec, paths.get(label))
+        except KeyboardInterrupt:
+            self.interrupted_comparison = results
+            raise
 
         # An option that one scheme uses was not given in vain, though the others ignore it. So each
         # run's notes on options without effect give way to those for the whole comparison.
@@ -243,7 +250,12 @@ class DropRunner:
         else:
             run = interruptibly(lambda: self.prepare(spec))
             run.on_rounds = progress
-            result = testbed._call(_run_to_end(run))
+            try:
+                result = testbed._call(_run_to_end(run))
+            except KeyboardInterrupt:
+                if run.status == "cancelled":
+                    testbed.interrupted_run = run.result()
+                raise
             if messages_path and run.message_collector:
                 with warning_on_failure(result):
                     save_messages(run.message_collector.file, messages_path)

@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from bsnode.credentials import Credentials
@@ -47,7 +47,14 @@ def run(flags: argparse.Namespace) -> int:
         return radios.start_run(spec, flags)
 
     with testbed_for(flags, store=not flags.no_store) as testbed:
-        result = testbed.run(flags.source, **options)
+        try:
+            result = testbed.run(flags.source, **options)
+        except KeyboardInterrupt:
+            cancelled = testbed.interrupted_run
+            if flags.save and cancelled and cancelled.has_finished_block:
+                cancelled.save(flags.save)
+                print(f"rzf: the blocks so far are saved in {flags.save}", file=sys.stderr)
+            raise
 
     status = present(result, flags.json)
     store_failed = any(warning.startswith(NOT_STORED) for warning in result.warnings)
@@ -70,15 +77,21 @@ def compare(flags: argparse.Namespace) -> int:
         schemes += text.split(",")
 
     with testbed_for(flags, store=not flags.no_store) as testbed:
-        results = testbed.compare(flags.source, schemes, **options)
+        try:
+            results = testbed.compare(flags.source, schemes, **options)
+        except KeyboardInterrupt:
+            finished = testbed.interrupted_comparison
+            if flags.save and finished:
+                _save_each(finished, flags.save)
+                print(f"rzf: the results of {', '.join(finished)} are saved", file=sys.stderr)
+            raise
 
     if flags.json:
         print_json({label: result.data for label, result in results.items()})
     else:
         print(results)
     if flags.save:
-        for label, result in results.items():
-            result.save(labelled_path(flags.save, label))
+        _save_each(results, flags.save)
     _write_report_if_asked(flags, list(results.values()))
     if any(result.status == "failed" or _lacks_messages(result) for result in results.values()):
         return EXIT_FAILED
@@ -123,6 +136,11 @@ def _check_file_names(flags: argparse.Namespace) -> None:
     output_format(flags.save)
     if "save_messages" in flags and Path(flags.save_messages).resolve() == flags.save.resolve():
         raise InputError(f"--save and --save-messages both name {flags.save}; give each a file")
+
+
+def _save_each(results: Mapping[str, RunResult], path: Path) -> None:
+    for label, result in results.items():
+        result.save(labelled_path(path, label))
 
 
 def _lacks_messages(result: RunResult) -> bool:

@@ -64,6 +64,12 @@ class RunResult:
         self.sources = sources or {}
 
     @property
+    def has_finished_block(self) -> bool:
+        """Return whether any block came to its end, so that the run has an x to keep."""
+        statuses = (block["status"] for block in self.figures["blocks"])
+        return any(status in ("converged", "round_limit") for status in statuses)
+
+    @property
     def data(self) -> ResultData:
         """Return the whole document, as plain dicts and lists."""
         for name in ("rounds", "blocks"):

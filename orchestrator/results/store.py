@@ -116,7 +116,7 @@ class Store:
             self._lock(run)
             arrays_file = _arrays_file_of(database, run)
         try:
-            if not is_live or _has_finished_block(result.figures):
+            if not is_live or result.has_finished_block:
                 arrays_file = f"{run}.{secrets.token_hex(4)}.npz"
                 with atomic_write(self._runs_folder / arrays_file) as file:
                     write_arrays(file, result.arrays)
@@ -345,10 +345,6 @@ class Store:
             return True
         lock.close()
         return False
-
-
-def _has_finished_block(data: ResultData) -> bool:
-    return any(block["status"] in ("converged", "round_limit") for block in data["blocks"])
 
 
 def _version(database: sqlite3.Connection) -> int:

@@ -172,3 +172,37 @@ def test_a_report_is_drawn_whatever_backend_a_notebook_passes_on(tmp_path):
     env = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
     rzf("run", *SMALL, "--on", "inprocess", "--no-store", "--report", tmp_path, env=env)
     assert list(tmp_path.glob("*.pdf"))
+
+
+INTERRUPTS_IN_ITS_FIFTH_BLOCK = """
+import os, signal
+from bsnode.algorithms import Beamformer, Contract
+
+class Interrupter(Beamformer):
+    contract = Contract(pattern="nobody", power="fractional")
+    calls = 0
+
+    def directions(self):
+        self.calls += 1
+        if self.calls == 5 and self.site.station == 0:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return self.site.h
+"""
+
+
+def test_an_interrupted_run_saves_its_finished_blocks(tmp_path):
+    (tmp_path / "own.py").write_text(INTERRUPTS_IN_ITS_FIFTH_BLOCK)
+    options = "--algorithm own.py:Interrupter --blocks 100000 --on inprocess --no-store"
+    rzf("run", *SMALL, *options.split(), "--save", "r.npz", cwd=tmp_path, status=130)
+    saved = orchestrator.Result.load(tmp_path / "r.npz")
+    assert saved.status == "cancelled"
+    assert all(block["rate"]["sum"] > 0 for block in saved.blocks[:4])
+    assert saved.x.any()
+
+
+def test_an_interrupted_comparison_saves_its_finished_schemes(tmp_path):
+    (tmp_path / "own.py").write_text(INTERRUPTS_IN_ITS_FIFTH_BLOCK)
+    options = "--algorithms mr,own.py:Interrupter --blocks 100 --on inprocess --no-store"
+    rzf("compare", *SMALL, *options.split(), "--save", "r.npz", cwd=tmp_path, status=130)
+    [path] = tmp_path.glob("r*.npz")
+    assert len(orchestrator.Result.load(path).blocks) == 100
