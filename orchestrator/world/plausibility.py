@@ -6,13 +6,17 @@ Most come from a file that was read in the wrong units or with the wrong layout 
 import numpy as np
 
 from bsnode.algorithms.linalg import Array
+from bsnode.errors import InputError
 from orchestrator.options.groups import FileOptions, SignalOptions
+from orchestrator.world.channel_matrix import ChannelMatrix
 from orchestrator.world.power import median_best_snr
 from orchestrator.world.scenario import Scenario
 
 LOWEST_PLAUSIBLE_SNR_DB = -15
 HIGHEST_PLAUSIBLE_SNR_DB = 90
 MOST_PLAUSIBLE_ANTENNAS = 512  # of one station
+# A beta below this share of its user's squared channel norm nearly vanishes in their sum.
+LEAST_RELIABLE_BETA = 1e-12
 MOST_LISTED = 20  # users or stations in one warning
 
 
@@ -35,6 +39,7 @@ def plausibility_warnings(
                 advice = _advice_for_high_snr(files, powers_in_dbm, median_gain)
             warnings.append(f"The median SNR of a user's best link is {snr_db:.0f} dB. {advice}")
 
+    warnings += _tiny_beta_warnings(scenario, strengths)
     if files.channel and not files.gains:
         warnings += _layout_warnings(network.station_antennas)
     return warnings
@@ -49,6 +54,25 @@ def _unserved_warnings(noun: str, count: int, with_a_link: Array) -> list[str]:
     if len(unserved) > MOST_LISTED:
         listed += f" and {len(unserved) - MOST_LISTED} more"
     return [f"{noun} with no link: {listed}."]
+
+
+def _tiny_beta_warnings(scenario: Scenario, strengths: Array) -> list[str]:
+    """Return a warning if beta is lost in rounding, on a channel that cannot do without it."""
+    network = scenario.network
+    squared_norms = np.bincount(network.ue, strengths * scenario.serving, network.users)
+    is_tiny = (scenario.beta > 0) & (scenario.beta < LEAST_RELIABLE_BETA * squared_norms)
+    if not is_tiny.any():
+        return []
+    matrix = ChannelMatrix(network, scenario.known, scenario.serving)
+    try:
+        matrix.rzf(np.where(is_tiny, 0, scenario.beta))
+    except InputError:  # zero-forcing does not exist
+        enough = LEAST_RELIABLE_BETA * squared_norms.max()
+        return [
+            "The users' channels are linearly dependent, and beta is so small that rounding may "
+            f"decide the rates, those of exact RZF too. Use a beta above {enough:.1g}."
+        ]
+    return []
 
 
 def _median_best_snr_db(scenario: Scenario, strengths: Array) -> float:
