@@ -1,4 +1,7 @@
-PYTHON ?= python3
+# The pinned packages have wheels for these versions. Unless PYTHON names one, the first is taken.
+SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 14))
+PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11
+FOUND = $(firstword $(foreach name,$(PYTHON),$(shell $(name) -c '$(SUPPORTED)' 2>/dev/null && echo $(name))))
 BIN := .venv/bin
 
 .PHONY: install demo test test-all lint bench
@@ -23,8 +26,8 @@ bench: .venv/.test-tools
 	$(BIN)/python -m benchmarks $(ONLY)
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: make PYTHON=python3.12")'
-	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
+	$(if $(FOUND),,$(error Python 3.11 to 3.14 is needed. Install one, or name it: make PYTHON=/path/to/python3.12))
+	$(FOUND) -m venv .venv || { rm -rf .venv; exit 1; }
 .venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install --quiet -c constraints.txt -e .
 	touch $@
