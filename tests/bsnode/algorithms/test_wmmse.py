@@ -24,9 +24,10 @@ def loads(result):
 
 def traffic(result):
     """Return the counts of a run's messages, without the times that were measured."""
-    return [
-        result.backhaul[name] for name in ("messages", "payload_bytes", "message_bytes", "load")
-    ]
+    counts = [result.backhaul[name] for name in ("messages", "payload_bytes", "message_bytes")]
+    load = result.backhaul["load"]
+    busiest = load["busiest"] | {"measured_mbps": None}  # bytes over the time on the clock
+    return [*counts, load | {"busiest": busiest}]
 
 
 def station_powers(precoder, antennas):
