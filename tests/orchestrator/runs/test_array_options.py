@@ -185,7 +185,8 @@ def test_a_server_takes_uploads_and_reads_no_path(rate_at, tmp_path):
     np.save("w.npy", [4096.0])
     path = str(tmp_path / "w.npy")
     search_path = os.pathsep.join([str(installed), os.environ.get("PYTHONPATH", "")])
-    with server("rzf", "serve", env={"PYTHONPATH": search_path}) as api:
+    env = {"PYTHONPATH": search_path, "RZF_DATA_DIR": str(tmp_path / "store")}
+    with server("rzf", "serve", env=env) as api:
         with Testbed(api.url) as testbed:
             for weights in (layers(4096), "w.npy"):
                 result = testbed.run(
