@@ -15,6 +15,9 @@ from typing import Any, NamedTuple
 
 from bsnode.errors import InputError, TooLargeError
 
+_COMPRESSED_START = re.compile(rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd")  # gz, bz2, xz, zst
+_SNIFFED_CHARACTERS = 2000
+_MAP_STARTS = {"KML": r"(<.*)?<kml\b", "GeoJSON": r'\{.*"type"\s*:\s*"Feature(Collection)?"'}
 MOST_TEXT_BYTES = 1 << 28
 # For a table that is not in Unicode. Numbers are ASCII in every code page, so a wrong guess can
 # only affect labels.
@@ -141,6 +144,8 @@ def read_text(path: Path, code_page: str | None = None) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if _COMPRESSED_START.match(data):
+        raise InputError(f"{path.name} is compressed; unpack it first")
     try:
         text = data.decode(_unicode_encoding(data))
     except UnicodeDecodeError:
@@ -152,7 +157,24 @@ def read_text(path: Path, code_page: str | None = None) -> str:
         raise InputError(
             f"{path.name} is in no known format: use .npy, .npz, .mat, HDF5, NetCDF, .xlsx or CSV"
         )
+    _refuse_other_formats(path.name, text)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _refuse_other_formats(file_name: str, text: str) -> None:
+    """Raise `InputError` for a map or XML that we do not read, which would else seem damaged."""
+    head = text[:_SNIFFED_CHARACTERS].lstrip()
+    for name, start in _MAP_STARTS.items():
+        if re.match(start, head, re.DOTALL):
+            raise InputError(
+                f"{file_name} is a map in {name}, which we do not read; save its sites as a table "
+                "with the columns lon and lat, and any cables as one with from and to"
+            )
+    if head.startswith("<?xml") and "graphml" not in text:
+        raise InputError(
+            f"{file_name} is XML, but not GraphML; save sites as a table with the columns lon and "
+            "lat, and cables as one with from and to"
+        )
 
 
 def read_table(path: Path) -> TextTable:
