@@ -77,7 +77,7 @@ def _inspect_positions(path: Path, shown_as: str) -> dict[str, Any]:
             "users": len(positions.users.points),
         },
         "seems": "positions",
-        "notes": positions.notes,
+        "notes": positions.notes + positions.warnings,
         "variables": [],
         "command": run_command(shown_as, powers),
     }

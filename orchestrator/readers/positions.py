@@ -16,12 +16,14 @@ from bsnode.errors import InputError
 from orchestrator.readers import vocabulary
 from orchestrator.readers.columns import ColumnRule, HeadedTable, UnitConversions
 from orchestrator.readers.loading import Input, explain_read_errors
+from orchestrator.readers.position_checks import position_warnings, projection_warnings
 from orchestrator.readers.tables import TextTable
 from orchestrator.readers.workbooks import TABLE_SUFFIXES, read_tables
 
 EARTH_RADIUS_M = 6_371_000
 LEAST_EXTENT_M = 2  # a narrower network has probably been given in degrees
 _LARGEST_FIGURE = 1e9
+_ALL_ROUND = re.compile(r"360\b|omni", re.IGNORECASE)  # as a beamwidth
 _X_Y = ("x", "y")
 _LON_LAT = ("lon", "lat")
 
@@ -29,6 +31,7 @@ _LON_LAT = ("lon", "lat")
 _PREFIX = (
     r"(?:(?:site|bs|ap|ue|user|station|cell|node|tx|rx|ant|antenna"
     r"|pos|position|loc|location|coord|utm|gps|wgs ?84) )*"
+    r"(?:pos|position|loc|location|coord)?"  # as in "PosX", which has no space
 )
 _SUFFIX = r"(?: (?:pos|position|coord|coordinate|utm|dd|dec|decimal|wgs ?84|agl|above ground))*"
 _TO_METRES = {"m": 1, "": 1, "km": 1e3, "ft": 0.3048, "mi": 1609.344}
@@ -51,6 +54,7 @@ _COLUMN_RULES = {
         r"(n|num|nb|number|no)( of)? ?(tx )?ant(s|ennas?)?|antennas|antenna count", {"": 1}
     ),
     "azimuth": ColumnRule(rf"{_PREFIX}(sector )?(azimuth|azimut|az|bearing)", _TO_DEGREES),
+    "beamwidth": ColumnRule(rf"{_PREFIX}(h |horizontal |azimuth )?beam ?width"),
     "power": ColumnRule(r"(max )?((tx|transmit|output) ?)?power|p ?tx", _TO_DBM),
     "id": ColumnRule(
         rf"{_PREFIX}(id|name|label|code|no|number|ref)|(site|bs|ap|station|cell|node)(id)?"
@@ -78,6 +82,7 @@ class Positions(NamedTuple):
     users: Places  # empty if only stations are listed
     names: list[list[str]]  # for each column that names the stations, a name for each station
     notes: list[str]  # for the user: what was assumed, and what was left unused
+    warnings: list[str]  # signs that the table does not hold what we take it for
 
 
 class _RowFigures(NamedTuple):
@@ -129,8 +134,10 @@ def read_positions(source: Input, user_source: Input = None) -> Positions:
         )
 
     units = _coordinate_units(tables, coordinates)
+    warnings = position_warnings(main_table, figures.height_m, is_station)
     if "deg" in units:
         points = _project_degrees(main_table.name, figures.x, figures.y, notes)
+        warnings += projection_warnings(tables, figures.x, figures.y)
     else:
         points = _points_in_metres(main_table.name, units, figures.x, figures.y, notes)
 
@@ -147,9 +154,10 @@ def read_positions(source: Input, user_source: Input = None) -> Positions:
     stations = Places(*(column[is_station] for column in everyone))
     users = Places(*(column[~is_station] for column in everyone))
     names = _read_station_names(main_table, main_figures.is_station)
+    notes += _notes_on_numbered_azimuths(main_table)
     for table in tables:
         notes += table.notes_on_unused()
-    return Positions(stations, users, names, notes)
+    return Positions(stations, users, names, notes, warnings)
 
 
 def _find_position_columns(sheet: TextTable) -> HeadedTable | None:
@@ -241,10 +249,21 @@ def _read_figures(
         y,
         height_m=numbers.get("height", unknown),
         antennas=numbers.get("antennas", unknown),
-        azimuth_deg=numbers.get("azimuth", unknown),
+        azimuth_deg=np.where(_radiates_all_round(table), np.nan, numbers.get("azimuth", unknown)),
         power_dbm=numbers.get("power", unknown),
         is_station=is_station,
     )
+
+
+def _radiates_all_round(table: HeadedTable) -> Array:
+    """Return a mask [rows] of the antennas whose beamwidth says that they are no sectors."""
+    if not table.has("beamwidth"):
+        return np.zeros(len(table.lines), bool)
+    column = table.columns_of["beamwidth"][0]
+    all_round = np.array([bool(_ALL_ROUND.match(cell)) for cell in table.columns[column]])
+    if all_round.all():  # else it stays listed as unused, since a sector's pattern is our own
+        table.used_columns.add(column)
+    return all_round
 
 
 def _concatenate(first: _RowFigures, second: _RowFigures) -> _RowFigures:
@@ -295,6 +314,13 @@ def _read_station_names(table: HeadedTable, is_station: Array) -> list[list[str]
         table.used_columns.add(column)
         names.append(np.array(table.columns[column])[is_station].tolist())
     return names
+
+
+def _notes_on_numbered_azimuths(table: HeadedTable) -> list[str]:
+    titles = [vocabulary.plain_words(title) for title in table.header]
+    if not any(re.match(r"(azimuth?|az|bearing) ?\d", title) for title in titles):
+        return []
+    return [f"Each row of {table.name} is one station. For sectors, give each azimuth its own row."]
 
 
 def _fit_on_earth(lon: Array, lat: Array) -> bool:

@@ -106,16 +106,26 @@ def is_label_column(title: str) -> bool:
     return axis_named(title) in ("ue", "bs")
 
 
+def received_power_word(title: str) -> str | None:
+    """Return the word by which a title names a measured signal strength, such as "rsrp"."""
+    match = re.search(r"\b(rsrp|rssi?|rscp|rx ?lev)", plain_words(title))
+    return match[1] if match else None
+
+
 def is_header_of_links(header: list[str]) -> bool:
     """Return whether a table with this header holds a value for each station-user link.
 
-    It then has numbered columns such as AP1 and AP2, or a column of users and one of stations.
+    It then has numbered columns such as AP1 and AP2, or named ones such as rssi_lab and rssi_roof,
+    or a column of users and one of stations.
     """
+    power_words = Counter(filter(None, map(received_power_word, header)))
+    if any(count > 1 for count in power_words.values()):
+        return True
     numbered = [title for title in header if re.search(r"\d", title)]
     patterns = Counter(mask_numbers(plain_words(title)) for title in numbered)
     for pattern, count in patterns.items():
         # Lists of sites have numbered columns too, such as "Address 1" and "Address 2".
-        if count > 1 and not re.search("addr|name|line|wgs", pattern):
+        if count > 1 and not re.search("addr|name|line|wgs|az|bearing|tilt|sector", pattern):
             return True
     axes = {axis_named(title) for title in header}
     return "ue" in axes and "bs" in axes

@@ -313,7 +313,8 @@ class Drop:
     def _find_warnings(self) -> list[str]:
         settings = self.settings
         signals = settings.signals
-        warnings = plausibility_warnings(self.first, self._strengths, settings.files, signals)
+        warnings = list(self.origin.warnings)
+        warnings += plausibility_warnings(self.first, self._strengths, settings.files, signals)
         preset = PRESETS.get(settings.model.preset or "", {})
         if signals.beta == [preset.get("beta")] and signals.noise not in (
             None,

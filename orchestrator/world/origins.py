@@ -55,6 +55,7 @@ class ChannelOrigin:
     # Each call draws new statistics for the same links.
     draw_statistics: Callable[[np.random.Generator], ChannelStatistics] | None = None
     notes: list[str] = field(default_factory=list)  # for the result, on how the input was read
+    warnings: list[str] = field(default_factory=list)
 
     # The rest is what a file gave, and None where it gave nothing.
     h: Array | None = None  # [B, E, M, N] the true channel
@@ -94,7 +95,8 @@ def find_origin(
         origin = _from_channel_file(inputs["channel"], settings.files)
     if positions is None:
         return origin
-    return replace(origin, network=_with_positions(origin.network, positions, model))
+    network = _with_positions(origin.network, positions, model)
+    return replace(origin, network=network, warnings=origin.warnings + positions.warnings)
 
 
 def _from_the_paper(model: ModelOptions) -> ChannelOrigin:
@@ -143,6 +145,7 @@ def _from_positions(
         origin,
         network=replace(origin.network, station_names=positions.names),
         notes=from_file.notes + origin.notes,
+        warnings=positions.warnings,
         tx_power_dbm=from_file.tx_power_dbm,
     )
 

@@ -4,6 +4,7 @@ import pytest
 
 import orchestrator
 from orchestrator import InputError
+from orchestrator.readers.any_file import inspect_input
 from tests.reference_files import SHARED, needs_shared
 
 pytestmark = needs_shared
@@ -19,6 +20,17 @@ def sum_rate(result):
 
 def modelled_ms(result):
     return 1e3 * result.backhaul["modelled_seconds"]
+
+
+def readings(path):
+    """Return all that `rzf inspect` offers, with the likeliest variable's first."""
+    found = inspect_input(path, path.name)
+    variables = sorted(found["variables"], key=lambda row: row["name"] != found.get("likely"))
+    return [reading for row in variables for reading in row["layouts"]]
+
+
+def first_reading(path):
+    return readings(path)[0]
 
 
 def said(result):
@@ -45,3 +57,45 @@ def test_a_format_that_we_do_not_read_is_named(run, name, words):
 def test_other_xml_is_not_called_damaged(run):
     with pytest.raises(InputError, match="is XML, but not GraphML"):
         run(HERE / "sites.csv", topology=HERE / "sndlib.xml", **P)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("sea_level", "stands 320 m above the users"),
+        ("two_cities", "too far apart for one flat map"),
+        ("drive_test", "seem to be measurements"),
+    ],
+)
+def test_a_doubtful_list_of_sites_gets_a_warning(run, name, words):
+    assert words in " ".join(run(HERE / f"{name}.csv", **P).warnings)
+    assert words in str(orchestrator.inspect(HERE / f"{name}.csv"))
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted"),
+    [("sites", 39.0), ("omni", 39.0), ("three_azimuths", 39.0), ("sea_level_right", 38.78)],
+)
+def test_a_sound_list_of_sites_gets_none(run, name, wanted):
+    result = run(HERE / f"{name}.csv", **P)
+    assert (sum_rate(result), result.warnings) == (wanted, [])
+    assert ("give each azimuth its own row" in said(result)) == (name == "three_azimuths")
+
+
+def test_a_site_at_zero_is_refused_by_its_line(run):
+    with pytest.raises(InputError, match="line 6: the position 0, 0"):
+        run(HERE / "zero_row.csv", **P)
+
+
+def test_a_survey_with_a_column_for_each_station_is_offered_as_gains(run):
+    path = HERE / "survey_named.csv"
+    options = first_reading(path)["options"]
+    assert options == {"layout": "ue,bs", "gains": "db", "tx_power_dbm": 0, "noise_dbm": -94}
+    assert sum_rate(run(path, **options)) == 40.53
+
+
+@pytest.mark.parametrize("header", ["Position_X_m,Position_y_m", "PositionX_m,PositionY_m"])
+def test_titles_of_positions_may_have_a_word_before_and_a_unit_after(run, tmp_path, header):
+    path = tmp_path / "sites.csv"
+    path.write_text(f"{header}\n0,0\n300,40\n")
+    assert run(path, **P).scenario["station_xy"] == [[0, 0], [300, 40]]

@@ -208,7 +208,8 @@ def test_sites_are_read_whatever_the_titles_units_and_encoding(
 ):
     rows = [[f"S{n}", "Rooftop", *own, height, 90, power, 8, 520.5] for n, own in enumerate(places)]
     title = ["Site ID", "Type", *header, "No. of antennas", "Ground elevation"]
-    stations, users, names, notes = read_positions(saved(tmp_path, [title, *rows], way))
+    stations, users, names, notes, warnings = read_positions(saved(tmp_path, [title, *rows], way))
+    assert not warnings
     assert np.diff(stations.points) == pytest.approx([111.2j], abs=0.05)
     assert pytest.approx(np.array([[30.48, 8, 0, 40]] * 2)) == np.array(stations[1:]).T
     assert (len(users.points), names) == (0, [["S0", "S1"]])
