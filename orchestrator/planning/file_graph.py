@@ -176,7 +176,7 @@ def _routing_note(graph: CableGraph, core: int | None) -> str:
     if has_no_delay.all():
         rule = "the fewest cables"
     elif has_no_delay.any():
-        rule = "the least delay, where a cable with none counts as the median"
+        rule = "the least delay, where a cable with none counts as the median in that choice"
     else:
         rule = "the least delay"
     return f"The core is {place}. Messages take the way with {rule}."

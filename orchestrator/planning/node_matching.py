@@ -117,11 +117,12 @@ def _match_by_positions(nodes: FileNodes, station_names: Sequence[list[str]]) ->
     best_match = None
     best_count = 0
     best_names: set[str] = set()
+    by_id, *by_label = nodes.namings
     for column in station_names:
         stations_named = defaultdict[str, list[int]](list)
         for station, name in enumerate(column):
             stations_named[name_key(name)].append(station)
-        for naming in nodes.namings:
+        for naming in [*by_label, by_id]:  # in a tie, a label says more than an id
             match = _match_names(naming, stations_named)
             if match is None:
                 continue

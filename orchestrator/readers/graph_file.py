@@ -25,6 +25,7 @@ FIBRE_MS_PER_KM = 0.005
 _LONGEST_NODE_NAME = 100
 _DELAY_RANGE_MS = (0, 10_000)
 _RATE_RANGE_MBPS = (1e-3, 1e9)
+_BY_DEFAULT = {"delay": "takes no time", "rate": "has no limit"}
 
 _NODE = "(?:node|site|station|end|endpoint)"
 _END = rf"(?:{_NODE} ?)?(?:{{}})(?: {_NODE})?(?: (?:id|name))?"  # as in "site A" or "source id"
@@ -211,9 +212,10 @@ def _drop_unusable_columns(table: HeadedTable, notes: list[str], from_graph_tool
         has_unit = bool(table.unit(field)) or cells_name_units
         if not has_unit and (from_graph_tool or field == "length"):
             del table.columns_of[field]
-            usual_unit = next(iter(_COLUMN_RULES[field].units))
+            titles = [f"{field}_{unit}" for unit in _COLUMN_RULES[field].units]
             notes.append(
-                f"{table.header[column]!r} has no unit. To use it, call it {field}_{usual_unit}."
+                f"{table.header[column]!r} has no unit. To use it, name it for the unit of its "
+                f"numbers: {', '.join(titles)}."
             )
         elif field == "length" and table.has("delay"):
             del table.columns_of[field]
@@ -231,6 +233,13 @@ def _read_cables(table: HeadedTable, notes: list[str]) -> list[Cable]:
         notes.append(
             f"Delays follow from the lengths in {table.name}, at {1e3 * FIBRE_MS_PER_KM:g} µs a km."
         )
+    for figure, values in (("delay", delays_ms), ("rate", rates_mbps)):
+        gaps = np.isnan(values)
+        if gaps.any() and not gaps.all():
+            notes.append(
+                f"{table.name} gives no {figure} for {gaps.sum()} of its cables. Those take that "
+                f"of the run's backhaul, which by default {_BY_DEFAULT[figure]}."
+            )
     _check_range(table, "delay", delays_ms, _DELAY_RANGE_MS, "ms")
     _check_range(table, "rate", rates_mbps, _RATE_RANGE_MBPS, "Mbit/s")
 

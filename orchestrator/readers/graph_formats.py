@@ -10,6 +10,7 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 from bsnode.errors import InputError, TooLargeError
 from orchestrator.readers.loading import explain_read_errors
@@ -72,7 +73,11 @@ def _parse_graph(file_name: str, text: str, graph_format: str) -> Any:
             raise InputError(
                 f"{file_name} has a DOCTYPE, whose entities we do not expand; remove it"
             )
-        return networkx.parse_graphml(text.lstrip(), force_multigraph=True)
+        graph = networkx.parse_graphml(text.lstrip(), force_multigraph=True)
+        for_all = _defaults_for_all(text)
+        for kind in ("node_default", "edge_default"):
+            graph.graph[kind] = for_all | graph.graph.get(kind, {})
+        return graph
     if graph_format == "gml":
         return networkx.parse_gml(_as_ascii_multigraph(text), "id")
     if graph_format == "edgelist":
@@ -91,6 +96,17 @@ def _parse_graph(file_name: str, text: str, graph_format: str) -> Any:
     return networkx.node_link_graph(lists, multigraph=True, edges=edges_key)
 
 
+def _defaults_for_all(graphml: str) -> dict[str, str]:
+    """Return the defaults of the keys that are for nodes and edges alike, which NetworkX drops."""
+    defaults = {}
+    for key in ElementTree.fromstring(graphml.lstrip()).findall("{*}key"):
+        name = key.get("attr.name")
+        default = key.findtext("{*}default")
+        if name and default and key.get("for", "all") == "all":
+            defaults[name] = default
+    return defaults
+
+
 def _as_ascii_multigraph(gml: str) -> str:
     """Return GML that NetworkX accepts.
 
@@ -107,7 +123,9 @@ def _from_networkx(file_name: str, graph: Any) -> GraphTable:
     for a, b, attributes in graph.edges(data=True):
         cables.append(defaults | {**attributes, "from": a, "to": b})
     table = _as_table(file_name, cables)
-    node_attributes = {cell_text(node): attributes for node, attributes in graph.nodes(data=True)}
+    node_attributes = {}
+    for node, attributes in graph.nodes(data=True):
+        node_attributes[cell_text(node)] = graph.graph.get("node_default", {}) | attributes
     return GraphTable(table, node_attributes)
 
 

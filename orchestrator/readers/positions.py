@@ -59,6 +59,8 @@ _COLUMN_RULES = {
     "id": ColumnRule(
         rf"{_PREFIX}(id|name|label|code|no|number|ref)|(site|bs|ap|station|cell|node)(id)?"
     ),
+    # This names the stations if no id does.
+    "place": ColumnRule(r"(town|city|village|place|location|building|room|mast|tower)( name)?"),
 }
 
 
@@ -310,7 +312,7 @@ def _has_compass_titles(table: HeadedTable) -> bool:
 def _read_station_names(table: HeadedTable, is_station: Array) -> list[list[str]]:
     """Return the stations' cells in each column of ids or names, and mark those columns as used."""
     names = []
-    for column in table.columns_of.get("id", []):
+    for column in table.columns_of.get("id") or table.columns_of.get("place", []):
         table.used_columns.add(column)
         names.append(np.array(table.columns[column])[is_station].tolist())
     return names

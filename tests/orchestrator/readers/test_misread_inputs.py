@@ -5,6 +5,7 @@ import pytest
 import orchestrator
 from orchestrator import InputError
 from orchestrator.readers.any_file import inspect_input
+from orchestrator.readers.graph_file import read_graph
 from tests.reference_files import SHARED, needs_shared
 
 pytestmark = needs_shared
@@ -99,3 +100,41 @@ def test_titles_of_positions_may_have_a_word_before_and_a_unit_after(run, tmp_pa
     path = tmp_path / "sites.csv"
     path.write_text(f"{header}\n0,0\n300,40\n")
     assert run(path, **P).scenario["station_xy"] == [[0, 0], [300, 40]]
+
+
+def test_advice_on_a_rate_without_a_unit_names_no_one_unit(run):
+    note = said(run("line", **LINE, topology=HERE / "zoo.graphml"))
+    assert "name it for the unit of its numbers: rate_mbps, rate_gbps" in note
+
+
+def test_a_cable_without_a_length_is_said_to_take_no_time(run):
+    result = run("line", **LINE, topology=HERE / "one_length_missing.csv")
+    assert modelled_ms(result) == pytest.approx(0.2)
+    assert "no delay for 1 of its cables" in said(result)
+    assert "by default takes no time" in said(result)
+
+
+def test_towns_name_the_stations(run):
+    path = HERE / "towns.xlsx"
+    result = run(path, topology=path, algorithm="central", **P)
+    assert (sum_rate(result), modelled_ms(result)) == (39.0, pytest.approx(0.4))
+
+
+def test_a_graphs_labels_go_before_its_serial_ids(run):
+    labelled, right = (
+        run(HERE / "numbered_sites.csv", topology=HERE / name, algorithm="central", **P)
+        for name in ("numbered_star.gml", "numbered_star_right.graphml")
+    )
+    assert "The core is the switch 'core'" in said(labelled)
+    assert labelled.backhaul["cables"] == right.backhaul["cables"]
+
+
+def test_a_graphml_default_holds_for_edges_if_its_key_is_for_all(run):
+    assert modelled_ms(run("line", **LINE, topology=HERE / "defaults.graphml")) == pytest.approx(10)
+
+
+def test_a_graphml_default_holds_for_nodes(tmp_path):
+    key = '<key id="k" for="node" attr.name="kind" attr.type="string"><default>bs</default></key>'
+    path = tmp_path / "kinds.graphml"
+    path.write_text((HERE / "defaults.graphml").read_text().replace("<graph ", key + "<graph "))
+    assert read_graph(path).node_attributes["2"]["kind"] == "bs"
