@@ -49,7 +49,8 @@ _UNIT_SPELLINGS = {
     "kw": "kw",
 }
 _NUMBER_WITH_UNIT = re.compile(r"(?P<number>.*\d) ?(?P<unit>[^\W\d]\D*|°)")
-# A longitude or latitude, such as 48°06'04"N or N 48.1. O is the German for east.
+# A longitude or latitude, such as 48°06'04"N or N 48.1. O is east in German, and west in
+# French and Spanish.
 _ANGLE = re.compile(
     r"(?P<side_before>[NSEWO]?) ?(?P<degrees>-?\d+)"
     r"(?:[°º:d -] ?(?P<minutes>\d+(?:[.,]\d+)?)['\u2032:m -]* ?(?P<seconds>\d+(?:[.,]\d+)?)?"
@@ -159,8 +160,10 @@ class HeadedTable:
         numbers = {field: np.full(len(self.lines), np.nan) for field in fields if self.has(field)}
         quantities = []
         for field in numbers:
-            for row, text in enumerate(self.read_texts(field)):
-                degrees = _parse_angle(text) if field in ("lon", "lat") else None
+            texts = self.read_texts(field)
+            western_sides = _western_sides(texts)
+            for row, text in enumerate(texts):
+                degrees = _parse_angle(text, western_sides) if field in ("lon", "lat") else None
                 if degrees is not None:
                     numbers[field][row] = degrees
                 elif text.lower() not in vocabulary.NO_NUMBER:
@@ -311,7 +314,14 @@ def _transposed(table_name: str, rows: list[TableRow], width: int) -> list[list[
     return columns
 
 
-def _parse_angle(text: str) -> float | None:
+def _western_sides(texts: list[str]) -> tuple[str, ...]:
+    """Return the letters that mean west in a column. O does, where E is its word for east."""
+    if any(text.startswith("E") or text.endswith("E") for text in texts):
+        return ("W", "O")
+    return ("W",)
+
+
+def _parse_angle(text: str, western_sides: tuple[str, ...]) -> float | None:
     """Return the degrees in a text such as 48°06'04"N or 48.1 N. South and west are negative.
 
     Return None for any other text. That includes a plain number, whose decimal mark is for the
@@ -328,6 +338,6 @@ def _parse_angle(text: str) -> float | None:
     minutes = float(parts["minutes"] or 0)
     seconds = float(parts["seconds"] or 0)
     angle = degrees + minutes / 60 + seconds / 3600
-    if parts["degrees"].startswith("-") or side in ("S", "W"):
+    if parts["degrees"].startswith("-") or side in ("S", *western_sides):
         return -angle
     return angle

@@ -138,3 +138,13 @@ def test_a_graphml_default_holds_for_nodes(tmp_path):
     path = tmp_path / "kinds.graphml"
     path.write_text((HERE / "defaults.graphml").read_text().replace("<graph ", key + "<graph "))
     assert read_graph(path).node_attributes["2"]["kind"] == "bs"
+
+
+def test_o_is_west_beside_e_and_east_beside_w(run, tmp_path):
+    def eastings_m(path):
+        return [x for x, _ in run(path, **P).scenario["station_xy"]]
+
+    assert eastings_m(HERE / "west.csv") == pytest.approx([-1420, 1420], abs=1)
+    german = tmp_path / "german.csv"
+    german.write_bytes((HERE / "west.csv").read_bytes().replace(b" E", b" W"))
+    assert eastings_m(german) == pytest.approx([1420, -1420], abs=1)
