@@ -23,7 +23,7 @@ from orchestrator.readers.matlab_cells import (
     NotNumeric,
     flatten,
 )
-from orchestrator.readers.netcdf import PACKING_ATTRIBUTES, unpack_numbers
+from orchestrator.readers.netcdf import PACKING_ATTRIBUTES, notes_on_ignored, unpack_numbers
 from orchestrator.readers.variable import (
     MOST_CELLS,
     WIDEST_NUMBER_BYTES,
@@ -88,8 +88,18 @@ def _dataset_variable(path: Path, name: str, dataset: Any) -> Variable:
             axis_names.append(axis.label)
     load = partial(_load_dataset, path, name)
     return Variable(
-        name, dataset.shape, _kind_of(dataset), load, axis_names=tuple(axis_names), load_slice=load
+        name,
+        dataset.shape,
+        _kind_of(dataset),
+        load,
+        axis_names=tuple(axis_names),
+        notes=notes_on_ignored(name, _attributes_of(dataset), dataset.dtype),
+        load_slice=load,
     )
+
+
+def _attributes_of(dataset: Any) -> dict[str, Any]:
+    return {key: dataset.attrs[key] for key in PACKING_ATTRIBUTES if key in dataset.attrs}
 
 
 class _MatlabTreeReader:
@@ -170,10 +180,9 @@ def _load_sparse(path: Path, name: str, shape: tuple[int, int]) -> Array:
 def _load_dataset(path: Path, name: str, slices: Slices = ()) -> Values:
     with h5py.File(path, "r") as file:
         dataset = file[name]
-        attributes = {key: dataset.attrs[key] for key in PACKING_ATTRIBUTES if key in dataset.attrs}
         is_netcdf = "_NCProperties" in file.attrs or "_Netcdf4Coordinates" in dataset.attrs
         stored = as_numeric(_read(dataset, slices))
-        return Values(unpack_numbers(stored, attributes, is_netcdf))
+        return Values(unpack_numbers(stored, _attributes_of(dataset), is_netcdf))
 
 
 def _read(dataset: Any, slices: Slices = ()) -> Array:

@@ -43,9 +43,11 @@ def netcdf_variables(path: Path) -> list[Variable]:
             load = partial(_load, path, name)
             kind = item.data.dtype.name
             axis_names = tuple(item.dimensions)
-            variables.append(
-                Variable(name, item.shape, kind, load, axis_names=axis_names, load_slice=load)
+            notes = notes_on_ignored(name, _attributes_of(item), item.data.dtype)
+            variable = Variable(
+                name, item.shape, kind, load, axis_names=axis_names, notes=notes, load_slice=load
             )
+            variables.append(variable)
     return variables
 
 
@@ -72,12 +74,35 @@ def unpack_numbers(array: Array, attributes: Mapping[str, Any], is_netcdf: bool)
     return array
 
 
+def notes_on_ignored(name: str, attributes: Mapping[str, Any], stored_type: Any) -> tuple[str, ...]:
+    """Return a note for each mark of missing values that the variable's type cannot hold."""
+    return tuple(
+        f"The {key} of {name} is ignored, since its type {stored_type.name} cannot hold that."
+        for key in _MISSING_ATTRIBUTES
+        if _is_numeric(attributes.get(key)) and not _can_hold(stored_type, attributes[key])
+    )
+
+
+def _is_numeric(attribute: Any) -> bool:
+    return np.asarray(attribute).dtype.kind in "iuf"
+
+
+def _can_hold(stored_type: Any, attribute: Any) -> bool:
+    """Return whether an attribute's numbers fit a type. Integers may be signed or unsigned."""
+    if stored_type.kind not in "iu":
+        return True
+    bits = 8 * stored_type.itemsize
+    least = -(2 ** (bits - 1)) if stored_type.kind == "i" else 0
+    numbers = np.ravel(attribute).tolist()
+    return all(number % 1 == 0 and least <= number < 2**bits for number in numbers)
+
+
 def _missing_entries(array: Array, attributes: Mapping[str, Any], stored_type: Any) -> Array:
     """Return a mask of the entries that are a fill value, or outside the valid range."""
     # The attributes' numbers are converted as the array's were, so that they compare exactly.
     numbers = {}
     for key in _MISSING_ATTRIBUTES:
-        if key in attributes and np.asarray(attributes[key]).dtype.kind in "iuf":
+        if _is_numeric(attributes.get(key)) and _can_hold(stored_type, attributes[key]):
             numbers[key] = np.ravel(attributes[key]).astype(stored_type).view(array.dtype)
 
     missing = np.zeros(array.shape, bool)
@@ -104,6 +129,9 @@ def _open_mapped(path: Path) -> Iterator[Any]:
 def _load(path: Path, name: str, slices: Slices = ()) -> Values:
     with _open_mapped(path) as file:
         item = file.variables[name]
-        attributes = {key: getattr(item, key) for key in PACKING_ATTRIBUTES if hasattr(item, key)}
         stored = as_numeric(np.array(item.data[slices]))
-        return Values(unpack_numbers(stored, attributes, is_netcdf=True))
+        return Values(unpack_numbers(stored, _attributes_of(item), is_netcdf=True))
+
+
+def _attributes_of(item: Any) -> dict[str, Any]:
+    return {key: getattr(item, key) for key in PACKING_ATTRIBUTES if hasattr(item, key)}

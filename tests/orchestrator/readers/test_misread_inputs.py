@@ -1,5 +1,7 @@
 """Each row of the list of inputs that release 0.3.0 got wrong. The figures are that list's."""
 
+import netCDF4
+import numpy as np
 import pytest
 
 import orchestrator
@@ -148,3 +150,15 @@ def test_o_is_west_beside_e_and_east_beside_w(run, tmp_path):
     german = tmp_path / "german.csv"
     german.write_bytes((HERE / "west.csv").read_bytes().replace(b" E", b" W"))
     assert eastings_m(german) == pytest.approx([1420, -1420], abs=1)
+
+
+@pytest.mark.filterwarnings("ignore:WARNING. valid_range not used")
+def test_a_valid_range_that_the_type_cannot_hold_is_ignored_as_netcdf4_does(run):
+    path = HERE / "range_of_floats.nc"
+    with netCDF4.Dataset(path) as file:
+        [variable] = file.variables.values()
+        gains_db = np.array(variable[:], float)
+    options = {"gains": "db", "layout": "ue,bs", **P}
+    result = run(path, **options)
+    assert result.rate["sum"] == pytest.approx(run(gains_db, **options).rate["sum"], rel=1e-5)
+    assert "is ignored, since its type int16 cannot hold that" in said(result)
