@@ -23,7 +23,7 @@ from bsnode.errors import InputError
 from orchestrator.options.settings import ReadOptions
 from orchestrator.readers.layouts import BATCH_AXES, LINK_AXES, ParsedLayout, factor_names
 from orchestrator.readers.selection import parse_selections, selected_indices
-from orchestrator.readers.variable import Values, join_parts
+from orchestrator.readers.variable import Values, has_imaginary_part, join_parts
 from orchestrator.shapes import check_size, real_antennas
 
 
@@ -74,6 +74,8 @@ def arrange(
                 "a layout may have only one axis re_im, whose length must be 2; here it has "
                 f"length {array.shape[axis]}"
             )
+        if not has_imaginary_part(array):
+            array = array.real  # stacked blocks have a complex dtype, whatever they hold
         array = join_parts(array.take(0, axis), array.take(1, axis))
         if present is not None:
             present = present.take(0, axis)

@@ -162,3 +162,7 @@ def test_a_valid_range_that_the_type_cannot_hold_is_ignored_as_netcdf4_does(run)
     result = run(path, **options)
     assert result.rate["sum"] == pytest.approx(run(gains_db, **options).rate["sum"], rel=1e-5)
     assert "is ignored, since its type int16 cannot hold that" in said(result)
+
+
+def test_cells_may_hold_real_and_imaginary_parts(run):
+    assert sum_rate(run(HERE / "cells_re_im.mat", layout="bs,ue,re_im", beta=0.01)) == 6.8
