@@ -122,8 +122,13 @@ def _layouts_with_time(inspection: Row) -> list[str]:
 def _layout_lines(inspection: Row, show_all: bool) -> list[str]:
     """Return a numbered list of the possible layouts, each with its command."""
     listed = listed_layouts(inspection, show_all)
+    if not listed and inspection["seems"]:
+        return ["No array here can be run as it stands."]
     if not listed:
-        return ["No array here looks like a channel, or like gains."]
+        return [
+            "No array here looks like a channel, or like gains. A list of sites needs a header "
+            "with the columns x and y, or lon and lat."
+        ]
     lines = ["The file can be read in several ways. The likelier come first:"]
     number = 0
     for variable, shown in listed:

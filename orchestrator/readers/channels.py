@@ -118,7 +118,13 @@ def read_gains(source: Input, options: ReadOptions, notes: list[str]) -> Array:
         )
     if has_imaginary_part(tables):
         raise InputError("the gains are complex; for a channel, leave --gains out")
-    gains = _as_linear_gains(tables[0].real.astype(float), options.gains)
+    table = tables[0].real.astype(float)
+    if options.gains == "linear":
+        notes += evidence.notes_on_amplitudes(variable)
+    mark = evidence.mark_for_no_link(table)
+    if options.gains == "db" and mark is not None:
+        raise InputError(f"{evidence.note_on_mark(mark)} {evidence.ADVICE[evidence.MARKED_GAINS]}")
+    gains = _as_linear_gains(table, options.gains)
     return np.where(np.isnan(gains), 0, gains)
 
 

@@ -1,7 +1,7 @@
 """What the names and numbers of a variable say about what it holds.
 
 `rzf inspect` uses this so as not to offer positions, rays or raw samples as a channel. It is
-guesswork, so it leads to advice, and never changes a number that a run reads.
+guesswork, so it leads to advice or a refusal, and never changes a number that a run reads.
 """
 
 import re
@@ -12,6 +12,8 @@ from bsnode.algorithms.linalg import Array
 from orchestrator.readers import vocabulary
 from orchestrator.readers.variable import Variable, split_name
 
+POLAR_FORM = "a channel's amplitude and phase"
+MARKED_GAINS = "gains with a mark for no link"
 # Each kind of content that is neither a channel nor gains, and what the user can do about it.
 ADVICE = {
     "positions": "Save them as a table with the columns x and y, or lon and lat.",
@@ -19,6 +21,9 @@ ADVICE = {
     "a and tau of paths.cir(...); with DeepMIMO, its OFDM channels.",
     "raw samples": "Estimate the channel from them first, and save that.",
     "labels": "",
+    POLAR_FORM: "Save amplitude * exp(1j * phase), with the phase in "
+    "radians, as one complex array, or as the columns re and im.",
+    MARKED_GAINS: "Leave those entries empty or NaN, and give --nan missing.",
     "QuaDRiGa's own format": "Load it with qd_channel.mat_load, and save the coeff and delay of "
     "its links in a struct array of users by stations.",
 }
@@ -29,6 +34,11 @@ _WORDS_OF_KIND = {
     "rays": r"rays?|paths|[adt]o[ad]|tau|delays?|angles?|azimuths?|zeniths?",
     "labels": r"ids?|idx|index|indices|pci|time|timestamps?|times",
 }
+# A complex array of positions has them as x + iy, as the cell-free book's `APpositions` does.
+_COMPLEX_POSITION_WORDS = r"(ap|ue|bs)?(positions?|locations?|coordinates?)"
+_AMPLITUDE_WORDS = r"abs|amp|ampl|amplitudes?|mag|magnitudes?"
+_PHASE_WORDS = r"phases?|angles?|arg"
+_LEAST_MARK_DB = 50  # among gains below 0 dB, no true gain is this high
 _GAIN_WORDS = r"gains?|loss|pathloss|pl|beta|lsf|snr|db|dbm"
 _RECEIVED_POWER_WORDS = r"rsrp|rss|rssi|p ?rx|rx ?(power|lev\w*)|received|dbm"
 _RAW_SAMPLE_WORDS = r"iq samples|waveform|adc|(pilot|raw|rx|uplink) samples"
@@ -61,6 +71,29 @@ def note_on_received_power(variable: Variable) -> str:
     )
 
 
+def notes_on_amplitudes(variable: Variable) -> list[str]:
+    """Return a warning note if linear gains are named as amplitudes."""
+    if not mentions(variable, _AMPLITUDE_WORDS) or mentions(variable, "db|dbm|squared?|sq"):
+        return []
+    return [
+        f"{variable.title or variable.name} seems to hold amplitudes, but linear gains are powers. "
+        "Square it first, or every loss in dB is halved."
+    ]
+
+
+def mark_for_no_link(gains_db: Array) -> float | None:
+    """Return one large value that stands among negative ones, as 100 does for "not heard"."""
+    numbers = gains_db[np.isfinite(gains_db)]
+    not_negative = np.unique(numbers[numbers >= 0])
+    if len(not_negative) != 1 or not_negative[0] < _LEAST_MARK_DB or not (numbers < 0).any():
+        return None
+    return float(not_negative[0])
+
+
+def note_on_mark(mark: float) -> str:
+    return f"The value {mark:g} stands among gains below 0 dB, and seems to mean 'not heard'."
+
+
 def is_deepmimo_field(variable: Variable) -> bool:
     """Return whether a variable is DeepMIMO's `dataset{bs}.user{ue}.channel`."""
     return variable.name.endswith(".user.channel")
@@ -89,7 +122,16 @@ def other_content(variable: Variable, array: Array, variables: list[Variable]) -
             return "rays"
     if _seems_raw_samples(variable, array):
         return "raw samples"
-    if np.iscomplexobj(array) or is_named_as_gains(variable):
+    if np.iscomplexobj(array):
+        is_channel = mentions(variable, "h|g|csi|channels?")
+        if mentions(variable, _COMPLEX_POSITION_WORDS) and not is_channel:
+            return "positions"
+        return None
+    if _is_half_of_polar_form(variable, variables):
+        return POLAR_FORM
+    if mark_for_no_link(array) is not None:
+        return MARKED_GAINS
+    if is_named_as_gains(variable):
         return None
     for kind, words in _WORDS_OF_KIND.items():
         if mentions(variable, words):
@@ -97,6 +139,13 @@ def other_content(variable: Variable, array: Array, variables: list[Variable]) -
     if _seems_table_of_rays(array):
         return "rays"
     return None
+
+
+def _is_half_of_polar_form(variable: Variable, variables: list[Variable]) -> bool:
+    alike = [other for other in variables if other.shape == variable.shape]
+    has_amplitude = any(mentions(other, _AMPLITUDE_WORDS) for other in alike)
+    has_phase = any(mentions(other, _PHASE_WORDS) for other in alike)
+    return has_amplitude and has_phase and mentions(variable, f"{_AMPLITUDE_WORDS}|{_PHASE_WORDS}")
 
 
 def _seems_raw_samples(variable: Variable, array: Array) -> bool:

@@ -122,6 +122,8 @@ def _describe(
 
     if numbers.size > 1:
         content = evidence.other_content(variable, array, variables)
+        if content == evidence.MARKED_GAINS:
+            report["notes"].append(evidence.note_on_mark(float(numbers.max())))
         if content:
             return report | {"seems": content}
     if not is_candidate or array.ndim < 2 or largest > LARGEST_VALUE or _is_blank_or_flags(numbers):
@@ -129,6 +131,8 @@ def _describe(
     report["layouts"] = suggest_runs(variable, values, median, variables, shown_as)
     if report["layouts"] and evidence.is_received_power(variable):
         report["notes"].append(evidence.note_on_received_power(variable))
+    if any(run["options"].get("gains") == "linear" for run in report["layouts"]):
+        report["notes"] += evidence.notes_on_amplitudes(variable)
     return report
 
 

@@ -166,3 +166,34 @@ def test_a_valid_range_that_the_type_cannot_hold_is_ignored_as_netcdf4_does(run)
 
 def test_cells_may_hold_real_and_imaginary_parts(run):
     assert sum_rate(run(HERE / "cells_re_im.mat", layout="bs,ue,re_im", beta=0.01)) == 6.8
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("polar.npz", "Save amplitude * exp(1j * phase)"),
+        ("polar.csv", "Save amplitude * exp(1j * phase)"),
+        ("unheard.csv", "The value 100 stands among gains below 0 dB"),
+        ("complex_positions.mat", "This seems to be positions: APpositions."),
+        ("cells_no_header.csv", "x and y, or lon and lat"),
+        ("east_north_up.csv", "x and y, or lon and lat"),
+    ],
+)
+def test_what_cannot_be_run_is_named_and_not_offered(name, words):
+    assert not readings(HERE / name)
+    assert words in str(orchestrator.inspect(HERE / name))
+
+
+def test_a_mark_for_no_link_is_not_run_as_a_gain(run):
+    options = {"gains": "db", "layout": "ue,bs", "tx_power_dbm": 0, "noise_dbm": -94}
+    with pytest.raises(InputError, match=r"The value 100 .* --nan missing"):
+        run(HERE / "unheard.csv", **options)
+    assert sum_rate(run(HERE / "unheard_right.csv", **options, nan="missing")) == 47.46
+
+
+def test_amplitudes_are_said_to_need_squaring(run):
+    path = HERE / "amplitudes.mat"
+    assert "Square it first" in str(orchestrator.inspect(path))
+    assert "Square it first" in said(run(path, **first_reading(path)["options"]))
+    right = run(HERE / "amplitudes_right.mat", **first_reading(path)["options"])
+    assert (sum_rate(right), "Square it first" in said(right)) == (65.91, False)
