@@ -4,6 +4,8 @@ The report is a dict, which `rzf inspect` prints, and which the REST API returns
 """
 
 import math
+import string
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,7 @@ from orchestrator.readers.suggested_runs import (
     suggest_runs,
 )
 from orchestrator.readers.variable import Variable, has_imaginary_part
-from orchestrator.readers.vocabulary import mask_numbers
+from orchestrator.readers.vocabulary import axis_named, mask_numbers
 
 VariableReport = dict[str, Any]  # see `_describe`
 
@@ -54,6 +56,9 @@ def inspect_file(path: Path, shown_as: str) -> dict[str, Any]:
         stacked = replace(choose_variable(variables, "*"), layout="deepmimo")
         reports.append(_describe(stacked, [stacked], True, shown_as))
         candidates = {"*"}
+    else:
+        for stacked in _stacks_of_stations(variables):
+            reports.append(_describe(stacked, variables, True, shown_as))
 
     runnable = [report for report in reports if report["layouts"]]
     if not runnable:
@@ -153,6 +158,25 @@ def _is_one_array_per_station(variables: list[Variable]) -> bool:
     name_patterns = {mask_numbers(variable.name) for variable in variables}
     shapes_without_bs_ant = {variable.shape[:2] + variable.shape[3:] for variable in variables}
     return len(name_patterns) == 1 and len(shapes_without_bs_ant) == 1
+
+
+def _stacks_of_stations(variables: list[Variable]) -> list[Variable]:
+    """Return one variable for each family of equal arrays that are numbered as `tx0`, `tx1`."""
+    families = defaultdict[str, list[Variable]](list)
+    for variable in variables:
+        stem = variable.name.rstrip(string.digits)
+        if stem != variable.name and axis_named(stem) == "bs":
+            families[stem].append(variable)
+
+    stacks = []
+    for stem, family in families.items():
+        matched = [variable for variable in variables if variable.name.startswith(stem)]
+        shapes = {variable.shape for variable in family}
+        if len(family) > 1 and len(shapes) == 1 and len(matched) == len(family):
+            stack = choose_variable(variables, f"{stem}*")
+            unnamed_axes = ("",) * len(family[0].shape)
+            stacks.append(replace(stack, axis_names=("bs", *unnamed_axes)))
+    return stacks
 
 
 def _content_of_largest(reports: list[VariableReport]) -> str | None:

@@ -18,7 +18,7 @@ seldom settles it, so `guess_layouts` lists the possibilities and never picks on
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -61,6 +61,7 @@ _QUADRIGA_AXES = ("ue_ant", "bs_ant", "batch", "subcarrier")  # after those of i
 _SYMBOLS_PER_SLOT = 14  # Sionna's axis of symbols, if it is longer, may be one of time
 _SMOOTH_CORRELATION = 0.5  # of one step with the next, above which an axis looks like time
 _SAMPLED_STEPS = 64
+_TRACES_FOR_AN_AXIS = 2
 
 
 class LayoutGuess(NamedTuple):
@@ -140,26 +141,41 @@ def guess_layouts(
     return sorted(agreeing, key=_oddness) + sorted(others, key=_oddness)
 
 
-def guess_traces(variable: Variable, values: Values, guess: LayoutGuess) -> Iterator[LayoutGuess]:
-    """Yield the same layout with `time` in place of each axis of the batch that may be time.
+def guess_traces(
+    variable: Variable, values: Values, guesses: list[LayoutGuess]
+) -> list[LayoutGuess]:
+    """Return layouts with `time` on each axis that may be time, from the likeliest guesses.
 
-    Such an axis is named so in the file, or the channel changes little along it.
+    Such an axis is named so in the file, or the channel changes little along it. Only the first few
+    guesses that have it in their batch are taken.
     """
-    axes = layouts.parse_layout(guess.layout)
-    shape = layouts.shape_with_axis_count(values, len(axes), variable.from_matlab)
-    # A layout that is spelled out would lose the conjugation that goes with its name.
-    if shape is None or guess.layout in layouts.CONJUGATED_LAYOUTS:
-        return
-    for axis, length in enumerate(shape):
-        if axes[axis] not in (["batch"], ["symbol"]) or length < 2:
-            continue
+
+    @cache
+    def may_be_time(shape: tuple[int, ...], axis: int) -> bool:
         name = vocabulary.plain_words(variable.axis_names[axis]) if variable.axis_names else ""
-        named_as_time = re.search("time|slot|snapshot", name)
-        smooth = length > _SYMBOLS_PER_SLOT and _changes_slowly(values.array.reshape(shape), axis)
-        if named_as_time or smooth:
+        if re.search("time|slot|snapshot", name):
+            return shape[axis] > 1
+        is_long = shape[axis] > _SYMBOLS_PER_SLOT
+        return is_long and _changes_slowly(values.array.reshape(shape), axis)
+
+    traces = []
+    traces_on_axis = Counter[int]()
+    for guess in guesses:
+        axes = layouts.parse_layout(guess.layout)
+        shape = layouts.shape_with_axis_count(values, len(axes), variable.from_matlab)
+        # A layout that is spelled out would lose the conjugation that goes with its name.
+        if shape is None or guess.layout in layouts.CONJUGATED_LAYOUTS:
+            continue
+        for axis, length in enumerate(shape):
+            is_in_batch = axes[axis] in (["batch"], ["symbol"])
+            has_enough = traces_on_axis[axis] >= _TRACES_FOR_AN_AXIS
+            if not is_in_batch or has_enough or not may_be_time(tuple(shape), axis):
+                continue
             layout = layouts.format_layout([*axes[:axis], ["time"], *axes[axis + 1 :]])
             lengths = guess.lengths | {"batch": guess.lengths["batch"] // length}
-            yield LayoutGuess(layout, lengths, guess.needs_station_count, step_count=length)
+            traces.append(LayoutGuess(layout, lengths, guess.needs_station_count, length))
+            traces_on_axis[axis] += 1
+    return traces
 
 
 def _count_of(count: int, noun: str) -> str:
@@ -310,7 +326,11 @@ def _roles_of_axis(variable: Variable, facts: _ArrayFacts, axis: int) -> list[st
 def _is_sensible(roles: tuple[str, ...], variable: Variable, facts: _ArrayFacts) -> bool:
     """Return whether these roles have users and stations, and no axis twice that may not be."""
     uses = Counter(roles)
-    if any(uses[role] > 1 for role in ("bs", "ue_ant", "bs_ant", "re_im")):
+    if any(uses[role] > 1 for role in ("bs", "ue_ant", "re_im")):
+        return False
+    # A planar array has its rows and columns on two axes side by side.
+    is_planar = uses["bs_ant"] == 2 and "bs_ant,bs_ant" in ",".join(roles)
+    if uses["bs_ant"] > 1 and not is_planar:
         return False
     # QuaDRiGa's users and stations are the axes of a struct array. If that has fewer than two,
     # there is only one user or one station, so a layout need not name both `ue` and `bs`.
@@ -318,7 +338,10 @@ def _is_sensible(roles: tuple[str, ...], variable: Variable, facts: _ArrayFacts)
         return True
     # A map of gains has its users on a grid, with two axes side by side.
     is_map = facts.as_gains and uses["ue"] == 2 and "ue,ue" in ",".join(roles)
-    return uses["bs"] == 1 and (uses["ue"] == 1 or is_map)
+    # A measurement with one array has no axis of stations. With two axes, a matrix of users by
+    # stations is far likelier.
+    is_one_array = not uses["bs"] and uses["bs_ant"] > 0 and len(roles) > 2
+    return (uses["bs"] == 1 or is_one_array) and (uses["ue"] == 1 or is_map)
 
 
 def _with_axis_of_all_antennas(shape: tuple[int, ...], hinted: AxisLengths) -> list[LayoutGuess]:
@@ -387,6 +410,8 @@ def _oddness(guess: LayoutGuess) -> float:
     if "batch" in kinds[1:-1]:  # it is usually first or last
         oddness += 0.5
     if guess.lengths["ue_ant"] > guess.lengths["bs_ant"]:
+        oddness += 1
+    if "bs" not in kinds or kinds.count("bs_ant") > 1:  # one array, or a planar one
         oddness += 1
     # These two only break ties.
     if link_axes[0] != "ue":

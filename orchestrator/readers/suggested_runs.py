@@ -32,7 +32,7 @@ _PHYSICAL_GAIN_DB = -40
 # Above this many stations, a command serves each user by only its strongest few.
 _MANY_STATIONS = 32
 _CLUSTER_SIZE = 8
-_LAYOUTS_TRIED_AS_TRACES = 2
+_LAYOUTS_BEFORE_TRACES = 2
 # Each value of --gains, in words.
 _GAINS_IN_WORDS = {"db": "gains in dB", "loss-db": "path losses in dB", "linear": "linear gains"}
 
@@ -132,13 +132,10 @@ def _possible_meanings(variable: Variable, array: Array) -> list[str | None]:
 
 
 def _guesses_for_channel(variable: Variable, values: Values, hints: SizeHints) -> list[LayoutGuess]:
-    """Return the layouts of a channel. The likeliest few are followed by their forms as traces."""
+    """Return the layouts of a channel. The likeliest few are followed by those of traces."""
     guesses = guess_layouts(variable, values, as_gains=False, hints=hints)
-    likeliest = guesses[:_LAYOUTS_TRIED_AS_TRACES]
-    traces: list[LayoutGuess] = []
-    for guess in likeliest:
-        traces += guess_traces(variable, values, guess)
-    return likeliest + traces + guesses[_LAYOUTS_TRIED_AS_TRACES:]
+    traces = guess_traces(variable, values, guesses)
+    return guesses[:_LAYOUTS_BEFORE_TRACES] + traces + guesses[_LAYOUTS_BEFORE_TRACES:]
 
 
 def _guesses_for_gains(variable: Variable, values: Values, hints: SizeHints) -> list[LayoutGuess]:

@@ -197,3 +197,28 @@ def test_amplitudes_are_said_to_need_squaring(run):
     assert "Square it first" in said(run(path, **first_reading(path)["options"]))
     right = run(HERE / "amplitudes_right.mat", **first_reading(path)["options"])
     assert (sum_rate(right), "Square it first" in said(right)) == (65.91, False)
+
+
+@pytest.mark.parametrize(
+    ("name", "reading", "powers", "wanted"),
+    [
+        ("planar_arrays.npz", {"layout": "ue,bs,bs_ant,bs_ant,batch"}, {"beta": 0.01}, 64.57),
+        ("one_array.mat", {"layout": "bs_ant,ue,batch"}, P, 41.38),
+        (
+            "map_for_each_tx.npz",
+            {"variable": "tx*", "layout": "bs,ue,ue", "gains": "linear"},
+            P,
+            67.31,
+        ),
+    ],
+)
+def test_the_right_reading_is_listed(run, name, reading, powers, wanted):
+    assert reading | powers in [listed["options"] for listed in readings(HERE / name)]
+    assert sum_rate(run(HERE / name, **reading, **powers)) == wanted
+
+
+def test_a_slow_trace_is_listed_as_one(run):
+    path = HERE / "slow_trace.npy"
+    assert "--layout time,ue,bs,bs_ant " in str(orchestrator.inspect(path))
+    result = run(path, layout="time,ue,bs,bs_ant", algorithm="central", **P)
+    assert round(result.over_time["sum"], 2) == 47.83
