@@ -26,6 +26,8 @@ COLUMNS = ("central", "wmmse", "gram", "cluster", "team", "bp")
 WITH_A_CENTRE = ("central", "wmmse")
 CENTRE_COLOUR = "#F6D7A7"
 STATIONS_COLOUR = "#BFE0F2"
+TIE_COLOUR = "#E6E6E6"
+LEAST_LEAD = 0.005  # below which a frontier always calls two points a tie
 
 
 def highest(points: list[Point]) -> Point | None:
@@ -91,6 +93,8 @@ def map_cell(data: FrontierData) -> tuple[str, str]:
     winner = highest([centre, stations])
     rival = stations if winner is centre else centre
     lead = winner["delivered_mbps"] / rival["delivered_mbps"] - 1
+    if lead < LEAST_LEAD:
+        return TIE_COLOUR, f"{scheme_name(winner)}\nties with {scheme_name(rival)}"
     text = f"{scheme_name(winner)}\n{lead:+.0%} over {scheme_name(rival)}"
     return CENTRE_COLOUR if winner is centre else STATIONS_COLOUR, text
 
