@@ -28,7 +28,16 @@ def script(folder, code):
     return sh(sys.executable, "mine.py", cwd=folder, env=os.environ | {"MPLBACKEND": "agg"})
 
 
-@pytest.mark.parametrize("number", [0, 1, 2, 3, pytest.param(4, marks=needs_shared)])
+@pytest.mark.parametrize(
+    "number",
+    [
+        0,
+        1,
+        pytest.param(2, marks=pytest.mark.slow),  # a frontier of all schemes; the next has a few
+        3,
+        pytest.param(4, marks=needs_shared),
+    ],
+)
 def test_a_tutorial_is_short_and_ends_in_a_figure(number, tmp_path):
     assert len(TUTORIALS) == 5
     (tmp_path / "examples").symlink_to(ROOT / "examples")

@@ -103,7 +103,8 @@ def test_cables_ageing_and_a_frontier(page, tmp_path):
     for name, value in (("algorithm", "team"), ("topology", "tree"), ("backhaul", "fronthaul")):
         page.select_option(f"[name={name}]", value)
     page.fill("[name=speed_kmh]", "3")
-    page.fill("#more", "stations=4 users=4 seed=7 strongest=2")
+    fixed = "strongest=2 routing=anchor codec=complex64"  # which keeps the search short
+    page.fill("#more", f"stations=4 users=4 seed=7 {fixed}")
     page.click("#start")
     expect(page.locator("#status")).to_have_text("done")
     expect(page.locator("#headline")).to_contain_text("if fresh")
