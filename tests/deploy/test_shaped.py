@@ -38,6 +38,7 @@ def sends_single_frames(device, *inside):
     return link["mtu"] == 1500 and all(f"{name}-offload: off" in features for name in offloads)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("docker")
 def test_compose_shapes_each_stations_cable_and_a_run_ends_in_a_figure(tmp_path):
     files, bridge = (

@@ -103,7 +103,9 @@ def test_cables_ageing_and_a_frontier(page, tmp_path):
     for name, value in (("algorithm", "team"), ("topology", "tree"), ("backhaul", "fronthaul")):
         page.select_option(f"[name={name}]", value)
     page.fill("[name=speed_kmh]", "3")
-    fixed = "strongest=2 routing=anchor codec=complex64"  # which keeps the search short
+    # These options are not searched, which keeps the frontier short.
+    fixed = "strongest=2 routing=anchor codec=complex64 power=stream layers=2 beta=1e-12"
+    fixed += " share_every=1 precoder=false"
     page.fill("#more", f"stations=4 users=4 seed=7 {fixed}")
     page.click("#start")
     expect(page.locator("#status")).to_have_text("done")
