@@ -228,7 +228,23 @@ class PowerRule:
         return (yield from _network_maximum(loads, "channel"))
 
 
-class OwnPowersRule(PowerRule):
+class UnitFreeRule(PowerRule):
+    """The base of the rules whose output is in the units of the power limits already.
+
+    The units in which the stations compute then drop out, so nothing is converted back.
+    """
+
+    def symbol_factors(self, channel_unit: float, user_units: Array) -> Array:
+        return np.ones(user_units.shape)
+
+    def x_unit(self, channel_unit: float, contract: Contract) -> float:
+        return 1.0
+
+    def in_user_units(self, weights: Array, beta: Array) -> Array:
+        return weights
+
+
+class OwnPowersRule(UnitFreeRule):
     """The rule `own`: the scheme's powers are kept, and only checked against the limits.
 
     The scheme's output is what its stations transmit, in the units of `site.limit`. If a station
@@ -250,15 +266,6 @@ class OwnPowersRule(PowerRule):
         if lone:  # it can keep to its own limit, and a mere check must not make it cooperate
             return float(loads.max())
         return (yield from super().highest_load_of_weights(loads))
-
-    def symbol_factors(self, channel_unit: float, user_units: Array) -> Array:
-        return np.ones(user_units.shape)
-
-    def x_unit(self, channel_unit: float, contract: Contract) -> float:
-        return 1.0
-
-    def in_user_units(self, weights: Array, beta: Array) -> Array:
-        return weights
 
     def alpha(self, load: float) -> float | None:
         alpha = super().alpha(load)
@@ -290,7 +297,7 @@ class UnitNormRule(PowerRule):
         return inverse_root(total), np.zeros(peak.shape)
 
 
-class PerStreamRule(UnitNormRule):
+class PerStreamRule(UnitFreeRule, UnitNormRule):
     """The base of the rules that set each stream's power anew. Units then drop out."""
 
     def adapt(self, contract: Contract) -> AdaptedScheme:
@@ -299,15 +306,6 @@ class PerStreamRule(UnitNormRule):
         if contract.output == "symbols" and contract.scales != "columns":
             contract = contract.but(output="rows")  # the rule needs the columns themselves
         return AdaptedScheme(contract)
-
-    def symbol_factors(self, channel_unit: float, user_units: Array) -> Array:
-        return np.ones(user_units.shape)
-
-    def x_unit(self, channel_unit: float, contract: Contract) -> float:
-        return 1.0
-
-    def in_user_units(self, weights: Array, beta: Array) -> Array:
-        return weights
 
     def scales_symbols(self) -> bool:
         return True
