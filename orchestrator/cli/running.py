@@ -17,6 +17,7 @@ from orchestrator.cli.run_summary import print_run
 from orchestrator.cli.terminal import print_json
 from orchestrator.results.message_formats import NOT_ALL_SAVED
 from orchestrator.results.result import RunResult, labelled_path, output_format
+from orchestrator.results.schema import FINISHED_STATUSES
 from orchestrator.runs.saving import NOT_STORED
 
 
@@ -112,7 +113,7 @@ def testbed_for(flags: argparse.Namespace, store: bool) -> Iterator[Testbed]:
 
 def present(result: RunResult, as_json: bool) -> int:
     """Print a run's result, and return the exit status that goes with it."""
-    succeeded = result.status in ("converged", "round_limit")
+    succeeded = result.status in FINISHED_STATUSES
     if as_json:
         print_json(result.data)
         for warning in result.warnings:

@@ -37,7 +37,6 @@ from orchestrator.results.schema import (
 )
 from orchestrator.results.totals import sum_totals
 
-FINISHED_STATUSES = ("converged", "round_limit")  # a block that ends with one of these has rates
 _FIGURES_OF_SHOWN_BLOCK: Final = (
     "within_1_percent",
     "rounds_to_tol",

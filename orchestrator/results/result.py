@@ -27,7 +27,7 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, NotFoundError
 from orchestrator.options.schemes import short_name
 from orchestrator.results.over_time import headline_rate
-from orchestrator.results.schema import ResultData
+from orchestrator.results.schema import FINISHED_STATUSES, ResultData
 from orchestrator.results.spilling_list import SpillingList
 from orchestrator.results.totals import Row, block_row, flatten_classes, outcome_text, scheme_of
 
@@ -67,7 +67,7 @@ class RunResult:
     def has_finished_block(self) -> bool:
         """Return whether any block came to its end, so that the run has an x to keep."""
         statuses = (block["status"] for block in self.figures["blocks"])
-        return any(status in ("converged", "round_limit") for status in statuses)
+        return any(status in FINISHED_STATUSES for status in statuses)
 
     @property
     def data(self) -> ResultData:

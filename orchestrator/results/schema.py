@@ -16,6 +16,7 @@ from typing import Any, Literal, NotRequired
 from typing_extensions import TypedDict  # pydantic takes no other before Python 3.12
 
 Status = Literal["paused", "running", "converged", "round_limit", "diverged", "failed", "cancelled"]
+FINISHED_STATUSES = ("converged", "round_limit")  # a block that ends with one of these has rates
 
 
 class Counts(TypedDict):

@@ -12,7 +12,7 @@ from bsnode.wire.reports import COUNT_COLUMNS, FAULT_COLUMNS, TRAFFIC_CLASSES
 from orchestrator.options.groups import FlatOptions
 from orchestrator.options.schemes import short_name
 from orchestrator.results.over_time import headline_rate
-from orchestrator.results.schema import Brief, ResultData, Scheme, Totals
+from orchestrator.results.schema import FINISHED_STATUSES, Brief, ResultData, Scheme, Totals
 
 Row = dict[str, Any]  # a line of a table, whose columns depend on the table
 
@@ -160,7 +160,7 @@ def outcome_text(status: str, scheme: Scheme) -> str:
     Any other is just "done".
     """
     iterates_towards_rzf = scheme["iterative"] and scheme["aims_at_rzf"]
-    if status in ("converged", "round_limit") and not iterates_towards_rzf:
+    if status in FINISHED_STATUSES and not iterates_towards_rzf:
         return "done"
     return status
 

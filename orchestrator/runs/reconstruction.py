@@ -27,11 +27,11 @@ from bsnode import algorithms, plug_ins
 from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, RzfError
 from bsnode.options import Method
-from orchestrator.evaluation.run import FINISHED_STATUSES
 from orchestrator.options.groups import FILE_OPTIONS
 from orchestrator.options.schemes import contract_of, short_name
 from orchestrator.planning.plan import BlockSetup, Plan, PlanConditions, make_plan
 from orchestrator.record.storage import same_inputs
+from orchestrator.results.schema import FINISHED_STATUSES
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.array_options import with_recorded_contents
 from orchestrator.runs.inputs import IN_MEMORY, LoadedDrop, check_unchanged, find_inputs

@@ -28,7 +28,6 @@ from orchestrator.evaluation.block import BlockEvaluation
 from orchestrator.evaluation.loads import OVERLOAD_WARNING_START
 from orchestrator.evaluation.processor_loads import BUSY_PROCESSOR_WARNING_START
 from orchestrator.evaluation.run import (
-    FINISHED_STATUSES,
     BlockEnding,
     RadioFigures,
     RunEvaluation,
@@ -49,7 +48,7 @@ from orchestrator.planning.plan import BlockSetup
 from orchestrator.readers.sources import source_options
 from orchestrator.results.measured_load import write_measured_mbps
 from orchestrator.results.result import RunResult
-from orchestrator.results.schema import BlockSummary, ResultData, Round
+from orchestrator.results.schema import FINISHED_STATUSES, BlockSummary, ResultData, Round
 from orchestrator.results.totals import stored_contract, sum_totals
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs.reconstruction import (

@@ -32,7 +32,6 @@ from bsnode.algorithms.linalg import Array
 from bsnode.errors import InputError, RzfError, StateError
 from bsnode.wire.control import Order
 from bsnode.wire.reports import Report
-from orchestrator.evaluation.run import FINISHED_STATUSES
 from orchestrator.fleet.fleet import Fleet, StationsLost
 from orchestrator.fleet.nodes import Node
 from orchestrator.fleet.outages import outage_warning
@@ -46,7 +45,7 @@ from orchestrator.record.rounds import last_complete_round
 from orchestrator.record.steps import Advance, BlockStep, Give, Lose
 from orchestrator.record.traffic import star_load
 from orchestrator.results.result import LIVE_STATUSES, RunResult
-from orchestrator.results.schema import Round, Status
+from orchestrator.results.schema import FINISHED_STATUSES, Round, Status
 from orchestrator.results.store import Store
 from orchestrator.runs.block import LiveBlock
 from orchestrator.runs.inputs import LoadedDrop

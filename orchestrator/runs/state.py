@@ -20,7 +20,7 @@ import numpy as np
 from bsnode.algorithms.linalg import Array
 from orchestrator.evaluation import remarks
 from orchestrator.evaluation.frozen_clusters import frozen_clusters_warning
-from orchestrator.evaluation.run import FINISHED_STATUSES, RadioFigures, RunEvaluation
+from orchestrator.evaluation.run import RadioFigures, RunEvaluation
 from orchestrator.fleet.fleet import Fleet
 from orchestrator.fleet.providers import DaemonProvider
 from orchestrator.options.schemes import contract_of, settled
@@ -34,7 +34,7 @@ from orchestrator.record.storage import BlockFate, BlockLog
 from orchestrator.record.traffic import PairLog
 from orchestrator.record.work import WorkLog
 from orchestrator.results.result import missing_x_error
-from orchestrator.results.schema import BlockSummary, Event, Round, Star, Status
+from orchestrator.results.schema import FINISHED_STATUSES, BlockSummary, Event, Round, Star, Status
 from orchestrator.results.spilling_list import SpillingList
 from orchestrator.results.uploads import Uploads
 from orchestrator.runs import array_options

@@ -11,6 +11,7 @@ from collections import Counter
 from orchestrator.figures.option_labels import value_label
 from orchestrator.figures.run_charts import AXES, THROUGHPUT_LABEL
 from orchestrator.figures.styles import Style, style_of
+from orchestrator.results.schema import FINISHED_STATUSES
 from orchestrator.results.totals import Row
 
 # For each column that can be charted: the chart's title, and the label of its y axis.
@@ -48,7 +49,6 @@ VISIBLE_CHANGE = 1e-3  # as a share. A smaller one, such as that of rounding, sh
 # The metrics that a run spends, however it ends.
 _COSTS = ("rounds", "message_bytes", "modelled_seconds", "operations", "total_gops", "watts")
 _COMPUTING_METRICS = ("operations", "total_gops", "watts", "mbit_per_joule")
-_GOOD_STATUSES = ("converged", "round_limit")
 
 
 def has_metric(row: Row, metric: str) -> bool:
@@ -63,7 +63,7 @@ def has_metric(row: Row, metric: str) -> bool:
     if metric == "watts":  # it is known only with a rate, and a run without one still draws power
         return row[metric] is not None
     only_some_schemes_give_it = metric in ("throughput", "best_sum_rate", "ber", "mbit_per_joule")
-    if only_some_schemes_give_it and row["status"] in _GOOD_STATUSES:
+    if only_some_schemes_give_it and row["status"] in FINISHED_STATUSES:
         return row[metric] is not None
     return True
 
@@ -72,7 +72,7 @@ def metric_values(rows: list[Row], metric: str) -> list[float]:
     """Return a metric of each run. A run that ended badly has spent its costs, for nothing."""
     values = []
     for row in not_refused(rows):
-        if metric in _COSTS or row["status"] in _GOOD_STATUSES:
+        if metric in _COSTS or row["status"] in FINISHED_STATUSES:
             values.append(row.get(metric) or 0)
         elif metric == "ber":
             values.append(0.5)  # its users can only guess
