@@ -64,9 +64,11 @@ from bsnode.algorithms.cluster import Cluster, PartialMmse, PartialRzf
 from bsnode.algorithms.column_norms import prescaled
 from bsnode.algorithms.contract import Contract, Option
 from bsnode.algorithms.gram import Gram
+from bsnode.algorithms.linalg import Array, adjoint, inverse_root
 from bsnode.algorithms.local import LocalMmse, LocalPartialMmse, LocalRzf, MaximumRatio
 from bsnode.algorithms.pcg import Pcg
 from bsnode.algorithms.power import power_rule_of
+from bsnode.algorithms.processor import Processor
 from bsnode.algorithms.requests import Asking, Gather, Message, Parcel, Scatter, Send
 from bsnode.algorithms.stripe import Stripe
 from bsnode.algorithms.team import Team
@@ -77,13 +79,16 @@ from bsnode.options import Method, suggestion
 __all__ = [
     "ALGORITHMS",
     "Algorithm",
+    "Array",
     "Asking",
     "Beamformer",
     "Contract",
     "Gather",
+    "InputError",
     "Message",
     "Option",
     "Parcel",
+    "Processor",
     "Reduce",
     "Scatter",
     "Send",
@@ -93,7 +98,9 @@ __all__ = [
     "Sums",
     "Traffic",
     "Transmission",
+    "adjoint",
     "find",
+    "inverse_root",
 ]
 
 ALGORITHMS: dict[str, type[Algorithm]] = {

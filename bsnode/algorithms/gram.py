@@ -19,6 +19,8 @@ travel only after a change of statistics.
 Operations are counted as a careful station would spend them. A QR decomposition skips the zeros of
 the triangles that it is given, and (R^H R)^-1 costs one Hermitian inverse.
 
+This file uses only the public interface for schemes, so a copy of it runs as a plug-in.
+
 Axes: B is the batch, N a station's antennas and S the symbols.
 """
 
@@ -77,6 +79,7 @@ class Gram(Algorithm):
         accepts={"floor", "zero_beta"},
         scales="norms",
         linear=True,
+        counts_operations=True,
     )
     scales: Array | None = None  # [B, streams] at the root, under the power rule `stream`
     ridge: Array  # [streams] of the root's factor: 1, or 0 for plain zero-forcing

@@ -12,6 +12,8 @@ change, it runs backward along the chain once, from D = I at the last station.
 
 A residual travels only for the streams that a later station serves.
 
+This file uses only the public interface for schemes, so a copy of it runs as a plug-in.
+
 Axes: B is the batch, N a station's antennas and S the symbols.
 """
 
@@ -20,7 +22,7 @@ import numpy as np
 from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic, Transmission
 from bsnode.algorithms.contract import Contract
 from bsnode.algorithms.linalg import Array, adjoint, inverse_root
-from bsnode.algorithms.processor import UNCOUNTED, Processor
+from bsnode.algorithms.processor import Processor
 from bsnode.algorithms.requests import Parcel
 
 SETTLED = 1e-9  # the size of a step at which Newton's method stops
@@ -28,7 +30,7 @@ MAX_STEPS = 60
 
 
 def shares_left(
-    t: Array, z: Array, later_d: Array, later_slopes: Array, processor: Processor = UNCOUNTED
+    t: Array, z: Array, later_d: Array, later_slopes: Array, processor: Processor
 ) -> tuple[Array, Array]:
     """Return the diagonal d of D before a station, and its slopes, from those after the station.
 
@@ -76,6 +78,7 @@ class Stripe(Algorithm):
         power="stream",
         scales="symbols",
         linear=True,
+        counts_operations=True,
     )
     scales: Array | None = None  # [streams] at the first station, if it scales the symbols
 

@@ -24,25 +24,23 @@ of the t_k, so only their shares are sought. Each share is multiplied by the roo
 power over the mean, and W is solved for again. A step ends by scaling W to the fullest station.
 This search for the prices is a short cut, and not the paper's, so a step need not raise the rate.
 
-This file uses only what docs/own-algorithm.md describes, so a copy of it runs as a plug-in.
+This file uses only the public interface for schemes, so a copy of it runs as a plug-in.
 
 Axes: B is the batch, whose entries are designed apart. M counts the streams of all K users, and N
 the antennas of all L stations. One user has m streams, and one station has n antennas.
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic, Transmission
 from bsnode.algorithms.contract import Contract, Option
+from bsnode.algorithms.linalg import Array
 from bsnode.algorithms.processor import Processor
 from bsnode.algorithms.requests import Gather, Parcel, Scatter
 from bsnode.errors import InputError
-
-Array = NDArray[Any]
 
 MAX_STEPS = 10_000
 PRICE_UPDATES = 2  # in each step; W is solved for once before them, and again after each
