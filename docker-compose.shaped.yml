@@ -1,4 +1,4 @@
-# Lay this over docker-compose.yml for a star whose cables have a real rate; see docs/shaped.md.
+# Lay this over docker-compose.yml for a star whose cables have a real rate; see docs/measurements.md.
 # RATE_MBPS=10 docker compose -f docker-compose.yml -f docker-compose.shaped.yml up -d
 x-plain-tcp: &plain-tcp
   # No pacing, and a port that takes its connections in turns.

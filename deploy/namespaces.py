@@ -1,4 +1,6 @@
-"""A testbed whose cables have a real rate, in network namespaces. docs/shaped.md shows its use.
+"""A testbed whose cables have a real rate, in network namespaces.
+
+docs/measurements.md shows its use.
 
 The orchestrator, which directs a run, has a model that predicts how long messages take on the
 cables. This testbed measures that time. Each node of the topology, a base station or a switch, is a
@@ -57,7 +59,7 @@ KERNEL_SETTINGS = (
     # A reply may come back along other cables, and must not be filtered out for that.
     "net.ipv4.conf.all.rp_filter=0",
     "net.ipv4.conf.default.rp_filter=0",
-    # These make a station's connections take turns, as in the model. See docs/shaped.md.
+    # These make a station's connections take turns, as in the model. See docs/measurements.md.
     "net.ipv4.tcp_congestion_control=reno",
     "net.ipv4.tcp_limit_output_bytes=1",
 )

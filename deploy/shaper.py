@@ -1,7 +1,7 @@
 """`shaper.py BRIDGE MBPS` limits each station's cable to a Linux bridge to a rate, both ways.
 
-It runs beside the stations' containers under Compose (docs/shaped.md). A container's cable is a
-veth pair: one interface is a port of the bridge, and the other lies in the container's network
+It runs beside the stations' containers under Compose (docs/measurements.md). A container's cable is
+a veth pair: one interface is a port of the bridge, and the other lies in the container's network
 namespace. Each of the two gets a token bucket (`tbf`) for what it sends. A station's way out must
 be shaped inside its own namespace, since only there does a full queue hold its TCP back.
 

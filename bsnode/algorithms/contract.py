@@ -1,7 +1,7 @@
 """What a scheme declares about itself.
 
 The engine, the planner and the evaluation know a scheme only by its contract. The manual's page
-docs/own-algorithm.md explains the fields to those who write a scheme.
+docs/scheme-interface.md explains the fields to those who write a scheme.
 """
 
 from typing import Any, Literal, NamedTuple, Self

@@ -1,7 +1,7 @@
 """Runs on a server whose daemons are joined by *shaped* cables: real ones, with a limited rate.
 
 On such a server a run's measured time can be compared with its modelled time, but only if the run
-is modelled on those very cables. docs/shaped.md describes the set-up.
+is modelled on those very cables. docs/measurements.md describes the set-up.
 """
 
 from collections.abc import Mapping

@@ -12,7 +12,8 @@ from bsnode import algorithms
 from tests.dense import distance
 from tests.processes import ROOT
 
-MANUAL = (ROOT / "docs/own-algorithm.md").read_text()
+PAGES = ["own-algorithm.md", "scheme-interface.md"]
+MANUAL = "".join((ROOT / "docs" / page).read_text() for page in PAGES)
 NAMES_IN_MANUAL = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", MANUAL))))
 # What a scheme gets from the testbed, under the names that these three files give it.
 GIVEN = ("site", "place", "feed", "method", "processor", "per_station", "centre")

@@ -50,7 +50,7 @@ def mean_outer_products(rows):
 
 
 def test_the_manual_names_every_field():
-    manual = (Path(__file__).parents[3] / "docs/own-algorithm.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/scheme-interface.md").read_text()
     section = manual.partition("## What a station knows")[2].partition("\n## ")[0]
     names = {field.name for field in dataclasses.fields(Site)} - {"charges", "randomness"}
     assert [name for name in names if f"`{name}" not in section] == []
