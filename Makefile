@@ -4,7 +4,7 @@ PYTHON ?= python3 python3.14 python3.13 python3.12 python3.11
 FOUND = $(firstword $(foreach name,$(PYTHON),$(shell $(name) -c '$(SUPPORTED)' 2>/dev/null && echo $(name))))
 BIN := .venv/bin
 
-.PHONY: install demo test test-all lint bench
+.PHONY: install demo test test-all lint docs bench
 
 install: .venv/.installed
 demo: install
@@ -22,6 +22,12 @@ lint: .venv/.test-tools
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 
+# A warning, such as one of a broken link, fails the build. Sphinx gives it only on a fresh build.
+docs: .venv/.docs-tools
+	rm -rf out/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . out/site
+	@echo "Open out/site/index.html"
+
 bench: .venv/.test-tools
 	$(BIN)/python -m benchmarks $(ONLY)
 
@@ -31,6 +37,9 @@ $(BIN)/python:
 .venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install --quiet -c constraints.txt -e .
 	touch $@
-.venv/.test-tools: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[test,lint]'
+.venv/.docs-tools: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[docs]'
 	touch $@ .venv/.installed
+.venv/.test-tools: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[test,lint,docs]'
+	touch $@ .venv/.installed .venv/.docs-tools

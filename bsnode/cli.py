@@ -21,7 +21,7 @@ EXIT_INTERRUPTED = 130  # the shell's convention for Ctrl-C
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command with these arguments (default: the process's), and return its exit status."""
-    flags = _build_parser().parse_args(arguments)
+    flags = build_parser().parse_args(arguments)
     try:
         if flags.command == "token":
             _write_token(flags.file)
@@ -35,7 +35,8 @@ def main(arguments: list[str] | None = None) -> int:
     return 0
 
 
-def _build_parser() -> argparse.ArgumentParser:
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of `bsnode`."""
     parser = argparse.ArgumentParser(prog="bsnode", description="A base-station daemon.")
     parser.add_argument("--version", action="version", version=__version__)
     add_server_flags(parser, DEFAULT_PORT)
@@ -56,8 +57,9 @@ def _build_parser() -> argparse.ArgumentParser:
         "--centre", action="store_true", help="Stand at the core switch, and host no station."
     )
     commands = parser.add_subparsers(dest="command", metavar="[token]")
-    token = commands.add_parser("token", help="Write a new token to FILE, unless it exists.")
-    token.add_argument("file", metavar="FILE", type=Path)
+    summary = "Write a new token to FILE, unless it exists."
+    token = commands.add_parser("token", help=summary, description=summary)
+    token.add_argument("file", metavar="FILE", type=Path, help="The token's file.")
     return parser
 
 

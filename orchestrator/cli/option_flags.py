@@ -78,13 +78,14 @@ def add_option_flags(
 ) -> None:
     """Add a section to the help for each group, with a flag for each option not in `without`."""
     for group in groups:
-        section = parser.add_argument_group(_heading_of(group))
+        section = parser.add_argument_group(heading_of(group))
         for name, field in group.model_fields.items():
             if name not in (*without, *_GIVEN_BY_SOURCE, *_DECLARED_BY_PARSER):
                 _add_flag(section, name, field)
 
 
-def _heading_of(group: type[StrictModel]) -> str:
+def heading_of(group: type[StrictModel]) -> str:
+    """Return the heading of a group of options, which is the first line of its docstring."""
     first_line = (group.__doc__ or "").splitlines()[0]
     return first_line.removesuffix(".")
 
@@ -134,6 +135,8 @@ def _help_of(name: str, field: FieldInfo) -> str:
     text = field.description or ""
     if type(field.default) in (int, float, str):
         text += f" Default: {field.default}."
+    if field.default is True:
+        text += " Default: on."
     if name == "algorithm" and _installed_plug_ins():
         text += f" Installed: {', '.join(_installed_plug_ins())}."
     return text
