@@ -34,9 +34,8 @@ async def _ours(stations: int, rounds: int) -> float:
     plan = loaded.plan(settings_of(spec), scenario)
     loop = asyncio.get_running_loop()
     hosts = [RunHost(Credentials(), 1) for _ in range(stations)]
-    servers = [
-        await loop.create_server(WebSocketAcceptor.bound_to(h), "127.0.0.1", 0) for h in hosts
-    ]
+    acceptors = [WebSocketAcceptor.bound_to(host, Credentials()) for host in hosts]
+    servers = [await loop.create_server(acceptor, "127.0.0.1", 0) for acceptor in acceptors]
     urls = {i: f"http://127.0.0.1:{s.sockets[0].getsockname()[1]}" for i, s in enumerate(servers)}
     for station, host in enumerate(hosts):
         await host.deploy("bench", deployment_for(plan, scenario, [station], urls))
