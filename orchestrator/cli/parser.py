@@ -275,6 +275,9 @@ def _declare_retime(commands: Commands) -> None:
     _add_where_flags(parser, default_on="local")
     groups = (BackhaulOptions, CableOptions, CarrierOptions, RadioOptions, ComputingOptions)
     add_option_flags(parser, groups)
+    add_option_flags(
+        parser, [TimeOptions], without=list(TimeOptions.model_fields.keys() - {"block_ms"})
+    )
 
 
 def _declare_runs(commands: Commands) -> None:

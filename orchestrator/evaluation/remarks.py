@@ -25,6 +25,7 @@ MIN_SAMPLES = 24  # draws times symbols, for a delta codec's load to be steady
 MIN_BLOCKS = 10  # in a shorter run, the first block weighs heavily
 
 # Other modules know the warning by this.
+RECEIVER_WARNING_WORDS = "designs for the receiver"
 CARRIER_WARNING_START = "This run is timed by its own messages, and scored at one moment."
 SEPARATE_AGEING_NOTE = (
     "Each block's precoder is scored on a channel that was drawn for its delay, and not on the "
@@ -112,7 +113,7 @@ def receiver_warning(block: BlockEvaluation, summary: BlockSummary) -> list[str]
         return []
     name = short_name(setup.plan.method.algorithm)
     return [
-        f"{name} designs for the receiver {designed_for}, but these users decode each stream from "
+        f"{name} {RECEIVER_WARNING_WORDS} {designed_for}, but these users decode each stream from "
         f"one antenna, which lowers its rate. Give --receiver {designed_for}."
     ]
 

@@ -64,6 +64,7 @@ class SetupReconstructor:
         # A run has a new plan whenever its clusters or stations change. These are the first setups
         # of the plans that `setups` has met so far.
         self._first_setups: list[BlockSetup] = []
+        self._has_checked_all = False  # every block's setup has matched its fingerprint
 
     def setups(self, need_outputs: bool = True) -> Iterator[BlockSetup]:
         """Yield a setup for each stored block, or raise `UnknownInputsError`.
@@ -86,6 +87,7 @@ class SetupReconstructor:
                     self._first_setups.append(setup)
                 if stored.fingerprint is not None and not same_inputs(stored.fingerprint, setup):
                     raise self._mismatch_error()
+                self._has_checked_all = index == len(run.blocks) - 1
                 yield setup
         except RzfError as error:
             raise UnknownInputsError(f"its channel cannot be made again: {error}") from None
@@ -93,7 +95,7 @@ class SetupReconstructor:
     def new_run_has_another_plan(self) -> bool:
         """Return whether a new run would choose other anchors or trees, and so other messages.
 
-        It is False too if that cannot be told. A retimed result always notes whose plan it has.
+        Raise `UnknownInputsError` if that cannot be told.
         """
         run = self._run
         same_options = all(
@@ -102,20 +104,33 @@ class SetupReconstructor:
         )
         if same_options or not run.result.backhaul["message_bytes"]:
             return False
-        try:
-            if not self._first_setups:
-                self._find_first_setups()
-            shared_cables = run.shared_cables(run.spec, run.settings.cables)
-            for setup in self._first_setups:
-                conditions = setup.plan.conditions._replace(
-                    shared_cables=shared_cables, whole_carrier=run.spec.whole_carrier
-                )
+        if not self._first_setups:
+            self._find_first_setups()
+        shared_cables = run.shared_cables(run.spec, run.settings.cables)
+        for setup in self._first_setups:
+            conditions = setup.plan.conditions._replace(
+                shared_cables=shared_cables, whole_carrier=run.spec.whole_carrier
+            )
+            try:
                 new_plan = make_plan(run.settings.method, setup.scenario, conditions)
-                if _sends_other_messages(setup.plan, new_plan, run.result.arrays):
-                    return True
-        except (UnknownInputsError, InputError):
-            return False
+            except InputError as error:
+                raise UnknownInputsError(f"it would be refused: {error}") from None
+            if _sends_other_messages(setup.plan, new_plan, run.result.arrays):
+                return True
         return False
+
+    def check_inputs_are_the_same(self) -> None:
+        """Raise `OtherInputsError` if a new run would give its stations other inputs.
+
+        Raise `UnknownInputsError` if that cannot be told.
+        """
+        run = self._run
+        has_other_step = run.settings.time.block_s != run.old_settings.time.block_s
+        moves_otherwise = has_other_step and run.settings.time.moves and len(run.blocks) > 1
+        has_other_delay = run.settings != run.old_settings and self._stations_expect_a_delay()
+        if (moves_otherwise or has_other_delay) and not self._has_checked_all:
+            for _ in self.setups(need_outputs=False):
+                pass  # it checks each one
 
     def _find_first_setups(self) -> None:
         """Go through the blocks just as far as the first one with the run's last plan."""

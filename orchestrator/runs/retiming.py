@@ -13,7 +13,8 @@ make the CSI older, and may make a round miss a deadline. The rates come about i
 3. The channels cannot be made again. A rate is then kept if it cannot have changed. Otherwise it is
    left out, and the result says why.
 
-The messages are always the recorded ones. If a new run would send others, the result warns of that.
+The messages are always the recorded ones. If a new run would send others, or if that cannot be
+told, the result warns of it.
 """
 
 import json
@@ -72,14 +73,16 @@ OTHER_PLAN_WARNING = (
     "A new run would choose other anchors or another tree for these options, and so send other "
     "messages. These are the figures of the recorded ones; run it again for a new run's."
 )
+UNCHECKED_WARNING_START = "A new run may send other messages than the recorded ones."
+# Warnings that begin like this say that the record may not stand for a new run.
+_OTHER_MESSAGES_STARTS = (OTHER_PLAN_WARNING, OtherInputsError.START, UNCHECKED_WARNING_START)
 # Warnings that begin like this were about the old cables. They are given again if they still hold.
 _OUTDATED_WARNING_STARTS = (
     OVERLOAD_WARNING_START,
     BUSY_PROCESSOR_WARNING_START,
     remarks.CARRIER_WARNING_START,
-    OTHER_PLAN_WARNING,
     OWN_TIME_WARNING_START,
-    OtherInputsError.START,
+    *_OTHER_MESSAGES_STARTS,
 )
 # The fields of a round that say what it would have cost to end the block there.
 _STOPPING_FIELDS = ("ready_seconds", "ready_bytes", "busiest_mbps")
@@ -103,14 +106,52 @@ def retime(result: RunResult, options: dict[str, Any], uploads: Uploads | None =
     except UnknownInputsError as error:
         data = _evaluate_without_channels(run, error)
 
-    if reconstructor.new_run_has_another_plan():
-        data["warnings"].append(OTHER_PLAN_WARNING)
+    data["warnings"] += _warnings_on_messages(run, reconstructor)
+    data["notes"] += _notes_on_dropped_options(run, options)
     if "trace_growth" not in result.arrays:
         data["notes"].append(
             "Release 0.2.0 did not tell headers from numbers, so loads are too high."
         )
     data["warnings"] = list(dict.fromkeys(data["warnings"]))  # each only once, in the same order
     return RunResult(data, result.arrays, result.sources)
+
+
+def _warnings_on_messages(run: StoredRun, reconstructor: SetupReconstructor) -> list[str]:
+    """Return a warning if a new run would send other messages, or if that cannot be told."""
+    if any(warning.startswith(_OTHER_MESSAGES_STARTS) for warning in run.result.warnings):
+        return [_unchecked_warning("this result was retimed already; retime the original run")]
+    if run.cable_file_was_edited:
+        return [_unchecked_warning("the run's file of cables has changed since")]
+
+    warnings = []
+    try:
+        if reconstructor.new_run_has_another_plan():
+            warnings.append(OTHER_PLAN_WARNING)
+        reconstructor.check_inputs_are_the_same()
+    except OtherInputsError as error:
+        warnings.append(str(error))
+    except UnknownInputsError as error:
+        warnings.append(_unchecked_warning(str(error)))
+    return warnings
+
+
+def _unchecked_warning(cause: str) -> str:
+    return f"{UNCHECKED_WARNING_START} That could not be checked, because {cause}."
+
+
+def _notes_on_dropped_options(run: StoredRun, options: dict[str, Any]) -> list[str]:
+    """Return a note that names the run's options of the backhaul which no longer hold."""
+    dropped = []
+    for name in BackhaulOptions.model_fields:
+        old_value = getattr(run.old_spec, name)
+        if name not in options and old_value != getattr(run.spec, name):
+            dropped.append(name)
+    if not dropped:
+        return []
+    return [
+        "The new options describe the whole backhaul. Give these of the run's own again if you "
+        f"want to keep them: {', '.join(dropped)}."
+    ]
 
 
 def _names_backhaul(options: dict[str, Any]) -> bool:
@@ -322,5 +363,10 @@ def _renew_remarks(
     data["warnings"] = [
         warning for warning in data["warnings"] if not warning.startswith(_OUTDATED_WARNING_STARTS)
     ]
+    if run.spec.receiver != run.old_spec.receiver:
+        data["warnings"] = [
+            warning for warning in data["warnings"] if remarks.RECEIVER_WARNING_WORDS not in warning
+        ]
     if summary:
         data["warnings"] += remarks.carrier_warning(shown_block, summary)
+        data["warnings"] += remarks.receiver_warning(shown_block, summary)

@@ -30,7 +30,7 @@ from orchestrator.record.work import stored_work
 from orchestrator.results.result import RunResult
 from orchestrator.results.totals import stored_contract
 from orchestrator.results.uploads import Uploads
-from orchestrator.runs.inputs import find_input
+from orchestrator.runs.inputs import checksums, find_input
 from orchestrator.spec import Spec, parse_spec
 from orchestrator.world.scenario import Scenario
 
@@ -51,6 +51,7 @@ class StoredRun:
         blocks: Each block's stored record, in the order in which they ran.
         shown_number: The number of the block whose x and rate the result shows.
         has_other_cables: Whether the cables differ from those that the run had.
+        cable_file_was_edited: Whether the run's own file of cables has changed since.
     """
 
     def __init__(
@@ -78,8 +79,11 @@ class StoredRun:
 
         old_cables = self.old_settings.cables
         cables = self.settings.cables
+        self.cable_file_was_edited = self._cable_file_was_edited()
         self.has_other_cables = (
-            old_cables.backhaul != cables.backhaul or old_cables.topology != cables.topology
+            old_cables.backhaul != cables.backhaul
+            or old_cables.topology != cables.topology
+            or self.cable_file_was_edited
         )
         changes = [event for event in result.events if event["event"] == "backhaul changed"]
         if changes and backhaul_given:
@@ -176,6 +180,17 @@ class StoredRun:
         graph_file = read_graph(graph_source) if graph_source else None
         station_names = facts.get("station_names", ())
         return shared_graph(cables, facts["stations"], station_xy, graph_file, station_names)
+
+    def _cable_file_was_edited(self) -> bool:
+        recorded: str | None = self.result.inputs.get("topology")
+        if recorded is None:
+            return False
+        try:
+            source = find_input(self.old_spec, "topology", self._uploads, self.result.sources)
+            now = checksums({"topology": source}) if source else {}
+        except InputError:
+            return False  # it is gone, which whatever needs it will say
+        return now.get("topology", recorded) != recorded
 
     def _read_blocks(self) -> list[StoredBlock]:
         result = self.result
