@@ -25,6 +25,7 @@ from orchestrator.options.groups import (
     CableOptions,
     CarrierOptions,
     PilotOptions,
+    names_file,
 )
 from orchestrator.options.schemes import short_name
 from orchestrator.results.locks import try_lock
@@ -96,7 +97,7 @@ class Journal:
             figures: Row = entry["figures"]
             if figures["status"] == "refused":  # its cause may have been mended
                 continue
-            if release != __version__ and _may_have_been_corrected(spec):
+            if release != __version__ and _may_have_been_corrected(spec, figures):
                 continue
             if any(spec.changed(option) for option in lacked_options):
                 continue
@@ -193,12 +194,24 @@ def _listed(files: Iterable[str]) -> str:
     return ", ".join(names)
 
 
-def _may_have_been_corrected(spec: Spec) -> bool:
+def _may_have_been_corrected(spec: Spec, figures: Row) -> bool:
     """Return whether docs/upgrading.md lists a figure of such a run as wrong in 0.3.0 or before."""
     over_time = spec.is_trace or any(map(spec.changed, ("blocks", "tau", "share_every")))
     stands_still = spec.speed_kmh == 0 or spec.aging == 1
     plug_in = not algorithms.is_built_in(spec.algorithm)
-    return over_time or stands_still or plug_in or spec.power == "max-min"
+    if over_time or stands_still or plug_in or spec.power == "max-min":
+        return True
+    has_centre = algorithms.declared_contract(spec.algorithm).pattern == "centre"
+    if has_centre and spec.topology != "mesh" and "busiest_station_bytes" in figures:
+        return True
+    return _may_have_been_misread(spec)
+
+
+def _may_have_been_misread(spec: Spec) -> bool:
+    """Return whether a run has a kind of file of which 0.3.0 misread some."""
+    has_table = bool(spec.positions or spec.user_positions or spec.gains)
+    is_netcdf = Path(spec.channel or "").suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf")
+    return has_table or is_netcdf or names_file("topology", spec.topology)
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ import pytest
 
 from orchestrator.spec import parse_spec
 from orchestrator.studies import journal
-from tests.processes import rzf
+from tests.processes import ROOT, rzf
 
 
 @pytest.mark.parametrize(
@@ -17,17 +17,21 @@ from tests.processes import rzf
         ({"blocks": 4}, False),
         ({"share_every": 2}, False),
         ({"power": "max-min"}, False),
+        ({"algorithm": "central"}, True),
+        ({"algorithm": "central", "topology": "star"}, False),
+        ({"topology": str(ROOT / "examples/cables.graphml")}, False),
+        ({"preset": None, "positions": str(ROOT / "examples/sites.csv"), "beta": 1}, False),
     ],
-    ids=str,
 )
 def test_a_run_whose_figures_were_corrected_is_run_again(tmp_path, monkeypatch, options, reused):
     spec = parse_spec({"preset": "line"} | options)
+    figures = {"status": "converged", "busiest_station_bytes": 100}
     with monkeypatch.context() as patch, journal.open_journal(tmp_path, "inprocess") as earlier:
         patch.setattr(journal, "__version__", "0.3.0")
-        earlier.add(spec, {"status": "converged"})
+        earlier.add(spec, figures)
     with journal.open_journal(tmp_path, "inprocess") as resumed:
         found = resumed.find(spec)
-    assert found == ({"status": "converged", "version": "0.3.0"} if reused else None)
+    assert found == (figures | {"version": "0.3.0"} if reused else None)
 
 
 def test_a_sweep_whose_journal_fills_the_disk_says_so_and_goes_on_later(tmp_path):
