@@ -295,7 +295,9 @@ def _scheme_notes(run: RunState) -> list[str]:
         spec_as_run = spec.model_copy(update={"blocks": blocks})
         notes += unused_option_notes([spec_as_run])
         notes += unused_declaration_notes(spec.algorithm)
-    if "floor" in plan.contract.accepts and spec.codec.startswith("delta"):
+    sends_parcels = plan.contract.pattern in ("centre", "cables", "chain")
+    sends_whole_arrays = sends_parcels or "floor" in plan.contract.accepts
+    if sends_whole_arrays and spec.codec.startswith("delta"):
         notes.append(f"{name} sends each number once, so it sent complex64, not differences.")
 
     unasked_precoder = plan.precoder_mode and not run.asked_for_precoder

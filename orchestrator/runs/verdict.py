@@ -58,7 +58,7 @@ def block_verdict(
             return BlockVerdict("converged")
         if not tol:  # the user asked for no particular accuracy
             return BlockVerdict("round_limit")
-        return BlockVerdict("round_limit", _rounding_message(codec, error))
+        return BlockVerdict("round_limit", _rounding_message(codec, error, iterates=False))
 
     if outcomes == {"converged"}:
         if is_accurate:
@@ -108,7 +108,7 @@ def _round_limit_message(codec: str, errors: Errors, tol: float) -> str:
         return ""
     codec_has_floor = codec != "complex128" and not codec.startswith("delta")
     if codec_has_floor and _has_levelled_off(known_errors):
-        return _rounding_message(codec, last_error)
+        return _rounding_message(codec, last_error, iterates=True)
     return f"The error is still {last_error:.1e}; allow more --rounds."
 
 
@@ -120,15 +120,17 @@ def _has_levelled_off(errors: list[float]) -> bool:
     return min(errors) > 0.5 * min(first_two_thirds)
 
 
-def _rounding_message(codec: str, error: float | None) -> str:
+def _rounding_message(codec: str, error: float | None, iterates: bool) -> str:
     """Return the message for an error that more rounds would not lower."""
     if codec == "complex128":
         return "Rounding limits the error."
     if codec == "floor":
         return f"x is RZF for the rounded CSI, which differs by {error or 0:.1e}."
+    # A delta codec refines its numbers from round to round, so it needs more than one.
+    exact_codec = "delta4" if iterates else "complex128"
     return (
-        f"The codec {codec} has an error floor, here {error or 0:.1e}. Use delta4, which has none, "
-        "or more bits, or a larger --tol."
+        f"The codec {codec} has an error floor, here {error or 0:.1e}. Use {exact_codec}, which "
+        "has none, or more bits, or a larger --tol."
     )
 
 

@@ -233,3 +233,13 @@ def test_stations_that_serve_nobody_pass_things_on(run, algorithm, power):
         result = run(h, **THREE, algorithm=algorithm, power=power, precoder=precoder)
         assert (result.x[0, :, 0] != 0).tolist() == [False, False, True, True] * 2 + [False] * 2
         assert result.rate["sum"] > 0.5 * result.reference["rate"]["sum"]
+
+
+@pytest.mark.parametrize("algorithm", ["gram", "stripe"])
+def test_one_sweep_sends_no_differences_and_says_so(run, algorithm):
+    options = {"stations": 4, "users": 3, "algorithm": algorithm, "tol": 1e-10}
+    result = run("paper-small", **options, codec="delta4")
+    single = run("paper-small", **options, codec="complex64")
+    assert result.backhaul["message_bytes"] == single.backhaul["message_bytes"]
+    assert any("it sent complex64" in note for note in result.notes)
+    assert ("Use complex128" in result.message) == (algorithm == "gram")
