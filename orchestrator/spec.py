@@ -12,7 +12,6 @@ from bsnode.errors import InputError
 from bsnode.options import describe_validation_error, suggestion
 from orchestrator.options import compatibility
 from orchestrator.options.groups import (
-    ALIASES,
     FILE_OPTIONS,
     FileOptions,
     FlatOptions,
@@ -21,6 +20,7 @@ from orchestrator.options.groups import (
     SignalOptions,
     TimeOptions,
     has_time_axis,
+    with_released_names,
 )
 from orchestrator.presets import PRESETS
 
@@ -61,7 +61,7 @@ class Spec(FlatOptions):
         """Return the given options under their released names, with the preset's filled in."""
         if not isinstance(values, dict):
             return values
-        values = {ALIASES.get(key, key): value for key, value in values.items()}
+        values = with_released_names(values)
         values = {key: _plain_value(key, value) for key, value in values.items()}
         if has_time_axis(values.get("layout")):
             values.setdefault("blocks", 0)  # all, once the file has told how many

@@ -131,6 +131,8 @@ def _plot(
     ax: "Axes | None",
     save: str | Path | None,
 ) -> "Axes":
+    if not isinstance(against, str):
+        raise InputError("the second argument of plot is `against`; give your own axes as ax=")
     _check_choice(what, PLOTS)
     _check_choice(against, list(run_charts.AXES))
     if what == "map":

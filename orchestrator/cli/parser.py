@@ -150,7 +150,9 @@ def _declare_serve(commands: Commands) -> None:
         help="Use the running daemons of this table, which has the columns host and station.",
     )
     parser.add_argument(
-        "--discover", metavar="NAME:PORT", help="Use the daemons at all addresses of a DNS name."
+        "--discover",
+        metavar="NAME:PORT",
+        help="Use the daemons at all addresses of a DNS name. For TLS, write https://NAME:PORT.",
     )
     parser.add_argument(
         "--shaped",

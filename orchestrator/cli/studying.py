@@ -17,6 +17,7 @@ from orchestrator.cli.option_flags import spec_options
 from orchestrator.cli.progress import count_progress
 from orchestrator.cli.terminal import print_json, print_table
 from orchestrator.figures.plain_text import table_text
+from orchestrator.options.groups import with_released_names
 from orchestrator.results.result import make_folder
 from orchestrator.studies import frontier_report, frontier_varied, reproduce_book, reproduce_paper
 from orchestrator.studies.frontier_search import FrontierData, search_frontiers
@@ -120,4 +121,4 @@ def _varied_options(flags: argparse.Namespace) -> dict[str, str]:
                 f"cannot use --vary {text}: name each option once, as in beta=0.01,0.1"
             )
         varied[name] = values
-    return varied
+    return with_released_names(varied)

@@ -7,6 +7,7 @@ module loads no NumPy, so that `--help` is quick.
 import contextlib
 import json
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError
@@ -26,6 +27,11 @@ FILE_OPTIONS = ("channel", "positions", "user_positions", "serving", "symbols", 
 # Second names for released options. `aging` misleads, since ageing is what a delay does to CSI.
 ALIASES = {"block_correlation": "aging"}
 TOPOLOGIES = ("mesh", "star", "ring", "chain", "tree")
+
+
+def with_released_names(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the same options, with each second name replaced by the released one."""
+    return {ALIASES.get(name, name): value for name, value in options.items()}
 
 
 def names_file(option: str, value: Any) -> bool:

@@ -119,8 +119,14 @@ class RunResult:
     @classmethod
     def load(cls, source: str | Path | IO[bytes]) -> Self:
         """Read a .npz or .json file that `save` wrote."""
+        suffix = Path(source).suffix if isinstance(source, str | Path) else ".npz"
+        if suffix in (".mat", ".csv"):
+            raise InputError(
+                f"{source} cannot be read back, since {suffix} is for other programs; "
+                "save the result as .npz too"
+            )
         try:
-            if isinstance(source, str | Path) and Path(source).suffix == ".json":
+            if isinstance(source, str | Path) and suffix == ".json":
                 return cls(json.loads(Path(source).read_bytes()), {})
             arrays = read_arrays(source)
             document = arrays.pop("result").item()

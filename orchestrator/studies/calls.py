@@ -18,6 +18,7 @@ from orchestrator.api.options import Options
 from orchestrator.api.resolving import arrays_in
 from orchestrator.figures.plain_text import table_text
 from orchestrator.figures.report import html_paragraphs, html_sections, html_table, plot
+from orchestrator.options.groups import with_released_names
 from orchestrator.results.result import make_folder
 from orchestrator.results.totals import Row
 from orchestrator.studies import (
@@ -223,7 +224,7 @@ def frontier(  # type: ignore[misc]  # budget_mbps is among the options too
     as {"rings": [1, 2, 3]}, return `VariedFrontiers`, which has a frontier for each value.
     """
     seeds = checked_seeds(seeds)
-    vary = vary or {}
+    vary = with_released_names(vary or {})
     user_options = dict(options)
     if budget_mbps is not None:
         user_options["budget_mbps"] = budget_mbps

@@ -18,7 +18,7 @@ from bsnode.options import suggestion
 from orchestrator.api.comparing import spec_for_scheme, unused_notes, with_shared_options
 from orchestrator.api.resolving import resolve, resolve_shared
 from orchestrator.api.scheme_choice import SchemeChoice, declared_options, parse_schemes
-from orchestrator.options.groups import NEW_OPTIONS
+from orchestrator.options.groups import NEW_OPTIONS, with_released_names
 from orchestrator.options.schemes import typed
 from orchestrator.results.headline import result_row
 from orchestrator.results.result import as_csv, atomic_write, make_folder
@@ -64,6 +64,7 @@ class SweepGrid:
                 "the first with --seed"
             )
         seeds = checked_seeds(seeds)
+        grid = with_released_names(grid)
         varied = {name: values_to_vary(name, values) for name, values in grid.items()}
         named_schemes = parse_schemes(options.get("algorithm", ()))
         schemes = parse_schemes([*named_schemes, *varied.get("algorithm", ())])

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import orchestrator
-from orchestrator import InputError, channel, score
+from orchestrator import InputError, Result, channel, score, sweep
 from orchestrator.api.options import Options
 from orchestrator.spec import Spec
 from tests.dense import TINY, rzf, small_channel
@@ -119,3 +119,21 @@ def test_mistakes_in_a_file_are_named(run, tmp_path):
     mine.write_text("\n1 / 0")
     with pytest.raises(InputError, match=r"mine\.py, line 2: ZeroDivisionError"):
         run("paper-small", algorithm=f"{mine}:Jacobi")
+
+
+@pytest.mark.parametrize("name", ["result.mat", "result.csv"])
+def test_an_export_for_other_programs_is_not_read_back(run, tmp_path, name):
+    run("paper-small", **FEW).save(tmp_path / name)
+    with pytest.raises(InputError, match=r"save the result as \.npz too"):
+        Result.load(tmp_path / name)
+
+
+def test_axes_in_the_place_of_against_are_refused_in_words(run):
+    result = run("paper-small", **FEW)
+    with pytest.raises(InputError, match="give your own axes as ax="):
+        result.plot("rates", result.plot())
+
+
+def test_a_sweep_varies_an_option_by_its_second_name():
+    table = sweep("line", {"block_correlation": [0.5, 0.9]}, **FEW, blocks=2, seeds=1, jobs=1)
+    assert [row["aging"] for row in table] == [0.5, 0.9]
