@@ -272,15 +272,23 @@ def _columns_by_field(header: list[str], rules: Mapping[str, ColumnRule]) -> dic
 
 
 def _is_row_of_units(cells: list[str]) -> bool:
-    return all(_parse_unit(cell.strip("()[]")) in _UNIT_SPELLINGS for cell in cells if cell)
+    units = [_unit_in(cell) for cell in cells]
+    return all(_parse_unit(unit) in _UNIT_SPELLINGS for unit in units if unit)
+
+
+def _unit_in(cell: str) -> str:
+    """Return a cell of a row of units without its brackets. A dash stands for no unit."""
+    unit = cell.strip("()[]")
+    return "" if unit == "-" else unit
 
 
 def _titles_with_units(header: list[str], units: list[str]) -> list[str]:
     """Return each title with the unit below it in brackets."""
     titles = []
-    for title, unit in zip(header, padded(units, len(header)), strict=False):
+    for title, cell in zip(header, padded(units, len(header)), strict=False):
+        unit = _unit_in(cell)
         if unit:
-            titles.append(f"{title} ({unit.strip('()[]')})")
+            titles.append(f"{title} ({unit})")
         else:
             titles.append(title)
     return titles

@@ -76,6 +76,11 @@ def long_table_variables(
         parsed = parse_cells(table, [TableCell(row.line, row.cells[column]) for row in rows])
         array = np.full(shape, np.nan, parsed.numbers.dtype)
         array[positions] = parsed.numbers
+        notes_on_nan = []
+        nan_rows = np.flatnonzero(np.isnan(parsed.numbers))
+        if len(nan_rows):
+            first_line = rows[nan_rows[0]].line
+            notes_on_nan.append(f"So are those whose row has no number, as in line {first_line}.")
         variable = Variable(
             name=name if len(value_columns) == 1 else header[column],
             shape=array.shape,
@@ -83,7 +88,7 @@ def long_table_variables(
             load=partial(Values, array),
             layout=",".join(key.axis for key in keys),
             title=header[column],
-            notes=tuple(notes),
+            notes=(*notes, *notes_on_nan),
             empty_cell_error=parsed.empty_cell_error,
         )
         variables.append(variable)

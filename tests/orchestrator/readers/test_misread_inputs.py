@@ -222,3 +222,10 @@ def test_a_slow_trace_is_listed_as_one(run):
     assert "--layout time,ue,bs,bs_ant " in str(orchestrator.inspect(path))
     result = run(path, layout="time,ue,bs,bs_ant", algorithm="central", **P)
     assert round(result.over_time["sum"], 2) == 47.83
+
+
+def test_a_link_whose_row_has_a_nan_is_named_as_absent(run, tmp_path):
+    path = tmp_path / "gains.csv"
+    path.write_text("ue,bs,gain\n0,0,-80\n0,1,NaN\n1,0,-95\n1,1,-85\n")
+    result = run(path, gains="db", tx_power_dbm=30, noise_dbm=-94)
+    assert "So are those whose row has no number, as in line 3." in result.notes

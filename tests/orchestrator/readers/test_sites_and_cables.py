@@ -86,6 +86,7 @@ def test_units_in_a_row_or_in_the_cells_and_delays_from_lengths(tmp_path):
     path = tmp_path / "a.csv"
     for text in (
         "from,to,delay,rate\n,,ms,Gbps\n0,1,0.5,10",
+        "from,to,delay,rate\n-,[-],[ms],Gbps\n0,1,0.5,10",
         "from,to,delay,rate\n0,1,500 us,10 Gbit/s",
         "from,to,length_km,rate_gbps\n0,1,100,10",
     ):
