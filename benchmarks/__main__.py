@@ -35,8 +35,13 @@ BENCHMARKS = {
     "scaling": "scaling",
     "containers": "containers",
 }
-# These take hours, and run only if they are named.
-ON_REQUEST = {"headlines": "headlines", "computing_map": "headlines"}
+# These make the manual's tables and pictures, and run only if they are named.
+ON_REQUEST = {
+    "headlines": "headlines",
+    "computing_map": "headlines",
+    "tables": "manual_tables",
+    "pictures": "manual_pictures",
+}
 
 if __name__ == "__main__":
     one_blas_thread()

@@ -41,7 +41,7 @@ INHERITED_FROM_OURS = ":inherited-members: object, dict, list, tuple, BaseExcept
 def reference() -> str:
     """Return the text that is added to the page, in MyST's syntax."""
     lines = ["", "## `orchestrator`"]
-    for name in orchestrator.__all__:
+    for name in sorted(orchestrator.__all__, key=str.swapcase):  # the functions come first
         lines += _entry(f"orchestrator.{name}", getattr(orchestrator, name), INHERITED_FROM_OURS)
 
     lines += ["", "## What the calls return"]

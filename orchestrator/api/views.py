@@ -60,7 +60,9 @@ class Result(RunResult):
         ax: "Axes | None" = None,
         save: str | Path | None = None,
     ) -> "Axes":
-        """Draw one of `PLOTS` on Matplotlib axes, new ones by default, and return those.
+        """Draw a plot on Matplotlib axes, new ones by default, and return those.
+
+        docs/python.md lists the values of `what`.
 
         For "sum_rate", "error" and "throughput", `against` chooses the horizontal axis: "rounds",
         "bytes", "time", "modelled" or "operations". The last leaves out any run whose operations

@@ -143,7 +143,7 @@ class RunResult:
             self.write(file, kind)
 
     def write(self, file: IO[bytes], kind: str) -> None:
-        """Write the result to an open file. `kind` is one of `FORMATS`."""
+        """Write the result to an open file. `kind` is "npz", "mat", "json" or "csv"."""
         document = json.dumps(self.data, allow_nan=False)
         if kind == "json":
             file.write(document.encode())
