@@ -13,7 +13,7 @@ from orchestrator.runs import array_options
 
 # Names for an algorithm with a power rule, so that one algorithm can stand in a comparison twice.
 NAMES_WITH_POWER = {"auto-stream": ("auto", "stream"), "central-stream": ("central", "stream")}
-_LAST_OPTION = re.compile(r"\s+(?P<name>[\w-]+)=(?P<value>\S*)$")
+_LAST_OPTION = re.compile(r"""\s+(?P<name>[\w-]+)=(?P<value>'[^']*'|"[^"]*"|\S*)$""")
 
 
 class SchemeChoice(NamedTuple):
@@ -69,16 +69,26 @@ def _with_references(options: dict[str, Any], algorithm: str) -> dict[str, Any]:
 def _split_off_options(text: str) -> tuple[str, dict[str, str]]:
     """Return the name and the options in a text such as "bp damping=0.7".
 
-    It is read from its end, since the path in `file.py:Class` may have spaces.
+    It is read from its end, since the path in `file.py:Class` may have spaces. A value with spaces
+    stands in quotes.
     """
     options: dict[str, str] = {}
     while True:
         text = text.strip()
         match = _LAST_OPTION.search(text)
         if match is None:
-            return text, options
-        options = {match["name"].replace("-", "_"): match["value"]} | options
+            break
+        value = match["value"]
+        if " " in value:
+            value = value[1:-1]  # without its quotes
+        options = {match["name"].replace("-", "_"): value} | options
         text = text[: match.start()]
+    if "=" in text.rpartition(".py:")[2]:
+        raise InputError(
+            f"cannot read the scheme {text!r}; write each option as name=value, and put a value "
+            "with spaces in quotes, as in \"central name='Exact RZF'\""
+        )
+    return text, options
 
 
 def parse_schemes(schemes: Any) -> list[SchemeChoice]:

@@ -9,6 +9,7 @@ import pytest
 
 import orchestrator
 from orchestrator import InputError
+from orchestrator.api.scheme_choice import parse_scheme
 from orchestrator.options.groups import NEW_OPTIONS
 from tests.processes import ROOT, rzf
 
@@ -116,3 +117,10 @@ def test_a_plug_in_keeps_an_option_whose_name_a_run_has_since_taken(run, tmp_pat
     compared = orchestrator.compare("line", [scheme, "mr"], on="inprocess", **FEW, **{name: 3})
     assert compared["Relay"].rate == wanted.rate
     assert compared["mr"].spec[name] == wanted.spec[name]
+
+
+def test_a_value_with_spaces_stands_in_quotes():
+    for text in ("central name='Exact RZF' power=stream", 'central power=stream name="Exact RZF"'):
+        assert parse_scheme(text).options == {"name": "Exact RZF", "power": "stream"}
+    with pytest.raises(InputError, match="value with spaces in quotes"):
+        parse_scheme("central name=Exact RZF")
