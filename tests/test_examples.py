@@ -102,3 +102,27 @@ def test_the_tutorial_goes_from_training_to_a_figure_and_follows_new_weights(tmp
     assert untrained_mbps < 0.9 * trained_mbps
     for case, rate in trained.items():
         assert untrained[case] < rate if case[0] == "Learned" else untrained[case] == rate
+
+
+@pytest.fixture
+def dependable(tmp_path):
+    """Give the manual's scheme that swaps, as a plug-in."""
+    code = re.search(r"```python\n(class Dependable.*?)```", MANUAL, re.S)[1]
+    imports = "import numpy as np\nfrom bsnode.algorithms import Beamformer, Contract\n"
+    (tmp_path / "mine.py").write_text(imports + code)
+    return f"{tmp_path}/mine.py:Dependable"
+
+
+def test_the_manuals_swap_sends_what_it_counts_by_hand(run, dependable):
+    result = run("paper-small", stations=4, users=3, algorithm=dependable)
+    assert result.backhaul["payload_bytes"] == 4 * 3 * 3 * 8 + 2 * 3 * 8 == 336
+    assert result.rate["station_power"] == pytest.approx(result.rate["power_limit"])
+
+
+def test_a_plug_in_that_talks_is_told_which_fractional_rule_it_gets(run, dependable):
+    options = {"stations": 4, "users": 3, "power": "fractional"}
+    mine = run("paper-small", **options, algorithm=dependable)
+    assert any("each user's whole column" in note for note in mine.notes)
+    # After the swap: a norm and a gain for each of 6 streams, and then one load.
+    assert mine.backhaul["payload_bytes"] == 288 + 4 * 3 * (2 * 6 + 1) * 8
+    assert not run("paper-small", **options, algorithm="p-mmse").notes

@@ -166,6 +166,11 @@ def is_built_in(name: str) -> bool:
     return _is_ours(find(name))
 
 
+def has_directions_of_its_own(name: str) -> bool:
+    """Return whether a scheme's `directions` are a plug-in's code, and not inherited from ours."""
+    return any("directions" in vars(base) and not _is_ours(base) for base in find(name).__mro__)
+
+
 def _is_ours(scheme: type[Algorithm]) -> bool:
     return scheme.__module__.startswith(f"{__name__}.")
 

@@ -7,6 +7,7 @@ them only when it has ended.
 
 import numpy as np
 
+from bsnode.algorithms import has_directions_of_its_own
 from bsnode.algorithms.power import POWER_RULES
 from orchestrator.evaluation.block import BlockEvaluation
 from orchestrator.options.schemes import short_name
@@ -61,6 +62,8 @@ def power_advice(block: BlockEvaluation, summary: BlockSummary) -> list[str]:
     plan = setup.plan
     if plan.power_rule is POWER_RULES["stream"] and summary["status"] == "converged" and reference:
         return _advice_on_exact_norms(short_name(plan.method.algorithm), rate, reference)
+    if plan.power_rule is POWER_RULES["fractional"]:
+        return _advice_on_fractional_power(plan)
     if plan.power_rule is POWER_RULES["common"] and not _has_aged(rate):
         return _advice_on_power_per_stream(block, plan, rate, reference)
     return []
@@ -115,6 +118,21 @@ def receiver_warning(block: BlockEvaluation, summary: BlockSummary) -> list[str]
     return [
         f"{name} {RECEIVER_WARNING_WORDS} {designed_for}, but these users decode each stream from "
         f"one antenna, which lowers its rate. Give --receiver {designed_for}."
+    ]
+
+
+def _advice_on_fractional_power(plan: Plan) -> list[str]:
+    """Return a note if a plug-in gets the rule for joint columns, which may not suit it."""
+    name = plan.method.algorithm
+    contract = plan.contract
+    if contract.output != "weights" or contract.pattern == "nobody":
+        return []
+    if not has_directions_of_its_own(name):
+        return []
+    return [
+        f"{short_name(name)} talks to its neighbours, so fractional power scales each user's whole "
+        "column, as for p-mmse. If each station designs its directions by itself, as under l-mmse, "
+        'that can halve the rate; set the powers yourself then, with power="own".'
     ]
 
 
