@@ -187,7 +187,13 @@ def _declare_radios(commands: Commands) -> None:
     )
     add_access_flags(parser)
     _add_json_flag(parser)
-    add_option_flags(parser, (TimeOptions, FileOptions))
+    parser.add_argument(
+        "--blocks",
+        default=argparse.SUPPRESS,
+        metavar="N",
+        help="Play this many blocks. Default: a whole trace, the run's own blocks, or else 100.",
+    )
+    add_option_flags(parser, (TimeOptions, FileOptions), without=["blocks"])
 
 
 def _declare_inspect(commands: Commands) -> None:

@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import itertools
 import math
+import shlex
 import sys
 import time
 from pathlib import Path
@@ -45,7 +46,9 @@ def start_run(spec: Spec, flags: argparse.Namespace) -> int:
         return 0
     print(f"Run {run['id']} waits for its radios.")
     print_table(["station", "port"], [[str(port["station"]), port["url"]] for port in ports])
-    print(f"Play stand-ins with: rzf radios {run['id']} --on {flags.on}")
+    # The server does not hand out a run's file, so the stand-ins need the user's copy.
+    source = f" --source {shlex.quote(spec.channel)}" if spec.channel else ""
+    print(f"Play stand-ins with: rzf radios {run['id']}{source} --on {flags.on}")
     print(f"End it with:         rzf runs cancel {run['id']} --on {flags.on}")
     return 0
 

@@ -17,6 +17,8 @@ CHARTED_BLOCKS = 500  # the latest
 MISSED_STYLE = Style(PART_COLOURS[0], "square", "solid")
 HEADINGS = ("station", "port", "answers", "missed", "stale", "median ms", "99% ms", "longest ms")
 
+OVERTAKEN = "That counts blocks which were given up early, for a newer one."
+
 
 def opening(run: RunData) -> list[str]:
     """Return sentences on how the radios have been answered, and on what that has cost."""
@@ -30,6 +32,7 @@ def opening(run: RunData) -> list[str]:
         f"In {radios['blocks']:,} blocks, radios were answered after {times['p50']:.3g} ms at the "
         f"median, and 99% within {times['p99']:.3g} ms. {radios['missed_deadlines']:,} of "
         f"{radios['answers']:,} answers missed the deadline of {run['spec']['deadline_ms']:g} ms.",
+        OVERTAKEN if radios["missed_deadlines"] else "",
         run_table.rate_line(run),
         f"The stations sent each other {human_bytes(bytes_per_block)} a block.",
     ]

@@ -5,6 +5,7 @@ import csv
 import io
 import json
 import os
+import shlex
 import subprocess
 import sys
 
@@ -15,6 +16,7 @@ import zmq
 from orchestrator import channel
 from orchestrator.cli import main
 from tests.dense import distance
+from tests.deploy.engine import sh
 from tests.processes import ROOT, TOKEN, ok
 from tests.radios.bench import BETA, draw, exact_rzf
 
@@ -89,6 +91,27 @@ def test_stand_ins_play_a_trace(rzf, bench, tmp_path):
     signal = received.diagonal(0, 1, 2)
     wanted = np.log2(1 + signal / (received.sum(2) - signal + 0.01)).sum(1).mean()
     assert blocks[1]["rate"]["sum"] == pytest.approx(wanted)
+
+
+def test_the_printed_command_plays_a_runs_own_file(rzf, tmp_path):
+    np.save(tmp_path / "my h.npy", draw(0)[0])
+    reading = "--layout", "batch,ue,bs,bs_ant", "--conjugate", "--beta", BETA
+    scheme = "--algorithm", "cluster", "--radios", "--deadline-ms", 20_000
+    printed = rzf("run", tmp_path / "my h.npy", *reading, *scheme)
+    try:
+        command = shlex.split(printed.split("stand-ins with: rzf ")[1].splitlines()[0])
+        assert "In 1 blocks" in rzf(*command, "--blocks", 1)
+    finally:
+        rzf("runs", "cancel", printed.split()[1])
+
+
+def test_the_example_plays_all_radios_at_once(bench):
+    with bench.run(algorithm="gram", precoder=True) as (path, radios):
+        command = sys.executable, ROOT / "examples/own_radios.py", bench.orchestrator.url + path
+        printed = sh(*command, env=os.environ | {"RZF_TOKEN": TOKEN}).stdout
+        powers = [float(line.split()[-1]) for line in printed.splitlines()]
+        assert len(powers) == len(radios)
+        assert max(powers) == pytest.approx(radios[0].wants["power_limit"], abs=1e-3)
 
 
 def test_a_run_with_radios_needs_a_server(capsys):
