@@ -6,6 +6,8 @@ axis holds the users, which the stations, and so on. `likely` names the variable
 like a channel, and `command` is set if that variable has only one plausible layout.
 """
 
+import math
+
 from orchestrator.figures.plain_text import table_text
 from orchestrator.figures.run_table import format_or_dash
 from orchestrator.readers.evidence import ADVICE
@@ -78,12 +80,14 @@ def _cells_of(variable: Row) -> list[str]:
     type_name = variable["type"]
     if variable.get("complex") and "complex" not in type_name:
         type_name = "complex"  # the file keeps the real and imaginary parts apart
+    is_negative_number = variable.get("negative") and math.prod(variable["shape"]) == 1
+    sign = "-" if is_negative_number and not variable.get("complex") else ""  # as of a noise in dBm
     return [
         variable["name"],
         str(list(variable["shape"])),
         type_name,
-        format_or_dash(variable.get("median"), ".2g"),
-        format_or_dash(variable.get("largest"), ".2g"),
+        sign + format_or_dash(variable.get("median"), ".2g"),
+        sign + format_or_dash(variable.get("largest"), ".2g"),
         format_or_dash(variable.get("not_finite"), "d"),
     ]
 

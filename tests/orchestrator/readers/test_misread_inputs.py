@@ -6,6 +6,7 @@ import pytest
 
 import orchestrator
 from orchestrator import InputError
+from orchestrator.figures import file_view
 from orchestrator.readers.any_file import inspect_input
 from orchestrator.readers.graph_file import read_graph
 from tests.reference_files import SHARED, needs_shared
@@ -229,3 +230,10 @@ def test_a_link_whose_row_has_a_nan_is_named_as_absent(run, tmp_path):
     path.write_text("ue,bs,gain\n0,0,-80\n0,1,NaN\n1,0,-95\n1,1,-85\n")
     result = run(path, gains="db", tx_power_dbm=30, noise_dbm=-94)
     assert "So are those whose row has no number, as in line 3." in result.notes
+
+
+def test_inspect_shows_the_sign_of_a_single_number(tmp_path):
+    np.savez(tmp_path / "a.npz", h=np.full((2, 3, 4), -1 + 1j), noise_dbm=-94)
+    text = file_view.as_text(orchestrator.inspect(tmp_path / "a.npz"), False)
+    [line] = [line for line in text.splitlines() if line.startswith("noise_dbm")]
+    assert line.split()[-3:-1] == ["-94", "-94"]
