@@ -1,4 +1,4 @@
-"""Act as all radios of a run for one block: give each station its CSI, and print its weights.
+"""Act as all radios of a run for one block: give each station its CSI, and get its weights.
 
     python examples/own_radios.py http://localhost:8000/runs/RUN
 
@@ -12,6 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import numpy as np
 
+if len(sys.argv) != 2:
+    sys.exit(__doc__)
 token = os.environ.get("RZF_TOKEN")
 headers = {"Authorization": f"Bearer {token}"} if token else {}
 client = httpx.Client(headers=headers, timeout=60, trust_env=False)
@@ -41,7 +43,8 @@ with ThreadPoolExecutor(len(urls)) as pool:
 
 for url, answer in zip(urls, answers, strict=True):
     if answer["status"] != "done" or answer["stale"]:
-        sys.exit(f"{url} has no weights for this block's CSI; give the run a longer deadline")
+        cause = answer.get("detail") or "give the run a longer deadline"
+        sys.exit(f"{url} has no weights for this block's CSI: {cause}")
     weights = np.array(answer["weights"]["real"]) + 1j * np.array(answer["weights"]["imag"])
     power = (abs(weights) ** 2).sum((1, 2)).mean()
     print(f"{url}: weights {weights.shape}, with the power {power:.3f}")

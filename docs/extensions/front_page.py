@@ -1,7 +1,7 @@
 """Makes README.md the site's front page, and its list of pages the site's sidebar.
 
 Under the heading "Manual", the README has a table of pages for each part of the manual. That is
-the only list of them. Sphinx fails on a page that it lacks.
+the only list of them, and the build fails if a page is missing from it.
 """
 
 import re

@@ -40,7 +40,7 @@ def _options_of_a_run(run: argparse.ArgumentParser) -> list[str]:
         for name, field in group.model_fields.items():
             if name in flags:
                 lines += _flag(flags[name], _bounds(field))
-            else:
+            else:  # the preset, the model and the channel have no flag
                 remark = "On the command line, `SOURCE` sets it."
                 lines += _entry(name, f"{_escaped(field.description)} {remark}")
     return lines

@@ -1,7 +1,7 @@
 """Fills docs/reference.md with the docstrings of the public Python interface.
 
-Sphinx's autodoc reads them. This module says which to take: all that the two packages list in
-`__all__`, and the classes that their calls return.
+Sphinx's autodoc reads them. This module says which to take: the functions and classes that the
+two packages list in `__all__`, and the classes that their calls return.
 """
 
 import inspect
@@ -23,7 +23,7 @@ RETURNED_CLASSES = [
     "orchestrator.studies.calls.VariedFrontiers",
     "orchestrator.studies.reproduce_call.Reproduction",
 ]
-# The engine uses these classes too. A scheme may rely only on the members that are named here.
+# The engine uses these classes too. Only these methods and properties are meant for schemes.
 PUBLIC_MEMBERS = {
     "Algorithm": "begin, round, transmission, params, wants_scale, swap, inward, outward",
     "Beamformer": "directions",

@@ -250,9 +250,9 @@ def _evaluate(run: StoredRun, setups: Iterator[BlockSetup | None], keeps_rates: 
         block.catch_up()
         rows = data["rounds"][run.rows_of(index)]
         if setup:
-            _rewrite_rows(block, rows)
+            _retime_rows_with_inputs(block, rows)
         else:
-            _retime_rows(block, rows, keeps_rates, nothing_changed)
+            _retime_rows_without_inputs(block, rows, keeps_rates, nothing_changed)
 
         summary = None
         if stored.fate == "abandoned":
@@ -298,14 +298,14 @@ def _measurements_hold(run: StoredRun) -> bool:
     return any(cable.get("measured_mbps") is not None for cable in cables)
 
 
-def _rewrite_rows(block: BlockEvaluation, rows: list[Round]) -> None:
+def _retime_rows_with_inputs(block: BlockEvaluation, rows: list[Round]) -> None:
     """Give the rounds of a block with known inputs their new times, and clear their old rates."""
     for row in rows:
         _remove_fields(row, (*_STOPPING_FIELDS, *_RATE_FIELDS))
     write_times(block, rows)
 
 
-def _retime_rows(
+def _retime_rows_without_inputs(
     block: BlockEvaluation, rows: list[Round], keeps_rates: bool, nothing_changed: bool
 ) -> None:
     """Give the rounds of a block with unknown inputs their new times, and clear what is stale."""
