@@ -90,6 +90,7 @@ def best_mbps(frontier, algorithm):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1800)
 def test_a_scheme_is_searched_as_well_among_all_as_alone():
     among_all = orchestrator.frontier("cellular-nr", **STAR)
     assert among_all.best["needed_mbps"] < 2500  # symbol mode ties with the precoder's 8,600
@@ -100,6 +101,7 @@ def test_a_scheme_is_searched_as_well_among_all_as_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1800)
 def test_the_search_finds_the_points_that_overturned_earlier_claims():
     stripe = orchestrator.frontier("stripe", stations=48, speed_kmh=30, schemes=["central"])
     assert best_mbps(stripe, "central") > 6720
