@@ -69,6 +69,7 @@ def test_the_manuals_schemes_are_the_examples_and_its_commands_run(number, name,
     assert "small case" not in done.stdout
 
 
+@pytest.mark.slow
 def test_the_tutorial_goes_from_training_to_a_figure_and_follows_new_weights(tmp_path):
     page = (ROOT / "docs/paper.md").read_text()
     shutil.copytree(EXAMPLES / "learned", tmp_path / "examples/learned")

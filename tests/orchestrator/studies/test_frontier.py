@@ -59,6 +59,7 @@ def again(source, point):
     return json.loads(rzf(*words, "--on", "inprocess", "--json").stdout)
 
 
+@pytest.mark.slow
 def test_each_points_options_repeat_its_figures(found, run):
     points = found["points"]
     assert {"bp", "amp", "ccoi", "central", "l-mmse", "team"} <= {p["algorithm"] for p in points}
@@ -66,6 +67,7 @@ def test_each_points_options_repeat_its_figures(found, run):
         assert_repeats(point, run("line", **point["options"]))
 
 
+@pytest.mark.slow
 def test_no_point_of_a_full_grid_delivers_more_than_its_schemes_best(found, run):
     case = {k: v for k, v in CASE.items() if k != "deadline_ms"}
     feasible = [p for p in found["points"] if p["fits"] and p["modelled_ms"] <= CASE["deadline_ms"]]
@@ -102,6 +104,7 @@ def test_no_point_of_a_full_grid_delivers_more_than_its_schemes_best(found, run)
         assert max(grid_mbps) <= best["delivered_mbps"] + best["delivered_band"], name
 
 
+@pytest.mark.slow
 def test_the_best_fits_and_is_verified(found):
     best, points = found["best"], found["points"]
     allowed = [p for p in points if p["fits"] and p["modelled_ms"] <= 0.5]
@@ -117,6 +120,15 @@ def test_the_best_fits_and_is_verified(found):
         assert point["measured_bytes"] == point["predicted_bytes"] == point["message_bytes"]
         assert point["measured_mbps"] == pytest.approx(point["predicted_mbps"], rel=0.05)
     assert again("line", best)["carrier"]["delivered_mbps"] == pytest.approx(best["delivered_mbps"])
+
+
+def test_a_small_frontier_is_verified_on_daemons():
+    points = orchestrator.frontier("line", schemes=["cluster"], verify=True, **SMALL).points
+    verified = [point for point in points if "measured_bytes" in point]
+    assert verified
+    for point in verified:
+        assert point["measured_bytes"] == point["predicted_bytes"] == point["message_bytes"]
+        assert point["measured_mbps"] == pytest.approx(point["predicted_mbps"], rel=0.05)
 
 
 def test_a_scenario_files_points_repeat_from_their_commands(tmp_path):
@@ -266,6 +278,7 @@ def test_a_scheme_on_statistics_that_agrees_on_max_min_power_can_be_searched():
     assert scheme in {point["algorithm"] for point in frontier.points}
 
 
+@pytest.mark.slow
 def test_a_warm_point_repeats_from_its_options(found, run):
     warm = [point for point in found["points"] if "warm" in point["label"] and point["fits"]]
     assert {"bp", "amp", "ccoi"} <= {point["algorithm"] for point in warm}
@@ -273,6 +286,7 @@ def test_a_warm_point_repeats_from_its_options(found, run):
         assert_repeats(point, run("line", **point["options"]))
 
 
+@pytest.mark.slow
 def test_both_baselines_are_what_their_names_say(found, run):
     alone = run("line", **found["one_station"]["options"])
     assert alone.backhaul["messages"] == 0
@@ -282,6 +296,7 @@ def test_both_baselines_are_what_their_names_say(found, run):
     assert alone.carrier["delivered_mbps"] <= found["no_cooperation"]["delivered_mbps"] * 1.005
 
 
+@pytest.mark.slow
 def test_each_changed_answer_repeats_with_its_change(found, run):
     changed = {
         "a phase error of 10 degrees": {"phase_error_deg": 10},
