@@ -25,7 +25,7 @@ NOTABLE_POWER_CUT = 1e-6  # of the amplitude; less than this is the rounding of 
 MIN_SAMPLES = 24  # draws times symbols, for a delta codec's load to be steady
 MIN_BLOCKS = 10  # in a shorter run, the first block weighs heavily
 
-# Other modules know the warning by this.
+# Other modules know two of the warnings by these words.
 RECEIVER_WARNING_WORDS = "designs for the receiver"
 CARRIER_WARNING_START = "This run is timed by its own messages, and scored at one moment."
 SEPARATE_AGEING_NOTE = (
