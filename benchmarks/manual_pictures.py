@@ -14,7 +14,7 @@ import tempfile
 from playwright.sync_api import expect, sync_playwright
 
 from benchmarks.release import ROOT
-from bsnode.credentials import Credentials
+from benchmarks.shaped import shaped_testbed
 from orchestrator import Testbed, compare, reproduce, sweep
 from tests.processes import server
 
@@ -97,14 +97,8 @@ def _shaped() -> None:
     if os.geteuid() != 0:
         print("measured-against-modelled.png is left as it is, since shaping needs root")
         return
-    sys.path.append(str(ROOT / "deploy"))
-    import namespaces
-
     schemes = ["bp", "pcg", "cluster", "central", "gram"]
     options = {"stations": 4, "users": 4, "batch": 64, "symbols": 14, "rounds": 4}
-    with (
-        namespaces.shaped("star", 4, 5) as network,
-        Testbed(network.url, credentials=Credentials(network.token)) as testbed,
-    ):
+    with shaped_testbed("star", 4) as (_, testbed):
         results = testbed.compare("paper-small", schemes, **options)
     results.plot("measured_time", save=IMAGES / "measured-against-modelled.png")

@@ -1,7 +1,10 @@
 """Measured against modelled time, on cables that the kernel shapes. It needs root."""
 
+import contextlib
 import sys
+from collections.abc import Iterator
 from statistics import median
+from typing import Any
 
 from benchmarks.measuring import say
 from benchmarks.release import ROOT
@@ -19,15 +22,22 @@ RUNS = {
 }
 
 
-def shaped() -> None:
+@contextlib.contextmanager
+def shaped_testbed(topology: str, stations: int) -> Iterator[tuple[Any, Testbed]]:
+    """Yield a network of namespaces whose cables carry `MBPS`, and a testbed that runs on it."""
     sys.path.append(str(ROOT / "deploy"))
     import namespaces
 
+    with (
+        namespaces.shaped(topology, stations, MBPS) as network,
+        Testbed(network.url, credentials=Credentials(network.token)) as testbed,
+    ):
+        yield network, testbed
+
+
+def shaped() -> None:
     for topology, stations in (("star", 4), ("star", 8), ("chain", 4), ("chain", 8)):
-        with (
-            namespaces.shaped(topology, stations, MBPS) as network,
-            Testbed(network.url, credentials=Credentials(network.token)) as testbed,
-        ):
+        with shaped_testbed(topology, stations) as (network, testbed):
             size = {"stations": stations, "users": stations}
             testbed.run("paper-small", **size, algorithm="cluster")  # addresses are resolved
             for name, options in RUNS.items():

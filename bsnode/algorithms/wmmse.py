@@ -37,7 +37,7 @@ import numpy as np
 
 from bsnode.algorithms.base import Algorithm, Site, Steps, Traffic, Transmission
 from bsnode.algorithms.contract import Contract, Option
-from bsnode.algorithms.linalg import Array
+from bsnode.algorithms.linalg import Array, adjoint
 from bsnode.algorithms.processor import Processor
 from bsnode.algorithms.requests import Gather, Parcel, Scatter
 from bsnode.errors import InputError
@@ -320,17 +320,17 @@ def _mmse_receivers(
         signal = received[:, rows, columns]  # [B, G, m, m]
         received[:, rows, columns] = 0
         interference = received[:, group.streams]  # [B, G, m, M]
-        z = centre.hermitian_product(interference, _adjoint(interference))
+        z = centre.hermitian_product(interference, adjoint(interference))
         z += noise[:, group.users, None, None] * identity
 
-        matched = _adjoint(centre.solve(z, signal))  # S^H Z^-1
+        matched = adjoint(centre.solve(z, signal))  # S^H Z^-1
         factor = np.linalg.cholesky(identity + centre.hermitian_product(matched, signal))
         filters = np.linalg.solve(factor, matched)
         # A Cholesky factor takes m^3 / 6, and the triangular solution m^3 / 2.
         centre.count(factor.size * len(identity) * (1 / 6 + 1 / 2), "channel")
 
         root_weights = np.sqrt(weights[group.users, None, None])
-        receivers.append(_Receivers(root_weights * filters, root_weights * _adjoint(factor)))
+        receivers.append(_Receivers(root_weights * filters, root_weights * adjoint(factor)))
     return receivers
 
 
@@ -339,7 +339,7 @@ def _noise_with_errors(network: _Network, w: Array, centre: Processor) -> Array:
     noise = np.ones((len(w), len(network.users)))
     for station, errors in enumerate(network.errors):
         rows = w[:, network.antennas_of[station]]
-        sent = centre.hermitian_product(rows, _adjoint(rows))
+        sent = centre.hermitian_product(rows, adjoint(rows))
         noise[:, errors.users] += np.einsum("uij,bji->bu", errors.covariances, sent).real
         centre.count(len(w) * errors.covariances.size / 2, "channel")
     return noise
@@ -366,7 +366,7 @@ class _Transmitter:
             self.f[:, group.streams] = filters @ network.h[:, group.streams]
             self._count_blocks_times_links(group)
             traces[:, group.users] = _squares(filters).sum((2, 3))
-        self.f_adjoint = _adjoint(self.f)
+        self.f_adjoint = adjoint(self.f)
         self.price_sum = np.maximum(traces.sum(1, keepdims=True), TINY)  # [B, 1]
 
         self.error_blocks = []  # each station's sum of t_k C_kl, as [B, n, n]
@@ -523,11 +523,6 @@ def _ranges(starts: Array, lengths: Array) -> Array:
     """Return the whole numbers of these ranges, one range after the other."""
     offsets = np.arange(lengths.max())
     return np.asarray((starts[:, None] + offsets)[offsets < lengths[:, None]])
-
-
-def _adjoint(matrices: Array) -> Array:
-    """Return the conjugate transpose of each matrix."""
-    return matrices.conj().swapaxes(-1, -2)
 
 
 def _squares(values: Array) -> Array:

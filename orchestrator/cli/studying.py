@@ -45,7 +45,7 @@ def sweep(flags: argparse.Namespace) -> int:
 
 def frontier(flags: argparse.Namespace) -> int:
     """Search for the scheme that delivers most, once or for each value of a varied option."""
-    varied = _varied_options(flags)
+    varied = with_released_names(_varied_options(flags))
     options = spec_options(flags)
     queries = frontier_varied.make_queries(
         flags.source, options, varied, flags.schemes, flags.seeds, flags.verify, flags.rank
@@ -121,4 +121,4 @@ def _varied_options(flags: argparse.Namespace) -> dict[str, str]:
                 f"cannot use --vary {text}: name each option once, as in beta=0.01,0.1"
             )
         varied[name] = values
-    return with_released_names(varied)
+    return varied

@@ -164,11 +164,20 @@ def checksums(inputs: dict[str, Input]) -> dict[str, str]:
     return digests
 
 
-def check_unchanged(inputs: dict[str, Input], recorded: dict[str, str]) -> None:
-    """Raise `InputError` if an input file no longer has the checksum that a run `recorded`."""
+def changed_inputs(inputs: dict[str, Input], recorded: dict[str, str]) -> list[str]:
+    """Return the options whose files no longer have the checksums that a run `recorded`."""
+    changed = []
     for option, digest in checksums(inputs).items():
         if option in recorded and recorded[option] != digest:
-            raise InputError(f"{inputs[option]} has changed since that run; use `rzf run` for it")
+            changed.append(option)
+    return changed
+
+
+def check_unchanged(inputs: dict[str, Input], recorded: dict[str, str]) -> None:
+    """Raise `InputError` if an input file no longer has the checksum that a run `recorded`."""
+    changed = changed_inputs(inputs, recorded)
+    if changed:
+        raise InputError(f"{inputs[changed[0]]} has changed since that run; use `rzf run` for it")
 
 
 class UploadableInput(NamedTuple):

@@ -30,7 +30,7 @@ from orchestrator.record.work import stored_work
 from orchestrator.results.result import RunResult
 from orchestrator.results.totals import stored_contract
 from orchestrator.results.uploads import Uploads
-from orchestrator.runs.inputs import checksums, find_input
+from orchestrator.runs.inputs import changed_inputs, find_input
 from orchestrator.spec import Spec, parse_spec
 from orchestrator.world.scenario import Scenario
 
@@ -182,15 +182,13 @@ class StoredRun:
         return shared_graph(cables, facts["stations"], station_xy, graph_file, station_names)
 
     def _cable_file_was_edited(self) -> bool:
-        recorded: str | None = self.result.inputs.get("topology")
-        if recorded is None:
+        if "topology" not in self.result.inputs:  # the run had no file of cables
             return False
         try:
             source = find_input(self.old_spec, "topology", self._uploads, self.result.sources)
-            now = checksums({"topology": source}) if source else {}
+            return bool(changed_inputs({"topology": source}, self.result.inputs))
         except InputError:
-            return False  # it is gone, which whatever needs it will say
-        return now.get("topology", recorded) != recorded
+            return False  # The file is gone. If the new options need it, reading it will say so.
 
     def _read_blocks(self) -> list[StoredBlock]:
         result = self.result
