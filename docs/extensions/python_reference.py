@@ -41,7 +41,8 @@ INHERITED_FROM_OURS = ":inherited-members: object, dict, list, tuple, BaseExcept
 def reference() -> str:
     """Return the text that is added to the page, in MyST's syntax."""
     lines = ["", "## `orchestrator`"]
-    for name in sorted(orchestrator.__all__, key=str.swapcase):  # the functions come first
+    # With the cases swapped, the lowercase names of functions sort before those of classes.
+    for name in sorted(orchestrator.__all__, key=str.swapcase):
         lines += _entry(f"orchestrator.{name}", getattr(orchestrator, name), INHERITED_FROM_OURS)
 
     lines += ["", "## What the calls return"]

@@ -83,7 +83,8 @@ def _split_off_options(text: str) -> tuple[str, dict[str, str]]:
             value = value[1:-1]  # without its quotes
         options = {match["name"].replace("-", "_"): value} | options
         text = text[: match.start()]
-    if "=" in text.rpartition(".py:")[2]:
+    name_without_path = text.rpartition(".py:")[2]  # a folder's name may have an = in it
+    if "=" in name_without_path:
         raise InputError(
             f"cannot read the scheme {text!r}; write each option as name=value, and put a value "
             "with spaces in quotes, as in \"central name='Exact RZF'\""

@@ -283,9 +283,9 @@ def _declare_retime(commands: Commands) -> None:
     _add_where_flags(parser, default_on="local")
     groups = (BackhaulOptions, CableOptions, CarrierOptions, RadioOptions, ComputingOptions)
     add_option_flags(parser, groups)
-    add_option_flags(
-        parser, [TimeOptions], without=list(TimeOptions.model_fields.keys() - {"block_ms"})
-    )
+    # Of the options of time, a finished run can be given only another length of a block.
+    fixed_options = [name for name in TimeOptions.model_fields if name != "block_ms"]
+    add_option_flags(parser, [TimeOptions], without=fixed_options)
 
 
 def _declare_runs(commands: Commands) -> None:

@@ -80,8 +80,11 @@ def _cells_of(variable: Row) -> list[str]:
     type_name = variable["type"]
     if variable.get("complex") and "complex" not in type_name:
         type_name = "complex"  # the file keeps the real and imaginary parts apart
-    is_negative_number = variable.get("negative") and math.prod(variable["shape"]) == 1
-    sign = "-" if is_negative_number and not variable.get("complex") else ""  # as of a noise in dBm
+    # The sizes are magnitudes. A single real number keeps its sign, or -94 dBm would show as 94.
+    is_one_real_number = math.prod(variable["shape"]) == 1 and not variable.get("complex")
+    sign = ""
+    if is_one_real_number and variable.get("negative"):
+        sign = "-"
     return [
         variable["name"],
         str(list(variable["shape"])),

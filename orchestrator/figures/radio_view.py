@@ -17,7 +17,7 @@ CHARTED_BLOCKS = 500  # the latest
 MISSED_STYLE = Style(PART_COLOURS[0], "square", "solid")
 HEADINGS = ("station", "port", "answers", "missed", "stale", "median ms", "99% ms", "longest ms")
 
-OVERTAKEN = "That counts blocks which were given up early, for a newer one."
+NOTE_ON_MISSED = "That counts blocks which were given up early, for a newer one."
 
 
 def opening(run: RunData) -> list[str]:
@@ -32,7 +32,7 @@ def opening(run: RunData) -> list[str]:
         f"In {radios['blocks']:,} blocks, radios were answered after {times['p50']:.3g} ms at the "
         f"median, and 99% within {times['p99']:.3g} ms. {radios['missed_deadlines']:,} of "
         f"{radios['answers']:,} answers missed the deadline of {run['spec']['deadline_ms']:g} ms.",
-        OVERTAKEN if radios["missed_deadlines"] else "",
+        NOTE_ON_MISSED if radios["missed_deadlines"] else "",
         run_table.rate_line(run),
         f"The stations sent each other {human_bytes(bytes_per_block)} a block.",
     ]

@@ -323,7 +323,10 @@ def _transposed(table_name: str, rows: list[TableRow], width: int) -> list[list[
 
 
 def _western_sides(texts: list[str]) -> tuple[str, ...]:
-    """Return the letters that mean west in a column. O does, where E is its word for east."""
+    """Return the letters that mean west in a column.
+
+    O is west (ouest, oeste) if the column writes east as E. Otherwise it is the German Ost.
+    """
     if any(text.startswith("E") or text.endswith("E") for text in texts):
         return ("W", "O")
     return ("W",)

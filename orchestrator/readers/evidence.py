@@ -91,6 +91,7 @@ def mark_for_no_link(gains_db: Array) -> float | None:
 
 
 def note_on_mark(mark: float) -> str:
+    """Return the sentence that tells the user of a value from `mark_for_no_link`."""
     return f"The value {mark:g} stands among gains below 0 dB, and seems to mean 'not heard'."
 
 

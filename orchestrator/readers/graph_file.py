@@ -25,7 +25,8 @@ FIBRE_MS_PER_KM = 0.005
 _LONGEST_NODE_NAME = 100
 _DELAY_RANGE_MS = (0, 10_000)
 _RATE_RANGE_MBPS = (1e-3, 1e9)
-_BY_DEFAULT = {"delay": "takes no time", "rate": "has no limit"}
+# What a cable without a delay or a rate is like on the default backhaul, in the words of a note.
+_ON_DEFAULT_BACKHAUL = {"delay": "takes no time", "rate": "has no limit"}
 
 _NODE = "(?:node|site|station|end|endpoint)"
 _END = rf"(?:{_NODE} ?)?(?:{{}})(?: {_NODE})?(?: (?:id|name))?"  # as in "site A" or "source id"
@@ -238,7 +239,7 @@ def _read_cables(table: HeadedTable, notes: list[str]) -> list[Cable]:
         if gaps.any() and not gaps.all():
             notes.append(
                 f"{table.name} gives no {figure} for {gaps.sum()} of its cables. Those take that "
-                f"of the run's backhaul, which by default {_BY_DEFAULT[figure]}."
+                f"of the run's backhaul, which by default {_ON_DEFAULT_BACKHAUL[figure]}."
             )
     _check_range(table, "delay", delays_ms, _DELAY_RANGE_MS, "ms")
     _check_range(table, "rate", rates_mbps, _RATE_RANGE_MBPS, "Mbit/s")

@@ -202,6 +202,8 @@ def _may_have_been_corrected(spec: Spec, figures: Row) -> bool:
     if over_time or stands_still or plug_in or spec.power == "max-min":
         return True
     has_centre = algorithms.declared_contract(spec.algorithm).pattern == "centre"
+    # A centre's bytes were added to a station's. A sweep's entries have that count, and a
+    # frontier's do not.
     if has_centre and spec.topology != "mesh" and "busiest_station_bytes" in figures:
         return True
     return _may_have_been_misread(spec)
